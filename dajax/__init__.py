@@ -1,0 +1,1 @@
+"""Nonlinear estimation in JAX: Taylor maps of flows, high-order filters and variational fits."""

@@ -1,0 +1,1 @@
+"""What every package stands on: errors, input checks and array kernels."""

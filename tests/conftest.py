@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=20,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Finds a real tracking file by its path below the data folder."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    root = Path(os.environ.get("DAJAX_TEST_DATA", default))
+
+    def find(name):
+        path = root / name
+        if not path.exists():
+            message = f"{path} is absent; point DAJAX_TEST_DATA at the test data"
+            if os.environ.get("CI"):
+                pytest.fail(message)
+            pytest.skip(message)
+        return path
+
+    return find

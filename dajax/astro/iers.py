@@ -1,0 +1,96 @@
+"""Leap seconds and Earth orientation, from the IERS tables that astropy-iers-data carries."""
+
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import astropy_iers_data
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from dajax._base.errors import InputError
+
+ARCSECOND = np.pi / 648000
+_DAY = 86400.0
+
+
+class Orientation(NamedTuple):
+    """The observed part of the Earth's orientation, in radians and seconds."""
+
+    pole_x: Float[np.ndarray, "..."]
+    pole_y: Float[np.ndarray, "..."]
+    ut1_minus_tai: Float[np.ndarray, "..."]
+    nutation_x: Float[np.ndarray, "..."]
+    nutation_y: Float[np.ndarray, "..."]
+
+
+@functools.cache
+def leap_seconds() -> tuple[np.ndarray, np.ndarray]:
+    """The modified Julian days on which TAI - UTC changed, and its value from each."""
+    table = np.loadtxt(astropy_iers_data.IERS_LEAP_SECOND_FILE, usecols=(0, 4)).astype(np.int64)
+    return table[:, 0], table[:, 1]
+
+
+def tai_minus_utc(day: ArrayLike) -> np.ndarray:
+    """Whole seconds, on a modified Julian day of UTC."""
+    days, offsets = leap_seconds()
+    index = np.searchsorted(days, day, side="right") - 1
+    if np.any(index < 0):
+        raise InputError(
+            f"UTC is defined here from 1972-01-01, and {_date(np.min(day))} is earlier; "
+            "check the date, or give it in TAI or TT"
+        )
+    return offsets[index]
+
+
+def orientation(mjd_tai: ArrayLike) -> Orientation:
+    """Interpolates the daily table with cubics, as the IERS recommends."""
+    mjd = np.asarray(mjd_tai, float)
+    first, table = _daily_table()
+    last = first + len(table) - 1
+    outside = ~((mjd >= first) & (mjd <= last))
+    if outside.any():
+        raise InputError(
+            f"{_date(mjd[outside][0])} is outside the Earth orientation table, which runs from "
+            f"{_date(first)} to {_date(last)}; check the date, or for a recent one run "
+            "`pip install --upgrade astropy-iers-data`"
+        )
+    days = mjd - tai_minus_utc(mjd) / _DAY - first
+    start = np.clip(np.floor(days).astype(int) - 1, 0, len(table) - 4)
+    u = (days - start)[..., None]
+    values = (
+        -(u - 1) * (u - 2) * (u - 3) / 6 * table[start]
+        + u * (u - 2) * (u - 3) / 2 * table[start + 1]
+        - u * (u - 1) * (u - 3) / 2 * table[start + 2]
+        + u * (u - 1) * (u - 2) / 6 * table[start + 3]
+    )
+    return Orientation(*np.moveaxis(values, -1, 0))
+
+
+@functools.cache
+def _daily_table() -> tuple[int, np.ndarray]:
+    """The final C04 series since 1972, continued by the rapid series and its predictions."""
+    first = int(leap_seconds()[0][0])
+    final = np.loadtxt(astropy_iers_data.IERS_B_FILE, usecols=range(4, 10))
+    final = final[final[:, 0] >= first]
+    rapid = [
+        [float(line[a:b].strip() or 0) for a, b in _RAPID_COLUMNS]
+        for line in Path(astropy_iers_data.IERS_A_FILE).read_text().splitlines()
+        if line[58:68].strip() and float(line[7:15]) > final[-1, 0]
+    ]
+    milliarcseconds = np.array([1, 1, 1, 1, 1e-3, 1e-3])
+    rows = np.concatenate([final, np.reshape(rapid, (-1, 6)) * milliarcseconds])
+    table = rows[:, 1:] * np.array([ARCSECOND, ARCSECOND, 1, ARCSECOND, ARCSECOND])
+    # UT1 - UTC jumps at each leap second; UT1 - TAI can be interpolated.
+    table[:, 2] -= tai_minus_utc(rows[:, 0])
+    return first, table
+
+
+_RAPID_COLUMNS = ((7, 15), (18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
+
+
+def _date(mjd: float) -> str:
+    if not abs(mjd) < 1e9:
+        return f"day {mjd}"
+    return str(np.datetime64("1858-11-17") + np.timedelta64(int(mjd), "D"))

@@ -1,0 +1,221 @@
+"""Instants, and the time scales in which files write them."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
+
+import erfa
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dajax._base.errors import InputError
+from dajax.astro import iers
+
+_DAY = 86400
+_MJD_ZERO = np.datetime64("1858-11-17")
+_JD_OF_MJD_ZERO = 2400000.5
+_MINUS_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19, "GAL": -19, "QZS": -19, "IRN": -19, "BDT": -33}
+_ALIASES = {"TDT": "TT", "GPST": "GPS", "GST": "GAL", "BDS": "BDT", "QZSS": "QZS", "UT": "UT1"}
+# GLO is UTC, as SP3 and RINEX define it: without the three hours of Moscow time.
+_LEAPING = ("UTC", "GLO")
+TIME_SCALES = (*_LEAPING, *_MINUS_TAI, "UT1", "TDB", "TCB", "TCG")
+
+_ISO = re.compile(
+    r"(?P<year>\d{4})[-/](?:(?P<month>\d\d?)[-/](?P<day>\d\d?)|(?P<ordinal>\d{3}))"
+    r"(?:(?:T| +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d?(?:[.,]\d*)?))?)?"
+    r" ?(?:Z|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d))?",
+    re.IGNORECASE | re.ASCII,
+)
+
+
+def time_scale(name: str) -> str:
+    """The standard name of a time scale, or an `InputError` that lists them."""
+    key = name.strip().upper()
+    key = _ALIASES.get(key, key)
+    if key not in TIME_SCALES:
+        raise InputError(f"unknown time scale {name!r}; use one of {', '.join(TIME_SCALES)}")
+    return key
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Epoch:
+    """An instant, or an array of them, good to ten picoseconds at any date.
+
+    Make one with `parse`, `from_calendar` or `from_mjd`. The difference of two is in SI seconds,
+    and seconds can be added to one. A time scale matters only in reading and writing it.
+    """
+
+    whole: np.ndarray
+    """Whole TAI seconds since the start of the modified Julian date."""
+    fraction: np.ndarray
+
+    @classmethod
+    def parse(cls, text: str | Iterable[str], scale: str = "UTC") -> "Epoch":
+        """From `2016-02-13T16:00:00.5` or `2016-044T16:00:00.5`, or from many such."""
+        if isinstance(text, str):
+            return cls.parse([text], scale)[0]
+        fields = np.reshape([_parse(one) for one in text], (-1, 7))
+        year, month, day, ordinal, minutes, zone, second = fields.T
+        days = _day_number(year, month, day) + ordinal
+        shift, minutes = np.divmod(minutes - zone, 1440)
+        days = days + shift
+        if np.any(leap := second >= 60):
+            start = cls.from_mjd(days, 60 * minutes, scale)
+            if np.any((cls.from_mjd(days + 1, 0, scale) - start)[leap].round() != 61):
+                raise InputError(f"a time has second 60 where {scale} has no leap second")
+        return cls.from_mjd(days, 60 * minutes + second, scale)
+
+    @classmethod
+    def from_calendar(
+        cls,
+        year: ArrayLike,
+        month: ArrayLike,
+        day: ArrayLike,
+        hour: ArrayLike = 0,
+        minute: ArrayLike = 0,
+        second: ArrayLike = 0.0,
+        scale: str = "UTC",
+    ) -> "Epoch":
+        """From numbers or arrays. `second` may count from the start of the day."""
+        hours, minutes = np.asarray(hour), np.asarray(minute)
+        if np.any((hours < 0) | (hours > 24) | (minutes < 0) | (minutes > 60)):
+            raise InputError("an hour or a minute is out of range; check the time of day")
+        days = _day_number(year, month, day)
+        return cls.from_mjd(days, 3600.0 * hours + 60.0 * minutes + np.asarray(second), scale)
+
+    @classmethod
+    def from_mjd(cls, day: ArrayLike, seconds: ArrayLike = 0.0, scale: str = "UTC") -> "Epoch":
+        """From a modified Julian date, and seconds after it."""
+        scale = time_scale(scale)
+        day, seconds = np.asarray(day, float), np.asarray(seconds, float)
+        if not np.all(np.abs(day) < 3e6):
+            raise InputError("a date is not finite or is thousands of years away; check it")
+        midnight = np.floor(day).astype(np.int64)
+        clock = cls(midnight * _DAY, np.zeros(midnight.shape)) + (day - midnight) * _DAY + seconds
+        if scale in _LEAPING:
+            return clock + iers.tai_minus_utc(midnight)
+        epoch = clock
+        for _ in range(1 if scale in _MINUS_TAI else 3):
+            epoch = clock - epoch._scale_minus_tai(scale)
+        return epoch
+
+    @classmethod
+    def concatenate(cls, epochs: Sequence["Epoch"]) -> "Epoch":
+        """Joins instants and arrays of them into one array."""
+        return cls(np.hstack([e.whole for e in epochs]), np.hstack([e.fraction for e in epochs]))
+
+    def mjd(self, scale: str = "UTC") -> tuple[np.ndarray, np.ndarray]:
+        """The whole modified Julian day, and the seconds since it began."""
+        scale = time_scale(scale)
+        if scale not in _LEAPING:
+            clock = self + self._scale_minus_tai(scale)
+            return clock.whole // _DAY, clock.whole % _DAY + clock.fraction
+        day = self.whole // _DAY
+        day = day - (self.whole - day * _DAY < iers.tai_minus_utc(day))
+        return day, self.whole - day * _DAY - iers.tai_minus_utc(day) + self.fraction
+
+    def julian(self, scale: str) -> tuple[np.ndarray, np.ndarray]:
+        """The Julian date in two parts, as pyerfa takes it."""
+        day, seconds = self.mjd(scale)
+        return day + _JD_OF_MJD_ZERO, seconds / _DAY
+
+    def iso(self, scale: str = "UTC", digits: int = 6) -> Any:
+        """ISO 8601 text with `digits` decimals (up to 9): a string, or a list for an array."""
+        # Adding half a unit first lets the rounding carry across midnight and leap seconds.
+        days, seconds = (self + 0.5 * 10.0**-digits).mjd(scale)
+        texts = []
+        for day, ticks in zip(np.ravel(days), np.ravel(seconds * 10**digits), strict=True):
+            whole, decimals = divmod(int(ticks), 10**digits)
+            minutes = min(whole // 60, 1439)
+            clock = f"{minutes // 60:02}:{minutes % 60:02}:{whole - 60 * minutes:02}"
+            tail = f".{decimals:0{digits}}" if digits else ""
+            texts.append(f"{_MJD_ZERO + np.timedelta64(day, 'D')}T{clock}{tail}")
+        return texts if self.shape else texts[0]
+
+    def argsort(self) -> np.ndarray:
+        """The indices that put an array in order of time; ties keep their order."""
+        return np.lexsort((self.fraction, self.whole))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.whole)
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    def __bool__(self) -> bool:
+        return np.size(self.whole) > 0
+
+    def __getitem__(self, index: Any) -> "Epoch":
+        return Epoch(np.asarray(self.whole[index]), np.asarray(self.fraction[index]))
+
+    def __add__(self, seconds: ArrayLike) -> "Epoch":
+        seconds = np.asarray(seconds, float)
+        if not np.all(np.abs(seconds) < 1e12):
+            raise InputError("a time is not finite or is thousands of years away; check it")
+        whole = np.floor(seconds)
+        carry, fraction = np.divmod(self.fraction + (seconds - whole), 1.0)
+        return Epoch(
+            np.asarray(self.whole + (whole + carry).astype(np.int64)), np.asarray(fraction)
+        )
+
+    @overload
+    def __sub__(self, other: "Epoch") -> np.ndarray: ...
+    @overload
+    def __sub__(self, other: float | np.ndarray) -> "Epoch": ...
+    def __sub__(self, other: "Epoch | float | np.ndarray") -> "np.ndarray | Epoch":
+        if isinstance(other, Epoch):
+            return (self.whole - other.whole) + (self.fraction - other.fraction)
+        return self + -np.asarray(other)
+
+    def __repr__(self) -> str:
+        if self.shape and len(self) > 2:
+            return f"Epoch({len(self)} from {self[0].iso('TAI')} to {self[-1].iso('TAI')} TAI)"
+        return f"Epoch({self.iso('TAI')} TAI)"
+
+    def _scale_minus_tai(self, scale: str) -> float | np.ndarray:
+        if scale in _MINUS_TAI:
+            return _MINUS_TAI[scale]
+        if scale == "UT1":
+            return iers.orientation((self.whole + self.fraction) / _DAY).ut1_minus_tai
+        start = self.julian("TT")
+        if scale == "TCG":
+            end = erfa.tttcg(*start)
+        else:
+            end = erfa.tttdb(*start, erfa.dtdb(*start, 0.0, 0.0, 0.0, 0.0))
+            end = erfa.tdbtcb(*end) if scale == "TCB" else end
+        return _MINUS_TAI["TT"] + ((end[0] - start[0]) + (end[1] - start[1])) * _DAY
+
+
+def _parse(text: str) -> tuple[float, ...]:
+    match = _ISO.fullmatch(text.strip())
+    if match is None:
+        raise InputError(
+            f"{text[:40]!r} is not a date; write 2016-02-13T16:00:00 or 2016-044T16:00:00"
+        )
+    year, month, day = int(match["year"]), int(match["month"] or 1), int(match["day"] or 1)
+    ordinal = int(match["ordinal"] or 1)
+    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
+    leap_year = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
+    in_day = (hour < 24 and minute < 60 and second < 61) or (hour, minute, second) == (24, 0, 0)
+    if not (1 <= ordinal <= 365 + leap_year and in_day):
+        raise InputError(f"{text[:40]!r} has a day of the year or a time of day out of range")
+    zone = 60 * int(match["zone_hour"] or 0) + int(match["zone_minute"] or 0)
+    zone = -zone if match["sign"] == "-" else zone
+    return year, month, day, ordinal - 1, 60 * hour + minute, zone, second
+
+
+def _day_number(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray:
+    """The modified Julian day of a calendar date."""
+    y, m, d = np.broadcast_arrays(*(np.asarray(part, float) for part in (year, month, day)))
+    valid = (y >= 1) & (y <= 9999) & (m >= 1) & (m <= 12) & (d >= 1) & (d <= 31)
+    if valid.all():
+        months = (12 * (y - 1970) + m - 1).astype(np.int64).astype("datetime64[M]")
+        dates = months.astype("datetime64[D]") + (d - 1).astype(np.int64)
+        valid = dates.astype("datetime64[M]") == months
+        if np.all(valid):
+            return (dates - _MJD_ZERO).astype(np.int64)
+    y, m, d = (part[~valid][0] for part in (y, m, d))
+    raise InputError(f"year {y:g}, month {m:g}, day {d:g} is not a date of the calendar")

@@ -1,0 +1,5 @@
+"""`python -m dajax` is the `dajax` command."""
+
+from dajax.cli import main
+
+main()

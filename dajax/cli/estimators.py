@@ -1,0 +1,99 @@
+"""How a config names an estimator: "ukf", "hnekf-3", or a table of `name` and options."""
+
+import inspect
+import re
+from typing import Any, ClassVar
+
+import pydantic
+
+import dajax
+from dajax._base.errors import InputError
+from dajax.cli.config import choose, fold_key
+from dajax.io.source import quoted
+
+FILTERS = {
+    "ekf": "EKF",
+    "iekf": "IEKF",
+    "ukf": "UKF",
+    "hnekf": "HNEKF",
+    "haekf": "HAEKF",
+    "hodakf": "HODAKF",
+    "damap": "DAMAP",
+    "particle": "ParticleFilter",
+}
+METHODS = {"variational": "Variational", "gauss-newton": "GaussNewton"}
+
+
+class Estimator(pydantic.BaseModel):
+    """Any filter or batch method. Its options are the plain arguments of its Python class."""
+
+    classes: ClassVar[dict[str, str]] = FILTERS | METHODS
+    model_config = pydantic.ConfigDict(frozen=True, extra="allow")
+
+    name: str
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _with_defaults(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            value = {"name": value}
+        if not isinstance(value, dict):
+            raise InputError('give a name, as in "ekf", or a table with a `name`')
+        table = {fold_key(key): item for key, item in value.items()}
+        if "name" not in table:
+            raise InputError(f"'name' is missing; choose from {', '.join(cls.classes)}")
+        name = str(table.pop("name"))
+        if numbered := re.fullmatch(r"\s*([a-zA-Z]+)-?(\d{1,2})\s*", name):
+            name, table = numbered[1], {"order": numbered[2]} | table
+        name = choose(name, cls.classes, "estimator")
+        options = _defaults(cls.classes[name])
+        for written, item in table.items():
+            key = choose(written, options, f"option of {name}")
+            options[key] = _like(options[key], item, key)
+        return {"name": name, **options}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+    @property
+    def is_filter(self) -> bool:
+        return self.name in FILTERS
+
+    @property
+    def label(self) -> str:
+        """The name for a table or a legend, as in HNEKF-2."""
+        name = self.classes[self.name] if self.name.endswith(("kf", "map")) else self.name.title()
+        return f"{name}-{self.options['order']}" if "order" in self.options else name
+
+    def build(self, **context: Any) -> Any:
+        """The estimator, given those of `context` that it takes: `reference`, a random `key`."""
+        constructor = getattr(dajax, self.classes[self.name])
+        takes = inspect.signature(constructor).parameters
+        return constructor(**self.options, **{k: v for k, v in context.items() if k in takes})
+
+
+class Filter(Estimator):
+    """A sequential estimator."""
+
+    classes = FILTERS
+
+
+class Method(Estimator):
+    """A batch method."""
+
+    classes = METHODS
+
+
+def _defaults(class_name: str) -> dict[str, Any]:
+    parameters = inspect.signature(getattr(dajax, class_name)).parameters.values()
+    return {p.name: p.default for p in parameters if isinstance(p.default, int | float | str)}
+
+
+def _like(default: Any, value: Any, key: str) -> Any:
+    """`value` as the type of `default`."""
+    adapter = pydantic.TypeAdapter(type(default), config={"allow_inf_nan": False})
+    try:
+        return adapter.validate_python(value)
+    except pydantic.ValidationError:
+        raise InputError(f"'{key}' is {quoted(str(value))}: give a value like {default}") from None

@@ -1,0 +1,33 @@
+"""The kinds of job that a config can describe, and the one way in which any of them is run."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dajax._base.errors import InputError
+from dajax.cli.config import Config, choose, fold_key, override, validate
+from dajax.cli.output import Output
+from dajax.cli.terminal import say
+
+
+class Kind(NamedTuple):
+    """`run(settings, output)` prints its tables, fills `output`, and returns the summary."""
+
+    settings: type[Config]
+    run: Callable[[Any, Output], Mapping[str, Any]]
+
+
+KINDS: dict[str, Kind] = {}
+
+
+def run_job(table: Mapping[str, Any], path: Path | None = None) -> None:
+    """Check `table`, which came from the config at `path` or from flags, and do what it says."""
+    given = {fold_key(key): value for key, value in table.items()}
+    if "kind" not in given:
+        raise InputError(f"{path}: 'kind' is missing; choose from {', '.join(KINDS)}")
+    name = choose(given["kind"], KINDS, f"kind in {path}:")
+    out = given.get("out", Path("results", path.stem if path else name).absolute())
+    settings = validate(KINDS[name].settings, override(table, {"kind": name, "out": out}), path)
+    output = Output(settings)
+    files = output.commit(KINDS[name].run(settings, output))
+    say(f"Wrote {', '.join(files)} to {settings.out}")

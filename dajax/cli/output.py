@@ -1,0 +1,88 @@
+"""A run's folder of results, written only once the whole run has succeeded."""
+
+import contextlib
+import io
+import json
+import math
+import os
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dajax._base.errors import InputError
+from dajax.cli.config import FORMAT_VERSION, Config
+from dajax.io.atomic import write_files
+from dajax.io.series import format_csv
+
+SUMMARY = "summary.json"
+
+
+class Output:
+    """Gathers a run's files in memory. `commit` writes them, with summary.json last."""
+
+    def __init__(self, settings: Config) -> None:
+        self._settings = settings
+        self._files: dict[str, bytes] = {}
+        existing = next(p for p in (settings.out, *settings.out.parents) if os.path.exists(p))
+        if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+            raise InputError(
+                f"cannot write to {settings.out}: {existing} is not a writable folder; "
+                "choose another with --out"
+            )
+
+    def text(self, name: str, text: str) -> None:
+        self._files[name] = text.encode()
+
+    def csv(self, name: str, columns: Mapping[str, Any]) -> None:
+        """Named columns of one length. A name ends in its unit, as in `range_m`."""
+        self.text(name, format_csv(columns))
+
+    def figure(self, name: str, figure: Figure) -> None:
+        """A figure as PNG. Make it with `matplotlib.figure.Figure`, which needs no display."""
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=130)
+        self._files[name] = buffer.getvalue()
+
+    def commit(self, results: Mapping[str, Any]) -> list[str]:
+        """Write everything, clear away what is left of an earlier run, and return the names."""
+        folder = self._settings.out
+        stale = _listed_files(folder / SUMMARY) - {*self._files, SUMMARY}
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "dajax_version": version("dajax"),
+            "kind": self._settings.kind,
+            "seed": self._settings.seed,
+            **results,
+            "settings": self._settings.model_dump(mode="json"),
+            "files": list(self._files),
+        }
+        self.text(SUMMARY, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+        write_files({folder / name: data for name, data in self._files.items()})
+        for path in folder.iterdir():
+            if path.name in stale:
+                with contextlib.suppress(OSError):
+                    path.unlink()
+        return list(self._files)
+
+
+def _listed_files(summary: Path) -> set[str]:
+    """The files that an earlier run of dajax says it wrote."""
+    try:
+        earlier = json.loads(summary.read_bytes())
+        return set(earlier["files"]) if "dajax_version" in earlier else set()
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's own types: arrays are lists, and NaN is null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

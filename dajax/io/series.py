@@ -1,0 +1,40 @@
+"""Series of results as CSV."""
+
+import csv
+import io
+import math
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dajax._base.errors import InputError
+from dajax.io.atomic import write_files
+
+
+def write_csv(path: str | PathLike[str], columns: Mapping[str, Any]) -> None:
+    """Write named columns of one length. Numbers keep every digit, and NaN is an empty cell."""
+    write_files({Path(path): format_csv(columns).encode()})
+
+
+def format_csv(columns: Mapping[str, Any]) -> str:
+    arrays = {name: np.asarray(values) for name, values in columns.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise InputError(f"`columns` must be one-dimensional and of one length, not {shapes}")
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(_cell, arrays))
+    writer.writerows(zip(*(map(_cell, array.tolist()) for array in arrays.values()), strict=True))
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    # A spreadsheet would run text that starts like a formula; the apostrophe keeps it text.
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return "'" + value
+    return value

@@ -1,0 +1,207 @@
+"""The one place that turns a file's bytes into text, and that names its lines in errors."""
+
+import codecs
+import gzip
+import io
+import math
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import NamedTuple
+
+from dajax._base.errors import InputError
+
+MAX_BYTES = 256 * 2**20
+MAX_LINES = 5_000_000
+MAX_LINE_LENGTH = 10_000
+
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTAINERS = {
+    b"\x1f\x9d": "packed by Unix compress; unpack it with `gzip -d`",
+    b"\x1f\x8b": "gzipped twice; unpack it with `gzip -d`",
+    b"BZh9": "packed by bzip2; unpack it first",
+    b"\xfd7zXZ": "packed by xz; unpack it first",
+    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
+}
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_STRAY_AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
+
+
+class Line(NamedTuple):
+    """A line of a file, or a part of one, that can say where it stands."""
+
+    file: str
+    number: int
+    text: str
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.file}, line {self.number}: {cause}")
+
+    def fields(self, count: int, what: str) -> list[str]:
+        """The words of the line, of which `what` needs at least `count`."""
+        words = self.text.split()
+        if len(words) < count:
+            raise self.error(
+                f"{what} needs {count} fields and has {len(words)}; the line may be cut off"
+            )
+        return words
+
+    def real(self, word: str, what: str) -> float:
+        """`word` as a finite number. Fortran's D exponent is understood."""
+        value = to_number(word)
+        if not abs(value) < 1e100:
+            raise self.error(f"{what} must be a number, not {quoted(word)}")
+        return value
+
+    def integer(self, word: str, what: str) -> int:
+        value = to_number(word)
+        if not (abs(value) < 1e15 and value.is_integer()):
+            raise self.error(f"{what} must be a whole number, not {quoted(word)}")
+        return int(value)
+
+
+@dataclass
+class Source:
+    """A decoded file. `notes` gathers what its reader had to assume."""
+
+    name: str
+    text: str
+    notes: list[str] = field(default_factory=list)
+
+    def lines(self, start: int = 1) -> Iterator[Line]:
+        """The lines that are not blank, stripped, from line number `start` on."""
+        for number, match in enumerate(re.finditer(r"(.*)\n?", self.text), 1):
+            if number >= start and (text := match[1].strip()):
+                line = Line(self.name, number, text)
+                if len(text) > MAX_LINE_LENGTH:
+                    raise line.error(f"longer than the limit of {MAX_LINE_LENGTH:,} characters")
+                yield line
+
+    def find(self, pattern: str) -> Line | None:
+        """The first line that starts with `pattern`, in any case, below a title if there is one."""
+        head = self.text[:100_000]
+        match = re.search(rf"^[ \t]{{0,80}}({pattern}.*)", head, re.MULTILINE | re.IGNORECASE)
+        return match and Line(self.name, head.count("\n", 0, match.start()) + 1, match[1].strip())
+
+    def cut_off(self, sign: str) -> InputError:
+        """The error for a file that ends early, of which `sign` is the evidence."""
+        last = Line(self.name, self.text.rstrip().count("\n") + 1, "")
+        return last.error(f"the file is cut off here: {sign}")
+
+    def check_last_number(self, column: Sequence[str]) -> None:
+        """Refuse a file that ends inside a number. `column` is the last field of its last rows."""
+        if self.text[-1:].isspace() or len(column) < 3:
+            return
+        *whole, last = (len(re.sub(r"^[^.,]*", "", word.strip())) for word in column[-20:])
+        if len(set(whole)) == 1 and last < whole[0]:
+            raise self.cut_off(
+                f"{quoted(column[-1])} has fewer digits than the numbers above it. "
+                "If it is whole, end the line with a line break"
+            )
+
+
+def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
+    """Read a text file, gzipped or not, in whichever encoding and line ends it was saved."""
+    source = Source(str(path), "")
+    text = _decode(_unpack(source.name, limit), source)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"{path} has more than the limit of {MAX_LINES:,} lines; split it")
+    if (nul := text.find("\0")) >= 0:
+        line = Line(source.name, text.count("\n", 0, nul) + 1, "")
+        raise line.error("a zero byte: this is a binary file, or a damaged one")
+    source.text = _CODE_FENCE.sub("", text) if "```" in text else text
+    if not source.text.strip():
+        raise InputError(f"{path} is empty")
+    return source
+
+
+def to_number(word: str) -> float:
+    """The number that `word` spells, or NaN."""
+    try:
+        return math.nan if "_" in word else float(word)
+    except ValueError:
+        try:
+            return float(fold(word).replace("d", "e").replace("\u2212", "-"))
+        except ValueError:
+            return math.nan
+
+
+def fold(word: str) -> str:
+    """A keyword without the differences that typing makes: case, width and outer spaces."""
+    return unicodedata.normalize("NFKC", word).strip().casefold()
+
+
+def quoted(text: str) -> str:
+    """Text from a file, short and harmless enough for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _unpack(path: str, limit: int) -> bytes:
+    too_large = f"the limit of {limit // 2**20} MiB; split it"
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > limit:
+        raise InputError(f"{path} is larger than {too_large}")
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
+        except EOFError:
+            raise InputError(f"{path} is cut off: its gzip stream ends early") from None
+        except (OSError, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file: {error}") from None
+        if len(data) > limit:
+            raise InputError(f"{path} unpacks to more than {too_large}")
+    for magic, advice in _CONTAINERS.items():
+        if data.startswith(magic):
+            raise InputError(f"{path} is {advice}")
+    return data
+
+
+def _decode(data: bytes, source: Source) -> str:
+    if encoding := _marked_encoding(data):
+        try:
+            return data.decode(encoding)
+        except (UnicodeError, LookupError):
+            raise InputError(
+                f"{source.name} is marked as {encoding} but does not decode as that: "
+                "it is cut off, damaged or wrongly marked. Save it as UTF-8"
+            ) from None
+    text = data.decode("utf-8", "surrogateescape")
+    if not text.isascii() and (stray := _STRAY_BYTE.search(text)):
+        number = text.count("\n", 0, stray.start()) + 1
+        source.notes.append(f"line {number} is not UTF-8, and was read as Windows-1252")
+        text = text.translate(_STRAY_AS_WINDOWS)
+    return text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """The encoding that the bytes themselves show, unless that is UTF-8."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:40:2], data[1:40:2]
+    if len(data) >= 40 and all(even) and not any(odd):
+        return "utf-16-le"
+    if len(data) >= 40 and all(odd) and not any(even):
+        return "utf-16-be"
+    declared = _DECLARED_ENCODING.match(data[:200])
+    # Editors re-save XML as UTF-8 and leave "UTF-16" in its declaration.
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    return None

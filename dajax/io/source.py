@@ -18,6 +18,7 @@ MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
 MAX_LINE_LENGTH = 10_000
 
+_MOST_NOTES = 50
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -79,6 +80,10 @@ class Source:
     text: str
     notes: list[str] = field(default_factory=list)
 
+    def note(self, text: str) -> None:
+        if len(self.notes) < _MOST_NOTES and text not in self.notes:
+            self.notes.append(text)
+
     def lines(self, start: int = 1) -> Iterator[Line]:
         """The lines that are not blank, stripped, from line number `start` on."""
         for number, match in enumerate(re.finditer(r"(.*)\n?", self.text), 1):
@@ -116,7 +121,7 @@ def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
     source = Source(str(path), "")
     text = _decode(_unpack(source.name, limit), source)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\ufeff", "").replace("\u00a0", " ").rstrip("\x1a")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path} has more than the limit of {MAX_LINES:,} lines; split it")
     if (nul := text.find("\0")) >= 0:
@@ -141,7 +146,12 @@ def to_number(word: str) -> float:
 
 def fold(word: str) -> str:
     """A keyword without the differences that typing makes: case, width and outer spaces."""
-    return unicodedata.normalize("NFKC", word).strip().casefold()
+    return tidy(word).casefold()
+
+
+def tidy(word: str) -> str:
+    """A name in one spelling of its accents and widths."""
+    return unicodedata.normalize("NFKC", word).strip()
 
 
 def quoted(text: str) -> str:
@@ -185,7 +195,7 @@ def _decode(data: bytes, source: Source) -> str:
     text = data.decode("utf-8", "surrogateescape")
     if not text.isascii() and (stray := _STRAY_BYTE.search(text)):
         number = text.count("\n", 0, stray.start()) + 1
-        source.notes.append(f"line {number} is not UTF-8, and was read as Windows-1252")
+        source.note(f"line {number} is not UTF-8, and was read as Windows-1252")
         text = text.translate(_STRAY_AS_WINDOWS)
     return text
 

@@ -1,0 +1,45 @@
+"""Lines of time, type, station and values, as in Orekit's orbit determination examples."""
+
+import math
+
+from dajax.astro import Tracking
+from dajax.io.ccsds import dated_words
+from dajax.io.contents import UNNAMED, Collector, Contents, Hints
+from dajax.io.source import Line, Source, quoted
+
+SIGNATURE = r"\d{4}-[\d-]{3,5}[T ][\d:.]+Z?[ \t]+(RANGE|RANGE_RATE|AZ_EL|RA_DEC)[ \t]"
+
+_TYPES = {
+    "RANGE": ("range", 1, 1e3),
+    "RANGE_RATE": ("range_rate", 1, 1e3),
+    "AZ_EL": ("azel", 2, math.pi / 180),
+    "RA_DEC": ("radec", 2, math.pi / 180),
+}
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Values are in km, km/s and degrees; a range is half the round trip."""
+    collector = Collector(source)
+    scale, name = hints.time_scale or "UTC", hints.object or UNNAMED
+    last_fields = []
+    for line in source.lines():
+        if line.text[0] == "#" or (line.number < first.number and not line.text[:4].isdigit()):
+            continue
+        stamp, *words = dated_words(line)
+        if len(words) < 3:
+            raise line.error(f"expected a time, a type, a station and values: {quoted(line.text)}")
+        label, station, *numbers = words
+        collector.records += 1
+        if label.upper() not in _TYPES:
+            collector.skip(line, stamp, scale, name, label.upper()[:20])
+            continue
+        kind, count, unit = _TYPES[label.upper()]
+        if len(numbers) != count:
+            raise line.error(f"{label} has {count} values, not {len(numbers)}; is it cut off?")
+        unit /= 2 if count == 1 and hints.round_trip else 1
+        frame = {"frame": hints.frame or "EME2000"} if kind == "radec" else {}
+        rows = collector.rows(Tracking, scale, object=name, station=station, kind=kind, **frame)
+        rows.add(line, stamp, values=[unit * line.real(word, label) for word in numbers])
+        last_fields.append(numbers[-1])
+    source.check_last_number(last_fields)
+    return collector.finish("AER", None)

@@ -1,0 +1,45 @@
+"""ILRS Consolidated Prediction Format, versions 1 and 2: predicted positions of laser targets."""
+
+from dajax.astro import Ephemeris
+from dajax.io.contents import Collector, Contents, Hints
+from dajax.io.source import Line, Source, quoted
+
+SIGNATURE = r"h1\s+cpf\s"
+
+_FRAMES = {0: "ITRF", 1: "TOD", 2: "EME2000"}
+_SUPPLEMENTS = ("20", "30", "40", "50", "60", "70")
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    version = first.integer(first.fields(3, "an H1 record")[2], "the format version")
+    place = 9 if version == 1 else 10
+    name = first.fields(place + 1, "an H1 record")[place].lower()
+    collector = Collector(source)
+    frame, stamp, ended = None, None, False
+    for line in source.lines(first.number + 1):
+        record = line.text.split(maxsplit=1)[0].upper()
+        if record == "H2":
+            words = line.fields(20, "an H2 record")
+            collector.aliases |= {words[1]: name, words[3].lstrip("0"): name}
+            frame = _FRAMES.get(line.integer(words[19], "the frame"))
+        elif record == "10" and not ended:
+            if frame is None:
+                raise line.error("a position needs an H2 record, with frame 0, 1 or 2, before it")
+            words = line.fields(8, "a position record")
+            stamp = (line.integer(words[2], "the day"), line.real(words[3], "the second"))
+            position = [line.real(word, "a coordinate") for word in words[5:8]]
+            collector.records += 1
+            if line.integer(words[1], "the direction flag"):
+                collector.skip(line, stamp, "UTC", name, "positions corrected for light time")
+            else:
+                rows = collector.rows(Ephemeris, "UTC", object=name, frame=frame)
+                rows.add(line, stamp, positions=position)
+        elif record in _SUPPLEMENTS and stamp:
+            collector.skip(line, stamp, "UTC", name, f"records of type {record}")
+        elif record == "99":
+            ended = True
+        elif record not in ("00", "H3", "H4", "H5", "H9"):
+            raise line.error(f"{quoted(line.text)} is not a CPF record that can stand here")
+    if not ended:
+        raise source.cut_off("the record 99 that ends a CPF is missing")
+    return collector.finish("CPF", str(version), frame)

@@ -1,0 +1,117 @@
+import codecs
+import gzip
+import re
+
+import pytest
+
+from dajax import io
+from dajax._base.errors import InputError
+from dajax.io import source
+
+TRACKING = [
+    "orbit.sp3",
+    "pass.tdm",
+    "pass.xml",
+    "orbit.oem",
+    "state.opm",
+    "laser.npt",
+    "prediction.cpf",
+    "pass.aer",
+    "positions.csv",
+    "pass.csv",
+]
+SAVED = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+    "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "gzip of utf-16": lambda text: gzip.compress(text.encode("utf-16")),
+    "title": lambda text: "Range and time data, March\n\n" + text,
+    "title in a code page": lambda text: ("Données\n" + text).encode("cp1252"),
+    "small letters": str.lower,
+    "capitals": str.upper,
+    "blank rows": lambda text: text.replace("\n", "\n\n  \n"),
+    "trailing spaces": lambda text: text.replace("\n", " \n"),
+    "no-break spaces": lambda text: text.replace(" ", "\u00a0"),
+    "no last line break": str.rstrip,
+    "code fence": lambda text: f"```text\n{text}```\n",
+}
+
+
+@pytest.mark.parametrize("name", TRACKING)
+def test_a_file_reads_the_same_however_it_was_saved(sample, digest, name):
+    clean = digest(sample(name))
+    for way, change in SAVED.items():
+        assert digest(sample(name, change=change)) == clean, way
+
+
+@pytest.mark.parametrize(
+    "name", ["orbit.sp3", "pass.tdm", "pass.xml", "laser.npt", "prediction.cpf"]
+)
+def test_a_file_cut_anywhere_is_refused_or_has_lost_nothing(sample, digest, name):
+    clean = digest(sample(name))
+    for length in range(30, sample(name).stat().st_size, 3):
+        try:
+            assert digest(sample(name, change=lambda text, n=length: text[:n])) == clean, length
+        except InputError as error:
+            assert re.search(r"line \d+: ", str(error))
+
+
+@pytest.mark.parametrize("name", ["pass.aer", "pass.csv"])
+def test_a_number_cut_short_is_noticed(sample, name):
+    with pytest.raises(InputError, match=r"line \d: the file is cut off here: '1(210.25|0)' has"):
+        io.read(sample(name, change=lambda text: text[:-3]))
+
+
+def test_a_code_page_is_not_guessed_in_silence(sample):
+    contents = io.read(sample("pass.aer", {"Valley": "Vallée"}, lambda text: text.encode("cp1252")))
+    assert "Vallée" in {series.station for series in contents.series}
+    assert contents.notes == ("line 4 is not UTF-8, and was read as Windows-1252",)
+
+
+def test_xml_is_decoded_as_it_declares(sample):
+    edits = {"UTF-8": "windows-1251", "Hilltop": "Холм"}
+    contents = io.read(sample("pass.xml", edits, lambda text: text.encode("cp1251")))
+    assert contents.series[0].station == "Холм"
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "is empty"),
+        (b"PK\x03\x04....", "zip archive or a workbook"),
+        (b"\x1f\x9d\x90....", "Unix compress"),
+        (gzip.compress(b"text" * 100)[:-9], "gzip stream ends early"),
+        (b"\x1f\x8b" + bytes(30), "damaged gzip"),
+        (b"one\ntwo\0", "line 2: a zero byte"),
+        ("text".encode("utf-16")[:-1], "marked as utf-16"),
+        (b"some words\n", "line 1: 'some words' does not begin an SP3"),
+        (b"x" * 10_001, "line 1: longer than the limit of 10,000"),
+        (b"\n" * 5_000_001, "limit of 5,000,000 lines"),
+        (b"<tdm>" + b"<a>" * 100_000, "nested deeper than the limit of 32"),
+        (b'<!DOCTYPE tdm [<!ENTITY a "b">]>\n<tdm>&a;</tdm>', "DOCTYPE"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refusals_name_their_cause(tmp_path, content, cause):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        io.read(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    ("pack", "cause"), [(bytes, "is larger"), (gzip.compress, "unpacks to more")]
+)
+def test_size_is_limited_before_and_after_unpacking(tmp_path, pack, cause):
+    (tmp_path / "file").write_bytes(pack(b"x" * (2**20 + 1)))
+    with pytest.raises(InputError, match=f"{cause} than the limit of 1 MiB"):
+        source.load(tmp_path / "file", limit=2**20)
+
+
+def test_a_missing_file_and_a_folder_are_named(tmp_path):
+    for path in (tmp_path / "absent", tmp_path):
+        with pytest.raises(InputError, match=f"cannot read {re.escape(str(path))}"):
+            io.read(path)

@@ -16,6 +16,7 @@ from typer import Argument, Option
 
 from dajax._base.errors import DajaxError, NumericalError
 from dajax.cli.config import override, parse_assignments, read_table
+from dajax.cli.inspection import inspect_file
 from dajax.cli.terminal import say, warn
 
 app = typer.Typer(
@@ -31,6 +32,34 @@ Assignments = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Set any config key, such as filter.order=3."),
 ]
+
+
+Files = Annotated[
+    list[str], Argument(metavar="FILE", help="SP3, TDM, OEM, CRD, CPF, AER or CSV files.")
+]
+
+
+def _flag(metavar: str, help: str) -> Any:
+    return Option(metavar=metavar, help=help)
+
+
+# Every flag is text here: the config's schema converts it, and words its errors.
+Object = Annotated[str | None, _flag("NAME", "The object, if the files have several.")]
+Hours = Annotated[str | None, _flag("H", "Use this many hours from the first record.")]
+Step = Annotated[str | None, _flag("S", "Seconds between the records used.")]
+Sigma = Annotated[str | None, _flag("M", "Noise: metres, or a list such as range=20,azel=0.02.")]
+Forces = Annotated[str | None, _flag("j2|full", "full (default) adds Sun, Moon and radiation.")]
+Degree = Annotated[str | None, _flag("N", "Degree and order of the gravity field (20).")]
+Gravity = Annotated[str | None, _flag("FILE", "An ICGEM gravity field in place of EGM2008.")]
+Drag = Annotated[bool | None, Option("--drag", help="Add drag, with a fitted coefficient.")]
+Stations = Annotated[
+    list[str] | None, _flag("FILE|NAME=LAT,LON,H", "A SINEX file or one station. Repeat it.")
+]
+Guess = Annotated[
+    str | None, _flag("FILE|STATE", "An orbit file, or EPOCH,X,Y,Z,VX,VY,VZ[,FRAME].")
+]
+Estimate = Annotated[str | None, _flag("NAMES", "Parameters to estimate, as in cr,range_bias.")]
+PredictHours = Annotated[str | None, _flag("H", "Hours to predict past the last record used (24).")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -56,20 +85,80 @@ def run(
     assignments: Assignments = None,
 ) -> None:
     """Do what a config describes: a study, a propagation, a track, a fit or a tuning."""
-    _start(config, {"runs": runs, "out": out}, assignments)
+    _start(config, {"runs": runs, "out": out and out.absolute(), "assignments": assignments})
 
 
-def _start(config: Path | None, flags: dict[str, Any], assignments: list[str] | None) -> None:
+@app.command()
+def track(
+    context: typer.Context,
+    files: Files,
+    object: Object = None,
+    filter: Annotated[
+        str | None,
+        _flag("NAME", "ekf, iekf, ukf, hnekf (default), haekf, hodakf, damap or particle."),
+    ] = None,
+    process_noise: Annotated[str | None, _flag("Q", "White acceleration in m^2/s^3.")] = None,
+    hours: Hours = None,
+    step: Step = None,
+    sigma: Sigma = None,
+    forces: Forces = None,
+    degree: Degree = None,
+    gravity: Gravity = None,
+    drag: Drag = None,
+    stations: Stations = None,
+    guess: Guess = None,
+    estimate: Estimate = None,
+    predict_hours: PredictHours = None,
+    out: Out = None,
+    assignments: Assignments = None,
+) -> None:
+    """Filter tracking data, record by record."""
+    _start(None, {"kind": "track", **context.params})
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    files: Files,
+    object: Object = None,
+    method: Annotated[str | None, _flag("NAME", "gauss-newton (default) or variational.")] = None,
+    hours: Hours = None,
+    step: Step = None,
+    sigma: Sigma = None,
+    forces: Forces = None,
+    degree: Degree = None,
+    gravity: Gravity = None,
+    drag: Drag = None,
+    stations: Stations = None,
+    guess: Guess = None,
+    estimate: Estimate = None,
+    predict_hours: PredictHours = None,
+    out: Out = None,
+    assignments: Assignments = None,
+) -> None:
+    """Fit an orbit to tracking data, then predict it against any later data."""
+    _start(None, {"kind": "fit", **context.params})
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE")],
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say what a file holds, as dajax reads it."""
+    inspect_file(file, as_json)
+
+
+def _start(config: Path | None, flags: dict[str, Any]) -> None:
     """Run the job of a config, of flags, or of a config that flags override."""
     # Imported here so that `inspect` and `--help` do not wait for matplotlib.
     from dajax.cli.kinds import run_job
 
-    given = {key: value for key, value in flags.items() if value is not None}
-    if config and "out" in given:
-        given["out"] = given["out"].absolute()
+    given = {key: value for key, value in flags.items() if value not in (None, (), [])}
+    assignments = parse_assignments(given.pop("assignments", ()))
     table = override(read_table(config) if config else {}, given)
     _keep_compiled_programs()
-    run_job(override(table, parse_assignments(assignments or ())), config)
+    run_job(override(table, assignments), config)
 
 
 def _keep_compiled_programs() -> None:

@@ -17,7 +17,7 @@ from dajax.io.source import fold, load, quoted
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 2**20
 
-_TYPOGRAPHY = str.maketrans("\u00a0\u2212\u201c\u201d\u2018\u2019", " -\"\"''")
+_TYPOGRAPHY = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")
 
 
 def fold_key(key: str) -> str:
@@ -101,7 +101,7 @@ def read_table(path: Path) -> dict[str, Any]:
     source = load(path, MAX_CONFIG_BYTES)
     for note in source.notes:
         warn(f"{path}: {note}")
-    # What a word processor does to quotes, spaces and minus signs is undone only if need be.
+    # What a word processor does to quotes and minus signs is undone only if need be.
     for text in (source.text, source.text.translate(_TYPOGRAPHY)):
         try:
             table = tomllib.loads(text)

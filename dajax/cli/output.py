@@ -8,14 +8,15 @@ import os
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from dajax._base.errors import InputError
 from dajax.cli.config import FORMAT_VERSION, Config
 from dajax.io.atomic import write_files
 from dajax.io.series import format_csv
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SUMMARY = "summary.json"
 
@@ -40,7 +41,7 @@ class Output:
         """Named columns of one length. A name ends in its unit, as in `range_m`."""
         self.text(name, format_csv(columns))
 
-    def figure(self, name: str, figure: Figure) -> None:
+    def figure(self, name: str, figure: "Figure") -> None:
         """A figure as PNG. Make it with `matplotlib.figure.Figure`, which needs no display."""
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=130)
@@ -59,7 +60,7 @@ class Output:
             "settings": self._settings.model_dump(mode="json"),
             "files": list(self._files),
         }
-        self.text(SUMMARY, json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+        self.text(SUMMARY, json.dumps(plain(summary), indent=2, allow_nan=False) + "\n")
         write_files({folder / name: data for name, data in self._files.items()})
         for path in folder.iterdir():
             if path.name in stale:
@@ -77,12 +78,12 @@ def _listed_files(summary: Path) -> set[str]:
         return set()
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """`value` in JSON's own types: arrays are lists, and NaN is null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

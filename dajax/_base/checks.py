@@ -1,0 +1,101 @@
+"""Turning what users pass into arrays, or into an error that names the argument."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.errors import InputError, PrecisionError
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise PrecisionError(
+            "dajax needs float64. Add this line before creating any array:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, or None under a trace, where they cannot be checked."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        return None
+    return np.asarray(value)
+
+
+def as_floats(value: Any, name: str, *, allow_nan: bool = False) -> Float[Array, "..."]:
+    """`value` as a float64 array of finite numbers. It stays concrete under `jit` if it was."""
+    require_float64()
+    try:
+        numbers = known(value)
+        if numbers is None:
+            return jnp.asarray(value, dtype=float)
+        if value is None or numbers.dtype.kind in "cSU":
+            raise TypeError(f"got {value!r}")
+        numbers = numbers.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of real numbers: {error}") from None
+    bad = np.isinf(numbers) if allow_nan else ~np.isfinite(numbers)
+    if bad.any():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if numbers.ndim else ""
+        raise InputError(f"`{name}` must be finite, but holds {numbers[bad][0]}{place}.")
+    if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(numbers.copy())
+
+
+def as_scalar(value: Any, name: str) -> Float[Array, ""]:
+    array = as_floats(value, name)
+    if array.ndim:
+        raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
+    return array
+
+
+def as_vector(value: Any, name: str) -> Float[Array, " n"]:
+    array = as_floats(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"`{name}` must be a vector, but has shape {array.shape}.")
+    return array if array.ndim else as_floats([array], name)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A size or an order. These shape the program, so they cannot be traced."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return count
+
+
+def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> None:
+    numbers = known(value)
+    if numbers is not None and (bad := numbers < 0 if or_zero else numbers <= 0).any():
+        kind = "zero or positive" if or_zero else "positive"
+        raise InputError(f"`{name}` must be {kind}, but holds {numbers[bad][0]}.")
+
+
+def as_function(function: Any, name: str) -> Callable[..., Any]:
+    """`function` as a pytree, so that what holds it can pass through a plain `jax.jit`."""
+    if not callable(function):
+        raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(function))
+    return jax.tree_util.Partial(function) if is_leaf and structure.num_leaves else function
+
+
+def as_args(args: PyTree) -> PyTree:
+    """`args` with its floats as arrays, so that new values do not recompile."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, float | np.floating):
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(np.float64(leaf))
+        return leaf
+
+    return jax.tree.map(convert, args)

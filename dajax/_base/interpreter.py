@@ -1,0 +1,176 @@
+"""Walking a jaxpr with some of its values boxed: the part that Taylor series and lanes share.
+
+A box is a pytree whose arrays all start with the axes of the value it stands for. That lets loops
+and branches carry boxes without knowing what is inside.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from dajax._base.unrolling import unrolled
+
+Values = list[Any]
+
+CALLS = frozenset({"jit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"})
+
+
+def bind(eqn: JaxprEqn, *args: Any, **changes: Any) -> Values:
+    """Apply an equation's primitive to new operands."""
+    params = eqn.primitive.get_bind_params({**eqn.params, **changes})
+    result = eqn.primitive.bind(*args, **params)
+    return list(result) if eqn.primitive.multiple_results else [result]
+
+
+def callee(eqn: JaxprEqn) -> Any:
+    """The jaxpr that a call-like equation runs."""
+    return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in eqn.params)
+
+
+def walk(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    args: Sequence[Any],
+    apply: Callable[[JaxprEqn, Values], Values],
+) -> Values:
+    """Evaluate the equations that the outputs need, each by `apply`."""
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    live = []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or needed.intersection(eqn.outvars):
+            live.append(eqn)
+            needed.update(var for var in eqn.invars if not isinstance(var, Literal))
+    env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else env[var]
+
+    for eqn in reversed(live):
+        env.update(zip(eqn.outvars, apply(eqn, [read(var) for var in eqn.invars]), strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
+    return walk(jaxpr, consts, args, lambda eqn, operands: bind(eqn, *operands))
+
+
+class Interpreter(abc.ABC):
+    """Handles calls, loops and branches, and leaves every other primitive to `primitive`."""
+
+    box: type
+    inlined: frozenset[str] = CALLS
+
+    def __init__(self) -> None:
+        self._bodies: dict[Any, Callable[[Values], Values]] = {}
+
+    @abc.abstractmethod
+    def promote(self, value: Any) -> Any:
+        """A value or a box as a box of the one structure that loops carry."""
+
+    @abc.abstractmethod
+    def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Apply an equation of which at least one operand is boxed."""
+
+    def plain(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Apply an equation of which no operand is boxed."""
+        return bind(eqn, *args)
+
+    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
+        return walk(jaxpr, consts, args, self.apply)
+
+    def call(self, jaxpr: Any, args: Sequence[Any]) -> Values:
+        return self.run(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()), args)
+
+    def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        name = eqn.primitive.name
+        boxed = any(self.boxed(args))
+        if name == "jit" or (boxed and name in self.inlined):
+            return self.call(callee(eqn), args)
+        if (expansion := unrolled(eqn, args)) is not None:
+            return self.call(expansion, args)
+        if not boxed:
+            return self.plain(eqn, args)
+        control = {"scan": self.scan, "while": self.while_loop, "cond": self.cond}
+        return control.get(name, self.primitive)(eqn, args)
+
+    def boxed(self, values: Sequence[Any]) -> list[bool]:
+        return [isinstance(value, self.box) for value in values]
+
+    def promoted(self, values: Sequence[Any], flags: Sequence[bool]) -> Values:
+        return [self.promote(v) if flag else v for v, flag in zip(values, flags, strict=True)]
+
+    def body(self, jaxpr: Any) -> Callable[[Values], Values]:
+        """`jaxpr` as a function traced once for each structure, however deep loops nest."""
+        if jaxpr not in self._bodies:
+            self._bodies[jaxpr] = jax.jit(lambda args: self.call(jaxpr, args), inline=True)
+        return self._bodies[jaxpr]
+
+    def settle(self, step: Callable[[Values], Values], carry: Values) -> tuple[Values, list[bool]]:
+        """Box every part of `carry` that some pass of the loop would box."""
+        flags = self.boxed(carry)
+        while True:
+            carry = self.promoted(carry, flags)
+            after = self.boxed(jax.eval_shape(step, carry))
+            grown = [old or new for old, new in zip(flags, after, strict=True)]
+            if grown == flags:
+                return carry, flags
+            flags = grown
+
+    def scan(self, eqn: JaxprEqn, args: Values) -> Values:
+        jaxpr = eqn.params["jaxpr"]
+        # Counted from the ranks, since JAX versions name these counts differently.
+        sliced = sum(v.aval.ndim > a.ndim for v, a in zip(eqn.invars, jaxpr.in_avals, strict=True))
+        carried = sum(
+            v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, jaxpr.out_avals, strict=True)
+        )
+        split = len(args) - sliced
+        consts, carry, xs = args[: split - carried], args[split - carried : split], args[split:]
+        body = self.body(jaxpr)
+        blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs)
+        carry, flags = self.settle(lambda c: body(consts + c + blank)[:carried], carry)
+
+        def step(carry: Values, x: Values) -> tuple[Values, Values]:
+            out = body(consts + carry + x)
+            return self.promoted(out[:carried], flags), out[carried:]
+
+        options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
+        carry, ys = lax.scan(step, carry, xs, **options)
+        return carry + ys
+
+    def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
+        first = eqn.params["cond_nconsts"]
+        second = first + eqn.params["body_nconsts"]
+        test, body = self.body(eqn.params["cond_jaxpr"]), self.body(eqn.params["body_jaxpr"])
+        carry, flags = self.settle(lambda c: body(args[first:second] + c), args[second:])
+        return self.iterate(
+            lambda carry: test(args[:first] + carry)[0],
+            lambda carry: self.promoted(body(args[first:second] + carry), flags),
+            carry,
+        )
+
+    def iterate(
+        self, test: Callable[[Values], Any], step: Callable[[Values], Values], carry: Values
+    ) -> Values:
+        return lax.while_loop(test, step, carry)
+
+    def cond(self, eqn: JaxprEqn, args: Values) -> Values:
+        index, *operands = args
+        if isinstance(index, self.box):
+            return self.primitive(eqn, args)
+        branches = [self.body(jaxpr) for jaxpr in eqn.params["branches"]]
+        each = [self.boxed(jax.eval_shape(branch, operands)) for branch in branches]
+        flags = [any(column) for column in zip(*each, strict=True)]
+        matched = [lambda b=branch: self.promoted(b(operands), flags) for branch in branches]
+        if eqn.params.get("branches_platforms"):  # the index exists only once a platform is chosen
+            by_platform = {
+                name: branch
+                for names, branch in zip(eqn.params["branches_platforms"], matched, strict=True)
+                for name in names or ["default"]
+            }
+            return lax.platform_dependent(**by_platform)
+        return lax.switch(index, matched)

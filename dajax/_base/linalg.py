@@ -1,0 +1,100 @@
+"""Covariance factors that may be singular, with derivatives that stay finite when they are.
+
+A factor here is lower triangular, and a variable that the ones before it determine has a zero
+column. Ranks are judged row by row, so the units of one variable never affect another.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+_EPS = float(np.finfo(float).eps)
+
+
+def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array, "n n"]:
+    """The factor of a positive semi-definite matrix.
+
+    A clearly negative pivot gives NaN, unless `lenient` says that it can only be numerical error.
+    """
+    size = cov.shape[0]
+    variances = jnp.diagonal(cov)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        pivot = rest[k, k]
+        regular = pivot > 4 * size * _EPS * variances[k]
+        root = jnp.sqrt(jnp.where(regular, pivot, 1.0))
+        column = jnp.where(regular & (jnp.arange(size) >= k), rest[:, k] / root, 0.0)
+        column = jnp.where(
+            pivot >= (-jnp.inf if lenient else -1e-6 * variances[k]), column, jnp.nan
+        )
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(eliminate, (cov + cov.T) / 2, jnp.arange(size))[1].T
+
+
+@jax.custom_jvp
+def triangularize(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """The factor of `rows @ rows.T`, without forming that product."""
+    return _gram_schmidt(rows)[0]
+
+
+def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
+    """`rows = factor @ basis`. The modified process gives a factor as good as Householder's."""
+    size = rows.shape[0]
+    floors = (16 * _EPS) ** 2 * jnp.sum(rows * rows, axis=1)
+
+    def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = rest[k]
+        products = jnp.sum(rest * row[None, :], axis=1)
+        dependent = products[k] <= floors[k]
+        inverse = jnp.where(dependent, 0.0, lax.rsqrt(jnp.where(dependent, 1.0, products[k])))
+        column = jnp.where(jnp.arange(size) >= k, products * inverse, 0.0)
+        return rest - jnp.outer(column * inverse, row), (column, row * inverse)
+
+    columns, basis = lax.scan(project, rows, jnp.arange(size))[1]
+    return columns.T, basis
+
+
+@triangularize.defjvp
+def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Any rotation of `change` gives the covariance its right derivative. This one restores the
+    # triangle wherever the factor is regular, and stays finite where it is not.
+    factor, basis = _gram_schmidt(*primals)
+    change = tangents[0] @ basis.T
+    upper = jnp.triu(solve_lower(factor, change), 1)
+    return factor, change - factor @ (upper - upper.T)
+
+
+def regular(factor: Float[Array, "n n"]) -> Bool[Array, " n"]:
+    """Which variables the ones before them leave uncertain."""
+    return jnp.diagonal(factor) != 0
+
+
+def solve_lower(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+    """Solve `factor @ x = rhs`, with x zero, and its equation ignored, at each zero column."""
+    size, kept = factor.shape[0], regular(factor)
+    if size > 8:
+        patched = jnp.where(jnp.outer(kept, kept), factor, jnp.eye(size))
+        masked = jnp.where(kept.reshape(size, *[1] * (rhs.ndim - 1)), rhs, 0.0)
+        return jax.scipy.linalg.solve_triangular(patched, masked, lower=True)
+    solution: list[Array] = []
+    for i in range(size):  # a library call for each run of a study would cost more than this
+        rest = rhs[i] - sum(factor[i, j] * solution[j] for j in range(i))
+        solution.append(jnp.where(kept[i], rest / jnp.where(kept[i], factor[i, i], 1.0), 0.0))
+    return jnp.stack(solution)
+
+
+def log_determinant(factor: Float[Array, "n n"]) -> Float[Array, ""]:
+    """Of the factor, over its regular columns."""
+    return jnp.sum(jnp.log(jnp.abs(jnp.where(regular(factor), jnp.diagonal(factor), 1.0))))
+
+
+def covariance(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n n"]:
+    return factor @ jnp.swapaxes(factor, -1, -2)
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))

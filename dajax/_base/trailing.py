@@ -1,0 +1,87 @@
+"""Applying one primitive across an extra last axis of its operands.
+
+`jax.vmap` moves a batch axis to the front, which on a CPU leaves loops of length three or six
+innermost. These rules leave the long axis last, where it fills the vector registers.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import JaxprEqn
+
+from dajax._base.interpreter import Values, bind
+
+ELEMENTWISE = frozenset(
+    """abs acos add add_any and asin atan atan2 cbrt convert_element_type copy cos div eq exp floor
+    ge gt integer_pow is_finite le log lt max min mul ne neg not or pow rem round rsqrt select_n
+    sign sin sqrt square stop_gradient sub tan tanh""".split()  # noqa: SIM905
+)
+
+
+def widen(value: Any, size: int) -> Any:
+    """`value` repeated along a new last axis."""
+    shape = jnp.shape(value)
+    return lax.broadcast_in_dim(value, (*shape, size), tuple(range(len(shape))))
+
+
+def bind_trailing(
+    eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: int
+) -> tuple[Values, list[bool]]:
+    """Apply `eqn` where the operands marked `wide` have an extra last axis of length `size`.
+
+    Returns the results, and which of them have that axis.
+    """
+    results = _directly(eqn, args, wide, size)
+    if results is not None:
+        return results, [True] * len(results)
+
+    marks: list[bool] = []
+
+    def one(*operands: Any) -> tuple[Values, Values]:
+        mapped = type(operands[wide.index(True)])
+        results = bind(eqn, *operands)
+        marks.extend(isinstance(result, mapped) for result in results)
+        pairs = list(zip(results, marks, strict=True))
+        return [r if m else None for r, m in pairs], [None if m else r for r, m in pairs]
+
+    axes = [-1 if flag else None for flag in wide]
+    mapped, shared = jax.vmap(one, in_axes=axes, out_axes=(-1, None))(*args)
+    return [m if mark else s for m, s, mark in zip(mapped, shared, marks, strict=True)], marks
+
+
+def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: int) -> Values | None:
+    """The primitives whose batching rule would move the axis, or is slow to trace."""
+    name, params = eqn.primitive.name, eqn.params
+    aval: Any = eqn.outvars[0].aval if eqn.outvars else None
+    if aval is None or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+        return None
+    shape = (*aval.shape, size)
+
+    def widened(count: int) -> Values:
+        return [x if flag else widen(x, size) for x, flag in zip(args[:count], wide, strict=False)]
+
+    if name in ELEMENTWISE:
+        return bind(eqn, *[jnp.broadcast_to(x, shape) for x in widened(len(args))])
+    if name == "broadcast_in_dim":
+        kept = (*params["broadcast_dimensions"], aval.ndim)
+        return [lax.broadcast_in_dim(args[0], shape, kept)]
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return [lax.reshape(args[0], shape)]
+    if name == "transpose":
+        return [lax.transpose(args[0], (*params["permutation"], aval.ndim))]
+    if name == "slice":
+        strides = params["strides"] and (*params["strides"], 1)
+        starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], size)
+        return [lax.slice(args[0], starts, limits, strides)]
+    if name in ("concatenate", "stack"):
+        return bind(eqn, *widened(len(args)))
+    if name == "pad" and not wide[1]:
+        return [lax.pad(args[0], args[1], [*params["padding_config"], (0, 0, 0)])]
+    if name == "dynamic_slice" and args[1:] and not any(wide[1:]):
+        return bind(eqn, *args, jnp.zeros_like(args[-1]), slice_sizes=shape)
+    if name == "dynamic_update_slice" and args[2:] and not any(wide[2:]):
+        return bind(eqn, *widened(2), *args[2:], jnp.zeros_like(args[-1]))
+    return None

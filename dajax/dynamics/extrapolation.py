@@ -1,0 +1,198 @@
+"""The default solver: Richardson extrapolation, to whatever order a step needs.
+
+A Runge-Kutta stage sums all the stages before it, which for series costs more than the field does.
+Here each evaluation updates two arrays, in a loop that holds one copy of the field, so it both
+runs and compiles quickly. The methods are Gragg's and Störmer's, as given by Hairer, Nørsett and
+Wanner, "Solving Ordinary Differential Equations I", sections II.9 and II.14.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from dajax.dynamics.control import Tolerance
+from dajax.taylor.series import Series
+
+Field = Callable[[Array, Series], Series]
+Column = Callable[[Int[Array, ""]], Series]
+
+_FIXED_COLUMNS = 5
+
+
+class Extrapolation(diffrax.AbstractAdaptiveSolver):
+    """Column k crosses the step in k substeps (2k for Gragg's), and k columns give order 2k.
+
+    Attributes:
+        positions: As in `Structure`. If not zero, Störmer's method halves the work twice over.
+        tolerance: When to stop adding columns. Without one the order is ten.
+    """
+
+    positions: int = eqx.field(static=True)
+    tolerance: Tolerance | None
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+
+    @property
+    def columns(self) -> tuple[int, int]:
+        """The fewest and the most."""
+        if self.tolerance is None:
+            return _FIXED_COLUMNS, _FIXED_COLUMNS
+        return (4, 7) if self.positions else (3, 7)
+
+    def order(self, terms: Any) -> int:
+        return 2 * self.columns[1]
+
+    def error_order(self, terms: Any) -> int:
+        return 2 * self.columns[1] - 1
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Series:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        y1, error = _step(self, terms, t0, t1, y0, args)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit  # diffrax traces a step several times
+def _step(
+    solver: Extrapolation, terms: Any, t0: Array, t1: Array, y0: Series, args: Any
+) -> tuple[Series, Any]:
+    # Extrapolating the change of the value, not the value, keeps its rounding from being amplified.
+    def absolute(y: Series) -> Series:
+        return Series(y0.value + y.value, y.terms)
+
+    def field(fraction: Array, y: Series) -> Series:
+        return terms.vf(t0 + fraction * (t1 - t0), absolute(y), args)
+
+    start, span = Series(jnp.zeros_like(y0.value), y0.terms), terms.contr(t0, t1)
+    if solver.positions:
+        column = _stormer(field, start, span, y0.value, solver.positions)
+    else:
+        column = _gragg(field, start, span)
+    fewest, most = solver.columns
+    weights, error_weights = map(jnp.asarray, _weights(most))
+
+    def fill(k: Array, table: Series) -> Series:
+        return jax.tree.map(
+            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0), table, column(k + 1)
+        )
+
+    def combine(weights: Array, table: Series) -> Series:
+        return jax.tree.map(lambda rows: sum(weights[j] * rows[j] for j in range(most)), table)
+
+    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), start)
+    tolerance = solver.tolerance
+    if tolerance is None:
+        return absolute(combine(weights[-1], lax.fori_loop(0, most, fill, empty))), None
+
+    def refine(state: Any) -> Any:
+        done, table, _, previous, _ = state
+        k = jnp.maximum(done + 1, fewest)
+        table = lax.fori_loop(done, k, fill, table)
+        y1 = absolute(combine(weights[k - 1], table))
+        error = tolerance.measure(y0, y1, combine(error_weights[k - 1], table))
+        # Each column cuts the error by about what the last one did.
+        gain = jnp.where(done == 0, _GUESSED_GAIN, jnp.clip(error / previous, 1e-3, 1.0))
+        return k, table, y1, error, error * lax.pow(gain, (most - k).astype(float))
+
+    def unfinished(state: Any) -> Array:
+        done, _, _, error, outlook = state
+        hopeless = jnp.where(done > fewest, outlook > 1e3, ~(outlook < 1e9))
+        return (done == 0) | ((done < most) & (error > 1) & ~hopeless)
+
+    _, _, y1, error, outlook = lax.while_loop(unfinished, refine, (0, empty, y0, 1.0, 1.0))
+    return y1, (error, _MARGIN * outlook)
+
+
+_GUESSED_GAIN = 0.02
+_MARGIN = 1.0
+
+
+def _add(y: Series, h: Array, rate: Series) -> Series:
+    return jax.tree.map(lambda y, rate: y + h * rate, y, rate)
+
+
+def _gragg(field: Field, start: Series, span: Array) -> Column:
+    """The explicit midpoint rule, smoothed so that it sees the field at both ends of the step."""
+    rate = field(jnp.zeros(()), start)
+
+    def column(k: Array) -> Series:
+        count = 2.0 * k
+        h = span / count
+
+        def leap(i: Array, pair: tuple[Series, Series]) -> tuple[Series, Series]:
+            before, now = pair
+            return now, _add(before, jnp.where(i == 2 * k, h, 2 * h), field(i / count, now))
+
+        pair = lax.fori_loop(1, 2 * k + 1, leap, (start, _add(start, h, rate)))
+        return jax.tree.map(lambda now, after: (now + after) / 2, *pair)
+
+    return column
+
+
+def _stormer(
+    field: Field, start: Series, span: Array, origin: Float[Array, "n ..."], m: int
+) -> Column:
+    """Velocity Verlet, on a state of m positions, m velocities and constants."""
+    r0, v0, constants = (
+        jax.tree.map(lambda x, part=part: x[part], start)
+        for part in (slice(m), slice(m, 2 * m), slice(2 * m, None))
+    )
+
+    def state(r: Series, v: Series) -> Series:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), r, v, constants)
+
+    def acceleration(fraction: Array, r: Series) -> Series:
+        return jax.tree.map(lambda x: x[m : 2 * m], field(fraction, state(r, v0)))
+
+    def drift(r: Series, h: Array, v: Series) -> Series:
+        return _add(r, h, Series(origin[m : 2 * m] + v.value, v.terms))
+
+    a0 = acceleration(jnp.zeros(()), r0)
+
+    def column(k: Array) -> Series:
+        count = 1.0 * k
+        h = span / count
+
+        def kick_and_drift(i: Array, pair: tuple[Series, Series]) -> tuple[Series, Series]:
+            r, v = pair
+            v = _add(v, jnp.where(i == k, h / 2, h), acceleration(i / count, r))
+            return drift(r, jnp.where(i == k, 0.0, h), v), v
+
+        v = _add(v0, h / 2, a0)
+        return state(*lax.fori_loop(1, k + 1, kick_and_drift, (drift(r0, h, v), v)))
+
+    return column
+
+
+@functools.cache
+def _weights(columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """In row k - 1, the weights of the first k columns, and those of that result's error."""
+
+    def to_zero_step(counts: range) -> list[Fraction]:
+        return [
+            math.prod((Fraction(n**2, n**2 - m**2) for m in counts if m != n), start=Fraction(1))
+            if n in counts
+            else Fraction(0)
+            for n in range(1, columns + 1)
+        ]
+
+    best = np.array([to_zero_step(range(1, k + 1)) for k in range(1, columns + 1)])
+    lesser = np.array([to_zero_step(range(2, k + 1)) for k in range(1, columns + 1)])
+    return best.astype(float), (best - lesser).astype(float)

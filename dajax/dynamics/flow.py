@@ -1,0 +1,129 @@
+"""`flow`: the Taylor map of an ODE's solution in its initial state."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.checks import as_args, as_count, as_floats, as_scalar
+from dajax._base.errors import InputError, first_failure, raise_on_failure
+from dajax.dynamics.integration import Time
+from dajax.dynamics.ode import ODE
+from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.map import TaylorMap, checked_map
+from dajax.taylor.scaling import as_scale, natural_scale, unscale
+from dajax.taylor.series import Series
+
+
+def flow(
+    ode: ODE,
+    x0: Any,
+    t0: Any,
+    t1: Any,
+    order: int,
+    args: PyTree = None,
+    *,
+    scale: Any = None,
+    throw: bool = True,
+) -> TaylorMap:
+    """The state at `t1` as a polynomial in the deviation of the state at `t0` from `x0`.
+
+    Args:
+        ode: The dynamics. Their noise plays no part. To expand in parameters too, pass the
+            `dynamics` and the `args` of a model from `augment`.
+        x0: The initial state, `[n]`, or a batch of them, `[batch, n]`.
+        t0: The initial time.
+        t1: The final time, before or after `t0`, or an array of times in any order. They share one
+            integration, and add an axis to the map's batch, after that of `x0`.
+        order: The highest degree. At zero this is a plain integration.
+        args: Passed to the field.
+        scale: The variables' typical sizes. They affect rounding and step control only. When
+            left out they are found by a rough integration.
+        throw: Whether to raise if the integration fails, or to return NaN and a status.
+    """
+    ode = require_ode(ode)
+    x0, t0, t1 = as_floats(x0, "x0"), as_scalar(t0, "t0"), as_floats(t1, "t1")
+    x0 = x0 if x0.ndim else x0[None]
+    if x0.size == 0 or t1.size == 0 or t1.ndim > 1:
+        raise InputError(
+            f"`x0` must have shape [n] or [batch, n] and `t1` shape [] or [times], but they have "
+            f"shapes {x0.shape} and {t1.shape}."
+        )
+    order, size = as_count(order, "order", 0), x0.shape[-1]
+    result = _flow(ode, x0, t0, t1, order, as_args(args), as_scale(scale, size))
+    raise_on_failure(result.status, "The flow", throw)
+    return result
+
+
+def require_ode(ode: Any) -> ODE:
+    if isinstance(ode, ODE):
+        return ode
+    mend = "`model.dynamics` with `args=model.args`" if hasattr(ode, "dynamics") else "`ODE(field)`"
+    raise InputError(f"`ode` must be an ODE, not {type(ode).__name__}. Pass {mend}.")
+
+
+@eqx.filter_jit
+def _flow(
+    ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree, scale: Array | None
+) -> TaylorMap:
+    size = x0.shape[-1]
+    if order:
+        require_room(size, order, size, maps=x0.size // size * t1.size)
+    basis = basis_of(size, order)
+
+    def one(x0: Array) -> TaylorMap:
+        lengths = (
+            _scale(ode, x0, t0, t1, order, args) if scale is None else lax.stop_gradient(scale)
+        )
+        start = basis.seed(x0, jnp.diag(lengths)).dense() if order else Series(x0)
+
+        def as_map(series: Series, status: Array) -> TaylorMap:
+            return checked_map(x0, unscale(basis, series, lengths), order, status)
+
+        if t1.ndim == 0:
+            return as_map(*ode.advance(start, t0, t1, args))
+
+        # Outwards from t0: the later times first, then afresh for the earlier ones.
+        visit = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
+
+        def hop(carry: Any, t: Array) -> tuple[Any, TaylorMap]:
+            afresh = (t < t0) & (carry[1] >= t0)
+            series, before, status = jax.tree.map(
+                lambda new, old: jnp.where(afresh, new, old), origin, carry
+            )
+            series, outcome = ode.advance(series, before, t, args)
+            status = first_failure(status, outcome)
+            return (series, t, status), as_map(series, status)
+
+        origin = (start, t0, jnp.int32(0))
+        maps = lax.scan(hop, origin, t1[visit])[1]
+        return jax.tree.map(lambda x: x[jnp.argsort(visit)], maps)
+
+    for _ in x0.shape[:-1]:
+        one = jax.vmap(one)
+    return one(x0)
+
+
+def _scale(
+    ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree
+) -> Float[Array, " n"]:
+    if order < 2 or len(x0) == 1:
+        return jnp.ones_like(x0)
+    end = jnp.ravel(t1)[jnp.argmax(jnp.abs(t1 - t0))]
+    ode, t0, end, args = jax.tree.map(
+        lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, (ode, t0, end, args)
+    )
+    if order > 2:
+        rough = eqx.tree_at(lambda ode: ode.rtol, ode, jnp.maximum(ode.rtol, 1e-3))
+        return natural_scale(lambda x: rough.advance(x, t0, end, args)[0], x0, 2)
+
+    # At order two a scale that is off costs only its own ratio in accuracy, so one step will do.
+    field, _ = ode.on_series(x0, args)
+
+    def euler(x: Series) -> Series:
+        return jax.tree.map(lambda x, rate: x + (end - t0) * rate, x, field(t0, x))
+
+    return natural_scale(euler, x0, 2)

@@ -1,0 +1,39 @@
+"""Entries of `args` that ride at the end of the state."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.errors import InputError
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Parameters:
+    """Where each leaf sits in `args`, and its shape, in the order that the state holds them."""
+
+    paths: tuple[tuple[Any, ...], ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, state: Float[Array, " n"], args: PyTree) -> tuple[Float[Array, " x"], PyTree]:
+        """The state and the `args` that the user's functions expect."""
+        if not self.paths:
+            return state, args
+        start = own = state.shape[0] - self.size
+        if own < 1:
+            raise InputError(
+                f"The state has {state.shape[0]} entries, but must hold the model's own and then "
+                f"the {self.size} that `augment` added."
+            )
+        values = {}
+        for path, shape in zip(self.paths, self.shapes, strict=True):
+            values[path] = state[start : start + math.prod(shape)].reshape(shape)
+            start += math.prod(shape)
+        return state[:own], jax.tree.map_with_path(lambda path, x: values.get(path, x), args)

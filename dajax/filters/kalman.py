@@ -1,0 +1,58 @@
+"""The linear update in square-root form, which the Gaussian filters share."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.linalg import covariance, log_determinant, regular, solve_lower, triangularize
+from dajax.filters.base import Innovation
+from dajax.model import Measurement
+
+
+class GaussianBelief(eqx.Module):
+    mean: Float[Array, " n"]
+    chol: Float[Array, "n n"]
+    status: Int[Array, ""]
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+
+def condition(
+    state: Float[Array, "n 1+k"],
+    expected: Float[Array, "m 1+k"],
+    measurement: Measurement,
+    status: Int[Array, ""],
+) -> tuple[GaussianBelief, Innovation]:
+    """Update on a measurement.
+
+    `state` and `expected`, the measurement without its noise, each hold a mean and then the
+    loadings on the same k uncorrelated variables of unit variance.
+    """
+    size = len(expected)
+    noise = jnp.pad(measurement.noise_factor, ((0, len(state)), (0, 0)))
+    loadings = jnp.concatenate([expected, state])[:, 1:]
+    joint = triangularize(jnp.concatenate([loadings, noise], axis=1))
+    residual = measurement.residual(expected[:, 0])
+    whitened, innovation, mismatch = innovate(joint[:size, :size], residual, measurement)
+    mean = state[:, 0] + joint[size:, :size] @ whitened
+    return GaussianBelief(mean, joint[size:, size:], first_failure(status, mismatch)), innovation
+
+
+def innovate(
+    chol: Float[Array, "m m"], residual: Float[Array, " m"], measurement: Measurement
+) -> tuple[Float[Array, " m"], Innovation, Int[Array, ""]]:
+    """The whitened residual, its statistics, and a status, given a factor of its covariance."""
+    whitened = solve_lower(chol, residual)
+    nis, uncertain = jnp.sum(whitened**2), regular(chol)
+    log_likelihood = -(nis + jnp.sum(uncertain) * math.log(2 * math.pi)) / 2 - log_determinant(chol)
+    # A quantity that is predicted exactly tells nothing new, but had better agree.
+    unexplained = jnp.abs(residual - chol @ whitened)
+    size = jnp.abs(measurement.value).max() + jnp.abs(chol).sum(axis=1)
+    contradicted = jnp.any(~uncertain & (unexplained > 1e-6 * size))
+    status = status_if(contradicted, Status.SINGULAR)
+    return whitened, Innovation(residual, nis, log_likelihood), status

@@ -1,0 +1,74 @@
+"""A predicted state as a polynomial of standard normal variables."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dajax._base.linalg import covariance, triangularize
+from dajax.distributions.hermite import to_hermite
+from dajax.filters.base import Belief, Innovation
+from dajax.filters.kalman import GaussianBelief, condition
+from dajax.model import Measurement
+from dajax.taylor.basis import Basis, basis_of
+from dajax.taylor.rules import push
+from dajax.taylor.series import Series
+
+
+class PolynomialBelief(eqx.Module):
+    """The state as `series(z) + noise @ w`, where the state before was `mean + chol @ z`.
+
+    Attributes:
+        series: Along the directions of the basis in z.
+        noise: The loadings on w, of which there may be none.
+    """
+
+    series: Series
+    noise: Float[Array, "n k"]
+    status: Int[Array, ""]
+
+    @staticmethod
+    def of(belief: Belief, order: int) -> "PolynomialBelief":
+        """Any belief as one of these, taking it as Gaussian unless it is one already."""
+        if isinstance(belief, PolynomialBelief):
+            return belief
+        size = len(belief.mean)
+        series = basis_of(size, order).seed(belief.mean, belief.chol).dense()
+        return PolynomialBelief(series, jnp.zeros((size, 0)), belief.status)
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(len(self.noise), self.series.order)
+
+    @property
+    def loadings(self) -> Float[Array, "n columns"]:
+        """The mean, then the loadings on uncorrelated variables, of which z are the first n."""
+        hermite = to_hermite(self.basis, self.basis.interpolate(self.series))
+        return jnp.concatenate([hermite, self.noise], axis=1)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.loadings[:, 0]
+
+    @property
+    def chol(self) -> Float[Array, "n n"]:
+        return triangularize(self.loadings[:, 1:])
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+    def joint(self) -> tuple[Basis, Series]:
+        """The state along the directions of the basis in z and w together."""
+        size, extra = self.noise.shape
+        if not extra:
+            return self.basis, self.series
+        basis = basis_of(size + extra, self.series.order)
+        value, (first, *rest) = basis.lift(self.basis.interpolate(self.series), size)
+        return basis, Series(value, (first + self.noise @ basis.directions[size:], *rest))
+
+    def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
+        """The best linear update, with the sensor expanded on the polynomial itself."""
+        basis, state = self.joint()
+        expected = push(measurement.predict, state)
+        state, expected = (to_hermite(basis, basis.interpolate(x)) for x in (state, expected))
+        return condition(state, expected, measurement, self.status)

@@ -1,0 +1,52 @@
+"""`augment`: estimating a model's parameters with its state."""
+
+import difflib
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from dajax._base.errors import InputError
+from dajax.dynamics.parameters import Parameters
+from dajax.model.model import Model, require_model
+
+
+def augment(model: Model, *names: str) -> Model:
+    """The model whose state is `[x, the named args, flattened, in order]`.
+
+    The added entries are constant and get no process noise. The model's functions are unchanged:
+    they receive the estimates through `args`.
+
+    Args:
+        model: A model whose `args` is a dict, or has attributes.
+        *names: Entries of `args`. A dotted name, as in `"drag.cd"`, reaches into a nested one.
+    """
+    known = require_model(model).dynamics.parameters
+    paths, shapes = list(known.paths), list(known.shapes)
+    leaves = jax.tree.leaves_with_path(model.args)
+    for name in names:
+        if not isinstance(name, str):
+            raise InputError(f"Name each entry as an argument of its own, not as {name!r}.")
+        found = [
+            (path, leaf) for path, leaf in leaves if f"{_dotted(path)}.".startswith(f"{name}.")
+        ]
+        if not found:
+            valid = sorted({_dotted(path[:1]) for path, _ in leaves if path})
+            near = difflib.get_close_matches(name, valid, n=1)
+            hint = (
+                f"Did you mean {near[0]!r}?" if near else f"It has {valid or 'no named entries'}."
+            )
+            raise InputError(f"The model's `args` has no entry {name!r}. {hint}")
+        for path, leaf in found:
+            if path in paths or not eqx.is_array_like(leaf):
+                fault = "is in the state already" if path in paths else "is not a number"
+                raise InputError(f"`args` entry {_dotted(path)!r} {fault}.")
+            paths.append(path)
+            shapes.append(np.shape(leaf))
+    parameters = Parameters(tuple(paths), tuple(shapes))
+    return eqx.tree_at(lambda model: model.dynamics.parameters, model, parameters)
+
+
+def _dotted(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -1,0 +1,189 @@
+"""The monomials of a Taylor map, and the way between their coefficients and series.
+
+A map is computed as univariate series along a lattice of directions, then interpolated: Griewank,
+Utke and Walther, "Evaluating higher derivative tensors by forward propagation of univariate
+Taylor series".
+"""
+
+import functools
+import itertools
+import math
+import os
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.special
+from jaxtyping import Array, Float, Int
+
+from dajax._base.errors import InputError
+from dajax.taylor.series import Series
+
+_LARGEST_DENSE = 1 << 21
+
+
+def apply_sparse(
+    matrix: scipy.sparse.coo_array, x: Float[Array, "*batch k"]
+) -> Float[Array, "*batch m"]:
+    """A constant matrix applied along the last axis."""
+    if math.prod(matrix.shape) <= _LARGEST_DENSE:
+        return x @ matrix.toarray().T
+    rows = jnp.moveaxis(x, -1, 0)
+    products = rows[matrix.col] * matrix.data.reshape(-1, *[1] * (x.ndim - 1))
+    return jnp.moveaxis(jax.ops.segment_sum(products, matrix.row, matrix.shape[0]), 0, -1)
+
+
+def require_room(variables: int, order: int, outputs: int, maps: int = 1) -> None:
+    """Refuse at once a map whose computation cannot fit in memory."""
+    count = math.comb(variables + order, order)
+    directions = math.comb(variables + order - 1, order)
+    # A solver holds some thirty copies of the series, and the tables are built on the host.
+    series = (30 + 2 * maps) * outputs * order * directions
+    tables = 4 * count * variables + 6 * sum(
+        math.comb(variables, s) * math.comb(order, s) * math.comb(s + order - 1, order)
+        for s in range(1, min(variables, order) + 1)
+    )
+    if 8 * (series + tables) > _memory():
+        raise InputError(
+            f"An order-{order} map in {variables} variables has {count:,} coefficients for each "
+            f"of {outputs * maps:,} outputs, which does not fit in {_memory() / 2**30:.0f} GiB. "
+            "Lower `order`, or expand in fewer variables."
+        )
+
+
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16 << 30
+
+
+@functools.cache
+def basis_of(variables: int, order: int) -> "Basis":
+    return Basis(variables, order)
+
+
+class Basis:
+    """Monomials up to `order`, by degree and then lexically: 1, x, y, x², xy, y², ...
+
+    A basis of lower order is a prefix of this one. Coefficients lie along an array's last axis.
+    """
+
+    def __init__(self, variables: int, order: int) -> None:
+        self.variables, self.order = variables, order
+        self.size = math.comb(variables + order, order)
+
+    def degree(self, k: int) -> slice:
+        """Where the monomials of degree `k` lie."""
+        start = math.comb(self.variables + k - 1, k - 1) if k else 0
+        return slice(start, math.comb(self.variables + k, k))
+
+    @functools.cached_property
+    def exponents(self) -> Int[np.ndarray, "size variables"]:
+        blocks = []
+        for k in range(self.order + 1):
+            factors = list(itertools.combinations_with_replacement(range(self.variables), k))
+            block = np.zeros((len(factors), self.variables), dtype=np.int32)
+            for column in np.array(factors, dtype=int).reshape(len(factors), k).T:
+                block[np.arange(len(factors)), column] += 1
+            blocks.append(block)
+        return np.concatenate(blocks)
+
+    @functools.cached_property
+    def factorials(self) -> Float[np.ndarray, " size"]:
+        """What turns each coefficient into a partial derivative."""
+        return scipy.special.factorial(self.exponents).prod(axis=1)
+
+    def index(self, exponents: Int[np.ndarray, "*batch variables"]) -> Int[np.ndarray, "*batch"]:
+        """The place of each monomial, by the combinatorial number system."""
+        tails = np.cumsum(np.asarray(exponents)[..., ::-1], axis=-1)
+        return self._ranks[np.arange(self.variables), tails].sum(axis=-1)
+
+    @functools.cached_property
+    def _ranks(self) -> Int[np.ndarray, "variables order+1"]:
+        degrees = range(self.order + 1)
+        return np.array([[math.comb(i + d, i + 1) for d in degrees] for i in range(self.variables)])
+
+    def tensor_index(self, k: int) -> Int[np.ndarray, "..."]:
+        """The monomial behind each entry of a symmetric tensor of rank `k`."""
+        index = np.zeros((), dtype=int)
+        for _ in range(k):
+            index = self.raised[index]
+        return index
+
+    @functools.cached_property
+    def raised(self) -> Int[np.ndarray, "lower variables"]:
+        """The place of each monomial below the top degree, once multiplied by each variable."""
+        lower = self.exponents[: self.degree(self.order).start]
+        return self.index(lower[:, None, :] + np.eye(self.variables, dtype=int))
+
+    def parents(self, k: int) -> tuple[Int[np.ndarray, " count"], Int[np.ndarray, " count"]]:
+        """Each monomial of degree `k` as one of the degree below times a variable."""
+        exponents = self.exponents[self.degree(k)]
+        variable = np.argmax(exponents > 0, axis=1)
+        parent = self.index(exponents - np.eye(self.variables, dtype=int)[variable])
+        return parent - self.degree(k - 1).start, variable
+
+    def monomials(self, x: Float[Array, "variables *batch"]) -> Float[Array, "size *batch"]:
+        """Every monomial at `x`. Products alone, so derivatives are right at zero too."""
+        blocks = [jnp.ones_like(x[:1]), x][: self.order + 1]
+        for k in range(2, self.order + 1):
+            parent, variable = self.parents(k)
+            blocks.append(blocks[-1][parent] * x[variable])
+        return jnp.concatenate(blocks)
+
+    @functools.cached_property
+    def directions(self) -> Float[np.ndarray, "variables directions"]:
+        return self.exponents[self.degree(self.order)].T / self.order
+
+    def seed(self, center: Float[Array, " n"], factor: Float[Array, "n variables"]) -> Series:
+        """The series of `center + factor @ z` along the directions in z."""
+        first = factor if self.order == 1 else factor @ self.directions
+        return Series(center, (first, *[None] * (self.order - 1)))
+
+    def lift(self, coefficients: Float[Array, "*out fewer"], variables: int) -> Series:
+        """The series of a polynomial in the first `variables` of this basis's variables."""
+        own = basis_of(variables, self.order)
+        terms = []
+        for k in range(1, self.order + 1):
+            powers = self.directions[None, :variables] ** own.exponents[own.degree(k), :, None]
+            terms.append(coefficients[..., own.degree(k)] @ powers.prod(axis=1))
+        return Series(coefficients[..., 0], tuple(terms))
+
+    def interpolate(self, series: Series) -> Float[Array, "*out size"]:
+        """The coefficients of the polynomial that has `series` along the directions."""
+        terms = series.dense().terms
+        if self.order > 1:
+            terms = tuple(map(apply_sparse, self._interpolation, terms))
+        return jnp.concatenate([series.value[..., None], *terms], axis=-1)
+
+    @functools.cached_property
+    def _interpolation(self) -> list[scipy.sparse.coo_array]:
+        matrices = []
+        for k in range(1, self.order + 1):
+            rows, columns, data = map(np.concatenate, zip(*self._faces(k), strict=True))
+            shape = (self.degree(k).stop - self.degree(k).start, self.directions.shape[1])
+            matrices.append(scipy.sparse.coo_array((data, (rows, columns)), shape=shape))
+        return matrices
+
+    def _faces(self, k: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Entries of the interpolation of degree `k`, for each size of a monomial's support.
+
+        A coefficient is taken only from the directions within its own variables. That keeps the
+        matrix sparse, and keeps a badly scaled variable from spoiling the others' coefficients.
+        """
+        for size in range(1, min(k, self.variables) + 1):
+            face = basis_of(size, self.order)
+            exponents, lattice = (face.exponents[face.degree(d)] for d in (k, self.order))
+            multinomials = math.factorial(k) / face.factorials[face.degree(k)]
+            bernstein = np.prod(face.directions.T[:, None] ** exponents, axis=-1) * multinomials
+            full = exponents.all(axis=1)
+            weights = (np.linalg.pinv(bernstein) * multinomials[:, None])[full]
+            supports = np.array(list(itertools.combinations(range(self.variables), size)))
+            embed = np.eye(self.variables, dtype=np.int32)[supports]
+            rows = self.index(exponents[full] @ embed) - self.degree(k).start
+            columns = self.index(lattice @ embed) - self.degree(self.order).start
+            entries = np.broadcast_arrays(rows[:, :, None], columns[:, None, :], weights[None])
+            yield entries[0].ravel(), entries[1].ravel(), entries[2].ravel()

@@ -1,0 +1,325 @@
+"""Pushing series through any JAX function, one primitive at a time.
+
+Each primitive goes to `jax.experimental.jet`, unless jet's rule for it is missing, wrong at some
+point or slower than a direct recurrence. What has no rule at all is expanded through its JVP.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.jet import jet
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
+
+from dajax._base.errors import InputError
+from dajax._base.interpreter import CALLS, Interpreter, Values, bind
+from dajax._base.tracing import source_line, stage
+from dajax._base.trailing import bind_trailing
+from dajax._base.unrolling import literal
+from dajax.taylor import series
+from dajax.taylor.series import Coefficients, Series, minus, times, total
+
+
+def push(function: Callable[[Array], Array], x: Series) -> Series:
+    """The series of `function(x)`."""
+    jaxpr, consts, _ = stage(function, x.value)
+    return push_jaxpr(jaxpr, consts, [x])[0]
+
+
+def push_jaxpr(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Series]:
+    """Evaluate a jaxpr on arrays and series, giving series with every term an array."""
+    first = next(arg for arg in args if isinstance(arg, Series))
+    expansion = _Expansion(first.order, first.directions)
+    operands = [expansion.simplest(arg) if isinstance(arg, Series) else arg for arg in args]
+    return [expansion.promote(result) for result in expansion.run(jaxpr, consts, operands)]
+
+
+def _value(x: Any) -> Any:
+    return x.value if isinstance(x, Series) else x
+
+
+def _is_inexact(var: Any) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.inexact)
+
+
+class _Expansion(Interpreter):
+    box = Series
+    # A custom JVP is honoured, through `by_jvp`. A custom VJP has no forward rule to honour.
+    inlined = CALLS | {"custom_vjp_call"}
+
+    def __init__(self, order: int, directions: int) -> None:
+        super().__init__()
+        self.order, self.directions = order, directions
+
+    def promote(self, value: Any) -> Series:
+        return Series(jnp.asarray(_value(value)), self.terms(value)).dense(self.directions)
+
+    def simplest(self, x: Series) -> Any:
+        return x if any(term is not None for term in x.terms) else x.value
+
+    def terms(self, x: Any) -> tuple[Any, ...]:
+        return x.terms if isinstance(x, Series) else (None,) * self.order
+
+    def plain(self, eqn: JaxprEqn, args: Values) -> Values:
+        exponent = literal(args[1]) if eqn.primitive.name == "pow" else None
+        if exponent is not None and exponent % 1 == 0.5:
+            return [_half_power(args[0], exponent)]
+        return bind(eqn, *args)
+
+    def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        name = eqn.primitive.name
+        values = self.plain(eqn, [_value(arg) for arg in args])
+        if name in _FLAT or not any(map(_is_inexact, eqn.outvars)):
+            return values
+        if name == "abs" and jnp.iscomplexobj(args[0].value):
+            name = "modulus"
+        terms = _RULES.get(name, _Expansion.by_jvp)(self, eqn, args, values)
+        return [
+            value if part is None else self.simplest(Series(value, tuple(part)))
+            for value, part in zip(values, terms, strict=True)
+        ]
+
+    # Every rule returns, for each result, its terms from degree one up, or None for a constant.
+
+    def linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Linear in all its floats together, given its integers and booleans."""
+        floats = [_is_inexact(var) for var in eqn.invars]
+        by_degree = []
+        for k in range(self.order):
+            terms = [self.terms(arg)[k] for arg in args]
+            if all(term is None for term in terms):
+                by_degree.append([None] * len(values))
+                continue
+            operands = [
+                term if term is not None else jnp.zeros_like(_value(arg)) if is_float else arg
+                for term, arg, is_float in zip(terms, args, floats, strict=True)
+            ]
+            wide = [term is not None for term in terms]
+            by_degree.append(bind_trailing(eqn, operands, wide, self.directions)[0])
+        return list(zip(*by_degree, strict=True))
+
+    def piecewise_linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Every term passes through the first derivative, which also settles ties as JAX does."""
+        derivative, moving = self.derivative(eqn, args)
+        mapped = jax.vmap(derivative, in_axes=(None, -1), out_axes=-1)
+        primals = [_value(arg) for arg in args]
+        by_degree = [mapped(primals, [x.terms[k] for x in moving]) for k in range(self.order)]
+        return [None if part[0] is None else part for part in zip(*by_degree, strict=True)]
+
+    def derivative(self, eqn: JaxprEqn, args: Values) -> tuple[Callable[..., Values], list[Series]]:
+        """The JVP of `eqn` in the operands that are series, and those operands."""
+        places = [i for i, arg in enumerate(args) if isinstance(arg, Series)]
+
+        def jvp(primals: Values, tangents: Values) -> Values:
+            def of_moving(*moving: Any) -> Values:
+                replaced = dict(zip(places, moving, strict=True))
+                return bind(eqn, *[replaced.get(i, x) for i, x in enumerate(primals)])
+
+            out = jax.jvp(of_moving, [primals[i] for i in places], tangents)[1]
+            return [x if _is_inexact(v) else None for x, v in zip(out, eqn.outvars, strict=True)]
+
+        return jvp, [self.promote(args[i]) for i in places]
+
+    def by_jvp(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Integrate y'(s) = f'(x(s)) x'(s), whose right side is needed to one order less."""
+        if self.order == 1:
+            return _or_explain(eqn, lambda: self.piecewise_linear(eqn, args, values))
+        derivative, moving = self.derivative(eqn, args)
+        primals = [_value(arg) for arg in args]
+        jaxpr, consts, structure = _or_explain(
+            eqn, lambda: stage(derivative, primals, [x.value for x in moving])
+        )
+        lower = _Expansion(self.order - 1, 1)
+
+        def along(terms: Values, rates: Values) -> Values:
+            def alone(value: Any, terms: Sequence[Any]) -> Any:
+                widened = tuple(None if term is None else term[..., None] for term in terms)
+                return lower.simplest(Series(value, widened))
+
+            operands = [alone(x, part) for x, part in zip(primals, terms, strict=True)]
+            operands += [alone(rate[0], rate[1:]) for rate in rates]
+            results = map(lower.promote, lower.run(jaxpr, consts, operands))
+            return [
+                [y.value, *(term[..., 0] / k for k, term in enumerate(y.terms, 2))] for y in results
+            ]
+
+        terms = [self.terms(arg)[:-1] for arg in args]
+        rates = [[k * term for k, term in enumerate(x.terms, 1)] for x in moving]
+        return jax.tree.unflatten(structure, jax.vmap(along, -1, -1)(terms, rates))
+
+    def by_jet(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        operands = [self.promote(arg) for arg in args]
+
+        def along(terms: Values) -> Values:
+            primals = [x.value for x in operands]
+            return jet(lambda *x: bind(eqn, *x)[0], primals, terms, factorial_scaled=False)[1]
+
+        return [jax.vmap(along, -1, -1)([list(x.terms) for x in operands])]
+
+    def arithmetic(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        def listed(x: Any) -> Coefficients:
+            # Scalars meet arrays here; ranks are matched, and sizes left to broadcasting.
+            missing = (None,) * (jnp.ndim(values[0]) - jnp.ndim(_value(x)))
+            parts = [jnp.asarray(_value(x))[..., None], *self.terms(x)]
+            return [part[missing] if missing and part is not None else part for part in parts]
+
+        result = _recurrence(eqn, args, [listed(arg) for arg in args], values[0][..., None])
+        shape = (*values[0].shape, self.directions)
+        return [[None if term is None else jnp.broadcast_to(term, shape) for term in result[1:]]]
+
+    def power(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        if not isinstance(args[1], Series):
+            return self.arithmetic(eqn, args, values)
+
+        def through_log(x: Array, y: Array) -> Array:
+            # As in JAX, a zero base gives no derivative in the exponent.
+            return jnp.where(x == 0, x ** lax.stop_gradient(y), jnp.exp(y * jnp.log(x + (x == 0))))
+
+        jaxpr, consts, _ = stage(through_log, *map(_value, args))
+        return [self.terms(self.run(jaxpr, consts, args)[0])]
+
+    def bilinear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        x, y = ([_value(arg), *self.terms(arg)] for arg in args)
+
+        def product(i: int, j: int) -> Any:
+            if x[i] is None or y[j] is None:
+                return None
+            return bind_trailing(eqn, [x[i], y[j]], [i > 0, j > 0], self.directions)[0][0]
+
+        return [[total(product(j, k - j) for j in range(k + 1)) for k in range(1, self.order + 1)]]
+
+    def solved(
+        self,
+        product: Callable[[list[Series]], Values],
+        solve: Callable[..., Values],
+        rhs: Values,
+        values: Values,
+    ) -> Values:
+        """The terms of x in A(s) x(s) = b(s), each from the ones before and a solve with A(0)."""
+        found: list[Values] = [[None] * self.order for _ in values]
+        for k in range(self.order):
+            partial = [
+                self.simplest(Series(v, tuple(t))) for v, t in zip(values, found, strict=True)
+            ]
+            rests = [
+                minus(self.promote(b).terms[k], self.terms(known)[k])
+                for b, known in zip(rhs, product(partial), strict=True)
+            ]
+            for terms, term in zip(found, jax.vmap(solve, -1, -1)(*rests), strict=False):
+                terms[k] = term
+        return found
+
+    def linear_solve(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        lengths, jaxprs = eqn.params["const_lengths"], eqn.params["jaxprs"]
+        consts, rhs = args[: sum(lengths)], args[sum(lengths) :]
+        if len(rhs) != len(values):
+            return self.by_jvp(eqn, args, values)
+        return self.solved(
+            lambda x: self.call(jaxprs.matvec, [*consts[: lengths.matvec], *x]),
+            lambda *b: bind(eqn, *map(_value, consts), *b),
+            rhs,
+            values,
+        )
+
+    def triangular_solve(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        params = eqn.params
+
+        def product(a: Array, x: Array) -> Array:
+            skip = int(params["unit_diagonal"])
+            a = jnp.tril(a, -skip) if params["lower"] else jnp.triu(a, skip)
+            a = a.mT if params["transpose_a"] else a
+            a = a.conj() if params["conjugate_a"] else a
+            return a @ x if params["left_side"] else x @ a
+
+        jaxpr, consts, _ = stage(product, _value(args[0]), values[0])
+        return self.solved(
+            lambda x: self.run(jaxpr, consts, [args[0], *x]),
+            lambda b: bind(eqn, _value(args[0]), b),
+            args[1:],
+            values,
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _half_power(x: Array, exponent: float) -> Array:
+    """An odd power of the square root. Unlike `pow` it vectorises."""
+    return lax.integer_pow(lax.sqrt(x), int(2 * exponent))
+
+
+# The chain rule through the root would be NaN at zero, where x**1.5 is flat.
+_half_power.defjvp(
+    lambda p, x, dx: (_half_power(x[0], p), p * _half_power(x[0], p - 1) * dx[0])  # pyright: ignore
+)
+
+
+def _recurrence(eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: Array) -> Values:
+    x, y = lists[0], lists[-1]
+    match eqn.primitive.name:
+        case "add" | "add_any":
+            return [total(pair) for pair in zip(x, y, strict=True)]
+        case "sub":
+            return [minus(*pair) for pair in zip(x, y, strict=True)]
+        case "neg":
+            return [times(-1.0, term) for term in x]
+        case "mul" | "square":
+            return series.square(x) if args[0] is args[-1] else series.multiply(x, y)
+        case "div":
+            return series.divide(x, y, value)
+        case "sqrt":
+            return series.square_root(x, value)
+        case "rsqrt":
+            return series.real_power(x, -0.5, value)
+        case "cbrt":
+            return series.real_power(x, 1 / 3, value)
+        case "integer_pow" if eqn.params["y"] == 0:
+            return [None] * len(x)
+        case "integer_pow" if eqn.params["y"] > 0:
+            return series.whole_power(x, eqn.params["y"])
+        case "integer_pow":
+            return series.real_power(x, eqn.params["y"], value)
+        case _:
+            exponent = literal(args[1])
+            if exponent is None or exponent.is_integer():
+                return series.traced_power(x, y[0].astype(value.dtype))
+            return series.real_power(x, exponent, value)
+
+
+def _or_explain(eqn: JaxprEqn, attempt: Callable[[], Any]) -> Any:
+    try:
+        return attempt()
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot expand `{eqn.primitive.name}`, used at {source_line(eqn)}: it has neither a "
+            "Taylor rule nor a forward derivative. Give it one with `jax.custom_jvp`, or keep "
+            "the state out of it with `jax.lax.stop_gradient`."
+        ) from error
+
+
+_FLAT = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
+_RULES = {
+    name: rule
+    for rule, names in [
+        (_Expansion.by_jet, "exp log sin cos sinh cosh tanh logistic erf_inv"),
+        (_Expansion.arithmetic, "add add_any sub neg mul square div sqrt rsqrt cbrt integer_pow"),
+        (_Expansion.power, "pow"),
+        (_Expansion.bilinear, "dot_general conv_general_dilated"),
+        (_Expansion.linear_solve, "custom_linear_solve"),
+        (_Expansion.triangular_solve, "triangular_solve"),
+        (
+            _Expansion.linear,
+            """broadcast_in_dim complex concatenate conj convert_element_type copy cumsum
+            dynamic_slice dynamic_update_slice fft imag pad real reduce_sum reshape rev select_n
+            slice split squeeze stack transpose unstack""",
+        ),
+        (
+            _Expansion.piecewise_linear,
+            """abs clamp cummax cummin device_put gather max min optimization_barrier reduce_max
+            reduce_min rem scatter scatter-add scatter-max scatter-min scatter-sub sort top_k""",
+        ),
+    ]
+    for name in names.split()
+}

@@ -1,0 +1,127 @@
+"""Truncated power series along many directions at once, and the recurrences on them.
+
+The recurrences are those of Griewank and Walther, "Evaluating Derivatives", chapter 13.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+@jax.tree_util.register_pytree_node_class
+class Series(NamedTuple):
+    """`value + terms[0] s + terms[1] s**2 + ...`, with the directions along the terms' last axis.
+
+    All directions share `value`, so the costly functions are evaluated once. A term that is known
+    to be zero is None, and costs nothing.
+    """
+
+    value: Float[Array, "*shape"]
+    terms: tuple[Any, ...] = ()
+
+    @property
+    def order(self) -> int:
+        return len(self.terms)
+
+    @property
+    def directions(self) -> int:
+        return next((term.shape[-1] for term in self.terms if term is not None), 0)
+
+    # Flattened by hand because diffrax cannot carry the empty tuple that order zero would hold.
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (self.value, *self.terms), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: tuple[Any, ...]) -> "Series":
+        return cls(parts[0], tuple(parts[1:]))
+
+    def dense(self, directions: int | None = None) -> "Series":
+        """With arrays for the zero terms, as a loop needs."""
+        shape = (*jnp.shape(self.value), directions or self.directions)
+        zero = functools.partial(jnp.zeros, shape, jnp.result_type(self.value))
+        return Series(self.value, tuple(zero() if term is None else term for term in self.terms))
+
+
+# A series as a list from degree zero up, every entry with a last axis that broadcasts.
+Coefficients = list[Any]
+
+
+def total(parts: Iterable[Any]) -> Any:
+    present = [part for part in parts if part is not None]
+    return functools.reduce(operator.add, present) if present else None
+
+
+def times(*factors: Any) -> Any:
+    if any(factor is None for factor in factors):
+        return None
+    return functools.reduce(operator.mul, factors)
+
+
+def minus(left: Any, right: Any) -> Any:
+    if right is None:
+        return left
+    return -right if left is None else left - right
+
+
+def multiply(x: Coefficients, y: Coefficients) -> Coefficients:
+    return [total(times(x[j], y[k - j]) for j in range(k + 1)) for k in range(len(x))]
+
+
+def _square_term(x: Coefficients, k: int, skip: int = 0) -> Any:
+    """Term `k` of the square, without the `skip` outermost pairs."""
+    pairs = total(times(x[j], x[k - j]) for j in range(skip, (k + 1) // 2))
+    return total([times(2.0, pairs), None if k % 2 else times(x[k // 2], x[k // 2])])
+
+
+def square(x: Coefficients) -> Coefficients:
+    return [_square_term(x, k) for k in range(len(x))]
+
+
+def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
+    result, inverse = [value], 1 / y[0]
+    for k in range(1, len(x)):
+        known = total(times(y[j], result[k - j]) for j in range(1, k + 1))
+        result.append(times(minus(x[k], known), inverse))
+    return result
+
+
+def square_root(x: Coefficients, value: Array) -> Coefficients:
+    result, inverse = [value], 0.5 / value
+    for k in range(1, len(x)):
+        result.append(times(minus(x[k], _square_term(result, k, skip=1)), inverse))
+    return result
+
+
+def whole_power(x: Coefficients, exponent: int) -> Coefficients:
+    """By squaring, which unlike `real_power` holds at zero. `exponent` is at least 1."""
+    if exponent == 1:
+        return x
+    half = square(whole_power(x, exponent // 2))
+    return multiply(half, x) if exponent % 2 else half
+
+
+def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
+    result, inverse = [value], 1 / x[0]
+    for k in range(1, len(x)):
+        parts = (times((exponent * (k - j) - j) / k, x[k - j], result[j]) for j in range(k))
+        # Terms of a degree below the exponent exist at zero, and are zero there.
+        divisor = 1 / jnp.where(x[0] == 0, 1.0, x[0]) if k < exponent else inverse
+        result.append(times(total(parts), divisor))
+    return result
+
+
+def traced_power(x: Coefficients, exponent: Array) -> Coefficients:
+    """By the binomial series, which holds at zero should the exponent turn out whole."""
+    deviation = [None, *x[1:]]
+    result, power, binomial = [None] * len(x), deviation, jnp.ones_like(exponent)
+    for m in range(1, len(x)):
+        binomial = binomial * (exponent - (m - 1)) / m
+        factor = binomial * x[0] ** jnp.where((binomial == 0) & (x[0] == 0), 0.0, exponent - m)
+        result = [total([old, times(factor, new)]) for old, new in zip(result, power, strict=True)]
+        power = multiply(power, deviation)
+    return result

@@ -1,13 +1,16 @@
 """Coefficients of the Earth's gravity field."""
 
 import dataclasses
+import functools
 import math
+from importlib import resources
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
+from dajax.astro.constants import DAY, EARTH_GM, EARTH_RADIUS
 from dajax.astro.time import Epoch
 
 _YEAR = 365.25
@@ -59,7 +62,7 @@ class GravityField:
     def at(self, epoch: Epoch) -> "GravityField":
         """The field with its time-variable terms evaluated and added in."""
         day, seconds = epoch.mjd("TT")
-        mjd = float(day + seconds / 86400)
+        mjd = float(day + seconds / DAY)
         c, s = self.c.copy(), self.s.copy()
         current = [term for term in self.terms if term.start <= mjd < term.stop]
         if {term[:2] for term in current} != {term[:2] for term in self.terms}:
@@ -79,3 +82,13 @@ class GravityField:
             c[term.degree, term.order] += factors[term.kind] * term.c
             s[term.degree, term.order] += factors[term.kind] * term.s
         return dataclasses.replace(self, c=c, s=s, terms=())
+
+
+@functools.cache
+def egm2008() -> GravityField:
+    """EGM2008 to degree and order 70, which ships with dajax."""
+    with resources.files("dajax.astro").joinpath("egm2008.txt").open() as file:
+        degree, order, *values = np.loadtxt(file).T
+    c, s = coefficients = np.zeros((2, 71, 71))
+    coefficients[:, degree.astype(int), order.astype(int)] = values
+    return GravityField("EGM2008", EARTH_GM, EARTH_RADIUS, c, s)

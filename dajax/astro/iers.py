@@ -10,9 +10,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
+from dajax.astro.constants import DAY
 
 ARCSECOND = np.pi / 648000
-_DAY = 86400.0
 
 
 class Orientation(NamedTuple):
@@ -56,16 +56,19 @@ def orientation(mjd_tai: ArrayLike) -> Orientation:
             f"{_date(first)} to {_date(last)}; check the date, or for a recent one run "
             "`pip install --upgrade astropy-iers-data`"
         )
-    days = mjd - tai_minus_utc(mjd) / _DAY - first
-    start = np.clip(np.floor(days).astype(int) - 1, 0, len(table) - 4)
-    u = (days - start)[..., None]
-    values = (
-        -(u - 1) * (u - 2) * (u - 3) / 6 * table[start]
-        + u * (u - 2) * (u - 3) / 2 * table[start + 1]
-        - u * (u - 1) * (u - 3) / 2 * table[start + 2]
-        + u * (u - 1) * (u - 2) / 6 * table[start + 3]
-    )
+    days = mjd - tai_minus_utc(mjd) / DAY - first
+    start = np.asarray(np.clip(np.floor(days).astype(int) - 1, 0, len(table) - 4))
+    values = cubic(table[start[..., None] + np.arange(4)], days - start)
     return Orientation(*np.moveaxis(values, -1, 0))
+
+
+def cubic(
+    nodes: Float[np.ndarray, "*batch 4 width"], at: Float[np.ndarray, "*batch"]
+) -> Float[np.ndarray, "*batch width"]:
+    """The cubic through values at 0, 1, 2 and 3."""
+    a, b, c, d = (at - k for k in range(4))
+    weights = np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=-1)
+    return np.sum(weights[..., None] * nodes, axis=-2)
 
 
 @functools.cache

@@ -14,15 +14,25 @@ Path = Literal["two_way", "downlink", "uplink"]
 TimeTag = Literal["receive", "transmit", "bounce"]
 
 COMPONENTS: dict[str, tuple[str, ...]] = {
+    "position": ("x", "y", "z"),
+    "velocity": ("vx", "vy", "vz"),
     "range": ("range",),
     "range_rate": ("range_rate",),
     "azel": ("azimuth", "elevation"),
     "radec": ("right_ascension", "declination"),
 }
+UNITS = {
+    "position": "m",
+    "velocity": "m/s",
+    "range": "m",
+    "range_rate": "m/s",
+    "azel": "rad",
+    "radec": "rad",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Rows:
+class Rows:
     """A table with a row for each epoch. Indexing it selects rows."""
 
     object: str
@@ -54,7 +64,7 @@ class _Rows:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Ephemeris(_Rows):
+class Ephemeris(Rows):
     """Positions of one object, and perhaps velocities. NaN marks a value that is absent.
 
     `frame` is named as in the file. `covariances` are of position and velocity in that frame, and
@@ -74,15 +84,16 @@ class Ephemeris(_Rows):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Tracking(_Rows):
+class Tracking(Rows):
     """One kind of measurement of one object from one station. NaN marks a value that is absent.
 
     A two-way range is half the round trip, and a two-way range rate the rate of that. Azimuth runs
     from north through east. `time_tag` says which event of the signal the epochs date; `frame` is
     that of right ascension and declination. A `wavelength` under 20 micrometres selects optical
     refraction, and anything else radio refraction; without `weather` a standard atmosphere is
-    taken. `refraction_applied` and `center_of_mass_applied` say that the values are already
-    corrected.
+    taken. Right ascension and declination are taken as measured against catalogue stars, which
+    removes refraction and leaves annual aberration. The three `_applied` flags say that the values
+    are already corrected.
     """
 
     station: str
@@ -98,6 +109,7 @@ class Tracking(_Rows):
     wavelength: float | None = None
     refraction_applied: bool = False
     center_of_mass_applied: bool = False
+    aberration_applied: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in (("kind", Kind), ("path", Path), ("time_tag", TimeTag)):

@@ -1,0 +1,71 @@
+"""The delay and the bending of a signal in the lower atmosphere."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from dajax.astro.stations import Station
+
+_LONGEST_OPTICAL = 20e-6
+# The FCULa mapping function: a row for each coefficient, on 1, Celsius, cos(latitude) and height.
+_MAPPING = np.array(
+    [
+        [12100.8e-7, 1729.5e-9, 319.1e-7, -1847.8e-11],
+        [30496.5e-7, 234.6e-8, -103.5e-6, -185.6e-10],
+        [6877.7e-5, 197.2e-7, -345.8e-5, 106.0e-9],
+    ]
+)
+
+
+class Air(NamedTuple):
+    """The air over a station at one measurement, or at each of many."""
+
+    zenith_delay: Float[Array | np.ndarray, "..."]
+    mapping: Float[Array | np.ndarray, "... 3"]
+    refractivity: Float[Array | np.ndarray, "..."]
+
+    def delay(self, sin_elevation: Float[Array, ""]) -> Float[Array, ""]:
+        """Metres added to a one-way path. Below the horizon it keeps its value there."""
+        a, b, c = self.mapping
+        s = jnp.maximum(sin_elevation, 0.0)
+        return self.zenith_delay * (1 + a / (1 + b / (1 + c))) / (s + a / (s + b / (s + c)))
+
+    def bending(self, elevation: Float[Array, ""]) -> Float[Array, ""]:
+        """Radians added to a geometric elevation: Saemundsson's curve, scaled to this air."""
+        degrees = jnp.maximum(jnp.degrees(elevation), -1.0)
+        angle = jnp.radians(degrees + 10.3 / (degrees + 5.11))
+        return self.refractivity * jnp.cos(angle) / jnp.sin(angle)
+
+
+def is_optical(wavelength: float | None) -> bool:
+    return wavelength is not None and 0 < wavelength < _LONGEST_OPTICAL
+
+
+def air(station: Station, weather: Float[np.ndarray, "rows 3"], wavelength: float | None) -> Air:
+    """Mendes-Pavlis for light, Saastamoinen for radio. NaN weather is a standard atmosphere."""
+    latitude, _, height = station.coordinates
+    kelvin = 288.15 - 0.0065 * min(height, 11e3)
+    standard = [101325 * (kelvin / 288.15) ** 5.2559, kelvin, 0.5]
+    pascal, kelvin, humidity = np.where(np.isfinite(weather), weather, standard).T
+    celsius, pressure = kelvin - 273.15, pascal / 100
+    vapour = humidity * 6.1094 * np.exp(17.625 * celsius / (celsius + 243.04))
+    gravity = 1 - 0.00266 * np.cos(2 * latitude) - 2.8e-7 * height
+    if wavelength is not None and is_optical(wavelength):
+        dry, wet = _dispersion((1e-6 / wavelength) ** 2)
+        zenith = 0.002416579 * dry * pressure + 1e-4 * (5.316 * wet - 3.759 * dry) * vapour
+        refractivity = (79.0 * pressure - 11.3 * vapour) / kelvin
+    else:
+        zenith = 0.0022768 * (pressure + (1255 / kelvin + 0.05) * vapour)
+        refractivity = (77.6 * pressure + 3.73e5 * vapour / kelvin) / kelvin
+    site = np.stack(np.broadcast_arrays(1.0, celsius, np.cos(latitude), height), axis=-1)
+    return Air(zenith / gravity, site @ _MAPPING.T, 1e-6 * refractivity)
+
+
+def _dispersion(k2: float) -> tuple[float, float]:
+    """Of dry air and of water vapour, 1 at 532 nm; `k2` is the inverse square of micrometres."""
+    dry = 199.90975 * (238.0185 + k2) / (238.0185 - k2) ** 2
+    dry += 5.7955174 * (57.362 + k2) / (57.362 - k2) ** 2
+    wet = 0.003101 * (295.235 + 3 * 2.6422 * k2 - 5 * 0.03238 * k2**2 + 7 * 0.004028 * k2**3)
+    return dry * (1 + 0.534e-6 * (375 - 450)), wet

@@ -12,11 +12,13 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from dajax._base.errors import InputError
 from dajax.cli.terminal import warn
-from dajax.io.source import fold, load, quoted
+from dajax.io.source import Source, fold, load, quoted
 
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 2**20
 
+# Not 1,250, which may be a thousand times more.
+_DECIMAL_COMMA = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}$)-?\d+,\d+([eE][-+]?\d+)?")
 _TYPOGRAPHY = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")
 
 
@@ -99,17 +101,15 @@ def _choices(annotation: Any) -> list[str]:
 def read_table(path: Path) -> dict[str, Any]:
     """The table in a TOML file, decoded as forgivingly as a data file."""
     source = load(path, MAX_CONFIG_BYTES)
+    try:
+        table = _parse(source.text)
+    except InputError:
+        try:
+            table = _parse(_repaired(source))
+        except InputError as error:
+            raise InputError(f"{path} is not valid TOML: {error}") from None
     for note in source.notes:
         warn(f"{path}: {note}")
-    # What a word processor does to quotes and minus signs is undone only if need be.
-    for text in (source.text, source.text.translate(_TYPOGRAPHY)):
-        try:
-            table = tomllib.loads(text)
-            break
-        except (ValueError, RecursionError) as error:
-            failure = error
-    else:
-        raise InputError(f"{path} is not valid TOML: {_syntax_advice(failure, source.text)}")
     version = next((v for k, v in table.items() if fold_key(k) == "format_version"), FORMAT_VERSION)
     if str(version) not in (str(FORMAT_VERSION), str(float(FORMAT_VERSION))):
         raise InputError(
@@ -117,6 +117,30 @@ def read_table(path: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}; a later dajax may read it"
         )
     return table
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(_syntax_advice(error, text)) from None
+
+
+def _repaired(source: Source) -> str:
+    """The text without the habits that TOML forbids and that can mean only one thing."""
+    lines = source.text.translate(_TYPOGRAPHY).split("\n")
+    title = next(source.lines())
+    if not re.search(r"^#|[=\[:]", title.text):
+        source.note(f"line {title.number}, {quoted(title.text)}, is taken for a title")
+        lines[title.number - 1] = ""
+    for index, line in enumerate(lines):
+        key, equals, value = line.partition("=")
+        word = value.partition("#")[0].strip()
+        if word.lower() in ("true", "false"):
+            lines[index] = key + equals + word.lower()
+        elif _DECIMAL_COMMA.fullmatch(word):
+            lines[index] = key + equals + word.replace(",", ".")
+    return "\n".join(lines)
 
 
 def _syntax_advice(error: Exception, text: str) -> str:
@@ -130,7 +154,7 @@ def _syntax_advice(error: Exception, text: str) -> str:
     mends = {
         r"=\s*-?\d+,\d": "Write a decimal point, not a comma",
         r'=.*".*\\': "Write a Windows path in 'single quotes'",
-        r"=\s*[^\W\d]": 'Put text in "quotes", and write true and false in small letters',
+        r"=\s*[^\W\d]": 'Put text in "quotes"',
         r"^[^=\[]*$": "Start a title or a remark with #",
     }
     mend = next((f". {mend}" for sign, mend in mends.items() if re.search(sign, line)), "")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dajax._base.errors import InputError
+from dajax.cli import fit, track
 from dajax.cli.config import Config, choose, fold_key, override, validate
 from dajax.cli.output import Output
 from dajax.cli.terminal import say
@@ -17,7 +18,10 @@ class Kind(NamedTuple):
     run: Callable[[Any, Output], Mapping[str, Any]]
 
 
-KINDS: dict[str, Kind] = {}
+KINDS = {
+    "track": Kind(track.Settings, track.run),
+    "fit": Kind(fit.Settings, fit.run),
+}
 
 
 def run_job(table: Mapping[str, Any], path: Path | None = None) -> None:

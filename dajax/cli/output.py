@@ -50,7 +50,14 @@ class Output:
     def commit(self, results: Mapping[str, Any]) -> list[str]:
         """Write everything, clear away what is left of an earlier run, and return the names."""
         folder = self._settings.out
-        stale = _listed_files(folder / SUMMARY) - {*self._files, SUMMARY}
+        read = _paths_in(self._settings.model_dump(exclude={"out"}))
+        inputs = {path.name for path in read if path.parent == folder.resolve()}
+        if clashes := sorted(inputs & {*self._files, SUMMARY}):
+            raise InputError(
+                f"the results would replace the input {folder / clashes[0]}; "
+                "choose another folder with --out"
+            )
+        stale = _listed_files(folder / SUMMARY) - {*self._files, SUMMARY, *inputs}
         summary = {
             "format_version": FORMAT_VERSION,
             "dajax_version": version("dajax"),
@@ -67,6 +74,13 @@ class Output:
                 with contextlib.suppress(OSError):
                     path.unlink()
         return list(self._files)
+
+
+def _paths_in(value: Any) -> list[Path]:
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [path for item in items for path in _paths_in(item)]
+    return [value.resolve()] if isinstance(value, Path) else []
 
 
 def _listed_files(summary: Path) -> set[str]:

@@ -49,6 +49,10 @@ class Line(NamedTuple):
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.file}, line {self.number}: {cause}")
 
+    def check_length(self) -> None:
+        if len(self.text) > MAX_LINE_LENGTH:
+            raise self.error(f"longer than the limit of {MAX_LINE_LENGTH:,} characters")
+
     def fields(self, count: int, what: str) -> list[str]:
         """The words of the line, of which `what` needs at least `count`."""
         words = self.text.split()
@@ -89,8 +93,7 @@ class Source:
         for number, match in enumerate(re.finditer(r"(.*)\n?", self.text), 1):
             if number >= start and (text := match[1].strip()):
                 line = Line(self.name, number, text)
-                if len(text) > MAX_LINE_LENGTH:
-                    raise line.error(f"longer than the limit of {MAX_LINE_LENGTH:,} characters")
+                line.check_length()
                 yield line
 
     def find(self, pattern: str) -> Line | None:

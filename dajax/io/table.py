@@ -1,7 +1,6 @@
 """Tracking data as CSV: a column of times, and columns named for a quantity and its unit."""
 
 import csv
-import io
 import itertools
 import math
 import re
@@ -163,8 +162,10 @@ class _Table:
 
 def _rows(source: Source, header: Line, delimiter: str) -> Iterator[tuple[Line, list[str]]]:
     """The header and the rows below it, without blank rows and remarks."""
-    text = source.text.split("\n", header.number - 1)[-1]
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    lines = source.text.split("\n")[header.number - 1 :]
+    for number, text in enumerate(lines, header.number):
+        Line(source.name, number, text).check_length()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     while True:
         line = Line(source.name, header.number + reader.line_num, "")
         try:

@@ -1,0 +1,1 @@
+from dajax.plot.residuals import residuals as residuals

@@ -1,0 +1,187 @@
+"""The tables, series and figures that `track` and `fit` share."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from dajax import astro
+from dajax._base.errors import InputError
+from dajax.astro import Ephemeris, Epoch, Residuals
+from dajax.cli.orbit_settings import OrbitSettings
+from dajax.cli.output import Output
+from dajax.cli.terminal import print_table
+from dajax.io.oem import format_oem
+from dajax.plot.residuals import UNITS
+from dajax.plot.residuals import residuals as plot_residuals
+
+MAX_STATES = 100_000
+
+_STATE = ("x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s")
+
+# Residuals by the stage at which they were taken: "fit", "update", "prediction"...
+Stages = Mapping[str, Sequence[Residuals]]
+
+
+def grid(settings: OrbitSettings, start: Epoch, seconds: float) -> Epoch:
+    """Instants `out_step` apart from `start`, up to and with the one `seconds` later."""
+    if seconds / settings.out_step > MAX_STATES:
+        raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
+    return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
+
+
+def rms_m(series: Sequence[Residuals]) -> float | None:
+    """Of positions in 3-D or, where there are none, of ranges."""
+    for kind in ("position", "range"):
+        if parts := [one.values for one in series if one.kind == kind and len(one.values)]:
+            return float(np.sqrt(np.nanmean(np.sum(np.concatenate(parts) ** 2, axis=1))))
+    return None
+
+
+def report_residuals(title: str, stages: Stages, output: Output) -> dict[str, Any]:
+    """Print, draw and write the residuals, and return their statistics."""
+    stages = {stage: kept for stage, series in stages.items() if (kept := _filled(series))}
+    statistics = {stage: _statistics(series) for stage, series in stages.items()}
+    rows = []
+    for stage, series in stages.items():
+        for name, entry in statistics[stage].items():
+            rows.append((stage, name, *(entry[k] for k in ("count", "mean", "std", "rms", "unit"))))
+        if count := sum(len(one.values) for one in series if one.kind == "position"):
+            rows.append((stage, "3-D", count, None, None, rms_m(series), "m"))
+    print_table(title, ("stage", "residual", "count", "mean", "scatter", "RMS", "unit"), rows)
+    output.csv("residuals.csv", _residual_columns(stages))
+    output.figure("residuals.png", _figure(title, stages))
+    return statistics
+
+
+def _filled(series: Sequence[Residuals]) -> list[Residuals]:
+    return [one for one in series if np.isfinite(one.values).any()]
+
+
+def _name(series: Residuals, component: str) -> str:
+    return f"{component}_velocity" if series.kind == "velocity" else component
+
+
+def _statistics(series: Sequence[Residuals]) -> dict[str, dict[str, Any]]:
+    def describe(values: np.ndarray) -> dict[str, Any]:
+        rms = np.sqrt(np.mean(values**2))
+        return {"count": len(values), "mean": values.mean(), "std": values.std(), "rms": rms}
+
+    columns = _residual_columns({"": series})
+    statistics = {}
+    for name in dict.fromkeys(columns["component"].tolist()):
+        chosen = columns["component"] == name
+        values, stations = columns["residual"][chosen], columns["station"][chosen]
+        statistics[name] = {"unit": columns["unit"][chosen][0], **describe(values)}
+        if named := sorted(set(stations.tolist()) - {""}):
+            statistics[name]["stations"] = {s: describe(values[stations == s]) for s in named}
+    return statistics
+
+
+def _residual_columns(stages: Stages) -> dict[str, np.ndarray]:
+    """A row for each number, so that stations and kinds can share one table."""
+    rows = []
+    for stage, series in stages.items():
+        for one in series:
+            unit, size = UNITS[one.kind]
+            for time, values in zip(one.epochs.iso(), one.values / size, strict=True):
+                rows += [
+                    (time, stage, one.station or "", _name(one, component), value, unit)
+                    for component, value in zip(one.components, values, strict=True)
+                    if np.isfinite(value)
+                ]
+    rows.sort(key=lambda row: row[0])
+    names = ("time_utc", "stage", "station", "component", "residual", "unit")
+    return {name: np.array([row[i] for row in rows]) for i, name in enumerate(names)}
+
+
+def _figure(title: str, stages: Stages) -> Figure:
+    """A row of axes for each component, and a column for each stage."""
+    every = [one for series in stages.values() for one in series]
+    components = list(dict.fromkeys(name for one in every for name in one.components))
+    epochs = Epoch.concatenate([one.epochs for one in every])
+    size = (3 + 4 * len(stages), 1 + 2.2 * len(components))
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(len(components), len(stages), squeeze=False, sharex="col")
+    for column, (stage, series) in zip(axes.T, stages.items(), strict=True):
+        for ax, component in zip(column, components, strict=True):
+            if any(component in one.components for one in series):
+                plot_residuals(series, component, ax, origin=epochs[epochs.argsort()[0]])
+            if ax is not column[-1]:
+                ax.set_xlabel("")
+        column[0].set_title(stage.replace("_", " "))
+    figure.suptitle(f"{title}: observed minus computed", parse_math=False)
+    return figure
+
+
+def report_orbit(settings: OrbitSettings, parts: Sequence[Ephemeris], output: Output) -> None:
+    """Write consecutive ephemerides as one. Of states at one instant, the last stands."""
+    epochs = Epoch.concatenate([part.epochs for part in parts])
+    columns = {
+        key: np.concatenate([getattr(part, key) for part in parts])
+        for key in ("positions", "velocities", "covariances")
+    }
+    orbit = dataclasses.replace(parts[0], epochs=epochs, **columns)
+    orbit = orbit[np.append(epochs[1:] - epochs[:-1] > 1e-6, True)]
+    orbit = astro.convert(orbit, settings.out_frame)
+    states, std = _states(orbit)
+    labels = {"object": [orbit.object] * len(orbit), "frame": [orbit.frame] * len(orbit)}
+    output.text("orbit.oem", format_oem(orbit))
+    output.csv(
+        "orbit.csv",
+        {
+            "time_utc": orbit.epochs.iso(digits=9),
+            **dict(zip(_STATE, states.T, strict=True)),
+            **{f"sigma_{name}": column for name, column in zip(_STATE, std.T, strict=True)},
+            **labels,
+        },
+    )
+
+
+def _states(orbit: Ephemeris) -> tuple[np.ndarray, np.ndarray]:
+    assert orbit.velocities is not None and orbit.covariances is not None
+    variances = np.diagonal(orbit.covariances, axis1=1, axis2=2)
+    return np.hstack([orbit.positions, orbit.velocities]), np.sqrt(np.maximum(variances, 0))
+
+
+def report_state(
+    settings: OrbitSettings, state: Ephemeris, names: Sequence[str], mean: Any, cov: Any
+) -> dict[str, Any]:
+    """Print one state and the parameters estimated with it, and return both for the summary."""
+    state = astro.convert(state, settings.out_frame)
+    (values,), (std,) = _states(state)
+    rows = [
+        (name.split("_")[0], f"{value:14.{3 if name.endswith('_m') else 6}f}", sigma, unit)
+        for name, value, sigma, unit in zip(
+            _STATE, values, std, 3 * ["m"] + 3 * ["m/s"], strict=True
+        )
+    ]
+    parameters = {}
+    for name, value, variance in list(zip(names, mean.tolist(), np.diag(cov), strict=True))[6:]:
+        unit, size = parameter_unit(name)
+        parameters[name] = {"value": value / size, "std": np.sqrt(variance) / size, "unit": unit}
+        rows.append((name, f"{value / size:14.7g}", parameters[name]["std"], unit))
+    epoch = state.epochs[0].iso(digits=9)
+    title = f"State at {state.epochs[0].iso(digits=3)} UTC in {state.frame}"
+    print_table(title, ("", "value".rjust(14), "sigma", "unit"), rows)
+    return {
+        "state": {
+            "epoch": epoch,
+            "time_scale": "UTC",
+            "frame": state.frame,
+            "position_m": values[:3],
+            "velocity_m_s": values[3:],
+            "covariance": np.asarray(state.covariances)[0],
+        },
+        "parameters": parameters,
+    }
+
+
+def parameter_unit(name: str) -> tuple[str, float]:
+    """The unit in which a parameter is shown, and its size in SI."""
+    kind, bias, _ = name.partition("_bias")
+    if bias:
+        return UNITS.get(kind, ("s", 1.0))
+    return ("m" if name.startswith("station_offset") else ""), 1.0

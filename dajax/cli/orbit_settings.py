@@ -1,0 +1,216 @@
+"""The config keys that `track` and `fit` share."""
+
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from dajax._base.errors import InputError
+from dajax.astro import Epoch
+from dajax.astro.frames import frame_name
+from dajax.astro.time import time_scale
+from dajax.cli.config import (
+    Config,
+    ConfigPath,
+    OneOrMore,
+    Positive,
+    Section,
+    choose,
+)
+from dajax.io.source import to_number
+
+PARAMETERS = (
+    "cr",
+    "cd",
+    "empirical",
+    "range_bias",
+    "range_rate_bias",
+    "azel_bias",
+    "radec_bias",
+    "time_bias",
+    "station_offset",
+)
+
+
+def _split(value: Any) -> Any:
+    """A flag gives a list as `a,b,c`."""
+    return [word for word in value.split(",") if word.strip()] if isinstance(value, str) else value
+
+
+def _pairs(value: Any) -> Any:
+    """A flag gives a table as `a=1,b=2`."""
+    if isinstance(value, str) and "=" in value:
+        pairs = (pair.partition("=") for pair in value.split(","))
+        return {key: item for key, _, item in pairs}
+    return value
+
+
+def _names(*valid: str) -> Any:
+    checked = AfterValidator(lambda words: [choose(word, valid, "name") for word in words])
+    return BeforeValidator(_split), checked
+
+
+def _keys(*valid: str) -> AfterValidator:
+    return AfterValidator(lambda table: {choose(k, valid, "key"): v for k, v in table.items()})
+
+
+def _instant(value: Any) -> str:
+    """TOML has dates of its own, which serve as well as text."""
+    text = value.isoformat() if hasattr(value, "isoformat") else str(value)
+    Epoch.parse(text, "TAI" if ":60" not in text else "UTC")
+    return text
+
+
+Instant = Annotated[str, BeforeValidator(_instant)]
+TimeScale = Annotated[str, AfterValidator(time_scale)]
+Frame = Annotated[str, AfterValidator(frame_name)]
+Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
+Hours = Annotated[float, Field(ge=0, le=1e5)]
+
+
+class Sigma(Section):
+    """Measurement noise. A bare number is that of positions and of ranges."""
+
+    position: Positive | None = None
+    velocity: Positive | None = None
+    range: Positive | None = None
+    range_rate: Positive | None = None
+    azel: Positive | None = None
+    radec: Positive | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_number(cls, value: Any) -> Any:
+        value = _pairs(value)
+        if isinstance(value, dict):
+            return value
+        if not 0 < to_number(str(value)) < float("inf"):
+            raise InputError(
+                f"give metres above 0, or a table as in range=20,azel=0.02; not {value}"
+            )
+        return {"position": value, "range": value}
+
+
+class StationEntry(Section):
+    """A SINEX file, or one station by its WGS84 coordinates or its ITRF position."""
+
+    file: ConfigPath | None = None
+    name: str | None = None
+    latitude: Annotated[float, Field(ge=-90, le=90)] | None = None
+    longitude: Annotated[float, Field(ge=-360, le=360)] | None = None
+    height: Annotated[float, Field(ge=-1e3, le=1e5)] | None = None
+    position: Vector | None = None
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        name, equals, numbers = value.rpartition("=")
+        if not equals or "," not in numbers:
+            return {"file": value}
+        if numbers.count(",") != 2:
+            raise InputError("write a station as NAME=LATITUDE,LONGITUDE,HEIGHT")
+        keys = ("latitude", "longitude", "height")
+        return {"name": name.strip(), **dict(zip(keys, numbers.split(","), strict=True))}
+
+    @pydantic.model_validator(mode="after")
+    def _one_form(self) -> "StationEntry":
+        forms = ({"file"}, {"name", "position"}, {"name", "latitude", "longitude", "height"})
+        if {key for key, value in self if value is not None} not in forms:
+            raise InputError(
+                "a station needs name, latitude, longitude and height; or name and position"
+            )
+        return self
+
+
+class Guess(Section):
+    """A file with an orbit in it, or one state."""
+
+    file: ConfigPath | None = None
+    epoch: Instant | None = None
+    position: Vector | None = None
+    velocity: Vector | None = None
+    frame: Frame = "GCRF"
+    time_scale: TimeScale = "UTC"
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        words = [word.strip() for word in value.split(",")]
+        if len(words) < 3:
+            return {"file": value}
+        if len(words) not in (7, 8):
+            raise InputError("write a state as EPOCH,X,Y,Z,VX,VY,VZ and perhaps ,FRAME")
+        frame = {"frame": words[7]} if len(words) == 8 else {}
+        return {"epoch": words[0], "position": words[1:4], "velocity": words[4:7], **frame}
+
+    @pydantic.model_validator(mode="after")
+    def _one_form(self) -> "Guess":
+        state = [self.epoch, self.position, self.velocity]
+        if state.count(None) != (3 if self.file else 0):
+            raise InputError("a guess needs epoch, position and velocity; or else only a file")
+        return self
+
+
+class OrbitSettings(Config):
+    """Units are SI, except that azel is in degrees and radec in arcseconds."""
+
+    files: Annotated[list[ConfigPath], OneOrMore, Field(min_length=1)]
+    object: str | None = None
+    time_scale: TimeScale | None = None
+    frame: Frame | None = None
+    round_trip: bool | None = None
+
+    hours: Annotated[Hours, Field(gt=0)] | None = None
+    step: Positive | None = None
+    sigma: Sigma | None = None
+    stations: Annotated[list[StationEntry], OneOrMore] = Field(default_factory=list)
+    center_of_mass: float | None = None
+
+    forces: Literal["j2", "full"] = "full"
+    degree: Annotated[int, Field(ge=0, le=360)] | None = None
+    gravity: ConfigPath | None = None
+    drag: bool = False
+    tides: bool = False
+    relativity: bool = False
+    empirical: Annotated[list[str], *_names("constant", "linear", "once_per_rev")] = Field(
+        default_factory=list
+    )
+    empirical_frame: Literal["rtn", "inertial"] = "rtn"
+    area_to_mass: Positive | None = None
+
+    guess: Guess | None = None
+    estimate: Annotated[list[str], *_names(*PARAMETERS)] | None = None
+    parameters: Annotated[dict[str, Any], BeforeValidator(_pairs), _keys(*PARAMETERS)] = Field(
+        default_factory=dict
+    )
+    prior_std: Annotated[
+        dict[str, Positive], BeforeValidator(_pairs), _keys("position", "velocity", *PARAMETERS)
+    ] = Field(default_factory=dict)
+
+    predict_hours: Hours = 24.0
+    out_epoch: Instant | None = None
+    out_frame: Frame = "GCRF"
+    out_step: Positive = 300.0
+
+    @pydantic.field_validator("parameters")
+    @classmethod
+    def _numbers(cls, table: dict[str, Any]) -> dict[str, Any]:
+        """Each is a number or an array, or a table of those by station."""
+
+        def numbers(value: Any, key: str) -> Any:
+            if isinstance(value, list):
+                return [numbers(item, key) for item in value]
+            if not abs(number := to_number(str(value))) < float("inf"):
+                raise InputError(f"'{key}' needs numbers, not {str(value)[:40]!r}")
+            return number
+
+        return {
+            key: {name: numbers(item, key) for name, item in value.items()}
+            if isinstance(value, dict)
+            else numbers(value, key)
+            for key, value in table.items()
+        }

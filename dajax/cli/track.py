@@ -1,0 +1,80 @@
+"""`dajax track`: a filter run over tracking data, and a forecast from its last state."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pydantic
+
+import dajax
+from dajax.astro import Epoch, Residuals
+from dajax.cli import orbit_report
+from dajax.cli.config import NonNegative
+from dajax.cli.estimators import Filter
+from dajax.cli.orbit_inputs import prepare
+from dajax.cli.orbit_settings import OrbitSettings
+from dajax.cli.output import Output
+from dajax.cli.terminal import warn
+
+# The first predictions show the first guess, not the filter.
+SETTLING_STEPS = 6
+# Roughly what each set of forces leaves out of a medium orbit, in m2/s3.
+_PROCESS_NOISE = {"j2": 1e-7, "full": 1e-12}
+_OVERCONFIDENT = 10
+
+
+class Settings(OrbitSettings):
+    filter: Filter = pydantic.Field("hnekf", validate_default=True)  # pyright: ignore
+    process_noise: NonNegative = pydantic.Field(
+        default_factory=lambda keys: _PROCESS_NOISE[keys.get("forces", "full")]
+    )
+
+
+def run(settings: Settings, output: Output) -> dict[str, Any]:
+    orbit, later, account = prepare(settings, settings.process_noise)
+    last, end = orbit.epochs[-1], orbit.observations.times[-1]
+    epochs = orbit_report.grid(settings, last, 3600 * settings.predict_hours)
+    filter = settings.filter.build(reference=orbit.guess, key=jax.random.key(settings.seed))
+    result = dajax.run_filter(filter, orbit.model, orbit.prior, orbit.observations)
+
+    mean, cov = result.mean[-1], result.cov[-1]
+    stages = {
+        "prediction": _after_settling(orbit.innovations(result), orbit.epochs),
+        "update": orbit.residuals(result.mean),
+        "forecast": orbit.residuals(mean, later, t0=end) if later else [],
+    }
+    shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else last
+    states = orbit.propagate(mean, Epoch.concatenate([shown, epochs]), cov, t0=end)
+    title = f"{orbit.object}, {settings.filter.label}, {len(orbit.epochs)} steps"
+    statistics = orbit_report.report_residuals(title, stages, output)
+    filtered = orbit.ephemeris(result.mean, result.cov)
+    orbit_report.report_orbit(settings, [filtered, states[1:]], output)
+    nis = _nis_per_measurement(result)
+    if nis > _OVERCONFIDENT:
+        warn(
+            f"the prediction errors are {np.sqrt(nis):.2g} times what the filter expects, so its "
+            "sigmas are too small; raise --process-noise or --sigma, or try another --filter"
+        )
+    return {
+        "object": orbit.object,
+        "rms_m": orbit_report.rms_m(stages["update"]),
+        "prediction_rms_m": orbit_report.rms_m(stages["prediction"]),
+        "forecast_rms_m": orbit_report.rms_m(stages["forecast"]),
+        "steps": len(orbit.epochs),
+        "nis_per_measurement": nis,
+        "log_likelihood": result.log_likelihood,
+        **orbit_report.report_state(settings, states[0], orbit.names, mean, cov),
+        "residuals": statistics,
+        "inputs": account,
+    }
+
+
+def _nis_per_measurement(result: dajax.FilterResult) -> float:
+    """Near 1 for a filter whose sigmas are honest."""
+    return float(np.nansum(result.nis) / np.isfinite(result.innovation).sum())
+
+
+def _after_settling(series: Sequence[Residuals], epochs: Epoch) -> list[Residuals]:
+    settled = epochs[min(SETTLING_STEPS, len(epochs)) - 1]
+    return [one[one.epochs - settled > 0] for one in series]

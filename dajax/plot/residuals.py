@@ -1,0 +1,64 @@
+"""Residuals of an orbit against its tracking data."""
+
+import math
+from collections.abc import Iterable
+
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from dajax._base.errors import InputError
+from dajax.astro import Epoch, Residuals
+
+# The unit in which people quote each kind of measurement, and its size in SI.
+UNITS = {
+    "position": ("m", 1.0),
+    "velocity": ("m/s", 1.0),
+    "range": ("m", 1.0),
+    "range_rate": ("m/s", 1.0),
+    "azel": ("deg", math.pi / 180),
+    "radec": ("arcsec", math.pi / 648000),
+}
+
+
+def residuals(
+    series: Iterable[Residuals],
+    component: str,
+    ax: Axes | None = None,
+    *,
+    origin: Epoch | None = None,
+) -> Axes:
+    """Draw one component, such as "radial" or "range", against time, with a colour a station.
+
+    Time counts from `origin`, or else from the first residual. The first kind of measurement that
+    has the component is drawn, so positions go before velocities.
+    """
+    series = list(series)
+    having = [one for one in series if component in one.components and len(one.epochs)]
+    if not having:
+        present = dict.fromkeys(name for one in series for name in one.components)
+        raise InputError(f"`component` is {component!r}; the residuals have {', '.join(present)}")
+    having = [one for one in having if one.kind == having[0].kind]
+    epochs = Epoch.concatenate([one.epochs for one in having])
+    origin = origin or epochs[epochs.argsort()[0]]
+    time_unit, seconds = ("hours", 3600) if abs(epochs - origin).max() > 7200 else ("minutes", 60)
+    unit, size = UNITS[having[0].kind]
+    stations = sorted({one.station for one in series if one.station})
+
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    marks = {}
+    for one in having:
+        # Colours follow the stations of all the series, so that they agree between components.
+        colour = f"C{stations.index(one.station) if one.station else 0}"
+        values = one.values[:, one.components.index(component)] / size
+        times = (one.epochs - origin) / seconds
+        (marks[one.station],) = ax.plot(times, values, ".", color=colour, markersize=4)
+    ax.set_xlabel(f"{time_unit} from {origin.iso('UTC', 0).replace('T', ' ')} UTC")
+    name = "RA cos Dec" if component == "right_ascension" else component.replace("_", " ")
+    ax.set_ylabel(f"{name} ({unit})")
+    if named := [station for station in stations if station in marks]:
+        legend = ax.legend([marks[s] for s in named], named, fontsize="small", ncols=5)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+        ax.margins(y=0.2)
+    return ax

@@ -5,6 +5,7 @@ from dajax.distributions import Discrete, Distribution, Gaussian
 from dajax.dynamics import ODE, Transition, flow
 from dajax.filters import EKF, HNEKF, Filter, FilterResult, Innovation, run_filter
 from dajax.model import Measurement, Model, Observations, Sensor, augment
+from dajax.studies import Scenario, Study, monte_carlo, simulate
 from dajax.taylor import TaylorMap, expand
 
 __all__ = [
@@ -24,12 +25,16 @@ __all__ = [
     "NumericalError",
     "Observations",
     "PrecisionError",
+    "Scenario",
     "Sensor",
     "Status",
+    "Study",
     "TaylorMap",
     "Transition",
     "augment",
     "expand",
     "flow",
+    "monte_carlo",
     "run_filter",
+    "simulate",
 ]

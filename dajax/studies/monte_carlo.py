@@ -1,0 +1,121 @@
+"""`monte_carlo`: an estimator over many runs of a scenario."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from dajax._base.checks import as_count
+from dajax._base.errors import InputError
+from dajax.studies.checkpoint import Checkpoint, Tally
+from dajax.studies.devices import spread
+from dajax.studies.progress import progress_bar
+from dajax.studies.scenario import Scenario, as_key, require_scenario
+from dajax.studies.simulation import Path, shared_path
+from dajax.studies.study import Kept, Study, Sums, add_up, keep_each, summarise
+from dajax.studies.trials import chunk_size, draw_runs, try_runs
+
+
+class _Job(NamedTuple):
+    estimator: Any
+    scenario: Scenario
+    key: PRNGKeyArray
+    path: Path | None
+    runs: Any
+
+
+def monte_carlo(
+    estimator: Any,
+    scenario: Scenario,
+    runs: int,
+    key: PRNGKeyArray,
+    *,
+    keep: bool | int = False,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Study:
+    """Simulate `runs` runs, estimate each, and gather the statistics of the errors.
+
+    A run's draws depend only on `key` and its index, so estimators that are given the same key
+    meet the same data. Memory does not grow with `runs`. Runs that fail are counted and left out.
+
+    Args:
+        estimator: A filter, or a batch method, whose fit to all the rows is carried to each.
+        scenario: What to simulate.
+        runs: How many runs to make.
+        key: A random key.
+        keep: Keep every run in `Study.kept`, or this many of the first.
+        chunk: How many runs a device takes at once. Chosen for the back end when left out.
+        devices: Which of this process's devices to use; all, when left out. After
+            `jax.distributed.initialize`, the processes share the runs, and each gets the result.
+        checkpoint: A file to save progress in, and to resume from if it exists.
+        progress: Whether to show a bar, on a terminal.
+    """
+    if not isinstance(estimator, eqx.Module) or isinstance(estimator, Scenario):
+        raise InputError(
+            f"`estimator` must be a filter or a batch method, as in `EKF()`, not {estimator!r:.60}."
+        )
+    scenario, runs, key = require_scenario(scenario), as_count(runs, "runs"), as_key(key)
+    wanted = runs * keep if isinstance(keep, bool) else min(as_count(keep, "keep", 0), runs)
+    devices = jax.local_devices() if devices is None else list(devices)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise InputError("`devices` must be some of `jax.local_devices()`.")
+    if chunk is None:
+        chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
+    chunk = as_count(chunk, "chunk")
+    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.asarray(np.int64(runs)))
+
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job)):
+        if checkpoint is not None:
+            raise InputError("A study under `jit`, `vmap` or `grad` cannot have a `checkpoint`.")
+        return summarise(scenario.times, runs, *_traced(job, runs, min(chunk, runs), wanted))
+
+    file = None if checkpoint is None else Checkpoint(checkpoint, (estimator, scenario, key, keep))
+    tally = file.load(runs) if file else None
+    if file and tally:
+        file.confirm(tally, _merge(next(spread(_work, job, 0, 1, chunk, devices))[1])[1])
+    with progress_bar(type(estimator).__name__, runs, progress) as show:
+        for done, results in spread(_work, job, tally.done if tally else 0, runs, chunk, devices):
+            tally = _extend(tally, done, *_merge(results), max(wanted, 1))
+            failed = done - tally.sums.endings[0]
+            show(done, f"{failed} failed" if failed else "")
+            if file:
+                file.save(tally, final=done == runs)
+    assert tally is not None
+    kept = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *tally.kept) if wanted else None
+    return summarise(scenario.times, runs, tally.sums, kept)
+
+
+def _work(job: _Job, indices: Int[Array, " chunk"]) -> tuple[Sums, Kept]:
+    draws = draw_runs(job.scenario, job.key, indices, job.path)
+    trials = try_runs(job.estimator, job.scenario, draws, indices)
+    return add_up(trials, indices < job.runs, job.scenario.measured), keep_each(trials)
+
+
+def _merge(results: tuple[Sums, Kept]) -> tuple[Sums, Kept]:
+    """The results of several chunks as those of one."""
+    sums, kept = results
+    return Sums(*(x.sum(axis=0) for x in sums)), Kept(*(x.reshape(-1, *x.shape[2:]) for x in kept))
+
+
+def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int) -> Tally:
+    start, pieces = (tally.done, tally.kept) if tally else (0, [])
+    if start < wanted:
+        pieces.append(Kept(*(x[: min(wanted, done) - start].copy() for x in kept)))
+    return Tally(done, Sums(*map(np.add, tally.sums, sums)) if tally else sums, pieces)
+
+
+@eqx.filter_jit
+def _traced(job: _Job, runs: int, chunk: int, wanted: int) -> tuple[Sums, Kept | None]:
+    """The whole study as one program, for a caller who transforms it."""
+    indices = jnp.arange(-(-runs // chunk) * chunk).reshape(-1, chunk)
+    sums, kept = _merge(lax.map(jax.checkpoint(lambda indices: _work(job, indices)), indices))
+    return sums, Kept(*(x[:wanted] for x in kept)) if wanted else None

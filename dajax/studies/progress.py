@@ -1,0 +1,28 @@
+"""A progress bar, shown on a terminal only."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+import jax
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int, wanted: bool) -> Iterator[Callable[[int, str], None]]:
+    """Gives a function of how much is done, and of a remark to show beside it."""
+    if not (wanted and sys.stderr and sys.stderr.isatty() and jax.process_index() == 0):
+        yield lambda done, remark: None
+        return
+    from rich import console, progress  # slow to import, and seldom needed
+
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[remark]}"),
+    )
+    terminal = console.Console(stderr=True)
+    with progress.Progress(*columns, console=terminal, transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(title, total=total, remark="compiling")
+        yield lambda done, remark: bar.update(task, completed=done, remark=remark)

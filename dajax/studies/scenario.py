@@ -1,0 +1,151 @@
+"""`Scenario`: what is simulated, and what the estimator is told of it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from dajax._base.checks import as_vector, known
+from dajax._base.errors import InputError
+from dajax.distributions import Discrete, Distribution
+from dajax.dynamics.base import as_noise
+from dajax.model import Model, Observations
+from dajax.model.model import check_data, require_model
+from dajax.model.observations import as_times
+
+
+class Scenario(eqx.Module):
+    """A model, a prior and a schedule of observations, from which runs are drawn.
+
+    Args:
+        model: The estimator's model.
+        prior: What the estimator knows at `t0`.
+        times: The time of each row.
+        t0: When the runs start.
+        truth: The true state at `t0`. Left out, each run draws it from `prior`. Given as a state,
+            every run starts there and the estimator starts off it, by an error with the spread
+            and the shape of `prior`. Given as a distribution, each run draws it from that.
+        truth_model: The model that makes the data, if it is not `model`. Its state may have more
+            entries, after the estimator's; then `truth` must give them.
+        std: As in `Observations`.
+        context: As in `Observations`.
+        measured: `[T, m]`, or anything that broadcasts to it: False where nothing is measured.
+    """
+
+    model: Model
+    prior: Distribution
+    times: Float[Array, " T"]
+    t0: Float[Array, ""]
+    truth: Float[Array, " n"] | Distribution | None
+    truth_model: Model | None
+    std: Float[Array, "T m"] | None
+    context: PyTree
+    measured: Bool[Array, "T m"]
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Distribution,
+        times: Any,
+        t0: Any = 0.0,
+        truth: Any = None,
+        truth_model: Model | None = None,
+        *,
+        std: Any = None,
+        context: PyTree = None,
+        measured: Any = True,
+    ) -> None:
+        self.model, self.prior = require_model(model), as_noise(prior, "prior")
+        shape = (len(as_times(times)), model.sensor.size)
+        blank = Observations(times, np.zeros(shape), std, context)
+        self.times, self.std, self.context = blank.times, blank.std, blank.context
+        self.t0, self.measured = check_data(model, blank, t0), _as_pattern(measured, shape)
+        drawn = truth is None or isinstance(truth, Distribution)
+        self.truth = truth if drawn else as_vector(truth, "truth")
+        self.truth_model = truth_model
+        if truth_model is not None:
+            if (size := require_model(truth_model, "truth_model").sensor.size) != shape[1]:
+                raise InputError(
+                    f"`truth_model` measures {size} quantities, but `model` measures {shape[1]}."
+                )
+            check_data(truth_model, blank, t0)
+        size, own = len(self.true_mean), len(prior.mean)
+        if size < own or (size > own and truth_model is None):
+            raise InputError(f"`truth` has {size} components, but `prior` has {own}.")
+
+    @property
+    def true_model(self) -> Model:
+        """The model that makes the data."""
+        return self.model if self.truth_model is None else self.truth_model
+
+    @property
+    def true_mean(self) -> Float[Array, " n"]:
+        """The mean of the true state at `t0`."""
+        truth = self.prior if self.truth is None else self.truth
+        return truth.mean if isinstance(truth, Distribution) else truth
+
+    def draw_prior(self, key: PRNGKeyArray) -> Distribution:
+        """The prior that the estimator gets in the run that `simulate` draws from `key`."""
+        return placed(self.prior, draw_starts(self, as_key(key))[1])
+
+    def observations(self, values: Float[Array, "T m"]) -> Observations:
+        """`values` on this schedule."""
+        values = jnp.where(self.measured, values, jnp.nan)
+        return Observations(self.times, values, self.std, self.context)
+
+
+def draw_starts(
+    scenario: Scenario, key: PRNGKeyArray
+) -> tuple[Float[Array, " true"], Float[Array, " n"]]:
+    """A run's true state at `t0`, and the mean of its estimator's prior."""
+    prior, truth, key = scenario.prior, scenario.truth, jax.random.fold_in(key, 0)
+    if truth is None or isinstance(truth, Distribution):
+        return (prior if truth is None else truth).sample(key), prior.mean
+    # The sign makes the truth a draw from the estimator's prior, also where that is skewed.
+    return truth, truth[: len(prior.mean)] - (prior.sample(key) - prior.mean)
+
+
+def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution:
+    """`distribution`, moved to have this mean."""
+    if isinstance(distribution, Discrete):
+        points = distribution.points + (mean - distribution.mean)[None, :]
+        distribution = eqx.tree_at(lambda d: d.points, distribution, points)
+    return eqx.tree_at(lambda d: d.mean, distribution, mean)
+
+
+def require_scenario(scenario: Any) -> Scenario:
+    if not isinstance(scenario, Scenario):
+        raise InputError(
+            f"`scenario` must be `Scenario(model, prior, times)`, not {type(scenario).__name__}."
+        )
+    return scenario
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    if is_key(key) and key.shape == ():
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"`key` must be one random key, as in `jax.random.key(0)`, not {key!r}.")
+
+
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
+    numbers = known(measured)
+    if numbers is not None and not np.isin(numbers, (0, 1)).all():
+        raise InputError("`measured` must hold only True and False.")
+    pattern = jnp.asarray(measured, dtype=bool)
+    try:
+        return jnp.broadcast_to(
+            pattern[:, None] if (*pattern.shape, 1) == shape else pattern, shape
+        )
+    except ValueError:
+        raise InputError(
+            f"`measured` must have shape {shape}, but has shape {pattern.shape}."
+        ) from None

@@ -1,0 +1,169 @@
+"""`Study`: the statistics of many runs, and the sums that they are accumulated in."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int
+
+from dajax._base.checks import known
+from dajax._base.errors import InputError, Status
+from dajax._base.linalg import safe_sqrt
+from dajax.studies.trials import Trials
+
+
+class Kept(NamedTuple):
+    """Single runs of a study, in order. A run that failed is NaN from there on."""
+
+    error: Float[Array, "runs T n"]
+    std: Float[Array, "runs T n"]
+    nees: Float[Array, "runs T"]
+    status: Int[Array, " runs"]
+
+
+class Sums(NamedTuple):
+    """Over the runs that succeeded, but for `endings`, which counts the runs of each status."""
+
+    endings: Int[Array, " statuses"]
+    error: Float[Array, "T n"]
+    square: Float[Array, "T n n"]
+    higher: Float[Array, "T 2 n"]
+    predicted_square: Float[Array, "T n n"]
+    predicted_higher: Float[Array, "T 2 n"]
+    nees: Float[Array, " T"]
+    rank: Float[Array, " T"]
+    nis: Float[Array, " T"]
+    measured: Float[Array, " T"]
+
+
+def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, "T m"]) -> Sums:
+    good = counted & (trials.status == 0)
+
+    def masked(x: Array) -> Array:
+        return jnp.where(good.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0)
+
+    def total(x: Array) -> Array:
+        return masked(x).sum(axis=0)
+
+    error, chol, higher = masked(trials.error), masked(trials.estimate.chol), trials.estimate.higher
+    if higher is None:
+        variance = jnp.sum(chol**2, axis=-1)
+        higher = jnp.stack([jnp.zeros_like(variance), 3 * variance**2], axis=2)
+    endings = trials.status[:, None] == jnp.arange(max(Status) + 1)[None, :]
+    return Sums(
+        endings=jnp.sum(counted[:, None] & endings, axis=0),
+        error=error.sum(axis=0),
+        square=jnp.einsum("rti,rtj->tij", error, error),
+        higher=jnp.stack([error**3, error**4], axis=2).sum(axis=0),
+        predicted_square=jnp.einsum("rtik,rtjk->tij", chol, chol),
+        predicted_higher=total(higher),
+        nees=total(trials.nees),
+        rank=total(trials.rank),
+        nis=total(trials.estimate.nis),
+        measured=1.0 * good.sum() * measured.sum(axis=1),
+    )
+
+
+def keep_each(trials: Trials) -> Kept:
+    std = safe_sqrt(jnp.sum(trials.estimate.chol**2, axis=-1))
+    return Kept(trials.error, std, trials.nees, trials.status)
+
+
+class Study(eqx.Module):
+    """Statistics over the runs that succeeded. An error is the estimate minus the truth.
+
+    Attributes:
+        times: The time of each row.
+        bias: The mean error.
+        rmse: The root mean square error.
+        predicted_std: The root of the mean of the estimator's own variances.
+        cov: The covariance of the errors about their mean.
+        predicted_cov: The mean of the estimator's own covariances.
+        nees: The mean normalised estimation error squared. If the estimator is consistent, it is
+            near the number of states; where the covariance is singular, near its rank.
+        nis: The mean normalised innovation squared, near the number of measured quantities.
+        runs: How many runs were made.
+        failed: How many of them failed, and are left out.
+        kept: The runs that `keep` asked for: `.error`, `.std`, `.nees` and `.status`.
+    """
+
+    times: Float[Array, " T"]
+    bias: Float[Array, "T n"]
+    rmse: Float[Array, "T n"]
+    predicted_std: Float[Array, "T n"]
+    cov: Float[Array, "T n n"]
+    predicted_cov: Float[Array, "T n n"]
+    nees: Float[Array, " T"]
+    nis: Float[Array, " T"]
+    runs: int
+    failed: int
+    kept: Kept | None
+    _sums: Sums
+
+    @property
+    def failures(self) -> dict[Status, int]:
+        """How many runs failed in each way."""
+        counts = np.asarray(self._sums.endings)
+        return {status: int(counts[status]) for status in Status if status and counts[status]}
+
+    def central(self, k: int) -> Float[Array, "T n"]:
+        """The `k`-th central moment of each component of the truth less the estimate; k is 2 to 4."""
+        bias, square = self.bias, self.rmse**2
+        cube, fourth = jnp.moveaxis(self._sums.higher / (self.runs - self.failed), -2, 0)
+        third = -(cube - 3 * bias * square + 2 * bias**3)
+        fourth = fourth - 4 * bias * cube + 6 * bias**2 * square - 3 * bias**4
+        return _moment(k, square - bias**2, third, fourth)
+
+    def predicted_central(self, k: int) -> Float[Array, "T n"]:
+        """What the estimator predicts for `central(k)`, taken as Gaussian beyond what it carries."""
+        higher = jnp.moveaxis(self._sums.predicted_higher / (self.runs - self.failed), -2, 0)
+        return _moment(k, self.predicted_std**2, *higher)
+
+    def nees_bounds(self, probability: float = 0.95) -> Float[np.ndarray, "2 T"]:
+        """The interval that holds a consistent estimator's `nees` at each row, by chi-square."""
+        return self._bounds(self._sums.rank, probability)
+
+    def nis_bounds(self, probability: float = 0.95) -> Float[np.ndarray, "2 T"]:
+        """The same for `nis`."""
+        return self._bounds(self._sums.measured, probability)
+
+    def _bounds(self, freedom: Float[Array, " T"], probability: float) -> np.ndarray:
+        if not 0 < probability < 1:
+            raise InputError(f"`probability` must lie between 0 and 1, not {probability!r}.")
+        tails = np.array([[1 + probability], [1 - probability]]) / 2
+        return scipy.special.chdtri(np.asarray(freedom), tails) / max(self.runs - self.failed, 1)
+
+    def __repr__(self) -> str:
+        if (nees := known(self.nees)) is None or nees.ndim != 1:
+            return f"Study(rmse of shape {self.rmse.shape})"
+        rmse = np.array2string(np.asarray(self.rmse)[-1], formatter={"all": "{:.3g}".format})
+        return (
+            f"Study(runs={self.runs}, failed={self.failed}, rows={len(nees)}, "
+            f"final rmse={rmse}, final nees={nees[-1]:.3g})"
+        )
+
+
+def _moment(k: int, *moments: Array) -> Array:
+    if k not in (2, 3, 4):
+        raise InputError(f"`k` must be 2, 3 or 4, not {k!r}.")
+    return moments[int(k) - 2]
+
+
+def summarise(times: Float[Array, " T"], runs: int, sums: Sums, kept: Kept | None) -> Study:
+    good: Any = known(sums.endings)
+    failed: Any = runs - (sums.endings[0] if good is None else int(good[0]))
+    *statistics, sums = _statistics(sums)
+    return Study(times, *statistics, runs=runs, failed=failed, kept=kept, _sums=sums)
+
+
+@jax.jit
+def _statistics(sums: Sums) -> tuple[Any, ...]:
+    mean: Sums = jax.tree.map(lambda x: x / sums.endings[0], sums)
+    rmse, std = (
+        safe_sqrt(jnp.diagonal(x, axis1=1, axis2=2)) for x in (mean.square, mean.predicted_square)
+    )
+    cov = mean.square - mean.error[:, :, None] * mean.error[:, None, :]
+    return mean.error, rmse, std, cov, mean.predicted_square, mean.nees, mean.nis, sums

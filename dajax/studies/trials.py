@@ -1,0 +1,135 @@
+"""A chunk of runs, from their draws to their errors."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from dajax import batch
+from dajax._base.errors import first_failure
+from dajax._base.lanes import in_lanes, lanes_for
+from dajax._base.linalg import regular, solve_lower, triangularize
+from dajax.distributions import Distribution, Gaussian
+from dajax.filters import EKF, Filter, run_filter
+from dajax.model import Observations
+from dajax.studies.scenario import Scenario, is_key, placed
+from dajax.studies.simulation import Draw, Path, draw
+
+_MOST_LANES = 32
+_ACCELERATOR_CHUNK = 8192
+_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**27
+
+
+class Estimate(NamedTuple):
+    """What any estimator gives for a run. `higher` holds third and fourth moments, if carried."""
+
+    mean: Float[Array, "T n"]
+    chol: Float[Array, "T n n"]
+    higher: Float[Array, "T 2 n"] | None
+    nis: Float[Array, " T"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+class Trials(NamedTuple):
+    """Estimates against the truth, with the runs along the first axis."""
+
+    estimate: Estimate
+    error: Float[Array, "runs T n"]
+    nees: Float[Array, "runs T"]
+    rank: Int[Array, "runs T"]
+    status: Int[Array, " runs"]
+
+
+def draw_runs(
+    scenario: Scenario, key: PRNGKeyArray, indices: Int[Array, " runs"], path: Path | None
+) -> Draw:
+    return jax.vmap(lambda i: draw(scenario, jax.random.fold_in(key, i), path))(indices)
+
+
+def try_runs(
+    estimator: Any, scenario: Scenario, draws: Draw, indices: Int[Array, " runs"]
+) -> Trials:
+    """Run `estimator` on each of `draws`."""
+    keys, rest = eqx.partition(estimator, is_key)
+    moves = isinstance(scenario.truth, jax.Array)
+
+    def one(values: Array, start: Array, keys: Any) -> Estimate:
+        prior = placed(scenario.prior, start) if moves else scenario.prior
+        estimate = _filter if isinstance(estimator, Filter) else _fit
+        return estimate(eqx.combine(keys, rest), scenario, prior, scenario.observations(values))
+
+    keys = jax.vmap(lambda i: jax.tree.map(lambda key: jax.random.fold_in(key, i), keys))(indices)
+    lanes = min(lanes_for(_numbers(estimator, scenario)), _MOST_LANES)
+    estimate = jax.vmap(in_lanes(one, lanes))(draws.values, draws.start, keys)
+    error = estimate.mean - draws.states[..., : estimate.mean.shape[-1]]
+    nees, rank = _normalise(estimate.chol, error)
+    return Trials(estimate, error, nees, rank, first_failure(draws.status, estimate.status))
+
+
+def chunk_size(estimator: Any, scenario: Scenario, runs: int, platform: str) -> int:
+    """How many runs a device takes at once: what fits a CPU's cache, or an accelerator's memory.
+
+    On a CPU it does not depend on `runs`, so neither does the program, nor a run's rounding.
+    """
+    working = _numbers(estimator, scenario)
+    stored = len(scenario.times) * len(scenario.prior.mean) ** 2 + 64 * working
+    if platform == "cpu":
+        wanted, room = min(lanes_for(working), _MOST_LANES), _CPU_NUMBERS
+    else:
+        wanted, room = min(1 << (runs - 1).bit_length(), _ACCELERATOR_CHUNK), _ACCELERATOR_NUMBERS
+    return max(min(wanted, room // stored), 1)
+
+
+def _numbers(estimator: Any, scenario: Scenario) -> int:
+    """Roughly how many floats one run keeps in play: its series, and what it carries."""
+    size, order = len(scenario.prior.mean), getattr(estimator, "order", None) or 1
+    series = size * order * math.comb(size + order - 1, order)
+    if not isinstance(estimator, Filter):
+        return series
+    return series + _belief_size(estimator, scenario).shape[1]
+
+
+@eqx.filter_jit  # for its cache: this is asked at every call of a study
+def _belief_size(filter: Filter, scenario: Scenario) -> Float[Array, "0 size"]:
+    belief = eqx.filter_eval_shape(filter.init, scenario.model, scenario.prior, scenario.t0)
+    arrays = (leaf for leaf in jax.tree.leaves(belief) if hasattr(leaf, "shape"))
+    return jnp.zeros((0, sum(math.prod(array.shape) for array in arrays)))
+
+
+def _filter(
+    filter: Filter, scenario: Scenario, prior: Distribution, observations: Observations
+) -> Estimate:
+    result = run_filter(filter, scenario.model, prior, observations, scenario.t0, throw=False)
+    return Estimate(
+        result.mean, result.chol, None, result.nis, result.log_likelihood, result.status
+    )
+
+
+def _fit(
+    method: Any, scenario: Scenario, prior: Distribution, observations: Observations
+) -> Estimate:
+    """The fit to all the rows, carried to each of them."""
+    model, t0 = scenario.model, scenario.t0
+    guess = Gaussian(prior.mean, factor=prior.chol)
+    fit = batch.fit(method, model, guess, observations, t0, throw=False)
+    blank = scenario.observations(jnp.full(observations.values.shape, jnp.nan))
+    carried = _filter(EKF(), scenario, Gaussian(fit.mean, fit.cov), blank)
+    return carried._replace(status=first_failure(fit.status, carried.status))
+
+
+def _normalise(chol: Array, error: Array) -> tuple[Array, Array]:
+    """The error's squared length within the covariance's range, and that range's dimension."""
+
+    def each(function: Any) -> Any:
+        return jax.vmap(jax.vmap(function))
+
+    # A user's filter may carry any factor.
+    dense = (jnp.abs(jnp.triu(chol, 1)) > 0).any()
+    chol = lax.cond(dense, each(triangularize), lambda chol: chol, chol)
+    whitened = each(solve_lower)(chol, error)
+    return jnp.sum(whitened**2, axis=-1), jnp.sum(each(regular)(chol), axis=-1)

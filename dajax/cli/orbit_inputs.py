@@ -57,7 +57,8 @@ def prepare(settings: OrbitSettings, process_noise: float = 0.0) -> Inputs:
 def _read(settings: OrbitSettings) -> tuple[list[Record], list[dict[str, Any]]]:
     """The records of the one object, under one name, and what else each file had of it."""
     sites = settings.stations
-    hints = settings.model_dump(include={"object", "time_scale", "frame", "round_trip"})
+    hints = settings.model_dump(include={"time_scale", "frame", "round_trip"})
+    hints["object"] = next(iter(settings.object), None)
     hints["station"] = sites[0].name if len(sites) == 1 else None
     files = [io.read(path, **hints) for path in settings.files]
     names = _names_of(settings.object, files)
@@ -80,7 +81,7 @@ def _read(settings: OrbitSettings) -> tuple[list[Record], list[dict[str, Any]]]:
     return records, account
 
 
-def _names_of(wanted: str | None, files: Sequence[io.Contents]) -> list[str]:
+def _names_of(wanted: Sequence[str], files: Sequence[io.Contents]) -> list[str]:
     """Every name under which the files have the wanted object, or their only one."""
 
     def spelling(name: str) -> str:
@@ -93,14 +94,15 @@ def _names_of(wanted: str | None, files: Sequence[io.Contents]) -> list[str]:
 
     named = list(dict.fromkeys(name for f in files for name in f.objects if name != UNNAMED))
     listing = ", ".join(named[:150]) + (", ..." if len(named) > 150 else "")
-    if wanted is None and len(set(map(identity, named))) > 1:
+    if not wanted and len(set(map(identity, named))) > 1:
         raise InputError(f"the files have several objects; choose one with --object: {listing}")
-    matches = [name for name in named if wanted is None or identity(name) == identity(wanted)]
-    if wanted is not None and named and not matches:
-        raise InputError(f"no object {quoted(wanted)} in the files, which have {listing}")
+    for name in wanted:
+        if named and identity(name) not in map(identity, named):
+            raise InputError(f"no object {quoted(name)} in the files, which have {listing}")
+    matches = [n for name in wanted for n in named if identity(n) == identity(name)] or named
     # A word goes before a code, since it is by the word that a laser target is known.
     matches.sort(key=lambda name: spelling(name) in _SP3_CODES)
-    return [*(matches or [wanted or UNNAMED]), UNNAMED]
+    return [*(matches or wanted), UNNAMED]
 
 
 def _stations(settings: OrbitSettings, records: Iterable[Record], epoch: Epoch) -> list[Station]:
@@ -167,7 +169,7 @@ def _guess(guess: Guess, name: str) -> Ephemeris:
         position, velocity = np.array([guess.position]), np.array([guess.velocity])
         return Ephemeris(name, epochs, position, velocity, frame=guess.frame)
     contents = io.read(guess.file)
-    names = contents.objects if len(contents.objects) == 1 else _names_of(name, [contents])
+    names = contents.objects if len(contents.objects) == 1 else _names_of([name], [contents])
     orbits = [s for s in contents.series if isinstance(s, Ephemeris) and s.object in names]
     if not orbits:
         raise InputError(f"`guess` needs a file of states or positions, and {guess.file} has none")

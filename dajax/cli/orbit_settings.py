@@ -159,7 +159,7 @@ class OrbitSettings(Config):
     """Units are SI, except that azel is in degrees and radec in arcseconds."""
 
     files: Annotated[list[ConfigPath], OneOrMore, Field(min_length=1)]
-    object: str | None = None
+    object: Annotated[list[str], OneOrMore, BeforeValidator(_split)] = Field(default_factory=list)
     time_scale: TimeScale | None = None
     frame: Frame | None = None
     round_trip: bool | None = None

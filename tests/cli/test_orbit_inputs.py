@@ -60,6 +60,16 @@ def test_an_object_is_found_by_any_of_its_names(data):
         assert inputs(None, files=files, object=name, hours=2).orbit.object == "lageos2"
 
 
+def test_files_that_name_an_object_differently_are_joined(data):
+    files = [
+        data("optical/COD21234.EPH_M"),
+        data("optical/20200917_041957_001_03005A_UTA-ASTRIANet-02.tdm"),
+    ]
+    site = "uta-astrianet-02=32.903,254.470,2225"
+    orbit = inputs(None, files=files, object="G16,03005A", stations=site).orbit
+    assert (orbit.object, len(orbit.epochs)) == ("G16", 96 + 60)
+
+
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

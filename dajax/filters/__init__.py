@@ -1,8 +1,9 @@
 """Sequential estimators, and the driver that runs them."""
 
-from dajax.filters.base import Filter, Innovation
+from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.driver import run_filter
 from dajax.filters.hnekf import EKF, HNEKF
 from dajax.filters.result import FilterResult
+from dajax.filters.smoother import smooth
 
-__all__ = ["EKF", "HNEKF", "Filter", "FilterResult", "Innovation", "run_filter"]
+__all__ = ["EKF", "HNEKF", "Filter", "FilterResult", "Innovation", "Link", "run_filter", "smooth"]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from dajax._base.errors import InputError
 from dajax.distributions import Distribution
 from dajax.dynamics.integration import Time
 from dajax.model import Measurement, Model
@@ -14,7 +15,8 @@ from dajax.model import Measurement, Model
 class Belief(Protocol):
     """What a filter knows of the state: any pytree of arrays with these attributes.
 
-    It may also have `extras`, a dict of arrays that `run_filter` records for each row.
+    It may also have `extras`, a dict of pytrees that `run_filter` records for each row. If one is
+    named "moments", `FilterResult.central(k)` calls its `central(k)`.
     """
 
     @property
@@ -45,6 +47,18 @@ class Innovation(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+class Link(NamedTuple):
+    """How the state before a prediction depends on the state after the update that follows it.
+
+    Write each state as `mean + chol @ z`, with the belief of its own time. Then the earlier z is
+    `offset + gain @ z + chol @ w`, in the later z and some w of unit covariance.
+    """
+
+    offset: Float[Array, " n"]
+    gain: Float[Array, "n n"]
+    chol: Float[Array, "n n"]
+
+
 class Filter(eqx.Module):
     """A sequential estimator. Subclass it to write your own, or call its methods to run online.
 
@@ -63,3 +77,12 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def update(self, belief: Any, measurement: Measurement) -> tuple[Any, Innovation]:
         """The belief given one more row, from `Model.measurement`."""
+
+    def update_and_link(
+        self, belief: Any, measurement: Measurement
+    ) -> tuple[Any, Innovation, Link]:
+        """`update` on what `predict` gave, and the way back to the row before. `smooth` needs it."""
+        raise InputError(
+            f"{type(self).__name__} gives no cross-covariance between one row and the next, so it "
+            "cannot smooth. Choose another `filter`, or give it an `update_and_link` method."
+        )

@@ -7,8 +7,9 @@ from dajax._base.checks import as_count
 from dajax._base.errors import first_failure
 from dajax.distributions import Distribution
 from dajax.dynamics.integration import Time
-from dajax.filters.base import Belief, Filter, Innovation
+from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief
+from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_room
@@ -32,10 +33,12 @@ class HNEKF(Filter):
     def __init__(self, order: int = 2) -> None:
         self.order = as_count(order, "order")
 
+    @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> GaussianBelief:
         require_room(len(prior.mean), self.order, len(prior.mean))
         return GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
 
+    @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> PolynomialBelief:
         mean = belief.mean
         start = basis_of(len(mean), self.order).seed(mean, belief.chol)
@@ -44,8 +47,15 @@ class HNEKF(Filter):
         status = first_failure(belief.status, status, noise.status)
         return PolynomialBelief(Series(moved.value + noise.mean, moved.terms), noise.factor, status)
 
+    @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         return PolynomialBelief.of(belief, self.order).update(measurement)
+
+    @online
+    def update_and_link(
+        self, belief: PolynomialBelief, measurement: Measurement
+    ) -> tuple[GaussianBelief, Innovation, Link]:
+        return belief.update_and_link(measurement)
 
 
 class EKF(HNEKF):

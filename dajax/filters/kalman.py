@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import covariance, log_determinant, regular, solve_lower, triangularize
-from dajax.filters.base import Innovation
+from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
 
 
@@ -41,6 +41,27 @@ def condition(
     whitened, innovation, mismatch = innovate(joint[:size, :size], residual, measurement)
     mean = state[:, 0] + joint[size:, :size] @ whitened
     return GaussianBelief(mean, joint[size:, size:], first_failure(status, mismatch)), innovation
+
+
+def condition_and_link(
+    state: Float[Array, "n 1+k"],
+    expected: Float[Array, "m 1+k"],
+    measurement: Measurement,
+    status: Int[Array, ""],
+) -> tuple[GaussianBelief, Innovation, Link]:
+    """`condition`, where the first n of the variables are the z of the state before."""
+    size, columns = state.shape
+    both = jnp.concatenate([state, jnp.eye(size, columns, 1)])
+    joint, innovation = condition(both, expected, measurement, status)
+    belief, link = separate(joint)
+    return belief, innovation, link
+
+
+def separate(joint: GaussianBelief) -> tuple[GaussianBelief, Link]:
+    """Split a belief in a state and, after it, the z of the state before."""
+    n = len(joint.mean) // 2
+    belief = GaussianBelief(joint.mean[:n], joint.chol[:n, :n], joint.status)
+    return belief, Link(joint.mean[n:], joint.chol[n:, :n], joint.chol[n:, n:])
 
 
 def innovate(

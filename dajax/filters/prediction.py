@@ -6,8 +6,8 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.linalg import covariance, triangularize
 from dajax.distributions.hermite import to_hermite
-from dajax.filters.base import Belief, Innovation
-from dajax.filters.kalman import GaussianBelief, condition
+from dajax.filters.base import Belief, Innovation, Link
+from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.model import Measurement
 from dajax.taylor.basis import Basis, basis_of
 from dajax.taylor.rules import push
@@ -66,9 +66,16 @@ class PolynomialBelief(eqx.Module):
         value, (first, *rest) = basis.lift(self.basis.interpolate(self.series), size)
         return basis, Series(value, (first + self.noise @ basis.directions[size:], *rest))
 
-    def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
-        """The best linear update, with the sensor expanded on the polynomial itself."""
+    def observe(self, measurement: Measurement) -> tuple[Array, Array]:
+        """The loadings of the state and of the sensor, which is expanded on the polynomial."""
         basis, state = self.joint()
         expected = push(measurement.predict, state)
         state, expected = (to_hermite(basis, basis.interpolate(x)) for x in (state, expected))
-        return condition(state, expected, measurement, self.status)
+        return state, expected
+
+    def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
+        """The best linear update."""
+        return condition(*self.observe(measurement), measurement, self.status)
+
+    def update_and_link(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation, Link]:
+        return condition_and_link(*self.observe(measurement), measurement, self.status)

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 4
     OUT_OF_RANGE = 5
     INVALID_INPUT = 6
+    UNOBSERVABLE = 7
 
     @property
     def advice(self) -> str:
@@ -60,6 +61,7 @@ _ADVICE = {
         "contradicts what is already known exactly, so give it some noise"
     ),
     Status.NOT_CONVERGED: "an iteration did not converge; start closer, or allow more iterations",
+    Status.UNOBSERVABLE: "the data do not fix some direction of the state; see `unobservable`",
     Status.OUT_OF_RANGE: (
         "the state left the region where the Taylor maps hold; raise the order, or expand "
         "closer to it"

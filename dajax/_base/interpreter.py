@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from dajax._base.unrolling import unrolled
+from dajax._base.unrolling import SHORT, unrolled
 
 Values = list[Any]
 
@@ -76,6 +76,10 @@ class Interpreter(abc.ABC):
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         """Apply an equation of which at least one operand is boxed."""
 
+    def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
+        """A jaxpr to run in place of `eqn`, if there is a faster one."""
+        return unrolled(eqn, args, SHORT, choices=False)
+
     def plain(self, eqn: JaxprEqn, args: Values) -> Values:
         """Apply an equation of which no operand is boxed."""
         return bind(eqn, *args)
@@ -91,7 +95,7 @@ class Interpreter(abc.ABC):
         boxed = any(self.boxed(args))
         if name == "jit" or (boxed and name in self.inlined):
             return self.call(callee(eqn), args)
-        if (expansion := unrolled(eqn, args)) is not None:
+        if (expansion := self.rewritten(eqn, args)) is not None:
             return self.call(expansion, args)
         if not boxed:
             return self.plain(eqn, args)

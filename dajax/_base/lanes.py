@@ -11,24 +11,23 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from dajax._base.hints import any_lane, computed_once
 from dajax._base.interpreter import CALLS, Interpreter, Values, run_plain
 from dajax._base.tracing import stage
 from dajax._base.trailing import bind_trailing, widen
+from dajax._base.unrolling import Limits, unrolled
 
 Result = TypeVar("Result")
 
-_CHUNK_NUMBERS = 8192
-_FEWEST_LANES, _MOST_LANES = 8, 256
-
+_WORTH_UNROLLING = Limits(length=32, work=600)
 
 def lanes_for(numbers: int) -> int:
     """How many problems to work on at once when each keeps `numbers` floats in play.
 
-    One, where too few would fit the cache to fill a vector register.
+    LLVM unrolls a loop shorter than 64 instead of vectorising it. So a problem too large for 64
+    copies to fit the cache goes alone, and fills the registers by itself.
     """
-    lanes = min(1 << max(round(_CHUNK_NUMBERS * 1.4 / numbers), 1).bit_length() - 1, _MOST_LANES)
-    return lanes if lanes >= _FEWEST_LANES else 1
-
+    return 256 if numbers <= 32 else 64 if numbers <= 2000 else 1
 
 def in_lanes(function: Callable[..., Result], lanes: int) -> Callable[..., Result]:
     """`function` of array pytrees, run `lanes` cases at a time when it is under `jax.vmap`.
@@ -114,6 +113,19 @@ class _LaneInterpreter(Interpreter):
 
     def promote(self, value: Any) -> _Lanes:
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
+
+    def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        if eqn.primitive.name == "jit" and args and isinstance(args[0], _Lanes):
+            if eqn.params["name"] == any_lane.__name__:
+                return [args[0].array.any()]
+            if eqn.params["name"] == computed_once.__name__:
+                return [_Lanes(computed_once(args[0].array))]
+        return super().apply(eqn, args)
+
+    def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
+        if self.lanes == 1 or not any(self.boxed(args)):
+            return super().rewritten(eqn, args)
+        return unrolled(eqn, args, _WORTH_UNROLLING, choices=True)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         arrays = [x.array if isinstance(x, _Lanes) else x for x in args]

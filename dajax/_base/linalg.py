@@ -47,7 +47,7 @@ def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float
 
     def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         row = rest[k]
-        products = jnp.sum(rest * row[None, :], axis=1)
+        products = rest @ row
         dependent = products[k] <= floors[k]
         inverse = jnp.where(dependent, 0.0, lax.rsqrt(jnp.where(dependent, 1.0, products[k])))
         column = jnp.where(jnp.arange(size) >= k, products * inverse, 0.0)

@@ -76,7 +76,7 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
         strides = params["strides"] and (*params["strides"], 1)
         starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], size)
         return [lax.slice(args[0], starts, limits, strides)]
-    if name in ("concatenate", "stack"):
+    if name in ("concatenate", "stack", "split", "unstack"):
         return bind(eqn, *widened(len(args)))
     if name == "pad" and not wide[1]:
         return [lax.pad(args[0], args[1], [*params["padding_config"], (0, 0, 0)])]

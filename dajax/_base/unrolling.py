@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,46 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-_LONGEST_SUM = 6
-_LARGEST_PRODUCT = 256
+from dajax._base.hints import computed_once
 
 
-def unrolled(eqn: JaxprEqn, args: Sequence[Any]) -> Any | None:
-    """A jaxpr to run in place of `eqn`, or None where the primitive is best left alone."""
-    rewrite = _REWRITES.get(eqn.primitive.name)
-    if rewrite is None:
+
+class Limits(NamedTuple):
+    """The longest sum, and the most multiplications in a matrix product, worth unrolling."""
+
+    length: int
+    work: int
+
+
+SHORT = Limits(length=6, work=256)
+Rewrite = Callable[..., Array] | None
+_FOLDS = {
+    "reduce_sum": operator.add,
+    "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
+    "reduce_and": operator.and_,
+    "reduce_or": operator.or_,
+}
+
+
+def unrolled(eqn: JaxprEqn, args: Sequence[Any], limits: Limits, choices: bool) -> Any | None:
+    """A jaxpr to run in place of `eqn`, or None where the primitive is best left alone.
+
+    `choices` admits maxima and minima, whose derivatives at a tie would change.
+    """
+    name = eqn.primitive.name
+    if name not in ("reduce_sum", "dot_general", "pow") and not (choices and name in _FOLDS):
         return None
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    if any(aval.dtype != np.float64 for aval in avals):
+    if {aval.dtype for aval in avals} not in ({np.dtype(float)}, {np.dtype(bool)}):
         return None
-    function = rewrite(eqn, args, [aval.shape for aval in avals])
+    shapes = [aval.shape for aval in avals]
+    if name == "pow":
+        function = _power(args[1])
+    elif name == "dot_general":
+        function = _dot(eqn, args[0] is args[1], shapes, limits)
+    else:
+        function = _reduction(eqn, shapes[0], limits)
     if function is None:
         return None
     return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals[:-1]])
@@ -42,41 +69,46 @@ def literal(value: Any) -> float | None:
     return float(value)
 
 
-def _add_along(x: Array, axis: int) -> Array:
-    parts = [lax.index_in_dim(x, i, axis, keepdims=False) for i in range(x.shape[axis])]
-    return functools.reduce(operator.add, parts)
+def _parts(x: Array, axis: int) -> list[Array]:
+    return [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])]
 
 
-def _sum(eqn: JaxprEqn, args: Sequence[Any], shapes: list[Any]) -> Callable[..., Array] | None:
+def _fold(combine: Callable[[Array, Array], Array], parts: list[Array], axis: int) -> Array:
+    result = lax.squeeze(functools.reduce(combine, parts), [axis])
+    return computed_once(result) if len(parts) > SHORT.length and result.dtype != bool else result
+
+
+def _reduction(eqn: JaxprEqn, shape: tuple[int, ...], limits: Limits) -> Rewrite:
     axes = sorted(eqn.params["axes"], reverse=True)
-    if not 0 < math.prod(shapes[0][axis] for axis in axes) <= _LONGEST_SUM:
+    if not 0 < math.prod(shape[axis] for axis in axes) <= limits.length:
         return None
-    return lambda x: functools.reduce(_add_along, axes, x)
+    combine = _FOLDS[eqn.primitive.name]
+    return lambda x: functools.reduce(lambda x, axis: _fold(combine, _parts(x, axis), axis), axes, x)
 
 
-def _dot(eqn: JaxprEqn, args: Sequence[Any], shapes: list[Any]) -> Callable[..., Array] | None:
+def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrite:
     (left, right), (batch, _) = eqn.params["dimension_numbers"]
     if batch or len(left) != 1:
         return None
     length = shapes[0][left[0]]
-    if not 0 < length <= _LONGEST_SUM or length * math.prod(shapes[2]) > _LARGEST_PRODUCT:
+    if not 0 < length <= limits.length or length * math.prod(shapes[2]) > limits.work:
         return None
-    if args[0] is args[1] and len(shapes[0]) == 1:
-        return lambda x, _: _add_along(x * x, 0)
+    if same and len(shapes[0]) == 1:
+        return lambda x, _: _fold(operator.add, _parts(x * x, 0), 0)
 
     def product(x: Array, y: Array) -> Array:
         x, y = jnp.moveaxis(x, left[0], 0), jnp.moveaxis(y, right[0], 0)
-        after, before = range(x.ndim, x.ndim + y.ndim - 1), range(1, x.ndim)
-        return _add_along(lax.expand_dims(x, tuple(after)) * lax.expand_dims(y, tuple(before)), 0)
+        after, before = tuple(range(x.ndim, x.ndim + y.ndim - 1)), tuple(range(1, x.ndim))
+        x, y = lax.expand_dims(x, after), lax.expand_dims(y, before)
+        if length <= SHORT.length:  # fewer equations to trace, and short enough to fuse anyway
+            return _fold(operator.add, _parts(x * y, 0), 0)
+        return _fold(operator.add, list(map(operator.mul, _parts(x, 0), _parts(y, 0))), 0)
 
     return product
 
 
-def _power(eqn: JaxprEqn, args: Sequence[Any], shapes: list[Any]) -> Callable[..., Array] | None:
-    exponent = literal(args[1])
-    if exponent is None or not exponent.is_integer() or abs(exponent) > 64:
+def _power(exponent: Any) -> Rewrite:
+    number = literal(exponent)
+    if number is None or not number.is_integer() or abs(number) > 64:
         return None
-    return lambda x, _: lax.integer_pow(x, int(exponent))
-
-
-_REWRITES = {"reduce_sum": _sum, "dot_general": _dot, "pow": _power}
+    return lambda x, _: lax.integer_pow(x, int(number))

@@ -1,18 +1,50 @@
 """Step control that watches every order of a series."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Float
 
 from dajax.taylor.series import Series
 
 _SHORTEST_STEP = 4e-16
+_PROBES, _MOST_WATCHED = 3, 8
+
+
+def with_probes(y: Series) -> Series:
+    """`y` with the directions added that `watched` picks out.
+
+    Reducing over hundreds of directions would cost more than the step itself. A few random
+    combinations of them involve every monomial, so they show the same errors.
+    """
+    count = y.directions
+    if count <= _MOST_WATCHED:
+        return y
+    extra = _PROBES + (-(count + _PROBES) % 16 if count > 40 else 0)  # whole vector registers
+    weights = np.random.default_rng(0).normal(size=(count, extra)) / math.sqrt(count)
+    return Series(y.value, tuple(jnp.concatenate([x, x @ weights], axis=-1) for x in y.terms))
+
+
+def without_probes(y: Series, directions: int) -> Series:
+    return Series(y.value, tuple(term[..., :directions] for term in y.terms))
+
+
+def watched(y: Series) -> Series:
+    """The directions that step control looks at."""
+    if y.directions <= _MOST_WATCHED:
+        return y
+    return Series(y.value, tuple(term[..., -_PROBES:] for term in y.terms))
+
+
+def _largest(*terms: Array) -> Array:
+    return functools.reduce(jnp.maximum, [x for t in terms for x in jnp.unstack(jnp.abs(t), axis=-1)])
 
 
 class Tolerance(eqx.Module):
@@ -22,19 +54,17 @@ class Tolerance(eqx.Module):
     def measure(self, start: Series, end: Series, error: Series) -> Float[Array, ""]:
         """The largest error of a step, as a multiple of what is allowed.
 
-        Each order of each state is held to `rtol` of its own size over all the directions. An
-        order that is negligible beside the lower ones, or beside `atol`, is held to those.
+        Each order of each state is held to `rtol` of its own size over the directions. An order
+        that is negligible beside the lower ones, or beside `atol`, is held to those.
         """
         size = jnp.maximum(jnp.abs(start.value), jnp.abs(end.value))
-        ratios = [jnp.abs(error.value) / (self.atol + self.rtol * size)]
-        size = 0.0
+        worst = jnp.abs(error.value) / (self.atol + self.rtol * size)
+        lower = 0.0
         for before, after, wrong in zip(start.terms, end.terms, error.terms, strict=True):
-            own = jnp.maximum(jnp.abs(before), jnp.abs(after)).max(axis=-1)
-            ratios.append(
-                jnp.abs(wrong).max(axis=-1) / (1e-3 * self.atol + self.rtol * (own + size))
-            )
-            size = jnp.maximum(size, 1e-2 * own)
-        worst = functools.reduce(jnp.maximum, ratios)
+            own = _largest(before, after)
+            allowed = 1e-3 * self.atol + self.rtol * (own + lower)
+            worst = jnp.maximum(worst, _largest(wrong) / allowed)
+            lower = jnp.maximum(lower, 1e-2 * own)
         return jnp.where(jnp.isnan(worst), jnp.inf, worst).max()
 
 
@@ -74,7 +104,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         controller_state: Bool[Array, ""],
     ):
         if isinstance(y_error, Series):
-            error = outlook = self.tolerance.measure(y0, y1_candidate, y_error)
+            error = outlook = self.tolerance.measure(*map(watched, (y0, y1_candidate, y_error)))
         else:  # extrapolation measures its own, and foresees it at its highest order
             error, outlook = y_error
         keep = error <= 1

@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -18,15 +18,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from dajax.dynamics.control import Tolerance
+from dajax._base.hints import any_lane
+from dajax.dynamics.control import Tolerance, watched
 from dajax.taylor.series import Series
 
 Field = Callable[[Array, Series], Series]
-Column = Callable[[Int[Array, ""]], Series]
+Column = Callable[[Int[Array, ""]], list[Series]]
 
 _FIXED_COLUMNS = 5
+_GUESSED_GAIN = 0.02
+_MARGIN = 5.0  # aiming this far inside the tolerance wastes the fewest evaluations on orbits
 
 
 class Extrapolation(diffrax.AbstractAdaptiveSolver):
@@ -81,47 +84,67 @@ def _step(
         return terms.vf(t0 + fraction * (t1 - t0), absolute(y), args)
 
     start, span = Series(jnp.zeros_like(y0.value), y0.terms), terms.contr(t0, t1)
-    if solver.positions:
-        column = _stormer(field, start, span, y0.value, solver.positions)
+    if m := solver.positions:
+        *moving, constants = (_rows(start, *ends) for ends in [(0, m), (m, 2 * m), (2 * m, None)])
+        column = _stormer(field, *moving, constants, span, y0.value[m : 2 * m])
     else:
+        moving, constants = [start], _rows(start, 0, 0)
         column = _gragg(field, start, span)
     fewest, most = solver.columns
     weights, error_weights = map(jnp.asarray, _weights(most))
 
-    def fill(k: Array, table: Series) -> Series:
-        return jax.tree.map(
-            lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, k, 0), table, column(k + 1)
-        )
+    def fill(k: Array, table: list[Series]) -> list[Series]:
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return jax.tree.map(lambda rows, row: put(rows, row, allow_negative_indices=False), table, column(k + 1))
 
-    def combine(weights: Array, table: Series) -> Series:
-        return jax.tree.map(lambda rows: sum(weights[j] * rows[j] for j in range(most)), table)
+    def combine(weights: Array, table: list[Series], constants: Series) -> Series:
+        parts = jax.tree.map(lambda rows: sum(weights[j] * rows[j] for j in range(most)), table)
+        return _stacked(*parts, constants)
 
-    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), start)
+    empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), moving)
     tolerance = solver.tolerance
     if tolerance is None:
-        return absolute(combine(weights[-1], lax.fori_loop(0, most, fill, empty))), None
+        return absolute(combine(weights[-1], lax.fori_loop(0, most, fill, empty), constants)), None
 
-    def refine(state: Any) -> Any:
-        done, table, _, previous, _ = state
+    def refine(state: tuple[Array, list[Series], _Progress]) -> Any:
+        done, table, before = state
         k = jnp.maximum(done + 1, fewest)
         table = lax.fori_loop(done, k, fill, table)
-        y1 = absolute(combine(weights[k - 1], table))
-        error = tolerance.measure(y0, y1, combine(error_weights[k - 1], table))
-        # Each column cuts the error by about what the last one did.
-        gain = jnp.where(done == 0, _GUESSED_GAIN, jnp.clip(error / previous, 1e-3, 1.0))
-        return k, table, y1, error, error * lax.pow(gain, (most - k).astype(float))
+        probes, fixed = [watched(part) for part in table], watched(constants)
+        error = tolerance.measure(
+            watched(y0),
+            absolute(combine(weights[k - 1], probes, fixed)),
+            combine(error_weights[k - 1], probes, jax.tree.map(jnp.zeros_like, fixed)),
+        )
+        # Each column left would cut the error by about what the last one did.
+        gain = jnp.where(done == 0, _GUESSED_GAIN, jnp.clip(error / before.error, 1e-3, 1.0))
+        outlook = functools.reduce(
+            lambda x, j: jnp.where(j >= k, x * gain, x), range(fewest, most), error
+        )
+        active = (k < most) & (error > 1) & (outlook < jnp.where(done == 0, 1e9, 1e3))
+        after = _Progress(active, weights[k - 1], error, outlook)
+        return k, table, jax.tree.map(functools.partial(jnp.where, before.active), after, before)
 
-    def unfinished(state: Any) -> Array:
-        done, _, _, error, outlook = state
-        hopeless = jnp.where(done > fewest, outlook > 1e3, ~(outlook < 1e9))
-        return (done == 0) | ((done < most) & (error > 1) & ~hopeless)
-
-    _, _, y1, error, outlook = lax.while_loop(unfinished, refine, (0, empty, y0, 1.0, 1.0))
-    return y1, (error, _MARGIN * outlook)
+    state = (0, empty, _Progress(jnp.bool_(True), weights[0], jnp.ones(()), jnp.ones(())))
+    _, table, end = lax.while_loop(lambda state: any_lane(state[2].active), refine, state)
+    return absolute(combine(end.weights, table, constants)), (end.error, _MARGIN * end.outlook)
 
 
-_GUESSED_GAIN = 0.02
-_MARGIN = 1.0
+class _Progress(NamedTuple):
+    active: Bool[Array, ""]
+    weights: Float[Array, " columns"]
+    error: Float[Array, ""]
+    outlook: Float[Array, ""]
+
+
+
+
+def _rows(y: Series, start: int, stop: int | None) -> Series:
+    return jax.tree.map(lambda x: x[start:stop], y)
+
+
+def _stacked(*parts: Series) -> Series:
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
 
 
 def _add(y: Series, h: Array, rate: Series) -> Series:
@@ -132,7 +155,7 @@ def _gragg(field: Field, start: Series, span: Array) -> Column:
     """The explicit midpoint rule, smoothed so that it sees the field at both ends of the step."""
     rate = field(jnp.zeros(()), start)
 
-    def column(k: Array) -> Series:
+    def column(k: Array) -> list[Series]:
         count = 2.0 * k
         h = span / count
 
@@ -141,42 +164,36 @@ def _gragg(field: Field, start: Series, span: Array) -> Column:
             return now, _add(before, jnp.where(i == 2 * k, h, 2 * h), field(i / count, now))
 
         pair = lax.fori_loop(1, 2 * k + 1, leap, (start, _add(start, h, rate)))
-        return jax.tree.map(lambda now, after: (now + after) / 2, *pair)
+        return [jax.tree.map(lambda now, after: (now + after) / 2, *pair)]
 
     return column
 
 
 def _stormer(
-    field: Field, start: Series, span: Array, origin: Float[Array, "n ..."], m: int
+    field: Field, r0: Series, v0: Series, constants: Series, span: Array, v_origin: Array
 ) -> Column:
-    """Velocity Verlet, on a state of m positions, m velocities and constants."""
-    r0, v0, constants = (
-        jax.tree.map(lambda x, part=part: x[part], start)
-        for part in (slice(m), slice(m, 2 * m), slice(2 * m, None))
-    )
-
-    def state(r: Series, v: Series) -> Series:
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), r, v, constants)
+    """Velocity Verlet."""
+    m = len(v_origin)
 
     def acceleration(fraction: Array, r: Series) -> Series:
-        return jax.tree.map(lambda x: x[m : 2 * m], field(fraction, state(r, v0)))
+        return _rows(field(fraction, _stacked(r, v0, constants)), m, 2 * m)
 
     def drift(r: Series, h: Array, v: Series) -> Series:
-        return _add(r, h, Series(origin[m : 2 * m] + v.value, v.terms))
+        return _add(r, h, Series(v_origin + v.value, v.terms))
 
     a0 = acceleration(jnp.zeros(()), r0)
 
-    def column(k: Array) -> Series:
+    def column(k: Array) -> list[Series]:
         count = 1.0 * k
         h = span / count
 
-        def kick_and_drift(i: Array, pair: tuple[Series, Series]) -> tuple[Series, Series]:
+        def kick_and_drift(i: Array, pair: list[Series]) -> list[Series]:
             r, v = pair
             v = _add(v, jnp.where(i == k, h / 2, h), acceleration(i / count, r))
-            return drift(r, jnp.where(i == k, 0.0, h), v), v
+            return [drift(r, jnp.where(i == k, 0.0, h), v), v]
 
         v = _add(v0, h / 2, a0)
-        return state(*lax.fori_loop(1, k + 1, kick_and_drift, (drift(r0, h, v), v)))
+        return lax.fori_loop(1, k + 1, kick_and_drift, [drift(r0, h, v), v])
 
     return column
 

@@ -38,7 +38,7 @@ class Integrator(eqx.Module):
     structure: Structure = eqx.field(static=True)
 
     def __call__(self, field: Field, y0: Series, t0: Time, t1: Time) -> Outcome:
-        """The series at `t1`, NaN if the status is not OK. `y0` has no zero terms left as None."""
+        """The series at `t1`, NaN if the status is not OK. `y0` comes from `with_probes`."""
         t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
         jaxpr, consts, structure = stage(field, t0, y0)
 
@@ -56,6 +56,14 @@ class _Clock(diffrax.ODETerm):
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return self.span * (t1 - t0)
+
+
+class _FinalState(diffrax.ForwardMode):
+    """Hands out the last state itself; saving it is a scatter, which is slow in a batch."""
+
+    def loop(self, **kwargs: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        state, stats = super().loop(**kwargs)
+        return state, {**stats, "y1": state.y}
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -82,21 +90,19 @@ def _solve(
             y0=y0,
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=controller,
-            adjoint=diffrax.ForwardMode(),
+            adjoint=_FinalState(),
             max_steps=fixed or settings.max_steps,
             throw=False,
         )
-        y1 = jax.tree.map(lambda y1, y0: jnp.where(span == 0, y0, y1[0]), solution.ys, y0)
-        gave_up = (solution.result != diffrax.RESULTS.successful) & (span != 0)
-        finite = jnp.isfinite(y1.value).all()
+        y1 = solution.stats["y1"]
+        gave_up = solution.result != diffrax.RESULTS.successful
+        stayed_finite = fixed is not None or solution.controller_state
         status = first_failure(
-            status_if(
-                gave_up & (fixed is not None or solution.controller_state),
-                Status.INTEGRATION_FAILED,
-            ),
-            status_if(gave_up | ~finite, Status.NOT_FINITE),
+            status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
+            status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),
         )
-        return jax.tree.map(lambda y: jnp.where(status == 0, y, jnp.nan), y1), status
+        y1 = jax.tree.map(lambda y: jnp.where(status == 0, y, jnp.nan), y1)
+        return jax.tree.map(functools.partial(jnp.where, span == 0), (y0, jnp.int32(0)), (y1, status))
 
     lanes = lanes_for(sum(leaf.size for leaf in jax.tree.leaves(y0)))
     return in_lanes(solve, lanes)(arrays, consts, y0, t0, t1)

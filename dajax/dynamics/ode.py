@@ -15,7 +15,7 @@ from dajax._base.linalg import cholesky
 from dajax._base.tracing import call_for_vector, call_user, stage
 from dajax.distributions import Distribution
 from dajax.dynamics.base import Dynamics, ProcessNoise, StateFunction, as_noise
-from dajax.dynamics.control import Tolerance
+from dajax.dynamics.control import Tolerance, with_probes, without_probes
 from dajax.dynamics.extrapolation import Field
 from dajax.dynamics.integration import Integrator, Outcome, Time
 from dajax.dynamics.parameters import Parameters
@@ -82,7 +82,8 @@ class ODE(Dynamics):
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         field, structure = self.on_series(x.value, args)
-        return self._integrator(structure)(field, x.dense(), t0, t1)
+        end, status = self._integrator(structure)(field, with_probes(x.dense()), t0, t1)
+        return without_probes(end, x.directions), status
 
     def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
         """The field as a function of the time and a series, and its form."""
@@ -104,16 +105,17 @@ class ODE(Dynamics):
         level = jax.lax.stop_gradient(jnp.where(level > 0, level, 1.0))
 
         def lyapunov(t: Time, y: Series) -> Series:
-            rate = field(t, y)
+            rate = field(t, without_probes(y, own))
             source = self._diffusion(t, y.value, args) / level
             moved = rate.terms[0][:own]
             grown = jnp.pad(moved + moved.T + source @ source.T, ((0, size - own), (0, 0)))
-            return Series(rate.value, (grown,))
+            return with_probes(Series(rate.value, (grown,)))
 
         autonomous = structure.autonomous and not callable(self.diffusion)
         integrate = self._integrator(Structure(0, autonomous))
-        end, status = integrate(lyapunov, Series(x, (jnp.zeros((size, own)),)), t0, t1)
-        factor = level * cholesky(end.terms[0][:own], lenient=True)
+        start = with_probes(Series(x, (jnp.zeros((size, own)),)))
+        end, status = integrate(lyapunov, start, t0, t1)
+        factor = level * cholesky(end.terms[0][:own, :own], lenient=True)
         return ProcessNoise(jnp.zeros(size), jnp.pad(factor, ((0, size - own), (0, 0))), status)
 
     def _diffusion(self, t: Time, state: Float[Array, " n"], args: PyTree) -> Float[Array, "x k"]:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dajax._base.hints import computed_once
+
 
 @jax.tree_util.register_pytree_node_class
 class Series(NamedTuple):
@@ -82,18 +84,25 @@ def square(x: Coefficients) -> Coefficients:
     return [_square_term(x, k) for k in range(len(x))]
 
 
+def _kept(term: Any, x: Coefficients) -> Any:
+    """A term that all the higher ones will use."""
+    return term if term is None or len(x) <= 2 else computed_once(term)
+
+
 def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
+    if y[0].size < value.size:  # one recurrence serves every entry
+        return multiply(x, real_power(y, -1.0, 1 / y[0]))
     result, inverse = [value], 1 / y[0]
     for k in range(1, len(x)):
         known = total(times(y[j], result[k - j]) for j in range(1, k + 1))
-        result.append(times(minus(x[k], known), inverse))
+        result.append(_kept(times(minus(x[k], known), inverse), x))
     return result
 
 
 def square_root(x: Coefficients, value: Array) -> Coefficients:
     result, inverse = [value], 0.5 / value
     for k in range(1, len(x)):
-        result.append(times(minus(x[k], _square_term(result, k, skip=1)), inverse))
+        result.append(_kept(times(minus(x[k], _square_term(result, k, skip=1)), inverse), x))
     return result
 
 
@@ -111,7 +120,7 @@ def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
         parts = (times((exponent * (k - j) - j) / k, x[k - j], result[j]) for j in range(k))
         # Terms of a degree below the exponent exist at zero, and are zero there.
         divisor = 1 / jnp.where(x[0] == 0, 1.0, x[0]) if k < exponent else inverse
-        result.append(times(total(parts), divisor))
+        result.append(_kept(times(total(parts), divisor), x))
     return result
 
 

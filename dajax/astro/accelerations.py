@@ -25,8 +25,6 @@ EmpiricalFrame = Literal["rtn", "inertial"]
 _Positions = TypeVar("_Positions", np.ndarray, Array)
 
 _LOVE_K2 = 0.30
-# Gives tanh the spread of an edge that crosses a uniform disc.
-_PENUMBRA_SHARPNESS = np.pi / np.sqrt(3)
 
 
 def oblate_gravity(position: _Positions) -> _Positions:
@@ -66,7 +64,9 @@ def sunlight(position: Vector, sun: Vector) -> Float[Array, ""]:
     cos_separation = jnp.sum(position * (position - sun)) * near * far
     # Cosines, since the angle itself has no derivative on the shadow's axis.
     above_limb = (jnp.sqrt(1 - sin_limb**2) - cos_separation) / sin_limb
-    return (1 + jnp.tanh(_PENUMBRA_SHARPNESS * above_limb / (SUN_RADIUS * far))) / 2
+    radii = above_limb / (SUN_RADIUS * far)
+    # Within 0.01 of the area of a disc beyond a straight edge, which has no second derivative.
+    return (1 + jnp.tanh(radii * (1.2 + radii**2))) / 2
 
 
 def radiation_pressure(position: Vector, sun: Vector, cr_area_to_mass: Scalar) -> Vector:

@@ -113,12 +113,17 @@ def _from_angles(seen: Sightings) -> _Trial | None:
             continue
         tried.append(rows.tolist())
         arc = seen.take(rows)
-        trials = sorted((_refine(seed, arc) for seed in _gauss(arc)), key=lambda t: t.misfit)
-        for trial in trials:
+        trials = []
+        for seed in sorted(_gauss(arc), key=lambda seed: np.sum(_misfit(seed[None], arc) ** 2)):
+            trial = _refine(seed, arc)
+            if _stays_in_orbit(trial.guess.state) and trial.misfit < 3 * np.median(arc.noise):
+                return trial
             if trial.misfit < _LARGEST_MISFIT:
-                if _stays_in_orbit(trial.guess.state):
-                    return trial
-                fallback = fallback or trial
+                trials.append(trial)
+        for trial in sorted(trials, key=lambda trial: trial.misfit):
+            if _stays_in_orbit(trial.guess.state):
+                return trial
+            fallback = fallback or trial
     return fallback
 
 

@@ -104,6 +104,14 @@ class OrbitField(eqx.Module):
     empirical: tuple[EmpiricalTerm, ...] = eqx.field(static=True)
     empirical_frame: EmpiricalFrame = eqx.field(static=True)
 
+    @property
+    def reads_velocity(self) -> bool:
+        """Whether the acceleration depends on the velocity."""
+        turning = bool(self.empirical) and self.empirical_frame == "rtn"
+        return turning or bool(
+            {"drag", "relativity", "once_per_rev"} & {*self.acting, *self.empirical}
+        )
+
     def __call__(
         self, t: Float[ArrayLike, ""], x: Float[Array, "6"], args: Mapping[str, Any] | None
     ) -> Float[Array, "6"]:

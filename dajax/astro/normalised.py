@@ -23,3 +23,17 @@ def three_body(t: Any, x: State, args: Any) -> State:
     gravity = (mu - 1) * (first @ first) ** -1.5 * first - mu * (second @ second) ** -1.5 * second
     turning = jnp.stack([r[0] + 2 * v[1], r[1] - 2 * v[0], jnp.zeros(())])
     return jnp.concatenate([v, gravity + turning])
+
+
+def range_and_angles(t: Any, x: State, args: Any) -> Float[Array, " 3"]:
+    """Range, right ascension and declination, from the origin."""
+    distance = jnp.linalg.norm(x[:3])
+    return jnp.stack([distance, jnp.arctan2(x[1], x[0]), jnp.arcsin(x[2] / distance)])
+
+
+def range_rate_and_angles(t: Any, x: State, args: Any) -> Float[Array, " 3"]:
+    """Range rate, right ascension and declination of the three-body problem's smaller body, as
+    seen from the spacecraft in the rotating frame."""
+    sight = jnp.array([1.0, 0.0, 0.0]) * (1 - args["mu"]) - x[:3]
+    distance, right_ascension, declination = range_and_angles(t, sight, args)
+    return jnp.stack([-(sight @ x[3:]) / distance, right_ascension, declination])

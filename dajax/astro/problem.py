@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -73,7 +74,7 @@ class OrbitProblem:
         prior_std: Mapping[str, Any] | None = None,
         process_noise: float = 0.0,
         center_of_mass: float | None = None,
-        rtol: float = 1e-12,
+        rtol: float = 1e-11,
     ) -> None:
         require_float64()
         records, args, prior_std = select(records), args or {}, prior_std or {}
@@ -147,7 +148,10 @@ class OrbitProblem:
         """With the tables that cover these times."""
         noise = np.sqrt(self._process_noise) * np.eye(6, 3, -3) if self._process_noise else None
         field = self.forces.field(self.epoch, start, stop)
-        dynamics = ODE(field, self._rtol, self._rtol * _TYPICAL_SPEED, diffusion=noise)
+        # The default solver wins while the forces ignore the velocity, and loses threefold if not.
+        solver = diffrax.Dopri8() if field.reads_velocity else None
+        atol = self._rtol * _TYPICAL_SPEED
+        dynamics = ODE(field, self._rtol, atol, solver=solver, diffusion=noise)
         angles = [
             i for i, name in enumerate(self.columns) if name in ("azimuth", "right_ascension")
         ]

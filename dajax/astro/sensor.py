@@ -14,6 +14,7 @@ from dajax.astro.constants import EARTH_GM, SPEED_OF_LIGHT
 from dajax.astro.troposphere import Air
 
 _Values = Array | np.ndarray
+_SIDES = np.array([-1.0, 1.0])
 _SCHWARZSCHILD_RADIUS = 2 * EARTH_GM / SPEED_OF_LIGHT**2
 
 
@@ -53,7 +54,7 @@ class OrbitSensor(eqx.Module):
         args: Mapping[str, Any],
         site: Site | None = None,
     ) -> Float[Array, " components"]:
-        values = {"position": x[:3], "velocity": x[3:6]}
+        values = {"position": x[:3], "velocity": x[3:]}
         if site is not None:
             values |= self._from_station(x, args, site)
         return jnp.concatenate([values[kind] for kind in self.kinds])
@@ -66,15 +67,21 @@ class OrbitSensor(eqx.Module):
             offset = own("station_offset", site.index) @ site.axes
             site = site._replace(position=site.position + offset)
         shift = own("time_bias", site.index) if "time_bias" in args else jnp.zeros(())
-        values = {}
+        lines, bounce, events = _signal(x, site, shift)
+        lengths = _norm(lines)
+        directions = lines / lengths[:, None]
+        # Angles are those of the downlink where there is one.
+        leg = jnp.where(site.legs[1] > 0, np.array([0.0, 1.0]), np.array([1.0, 0.0]))
+        line, distance = leg @ directions, site.legs @ lengths
+        local = site.axes @ (line - (leg @ events) * jnp.cross(site.spin, line))
+        extra = site.air.delay(local[2]) + _shapiro(x[:3], site.position) - site.center_of_mass
+        values = {"range": (distance + extra)[None]}
         if "range_rate" in self.kinds:
-            (distance, line, local), (rate, _, _) = jax.jvp(
-                lambda shift: _signal(x, site, shift), (shift,), (jnp.ones(()),)
-            )
-            values["range_rate"] = rate[None]
-        else:
-            distance, line, local = _signal(x, site, shift)
-        values["range"] = distance[None]
+            velocity = x[3:] + bounce * oblate_gravity(x[:3])
+            turning = velocity - site.velocity
+            turning = (turning - (turning @ line) * line) / distance - jnp.cross(site.spin, line)
+            in_air = jax.jvp(site.air.delay, [local[2]], [site.axes[2] @ turning])[1]
+            values["range_rate"] = (_rate(site, velocity, directions, events) + in_air)[None]
         if "azel" in self.kinds:
             azimuth, elevation = _angles(local[1], local[0], local[2])
             values["azel"] = jnp.stack([azimuth, elevation + site.air.bending(elevation)])
@@ -87,41 +94,40 @@ class OrbitSensor(eqx.Module):
         return values
 
 
-def _signal(x: Array, site: Site, shift: Array) -> tuple[Array, Array, Array]:
-    """The range, and the unit line of sight in the GCRF and in the station's axes.
+def _signal(x: Array, site: Site, shift: Array) -> tuple[Float[Array, "2 3"], Array, Array]:
+    """The lines to the satellite of the uplink and the downlink, and the times of their ends.
 
-    Both ends follow parabolas through their states at the tag, which `shift` delays. Each
-    iteration of a light time gains the ratio of their speed to that of light.
+    Times count from the tag, which `shift` delays. Both ends follow parabolas, and the light time
+    is solved to first order in their speeds: together good to 0.2 mm out to the geostationary belt.
     """
-    half_gravity = oblate_gravity(x[:3]) / 2
-    half_centripetal = jnp.cross(site.spin, site.velocity) / 2
+    gravity = oblate_gravity(x[:3])
+    line = x[:3] - site.position + shift * (x[3:] - site.velocity)
+    light_time = (_norm(line) + site.lag * (line @ x[3:]) / SPEED_OF_LIGHT) / SPEED_OF_LIGHT
+    bounce = shift + site.lag * light_time
+    events = bounce + _SIDES * light_time
+    target = x[:3] + bounce * (x[3:] + bounce / 2 * gravity)
+    travel = events[:, None] * _station_velocity(site, events / 2)
+    return (target - site.position)[None] - travel, bounce, events
 
-    def satellite(dt: Array) -> Array:
-        return x[:3] + dt * (x[3:6] + dt * half_gravity)
 
-    def station(dt: Array) -> Array:
-        return site.position + dt * (site.velocity + dt * half_centripetal)
+def _rate(site: Site, velocity: Array, directions: Array, events: Array) -> Array:
+    """The derivative of the range in the time tag, which is what a Doppler shift measures."""
+    of_station = jnp.sum(directions * _station_velocity(site, events), axis=1)
+    by_leg = (directions @ velocity - of_station) / (1 + _SIDES * of_station / SPEED_OF_LIGHT)
+    by_bounce = site.legs @ by_leg
+    return by_bounce / (1 - site.lag * by_bounce / SPEED_OF_LIGHT)
 
-    bounce = shift
-    for _ in range(2):
-        bounce = shift + site.lag * _norm(satellite(bounce) - station(shift)) / SPEED_OF_LIGHT
-    target = satellite(bounce)
-    sides = np.array([-1.0, 1.0]) / SPEED_OF_LIGHT
-    events = bounce + sides * _norm(target - station(bounce))
-    events = bounce + sides * _norm(target[None] - jax.vmap(station)(events))
-    lines = target[None] - jax.vmap(station)(events)
-    lengths = _norm(lines)
 
-    received = site.legs[1] > 0
-    line = jnp.where(received, lines[1] / lengths[1], lines[0] / lengths[0])
-    turned = jnp.where(received, events[1], events[0]) * site.spin
-    local = site.axes @ (line - jnp.cross(turned, line))
+def _station_velocity(site: Site, times: Float[Array, "2"]) -> Float[Array, "2 3"]:
+    return site.velocity[None] + times[:, None] * jnp.cross(site.spin, site.velocity)[None]
 
-    distance = jnp.sum(site.legs * lengths)
-    radii = _norm(target) + _norm(station(bounce))
+
+def _shapiro(satellite: Array, station: _Values) -> Array:
+    """The delay in the Earth's gravity: millimetres, so not worth differentiating."""
+    satellite, station = jax.lax.stop_gradient((satellite, station))
+    radii, distance = _norm(satellite) + _norm(station), _norm(satellite - station)
     # The extra metre keeps a line through the Earth's centre finite.
-    shapiro = _SCHWARZSCHILD_RADIUS * jnp.log((radii + distance) / (radii - distance + 1))
-    return distance + shapiro + site.air.delay(local[2]) - site.center_of_mass, line, local
+    return _SCHWARZSCHILD_RADIUS * jnp.log((radii + distance) / (radii - distance + 1))
 
 
 def _angles(x: Array, y: Array, z: Array) -> tuple[Array, Array]:

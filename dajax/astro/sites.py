@@ -22,7 +22,7 @@ from dajax.astro.sensor import Site
 from dajax.astro.stations import Station
 from dajax.astro.tables import sun_and_moon
 from dajax.astro.time import Epoch
-from dajax.astro.troposphere import Air, air
+from dajax.astro.troposphere import air_over
 
 _LEGS = {"two_way": (0.5, 0.5), "uplink": (1.0, 0.0), "downlink": (0.0, 1.0)}
 _LAG = {
@@ -57,10 +57,6 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, tides: bo
     if record.kind == "radec" and not record.aberration_applied:
         barycentric = erfa.epv00(*epochs.julian("TT"))[1]
         aberration = barycentric["v"] * ASTRONOMICAL_UNIT / DAY / SPEED_OF_LIGHT
-    weather = np.full((rows, 3), np.nan) if record.weather is None else record.weather
-    column = air(station, weather, record.wavelength)
-    if record.refraction_applied:
-        column = Air(np.zeros(rows), column.mapping, np.zeros(rows))
     return Site(
         position=position,
         velocity=turn(rate, fixed),
@@ -71,7 +67,7 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, tides: bo
         lag=np.full(rows, _LAG.get((record.path, record.time_tag), 0.0)),
         legs=np.tile(_LEGS[record.path], (rows, 1)),
         center_of_mass=np.full(rows, 0.0 if record.center_of_mass_applied else center_of_mass),
-        air=column,
+        air=air_over(station, record),
         index=np.zeros(rows, int),
         slot=np.zeros(rows, int),
     )

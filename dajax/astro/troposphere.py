@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dajax.astro.records import Tracking
 from dajax.astro.stations import Station
 
 _LONGEST_OPTICAL = 20e-6
@@ -17,6 +18,10 @@ _MAPPING = np.array(
         [6877.7e-5, 197.2e-7, -345.8e-5, 106.0e-9],
     ]
 )
+# ITU-R P.834: the inverse of the bending, in degrees, on powers of kilometres and of degrees.
+_RADIO_BENDING = np.array(
+    [[1.728, 0.5411, 0.03723], [0.1815, 0.06272, 0.0138], [0.01727, 0.008288, 0.0]]
+)
 
 
 class Air(NamedTuple):
@@ -25,6 +30,9 @@ class Air(NamedTuple):
     zenith_delay: Float[Array | np.ndarray, "..."]
     mapping: Float[Array | np.ndarray, "... 3"]
     refractivity: Float[Array | np.ndarray, "..."]
+    """Scales Saemundsson's curve of bending."""
+    reference: Float[Array | np.ndarray, "... 3"]
+    """The ITU's curve, which replaces that for radio in unknown weather; otherwise zeros."""
 
     def delay(self, sin_elevation: Float[Array, ""]) -> Float[Array, ""]:
         """Metres added to a one-way path. Below the horizon it keeps its value there."""
@@ -33,34 +41,41 @@ class Air(NamedTuple):
         return self.zenith_delay * (1 + a / (1 + b / (1 + c))) / (s + a / (s + b / (s + c)))
 
     def bending(self, elevation: Float[Array, ""]) -> Float[Array, ""]:
-        """Radians added to a geometric elevation: Saemundsson's curve, scaled to this air."""
+        """Radians added to a geometric elevation."""
         degrees = jnp.maximum(jnp.degrees(elevation), -1.0)
+        a, b, c = self.reference
+        reference = jnp.radians(1 / jnp.where(a > 0, a + degrees * (b + degrees * c), 1.0))
         angle = jnp.radians(degrees + 10.3 / (degrees + 5.11))
-        return self.refractivity * jnp.cos(angle) / jnp.sin(angle)
+        return jnp.where(a > 0, reference, self.refractivity * jnp.cos(angle) / jnp.sin(angle))
 
 
 def is_optical(wavelength: float | None) -> bool:
     return wavelength is not None and 0 < wavelength < _LONGEST_OPTICAL
 
 
-def air(station: Station, weather: Float[np.ndarray, "rows 3"], wavelength: float | None) -> Air:
-    """Mendes-Pavlis for light, Saastamoinen for radio. NaN weather is a standard atmosphere."""
+def air_over(station: Station, record: Tracking) -> Air:
+    """Mendes-Pavlis for light, Saastamoinen for radio. Absent weather is a standard atmosphere."""
     latitude, _, height = station.coordinates
-    kelvin = 288.15 - 0.0065 * min(height, 11e3)
+    height = float(np.clip(height, -500, 11e3))
+    weather = np.full((len(record), 3), np.nan) if record.weather is None else record.weather
+    kelvin = 288.15 - 0.0065 * height
     standard = [101325 * (kelvin / 288.15) ** 5.2559, kelvin, 0.5]
     pascal, kelvin, humidity = np.where(np.isfinite(weather), weather, standard).T
     celsius, pressure = kelvin - 273.15, pascal / 100
     vapour = humidity * 6.1094 * np.exp(17.625 * celsius / (celsius + 243.04))
-    gravity = 1 - 0.00266 * np.cos(2 * latitude) - 2.8e-7 * height
-    if wavelength is not None and is_optical(wavelength):
-        dry, wet = _dispersion((1e-6 / wavelength) ** 2)
+    reference = np.zeros((len(record), 3))
+    if record.wavelength is not None and is_optical(record.wavelength):
+        dry, wet = _dispersion((1e-6 / record.wavelength) ** 2)
         zenith = 0.002416579 * dry * pressure + 1e-4 * (5.316 * wet - 3.759 * dry) * vapour
-        refractivity = (79.0 * pressure - 11.3 * vapour) / kelvin
+        refractivity = 1e-6 * (79.0 * pressure - 11.3 * vapour) / kelvin
     else:
         zenith = 0.0022768 * (pressure + (1255 / kelvin + 0.05) * vapour)
-        refractivity = (77.6 * pressure + 3.73e5 * vapour / kelvin) / kelvin
+        refractivity = 1e-6 * (77.6 * pressure + 3.73e5 * vapour / kelvin) / kelvin
+        reference[np.isnan(weather).all(axis=1)] = (height / 1e3) ** np.arange(3) @ _RADIO_BENDING
+    zenith = zenith / (1 - 0.00266 * np.cos(2 * latitude) - 2.8e-7 * height)
     site = np.stack(np.broadcast_arrays(1.0, celsius, np.cos(latitude), height), axis=-1)
-    return Air(zenith / gravity, site @ _MAPPING.T, 1e-6 * refractivity)
+    left = float(not record.refraction_applied)
+    return Air(left * zenith, site @ _MAPPING.T, left * refractivity, left * reference)
 
 
 def _dispersion(k2: float) -> tuple[float, float]:

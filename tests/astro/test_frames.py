@@ -28,7 +28,15 @@ OREKIT = {
 @pytest.mark.parametrize(
     ("frame", "metres"),
     # The frames of date are conventions that programs read differently, by 0.05 arcsec.
-    [("EME2000", 2e-3), ("ITRF", 0.03), ("PEF", 0.03), ("CIRS", 0.02), ("TEME", 3), ("TOD", 6), ("MOD", 6)],
+    [
+        ("EME2000", 2e-3),
+        ("ITRF", 0.03),
+        ("PEF", 0.03),
+        ("CIRS", 0.02),
+        ("TEME", 3),
+        ("TOD", 6),
+        ("MOD", 6),
+    ],
 )
 def test_frames_agree_with_orekit(frame, metres):
     ours = convert(STATE, frame)
@@ -39,7 +47,9 @@ def test_frames_agree_with_orekit(frame, metres):
 @pytest.mark.parametrize("frame", OREKIT)
 def test_a_round_trip_keeps_state_and_covariance(frame):
     root = np.random.default_rng(0).normal(size=(1, 6, 6))
-    start = Ephemeris("a", STATE.epochs, STATE.positions, STATE.velocities, covariances=root @ root.mT)
+    start = Ephemeris(
+        "a", STATE.epochs, STATE.positions, STATE.velocities, covariances=root @ root.mT
+    )
     back = convert(convert(start, frame))
     np.testing.assert_allclose(back.positions, start.positions, rtol=0, atol=1e-7)
     np.testing.assert_allclose(back.velocities, start.velocities, rtol=0, atol=1e-10)
@@ -49,7 +59,10 @@ def test_a_round_trip_keeps_state_and_covariance(frame):
 def test_a_covariance_turns_with_its_state():
     offset = np.array([30.0, -20, 10, 0.1, 0.2, -0.3])
     moved = Ephemeris(
-        "a", STATE.epochs, STATE.positions + offset[:3], STATE.velocities + offset[3:],
+        "a",
+        STATE.epochs,
+        STATE.positions + offset[:3],
+        STATE.velocities + offset[3:],
         covariances=np.outer(offset, offset)[None],
     )
     a, b = convert(STATE, "ITRF"), convert(moved, "ITRF")
@@ -59,7 +72,13 @@ def test_a_covariance_turns_with_its_state():
 
 @pytest.mark.parametrize(
     ("declared", "frame"),
-    [("IGb14", "ITRF"), ("ITRF-97", "ITRF"), ("SLR08", "ITRF"), ("j2000", "EME2000"), ("ICRF", "GCRF")],
+    [
+        ("IGb14", "ITRF"),
+        ("ITRF-97", "ITRF"),
+        ("SLR08", "ITRF"),
+        ("j2000", "EME2000"),
+        ("ICRF", "GCRF"),
+    ],
 )
 def test_frames_as_files_name_them(declared, frame):
     assert frames.frame_name(declared) == frame

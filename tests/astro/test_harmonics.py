@@ -18,7 +18,10 @@ def textbook(field, degree, order, r):
     """The gradient in spherical coordinates, from SciPy's harmonics."""
     radius = np.linalg.norm(r)
     theta, phi = np.arccos(r[2] / radius), np.arctan2(r[1], r[0])
-    y, dy = (part[:, : order + 1] for part in sph_harm_y_all(degree, order, theta, phi % (2 * np.pi), diff_n=1))
+    y, dy = (
+        part[:, : order + 1]
+        for part in sph_harm_y_all(degree, order, theta, phi % (2 * np.pi), diff_n=1)
+    )
     n, m = np.arange(degree + 1)[:, None], np.arange(order + 1)
     norm = np.sqrt(4 * np.pi * (2 - (m == 0))) * (-1.0) ** m * (field.radius / radius) ** n
     terms = norm * (field.c - 1j * field.s)[: degree + 1, : order + 1]
@@ -47,7 +50,9 @@ def test_every_coefficient_counts_even_at_degree_150():
 
 def test_j2_agrees_with_its_closed_form():
     r = np.array([4e6, -3e6, 5e6])
-    np.testing.assert_allclose(evaluate(Harmonics(egm2008(), 2, 0), r), oblate_gravity(r), rtol=1e-9)
+    np.testing.assert_allclose(
+        evaluate(Harmonics(egm2008(), 2, 0), r), oblate_gravity(r), rtol=1e-9
+    )
 
 
 def test_over_the_pole_the_series_is_finite_harmonic_and_predicts():
@@ -57,7 +62,9 @@ def test_over_the_pole_the_series_is_finite_harmonic_and_predicts():
     assert np.abs(np.einsum("ijj->i", second)).max() < 1e-11 * np.abs(second).max()
     np.testing.assert_allclose(series.tensor(1), jax.jit(jax.jacrev(gravity))(POLE), atol=1e-18)
     step = np.array([3e3, -4e3, 2e3])
-    np.testing.assert_allclose(series(step), textbook(egm2008(), 20, 20, POLE + step), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        series(step), textbook(egm2008(), 20, 20, POLE + step), rtol=0, atol=1e-12
+    )
 
 
 def test_the_coefficients_are_differentiable():

@@ -1,9 +1,20 @@
 """Nonlinear estimation in JAX: Taylor maps of flows, high-order filters and variational fits."""
 
 from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
-from dajax.distributions import Discrete, Distribution, Gaussian
+from dajax.batch import FitResult, GaussNewton, fit
+from dajax.distributions import Discrete, Distribution, Gaussian, Moments, propagate
 from dajax.dynamics import ODE, Transition, flow
-from dajax.filters import EKF, HNEKF, Filter, FilterResult, Innovation, Link, run_filter, smooth
+from dajax.filters import (
+    EKF,
+    HNEKF,
+    HODAKF,
+    Filter,
+    FilterResult,
+    Innovation,
+    Link,
+    run_filter,
+    smooth,
+)
 from dajax.model import Measurement, Model, Observations, Sensor, augment
 from dajax.studies import (
     Budget,
@@ -27,6 +38,7 @@ from dajax.taylor import TaylorMap, expand
 __all__ = [
     "EKF",
     "HNEKF",
+    "HODAKF",
     "ODE",
     "Budget",
     "Comparison",
@@ -35,12 +47,15 @@ __all__ = [
     "Distribution",
     "Filter",
     "FilterResult",
+    "FitResult",
+    "GaussNewton",
     "Gaussian",
     "Innovation",
     "InputError",
     "Link",
     "Measurement",
     "Model",
+    "Moments",
     "NumericalError",
     "Observations",
     "Positive",
@@ -59,8 +74,10 @@ __all__ = [
     "cramer_rao",
     "error_budget",
     "expand",
+    "fit",
     "flow",
     "monte_carlo",
+    "propagate",
     "run_filter",
     "sensitivity",
     "simulate",

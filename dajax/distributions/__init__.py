@@ -3,5 +3,7 @@
 from dajax.distributions.base import Distribution
 from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
+from dajax.distributions.moments import Moments
+from dajax.distributions.propagation import propagate
 
-__all__ = ["Discrete", "Distribution", "Gaussian"]
+__all__ = ["Discrete", "Distribution", "Gaussian", "Moments", "propagate"]

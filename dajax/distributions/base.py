@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.linalg import covariance, safe_sqrt
+from dajax._base.linalg import covariance, safe_sqrt, solve_lower
+from dajax.taylor.basis import basis_of
 
 
 class Distribution(eqx.Module):
@@ -36,6 +38,23 @@ class Distribution(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
         """Independent draws, `[*shape, n]`."""
+
+    def standardized(self, order: int) -> Float[Array, " monomials"]:
+        """The mean of each monomial up to `order` in z, where the vector is `mean + chol @ z`."""
+        return standardize(self.chol, [self.central(k) for k in range(3, order + 1)])
+
+
+def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Array, " monomials"]:
+    """Central moments of order 3, 4, ... as the table that `Distribution.standardized` gives."""
+    size = len(chol)
+    basis, parts = basis_of(size, len(higher) + 2), [jnp.ones(1), jnp.zeros(size)]
+    for tensor in [covariance(chol), *higher]:
+        for _ in range(tensor.ndim):
+            whitened = solve_lower(chol, tensor.reshape(size, -1))
+            tensor = whitened.T.reshape(tensor.shape)
+        _, distinct = np.unique(basis.tensor_index(tensor.ndim), return_index=True)
+        parts.append(tensor.ravel()[distinct])
+    return jnp.concatenate(parts)
 
 
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:

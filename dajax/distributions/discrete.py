@@ -1,16 +1,22 @@
 """`Discrete`."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import as_count, as_floats, require_positive
 from dajax._base.errors import InputError
-from dajax._base.linalg import safe_sqrt, triangularize
+from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
 from dajax.distributions.base import Distribution, as_shape
+from dajax.distributions.moments import central_moments
+from dajax.taylor.basis import basis_of
+
+_CHUNK_NUMBERS = 1 << 16
 
 
 class Discrete(Distribution):
@@ -40,12 +46,29 @@ class Discrete(Distribution):
         self.mean, self.chol = _first_moments(self.points, self.weights)
 
     def central(self, k: int) -> Float[Array, "..."]:
-        deviations = self.points - self.mean[None, :]
-        factors = [part for axis in range(as_count(k, "k", 0)) for part in (deviations, [k, axis])]
-        return jnp.einsum(self.weights, [k], *factors, list(range(k)))
+        return _central(self, as_count(k, "k", 0))
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
         return jax.random.choice(key, self.points, as_shape(shape), p=self.weights)
+
+    def standardized(self, order: int) -> Float[Array, " monomials"]:
+        basis = basis_of(len(self.mean), order)
+        whitened = solve_lower(self.chol, (self.points - self.mean[None, :]).T)
+
+        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + basis.monomials(chunk[0].T) @ chunk[1], None
+
+        length = min(max(_CHUNK_NUMBERS // basis.size, 16), len(self.weights))
+        spare = (0, -len(self.weights) % length)
+        points = jnp.pad(whitened.T, (spare, (0, 0))).reshape(-1, length, basis.variables)
+        weights = jnp.pad(self.weights, spare).reshape(-1, length)
+        return lax.scan(add, jnp.zeros(basis.size), (points, weights))[0]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _central(distribution: Discrete, k: int) -> Array:
+    return central_moments(distribution.chol, distribution.standardized(max(k, 2)), k)
 
 
 @jax.jit

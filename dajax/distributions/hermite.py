@@ -5,10 +5,11 @@ There the constant term is the mean, and the other coefficients are a factor of 
 
 import functools
 import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from dajax.taylor.basis import Basis, apply_sparse
 
@@ -20,14 +21,22 @@ def to_hermite(basis: Basis, coefficients: Float[Array, "*out size"]) -> Float[A
 
 @functools.cache
 def hermite_matrix(basis: Basis) -> scipy.sparse.coo_array:
-    """The product of each variable's own change of basis, z**n = sum of c(n, j) He(n - 2j)."""
-    matrix = scipy.sparse.eye_array(basis.size, format="csr")
-    factorial = np.array([float(math.factorial(n)) for n in range(basis.order + 1)])
-    for variable, unit in enumerate(np.eye(basis.variables, dtype=int)):
-        powers = basis.exponents[:, variable]
-        column, j = np.nonzero(2 * np.arange(basis.order // 2 + 1) <= powers[:, None])
+    return change_to_hermite(basis.exponents, basis.index, range(basis.variables))
+
+
+def change_to_hermite(
+    exponents: Int[np.ndarray, "size n"],
+    index: Callable[[np.ndarray], np.ndarray],
+    variables: Iterable[int],
+) -> scipy.sparse.coo_array:
+    """The product of these variables' own changes of basis, z**n = sum of c(n, j) He(n - 2j)."""
+    matrix, order = scipy.sparse.eye_array(len(exponents), format="csr"), exponents.max(initial=0)
+    factorial = np.array([float(math.factorial(n)) for n in range(order + 1)])
+    for variable in variables:
+        powers, unit = exponents[:, variable], np.arange(exponents.shape[1]) == variable
+        column, j = np.nonzero(2 * np.arange(order // 2 + 1) <= powers[:, None])
         n = powers[column]
         weights = factorial[n] / (2.0**j * factorial[j] * np.sqrt(factorial[n - 2 * j]))
-        row = basis.index(basis.exponents[column] - 2 * j[:, None] * unit)
+        row = index(exponents[column] - 2 * j[:, None] * unit)
         matrix = scipy.sparse.csr_array((weights, (row, column)), shape=matrix.shape) @ matrix
     return scipy.sparse.coo_array(matrix)

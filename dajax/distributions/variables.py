@@ -1,0 +1,223 @@
+"""The moments of polynomials of several independent random vectors."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dajax._base.errors import InputError
+from dajax._base.linalg import solve_lower, triangularize
+from dajax.distributions.base import Distribution
+from dajax.distributions.closure import close, moment_factor, normal_moments, order_of
+from dajax.distributions.discrete import Discrete
+from dajax.distributions.gaussian import Gaussian
+from dajax.distributions.moments import Moments
+from dajax.distributions.monomials import Block, Layout, Monomials, monomials_of, plain_monomials
+from dajax.taylor.basis import Basis, basis_of
+
+_CHEAP_PAIRS = 200_000
+_MOST_NUMBERS = 100_000_000
+
+# The mean, the covariance's factor and the table of standardised moments.
+Summary = tuple[Array, Array, Array]
+
+
+class Source(NamedTuple):
+    """A standardised random vector. `weight` is as in `Layout`, should the vector be normal."""
+
+    size: int
+    distribution: Distribution | None = None
+    weight: int = 1
+
+    @property
+    def normal(self) -> bool:
+        if isinstance(self.distribution, Moments):
+            return self.distribution.order == 2
+        return self.distribution is None or isinstance(self.distribution, Gaussian)
+
+
+class Needs(NamedTuple):
+    """What will be asked of some variables.
+
+    Attributes:
+        outputs: The number of polynomials.
+        degree: Their degree.
+        moments: The highest order of their moments.
+        essential: Their degree where the model is linear.
+    """
+
+    outputs: int
+    degree: int
+    moments: int
+    essential: int = 1
+
+
+class Variables(eqx.Module):
+    """Independent standardised vectors, side by side.
+
+    Normal variables are handled exactly, through Hermite polynomials. The others have a table of
+    moments. It always reaches far enough for covariances, and for every moment of a linear model.
+    It goes on as far as is cheap, and beyond its end the moments are taken to be a normal's.
+
+    Attributes:
+        table: The joint moments of the variables that are not normal.
+        factor: The factor of their moment matrix.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    needs: Needs = eqx.field(static=True)
+    table: Float[Array, " monomials"]
+    factor: Float[Array, "k k"]
+
+    def __init__(self, sources: Sequence[Source], needs: Needs, used: Int[Array, ""]) -> None:
+        """`used` is the degree that the polynomials really have, which may be below the need."""
+        (self.layout, reach), self.needs = plan(sources, needs), needs
+        others = [s.distribution for s in sources if s.distribution is not None and not s.normal]
+        size = self.layout.normal.count(False)
+        joint, tables, factors = basis_of(size, reach), [], []
+        ends = itertools.accumulate(len(other.mean) for other in others)
+        for other, end in zip(others, ends, strict=True):
+            own = basis_of(len(other.mean), reach)
+            table = _table(other, reach, needs, used)
+            factor = moment_factor(own.variables, table, needs.degree, used)
+            if len(others) > 1:
+                places = own.index(joint.exponents[:, end - own.variables : end])
+                low = places[: joint.degree(needs.degree).stop]
+                table, factor = table[places], factor[low][:, low]
+            tables.append(table)
+            factors.append(factor)
+        self.table = functools.reduce(operator.mul, tables, jnp.ones(1))
+        self.factor = functools.reduce(operator.mul, factors, jnp.ones((1, 1)))
+
+    def space(self, order: int) -> Monomials:
+        return monomials_of(self.layout, order)
+
+    def summarize(self, basis: Basis, coefficients: Float[Array, "n size"]) -> Summary:
+        """The moments of the polynomials that have these coefficients in `basis`."""
+        space = self.space(basis.order)
+        deviation = space.embed(basis.exponents[1:], coefficients[:, 1:].T)
+        shift, chol = self.first_moments(space, deviation)
+        table = self.standardized(space, deviation.at[0].set(-shift), chol)
+        return coefficients[:, 0] + shift, chol, table
+
+    def first_moments(
+        self, space: Monomials, x: Float[Array, "size k"]
+    ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
+        """The mean and the covariance's factor, from the coefficients in an orthonormal basis."""
+        x = space.to_hermite(x, normal=True)
+        if not all(self.layout.normal):
+            parts = [_unfold(x, block) for block in space.blocks]
+            factors = [self.factor[: part.shape[1], : part.shape[1]] for part in parts]
+            parts = [jnp.einsum("cak,ab->cbk", *pair) for pair in zip(parts, factors, strict=True)]
+            x = jnp.concatenate([part.reshape(-1, x.shape[1]) for part in parts])
+        return x[0], triangularize(x[1:].T)
+
+    def standardized(
+        self, space: Monomials, x: Float[Array, "size n"], chol: Float[Array, "n n"]
+    ) -> Float[Array, " monomials"]:
+        """The table of polynomials of mean zero, whose covariance has the factor `chol`."""
+        size, order = len(chol), self.needs.moments
+        if order == 2:
+            return jnp.asarray(normal_moments(basis_of(size, 2)))
+        top, powers = space.powers(solve_lower(chol, x.T).T, (order + 1) // 2)
+        means = self._mean_products(top, powers)
+        return jnp.concatenate([jnp.ones(1), jnp.zeros(size), means.ravel()[_halves(size, order)]])
+
+    def _mean_products(self, space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "k k"]:
+        x, size = space.to_hermite(x, normal=True), self.layout.normal.count(False)
+        if not size:
+            return x.T @ x
+        basis = basis_of(size, order_of(size, self.table))
+        if basis.order >= self.needs.moments * self.needs.degree:
+            return _apply_table(space, basis, self.table, x)
+        normal = space.to_hermite(x, normal=False)
+        return normal.T @ normal + _apply_table(space, basis, self.table - normal_moments(basis), x)
+
+
+def true_degree(basis: Basis, coefficients: Float[Array, "k size"]) -> Int[Array, ""]:
+    """The highest degree that has a nonzero coefficient, and at least one."""
+    return jnp.where(coefficients.any(axis=0), basis.exponents.sum(axis=1), 1).max(initial=1)
+
+
+def _table(distribution: Distribution, order: int, needs: Needs, used: Array) -> Array:
+    if isinstance(distribution, Discrete):
+        return distribution.standardized(order)
+    if isinstance(distribution, Moments):
+        known = distribution.standardized(min(distribution.order, order))
+    else:
+        known = distribution.standardized(max(needs.moments, 2 * needs.essential))
+    return close(len(distribution.mean), known, order, needs.degree, used)
+
+
+def plan(sources: Sequence[Source], needs: Needs) -> tuple[Layout, int]:
+    """The variables' layout and the order of their table. Refuses a size that is impossible."""
+    kinds = [(s.normal, s.weight if s.normal else 1) for s in sources for _ in range(s.size)]
+    layout = Layout(*zip(*kinds, strict=True))
+    held = [s.distribution.order for s in sources if isinstance(s.distribution, Moments)]
+    reach = _reach(layout.normal.count(False), needs, held)
+    _require_room(layout, needs, reach)
+    return layout, reach
+
+
+def _reach(size: int, needs: Needs, held: list[int]) -> int:
+    """The order of the table."""
+    full = needs.moments * needs.degree
+    cheap = [k for k in range(full + 1) if math.comb(2 * size + k, k) <= _CHEAP_PAIRS]
+    return min(max(2 * needs.degree, needs.moments * needs.essential, *cheap, *held), full)
+
+
+def _require_room(layout: Layout, needs: Needs, reach: int) -> None:
+    half, size = (needs.moments + 1) // 2, layout.normal.count(False)
+    coefficients, products = (
+        layout.count(half * needs.degree),
+        math.comb(needs.outputs + half, half),
+    )
+    pairs = layout.count((half - 1) * needs.degree) * layout.count(needs.degree)
+    table = math.comb(2 * size + reach, reach) // 2
+    if (
+        max(coefficients * (products + len(layout.weights)), products**2, pairs, table)
+        > _MOST_NUMBERS
+    ):
+        raise InputError(
+            f"Moments of order {needs.moments} of {needs.outputs} polynomials of degree "
+            f"{needs.degree} in {len(layout.weights)} variables need {products - 1:,} products of "
+            f"{coefficients:,} coefficients each, which is too many. Lower `moments` or the order."
+        )
+
+
+def _unfold(x: Float[Array, "size k"], block: Block) -> Float[Array, "count width k"]:
+    return x[block.place].reshape(block.count, -1, x.shape[1])
+
+
+def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Float[Array, "k k"]:
+    """The mean products of polynomials, leaving out the terms that lie beyond the table."""
+    middle = min(basis.order // 2, space.order)
+    # The pairs of monomials within reach: a square, then a narrower strip for each higher degree.
+    strips = [(0, slice(0, basis.degree(middle).stop), middle)]
+    for k in range(middle + 1, min(basis.order, space.order) + 1):
+        strips.append((k, basis.degree(k), basis.order - k))
+    total, index = jnp.zeros((x.shape[1],) * 2), plain_monomials(basis.variables, basis.order)
+    for least, rows, most in strips:
+        columns = basis.exponents[: basis.degree(most).stop]
+        moments = table[index.products(basis.exponents[rows], columns)] * (1.0 if least else 0.5)
+        for block in space.blocks:
+            if block.room >= least:
+                part = _unfold(x, block)
+                left, right = part[:, rows], part[:, : len(columns)]
+                inner = jnp.einsum("cak,ab->cbk", left, moments[: left.shape[1], : right.shape[1]])
+                total = total + jnp.einsum("cbk,cbl->kl", inner, right)
+    return total + total.T
+
+
+def _halves(size: int, order: int) -> np.ndarray:
+    """For each monomial of degree 2 to `order`, its place among the products of two halves."""
+    upper, lower = (basis_of(size, k).exponents[1:] for k in ((order + 1) // 2, order // 2))
+    places = plain_monomials(size, order).products(lower, upper)
+    return np.unique(places, return_index=True)[1]

@@ -1,0 +1,185 @@
+"""The Kalman filter with a polynomial update and higher moments."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
+
+from dajax._base.checks import as_count
+from dajax._base.errors import first_failure
+from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax.distributions import Distribution, Gaussian, Moments
+from dajax.distributions.closure import normal_moments
+from dajax.distributions.variables import Needs, Source, Variables, true_degree
+from dajax.dynamics.integration import Time
+from dajax.filters.base import Filter, Innovation, Link
+from dajax.filters.hnekf import HNEKF
+from dajax.filters.kalman import GaussianBelief, innovate, separate
+from dajax.filters.online import online
+from dajax.filters.prediction import PolynomialBelief
+from dajax.model import Measurement, Model
+from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.rules import push
+
+
+class MomentBelief(Moments):
+    """The estimate, with the moments of its error. It can serve as another run's prior."""
+
+    status: Int[Array, ""]
+
+    def __init__(self, mean: Array, chol: Array, table: Array, status: Array) -> None:
+        self.mean, self.chol, self.table, self.status = mean, chol, table, status
+
+    @property
+    def extras(self) -> dict[str, Moments]:
+        return {"moments": self} if self.order > 2 else {}
+
+
+class MomentPrediction(eqx.Module):
+    """A polynomial whose variables, the state before and the process noise, need not be normal.
+
+    Attributes:
+        noise: The distribution behind the last columns of the polynomial's noise, unless normal.
+    """
+
+    polynomial: PolynomialBelief
+    before: MomentBelief
+    noise: Distribution | None
+    needs: Needs = eqx.field(static=True)
+
+    def variables(self, used: Int[Array, ""], *more: Source) -> Variables:
+        size, columns = self.polynomial.noise.shape
+        drawn = 0 if self.noise is None else len(self.noise.mean)
+        own = [Source(size, self.before), Source(columns - drawn), Source(drawn, self.noise)]
+        return Variables([*own, *more], self.needs, used)
+
+    @eqx.filter_jit
+    def closed(self) -> MomentBelief:
+        """Reduced to its moments."""
+        basis, series = self.polynomial.joint()
+        state = basis.interpolate(series)
+        variables = self.variables(true_degree(basis, state))
+        return MomentBelief(*variables.summarize(basis, state), self.status)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.closed().mean
+
+    @property
+    def chol(self) -> Float[Array, "n n"]:
+        return self.closed().chol
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self.polynomial.status
+
+
+class HODAKF(Filter):
+    """The high-order differential algebra Kalman filter.
+
+    Its update is the best polynomial of the residual, where a Kalman filter's is the best linear
+    function, and it carries higher moments of the error from step to step. Choose it for a skewed
+    prior or noise, or where one sharp measurement falls on a wide, curved prior. From Servadio and
+    Zanetti, "Recursive Polynomial Minimum Mean Square Error Estimation with Applications to Orbit
+    Determination".
+
+    Args:
+        order: The degree of the polynomials of the flow and the sensor.
+        update: The degree of the update in the residual.
+        moments: The highest order of the central moments carried. At 2 the state is taken as
+            Gaussian at each step, which costs far less; the noises keep their own moments.
+    """
+
+    order: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    moments: int = eqx.field(static=True)
+
+    def __init__(self, order: int = 2, update: int = 2, moments: int = 4) -> None:
+        self.order, self.degree = as_count(order, "order"), as_count(update, "update")
+        self.moments = as_count(moments, "moments", 2)
+
+    @online
+    def init(self, model: Model, prior: Distribution, t0: Time) -> MomentBelief:
+        size = len(prior.mean)
+        require_room(size, self.order, size)
+        if Source(size, prior).normal or self.moments == 2:
+            table = jnp.asarray(normal_moments(basis_of(size, self.moments)))
+        else:
+            table = prior.standardized(self.moments)
+        return MomentBelief(prior.mean, prior.chol, table, jnp.int32(0))
+
+    @online
+    def predict(
+        self, model: Model, belief: MomentBelief | MomentPrediction, t0: Time, t1: Time
+    ) -> MomentPrediction:
+        before = belief.closed() if isinstance(belief, MomentPrediction) else belief
+        moved, noise = HNEKF(self.order).predict(model, before, t0, t1), model.dynamics.noise
+        if isinstance(noise, Gaussian):
+            if moved.noise.shape[1] > len(before.mean):  # diffusion too: fewer variables will do
+                moved = eqx.tree_at(lambda x: x.noise, moved, triangularize(moved.noise))
+            noise = None
+        return MomentPrediction(moved, before, noise, self._needs(before))
+
+    @online
+    def update(
+        self, belief: MomentBelief | MomentPrediction, measurement: Measurement
+    ) -> tuple[MomentBelief, Innovation]:
+        if isinstance(belief, MomentBelief):
+            unmoved = PolynomialBelief.of(belief, self.order)
+            belief = MomentPrediction(unmoved, belief, None, self._needs(belief))
+        joint, table, innovation = self._condition(belief, measurement, linked=False)
+        return MomentBelief(joint.mean, joint.chol, table, joint.status), innovation
+
+    @online
+    def update_and_link(
+        self, belief: MomentPrediction, measurement: Measurement
+    ) -> tuple[MomentBelief, Innovation, Link]:
+        joint, table, innovation = self._condition(belief, measurement, linked=True)
+        after, link = separate(joint)
+        return MomentBelief(after.mean, after.chol, table, after.status), innovation, link
+
+    def _needs(self, belief: MomentBelief) -> Needs:
+        return Needs(len(belief.mean), self.order * self.degree, self.moments, self.degree)
+
+    def _condition(
+        self, belief: MomentPrediction, measurement: Measurement, linked: bool
+    ) -> tuple[GaussianBelief, Array, Innovation]:
+        """Estimate the state and, if `linked`, the z before. Gives the state's moments too."""
+        size, count = len(belief.before.mean), len(measurement.value)
+        basis, series = belief.polynomial.joint()
+        state = basis.interpolate(series)
+        if linked:
+            state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
+        expected = basis.interpolate(push(measurement.predict, series))
+        used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
+        variables = belief.variables(used, Source(count, measurement.noise, self.order))
+
+        # The residual as a polynomial, whitened. The noise's variables come after the basis's.
+        low, noise_terms = variables.space(self.order), np.eye(count, dtype=int)
+        terms = scipy.linalg.block_diag(basis.exponents[1:], noise_terms)
+        deviation = low.embed(
+            terms, jnp.concatenate([expected[:, 1:], measurement.noise_factor], 1).T
+        )
+        shift, spread = variables.first_moments(low, deviation)
+        residual = measurement.residual(expected[:, 0] + shift)
+        whitened, innovation, mismatch = innovate(spread, residual, measurement)
+        deviation = solve_lower(spread, deviation.at[0].set(-shift).T).T
+
+        # A linear update on its products.
+        space, products = low.powers(deviation, self.degree)
+        seen = basis_of(count, self.degree).monomials(whitened)[1:]
+        both = jnp.concatenate([products, space.embed(basis.exponents[1:], state[:, 1:].T)], axis=1)
+        (mean, joint), k = variables.first_moments(space, both), len(seen)
+        spread, gain, chol = joint[:k, :k], joint[k:, :k], joint[k:, k:]
+        estimate = state[:, 0] + (mean[k:] + gain @ solve_lower(spread, seen - mean[:k]))
+
+        centred = both.at[0].add(-mean).T
+        error = centred[k : k + size] - gain[:size] @ solve_lower(spread, centred[:k])
+        table = variables.standardized(space, error.T, chol[:size, :size])
+        status = first_failure(belief.status, mismatch)
+        return GaussianBelief(estimate, chol, status), table, innovation

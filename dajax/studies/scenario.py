@@ -140,12 +140,12 @@ def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
     numbers = known(measured)
     if numbers is not None and not np.isin(numbers, (0, 1)).all():
         raise InputError("`measured` must hold only True and False.")
-    pattern = jnp.asarray(measured, dtype=bool)
+    return as_table(jnp.asarray(measured, dtype=bool), shape, "measured")
+
+
+def as_table(array: Array, shape: tuple[int, ...], name: str) -> Array:
+    """An entry for each measurement."""
     try:
-        return jnp.broadcast_to(
-            pattern[:, None] if (*pattern.shape, 1) == shape else pattern, shape
-        )
+        return jnp.broadcast_to(array[:, None] if (*array.shape, 1) == shape else array, shape)
     except ValueError:
-        raise InputError(
-            f"`measured` must have shape {shape}, but has shape {pattern.shape}."
-        ) from None
+        raise InputError(f"`{name}` must have shape {shape}, not {array.shape}.") from None

@@ -110,7 +110,7 @@ class Study(eqx.Module):
         return {status: int(counts[status]) for status in Status if status and counts[status]}
 
     def central(self, k: int) -> Float[Array, "T n"]:
-        """The `k`-th central moment of each component of the truth less the estimate; k is 2 to 4."""
+        """The `k`-th central moment, 2 to 4, of each component of the truth minus the estimate."""
         bias, square = self.bias, self.rmse**2
         cube, fourth = jnp.moveaxis(self._sums.higher / (self.runs - self.failed), -2, 0)
         third = -(cube - 3 * bias * square + 2 * bias**3)
@@ -118,7 +118,7 @@ class Study(eqx.Module):
         return _moment(k, square - bias**2, third, fourth)
 
     def predicted_central(self, k: int) -> Float[Array, "T n"]:
-        """What the estimator predicts for `central(k)`, taken as Gaussian beyond what it carries."""
+        """The estimator's own `central(k)`, taken as Gaussian beyond the moments it carries."""
         higher = jnp.moveaxis(self._sums.predicted_higher / (self.runs - self.failed), -2, 0)
         return _moment(k, self.predicted_std**2, *higher)
 

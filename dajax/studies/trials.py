@@ -10,11 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax import batch
-from dajax._base.errors import first_failure
+from dajax._base.errors import InputError, first_failure
 from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.linalg import regular, solve_lower, triangularize
 from dajax.distributions import Distribution, Gaussian
-from dajax.filters import EKF, Filter, run_filter
+from dajax.filters import EKF, Filter, FilterResult, run_filter
 from dajax.model import Observations
 from dajax.studies.scenario import Scenario, is_key, placed
 from dajax.studies.simulation import Draw, Path, draw
@@ -105,9 +105,19 @@ def _filter(
     filter: Filter, scenario: Scenario, prior: Distribution, observations: Observations
 ) -> Estimate:
     result = run_filter(filter, scenario.model, prior, observations, scenario.t0, throw=False)
+    higher = _higher_moments(result) if "moments" in result.extras else None
     return Estimate(
-        result.mean, result.chol, None, result.nis, result.log_likelihood, result.status
+        result.mean, result.chol, higher, result.nis, result.log_likelihood, result.status
     )
+
+
+def _higher_moments(result: FilterResult) -> Float[Array, "T 2 n"]:
+    third = jnp.einsum("tiii->ti", result.central(3))
+    try:
+        fourth = jnp.einsum("tiiii->ti", result.central(4))
+    except InputError:  # it carries three
+        fourth = 3 * result.std**4
+    return jnp.stack([third, fourth], axis=1)
 
 
 def _fit(

@@ -1,0 +1,183 @@
+"""Linear covariance analysis along the truth: the bound, the error budget and sensitivities."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from dajax._base.checks import as_floats
+from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
+from dajax._base.linalg import covariance, safe_sqrt, triangularize
+from dajax._base.tracing import call_user
+from dajax.model import Observations
+from dajax.model.model import interval_starts
+from dajax.studies.scenario import Scenario, as_table, require_scenario
+from dajax.studies.simulation import Path, follow
+
+
+class Budget(eqx.Module):
+    """The covariance after each row, as the sum of what each source of error leaves in it."""
+
+    times: Float[Array, " T"]
+    prior: Float[Array, "T n n"]
+    process: Float[Array, "T n n"]
+    sensors: Float[Array, "sensors T n n"]
+
+    @property
+    def total(self) -> Float[Array, "T n n"]:
+        return self.prior + self.process + self.sensors.sum(axis=0)
+
+
+class Sensitivity(eqx.Module):
+    """A measure of accuracy, and its derivatives.
+
+    Attributes:
+        value: The measure.
+        noise: By the logarithm of each measurement's standard deviation: 1% more noise there adds
+            `noise / 100` to `value`. A column's sum is that of a whole sensor.
+        times: By the time of each row.
+    """
+
+    value: Float[Array, ""]
+    noise: Float[Array, "T m"]
+    times: Float[Array, " T"]
+
+
+class _Linear(NamedTuple):
+    """Each row's linearisation. The noises are factors."""
+
+    transition: Float[Array, "T n n"]
+    process: Float[Array, "T n k"]
+    sensor: Float[Array, "T m n"]
+    noise: Float[Array, "T m m"]
+
+
+def cramer_rao(scenario: Scenario, states: Any = None) -> Float[Array, "T n n"]:
+    """The Cramér-Rao bound on a filter's covariance after each row, along the truth.
+
+    The prior and the noises count as Gaussian. If they are not, a nonlinear update can beat it.
+
+    Args:
+        scenario: The bound is that of its true model.
+        states: The true path, `[T, n]`, as from `simulate`. By default it is the path without
+            noise from the mean of the true start.
+    """
+    if states is not None:
+        states = as_floats(states, "states")
+        shape = (len(require_scenario(scenario).times), len(scenario.prior.mean))
+        if states.shape != shape:
+            raise InputError(f"`states` must have shape {shape}, but has shape {states.shape}.")
+    rows = _along_truth(scenario, states)
+    return _bound(scenario.prior.chol, rows)
+
+
+def error_budget(scenario: Scenario, sensors: Any = None) -> Budget:
+    """Split `cramer_rao(scenario)` among the prior, the process noise and the sensors.
+
+    Args:
+        scenario: What to analyse.
+        sensors: Numbers from zero that say which sensor made each measurement: `[T, m]`, or
+            anything that broadcasts to it. By default each measured quantity is a sensor.
+    """
+    shape = require_scenario(scenario).measured.shape
+    labels = np.arange(shape[1]) if sensors is None else np.asarray(sensors)
+    if labels.dtype.kind not in "iu" or labels.size == 0 or labels.min() < 0:
+        raise InputError("`sensors` must hold whole numbers from zero.")
+    count, labels = int(labels.max()) + 1, as_table(jnp.asarray(labels), shape, "sensors")
+    shares = _shares(scenario.prior.chol, _along_truth(scenario), labels, count)
+    return Budget(scenario.times, shares[0], shares[1], shares[2:])
+
+
+def sensitivity(scenario: Scenario, measure: Callable[[Array], Any] | None = None) -> Sensitivity:
+    """How the accuracy that `cramer_rao` allows depends on each measurement's noise and time.
+
+    Args:
+        scenario: What to analyse.
+        measure: Gives one number from the covariances, `[T, n, n]`. By default it is the root of
+            the last one's trace.
+    """
+    value, status, noise, times = _gradients(require_scenario(scenario), measure or _final_spread)
+    raise_on_failure(status, "The linearisation")
+    return Sensitivity(value, noise, times)
+
+
+def _final_spread(covs: Float[Array, "T n n"]) -> Float[Array, ""]:
+    return safe_sqrt(jnp.trace(covs[-1]))
+
+
+@eqx.filter_jit
+def _gradients(scenario: Scenario, measure: Callable[[Array], Any]) -> tuple[Array, ...]:
+    def accuracy(factors: Array, times: Array) -> tuple[Array, Array]:
+        moved = eqx.tree_at(lambda scenario: scenario.times, scenario, times)
+        rows, status = _linearise(moved, follow(moved, moved.true_mean))
+        covs = _bound(scenario.prior.chol, rows._replace(noise=factors[..., None] * rows.noise))
+        value = call_user(measure, "`measure`", covs)
+        if value.shape:
+            raise InputError(f"`measure` must return one number, not shape {value.shape}.")
+        return value, status
+
+    at = jnp.ones(scenario.measured.shape), scenario.times
+    (value, status), gradients = jax.value_and_grad(accuracy, (0, 1), has_aux=True)(*at)
+    return value, status, *gradients
+
+
+@eqx.filter_jit
+def _shares(chol: Array, rows: _Linear, labels: Int[Array, "T m"], count: int) -> Array:
+    # The covariance is homogeneous in its sources' variances, so by Euler's theorem its
+    # derivatives by their logarithms add up to it. The gain is optimal, so its change drops out.
+    def of_variances(variances: Array) -> Array:
+        factors = jnp.sqrt(variances)
+        noise = factors[2:][labels][..., None] * rows.noise
+        return _bound(
+            factors[0] * chol, rows._replace(process=factors[1] * rows.process, noise=noise)
+        )
+
+    return jnp.moveaxis(jax.jacfwd(of_variances)(jnp.ones(2 + count)), -1, 0)
+
+
+def _along_truth(scenario: Scenario, states: Array | None = None) -> _Linear:
+    start = require_scenario(scenario).true_mean
+    path = follow(scenario, start) if states is None else Path(states, jnp.int32(Status.OK))
+    rows, status = _linearise(scenario, path)
+    raise_on_failure(status, "The linearisation")
+    return rows
+
+
+@eqx.filter_jit
+def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]:
+    model, start = scenario.true_model, scenario.true_mean
+    if len(start) != len(scenario.prior.mean):
+        raise InputError("The bound needs a prior on every entry of the true state.")
+
+    def one(before: Array, t0: Array, after: Array, row: Observations) -> tuple[_Linear, Array]:
+        interval = t0, row.times, model.args
+        transition, status = jax.jacfwd(model.dynamics.move, has_aux=True)(before, *interval)
+        process = model.dynamics.process_noise(before, *interval)
+        measurement = model.measurement(row.times, row.values, row.std, row.context)
+        sensor = jax.jacfwd(measurement.predict)(after)
+        finite = jnp.isfinite(sensor).all() & jnp.isfinite(transition).all()
+        status = first_failure(status, process.status, status_if(~finite, Status.NOT_FINITE))
+        return _Linear(transition, process.factor, sensor, measurement.noise_factor), status
+
+    before = jnp.concatenate([start[None], path.states[:-1]])
+    starts, _ = interval_starts(scenario.times, scenario.t0)
+    blank = scenario.observations(jnp.zeros(scenario.measured.shape))
+    rows, statuses = jax.vmap(one)(before, starts, path.states, blank)
+    return rows, first_failure(path.status, statuses.max())
+
+
+@jax.jit
+def _bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
+    def step(chol: Array, row: _Linear) -> tuple[Array, Array]:
+        state = jnp.concatenate([row.transition @ chol, row.process], axis=1)
+        size = len(row.noise)
+        joint = jnp.block([[row.sensor @ state, row.noise], [state, jnp.zeros((len(chol), size))]])
+        chol = triangularize(joint)[size:, size:]
+        return chol, covariance(chol)
+
+    return lax.scan(step, chol, rows)[1]

@@ -1,0 +1,66 @@
+"""Settings that stay valid whatever an optimiser does to the numbers inside them."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.checks import as_floats, known, require_positive
+from dajax._base.errors import InputError
+from dajax._base.linalg import covariance, regular
+from dajax.distributions import Gaussian
+
+
+class Constrained(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def value(self) -> Float[Array, "..."]:
+        """The setting itself."""
+
+
+class Positive(Constrained):
+    """Positive numbers, such as standard deviations, which `tune` moves by their logarithms."""
+
+    log: Float[Array, "..."]
+
+    def __init__(self, value: Any) -> None:
+        value = as_floats(value, "value")
+        require_positive(value, "value")
+        self.log = jnp.log(value)
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        return jnp.exp(self.log)
+
+
+class PositiveDefinite(Constrained):
+    """A covariance, which `tune` moves by numbers that do not depend on its units."""
+
+    log_diagonal: Float[Array, " n"]
+    lower: Float[Array, "n n"]
+
+    def __init__(self, cov: Any) -> None:
+        chol = Gaussian(0.0, cov).chol
+        if (full_rank := known(regular(chol))) is not None and not full_rank.all():
+            raise InputError("`cov` must be positive definite to be tuned, but is singular.")
+        diagonal = jnp.diagonal(chol)
+        self.log_diagonal, self.lower = jnp.log(diagonal), jnp.tril(chol / diagonal[:, None], -1)
+
+    @property
+    def value(self) -> Float[Array, "n n"]:
+        unit = jnp.tril(self.lower, -1) + jnp.eye(len(self.lower))
+        return covariance(jnp.exp(self.log_diagonal)[:, None] * unit)
+
+
+def unwrap(params: PyTree) -> PyTree:
+    """`params` with each constrained setting replaced by its value."""
+
+    def is_constrained(node: Any) -> bool:
+        return isinstance(node, Constrained)
+
+    return jax.tree.map(
+        lambda node: node.value if is_constrained(node) else node, params, is_leaf=is_constrained
+    )

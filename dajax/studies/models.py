@@ -1,0 +1,26 @@
+"""Small textbook models that a config can name. Each reads its constants from `args`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def linear(t: Any, x: Float[Array, " n"], args: Any) -> Float[Array, " n"]:
+    """`A x`, as a rate or as the next state."""
+    return jnp.atleast_2d(args["A"]) @ x
+
+
+def pendulum(t: Any, x: Float[Array, " 2"], args: Any) -> Float[Array, " 2"]:
+    """Angle and rate, with a natural frequency of one."""
+    return jnp.stack([x[1], -jnp.sin(x[0]) - args["damping"] * x[1]])
+
+
+def lorenz63(t: Any, x: Float[Array, " 3"], args: Any) -> Float[Array, " 3"]:
+    sigma, rho, beta = args["sigma"], args["rho"], args["beta"]
+    return jnp.stack([sigma * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - beta * x[2]])
+
+
+def linear_sensor(t: Any, x: Float[Array, " n"], args: Any) -> Float[Array, " m"]:
+    """`H x`."""
+    return jnp.atleast_2d(args["H"]) @ x

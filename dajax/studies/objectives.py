@@ -1,0 +1,121 @@
+"""What `tune` minimises."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from dajax._base.checks import as_count
+from dajax._base.errors import InputError, raise_on_failure
+from dajax._base.tracing import call_user
+from dajax.distributions import Distribution
+from dajax.dynamics.base import as_noise
+from dajax.filters import Filter, run_filter
+from dajax.model import Model, Observations
+from dajax.model.model import require_model
+from dajax.studies.constraints import unwrap
+from dajax.studies.scenario import Scenario, as_key
+from dajax.studies.simulation import Draw, shared_path
+from dajax.studies.study import Study, Sums, add_up, summarise
+from dajax.studies.trials import draw_runs, try_runs
+
+Build = Callable[[Any], tuple[Filter, Model, Distribution]]
+Measure = str | Callable[[Study], Any]
+
+NAMES = ("likelihood", "error", "consistency")
+
+
+class Score(NamedTuple):
+    """A loss, with the sum of the NIS and the count of the measurements, of one run."""
+
+    loss: Float[Array, ""]
+    nis: Float[Array, ""]
+    measured: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+class Objective(eqx.Module):
+    """A loss as a function of the settings. On a scenario, each call meets the same `draws`."""
+
+    build: Build
+    data: Observations | Scenario
+    measure: Measure
+    t0: Any
+    draws: Draw | None
+
+    def __call__(self, params: PyTree) -> Score:
+        built = self.build(unwrap(params))
+        if not (isinstance(built, tuple | list) and len(built) == 3):
+            raise InputError(f"`build` must return (filter, model, prior), not {built!r:.60}.")
+        filter, model, prior = built
+        if isinstance(self.data, Scenario):
+            return self._over_runs(filter, require_model(model), as_noise(prior, "prior"))
+        result = run_filter(filter, model, prior, self.data, self.t0, throw=False)
+        measured = 1.0 * jnp.isfinite(self.data.values).sum()
+        return Score(-result.log_likelihood, jnp.nansum(result.nis), measured, result.status)
+
+    def _over_runs(self, filter: Filter, model: Model, prior: Distribution) -> Score:
+        assert self.draws is not None and isinstance(self.data, Scenario)
+        if not isinstance(filter, Filter) or len(prior.mean) != len(self.data.prior.mean):
+            raise InputError("`build` must give a filter, and a prior the size of the scenario's.")
+        scenario = eqx.tree_at(lambda s: (s.model, s.prior), self.data, (model, prior))
+        runs = len(self.draws.status)
+        trials = try_runs(filter, scenario, self.draws, jnp.arange(runs))
+        sums = add_up(trials, jnp.ones(runs, dtype=bool), scenario.measured)
+        study = summarise(scenario.times, runs, sums, None)
+        if callable(self.measure):
+            loss = call_user(self.measure, "`objective`", study)
+            if loss.shape:
+                raise InputError(f"`objective` must return one number, not shape {loss.shape}.")
+        elif self.measure == "error":
+            loss = jnp.mean(jnp.sum(study.rmse**2, axis=1))
+        elif self.measure == "consistency":
+            loss = _inconsistency(sums)
+        else:
+            loss = -jnp.mean(trials.estimate.log_likelihood)
+        # One failed run fails the step, or the optimiser would gain by losing the hard ones.
+        return Score(loss, jnp.nansum(study.nis), sums.measured.sum() / runs, trials.status.max())
+
+    def flatten(self, loss: Float[Array, ""], start: Score) -> Float[Array, ""]:
+        """What the optimiser descends: an increasing function of the loss, with tamer slopes.
+
+        With noises 100 times too small, the likelihood is 10,000 times steeper than near its
+        optimum, and Adam would creep for as long as it remembered that.
+        """
+        if self.measure == "error":
+            return jnp.log(loss)
+        if self.measure != "likelihood":
+            return loss
+        width = jnp.maximum(start.measured, 1.0)
+        knee = start.loss - start.nis / 2 + width
+        return jnp.minimum(loss, knee) + width * jnp.log1p(jnp.maximum(loss - knee, 0.0) / width)
+
+
+def _inconsistency(sums: Sums) -> Float[Array, ""]:
+    def squared_log(found: Array, expected: Array) -> Array:
+        defined = expected > 0
+        ratio = jnp.where(defined, found, 1.0) / jnp.where(defined, expected, 1.0)
+        return jnp.sum(jnp.log(ratio) ** 2) / jnp.maximum(defined.sum(), 1)
+
+    return squared_log(sums.nees, sums.rank) + squared_log(sums.nis, sums.measured)
+
+
+def make_objective(
+    build: Build, data: Any, measure: Measure, t0: Any, runs: int, key: Any
+) -> Objective:
+    if not callable(build):
+        raise InputError(f"`build` must be a function, not {type(build).__name__}.")
+    if not callable(measure) and measure not in NAMES:
+        raise InputError(f"`objective` must be a function or one of {NAMES}, not {measure!r}.")
+    if isinstance(data, Observations):
+        if measure != "likelihood":
+            raise InputError("Only the likelihood needs no truth: pass a `Scenario` as `data`.")
+        return Objective(build, data, measure, t0, None)
+    if not isinstance(data, Scenario):
+        raise InputError(f"`data` must be `Observations` or a `Scenario`, not {data!r:.60}.")
+    indices = jnp.arange(as_count(runs, "runs"))
+    draws = eqx.filter_jit(draw_runs)(data, as_key(key), indices, shared_path(data))
+    raise_on_failure(draws.status, "The simulation")
+    return Objective(build, data, measure, data.t0, draws)

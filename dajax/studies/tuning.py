@@ -1,0 +1,156 @@
+"""`tune`: a filter's settings by gradient descent."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from dajax._base.checks import as_args, as_count, as_scalar
+from dajax._base.errors import InputError, NumericalError, Status
+from dajax.model import Observations
+from dajax.studies.constraints import unwrap
+from dajax.studies.objectives import Build, Measure, Objective, Score, make_objective
+from dajax.studies.progress import progress_bar
+from dajax.studies.scenario import Scenario
+
+
+class Tuned(eqx.Module):
+    """What `tune` found.
+
+    Attributes:
+        params: The best settings seen, as `build` takes them.
+        loss: Their loss.
+        losses: The loss at each step, from that of the start; infinite where a run failed.
+    """
+
+    params: PyTree
+    loss: Float[Array, ""]
+    losses: Float[Array, " steps"]
+
+    def __repr__(self) -> str:
+        def brief(leaf: Any) -> Any:
+            small = eqx.is_inexact_array(leaf) and leaf.size <= 16
+            return np.vectorize(lambda x: float(f"{x:.4g}"))(leaf).tolist() if small else leaf
+
+        params = eqx.tree_pformat(jax.tree.map(brief, self.params), width=1000)
+        return f"Tuned(params={params}, loss={self.loss:.6g}, steps={len(self.losses)})"
+
+
+def tune(
+    build: Build,
+    params: PyTree,
+    data: Observations | Scenario,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 200,
+    *,
+    objective: Measure = "likelihood",
+    t0: Any = 0.0,
+    runs: int = 32,
+    key: PRNGKeyArray | None = None,
+    progress: bool = True,
+) -> Tuned:
+    """Find the settings under which a filter does best.
+
+    A step that makes a run fail is taken back, and tried again at half its length.
+
+    Args:
+        build: Gives `(filter, model, prior)` from settings shaped like `params`.
+        params: The starting settings: any pytree, whose floats are tuned. For each `Positive` or
+            `PositiveDefinite` in it, `build` gets a plain array.
+        data: Real observations, or a scenario from which runs are drawn once.
+        optimizer: Any of optax's. The default is Adam at a rate that falls from 0.3, which suits
+            `Positive` settings and others of order one.
+        steps: How many times to evaluate the loss.
+        objective: "likelihood" is the negative log-likelihood of the innovations. On a scenario,
+            "error" is the mean squared error, "consistency" is the mean squared logarithm of NEES
+            and NIS over their expected values, and any function of a `Study` serves too.
+        t0: The time of the prior. A scenario has its own.
+        runs: How many runs of a scenario to draw.
+        key: The key to draw them from.
+        progress: Whether to show a bar, on a terminal.
+    """
+    steps, key = as_count(steps, "steps"), jax.random.key(0) if key is None else key
+    loss_of = make_objective(build, data, objective, as_scalar(t0, "t0"), runs, key)
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9)
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"`optimizer` must be optax's, as in optax.adam(0.1), not {optimizer!r}.")
+    free, fixed = eqx.partition(as_args(params), eqx.is_inexact_array)
+    if not jax.tree.leaves(free):
+        raise InputError("`params` holds nothing to tune. Write its numbers as floats: 1.0, not 1.")
+    free = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), free)
+
+    state = optimizer.init(free)
+    losses: list[float] = []
+    best = good = free
+    start, update, length = None, None, 1.0
+    with progress_bar("Tuning", steps, progress) as show:
+        for step in range(steps):
+            score, gradient, sound = evaluate(loss_of, free, fixed)
+            if start is None:
+                start = _require_sound(score, sound)
+            losses.append(float(score.loss) if sound else math.inf)
+            if sound:
+                best = free if losses[-1] <= min(losses) else best
+                good, length = free, min(2 * length, 1.0)
+                update, state = _propose(
+                    optimizer, state, loss_of, free, fixed, score.loss, gradient, start
+                )
+            else:
+                length /= 2
+            free = _move(good, update, length)
+            show(step + 1, f"loss {min(losses):.6g}")
+    return Tuned(unwrap(eqx.combine(best, fixed)), jnp.asarray(min(losses)), jnp.asarray(losses))
+
+
+@eqx.filter_jit
+def evaluate(loss_of: Objective, free: PyTree, fixed: PyTree) -> tuple[Score, PyTree, Array]:
+    """The score, the loss's gradient, and whether both can be used."""
+
+    def loss(free: PyTree) -> tuple[Array, Score]:
+        score = loss_of(eqx.combine(free, fixed))
+        return score.loss, score
+
+    gradient, score = jax.grad(loss, has_aux=True)(free)
+    finite = jnp.isfinite(score.loss + optax.tree.norm(gradient))
+    return score, gradient, finite & (score.status == 0)
+
+
+@eqx.filter_jit
+def _propose(
+    optimizer: optax.GradientTransformation,
+    state: optax.OptState,
+    loss_of: Objective,
+    free: PyTree,
+    fixed: PyTree,
+    loss: Array,
+    gradient: PyTree,
+    start: Score,
+) -> tuple[PyTree, optax.OptState]:
+    def flattened(free: PyTree) -> Array:  # for optimisers with a line search
+        score = loss_of(eqx.combine(free, fixed))
+        return jnp.where(score.status == 0, loss_of.flatten(score.loss, start), jnp.inf)
+
+    value, slope = jax.value_and_grad(loss_of.flatten)(loss, start)
+    gradient = optax.tree.scale(slope, gradient)
+    extras = {"value": value, "grad": gradient, "value_fn": flattened}
+    return optax.with_extra_args_support(optimizer).update(gradient, state, free, **extras)
+
+
+_move = jax.jit(lambda free, update, length: optax.tree.add_scale(free, length, update))
+
+
+def _require_sound(score: Score, sound: Array) -> Score:
+    if not sound:
+        status = Status(int(score.status)) or Status.NOT_FINITE
+        raise NumericalError(
+            f"Tuning cannot start, as the filter or its gradient fails at `params`: "
+            f"{status.advice}. Larger noises are the safer start.",
+            status,
+        )
+    return score

@@ -16,7 +16,7 @@ from dajax.astro.time import Epoch
 # Ten terms over four hours follow the Earth's rotation to 1e-12 rad.
 _PIECE = 4 * 3600.0
 _TERMS = 10
-_FEWEST_PIECES = 32
+_FEWEST_PIECES = 256
 
 
 class Table(eqx.Module):

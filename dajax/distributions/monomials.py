@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from dajax.distributions.hermite import change_to_hermite
 from dajax.taylor.basis import basis_of
 
-_CHUNK_NUMBERS = 1 << 17
+_CHUNK_NUMBERS = 1 << 19
+_WIDEST = 7
 
 
 class Layout(NamedTuple):
@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 
 class Block(NamedTuple):
-    """`count` monomials of the normal variables, each times all of the others' up to `room`."""
+    """Each monomial up to `room` of the other variables, times `count` of the normal ones."""
 
     place: slice
     count: int
@@ -74,8 +74,8 @@ class Monomials:
         for used in np.unique(outer @ weights).tolist():
             rows = outer[outer @ weights == used]
             inner = others.exponents[: others.degree(order - used).stop]
-            parts.append(np.repeat(rows, len(inner), axis=0))
-            parts[-1][:, ~normal] = np.tile(inner, (len(rows), 1))
+            parts.append(np.tile(rows, (len(inner), 1)))
+            parts[-1][:, ~normal] = np.repeat(inner, len(rows), axis=0)
             self.blocks.append(Block(slice(start, start + len(parts[-1])), len(rows), order - used))
             start += len(parts[-1])
         self.exponents, self.size = np.concatenate(parts), start
@@ -112,10 +112,10 @@ class Monomials:
 
     def to_hermite(self, x: Float[Array, "size k"], normal: bool) -> Float[Array, "size k"]:
         """In the orthonormal Hermite basis of the normal variables, or of the others."""
-        matrix = _hermite_matrix(self, normal)
-        if matrix.nnz == self.size and (matrix.data == 1).all():
+        if normal not in self.layout.normal:
             return x
-        return jax.ops.segment_sum(x[matrix.col] * matrix.data[:, None], matrix.row, self.size)
+        sums, weights = _hermite_terms(self, normal)
+        return _add_up(sums, x, weights, self.size)
 
     def powers(self, x: Float[Array, "size n"], degree: int) -> tuple["Monomials", Array]:
         """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space."""
@@ -124,28 +124,74 @@ class Monomials:
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
             parent, variable = basis.parents(k)
-            space, level = _multiply(space, level[:, parent], self, x[:, variable])
+            sums, space = _product_terms(space, self), monomials_of(self.layout, k * self.order)
+            level = _add_up(sums, level[:, parent], x[:, variable], space.size)
         return top, jnp.concatenate([*levels, level], axis=1)
 
 
+class _Sums(NamedTuple):
+    """Groups of terms `x[left] * y[right]` that go to one target. Spare terms are past y's end.
+
+    Adding a group before scattering it is twice as fast as scattering every term.
+    """
+
+    left: Int[np.ndarray, "groups width"]
+    right: Int[np.ndarray, "groups width"]
+    target: Int[np.ndarray, " groups"]
+
+
+def _group(left: np.ndarray, right: np.ndarray, target: np.ndarray, width: int) -> _Sums:
+    order, counts = np.argsort(target, kind="stable"), np.bincount(target)
+    groups = -(-counts // width)
+    starts = width * (groups.cumsum() - groups) - (counts.cumsum() - counts)
+    slots = np.arange(len(target)) + np.repeat(starts, counts)
+    table = np.zeros((2, width * groups.sum()), dtype=np.int32)
+    table[1] = right.max() + 1
+    table[:, slots] = left[order], right[order]
+    targets = np.repeat(np.arange(len(counts), dtype=np.int32), groups)
+    return _Sums(table[0].reshape(-1, width), table[1].reshape(-1, width), targets)
+
+
 @functools.cache
-def _hermite_matrix(space: Monomials, normal: bool) -> scipy.sparse.coo_array:
-    variables = [i for i, flag in enumerate(space.layout.normal) if flag == normal]
-    return change_to_hermite(space.exponents, space.index, variables)
-
-
-def _multiply(left: Monomials, x: Array, right: Monomials, y: Array) -> tuple[Monomials, Array]:
-    """Column by column, a few terms of `x` at a time."""
+def _product_terms(left: Monomials, right: Monomials) -> _Sums:
     space = monomials_of(left.layout, left.order + right.order)
-    chunks = min(-(-left.size * y.size // _CHUNK_NUMBERS), left.size)
-    spare = ((0, -left.size % chunks), (0, 0))
-    places = np.pad(space.products(left.exponents, right.exponents), spare).reshape(chunks, -1)
+    target = space.products(left.exponents, right.exponents).ravel()
+    rows, columns = np.indices((left.size, right.size), dtype=np.int32).reshape(2, -1)
+    return _group(rows, columns, target, min(-(-len(target) // (2 * space.size)), _WIDEST) + 1)
 
-    def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        terms = (chunk[0][:, None, :] * y[None, :, :]).reshape(-1, y.shape[1])
-        return total.at[chunk[1]].add(
-            terms, mode="promise_in_bounds", wrap_negative_indices=False
-        ), None
 
-    parts = (jnp.pad(x, spare).reshape(chunks, -1, x.shape[1]), places)
-    return space, lax.scan(add, jnp.zeros((space.size, x.shape[1])), parts)[0]
+@functools.cache
+def _hermite_terms(space: Monomials, normal: bool) -> tuple[_Sums, Float[np.ndarray, "k 1"]]:
+    variables = [i for i, flag in enumerate(space.layout.normal) if flag == normal]
+    matrix = change_to_hermite(space.exponents, space.index, variables)
+    weights, which = np.unique(matrix.data, return_inverse=True)
+    width = min(matrix.nnz // space.size, _WIDEST)
+    return _group(matrix.col, which, matrix.row, width), weights[:, None]
+
+
+def _add_up(sums: _Sums, x: Array, y: ArrayLike, size: int) -> Float[Array, "size k"]:
+    y, inside = (
+        jnp.pad(y, ((0, 1), (0, 0))),
+        {"mode": "promise_in_bounds", "wrap_negative_indices": False},
+    )
+
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def terms(part: _Sums) -> Array:
+        pairs = zip(part.left.T, part.right.T, strict=True)
+        return sum(x.at[i].get(**inside) * y.at[j].get(**inside) for i, j in pairs)
+
+    def add(total: Array, part: _Sums) -> tuple[Array, None]:
+        return total.at[part.target].add(terms(part), **inside), None
+
+    chunks, zero = (
+        -(-len(sums.target) * x.shape[1] // _CHUNK_NUMBERS),
+        jnp.zeros((size, x.shape[1])),
+    )
+    if chunks == 1:
+        return add(zero, sums)[0]
+    spare = -len(sums.target) % chunks
+    padded = (
+        np.concatenate([part, np.full((spare, *part.shape[1:]), fill, part.dtype)])
+        for part, fill in zip(sums, (0, len(y) - 1, 0), strict=True)
+    )
+    return lax.scan(add, zero, _Sums(*(p.reshape(chunks, -1, *p.shape[1:]) for p in padded)))[0]

@@ -114,8 +114,7 @@ class Variables(eqx.Module):
         x = space.to_hermite(x, normal=True)
         if not all(self.layout.normal):
             parts = [_unfold(x, block) for block in space.blocks]
-            factors = [self.factor[: part.shape[1], : part.shape[1]] for part in parts]
-            parts = [jnp.einsum("cak,ab->cbk", *pair) for pair in zip(parts, factors, strict=True)]
+            parts = [self.factor[: len(part), : len(part)].T @ part for part in parts]
             x = jnp.concatenate([part.reshape(-1, x.shape[1]) for part in parts])
         return x[0], triangularize(x[1:].T)
 
@@ -192,8 +191,8 @@ def _require_room(layout: Layout, needs: Needs, reach: int) -> None:
         )
 
 
-def _unfold(x: Float[Array, "size k"], block: Block) -> Float[Array, "count width k"]:
-    return x[block.place].reshape(block.count, -1, x.shape[1])
+def _unfold(x: Float[Array, "size k"], block: Block) -> Float[Array, "width count*k"]:
+    return x[block.place].reshape(-1, block.count * x.shape[1])
 
 
 def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Float[Array, "k k"]:
@@ -206,13 +205,13 @@ def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Floa
     total, index = jnp.zeros((x.shape[1],) * 2), plain_monomials(basis.variables, basis.order)
     for least, rows, most in strips:
         columns = basis.exponents[: basis.degree(most).stop]
-        moments = table[index.products(basis.exponents[rows], columns)] * (1.0 if least else 0.5)
+        moments = table[index.products(columns, basis.exponents[rows])] * (1.0 if least else 0.5)
         for block in space.blocks:
             if block.room >= least:
                 part = _unfold(x, block)
-                left, right = part[:, rows], part[:, : len(columns)]
-                inner = jnp.einsum("cak,ab->cbk", left, moments[: left.shape[1], : right.shape[1]])
-                total = total + jnp.einsum("cbk,cbl->kl", inner, right)
+                left, right = part[: len(columns)], part[rows]
+                inner = moments[: len(left), : len(right)] @ right
+                total = total + left.reshape(-1, len(total)).T @ inner.reshape(-1, len(total))
     return total + total.T
 
 

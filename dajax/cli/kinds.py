@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dajax._base.errors import InputError
-from dajax.cli import fit, track
+from dajax.cli import fit, propagation, study, track, tuning
 from dajax.cli.config import Config, choose, fold_key, override, validate
 from dajax.cli.output import Output
 from dajax.cli.terminal import say
@@ -19,6 +19,9 @@ class Kind(NamedTuple):
 
 
 KINDS = {
+    "study": Kind(study.Settings, study.run),
+    "propagation": Kind(propagation.Settings, propagation.run),
+    "tuning": Kind(tuning.Settings, tuning.run),
     "track": Kind(track.Settings, track.run),
     "fit": Kind(fit.Settings, fit.run),
 }

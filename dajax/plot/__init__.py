@@ -1,1 +1,8 @@
-from dajax.plot.residuals import residuals as residuals
+"""Figures of results. Each function draws on the matplotlib axes it is given, and returns them."""
+
+from dajax.plot.clouds import cloud
+from dajax.plot.filters import estimate, losses
+from dajax.plot.residuals import residuals
+from dajax.plot.studies import budget, errors, nees, nis, rmse
+
+__all__ = ["budget", "cloud", "errors", "estimate", "losses", "nees", "nis", "residuals", "rmse"]

@@ -1,0 +1,109 @@
+"""The settings of a filter and its model that a config can tune, by name."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import dajax
+from dajax._base.errors import InputError
+from dajax.cli.config import choose
+
+
+class Knobs(eqx.Module):
+    """Builds `(filter, model, prior)` from a dict of settings.
+
+    A noise or the prior is tuned by a factor on each of its standard deviations, and an entry of
+    `args` or an option of the filter directly.
+
+    Attributes:
+        density: That of an orbit's white acceleration, which has one factor for all three axes.
+    """
+
+    filter: dajax.Filter
+    model: dajax.Model
+    prior: dajax.Distribution
+    density: float | None
+
+    def start(self, names: Iterable[str]) -> dict[str, Any]:
+        """The starting value of each of `names`."""
+        dynamics = self.model.dynamics
+        diffusion, noise = getattr(dynamics, "diffusion", None), dynamics.noise
+        factors = {"sensor_noise": self.model.sensor.size, "prior": len(self.prior.mean)}
+        if diffusion is not None or noise is not None:
+            sources = 0 if diffusion is None else diffusion.shape[1]
+            sources += 0 if noise is None else len(noise.mean)
+            factors["process_noise"] = 1 if self.density else sources
+        valid = {name: dajax.Positive(np.ones(size)) for name, size in factors.items()}
+        for name, value in self._numbers().items():
+            # By its logarithm, a constant of any size moves at the same pace.
+            valid[name] = dajax.Positive(value) if (np.asarray(value) > 0).all() else value
+        try:
+            chosen = [choose(name, valid, "setting") for name in names]
+        except InputError as error:
+            raise InputError(f"in 'tune': {error}. A noise needs a value to start from") from None
+        return {name: valid[name] for name in chosen}
+
+    def __call__(self, params: Mapping[str, Any]) -> tuple[Any, dajax.Model, dajax.Distribution]:
+        def replace(path: Any, leaf: Any) -> Any:
+            return params.get(_dotted(path), leaf)
+
+        tuned = jax.tree.map_with_path(replace, {"args": self.model.args, "filter": self.filter})
+        dynamics, sensor, prior = self.model.dynamics, self.model.sensor, self.prior
+        if (factors := params.get("process_noise")) is not None:
+            if (diffusion := getattr(dynamics, "diffusion", None)) is not None:
+                scaled = diffusion * factors[None, : diffusion.shape[1]]
+                dynamics = eqx.tree_at(lambda dynamics: dynamics.diffusion, dynamics, scaled)
+            if (noise := dynamics.noise) is not None:
+                noise = _stretched(noise, factors[-len(noise.mean) :])
+                dynamics = eqx.tree_at(lambda dynamics: dynamics.noise, dynamics, noise)
+        if "sensor_noise" in params:
+            noise = _stretched(sensor.noise, params["sensor_noise"])
+            sensor = dajax.Sensor(sensor.h, noise, sensor.angles)
+        if "prior" in params:
+            prior = _stretched(prior, params["prior"])
+        return tuned["filter"], dajax.Model(dynamics, sensor, tuned["args"]), prior
+
+    def describe(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """The settings as a config gives them."""
+        _, model, prior = self(params)
+        spreads = {"sensor_noise": model.sensor.noise, "prior": prior}
+        values = {}
+        for name, value in params.items():
+            if name in spreads:
+                values[f"{name}_std"] = spreads[name].std
+            elif name != "process_noise":
+                values[name] = value
+            elif self.density:
+                values["process_noise_m2_s3"] = self.density * value[0] ** 2
+            else:
+                if (diffusion := getattr(model.dynamics, "diffusion", None)) is not None:
+                    values["diffusion"] = diffusion
+                if model.dynamics.noise is not None:
+                    values["process_noise_std"] = model.dynamics.noise.std
+        return {name: np.asarray(value) for name, value in values.items()}
+
+    def _numbers(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves_with_path({"args": self.model.args, "filter": self.filter})
+        estimated = {f"args.{_dotted(path)}" for path in self.model.dynamics.parameters.paths}
+        return {
+            name: leaf
+            for path, leaf in leaves
+            if (name := _dotted(path)) not in estimated
+            and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
+        }
+
+
+def _dotted(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _stretched(distribution: dajax.Distribution, factors: Any) -> dajax.Distribution:
+    """With each component's spread about the mean multiplied by its factor."""
+    mean = distribution.mean
+    if isinstance(distribution, dajax.Discrete):
+        points = mean[None, :] + factors[None, :] * (distribution.points - mean[None, :])
+        return dajax.Discrete(points, distribution.weights)
+    return eqx.tree_at(lambda d: d.chol, distribution, factors[:, None] * distribution.chol)

@@ -1,0 +1,125 @@
+"""The kind "propagation": a distribution carried by Taylor maps, against integrated samples."""
+
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from pydantic import Field
+
+import dajax
+from dajax import plot
+from dajax._base.errors import InputError
+from dajax.cli.config import Config, OneOrMore
+from dajax.cli.model_settings import (
+    Args,
+    Count,
+    DynamicsTable,
+    Quantity,
+    Spread,
+    Times,
+    build_args,
+    inside,
+    quantities,
+)
+from dajax.cli.output import Output
+from dajax.cli.study_report import share_legend
+from dajax.cli.terminal import print_table
+from dajax.studies.comparison import length, variance
+from dajax.studies.quadrature import expectation_points
+
+
+class Settings(Config):
+    dynamics: DynamicsTable
+    args: Args = Field(default_factory=dict)
+    prior: Spread
+    times: Times
+    orders: Annotated[list[Count], OneOrMore, Field(min_length=1)] = Field([1, 2, 3, 4])
+    samples: Annotated[int, Field(ge=2, le=10**6)] = 2000
+    report: dict[str, Quantity] = Field(default_factory=dict)
+
+
+def run(settings: Settings, output: Output) -> dict[str, Any]:
+    with inside("prior"):
+        prior = settings.prior.build()
+    args, t0, times = build_args(settings.args), settings.times.start, settings.times.build()
+    ode = settings.dynamics.build(prior.mean, args)
+    if not isinstance(ode, dajax.ODE) or ode.noise is not None or ode.diffusion is not None:
+        raise InputError("in 'dynamics': a propagation needs a `field`, and takes no noise")
+    shown = quantities(settings.report, len(prior.mean))
+
+    samples = prior.sample(jax.random.key(settings.seed), settings.samples)
+    method, points, weights = expectation_points(prior) or (
+        f"{settings.samples} samples",
+        samples,
+        np.full(len(samples), 1 / len(samples)),
+    )
+    paths = dajax.flow(ode, np.concatenate([samples, points]), t0, times, 0, args).constant
+    clouds, nodes = np.split(np.swapaxes(paths, 0, 1), [len(samples)], axis=1)
+    truths = [dajax.Discrete(carried, weights) for carried in nodes]
+    maps = dajax.flow(ode, prior.mean, t0, times, max(settings.orders), args)
+    at_each_time = [jax.tree.map(lambda x, row=row: x[row], maps) for row in range(len(times))]
+    predictions = {
+        f"order {order}": [dajax.propagate(m.truncate(order), prior, 2) for m in at_each_time]
+        for order in sorted(set(settings.orders))
+    }
+
+    summary = _report(times, truths, predictions, shown, method, output)
+    quantity = next(iter(shown.values()))
+    if len(prior.mean) > 1:
+        plane = (*quantity.states, *np.setdiff1d(range(len(prior.mean)), quantity.states))[:2]
+        view = quantity if set(plane) <= set(quantity.states) else Quantity(states=list(plane))
+        output.figure("cloud.png", _figure(times, clouds, predictions, plane, view))
+    return summary
+
+
+def _report(
+    times: np.ndarray,
+    truths: list[Any],
+    predictions: dict[str, list[Any]],
+    shown: dict[str, Quantity],
+    method: str,
+    output: Output,
+) -> dict[str, Any]:
+    def stacked(distributions: list[Any]) -> dict[str, np.ndarray]:
+        return {key: np.array([getattr(d, key) for d in distributions]) for key in ("mean", "cov")}
+
+    truth, columns = stacked(truths), {"time": times}
+    results: dict[str, Any] = {label: stacked(each) for label, each in predictions.items()}
+    for name, quantity in shown.items():
+        states = quantity.states
+        for result in results.values():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                miss = length(result["mean"] - truth["mean"], states) / length(
+                    truth["mean"], states
+                )
+                spread = np.sqrt(variance(result["cov"], states) / variance(truth["cov"], states))
+            result[f"{name}_mean_error_percent"] = 100 * miss
+            result[f"{name}_std_error_percent"] = 100 * (spread - 1)
+        for statistic, words in (("mean", "mean"), ("std", "standard deviation")):
+            key = f"{name}_{statistic}_error_percent"
+            errors = {label: result[key] for label, result in results.items()}
+            print_table(
+                f"Error of the {name}'s {words} in percent, against {method}",
+                ["time", *errors],
+                zip(times, *errors.values(), strict=True),
+            )
+            columns |= {f"{label.replace(' ', '_')}_{key}": x for label, x in errors.items()}
+    output.csv("errors.csv", columns)
+    return {"times": times, "truth": {"method": method, **truth}, "predictions": results}
+
+
+def _figure(
+    times: np.ndarray, clouds: Any, predictions: dict[str, list[Any]], plane: Any, view: Quantity
+) -> Figure:
+    """The last time, and up to three before it."""
+    rows = np.unique(np.linspace(len(times) - 1, 0, min(len(times), 4)).round().astype(int))
+    shape = (len(rows) + 1) // 2, min(len(rows), 2)
+    figure = Figure(figsize=(2 + 4.5 * shape[1], 1 + 4 * shape[0]), layout="constrained")
+    for index, row in enumerate(rows, 1):
+        now = {label: each[row] for label, each in predictions.items()}
+        ax = figure.add_subplot(*shape, index, title=f"t = {times[row]:.4g}")
+        plot.cloud(clouds[row], now, plane, ax, scale=view.scale, unit=view.unit)
+    figure.suptitle("Integrated samples, and each map's mean and 3-sigma ellipse")
+    share_legend(figure)
+    return figure

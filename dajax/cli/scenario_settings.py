@@ -1,0 +1,117 @@
+"""From a config's tables to a model, a prior and a scenario."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import jax
+import pydantic
+from pydantic import Field
+
+import dajax
+from dajax._base.errors import InputError
+from dajax.cli.config import OneOrMore, Positive, Section, fold_key, override
+from dajax.cli.model_settings import (
+    Args,
+    Count,
+    DynamicsTable,
+    SensorTable,
+    Spread,
+    Times,
+    Vector,
+    build_args,
+    inside,
+)
+from dajax.io.source import quoted
+
+
+class Prior(Spread):
+    """With `carry`, it holds that long before the start, and `samples` of it are carried there."""
+
+    carry: Positive | None = None
+    samples: Annotated[Count, Field(le=10**6)] = 10_000
+
+
+class Truth(Section):
+    """How the truth differs from what the estimator is told."""
+
+    state: Vector | None = None
+    dynamics: DynamicsTable | None = None
+    sensor: SensorTable | None = None
+    args: Args | None = None
+
+
+class ScenarioTables(Section):
+    """`estimate` names entries of `args`, which then follow the state in `prior`."""
+
+    dynamics: DynamicsTable
+    sensor: SensorTable
+    args: Args = Field(default_factory=dict)
+    estimate: Annotated[list[str], OneOrMore] = Field(default_factory=list)
+    prior: Prior
+    times: Times
+    truth: Truth = Truth()
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _complete_the_truth(cls, table: Any) -> Any:
+        """Its tables need only the keys that differ from the estimator's."""
+        given = {fold_key(k): v for k, v in table.items()} if isinstance(table, dict) else {}
+        if not isinstance(truth := given.get("truth"), dict):
+            return table
+        completed = {
+            key: override(given[fold_key(key)], changes)
+            for key, changes in truth.items()
+            if isinstance(changes, Mapping) and isinstance(given.get(fold_key(key)), Mapping)
+        }
+        return override(table, {"truth": truth | completed})
+
+
+def build_model(tables: Any, size: int, truth: Truth | None = None) -> dajax.Model:
+    """The estimator's model for a state of `size` entries or, with `truth`, the true one."""
+    dynamics, sensor, args = (
+        getattr(truth, key, None) or getattr(tables, key) for key in ("dynamics", "sensor", "args")
+    )
+    args = build_args(args)
+    with inside("estimate"):
+        own = size - sum(_size_of(name, args) for name in tables.estimate)
+        if own < 1:
+            raise InputError("the prior must hold the state, and then these parameters")
+    state = jax.ShapeDtypeStruct((own,), float)
+    model = dajax.Model(dynamics.build(state, args), sensor.build(state, args), args)
+    return dajax.augment(model, *tables.estimate)
+
+
+def _size_of(name: str, args: Mapping[str, Any]) -> int:
+    head, _, rest = name.partition(".")
+    if not isinstance(args, Mapping) or head not in args:
+        raise InputError(f"[args] has no entry {quoted(name)}")
+    return _size_of(rest, args[head]) if rest else sum(x.size for x in jax.tree.leaves(args[head]))
+
+
+def build_prior(tables: Any, t0: float, seed: int) -> tuple[dajax.Model, dajax.Distribution]:
+    """The estimator's model, and its prior at `t0`."""
+    with inside("prior"):
+        prior = tables.prior.build()
+    model = build_model(tables, len(prior.mean))
+    if not (span := tables.prior.carry):
+        return model, prior
+    if not isinstance(model.dynamics, dajax.ODE):
+        raise InputError("in 'prior': `carry` needs dynamics with a `field`")
+    # Another stream than the runs', whose keys come from folding in their indices.
+    key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1)
+    points = prior.sample(key, tables.prior.samples)
+    carried = dajax.flow(model.dynamics, points, t0 - span, t0, 0, model.args)
+    return model, dajax.Discrete(carried.constant)
+
+
+def build_scenario(tables: Any, seed: int) -> dajax.Scenario:
+    truth, t0 = tables.truth, tables.times.start
+    model, prior = build_prior(tables, t0, seed)
+    truth_model = None
+    if truth.dynamics or truth.sensor or truth.args:
+        with inside("truth"):
+            truth_model = build_model(tables, len(truth.state or prior.mean), truth)
+    times, measured = tables.times.build(), tables.sensor.measured(model.sensor.size)
+    return dajax.Scenario(
+        model, prior, times, t0, truth.state, truth_model, measured=measured[None, :]
+    )

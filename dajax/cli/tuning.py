@@ -1,0 +1,182 @@
+"""The kind "tuning": a filter's settings from tracking files, a table of data, or simulation."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import optax
+import pydantic
+from matplotlib.figure import Figure
+from pydantic import Field
+
+import dajax
+from dajax import plot
+from dajax._base.errors import InputError
+from dajax.cli.config import Config, ConfigPath, OneOrMore, Positive
+from dajax.cli.estimators import Filter
+from dajax.cli.knobs import Knobs
+from dajax.cli.model_settings import Count, DynamicsTable, SensorTable, Times
+from dajax.cli.orbit_inputs import prepare
+from dajax.cli.orbit_settings import OrbitSettings
+from dajax.cli.output import Output
+from dajax.cli.scenario_settings import Prior, ScenarioTables, build_prior, build_scenario
+from dajax.cli.terminal import print_table
+from dajax.io.source import load, to_number
+from dajax.studies.constraints import unwrap
+
+
+class Tracking(OrbitSettings):
+    """The keys of `dajax track`. The records of `predict_hours` test the result."""
+
+    kind: str = Field("track", exclude=True)
+    out: ConfigPath = Field(Path(), exclude=True)
+    process_noise: Positive = 1e-9
+
+
+class Settings(ScenarioTables, Config):
+    """The data are those of `tracking`, or of the file `data`, or are simulated at `times`."""
+
+    filter: Filter = Field("hnekf", validate_default=True)  # pyright: ignore
+    tune: Annotated[list[str], OneOrMore, Field(min_length=1)] = Field(["process_noise"])
+    objective: Literal["likelihood", "error", "consistency"] = "likelihood"
+    steps: Count = 100
+    learning_rate: Positive | None = None
+    runs: Count = 32
+
+    tracking: Tracking | None = None
+    data: ConfigPath | None = None
+    start: float | None = None
+    dynamics: DynamicsTable | None = None  # pyright: ignore
+    sensor: SensorTable | None = None  # pyright: ignore
+    prior: Prior | None = None  # pyright: ignore
+    times: Times | None = None  # pyright: ignore
+
+    @pydantic.model_validator(mode="after")
+    def _one_source(self) -> "Settings":
+        if [self.tracking, self.data, self.times].count(None) != 2:
+            raise InputError("give exactly one of [tracking], data and [times]")
+        model = {"dynamics", "sensor", "prior"}
+        simulated = {"truth", "runs"}
+        unused = {"start"} if self.times else simulated
+        if self.tracking:
+            unused |= {*model, "args", "estimate", "start"}
+        elif missing := sorted(model - self.model_fields_set):
+            raise InputError(f"'{missing[0]}' is missing")
+        if extra := sorted(unused & self.model_fields_set):
+            raise InputError(f"'{extra[0]}' has no use with this source of data")
+        if self.objective != "likelihood" and not self.times:
+            raise InputError(f"the objective '{self.objective}' needs a truth: simulate at [times]")
+        return self
+
+
+class _Problem(NamedTuple):
+    """`data` is tuned on. `everything` is it, followed by any rows that are held out."""
+
+    model: dajax.Model
+    prior: dajax.Distribution
+    t0: Any
+    data: Any
+    everything: dajax.Observations | None
+
+
+def run(settings: Settings, output: Output) -> dict[str, Any]:
+    problem, key = _problem(settings), jax.random.key(settings.seed)
+    filter = settings.filter.build(reference=problem.prior.mean, key=key)
+    density = settings.tracking and settings.tracking.process_noise
+    knobs = Knobs(filter, problem.model, problem.prior, density)
+    start = knobs.start(settings.tune)
+    if "sensor_noise" in start and settings.tracking and problem.data.std is not None:
+        raise InputError("the files give each record its own noise; to tune it, set `sigma`")
+    tuned = dajax.tune(
+        knobs,
+        start,
+        problem.data,
+        optax.adam(settings.learning_rate) if settings.learning_rate else None,
+        settings.steps,
+        objective=settings.objective,
+        t0=problem.t0,
+        runs=settings.runs,
+        key=key,
+    )
+    params = unwrap(start)
+    before, after = knobs.describe(params), knobs.describe(tuned.params)
+    rows = [
+        (f"{name}{list(index) if np.size(value) > 1 else ''}", before[name][index], value[index])
+        for name, value in after.items()
+        for index in np.ndindex(value.shape)
+    ]
+    rows.append((f"loss ({settings.objective})", float(tuned.losses[0]), float(tuned.loss)))
+    nis = {}
+    if problem.everything is not None:
+        old, nis = (_mean_nis(knobs(one), problem) for one in (params, tuned.params))
+        rows += [
+            (name.replace("nis", "mean NIS").replace("_", " "), old[name], nis[name])
+            for name in nis
+        ]
+    print_table(f"{settings.filter.label}, {settings.steps} steps", ("", "start", "tuned"), rows)
+
+    output.csv("losses.csv", {"step": np.arange(settings.steps), "loss": np.asarray(tuned.losses)})
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    plot.losses(tuned, figure.subplots())
+    output.figure("losses.png", figure)
+    return {"tuned": after, "start": before, "loss": tuned.loss, **nis}
+
+
+def _problem(settings: Settings) -> _Problem:
+    if settings.tracking:
+        return _tracked(settings.tracking)
+    if settings.data:
+        assert settings.sensor is not None
+        size = len(settings.sensor.noise.build().mean)
+        times, values = _read_rows(settings.data, size)
+        data = dajax.Observations(times, np.where(settings.sensor.measured(size), values, np.nan))
+        t0 = times[0] if settings.start is None else settings.start
+        return _Problem(*build_prior(settings, t0, settings.seed), t0, data, data)
+    scenario = build_scenario(settings, settings.seed)
+    return _Problem(scenario.model, scenario.prior, scenario.t0, scenario, None)
+
+
+def _tracked(tracking: Tracking) -> _Problem:
+    hours = tracking.hours and tracking.hours + tracking.predict_hours
+    longer = tracking.model_copy(update={"hours": hours, "predict_hours": 0.0})
+    orbit = prepare(longer, tracking.process_noise).orbit
+    rows = orbit.observations
+    # Standard deviations that only repeat the sensor's would stop its noise from being tuned.
+    std = np.where(np.isnan(rows.values), np.nan, np.asarray(rows.std))
+    if (np.isnan(std) | np.isclose(std, orbit.model.sensor.noise.std, atol=0)).all():
+        rows = dajax.Observations(rows.times, rows.values, None, rows.context)
+    count = np.sum(np.asarray(rows.times) <= 3600 * (tracking.hours or math.inf) + 1e-3)
+    return _Problem(orbit.model, orbit.prior, 0.0, rows[:count], rows)
+
+
+def _read_rows(path: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A time and `size` values on each line, below any header. An empty cell was not measured."""
+    rows = []
+    for line in load(path).lines():
+        time, *cells = (
+            cell.strip() for cell in re.split(r"[,;]|(?<![,;\s])\s+(?![,;\s])", line.text)
+        )
+        if line.text.startswith("#") or (not rows and math.isnan(to_number(time))):
+            continue
+        if len(cells) != size:
+            raise line.error(f"it has {len(cells)} values after the time; the sensor gives {size}")
+        values = [math.nan if c.lower() in ("", "nan") else line.real(c, "value") for c in cells]
+        rows.append([line.real(time, "time"), *values])
+    if not rows:
+        raise InputError(f"{path} has no row of numbers")
+    table = np.array(sorted(rows, key=lambda row: row[0]))
+    return table[:, 0], table[:, 1:]
+
+
+def _mean_nis(built: Any, problem: _Problem) -> dict[str, float]:
+    assert problem.everything is not None
+    result = dajax.run_filter(*built, problem.everything, problem.t0, throw=False)
+    parts = np.split(np.asarray(result.nis), [len(problem.data)])
+    return {
+        name: float(np.nanmean(part)) if np.isfinite(part).any() else math.nan
+        for name, part in zip(("nis", "nis_held_out"), parts, strict=True)
+        if part.size
+    }

@@ -1,0 +1,109 @@
+"""Figures of Monte Carlo studies. Values are multiplied by `scale` to be in `unit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from dajax._base.errors import InputError
+from dajax.plot.style import axes, finish, line_style, log_scale, named, signed_scale, with_unit
+from dajax.studies import Budget, Study
+from dajax.studies.comparison import Components, length, pick, variance
+
+Studies = Study | Mapping[str, Study]
+
+_MOST_RUNS = 100
+
+
+def errors(
+    study: Study, component: int = 0, ax: Axes | None = None, *, scale: float = 1.0, unit: str = ""
+) -> Axes:
+    """Draw one component of the error against the estimator's 3-sigma bounds.
+
+    The grey lines are single runs, if the study kept any.
+    """
+    ax, times = axes(ax), np.asarray(study.times)
+    if study.kept is not None:
+        runs = scale * pick(study.kept.error[:_MOST_RUNS], component)[..., 0]
+        ax.plot(times, runs.T, color="0.55", linewidth=0.5, alpha=0.4)[0].set_label("runs")
+    predicted, found = (3 * scale * pick(x, component) for x in (study.predicted_std, study.rmse))
+    both = np.array([[1, -1]])
+    ax.plot(times, predicted * both, color="C3")[0].set_label("3 sigma, predicted")
+    ax.plot(times, found * both, "--", color="C0")[0].set_label("3 RMS, over the runs")
+    signed_scale(ax, predicted)
+    return finish(ax, "time", with_unit(f"error of x[{component}]", unit))
+
+
+def rmse(
+    studies: Studies,
+    components: Components = slice(None),
+    ax: Axes | None = None,
+    *,
+    bound: Any = None,
+    scale: float = 1.0,
+    unit: str = "",
+) -> Axes:
+    """Draw each estimator's RMS error over `components`, and dotted, what it predicts.
+
+    `bound` is what `cramer_rao` gives.
+    """
+    ax, studies = axes(ax), named(studies, "RMS error")
+    for index, (name, study) in enumerate(studies.items()):
+        style = line_style(index, len(studies), len(study.times))
+        ax.plot(study.times, scale * length(study.rmse, components), label=name, **style)
+        predicted = scale * length(study.predicted_std, components)
+        ax.plot(study.times, predicted, ":", color=style["color"], linewidth=1.2)
+        if bound is not None and index == len(studies) - 1:
+            least = scale * np.sqrt(variance(bound, components))
+            ax.plot(study.times, least, "k--", linewidth=1, label="Cramér-Rao bound")
+    ax.add_line(Line2D([], [], color="0.4", linestyle=":", label="own prediction"))
+    log_scale(ax)
+    return finish(ax, "time", with_unit("RMS error", unit))
+
+
+def nees(studies: Studies, ax: Axes | None = None, *, probability: float = 0.95) -> Axes:
+    """Draw each estimator's mean NEES, and the band that holds a consistent one's."""
+    return _consistency(studies, "nees", axes(ax), probability)
+
+
+def nis(studies: Studies, ax: Axes | None = None, *, probability: float = 0.95) -> Axes:
+    """Draw each filter's mean NIS, and the band that holds a consistent one's."""
+    return _consistency(studies, "nis", axes(ax), probability)
+
+
+def _consistency(studies: Studies, statistic: str, ax: Axes, probability: float) -> Axes:
+    studies = named(studies, statistic.upper())
+    for index, (name, study) in enumerate(studies.items()):
+        style = line_style(index, len(studies), len(study.times))
+        ax.plot(study.times, getattr(study, statistic), label=name, **style)
+    fullest = min(studies.values(), key=lambda study: study.failed)
+    low, high = getattr(fullest, f"{statistic}_bounds")(probability)
+    label = f"{100 * probability:g}% bounds"
+    ax.fill_between(fullest.times, low, high, color="0.8", edgecolor="0.5", label=label)
+    if ax.dataLim.ymax > 10 * np.nanmax(high, initial=0):
+        log_scale(ax)
+    return finish(ax, "time", f"mean {statistic.upper()}")
+
+
+def budget(
+    budget: Budget,
+    components: Components = slice(None),
+    ax: Axes | None = None,
+    *,
+    sensors: Sequence[str] | None = None,
+) -> Axes:
+    """Draw each source's share of the variance of `components`. `sensors` names them."""
+    sensors = sensors or [f"sensor {index}" for index in range(len(budget.sensors))]
+    if len(sensors) != len(budget.sensors):
+        raise InputError(f"`sensors` must give {len(budget.sensors)} names, not {len(sensors)}.")
+    sources = np.concatenate([[budget.prior, budget.process], budget.sensors])
+    variances, ax = variance(sources, components), axes(ax)
+    total = variances.sum(axis=0)
+    shares = 100 * variances / np.where(total > 0, total, 1.0)
+    names = ["prior", "process noise", *sensors]
+    ax.stackplot(budget.times, shares, labels=names, alpha=0.85)
+    ax.set_ylim(0, 100)
+    ax.margins(x=0)
+    return finish(ax, "time", "share of the variance (%)")

@@ -1,0 +1,62 @@
+"""What the figures share."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+Item = TypeVar("Item")
+
+_MARKERS = "osD^vPX<>*"
+_MARKS_ON_A_LINE = 8
+
+
+def axes(ax: Axes | None) -> Axes:
+    return ax or pyplot.subplots(layout="constrained")[1]
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def named(items: Item | Mapping[str, Item], default: str) -> Mapping[str, Item]:
+    return items if isinstance(items, Mapping) else {default: items}
+
+
+def line_style(index: int, count: int, points: int) -> dict[str, Any]:
+    """A colour and a marker. The markers are staggered, so lines that coincide all show."""
+    gap = max(points // _MARKS_ON_A_LINE, min(count, points // 2), 1)
+    return {
+        "color": f"C{index % 10}",
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4.5,
+        "markevery": (index * gap // count, gap),
+        "linewidth": 1.2,
+    }
+
+
+def log_scale(ax: Axes) -> None:
+    """Unless nothing drawn is positive."""
+    if ax.dataLim.ymax > 0:
+        ax.set_yscale("log", nonpositive="mask")
+
+
+def signed_scale(ax: Axes, bounds: np.ndarray) -> None:
+    """Logarithmic on both sides of zero, if `bounds` span too much for a linear axis."""
+    bounds = bounds[bounds > 0]
+    if bounds.size and max(bounds.max(), np.abs(ax.get_ylim()).max()) > 50 * bounds.min():
+        threshold = max(bounds.min(), 1e-9 * bounds.max())
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(threshold)))
+        ax.yaxis.get_major_locator().set_params(numticks=7)  # pyright: ignore[reportCallIssue]
+        ax.autoscale(axis="y")
+
+
+def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> Axes:
+    ax.set(xlabel=x, ylabel=y)
+    ax.grid(color="0.92")
+    ax.set_axisbelow(True)
+    if legend:
+        ax.legend(fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[0]) // 6)
+    return ax

@@ -1,0 +1,27 @@
+"""Points and weights that give a distribution's expectations without sampling error."""
+
+import functools
+
+import numpy as np
+
+from dajax.distributions import Discrete, Distribution, Gaussian
+
+_MOST_POINTS = 20_000
+_FEWEST_ON_AN_AXIS, _MOST_ON_AN_AXIS = 4, 40
+
+
+def expectation_points(distribution: Distribution) -> tuple[str, np.ndarray, np.ndarray] | None:
+    """The rule's name, its points and their weights; None where it would need too many."""
+    if isinstance(distribution, Discrete):
+        return "every point", np.asarray(distribution.points), np.asarray(distribution.weights)
+    chol = np.asarray(distribution.chol)
+    factor = chol[:, chol.any(axis=0)]
+    rank = factor.shape[1]
+    count = min(int(_MOST_POINTS ** (1 / max(rank, 1))), _MOST_ON_AN_AXIS)
+    if not isinstance(distribution, Gaussian) or rank == 0 or count < _FEWEST_ON_AN_AXIS:
+        return None
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    grid = np.stack(np.meshgrid(*[nodes] * rank, indexing="ij"), axis=-1).reshape(-1, rank)
+    weights = functools.reduce(np.multiply.outer, [weights / weights.sum()] * rank).ravel()
+    points = np.asarray(distribution.mean) + grid @ factor.T
+    return f"Gauss-Hermite quadrature on {len(points)} points", points, weights

@@ -5,9 +5,13 @@ from dajax.batch import FitResult, GaussNewton, fit
 from dajax.distributions import Discrete, Distribution, Gaussian, Moments, propagate
 from dajax.dynamics import ODE, Transition, flow
 from dajax.filters import (
+    DAMAP,
     EKF,
+    HAEKF,
     HNEKF,
     HODAKF,
+    IEKF,
+    UKF,
     Filter,
     FilterResult,
     Innovation,
@@ -36,10 +40,14 @@ from dajax.studies import (
 from dajax.taylor import TaylorMap, expand
 
 __all__ = [
+    "DAMAP",
     "EKF",
+    "HAEKF",
     "HNEKF",
     "HODAKF",
+    "IEKF",
     "ODE",
+    "UKF",
     "Budget",
     "Comparison",
     "DajaxError",

@@ -66,6 +66,9 @@ class Filter(eqx.Module):
     may return a richer one, so that no approximation is made between the two.
     """
 
+    def check(self, prior: Distribution) -> None:
+        """Raise if the filter's numbers do not suit `prior`. Called before they are traced."""
+
     @abc.abstractmethod
     def init(self, model: Model, prior: Distribution, t0: Time) -> Any:
         """The `Belief` at `t0`."""
@@ -81,7 +84,7 @@ class Filter(eqx.Module):
     def update_and_link(
         self, belief: Any, measurement: Measurement
     ) -> tuple[Any, Innovation, Link]:
-        """`update` on what `predict` gave, and the way back to the row before. `smooth` needs it."""
+        """`update` on what `predict` gave, and the way back to the row before, for `smooth`."""
         raise InputError(
             f"{type(self).__name__} gives no cross-covariance between one row and the next, so it "
             "cannot smooth. Choose another `filter`, or give it an `update_and_link` method."

@@ -67,7 +67,8 @@ def check_run(
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
                 "sound rows to let through."
             )
-    return require_filter(filter), model, as_noise(prior, "prior"), observations, t0, gate
+    require_filter(filter).check(as_noise(prior, "prior"))
+    return filter, model, prior, observations, t0, gate
 
 
 def raise_at_row(result: FilterResult, throw: bool) -> None:

@@ -26,7 +26,10 @@ def online(method: Method) -> Method:
     @functools.wraps(method)
     def checked(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind(*args, **kwargs).arguments
-        result = compiled(*[_CHECKS[name](x, name) for name, x in given.items()])
+        given = {name: _CHECKS[name](x, name) for name, x in given.items()}
+        if "prior" in given:
+            given["self"].check(given["prior"])
+        result = compiled(*given.values())
         belief = result if hasattr(result, "status") else result[0]
         if (code := known(belief.status)) is not None and code:
             status = Status(int(code))

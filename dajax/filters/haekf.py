@@ -1,0 +1,174 @@
+"""The higher-order extended Kalman filter on the maps of a reference trajectory."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from dajax._base.checks import as_count, as_scalar, as_vector, require_positive
+from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.linalg import covariance
+from dajax.distributions import Distribution
+from dajax.dynamics import ODE
+from dajax.dynamics.integration import Time
+from dajax.filters.base import Filter, Innovation, Link
+from dajax.filters.kalman import GaussianBelief
+from dajax.filters.online import online
+from dajax.filters.prediction import PolynomialBelief
+from dajax.model import Measurement, Model
+from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.rules import push
+from dajax.taylor.scaling import natural_scale
+from dajax.taylor.series import Series
+
+# Within this many standard deviations the truth may well be on the reference, where maps are exact.
+_PLAUSIBLE = 4.0
+_NEGLIGIBLE = 1e-10
+
+
+class ReferenceBelief(eqx.Module):
+    """An estimate beside the reference trajectory.
+
+    Attributes:
+        reference: The reference state. No measurement touches it, so the runs of a study share it.
+        error: How far the estimate would move if the maps had not been truncated.
+    """
+
+    estimate: GaussianBelief | PolynomialBelief
+    reference: Float[Array, " n"]
+    error: Float[Array, " n"]
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.estimate.mean
+
+    @property
+    def chol(self) -> Float[Array, "n n"]:
+        return self.estimate.chol
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self.estimate.status
+
+    @property
+    def extras(self) -> dict[str, Array]:
+        return {"truncation_error": self.error}
+
+
+class HAEKF(Filter):
+    """The higher-order analytic extended Kalman filter.
+
+    It is `HNEKF` on Taylor maps of a reference trajectory, shifted to the estimate. The maps do not
+    depend on the data, so all the runs of a study share them. Choose it for many runs of a truth
+    that stays near a known path. From Valli, Armellin, Di Lizia and Lavagna, "Uncertainty
+    Propagation and Nonlinear Filtering for Space Navigation using Differential Algebra".
+
+    The filter tracks the error that truncating the maps leaves in its estimate, and reports it as
+    `extras["truncation_error"]`.
+
+    Args:
+        order: The degree of the maps.
+        reference: The reference state at `t0`. The prior's mean when left out.
+        max_error: Fail with `Status.OUT_OF_RANGE` once that error passes this many standard
+            deviations in any state.
+    """
+
+    order: int = eqx.field(static=True)
+    reference: Float[Array, " n"] | None
+    max_error: Float[Array, ""]
+
+    def __init__(self, order: int = 2, reference: Any = None, max_error: Any = 3.0) -> None:
+        self.order = as_count(order, "order")
+        self.reference = None if reference is None else as_vector(reference, "reference")
+        self.max_error = as_scalar(max_error, "max_error")
+        require_positive(self.max_error, "max_error")
+
+    @property
+    def _checked_order(self) -> int:
+        """The next odd degree, since about a centre of symmetry the even ones vanish."""
+        return self.order + 1 + self.order % 2
+
+    @online
+    def init(self, model: Model, prior: Distribution, t0: Time) -> ReferenceBelief:
+        size = len(prior.mean)
+        reference = prior.mean if self.reference is None else self.reference
+        if len(reference) != size:
+            raise InputError(
+                f"`reference` has {len(reference)} entries, but the prior has {size}. Give the "
+                "whole state at `t0`, with any parameters that `augment` added."
+            )
+        require_room(size, self._checked_order, size)
+        estimate = GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
+        return ReferenceBelief(estimate, reference, jnp.zeros(size))
+
+    @online
+    def predict(self, model: Model, belief: ReferenceBelief, t0: Time, t1: Time) -> ReferenceBelief:
+        reference, chol = belief.reference, belief.chol
+        basis, full = (basis_of(len(reference), k) for k in (self.order, self._checked_order))
+        scale = _scale(model, reference, t0, t1)
+        start = full.seed(reference, jnp.diag(scale))
+        moved, status = model.dynamics.advance(start, t0, t1, model.args)
+        noise = model.dynamics.process_noise(reference, t0, t1, model.args)
+        kept, dropped = jnp.split(full.interpolate(moved), [basis.size], axis=1)
+
+        def deviation_after(deviation: Array) -> Array:
+            return kept[:, 1:] @ basis.monomials(deviation / scale)[1:]
+
+        deviation, end = belief.mean - reference, moved.value + noise.mean
+        change = push(deviation_after, basis.seed(deviation, chol))
+        doubt = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
+        certain = deviation - jnp.clip(deviation, -doubt, doubt)
+        error = jax.jvp(deviation_after, (deviation,), (belief.error,))[1]
+        error = error + dropped @ full.monomials(certain / scale)[basis.size :]
+        status = first_failure(belief.status, status, noise.status)
+        estimate = PolynomialBelief(Series(end + change.value, change.terms), noise.factor, status)
+        return ReferenceBelief(estimate, end, lax.stop_gradient(error))
+
+    @online
+    def update(
+        self, belief: ReferenceBelief, measurement: Measurement
+    ) -> tuple[ReferenceBelief, Innovation]:
+        return self._update(PolynomialBelief.update, belief, measurement)
+
+    @online
+    def update_and_link(
+        self, belief: ReferenceBelief, measurement: Measurement
+    ) -> tuple[ReferenceBelief, Innovation, Link]:
+        return self._update(PolynomialBelief.update_and_link, belief, measurement)
+
+    def _update(self, update: Any, belief: ReferenceBelief, measurement: Measurement) -> Any:
+        prediction = PolynomialBelief.of(belief.estimate, self.order)
+
+        def given(value: Array) -> tuple[Array, Any]:
+            outcome = update(prediction, eqx.tree_at(lambda row: row.value, measurement, value))
+            return outcome[0].mean, outcome
+
+        # The update takes out of the error what the sensor sees of it, times the gain.
+        seen = jax.jvp(measurement.predict, (prediction.series.value,), (belief.error,))[1]
+        mean, mended, (after, *rest) = jax.jvp(given, (measurement.value,), (seen,), has_aux=True)
+        error = lax.stop_gradient(belief.error - mended)
+        allowed = self.max_error * jnp.linalg.norm(after.chol, axis=1)
+        allowed = allowed + _NEGLIGIBLE * (jnp.abs(mean) + jnp.abs(belief.error))
+        left = jnp.any(jnp.abs(error) > allowed)
+        status = first_failure(after.status, status_if(left, Status.OUT_OF_RANGE))
+        estimate = GaussianBelief(jnp.where(left, jnp.nan, mean), after.chol, status)
+        return ReferenceBelief(estimate, belief.reference, error), *rest
+
+
+def _scale(model: Model, reference: Float[Array, " n"], t0: Time, t1: Time) -> Float[Array, " n"]:
+    """Lengths to expand in, which unlike the covariance owe nothing to the data."""
+    dynamics = model.dynamics
+
+    def pilot(x: Series) -> Series:
+        if not isinstance(dynamics, ODE):
+            return dynamics.advance(x, t0, t1, model.args)[0]
+        return push(lambda x: x + (t1 - t0) * dynamics.rate(t0, x, model.args), x)
+
+    return natural_scale(pilot, reference, 2)

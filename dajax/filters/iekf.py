@@ -1,0 +1,61 @@
+"""The iterated extended Kalman filter."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax.distributions import Distribution
+from dajax.dynamics.integration import Time
+from dajax.filters.base import Belief, Filter, Innovation, Link
+from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval
+from dajax.filters.kalman import GaussianBelief, separate
+from dajax.filters.online import online
+from dajax.model import Measurement, Model
+
+
+class IEKF(Filter):
+    """The iterated extended Kalman filter, which relinearises the flow as well as the sensor.
+
+    Each row is a Gauss-Newton fit of the state at the row before, and of the process noise since.
+    Choose it when measurements are far sharper than the prior and pin down what bends the model.
+    It needs only first derivatives, so it also suits large states.
+
+    Args:
+        tolerance: Stop at a step this short, in standard deviations of the new estimate.
+        max_iterations: Fail after this many, unless the steps have fallen below 0.1.
+    """
+
+    tolerance: Float[Array, ""]
+    max_iterations: int = eqx.field(static=True)
+
+    def __init__(self, tolerance: Any = TOLERANCE, max_iterations: int = MAX_ITERATIONS) -> None:
+        self.tolerance = as_scalar(tolerance, "tolerance")
+        require_positive(self.tolerance, "tolerance", or_zero=True)
+        self.max_iterations = as_count(max_iterations, "max_iterations")
+
+    @online
+    def init(self, model: Model, prior: Distribution, t0: Time) -> GaussianBelief:
+        return GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
+
+    @online
+    def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> Interval:
+        return Interval.over(model, GaussianBelief(belief.mean, belief.chol, belief.status), t0, t1)
+
+    @online
+    def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
+        return self.update_and_link(belief, measurement)[:2]
+
+    @online
+    def update_and_link(
+        self, belief: Belief, measurement: Measurement
+    ) -> tuple[GaussianBelief, Innovation, Link]:
+        interval = Interval.of(belief)
+        joint, innovation = interval.most_probable(measurement, self.tolerance, self.max_iterations)
+        kept = 2 * len(interval.mean)
+        after, link = separate(
+            GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)
+        )
+        return after, innovation, link

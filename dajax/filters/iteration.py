@@ -1,0 +1,134 @@
+"""Iterating to a fixed point, with implicit derivatives that work in both modes and to any depth."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float
+
+from dajax._base.interpreter import run_plain
+from dajax._base.tracing import stage
+
+# Rounding and the integrator's error put a floor under the steps. A floor up to this will do.
+_GOOD_ENOUGH = 0.1
+_PATIENCE = 3
+_LONGEST_LEAP = 10.0
+
+
+class Iterate(NamedTuple):
+    """One pass of an iteration.
+
+    Attributes:
+        proposal: Where to go next.
+        distance: How far that is, in standard deviations.
+        findings: Any pytree of what was worked out on the way.
+    """
+
+    proposal: Float[Array, " k"]
+    distance: Float[Array, ""]
+    findings: Any = None
+
+
+Pass = Callable[[Sequence[Array], Array], Iterate]
+
+
+def fixed_point(
+    step: Callable[[Array], Iterate], start: Float[Array, " k"], tolerance: Any, limit: int
+) -> tuple[Iterate, Bool[Array, ""]]:
+    """The pass of `step` that came closest to proposing its own input, and whether it converged.
+
+    `start` is taken as a step from the origin, towards which the iteration retreats if it must.
+    """
+    jaxpr, consts, structure = stage(step, start)
+
+    def opened(consts: Sequence[Array], point: Array) -> Iterate:
+        return jax.tree.unflatten(structure, run_plain(jaxpr, consts, [point]))
+
+    blank = jax.tree.unflatten(structure, [var.aval for var in jaxpr.outvars])
+    start, tolerance = lax.stop_gradient((start, jnp.asarray(tolerance)))
+    _, best = _iterate(opened, blank, limit, list(consts), start, tolerance)
+    return best, best.distance <= jnp.maximum(tolerance, _GOOD_ENOUGH)
+
+
+class _Progress(NamedTuple):
+    passes: Array
+    idle: Array
+    point: Array
+    last: tuple[Array, Array]
+    best: tuple[Array, Iterate]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _iterate(
+    step: Pass, blank: Any, limit: int, consts: list[Array], start: Array, tolerance: Array
+) -> tuple[Array, Iterate]:
+    def advance(state: _Progress) -> _Progress:
+        point, least = state.point, state.best[1].distance
+        found = step(consts, point)
+        finite, change = jnp.isfinite(found.distance), found.proposal - point
+        ahead = _secant(*state.last, point, change)
+        retreat = state.last[0] + (point - state.last[0]) / 4
+        return _Progress(
+            state.passes + 1,
+            jnp.where(found.distance < 0.9 * least, 0, state.idle + 1),
+            jnp.where(finite, ahead, retreat),
+            _select(finite, (point, change), state.last),
+            _select(found.distance < least, (point, found), state.best),
+        )
+
+    def unfinished(state: _Progress) -> Array:
+        least = state.best[1].distance
+        stalled = (state.idle >= _PATIENCE) & (least <= _GOOD_ENOUGH)
+        hopeful = jnp.isfinite(state.point).all() & (state.passes < limit)
+        return hopeful & (least > tolerance) & ~stalled
+
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
+    best = (start, nothing._replace(distance=jnp.float64(jnp.inf)))
+    state = _Progress(jnp.int32(0), jnp.int32(0), start, (jnp.zeros_like(start), start), best)
+    return lax.while_loop(unfinished, advance, state).best
+
+
+def _secant(before: Array, last_change: Array, point: Array, change: Array) -> Array:
+    """The next point. Where the steps swing or creep, Anderson's method of depth one mends them.
+
+    It leaves alone steps that grow, since those lead away from a point of least probability.
+    """
+    bend = change - last_change
+    weight = jnp.sum(change * bend) / jnp.sum(bend * bend)
+    slow = jnp.sum(change**2) > 0.01 * jnp.sum(last_change**2)
+    weight = jnp.where(slow & (weight < 1), jnp.maximum(weight, -_LONGEST_LEAP), 0.0)
+    return point + change - weight * (point - before + bend)
+
+
+def _select(condition: Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
+
+
+def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any) -> Any:
+    consts, d_consts = primals[0], tangents[0]
+    point, _ = _iterate(step, blank, limit, *primals)
+    # Only what moves is differentiated, as a flow pays for each number that is.
+    moving = [
+        i
+        for i, tangent in enumerate(d_consts)
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    ]
+
+    def of_moving(values: list[Array], point: Array) -> Iterate:
+        replaced = dict(zip(moving, values, strict=True))
+        return step([replaced.get(i, const) for i, const in enumerate(consts)], point)
+
+    values, changes = ([each[i] for i in moving] for each in (consts, d_consts))
+    best, linear = jax.linearize(of_moving, values, point)
+    still, identity = [jnp.zeros_like(value) for value in values], jnp.eye(len(point))
+    feedback = jax.vmap(lambda unit: linear(still, unit).proposal, out_axes=1)(identity)
+    push = linear(changes, jnp.zeros_like(point)).proposal
+    d_point = jnp.linalg.inv(identity - feedback) @ push
+    return (point, best), (d_point, linear(changes, d_point))
+
+
+_iterate.defjvp(_iterate_jvp, symbolic_zeros=True)

@@ -1,7 +1,7 @@
 """Nonlinear estimation in JAX: Taylor maps of flows, high-order filters and variational fits."""
 
 from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
-from dajax.batch import FitResult, GaussNewton, fit
+from dajax.batch import FitResult, GaussNewton, Variational, fit
 from dajax.distributions import Discrete, Distribution, Gaussian, Moments, propagate
 from dajax.dynamics import ODE, Transition, flow
 from dajax.filters import (
@@ -77,6 +77,7 @@ __all__ = [
     "TaylorMap",
     "Transition",
     "Tuned",
+    "Variational",
     "augment",
     "compare",
     "cramer_rao",

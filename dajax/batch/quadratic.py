@@ -44,13 +44,9 @@ class Quadratic(NamedTuple):
         """To the minimum, in standard deviations."""
         return jnp.linalg.norm(self.pull)
 
-    def with_gradient(self, gradient: Float[Array, " n"]) -> "Quadratic":
-        return self._replace(pull=jnp.where(self.seen, -gradient @ self.axes, 0.0))
-
-    def bent(self, bend: Float[Array, "n n"]) -> "Quadratic":
-        """With a term added to the Hessian in the unknowns."""
-        axes = jnp.where(self.seen[None, :], self.axes, 0.0)
-        return self._replace(hessian=self.hessian + axes.T @ (bend + bend.T) @ axes / 2)
+    @property
+    def seen_axes(self) -> Float[Array, "n n"]:
+        return jnp.where(self.seen[None, :], self.axes, 0.0)
 
     def factor(self) -> Float[Array, "n n"]:
         """Of the inverse Hessian in the unknowns. NaN unless the point is a minimum."""

@@ -79,7 +79,7 @@ class _Scales(NamedTuple):
 def search(
     method: Method, problem: Problem, status: Int[Array, ""]
 ) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
-    """The last point, the number of steps tried and a status. Does nothing unless `status` is OK."""
+    """The last point, the number of steps tried, and a status that starts as `status`."""
     measured = jnp.cumsum(jnp.sum(problem.rows.mask, axis=1))
     fewest = jnp.minimum(jnp.sum(measured < 2 * problem.own) + 1, problem.count)
     signal = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))

@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from dajax._base.errors import first_failure
 from dajax.batch.problem import Problem, Rows
 from dajax.batch.stops import NODES, Stops, by_cells, every_row
-from dajax.dynamics import ODE
-from dajax.dynamics.control import with_probes
-from dajax.dynamics.integration import Time
+from dajax.dynamics import ODE, Dynamics
+from dajax.dynamics.control import with_probes, without_probes
+from dajax.dynamics.integration import Outcome, Time
 from dajax.model import Model
 from dajax.taylor.series import Series
 
@@ -26,7 +25,8 @@ class Point(NamedTuple):
     Attributes:
         x: Its value.
         tangent: Its derivative in the unknowns, if wanted.
-        local: Its derivative in the whole state at the start of its crowded cell, if wanted.
+        local: Its derivative, if wanted, in the whole state at the first stop of its crowded cell,
+            or otherwise at the stop before.
     """
 
     x: Float[Array, "... own"]
@@ -76,7 +76,8 @@ def cross(
 
     def attempt(reach: Array) -> Leg:
         stops = plan(problem, rows, count, reach)
-        return Leg(stops, *_visit(problem, start, parameters, before, stops, reach))
+        points, end, status = visit(problem, start, parameters, before, stops)
+        return Leg(stops, points, end, reach, status)
 
     if start.local is None or not interpolates(problem):
         return attempt(reach)
@@ -85,13 +86,9 @@ def cross(
 
     def again(state: tuple[Leg, Array]) -> tuple[Leg, Array]:
         leg = attempt(jnp.minimum(state[0].reach, state[1]))
-        assert leg.points.local is not None
-        # A cell's first stop holds the derivative across the hop that led to it.
-        opening = ~leg.stops.inner[:, None, None]
-        local = jnp.where(opening, jnp.eye(problem.own, problem.size), leg.points.local)
-        # Each column is held to its largest entry, since others may be rounding alone.
-        scale = _sizes(start.x)[None, :, None]
-        local = local / scale
+        # Each column is held to its largest entry, since the others may be rounding alone.
+        sizes = _sizes(jnp.abs(leg.points.x).max(axis=0))
+        local = within_cells(leg.stops, leg.points) / sizes[None, :, None]
         local /= jnp.maximum(jnp.abs(local).max(axis=(0, 1), keepdims=True), 1e-300)
         checks = (leg.points.x, rtol, ode.atol), (local, 0.0, jnp.maximum(rtol, _DERIVATIVE_RTOL))
         return leg, jnp.where(leg.status == 0, leg.stops.safe_reach(*checks), jnp.inf)
@@ -101,9 +98,16 @@ def cross(
     return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, first)[0]
 
 
-def _visit(
-    problem: Problem, start: Point, parameters: Array, before: Time, stops: Stops, reach: Array
-) -> tuple[Point, Point, Array, Array]:
+def within_cells(stops: Stops, points: Point) -> Float[Array, "rows own n"]:
+    """The derivative at each stop in the state at the first stop of its cell."""
+    assert points.local is not None
+    return jnp.where(stops.inner[:, None, None], points.local, jnp.eye(*points.local.shape[1:]))
+
+
+def visit(
+    problem: Problem, start: Point, parameters: Float[Array, " p"], before: Time, stops: Stops
+) -> tuple[Point, Point, Int[Array, ""]]:
+    """The points at all the stops, the last of them, and a status."""
     own = problem.own
 
     def step(state: Any) -> Any:
@@ -119,7 +123,7 @@ def _visit(
             tangent = moving @ point.tangent + driven @ problem.basis[own:]
             point = Point(x, tangent, jnp.where(continued, chained, matrix))
         points = jax.tree.map(lambda all, one: all.at[k].set(one), points, point)
-        return k + 1, point, stops.times[k], points, first_failure(status)
+        return k + 1, point, stops.times[k], points, status
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(stops.times), *x.shape)), start)
     _, end, _, points, status = lax.while_loop(
@@ -127,7 +131,7 @@ def _visit(
         step,
         (0, start, before, blank, jnp.int32(0)),
     )
-    return points, end, reach, status
+    return points, end, status
 
 
 @eqx.filter_jit  # so that every use shares one trace of the field
@@ -140,34 +144,41 @@ def hop(
     derivatives: bool,
 ) -> tuple[Float[Array, " own"], Float[Array, "own n"] | None, Int[Array, ""]]:
     """The moving part of the state at `t1`, its derivative in the whole state, and a status."""
-    dynamics, own, state = model.dynamics, len(x), jnp.concatenate([x, parameters])
+    state = jnp.concatenate([x, parameters])
     sizes = _sizes(state)
-    whole = with_probes(Series(state, (jnp.diag(sizes),) if derivatives else ()))
+    whole = Series(state, (jnp.diag(sizes),) if derivatives else ())
+    end, status = advance_head(model.dynamics, whole, len(x), t0, t1, model.args)
+    return end.value, end.terms[0] / sizes[None, :] if derivatives else None, status
 
-    def moving(series: Series) -> Series:
-        return jax.tree.map(lambda part: part[:own], series)
 
-    def with_parameters(series: Series) -> Series:
-        return jax.tree.map(lambda part, all: jnp.concatenate([part, all[own:]]), series, whole)
+def advance_head(
+    dynamics: Dynamics, whole: Series, size: int, t0: Time, t1: Time, args: PyTree
+) -> Outcome:
+    """Advance the first `size` entries of a series whose other entries are constant.
 
-    if isinstance(dynamics, ODE):
-        # The parameters stay out of the integrator, whose work would grow with their square.
-        field, structure = dynamics.on_series(state, model.args)
-        if 2 * structure.positions > own:
-            structure = structure._replace(positions=0)
-        integrate = dynamics._integrator(structure)
-        end, status = lax.cond(
-            t1 == t0,
-            lambda: (moving(whole), jnp.int32(0)),
-            lambda: integrate(
-                lambda t, y: moving(field(t, with_parameters(y))), moving(whole), t0, t1
-            ),
-        )
-    else:
-        end, status = dynamics.advance(whole, t0, t1, model.args)
-        end = moving(end)
-    matrix = end.terms[0][:, : len(state)] / sizes[None, :] if derivatives else None
-    return end.value, matrix, status
+    Those stay out of the integrator, whose work would otherwise grow with their square.
+    """
+
+    def head(series: Series) -> Series:
+        return jax.tree.map(lambda part: part[:size], series)
+
+    if not isinstance(dynamics, ODE):
+        end, status = dynamics.advance(whole, t0, t1, args)
+        return head(end), status
+    field, structure = dynamics.on_series(whole.value, args)
+    if 2 * structure.positions > size:
+        structure = structure._replace(positions=0)
+    probed = with_probes(whole)
+
+    def rate(t: Time, y: Series) -> Series:
+        return head(field(t, jax.tree.map(lambda a, b: jnp.concatenate([a, b[size:]]), y, probed)))
+
+    end, status = lax.cond(
+        t1 == t0,
+        lambda: (head(probed), jnp.int32(0)),
+        lambda: dynamics._integrator(structure)(rate, head(probed), t0, t1),
+    )
+    return without_probes(end, whole.directions), status
 
 
 def _sizes(x: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -1,0 +1,178 @@
+"""The conjugate system over one interval: the costate, and its variations."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dajax._base.errors import InputError
+from dajax.batch.trajectory import advance_head
+from dajax.dynamics import ODE
+from dajax.dynamics.integration import Time
+from dajax.dynamics.parameters import Parameters
+from dajax.model import Model
+from dajax.taylor.series import Series
+
+Vector = Float[Array, " own"]
+Constants = Float[Array, " p"]
+
+# Without its own `jit`, so that the field can close over the model. Were the model an argument,
+# `BacksolveAdjoint` would integrate a costate for every number in it.
+_diffeqsolve = inspect.unwrap(diffrax.diffeqsolve)
+
+_CHECKPOINTS = 16
+_VARIATION_RTOL = 1e-8
+_ARRIVAL_RTOL = 1e-3
+
+
+class _Controller(diffrax.PIDController):
+    """Tries the whole interval first, which saves the evaluations that choose a first step."""
+
+    def init(self, terms, t0, t1, y0, dt0, args, func, error_order):  # noqa: ANN001, ANN202
+        return super().init(terms, t0, t1, y0, t1 - t0, args, func, error_order)
+
+
+def _smooth_flow(model: Model) -> ODE | None:
+    """The ODE, unless the dynamics are a map: a `Transition`, or an ODE in fixed steps."""
+    ode = model.dynamics
+    return ode if isinstance(ode, ODE) and ode.steps is None else None
+
+
+def _is_stiff(ode: ODE) -> bool:
+    return isinstance(ode.solver, diffrax.AbstractImplicitSolver)
+
+
+def _map(model: Model, t0: Time, t1: Time) -> Callable[[Vector, Constants], Vector]:
+    return lambda x, p: model.dynamics.move(jnp.concatenate([x, p]), t0, t1, model.args)[0][
+        : len(x)
+    ]
+
+
+def _rate(model: Model, t: Time, x: Vector, parameters: Constants) -> Vector:
+    assert isinstance(model.dynamics, ODE)
+    return model.dynamics.rate(t, jnp.concatenate([x, parameters]), model.args)[: len(x)]
+
+
+def _transposed(function: Callable[..., Array], weights: Array, *at: Array) -> tuple[Any, ...]:
+    """A function's value, and the gradients of its product with `weights`."""
+    try:
+        value, transpose = jax.vjp(function, *at)
+        return value, *transpose(weights)
+    except ValueError as error:
+        if "everse-mode" not in str(error):
+            raise
+        raise InputError(
+            "`Variational` needs reverse-mode derivatives of the dynamics, which a `while_loop` "
+            "does not have. Use `GaussNewton()`, or a loop of fixed length."
+        ) from error
+
+
+def carry_back(
+    model: Model,
+    adjoint: diffrax.AbstractAdjoint | None,
+    x: Vector,
+    parameters: Constants,
+    costate: Vector,
+    t0: Time,
+    t1: Time,
+) -> tuple[Vector, Constants]:
+    """From the state at `t0` and the costate at `t1`: the costate at `t0`, and the parameters' gain."""
+    ode = _smooth_flow(model)
+    if ode is None:
+        return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]
+    if adjoint is None:
+        # Integrating a stiff state backwards would blow up.
+        checkpointed = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
+        adjoint = checkpointed if _is_stiff(ode) else diffrax.BacksolveAdjoint()
+
+    def flow(x: Vector, parameters: Constants) -> Vector:
+        solution = _diffeqsolve(
+            diffrax.ODETerm(lambda s, x, p: (t1 - t0) * _rate(model, t0 + s * (t1 - t0), x, p)),
+            ode.solver or diffrax.Dopri8(),
+            t0=0.0,
+            t1=1.0,
+            dt0=None,
+            y0=x,
+            args=parameters,
+            stepsize_controller=_Controller(jnp.maximum(ode.rtol, 1e-14), ode.atol),
+            adjoint=adjoint,
+            max_steps=ode.max_steps,
+            throw=False,
+        )
+        assert solution.ys is not None
+        return solution.ys[0] * jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
+
+    # The costate's size is arbitrary, and `atol` is not.
+    size = _size(costate)
+    before, gain = lax.cond(
+        t1 == t0,
+        lambda: (costate / size, jnp.zeros_like(parameters)),
+        lambda: _transposed(flow, costate / size, x, parameters)[1:],
+    )
+    return size * before, size * gain
+
+
+def vary(
+    model: Model,
+    state: Series,
+    costates: tuple[Vector, Vector],
+    t0: Time,
+    t1: Time,
+) -> tuple[Float[Array, "own k"], Float[Array, "k k"], Bool[Array, ""]]:
+    """Carry k variations of the state over an interval, and find its share of the Hessian.
+
+    Args:
+        model: The dynamics.
+        state: The whole state at `t0`, with the variations as its first-order term.
+        costates: The costate at `t0` and at `t1`.
+
+    Returns:
+        The variations at `t1`, the second derivatives of the state there weighted by the costate,
+        and whether those can be trusted.
+    """
+    (start, end), variations = costates, state.terms[0]
+    own, size = len(start), len(variations)
+    x, parameters = jnp.split(state.value, [own])
+    ode = _smooth_flow(model)
+    if ode is None or _is_stiff(ode):
+
+        def along(change: Array) -> tuple[Array, ...]:
+            def both(x: Vector, parameters: Constants) -> tuple[Array, ...]:
+                return _transposed(_map(model, t0, t1), end, x, parameters)
+
+            return jax.jvp(both, (x, parameters), tuple(jnp.split(change, [own])))[1]
+
+        moved, *changes = jax.vmap(along, 1, 1)(variations)
+        return moved, variations.T @ jnp.concatenate(changes), jnp.bool_(True)
+
+    # The canonical system, shot forwards. The Hessian is minus the product of the variations of
+    # the state and of the costate at the end, as in the paper's eq. 22.
+    def canonical(t: Time, y: Array, _: Any) -> Array:
+        x, costate, _, parameters = jnp.split(y, [own, 2 * own, own + size])
+        rate, *slopes = _transposed(lambda *at: _rate(model, t, *at), costate, x, parameters)
+        return jnp.concatenate([rate, -slopes[0], -slopes[1], jnp.zeros_like(parameters)])
+
+    system = eqx.tree_at(
+        lambda ode: (ode.field, ode.rtol, ode.parameters),
+        ode,
+        (canonical, jnp.maximum(ode.rtol, _VARIATION_RTOL), Parameters()),
+    )
+    scale = _size(start)
+    middle = Series(jnp.pad(start / scale, (0, size - own)), (jnp.zeros_like(variations),))
+    y = jax.tree.map(lambda z, new: jnp.concatenate([z[:own], new, z[own:]]), state, middle)
+    y, status = advance_head(system, y, own + size, t0, t1, None)
+    moved, changes = jnp.split(y.terms[0], [own])
+    # Where the state contracts fast the costate grows as fast, and so do its errors.
+    miss = jnp.abs(scale * y.value[own : 2 * own] - end).max()
+    arrived = (status == 0) & (miss <= _ARRIVAL_RTOL * jnp.maximum(scale, _size(end)))
+    return moved, -scale * jnp.concatenate([moved, variations[own:]]).T @ changes, arrived
+
+
+def _size(costate: Vector) -> Float[Array, ""]:
+    return jnp.maximum(jnp.abs(costate).max(), 1e-300)

@@ -21,8 +21,10 @@ from dajax.filters.energy import (
     above,
     compose,
     dot,
+    doubled,
     find_peak,
     log_determinant,
+    move,
     widen,
 )
 from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
@@ -133,7 +135,7 @@ class DAMAP(Filter):
         else:  # truncated about the prediction, and only then moved
             prior = _prior(basis, interval.before, maps, jnp.eye(size, size + 1, 1))
             prior = prior._replace(
-                energy=compose(double, prior.energy, deviation[:size]),
+                energy=move(basis, prior.energy, deviation[:size]),
                 earlier=compose(basis, prior.earlier, deviation[:size]),
             )
         squares = (double.exponents == 2).any(axis=1) & (double.exponents.sum(axis=1) == 2)
@@ -198,12 +200,12 @@ class _Prior(NamedTuple):
 
 def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 1+n"]) -> _Prior:
     """In any variables of which s, the linearised deviation of z, is the given affine function."""
-    double = basis_of(basis.variables, 2 * basis.order)
+    double = doubled(basis)
     both = compose(basis, jnp.vstack([maps.back, log_determinant(basis, maps.back)]), s)
     bend, growth = both[:-1], both[-1]
     earlier = widen(basis, maps.z[:, None]) + widen(basis, s) + bend
     higher, argument = jnp.where(maps.carried, before.higher, 0.0), before.frame @ earlier
-    moved = compose(double, higher, argument)
+    moved = move(basis, higher, argument)
 
     def error(points: Array) -> Array:
         monomials = double.monomials(points)

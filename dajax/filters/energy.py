@@ -1,4 +1,4 @@
-"""An energy, which is minus a log-density, as a polynomial: building one and finding its minimum."""
+"""Polynomial energies, which are minus a log-density: building one and finding its minimum."""
 
 import functools
 from typing import NamedTuple
@@ -73,16 +73,45 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Polynomials) ->
     return algebra.substitute(basis, shifted, basis, widen(basis, inner))
 
 
+def move(basis: Basis, energy: Float[Array, " double"], inner: Polynomials) -> Array:
+    """`compose` for an energy of twice the order of `basis`, at a fifth of the cost.
+
+    The energy is a quadratic form in the monomials of `basis`, so only those are expanded.
+    """
+    double, inner = doubled(basis), widen(basis, inner)
+    blocks = [jnp.ones((1, 1)), inner]
+    for k in range(2, basis.order + 1):
+        parent, variable = basis.parents(k)
+        left, right, product = _pairs(basis, blocks[-1].shape[1])
+        terms = blocks[-1][parent].T[left] * inner[variable].T[right]
+        blocks.append(jax.ops.segment_sum(terms, product, double.size).T)
+    monomials = jnp.concatenate([widen(double, block) for block in blocks])
+    product = _pairs(basis, basis.size)[2]
+    form = (energy[product] / np.bincount(product)[product]).reshape(basis.size, basis.size)
+    # Of two factors one is within `basis`. A pair of which both are is met in either order.
+    left, right, product = _pairs(basis, double.size)
+    table = monomials.T @ (form @ monomials[:, : basis.size])
+    terms = table.ravel()[left * basis.size + right] * np.where(left < basis.size, 1.0, 2.0)
+    return jax.ops.segment_sum(terms, product, double.size)
+
+
 def dot(basis: Basis, x: Polynomials, y: Polynomials) -> Float[Array, " double"]:
     """The scalar product of two vectors of polynomials: exact, so of twice the order."""
-    double = basis_of(basis.variables, 2 * basis.order)
-    return jax.ops.segment_sum((x.T @ y).ravel(), _products(basis), double.size)
+    product = _pairs(basis, basis.size)[2]
+    return jax.ops.segment_sum((x.T @ y).ravel(), product, doubled(basis).size)
+
+
+def doubled(basis: Basis) -> Basis:
+    return basis_of(basis.variables, 2 * basis.order)
 
 
 @functools.cache
-def _products(basis: Basis) -> np.ndarray:
-    double = basis_of(basis.variables, 2 * basis.order)
-    return double.index(basis.exponents[:, None] + basis.exponents[None, :]).ravel()
+def _pairs(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first `count` monomials times those of `basis`, up to twice its order."""
+    double = doubled(basis)
+    degrees = double.exponents.sum(axis=1)
+    left, right = np.nonzero(degrees[:count, None] + degrees[: basis.size] <= double.order)
+    return left, right, double.index(double.exponents[left] + double.exponents[right])
 
 
 def log_determinant(basis: Basis, curve: Polynomials) -> Float[Array, " size"]:

@@ -1,4 +1,4 @@
-"""Iterating to a fixed point, with implicit derivatives that work in both modes and to any depth."""
+"""Iterating to a fixed point, with implicit derivatives in both modes and to any depth."""
 
 import functools
 from collections.abc import Callable, Sequence

@@ -1,5 +1,6 @@
 """What the benchmarks share: one core, float64, timing and tables. Import it before JAX."""
 
+import itertools
 import os
 import platform
 import resource
@@ -57,6 +58,6 @@ def hardware():
 def print_table(title, header, rows):
     """As Markdown, ready for docs/performance.md."""
     print(f"\n{title} ({hardware()}, {jax.default_backend()})\n")
-    for row in [header, ["---"] * len(header), *rows]:
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{x:.3g}" if isinstance(x, float) else str(x) for x in row)
         print("| " + " | ".join(cells) + " |", flush=True)

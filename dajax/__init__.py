@@ -2,8 +2,16 @@
 
 from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
 from dajax.batch import FitResult, GaussNewton, Variational, fit
-from dajax.distributions import Discrete, Distribution, Gaussian, Moments, propagate
-from dajax.dynamics import ODE, Transition, flow
+from dajax.distributions import (
+    Discrete,
+    Distribution,
+    Gaussian,
+    LogDensity,
+    Moments,
+    StudentT,
+    propagate,
+)
+from dajax.dynamics import ODE, Transition, flow, split_flow
 from dajax.filters import (
     DAMAP,
     EKF,
@@ -37,7 +45,7 @@ from dajax.studies import (
     simulate,
     tune,
 )
-from dajax.taylor import TaylorMap, expand
+from dajax.taylor import PiecewiseMap, TaylorMap, expand
 
 __all__ = [
     "DAMAP",
@@ -61,11 +69,13 @@ __all__ = [
     "Innovation",
     "InputError",
     "Link",
+    "LogDensity",
     "Measurement",
     "Model",
     "Moments",
     "NumericalError",
     "Observations",
+    "PiecewiseMap",
     "Positive",
     "PositiveDefinite",
     "PrecisionError",
@@ -73,6 +83,7 @@ __all__ = [
     "Sensitivity",
     "Sensor",
     "Status",
+    "StudentT",
     "Study",
     "TaylorMap",
     "Transition",
@@ -91,5 +102,6 @@ __all__ = [
     "sensitivity",
     "simulate",
     "smooth",
+    "split_flow",
     "tune",
 ]

@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 
 _WORTH_UNROLLING = Limits(length=32, work=600)
 
+
 def lanes_for(numbers: int) -> int:
     """How many problems to work on at once when each keeps `numbers` floats in play.
 
@@ -28,6 +29,7 @@ def lanes_for(numbers: int) -> int:
     copies to fit the cache goes alone, and fills the registers by itself.
     """
     return 256 if numbers <= 32 else 64 if numbers <= 2000 else 1
+
 
 def in_lanes(function: Callable[..., Result], lanes: int) -> Callable[..., Result]:
     """`function` of array pytrees, run `lanes` cases at a time when it is under `jax.vmap`.

@@ -20,7 +20,6 @@ from jaxtyping import Array
 from dajax._base.hints import computed_once
 
 
-
 class Limits(NamedTuple):
     """The longest sum, and the most multiplications in a matrix product, worth unrolling."""
 
@@ -83,7 +82,9 @@ def _reduction(eqn: JaxprEqn, shape: tuple[int, ...], limits: Limits) -> Rewrite
     if not 0 < math.prod(shape[axis] for axis in axes) <= limits.length:
         return None
     combine = _FOLDS[eqn.primitive.name]
-    return lambda x: functools.reduce(lambda x, axis: _fold(combine, _parts(x, axis), axis), axes, x)
+    return lambda x: functools.reduce(
+        lambda x, axis: _fold(combine, _parts(x, axis), axis), axes, x
+    )
 
 
 def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrite:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -12,20 +14,27 @@ from dajax._base.checks import as_count
 from dajax._base.errors import InputError
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.discrete import Discrete
+from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
 from dajax.distributions.variables import Needs, Source, Summary, Variables, plan, true_degree
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap
+from dajax.taylor.piecewise import PiecewiseMap
 from dajax.taylor.series import Series
 
 _MOST_MOMENTS = 10_000_000
+_QUASI_RANDOM_POINTS = 1 << 18
+
+Map = TaylorMap | PiecewiseMap
 
 
-def propagate(m: TaylorMap, distribution: Distribution, moments: int = 4) -> Moments:
+def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
     """The mean, the covariance and the higher central moments of a map of a random vector.
 
     They are exact for a `Gaussian` or a `Discrete`, and for `Moments` that reach `moments` times
-    the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`.
+    the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`. A map from
+    `split_flow` is averaged over the points of a `Discrete`, or 2**18 Sobol points of a
+    `Gaussian`.
 
     Args:
         m: A map, or a batch of them, whose axes then lead those of the result. Outputs that are
@@ -33,8 +42,10 @@ def propagate(m: TaylorMap, distribution: Distribution, moments: int = 4) -> Mom
         distribution: That of the map's input itself, not of its deviation from `m.center`.
         moments: The highest order of the central moments.
     """
-    if not isinstance(m, TaylorMap):
-        raise InputError(f"`m` must be a map from `expand` or `flow`, not {type(m).__name__}.")
+    if not isinstance(m, Map):
+        raise InputError(
+            f"`m` must be a map from `expand`, `flow` or `split_flow`, not {type(m).__name__}."
+        )
     if not isinstance(distribution, Distribution):
         raise InputError(
             f"`distribution` must be a distribution, not {type(distribution).__name__}. For a "
@@ -45,19 +56,33 @@ def propagate(m: TaylorMap, distribution: Distribution, moments: int = 4) -> Mom
             f"The map has {m.center.shape[-1]} variables, but the mean of `distribution` has shape "
             f"{distribution.mean.shape}."
         )
-    return Propagated(
-        m, distribution, *_propagate(m, distribution, as_count(moments, "moments", 2))
-    )
+    summed = _as_points(distribution) if isinstance(m, PiecewiseMap) else distribution
+    return Propagated(m, distribution, *_propagate(m, summed, as_count(moments, "moments", 2)))
+
+
+def _as_points(distribution: Distribution) -> Discrete:
+    if isinstance(distribution, Discrete):
+        return distribution
+    if not isinstance(distribution, Gaussian):
+        raise InputError("With a map from `split_flow`, pass a `Gaussian` or a `Discrete` sample.")
+    from scipy.stats import qmc  # slow to import, and needed only here
+
+    normal = qmc.MultivariateNormalQMC(np.zeros(len(distribution.mean)), rng=0)
+    half = normal.random(_QUASI_RANDOM_POINTS // 2)
+    points = np.concatenate([half, -half])
+    # With the first two moments made exact, only the map's curvature is sampled.
+    points = np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
+    return Discrete(distribution.mean[None, :] + points @ distribution.chol.T)
 
 
 class Propagated(Moments):
     """Moments that remember where they came from, and so can be sampled."""
 
-    map: TaylorMap
+    map: Map
     source: Distribution
 
     def __init__(
-        self, map: TaylorMap, source: Distribution, mean: Array, chol: Array, table: Array
+        self, map: Map, source: Distribution, mean: Array, chol: Array, table: Array
     ) -> None:
         self.map, self.source, self.mean, self.chol, self.table = map, source, mean, chol, table
 
@@ -70,8 +95,8 @@ class Propagated(Moments):
 
 
 @eqx.filter_jit
-def _propagate(m: TaylorMap, distribution: Distribution, moments: int) -> Summary:
-    def each(m: TaylorMap) -> Summary:
+def _propagate(m: Map, distribution: Distribution, moments: int) -> Summary:
+    def each(m: Any) -> Summary:
         if m.center.ndim > 1:
             return lax.map(each, m)
         if isinstance(distribution, Discrete):

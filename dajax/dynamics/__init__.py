@@ -3,6 +3,7 @@
 from dajax.dynamics.base import Dynamics
 from dajax.dynamics.flow import flow
 from dajax.dynamics.ode import ODE
+from dajax.dynamics.splitting import split_flow
 from dajax.dynamics.transition import Transition
 
-__all__ = ["ODE", "Dynamics", "Transition", "flow"]
+__all__ = ["ODE", "Dynamics", "Transition", "flow", "split_flow"]

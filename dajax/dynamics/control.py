@@ -44,7 +44,9 @@ def watched(y: Series) -> Series:
 
 
 def _largest(*terms: Array) -> Array:
-    return functools.reduce(jnp.maximum, [x for t in terms for x in jnp.unstack(jnp.abs(t), axis=-1)])
+    return functools.reduce(
+        jnp.maximum, [x for t in terms for x in jnp.unstack(jnp.abs(t), axis=-1)]
+    )
 
 
 class Tolerance(eqx.Module):

@@ -28,7 +28,7 @@ Field = Callable[[Array, Series], Series]
 Column = Callable[[Int[Array, ""]], list[Series]]
 
 _FIXED_COLUMNS = 5
-_GUESSED_GAIN = 0.02
+_BEST_GAIN = 1e-4
 _MARGIN = 5.0  # aiming this far inside the tolerance wastes the fewest evaluations on orbits
 
 
@@ -95,7 +95,9 @@ def _step(
 
     def fill(k: Array, table: list[Series]) -> list[Series]:
         put = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return jax.tree.map(lambda rows, row: put(rows, row, allow_negative_indices=False), table, column(k + 1))
+        return jax.tree.map(
+            lambda rows, row: put(rows, row, allow_negative_indices=False), table, column(k + 1)
+        )
 
     def combine(weights: Array, table: list[Series], constants: Series) -> Series:
         parts = jax.tree.map(lambda rows: sum(weights[j] * rows[j] for j in range(most)), table)
@@ -108,7 +110,7 @@ def _step(
 
     def refine(state: tuple[Array, list[Series], _Progress]) -> Any:
         done, table, before = state
-        k = jnp.maximum(done + 1, fewest)
+        k = jnp.maximum(done + 1, fewest - 1)
         table = lax.fori_loop(done, k, fill, table)
         probes, fixed = [watched(part) for part in table], watched(constants)
         error = tolerance.measure(
@@ -116,16 +118,19 @@ def _step(
             absolute(combine(weights[k - 1], probes, fixed)),
             combine(error_weights[k - 1], probes, jax.tree.map(jnp.zeros_like, fixed)),
         )
+        # Two columns can agree by chance, as they do exactly for x' = -3x over a unit step. So no
+        # column is believed to improve on the one before by more than `_BEST_GAIN`.
+        error = jnp.maximum(error, _BEST_GAIN * before.error)
         # Each column left would cut the error by about what the last one did.
-        gain = jnp.where(done == 0, _GUESSED_GAIN, jnp.clip(error / before.error, 1e-3, 1.0))
-        outlook = functools.reduce(
-            lambda x, j: jnp.where(j >= k, x * gain, x), range(fewest, most), error
-        )
-        active = (k < most) & (error > 1) & (outlook < jnp.where(done == 0, 1e9, 1e3))
+        gain = jnp.where(error < before.error, error / before.error, 1.0)
+        outlook = error
+        for j in range(fewest, most):
+            outlook = jnp.where(j >= k, outlook * gain, outlook)
+        active = (k < fewest) | ((k < most) & (error > 1) & (outlook < 1e3))
         after = _Progress(active, weights[k - 1], error, outlook)
         return k, table, jax.tree.map(functools.partial(jnp.where, before.active), after, before)
 
-    state = (0, empty, _Progress(jnp.bool_(True), weights[0], jnp.ones(()), jnp.ones(())))
+    state = (0, empty, _Progress(jnp.bool_(True), weights[0], jnp.zeros(()), jnp.zeros(())))
     _, table, end = lax.while_loop(lambda state: any_lane(state[2].active), refine, state)
     return absolute(combine(end.weights, table, constants)), (end.error, _MARGIN * end.outlook)
 
@@ -135,8 +140,6 @@ class _Progress(NamedTuple):
     weights: Float[Array, " columns"]
     error: Float[Array, ""]
     outlook: Float[Array, ""]
-
-
 
 
 def _rows(y: Series, start: int, stop: int | None) -> Series:

@@ -123,7 +123,11 @@ def _scale(
     # At order two a scale that is off costs only its own ratio in accuracy, so one step will do.
     field, _ = ode.on_series(x0, args)
 
-    def euler(x: Series) -> Series:
-        return jax.tree.map(lambda x, rate: x + (end - t0) * rate, x, field(t0, x))
+    def ahead(x: Series, span: Array, rate: Series) -> Series:
+        return jax.tree.map(lambda x, rate: x + span * rate, x, rate)
 
-    return natural_scale(euler, x0, 2)
+    def midpoint(x: Series) -> Series:
+        half = (end - t0) / 2
+        return ahead(x, 2 * half, field(t0 + half, ahead(x, half, field(t0, x))))
+
+    return natural_scale(midpoint, x0, 2)

@@ -102,7 +102,9 @@ def _solve(
             status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),
         )
         y1 = jax.tree.map(lambda y: jnp.where(status == 0, y, jnp.nan), y1)
-        return jax.tree.map(functools.partial(jnp.where, span == 0), (y0, jnp.int32(0)), (y1, status))
+        return jax.tree.map(
+            functools.partial(jnp.where, span == 0), (y0, jnp.int32(0)), (y1, status)
+        )
 
     lanes = lanes_for(sum(leaf.size for leaf in jax.tree.leaves(y0)))
     return in_lanes(solve, lanes)(arrays, consts, y0, t0, t1)

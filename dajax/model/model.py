@@ -53,7 +53,7 @@ class Model(eqx.Module):
     def measurement(
         self, time: Any, value: Any, std: Any = None, context: PyTree = None
     ) -> Measurement:
-        """One row of data, ready for a filter's `update`. The arguments are rows of `Observations`."""
+        """One row of `Observations`, ready for a filter's `update`."""
         time, size = as_scalar(time, "time"), self.sensor.size
         value = jnp.atleast_1d(as_floats(value, "value", allow_nan=True))
         if value.shape != (size,):

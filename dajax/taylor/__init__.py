@@ -2,5 +2,6 @@
 
 from dajax.taylor.expansion import expand
 from dajax.taylor.map import TaylorMap
+from dajax.taylor.piecewise import PiecewiseMap
 
-__all__ = ["TaylorMap", "expand"]
+__all__ = ["PiecewiseMap", "TaylorMap", "expand"]

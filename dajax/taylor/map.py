@@ -211,11 +211,7 @@ class TaylorMap(eqx.Module):
         return int(value)
 
     def _deviation(self, dx: Any) -> Float[Array, "... n"]:
-        size = self._basis.variables
-        dx = dx if isinstance(dx, jax.Array) else as_floats(dx, "dx", allow_nan=True)
-        dx = dx.astype(float).reshape(dx.shape or (1,))
-        if dx.shape[-1] != size:
-            raise InputError(f"`dx` must have shape [..., {size}], but has shape {dx.shape}.")
+        dx = as_deviation(dx, self._basis.variables)
         self._common_batch(dx.shape[:-1])
         return dx
 
@@ -261,6 +257,14 @@ class TaylorMap(eqx.Module):
         return jnp.broadcast_to(
             self.coefficients.reshape(padded), (*self._batch, *out, self._basis.size)
         )
+
+
+def as_deviation(dx: Any, size: int) -> Float[Array, "... n"]:
+    dx = dx if isinstance(dx, jax.Array) else as_floats(dx, "dx", allow_nan=True)
+    dx = dx.astype(float).reshape(dx.shape or (1,))
+    if dx.shape[-1] != size:
+        raise InputError(f"`dx` must have shape [..., {size}], but has shape {dx.shape}.")
+    return dx
 
 
 def checked_map(

@@ -1,0 +1,39 @@
+# Every target sets up what it needs, in VENV. Needs only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit scaling
+
+.PHONY: run test test-slow lint validate bench
+
+run: $(VENV)/.core
+	$(BIN)/dajax run configs/orbit.toml
+
+test: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist loadfile -m slow
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+validate: $(VENV)/.core
+	$(BIN)/python -m validation
+
+bench: $(VENV)/.bench
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	touch $@ $(VENV)/.core

@@ -1,0 +1,173 @@
+"""The orbit study, 48 rows a run, against filterpy's UKF and dynamax's EKF.
+
+dajax's times include simulating the data and gathering the statistics; the peers' do not. The peers
+take the fewest fixed steps that are as accurate over a row as dajax's integrator is at 1e-10.
+Usage: python -m benchmarks.filters [NAME ...]
+"""
+
+import itertools
+import sys
+
+from benchmarks.harness import peak_memory_gb, print_table, timed
+
+# isort: split
+import jax
+import jax.numpy as jnp
+import numpy as np
+from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+from scipy.integrate._ivp import dop853_coefficients as dop853
+
+import dajax as dj
+from tests.cases import LENGTH, STD0, X0, kepler, orbit_model, orbit_times, range_and_angles
+
+MODEL, TIMES = orbit_model(), orbit_times()
+SCENARIO = dj.Scenario(MODEL, dj.Gaussian(X0, std=STD0), TIMES, truth=X0)
+STEP, STAGES = TIMES[0], dop853.N_STAGES
+FILTERS = {
+    "EKF": (dj.EKF(), 1024),
+    "HNEKF-2": (dj.HNEKF(2), 800),
+    "HAEKF-2": (dj.HAEKF(2, reference=X0), 800),
+    "IEKF": (dj.IEKF(), 256),
+    "UKF": (dj.UKF(), 256),
+    "HODAKF-2-2, 2 moments": (dj.HODAKF(2, 2, 2), 128),
+    "DAMAP-2": (dj.DAMAP(2), 128),
+    "HODAKF-2-2, 4 moments": (dj.HODAKF(2, 2, 4), 16),
+}
+
+
+def numpy_step(x, dt):
+    """One eighth-order step, which over a row is right to 1e-10."""
+    stages = np.empty((STAGES, 6))
+    for i in range(STAGES):
+        y = x + dt * (dop853.A[i, :i] @ stages[:i])
+        stages[i, :3], stages[i, 3:] = y[3:], y[:3] * -((y[:3] @ y[:3]) ** -1.5)
+    return x + dt * (dop853.B @ stages)
+
+
+def jax_step(x):
+    stages = []
+    for weights in dop853.A[:STAGES]:
+        y = x + STEP * sum(w * k for w, k in zip(weights, stages, strict=False) if w)
+        stages.append(kepler(0.0, y, None))
+    return x + STEP * sum(w * k for w, k in zip(dop853.B, stages, strict=True) if w)
+
+
+def numpy_sensor(x):
+    r = np.sqrt(x[:3] @ x[:3])
+    return np.array([r, np.arctan2(x[1], x[0]), np.arcsin(x[2] / r)])
+
+
+def wrapped_difference(a, b):
+    difference = a - b
+    difference[1] = (difference[1] + np.pi) % (2 * np.pi) - np.pi
+    return difference
+
+
+def wrapped_mean(points, weights):
+    offsets = points - points[0]
+    offsets[:, 1] = (offsets[:, 1] + np.pi) % (2 * np.pi) - np.pi
+    return points[0] + weights @ offsets
+
+
+def filterpy_run(mean, values):
+    points = MerweScaledSigmaPoints(6, alpha=1.0, beta=2.0, kappa=0.0)
+    ukf = UnscentedKalmanFilter(
+        6,
+        3,
+        STEP,
+        numpy_sensor,
+        numpy_step,
+        points,
+        z_mean_fn=wrapped_mean,
+        residual_z=wrapped_difference,
+    )
+    ukf.x, ukf.P, ukf.Q, ukf.R = (
+        mean,
+        np.diag(STD0**2),
+        np.zeros((6, 6)),
+        np.array(MODEL.sensor.noise.cov),
+    )
+    for value in values:
+        ukf.predict()
+        ukf.update(value)
+    return ukf.x
+
+
+def dynamax_run(mean, values):
+    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+
+    transition = jax.jacfwd(jax_step)(mean)  # dynamax starts with an update
+    params = ParamsNLGSSM(
+        initial_mean=jax_step(mean),
+        initial_covariance=transition @ jnp.diag(STD0**2) @ transition.T,
+        dynamics_function=jax_step,
+        dynamics_covariance=jnp.zeros((6, 6)),
+        emission_function=lambda x: range_and_angles(0.0, x, None),
+        emission_covariance=MODEL.sensor.noise.cov,
+    )
+    return extended_kalman_filter(params, values).filtered_means[-1]
+
+
+def main():
+    truth = np.asarray(dj.flow(dj.ODE(kepler, 1e-14, 1e-14), X0, 0.0, TIMES, 0).constant)
+    local = max(
+        np.abs(numpy_step(a, STEP) - b).max() for a, b in itertools.pairwise(truth)
+    )
+    print(f"The peers' integrator is off by at most {local:.1e} over a row.")
+    rng = np.random.default_rng(0)
+    means = X0 + STD0 * rng.normal(size=(1024, 6))
+    values = np.array([numpy_sensor(x) for x in truth])
+    values = values + np.asarray(MODEL.sensor.noise.std) * rng.normal(size=(1024, *values.shape))
+
+    def rms(ends):
+        return float(LENGTH * np.sqrt(np.mean(np.sum((np.array(ends) - truth[-1])[:, :3] ** 2, 1))))
+
+    ukf = timed(lambda: [filterpy_run(means[i], values[i]) for i in range(16)], 2)
+    baseline = ukf.best / 16
+
+    def rows():
+        yield ["filterpy UKF", 16, rms(ukf.result), "", 1e3 * baseline, 1.0, ""]
+        for name in sys.argv[1:] or FILTERS:
+            estimator, runs = FILTERS[name]
+            key = jax.random.key(0)
+            study = timed(lambda: dj.monte_carlo(estimator, SCENARIO, runs, key, progress=False), 3)  # noqa: B023
+            error = float(LENGTH * np.linalg.norm(study.result.rmse[-1, :3]))
+            each = study.best / runs
+            yield [
+                name,
+                runs,
+                error,
+                study.first - study.best,
+                1e3 * each,
+                baseline / each,
+                peak_memory_gb(),
+            ]
+        batch = jax.jit(
+            lambda *data: jax.lax.map(lambda run: dynamax_run(*run), data, batch_size=64)
+        )
+        ekf = timed(lambda: batch(means, values))
+        each = ekf.best / 1024
+        yield [
+            "dynamax EKF",
+            1024,
+            rms(ekf.result),
+            ekf.first - ekf.best,
+            1e3 * each,
+            baseline / each,
+            "",
+        ]
+
+    header = [
+        "filter",
+        "runs",
+        "final RMS, m",
+        "compiling, s",
+        "a run, ms",
+        "speed-up",
+        "peak so far, GB",
+    ]
+    print_table("The orbit study", header, rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,171 @@
+"""`split_flow`: domain splitting, for uncertainties too large for one polynomial."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.checks import as_args, as_count, as_floats, as_scalar, as_vector, require_positive
+from dajax._base.errors import InputError, NumericalError, Status
+from dajax.dynamics.flow import flow, require_ode
+from dajax.dynamics.integration import Time
+from dajax.dynamics.ode import ODE
+from dajax.taylor.map import TaylorMap
+from dajax.taylor.piecewise import PiecewiseMap, Tree
+
+
+@dataclasses.dataclass
+class _Box:
+    offset: np.ndarray
+    half_widths: np.ndarray
+    depth: int = 0
+    variable: int = 0  # the one to halve
+    children: tuple[int, int] | None = None
+    map: Any = None
+    error: Any = None
+
+
+def split_flow(
+    ode: ODE,
+    x0: Any,
+    half_widths: Any,
+    t0: Any,
+    t1: Any,
+    order: int = 4,
+    tolerance: Any = 1e-4,
+    args: PyTree = None,
+    *,
+    max_pieces: int = 4096,
+    throw: bool = True,
+) -> PiecewiseMap:
+    """The flow over a box of initial states, halved until each piece's map is accurate enough.
+
+    Choose it when `flow(...).truncation_error(half_widths)` is too large. The number of pieces
+    depends on the data, so this call cannot be traced; its result can.
+
+    Args:
+        ode: The dynamics.
+        x0: The middle of the box.
+        half_widths: Its extent in each variable. A zero holds that variable fixed.
+        t0: The initial time.
+        t1: The final time.
+        order: The degree of each map, at least 2.
+        tolerance: The largest truncation error, in the state's units: one number, or one a state.
+        args: Passed to the field.
+        max_pieces: The limit on pieces.
+        throw: Whether to raise if the limit is reached, or to return the pieces so far with the
+            `error` that they reach and a status.
+    """
+    ode, x0, args = require_ode(ode), as_vector(x0, "x0"), as_args(args)
+    t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+    if any(
+        isinstance(leaf, jax.core.Tracer)
+        for leaf in jax.tree.leaves((ode, x0, half_widths, t0, t1, tolerance, args))
+    ):
+        raise InputError("`split_flow` cannot be traced. Call it first, and trace its result.")
+    half_widths = _per_state(half_widths, "half_widths", len(x0), or_zero=True)
+    tolerance = _per_state(tolerance, "tolerance", len(x0), or_zero=False)
+    order, max_pieces = as_count(order, "order", 2), as_count(max_pieces, "max_pieces")
+    batch = 8 if jax.default_backend() == "cpu" else 256
+
+    def excess(box: _Box) -> float:
+        return float(np.max(box.error / tolerance))
+
+    boxes = [_Box(np.zeros(len(x0)), half_widths)]
+    generation = boxes[:]
+    while generation:
+        for start in range(0, len(generation), batch):
+            group = generation[start : start + batch]
+            filled = group + group[-1:] * (batch - len(group))  # one size, so one compilation
+            centers = np.asarray(x0) + np.stack([box.offset for box in filled])
+            widths = np.stack([box.half_widths for box in filled])
+            results = _survey(ode, centers, widths, half_widths, t0, t1, order, args, tolerance)
+            maps, errors, variables = jax.device_get(results)
+            for i, box in enumerate(group):
+                box.map = jax.tree.map(lambda x, i=i: x[i], maps)
+                box.error, box.variable = errors[i], int(variables[i])
+        worst_first = sorted(
+            (box for box in generation if excess(box) > 1), key=excess, reverse=True
+        )
+        room = max_pieces - (len(boxes) + 1) // 2
+        generation = [half for box in worst_first[:room] for half in _halve(box, boxes)]
+
+    leaves = [box for box in boxes if box.children is None]
+    error = np.max([box.error for box in leaves], axis=0)
+    status = Status.OUT_OF_RANGE if (error > tolerance).any() else Status.OK
+    if status and throw:
+        worst = np.argmax(error / tolerance)
+        cause = " The flow itself fails in part of the box." if np.isinf(error).any() else ""
+        raise NumericalError(
+            f"`split_flow` reached its limit of {max_pieces} pieces with an error of "
+            f"{error[worst]:.2g}, against a tolerance of {tolerance[worst]:.2g}.{cause} Raise "
+            "`max_pieces` or `order`, or pass throw=False to get these pieces.",
+            status,
+        )
+    maps = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *[box.map for box in leaves])
+    widths = jnp.asarray(np.stack([box.half_widths for box in leaves]))
+    fields = (jnp.asarray(half_widths), maps, widths, jnp.asarray(error), jnp.int32(status))
+    return PiecewiseMap(x0, *fields, _tree(boxes))
+
+
+def _per_state(value: Any, name: str, size: int, or_zero: bool) -> np.ndarray:
+    array = as_floats(value, name)
+    if array.shape not in ((), (size,)):
+        raise InputError(f"`{name}` must have shape ({size},), but has shape {array.shape}.")
+    require_positive(array, name, or_zero=or_zero)
+    return np.broadcast_to(array, (size,)).copy()
+
+
+@eqx.filter_jit
+def _survey(
+    ode: ODE,
+    centers: Float[Any, "batch n"],
+    widths: Float[Any, "batch n"],
+    whole: Float[Any, " n"],
+    t0: Time,
+    t1: Time,
+    order: int,
+    args: PyTree,
+    tolerance: Float[Any, " n"],
+) -> tuple[TaylorMap, Array, Array]:
+    """Each piece's map, its error, and the variable whose halving would cut that the most."""
+
+    def one(center: Array, widths: Array) -> tuple[TaylorMap, Array, Array]:
+        scale = jnp.where(widths > 0, widths, jnp.where(widths.any(), widths.max(), 1.0))
+        m = flow(ode, center, t0, t1, order, args, scale=scale)
+        halved = widths[None, :] * (1 - jnp.eye(len(widths) + 1, len(widths)) / 2)
+        errors = m.truncation_error(halved)
+        gains = jnp.where(widths > 0, jnp.max(errors[:-1] / tolerance[None, :], axis=1), jnp.inf)
+        least_split = jnp.argmax(widths / jnp.where(whole > 0, whole, 1.0))
+        usable = jnp.isfinite(errors).all()
+        return (
+            m,
+            jnp.where(usable, errors[-1], jnp.inf),
+            jnp.where(usable, jnp.argmin(gains), least_split),
+        )
+
+    return jax.vmap(one)(centers, widths)
+
+
+def _halve(box: _Box, boxes: list[_Box]) -> list[_Box]:
+    step = np.where(np.arange(len(box.offset)) == box.variable, box.half_widths / 2, 0.0)
+    halves = [
+        _Box(box.offset + side * step, box.half_widths - step, box.depth + 1) for side in (-1, 1)
+    ]
+    box.children, box.map = (len(boxes), len(boxes) + 1), None
+    boxes.extend(halves)
+    return halves
+
+
+def _tree(boxes: list[_Box]) -> Tree:
+    return Tree(
+        variable=jnp.asarray(np.array([box.variable for box in boxes])),
+        threshold=jnp.asarray(np.array([box.offset[box.variable] for box in boxes])),
+        children=jnp.asarray(np.array([box.children or (i, i) for i, box in enumerate(boxes)])),
+        piece=jnp.asarray(np.cumsum([box.children is None for box in boxes]) - 1),
+        depth=max(box.depth for box in boxes),
+    )

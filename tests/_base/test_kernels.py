@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from jax import lax
+
+from dajax._base.lanes import in_lanes
+from dajax._base.linalg import cholesky, covariance, triangularize
+
+factors = jax.jit(lambda rows: (triangularize(rows), cholesky(covariance(rows))))
+change = jax.jit(lambda rows, d: jax.jvp(lambda x: covariance(triangularize(x)), [rows], [d])[1])
+
+
+@given(st.integers(0, 10_000), st.integers(0, 4))
+def test_factors_of_any_rank_in_any_units(seed, rank):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-9, 9, size=(4, 1))
+    rows = rng.normal(size=(4, rank)) @ rng.normal(size=(rank, 6))
+    for factor in factors(units * rows):
+        np.testing.assert_array_equal(np.triu(factor, 1), 0)
+        np.testing.assert_allclose(covariance(factor / units), rows @ rows.T, atol=1e-10)
+    d = rng.normal(size=(4, 6))
+    expected = d @ rows.T + rows @ d.T
+    np.testing.assert_allclose(
+        change(units * rows, units * d) / (units * units.T), expected, atol=1e-8
+    )
+
+
+def awkward(x, index, shared):
+    """Loops of differing lengths, branches, gathers and updates."""
+    count, y = lax.while_loop(lambda s: s[1] @ s[1] < 50, lambda s: (s[0] + 1, 1.5 * s[1]), (0, x))
+    y = lax.cond(x[0] > 0, jnp.sin, jnp.cos, y).at[index].set(x.max())
+    total, steps = lax.scan(lambda c, row: (c + row @ y, c), 0.0, shared)
+    return count, jnp.linalg.solve(shared + jnp.outer(x, x), y), total * steps[index], shared.sum()
+
+
+def test_lanes_give_what_vmap_gives():
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(11, 3)), rng.integers(3, size=11), rng.normal(size=(3, 3))
+    expected = jax.jit(jax.vmap(awkward, (0, 0, None)))(*args)
+    for lanes in (1, 4):
+        results = jax.jit(jax.vmap(in_lanes(awkward, lanes), (0, 0, None)))(*args)
+        for result, reference in zip(results, expected, strict=True):
+            np.testing.assert_allclose(result, reference, rtol=1e-11)

@@ -1,0 +1,35 @@
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_import_is_light_and_changes_no_setting():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import dajax
+assert all(jax.config.values[name] == value for name, value in before.items())
+heavy = {"matplotlib", "typer", "erfa", "astropy_iers_data", "dajax.astro", "dajax.cli", "dajax.io"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_a_wheel_holds_the_package_and_runs_the_main_job(tmp_path):
+    pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT]
+    subprocess.run(pip, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dajax-*.whl"))) as wheel:
+        files = {p for p in (ROOT / "dajax").rglob("*") if p.is_file() and p.suffix != ".pyc"}
+        assert {path.relative_to(ROOT).as_posix() for path in files} <= set(wheel.namelist())
+        wheel.extractall(tmp_path)
+    shutil.copy(ROOT / "configs" / "orbit.toml", tmp_path)
+    command = [sys.executable, "-m", "dajax", "run", "orbit.toml", "--runs", "8", "--out", "out"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    assert (tmp_path / "out" / "summary.json").exists()

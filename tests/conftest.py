@@ -2,12 +2,20 @@ import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Tests spend their time compiling, and these more than halve it. Setting XLA_FLAGS, even to
+# nothing, brings back the optimised code; `make validate` and the notebooks always run that.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if jaxlib.__version__.startswith("0.10."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 settings.register_profile(
     "seeded",

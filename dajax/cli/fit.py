@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pydantic
 
 import dajax
@@ -11,6 +12,7 @@ from dajax.cli.estimators import Method
 from dajax.cli.orbit_inputs import prepare
 from dajax.cli.orbit_settings import OrbitSettings
 from dajax.cli.output import Output
+from dajax.cli.terminal import warn
 
 
 class Settings(OrbitSettings):
@@ -34,10 +36,17 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     title = f"{orbit.object}, {settings.method.label}, {int(fit.iterations)} iterations"
     statistics = orbit_report.report_residuals(title, stages, output)
     orbit_report.report_orbit(settings, [states[1:]], output)
+    chi_square = float(np.nanmean(np.divide(fit.residuals, orbit.observations.std) ** 2))
+    if chi_square > orbit_report.OVERCONFIDENT:
+        warn(
+            f"the residuals are {np.sqrt(chi_square):.3g} times `sigma`, so the state's sigmas are "
+            "too small; raise --sigma, or model more forces"
+        )
     return {
         "object": orbit.object,
         "rms_m": orbit_report.rms_m(stages["fit"]),
         "prediction_rms_m": orbit_report.rms_m(stages["prediction"]),
+        "chi_square_per_measurement": chi_square,
         "iterations": fit.iterations,
         **orbit_report.report_state(settings, states[0], orbit.names, fit.mean, fit.cov),
         "residuals": statistics,

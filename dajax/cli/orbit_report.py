@@ -18,6 +18,8 @@ from dajax.plot.residuals import UNITS
 from dajax.plot.residuals import residuals as plot_residuals
 
 MAX_STATES = 100_000
+# A mean square of residuals over their variances above this earns a note.
+OVERCONFIDENT = 10
 
 _STATE = ("x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s")
 
@@ -160,7 +162,7 @@ def report_state(
     ]
     parameters = {}
     for name, value, variance in list(zip(names, mean.tolist(), np.diag(cov), strict=True))[6:]:
-        unit, size = parameter_unit(name)
+        unit, size = _parameter_unit(name)
         parameters[name] = {"value": value / size, "std": np.sqrt(variance) / size, "unit": unit}
         rows.append((name, f"{value / size:14.7g}", parameters[name]["std"], unit))
     epoch = state.epochs[0].iso(digits=9)
@@ -179,9 +181,10 @@ def report_state(
     }
 
 
-def parameter_unit(name: str) -> tuple[str, float]:
+def _parameter_unit(name: str) -> tuple[str, float]:
     """The unit in which a parameter is shown, and its size in SI."""
     kind, bias, _ = name.partition("_bias")
     if bias:
         return UNITS.get(kind, ("s", 1.0))
-    return ("m" if name.startswith("station_offset") else ""), 1.0
+    units = {"station_offset": "m", "empirical linear": "m/s3", "empirical": "m/s2"}
+    return next((unit for start, unit in units.items() if name.startswith(start)), ""), 1.0

@@ -1,7 +1,7 @@
 """`dajax track`: a filter run over tracking data, and a forecast from its last state."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -21,7 +21,6 @@ from dajax.cli.terminal import warn
 SETTLING_STEPS = 6
 # Roughly what each set of forces leaves out of a medium orbit, in m2/s3.
 _PROCESS_NOISE = {"j2": 1e-7, "full": 1e-12}
-_OVERCONFIDENT = 10
 
 
 class Settings(OrbitSettings):
@@ -29,14 +28,17 @@ class Settings(OrbitSettings):
     process_noise: NonNegative = pydantic.Field(
         default_factory=lambda keys: _PROCESS_NOISE[keys.get("forces", "full")]
     )
+    gate: Annotated[float, pydantic.Field(gt=0, le=1)] | None = None
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
     orbit, later, account = prepare(settings, settings.process_noise)
     last, end = orbit.epochs[-1], orbit.observations.times[-1]
     epochs = orbit_report.grid(settings, last, 3600 * settings.predict_hours)
-    filter = settings.filter.build(reference=orbit.guess, key=jax.random.key(settings.seed))
-    result = dajax.run_filter(filter, orbit.model, orbit.prior, orbit.observations)
+    filter = settings.filter.build(key=jax.random.key(settings.seed))
+    result = dajax.run_filter(
+        filter, orbit.model, orbit.prior, orbit.observations, gate=settings.gate
+    )
 
     mean, cov = result.mean[-1], result.cov[-1]
     stages = {
@@ -50,8 +52,12 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     statistics = orbit_report.report_residuals(title, stages, output)
     filtered = orbit.ephemeris(result.mean, result.cov)
     orbit_report.report_orbit(settings, [filtered, states[1:]], output)
+    if rejected := int(result.rejected.sum()):
+        warn(
+            f"the gate left out {rejected} of {len(orbit.epochs)} steps; the residuals include them"
+        )
     nis = _nis_per_measurement(result)
-    if nis > _OVERCONFIDENT:
+    if nis > orbit_report.OVERCONFIDENT:
         warn(
             f"the prediction errors are {np.sqrt(nis):.2g} times what the filter expects, so its "
             "sigmas are too small; raise --process-noise or --sigma, or try another --filter"
@@ -62,6 +68,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         "prediction_rms_m": orbit_report.rms_m(stages["prediction"]),
         "forecast_rms_m": orbit_report.rms_m(stages["forecast"]),
         "steps": len(orbit.epochs),
+        "rejected": rejected,
         "nis_per_measurement": nis,
         "log_likelihood": result.log_likelihood,
         **orbit_report.report_state(settings, states[0], orbit.names, mean, cov),
@@ -72,7 +79,9 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 def _nis_per_measurement(result: dajax.FilterResult) -> float:
     """Near 1 for a filter whose sigmas are honest."""
-    return float(np.nansum(result.nis) / np.isfinite(result.innovation).sum())
+    used = ~np.asarray(result.rejected)
+    count = np.isfinite(np.asarray(result.innovation)[used]).sum()
+    return float(np.nansum(np.asarray(result.nis)[used]) / count) if count else np.nan
 
 
 def _after_settling(series: Sequence[Residuals], epochs: Epoch) -> list[Residuals]:

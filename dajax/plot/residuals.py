@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterable
 
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Residuals
+from dajax.plot.style import axes
 
 # The unit in which people quote each kind of measurement, and its size in SI.
 UNITS = {
@@ -44,7 +44,7 @@ def residuals(
     unit, size = UNITS[having[0].kind]
     stations = sorted({one.station for one in series if one.station})
 
-    ax = ax or pyplot.subplots(layout="constrained")[1]
+    ax = axes(ax)
     ax.axhline(0, color="0.6", linewidth=0.8)
     marks = {}
     for one in having:

@@ -48,7 +48,7 @@ def navigation_model(variant: int = 1, ballistic: float = 0.0) -> Model:
         raise InputError(f"`variant` must be 1, 2 or 3, not {variant!r}.")
     noise = Gaussian(np.zeros(6), std=np.repeat(_VARIANTS[variant], 3) / 3)
     args = {"ballistic": as_floats(ballistic, "ballistic")}
-    return Model(ODE(_navigation_field, 1e-12, 1e-9), Sensor(_whole_state, noise), args)
+    return Model(ODE(navigation_field, 1e-12, 1e-9), Sensor(whole_state, noise), args)
 
 
 def navigation_state(
@@ -101,12 +101,13 @@ def _turning(r: Float[Array, " 3"]) -> Float[Array, " 3"]:
     return _SPIN * jnp.stack([-r[1], r[0], jnp.zeros(())])
 
 
-def _navigation_field(t: Any, x: State, args: Mapping[str, Any]) -> State:
+def navigation_field(t: Any, x: State, args: Mapping[str, Any]) -> State:
+    """The paper's eq. 23, whose air is here the exponential one of the tracking problem."""
     j2 = -_ALPHA_20 / _ALPHA_00
     return _j2_and_drag(x, _ALPHA_00 * _RADIUS, j2 * _RADIUS**2, args["ballistic"])
 
 
-def _whole_state(t: Any, x: State, args: Any) -> State:
+def whole_state(t: Any, x: State, args: Any) -> State:
     return x
 
 

@@ -82,7 +82,7 @@ def carry_back(
     t0: Time,
     t1: Time,
 ) -> tuple[Vector, Constants]:
-    """From the state at `t0` and the costate at `t1`: the costate at `t0`, and the parameters' gain."""
+    """The costate at `t0` and the parameters' gain, from `x` at `t0` and `costate` at `t1`."""
     ode = _smooth_flow(model)
     if ode is None:
         return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]

@@ -12,11 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dajax.batch.adjoint import carry_back, vary
-from dajax.batch.problem import Problem, Rows, Stage, whiten
+from dajax.batch.problem import Problem, Rows, Stage, small_product, whiten
 from dajax.batch.result import Costate
-from dajax.batch.stops import Stops
+from dajax.batch.stops import running_sum
 from dajax.batch.survey import Track, pull_back
-from dajax.batch.trajectory import first_point, plan, visit, within_cells
+from dajax.batch.trajectory import first_point, visit
 from dajax.taylor.series import Series
 
 
@@ -44,17 +44,16 @@ def sweep(
     def through_block(done: Array, carry: Any) -> Any:
         costate, gradient, record = carry
         index = blocks - 1 - done
-        rows, stops, starts = _block(problem, index, stage, track)
-        moving, fixed = _slopes(problem, rows, index, parameters, track)
-        jumps, departures = stops.to_stops(moving), track.departures[index]
+        block = track.of_block(index)
+        moving, fixed = _slopes(problem, problem.block(index, stage)[0], block, parameters)
+        stops, jumps = block.stops, block.stops.to_stops(moving)
 
         def hop(done: Array, carry: Any) -> Any:
             costate, gradient, (leaving, arriving) = carry
             k = stops.count - 1 - done
             end = costate + jumps[k]
-            start, gain = carry_back(
-                problem.model, adjoint, departures[k], parameters, end, starts[k], stops.times[k]
-            )
+            x, span = block.departures[k], (stops.starts[k], stops.times[k])
+            start, gain = carry_back(problem.model, adjoint, x, parameters, end, *span)
             record = Sweep(leaving.at[index, k].set(start), arriving.at[index, k].set(end))
             return start, gradient + gain, record
 
@@ -81,7 +80,7 @@ def dynamics_bend(
     parameters, variations = problem.state(z)[own:], problem.basis @ axes
 
     def through_block(index: Array, carry: Any) -> Any:
-        _, stops, starts = _block(problem, index, stage, track)
+        stops = track.of_block(index).stops
 
         def hop(k: Array, carry: Any) -> Any:
             moved, bend, trusted = carry
@@ -90,7 +89,7 @@ def dynamics_bend(
                 (jnp.concatenate([moved, variations[own:]]),),
             )
             ends = costates.leaving[index, k], costates.arriving[index, k]
-            moved, more, sound = vary(problem.model, state, ends, starts[k], stops.times[k])
+            moved, more, sound = vary(problem.model, state, ends, stops.starts[k], stops.times[k])
             return moved, bend + more, trusted & sound
 
         return lax.fori_loop(0, jnp.where(carry[2], stops.count, 0), hop, carry)
@@ -110,30 +109,36 @@ def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Swe
     parameters = problem.state(z)[own:]
 
     def of_block(index: Array) -> tuple[Array, ...]:
-        rows, stops, starts = _block(problem, index, problem.whole, track)
-        moving, fixed = _slopes(problem, rows, index, parameters, track)
-        start = jnp.concatenate([track.departures[index, 0], parameters])
-        points = visit(problem, first_point(problem, start, True), parameters, starts[0], stops)[0]
-        assert points.local is not None
-        transition, driven = jnp.split(stops.to_rows(within_cells(stops, points)), [own], axis=2)
+        block = track.of_block(index)
+        stops, rows = block.stops, problem.block(index, problem.whole)[0]
+        moving, fixed = _slopes(problem, rows, block, parameters)
+        arriving = costates.arriving[index, stops.index]
+        if stops.weights is None and own == problem.size:
+            return arriving, arriving - moving, fixed, fixed
+        start = first_point(problem, jnp.concatenate([block.departures[0], parameters]), True)
+        local = visit(problem, start, parameters, stops)[0].local
+        assert local is not None
+        within = jnp.where(stops.inner[:, None, None], local, jnp.eye(own, problem.size))
+        transition, driven = jnp.split(stops.to_rows(within).mT, [own], axis=1)
 
-        def product(matrices: Array, vectors: Array) -> Array:
-            return jnp.sum(matrices * vectors[:, :, None], axis=1)
-
-        opens = (stops.index != jnp.roll(stops.index, 1)).at[0].set(True)
+        product = jax.vmap(small_product)
         pulled = product(transition, moving)
-        earlier = jnp.cumsum(pulled, axis=0) - pulled
-        earlier -= earlier[lax.cummax(jnp.where(opens, jnp.arange(len(opens)), 0))]
-        invariant = costates.arriving[index, stops.index] - earlier
-        before = jnp.linalg.solve(transition.mT, invariant[..., None])[..., 0]
+        earlier = running_sum(pulled) - pulled
+        first = jnp.searchsorted(stops.index, stops.index)
+        before = jnp.linalg.solve(transition, (arriving - earlier + earlier[first])[..., None])[
+            ..., 0
+        ]
         after = before - moving
-        within = product(driven, before) - jnp.roll(product(driven, after), 1, axis=0)
-        across = product(points.local[stops.index][..., own:], before)
-        return before, after, jnp.where(opens[:, None], across, within), fixed
+        gains = jnp.where(
+            (first == jnp.arange(len(first)))[:, None],
+            product(local[stops.index].mT[:, own:], before),
+            product(driven, before) - jnp.roll(product(driven, after), 1, axis=0),
+        )
+        return before, after, gains, fixed
 
     parts = lax.map(of_block, jnp.arange(problem.layout[0]))
     before, after, gains, fixed = (lax.collapse(x, 0, 2)[:count] for x in parts)
-    to_come = lax.cumsum(gains + fixed, reverse=True)
+    to_come = running_sum(gains + fixed, reverse=True)
     sides = [jnp.hstack([before, to_come - gains]), jnp.hstack([after, to_come - gains - fixed])]
     first = jnp.concatenate([costates.leaving[0, 0], to_come[0]])
     return Costate(
@@ -142,19 +147,12 @@ def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Swe
     )
 
 
-def _block(problem: Problem, index: Array, stage: Stage, track: Track) -> tuple[Rows, Stops, Array]:
-    """A block's rows, its stops, and the time at which the hop to each starts."""
-    rows, count, before = problem.block(index, stage)
-    stops = plan(problem, rows, count, track.reach[index])
-    return rows, stops, jnp.concatenate([before[None], stops.times[:-1]])
-
-
 def _slopes(
-    problem: Problem, rows: Rows, index: Array, parameters: Array, track: Track
+    problem: Problem, rows: Rows, block: Track, parameters: Array
 ) -> tuple[Float[Array, "rows own"], Float[Array, "rows p"]]:
     """The gradient of each row's cost in the state's two parts."""
 
     def one(row: Rows, x: Array, residual: Array) -> tuple[Array, Array]:
         return pull_back(problem, row, x, parameters, problem.slope(row, whiten(row, residual)))
 
-    return jax.vmap(one)(rows, track.states[index], track.residuals[index])
+    return jax.vmap(one)(rows, block.states, block.residuals)

@@ -22,7 +22,7 @@ from dajax._base.lanes import in_lanes
 from dajax._base.linalg import triangularize
 from dajax.batch.base import Method
 from dajax.batch.implicit import Solution, attach
-from dajax.batch.problem import Problem
+from dajax.batch.problem import Guess, Problem
 from dajax.batch.result import Costate, FitResult
 from dajax.batch.search import search
 from dajax.distributions import Distribution, Gaussian
@@ -72,7 +72,7 @@ def fit(
 
 @eqx.filter_jit
 def _fit(
-    method: Method, model: Model, guess: Gaussian | Array, observations: Observations, t0: Time
+    method: Method, model: Model, guess: Guess, observations: Observations, t0: Time
 ) -> tuple[FitResult, Array]:
     problem = Problem(model, guess, observations, t0)
     arrays, static = eqx.partition((method, problem), eqx.is_array)
@@ -160,20 +160,23 @@ def _check_noise(model: Model, observations: Observations) -> None:
         )
 
 
-def _as_guess(guess: Any, model: Model) -> Gaussian | Array:
+def _as_guess(guess: Any, model: Model) -> Guess:
     if isinstance(guess, Distribution) and not isinstance(guess, Gaussian):
         raise InputError(
             f"`guess` must be an array or a Gaussian, not a {type(guess).__name__}. To match its "
             "moments, pass `Gaussian(guess.mean, guess.cov)`."
         )
-    guess = guess if isinstance(guess, Gaussian) else as_vector(guess, "guess")
-    state = guess.mean if isinstance(guess, Gaussian) else guess
+    if isinstance(guess, Gaussian):
+        state, basis = guess.mean, guess.chol
+    else:
+        state = as_vector(guess, "guess")
+        basis = np.eye(len(state))
     if len(state) <= (added := model.dynamics.parameters.size):
         raise InputError(
             f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
             "that `augment` added."
         )
-    return guess
+    return Guess(state, basis, np.array(isinstance(guess, Gaussian)))
 
 
 def _describe(model: Model, direction: np.ndarray, shares: np.ndarray) -> str:

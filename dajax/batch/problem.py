@@ -1,5 +1,6 @@
 """A fit as its methods see it: unknowns, blocks of rows, and the cost of a row."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from dajax.dynamics.integration import Time
 from dajax.model import Model, Observations
 from dajax.model.measurement import wrap
 
-_BLOCK = 256
+_SMALL_BLOCK, _LARGE_BLOCK = 256, 1024
+_LONGEST_SUM = 8
 _NEAR_ZERO = 1e-4
 
 
@@ -35,6 +37,14 @@ class Rows(NamedTuple):
     context: PyTree
 
 
+class Guess(NamedTuple):
+    """As in `Problem`. A plain guess and a prior look alike, and so share a compiled program."""
+
+    origin: Float[Array, " n"]
+    basis: Any
+    has_prior: Any
+
+
 class Problem(eqx.Module):
     """The state at `t0` is `origin + basis @ z`, and the unknowns are z.
 
@@ -47,18 +57,12 @@ class Problem(eqx.Module):
     t0: Time
     origin: Float[Array, " n"]
     basis: Float[Array, "n n"]
-    has_prior: bool = eqx.field(static=True)
+    has_prior: Bool[Array, ""]
 
-    def __init__(
-        self, model: Model, guess: Gaussian | Array, observations: Observations, t0: Time
-    ) -> None:
+    def __init__(self, model: Model, guess: Guess, observations: Observations, t0: Time) -> None:
         self.model, self.t0 = model, t0
         self.rows = jax.vmap(lambda row: _prepare(model, row))(observations)
-        self.has_prior = isinstance(guess, Gaussian)
-        if isinstance(guess, Gaussian):
-            self.origin, self.basis = guess.mean, guess.chol
-        else:
-            self.origin, self.basis = guess, jnp.eye(len(guess))
+        self.origin, self.basis, self.has_prior = guess
 
     @property
     def size(self) -> int:
@@ -80,7 +84,8 @@ class Problem(eqx.Module):
     @property
     def layout(self) -> tuple[int, int]:
         """The number of blocks and the rows in each. Work goes by blocks, to bound its memory."""
-        blocks = -(-self.count // _BLOCK)
+        most = _SMALL_BLOCK if self.count <= 4 * _LARGE_BLOCK else _LARGE_BLOCK
+        blocks = -(-self.count // most)
         return blocks, -(-self.count // blocks)
 
     @property
@@ -91,7 +96,7 @@ class Problem(eqx.Module):
         return self.origin + self.basis @ z
 
     def prior_slope(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return z if self.has_prior else jnp.zeros_like(z)
+        return jnp.where(self.has_prior, z, 0.0)
 
     def blocks_in(self, stage: Stage) -> Int[Array, ""]:
         return -(-stage.rows // self.layout[1])
@@ -122,12 +127,6 @@ class Problem(eqx.Module):
         difference = jnp.where(row.mask, row.values - predicted - sensor.noise.mean, 0.0)
         return wrap(difference, sensor.angles)
 
-    def error(
-        self, row: Rows, x: Float[Array, " own"], parameters: Float[Array, " p"]
-    ) -> Float[Array, " m"]:
-        """The residual in units of its noise."""
-        return whiten(row, self.residual(row, x, parameters))
-
     def cost(self, error: Float[Array, " m"]) -> Float[Array, ""]:
         """Minus the log-likelihood of a row, up to a constant."""
         noise: Any = self.model.sensor.noise
@@ -136,6 +135,8 @@ class Problem(eqx.Module):
         return -noise.log_density(noise.mean + _width(noise) * error)
 
     def slope(self, row: Rows, error: Float[Array, " m"]) -> Float[Array, " m"]:
+        if self.gaussian:
+            return error
         return jnp.where(row.mask, jax.grad(self.cost)(error), 0.0)
 
     def weight(self, error: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -151,8 +152,16 @@ class Problem(eqx.Module):
         return lax.stop_gradient(jnp.where(secant > 0, secant, 1 / (1 + error**2)))
 
 
-def whiten(row: Rows, residual: Float[Array, " m"]) -> Float[Array, " m"]:
-    return jnp.sum(row.whitener * residual[None, :], axis=1)
+def whiten(row: Rows, residual: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
+    return small_product(row.whitener, residual)
+
+
+def small_product(matrix: Float[Array, "i j"], x: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
+    """`matrix @ x`. Written out, a short product fuses where XLA would call a library."""
+    if len(x) > _LONGEST_SUM:
+        return matrix @ x
+    columns = matrix.reshape(*matrix.shape, *[1] * (x.ndim - 1))
+    return functools.reduce(jnp.add, (columns[:, j] * x[j : j + 1] for j in range(len(x))))
 
 
 def _prepare(model: Model, row: Observations) -> Rows:

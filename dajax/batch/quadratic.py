@@ -75,7 +75,7 @@ def from_factored(problem: Problem, factored: Factored) -> Quadratic:
     lengths = jnp.linalg.norm(triangle[:, :-1], axis=0)
     lengths = jnp.where(lengths > 0, lengths, 1.0)
     left, values, right = jnp.linalg.svd(triangle[:, :-1] / lengths[None, :])
-    seen = values > (_WEAKEST_WITH_PRIOR if problem.has_prior else _WEAKEST)
+    seen = values > jnp.where(problem.has_prior, _WEAKEST_WITH_PRIOR, _WEAKEST)
     left = jnp.where(seen[None, :], left, 0.0)
     return Quadratic(
         axes=right.T / jnp.outer(lengths, jnp.where(seen, values, 1.0)),

@@ -2,8 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from dajax._base.checks import known
+from dajax._base.errors import Status
 from dajax._base.linalg import covariance, safe_sqrt
 
 
@@ -55,3 +58,12 @@ class FitResult(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.status == 0
+
+    def __repr__(self) -> str:
+        if not hasattr(self.mean, "shape") or known(self.mean) is None:
+            return super().__repr__()
+        if runs := self.mean.shape[:-1]:
+            return f"FitResult(runs={runs}, failed={np.count_nonzero(self.status)})"
+        mean, std = (np.array2string(np.asarray(x), threshold=8) for x in (self.mean, self.std))
+        status = Status(int(self.status)).name
+        return f"FitResult({status=!s}, iterations={self.iterations}, {mean=!s}, {std=!s})"

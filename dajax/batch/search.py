@@ -20,6 +20,7 @@ from dajax._base.errors import Status, first_failure, status_if
 from dajax.batch.base import Evaluation, Method, Request
 from dajax.batch.problem import Problem, Stage, whiten
 from dajax.batch.quadratic import blank_quadratic
+from dajax.batch.stops import running_sum
 from dajax.batch.survey import Misfit, blank_track
 
 Tree = TypeVar("Tree")
@@ -28,7 +29,8 @@ _EPS = float(np.finfo(float).eps)
 _SHRINK, _GROW = 4, 3
 _STEPS_IN_A_STAGE = 12
 _SIGNIFICANT = 3.0
-_MOST_REJECTIONS = 40
+_MOST_REJECTIONS, _MOST_IDLE = 40, 3
+_CLOSE_ENOUGH = 0.1
 
 
 class _State(NamedTuple):
@@ -40,6 +42,7 @@ class _State(NamedTuple):
     radius: The longest step allowed.
     steps: The steps tried in this stage.
     rejections: The steps rejected in a row.
+    idle: The steps near the minimum that came no nearer.
     probing: Whether a broken promise still shortens the arc.
     shortened: Whether the arc was shortened, so that the whole arc is still to be tried.
     """
@@ -52,6 +55,7 @@ class _State(NamedTuple):
     iterations: Int[Array, ""]
     steps: Int[Array, ""]
     rejections: Int[Array, ""]
+    idle: Int[Array, ""]
     probing: Bool[Array, ""]
     shortened: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -80,7 +84,7 @@ def search(
     method: Method, problem: Problem, status: Int[Array, ""]
 ) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
     """The last point, the number of steps tried, and a status that starts as `status`."""
-    measured = jnp.cumsum(jnp.sum(problem.rows.mask, axis=1))
+    measured = running_sum(jnp.sum(problem.rows.mask, axis=1))
     fewest = jnp.minimum(jnp.sum(measured < 2 * problem.own) + 1, problem.count)
     signal = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))
 
@@ -102,10 +106,27 @@ def search(
     )
     request, count = _start(blank.z, problem.whole), jnp.zeros((), int)
     first = _State(
-        blank, request, zero, zero, zero, count, count, count, method.safeguard, no, no, status
+        blank,
+        request,
+        zero,
+        zero,
+        zero,
+        count,
+        count,
+        count,
+        count,
+        method.safeguard,
+        no,
+        no,
+        status,
     )
     last = lax.while_loop(lambda state: ~state.done, iterate, first._replace(done=status != 0))
-    return last.best, last.iterations, last.status
+    saddle = ~jnp.isfinite(last.best.quadratic.factor()).all()
+    return (
+        last.best,
+        last.iterations,
+        first_failure(last.status, status_if(saddle, Status.NOT_CONVERGED)),
+    )
 
 
 def _start(z: Array, stage: Stage) -> Request:
@@ -113,17 +134,19 @@ def _start(z: Array, stage: Stage) -> Request:
 
 
 def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    condition = lax.optimization_barrier(condition)  # or XLA compiles it again for every leaf
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _scales(problem: Problem, point: Evaluation, signal: Array) -> _Scales:
-    spare = point.misfit.count - (0 if problem.has_prior else problem.size)
+    spare = point.misfit.count - jnp.where(problem.has_prior, 0, problem.size)
     left = jnp.maximum(point.misfit.squares - point.quadratic.distance**2, 0.0)
     scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
-    most = 0.1 * jnp.maximum(scatter, 1.0)
+    most = _CLOSE_ENOUGH * jnp.maximum(scatter, 1.0)
     rtol = jnp.maximum(getattr(problem.model.dynamics, "rtol", 0.0), 1e-13)
     rounding = jnp.clip(100 * _EPS * signal, 1e-12, most / 10)
-    return _Scales(scatter, rounding, jnp.clip(100 * rtol * signal, 1e-9, most))
+    blur = jnp.clip(100 * rtol * signal, 1e-9, most)
+    return lax.optimization_barrier(_Scales(scatter, rounding, blur))
 
 
 def _judge(
@@ -137,7 +160,8 @@ def _judge(
     gain = jnp.where(usable, (old.misfit.cost - new.misfit.cost) / state.promise, -1.0)
     # Close to the minimum the cost changes by less than its own error; the gradient still tells.
     near = before <= scales.noise
-    gain = jnp.where(usable & near & (after < before), jnp.maximum(gain, 0.5), gain)
+    by_gradient = (before**2 - after**2) / (2 * state.promise)
+    gain = jnp.where(usable & near, jnp.maximum(gain, by_gradient), gain)
     taken = starting | (gain > 1e-4) | ~method.safeguard
     rough = jnp.where(starting, new.status != 0, method.safeguard & ~near & (gain < 0.5))
     slow = ~starting & (~taken | (after > before / 3))
@@ -145,14 +169,17 @@ def _judge(
     radius = jnp.where(gain > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
     radius = jnp.where((gain < 0.25) & old.current, state.length / 4, radius)
     rejections = jnp.where(taken, 0, state.rejections + 1)
+    # A field that is not smooth can leave more than `blur`, which shows as steps that gain nothing.
+    idle = jnp.where(starting, 0, state.idle + (near & (~taken | (after > 0.9 * before))))
     stalled = (slow & old.current & (before <= scales.blur)) | (
-        (rejections > 4) & (before <= 0.1 * scales.noise)
+        (idle >= _MOST_IDLE) & (before <= _CLOSE_ENOUGH * scales.noise)
     )
     state = state._replace(
         best=_pick(taken, new, old),
         request=state.request._replace(renew=slow),
         radius=jnp.where(starting | ~method.safeguard, jnp.inf, radius),
         rejections=rejections,
+        idle=idle,
     )
     # A step with an old Hessian says nothing of how linear the problem is.
     return state, rough & (starting | old.current), stalled
@@ -213,10 +240,7 @@ def _choose(
     status = first_failure(
         best.status,
         status_if(converged & ~quadratic.seen.all(), Status.UNOBSERVABLE),
-        status_if(
-            jnp.where(converged, ~jnp.isfinite(quadratic.factor()).all(), exhausted & stepping),
-            Status.NOT_CONVERGED,
-        ),
+        status_if(~converged & exhausted & stepping, Status.NOT_CONVERGED),
     )
     finished = state._replace(done=jnp.bool_(True), status=status)
     result = _pick(converged | (status != 0), finished, result)
@@ -227,4 +251,4 @@ def _choose(
 
     shorter = Stage(jnp.maximum(stage.rows // _SHRINK, fewest), jnp.ones(()))
     retreat = rough & state.probing & (stage.rows > fewest) & ~exhausted
-    return _pick(retreat, restart(origin, shorter, shortened=~no), result)._replace(best=best)
+    return _pick(retreat, restart(origin, shorter, shortened=~no), result)

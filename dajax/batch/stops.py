@@ -22,6 +22,7 @@ class Stops(NamedTuple):
     """Of each array over the stops only the first `count` entries mean anything.
 
     Attributes:
+        starts: The time of the stop before each stop.
         times: The time of each stop.
         count: The number of stops.
         inner: For each stop, whether it continues a crowded cell.
@@ -30,6 +31,7 @@ class Stops(NamedTuple):
         weights: For each such row, the weights of its cell's stops. None if none can be.
     """
 
+    starts: Float[Array, " rows"]
     times: Float[Array, " rows"]
     count: Int[Array, ""]
     inner: Bool[Array, " rows"]
@@ -72,19 +74,14 @@ class Stops(NamedTuple):
         direct = jnp.where(self.crowded[:, None], 0.0, values)
         return self.over_cells(share, jnp.zeros_like(values).at[self.index].add(direct))
 
-    def safe_reach(self, *checks: tuple[Array, Any, Any]) -> Float[Array, ""]:
-        """A shorter reach if some cell's polynomials miss a tolerance, and otherwise infinity.
+    def safe_reach(self, error_of: Callable[[Callable[[Array], Array]], Array]) -> Float[Array, ""]:
+        """A shorter reach if some cell's polynomials miss their tolerance, and otherwise infinity.
 
-        Each check is the values at the stops, and their relative and absolute tolerances.
+        `error_of` gives a cell's error over that allowed. Its argument picks out the cell's stops.
         """
 
         def check(stop: Array, _: Array, reach: Array) -> Array:
-            error = jnp.zeros(())
-            for values, rtol, atol in checks:
-                nodes = lax.dynamic_slice_in_dim(values, stop, NODES).reshape(NODES, -1)
-                tail = jnp.abs(_TO_SERIES[-2:] @ (nodes - nodes[:1])).max(axis=0)
-                allowed = atol + rtol * jnp.abs(nodes).max(axis=0)
-                error = jnp.maximum(error, jnp.where(tail > 0, tail / allowed, 0.0).max())
+            error = error_of(lambda values: lax.dynamic_slice_in_dim(values, stop, NODES))
             span = self.times[stop + NODES - 1] - self.times[stop]
             shorter = span * jnp.clip(0.8 * error ** (-1 / (NODES - 2)), 0.05, 0.7)
             return jnp.where(error > 1, jnp.minimum(reach, shorter), reach)
@@ -92,19 +89,25 @@ class Stops(NamedTuple):
         return self.over_cells(check, jnp.full((), jnp.inf))
 
 
-def every_row(times: Float[Array, " rows"], count: Int[Array, ""]) -> Stops:
-    never = jnp.zeros(len(times), bool)
-    return Stops(times, count, never, jnp.minimum(jnp.arange(len(times)), count - 1), never, None)
+def interpolation_error(nodes: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
+    """The larger of the last two Chebyshev coefficients."""
+    return jnp.abs(jnp.tensordot(_TO_SERIES[-2:], nodes - nodes[:1], 1)).max(axis=0)
 
 
-def by_cells(times: Float[Array, " rows"], count: Int[Array, ""], reach: Array) -> Stops:
+def every_row(times: Float[Array, " rows"], count: Int[Array, ""], before: Array) -> Stops:
+    never, index = jnp.zeros(len(times), bool), jnp.minimum(jnp.arange(len(times)), count - 1)
+    return Stops(jnp.append(before, times[:-1]), times, count, never, index, never, None)
+
+
+def by_cells(
+    times: Float[Array, " rows"], count: Int[Array, ""], before: Array, reach: Array
+) -> Stops:
     """The stops for the first `count` rows. Later rows must repeat the last of those."""
     size = len(times)
     row = jnp.arange(size)
     cell = jnp.floor((times - times[0]) / reach)
-    first = lax.cummax(jnp.where(cell != jnp.roll(cell, 1), row, 0))
-    last = lax.cummin(jnp.where(cell != jnp.roll(cell, -1), row, size), reverse=True)
-    last = jnp.minimum(last, count - 1)
+    first = jnp.searchsorted(cell, cell, "left")
+    last = jnp.minimum(jnp.searchsorted(cell, cell, "right"), count) - 1
     start, span = times[first], times[last] - times[first]
     crowded = (last - first >= NODES) & (span > 0)
 
@@ -113,18 +116,26 @@ def by_cells(times: Float[Array, " rows"], count: Int[Array, ""], reach: Array) 
     nodes = start + span * jnp.asarray((1 + _POINTS) / 2)[jnp.minimum(place, NODES - 1)]
     nodes = jnp.where(place == NODES - 1, times[last], nodes)
     used = (row < count) & (~crowded | (place < NODES))
-    rank = jnp.cumsum(used) - 1
+    rank = running_sum(used.astype(int)) - 1
     order = jnp.zeros(size, int).at[jnp.where(used, rank, size)].set(row, mode="drop")
 
     x = 2 * (times - start) / jnp.where(crowded, span, 1.0) - 1
     chebyshev = [jnp.ones(size), x]
     while len(chebyshev) < NODES:
         chebyshev.append(2 * x * chebyshev[-1] - chebyshev[-2])
+    stop_times = jnp.where(crowded, nodes, times)[order]
     return Stops(
-        times=jnp.where(crowded, nodes, times)[order],
+        starts=jnp.append(before, stop_times[:-1]),
+        times=stop_times,
         count=rank[-1] + 1,
         inner=(crowded & (place > 0))[order],
         index=jnp.where(crowded, rank[first], rank),
         crowded=crowded,
         weights=jnp.stack(chebyshev, axis=1) @ _TO_SERIES,
     )
+
+
+def running_sum(values: Array, reverse: bool = False) -> Array:
+    """`cumsum` along the first axis. As a loop it compiles to one kernel rather than a dozen."""
+    zero = jnp.zeros_like(values[0])
+    return lax.scan(lambda total, x: (total + x, total + x), zero, values, reverse=reverse)[1]

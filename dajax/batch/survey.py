@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax.batch.problem import Problem, Rows, Stage, whiten
-from dajax.batch.trajectory import cross, first_point
+from dajax.batch.problem import Problem, Rows, Stage, small_product, whiten
+from dajax.batch.stops import Stops
+from dajax.batch.trajectory import cross, first_point, plan
 
 _MOST_FORWARD_COLUMNS = 16
 
@@ -19,15 +20,20 @@ class Track(NamedTuple):
 
     Attributes:
         reach: The length of its cells.
+        stops: Where the integrator stopped.
         departures: The moving part of the state at the stop before each stop.
         states: The same at each row.
         residuals: Measured minus predicted at each row.
     """
 
     reach: Float[Array, " blocks"]
+    stops: Stops
     departures: Float[Array, "blocks rows own"]
     states: Float[Array, "blocks rows own"]
     residuals: Float[Array, "blocks rows m"]
+
+    def of_block(self, index: Array) -> "Track":
+        return jax.tree.map(lambda x: x[index], self)
 
 
 class Misfit(NamedTuple):
@@ -70,7 +76,11 @@ class Survey(NamedTuple):
 def blank_track(problem: Problem) -> Track:
     states = jnp.zeros((*problem.layout, problem.own))
     residuals = jnp.zeros((*problem.layout, problem.model.sensor.size))
-    return Track(jnp.full(len(states), jnp.finfo(float).max), states, states, residuals)
+    reach = jnp.full(len(states), jnp.finfo(float).max)
+    stops = jax.eval_shape(
+        jax.vmap(lambda r: plan(problem, problem.block(0, problem.whole), r)), reach
+    )
+    return Track(reach, jax.tree.map(jnp.zeros_like, stops), states, states, residuals)
 
 
 def survey(
@@ -93,7 +103,7 @@ def survey(
                 problem, factored, rows, states, parameters, tangents, order
             )
         departures = jnp.concatenate([point.x[None], leg.points.x[:-1]])
-        record = Track(leg.reach, departures, states, residuals)
+        record = Track(leg.reach, leg.stops, departures, states, residuals)
         track = jax.tree.map(lambda all, one: all.at[index].set(one), track, record)
         misfit = jax.tree.map(jnp.add, misfit, _misfit(problem, rows, residuals))
         return index + 1, leg.end, Survey(track, misfit, factored, leg.status)
@@ -116,20 +126,25 @@ def survey(
 def pull_back(
     problem: Problem, row: Rows, x: Array, parameters: Array, slope: Float[Array, " m"]
 ) -> tuple[Float[Array, " own"], Float[Array, " p"]]:
-    """The gradient of `slope @ error` in the state's two parts.
+    """The gradient of `slope @ whiten(row, residual)` in the state's two parts.
 
     Forward mode is used while it is cheap: it passes through `while_loop`, and over whatever NaN
     the sensor gives for a quantity that was not measured.
     """
+    weights = small_product(row.whitener.T, slope)[None, :]
     mode = jax.jacfwd if problem.size <= _MOST_FORWARD_COLUMNS else jax.grad
-    return mode(lambda *state: jnp.sum(slope * problem.error(row, *state)), (0, 1))(x, parameters)
+    return mode(lambda *at: small_product(weights, problem.residual(row, *at))[0], (0, 1))(
+        x, parameters
+    )
 
 
 def _misfit(problem: Problem, rows: Rows, residuals: Array) -> Misfit:
     errors = jax.vmap(whiten)(rows, residuals)
-    cost, count = jnp.sum(jax.vmap(problem.cost)(errors)), jnp.sum(rows.mask).astype(float)
+    count = jnp.sum(rows.mask).astype(float)
     if problem.gaussian:
-        return Misfit(cost, 2 * cost, jnp.zeros(()), count)
+        squares = errors.ravel() @ errors.ravel()
+        return Misfit(squares / 2, squares, jnp.zeros(()), count)
+    cost = jnp.sum(jax.vmap(problem.cost)(errors))
     squares = jax.vmap(problem.slope)(rows, errors) ** 2 / jax.vmap(problem.weight)(errors)
     return Misfit(cost, jnp.sum(squares), jnp.sum(jnp.log1p(errors**2)), count)
 
@@ -151,7 +166,7 @@ def _absorb(
             return jax.jvp(lambda *at: problem.residual(row, *at), (x, parameters), (dx, dp))
 
         residual, jacobian = jax.vmap(along, 1, (None, 1))(tangent, shifts)
-        return residual, jnp.sum(row.whitener[:, :, None] * jacobian[None], axis=1)
+        return residual, whiten(row, jacobian)
 
     residuals, jacobians = jax.vmap(linearize)(rows, states, tangents)
     errors = jax.vmap(whiten)(rows, residuals)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from dajax.batch.problem import Problem, Rows
-from dajax.batch.stops import NODES, Stops, by_cells, every_row
+from dajax.batch.problem import Problem, Rows, small_product
+from dajax.batch.stops import NODES, Stops, by_cells, every_row, interpolation_error
 from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.control import with_probes, without_probes
 from dajax.dynamics.integration import Outcome, Time
@@ -50,10 +50,11 @@ def interpolates(problem: Problem) -> bool:
     return isinstance(dynamics, ODE) and dynamics.steps is None and problem.count > 2 * NODES
 
 
-def plan(problem: Problem, rows: Rows, count: Array, reach: Array) -> Stops:
+def plan(problem: Problem, block: tuple[Rows, Array, Time], reach: Array) -> Stops:
+    rows, count, before = block
     if interpolates(problem):
-        return by_cells(rows.times, count, reach)
-    return every_row(rows.times, count)
+        return by_cells(rows.times, count, before, reach)
+    return every_row(rows.times, count, before)
 
 
 def first_point(problem: Problem, state: Float[Array, " n"], derivatives: bool) -> Point:
@@ -71,65 +72,66 @@ def cross(
     reach: Float[Array, ""],
 ) -> Leg:
     """Go through a block. With derivatives, go again until the interpolation is good enough."""
-    rows, count, before = block
     ode = problem.model.dynamics
 
     def attempt(reach: Array) -> Leg:
-        stops = plan(problem, rows, count, reach)
-        points, end, status = visit(problem, start, parameters, before, stops)
+        stops = plan(problem, block, reach)
+        points, end, status = visit(problem, start, parameters, stops)
         return Leg(stops, points, end, reach, status)
 
     if start.local is None or not interpolates(problem):
         return attempt(reach)
     assert isinstance(ode, ODE)
-    rtol = jnp.maximum(ode.rtol, 1e-14)
 
     def again(state: tuple[Leg, Array]) -> tuple[Leg, Array]:
         leg = attempt(jnp.minimum(state[0].reach, state[1]))
-        # Each column is held to its largest entry, since the others may be rounding alone.
-        sizes = _sizes(jnp.abs(leg.points.x).max(axis=0))
-        local = within_cells(leg.stops, leg.points) / sizes[None, :, None]
-        local /= jnp.maximum(jnp.abs(local).max(axis=(0, 1), keepdims=True), 1e-300)
-        checks = (leg.points.x, rtol, ode.atol), (local, 0.0, jnp.maximum(rtol, _DERIVATIVE_RTOL))
-        return leg, jnp.where(leg.status == 0, leg.stops.safe_reach(*checks), jnp.inf)
+        reach = leg.stops.safe_reach(lambda pick: _error(ode, jax.tree.map(pick, leg.points)))
+        return leg, jnp.where(leg.status == 0, reach, jnp.inf)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach))
     first = (blank._replace(reach=reach), jnp.finfo(float).max)
     return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, first)[0]
 
 
-def within_cells(stops: Stops, points: Point) -> Float[Array, "rows own n"]:
-    """The derivative at each stop in the state at the first stop of its cell."""
-    assert points.local is not None
-    return jnp.where(stops.inner[:, None, None], points.local, jnp.eye(*points.local.shape[1:]))
+def _error(ode: ODE, cell: Point) -> Float[Array, ""]:
+    """That of interpolating a cell's state and its derivative, over what is allowed."""
+    assert cell.local is not None
+    rtol, sizes = jnp.maximum(ode.rtol, 1e-14), jnp.abs(cell.x).max(axis=0)
+    local = cell.local.at[0].set(jnp.eye(*cell.local.shape[1:])) / _sizes(sizes)[None, :, None]
+    # Each column is held to its largest entry, since the others may be rounding alone.
+    allowed = jnp.maximum(rtol, _DERIVATIVE_RTOL) * jnp.abs(local).max(axis=(0, 1)) + 1e-300
+    return jnp.maximum(
+        (interpolation_error(cell.x) / (ode.atol + rtol * sizes)).max(),
+        (interpolation_error(local) / allowed[None, :]).max(),
+    )
 
 
 def visit(
-    problem: Problem, start: Point, parameters: Float[Array, " p"], before: Time, stops: Stops
+    problem: Problem, start: Point, parameters: Float[Array, " p"], stops: Stops
 ) -> tuple[Point, Point, Int[Array, ""]]:
     """The points at all the stops, the last of them, and a status."""
     own = problem.own
 
     def step(state: Any) -> Any:
-        k, point, t, points, _ = state
-        derivatives = point.tangent is not None
-        x, matrix, status = hop(problem.model, point.x, parameters, t, stops.times[k], derivatives)
+        k, point, points, _ = state
+        span, derivatives = (stops.starts[k], stops.times[k]), point.tangent is not None
+        x, matrix, status = hop(problem.model, point.x, parameters, *span, derivatives)
         if matrix is None:
             point = Point(x)
         else:
             moving, driven = matrix[:, :own], matrix[:, own:]
             continued = stops.inner[k] & stops.inner[k - 1]
-            chained = (moving @ point.local).at[:, own:].add(driven)
-            tangent = moving @ point.tangent + driven @ problem.basis[own:]
+            chained = small_product(moving, point.local) + jnp.pad(driven, ((0, 0), (own, 0)))
+            tangent = small_product(moving, point.tangent) + driven @ problem.basis[own:]
             point = Point(x, tangent, jnp.where(continued, chained, matrix))
         points = jax.tree.map(lambda all, one: all.at[k].set(one), points, point)
-        return k + 1, point, stops.times[k], points, status
+        return k + 1, point, points, status
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(stops.times), *x.shape)), start)
-    _, end, _, points, status = lax.while_loop(
+    _, end, points, status = lax.while_loop(
         lambda state: (state[0] < stops.count) & (state[-1] == 0),
         step,
-        (0, start, before, blank, jnp.int32(0)),
+        (0, start, blank, jnp.int32(0)),
     )
     return points, end, status
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dajax._base.errors import InputError
-from dajax.cli import fit, propagation, study, track, tuning
+from dajax.cli import fit, propagation, sample_size, study, track, tuning
 from dajax.cli.config import Config, choose, fold_key, override, validate
 from dajax.cli.output import Output
 from dajax.cli.terminal import say
@@ -22,6 +22,7 @@ KINDS = {
     "study": Kind(study.Settings, study.run),
     "propagation": Kind(propagation.Settings, propagation.run),
     "tuning": Kind(tuning.Settings, tuning.run),
+    "sample-size": Kind(sample_size.Settings, sample_size.run),
     "track": Kind(track.Settings, track.run),
     "fit": Kind(fit.Settings, fit.run),
 }

@@ -5,5 +5,6 @@ from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
 from dajax.distributions.propagation import propagate
+from dajax.distributions.student import LogDensity, StudentT
 
-__all__ = ["Discrete", "Distribution", "Gaussian", "Moments", "propagate"]
+__all__ = ["Discrete", "Distribution", "Gaussian", "LogDensity", "Moments", "StudentT", "propagate"]

@@ -2,7 +2,20 @@
 
 from dajax.plot.clouds import cloud
 from dajax.plot.filters import estimate, losses
+from dajax.plot.fits import costate, sample_size
 from dajax.plot.residuals import residuals
 from dajax.plot.studies import budget, errors, nees, nis, rmse
 
-__all__ = ["budget", "cloud", "errors", "estimate", "losses", "nees", "nis", "residuals", "rmse"]
+__all__ = [
+    "budget",
+    "cloud",
+    "costate",
+    "errors",
+    "estimate",
+    "losses",
+    "nees",
+    "nis",
+    "residuals",
+    "rmse",
+    "sample_size",
+]

@@ -1,0 +1,101 @@
+"""The kind "sample-size": a batch fit to more and more of the same simulated rows."""
+
+from typing import Annotated, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+from matplotlib.figure import Figure
+from pydantic import Field
+
+import dajax
+from dajax import plot
+from dajax._base.errors import InputError, raise_on_failure
+from dajax.cli.config import Config, OneOrMore
+from dajax.cli.estimators import Method
+from dajax.cli.model_settings import Count, Quantity, inside, quantities
+from dajax.cli.output import Output
+from dajax.cli.scenario_settings import ScenarioTables, build_scenario
+from dajax.cli.study_report import column
+from dajax.cli.terminal import print_table
+from dajax.plot.fits import root_mean_square
+from dajax.studies.comparison import length
+from dajax.studies.scenario import draw_starts
+
+
+class Settings(ScenarioTables, Config):
+    method: Method = Field("variational", validate_default=True)  # pyright: ignore
+    sizes: Annotated[list[Count], OneOrMore, Field(min_length=1)]
+    runs: Count = 20
+    use_prior: bool = False
+    report: dict[str, Quantity] = Field(default_factory=dict)
+
+
+def run(settings: Settings, output: Output) -> dict[str, Any]:
+    scenario, sizes = build_scenario(settings, settings.seed), sorted(set(settings.sizes))
+    if sizes[-1] > len(scenario.times):
+        raise InputError(
+            f"'sizes' goes up to {sizes[-1]}, but [times] has {len(scenario.times)} rows"
+        )
+    with inside("method"):
+        method = settings.method.build()
+    keys = [jax.random.fold_in(jax.random.key(settings.seed), i) for i in range(settings.runs)]
+
+    def trial(size: int, key: PRNGKeyArray) -> tuple[dajax.FitResult, Array]:
+        return _trial(method, scenario, settings.use_prior, jnp.asarray(size), key)
+
+    def outcome(size: int, key: PRNGKeyArray) -> tuple[Array, ...]:
+        fit, error = trial(size, key)
+        return error, fit.std, fit.iterations, fit.status
+
+    outcomes = [[outcome(size, key) for key in keys] for size in sizes]
+    errors, stds, iterations, status = (
+        np.array([[run[part] for run in runs] for runs in outcomes]) for part in range(4)
+    )
+    if status.all():
+        raise_on_failure(jnp.asarray(status), "The fit")
+
+    shown = quantities(settings.report, errors.shape[-1])
+    series = {"rows": np.array(sizes)}
+    for name, quantity in shown.items():
+        for statistic, values in (("rmse", errors), ("predicted_std", stds)):
+            lengths = quantity.scale * length(values, quantity.states)
+            series[column(name, statistic, quantity)] = root_mean_square(lengths)
+    series |= {"iterations": iterations.mean(axis=1), "failed": np.count_nonzero(status, axis=1)}
+    header = [key.replace("_", "\n", 1) for key in series]
+    title = f"{settings.method.label}, {settings.runs} runs"
+    print_table(title, header, zip(*(x.tolist() for x in series.values()), strict=True))
+    output.csv("statistics.csv", series)
+
+    figure, panels = _panels(shown)
+    for ax, q in panels:
+        plot.sample_size(sizes, errors, stds, q.states, ax, scale=q.scale, unit=q.unit)
+    output.figure("sample-size.png", figure)
+    first = trial(sizes[-1], keys[0])[0]
+    if first.costate is not None and first.ok:
+        figure, panels = _panels(shown)
+        for ax, quantity in panels:
+            plot.costate(first, quantity.states, ax)
+        output.figure("costate.png", figure)
+    return {"runs": settings.runs, **series}
+
+
+@eqx.filter_jit
+def _trial(
+    method: Any, scenario: dajax.Scenario, use_prior: bool, size: Array, key: PRNGKeyArray
+) -> tuple[dajax.FitResult, Array]:
+    """A fit and its error. The later rows are blanked, so that every size shares one program."""
+    values = dajax.simulate(scenario, key)[1].values
+    values = jnp.where(jnp.arange(len(values))[:, None] < size, values, jnp.nan)
+    truth, start = draw_starts(scenario, key)
+    guess = dajax.Gaussian(start, factor=scenario.prior.chol) if use_prior else start
+    fit = dajax.fit(method, scenario.model, guess, scenario.observations(values), scenario.t0)
+    return fit, fit.mean - truth[: len(start)]
+
+
+def _panels(shown: dict[str, Quantity]) -> tuple[Figure, list[tuple[Any, Quantity]]]:
+    figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
+    panels = [figure.add_subplot(1, len(shown), i, title=name) for i, name in enumerate(shown, 1)]
+    return figure, list(zip(panels, shown.values(), strict=True))

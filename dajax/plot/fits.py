@@ -1,0 +1,59 @@
+"""Figures of batch fits. Values are multiplied by `scale` to be in `unit`."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+
+from dajax._base.errors import InputError
+from dajax.batch import FitResult
+from dajax.plot.style import axes, finish, log_scale, with_unit
+from dajax.studies.comparison import Components, length, pick
+
+
+def costate(fit: FitResult, components: Components = slice(None), ax: Axes | None = None) -> Axes:
+    """Draw `components` of the costate, with its jump at each row."""
+    if fit.costate is None:
+        raise InputError("This fit has no costate; make it with `Variational()`.")
+    ax, values = axes(ax), np.asarray(fit.costate.values)
+    for index in pick(np.arange(values.shape[-1]), components):
+        ax.plot(fit.costate.times, values[:, index], linewidth=0.9, label=f"of x[{index}]")
+    ax.axhline(0, color="0.3", linewidth=0.6)
+    return finish(ax, "time", "costate")
+
+
+def sample_size(
+    sizes: Float[ArrayLike, " sizes"],
+    errors: Float[ArrayLike, "sizes runs n"],
+    stds: Float[ArrayLike, "sizes runs n"],
+    components: Components = slice(None),
+    ax: Axes | None = None,
+    *,
+    scale: float = 1.0,
+    unit: str = "",
+) -> Axes:
+    """Draw the error of fits to more and more rows, beside the sigma that they predict.
+
+    `errors` are estimates minus the truth, and `stds` the fits' own. Runs of NaN are left out.
+    """
+    if (
+        np.ndim(errors) != 3
+        or np.shape(errors) != np.shape(stds)
+        or np.shape(errors)[:1] != np.shape(sizes)
+    ):
+        raise InputError(
+            f"`errors` and `stds` must have shape [{np.size(sizes)}, runs, n], but have shapes "
+            f"{np.shape(errors)} and {np.shape(stds)}."
+        )
+    ax = axes(ax)
+    found, predicted = (scale * length(x, components) for x in (errors, stds))
+    ax.plot(sizes, found[:, 0], color="0.6", linewidth=0.8, label="error of one run")
+    ax.plot(sizes, root_mean_square(found), "o-", markersize=4, label="RMS error")
+    ax.plot(sizes, root_mean_square(predicted), "--", color="C3", label="predicted sigma")
+    ax.set_xscale("log")
+    log_scale(ax)
+    return finish(ax, "rows fitted", with_unit("error", unit))
+
+
+def root_mean_square(values: Float[np.ndarray, "sizes runs"]) -> Float[np.ndarray, " sizes"]:
+    """Over the runs that did not fail."""
+    return np.ma.masked_invalid(values**2).mean(axis=1).filled(np.nan) ** 0.5

@@ -24,6 +24,7 @@ from dajax.filters import (
     FilterResult,
     Innovation,
     Link,
+    ParticleFilter,
     run_filter,
     smooth,
 )
@@ -75,6 +76,7 @@ __all__ = [
     "Moments",
     "NumericalError",
     "Observations",
+    "ParticleFilter",
     "PiecewiseMap",
     "Positive",
     "PositiveDefinite",

@@ -1,13 +1,18 @@
 """What every distribution offers."""
 
 import abc
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from dajax._base.checks import known
+from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, safe_sqrt, solve_lower
 from dajax.taylor.basis import basis_of
 
@@ -57,5 +62,24 @@ def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Arr
     return jnp.concatenate(parts)
 
 
+def describe(x: Any, name: str, *details: str) -> str:
+    """A short repr of something that has a `mean` and a `chol`."""
+    if (mean := known(x.mean)) is not None and (chol := known(x.chol)) is not None:
+        brief = functools.partial(np.array2string, threshold=8, separator=", ")
+        std = np.linalg.norm(chol, axis=-1)
+        details += (f"mean={brief(mean, precision=6)}", f"std={brief(std, precision=3)}")
+    return f"{name}({', '.join(details)})"
+
+
 def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(shape) if isinstance(shape, Sequence) else (shape,)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One typed random key, from a typed or a legacy one."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if shape == (2,) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"`key` must be one random key, as in `jax.random.key(0)`, not {key!r}.")

@@ -43,7 +43,7 @@ class Discrete(Distribution):
         require_positive(weights, "weights", or_zero=True)
         require_positive(weights.sum(), "sum(weights)")
         self.points, self.weights = points.reshape(count, -1), weights / weights.sum()
-        self.mean, self.chol = _first_moments(self.points, self.weights)
+        self.mean, self.chol = first_moments(self.points, self.weights)
 
     def central(self, k: int) -> Float[Array, "..."]:
         return _central(self, as_count(k, "k", 0))
@@ -72,7 +72,7 @@ def _central(distribution: Discrete, k: int) -> Array:
 
 
 @jax.jit
-def _first_moments(points: Array, weights: Array) -> tuple[Array, Array]:
+def first_moments(points: Array, weights: Array) -> tuple[Array, Array]:
     # About the first point, so that a component that never varies has exactly no variance.
     offsets = points - points[:1]
     shift = weights @ offsets

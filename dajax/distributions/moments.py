@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import as_count, as_floats, known
 from dajax._base.errors import InputError
-from dajax.distributions.base import Distribution, standardize
+from dajax.distributions.base import Distribution, describe, standardize
 from dajax.distributions.closure import extend, moment_factor, order_of
 from dajax.distributions.gaussian import Gaussian
 from dajax.taylor.basis import basis_of
@@ -61,6 +61,9 @@ class Moments(Distribution):
 
     def standardized(self, order: int) -> Float[Array, " monomials"]:
         return extend(len(self.mean), self.table, order)
+
+    def __repr__(self) -> str:
+        return describe(self, "Moments", f"order={self.order}")
 
 
 def central_moments(

@@ -32,8 +32,8 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
     """The mean, the covariance and the higher central moments of a map of a random vector.
 
     They are exact for a `Gaussian` or a `Discrete`, and for `Moments` that reach `moments` times
-    the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`. A map from
-    `split_flow` is averaged over the points of a `Discrete`, or 2**18 Sobol points of a
+    the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`. A map
+    from `split_flow` is averaged over the points of a `Discrete`, or 2**18 Sobol points of a
     `Gaussian`.
 
     Args:

@@ -20,6 +20,7 @@ from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
 from dajax.distributions.monomials import Block, Layout, Monomials, monomials_of, plain_monomials
+from dajax.distributions.student import LogDensity
 from dajax.taylor.basis import Basis, basis_of
 
 _CHEAP_PAIRS = 200_000
@@ -40,7 +41,8 @@ class Source(NamedTuple):
     def normal(self) -> bool:
         if isinstance(self.distribution, Moments):
             return self.distribution.order == 2
-        return self.distribution is None or isinstance(self.distribution, Gaussian)
+        # A `LogDensity` tells no moments above the second.
+        return self.distribution is None or isinstance(self.distribution, Gaussian | LogDensity)
 
 
 class Needs(NamedTuple):

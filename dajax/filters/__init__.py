@@ -7,6 +7,7 @@ from dajax.filters.haekf import HAEKF
 from dajax.filters.hnekf import EKF, HNEKF
 from dajax.filters.hodakf import HODAKF
 from dajax.filters.iekf import IEKF
+from dajax.filters.particles import ParticleFilter
 from dajax.filters.result import FilterResult
 from dajax.filters.smoother import smooth
 from dajax.filters.ukf import UKF
@@ -23,6 +24,7 @@ __all__ = [
     "FilterResult",
     "Innovation",
     "Link",
+    "ParticleFilter",
     "run_filter",
     "smooth",
 ]

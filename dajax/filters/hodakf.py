@@ -1,5 +1,7 @@
 """The Kalman filter with a polynomial update and higher moments."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -142,6 +144,11 @@ class HODAKF(Filter):
         joint, table, innovation = self._condition(belief, measurement, linked=True)
         after, link = separate(joint)
         return MomentBelief(after.mean, after.chol, table, after.status), innovation, link
+
+    def workspace(self, size: int) -> int:
+        """Roughly how many floats an update keeps in play, for a study to batch its runs by."""
+        degree = self.order * self.degree * ((self.moments + 1) // 2)
+        return size * math.comb(size + degree, degree) // 4
 
     def _needs(self, belief: MomentBelief) -> Needs:
         return Needs(len(belief.mean), self.order * self.degree, self.moments, self.degree)

@@ -1,0 +1,226 @@
+"""`ParticleFilter`."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.linalg import log_determinant, regular, solve_lower, triangularize
+from dajax.distributions import Distribution
+from dajax.distributions.base import as_key
+from dajax.distributions.discrete import first_moments
+from dajax.dynamics.integration import Time
+from dajax.filters.base import Filter, Innovation, Link
+from dajax.filters.kalman import innovate
+from dajax.filters.online import online
+from dajax.filters.particles.cloud import Cloud, effective_size
+from dajax.filters.particles.kernels import fit_kernels
+from dajax.filters.particles.likelihood import residual_density
+from dajax.filters.particles.motion import move
+from dajax.filters.particles.tempering import temper
+from dajax.model import Measurement, Model
+from dajax.taylor.basis import require_room
+
+_MOST_LOST = 0.01
+
+
+class MovedCloud(Cloud):
+    """A prediction. `before` is where each particle came from, whitened."""
+
+    before: Float[Array, "count n"]
+
+    def __init__(self, before: Array, *cloud: Any) -> None:
+        super().__init__(*cloud)
+        self.before = before
+
+
+class ParticleFilter(Filter):
+    """A particle filter that moves its cloud with one Taylor map a step.
+
+    Choose it when the posterior may have several peaks, or the noise has a density that no Kalman
+    filter can use. A measurement too sharp for reweighting is brought in by stages, which also
+    renews the particles when there is no process noise.
+
+    For each row, the result's `extras` hold `effective_size`, the effective number of predicted
+    particles behind the estimate; `stages`, zero where reweighting was enough; and `integrated`,
+    whether each particle was moved on its own.
+
+    Args:
+        particles: How many.
+        order: The degree of the map.
+        tolerance: The RMS error allowed of the map, in standard deviations of the cloud. Beyond it
+            that step integrates every particle. At zero, every step does.
+        key: The source of randomness; `jax.random.key(0)` when left out. `monte_carlo` folds the
+            index of each run into it.
+    """
+
+    particles: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    tolerance: Float[Array, ""]
+    key: PRNGKeyArray
+
+    def __init__(
+        self,
+        particles: int = 2000,
+        order: int = 2,
+        *,
+        tolerance: Any = 1e-3,
+        key: PRNGKeyArray | None = None,
+    ) -> None:
+        self.particles, self.order = as_count(particles, "particles"), as_count(order, "order")
+        self.tolerance = as_scalar(tolerance, "tolerance")
+        require_positive(self.tolerance, "tolerance", or_zero=True)
+        self.key = jax.random.key(0) if key is None else as_key(key)
+
+    @online
+    def init(self, model: Model, prior: Distribution, t0: Time) -> Cloud:
+        size, count = len(prior.mean), self.particles
+        require_room(size, self.order, size)
+        if count < 10 * (size + 1):
+            raise InputError(
+                f"`particles` is {count}, too few to give {size} states a covariance. Use at least "
+                f"{10 * (size + 1)}, and some hundreds for each state to trust it."
+            )
+        # Not a plain split, which would repeat the draws of a simulation that has the same key.
+        draw_key, key = jax.random.split(jax.random.fold_in(self.key, 0x7FFFFFFF))
+        extras = {
+            "effective_size": jnp.asarray(count, float),
+            "stages": jnp.int32(0),
+            "integrated": jnp.bool_(False),
+        }
+        weights = jnp.ones(count) / count
+        return Cloud(prior.sample(draw_key, count), weights, key, jnp.int32(0), extras)
+
+    @online
+    def predict(self, model: Model, belief: Cloud, t0: Time, t1: Time) -> MovedCloud:
+        move_key, key = jax.random.split(belief.key)
+        motion = move(move_key, model, belief, t0, t1, self.order, self.tolerance)
+        # A few particles may stray to where the dynamics fail, and are dropped.
+        lost = motion.status != 0
+        weights = jnp.where(lost, 0.0, belief.weights)
+        particles = jnp.where(
+            lost[:, None], motion.particles[jnp.argmax(weights)][None], motion.particles
+        )
+        failure = jnp.where(weights.sum() < 1 - _MOST_LOST, motion.status.max(), 0)
+        status = first_failure(belief.status, failure)
+        extras = belief.extras | {"integrated": motion.integrated}
+        before = belief.whiten(belief.particles)
+        return MovedCloud(before, particles, weights / weights.sum(), key, status, extras)
+
+    @online
+    def update(self, belief: Cloud, measurement: Measurement) -> tuple[Cloud, Innovation]:
+        residuals = _residuals(measurement, belief.particles)
+        defined = jnp.isfinite(residuals).all(axis=1)
+        usable, known = jnp.where(defined[:, None], residuals, 0.0), belief.weights * defined
+        residual, spread = first_moments(usable, known / known.sum())
+        noise = jnp.nan_to_num(measurement.noise_factor, posinf=1e100)  # as for Cauchy's
+        chol = triangularize(jnp.concatenate([spread, noise], axis=1))
+        _, innovation, mismatch = innovate(chol, residual, measurement)
+        spread = jnp.linalg.norm(lax.stop_gradient(spread), axis=1)
+
+        renew_key, key = jax.random.split(belief.key)
+        scores = _score(measurement, spread, residuals)
+        plain = _weigh(belief.particles, belief.weights, scores, jnp.arange(self.particles))
+        posterior = lax.cond(
+            measurement.mask.any() & ~(plain.effective_size >= self.particles / 2),
+            lambda: _renew(renew_key, belief, measurement, spread),
+            lambda: plain,
+        )
+        status = first_failure(belief.status, mismatch, posterior.status)
+        extras = belief.extras | {
+            "effective_size": posterior.effective_size,
+            "stages": posterior.stages,
+        }
+        cloud = Cloud(posterior.particles, posterior.weights, key, status, extras)
+        return cloud, innovation._replace(log_likelihood=posterior.log_evidence)
+
+    @online
+    def update_and_link(
+        self, belief: MovedCloud, measurement: Measurement
+    ) -> tuple[Cloud, Innovation, Link]:
+        """The link is the linear regression of the state before on the predicted state."""
+        cloud, innovation = self.update(belief, measurement)
+        size, both = len(cloud.mean), jnp.concatenate([belief.particles, belief.before], axis=1)
+        mean, joint = first_moments(both, belief.weights)
+        after = jnp.concatenate([(cloud.mean - mean[:size])[:, None], cloud.chol], axis=1)
+        moved = joint[size:, :size] @ solve_lower(joint[:size, :size], after)
+        return cloud, innovation, Link(mean[size:] + moved[:, 0], moved[:, 1:], joint[size:, size:])
+
+    def workspace(self, size: int) -> int:
+        """Roughly how many floats an update keeps in play, for a study to batch its runs by."""
+        return self.particles * (size**2 + 64)
+
+
+class _Posterior(NamedTuple):
+    particles: Float[Array, "count n"]
+    weights: Float[Array, " count"]
+    log_evidence: Float[Array, ""]
+    effective_size: Float[Array, ""]
+    stages: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def _residuals(measurement: Measurement, x: Float[Array, "count n"]) -> Float[Array, "count m"]:
+    return jax.vmap(lambda x: measurement.residual(measurement.predict(x)))(x)
+
+
+def _score(measurement: Measurement, spread: Array, residuals: Array) -> Float[Array, " count"]:
+    """The log-likelihoods. A state of which the sensor can give no reading is impossible."""
+    scores = jax.vmap(residual_density(measurement, spread))(residuals)
+    return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+
+
+def _weigh(particles: Array, weights: Array, scores: Array, origin: Array) -> _Posterior:
+    peak = lax.stop_gradient(jnp.where(weights > 0, scores, -jnp.inf).max())
+    weights = weights * jnp.exp(jnp.where(weights > 0, scores - peak, 0.0))
+    total = weights.sum()
+    size = effective_size(jax.ops.segment_sum(weights / total, origin, len(weights)))
+    status = status_if(~jnp.isfinite(total), Status.NOT_FINITE)
+    return _Posterior(particles, weights / total, peak + jnp.log(total), size, jnp.int32(0), status)
+
+
+def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, spread: Array) -> _Posterior:
+    """New particles, drawn from a smoothed cloud times the likelihood."""
+    filler_key, key = jax.random.split(key)
+    uncertain = regular(cloud.chol)[None, :]
+    # Coordinates that the others determine have no effect, and are filled to keep the full rank.
+    filler = jax.random.normal(filler_key, cloud.particles.shape)
+    kernels = fit_kernels(
+        jnp.where(uncertain, cloud.whiten(cloud.particles), filler), cloud.weights
+    )
+
+    frozen, row = jax.tree.map(_frozen, (cloud, measurement))
+
+    def log_likelihood(z: Array) -> Array:
+        return _score(row, spread, _residuals(row, frozen.unwhiten(z)))
+
+    outcome = temper(key, jax.tree.map(_frozen, kernels), frozen.weights, log_likelihood)
+    z, origin, _, scores = outcome.walkers
+
+    # The sampler is not differentiated. Its particles stay where they are, and their weights take
+    # on the derivative of the density that they were drawn from.
+    z += _change(cloud.whiten(frozen.unwhiten(z)))
+    x = cloud.unwhiten(z)
+    density = jnp.log(cloud.weights[origin]) + kernels.log_density(z, origin)
+    density += _score(measurement, spread, _residuals(measurement, x)) - log_determinant(cloud.chol)
+    scores = outcome.rest * scores + _change(jnp.where(jnp.isfinite(density), density, 0.0))
+    posterior = _weigh(x, jnp.ones(len(x)) / len(x), scores, origin)
+    return posterior._replace(
+        log_evidence=outcome.log_evidence + posterior.log_evidence,
+        stages=outcome.stages,
+        status=first_failure(posterior.status, status_if(~outcome.done, Status.NOT_CONVERGED)),
+    )
+
+
+def _frozen(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+
+def _change(x: Array) -> Array:
+    """Zero, with the derivative of `x`."""
+    return x - lax.stop_gradient(x)

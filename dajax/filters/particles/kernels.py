@@ -1,0 +1,162 @@
+"""A smooth density for a cloud: a normal kernel on each particle.
+
+Kernels are drawn towards the mean, which leaves the mean and the covariance as they were. That is
+done within groups, found by splitting the cloud at its gaps and bends, so that one hypothesis is
+never blurred by its distance from another. Everything here is in whitened coordinates.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from dajax.filters.particles.cloud import effective_size
+
+_GROUPS = 8
+_REFINEMENTS = 5
+
+
+class Normals(NamedTuple):
+    """A normal distribution for each group."""
+
+    mean: Float[Array, "groups n"]
+    chol: Float[Array, "groups n n"]
+    inverse: Float[Array, "groups n n"]
+
+    @property
+    def log_volume(self) -> Float[Array, " groups"]:
+        return jnp.log(jnp.diagonal(self.chol, axis1=1, axis2=2)).sum(axis=1)
+
+    def whiten(self, deviations: Array, group: Array) -> Float[Array, "count n"]:
+        return _by_group(self.inverse, deviations, group)
+
+    def log_density(self, deviations: Array, group: Array) -> Float[Array, " count"]:
+        """Up to a constant."""
+        return -jnp.sum(self.whiten(deviations, group) ** 2, axis=1) / 2 - self.log_volume[group]
+
+
+class Kernels(NamedTuple):
+    """Kernel i is centred on `centers[i]`, and has the covariance of `shapes` for `group[i]`."""
+
+    centers: Float[Array, "count n"]
+    group: Int[Array, " count"]
+    shapes: Normals
+
+    def log_density(self, x: Array, kernel: Int[Array, " count"]) -> Float[Array, " count"]:
+        return self.shapes.log_density(x - self.centers[kernel], self.group[kernel])
+
+    def sample(self, key: Array, kernel: Int[Array, " count"]) -> Float[Array, "count n"]:
+        draws = jax.random.normal(key, self.centers.shape)
+        return self.centers[kernel] + _by_group(self.shapes.chol, draws, self.group[kernel])
+
+
+def fit_kernels(x: Float[Array, "count n"], weights: Float[Array, " count"]) -> Kernels:
+    group = _partition(*lax.stop_gradient((x, weights)))
+    members = _members(weights, group)
+    normals = _fit(x, members, group)
+    deviations = x - normals.mean[group]
+    width = _bandwidth(*lax.stop_gradient((normals.whiten(deviations, group), members)))
+    centers = normals.mean[group] + jnp.sqrt(1 - width**2)[group, None] * deviations
+    width = width[:, None, None]
+    return Kernels(
+        centers, group, Normals(normals.mean, normals.chol * width, normals.inverse / width)
+    )
+
+
+def _by_group(matrices: Float[Array, "groups n n"], x: Array, group: Array) -> Array:
+    return jnp.sum(matrices[group] * x[:, None, :], axis=2)
+
+
+def _members(weights: Array, group: Array) -> Float[Array, "count groups"]:
+    return jnp.where(group[:, None] == jnp.arange(_GROUPS)[None, :], weights[:, None], 0.0)
+
+
+def _average(members: Array, x: Float[Array, "count k"]) -> Float[Array, "groups k"]:
+    mass = members.sum(axis=0)
+    return members.T @ x / jnp.where(mass > 1e-100, mass, 1.0)[:, None]
+
+
+def _average_outer(members: Array, x: Array, y: Array) -> Float[Array, "groups n n"]:
+    products = (x[:, :, None] * y[:, None, :]).reshape(len(x), -1)
+    return _average(members, products).reshape(_GROUPS, x.shape[1], -1)
+
+
+def _fit(x: Array, members: Array, group: Array) -> Normals:
+    mean = _average(members, x)
+    cov, eye = _average_outer(members, x - mean[group], x - mean[group]), jnp.eye(x.shape[1])[None]
+    # A group may be empty, or a single point. The whole cloud has unit variance.
+    ridge = 1e-16 + 1e-13 * jnp.trace(cov, axis1=1, axis2=2)
+    chol = jnp.linalg.cholesky(cov + ridge[:, None, None] * eye)
+    inverse = jax.scipy.linalg.solve_triangular(chol, jnp.broadcast_to(eye, cov.shape), lower=True)
+    return Normals(mean, chol, inverse)
+
+
+def _departures(z: Array, members: Array) -> tuple[Float[Array, "groups n"], Array]:
+    """A vector of skewness and a matrix of excess kurtosis, both zero for a normal group."""
+    size, heavy = z.shape[1], z * jnp.sum(z**2, axis=1, keepdims=True)
+    kurtosis = _average_outer(members, heavy, z) - (size + 2) * jnp.eye(size)[None]
+    return _average(members, heavy), kurtosis
+
+
+def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
+    """Narrow enough that the blur is within the sampling error, and so wider in a normal group."""
+    size, count = z.shape[1], jnp.maximum(effective_size(members), 1.0)
+    skewness, kurtosis = _departures(z, members)
+    chi_square = count * (
+        jnp.sum(skewness**2, axis=1) / (2 * size + 4)
+        + jnp.sum(kurtosis**2, axis=(1, 2)) / (4 * size + 20)
+    )
+    least = count ** (-1 / (size + 3))
+    return jnp.clip(jnp.sqrt(size * (size + 3) / chi_square), least, jnp.minimum(3 * least, 1.0))
+
+
+def _partition(x: Array, weights: Array) -> Int[Array, " count"]:
+    """Halve every group that two normals describe better than one, until none is left."""
+
+    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        group, groups, _ = state
+        split = _split(x, weights, group, groups)
+        return group + groups * split, 2 * groups, split.any()
+
+    start = (jnp.zeros(len(x), int), jnp.ones((), int), jnp.bool_(True))
+    return lax.while_loop(lambda state: state[2] & (state[1] < _GROUPS), halve, start)[0]
+
+
+def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array, " count"]:
+    """The particles that leave their group, number g, for number `g + groups`."""
+
+    def describe(group: Array) -> tuple[Array, Normals, Array]:
+        members = _members(weights, group)
+        normals = _fit(x, members, group)
+        return members, normals, jnp.log(jnp.maximum(members.sum(axis=0), 1e-300))
+
+    def refine(side: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        members, normals, log_mass = describe(group + groups * side)
+        stay, leave = (
+            log_mass[g] + normals.log_density(x - normals.mean[g], g)
+            for g in (group, group + groups)
+        )
+        fit = members.sum(axis=0) * (log_mass - normals.log_volume)
+        return leave > stay, (side, fit, effective_size(members))
+
+    members, normals, log_mass = describe(group)
+    side = _first_cut(normals.whiten(x - normals.mean[group], group), members, group)
+    side, fit, count = (part[-1] for part in lax.scan(refine, side, length=_REFINEMENTS)[1])
+    size, other = x.shape[1], (jnp.arange(_GROUPS) + groups) % _GROUPS
+    gain = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
+    # The Bayesian information criterion.
+    penalty = math.comb(size + 2, 2) * math.log(len(x)) / 2
+    worthwhile = gain * effective_size(weights) > penalty
+    return side & (worthwhile & (jnp.minimum(count, count[other]) > 4 * (size + 1)))[group]
+
+
+def _first_cut(z: Array, members: Array, group: Array) -> Bool[Array, " count"]:
+    """Across the least normal direction, where the midpoint of two narrow peaks would lie."""
+    skewness, kurtosis = _departures(z, members)
+    oddity = kurtosis @ kurtosis + skewness[:, :, None] * skewness[:, None, :]
+    direction = jnp.linalg.eigh(oddity)[1][:, :, -1]
+    along = jnp.sum(z * direction[group], axis=1, keepdims=True)
+    return along[:, 0] > _average(members, along**3)[group, 0] / 2

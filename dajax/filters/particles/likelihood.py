@@ -1,0 +1,74 @@
+"""The log-density of a row's residuals, over the quantities that were measured."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from dajax._base.errors import InputError
+from dajax._base.linalg import regular, triangularize
+from dajax.distributions import Discrete, Gaussian
+from dajax.model import Measurement
+
+Density = Callable[[Float[Array, " m"]], Float[Array, ""]]
+
+_EXACT_WIDTH, _ROUNDING = 1e-6, 1e-10
+_ATOM_WIDTH = 0.05
+_NODES = 64
+
+
+def residual_density(measurement: Measurement, spread: Float[Array, " m"]) -> Density:
+    """`spread` is that of the predicted measurement, and sets the width of an exact one."""
+    noise, zero = measurement.noise, jnp.zeros_like(spread)
+    # No particle ever lands on an exact measurement, so it is given a width of its own.
+    least = jnp.maximum(_EXACT_WIDTH * spread, _ROUNDING * jnp.abs(measurement.value))
+    least = lax.stop_gradient(least)
+    if isinstance(noise, Gaussian):
+        exact = ~regular(triangularize(measurement.noise_factor))
+        factor = jnp.concatenate([measurement.noise_factor, jnp.diag(exact * least)], axis=1)
+        return Gaussian(zero, factor=factor).log_density
+    if isinstance(noise, Discrete):
+        kernel = Gaussian(zero, std=jnp.maximum(_ATOM_WIDTH * measurement.gain * noise.std, least))
+        atoms = measurement.gain[None, :] * (noise.points - noise.mean[None, :])
+        return lambda residual: jax.nn.logsumexp(
+            jax.vmap(kernel.log_density)(residual[None, :] - atoms), b=noise.weights
+        )
+    if not hasattr(noise, "log_density"):
+        raise InputError(
+            f"The particle filter needs the density of the sensor's `noise`, and a "
+            f"{type(noise).__name__} has none. Give it a `log_density(x)` method, or pass a sample "
+            "of it as a `Discrete`."
+        )
+    return functools.partial(_any_density, noise, measurement)
+
+
+def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array:
+    """The noise's own density, integrated numerically over the quantities that are missing."""
+    mask = measurement.mask
+    gain = jnp.where(mask, measurement.gain, 1.0)
+
+    def at(offset: Array) -> Array:
+        return noise.log_density(noise.mean + offset) - jnp.sum(jnp.log(gain))
+
+    def marginal() -> Array:
+        nodes, log_weights = _quadrature(len(mask))
+        order = jnp.maximum(jnp.cumsum(~mask) - 1, 0)
+        scale = getattr(noise, "scale", noise.std)
+        offsets = jnp.where(mask[None], (residual / gain)[None], nodes[:, order] * scale[None])
+        volumes = jnp.where(mask[None], 0.0, log_weights[:, order] + jnp.log(scale)[None])
+        total = jax.nn.logsumexp(jax.vmap(at)(offsets) + volumes.sum(axis=1)) - np.log(_NODES)
+        return jnp.where(mask.any(), total, 0.0)
+
+    return lax.cond(mask.all(), lambda: at(residual / gain), marginal)
+
+
+def _quadrature(size: int) -> tuple[Array, Array]:
+    """A lattice of Cauchy points, and the logarithm of one over their density in each variable."""
+    steps = np.array([pow(27, k, _NODES) for k in range(size)])
+    nodes = np.tan(np.pi * ((np.outer(np.arange(_NODES), steps) % _NODES + 0.5) / _NODES - 0.5))
+    return jnp.asarray(nodes), jnp.asarray(np.log(np.pi * (1 + nodes**2)))

@@ -1,0 +1,106 @@
+"""Carrying a cloud over an interval: by one Taylor map where that is accurate enough."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax.distributions.discrete import first_moments
+from dajax.dynamics import ODE
+from dajax.dynamics.integration import Time
+from dajax.filters.particles.cloud import Cloud
+from dajax.model import Model
+from dajax.taylor.basis import basis_of
+from dajax.taylor.kernels import evaluate
+
+_FEWEST_PROBES, _MOST_PROBES = 16, 128
+
+
+class Motion(NamedTuple):
+    """Where each particle ends, how that went, and whether each was moved on its own."""
+
+    particles: Float[Array, "count n"]
+    status: Int[Array, " count"]
+    integrated: Bool[Array, ""]
+
+
+def move(
+    key: PRNGKeyArray, model: Model, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
+) -> Motion:
+    dynamics, (count, size) = model.dynamics, cloud.particles.shape
+    white_key, kick_key = jax.random.split(key)
+    if isinstance(dynamics, ODE):
+        motion = _flow(white_key, dynamics, model.args, cloud, t0, t1, order, tolerance)
+    else:  # a step costs less than its polynomial would
+        moved, status = jax.vmap(lambda x: dynamics.move(x, t0, t1, model.args))(cloud.particles)
+        motion = Motion(moved, status, jnp.bool_(True))
+    if dynamics.noise is None:
+        return motion
+    kicks = dynamics.noise.sample(kick_key, count) @ dynamics.place_noise(size, t0, t1).T
+    return motion._replace(particles=motion.particles + kicks)
+
+
+def _flow(
+    key: Array, ode: ODE, args: Any, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
+) -> Motion:
+    """Integrate a first chunk of particles to test the map, and the rest only if it fails."""
+    (count, size), z = cloud.particles.shape, cloud.whiten(cloud.particles)
+    basis = basis_of(size, order)
+    series, _ = ode.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
+    coefficients = basis.interpolate(series)
+    mapped = evaluate(basis, (), jnp.where(jnp.isfinite(coefficients), coefficients, 0.0), z)
+
+    length = min(max(count // 64, _FEWEST_PROBES), _MOST_PROBES)
+
+    def in_chunks(x: Array) -> Array:
+        filled = jnp.concatenate([x, x[: -count % length]])
+        return filled.reshape(len(filled) // length, length, *x.shape[1:])
+
+    # Each particle's likely share of the mean squared error. The largest are the probes.
+    shares = cloud.weights * jnp.sum(z**2, axis=1) ** (order + 1)
+    probes = (length * jnp.argmax(in_chunks(shares), axis=0) + jnp.arange(length))[1:] % count
+    first = jnp.concatenate([cloud.mean[None], cloud.particles[probes]])
+
+    def integrate(x: Array) -> tuple[Array, Array, Array]:
+        moved, status = ode.move(x, t0, t1, args)
+        spread = ode.diffusion_factor(x, t0, t1, args)
+        if spread is None:
+            return moved, jnp.zeros((size, 0)), status
+        return moved, spread.factor, jnp.maximum(status, spread.status)
+
+    def fails(moved: Array, factors: Array) -> Array:
+        """Whether the RMS error, in standard deviations of the moved cloud, is over tolerance."""
+        floor = 100 * (ode.rtol * jnp.abs(moved[0]) + ode.atol) / jnp.maximum(tolerance, 1e-100)
+        parts = [first_moments(mapped, cloud.weights)[1], factors[0], jnp.diag(floor)]
+        unit = solve_lower(triangularize(jnp.concatenate(parts, axis=1)), jnp.eye(size))
+        misses = jnp.sum(((moved[1:] - mapped[probes]) @ unit.T) ** 2, axis=1)
+        noises = covariance(unit[None] @ factors)
+        misses += jnp.sum((noises[1:] - noises[:1]) ** 2, axis=(1, 2))
+        total = misses @ cloud.weights[probes] * shares.sum()
+        within = total <= tolerance**2 * shares[probes].sum()
+        return ~(within & (tolerance > 0) & jnp.isfinite(coefficients).all())
+
+    def chunk(carry: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
+        (failed, shared), (x, white, probing) = carry, row
+
+        def work() -> tuple[Any, tuple[Array, Array]]:
+            moved, factors, status = jax.vmap(integrate)(x)
+            test = lax.stop_gradient((moved, factors))
+            verdict = lax.cond(probing, fails, lambda *_: failed, *test)
+            moved += jnp.einsum("pik,pk->pi", factors, white)
+            return (verdict, jnp.where(probing, factors[0], shared)), (moved, status)
+
+        return lax.cond(probing | failed, work, lambda: (carry, (x, jnp.zeros(length, jnp.int32))))
+
+    sources = 0 if ode.diffusion is None else size - ode.parameters.size
+    white = jax.random.normal(key, (count, sources))
+    chunks = jnp.concatenate([first[None], in_chunks(cloud.particles)])
+    whites = jnp.pad(in_chunks(white), ((1, 0), (0, 0), (0, 0)))
+    start = (jnp.bool_(False), jnp.zeros((size, sources)))
+    rows = (chunks, whites, jnp.arange(len(chunks)) == 0)
+    (failed, shared), (moved, status) = lax.scan(chunk, start, rows)
+    moved = jnp.where(failed, moved[1:].reshape(-1, size)[:count], mapped + white @ shared.T)
+    return Motion(moved, status[1:].ravel()[:count], failed)

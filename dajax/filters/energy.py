@@ -17,7 +17,7 @@ from dajax.taylor.rules import push
 
 Polynomials = Float[Array, "m size"]
 
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-9
 _MOST_STEPS = 100
 
 
@@ -50,7 +50,7 @@ def find_peak(basis: Basis, energy: Float[Array, " size"]) -> Peak:
         metric = jnp.where(convex, chol, downhill)
         whitened = gradient @ metric
         distance = jnp.linalg.norm(lax.stop_gradient(whitened))
-        return Iterate(point - metric @ whitened, distance, (chol, shifted, convex))
+        return Iterate(point - metric @ whitened, distance, shifted[0], (chol, shifted, convex))
 
     best, converged = fixed_point(newton, jnp.zeros(size), _TOLERANCE, _MOST_STEPS)
     chol, shifted, convex = best.findings

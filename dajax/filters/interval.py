@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._base.linalg import covariance, regular, solve_lower, triangularize
 from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.integration import Outcome, Time
 from dajax.filters.base import Innovation
@@ -21,7 +21,7 @@ from dajax.model import Measurement, Model
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 
-TOLERANCE, MAX_ITERATIONS = 1e-6, 100
+TOLERANCE, MAX_ITERATIONS = 1e-6, 500
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
 
@@ -91,6 +91,7 @@ class Interval(eqx.Module):
     ) -> tuple[GaussianBelief, Innovation]:
         """Gauss-Newton from `first_update`, in the same form."""
         size, chol_noise = len(self.mean), triangularize(measurement.noise_factor)
+        exact = jnp.any(measurement.mask & ~regular(chol_noise))  # then no cost is finite
 
         def step(u: Array) -> Iterate:
             moved, _ = self.advance(Series(self.earlier(u), (self.before.chol,)))
@@ -103,7 +104,9 @@ class Interval(eqx.Module):
             )
             lost = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
             distance = jnp.where(lost.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened)))
-            return Iterate(joint.mean[size:], distance, (joint, innovation))
+            misfit = solve_lower(chol_noise, measurement.residual(expected.value))
+            cost = jnp.where(exact, 0.0, u @ u + misfit @ misfit)
+            return Iterate(joint.mean[size:], distance, cost, (joint, innovation))
 
         first, prefit = self.first_update(measurement)
         best, converged = fixed_point(step, first.mean[size:], tolerance, limit)

@@ -25,12 +25,14 @@ class Iterate(NamedTuple):
     Attributes:
         proposal: Where to go next.
         distance: How far that is, in standard deviations.
+        cost: What the iteration minimises, at its input. A short enough step must lower it.
         findings: Any pytree of what was worked out on the way.
     """
 
     proposal: Float[Array, " k"]
     distance: Float[Array, ""]
-    findings: Any = None
+    cost: Float[Array, ""]
+    findings: Any
 
 
 Pass = Callable[[Sequence[Array], Array], Iterate]
@@ -57,8 +59,9 @@ def fixed_point(
 class _Progress(NamedTuple):
     passes: Array
     idle: Array
+    wary: Array
     point: Array
-    last: tuple[Array, Array]
+    last: tuple[Array, Array, Array]
     best: tuple[Array, Iterate]
 
 
@@ -68,15 +71,19 @@ def _iterate(
 ) -> tuple[Array, Iterate]:
     def advance(state: _Progress) -> _Progress:
         point, least = state.point, state.best[1].distance
-        found = step(consts, point)
-        finite, change = jnp.isfinite(found.distance), found.proposal - point
-        ahead = _secant(*state.last, point, change)
-        retreat = state.last[0] + (point - state.last[0]) / 4
+        (before, last_change, last_cost), found = state.last, step(consts, point)
+        # A sound step along a narrow, curved valley raises the cost. So the cost is watched only
+        # once free steps have failed.
+        rose = state.wary & (found.cost > last_cost)
+        taken, change = jnp.isfinite(found.distance) & ~rose, found.proposal - point
+        share = jnp.linalg.norm(point - before) / jnp.linalg.norm(last_change)
+        retreat = before + jnp.minimum(share / 3, 0.5) * last_change
         return _Progress(
             state.passes + 1,
             jnp.where(found.distance < 0.9 * least, 0, state.idle + 1),
-            jnp.where(finite, ahead, retreat),
-            _select(finite, (point, change), state.last),
+            state.wary | (state.idle >= 2 * _PATIENCE),
+            jnp.where(taken, _secant(before, last_change, point, change), retreat),
+            _select(taken, (point, change, found.cost), state.last),
             _select(found.distance < least, (point, found), state.best),
         )
 
@@ -88,7 +95,8 @@ def _iterate(
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
     best = (start, nothing._replace(distance=jnp.float64(jnp.inf)))
-    state = _Progress(jnp.int32(0), jnp.int32(0), start, (jnp.zeros_like(start), start), best)
+    origin = (jnp.zeros_like(start), start, jnp.float64(0))
+    state = _Progress(jnp.int32(0), jnp.int32(0), jnp.bool_(False), start, origin, best)
     return lax.while_loop(unfinished, advance, state).best
 
 

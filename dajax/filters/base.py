@@ -66,8 +66,8 @@ class Filter(eqx.Module):
     may return a richer one, so that no approximation is made between the two.
     """
 
-    def check(self, prior: Distribution) -> None:
-        """Raise if the filter's numbers do not suit `prior`. Called before they are traced."""
+    def check(self, model: Model, prior: Distribution) -> None:
+        """Raise if the filter does not suit the problem. Called before any numbers are traced."""
 
     @abc.abstractmethod
     def init(self, model: Model, prior: Distribution, t0: Time) -> Any:

@@ -123,8 +123,7 @@ class DAMAP(Filter):
         size = len(interval.mean)
         basis, double = basis_of(size, self.order), basis_of(size, 2 * self.order)
         if self.reexpand:
-            joint, innovation = interval.most_probable(measurement, TOLERANCE, MAX_ITERATIONS)
-            u = joint.mean[size:]
+            joint, innovation, u = interval.most_probable(measurement, TOLERANCE, MAX_ITERATIONS)
         else:
             joint, innovation = interval.first_update(measurement)
             u = interval.origin

@@ -67,7 +67,7 @@ def check_run(
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
                 "sound rows to let through."
             )
-    require_filter(filter).check(as_noise(prior, "prior"))
+    require_filter(filter).check(model, as_noise(prior, "prior"))
     return filter, model, prior, observations, t0, gate
 
 

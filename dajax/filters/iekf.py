@@ -53,7 +53,9 @@ class IEKF(Filter):
         self, belief: Belief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
         interval = Interval.of(belief)
-        joint, innovation = interval.most_probable(measurement, self.tolerance, self.max_iterations)
+        joint, innovation, _ = interval.most_probable(
+            measurement, self.tolerance, self.max_iterations
+        )
         kept = 2 * len(interval.mean)
         after, link = separate(
             GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)

@@ -88,8 +88,8 @@ class Interval(eqx.Module):
 
     def most_probable(
         self, measurement: Measurement, tolerance: Any, limit: int
-    ) -> tuple[GaussianBelief, Innovation]:
-        """Gauss-Newton from `first_update`, in the same form."""
+    ) -> tuple[GaussianBelief, Innovation, Float[Array, " u"]]:
+        """Gauss-Newton from `first_update`, in the same form, and where it last linearised."""
         size, chol_noise = len(self.mean), triangularize(measurement.noise_factor)
         exact = jnp.any(measurement.mask & ~regular(chol_noise))  # then no cost is finite
 
@@ -106,11 +106,11 @@ class Interval(eqx.Module):
             distance = jnp.where(lost.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened)))
             misfit = solve_lower(chol_noise, measurement.residual(expected.value))
             cost = jnp.where(exact, 0.0, u @ u + misfit @ misfit)
-            return Iterate(joint.mean[size:], distance, cost, (joint, innovation))
+            return Iterate(joint.mean[size:], distance, cost, (joint, innovation, u))
 
         first, prefit = self.first_update(measurement)
         best, converged = fixed_point(step, first.mean[size:], tolerance, limit)
-        joint, innovation = best.findings
+        joint, innovation, u = best.findings
         status = first_failure(
             self.status,
             status_if(~jnp.isfinite(first.mean).all(), Status.NOT_FINITE),
@@ -121,7 +121,7 @@ class Interval(eqx.Module):
         nis = jnp.where(converged, innovation.nis, prefit.nis)
         mean = jnp.where(status == 0, joint.mean, jnp.nan)
         innovation = Innovation(prefit.residual, nis, innovation.log_likelihood)
-        return GaussianBelief(mean, joint.chol, status), innovation
+        return GaussianBelief(mean, joint.chol, status), innovation, u
 
 
 def add_noise(

@@ -16,6 +16,7 @@ from dajax._base.tracing import stage
 # Rounding and the integrator's error put a floor under the steps. A floor up to this will do.
 _GOOD_ENOUGH = 0.1
 _PATIENCE = 3
+_MOST_RETREATS = 20
 _LONGEST_LEAP = 10.0
 
 
@@ -91,6 +92,7 @@ def _iterate(
         least = state.best[1].distance
         stalled = (state.idle >= _PATIENCE) & (least <= _GOOD_ENOUGH)
         hopeful = jnp.isfinite(state.point).all() & (state.passes < limit)
+        hopeful &= jnp.isfinite(least) | (state.passes < _MOST_RETREATS)
         return hopeful & (least > tolerance) & ~stalled
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)

@@ -28,7 +28,7 @@ def online(method: Method) -> Method:
         given = signature.bind(*args, **kwargs).arguments
         given = {name: _CHECKS[name](x, name) for name, x in given.items()}
         if "prior" in given:
-            given["self"].check(given["prior"])
+            given["self"].check(given["model"], given["prior"])
         result = compiled(*given.values())
         belief = result if hasattr(result, "status") else result[0]
         if (code := known(belief.status)) is not None and code:

@@ -77,7 +77,7 @@ class UKF(Filter):
         valid = (size + self.kappa > 0) & (self._excess(size) >= 0)
         return GaussianBelief(prior.mean, prior.chol, status_if(~valid, Status.INVALID_INPUT))
 
-    def check(self, prior: Distribution) -> None:
+    def check(self, model: Model, prior: Distribution) -> None:
         size = len(prior.mean)
         alpha, beta, kappa = (known(x) for x in (self.alpha, self.beta, self.kappa))
         if alpha is None or beta is None or kappa is None:

@@ -1,7 +1,8 @@
 """A `vmap` rule for small problems on a CPU: cache-sized chunks, with the batch axis last."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from dajax._base.hints import any_lane, computed_once
+from dajax._base.hints import any_lane, as_one_kernel, computed_once
 from dajax._base.interpreter import CALLS, Interpreter, Values, run_plain
 from dajax._base.tracing import stage
 from dajax._base.trailing import bind_trailing, widen
@@ -31,10 +32,13 @@ def lanes_for(numbers: int) -> int:
     return 256 if numbers <= 32 else 64 if numbers <= 2000 else 1
 
 
-def in_lanes(function: Callable[..., Result], lanes: int) -> Callable[..., Result]:
+def in_lanes(
+    function: Callable[..., Result], lanes: int, *, simple: bool = False
+) -> Callable[..., Result]:
     """`function` of array pytrees, run `lanes` cases at a time when it is under `jax.vmap`.
 
-    Results are those of `function`. Derivatives, and other back ends, use it as it is.
+    Results are those of `function`. Derivatives, and other back ends, use it as it is. `simple`
+    promises what `as_one_kernel` asks, and makes single cases faster.
     """
     if jax.default_backend() != "cpu":
         return function
@@ -42,63 +46,79 @@ def in_lanes(function: Callable[..., Result], lanes: int) -> Callable[..., Resul
     def wrapped(*args: Any) -> Result:
         jaxpr, consts, structure = stage(function, *args)
 
-        def plain(*flat: Any) -> Values:
-            return run_plain(jaxpr, flat[: len(consts)], flat[len(consts) :])
+        def run(interpreter: Callable[..., Values], *flat: Any) -> Values:
+            return interpreter(jaxpr, flat[: len(consts)], flat[len(consts) :])
 
-        batchable = jax.custom_batching.custom_vmap(plain)
-        batchable.def_vmap(functools.partial(_in_chunks, jaxpr, len(consts), lanes))
-        differentiable = jax.custom_jvp(batchable)
+        plain = functools.partial(run, run_plain)
+        batchable = jax.custom_batching.custom_vmap(as_one_kernel(plain) if simple else plain)
+
+        @batchable.def_vmap
+        def _(size: int, batched: Any, *flat: Any) -> tuple[Values, list[bool]]:
+            if lanes == 1:
+                results = lax.map(
+                    lambda parts: batchable(*_merged(parts, flat)), _only(batched, flat)
+                )
+            else:
+                results = _in_chunks(run, lanes, size, _only(batched, flat), flat)
+            return results, [True] * len(results)
+
+        differentiable = jax.custom_jvp(lambda *flat: _tied(batchable(*flat), flat))
         differentiable.defjvp(functools.partial(_plain_jvp, plain), symbolic_zeros=True)
         return jax.tree.unflatten(structure, differentiable(*consts, *jax.tree.leaves(args)))
 
     return wrapped
 
 
+def _only(wanted: Sequence[bool], values: Sequence[Any]) -> Values:
+    return [x if flag else None for x, flag in zip(values, wanted, strict=True)]
+
+
+def _merged(parts: Sequence[Any], others: Sequence[Any]) -> Values:
+    return [other if part is None else part for part, other in zip(parts, others, strict=True)]
+
+
+def _tied(results: Values, operands: Sequence[Any]) -> Values:
+    """`results`, batched along their first axis by every `vmap` that batches an operand.
+
+    JAX takes it on trust that a function and its custom JVP come out of `vmap` alike.
+    """
+    never = functools.reduce(operator.or_, map(_never, operands), False)
+    return [lax.select(never, *[x[None][0]] * 2) for x in map(jnp.asarray, results)]
+
+
+def _never(x: Any) -> Array:
+    nothing = jnp.ravel(x)[:0]
+    return jnp.any(nothing == nothing)
+
+
 def _plain_jvp(function: Callable[..., Values], primals: Any, tangents: Any) -> Any:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
-    def of_moving(*values: Any) -> Values:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(*[replaced.get(i, primal) for i, primal in enumerate(primals)])
+    def of_moving(parts: Values) -> Values:
+        return _tied(function(*_merged(parts, primals)), primals)
 
-    return jax.jvp(of_moving, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return jax.jvp(of_moving, [_only(moving, primals)], [_only(moving, tangents)])
 
 
 def _in_chunks(
-    jaxpr: Any, constants: int, lanes: int, size: int, batched: Any, *flat: Any
-) -> tuple[Values, list[bool]]:
+    run: Callable[..., Values], lanes: int, size: int, batched: Values, flat: Sequence[Any]
+) -> Values:
     chunks = -(-size // lanes)
     lanes = min(lanes, size)
+    interpreter = _LaneInterpreter(lanes)
 
     def split(x: Array) -> Array:
         if spare := chunks * lanes - size:
             x = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (spare, *x.shape[1:]))])
         return x.reshape(chunks, lanes, *x.shape[1:])
 
-    shared: dict[int, None] = {}
-
     def chunk(parts: Values) -> Values:
-        args = [
-            whole if part is None else _Lanes(jnp.moveaxis(part, 0, -1))
-            for whole, part in zip(flat, parts, strict=True)
-        ]
-        if lanes == 1:
-            args = [x.array[..., 0] if isinstance(x, _Lanes) else x for x in args]
-            return [x[None] for x in map(jnp.asarray, run(args))]
-        results = run(args)
-        shared.update({i: None for i, x in enumerate(results) if not isinstance(x, _Lanes)})
-        return [jnp.moveaxis(x.array, -1, 0) if isinstance(x, _Lanes) else x for x in results]
+        boxes = jax.tree.map(lambda x: _Lanes(jnp.moveaxis(x, 0, -1)), parts)
+        results = run(interpreter.run, *_merged(boxes, flat))
+        return [jnp.moveaxis(interpreter.promote(x).array, -1, 0) for x in results]
 
-    def run(args: Values) -> Values:
-        return _LaneInterpreter(lanes).run(jaxpr, args[:constants], args[constants:])
-
-    parts = [split(x) if flag else None for x, flag in zip(flat, batched, strict=True)]
-    results = lax.map(chunk, parts)
-    merged = [
-        x[0] if i in shared else x.reshape(chunks * lanes, *x.shape[2:])[:size]
-        for i, x in enumerate(results)
-    ]
-    return merged, [i not in shared for i in range(len(merged))]
+    results = lax.map(chunk, jax.tree.map(split, batched))
+    return [x.reshape(chunks * lanes, *x.shape[2:])[:size] for x in results]
 
 
 class _Lanes(NamedTuple):
@@ -117,6 +137,8 @@ class _LaneInterpreter(Interpreter):
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        if eqn.primitive.name == "xla_metadata_value":  # the call that it marks is inlined here
+            return args
         if eqn.primitive.name == "jit" and args and isinstance(args[0], _Lanes):
             if eqn.params["name"] == any_lane.__name__:
                 return [args[0].array.any()]
@@ -125,7 +147,7 @@ class _LaneInterpreter(Interpreter):
         return super().apply(eqn, args)
 
     def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
-        if self.lanes == 1 or not any(self.boxed(args)):
+        if not any(self.boxed(args)):
             return super().rewritten(eqn, args)
         return unrolled(eqn, args, _WORTH_UNROLLING, choices=True)
 

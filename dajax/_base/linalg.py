@@ -63,8 +63,7 @@ def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     # triangle wherever the factor is regular, and stays finite where it is not.
     factor, basis = _gram_schmidt(*primals)
     change = tangents[0] @ basis.T
-    # The basis is orthogonal only to rounding times the condition number. The rows were projected
-    # on one vector after another, which undoes that, so the tangents must be too.
+    # The basis is only nearly orthogonal, so project the tangents in turn, as the rows were.
     change = change - change @ jnp.triu(basis @ basis.T, 1)
     upper = jnp.triu(solve_lower(factor, change), 1)
     return factor, change - factor @ (upper - upper.T)

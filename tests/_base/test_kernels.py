@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
@@ -43,3 +44,16 @@ def test_lanes_give_what_vmap_gives():
         results = jax.jit(jax.vmap(in_lanes(awkward, lanes), (0, 0, None)))(*args)
         for result, reference in zip(results, expected, strict=True):
             np.testing.assert_allclose(result, reference, rtol=1e-11)
+
+
+@pytest.mark.parametrize("lanes", [1, 2])
+def test_lanes_keep_their_axis_under_a_gradient_of_jit(lanes):
+    def powers(x):
+        return lax.scan(lambda c, _: (c * x, c), x, length=3)[1], 2.0
+
+    def gradient(function):
+        return jax.grad(lambda xs: jnp.sum(jax.jit(jax.vmap(function))(xs)[0] * weights))(xs)
+
+    rng = np.random.default_rng(0)
+    xs, weights = rng.normal(size=(3, 3)), rng.normal(size=(3, 3, 3))
+    np.testing.assert_allclose(gradient(in_lanes(powers, lanes)), gradient(powers))

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 
 import dajax as dj
 from dajax._base.tracing import stage
@@ -156,6 +157,24 @@ def test_gradient_of_the_kepler_map_is_the_next_tensor():
     gradient = jax.grad(lambda x: jnp.sum(weights * dj.flow(KEPLER, x, 0.0, 2.0, 2).tensor(2)))
     expected = np.einsum("ijk,ijkl->l", weights, dj.flow(KEPLER, X0, 0.0, 2.0, 4).tensor(3))
     np.testing.assert_allclose(jax.jit(gradient)(X0), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("mix", [lambda a, x: a @ x, lambda a, x: jnp.sum(a * x[None], axis=1)])
+def test_a_field_that_calls_the_libraries(mix):
+    a = np.random.default_rng(0).normal(size=(20, 20)) / 5
+    m = dj.flow(dj.ODE(lambda t, x, a: mix(a, x)), np.ones(20), 0, 1, 1, args=a)
+    np.testing.assert_allclose(m.tensor(1), scipy.linalg.expm(a), atol=1e-9)
+
+
+def test_gradient_of_a_compiled_batch_as_long_as_the_state():
+    def end(x):
+        return dj.flow(dj.ODE(pendulum), x, 0.0, [1.0, 2.0], 0, args={"damping": 0.1}).constant
+
+    rng = np.random.default_rng(0)
+    starts, weights = rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 2))
+    gradient = jax.grad(lambda x: jnp.sum(jax.jit(jax.vmap(end))(x) * weights))(starts)
+    maps = dj.flow(dj.ODE(pendulum), starts, 0.0, [1.0, 2.0], 1, args={"damping": 0.1})
+    np.testing.assert_allclose(gradient, np.einsum("bti,btij->bj", weights, maps.tensor(1)), 1e-8)
 
 
 def test_new_numbers_do_not_trace_again():

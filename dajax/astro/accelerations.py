@@ -5,6 +5,7 @@ from typing import Literal, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from dajax.astro.constants import (
@@ -61,7 +62,7 @@ def sunlight(position: Vector, sun: Vector) -> Float[Array, ""]:
     """The part of the Sun's disc that the Earth leaves visible, smooth to every order."""
     near, far = _inverse_norm(position), _inverse_norm(sun - position)
     sin_limb = jnp.minimum(EARTH_RADIUS * near, 1 - 1e-9)
-    cos_separation = jnp.sum(position * (position - sun)) * near * far
+    cos_separation = -jnp.sum(position * (sun - position)) * near * far
     # Cosines, since the angle itself has no derivative on the shadow's axis.
     above_limb = (jnp.sqrt(1 - sin_limb**2) - cos_separation) / sin_limb
     radii = above_limb / (SUN_RADIUS * far)
@@ -71,9 +72,9 @@ def sunlight(position: Vector, sun: Vector) -> Float[Array, ""]:
 
 def radiation_pressure(position: Vector, sun: Vector, cr_area_to_mass: Scalar) -> Vector:
     """Sunlight on a sphere, with the Earth's shadow."""
-    away = position - sun
+    toward = sun - position
     pressure = SOLAR_PRESSURE * ASTRONOMICAL_UNIT**2 * sunlight(position, sun)
-    return cr_area_to_mass * pressure * _inverse_norm(away) ** 3 * away
+    return -cr_area_to_mass * pressure * _inverse_norm(toward) ** 3 * toward
 
 
 def drag(
@@ -113,4 +114,4 @@ def empirical(
 
 
 def _inverse_norm(vector: Vector) -> Float[Array, ""]:
-    return 1 / jnp.sqrt(jnp.sum(vector**2))
+    return lax.rsqrt(jnp.sum(vector**2))

@@ -8,14 +8,19 @@ hemisphere, the real parts span every harmonic, with a condition number near 5. 
 
 with one polynomial P_j for each axis. Horner's rule takes all the axes at once. There is no
 Legendre recursion, no angle and so nothing singular at the poles.
+
+Complex arrays are held as two real ones, along an axis named `parts`.
 """
+
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
 from dajax.astro.geopotential import GravityField
@@ -26,9 +31,11 @@ class Harmonics(eqx.Module):
 
     gm: Float[Array, ""]
     radius: Float[Array, ""]
-    axes: Complex[Array, "3 axes"]
-    coefficients: Complex[Array, "terms 2 axes"]
-    """Of P' and of P + 2 w P', lowest power first."""
+    axes: Float[Array, "parts 3 lanes"]
+    coefficients: Float[Array, "terms parts lanes"]
+    """Lowest power first. Half the lanes hold each P', and the others each P + 2 w P'."""
+    factors: Float[Array, "parts 4 lanes"]
+    """Turn the first half into a gradient, and sum the second."""
 
     def __init__(self, field: GravityField, degree: int, order: int | None = None) -> None:
         order = degree if order is None else order
@@ -46,20 +53,22 @@ class Harmonics(eqx.Module):
         for n in range(1, degree + 1):
             weights[n] = _weights(target[n, : n + 1], a, b)
         n = np.arange(degree + 1)[:, None]
-        coefficients = np.stack([np.roll(n * weights, -1, axis=0), (2 * n + 1) * weights], axis=1)
+        coefficients = np.hstack([np.roll(n * weights, -1, axis=0), (2 * n + 1) * weights])
         axes = np.stack([a**2 - b**2, 1j * (a**2 + b**2), 2 * a * b])
-        self.gm, self.radius, self.axes, self.coefficients = jax.device_put(
-            (np.float64(field.gm), np.float64(field.radius), axes, coefficients)
-        )
+        factors = scipy.linalg.block_diag(axes, np.ones(len(a)))
+        self.gm, self.radius = jax.device_put((np.float64(field.gm), np.float64(field.radius)))
+        self.axes, self.factors = _parts(np.tile(axes, 2), 0), _parts(factors, 0)
+        self.coefficients = _parts(coefficients, 1)
 
     def __call__(self, position: Float[Array, "3"]) -> Float[Array, "3"]:
-        inverse_square = 1 / jnp.sum(position**2)
-        image = (self.radius * inverse_square * position).astype(self.axes.dtype)
-        values = _polynomial(self.coefficients, jnp.sum(self.axes * image[:, None], axis=0))
-        gradient = jnp.sum(jnp.real(self.axes * values[:1]), axis=1)
-        radial = 1 + jnp.sum(jnp.real(values[1]))
-        strength = self.gm * inverse_square * jnp.sqrt(inverse_square)
-        return strength * (self.radius * gradient - radial * position)
+        near = jax.lax.rsqrt(jnp.sum(position**2))
+        image = self.radius * near**2 * position
+        sums = _sums(self.coefficients, self.factors, self.axes, image)
+        return self.gm * near**3 * (self.radius * sums[:3] - (1 + sums[3]) * position)
+
+
+def _parts(array: np.ndarray, axis: int) -> Array:
+    return jax.device_put(np.stack([array.real, array.imag], axis))
 
 
 def _spinors(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,29 +94,43 @@ def _weights(target: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return solution[: len(a)] + 1j * solution[len(a) :]
 
 
+def _plain_sums(
+    coefficients: Float[Array, "terms parts lanes"],
+    factors: Float[Array, "parts sums lanes"],
+    axes: Float[Array, "parts 3 lanes"],
+    point: Float[Array, "3"],
+) -> Float[Array, " sums"]:
+    """Re sum_j factors_j P_j(axes_j . point)."""
+    u, v = jnp.sum(axes * point[None, :, None], axis=1)
+
+    def horner(value: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
+        x, y = value
+        return (x * u - y * v + term[0], x * v + y * u + term[1]), None
+
+    (x, y), _ = jax.lax.scan(horner, (jnp.zeros_like(u),) * 2, coefficients, reverse=True)
+    return jnp.sum(factors[0] * x[None] - factors[1] * y[None], axis=1)
+
+
 @jax.custom_jvp
-def _polynomial(
-    coefficients: Complex[Array, "terms 2 axes"], w: Complex[Array, " axes"]
-) -> Complex[Array, "2 axes"]:
-    def step(value: Array, term: Array) -> tuple[Array, None]:
-        return value * w[None] + term, None
-
-    zero = jnp.zeros(coefficients.shape[1:], coefficients.dtype)
-    return jax.lax.scan(step, zero, coefficients, reverse=True)[0]
+def _sums(coefficients: Array, factors: Array, axes: Array, point: Array) -> Array:
+    return _plain_sums(coefficients, factors, axes, point)
 
 
-def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
-    """One more polynomial serves every tangent, and reverse mode stores nothing of the loop."""
-    (coefficients, w), (d_coefficients, d_w) = primals, tangents
-    value = _polynomial(coefficients, w)
-    change = jnp.zeros_like(value)
-    powers = np.arange(len(coefficients))[:, None, None]
-    if not isinstance(d_w, SymbolicZero):
-        change += _polynomial(coefficients[1:] * powers[1:].astype(w.dtype), w) * d_w[None]
-    if not isinstance(d_coefficients, SymbolicZero):
-        monomials = jnp.cumprod(jnp.where(powers > 0, w[None, None], 1), axis=0)
-        change += jnp.sum(d_coefficients * monomials, axis=0)
-    return value, change
+def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """The Jacobian in the point is a sum of the same form, to any order.
+
+    So the work on the lanes is shared by all the directions of a Taylor map, and reverse mode
+    stores nothing of the loop.
+    """
+    coefficients, factors, axes, point = primals
+    if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:3]):
+        dense = [jnp.zeros(t.shape) if isinstance(t, SymbolicZero) else t for t in tangents]
+        return jax.jvp(_plain_sums, list(primals), dense)
+    slopes = coefficients[1:] * np.arange(1.0, len(coefficients))[:, None, None]
+    (a, b), (u, v) = factors[:, :, None], axes[:, None]
+    products = jnp.stack([a * u - b * v, a * v + b * u]).reshape(2, -1, axes.shape[-1])
+    jacobian = _sums(slopes, products, axes, point).reshape(-1, 3)
+    return _sums(*primals), jnp.sum(jacobian * tangents[3][None], axis=1)
 
 
-_polynomial.defjvp(_polynomial_jvp, symbolic_zeros=True)
+_sums.defjvp(_sums_jvp, symbolic_zeros=True)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dajax._base.checks import as_floats, as_scalar, require_float64, require_positive
 from dajax._base.errors import InputError
 from dajax.astro.arc import Arc, as_sigmas
+from dajax.astro.constants import DAY
 from dajax.astro.first_guess import first_guess, mean_motion
 from dajax.astro.forces import Forces
 from dajax.astro.frames import convert
@@ -58,7 +59,7 @@ class OrbitProblem:
             the date of the guess.
         process_noise: The density of a white acceleration on each axis, m2/s3, for filters.
         center_of_mass: Metres from the reflectors to the centre of mass. It is known for LAGEOS.
-        rtol: The integrator's relative tolerance.
+        rtol: The integrator's relative tolerance: 1e-12 for a day's arc, and less for longer ones.
     """
 
     def __init__(
@@ -74,14 +75,14 @@ class OrbitProblem:
         prior_std: Mapping[str, Any] | None = None,
         process_noise: float = 0.0,
         center_of_mass: float | None = None,
-        rtol: float = 1e-11,
+        rtol: float | None = None,
     ) -> None:
         require_float64()
         records, args, prior_std = select(records), args or {}, prior_std or {}
         self.object = records[0].object
         self.forces = forces or Forces()
         self._stations = list(stations.values() if isinstance(stations, Mapping) else stations)
-        self._sigma, self._rtol = as_sigmas(sigma), float(as_scalar(rtol, "rtol"))
+        self._sigma = as_sigmas(sigma)
         require_positive(as_scalar(process_noise, "process_noise"), "process_noise", or_zero=True)
         self._process_noise = float(process_noise)
         if center_of_mass is None:
@@ -95,10 +96,19 @@ class OrbitProblem:
         self.epochs, self.epoch, self.columns = arc.epochs, arc.epochs[0], arc.columns
         self.names = (*COMPONENTS["position"], *COMPONENTS["velocity"], *self._parameters.labels)
         times = arc.epochs - self.epoch
+        # Steps over a shadow's edge use their whole tolerance, and that error grows along the arc.
+        typical = 1e-12 / np.clip(times[-1] / DAY, 1, 10)
+        self._rtol = float(as_scalar(typical if rtol is None else rtol, "rtol"))
         self.observations = Observations(times, arc.values, arc.std, arc.sites)
         self.model = self._model(0.0, times[-1])
         self.prior = Gaussian(*self._first_state(guess, prior_std))
         self.guess = self.prior.mean
+
+    def __repr__(self) -> str:
+        return (
+            f"OrbitProblem({self.object}: {len(self.epochs)} rows of {', '.join(self._arc.kinds)} "
+            f"from {self.epoch.iso(digits=0)} UTC, {len(self.names)} unknowns)"
+        )
 
     def propagate(
         self, mean: ArrayLike, epochs: Epoch, cov: ArrayLike | None = None, t0: float = 0.0

@@ -11,7 +11,7 @@ from dajax.astro.parameters import RTN
 from dajax.astro.records import COMPONENTS, UNITS, Rows
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Residuals(Rows):
     """Observed minus computed, for one kind of measurement from one station.
 
@@ -22,6 +22,10 @@ class Residuals(Rows):
     kind: str
     station: str | None
     values: Float[np.ndarray, "rows components"]
+
+    def __repr__(self) -> str:
+        source = f" from {self.station}" if self.station else ""
+        return f"Residuals({len(self)} of {self.kind}{source}, rms {self.rms:.3g} {self.unit})"
 
     @property
     def components(self) -> tuple[str, ...]:

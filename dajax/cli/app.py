@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
+from inspect import Parameter, Signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,27 +40,27 @@ Files = Annotated[
 ]
 
 
-def _flag(metavar: str, help: str) -> Any:
-    return Option(metavar=metavar, help=help)
+def _flag(metavar: str, help: str, kind: Any = str) -> Any:
+    """A flag is taken as text: the config's schema converts it, and words its errors."""
+    return Annotated[kind | None, Option(metavar=metavar, help=help)]
 
 
-# Every flag is text here: the config's schema converts it, and words its errors.
-Object = Annotated[str | None, _flag("NAME", "The object, if the files have several.")]
-Hours = Annotated[str | None, _flag("H", "Use this many hours from the first record.")]
-Step = Annotated[str | None, _flag("S", "Seconds between the records used.")]
-Sigma = Annotated[str | None, _flag("M", "Noise: metres, or a list such as range=20,azel=0.02.")]
-Forces = Annotated[str | None, _flag("j2|full", "full (default) adds Sun, Moon and radiation.")]
-Degree = Annotated[str | None, _flag("N", "Degree and order of the gravity field (20).")]
-Gravity = Annotated[str | None, _flag("FILE", "An ICGEM gravity field in place of EGM2008.")]
-Drag = Annotated[bool | None, Option("--drag", help="Add drag, with a fitted coefficient.")]
-Stations = Annotated[
-    list[str] | None, _flag("FILE|NAME=LAT,LON,H", "A SINEX file or one station. Repeat it.")
-]
-Guess = Annotated[
-    str | None, _flag("FILE|STATE", "An orbit file, or EPOCH,X,Y,Z,VX,VY,VZ[,FRAME].")
-]
-Estimate = Annotated[str | None, _flag("NAMES", "Parameters to estimate, as in cr,range_bias.")]
-PredictHours = Annotated[str | None, _flag("H", "Hours to predict past the last record used (24).")]
+_ORBIT_FLAGS = {
+    "object": _flag("NAME", "The object, if the files have several."),
+    "hours": _flag("H", "Use this many hours from the first record."),
+    "step": _flag("S", "Seconds between the records used."),
+    "sigma": _flag("M", "Noise: metres, or a list such as range=20,azel=0.02."),
+    "forces": _flag("j2|full", "full (default) adds Sun, Moon and radiation."),
+    "degree": _flag("N", "Degree and order of the gravity field (20)."),
+    "gravity": _flag("FILE", "An ICGEM gravity field in place of EGM2008."),
+    "drag": Annotated[bool | None, Option("--drag", help="Add drag, with a fitted coefficient.")],
+    "stations": _flag("FILE|NAME=LAT,LON,H", "A SINEX file or one station. Repeat it.", list[str]),
+    "guess": _flag("FILE|STATE", "An orbit file, or EPOCH,X,Y,Z,VX,VY,VZ[,FRAME]."),
+    "estimate": _flag("NAMES", "Parameters to estimate, as in cr,range_bias."),
+    "predict_hours": _flag("H", "Hours to predict past the last record used (24)."),
+    "out": Out,
+    "assignments": Assignments,
+}
 
 
 def _show_version(wanted: bool) -> None:
@@ -88,56 +89,32 @@ def run(
     _start(config, {"runs": runs, "out": out and out.absolute(), "assignments": assignments})
 
 
-@app.command()
-def track(
-    context: typer.Context,
-    files: Files,
-    object: Object = None,
-    filter: Annotated[
-        str | None,
-        _flag("NAME", "ekf, iekf, ukf, hnekf (default), haekf, hodakf, damap or particle."),
-    ] = None,
-    process_noise: Annotated[str | None, _flag("Q", "White acceleration in m^2/s^3.")] = None,
-    hours: Hours = None,
-    step: Step = None,
-    sigma: Sigma = None,
-    forces: Forces = None,
-    degree: Degree = None,
-    gravity: Gravity = None,
-    drag: Drag = None,
-    stations: Stations = None,
-    guess: Guess = None,
-    estimate: Estimate = None,
-    predict_hours: PredictHours = None,
-    out: Out = None,
-    assignments: Assignments = None,
-) -> None:
-    """Filter tracking data, record by record."""
-    _start(None, {"kind": "track", **context.params})
+def _add_orbit_command(kind: str, help: str, **own_flags: Any) -> None:
+    """Typer reads a command's flags from its signature, which is put together here."""
+
+    def command(**flags: Any) -> None:
+        _start(None, {"kind": kind, **flags})
+
+    flags = own_flags | _ORBIT_FLAGS
+    parameters = [
+        Parameter("files", Parameter.KEYWORD_ONLY, annotation=Files),
+        *(Parameter(n, Parameter.KEYWORD_ONLY, default=None, annotation=flags[n]) for n in flags),
+    ]
+    vars(command)["__signature__"] = Signature(parameters)
+    app.command(kind, help=help)(command)
 
 
-@app.command()
-def fit(
-    context: typer.Context,
-    files: Files,
-    object: Object = None,
-    method: Annotated[str | None, _flag("NAME", "gauss-newton (default) or variational.")] = None,
-    hours: Hours = None,
-    step: Step = None,
-    sigma: Sigma = None,
-    forces: Forces = None,
-    degree: Degree = None,
-    gravity: Gravity = None,
-    drag: Drag = None,
-    stations: Stations = None,
-    guess: Guess = None,
-    estimate: Estimate = None,
-    predict_hours: PredictHours = None,
-    out: Out = None,
-    assignments: Assignments = None,
-) -> None:
-    """Fit an orbit to tracking data, then predict it against any later data."""
-    _start(None, {"kind": "fit", **context.params})
+_add_orbit_command(
+    "track",
+    "Filter tracking data, record by record.",
+    filter=_flag("NAME", "hnekf (default), ekf, iekf, ukf, haekf, hodakf, damap or particle."),
+    process_noise=_flag("Q", "White acceleration in m^2/s^3."),
+)
+_add_orbit_command(
+    "fit",
+    "Fit an orbit to tracking data, then predict it against any later data.",
+    method=_flag("NAME", "gauss-newton (default) or variational."),
+)
 
 
 @app.command()

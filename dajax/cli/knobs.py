@@ -54,7 +54,8 @@ class Knobs(eqx.Module):
         dynamics, sensor, prior = self.model.dynamics, self.model.sensor, self.prior
         if (factors := params.get("process_noise")) is not None:
             if (diffusion := getattr(dynamics, "diffusion", None)) is not None:
-                scaled = diffusion * factors[None, : diffusion.shape[1]]
+                # As a function, only the factors are differentiated through the integration.
+                scaled = jax.tree_util.Partial(_scaled, diffusion, factors[: diffusion.shape[1]])
                 dynamics = eqx.tree_at(lambda dynamics: dynamics.diffusion, dynamics, scaled)
             if (noise := dynamics.noise) is not None:
                 noise = _stretched(noise, factors[-len(noise.mean) :])
@@ -80,7 +81,7 @@ class Knobs(eqx.Module):
                 values["process_noise_m2_s3"] = self.density * value[0] ** 2
             else:
                 if (diffusion := getattr(model.dynamics, "diffusion", None)) is not None:
-                    values["diffusion"] = diffusion
+                    values["diffusion"] = diffusion()
                 if model.dynamics.noise is not None:
                     values["process_noise_std"] = model.dynamics.noise.std
         return {name: np.asarray(value) for name, value in values.items()}
@@ -94,6 +95,10 @@ class Knobs(eqx.Module):
             if (name := _dotted(path)) not in estimated
             and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
         }
+
+
+def _scaled(diffusion: Any, factors: Any, *_: Any) -> Any:
+    return diffusion * factors[None, :]
 
 
 def _dotted(path: Any) -> str:

@@ -10,6 +10,7 @@ from pydantic import Field
 import dajax
 from dajax import plot
 from dajax._base.errors import InputError
+from dajax.cli import splitting
 from dajax.cli.config import Config, OneOrMore
 from dajax.cli.model_settings import (
     Args,
@@ -23,10 +24,13 @@ from dajax.cli.model_settings import (
     quantities,
 )
 from dajax.cli.output import Output
+from dajax.cli.splitting import Splitting
 from dajax.cli.study_report import share_legend
 from dajax.cli.terminal import print_table
 from dajax.studies.comparison import length, variance
 from dajax.studies.quadrature import expectation_points
+
+_MOST_NUMBERS = 10**8
 
 
 class Settings(Config):
@@ -36,6 +40,8 @@ class Settings(Config):
     times: Times
     orders: Annotated[list[Count], OneOrMore, Field(min_length=1)] = Field([1, 2, 3, 4])
     samples: Annotated[int, Field(ge=2, le=10**6)] = 2000
+    quadrature_points: Annotated[int, Field(ge=0, le=10**7)] = 20_000
+    splitting: Splitting | None = None
     report: dict[str, Quantity] = Field(default_factory=dict)
 
 
@@ -49,11 +55,13 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     shown = quantities(settings.report, len(prior.mean))
 
     samples = prior.sample(jax.random.key(settings.seed), settings.samples)
-    method, points, weights = expectation_points(prior) or (
+    method, points, weights = expectation_points(prior, settings.quadrature_points) or (
         f"{settings.samples} samples",
         samples,
         np.full(len(samples), 1 / len(samples)),
     )
+    if (len(samples) + len(points)) * len(times) * len(prior.mean) > _MOST_NUMBERS:
+        raise InputError("too much to hold: lower `samples` or `quadrature_points`, or the times")
     paths = dajax.flow(ode, np.concatenate([samples, points]), t0, times, 0, args).constant
     clouds, nodes = np.split(np.swapaxes(paths, 0, 1), [len(samples)], axis=1)
     truths = [dajax.Discrete(carried, weights) for carried in nodes]
@@ -65,12 +73,22 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     }
 
     summary = _report(times, truths, predictions, shown, method, output)
-    quantity = next(iter(shown.values()))
+    view = _plane(next(iter(shown.values())), len(prior.mean))
     if len(prior.mean) > 1:
-        plane = (*quantity.states, *np.setdiff1d(range(len(prior.mean)), quantity.states))[:2]
-        view = quantity if set(plane) <= set(quantity.states) else Quantity(states=list(plane))
-        output.figure("cloud.png", _figure(times, clouds, predictions, plane, view))
+        output.figure("cloud.png", _figure(times, clouds, predictions, view))
+    if settings.splitting:
+        key = jax.random.fold_in(jax.random.key(settings.seed), 1)
+        summary["splitting"] = splitting.run(
+            settings.splitting, ode, args, prior, (t0, times[-1]), view, key, output
+        )
     return summary
+
+
+def _plane(quantity: Quantity, size: int) -> Quantity:
+    """The two states to draw: the quantity's first, or else its only one and another."""
+    if len(quantity.states) > 1:
+        return quantity.model_copy(update={"states": quantity.states[:2]})
+    return Quantity(states=sorted([quantity.states[0], (quantity.states[0] + 1) % size]))
 
 
 def _report(
@@ -110,7 +128,7 @@ def _report(
 
 
 def _figure(
-    times: np.ndarray, clouds: Any, predictions: dict[str, list[Any]], plane: Any, view: Quantity
+    times: np.ndarray, clouds: Any, predictions: dict[str, list[Any]], view: Quantity
 ) -> Figure:
     """The last time, and up to three before it."""
     rows = np.unique(np.linspace(len(times) - 1, 0, min(len(times), 4)).round().astype(int))
@@ -119,7 +137,7 @@ def _figure(
     for index, row in enumerate(rows, 1):
         now = {label: each[row] for label, each in predictions.items()}
         ax = figure.add_subplot(*shape, index, title=f"t = {times[row]:.4g}")
-        plot.cloud(clouds[row], now, plane, ax, scale=view.scale, unit=view.unit)
+        plot.cloud(clouds[row], now, view.states, ax, scale=view.scale, unit=view.unit)
     figure.suptitle("Integrated samples, and each map's mean and 3-sigma ellipse")
     share_legend(figure)
     return figure

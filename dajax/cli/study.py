@@ -14,7 +14,7 @@ from dajax._base.errors import InputError, NumericalError
 from dajax.cli import study_report
 from dajax.cli.config import Config, ConfigPath, OneOrMore
 from dajax.cli.estimators import Estimator
-from dajax.cli.model_settings import Count, Quantity, quantities
+from dajax.cli.model_settings import Count, Quantity, inside, quantities
 from dajax.cli.output import Output
 from dajax.cli.scenario_settings import ScenarioTables, build_scenario
 from dajax.cli.terminal import warn
@@ -33,13 +33,10 @@ class Settings(ScenarioTables, Config):
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
     use_every_core()
-    scenario, key = build_scenario(settings, settings.seed), jax.random.key(settings.seed)
-    size = len(scenario.prior.mean)
-    shown = quantities(settings.report, size)
-    context = {"reference": scenario.true_mean[:size], "key": jax.random.fold_in(key, 2**32 - 2)}
-    built = [estimator.build(**context) for estimator in settings.estimators]
+    scenario, estimators, key = prepare(settings)
+    shown = quantities(settings.report, len(scenario.prior.mean))
     studies = {}
-    for label, estimator in zip(labels(settings.estimators), built, strict=True):
+    for label, estimator in estimators.items():
         name = re.sub(r"\W+", "-", label.lower()).strip("-")
         file = settings.checkpoint and settings.checkpoint / f"{name}.npz"
         studies[label] = study = dajax.monte_carlo(
@@ -64,6 +61,16 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     return {"runs": settings.runs, **summary}
 
 
+def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Array]:
+    """The scenario, the estimators by name, and the key of the runs."""
+    scenario, key = build_scenario(settings, settings.seed), jax.random.key(settings.seed)
+    reference = scenario.true_mean[: len(scenario.prior.mean)]
+    own_key = jax.random.fold_in(key, 2**32 - 2)  # beyond the index of any run
+    with inside("estimators"):
+        built = [one.build(reference=reference, key=own_key) for one in settings.estimators]
+        return scenario, dict(zip(labels(settings.estimators), built, strict=True)), key
+
+
 def use_every_core() -> None:
     """Give JAX a CPU device for each core, unless it has started or was told how many."""
     told = "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
@@ -86,5 +93,5 @@ def labels(estimators: Sequence[Estimator]) -> list[str]:
         )
         names.append(f"{estimator.label} ({differences})" if differences else estimator.label)
         if names[-1] in names[:-1]:
-            raise InputError(f"in 'estimators': {names[-1]} is given twice")
+            raise InputError(f"{names[-1]} is given twice")
     return names

@@ -1,6 +1,6 @@
 """Figures of results. Each function draws on the matplotlib axes it is given, and returns them."""
 
-from dajax.plot.clouds import cloud
+from dajax.plot.clouds import cloud, pieces
 from dajax.plot.filters import estimate, losses
 from dajax.plot.fits import costate, sample_size
 from dajax.plot.residuals import residuals
@@ -15,6 +15,7 @@ __all__ = [
     "losses",
     "nees",
     "nis",
+    "pieces",
     "residuals",
     "rmse",
     "sample_size",

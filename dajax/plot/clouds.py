@@ -1,22 +1,25 @@
 """Figures of propagated uncertainty. Values are multiplied by `scale` to be in `unit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 
 from dajax.distributions import Distribution
 from dajax.plot.style import axes, finish, line_style, with_unit
 from dajax.studies.comparison import pick
+from dajax.taylor import PiecewiseMap
 
 _MOST_POINTS = 5000
+_DASHES = ("-", "--", "-.", ":")
 
 
 def cloud(
     samples: Any,
     predictions: Mapping[str, Any] | None = None,
-    components: tuple[int, int] = (0, 1),
+    components: Sequence[int] = (0, 1),
     ax: Axes | None = None,
     *,
     scale: float = 1.0,
@@ -42,6 +45,36 @@ def cloud(
         mean = scale * pick(prediction.mean, plane)
         directions, lengths, _ = np.linalg.svd(scale * np.asarray(prediction.chol)[plane])
         ellipse = mean[:, None] + 3 * (directions * lengths) @ [np.cos(turn), np.sin(turn)]
-        ax.plot(*ellipse, label=name, **style)
-        ax.plot(*mean, **style | {"markevery": None})
+        ax.plot(*ellipse, color=style["color"], linewidth=1.2, linestyle=_DASHES[index % 4])
+        ax.plot(*mean, label=name, **style | {"markevery": None})
     return finish(ax, *(with_unit(f"x[{index}]", unit) for index in plane))
+
+
+def pieces(
+    split: PiecewiseMap,
+    components: Sequence[int] | None = None,
+    ax: Axes | None = None,
+    *,
+    scale: float = 1.0,
+    unit: str = "",
+) -> Axes:
+    """Draw how `split_flow` cut its box, in the plane of two variables through the box's centre.
+
+    By default they are the two that were cut most. Darker pieces are smaller.
+    """
+    ax, box, halves = axes(ax), np.asarray(split.half_widths), np.asarray(split.piece_half_widths)
+    offsets = np.asarray(split.maps.center) - np.asarray(split.center)
+    cuts = np.log2(np.divide(box, halves, out=np.ones_like(halves), where=halves > 0))
+    most_cut = np.argsort(-cuts.sum(axis=0) - (box > 0), kind="stable")
+    plane = sorted(most_cut[:2]) if components is None else list(components)
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    outlines = pick(offsets, plane)[:, None] + corners * pick(halves, plane)[:, None]
+    # The centre often lies on a cut, so take the pieces just above it.
+    crossing = np.delete(np.abs(offsets - 1e-9 * box) <= halves, plane, axis=1).all(axis=1)
+    tiles = PolyCollection(list(scale * outlines[crossing]), cmap="Blues", edgecolor="0.2", lw=0.6)
+    tiles.set_array(depths := cuts.sum(axis=1)[crossing])
+    tiles.set_clim(depths.min() - 1, depths.max() + 2)
+    ax.add_collection(tiles)
+    ax.autoscale(tight=True)
+    labels = (with_unit(f"x[{index}] from the centre", unit) for index in plane)
+    return finish(ax, *labels, legend=False)

@@ -82,9 +82,26 @@ def _consistency(studies: Studies, statistic: str, ax: Axes, probability: float)
     low, high = getattr(fullest, f"{statistic}_bounds")(probability)
     label = f"{100 * probability:g}% bounds"
     ax.fill_between(fullest.times, low, high, color="0.8", edgecolor="0.5", label=label)
-    if ax.dataLim.ymax > 10 * np.nanmax(high, initial=0):
-        log_scale(ax)
+    if ax.dataLim.ymax > 5 * (top := np.nanmax(high, initial=0)) > 0:
+        _magnify(ax, round(float(top + np.nanmax(low)) / 2) or 1)
     return finish(ax, "time", f"mean {statistic.upper()}")
+
+
+def _magnify(ax: Axes, centre: int) -> None:
+    """A scale that tells 6 from 7 and still has room for a million."""
+
+    def forward(y: Any) -> Any:
+        return np.arcsinh(4 * np.log(np.maximum(y, 1e-300) / centre))
+
+    def inverse(height: Any) -> Any:
+        return centre * np.exp(np.minimum(np.sinh(height) / 4, 700))
+
+    low, high = max(ax.dataLim.ymin, 1e-9), ax.dataLim.ymax
+    ax.set_yscale("function", functions=(forward, inverse))
+    ax.set_ylim(inverse(forward(low) - 0.2), inverse(forward(high) + 0.2))
+    ticks = [centre * ratio for ratio in (0.5, 1, 1.5, 3)] + [1e-4, 0.1, 1e2, 1e4, 1e8, 1e16]
+    ticks = [tick for tick in sorted(ticks) if ax.get_ylim()[0] <= tick <= ax.get_ylim()[1]]
+    ax.set_yticks(ticks, [f"{tick:.3g}".replace("e+0", "e").replace("e+", "e") for tick in ticks])
 
 
 def budget(
@@ -99,7 +116,8 @@ def budget(
     if len(sensors) != len(budget.sensors):
         raise InputError(f"`sensors` must give {len(budget.sensors)} names, not {len(sensors)}.")
     sources = np.concatenate([[budget.prior, budget.process], budget.sensors])
-    variances, ax = variance(sources, components), axes(ax)
+    # A sensor whose noise is correlated with another's can have a small negative share.
+    variances, ax = np.maximum(variance(sources, components), 0), axes(ax)
     total = variances.sum(axis=0)
     shares = 100 * variances / np.where(total > 0, total, 1.0)
     names = ["prior", "process noise", *sensors]

@@ -32,6 +32,10 @@ class Budget(eqx.Module):
     def total(self) -> Float[Array, "T n n"]:
         return self.prior + self.process + self.sensors.sum(axis=0)
 
+    def __repr__(self) -> str:
+        sensors, rows, size, _ = self.sensors.shape[-4:]
+        return f"Budget(rows={rows}, states={size}, sensors={sensors})"
+
 
 class Sensitivity(eqx.Module):
     """A measure of accuracy, and its derivatives.
@@ -46,6 +50,11 @@ class Sensitivity(eqx.Module):
     value: Float[Array, ""]
     noise: Float[Array, "T m"]
     times: Float[Array, " T"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Sensitivity(value={self.value}, noise {self.noise.shape}, times {self.times.shape})"
+        )
 
 
 class _Linear(NamedTuple):

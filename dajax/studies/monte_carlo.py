@@ -13,10 +13,11 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count
 from dajax._base.errors import InputError
+from dajax.distributions.base import as_key
 from dajax.studies.checkpoint import Checkpoint, Tally
 from dajax.studies.devices import spread
 from dajax.studies.progress import progress_bar
-from dajax.studies.scenario import Scenario, as_key, require_scenario
+from dajax.studies.scenario import Scenario, require_scenario
 from dajax.studies.simulation import Path, shared_path
 from dajax.studies.study import Kept, Study, Sums, add_up, keep_each, summarise
 from dajax.studies.trials import chunk_size, draw_runs, try_runs

@@ -11,12 +11,13 @@ from dajax._base.checks import as_count
 from dajax._base.errors import InputError, raise_on_failure
 from dajax._base.tracing import call_user
 from dajax.distributions import Distribution
+from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise
 from dajax.filters import Filter, run_filter
 from dajax.model import Model, Observations
 from dajax.model.model import require_model
 from dajax.studies.constraints import unwrap
-from dajax.studies.scenario import Scenario, as_key
+from dajax.studies.scenario import Scenario
 from dajax.studies.simulation import Draw, shared_path
 from dajax.studies.study import Study, Sums, add_up, summarise
 from dajax.studies.trials import draw_runs, try_runs
@@ -78,8 +79,8 @@ class Objective(eqx.Module):
         # One failed run fails the step, or the optimiser would gain by losing the hard ones.
         return Score(loss, jnp.nansum(study.nis), sums.measured.sum() / runs, trials.status.max())
 
-    def flatten(self, loss: Float[Array, ""], start: Score) -> Float[Array, ""]:
-        """What the optimiser descends: an increasing function of the loss, with tamer slopes.
+    def flatten(self, loss: Float[Array, ""], here: Score) -> Float[Array, ""]:
+        """What the optimiser descends from `here`: a rising function of the loss, less steep.
 
         With noises 100 times too small, the likelihood is 10,000 times steeper than near its
         optimum, and Adam would creep for as long as it remembered that.
@@ -88,8 +89,8 @@ class Objective(eqx.Module):
             return jnp.log(loss)
         if self.measure != "likelihood":
             return loss
-        width = jnp.maximum(start.measured, 1.0)
-        knee = start.loss - start.nis / 2 + width
+        width = jnp.maximum(here.measured, 1.0)
+        knee = here.loss - here.nis / 2 + width
         return jnp.minimum(loss, knee) + width * jnp.log1p(jnp.maximum(loss - knee, 0.0) / width)
 
 

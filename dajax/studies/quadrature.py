@@ -6,18 +6,19 @@ import numpy as np
 
 from dajax.distributions import Discrete, Distribution, Gaussian
 
-_MOST_POINTS = 20_000
 _FEWEST_ON_AN_AXIS, _MOST_ON_AN_AXIS = 4, 40
 
 
-def expectation_points(distribution: Distribution) -> tuple[str, np.ndarray, np.ndarray] | None:
-    """The rule's name, its points and their weights; None where it would need too many."""
-    if isinstance(distribution, Discrete):
+def expectation_points(
+    distribution: Distribution, most: int
+) -> tuple[str, np.ndarray, np.ndarray] | None:
+    """The rule's name, its points and their weights; None where it would need more than `most`."""
+    if isinstance(distribution, Discrete) and len(distribution.weights) <= most:
         return "every point", np.asarray(distribution.points), np.asarray(distribution.weights)
     chol = np.asarray(distribution.chol)
     factor = chol[:, chol.any(axis=0)]
     rank = factor.shape[1]
-    count = min(int(_MOST_POINTS ** (1 / max(rank, 1))), _MOST_ON_AN_AXIS)
+    count = min(int(most ** (1 / max(rank, 1)) + 1e-9), _MOST_ON_AN_AXIS)
     if not isinstance(distribution, Gaussian) or rank == 0 or count < _FEWEST_ON_AN_AXIS:
         return None
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)

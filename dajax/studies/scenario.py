@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from dajax._base.checks import as_vector, known
 from dajax._base.errors import InputError
 from dajax.distributions import Discrete, Distribution
+from dajax.distributions.base import as_key
+from dajax.distributions.propagation import Propagated
 from dajax.dynamics.base import as_noise
 from dajax.model import Model, Observations
 from dajax.model.model import check_data, require_model
@@ -110,9 +112,12 @@ def draw_starts(
 
 def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution:
     """`distribution`, moved to have this mean."""
+    shift = mean - distribution.mean
     if isinstance(distribution, Discrete):
-        points = distribution.points + (mean - distribution.mean)[None, :]
+        points = distribution.points + shift[None, :]
         distribution = eqx.tree_at(lambda d: d.points, distribution, points)
+    elif isinstance(distribution, Propagated):
+        distribution = eqx.tree_at(lambda d: d.map, distribution, distribution.map + shift)
     return eqx.tree_at(lambda d: d.mean, distribution, mean)
 
 
@@ -122,14 +127,6 @@ def require_scenario(scenario: Any) -> Scenario:
             f"`scenario` must be `Scenario(model, prior, times)`, not {type(scenario).__name__}."
         )
     return scenario
-
-
-def as_key(key: Any) -> PRNGKeyArray:
-    if is_key(key) and key.shape == ():
-        return key
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
-    raise InputError(f"`key` must be one random key, as in `jax.random.key(0)`, not {key!r}.")
 
 
 def is_key(value: Any) -> bool:
@@ -144,8 +141,9 @@ def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
 
 
 def as_table(array: Array, shape: tuple[int, ...], name: str) -> Array:
-    """An entry for each measurement."""
+    """An entry for each measurement. A vector is one for each quantity or, failing that, row."""
+    by_row = array.shape == shape[:1] and array.shape != shape[1:]
     try:
-        return jnp.broadcast_to(array[:, None] if (*array.shape, 1) == shape else array, shape)
+        return jnp.broadcast_to(array[:, None] if by_row else array, shape)
     except ValueError:
         raise InputError(f"`{name}` must have shape {shape}, not {array.shape}.") from None

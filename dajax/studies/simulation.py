@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax._base.errors import Status, first_failure, raise_on_failure, status_if
+from dajax.distributions.base import as_key
 from dajax.model import Observations
 from dajax.model.model import interval_starts
-from dajax.studies.scenario import Scenario, as_key, draw_starts, require_scenario
+from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 
 
 class Path(NamedTuple):

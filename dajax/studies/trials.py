@@ -64,8 +64,7 @@ def try_runs(
         return estimate(eqx.combine(keys, rest), scenario, prior, scenario.observations(values))
 
     keys = jax.vmap(lambda i: jax.tree.map(lambda key: jax.random.fold_in(key, i), keys))(indices)
-    lanes = min(lanes_for(_numbers(estimator, scenario)), _MOST_LANES)
-    estimate = jax.vmap(in_lanes(one, lanes))(draws.values, draws.start, keys)
+    estimate = jax.vmap(in_lanes(one, _lanes(estimator, scenario)))(draws.values, draws.start, keys)
     error = estimate.mean - draws.states[..., : estimate.mean.shape[-1]]
     nees, rank = _normalise(estimate.chol, error)
     return Trials(estimate, error, nees, rank, first_failure(draws.status, estimate.status))
@@ -79,10 +78,14 @@ def chunk_size(estimator: Any, scenario: Scenario, runs: int, platform: str) -> 
     working = _numbers(estimator, scenario)
     stored = len(scenario.times) * len(scenario.prior.mean) ** 2 + 64 * working
     if platform == "cpu":
-        wanted, room = min(lanes_for(working), _MOST_LANES), _CPU_NUMBERS
+        wanted, room = _lanes(estimator, scenario), _CPU_NUMBERS
     else:
         wanted, room = min(1 << (runs - 1).bit_length(), _ACCELERATOR_CHUNK), _ACCELERATOR_NUMBERS
     return max(min(wanted, room // stored), 1)
+
+
+def _lanes(estimator: Any, scenario: Scenario) -> int:
+    return min(lanes_for(_numbers(estimator, scenario)), _MOST_LANES)
 
 
 def _numbers(estimator: Any, scenario: Scenario) -> int:
@@ -91,7 +94,8 @@ def _numbers(estimator: Any, scenario: Scenario) -> int:
     series = size * order * math.comb(size + order - 1, order)
     if not isinstance(estimator, Filter):
         return series
-    return series + _belief_size(estimator, scenario).shape[1]
+    workspace = getattr(estimator, "workspace", lambda size: 0)(size)
+    return series + workspace + _belief_size(estimator, scenario).shape[1]
 
 
 @eqx.filter_jit  # for its cache: this is asked at every call of a study

@@ -18,6 +18,8 @@ from dajax.studies.objectives import Build, Measure, Objective, Score, make_obje
 from dajax.studies.progress import progress_bar
 from dajax.studies.scenario import Scenario
 
+_SHORTEST = 1 / 32
+
 
 class Tuned(eqx.Module):
     """What `tune` found.
@@ -88,21 +90,21 @@ def tune(
     state = optimizer.init(free)
     losses: list[float] = []
     best = good = free
-    start, update, length = None, None, 1.0
+    update, length, good_loss, retreating = None, 1.0, math.inf, False
     with progress_bar("Tuning", steps, progress) as show:
         for step in range(steps):
             score, gradient, sound = evaluate(loss_of, free, fixed)
-            if start is None:
-                start = _require_sound(score, sound)
-            losses.append(float(score.loss) if sound else math.inf)
-            if sound:
-                best = free if losses[-1] <= min(losses) else best
-                good, length = free, min(2 * length, 1.0)
-                update, state = _propose(
-                    optimizer, state, loss_of, free, fixed, score.loss, gradient, start
-                )
-            else:
+            if not (step or sound):
+                raise _cannot_start(Status(int(score.status)) or Status.NOT_FINITE)
+            losses.append(loss := float(score.loss) if sound else math.inf)
+            best = free if loss <= min(losses) else best
+            # Just short of a failure the gradient is often wild, so retreat to a real gain.
+            retreating = not sound or (retreating and loss > good_loss and length > _SHORTEST)
+            if retreating:
                 length /= 2
+            else:
+                good, good_loss, length = free, loss, min(2 * length, 1.0)
+                update, state = propose(optimizer, state, loss_of, free, fixed, score, gradient)
             free = _move(good, update, length)
             show(step + 1, f"loss {min(losses):.6g}")
     return Tuned(unwrap(eqx.combine(best, fixed)), jnp.asarray(min(losses)), jnp.asarray(losses))
@@ -122,21 +124,20 @@ def evaluate(loss_of: Objective, free: PyTree, fixed: PyTree) -> tuple[Score, Py
 
 
 @eqx.filter_jit
-def _propose(
+def propose(
     optimizer: optax.GradientTransformation,
     state: optax.OptState,
     loss_of: Objective,
     free: PyTree,
     fixed: PyTree,
-    loss: Array,
+    here: Score,
     gradient: PyTree,
-    start: Score,
 ) -> tuple[PyTree, optax.OptState]:
     def flattened(free: PyTree) -> Array:  # for optimisers with a line search
         score = loss_of(eqx.combine(free, fixed))
-        return jnp.where(score.status == 0, loss_of.flatten(score.loss, start), jnp.inf)
+        return jnp.where(score.status == 0, loss_of.flatten(score.loss, here), jnp.inf)
 
-    value, slope = jax.value_and_grad(loss_of.flatten)(loss, start)
+    value, slope = jax.value_and_grad(loss_of.flatten)(here.loss, here)
     gradient = optax.tree.scale(slope, gradient)
     extras = {"value": value, "grad": gradient, "value_fn": flattened}
     return optax.with_extra_args_support(optimizer).update(gradient, state, free, **extras)
@@ -145,12 +146,9 @@ def _propose(
 _move = jax.jit(lambda free, update, length: optax.tree.add_scale(free, length, update))
 
 
-def _require_sound(score: Score, sound: Array) -> Score:
-    if not sound:
-        status = Status(int(score.status)) or Status.NOT_FINITE
-        raise NumericalError(
-            f"Tuning cannot start, as the filter or its gradient fails at `params`: "
-            f"{status.advice}. Larger noises are the safer start.",
-            status,
-        )
-    return score
+def _cannot_start(status: Status) -> NumericalError:
+    return NumericalError(
+        f"Tuning cannot start, as the filter or its gradient fails at `params`: {status.advice}. "
+        "Larger noises are the safer start.",
+        status,
+    )

@@ -1,0 +1,123 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dajax as dj
+from tests import cases
+from tests.studies import systems
+from tests.studies.systems import COV, KEY, MEAN, F, H
+
+TRUE = np.array([0.3, 0.5])
+
+
+def build(std):
+    model = systems.model(std[0] ** 2 * jnp.eye(2), std[1] ** 2 * jnp.eye(2))
+    return dj.EKF(), model, dj.Gaussian(MEAN, COV)
+
+
+@pytest.fixture(scope="module")
+def observations():
+    return dj.simulate(dj.Scenario(*build(TRUE)[1:], np.arange(1.0, 601.0)), KEY)[1]
+
+
+@pytest.fixture(scope="module")
+def optimum(observations):
+    def loss(log_std):
+        Q, R = (np.exp(2 * x) * np.eye(2) for x in log_std)
+        return -cases.kalman(F, H, Q, R, MEAN, COV, np.asarray(observations.values))[2]
+
+    return scipy.optimize.minimize(loss, np.log(TRUE), method="L-BFGS-B")
+
+
+ADAM = optax.adam(0.1)
+
+
+@pytest.mark.parametrize("optimizer", [None, ADAM], ids=["default", "adam"])
+@pytest.mark.parametrize("off", [(100, 100), (0.01, 0.01), (100, 0.01), (0.01, 100)])
+def test_noises_are_recovered_from_a_hundred_times_off(observations, optimum, off, optimizer):
+    tuned = dj.tune(build, dj.Positive(TRUE * off), observations, optimizer)
+    np.testing.assert_allclose(tuned.params, TRUE, rtol=0.15)
+    np.testing.assert_allclose(tuned.params, np.exp(optimum.x), rtol=2e-3)
+    assert tuned.loss == tuned.losses.min() == pytest.approx(optimum.fun, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_an_optimiser_with_a_line_search_works(observations, optimum):
+    tuned = dj.tune(build, dj.Positive(TRUE * 10), observations, optax.lbfgs(), 20)
+    assert tuned.loss == pytest.approx(optimum.fun, abs=1e-5)
+
+
+def test_a_step_that_fails_is_taken_back(observations):
+    def fragile(params):
+        assert params["name"] == "kept" and params["count"] == 3
+        return build(jnp.sqrt(params["variance"]))
+
+    start = {"variance": jnp.ones(2), "name": "kept", "count": 3}
+    tuned = dj.tune(fragile, start, observations, optax.adam(optax.linear_schedule(2, 0, 99)), 100)
+    assert np.isinf(tuned.losses[1]) and tuned.loss < tuned.losses[0] - 100
+    assert "'name': 'kept'" in repr(tuned)
+    with pytest.raises(dj.NumericalError, match="cannot start"):
+        dj.tune(fragile, start | {"variance": -jnp.ones(2)}, observations)
+
+
+@pytest.mark.parametrize("objective", ["likelihood", "error", "consistency"])
+def test_each_objective_on_a_scenario_finds_the_true_ratio_of_the_noises(objective):
+    scenario = dj.Scenario(*build(TRUE)[1:], np.arange(1.0, 31.0))
+    start = dj.Positive(TRUE * [5, 0.5])
+    tuned = dj.tune(build, start, scenario, steps=100, objective=objective, runs=200)
+    np.testing.assert_allclose(tuned.params[0] / tuned.params[1], TRUE[0] / TRUE[1], rtol=0.15)
+    if objective != "error":  # which hardly depends on their common scale
+        np.testing.assert_allclose(tuned.params, TRUE, rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_covariance_is_tuned_for_any_function_of_the_study():
+    def with_noise(R):
+        return dj.EKF(), systems.model(R=R), dj.Gaussian(MEAN, COV)
+
+    def miss(study):
+        return jnp.sum((study.predicted_cov - systems.covariances()) ** 2)
+
+    start = dj.PositiveDefinite(np.eye(2))
+    tuned = dj.tune(with_noise, start, systems.scenario(), objective=miss, runs=1)
+    np.testing.assert_allclose(tuned.params, systems.R, atol=1e-3)
+
+
+@given(st.integers(0, 2**32))
+def test_a_positive_definite_setting_starts_at_its_value_and_stays_definite(seed):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.uniform(-6, 6, 3)
+    cov = cases.random_cov(rng, 3) * np.outer(units, units)
+    setting = dj.PositiveDefinite(cov)
+    np.testing.assert_allclose(setting.value, cov, rtol=1e-9)
+    diagonal = dj.PositiveDefinite(np.diag(units**2))
+    moved = jax.tree.map(lambda x: x + rng.normal(size=x.shape), diagonal).value
+    assert np.linalg.eigvalsh(moved / np.outer(units, units))[0] > 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"params": {"q": 1}}, "nothing to tune"),
+        ({"objective": "error"}, "pass a `Scenario`"),
+        ({"objective": "best"}, "`objective` must be"),
+        ({"optimizer": optax.adam}, "`optimizer` must be"),
+        ({"build": lambda params: dj.EKF()}, "must return"),
+        ({"data": np.zeros(3)}, "`data` must be"),
+    ],
+)
+def test_bad_arguments_are_named(observations, changes, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.tune(**{"build": build, "params": TRUE, "data": observations} | changes)
+
+
+def test_settings_outside_their_range_are_refused():
+    with pytest.raises(dj.InputError, match="must be positive"):
+        dj.Positive([1.0, 0.0])
+    with pytest.raises(dj.InputError, match="singular"):
+        dj.PositiveDefinite(np.ones((2, 2)))

@@ -1,0 +1,1 @@
+"""Runs the studies in configs/ and holds them against reference values: `make validate`."""

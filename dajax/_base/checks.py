@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError, PrecisionError
@@ -20,11 +21,13 @@ def require_float64() -> None:
         )
 
 
+def traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def known(value: Any) -> np.ndarray | None:
     """The numbers in `value`, or None under a trace, where they cannot be checked."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value)
+    return None if traced(value) else np.asarray(value)
 
 
 def as_floats(value: Any, name: str, *, allow_nan: bool = False) -> Float[Array, "..."]:

@@ -2,9 +2,9 @@
 
 import enum
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 
@@ -87,7 +87,7 @@ def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, "..."]:
 
 def raise_on_failure(status: Int[Array, "..."], what: str, throw: bool = True) -> None:
     """Raise if a run failed, unless `throw` is off or the call is traced."""
-    if not throw or isinstance(status, jax.core.Tracer):
+    if not throw or isinstance(status, Tracer):
         return
     codes = np.asarray(status)
     if codes.any():

@@ -59,6 +59,10 @@ def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
     return walk(jaxpr, consts, args, lambda eqn, operands: bind(eqn, *operands))
 
 
+def _deeper(outside: Sequence[Any], inside: Sequence[Any]) -> list[bool]:
+    return [var.aval.ndim > aval.ndim for var, aval in zip(outside, inside, strict=True)]
+
+
 class Interpreter(abc.ABC):
     """Handles calls, loops and branches, and leaves every other primitive to `primitive`."""
 
@@ -128,10 +132,8 @@ class Interpreter(abc.ABC):
     def scan(self, eqn: JaxprEqn, args: Values) -> Values:
         jaxpr = eqn.params["jaxpr"]
         # Counted from the ranks, since JAX versions name these counts differently.
-        sliced = sum(v.aval.ndim > a.ndim for v, a in zip(eqn.invars, jaxpr.in_avals, strict=True))
-        carried = sum(
-            v.aval.ndim == a.ndim for v, a in zip(eqn.outvars, jaxpr.out_avals, strict=True)
-        )
+        sliced = sum(_deeper(eqn.invars, jaxpr.in_avals))
+        carried = _deeper(eqn.outvars, jaxpr.out_avals).count(False)
         split = len(args) - sliced
         consts, carry, xs = args[: split - carried], args[split - carried : split], args[split:]
         body = self.body(jaxpr)

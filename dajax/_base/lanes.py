@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from dajax._base.hints import any_lane, as_one_kernel, computed_once
+from dajax._base.hints import as_one_kernel, computed_once
 from dajax._base.interpreter import CALLS, Interpreter, Values, run_plain
 from dajax._base.tracing import stage
 from dajax._base.trailing import bind_trailing, widen
@@ -140,9 +140,9 @@ class _LaneInterpreter(Interpreter):
         if eqn.primitive.name == "xla_metadata_value":  # the call that it marks is inlined here
             return args
         if eqn.primitive.name == "jit" and args and isinstance(args[0], _Lanes):
-            if eqn.params["name"] == any_lane.__name__:
+            if eqn.params["name"] == "any_lane":
                 return [args[0].array.any()]
-            if eqn.params["name"] == computed_once.__name__:
+            if eqn.params["name"] == "computed_once":
                 return [_Lanes(computed_once(args[0].array))]
         return super().apply(eqn, args)
 

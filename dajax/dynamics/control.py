@@ -76,25 +76,22 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     tolerance: Tolerance
     first_step: float = eqx.field(static=True)
 
-    @property
-    def rtol(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.tolerance.rtol
+    # What implicit solvers hand to their root finders.
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    norm: Callable[[Any], Any] = eqx.field(static=True)
 
-    @property
-    def atol(self) -> Array:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.tolerance.atol
-
-    @property
-    def norm(self) -> Callable[[Any], Array]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return optimistix.rms_norm  # for the root finders of implicit solvers
+    def __init__(self, tolerance: Tolerance, first_step: float) -> None:
+        self.tolerance, self.first_step = tolerance, first_step
+        self.rtol, self.atol, self.norm = tolerance.rtol, tolerance.atol, optimistix.rms_norm
 
     def wrap(self, direction: Any) -> "Controller":
         return self
 
-    def init(self, terms, t0, t1, y0, dt0, args, func, error_order):  # noqa: ANN001, ANN201
+    def init(self, terms: Any, t0: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return t0 + self.first_step, jnp.bool_(True)
 
-    def adapt_step_size(  # noqa: ANN201
+    def adapt_step_size(
         self,
         t0: Any,
         t1: Any,
@@ -104,7 +101,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         y_error: Any,
         error_order: Any,
         controller_state: Bool[Array, ""],
-    ):
+    ) -> Any:
         if isinstance(y_error, Series):
             error = outlook = self.tolerance.measure(*map(watched, (y0, y1_candidate, y_error)))
         else:  # extrapolation measures its own, and foresees it at its highest order

@@ -86,7 +86,7 @@ def _step(
     start, span = Series(jnp.zeros_like(y0.value), y0.terms), terms.contr(t0, t1)
     if m := solver.positions:
         *moving, constants = (_rows(start, *ends) for ends in [(0, m), (m, 2 * m), (2 * m, None)])
-        column = _stormer(field, *moving, constants, span, y0.value[m : 2 * m])
+        column = _stormer(field, moving[0], moving[1], constants, span, y0.value[m : 2 * m])
     else:
         moving, constants = [start], _rows(start, 0, 0)
         column = _gragg(field, start, span)

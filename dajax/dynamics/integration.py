@@ -97,7 +97,7 @@ def _solve(
         )
         y1 = solution.stats["y1"]
         gave_up = solution.result != diffrax.RESULTS.successful
-        stayed_finite = fixed is not None or solution.controller_state
+        stayed_finite = jnp.asarray(fixed is not None or solution.controller_state)
         status = first_failure(
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),

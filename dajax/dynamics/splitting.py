@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_args, as_count, as_floats, as_scalar, as_vector, require_positive
+from dajax._base.checks import (
+    as_args,
+    as_count,
+    as_floats,
+    as_scalar,
+    as_vector,
+    require_positive,
+    traced,
+)
 from dajax._base.errors import InputError, NumericalError, Status
 from dajax.dynamics.flow import flow, require_ode
 from dajax.dynamics.integration import Time
@@ -62,10 +70,7 @@ def split_flow(
     """
     ode, x0, args = require_ode(ode), as_vector(x0, "x0"), as_args(args)
     t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
-    if any(
-        isinstance(leaf, jax.core.Tracer)
-        for leaf in jax.tree.leaves((ode, x0, half_widths, t0, t1, tolerance, args))
-    ):
+    if traced((ode, x0, half_widths, t0, t1, tolerance, args)):
         raise InputError("`split_flow` cannot be traced. Call it first, and trace its result.")
     half_widths = _per_state(half_widths, "half_widths", len(x0), or_zero=True)
     tolerance = _per_state(tolerance, "tolerance", len(x0), or_zero=False)

@@ -10,6 +10,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +25,8 @@ from dajax.taylor.series import Series
 _LARGEST_DENSE = 1 << 21
 
 
-def apply_sparse(
-    matrix: scipy.sparse.coo_array, x: Float[Array, "*batch k"]
-) -> Float[Array, "*batch m"]:
-    """A constant matrix applied along the last axis."""
+def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*batch m"]:
+    """A constant `scipy.sparse.coo_array` applied along the last axis."""
     if math.prod(matrix.shape) <= _LARGEST_DENSE:
         return x @ matrix.toarray().T
     rows = jnp.moveaxis(x, -1, 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dajax._base.checks import traced
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap, as_deviation
 
@@ -71,7 +72,7 @@ class PiecewiseMap(eqx.Module):
         return _evaluate(self, as_deviation(dx, len(self.center)))
 
     def __repr__(self) -> str:
-        error = "" if isinstance(self.error, jax.core.Tracer) else f", error={self.error.max():.2g}"
+        error = "" if traced(self.error) else f", error={self.error.max():.2g}"
         size = len(self.center)
         return f"PiecewiseMap(pieces={self.pieces}, order={self.order}, variables={size}{error})"
 

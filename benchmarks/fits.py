@@ -5,10 +5,11 @@ accelerations, which are either known (6 parameters) or estimated under a prior 
 Give numbers of rows as arguments to run only those.
 """
 
-from benchmarks.harness import clock, print_table, timed  # isort: skip
-
 import sys
 
+from benchmarks.harness import clock, print_table, timed
+
+# isort: split
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -8,7 +8,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
@@ -27,7 +26,7 @@ Constants = Float[Array, " p"]
 _diffeqsolve = inspect.unwrap(diffrax.diffeqsolve)
 
 _CHECKPOINTS = 16
-_VARIATION_RTOL = 1e-8
+_VARIATION_RTOL = 1e-7
 _ARRIVAL_RTOL = 1e-3
 
 
@@ -36,6 +35,22 @@ class _Controller(diffrax.PIDController):
 
     def init(self, terms, t0, t1, y0, dt0, args, func, error_order):  # noqa: ANN001, ANN202
         return super().init(terms, t0, t1, y0, t1 - t0, args, func, error_order)
+
+
+class _OneStep(diffrax.ConstantStepSize):
+    """Given `dt0`, diffrax would check its sign with a host callback."""
+
+    def init(self, terms, t0, t1, y0, dt0, args, func, error_order):  # noqa: ANN001, ANN202
+        return super().init(terms, t0, t1, y0, t1 - t0, args, func, error_order)
+
+
+class _Replay(diffrax.Euler):
+    """Steps straight to an end that is known, for an adjoint that needs no more of the path."""
+
+    end: Vector
+
+    def step(self, terms, t0, t1, y0, args, solver_state, made_jump):  # noqa: ANN001, ANN202
+        return self.end, None, {"y0": y0, "y1": self.end}, None, diffrax.RESULTS.successful
 
 
 def _smooth_flow(model: Model) -> ODE | None:
@@ -73,48 +88,57 @@ def _transposed(function: Callable[..., Array], weights: Array, *at: Array) -> t
         ) from error
 
 
+def retraces(model: Model, adjoint: diffrax.AbstractAdjoint | None) -> bool:
+    """Whether the state is integrated backwards, which blows up where it contracts fast."""
+    ode = _smooth_flow(model)
+    if ode is None:
+        return False
+    return not _is_stiff(ode) if adjoint is None else isinstance(adjoint, diffrax.BacksolveAdjoint)
+
+
 def carry_back(
     model: Model,
     adjoint: diffrax.AbstractAdjoint | None,
-    x: Vector,
+    states: tuple[Vector, Vector],
     parameters: Constants,
     costate: Vector,
     t0: Time,
     t1: Time,
 ) -> tuple[Vector, Constants]:
-    """The costate at `t0` and the parameters' gain, from `x` at `t0` and `costate` at `t1`."""
-    ode = _smooth_flow(model)
+    """The costate at `t0` from that at `t1`, and the parameters' gain. `states` are at both."""
+    ode, x = _smooth_flow(model), states[0]
     if ode is None:
         return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]
     if adjoint is None:
-        # Integrating a stiff state backwards would blow up.
         checkpointed = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
-        adjoint = checkpointed if _is_stiff(ode) else diffrax.BacksolveAdjoint()
+        adjoint = diffrax.BacksolveAdjoint() if retraces(model, None) else checkpointed
+    settings: dict[str, Any] = {
+        "solver": ode.solver or diffrax.Dopri8(),
+        "stepsize_controller": _Controller(jnp.maximum(ode.rtol, 1e-14), ode.atol),
+        "max_steps": ode.max_steps,
+    }
+    if isinstance(adjoint, diffrax.BacksolveAdjoint):
+        adjoint = diffrax.BacksolveAdjoint(**settings | adjoint.kwargs)
+        settings = {"solver": _Replay(states[1]), "stepsize_controller": _OneStep(), "max_steps": 1}
 
     def flow(x: Vector, parameters: Constants) -> Vector:
+        term = diffrax.ODETerm(lambda s, x, p: (t1 - t0) * _rate(model, t0 + s * (t1 - t0), x, p))
         solution = _diffeqsolve(
-            diffrax.ODETerm(lambda s, x, p: (t1 - t0) * _rate(model, t0 + s * (t1 - t0), x, p)),
-            ode.solver or diffrax.Dopri8(),
+            term,
             t0=0.0,
             t1=1.0,
             dt0=None,
             y0=x,
             args=parameters,
-            stepsize_controller=_Controller(jnp.maximum(ode.rtol, 1e-14), ode.atol),
             adjoint=adjoint,
-            max_steps=ode.max_steps,
             throw=False,
+            **settings,
         )
-        assert solution.ys is not None
         return solution.ys[0] * jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
 
     # The costate's size is arbitrary, and `atol` is not.
     size = _size(costate)
-    before, gain = lax.cond(
-        t1 == t0,
-        lambda: (costate / size, jnp.zeros_like(parameters)),
-        lambda: _transposed(flow, costate / size, x, parameters)[1:],
-    )
+    _, before, gain = _transposed(flow, costate / size, x, parameters)
     return size * before, size * gain
 
 

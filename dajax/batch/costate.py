@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.batch.adjoint import carry_back, vary
+from dajax.batch.adjoint import carry_back, retraces, vary
 from dajax.batch.problem import Problem, Rows, Stage, small_product, whiten
 from dajax.batch.result import Costate
 from dajax.batch.stops import running_sum
 from dajax.batch.survey import Track, pull_back
 from dajax.batch.trajectory import first_point, visit
 from dajax.taylor.series import Series
+
+# The logarithm of the factor by which volumes may shrink over a hop that is retraced.
+_MOST_CONTRACTION = 10.0
 
 
 class Sweep(NamedTuple):
@@ -52,8 +55,7 @@ def sweep(
             costate, gradient, (leaving, arriving) = carry
             k = stops.count - 1 - done
             end = costate + jumps[k]
-            x, span = block.departures[k], (stops.starts[k], stops.times[k])
-            start, gain = carry_back(problem.model, adjoint, x, parameters, end, *span)
+            start, gain = _hop_back(problem, adjoint, block, k, parameters, end)
             record = Sweep(leaving.at[index, k].set(start), arriving.at[index, k].set(end))
             return start, gradient + gain, record
 
@@ -62,6 +64,29 @@ def sweep(
     end = (jnp.zeros(problem.own), jnp.zeros_like(parameters), blank_sweep(problem))
     *parts, record = lax.fori_loop(0, blocks, through_block, end)
     return jnp.concatenate(parts) @ problem.basis + problem.prior_slope(z), record
+
+
+def _hop_back(
+    problem: Problem,
+    adjoint: diffrax.AbstractAdjoint | None,
+    block: Track,
+    k: Array,
+    parameters: Array,
+    costate: Array,
+) -> tuple[Array, Array]:
+    """The costate before the hop to stop `k`, and what the parameters' gains over it."""
+    stops, states = block.stops, (block.departures[k], block.arrivals[k])
+
+    def integrate() -> tuple[Array, Array]:
+        span = stops.starts[k], stops.times[k]
+        return carry_back(problem.model, adjoint, states, parameters, costate, *span)
+
+    if block.local is None or not retraces(problem.model, adjoint):
+        return integrate()
+    moving, driven = jnp.split(block.local[k], [problem.own], axis=1)
+    single = ~(stops.inner[k] & stops.inner[k - 1])
+    contracts = single & (jnp.linalg.slogdet(moving)[1] < -_MOST_CONTRACTION)
+    return lax.cond(contracts, lambda: (costate @ moving, costate @ driven), integrate)
 
 
 def dynamics_bend(
@@ -113,10 +138,10 @@ def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Swe
         stops, rows = block.stops, problem.block(index, problem.whole)[0]
         moving, fixed = _slopes(problem, rows, block, parameters)
         arriving = costates.arriving[index, stops.index]
-        if stops.weights is None and own == problem.size:
-            return arriving, arriving - moving, fixed, fixed
-        start = first_point(problem, jnp.concatenate([block.departures[0], parameters]), True)
-        local = visit(problem, start, parameters, stops)[0].local
+        local = block.local
+        if local is None:  # too large to have been kept
+            start = first_point(problem, jnp.concatenate([block.departures[0], parameters]), True)
+            local = visit(problem, start, parameters, stops)[0].local
         assert local is not None
         within = jnp.where(stops.inner[:, None, None], local, jnp.eye(own, problem.size))
         transition, driven = jnp.split(stops.to_rows(within).mT, [own], axis=1)

@@ -66,6 +66,13 @@ def fit(
             "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
             Status.UNOBSERVABLE,
         )
+    if throw and known(result.status) == Status.NOT_CONVERGED:
+        raise NumericalError(
+            f"The fit did not converge in {result.iterations} steps. Start closer, or raise "
+            "`max_iterations`. If the integration errs by as much as the data do, lower the ODE's "
+            "`rtol`. Pass throw=False to get a status instead.",
+            Status.NOT_CONVERGED,
+        )
     raise_on_failure(result.status, "The fit", throw)
     return result
 

@@ -29,7 +29,7 @@ _EPS = float(np.finfo(float).eps)
 _SHRINK, _GROW = 4, 3
 _STEPS_IN_A_STAGE = 12
 _SIGNIFICANT = 3.0
-_MOST_REJECTIONS, _MOST_IDLE = 40, 3
+_MOST_IDLE, _FUTILE_REJECTIONS, _MOST_REJECTIONS = 3, 5, 30
 _CLOSE_ENOUGH = 0.1
 
 
@@ -97,7 +97,7 @@ def search(
     zero, size, no = jnp.zeros(()), problem.size, jnp.bool_(False)
     blank = Evaluation(
         jnp.zeros(size),
-        blank_track(problem),
+        blank_track(problem, keep_local=method.strict),
         Misfit(zero, zero, zero, zero),
         blank_quadratic(size),
         no,
@@ -159,7 +159,7 @@ def _judge(
     usable = (new.status == 0) & (new.misfit.cost <= state.request.ceiling)
     gain = jnp.where(usable, (old.misfit.cost - new.misfit.cost) / state.promise, -1.0)
     # Close to the minimum the cost changes by less than its own error; the gradient still tells.
-    near = before <= scales.noise
+    near = before <= _SIGNIFICANT * scales.noise
     by_gradient = (before**2 - after**2) / (2 * state.promise)
     gain = jnp.where(usable & near, jnp.maximum(gain, by_gradient), gain)
     taken = starting | (gain > 1e-4) | ~method.safeguard
@@ -169,10 +169,13 @@ def _judge(
     radius = jnp.where(gain > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
     radius = jnp.where((gain < 0.25) & old.current, state.length / 4, radius)
     rejections = jnp.where(taken, 0, state.rejections + 1)
-    # A field that is not smooth can leave more than `blur`, which shows as steps that gain nothing.
     idle = jnp.where(starting, 0, state.idle + (near & (~taken | (after > 0.9 * before))))
-    stalled = (slow & old.current & (before <= scales.blur)) | (
-        (idle >= _MOST_IDLE) & (before <= _CLOSE_ENOUGH * scales.noise)
+    # A field that is not smooth can leave far more than `blur`. That shows as steps that gain
+    # nothing, or that fail even when cut a thousandfold.
+    stalled = (
+        (slow & old.current & (before <= scales.blur))
+        | ((idle >= _MOST_IDLE) & (before <= _CLOSE_ENOUGH * scales.noise))
+        | ((rejections >= _FUTILE_REJECTIONS) & (before <= scales.noise))
     )
     state = state._replace(
         best=_pick(taken, new, old),

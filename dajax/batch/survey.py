@@ -13,6 +13,7 @@ from dajax.batch.stops import Stops
 from dajax.batch.trajectory import cross, first_point, plan
 
 _MOST_FORWARD_COLUMNS = 16
+_MOST_KEPT = 2**21
 
 
 class Track(NamedTuple):
@@ -22,18 +23,28 @@ class Track(NamedTuple):
         reach: The length of its cells.
         stops: Where the integrator stopped.
         departures: The moving part of the state at the stop before each stop.
+        arrivals: The same at each stop.
         states: The same at each row.
         residuals: Measured minus predicted at each row.
+        local: As in `Point`, at each stop, if it is kept.
     """
 
     reach: Float[Array, " blocks"]
     stops: Stops
     departures: Float[Array, "blocks rows own"]
+    arrivals: Float[Array, "blocks rows own"]
     states: Float[Array, "blocks rows own"]
     residuals: Float[Array, "blocks rows m"]
+    local: Float[Array, "blocks rows own n"] | None
 
     def of_block(self, index: Array) -> "Track":
         return jax.tree.map(lambda x: x[index], self)
+
+    def with_block(self, index: Array, block: "Track") -> "Track":
+        def put(whole: Array | None, part: Array | None) -> Array | None:
+            return whole if whole is None or part is None else whole.at[index].set(part)
+
+        return jax.tree.map(put, self, block, is_leaf=lambda x: x is None)
 
 
 class Misfit(NamedTuple):
@@ -73,14 +84,16 @@ class Survey(NamedTuple):
     status: Int[Array, ""]
 
 
-def blank_track(problem: Problem) -> Track:
+def blank_track(problem: Problem, keep_local: bool = False) -> Track:
     states = jnp.zeros((*problem.layout, problem.own))
     residuals = jnp.zeros((*problem.layout, problem.model.sensor.size))
     reach = jnp.full(len(states), jnp.finfo(float).max)
     stops = jax.eval_shape(
         jax.vmap(lambda r: plan(problem, problem.block(0, problem.whole), r)), reach
     )
-    return Track(reach, jax.tree.map(jnp.zeros_like, stops), states, states, residuals)
+    kept = keep_local and states.size * problem.size <= _MOST_KEPT
+    local = jnp.zeros((*states.shape, problem.size)) if kept else None
+    return Track(reach, jax.tree.map(jnp.zeros_like, stops), *[states] * 3, residuals, local)
 
 
 def survey(
@@ -103,8 +116,10 @@ def survey(
                 problem, factored, rows, states, parameters, tangents, order
             )
         departures = jnp.concatenate([point.x[None], leg.points.x[:-1]])
-        record = Track(leg.reach, leg.stops, departures, states, residuals)
-        track = jax.tree.map(lambda all, one: all.at[index].set(one), track, record)
+        record = Track(
+            leg.reach, leg.stops, departures, leg.points.x, states, residuals, leg.points.local
+        )
+        track = track.with_block(index, record)
         misfit = jax.tree.map(jnp.add, misfit, _misfit(problem, rows, residuals))
         return index + 1, leg.end, Survey(track, misfit, factored, leg.status)
 

@@ -103,7 +103,7 @@ def test_derivatives_are_those_of_the_solution(method, mode):
 
 
 def reactor(t, x, args):
-    return jnp.stack([-args["k"] * x[0] ** 2, 1e5 * (x[0] - x[1])])
+    return jnp.stack([-args["k"] * x[0] ** 2, args["speed"] * (x[0] - x[1])])
 
 
 def product(t, x, args):
@@ -111,13 +111,14 @@ def product(t, x, args):
 
 
 @pytest.mark.slow
-def test_a_stiff_model_with_an_implicit_solver():
+@pytest.mark.parametrize(("speed", "solver"), [(200.0, None), (1e5, diffrax.Kvaerno5())])
+def test_a_state_that_decays_too_fast_to_be_retraced(speed, solver):
     times, truth = np.linspace(0.5, 4, 8), np.array([2.0, 0.0, 0.7])
-    ode = dj.ODE(reactor, 1e-8, 1e-10, solver=diffrax.Kvaerno5())
-    model = dj.augment(
-        dj.Model(ode, dj.Sensor(product, dj.Gaussian([0], std=1e-2)), {"k": 1.0}), "k"
-    )
-    data = dj.Observations(times, 1 / (1 / truth[0] + truth[2] * times))
-    fit = dj.fit(dj.Variational(), model, dj.Gaussian([1.0, 0, 1], std=[1e3, 0, 1e3]), data)
-    np.testing.assert_allclose(fit.mean, truth, atol=1e-4)
-    assert np.isfinite(fit.costate.values).all()
+    ode, args = dj.ODE(reactor, 1e-8, 1e-10, solver=solver), {"k": 1.0, "speed": speed}
+    model = dj.Model(ode, dj.Sensor(product, dj.Gaussian([0], std=1e-2)), args)
+    values = 1 / (1 / truth[0] + truth[2] * (times - 1 / speed)) + 1e-3 * np.cos(9 * times)
+    prior = dj.Gaussian([1.0, 0, 1], std=[1e3, 0, 1e3])
+    fit = dj.fit(dj.Variational(), dj.augment(model, "k"), prior, dj.Observations(times, values))
+    np.testing.assert_allclose(fit.mean, truth, atol=0.01)
+    costate = np.asarray(fit.costate.values)
+    np.testing.assert_allclose(costate[[0, -1]] / np.abs(costate).max(axis=0), 0, atol=1e-3)

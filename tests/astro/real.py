@@ -68,3 +68,14 @@ def optical_pass(data):
     (angles,) = io.read(data("optical/20200917_041957_001_03005A_UTA-ASTRIANet-02.tdm")).series
     telescope = astro.Station.geodetic(angles.station, 32.90305556, 254.4704444, 2225.04)
     return angles, telescope, astro.select(io.read(data("optical/COD21234.EPH_M")).series, "G16")
+
+
+def interpolated_state(records, epoch):
+    """The GCRF state from a polynomial through the ten nearest positions."""
+    (ephemeris,) = map(astro.convert, records)
+    hours = (ephemeris.epochs - epoch) / 3600
+    rows = np.argsort(np.abs(hours))[:10]
+    position, velocity = np.polynomial.polynomial.polyfit(
+        hours[rows], ephemeris.positions[rows], 9
+    )[:2]
+    return np.r_[position, velocity / 3600]

@@ -1,0 +1,94 @@
+"""Real tracking files against published results, and against Orekit 13.1.9's on the same files."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+import dajax as dj
+from dajax import astro
+from tests.astro import real
+
+slow = pytest.mark.slow
+
+
+def fit(orbit, method=None):
+    return dj.fit(method or dj.GaussNewton(), orbit.model, orbit.guess, orbit.observations)
+
+
+def pooled(residuals, kind):
+    return np.concatenate([part.values for part in residuals if part.kind == kind])
+
+
+def test_a_filter_with_j2_alone_predicts_each_next_position_of_lageos(data):
+    day, _ = real.two_days(data, "L52")
+    orbit = astro.OrbitProblem(day, forces=astro.Forces.j2(), sigma=0.05, process_noise=2e-8)
+    result = dj.run_filter(dj.HNEKF(order=2), orbit.model, orbit.prior, orbit.observations)
+    assert 1 < orbit.innovations(result)[0][6:].rms < 5
+    assert orbit.residuals(result.mean)[0].rms < 0.05
+    variances = np.diagonal(orbit.ephemeris(result.mean, result.cov).covariances, axis1=1, axis2=2)
+    np.testing.assert_allclose(np.sqrt(variances[:, :3]), 0.05, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "forces", "limit", "orekit_next_day"),
+    [
+        ("L52", astro.Forces(), 0.6, 1.5),
+        ("L27", astro.Forces(), 2, 10.5),
+        ("L74", astro.Forces(), 10, 15),
+        pytest.param("G01", astro.Forces(), 0.6, 0.54, marks=slow),
+        pytest.param("G05", astro.Forces(), 0.6, 4.5, marks=slow),
+        pytest.param("L74", astro.Forces(degree=70, drag=True), 3, 5.2, marks=slow),
+    ],
+)
+def test_a_day_of_positions_fits_and_predicts_the_next(data, name, forces, limit, orekit_next_day):
+    day, next_day = real.two_days(data, name)
+    orbit = astro.OrbitProblem(day, forces=forces)
+    mean = fit(orbit).mean
+    assert orbit.residuals(mean)[0].rms < limit
+    assert orbit.residuals(mean, next_day)[0].rms < 2 * orekit_next_day
+
+
+@slow
+@pytest.mark.parametrize("method", ["GaussNewton", "Variational"])
+def test_laser_ranges_land_on_the_published_state(data, method):
+    orbit = real.laser_ranges(data)
+    mean = fit(orbit, getattr(dj, method)()).mean
+    ranges = pooled(orbit.residuals(mean), "range")
+    assert len(ranges) == 95 and np.sqrt(np.mean(ranges**2)) < 0.35
+    assert real.metres_from_published(orbit, mean) < 1
+
+
+@slow
+def test_w3b_fits_with_no_guess_to_the_published_scatter_and_biases(data):
+    orbit = real.w3b(data)
+    mean = fit(orbit).mean
+    residuals = orbit.residuals(mean)
+    scatter = [pooled(residuals, "range").std(), *np.degrees(pooled(residuals, "azel").std(axis=0))]
+    np.testing.assert_allclose(scatter, [4.375, 0.010063, 0.011605], rtol=0.1)
+    found = dict(zip(orbit.names, np.asarray(mean), strict=True))
+    assert found["range_bias Fucino"] - 5969 == pytest.approx(13467.84, abs=100)
+    assert np.degrees(found["azel_bias Uralla azimuth"]) == pytest.approx(0.167814, abs=2e-3)
+    assert np.degrees(found["azel_bias Uralla elevation"]) == pytest.approx(-0.123053, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("aberration_applied", "mean", "scatter"),
+    [(False, [7.4, 3.0], [0.7, 0.5]), (True, [-10.9, 1.3], [0.9, 0.8])],
+)
+def test_the_optical_pass_against_the_precise_orbit(data, aberration_applied, mean, scatter):
+    angles, telescope, precise = real.optical_pass(data)
+    orbit = astro.OrbitProblem(precise, [telescope])
+    truth = real.interpolated_state(precise, angles.epochs[0])
+    angles = dataclasses.replace(angles, aberration_applied=aberration_applied)
+    (residuals,) = orbit.residuals(np.r_[truth, 1.3], angles, t0=angles.epochs[0] - orbit.epoch)
+    arcseconds = np.degrees(residuals.values) * 3600
+    np.testing.assert_allclose(arcseconds.mean(axis=0), mean, atol=0.06)
+    np.testing.assert_allclose(arcseconds.std(axis=0), scatter, atol=0.06)
+
+
+def test_gauss_finds_the_satellite_from_ten_minutes_of_real_angles(data):
+    angles, telescope, precise = real.optical_pass(data)
+    orbit = astro.OrbitProblem(angles, [telescope], estimate=())
+    error = np.asarray(orbit.guess) - real.interpolated_state(precise, orbit.epoch)
+    assert np.linalg.norm(error[:3]) < 3e5 and (np.abs(error) < orbit.prior.std).all()

@@ -16,7 +16,7 @@ from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.integration import Outcome, Time
 from dajax.filters.base import Innovation
 from dajax.filters.iteration import Iterate, fixed_point
-from dajax.filters.kalman import GaussianBelief, condition
+from dajax.filters.kalman import GaussianBelief, condition, without_rounding
 from dajax.model import Measurement, Model
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
@@ -135,18 +135,18 @@ def _update(
     state: Series, expected: Series, u: Float[Array, " u"], measurement: Measurement, status: Array
 ) -> tuple[GaussianBelief, Innovation]:
     """The update of a model that is linearised at `u`, for the state followed by u."""
-
-    def from_origin(value: Array, slope: Array) -> Array:
-        return jnp.hstack([(value - slope @ u)[:, None], slope])
-
+    state_at, expected_at = (jnp.hstack([x.value[:, None], x.terms[0]]) for x in (state, expected))
+    expected_at = without_rounding(state_at, expected_at, measurement)
     # Angles wrap where the model was evaluated. From there back to the origin may be a long way.
-    difference = measurement.value - expected.value
-    nearest = expected.value + (difference - measurement.wrap(difference))
-    rows = jnp.concatenate(
-        [from_origin(state.value, state.terms[0]), jnp.eye(len(u), len(u) + 1, 1)]
-    )
+    difference = measurement.value - expected_at[:, 0]
+    turns = difference - measurement.wrap(difference)
+
+    def from_origin(rows: Array, offset: Any) -> Array:
+        return jnp.hstack([(rows[:, 0] + offset - rows[:, 1:] @ u)[:, None], rows[:, 1:]])
+
+    rows = jnp.concatenate([from_origin(state_at, 0.0), jnp.eye(len(u), len(u) + 1, 1)])
     unwrapped = dataclasses.replace(measurement, angles=())
-    return condition(rows, from_origin(nearest, expected.terms[0]), unwrapped, status)
+    return condition(rows, from_origin(expected_at, turns), unwrapped, status)
 
 
 def _advance(model: Model, t0: Time, t1: Time, x: Series) -> Outcome:

@@ -3,13 +3,17 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import covariance, log_determinant, regular, solve_lower, triangularize
 from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
+
+_ROUNDING, _AGREEMENT = 1e-13, 1e-6
 
 
 class GaussianBelief(eqx.Module):
@@ -20,6 +24,26 @@ class GaussianBelief(eqx.Module):
     @property
     def cov(self) -> Float[Array, "n n"]:
         return covariance(self.chol)
+
+
+def without_rounding(
+    state: Float[Array, "n 1+k"], expected: Float[Array, "m 1+k"], measurement: Measurement
+) -> Float[Array, "m 1+k"]:
+    """`expected`, with no variance in what is measured without noise and is known already.
+
+    Measure a combination of states exactly, and its variance cancels only to rounding. Measured
+    again, that rounding would pass for news of the other states.
+    """
+    mean, loadings = state[:, 0], state[:, 1:]
+    uneven = np.cos(np.arange(1, len(mean) + 1) ** 2)  # so that no likely combination cancels
+    nudge = _ROUNDING * uneven * (jnp.abs(mean) + jnp.sum(jnp.abs(loadings), axis=1))
+    up, down = jax.vmap(measurement.predict)(jnp.stack([mean + nudge, mean - nudge]))
+    floor = jnp.abs(measurement.wrap(up - down)) + _ROUNDING * jnp.abs(expected[:, 0])
+    exact = ~measurement.noise_factor.any(axis=1)
+    known = exact & (jnp.sum(expected[:, 1:] ** 2, axis=1) <= floor**2)
+    agrees = jnp.abs(measurement.residual(expected[:, 0])) <= floor * (_AGREEMENT / _ROUNDING)
+    center = jnp.where(known & agrees, measurement.value, expected[:, 0])
+    return jnp.hstack([center[:, None], jnp.where(known[:, None], 0.0, expected[:, 1:])])
 
 
 def condition(
@@ -74,6 +98,6 @@ def innovate(
     # A quantity that is predicted exactly tells nothing new, but had better agree.
     unexplained = jnp.abs(residual - chol @ whitened)
     size = jnp.abs(measurement.value).max() + jnp.abs(chol).sum(axis=1)
-    contradicted = jnp.any(~uncertain & (unexplained > 1e-6 * size))
+    contradicted = jnp.any(~uncertain & (unexplained > _AGREEMENT * size))
     status = status_if(contradicted, Status.SINGULAR)
     return whitened, Innovation(residual, nis, log_likelihood), status

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 from dajax._base.linalg import covariance, triangularize
 from dajax.distributions.hermite import to_hermite
 from dajax.filters.base import Belief, Innovation, Link
-from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
+from dajax.filters.kalman import GaussianBelief, condition, condition_and_link, without_rounding
 from dajax.model import Measurement
 from dajax.taylor.basis import Basis, basis_of
 from dajax.taylor.rules import push
@@ -71,7 +71,7 @@ class PolynomialBelief(eqx.Module):
         basis, state = self.joint()
         expected = push(measurement.predict, state)
         state, expected = (to_hermite(basis, basis.interpolate(x)) for x in (state, expected))
-        return state, expected
+        return state, without_rounding(state, expected, measurement)
 
     def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         """The best linear update."""

@@ -15,7 +15,7 @@ from dajax._base.linalg import covariance, safe_sqrt, triangularize
 from dajax.distributions import Distribution
 from dajax.dynamics.integration import Time
 from dajax.filters.base import Belief, Filter, Innovation, Link
-from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
+from dajax.filters.kalman import GaussianBelief, condition, condition_and_link, without_rounding
 from dajax.filters.online import online
 from dajax.model import Measurement, Model
 
@@ -135,7 +135,8 @@ class UKF(Filter):
         values = jax.vmap(measurement.predict, 1, 1)(belief.points)
         offsets = values - values[:, :1]
         turns = jax.vmap(measurement.wrap, 1, 1)(offsets) - offsets
-        return self._loadings(values + turns, len(belief.points))
+        expected = self._loadings(values + turns, len(belief.points))
+        return without_rounding(belief.loadings, expected, measurement)
 
     def _loadings(self, values: Float[Array, "m 1+2k"], size: int) -> Float[Array, "m 1+2k"]:
         """The unscented mean and covariance, regrouped into a sum of squares.

@@ -63,7 +63,9 @@ def _run_group(jobs: Sequence[Job], most_runs: int) -> dict[Job, Outcome]:
     for job in jobs:
         start = time.process_time()
         outcomes[job] = _run(*job, most_runs)
-        print(f"{job[0]}, {job[1]}: {time.process_time() - start:.0f} s", file=sys.stderr)
+        print(
+            f"{job[0]}, {job[1]}: {time.process_time() - start:.0f} s", file=sys.stderr, flush=True
+        )
     return outcomes
 
 

@@ -68,7 +68,8 @@ def test_process_noise_tuned_on_a_day_of_lageos_suits_the_next(summary, data):
     file = data("sp3/ilrsa.orb.lageos2.160319.v35.sp3")
     Path("lageos.toml").write_text(
         f"kind = 'tuning'\nfilter = 'ekf'\nsteps = 16\n[tracking]\nfiles = '{file}'\n"
-        "object = 'L52'\nhours = 24\nstep = 600\nsigma = 0.05\nforces = 'j2'\nprocess_noise = 4e-9\n"
+        "object = 'L52'\nhours = 24\nstep = 600\nsigma = 0.05\nforces = 'j2'\n"
+        "process_noise = 4e-9\n"
     )
     found = summary("run", "lageos.toml")
     assert 1e-8 < found["tuned"]["process_noise_m2_s3"] < 4e-8

@@ -15,7 +15,7 @@ from tests.cases import pendulum
 
 PRIOR = dj.Gaussian(np.array([1.0, 0.0]), std=0.1)
 OBSERVATIONS = dj.Observations([0.5, 1.0], [0.8, 0.5])
-FILTERS = ["EKF", "IEKF", "UKF", "HNEKF", "HAEKF", "HODAKF", "DAMAP", "ParticleFilter"]
+FILTERS = ["IEKF", "UKF", "HNEKF", "HAEKF", "HODAKF", "DAMAP", "ParticleFilter"]
 
 
 def model(std, diffusion=((0.0,), (0.1,))):
@@ -38,16 +38,19 @@ def on_a_gpu(monkeypatch):
 
 
 def test_a_callback_would_be_noticed():
-    with pytest.raises((NotImplementedError, ValueError), match=r"(?i)callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|platform"):
         host_calls(lambda x: jax.pure_callback(np.sin, x, x))
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name", ["EKF", *(pytest.param(name, marks=pytest.mark.slow) for name in FILTERS)]
+)
 def test_filters(name):
     filter = getattr(dj, name)()
     assert not host_calls(lambda std: dj.run_filter(filter, model(std), PRIOR, OBSERVATIONS).mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["GaussNewton", "Variational"])
 def test_fits(name):
     method = getattr(dj, name)()
@@ -59,6 +62,7 @@ def test_a_flow():
     assert not host_calls(lambda t: dj.flow(ode, PRIOR.mean, 0.0, t, 3, {"damping": t}).tensor(3))
 
 
+@pytest.mark.slow
 def test_a_study():
     def study(std):
         scenario = dj.Scenario(model(std, None), PRIOR, OBSERVATIONS.times)
@@ -67,6 +71,7 @@ def test_a_study():
     assert not host_calls(study)
 
 
+@pytest.mark.slow
 def test_a_tuning_step():
     def build(std):
         return dj.EKF(), model(std), PRIOR

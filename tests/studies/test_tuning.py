@@ -65,7 +65,13 @@ def test_a_step_that_fails_is_taken_back(observations):
         dj.tune(fragile, start | {"variance": -jnp.ones(2)}, observations)
 
 
-@pytest.mark.parametrize("objective", ["likelihood", "error", "consistency"])
+@pytest.mark.parametrize(
+    "objective",
+    [
+        "consistency",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("likelihood", "error")),
+    ],
+)
 def test_each_objective_on_a_scenario_finds_the_true_ratio_of_the_noises(objective):
     scenario = dj.Scenario(*build(TRUE)[1:], np.arange(1.0, 31.0))
     start = dj.Positive(TRUE * [5, 0.5])

@@ -53,13 +53,13 @@ def sweep(
 
         def hop(done: Array, carry: Any) -> Any:
             costate, gradient, (leaving, arriving) = carry
-            k = stops.count - 1 - done
+            k = stops.total - 1 - done
             end = costate + jumps[k]
             start, gain = _hop_back(problem, adjoint, block, k, parameters, end)
             record = Sweep(leaving.at[index, k].set(start), arriving.at[index, k].set(end))
             return start, gradient + gain, record
 
-        return lax.fori_loop(0, stops.count, hop, (costate, gradient + fixed.sum(axis=0), record))
+        return lax.fori_loop(0, stops.total, hop, (costate, gradient + fixed.sum(axis=0), record))
 
     end = (jnp.zeros(problem.own), jnp.zeros_like(parameters), blank_sweep(problem))
     *parts, record = lax.fori_loop(0, blocks, through_block, end)
@@ -117,7 +117,7 @@ def dynamics_bend(
             moved, more, sound = vary(problem.model, state, ends, stops.starts[k], stops.times[k])
             return moved, bend + more, trusted & sound
 
-        return lax.fori_loop(0, jnp.where(carry[2], stops.count, 0), hop, carry)
+        return lax.fori_loop(0, jnp.where(carry[2], stops.total, 0), hop, carry)
 
     start = (variations[:own], jnp.zeros((axes.shape[1],) * 2), jnp.bool_(True))
     _, bend, trusted = lax.fori_loop(0, problem.blocks_in(stage), through_block, start)
@@ -137,7 +137,7 @@ def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Swe
         block = track.of_block(index)
         stops, rows = block.stops, problem.block(index, problem.whole)[0]
         moving, fixed = _slopes(problem, rows, block, parameters)
-        arriving = costates.arriving[index, stops.index]
+        arriving = costates.arriving[index, stops.of_row]
         local = block.local
         if local is None:  # too large to have been kept
             start = first_point(problem, jnp.concatenate([block.departures[0], parameters]), True)
@@ -149,14 +149,14 @@ def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Swe
         product = jax.vmap(small_product)
         pulled = product(transition, moving)
         earlier = running_sum(pulled) - pulled
-        first = jnp.searchsorted(stops.index, stops.index)
+        first = jnp.searchsorted(stops.of_row, stops.of_row)
         before = jnp.linalg.solve(transition, (arriving - earlier + earlier[first])[..., None])[
             ..., 0
         ]
         after = before - moving
         gains = jnp.where(
             (first == jnp.arange(len(first)))[:, None],
-            product(local[stops.index].mT[:, own:], before),
+            product(local[stops.of_row].mT[:, own:], before),
             product(driven, before) - jnp.roll(product(driven, after), 1, axis=0),
         )
         return before, after, gains, fixed

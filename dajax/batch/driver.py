@@ -132,7 +132,7 @@ def _input_status(problem: Problem) -> Int[Array, ""]:
 def _process_noise(model: Model) -> list[Array]:
     """Arrays that are all zero if the dynamics have no noise."""
     noise, diffusion = model.dynamics.noise, getattr(model.dynamics, "diffusion", None)
-    sources = [] if noise is None else [noise.mean, noise.chol]
+    sources: list[Any] = [] if noise is None else [noise.mean, noise.chol]
     if diffusion is not None:
         sources.append(np.ones(()) if callable(diffusion) else diffusion)
     return sources

@@ -139,7 +139,7 @@ def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def _scales(problem: Problem, point: Evaluation, signal: Array) -> _Scales:
-    spare = point.misfit.count - jnp.where(problem.has_prior, 0, problem.size)
+    spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
     left = jnp.maximum(point.misfit.squares - point.quadratic.distance**2, 0.0)
     scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
     most = _CLOSE_ENOUGH * jnp.maximum(scatter, 1.0)
@@ -225,7 +225,7 @@ def _choose(
     outdated = ~best.current & (converged | (state.rejections > 0))
     result = _pick(outdated, restart(best.z, stage), result)
 
-    typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.count, 1.0)))
+    typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
     settled = ~last_stage & (~clear.any() | (state.steps >= _STEPS_IN_A_STAGE))
     narrower = jnp.maximum(stage.spread * jnp.minimum(typical, 1 / _GROW), 1.0)
     longer = Stage(jnp.minimum(stage.rows * _GROW, problem.count), stage.spread)

@@ -19,23 +19,23 @@ _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, NODES - 1
 
 
 class Stops(NamedTuple):
-    """Of each array over the stops only the first `count` entries mean anything.
+    """Of each array over the stops only the first `total` entries mean anything.
 
     Attributes:
         starts: The time of the stop before each stop.
         times: The time of each stop.
-        count: The number of stops.
+        total: The number of stops.
         inner: For each stop, whether it continues a crowded cell.
-        index: For each row its own stop, or the first of its crowded cell.
+        of_row: For each row its own stop, or the first of its crowded cell.
         crowded: For each row, whether it is interpolated.
         weights: For each such row, the weights of its cell's stops. None if none can be.
     """
 
     starts: Float[Array, " rows"]
     times: Float[Array, " rows"]
-    count: Int[Array, ""]
+    total: Int[Array, ""]
     inner: Bool[Array, " rows"]
-    index: Int[Array, " rows"]
+    of_row: Int[Array, " rows"]
     crowded: Bool[Array, " rows"]
     weights: Float[Array, "rows nodes"] | None
 
@@ -46,11 +46,11 @@ class Stops(NamedTuple):
         end = len(self.times)
 
         def following(stop: Any) -> Array:
-            return jnp.min(jnp.where(self.crowded & (self.index > stop), self.index, end))
+            return jnp.min(jnp.where(self.crowded & (self.of_row > stop), self.of_row, end))
 
         def step(state: tuple[Array, Any]) -> tuple[Array, Any]:
             stop, carry = state
-            return following(stop), visit(stop, self.index == stop, carry)
+            return following(stop), visit(stop, self.of_row == stop, carry)
 
         return lax.while_loop(lambda state: state[0] < end, step, (following(-1), carry))[1]
 
@@ -59,20 +59,22 @@ class Stops(NamedTuple):
         flat = values.reshape(len(values), -1)
 
         def interpolate(stop: Array, rows: Array, result: Array) -> Array:
+            assert self.weights is not None
             nodes = lax.dynamic_slice_in_dim(flat, stop, NODES)
             return jnp.where(rows[:, None], nodes[:1] + self.weights @ (nodes - nodes[:1]), result)
 
-        return self.over_cells(interpolate, flat[self.index]).reshape(values.shape)
+        return self.over_cells(interpolate, flat[self.of_row]).reshape(values.shape)
 
     def to_stops(self, values: Float[Array, "rows k"]) -> Float[Array, "rows k"]:
         """The transpose of `to_rows`."""
 
         def share(stop: Array, rows: Array, result: Array) -> Array:
+            assert self.weights is not None
             shares = jnp.where(rows[:, None], values, 0.0).T @ self.weights
             return lax.dynamic_update_slice_in_dim(result, shares.T, stop, 0)
 
         direct = jnp.where(self.crowded[:, None], 0.0, values)
-        return self.over_cells(share, jnp.zeros_like(values).at[self.index].add(direct))
+        return self.over_cells(share, jnp.zeros_like(values).at[self.of_row].add(direct))
 
     def safe_reach(self, error_of: Callable[[Callable[[Array], Array]], Array]) -> Float[Array, ""]:
         """A shorter reach if some cell's polynomials miss their tolerance, and otherwise infinity.
@@ -127,9 +129,9 @@ def by_cells(
     return Stops(
         starts=jnp.append(before, stop_times[:-1]),
         times=stop_times,
-        count=rank[-1] + 1,
+        total=rank[-1] + 1,
         inner=(crowded & (place > 0))[order],
-        index=jnp.where(crowded, rank[first], rank),
+        of_row=jnp.where(crowded, rank[first], rank),
         crowded=crowded,
         weights=jnp.stack(chebyshev, axis=1) @ _TO_SERIES,
     )

@@ -54,13 +54,13 @@ class Misfit(NamedTuple):
         cost: Minus the log-likelihood, with the prior's.
         squares: The sum of the squared weighted errors.
         logs: The sum of log(1 + error**2), which tells their typical size despite outliers.
-        count: The number of measured values.
+        measured: The number of measured values.
     """
 
     cost: Float[Array, ""]
     squares: Float[Array, ""]
     logs: Float[Array, ""]
-    count: Float[Array, ""]
+    measured: Float[Array, ""]
 
 
 class Factored(NamedTuple):
@@ -91,9 +91,10 @@ def blank_track(problem: Problem, keep_local: bool = False) -> Track:
     stops = jax.eval_shape(
         jax.vmap(lambda r: plan(problem, problem.block(0, problem.whole), r)), reach
     )
+    stops = jax.tree.map(jnp.zeros_like, stops)
     kept = keep_local and states.size * problem.size <= _MOST_KEPT
     local = jnp.zeros((*states.shape, problem.size)) if kept else None
-    return Track(reach, jax.tree.map(jnp.zeros_like, stops), *[states] * 3, residuals, local)
+    return Track(reach, stops, states, states, states, residuals, local)
 
 
 def survey(

@@ -84,20 +84,20 @@ def cross(
     assert isinstance(ode, ODE)
 
     def again(state: tuple[Leg, Array]) -> tuple[Leg, Array]:
-        leg = attempt(jnp.minimum(state[0].reach, state[1]))
+        leg = attempt(state[1])
         reach = leg.stops.safe_reach(lambda pick: _error(ode, jax.tree.map(pick, leg.points)))
         return leg, jnp.where(leg.status == 0, reach, jnp.inf)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach))
-    first = (blank._replace(reach=reach), jnp.finfo(float).max)
-    return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, first)[0]
+    return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, (blank, reach))[0]
 
 
 def _error(ode: ODE, cell: Point) -> Float[Array, ""]:
     """That of interpolating a cell's state and its derivative, over what is allowed."""
     assert cell.local is not None
     rtol, sizes = jnp.maximum(ode.rtol, 1e-14), jnp.abs(cell.x).max(axis=0)
-    local = cell.local.at[0].set(jnp.eye(*cell.local.shape[1:])) / _sizes(sizes)[None, :, None]
+    _, own, size = cell.local.shape
+    local = cell.local.at[0].set(jnp.eye(own, size)) / _sizes(sizes)[None, :, None]
     # Each column is held to its largest entry, since the others may be rounding alone.
     allowed = jnp.maximum(rtol, _DERIVATIVE_RTOL) * jnp.abs(local).max(axis=(0, 1)) + 1e-300
     return jnp.maximum(
@@ -129,7 +129,7 @@ def visit(
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(stops.times), *x.shape)), start)
     _, end, points, status = lax.while_loop(
-        lambda state: (state[0] < stops.count) & (state[-1] == 0),
+        lambda state: (state[0] < stops.total) & (state[-1] == 0),
         step,
         (0, start, blank, jnp.int32(0)),
     )

@@ -89,7 +89,7 @@ class Variational(Method):
             pull = -gradient @ axes
             # Along an axis that the data barely see, the costate's own error can swamp its value.
             # A fresh Jacobian has the same gradient without that cancellation.
-            scale = jnp.sqrt(quadratic.distance**2 + point.misfit.squares / point.misfit.count)
+            scale = jnp.sqrt(quadratic.distance**2 + point.misfit.squares / point.misfit.measured)
             sound = jnp.linalg.norm(pull - quadratic.pull) <= _AGREEMENT * scale
             pull = jnp.where(sound | ~point.current, pull, quadratic.pull)
             bend = lax.cond(

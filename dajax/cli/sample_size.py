@@ -71,7 +71,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
     figure, panels = _panels(shown)
     for ax, q in panels:
-        plot.sample_size(sizes, errors, stds, q.states, ax, scale=q.scale, unit=q.unit)
+        plot.sample_size(series["rows"], errors, stds, q.states, ax, scale=q.scale, unit=q.unit)
     output.figure("sample-size.png", figure)
     first = trial(sizes[-1], keys[0])[0]
     if first.costate is not None and first.ok:

@@ -12,7 +12,7 @@ ROWS = 120
 @jax.jit
 def spread(times, count, reach, weights):
     stops = by_cells(times, count, jnp.zeros(()), reach)
-    at_stops = jnp.where(jnp.arange(ROWS) < stops.count, jnp.sin(stops.times), 0.0)[:, None]
+    at_stops = jnp.where(jnp.arange(ROWS) < stops.total, jnp.sin(stops.times), 0.0)[:, None]
     return stops, at_stops, stops.to_rows(at_stops), stops.to_stops(weights)
 
 
@@ -26,10 +26,10 @@ def test_rows_follow_from_the_stops_whatever_their_spacing(seed, count, reach):
 
     np.testing.assert_allclose(at_rows[:, 0], np.sin(times), atol=1e-13)
     np.testing.assert_allclose(np.vdot(shares, at_stops), np.vdot(weights, at_rows), atol=1e-12)
-    visited = np.asarray(stops.times)[: int(stops.count)]
+    visited = np.asarray(stops.times)[: int(stops.total)]
     assert (np.diff(visited) >= 0).all() and visited[-1] == times[-1] and len(visited) <= count
 
 
 def test_crowded_rows_cost_no_more_stops_than_a_cell_has():
     stops = spread(np.linspace(0, 0.5, ROWS), ROWS, 1.0, np.zeros((ROWS, 1)))[0]
-    assert stops.count == NODES
+    assert stops.total == NODES

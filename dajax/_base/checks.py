@@ -1,5 +1,7 @@
 """Turning what users pass into arrays, or into an error that names the argument."""
 
+import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +35,8 @@ def known(value: Any) -> np.ndarray | None:
 def as_floats(value: Any, name: str, *, allow_nan: bool = False) -> Float[Array, "..."]:
     """`value` as a float64 array of finite numbers. It stays concrete under `jit` if it was."""
     require_float64()
+    if type(value) in (int, float) and math.isfinite(value):
+        return _number(float(value))
     try:
         numbers = known(value)
         if numbers is None:
@@ -50,6 +54,13 @@ def as_floats(value: Any, name: str, *, allow_nan: bool = False) -> Float[Array,
         return value
     with jax.ensure_compile_time_eval():
         return jax.device_put(numbers.copy())
+
+
+@functools.lru_cache(maxsize=256)
+def _number(value: float) -> Float[Array, ""]:
+    """Copying a number to the device takes longer than a small compiled call does."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float64(value))
 
 
 def as_scalar(value: Any, name: str) -> Float[Array, ""]:
@@ -94,11 +105,7 @@ def as_function(function: Any, name: str) -> Callable[..., Any]:
 
 def as_args(args: PyTree) -> PyTree:
     """`args` with its floats as arrays, so that new values do not recompile."""
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, float | np.floating):
-            with jax.ensure_compile_time_eval():
-                return jax.device_put(np.float64(leaf))
-        return leaf
-
-    return jax.tree.map(convert, args)
+    require_float64()
+    return jax.tree.map(
+        lambda leaf: _number(float(leaf)) if isinstance(leaf, float | np.floating) else leaf, args
+    )

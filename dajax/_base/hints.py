@@ -35,13 +35,23 @@ def as_one_kernel(function: Callable[..., list[Any]]) -> Callable[..., list[Any]
     """Compile a function that `is_simple`, loops and all, to one piece of machine code.
 
     Otherwise the runtime dispatches each operation, which on small arrays is most of the time.
-    XLA does this for itself from JAX 0.12 on; before, only for loops of under a kilobyte.
+    XLA does this for itself from JAX 0.12 on; before, only for loops of under a kilobyte. The
+    function's first result must be an array of floats.
     """
     if not jax.__version__.startswith("0.10."):
         return function
 
+    def using_all(*args: Any) -> list[Any]:
+        # XLA aborts if its simplifier leaves an operand unused. So each one feeds a choice that
+        # it cannot see through, between the first result and a NaN in place of a NaN.
+        args = tuple(x if x.size else jnp.zeros_like(x) for x in args)
+        first, *rest = function(*args)
+        numbers = [x for x in args if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.extended)]
+        witness = sum(jnp.real(x.ravel()[0]).astype(float) for x in numbers)
+        return [jnp.where(jnp.isnan(first) & jnp.isnan(witness), witness, first), *rest]
+
     def marked(*args: Any) -> list[Any]:
-        first, *rest = jax.jit(function)(*args)
+        first, *rest = jax.jit(using_all)(*args)
         return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
     return marked

@@ -116,3 +116,19 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         results = diffrax.RESULTS
         result = results.where(stuck, results.dt_min_reached, results.successful)
         return keep, start, start + step, False, jnp.isfinite(error), result
+
+
+class EqualSteps(diffrax.AbstractStepSizeController):
+    """Over the unit interval. diffrax's own check their steps with a callback to the host."""
+
+    steps: int = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "EqualSteps":
+        return self
+
+    def init(self, terms: Any, t0: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return t0 + 1 / self.steps, jnp.bool_(True)
+
+    def adapt_step_size(self, t0: Any, t1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        after = jnp.round(t1 * self.steps + 1) / self.steps
+        return True, t1, after, False, jnp.bool_(True), diffrax.RESULTS.successful

@@ -16,7 +16,7 @@ from dajax._base.hints import LIBRARY_REDUCTION, is_simple
 from dajax._base.interpreter import run_plain
 from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.tracing import stage
-from dajax.dynamics.control import Controller, Tolerance
+from dajax.dynamics.control import Controller, EqualSteps, Tolerance
 from dajax.dynamics.extrapolation import Extrapolation, Field
 from dajax.dynamics.structure import Structure
 from dajax.taylor.series import Series, total
@@ -75,7 +75,7 @@ def _solve(
         settings: Integrator = eqx.combine(arrays, static)
         fixed = settings.steps
         if fixed:
-            controller = diffrax.StepTo(jnp.linspace(0.0, 1.0, fixed + 1))
+            controller = EqualSteps(fixed)
         else:
             # Even substeps over a whole number of a forcing's periods would all miss it alike.
             first_step = 1.0 if settings.structure.autonomous else _GOLDEN
@@ -97,7 +97,7 @@ def _solve(
         )
         y1 = solution.stats["y1"]
         gave_up = solution.result != diffrax.RESULTS.successful
-        stayed_finite = jnp.asarray(fixed is not None or solution.controller_state)
+        stayed_finite = jnp.asarray(solution.controller_state)
         status = first_failure(
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),

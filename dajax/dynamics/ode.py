@@ -82,7 +82,8 @@ class ODE(Dynamics):
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         field, structure = self.on_series(x.value, args)
-        end, status = self._integrator(structure)(field, with_probes(x.dense()), t0, t1)
+        start = x.dense() if self.steps else with_probes(x.dense())
+        end, status = self._integrator(structure)(field, start, t0, t1)
         return without_probes(end, x.directions), status
 
     def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:

@@ -112,6 +112,18 @@ def test_other_solvers(settings):
     np.testing.assert_allclose(m.coefficients[0, 0], riccati_coefficients(0.5, 1.0, 3), rtol=1e-7)
 
 
+def test_fixed_steps_on_one_orbit():
+    m = dj.flow(dj.ODE(kepler, steps=40), X0, 0.0, ORBIT, 2, scale=1.0)
+    reference = np.asarray(dj.flow(KEPLER, X0, 0.0, ORBIT, 2).coefficients)
+    assert peers.worst_order(m.coefficients, reference, m.exponents) < 1e-9
+
+
+@pytest.mark.parametrize("settings", [{"steps": 3}, {"solver": diffrax.Tsit5()}])
+def test_no_solver_calls_back_to_the_host(settings):
+    end = jax.jit(lambda x: dj.flow(dj.ODE(riccati, **settings), x, 0.0, 1.0, 1, args=1.0).constant)
+    assert "callback" not in end.lower(np.ones(1)).as_text()
+
+
 def test_round_numbers_do_not_fool_the_error_estimate():
     rates = np.arange(-12, 12.1, 0.25)
 

@@ -18,6 +18,7 @@ from dajax.taylor.basis import Basis, basis_of
 
 _SHRINK, _LEAST_SCALE = 0.7, 1e-3
 _SLACK = 1e-12
+_BLOCK = 30
 
 
 def order_of(size: int, table: Float[Array, "*batch monomials"]) -> int:
@@ -72,7 +73,20 @@ def moment_factor(
     loose = (np.arange(len(matrix)) > size) | (diagonal == 0)
     unused = basis_of(size, degree).exponents.sum(axis=1) > used
     slack = jnp.where(unused, 1 / _SLACK, _SLACK * loose) * jnp.maximum(diagonal, 1.0)
-    return lax.linalg.cholesky(matrix + jnp.diag(slack), symmetrize_input=False)
+    return _cholesky(matrix + jnp.diag(slack))
+
+
+def _cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    # By blocks too small for LAPACK to share among threads. Its threads wait by spinning, which on
+    # a busy machine made one factorisation a thousand times slower.
+    factor = jnp.zeros_like(matrix)
+    for start in range(0, len(matrix), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        panel = matrix[start:, block] - factor[start:, :start] @ factor[block, :start].T
+        corner = lax.linalg.cholesky(panel[:_BLOCK], symmetrize_input=False)
+        inverse = jax.scipy.linalg.solve_triangular(corner, jnp.eye(len(corner)), lower=True)
+        factor = factor.at[start:, block].set(jnp.concatenate([corner, panel[_BLOCK:] @ inverse.T]))
+    return factor
 
 
 @functools.cache

@@ -117,15 +117,32 @@ class Monomials:
         sums, weights = _hermite_terms(self, normal)
         return _add_up(sums, x, weights, self.size)
 
-    def powers(self, x: Float[Array, "size n"], degree: int) -> tuple["Monomials", Array]:
-        """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space."""
+    def powers(
+        self, x: Float[Array, "size n"], degree: int, *, whitened: bool = False
+    ) -> tuple["Monomials", Array]:
+        """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space.
+
+        Products of two cost half as much if they may be rounded as those of `whitened` ones are.
+        """
         basis, top = basis_of(x.shape[1], degree), monomials_of(self.layout, degree * self.order)
         space, level, levels = self, x, []
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
-            parent, variable = basis.parents(k)
-            sums, space = _product_terms(space, self), monomials_of(self.layout, k * self.order)
-            level = _add_up(sums, level[:, parent], x[:, variable], space.size)
+            (parent, variable), squares = basis.parents(k), whitened and k == 2
+            sums, space = (
+                _product_terms(space, self, squares),
+                monomials_of(self.layout, k * self.order),
+            )
+            if squares:  # 2 a b = (a + b)**2 - a**2 - b**2, and a square has half the terms
+                pairs = x[:, parent] + x[:, variable]
+                level = _add_up(sums, pairs, jnp.concatenate([pairs, 2 * pairs]), space.size)
+                doubled = np.flatnonzero(parent == variable)
+                eye = np.eye(len(parent))
+                level = level @ (
+                    (eye - (eye[:, doubled[parent]] + eye[:, doubled[variable]]) / 4) / 2
+                )
+            else:
+                level = _add_up(sums, level[:, parent], x[:, variable], space.size)
         return top, jnp.concatenate([*levels, level], axis=1)
 
 
@@ -153,10 +170,13 @@ def _group(left: np.ndarray, right: np.ndarray, target: np.ndarray, width: int) 
 
 
 @functools.cache
-def _product_terms(left: Monomials, right: Monomials) -> _Sums:
+def _product_terms(left: Monomials, right: Monomials, square: bool) -> _Sums:
     space = monomials_of(left.layout, left.order + right.order)
     target = space.products(left.exponents, right.exponents).ravel()
     rows, columns = np.indices((left.size, right.size), dtype=np.int32).reshape(2, -1)
+    if square:  # each pair once, with the terms that count twice in a second copy of `right`
+        rows, columns, target = (part[rows <= columns] for part in (rows, columns, target))
+        columns = columns + right.size * (rows < columns)
     return _group(rows, columns, target, min(-(-len(target) // (2 * space.size)), _WIDEST) + 1)
 
 

@@ -127,7 +127,7 @@ class Variables(eqx.Module):
         size, order = len(chol), self.needs.moments
         if order == 2:
             return jnp.asarray(normal_moments(basis_of(size, 2)))
-        top, powers = space.powers(solve_lower(chol, x.T).T, (order + 1) // 2)
+        top, powers = space.powers(solve_lower(chol, x.T).T, (order + 1) // 2, whitened=True)
         means = self._mean_products(top, powers)
         return jnp.concatenate([jnp.ones(1), jnp.zeros(size), means.ravel()[_halves(size, order)]])
 

@@ -8,16 +8,16 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from dajax._base.checks import as_count
-from dajax._base.errors import first_failure
+from dajax._base.checks import as_count, known
+from dajax._base.errors import InputError, first_failure
 from dajax._base.linalg import covariance, solve_lower, triangularize
-from dajax.distributions import Distribution, Gaussian, Moments
+from dajax.distributions import Distribution, Gaussian, Moments, StudentT
 from dajax.distributions.closure import normal_moments
 from dajax.distributions.variables import Needs, Source, Variables, true_degree
 from dajax.dynamics.integration import Time
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.hnekf import HNEKF
-from dajax.filters.kalman import GaussianBelief, innovate, separate
+from dajax.filters.kalman import GaussianBelief, innovate, separate, without_rounding
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
@@ -105,6 +105,22 @@ class HODAKF(Filter):
         self.order, self.degree = as_count(order, "order"), as_count(update, "update")
         self.moments = as_count(moments, "moments", 2)
 
+    def check(self, model: Model, prior: Distribution) -> None:
+        of_noise = max(self.moments, 2 * self.degree)
+        uses = [
+            (prior, self.moments),
+            (model.dynamics.noise, of_noise),
+            (model.sensor.noise, of_noise),
+        ]
+        for distribution, order in uses:
+            dof = known(distribution.dof) if isinstance(distribution, StudentT) else None
+            if dof is not None and dof <= order:
+                raise InputError(
+                    f"This HODAKF needs moments of order {order}, which a StudentT with `dof` "
+                    f"{dof:g} lacks. Raise `dof`, lower `update` and `moments`, or use "
+                    "`ParticleFilter`."
+                )
+
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> MomentBelief:
         size = len(prior.mean)
@@ -163,6 +179,7 @@ class HODAKF(Filter):
         if linked:
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
         expected = basis.interpolate(push(measurement.predict, series))
+        expected = without_rounding(state[:size], expected, measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
         variables = belief.variables(used, Source(count, measurement.noise, self.order))
 
@@ -182,11 +199,11 @@ class HODAKF(Filter):
         seen = basis_of(count, self.degree).monomials(whitened)[1:]
         both = jnp.concatenate([products, space.embed(basis.exponents[1:], state[:, 1:].T)], axis=1)
         (mean, joint), k = variables.first_moments(space, both), len(seen)
-        spread, gain, chol = joint[:k, :k], joint[k:, :k], joint[k:, k:]
-        estimate = state[:, 0] + (mean[k:] + gain @ solve_lower(spread, seen - mean[:k]))
+        gain, chol = joint[k:, :k] @ solve_lower(joint[:k, :k], jnp.eye(k)), joint[k:, k:]
+        estimate = state[:, 0] + (mean[k:] + gain @ (seen - mean[:k]))
 
-        centred = both.at[0].add(-mean).T
-        error = centred[k : k + size] - gain[:size] @ solve_lower(spread, centred[:k])
-        table = variables.standardized(space, error.T, chol[:size, :size])
+        centred = both.at[0].add(-mean)
+        error = centred[:, k : k + size] - centred[:, :k] @ gain[:size].T
+        table = variables.standardized(space, error, chol[:size, :size])
         status = first_failure(belief.status, mismatch)
         return GaussianBelief(estimate, chol, status), table, innovation

@@ -158,6 +158,14 @@ def test_derivatives_through_the_closure(derivative):
         np.testing.assert_allclose(gradient(p), slopes, rtol=1e-5, atol=1e-8)
 
 
+def test_a_noise_without_the_moments_is_refused():
+    scenario = scalar_scenario()
+    sensor = dj.Sensor(linear_sensor, dj.StudentT(0.0, 1.0, dof=4))
+    model = dj.Model(scenario.model.dynamics, sensor, scenario.model.args)
+    with pytest.raises(dj.InputError, match="moments of order 4"):
+        dj.run_filter(dj.HODAKF(moments=2), model, scenario.prior, dj.Observations([1.0], [[0.0]]))
+
+
 def test_an_impossible_size_is_refused():
     sensor = dj.Sensor(linear_sensor, dj.Gaussian([0.0], std=1.0))
     model = dj.Model(dj.Transition(linear_map), sensor, {"F": np.eye(30), "H": np.ones((1, 30))})

@@ -78,7 +78,7 @@ def with_heyoka(acceleration, x0, order, reference, exponents):
         (batch, compact) for batch in (4, 8) for compact in ([True, False] if small else [True])
     ]
     return min(
-        timed(build(tolerance, batch, compact_mode=compact, fast_math=True), 3).best / batch
+        timed(build(tolerance, batch, compact_mode=compact, fast_math=True), 20).best / batch
         for batch, compact in modes
     )
 
@@ -98,19 +98,26 @@ def with_dace(order, reference, exponents):
 
 
 def compare(field, acceleration, x0, order):
-    def maps(tolerance, states):
-        return dj.flow(dj.ODE(field, tolerance, tolerance), states, 0.0, ORBIT, order, scale=1.0)
+    def maps(ode, states):
+        return dj.flow(ode, states, 0.0, ORBIT, order, scale=1.0)
 
     first = timed(lambda: dj.flow(dj.ODE(field), x0, 0.0, ORBIT, order), 1).first
-    tight = maps(1e-14, x0)
+    tight = maps(dj.ODE(field, 1e-14, 1e-14), x0)
     reference, exponents = np.asarray(tight.coefficients), tight.exponents
-    tolerance = loosest(TOLERANCES, lambda tol: maps(tol, x0).coefficients, reference, exponents)
+    families = [(dj.ODE(field, tolerance, tolerance) for tolerance in TOLERANCES)]
+    if order == 2:  # where step control is a good part of the cost
+        families.append(dj.ODE(field, steps=steps) for steps in range(20, 99))
+    odes = [
+        loosest(family, lambda ode: maps(ode, x0).coefficients, reference, exponents)
+        for family in families
+    ]
     count = 256 if reference.size < 600 else 8 if reference.size < 10_000 else 2
     states = jnp.asarray(x0 + 1e-4 * np.random.default_rng(0).normal(size=(count, len(x0))))
-    single = timed(lambda: maps(tolerance, x0)).best
-    batched = timed(lambda: maps(tolerance, states)).best / count
-    mapped = jax.jit(jax.vmap(lambda x: maps(tolerance, x)))
-    vmapped = timed(lambda: mapped(states)).best / count
+    times = [timed(lambda ode=ode: maps(ode, states), 20).best / count for ode in odes]
+    batched, ode = min(times), odes[np.argmin(times)]
+    single = timed(lambda: maps(ode, x0), 20).best
+    mapped = jax.jit(jax.vmap(lambda x: maps(ode, x)))
+    vmapped = timed(lambda: mapped(states), 20).best / count
     if order <= 6:
         peer, theirs = "heyoka", with_heyoka(acceleration, x0, order, reference, exponents)
     else:
@@ -123,7 +130,7 @@ def main():
     heyoka.set_nthreads(1)
     orders = [int(word) for word in sys.argv[1:]] or [2, 3, 4, 6, 8]
     cases = [(kepler, peers.kepler_acceleration, X0, order) for order in orders]
-    cases += [(two_satellites, two_satellites_acceleration, PAIR, k) for k in orders if k <= 3]
+    cases += [(two_satellites, two_satellites_acceleration, PAIR, k) for k in orders if k == 3]
     header = ["variables", "order", "first call, s", "one map, ms", "batched, ms", "vmap, ms"]
     header += ["peer", "peer, ms", "speed-up"]
     print_table("Flow maps over one orbit", header, (compare(*case) for case in cases))

@@ -16,29 +16,41 @@ def call_user(function: Callable[..., Any], what: str, *args: Any) -> Float[Arra
     """`function(*args)` as one float array. `what` names the function in errors."""
     try:
         result = function(*args)
-    except jax.errors.TracerArrayConversionError as error:
-        raise InputError(
-            f"{what} passes its input to NumPy, which JAX cannot follow. "
-            "Use `jax.numpy` in place of `numpy`."
-        ) from error
-    except jax.errors.TracerBoolConversionError as error:
-        raise InputError(
-            f"{what} has a Python `if`, `while`, `min` or `max` on its input, which JAX cannot "
-            "follow. Use `jnp.where`, `jax.lax.cond` or `jax.lax.while_loop`."
-        ) from error
-    except jax.errors.ConcretizationTypeError as error:
-        raise InputError(
-            f"{what} turns its input into a Python number, as `float` and the `math` module do. "
-            "Use `jax.numpy` throughout."
-        ) from error
-    except TypeError as error:
-        if error.__traceback__ and error.__traceback__.tb_next is None:
-            raise InputError(f"{what} does not take {len(args)} arguments: {error}") from error
-        raise
+    except (TypeError, ValueError) as error:
+        if (fault := _fault(error, len(args))) is None:
+            raise
+        raise InputError(f"{what} {fault}") from error
     try:
         return jnp.asarray(result, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must return one array, not {type(result).__name__}.") from error
+
+
+def _fault(error: Exception, arguments: int) -> str | None:
+    """Which of the usual slips `error` comes from, if any."""
+    errors = jax.errors
+    if isinstance(error, errors.TracerArrayConversionError) or (
+        isinstance(error, ValueError) and isinstance(error.__cause__, errors.JAXTypeError)
+    ):
+        return (
+            "passes its input to NumPy, which JAX cannot follow. Use `jax.numpy` in place of "
+            "`numpy`, and build the result with `jnp.stack`."
+        )
+    if isinstance(error, errors.TracerBoolConversionError):
+        return (
+            "has a Python `if`, `while`, `min` or `max` on its input, which JAX cannot follow. "
+            "Use `jnp.where`, `jax.lax.cond` or `jax.lax.while_loop`."
+        )
+    if isinstance(error, errors.ConcretizationTypeError):
+        return (
+            "turns its input into a Python number, as `float` and the `math` module do. Use "
+            "`jax.numpy` throughout."
+        )
+    if "in-place item assignment" in str(error):
+        return "assigns to an entry of a JAX array. Write `y = y.at[i].set(value)`, or `jnp.stack`."
+    if isinstance(error, TypeError) and error.__traceback__ and not error.__traceback__.tb_next:
+        return f"does not take {arguments} arguments: {error}"
+    return None
 
 
 def call_for_vector(

@@ -84,6 +84,6 @@ def as_noise(noise: Any, name: str = "noise") -> Distribution:
     if not isinstance(noise, Distribution):
         raise InputError(
             f"`{name}` must be a distribution, not {type(noise).__name__}. For a covariance C, "
-            "write `Gaussian(jnp.zeros(len(C)), C)`."
+            "write `Gaussian(mean, C)`."
         )
     return noise

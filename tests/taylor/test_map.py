@@ -152,6 +152,8 @@ def test_impossible_size_is_refused_with_its_count():
         (lambda: dj.expand(np.sin, [1.0], 2), "jax.numpy"),
         (lambda: dj.expand(lambda x: x if x[0] > 0 else -x, [1.0], 2), "Python `if`"),
         (lambda: dj.expand(lambda x: float(x[0]), [1.0], 2), "Python number"),
+        (lambda: dj.expand(lambda x: np.zeros(2).__setitem__(0, x[0]), [1.0], 2), "jax.numpy"),
+        (lambda: dj.expand(lambda x: x.__setitem__(0, 1.0), [1.0], 2), r"at\[i\]"),
         (lambda: dj.expand(jnp.sin, [np.nan], 2), "`x0` must be finite"),
         (lambda: dj.expand(jnp.sin, [1.0], 1.5), "`order`"),
         (lambda: dj.expand(jnp.sin, [1.0], 2, scale=0), "`scale`"),

@@ -91,8 +91,12 @@ def against_limits(outcomes: Outcomes) -> Iterator[Check]:
             )
         if label in (ref.HNEKF, ref.HAEKF) and config == "halo":
             yield within(job, "metres", rms(outcome), 0, 4)
+        if label in (ref.HNEKF, ref.HAEKF) and config.startswith("halo"):
+            nees = outcome.nees[:, ref.HALO_RESOLVED - 1].mean()
+            yield within(job, f"NEES at step {ref.HALO_RESOLVED}", nees, 5, 7.5)
         if label == ref.PARTICLE or (config == "halo-angles" and label != ref.EKF):
             yield within(job, "error over the bound", ratio, 0.75, 1.25)
+        if label == ref.PARTICLE:
             yield within(job, "NEES", outcome.nees[:, -1].mean(), 5, 7.5)
 
 

@@ -60,8 +60,13 @@ ROWS = [
         {EKF: "2e4", HNEKF: "1.13 6.0", HODAKF: "1.46 9.2", DAMAP: "1.09 5.9"},
         "1.082",
     ),
-    Row("halo", 18, {EKF: "223 3e6", HNEKF: "2.1 10.8", HAEKF: "2.1 7.2"}),
+    Row("halo", 18, {EKF: "223 3e6", HNEKF: "2.1", HAEKF: "2.1"}),
 ]
+
+# On the halo orbit the covariance's narrowest direction shrinks to the state's rounding, 1e-16, by
+# this step. Later a consistent filter's NEES shows the arithmetic: at the end it is anything from
+# 7 to 11, in the reference too. So it is checked here.
+HALO_RESOLVED = 13
 
 # The k-th roots of the steady error's central moments, for k = 2, 3 and 4.
 SCALAR = {

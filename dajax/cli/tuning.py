@@ -103,7 +103,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     )
     params = unwrap(start)
     before, after = knobs.describe(params), knobs.describe(tuned.params)
-    rows = [
+    rows: list[Any] = [
         (f"{name}{list(index) if np.size(value) > 1 else ''}", before[name][index], value[index])
         for name, value in after.items()
         for index in np.ndindex(value.shape)
@@ -173,7 +173,8 @@ def _read_rows(path: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _mean_nis(built: Any, problem: _Problem) -> dict[str, float]:
     assert problem.everything is not None
-    result = dajax.run_filter(*built, problem.everything, problem.t0, throw=False)
+    filter, model, prior = built
+    result = dajax.run_filter(filter, model, prior, problem.everything, problem.t0, throw=False)
     parts = np.split(np.asarray(result.nis), [len(problem.data)])
     return {
         name: float(np.nanmean(part)) if np.isfinite(part).any() else math.nan

@@ -46,7 +46,7 @@ def cloud(
         directions, lengths, _ = np.linalg.svd(scale * np.asarray(prediction.chol)[plane])
         ellipse = mean[:, None] + 3 * (directions * lengths) @ [np.cos(turn), np.sin(turn)]
         ax.plot(*ellipse, color=style["color"], linewidth=1.2, linestyle=_DASHES[index % 4])
-        ax.plot(*mean, label=name, **style | {"markevery": None})
+        ax.plot(*mean, label=name, color=style["color"], marker=style["marker"], markersize=4.5)
     return finish(ax, *(with_unit(f"x[{index}]", unit) for index in plane))
 
 

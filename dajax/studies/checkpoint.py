@@ -81,8 +81,8 @@ class Checkpoint:
         try:
             with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as saved:
                 stamp = int(saved["format_version"]), str(saved["fingerprint"])
-                sums = Sums(*(saved[f"sums_{name}"] for name in Sums._fields))
-                kept = Kept(*(saved[f"kept_{name}"] for name in Kept._fields))
+                sums = Sums._make(saved[f"sums_{name}"] for name in Sums._fields)
+                kept = Kept._make(saved[f"kept_{name}"] for name in Kept._fields)
                 done = int(saved["done"])
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise self._refusal("is damaged, or is no checkpoint of a study") from None

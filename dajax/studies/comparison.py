@@ -31,7 +31,7 @@ class Comparison(Mapping[str, Study]):
 
     def table(self, components: Components = slice(None), scale: float = 1.0, row: int = -1) -> str:
         """The statistics at one row. Errors are lengths over `components`, times `scale`."""
-        lines = [("", "RMS error", "predicted", "bias", "NEES", "NIS", "failed")]
+        lines: list[Any] = [("", "RMS error", "predicted", "bias", "NEES", "NIS", "failed")]
         for name, study in self.items():
             errors = (study.rmse, study.predicted_std, study.bias)
             numbers = [*(scale * length(x, components) for x in errors), study.nees, study.nis]

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count
@@ -74,7 +75,7 @@ def monte_carlo(
     chunk = as_count(chunk, "chunk")
     job = _Job(estimator, scenario, key, shared_path(scenario), jnp.asarray(np.int64(runs)))
 
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(job)):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(job)):
         if checkpoint is not None:
             raise InputError("A study under `jit`, `vmap` or `grad` cannot have a `checkpoint`.")
         return summarise(scenario.times, runs, *_traced(job, runs, min(chunk, runs), wanted))
@@ -111,7 +112,7 @@ def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int)
     start, pieces = (tally.done, tally.kept) if tally else (0, [])
     if start < wanted:
         pieces.append(Kept(*(x[: min(wanted, done) - start].copy() for x in kept)))
-    return Tally(done, Sums(*map(np.add, tally.sums, sums)) if tally else sums, pieces)
+    return Tally(done, jax.tree.map(np.add, tally.sums, sums) if tally else sums, pieces)
 
 
 @eqx.filter_jit

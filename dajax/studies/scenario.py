@@ -117,8 +117,12 @@ def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution
         points = distribution.points + shift[None, :]
         distribution = eqx.tree_at(lambda d: d.points, distribution, points)
     elif isinstance(distribution, Propagated):
-        distribution = eqx.tree_at(lambda d: d.map, distribution, distribution.map + shift)
+        distribution = eqx.tree_at(_maps, distribution, _maps(distribution) + shift)
     return eqx.tree_at(lambda d: d.mean, distribution, mean)
+
+
+def _maps(distribution: Propagated) -> Any:
+    return getattr(distribution.map, "maps", distribution.map)  # those of a PiecewiseMap
 
 
 def require_scenario(scenario: Any) -> Scenario:

@@ -109,6 +109,7 @@ def test_failed_runs_are_counted_and_left_out_and_each_run_has_its_own_key():
     assert lost.failed == 5 and np.isnan(lost.rmse).all()
 
 
+@pytest.mark.slow
 def test_a_study_is_differentiable():
     def final(scale):
         noise = dj.Gaussian(jnp.zeros(2), scale * R)

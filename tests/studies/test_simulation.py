@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
+from dajax.studies.scenario import placed
 from dajax.studies.simulation import shared_path
 from tests.studies import systems
 from tests.studies.systems import COV, KEY, MEAN, TIMES, F, H, Q, R
@@ -57,6 +58,12 @@ def test_a_fixed_truth_is_a_point_of_the_estimators_skewed_prior():
     points = np.asarray(jax.vmap(scenario.draw_prior)(KEYS).points)
     hits = np.isclose(points, MEAN).all(axis=-1)
     np.testing.assert_allclose(hits.mean(axis=0), [0.8, 0.1, 0.1], atol=0.01)
+
+
+def test_a_propagated_prior_is_sampled_where_it_is_placed():
+    prior = dj.propagate(dj.expand(jnp.square, np.ones(1), 2), dj.Gaussian(1.0, std=0.1), 2)
+    moved = placed(prior, prior.mean + 5)
+    np.testing.assert_allclose(moved.sample(KEY, 4), prior.sample(KEY, 4) + 5)
 
 
 def test_a_sensor_that_gives_nan_is_a_failure_and_not_a_gap():

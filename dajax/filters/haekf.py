@@ -169,6 +169,7 @@ def _scale(model: Model, reference: Float[Array, " n"], t0: Time, t1: Time) -> F
     def pilot(x: Series) -> Series:
         if not isinstance(dynamics, ODE):
             return dynamics.advance(x, t0, t1, model.args)[0]
-        return push(lambda x: x + (t1 - t0) * dynamics.rate(t0, x, model.args), x)
+        rate = dynamics.rate  # one step of Euler's is enough to tell lengths
+        return push(lambda x: x + (t1 - t0) * rate(t0, x, model.args), x)
 
     return natural_scale(pilot, reference, 2)

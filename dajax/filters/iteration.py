@@ -129,7 +129,7 @@ def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any
     ]
 
     def of_moving(values: list[Array], point: Array) -> Iterate:
-        replaced = dict(zip(moving, values, strict=True))
+        replaced: dict[int, Any] = dict(zip(moving, values, strict=True))
         return step([replaced.get(i, const) for i, const in enumerate(consts)], point)
 
     values, changes = ([each[i] for i in moving] for each in (consts, d_consts))

@@ -1,5 +1,6 @@
 """The linear update in square-root form, which the Gaussian filters share."""
 
+import abc
 import math
 
 import equinox as eqx
@@ -20,6 +21,27 @@ class GaussianBelief(eqx.Module):
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
     status: Int[Array, ""]
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+
+class LoadedBelief(eqx.Module):
+    """A prediction in the form that `condition` takes."""
+
+    @property
+    @abc.abstractmethod
+    def loadings(self) -> Float[Array, "n 1+k"]:
+        """The mean, then loadings on uncorrelated variables, the z of the state before first."""
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.loadings[:, 0]
+
+    @property
+    def chol(self) -> Float[Array, "n n"]:
+        return triangularize(self.loadings[:, 1:])
 
     @property
     def cov(self) -> Float[Array, "n n"]:

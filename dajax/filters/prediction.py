@@ -1,20 +1,24 @@
 """A predicted state as a polynomial of standard normal variables."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dajax._base.linalg import covariance, triangularize
 from dajax.distributions.hermite import to_hermite
 from dajax.filters.base import Belief, Innovation, Link
-from dajax.filters.kalman import GaussianBelief, condition, condition_and_link, without_rounding
+from dajax.filters.kalman import (
+    GaussianBelief,
+    LoadedBelief,
+    condition,
+    condition_and_link,
+    without_rounding,
+)
 from dajax.model import Measurement
 from dajax.taylor.basis import Basis, basis_of
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 
 
-class PolynomialBelief(eqx.Module):
+class PolynomialBelief(LoadedBelief):
     """The state as `series(z) + noise @ w`, where the state before was `mean + chol @ z`.
 
     Attributes:
@@ -41,21 +45,8 @@ class PolynomialBelief(eqx.Module):
 
     @property
     def loadings(self) -> Float[Array, "n columns"]:
-        """The mean, then the loadings on uncorrelated variables, of which z are the first n."""
         hermite = to_hermite(self.basis, self.basis.interpolate(self.series))
         return jnp.concatenate([hermite, self.noise], axis=1)
-
-    @property
-    def mean(self) -> Float[Array, " n"]:
-        return self.loadings[:, 0]
-
-    @property
-    def chol(self) -> Float[Array, "n n"]:
-        return triangularize(self.loadings[:, 1:])
-
-    @property
-    def cov(self) -> Float[Array, "n n"]:
-        return covariance(self.chol)
 
     def joint(self) -> tuple[Basis, Series]:
         """The state along the directions of the basis in z and w together."""

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,41 +10,39 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.checks import as_scalar, known, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
-from dajax._base.linalg import covariance, safe_sqrt, triangularize
+from dajax._base.linalg import safe_sqrt, triangularize
 from dajax.distributions import Distribution
 from dajax.dynamics.integration import Time
 from dajax.filters.base import Belief, Filter, Innovation, Link
-from dajax.filters.kalman import GaussianBelief, condition, condition_and_link, without_rounding
+from dajax.filters.kalman import (
+    GaussianBelief,
+    LoadedBelief,
+    condition,
+    condition_and_link,
+    without_rounding,
+)
 from dajax.filters.online import online
 from dajax.model import Measurement, Model
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
 
-class SigmaBelief(eqx.Module):
+class SigmaBelief(LoadedBelief):
     """A prediction, as the sigma points that the dynamics have moved.
 
     Attributes:
         points: The centre, then n steps forward and n back for the state before, and as many again
             for the process noise, if there is any.
-        loadings: The mean, then the loadings on uncorrelated variables, of which z are the first n.
+        unscented: Their unscented transform, as loadings.
     """
 
     points: Float[Array, "n 1+2k"]
-    loadings: Float[Array, "n 1+2k"]
+    unscented: Float[Array, "n 1+2k"]
     status: Int[Array, ""]
 
     @property
-    def mean(self) -> Float[Array, " n"]:
-        return self.loadings[:, 0]
-
-    @property
-    def chol(self) -> Float[Array, "n n"]:
-        return triangularize(self.loadings[:, 1:])
-
-    @property
-    def cov(self) -> Float[Array, "n n"]:
-        return covariance(self.chol)
+    def loadings(self) -> Float[Array, "n 1+2k"]:
+        return self.unscented
 
 
 class UKF(Filter):

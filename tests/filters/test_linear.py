@@ -212,6 +212,30 @@ def test_the_smoother_equals_the_batch_solution(filter, case):
     assert_allclose(result.log_likelihood, log_likelihood, rtol=case.accuracy)
 
 
+@every_filter()
+@pytest.mark.parametrize("value", [1.7, 0.0])
+@pytest.mark.parametrize("slope", [0.3, -1.9])
+def test_repeating_an_exact_measurement_tells_nothing_new(filter, slope, value):
+    case = Case(A=ZERO, G=ZERO, H=((0.7, slope), (0.0, 1.0)), R=ZERO)
+    values = np.tile([value, np.nan], (ROWS, 1))
+    once = np.where(np.arange(ROWS)[:, None] == 0, values, np.nan)
+    mean, cov, log_likelihood = batch(numbers_of(case), once)
+    result = in_discrete_time(dj.smooth, filter, numbers_of(case), values)
+    assert_allclose(result.mean, mean, atol=1e-10)
+    assert_allclose(result.cov, cov, atol=1e-10)
+    assert_allclose(result.log_likelihood, log_likelihood)
+
+
+@every_filter()
+def test_exact_measurements_of_exact_dynamics_leave_no_doubt(filter):
+    case = Case(G=ZERO, R=ZERO, missing=(np.s_[:, 1],))
+    numbers, values = numbers_of(case), case.values(EVEN)
+    mean, _, _ = batch(numbers, np.where(np.arange(ROWS)[:, None] < 2, values, np.nan))
+    result = in_discrete_time(dj.smooth, filter, numbers, values)
+    assert_allclose(result.mean, mean, atol=1e-10)
+    assert_allclose(result.std, 0.0, atol=1e-10)
+
+
 def adjusted(numbers, change):
     F, Q, H, R, mean, P = numbers
     return (

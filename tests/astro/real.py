@@ -5,11 +5,8 @@ import numpy as np
 from dajax import astro, io
 
 LAGEOS_EPOCH = astro.Epoch.parse(["2016-02-13T16:00:00"])
-# Both from Orekit's test of this data set: its reference position, and its first guess.
+# The reference position of Orekit's test of this data set, in EME2000.
 LAGEOS_POSITION = np.array([7526994.072, -9646309.832, 1464110.239])
-LAGEOS_GUESS = astro.Ephemeris(
-    "lageos2", LAGEOS_EPOCH, [[7526990, -9646310, 1464110]], [[3033, 1715, -4447]], frame="EME2000"
-)
 W3B_STATIONS = [
     astro.Station.geodetic("Fucino", 41.9774962512, 13.6004229863, 671.3542),
     astro.Station.geodetic("Kumsan", 36.1247623774, 127.4871671976, 180.5489),
@@ -35,7 +32,9 @@ def two_days(data, name):
     return first, astro.select(records, name, start=first[-1].epochs[-1], hours=24, step=step)
 
 
-def laser_ranges(data, guess=LAGEOS_GUESS, **options):
+def laser_ranges(data, **options):
+    """With a prediction for the third day, in positions alone, as the guess."""
+    (guess,) = io.read(data("slr/lageos2_cpf_160213_5441.sgf")).series
     stations = io.read_stations(
         data("slr/SLRF2014_POS+VEL_2030.0_200428.snx"),
         data("slr/ecc_une.snx"),

@@ -50,10 +50,12 @@ def test_a_day_of_positions_fits_and_predicts_the_next(data, name, forces, limit
 
 
 @slow
-@pytest.mark.parametrize("method", ["GaussNewton", "Variational"])
+@pytest.mark.parametrize(
+    "method", [dj.GaussNewton(), dj.Variational()], ids=["direct", "variational"]
+)
 def test_laser_ranges_land_on_the_published_state(data, method):
     orbit = real.laser_ranges(data)
-    mean = fit(orbit, getattr(dj, method)()).mean
+    mean = fit(orbit, method).mean
     ranges = pooled(orbit.residuals(mean), "range")
     assert len(ranges) == 95 and np.sqrt(np.mean(ranges**2)) < 0.35
     assert real.metres_from_published(orbit, mean) < 1

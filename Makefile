@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit scaling
 
-.PHONY: run test test-slow lint validate bench
+.PHONY: run test test-slow lint validate notebooks docs bench
 
 run: $(VENV)/.core
 	$(BIN)/dajax run configs/orbit.toml
@@ -23,6 +23,12 @@ lint: $(VENV)/.lint
 
 validate: $(VENV)/.core
 	$(BIN)/python -m validation
+
+notebooks: $(VENV)/.docs
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(SAVE)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done

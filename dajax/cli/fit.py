@@ -36,7 +36,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     title = f"{orbit.object}, {settings.method.label}, {int(fit.iterations)} iterations"
     statistics = orbit_report.report_residuals(title, stages, output)
     orbit_report.report_orbit(settings, [states[1:]], output)
-    chi_square = float(np.nanmean(np.divide(fit.residuals, orbit.observations.std) ** 2))
+    chi_square = float(np.nanmean((fit.residuals / np.asarray(orbit.observations.std)) ** 2))
     if chi_square > orbit_report.OVERCONFIDENT:
         warn(
             f"the residuals are {np.sqrt(chi_square):.3g} times `sigma`, so the state's sigmas are "

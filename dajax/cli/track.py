@@ -33,7 +33,7 @@ class Settings(OrbitSettings):
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
     orbit, later, account = prepare(settings, settings.process_noise)
-    last, end = orbit.epochs[-1], orbit.observations.times[-1]
+    last, end = orbit.epochs[-1], float(orbit.observations.times[-1])
     epochs = orbit_report.grid(settings, last, 3600 * settings.predict_hours)
     filter = settings.filter.build(key=jax.random.key(settings.seed))
     result = dajax.run_filter(

@@ -40,7 +40,7 @@ def rate(xp, t, x, pushes):
     r = x[:3]
     square = r @ r
     oblateness = 1.5 * J2_AREA / square * (np.array([1.0, 1, 3]) - 5 * r[2] ** 2 / square)
-    push = (AXES * xp.sin(RATES * t + PHASES)[None, :]) @ pushes
+    push = AXES @ (xp.sin(RATES * t + PHASES) * pushes)
     return xp.concatenate([x[3:], push - GM * square**-1.5 * (1 + oblateness) * r])
 
 

@@ -197,9 +197,12 @@ def test_student_t_ignores_gross_outliers():
 def test_drag_is_estimated_with_the_other_adjoints(method):
     low, times = navigation_state(altitude=3e5), ORBIT[::10]
     model = dj.augment(navigation_model(), "ballistic")
-    path = dj.flow(model.dynamics, np.r_[low, 0.02], 0, times, 0, model.args).constant[:, :6]
+    maps = dj.flow(model.dynamics, np.r_[low, 0.02], 0, times, 1, model.args)
+    path, slopes = np.asarray(maps.constant)[:, :6], np.asarray(maps.tensor(1))[:, :6]
     data = dj.Observations(times, path + STD * np.random.default_rng(0).normal(size=path.shape))
     fit = dj.fit(method, model, np.r_[low + OFFSET / 100, 0], data)
-    assert abs(fit.mean[6] - 0.02) < 3 * fit.std[6] < 0.002
+    expected = np.linalg.norm(np.linalg.pinv((slopes / STD[:, None]).reshape(-1, 7)), axis=1)
+    np.testing.assert_allclose(fit.std, expected, rtol=0.01)
+    assert abs(fit.mean[6] - 0.02) < 3 * fit.std[6]
     costate = np.asarray(fit.costate.values)
     np.testing.assert_allclose(costate[[0, -1]] / np.abs(costate).max(axis=0), 0, atol=1e-4)

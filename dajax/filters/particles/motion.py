@@ -49,7 +49,7 @@ def _flow(
     """Integrate a first chunk of particles to test the map, and the rest only if it fails."""
     (count, size), z = cloud.particles.shape, cloud.whiten(cloud.particles)
     basis = basis_of(size, order)
-    series, _ = ode.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
+    series, outcome = ode.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
     coefficients = basis.interpolate(series)
     mapped = evaluate(basis, (), jnp.where(jnp.isfinite(coefficients), coefficients, 0.0), z)
 
@@ -81,7 +81,7 @@ def _flow(
         misses += jnp.sum((noises[1:] - noises[:1]) ** 2, axis=(1, 2))
         total = misses @ cloud.weights[probes] * shares.sum()
         within = total <= tolerance**2 * shares[probes].sum()
-        return ~(within & (tolerance > 0) & jnp.isfinite(coefficients).all())
+        return ~(within & (tolerance > 0) & (outcome == 0) & jnp.isfinite(coefficients).all())
 
     def chunk(carry: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
         (failed, shared), (x, white, probing) = carry, row

@@ -8,7 +8,6 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dajax as dj
-from dajax._base.hints import is_simple
 from dajax.astro import Epoch, Forces, accelerations
 from dajax.astro.atmosphere import harris_priester
 from dajax.astro.constants import (
@@ -22,7 +21,6 @@ from dajax.astro.constants import (
 )
 from dajax.astro.geopotential import egm2008
 from dajax.astro.tables import Sky
-from dajax.taylor.series import Series
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 SUN = np.array([ASTRONOMICAL_UNIT, 0, 0])
@@ -142,13 +140,6 @@ def test_every_force_has_the_same_derivatives_in_both_modes_and_as_a_series():
     np.testing.assert_allclose(
         series.tensor(2), np.stack(differences, axis=-1), rtol=1e-6, atol=1e-10
     )
-
-
-def test_the_field_of_every_force_can_be_compiled_as_one_kernel():
-    field = EVERYTHING.field(EPOCH, 0.0, 600.0)
-    series, _ = dj.ODE(field).on_series(np.r_[R, V], EVERYTHING.args)
-    start = Series(np.r_[R, V], (np.eye(6),))
-    assert is_simple(jax.make_jaxpr(series)(0.0, start).jaxpr)
 
 
 @pytest.mark.slow

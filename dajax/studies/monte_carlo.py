@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count
+from dajax._base.checks import as_count, traced
 from dajax._base.errors import InputError
 from dajax.distributions.base import as_key
 from dajax.studies.checkpoint import Checkpoint, Tally
@@ -73,12 +72,15 @@ def monte_carlo(
     if chunk is None:
         chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
     chunk = as_count(chunk, "chunk")
-    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.asarray(np.int64(runs)))
+    # The sum is traced under `jit`, even where every argument is a constant.
+    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0))
 
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(job)):
+    if traced(job):
         if checkpoint is not None:
             raise InputError("A study under `jit`, `vmap` or `grad` cannot have a `checkpoint`.")
-        return summarise(scenario.times, runs, *_traced(job, runs, min(chunk, runs), wanted))
+        return summarise(
+            scenario.times, runs, *_as_one_program(job, runs, min(chunk, runs), wanted)
+        )
 
     file = None if checkpoint is None else Checkpoint(checkpoint, (estimator, scenario, key, keep))
     tally = file.load(runs) if file else None
@@ -116,7 +118,7 @@ def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int)
 
 
 @eqx.filter_jit
-def _traced(job: _Job, runs: int, chunk: int, wanted: int) -> tuple[Sums, Kept | None]:
+def _as_one_program(job: _Job, runs: int, chunk: int, wanted: int) -> tuple[Sums, Kept | None]:
     """The whole study as one program, for a caller who transforms it."""
     indices = jnp.arange(-(-runs // chunk) * chunk).reshape(-1, chunk)
     sums, kept = _merge(lax.map(jax.checkpoint(lambda indices: _work(job, indices)), indices))

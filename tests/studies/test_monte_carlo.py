@@ -62,6 +62,11 @@ def test_a_run_depends_only_on_the_key_and_its_index():
     systems.assert_same(many, dj.monte_carlo(dj.EKF(), systems.scenario(), 100, KEY, chunk=3))
 
 
+def test_a_study_of_constants_can_be_traced():
+    scenario = systems.scenario()
+    assert jax.eval_shape(lambda: dj.monte_carlo(dj.EKF(), scenario, 40, KEY).nees).shape == (10,)
+
+
 def test_new_numbers_do_not_recompile():
     traces = []
 

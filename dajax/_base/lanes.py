@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from dajax._base.hints import as_one_kernel, computed_once
+from dajax._base.hints import computed_once
 from dajax._base.interpreter import CALLS, Interpreter, Values, run_plain
 from dajax._base.tracing import stage
 from dajax._base.trailing import bind_trailing, widen
@@ -32,13 +32,10 @@ def lanes_for(numbers: int) -> int:
     return 256 if numbers <= 32 else 64 if numbers <= 2000 else 1
 
 
-def in_lanes(
-    function: Callable[..., Result], lanes: int, *, simple: bool = False
-) -> Callable[..., Result]:
+def in_lanes(function: Callable[..., Result], lanes: int) -> Callable[..., Result]:
     """`function` of array pytrees, run `lanes` cases at a time when it is under `jax.vmap`.
 
-    Results are those of `function`. Derivatives, and other back ends, use it as it is. `simple`
-    promises what `as_one_kernel` asks, and makes single cases faster.
+    Results are those of `function`. Derivatives, and other back ends, use it as it is.
     """
     if jax.default_backend() != "cpu":
         return function
@@ -50,7 +47,7 @@ def in_lanes(
             return interpreter(jaxpr, flat[: len(consts)], flat[len(consts) :])
 
         plain = functools.partial(run, run_plain)
-        batchable = jax.custom_batching.custom_vmap(as_one_kernel(plain) if simple else plain)
+        batchable = jax.custom_batching.custom_vmap(plain)
 
         @batchable.def_vmap
         def _(size: int, batched: Any, *flat: Any) -> tuple[Values, list[bool]]:
@@ -137,8 +134,6 @@ class _LaneInterpreter(Interpreter):
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
-        if eqn.primitive.name == "xla_metadata_value":  # the call that it marks is inlined here
-            return args
         if eqn.primitive.name == "jit" and args and isinstance(args[0], _Lanes):
             if eqn.params["name"] == "any_lane":
                 return [args[0].array.any()]

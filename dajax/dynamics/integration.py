@@ -12,7 +12,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.hints import LIBRARY_REDUCTION, is_simple
 from dajax._base.interpreter import run_plain
 from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.tracing import stage
@@ -108,9 +107,7 @@ def _solve(
         )
 
     lanes = lanes_for(sum(leaf.size for leaf in jax.tree.leaves(y0)))
-    own_loop = static.solver is None and y0.value.size < LIBRARY_REDUCTION
-    simple = own_loop and is_simple(stage(field, consts, t0, y0)[0])
-    return in_lanes(solve, lanes, simple=simple)(arrays, consts, y0, t0, t1)
+    return in_lanes(solve, lanes)(arrays, consts, y0, t0, t1)
 
 
 def _solve_jvp(static: Any, field: OpenField, primals: Any, tangents: Any) -> tuple[Outcome, Any]:

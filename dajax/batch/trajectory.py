@@ -178,7 +178,7 @@ def advance_head(
     end, status = lax.cond(
         t1 == t0,
         lambda: (head(probed), jnp.int32(0)),
-        lambda: dynamics._integrator(structure)(rate, head(probed), t0, t1),
+        lambda: dynamics.integrator(structure)(rate, head(probed), t0, t1),
     )
     return without_probes(end, whole.directions), status
 

@@ -83,7 +83,7 @@ class ODE(Dynamics):
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         field, structure = self.on_series(x.value, args)
         start = x.dense() if self.steps else with_probes(x.dense())
-        end, status = self._integrator(structure)(field, start, t0, t1)
+        end, status = self.integrator(structure)(field, start, t0, t1)
         return without_probes(end, x.directions), status
 
     def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
@@ -113,7 +113,7 @@ class ODE(Dynamics):
             return with_probes(Series(rate.value, (grown,)))
 
         autonomous = structure.autonomous and not callable(self.diffusion)
-        integrate = self._integrator(Structure(0, autonomous))
+        integrate = self.integrator(Structure(0, autonomous))
         start = with_probes(Series(x, (jnp.zeros((size, own)),)))
         end, status = integrate(lyapunov, start, t0, t1)
         factor = level * cholesky(end.terms[0][:own, :own], lenient=True)
@@ -131,7 +131,8 @@ class ODE(Dynamics):
             )
         return matrix
 
-    def _integrator(self, structure: Structure) -> Integrator:
+    def integrator(self, structure: Structure) -> Integrator:
+        """What integrates a field of this form under these settings."""
         # Below a few rounding errors the solver could never be satisfied.
         tolerance = Tolerance(jnp.maximum(self.rtol, 1e-15), self.atol)
         return Integrator(tolerance, self.solver, self.steps, self.max_steps, structure)

@@ -64,6 +64,9 @@ class FitResult(eqx.Module):
             return super().__repr__()
         if runs := self.mean.shape[:-1]:
             return f"FitResult(runs={runs}, failed={np.count_nonzero(self.status)})"
-        mean, std = (np.array2string(np.asarray(x), threshold=8) for x in (self.mean, self.std))
+        mean, std = (
+            np.array2string(np.asarray(x), precision=digits, threshold=8, separator=", ")
+            for x, digits in ((self.mean, 6), (self.std, 3))
+        )
         status = Status(int(self.status)).name
-        return f"FitResult({status=!s}, iterations={self.iterations}, {mean=!s}, {std=!s})"
+        return f"FitResult({status=!s}, iterations={self.iterations},\n  {mean=!s},\n  {std=!s})"

@@ -81,7 +81,8 @@ def as_context(context: PyTree, count: int) -> PyTree:
     def convert(path: Any, leaf: Any) -> Array:
         name = "context" + jax.tree_util.keystr(path)
         try:
-            array = jnp.asarray(leaf)
+            numbers = known(leaf)
+            array = jnp.asarray(leaf if numbers is None else numbers)
         except (TypeError, ValueError):
             raise InputError(f"`{name}` must hold numbers; number the things it names.") from None
         if array.shape[:1] != (count,):

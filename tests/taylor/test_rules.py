@@ -48,7 +48,7 @@ def potential(x):
 FUNCTIONS = {
     "arithmetic": lambda x: [x[0] * x[1] - x[2], -x / (2 + x[0] ** 2), 1 / (3 + x), x**0, x**5],
     "powers": lambda x: [
-        x**3.0,
+        (x - 3) ** 3.0,
         (x + 3) ** -1.5,
         (x + 3) ** 2.5,
         (x + 3) ** 0.37,
@@ -179,7 +179,9 @@ def test_fractional_power_at_zero_has_the_derivatives_that_exist():
         dj.expand(lambda x: x**2.5, 0.0, 3)
 
 
-def test_whole_exponent_in_an_array_holds_at_zero():
+def test_whole_exponents_given_as_floats_hold_at_zero():
+    """JAX's own fourth derivative is NaN here."""
+    np.testing.assert_array_equal(dj.expand(lambda x: x**3.0, 0.0, 4).coefficients, [0, 0, 0, 1, 0])
     taylor = dj.expand(lambda x: x ** jnp.array([1.0, 3.0]), 0.0, 4)
     np.testing.assert_array_equal(taylor.coefficients, [[0, 1, 0, 0, 0], [0, 0, 0, 1, 0]])
 

@@ -1,10 +1,12 @@
 """The orbit study, 48 rows a run, against filterpy's UKF and dynamax's EKF.
 
 dajax's times include simulating the data and gathering the statistics; the peers' do not. The peers
-take the fewest fixed steps that are as accurate over a row as dajax's integrator is at 1e-10.
+take the fewest eighth-order steps a row that are as accurate as dajax's default integrator. The UKF
+is also shown with a single step, which is less accurate but enough for this case.
 Usage: python -m benchmarks.filters [NAME ...]
 """
 
+import functools
 import itertools
 import sys
 
@@ -35,21 +37,25 @@ FILTERS = {
 }
 
 
-def numpy_step(x, dt):
-    """One eighth-order step, which over a row is right to 1e-10."""
-    stages = np.empty((STAGES, 6))
-    for i in range(STAGES):
-        y = x + dt * (dop853.A[i, :i] @ stages[:i])
-        stages[i, :3], stages[i, 3:] = y[3:], y[:3] * -((y[:3] @ y[:3]) ** -1.5)
-    return x + dt * (dop853.B @ stages)
+def numpy_step(x, dt, steps):
+    stages, h = np.empty((STAGES, 6)), dt / steps
+    for _ in range(steps):
+        for i in range(STAGES):
+            y = x + h * (dop853.A[i, :i] @ stages[:i])
+            stages[i, :3], stages[i, 3:] = y[3:], y[:3] * -((y[:3] @ y[:3]) ** -1.5)
+        x = x + h * (dop853.B @ stages)
+    return x
 
 
-def jax_step(x):
-    stages = []
-    for weights in dop853.A[:STAGES]:
-        y = x + STEP * sum(w * k for w, k in zip(weights, stages, strict=False) if w)
-        stages.append(kepler(0.0, y, None))
-    return x + STEP * sum(w * k for w, k in zip(dop853.B, stages, strict=True) if w)
+def jax_step(x, steps):
+    def one(_, x):
+        stages, h = [], STEP / steps
+        for weights in dop853.A[:STAGES]:
+            y = x + h * sum(w * k for w, k in zip(weights, stages, strict=False) if w)
+            stages.append(kepler(0.0, y, None))
+        return x + h * sum(w * k for w, k in zip(dop853.B, stages, strict=True) if w)
+
+    return jax.lax.fori_loop(0, steps, one, x)
 
 
 def numpy_sensor(x):
@@ -69,7 +75,7 @@ def wrapped_mean(points, weights):
     return points[0] + weights @ offsets
 
 
-def filterpy_run(mean, values):
+def filterpy_run(mean, values, steps):
     points = MerweScaledSigmaPoints(6, alpha=1.0, beta=2.0, kappa=0.0)
     ukf = UnscentedKalmanFilter(
         6,
@@ -88,19 +94,20 @@ def filterpy_run(mean, values):
         np.array(MODEL.sensor.noise.cov),
     )
     for value in values:
-        ukf.predict()
+        ukf.predict(steps=steps)
         ukf.update(value)
     return ukf.x
 
 
-def dynamax_run(mean, values):
+def dynamax_run(mean, values, steps):
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
-    transition = jax.jacfwd(jax_step)(mean)  # dynamax starts with an update
+    step = functools.partial(jax_step, steps=steps)
+    transition = jax.jacfwd(step)(mean)  # dynamax starts with an update
     params = ParamsNLGSSM(
-        initial_mean=jax_step(mean),
+        initial_mean=step(mean),
         initial_covariance=transition @ jnp.diag(STD0**2) @ transition.T,
-        dynamics_function=jax_step,
+        dynamics_function=step,
         dynamics_covariance=jnp.zeros((6, 6)),
         emission_function=lambda x: range_and_angles(0.0, x, None),
         emission_covariance=MODEL.sensor.noise.cov,
@@ -110,10 +117,17 @@ def dynamax_run(mean, values):
 
 def main():
     truth = np.asarray(dj.flow(dj.ODE(kepler, 1e-14, 1e-14), X0, 0.0, TIMES, 0).constant)
-    local = max(
-        np.abs(numpy_step(a, STEP) - b).max() for a, b in itertools.pairwise(truth)
+    starts = truth[:-1]
+    exact = np.array([numpy_step(x, STEP, 16) for x in starts])
+    ours = np.abs(dj.flow(MODEL.dynamics, starts, 0.0, STEP, 0).constant - exact).max()
+
+    def theirs(steps):
+        return np.abs(np.array([numpy_step(x, STEP, steps) for x in starts]) - exact).max()
+
+    steps = next(steps for steps in itertools.count(1) if theirs(steps) <= ours)
+    print(
+        f"Largest error over a row: dajax {ours:.1e}; peers {theirs(steps):.1e} in {steps} steps."
     )
-    print(f"The peers' integrator is off by at most {local:.1e} over a row.")
     rng = np.random.default_rng(0)
     means = X0 + STD0 * rng.normal(size=(1024, 6))
     values = np.array([numpy_sensor(x) for x in truth])
@@ -122,11 +136,15 @@ def main():
     def rms(ends):
         return float(LENGTH * np.sqrt(np.mean(np.sum((np.array(ends) - truth[-1])[:, :3] ** 2, 1))))
 
-    ukf = timed(lambda: [filterpy_run(means[i], values[i]) for i in range(16)], 2)
+    ukf, rough = (
+        timed(lambda k=k: [filterpy_run(means[i], values[i], k) for i in range(16)], 2)
+        for k in (steps, 1)
+    )
     baseline = ukf.best / 16
 
     def rows():
-        yield ["filterpy UKF", 16, rms(ukf.result), "", 1e3 * baseline, 1.0, ""]
+        for name, peer in [("filterpy UKF", ukf), ("the same, one step a row", rough)]:
+            yield [name, 16, rms(peer.result), "", 1e3 * peer.best / 16, ukf.best / peer.best, ""]
         for name in sys.argv[1:] or FILTERS:
             estimator, runs = FILTERS[name]
             key = jax.random.key(0)
@@ -143,7 +161,7 @@ def main():
                 peak_memory_gb(),
             ]
         batch = jax.jit(
-            lambda *data: jax.lax.map(lambda run: dynamax_run(*run), data, batch_size=64)
+            lambda *data: jax.lax.map(lambda run: dynamax_run(*run, steps), data, batch_size=64)
         )
         ekf = timed(lambda: batch(means, values))
         each = ekf.best / 1024

@@ -77,9 +77,19 @@ SCALAR = {
 
 
 def runs(config: str, label: str) -> int:
-    """How many runs the reference figures are over. As many are made here."""
+    """How many runs the reference figures are over."""
     if config == "scalar":
         return 20_000
     if label == HODAKF_4:
         return 100
     return 200 if config.startswith("halo") or config == "orbit-particle" else 1000
+
+
+def own_runs(config: str, label: str) -> int:
+    """How many runs to make here.
+
+    With four rows an orbit, HODAKF's mean square error rests on runs rarer than one in a thousand.
+    A sample without them would understate both the figure and its scatter.
+    """
+    rare_outliers = config == "orbit-4" and label.startswith("HODAKF")
+    return runs(config, label) * (5 if rare_outliers else 1)

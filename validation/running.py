@@ -93,7 +93,7 @@ def _run(config: str, label: str, most_runs: int) -> Outcome:
     if label == BOUND:
         variance = np.diagonal(dj.cramer_rao(scenario), axis1=1, axis2=2)[None, :, states]
         return Outcome(scale**2 * variance.sum(axis=-1), np.zeros(0))
-    runs = min(reference.runs(config, label), most_runs)
+    runs = min(reference.own_runs(config, label), most_runs)
     result = dj.monte_carlo(estimators[label], scenario, runs, key, keep=True, progress=False)
     assert result.kept is not None
     good = np.asarray(result.kept.status) == 0

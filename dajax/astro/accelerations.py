@@ -1,7 +1,7 @@
 """Accelerations of a satellite, as plain JAX functions of geocentric inertial vectors in SI."""
 
 from collections.abc import Sequence
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +20,7 @@ from dajax.astro.constants import (
 )
 
 Vector = Float[Array, "3"]
-Scalar = Float[ArrayLike, ""]
+Scalar = Float[Array, ""] | float
 EmpiricalTerm = Literal["constant", "linear", "once_per_rev"]
 EmpiricalFrame = Literal["rtn", "inertial"]
 _Positions = TypeVar("_Positions", np.ndarray, Array)
@@ -33,7 +33,7 @@ def oblate_gravity(position: _Positions) -> _Positions:
     square = (position**2).sum(axis=-1, keepdims=True)
     oblateness = np.array([1.0, 1.0, 3.0]) - 5 * position[..., 2:] ** 2 / square
     factor = 1 + 1.5 * EARTH_J2 * EARTH_RADIUS**2 / square * oblateness
-    return -EARTH_GM * factor * position / square**1.5
+    return cast(_Positions, -EARTH_GM * factor * position / square**1.5)
 
 
 def third_body(position: Vector, body: Vector, gm: Scalar) -> Vector:

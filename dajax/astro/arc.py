@@ -1,7 +1,7 @@
 """Records of every kind, merged into one table with a row for each measurement time."""
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -89,7 +89,7 @@ class Arc:
         for number, (record, source) in enumerate(zip(records, sources, strict=True)):
             if isinstance(record, Tracking) and source is not None:
                 sites[number] = site_of(record, source, center_of_mass, tides)._replace(
-                    index=np.full(len(record), self.stations().index(source.name)),
+                    station=np.full(len(record), self.stations().index(source.name)),
                     slot=np.full(len(record), self.stations(record.kind).index(source.name)),
                 )
         self.sites = _gather(sites, places, len(order))
@@ -143,7 +143,9 @@ def as_sigmas(sigma: float | Mapping[str, float] | None) -> dict[str, float]:
     """Standard deviations by kind. One number is metres, for positions and ranges."""
     if sigma is None:
         return {}
-    sigmas = dict(sigma) if isinstance(sigma, Mapping) else {"position": sigma, "range": sigma}
+    sigmas: dict[str, Any] = (
+        dict(sigma) if isinstance(sigma, Mapping) else {"position": sigma, "range": sigma}
+    )
     for kind, value in sigmas.items():
         if kind not in COMPONENTS:
             raise InputError(f"`sigma` names {kind!r}; the kinds are {', '.join(COMPONENTS)}")

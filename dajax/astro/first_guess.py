@@ -55,7 +55,7 @@ class _Trial(NamedTuple):
 
 def first_guess(sightings: Sightings, time: float = 0.0) -> FirstGuess:
     """The state at `time`, from the first good stretch of the sightings."""
-    seen = sightings.take(np.isfinite(sightings.directions).all(axis=1))
+    seen = sightings.take(np.asarray(np.isfinite(sightings.directions).all(axis=1)))
     if not len(seen.times):
         raise InputError(f"ranges and range rates alone give no first orbit; {_MEND}")
     trial = _from_fixes(seen.take(np.isfinite(seen.ranges))) or _from_angles(seen)

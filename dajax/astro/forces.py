@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
 from dajax.astro import accelerations
@@ -113,7 +113,7 @@ class OrbitField(eqx.Module):
         )
 
     def __call__(
-        self, t: Float[ArrayLike, ""], x: Float[Array, "6"], args: Mapping[str, Any] | None
+        self, t: Any, x: Float[Array, "6"], args: Mapping[str, Any] | None
     ) -> Float[Array, "6"]:
         r, v = x[:3], x[3:]
         to_itrf, sun, moon = self.sky(t)

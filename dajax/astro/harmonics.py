@@ -67,7 +67,7 @@ class Harmonics(eqx.Module):
         return self.gm * near**3 * (self.radius * sums[:3] - (1 + sums[3]) * position)
 
 
-def _parts(array: np.ndarray, axis: int) -> Array:
+def _parts(array: Any, axis: int) -> Array:
     return jax.device_put(np.stack([array.real, array.imag], axis))
 
 
@@ -89,8 +89,9 @@ def _weights(target: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     ahead = norm * a ** (n + m) * b ** (n - m)
     behind = norm * (-1.0) ** m * np.conj(a ** (n - m) * b ** (n + m))
     effect = np.hstack([ahead + behind, 1j * (ahead - behind)])
-    matrix = np.vstack([effect.real, effect.imag[1:]])
-    solution = matrix.T @ np.linalg.solve(matrix @ matrix.T, np.r_[target.real, target.imag[1:]])
+    matrix = np.vstack([np.real(effect), np.imag(effect)[1:]])
+    wanted = np.r_[np.real(target), np.imag(target)[1:]]
+    solution = matrix.T @ np.linalg.solve(matrix @ matrix.T, wanted)
     return solution[: len(a)] + 1j * solution[len(a) :]
 
 
@@ -107,7 +108,8 @@ def _plain_sums(
         x, y = value
         return (x * u - y * v + term[0], x * v + y * u + term[1]), None
 
-    (x, y), _ = jax.lax.scan(horner, (jnp.zeros_like(u),) * 2, coefficients, reverse=True)
+    zero = jnp.zeros_like(u)
+    (x, y), _ = jax.lax.scan(horner, (zero, zero), coefficients, reverse=True)
     return jnp.sum(factors[0] * x[None] - factors[1] * y[None], axis=1)
 
 

@@ -30,7 +30,9 @@ def carry(
         for start in range(0, len(outwards), _TIMES_A_CALL):
             rows = outwards[start : start + _TIMES_A_CALL]
             padded = np.pad(distinct[rows], (0, _TIMES_A_CALL - len(rows)), mode="edge")
-            new_means, new_covs, status = jax.device_get(_hops(ode, args, state, padded))
+            new_means, new_covs, status = jax.device_get(
+                _hops(ode, args, state, jax.device_put(padded))
+            )
             if status.any():
                 failure, time = Status(status[status != 0][0]), padded[status != 0][0]
                 raise NumericalError(

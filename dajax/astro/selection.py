@@ -76,7 +76,7 @@ def _tidy(record: _Record) -> _Record:
     else:
         present = np.isfinite(record.values).any(axis=1)
     order = record.epochs.argsort()
-    return record[order[present[order]]]
+    return record[order[np.asarray(present)[order]]]
 
 
 def _thin(records: list[_Record], step: float) -> list[_Record]:

@@ -36,7 +36,7 @@ class Site(NamedTuple):
     """The shares of the uplink and of the downlink in a range."""
     center_of_mass: Float[_Values, "..."]
     air: Air
-    index: Int[_Values, "..."]
+    station: Int[_Values, "..."]
     """Among all the stations."""
     slot: Int[_Values, "..."]
     """Among the stations that measure this kind."""
@@ -64,9 +64,9 @@ class OrbitSensor(eqx.Module):
             return jnp.take(args[name], index, axis=0, mode="clip")
 
         if "station_offset" in args:
-            offset = own("station_offset", site.index) @ site.axes
+            offset = own("station_offset", site.station) @ site.axes
             site = site._replace(position=site.position + offset)
-        shift = own("time_bias", site.index) if "time_bias" in args else jnp.zeros(())
+        shift = own("time_bias", site.station) if "time_bias" in args else jnp.zeros(())
         lines, bounce, events = _signal(x, site, shift)
         lengths = _norm(lines)
         directions = lines / lengths[:, None]
@@ -75,7 +75,7 @@ class OrbitSensor(eqx.Module):
         line, distance = leg @ directions, site.legs @ lengths
         local = site.axes @ (line - (leg @ events) * jnp.cross(site.spin, line))
         extra = site.air.delay(local[2]) + _shapiro(x[:3], site.position) - site.center_of_mass
-        values = {"range": (distance + extra)[None]}
+        values: dict[str, Any] = {"range": (distance + extra)[None]}
         if "range_rate" in self.kinds:
             velocity = x[3:] + bounce * oblate_gravity(x[:3])
             turning = velocity - site.velocity
@@ -115,11 +115,11 @@ def _rate(site: Site, velocity: Array, directions: Array, events: Array) -> Arra
     of_station = jnp.sum(directions * _station_velocity(site, events), axis=1)
     by_leg = (directions @ velocity - of_station) / (1 + _SIDES * of_station / SPEED_OF_LIGHT)
     by_bounce = site.legs @ by_leg
-    return by_bounce / (1 - site.lag * by_bounce / SPEED_OF_LIGHT)
+    return jnp.asarray(by_bounce / (1 - site.lag * by_bounce / SPEED_OF_LIGHT))
 
 
 def _station_velocity(site: Site, times: Float[Array, "2"]) -> Float[Array, "2 3"]:
-    return site.velocity[None] + times[:, None] * jnp.cross(site.spin, site.velocity)[None]
+    return times[:, None] * jnp.cross(site.spin, site.velocity)[None] + site.velocity[None]
 
 
 def _shapiro(satellite: Array, station: _Values) -> Array:

@@ -68,7 +68,7 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, tides: bo
         legs=np.tile(_LEGS[record.path], (rows, 1)),
         center_of_mass=np.full(rows, 0.0 if record.center_of_mass_applied else center_of_mass),
         air=air_over(station, record),
-        index=np.zeros(rows, int),
+        station=np.zeros(rows, int),
         slot=np.zeros(rows, int),
     )
 

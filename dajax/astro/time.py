@@ -216,6 +216,6 @@ def _day_number(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray
         dates = months.astype("datetime64[D]") + (d - 1).astype(np.int64)
         valid = dates.astype("datetime64[M]") == months
         if np.all(valid):
-            return (dates - _MJD_ZERO).astype(np.int64)
+            return np.subtract(dates, _MJD_ZERO).astype(np.int64)
     y, m, d = (part[~valid][0] for part in (y, m, d))
     raise InputError(f"year {y:g}, month {m:g}, day {d:g} is not a date of the calendar")

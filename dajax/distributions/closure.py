@@ -56,7 +56,9 @@ def close(
     def shrink(scale: Array) -> Array:
         return jnp.where(scale > _LEAST_SCALE, _SHRINK * scale, 0.0)
 
-    return _moments(basis_of(size, order), cumulants, lax.while_loop(indefinite, shrink, 1.0))
+    return _moments(
+        basis_of(size, order), cumulants, lax.while_loop(indefinite, shrink, jnp.ones(()))
+    )
 
 
 def moment_factor(

@@ -41,10 +41,10 @@ class Layout(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Each monomial up to `room` of the other variables, times `count` of the normal ones."""
+    """Each monomial up to `room` of the other variables, times `width` of the normal ones."""
 
     place: slice
-    count: int
+    width: int
     room: int
 
 
@@ -198,7 +198,7 @@ def _add_up(sums: _Sums, x: Array, y: ArrayLike, size: int) -> Float[Array, "siz
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def terms(part: _Sums) -> Array:
         pairs = zip(part.left.T, part.right.T, strict=True)
-        return sum(x.at[i].get(**inside) * y.at[j].get(**inside) for i, j in pairs)
+        return jnp.asarray(sum(x.at[i].get(**inside) * y.at[j].get(**inside) for i, j in pairs))
 
     def add(total: Array, part: _Sums) -> tuple[Array, None]:
         return total.at[part.target].add(terms(part), **inside), None

@@ -194,7 +194,7 @@ def _require_room(layout: Layout, needs: Needs, reach: int) -> None:
 
 
 def _unfold(x: Float[Array, "size k"], block: Block) -> Float[Array, "width count*k"]:
-    return x[block.place].reshape(-1, block.count * x.shape[1])
+    return x[block.place].reshape(-1, block.width * x.shape[1])
 
 
 def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Float[Array, "k k"]:

@@ -77,8 +77,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     first_step: float = eqx.field(static=True)
 
     # What implicit solvers hand to their root finders.
-    rtol: Float[Array, ""]
-    atol: Float[Array, ""]
+    rtol: Any
+    atol: Any
     norm: Callable[[Any], Any] = eqx.field(static=True)
 
     def __init__(self, tolerance: Tolerance, first_step: float) -> None:

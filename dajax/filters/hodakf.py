@@ -185,7 +185,7 @@ class HODAKF(Filter):
 
         # The residual as a polynomial, whitened. The noise's variables come after the basis's.
         low, noise_terms = variables.space(self.order), np.eye(count, dtype=int)
-        terms = scipy.linalg.block_diag(basis.exponents[1:], noise_terms)
+        terms = np.asarray(scipy.linalg.block_diag(basis.exponents[1:], noise_terms))
         deviation = low.embed(
             terms, jnp.concatenate([expected[:, 1:], measurement.noise_factor], 1).T
         )

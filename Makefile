@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit scaling
+BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit laser_filters scaling
 
 .PHONY: run test test-slow lint validate notebooks docs bench
 

@@ -11,7 +11,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 # Tests spend their time compiling, and these more than halve it. Setting XLA_FLAGS, even to
-# nothing, brings back the optimised code; `make validate` and the notebooks always run that.
+# nothing, brings back the optimised code; `make validate` always runs that.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"
 if jaxlib.__version__.startswith("0.10."):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"

@@ -20,7 +20,7 @@ from dajax._base.unrolling import Limits, unrolled
 
 Result = TypeVar("Result")
 
-_WORTH_UNROLLING = Limits(length=32, work=600)
+_WORTH_UNROLLING = Limits(length=40, work=600)
 
 
 def lanes_for(numbers: int) -> int:

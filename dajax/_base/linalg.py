@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from dajax._base.hints import computed_once
+
 _EPS = float(np.finfo(float).eps)
 
 
@@ -46,7 +48,7 @@ def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float
     floors = (16 * _EPS) ** 2 * jnp.sum(rows * rows, axis=1)
 
     def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
-        row = rest[k]
+        row = computed_once(rest[k])  # or XLA copies `rest` before it updates it
         products = rest @ row
         dependent = products[k] <= floors[k]
         inverse = jnp.where(dependent, 0.0, lax.rsqrt(jnp.where(dependent, 1.0, products[k])))

@@ -84,4 +84,13 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
         return bind(eqn, *args, jnp.zeros_like(args[-1]), slice_sizes=shape)
     if name == "dynamic_update_slice" and args[2:] and not any(wide[2:]):
         return bind(eqn, *widened(2), *args[2:], jnp.zeros_like(args[-1]))
+    if name == "gather" and not wide[1]:
+        numbers, sizes = params["dimension_numbers"], (*params["slice_sizes"], size)
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, aval.ndim))
+        return bind(eqn, *args, dimension_numbers=numbers, slice_sizes=sizes)
+    if name == "scatter-add" and not wide[1]:
+        (target, _, updates), numbers = widened(3), params["dimension_numbers"]
+        window = (*numbers.update_window_dims, updates.ndim - 1)
+        numbers = numbers._replace(update_window_dims=window)
+        return bind(eqn, target, args[1], updates, dimension_numbers=numbers)
     return None

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
@@ -16,7 +17,13 @@ from dajax.taylor.basis import Basis, apply_sparse
 
 def to_hermite(basis: Basis, coefficients: Float[Array, "*out size"]) -> Float[Array, "*out size"]:
     """Monomial coefficients as those of the Hermite polynomials with the same leading terms."""
-    return coefficients if basis.order < 2 else apply_sparse(hermite_matrix(basis), coefficients)
+    if basis.order < 2:
+        return coefficients
+    # No higher term adds to those of the top two degrees, which are only scaled.
+    matrix, top = hermite_matrix(basis).tocsr(), basis.degree(basis.order - 1).start
+    scales = np.broadcast_to(matrix.diagonal()[top:], coefficients[..., top:].shape)
+    lower = apply_sparse(matrix[:top].tocoo(), coefficients)
+    return jnp.concatenate([lower, coefficients[..., top:] * scales], axis=-1)
 
 
 @functools.cache

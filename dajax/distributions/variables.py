@@ -112,13 +112,38 @@ class Variables(eqx.Module):
     def first_moments(
         self, space: Monomials, x: Float[Array, "size k"]
     ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-        """The mean and the covariance's factor, from the coefficients in an orthonormal basis."""
-        x = space.to_hermite(x, normal=True)
-        if not all(self.layout.normal):
-            parts = [_unfold(x, block) for block in space.blocks]
-            parts = [self.factor[: len(part), : len(part)].T @ part for part in parts]
-            x = jnp.concatenate([part.reshape(-1, x.shape[1]) for part in parts])
+        """The mean and the covariance's factor."""
+        x = self.orthonormal(space, x)
         return x[0], triangularize(x[1:].T)
+
+    def orthonormal(self, space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "size k"]:
+        """The coefficients in orthonormal polynomials, each in the place of its leading term."""
+        x = space.to_hermite(x, normal=True)
+        if all(self.layout.normal):
+            return x
+        parts = [_unfold(x, block) for block in space.blocks]
+        parts = [self.factor[: len(part), : len(part)].T @ part for part in parts]
+        return jnp.concatenate([part.reshape(-1, x.shape[1]) for part in parts])
+
+    def joint_moments(
+        self,
+        low: Monomials,
+        first: Float[Array, "low a"],
+        high: Monomials,
+        middle: Float[Array, "high b"],
+        last: Float[Array, "low c"],
+    ) -> tuple[Float[Array, " a+b+c"], Float[Array, "a+b+c a+b+c"]]:
+        """`first_moments` of three sets of polynomials, of which only `middle` has high terms.
+
+        Those terms are most of all, so they are first reduced to a small factor of their own.
+        """
+        ends = self.orthonormal(low, jnp.hstack([first, last])).T
+        if count := middle.shape[1]:
+            middle, shared = self.orthonormal(high, middle), high.index(low.exponents)
+            own = triangularize(middle[np.setdiff1d(np.arange(high.size), shared)].T)
+            before, after = jnp.split(jnp.pad(ends, ((0, 0), (0, count))), [first.shape[1]])
+            ends = jnp.vstack([before, jnp.hstack([middle[shared].T, own]), after])
+        return ends[:, 0], triangularize(ends[:, 1:])
 
     def standardized(
         self, space: Monomials, x: Float[Array, "size n"], chol: Float[Array, "n n"]

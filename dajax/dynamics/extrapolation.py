@@ -190,13 +190,11 @@ def _stormer(
         count = 1.0 * k
         h = span / count
 
-        def kick_and_drift(i: Array, pair: list[Series]) -> list[Series]:
-            r, v = pair
-            v = _add(v, jnp.where(i == k, h / 2, h), acceleration(i / count, r))
-            return [drift(r, jnp.where(i == k, 0.0, h), v), v]
+        def drift_and_kick(i: Array, pair: list[Series]) -> list[Series]:
+            r = drift(pair[0], h, pair[1])
+            return [r, _add(pair[1], jnp.where(i == k, h / 2, h), acceleration(i / count, r))]
 
-        v = _add(v0, h / 2, a0)
-        return lax.fori_loop(1, k + 1, kick_and_drift, [drift(r0, h, v), v])
+        return lax.fori_loop(1, k + 1, drift_and_kick, [r0, _add(v0, h / 2, a0)])
 
     return column
 

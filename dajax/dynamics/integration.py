@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.hints import computed_once
 from dajax._base.interpreter import run_plain
 from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.tracing import stage
@@ -101,7 +102,8 @@ def _solve(
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),
         )
-        y1 = jax.tree.map(lambda y: jnp.where(status == 0, y, jnp.nan), y1)
+        sound = computed_once(jnp.where(status == 0, 1.0, jnp.nan))
+        y1 = jax.tree.map(lambda y: y * sound, y1)
         return jax.tree.map(
             functools.partial(jnp.where, span == 0), (y0, jnp.int32(0)), (y1, status)
         )

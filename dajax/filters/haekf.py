@@ -15,7 +15,7 @@ from dajax.distributions import Distribution
 from dajax.dynamics import ODE
 from dajax.dynamics.integration import Time
 from dajax.filters.base import Filter, Innovation, Link
-from dajax.filters.kalman import GaussianBelief
+from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
@@ -135,19 +135,21 @@ class HAEKF(Filter):
     def update(
         self, belief: ReferenceBelief, measurement: Measurement
     ) -> tuple[ReferenceBelief, Innovation]:
-        return self._update(PolynomialBelief.update, belief, measurement)
+        return self._update(condition, belief, measurement)
 
     @online
     def update_and_link(
         self, belief: ReferenceBelief, measurement: Measurement
     ) -> tuple[ReferenceBelief, Innovation, Link]:
-        return self._update(PolynomialBelief.update_and_link, belief, measurement)
+        return self._update(condition_and_link, belief, measurement)
 
     def _update(self, update: Any, belief: ReferenceBelief, measurement: Measurement) -> Any:
         prediction = PolynomialBelief.of(belief.estimate, self.order)
+        loadings = prediction.observe(measurement)
 
         def given(value: Array) -> tuple[Array, Any]:
-            outcome = update(prediction, eqx.tree_at(lambda row: row.value, measurement, value))
+            row = eqx.tree_at(lambda row: row.value, measurement, value)
+            outcome = update(*loadings, row, prediction.status)
             return outcome[0].mean, outcome
 
         # The update takes out of the error what the sensor sees of it, times the gain.

@@ -197,12 +197,12 @@ class HODAKF(Filter):
         # A linear update on its products.
         space, products = low.powers(deviation, self.degree)
         seen = basis_of(count, self.degree).monomials(whitened)[1:]
-        both = jnp.concatenate([products, space.embed(basis.exponents[1:], state[:, 1:].T)], axis=1)
-        (mean, joint), k = variables.first_moments(space, both), len(seen)
+        own, k = low.embed(basis.exponents[1:], state[:, 1:].T), len(seen)
+        mean, joint = variables.joint_moments(low, deviation, space, products[:, count:], own)
         gain, chol = joint[k:, :k] @ solve_lower(joint[:k, :k], jnp.eye(k)), joint[k:, k:]
         estimate = state[:, 0] + (mean[k:] + gain @ (seen - mean[:k]))
 
-        centred = both.at[0].add(-mean)
+        centred = jnp.hstack([products, space.embed(low.exponents, own)]).at[0].add(-mean)
         error = centred[:, k : k + size] - centred[:, :k] @ gain[:size].T
         table = variables.standardized(space, error, chol[:size, :size])
         status = first_failure(belief.status, mismatch)

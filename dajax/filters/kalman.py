@@ -81,7 +81,7 @@ def condition(
     """
     size = len(expected)
     noise = jnp.pad(measurement.noise_factor, ((0, len(state)), (0, 0)))
-    loadings = jnp.concatenate([expected, state])[:, 1:]
+    loadings = jnp.concatenate([expected[:, 1:], state[:, 1:]])
     joint = triangularize(jnp.concatenate([loadings, noise], axis=1))
     residual = measurement.residual(expected[:, 0])
     whitened, innovation, mismatch = innovate(joint[:size, :size], residual, measurement)

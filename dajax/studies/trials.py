@@ -19,7 +19,7 @@ from dajax.model import Observations
 from dajax.studies.scenario import Scenario, is_key, placed
 from dajax.studies.simulation import Draw, Path, draw
 
-_MOST_LANES = 32
+_MOST_LANES = 64
 _ACCELERATOR_CHUNK = 8192
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**27
 

@@ -20,13 +20,26 @@ import scipy.special
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
-from dajax.taylor.series import Series
+from dajax.taylor.series import Series, total
 
+_MOST_GATHERS = 3
 _LARGEST_DENSE = 1 << 21
+
+
+def take(x: Float[Array, "*batch k"], indices: Int[np.ndarray, " m"]) -> Float[Array, "*batch m"]:
+    """`x[..., indices]`, without the checks that indices known to be in range do not need."""
+    return jnp.asarray(x).at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*batch m"]:
     """A constant `scipy.sparse.coo_array` applied along the last axis."""
+    counts = np.bincount(matrix.row, minlength=matrix.shape[0])
+    if counts.max() <= _MOST_GATHERS:
+        order, slots = np.argsort(matrix.row), np.arange(counts.max()) < counts[:, None]
+        columns, weights = np.zeros(slots.shape, np.int32), np.zeros(slots.shape)
+        columns[slots], weights[slots] = matrix.col[order], matrix.data[order]
+        weights = weights.T.reshape(-1, *[1] * (x.ndim - 1), len(weights))
+        return total(take(x, i) * w for i, w in zip(columns.T, weights, strict=True))
     if math.prod(matrix.shape) <= _LARGEST_DENSE:
         return x @ matrix.toarray().T
     rows = jnp.moveaxis(x, -1, 0)
@@ -139,7 +152,9 @@ class Basis:
 
     def seed(self, center: Float[Array, " n"], factor: Float[Array, "n variables"]) -> Series:
         """The series of `center + factor @ z` along the directions in z."""
-        first = factor if self.order == 1 else factor @ self.directions
+        first = factor
+        if self.order > 1:
+            first = apply_sparse(scipy.sparse.coo_array(self.directions.T), factor)
         return Series(center, (first, *[None] * (self.order - 1)))
 
     def lift(self, coefficients: Float[Array, "*out fewer"], variables: int) -> Series:

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
+from jax.lax import optimization_barrier as barrier
 from scipy.integrate._ivp import dop853_coefficients as dop853
 
 import dajax as dj
@@ -31,7 +32,7 @@ FILTERS = {
     "HAEKF-2": (dj.HAEKF(2, reference=X0), 800),
     "IEKF": (dj.IEKF(), 256),
     "UKF": (dj.UKF(), 256),
-    "HODAKF-2-2, 2 moments": (dj.HODAKF(2, 2, 2), 128),
+    "HODAKF-2-2, 2 moments": (dj.HODAKF(2, 2, 2), 256),
     "DAMAP-2": (dj.DAMAP(2), 128),
     "HODAKF-2-2, 4 moments": (dj.HODAKF(2, 2, 4), 16),
 }
@@ -52,7 +53,8 @@ def jax_step(x, steps):
         stages, h = [], STEP / steps
         for weights in dop853.A[:STAGES]:
             y = x + h * sum(w * k for w, k in zip(weights, stages, strict=False) if w)
-            stages.append(kepler(0.0, y, None))
+            # Without the barriers XLA recomputes stages, and dynamax takes ten times as long.
+            stages.append(barrier(kepler(0.0, barrier(y), None)))
         return x + h * sum(w * k for w, k in zip(dop853.B, stages, strict=True) if w)
 
     return jax.lax.fori_loop(0, steps, one, x)
@@ -161,7 +163,7 @@ def main():
                 peak_memory_gb(),
             ]
         batch = jax.jit(
-            lambda *data: jax.lax.map(lambda run: dynamax_run(*run, steps), data, batch_size=64)
+            lambda *data: jax.lax.map(lambda run: dynamax_run(*run, steps), data, batch_size=128)
         )
         ekf = timed(lambda: batch(means, values))
         each = ekf.best / 1024

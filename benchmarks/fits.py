@@ -149,7 +149,7 @@ def main():
     counts = [int(word) for word in sys.argv[1:]] or [1_000, 10_000, 100_000]
     header = ["rows", "parameters", "GaussNewton (s)", "Variational (s)", "SciPy (s)"]
     header += ["SciPy / faster", "sigmas apart", "compiling (s)", "memory (MB)"]
-    print_table("Whole fits", header, [compare(rows, size) for size in (6, 200) for rows in counts])
+    print_table("Whole fits", header, (compare(rows, size) for size in (6, 200) for rows in counts))
 
     rows = sorted(counts)[len(counts) // 2]
     few, many = (derivative_costs(rows, size) for size in (6, 200))

@@ -1,8 +1,9 @@
 """The iteration that every method shares: step control, and stages that lead up to the problem.
 
 It first tries the whole arc. While the cost falls as the quadratic model promises, that is all.
-At the first broken promise it returns to the guess with a shorter arc, until one is nearly linear,
-and then lengthens that by stages. Should this lead nowhere, it tries damped steps on the whole arc.
+At the first broken promise it returns to the guess with a shorter arc, until one is nearly linear
+and is explained by its fit, and then lengthens that by stages. Should this lead nowhere, it tries
+damped steps on the whole arc.
 Heavy-tailed noise starts as wide as the errors are, and narrows by stages too.
 
 Each pass of the one loop evaluates one point, so the model is compiled once.
@@ -31,6 +32,7 @@ _STEPS_IN_A_STAGE = 12
 _SIGNIFICANT = 3.0
 _MOST_IDLE, _FUTILE_REJECTIONS, _MOST_REJECTIONS = 3, 5, 30
 _CLOSE_ENOUGH = 0.1
+_KEPT, _UNEXPLAINED = 0.9, 30.0
 
 
 class _State(NamedTuple):
@@ -163,7 +165,9 @@ def _judge(
     by_gradient = (before**2 - after**2) / (2 * state.promise)
     gain = jnp.where(usable & near, jnp.maximum(gain, by_gradient), gain)
     taken = starting | (gain > 1e-4) | ~method.safeguard
-    rough = jnp.where(starting, new.status != 0, method.safeguard & ~near & (gain < 0.5))
+    # Where the residuals are huge, any step is short beside their scatter, and yet far from right.
+    telling = ~near | ((scales.scatter > _UNEXPLAINED) & (before > _CLOSE_ENOUGH * scales.noise))
+    rough = jnp.where(starting, new.status != 0, method.safeguard & telling & (gain < _KEPT))
     slow = ~starting & (~taken | (after > before / 3))
 
     radius = jnp.where(gain > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
@@ -253,5 +257,7 @@ def _choose(
     result = _pick((status != 0) & state.shortened, whole, result)
 
     shorter = Stage(jnp.maximum(stage.rows // _SHRINK, fewest), jnp.ones(()))
-    retreat = rough & state.probing & (stage.rows > fewest) & ~exhausted
+    # A wild step can keep its promise by luck, and land in a false minimum.
+    astray = settled & state.shortened & (scales.scatter > _UNEXPLAINED)
+    retreat = (rough | astray) & state.probing & (stage.rows > fewest) & ~exhausted
     return _pick(retreat, restart(origin, shorter, shortened=~no), result)

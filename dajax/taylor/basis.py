@@ -26,20 +26,17 @@ _MOST_GATHERS = 3
 _LARGEST_DENSE = 1 << 21
 
 
-def take(x: Float[Array, "*batch k"], indices: Int[np.ndarray, " m"]) -> Float[Array, "*batch m"]:
-    """`x[..., indices]`, without the checks that indices known to be in range do not need."""
-    return jnp.asarray(x).at[..., indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*batch m"]:
     """A constant `scipy.sparse.coo_array` applied along the last axis."""
     counts = np.bincount(matrix.row, minlength=matrix.shape[0])
-    if counts.max() <= _MOST_GATHERS:
+    if counts.max() <= _MOST_GATHERS:  # these fuse, where a product would be a library call
         order, slots = np.argsort(matrix.row), np.arange(counts.max()) < counts[:, None]
         columns, weights = np.zeros(slots.shape, np.int32), np.zeros(slots.shape)
         columns[slots], weights[slots] = matrix.col[order], matrix.data[order]
         weights = weights.T.reshape(-1, *[1] * (x.ndim - 1), len(weights))
-        return total(take(x, i) * w for i, w in zip(columns.T, weights, strict=True))
+        inside = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        picked = (jnp.asarray(x).at[..., i].get(**inside) for i in columns.T)
+        return total(part * weight for part, weight in zip(picked, weights, strict=True))
     if math.prod(matrix.shape) <= _LARGEST_DENSE:
         return x @ matrix.toarray().T
     rows = jnp.moveaxis(x, -1, 0)

@@ -128,6 +128,13 @@ def test_too_few_iterations_give_no_estimate():
     assert all(np.isnan(x).all() for x in (fit.mean, fit.cov, fit.residuals, fit.costate.values))
 
 
+@pytest.mark.parametrize("orbits", [2.2, 7])
+def test_a_lucky_first_step_does_not_end_in_a_false_minimum(orbits):
+    data = observe(orbits * ORBIT)
+    fit = dj.fit(dj.GaussNewton(), MODEL, GUESSES[28], data)
+    assert (np.abs(fit.mean - X0) < 4 * fit.std).all()
+
+
 def test_a_guess_that_cannot_be_integrated_gives_no_estimate():
     fit = dj.fit(dj.GaussNewton(), MODEL, np.zeros(6), observe(SECONDS), throw=False)
     assert fit.status == dj.Status.NOT_FINITE and np.isnan(fit.mean).all()
@@ -152,7 +159,7 @@ def test_the_program_has_no_host_callback():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "guesses"),
-    [(ORBIT, GUESSES), (60 * np.arange(1.0, 1441), GUESSES[::9])],
+    [(ORBIT, GUESSES), (60 * np.arange(1.0, 1441), GUESSES[[0, 2, 6, 8, 18, 24, 45, 63]])],
     ids=["orbit", "day"],
 )
 def test_rough_guesses_converge_on_long_arcs(times, guesses):

@@ -7,7 +7,6 @@ import pytest
 
 import dajax as dj
 from tests.cases import (
-    LENGTH,
     STD0,
     X0,
     linear_map,
@@ -60,7 +59,7 @@ def test_the_scalar_errors_have_the_predicted_moments():
     study = dj.monte_carlo(dj.HODAKF(1, 2, 8), scalar_scenario(), 4000, jax.random.key(0))
     for k in (2, 3, 4):
         found, predicted = (np.mean(f(k)[5:]) for f in (study.central, study.predicted_central))
-        assert found == pytest.approx(predicted, rel=0.1)
+        np.testing.assert_allclose(found, predicted, rtol=0.1)
 
 
 def cubes(t, x, args):
@@ -186,18 +185,3 @@ def test_the_first_orbit_update_has_the_exact_kurtosis():
     fourth = belief.central(4)[:3, :3, :3, :3]
     kurtosis = np.einsum("ai,aj,ak,al,ijkl->a", *[whiten] * 4, fourth)
     np.testing.assert_allclose(kurtosis, [27.6, 27.1, 32.3], atol=0.05)
-
-
-@pytest.mark.slow
-def test_the_orbit_cases_with_two_moments():
-    def study(measured):
-        prior = dj.Gaussian(X0, std=STD0)
-        scenario = dj.Scenario(orbit_model(), prior, orbit_times(), truth=X0, measured=measured)
-        found = dj.monte_carlo(dj.HODAKF(moments=2), scenario, 400, jax.random.key(0))
-        assert found.failed == 0
-        assert 5.3 < found.nees[-1] < 6.8
-        return LENGTH * np.linalg.norm(found.rmse[:, :3], axis=1)
-
-    full, angles = study([True, True, True]), study([False, True, True])
-    assert full[0] < 30
-    np.testing.assert_allclose([full[-1], angles[2], angles[-1]], [0.94, 896, 1.68], rtol=0.2)

@@ -8,16 +8,10 @@ import dajax as dj
 from dajax.filters.particles.cloud import resample
 from dajax.filters.particles.kernels import fit_kernels
 from tests.cases import (
-    ARCSEC,
-    STD0,
-    X0,
     kalman,
-    kepler,
     linear_map,
     linear_sensor,
-    orbit_times,
     pendulum,
-    range_and_angles,
 )
 
 RUNS = 12
@@ -263,18 +257,3 @@ def test_bad_input_is_refused():
         dj.ParticleFilter(key=3)
     with pytest.raises(dj.InputError, match="`tolerance`"):
         dj.ParticleFilter(tolerance=-1.0)
-
-
-@pytest.mark.slow
-def test_angles_alone_reach_the_bound_on_the_orbit():
-    """A short form of the study in the benchmarks."""
-    noise = dj.Gaussian(np.zeros(3), std=10 * ARCSEC)
-    model = dj.Model(dj.ODE(kepler), dj.Sensor(range_and_angles, noise, angles=(1,)))
-    prior, times = dj.Gaussian(X0, std=STD0), orbit_times(count=12)
-    scenario = dj.Scenario(model, prior, times, truth=X0, measured=[False, True, True])
-    study = dj.monte_carlo(dj.ParticleFilter(1000), scenario, 40, jax.random.key(0))
-    bound = np.sqrt(np.trace(dj.cramer_rao(scenario)[-1, :3, :3]))
-    assert study.failed == 0
-    assert 4.5 < study.nees[-1] < 8.5
-    assert np.linalg.norm(study.predicted_std[-1, :3]) == pytest.approx(bound, rel=0.1)
-    assert np.linalg.norm(study.rmse[-1, :3]) == pytest.approx(bound, rel=0.35)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any, ClassVar, get_args
 
 import equinox as eqx
 import jax
@@ -103,6 +103,8 @@ class OrbitField(eqx.Module):
     acting: tuple[str, ...] = eqx.field(static=True)
     empirical: tuple[EmpiricalTerm, ...] = eqx.field(static=True)
     empirical_frame: EmpiricalFrame = eqx.field(static=True)
+
+    varies_slowly: ClassVar[bool] = True
 
     @property
     def reads_velocity(self) -> bool:

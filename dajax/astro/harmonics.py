@@ -8,8 +8,6 @@ hemisphere, the real parts span every harmonic, with a condition number near 5. 
 
 with one polynomial P_j for each axis. Horner's rule takes all the axes at once. There is no
 Legendre recursion, no angle and so nothing singular at the poles.
-
-Complex arrays are held as two real ones, along an axis named `parts`.
 """
 
 from typing import Any
@@ -20,10 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from dajax._base.errors import InputError
+from dajax._base.hints import computed_once
 from dajax.astro.geopotential import GravityField
+
+_UNROLLED_TERMS = 24
 
 
 class Harmonics(eqx.Module):
@@ -31,10 +32,10 @@ class Harmonics(eqx.Module):
 
     gm: Float[Array, ""]
     radius: Float[Array, ""]
-    axes: Float[Array, "parts 3 lanes"]
-    coefficients: Float[Array, "terms parts lanes"]
+    axes: Complex[Array, "3 lanes"]
+    coefficients: Complex[Array, "terms lanes"]
     """Lowest power first. Half the lanes hold each P', and the others each P + 2 w P'."""
-    factors: Float[Array, "parts 4 lanes"]
+    factors: Complex[Array, "4 lanes"]
     """Turn the first half into a gradient, and sum the second."""
 
     def __init__(self, field: GravityField, degree: int, order: int | None = None) -> None:
@@ -57,18 +58,14 @@ class Harmonics(eqx.Module):
         axes = np.stack([a**2 - b**2, 1j * (a**2 + b**2), 2 * a * b])
         factors = scipy.linalg.block_diag(axes, np.ones(len(a)))
         self.gm, self.radius = jax.device_put((np.float64(field.gm), np.float64(field.radius)))
-        self.axes, self.factors = _parts(np.tile(axes, 2), 0), _parts(factors, 0)
-        self.coefficients = _parts(coefficients, 1)
+        self.axes, self.factors = jax.device_put((np.tile(axes, 2), factors))
+        self.coefficients = jax.device_put(coefficients)
 
     def __call__(self, position: Float[Array, "3"]) -> Float[Array, "3"]:
         near = jax.lax.rsqrt(jnp.sum(position**2))
         image = self.radius * near**2 * position
         sums = _sums(self.coefficients, self.factors, self.axes, image)
         return self.gm * near**3 * (self.radius * sums[:3] - (1 + sums[3]) * position)
-
-
-def _parts(array: Any, axis: int) -> Array:
-    return jax.device_put(np.stack([array.real, array.imag], axis))
 
 
 def _spinors(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,21 +93,22 @@ def _weights(target: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _plain_sums(
-    coefficients: Float[Array, "terms parts lanes"],
-    factors: Float[Array, "parts sums lanes"],
-    axes: Float[Array, "parts 3 lanes"],
+    coefficients: Complex[Array, "terms lanes"],
+    factors: Complex[Array, "sums lanes"],
+    axes: Complex[Array, "3 lanes"],
     point: Float[Array, "3"],
 ) -> Float[Array, " sums"]:
     """Re sum_j factors_j P_j(axes_j . point)."""
-    u, v = jnp.sum(axes * point[None, :, None], axis=1)
-
-    def horner(value: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
-        x, y = value
-        return (x * u - y * v + term[0], x * v + y * u + term[1]), None
-
-    zero = jnp.zeros_like(u)
-    (x, y), _ = jax.lax.scan(horner, (zero, zero), coefficients, reverse=True)
-    return jnp.sum(factors[0] * x[None] - factors[1] * y[None], axis=1)
+    w = computed_once(sum(axes[i] * point[i].astype(complex) for i in range(3)))
+    values, _ = jax.lax.scan(
+        lambda value, term: (value * w + term, None),
+        jnp.zeros_like(w),
+        coefficients,
+        reverse=True,
+        unroll=_UNROLLED_TERMS,
+    )
+    values = computed_once(values)
+    return jnp.hstack([factors.real, -factors.imag]) @ jnp.hstack([values.real, values.imag])
 
 
 @jax.custom_jvp
@@ -126,11 +124,12 @@ def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     """
     coefficients, factors, axes, point = primals
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:3]):
-        dense = [jnp.zeros(t.shape) if isinstance(t, SymbolicZero) else t for t in tangents]
+        dense = [
+            jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in tangents
+        ]
         return jax.jvp(_plain_sums, list(primals), dense)
-    slopes = coefficients[1:] * np.arange(1.0, len(coefficients))[:, None, None]
-    (a, b), (u, v) = factors[:, :, None], axes[:, None]
-    products = jnp.stack([a * u - b * v, a * v + b * u]).reshape(2, -1, axes.shape[-1])
+    slopes = coefficients[1:] * np.arange(1, len(coefficients), dtype=complex)[:, None]
+    products = (factors[:, None] * axes[None]).reshape(-1, axes.shape[-1])
     jacobian = _sums(slopes, products, axes, point).reshape(-1, 3)
     return _sums(*primals), jnp.sum(jacobian * tangents[3][None], axis=1)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from dajax._base.hints import computed_once
 from dajax.astro.constants import ASTRONOMICAL_UNIT
 from dajax.astro.frames import to_gcrf
 from dajax.astro.time import Epoch
@@ -36,7 +37,7 @@ class Table(eqx.Module):
         )
         for term in terms:
             value = value * local + term
-        return value
+        return computed_once(value)
 
 
 class Surroundings(NamedTuple):

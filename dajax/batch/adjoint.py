@@ -148,6 +148,7 @@ def vary(
     costates: tuple[Vector, Vector],
     t0: Time,
     t1: Time,
+    irregular: Bool[Array, ""],
 ) -> tuple[Float[Array, "own k"], Float[Array, "k k"], Bool[Array, ""]]:
     """Carry k variations of the state over an interval, and find its share of the Hessian.
 
@@ -155,6 +156,7 @@ def vary(
         model: The dynamics.
         state: The whole state at `t0`, with the variations as its first-order term.
         costates: The costate at `t0` and at `t1`.
+        irregular: As in `ODE.integrator`.
 
     Returns:
         The variations at `t1`, the second derivatives of the state there weighted by the costate,
@@ -190,7 +192,7 @@ def vary(
     scale = _size(start)
     middle = Series(jnp.pad(start / scale, (0, size - own)), (jnp.zeros_like(variations),))
     y = jax.tree.map(lambda z, new: jnp.concatenate([z[:own], new, z[own:]]), state, middle)
-    y, status = advance_head(system, y, own + size, t0, t1, None)
+    y, status = advance_head(system, y, own + size, t0, t1, None, irregular)
     moved, changes = jnp.split(y.terms[0], [own])
     # Where the state contracts fast the costate grows as fast, and so do its errors.
     miss = jnp.abs(scale * y.value[own : 2 * own] - end).max()

@@ -114,7 +114,8 @@ def dynamics_bend(
                 (jnp.concatenate([moved, variations[own:]]),),
             )
             ends = costates.leaving[index, k], costates.arriving[index, k]
-            moved, more, sound = vary(problem.model, state, ends, stops.starts[k], stops.times[k])
+            span = stops.starts[k], stops.times[k]
+            moved, more, sound = vary(problem.model, state, ends, *span, stops.inner[k])
             return moved, bend + more, trusted & sound
 
         return lax.fori_loop(0, jnp.where(carry[2], stops.total, 0), hop, carry)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax.batch.problem import Problem, Rows, small_product
 from dajax.batch.stops import NODES, Stops, by_cells, every_row, interpolation_error
@@ -115,7 +115,9 @@ def visit(
     def step(state: Any) -> Any:
         k, point, points, _ = state
         span, derivatives = (stops.starts[k], stops.times[k]), point.tangent is not None
-        x, matrix, status = hop(problem.model, point.x, parameters, *span, derivatives)
+        x, matrix, status = hop(
+            problem.model, point.x, parameters, *span, stops.inner[k], derivatives
+        )
         if matrix is None:
             point = Point(x)
         else:
@@ -143,18 +145,19 @@ def hop(
     parameters: Float[Array, " p"],
     t0: Time,
     t1: Time,
+    irregular: Bool[Array, ""],
     derivatives: bool,
 ) -> tuple[Float[Array, " own"], Float[Array, "own n"] | None, Int[Array, ""]]:
     """The moving part of the state at `t1`, its derivative in the whole state, and a status."""
     state = jnp.concatenate([x, parameters])
     sizes = _sizes(state)
     whole = Series(state, (jnp.diag(sizes),) if derivatives else ())
-    end, status = advance_head(model.dynamics, whole, len(x), t0, t1, model.args)
+    end, status = advance_head(model.dynamics, whole, len(x), t0, t1, model.args, irregular)
     return end.value, end.terms[0] / sizes[None, :] if derivatives else None, status
 
 
 def advance_head(
-    dynamics: Dynamics, whole: Series, size: int, t0: Time, t1: Time, args: PyTree
+    dynamics: Dynamics, whole: Series, size: int, t0: Time, t1: Time, args: PyTree, irregular: Any
 ) -> Outcome:
     """Advance the first `size` entries of a series whose other entries are constant.
 
@@ -178,7 +181,7 @@ def advance_head(
     end, status = lax.cond(
         t1 == t0,
         lambda: (head(probed), jnp.int32(0)),
-        lambda: dynamics.integrator(structure)(rate, head(probed), t0, t1),
+        lambda: dynamics.integrator(structure, irregular)(rate, head(probed), t0, t1),
     )
     return without_probes(end, whole.directions), status
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dajax.taylor.series import Series
 
@@ -74,14 +74,14 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Steps over the unit interval. Its state says whether the last error was finite."""
 
     tolerance: Tolerance
-    first_step: float = eqx.field(static=True)
+    first_step: Float[ArrayLike, ""]
 
     # What implicit solvers hand to their root finders.
     rtol: Any
     atol: Any
     norm: Callable[[Any], Any] = eqx.field(static=True)
 
-    def __init__(self, tolerance: Tolerance, first_step: float) -> None:
+    def __init__(self, tolerance: Tolerance, first_step: Float[ArrayLike, ""]) -> None:
         self.tolerance, self.first_step = tolerance, first_step
         self.rtol, self.atol, self.norm = tolerance.rtol, tolerance.atol, optimistix.rms_norm
 

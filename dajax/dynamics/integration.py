@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.hints import computed_once
@@ -18,7 +18,6 @@ from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.tracing import stage
 from dajax.dynamics.control import Controller, EqualSteps, Tolerance
 from dajax.dynamics.extrapolation import Extrapolation, Field
-from dajax.dynamics.structure import Structure
 from dajax.taylor.series import Series, total
 
 Time = Float[Array, ""]
@@ -26,17 +25,21 @@ Outcome = tuple[Series, Int[Array, ""]]
 # A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
 OpenField = Callable[[Sequence[Array], Array, Series], Series]
 
-_GOLDEN = 0.6180339887498949
-
 
 class Integrator(eqx.Module):
-    """How to integrate: `ODE`'s settings, and what is known of the field."""
+    """How to integrate: `ODE`'s settings, and what is known of the field.
+
+    Attributes:
+        positions: As in `Structure`.
+        first_step: The share of the interval to try first.
+    """
 
     tolerance: Tolerance
     solver: diffrax.AbstractSolver | None
     steps: int | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
-    structure: Structure = eqx.field(static=True)
+    positions: int = eqx.field(static=True)
+    first_step: Float[ArrayLike, ""]
 
     def __call__(self, field: Field, y0: Series, t0: Time, t1: Time) -> Outcome:
         """The series at `t1`, NaN if the status is not OK. `y0` comes from `with_probes`."""
@@ -74,13 +77,9 @@ def _solve(
     def solve(arrays: Any, consts: list[Array], y0: Series, t0: Time, t1: Time) -> Outcome:
         settings: Integrator = eqx.combine(arrays, static)
         fixed = settings.steps
-        if fixed:
-            controller = EqualSteps(fixed)
-        else:
-            # Even substeps over a whole number of a forcing's periods would all miss it alike.
-            first_step = 1.0 if settings.structure.autonomous else _GOLDEN
-            controller = Controller(settings.tolerance, first_step)
-        default = Extrapolation(settings.structure.positions, None if fixed else settings.tolerance)
+        adaptive = Controller(settings.tolerance, settings.first_step)
+        controller = EqualSteps(fixed) if fixed else adaptive
+        default = Extrapolation(settings.positions, None if fixed else settings.tolerance)
         span = t1 - t0
         solution = diffrax.diffeqsolve(
             _Clock(lambda s, y, _: field(consts, t0 + s * span, y), span),

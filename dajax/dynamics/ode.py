@@ -23,6 +23,8 @@ from dajax.dynamics.structure import Structure, structure_of
 from dajax.taylor.rules import push_jaxpr
 from dajax.taylor.series import Series
 
+_GOLDEN = 0.6180339887498949
+
 
 class ODE(Dynamics):
     """Dynamics `dx = field(t, x, args) dt + diffusion dW`, and how to integrate them.
@@ -131,11 +133,20 @@ class ODE(Dynamics):
             )
         return matrix
 
-    def integrator(self, structure: Structure) -> Integrator:
-        """What integrates a field of this form under these settings."""
+    def integrator(self, structure: Structure, irregular: Any = False) -> Integrator:
+        """What integrates a field of this form under these settings.
+
+        Even substeps over a whole number of a forcing's periods would all miss it alike, so the
+        interval is first cut unevenly. That is needless if its length is `irregular`, or if the
+        field has no such forcing, which one of dajax's own may declare by `varies_slowly`.
+        """
+        first_step: Any = 1.0
+        if not (structure.autonomous or getattr(self.field, "varies_slowly", False)):
+            first_step = jnp.where(irregular, 1.0, _GOLDEN)
         # Below a few rounding errors the solver could never be satisfied.
         tolerance = Tolerance(jnp.maximum(self.rtol, 1e-15), self.atol)
-        return Integrator(tolerance, self.solver, self.steps, self.max_steps, structure)
+        settings = (self.solver, self.steps, self.max_steps)
+        return Integrator(tolerance, *settings, structure.positions, first_step)
 
 
 def _as_solver(solver: Any, adaptive: bool) -> diffrax.AbstractSolver | None:

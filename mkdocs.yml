@@ -19,6 +19,8 @@ plugins:
             heading_level: 3
             merge_init_into_class: true
             show_source: false
+            # What only dajax's own packages call.
+            filters: ["!^_[^_]", "!^(adds_noise|advance|diffusion_factor|integrator|on_series|place_noise|workspace)$"]
             show_root_toc_entry: false
             docstring_options:
               warn_unknown_params: false

@@ -1,8 +1,9 @@
 """A day of LAGEOS-2 positions, fitted by dajax and by Orekit, and the whole `dajax fit` command.
 
 Both fit the state and a radiation coefficient to the same 145 positions, from the same first guess,
-with EIGEN-6S to 20 x 20, the Sun and the Moon. Orekit is warmed up, and timed at several
-tolerances. The ratios are to its fastest run whose residual is within 2 cm of its tightest one's.
+with EIGEN-6S to 20 x 20, the Sun and the Moon. Orekit is warmed up. Each is timed at several
+tolerances, and the ratios are to Orekit's fastest run whose residual is within 2 cm of its tightest
+one's.
 """
 
 import os
@@ -21,7 +22,8 @@ from dajax import astro, io
 
 DATA = Path(os.environ.get("DAJAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SP3 = DATA / "sp3" / "ilrsa.orb.lageos2.160319.v35.sp3"
-OREKIT_TOLERANCES = (1e-3, 2e-3, 4e-3, 1e-2, 2e-2, 1e-1)
+DAJAX_TOLERANCES = (1e-12, 1e-11, 1e-10)
+OREKIT_TOLERANCES = (1e-3, 4e-3, 1e-2, 2e-2, 1e-1)
 WARM_UP_SECONDS = 25
 SAME_ACCURACY = 0.02
 
@@ -110,20 +112,18 @@ def time_orekit(orbit):
     return rows
 
 
-def time_dajax(records, forces, method):
+def time_dajax(records, forces, method, tolerances):
     """Rows of label, residual, seconds and seconds of the first call."""
 
     def fit(orbit):
         return dj.fit(method, orbit.model, orbit.guess, orbit.observations).residuals
 
-    orbit = astro.OrbitProblem(records, forces=forces)
-    residuals, first, best = harness.timed(lambda: fit(orbit))
-    whole = harness.timed(lambda: fit(astro.OrbitProblem(records, forces=forces))).best
-    rms, name = float(np.sqrt(3 * np.mean(np.square(residuals)))), type(method).__name__
-    return [
-        (f"dajax, {name}", rms, best, first),
-        ("the same, with tables and first guess", rms, whole, ""),
-    ]
+    for rtol in tolerances:
+        orbit = astro.OrbitProblem(records, forces=forces, rtol=rtol)
+        residuals, first, best = harness.timed(lambda orbit=orbit: fit(orbit))
+        rms = float(np.sqrt(3 * np.mean(np.square(residuals))))
+        first = first if rtol == tolerances[0] else ""
+        yield f"dajax, {type(method).__name__}, rtol {rtol:g}", rms, best, first
 
 
 def time_command():
@@ -154,10 +154,11 @@ def main():
     gravity = folder and io.read_gravity(folder / "Potential" / "eigen-6s.gfc", degree=20)
     forces = astro.Forces(gravity=gravity)
     rows = [
-        row
-        for method in (dj.GaussNewton(), dj.Variational())
-        for row in time_dajax(records, forces, method)
+        *time_dajax(records, forces, dj.GaussNewton(), DAJAX_TOLERANCES),
+        *time_dajax(records, forces, dj.Variational(), DAJAX_TOLERANCES[:1]),
     ]
+    setting_up = harness.timed(lambda: astro.OrbitProblem(records, forces=forces)).best
+    print(f"dajax's tables and first guess, which are not timed below, take {setting_up:.2g} s.")
     peer = time_orekit(astro.OrbitProblem(records, forces=forces)) if folder else []
     rival = min(
         (best for _, rms, best in peer if abs(rms - peer[0][1]) < SAME_ACCURACY), default=np.nan

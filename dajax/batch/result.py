@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import known
+from dajax._base.display import brief
 from dajax._base.errors import Status
 from dajax._base.linalg import covariance, safe_sqrt
 
@@ -64,9 +65,6 @@ class FitResult(eqx.Module):
             return super().__repr__()
         if runs := self.mean.shape[:-1]:
             return f"FitResult(runs={runs}, failed={np.count_nonzero(self.status)})"
-        mean, std = (
-            np.array2string(np.asarray(x), precision=digits, threshold=8, separator=", ")
-            for x, digits in ((self.mean, 6), (self.std, 3))
-        )
+        mean, std = brief(self.mean), brief(self.std, 3)
         status = Status(int(self.status)).name
         return f"FitResult({status=!s}, iterations={self.iterations},\n  {mean=!s},\n  {std=!s})"

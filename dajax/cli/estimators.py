@@ -57,10 +57,6 @@ class Estimator(pydantic.BaseModel):
         return self.model_extra or {}
 
     @property
-    def is_filter(self) -> bool:
-        return self.name in FILTERS
-
-    @property
     def label(self) -> str:
         """The name for a table or a legend, as in HNEKF-2."""
         name = self.classes[self.name] if self.name.endswith(("kf", "map")) else self.name.title()

@@ -37,8 +37,16 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     epochs = orbit_report.grid(settings, last, 3600 * settings.predict_hours)
     filter = settings.filter.build(key=jax.random.key(settings.seed))
     result = dajax.run_filter(
-        filter, orbit.model, orbit.prior, orbit.observations, gate=settings.gate
+        filter, orbit.model, orbit.prior, orbit.observations, gate=settings.gate, throw=False
     )
+    if not result.ok:
+        status, row = dajax.Status(int(result.status)), int(np.isnan(result.mean[:, 0]).argmax())
+        raise dajax.NumericalError(
+            f"{settings.filter.label} lost the orbit at {orbit.epochs[row].iso(digits=0)} UTC "
+            f"({status.name}). Give a closer --guess, raise --process-noise or --sigma, or try "
+            "another --filter.",
+            status,
+        )
 
     mean, cov = result.mean[-1], result.cov[-1]
     stages = {

@@ -1,7 +1,6 @@
 """What every distribution offers."""
 
 import abc
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import known
+from dajax._base.display import brief
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, safe_sqrt, solve_lower
 from dajax.taylor.basis import basis_of
@@ -65,9 +65,8 @@ def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Arr
 def describe(x: Any, name: str, *details: str) -> str:
     """A short repr of something that has a `mean` and a `chol`."""
     if (mean := known(x.mean)) is not None and (chol := known(x.chol)) is not None:
-        brief = functools.partial(np.array2string, threshold=8, separator=", ")
         std = np.linalg.norm(chol, axis=-1)
-        details += (f"mean={brief(mean, precision=6)}", f"std={brief(std, precision=3)}")
+        details += (f"mean={brief(mean)}", f"std={brief(std, 3)}")
     return f"{name}({', '.join(details)})"
 
 

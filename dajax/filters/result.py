@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import as_count, known
+from dajax._base.display import brief
 from dajax._base.errors import InputError, Status
 from dajax._base.linalg import covariance, safe_sqrt
 
@@ -74,10 +75,9 @@ class FilterResult(eqx.Module):
         if status is not None and runs:
             text += f", failed={np.count_nonzero(status)}"
         elif status is not None and known(self.mean) is not None:
-            brief = functools.partial(np.array2string, threshold=8, separator=", ")
             text += f", status={Status(int(status)).name}"
             text += f", rejected={self.rejected.sum()}" if self.rejected.any() else ""
             text += f", log_likelihood={self.log_likelihood:.6g}"
-            text += f",\n  mean[-1]={brief(np.asarray(self.mean[-1]), precision=6)}"
-            text += f",\n  std[-1]={brief(np.asarray(self.std[-1]), precision=3)}"
+            text += f",\n  mean[-1]={brief(self.mean[-1])}"
+            text += f",\n  std[-1]={brief(self.std[-1], 3)}"
         return f"FilterResult({text})"

@@ -1,8 +1,10 @@
 """Readers and writers of the files in which tracking data, orbits and Earth models come."""
 
-from dajax.io.contents import Contents as Contents
-from dajax.io.icgem import read_gravity as read_gravity
-from dajax.io.oem import write_oem as write_oem
-from dajax.io.reading import read as read
-from dajax.io.series import write_csv as write_csv
-from dajax.io.sinex import read_stations as read_stations
+from dajax.io.contents import Contents
+from dajax.io.icgem import read_gravity
+from dajax.io.oem import write_oem
+from dajax.io.reading import read
+from dajax.io.series import write_csv
+from dajax.io.sinex import read_stations
+
+__all__ = ["Contents", "read", "read_gravity", "read_stations", "write_csv", "write_oem"]

@@ -6,11 +6,19 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter
 
 Item = TypeVar("Item")
 
 _MARKERS = "osD^vPX<>*"
 _MARKS_ON_A_LINE = 8
+
+
+class _PlainLabels(LogFormatter):
+    """The ticks that matplotlib would label, as ordinary numbers."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -41,6 +49,10 @@ def log_scale(ax: Axes) -> None:
     """Unless nothing drawn is positive."""
     if ax.dataLim.ymax > 0:
         ax.set_yscale("log", nonpositive="mask")
+        low, high = ax.get_ylim()
+        if high < 30 * low:  # the ticks between the powers of ten get labels
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter(_PlainLabels(minor_thresholds=(2, 0.4)))
 
 
 def signed_scale(ax: Axes, bounds: np.ndarray) -> None:

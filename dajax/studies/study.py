@@ -10,6 +10,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import known
+from dajax._base.display import brief
 from dajax._base.errors import InputError, Status
 from dajax._base.linalg import safe_sqrt
 from dajax.studies.trials import Trials
@@ -139,7 +140,7 @@ class Study(eqx.Module):
     def __repr__(self) -> str:
         if (nees := known(self.nees)) is None or nees.ndim != 1:
             return f"Study(rmse of shape {self.rmse.shape})"
-        rmse = np.array2string(np.asarray(self.rmse)[-1], formatter={"all": "{:.3g}".format})
+        rmse = brief(self.rmse[-1], 3)
         return (
             f"Study(runs={self.runs}, failed={self.failed}, rows={len(nees)}, "
             f"final rmse={rmse}, final nees={nees[-1]:.3g})"

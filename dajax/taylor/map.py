@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.checks import as_count, as_floats, known
+from dajax._base.display import brief
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
 from dajax.taylor import algebra, kernels
 from dajax.taylor.basis import Basis, basis_of
@@ -198,7 +199,6 @@ class TaylorMap(eqx.Module):
         text = f"order={self.order}, variables={self._basis.variables}, outputs={outputs}{batch}"
         center, coefficients = known(self.center), known(self.coefficients)
         if center is not None and coefficients is not None and not self._batch:
-            brief = functools.partial(np.array2string, precision=6, threshold=8, separator=", ")
             text += f",\n  center={brief(center)},\n  constant={brief(coefficients[..., 0])}"
         return f"TaylorMap({text})"
 

@@ -9,7 +9,7 @@ from dajax.cli.estimators import FILTERS, METHODS, Estimator
 def test_every_name_builds_its_estimator(name):
     estimator = Estimator.model_validate(name.upper())
     built = estimator.build(key=jax.random.key(0))
-    assert isinstance(built, dajax.Filter) == estimator.is_filter
+    assert isinstance(built, dajax.Filter) == (name in FILTERS)
     assert Estimator.model_validate(estimator.model_dump()) == estimator
 
 

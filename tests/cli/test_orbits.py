@@ -22,6 +22,14 @@ def test_track_predicts_each_next_position_of_lageos(summary, data):
     assert result["settings"]["process_noise"] == 2e-8
 
 
+@pytest.mark.slow
+def test_a_filter_that_fails_names_the_date_and_the_flags_to_try(command):
+    far = "guess=2024-03-01T00:00:00,5.3e6,1.1e6,5.6e6,-4300,-3300,4700"
+    result = command("run", CONFIGS / "radar-track.toml", "--set", "filter=haekf", "--set", far)
+    assert result.status == 1
+    assert "HAEKF-2 lost the orbit at 2024-03-01" in result.err and "--guess" in result.err
+
+
 def test_fit_finds_the_simulated_orbit_and_writes_it(command, summary):
     Path("radar.csv").write_text((CONFIGS / "radar.csv").read_text().replace("West", "=$W_$"))
     Path("job.toml").write_text((CONFIGS / "radar-fit.toml").read_text().replace("West", "=$W_$"))

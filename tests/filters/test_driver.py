@@ -170,5 +170,6 @@ def test_the_repr_is_short():
     result = dj.run_filter(dj.EKF(), MODEL, PRIOR, with_row(4, 2.0), gate=0.999)
     assert repr(result).startswith("FilterResult(rows=8, states=2, status=OK, rejected=1,")
     assert len(repr(result)) < 200
+    assert "std=[30, 4e-05]" in repr(dj.Gaussian([0.0, 0.0], std=[30.0, 4e-5]))
     batch = jax.tree.map(lambda x: jnp.stack([x] * 3), result)
     assert repr(batch) == "FilterResult(rows=8, states=2, runs=(3,), failed=0)"

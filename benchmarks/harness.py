@@ -1,6 +1,7 @@
 """What the benchmarks share: one core, float64, timing and tables. Import it before JAX."""
 
 import itertools
+import json
 import os
 import platform
 import resource
@@ -9,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-if ALL_CORES and not os.environ.get("DAJAX_BENCH_ALL_CORES"):
-    os.sched_setaffinity(0, ALL_CORES[-1:])
+if ALL_CORES:
+    os.sched_setaffinity(0, json.loads(os.environ.get("DAJAX_BENCH_CORES", "0")) or ALL_CORES[-1:])
 
 import jax  # noqa: E402
 

@@ -63,15 +63,11 @@ def prior():
 
 def measure(cores, function, *arguments):
     """`function(*arguments)` on this many cores, followed by its process's peak memory in GB."""
-    environment = os.environ | {"DAJAX_BENCH_ALL_CORES": "1", "JAX_NUM_CPU_DEVICES": str(cores)}
+    pinned = json.dumps(harness.ALL_CORES[-cores:])
+    environment = os.environ | {"DAJAX_BENCH_CORES": pinned, "JAX_NUM_CPU_DEVICES": str(cores)}
     request = json.dumps([function.__name__, *arguments])
-
-    def pin():
-        if harness.ALL_CORES:
-            os.sched_setaffinity(0, harness.ALL_CORES[-cores:])
-
     command = [sys.executable, "-m", "benchmarks.scaling", "--measure", request]
-    return json.loads(subprocess.check_output(command, env=environment, preexec_fn=pin))
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def main():

@@ -48,6 +48,11 @@ class Distribution(eqx.Module):
         """The mean of each monomial up to `order` in z, where the vector is `mean + chol @ z`."""
         return standardize(self.chol, [self.central(k) for k in range(3, order + 1)])
 
+    def __repr__(self) -> str:
+        return (
+            describe(self, type(self).__name__) if eqx.is_array(self.chol) else super().__repr__()
+        )
+
 
 def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Array, " monomials"]:
     """Central moments of order 3, 4, ... as the table that `Distribution.standardized` gives."""

@@ -2,7 +2,8 @@
 
 dajax's times include simulating the data and gathering the statistics; the peers' do not. The peers
 take the fewest eighth-order steps a row that are as accurate as dajax's default integrator. The UKF
-is also shown with a single step, which is less accurate but enough for this case.
+is timed again beside each line, as a shared machine's speed drifts. It is also shown with a single
+step, which is less accurate but enough for this case.
 Usage: python -m benchmarks.filters [NAME ...]
 """
 
@@ -16,6 +17,7 @@ from benchmarks.harness import peak_memory_gb, print_table, timed
 import jax
 import jax.numpy as jnp
 import numpy as np
+from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from jax.lax import optimization_barrier as barrier
 from scipy.integrate._ivp import dop853_coefficients as dop853
@@ -102,8 +104,6 @@ def filterpy_run(mean, values, steps):
 
 
 def dynamax_run(mean, values, steps):
-    from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
-
     step = functools.partial(jax_step, steps=steps)
     transition = jax.jacfwd(step)(mean)  # dynamax starts with an update
     params = ParamsNLGSSM(
@@ -138,54 +138,30 @@ def main():
     def rms(ends):
         return float(LENGTH * np.sqrt(np.mean(np.sum((np.array(ends) - truth[-1])[:, :3] ** 2, 1))))
 
-    ukf, rough = (
-        timed(lambda k=k: [filterpy_run(means[i], values[i], k) for i in range(16)], 2)
-        for k in (steps, 1)
-    )
-    baseline = ukf.best / 16
+    def filterpy_runs(count, steps=steps):
+        return [filterpy_run(means[i], values[i], steps) for i in range(count)]
+
+    def line(name, runs, timing, error, compiles=True):
+        each, baseline = timing.best / runs, timed(lambda: filterpy_runs(4)).best / 4
+        compiling = timing.first - timing.best if compiles else ""
+        return [name, runs, error, compiling, 1e3 * each, 1e3 * baseline, baseline / each]
 
     def rows():
-        for name, peer in [("filterpy UKF", ukf), ("the same, one step a row", rough)]:
-            yield [name, 16, rms(peer.result), "", 1e3 * peer.best / 16, ukf.best / peer.best, ""]
         for name in sys.argv[1:] or FILTERS:
-            estimator, runs = FILTERS[name]
-            key = jax.random.key(0)
-            study = timed(lambda: dj.monte_carlo(estimator, SCENARIO, runs, key, progress=False), 3)  # noqa: B023
+            (estimator, runs), key = FILTERS[name], jax.random.key(0)
+            study = timed(lambda: dj.monte_carlo(estimator, SCENARIO, runs, key, progress=False))  # noqa: B023
             error = float(LENGTH * np.linalg.norm(study.result.rmse[-1, :3]))
-            each = study.best / runs
-            yield [
-                name,
-                runs,
-                error,
-                study.first - study.best,
-                1e3 * each,
-                baseline / each,
-                peak_memory_gb(),
-            ]
+            yield [*line(name, runs, study, error), peak_memory_gb()]
         batch = jax.jit(
             lambda *data: jax.lax.map(lambda run: dynamax_run(*run, steps), data, batch_size=128)
         )
         ekf = timed(lambda: batch(means, values))
-        each = ekf.best / 1024
-        yield [
-            "dynamax EKF",
-            1024,
-            rms(ekf.result),
-            ekf.first - ekf.best,
-            1e3 * each,
-            baseline / each,
-            "",
-        ]
+        yield [*line("dynamax EKF", 1024, ekf, rms(ekf.result)), ""]
+        rough = timed(lambda: filterpy_runs(16, 1))
+        yield [*line("filterpy UKF, one step a row", 16, rough, rms(rough.result), False), ""]
 
-    header = [
-        "filter",
-        "runs",
-        "final RMS, m",
-        "compiling, s",
-        "a run, ms",
-        "speed-up",
-        "peak so far, GB",
-    ]
+    header = ["filter", "runs", "final RMS, m", "compiling, s", "a run, ms"]
+    header += ["filterpy UKF, ms", "speed-up", "peak so far, GB"]
     print_table("The orbit study", header, rows())
 
 

@@ -18,6 +18,7 @@ from dajax.cli.model_settings import Count, Quantity, inside, quantities
 from dajax.cli.output import Output
 from dajax.cli.scenario_settings import ScenarioTables, build_scenario
 from dajax.cli.terminal import warn
+from dajax.studies.monte_carlo import compile_studies
 
 _RUNS_DRAWN = 50
 
@@ -35,6 +36,9 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     use_every_core()
     scenario, estimators, key = prepare(settings)
     shown = quantities(settings.report, len(scenario.prior.mean))
+    bound = compile_studies(
+        estimators.values(), scenario, settings.runs, key, meanwhile=lambda: _bound(scenario)
+    )
     studies = {}
     for label, estimator in estimators.items():
         name = re.sub(r"\W+", "-", label.lower()).strip("-")
@@ -47,11 +51,6 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     if all(study.failed == study.runs for study in studies.values()):
         raise NumericalError("every run failed")
 
-    bound = None
-    try:
-        bound = dajax.cramer_rao(scenario)
-    except dajax.DajaxError as error:
-        warn(f"no Cramér-Rao bound. {str(error).partition(' Pass throw')[0]}")
     summary = study_report.report(studies, bound, shown, output)
     if settings.moments:
         study_report.print_moments(studies)
@@ -59,6 +58,14 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         sensors = settings.sensor.labels(scenario.model.sensor.size)
         summary["budget"] = study_report.report_budget(scenario, sensors, shown, output)
     return {"runs": settings.runs, **summary}
+
+
+def _bound(scenario: dajax.Scenario) -> jax.Array | None:
+    try:
+        return dajax.cramer_rao(scenario)
+    except dajax.DajaxError as error:
+        warn(f"no Cramér-Rao bound. {str(error).partition(' Pass throw')[0]}")
+        return None
 
 
 def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from dajax._base.errors import InputError
-from dajax.studies.monte_carlo import monte_carlo
+from dajax.studies.monte_carlo import compile_studies, monte_carlo
 from dajax.studies.scenario import Scenario
 from dajax.studies.study import Study
 
@@ -58,6 +58,7 @@ def compare(
     """
     if not isinstance(estimators, Mapping):
         raise InputError('`estimators` must name each one, as in {"EKF": EKF(), "UKF": UKF()}.')
+    compile_studies(estimators.values(), scenario, runs, key)
     return Comparison(
         {name: monte_carlo(one, scenario, runs, key, keep=keep) for name, one in estimators.items()}
     )

@@ -26,13 +26,7 @@ def spread(
     Yields how far each round got, and its NumPy results, with a first axis over the chunks in
     order. The last round may go past `last`.
     """
-    mesh = Mesh(np.array(devices), ("runs",))
-    arrays, static = eqx.partition(inputs, eqx.is_array)
-    arrays = jax.device_put(jax.tree.leaves(arrays), NamedSharding(mesh, PartitionSpec()))
-    leaves, structure = jax.tree.flatten(static, is_leaf=lambda leaf: leaf is None)
-    holes = tuple(map(eqx.is_array, structure.flatten_up_to(inputs)))
-    program = _program(work, mesh, structure, tuple(leaves), holes)
-
+    program, arrays = _place(work, inputs, devices)
     widths = from_every_process(np.array([len(devices) * chunk]))
     own = widths[: jax.process_index()].sum() + np.arange(len(devices) * chunk)
     pending: collections.deque[tuple[int, PyTree]] = collections.deque()
@@ -44,10 +38,26 @@ def spread(
             yield done, from_every_process(jax.tree.map(np.asarray, results))
 
 
+def lower(work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]) -> jax.stages.Lowered:
+    """The program that `spread` runs. Once this is compiled, `spread` finds it in JAX's cache."""
+    program, arrays = _place(work, inputs, devices)
+    return program.lower(arrays, np.arange(len(devices) * chunk))
+
+
+def _place(work: Work, inputs: PyTree, devices: Sequence[Any]) -> tuple[jax.stages.Wrapped, Any]:
+    """The program, and the arrays of `inputs` copied to every device."""
+    mesh = Mesh(np.array(devices), ("runs",))
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+    arrays = jax.device_put(jax.tree.leaves(arrays), NamedSharding(mesh, PartitionSpec()))
+    leaves, structure = jax.tree.flatten(static, is_leaf=lambda leaf: leaf is None)
+    holes = tuple(map(eqx.is_array, structure.flatten_up_to(inputs)))
+    return _program(work, mesh, structure, tuple(leaves), holes), arrays
+
+
 @functools.lru_cache(maxsize=64)
 def _program(
     work: Work, mesh: Mesh, structure: Any, static: tuple[Any, ...], holes: tuple[bool, ...]
-) -> Callable[..., PyTree]:
+) -> jax.stages.Wrapped:
     def on_device(arrays: list[Any], indices: Any) -> PyTree:
         given = iter(arrays)
         leaves = [next(given) if hole else leaf for leaf, hole in zip(static, holes, strict=True)]

@@ -1,8 +1,9 @@
 """`monte_carlo`: an estimator over many runs of a scenario."""
 
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,12 +16,17 @@ from dajax._base.checks import as_count, traced
 from dajax._base.errors import InputError
 from dajax.distributions.base import as_key
 from dajax.studies.checkpoint import Checkpoint, Tally
-from dajax.studies.devices import spread
+from dajax.studies.devices import lower, spread
 from dajax.studies.progress import progress_bar
 from dajax.studies.scenario import Scenario, require_scenario
 from dajax.studies.simulation import Path, shared_path
 from dajax.studies.study import Kept, Study, Sums, add_up, keep_each, summarise
 from dajax.studies.trials import chunk_size, draw_runs, try_runs
+
+Result = TypeVar("Result")
+
+# Each may take a gigabyte.
+_COMPILERS = 4
 
 
 class _Job(NamedTuple):
@@ -60,20 +66,8 @@ def monte_carlo(
         checkpoint: A file to save progress in, and to resume from if it exists.
         progress: Whether to show a bar, on a terminal.
     """
-    if not isinstance(estimator, eqx.Module) or isinstance(estimator, Scenario):
-        raise InputError(
-            f"`estimator` must be a filter or a batch method, as in `EKF()`, not {estimator!r:.60}."
-        )
-    scenario, runs, key = require_scenario(scenario), as_count(runs, "runs"), as_key(key)
+    job, runs, chunk, devices = _plan(estimator, scenario, runs, key, chunk, devices)
     wanted = runs * keep if isinstance(keep, bool) else min(as_count(keep, "keep", 0), runs)
-    devices = jax.local_devices() if devices is None else list(devices)
-    if not devices or not all(isinstance(device, jax.Device) for device in devices):
-        raise InputError("`devices` must be some of `jax.local_devices()`.")
-    if chunk is None:
-        chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
-    chunk = as_count(chunk, "chunk")
-    # The sum is traced under `jit`, even where every argument is a constant.
-    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0))
 
     if traced(job):
         if checkpoint is not None:
@@ -82,7 +76,8 @@ def monte_carlo(
             scenario.times, runs, *_as_one_program(job, runs, min(chunk, runs), wanted)
         )
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, (estimator, scenario, key, keep))
+    settings = (estimator, scenario, job.key, keep)
+    file = None if checkpoint is None else Checkpoint(checkpoint, settings)
     tally = file.load(runs) if file else None
     if file and tally:
         file.confirm(tally, _merge(next(spread(_work, job, 0, 1, chunk, devices))[1])[1])
@@ -96,6 +91,51 @@ def monte_carlo(
     assert tally is not None
     kept = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *tally.kept) if wanted else None
     return summarise(scenario.times, runs, tally.sums, kept)
+
+
+def compile_studies(
+    estimators: Iterable[Any],
+    scenario: Scenario,
+    runs: int,
+    key: PRNGKeyArray,
+    meanwhile: Callable[[], Result] = lambda: None,
+) -> Result:
+    """Compile the studies of `estimators` side by side, and call `meanwhile` while they finish.
+
+    Only XLA works in the other threads. The user's functions are traced in this one.
+    """
+    threads = min(os.cpu_count() or 1, _COMPILERS)
+    with progress_bar("Studies", as_count(runs, "runs"), True), ThreadPoolExecutor(threads) as pool:
+        for estimator in estimators:
+            job, _, chunk, devices = _plan(estimator, scenario, runs, key)
+            if not traced(job):
+                pool.submit(lower(_work, job, chunk, devices).compile)
+        return meanwhile()
+
+
+def _plan(
+    estimator: Any,
+    scenario: Scenario,
+    runs: int,
+    key: PRNGKeyArray,
+    chunk: int | None = None,
+    devices: Sequence[Any] | None = None,
+) -> tuple[_Job, int, int, list[Any]]:
+    """The job, then `runs`, `chunk` and `devices`, checked and with their defaults."""
+    if not isinstance(estimator, eqx.Module) or isinstance(estimator, Scenario):
+        raise InputError(
+            f"`estimator` must be a filter or a batch method, as in `EKF()`, not {estimator!r:.60}."
+        )
+    scenario, runs, key = require_scenario(scenario), as_count(runs, "runs"), as_key(key)
+    devices = jax.local_devices() if devices is None else list(devices)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise InputError("`devices` must be some of `jax.local_devices()`.")
+    if chunk is None:
+        chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
+    chunk = as_count(chunk, "chunk")
+    # The sum is traced under `jit`, even where every argument is a constant.
+    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0))
+    return job, runs, chunk, devices
 
 
 def _work(job: _Job, indices: Int[Array, " chunk"]) -> tuple[Sums, Kept]:

@@ -7,6 +7,7 @@ import scipy.stats
 
 import dajax as dj
 from dajax.filters.kalman import GaussianBelief
+from dajax.studies.monte_carlo import compile_studies
 from dajax.studies.trials import chunk_size
 from tests import cases
 from tests.studies import systems
@@ -81,6 +82,21 @@ def test_new_numbers_do_not_recompile():
     assert len(traces) == count
 
 
+def test_a_study_compiled_ahead_is_not_compiled_again(caplog):
+    def compilations():
+        return caplog.text.count("Finished XLA compilation of jit(on_device)")
+
+    scenario = systems.scenario(step=lambda t, x, args: args["F"] @ x)
+    jax.config.update("jax_log_compiles", True)
+    try:
+        assert compile_studies([dj.EKF()], scenario, 5, KEY, lambda: "done") == "done"
+        assert compilations() == 1
+        dj.monte_carlo(dj.EKF(), scenario, 5, KEY)
+        assert compilations() == 1
+    finally:
+        jax.config.update("jax_log_compiles", False)
+
+
 class Fragile(dj.Filter):
     """A user's filter with a key and a dense factor, which fails on a large measurement."""
 
@@ -125,6 +141,7 @@ def test_a_study_is_differentiable():
     np.testing.assert_allclose(jax.grad(final)(1.0), difference, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_carried_moments_agree_with_those_of_the_runs():
     noise = dj.Discrete([-1.0, 3.0, 9.0], [15, 2, 1])
     sensor = dj.Sensor(lambda t, x, args: 0.8 * x, dj.Discrete(-noise.points, noise.weights))

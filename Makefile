@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SHARE ?= 1
 BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit laser_filters scaling
 
 .PHONY: run test test-slow lint validate notebooks docs bench
@@ -22,7 +23,7 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.core
-	$(BIN)/python -m validation
+	$(BIN)/python -m validation --share $(SHARE)
 
 notebooks: $(VENV)/.docs
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(SAVE)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,11 +12,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 # Tests spend their time compiling, and these more than halve it. Setting XLA_FLAGS, even to
-# nothing, brings back the optimised code; `make validate` always runs that.
+# nothing, brings back the optimised code.
 QUICK_COMPILATION = "--xla_backend_optimization_level=0"
 if jaxlib.__version__.startswith("0.10."):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
+# Tracing makes many small objects, and by default a tenth of the time goes on sweeping them.
+gc.set_threshold(200_000, 50, 100)
 
 settings.register_profile(
     "seeded",

@@ -143,13 +143,13 @@ def print_table(outcomes: Outcomes, configs: list[str]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser("python -m validation", description=__doc__)
     parser.add_argument("configs", nargs="*", help=f"some of {', '.join(CONFIGS)}")
-    parser.add_argument("--runs", type=int, default=sys.maxsize, help="the most for any study")
+    parser.add_argument("--share", type=float, default=1.0, help="of the reference's runs to make")
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 4))
     options = parser.parse_args()
     configs = options.configs or CONFIGS
     if unknown := set(configs) - set(CONFIGS):
         parser.error(f"unknown config {', '.join(sorted(unknown))}")
-    outcomes = run_all(configs, options.runs, options.workers)
+    outcomes = run_all(configs, options.share, options.workers)
     print_table(outcomes, configs)
     wanted = {(row.config, label) for row in ref.ROWS for label in row.entries}
     wanted |= {("scalar", label) for label in ref.SCALAR} | {("orbit-particle", ref.PARTICLE)}

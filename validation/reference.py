@@ -4,6 +4,7 @@ The figures come from an independent float64 implementation of the same filters.
 was printed, since its last digit counts towards the tolerance.
 """
 
+import math
 from typing import NamedTuple
 
 EKF, UKF, HNEKF, HAEKF, IEKF = "EKF", "UKF", "HNEKF-2", "HAEKF-2", "IEKF"
@@ -85,11 +86,15 @@ def runs(config: str, label: str) -> int:
     return 200 if config.startswith("halo") or config == "orbit-particle" else 1000
 
 
-def own_runs(config: str, label: str) -> int:
-    """How many runs to make here.
+def own_runs(config: str, label: str, share: float) -> int:
+    """How many runs to make here: `share` of the reference's, where the checks allow fewer.
 
     With four rows an orbit, HODAKF's mean square error rests on runs rarer than one in a thousand.
-    A sample without them would understate both the figure and its scatter.
+    A sample without them would understate both the figure and its scatter. The particle
+    filter and the halo orbit are held to fixed limits, which were set for 200 runs.
     """
-    rare_outliers = config == "orbit-4" and label.startswith("HODAKF")
-    return runs(config, label) * (5 if rare_outliers else 1)
+    if config == "orbit-4" and label.startswith("HODAKF"):
+        return 5 * runs(config, label)
+    if config == "orbit-particle" or config.startswith("halo"):
+        return runs(config, label)
+    return math.ceil(share * runs(config, label))

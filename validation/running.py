@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     predicted_moments: Any = None
 
 
-def run_all(configs: Iterable[str], most_runs: int, workers: int) -> dict[Job, Outcome]:
+def run_all(configs: Iterable[str], share: float, workers: int) -> dict[Job, Outcome]:
     """The outcome of each config's estimators and of its bound, from `workers` processes."""
     groups: dict[str, list[Job]] = {}
     for config in configs:
@@ -48,7 +48,7 @@ def run_all(configs: Iterable[str], most_runs: int, workers: int) -> dict[Job, O
     order = sorted(groups, key=lambda name: [slow not in name for slow in _SLOWEST])
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(workers, context) as pool:
-        results = pool.map(_run_group, [groups[name] for name in order], [most_runs] * len(order))
+        results = pool.map(_run_group, [groups[name] for name in order], [share] * len(order))
         return {job: outcome for result in results for job, outcome in result.items()}
 
 
@@ -57,12 +57,12 @@ def _settings(config: str) -> study.Settings:
     return validate(study.Settings, read_table(path) | {"out": "unused"}, path)
 
 
-def _run_group(jobs: Sequence[Job], most_runs: int) -> dict[Job, Outcome]:
+def _run_group(jobs: Sequence[Job], share: float) -> dict[Job, Outcome]:
     jax.config.update("jax_enable_x64", True)
     outcomes = {}
     for job in jobs:
         start = time.process_time()
-        outcomes[job] = _run(*job, most_runs)
+        outcomes[job] = _run(*job, share)
         print(
             f"{job[0]}, {job[1]}: {time.process_time() - start:.0f} s", file=sys.stderr, flush=True
         )
@@ -87,13 +87,13 @@ def _padded(scenario: dj.Scenario, rows: int) -> dj.Scenario:
     return dj.Scenario(model, prior, times, scenario.t0, truth, measured=measured)
 
 
-def _run(config: str, label: str, most_runs: int) -> Outcome:
+def _run(config: str, label: str, share: float) -> Outcome:
     scenario, estimators, key, position = _prepare(config)
     states, scale = (position.states, position.scale) if position else ([0], 1.0)
     if label == BOUND:
         variance = np.diagonal(dj.cramer_rao(scenario), axis1=1, axis2=2)[None, :, states]
         return Outcome(scale**2 * variance.sum(axis=-1), np.zeros(0))
-    runs = min(reference.own_runs(config, label), most_runs)
+    runs = reference.own_runs(config, label, share)
     result = dj.monte_carlo(estimators[label], scenario, runs, key, keep=True, progress=False)
     assert result.kept is not None
     good = np.asarray(result.kept.status) == 0

@@ -34,8 +34,8 @@ def test_a_filter_with_j2_alone_predicts_each_next_position_of_lageos(data):
     ("name", "forces", "limit", "orekit_next_day"),
     [
         ("L52", astro.Forces(), 0.6, 1.5),
-        ("L27", astro.Forces(), 2, 10.5),
-        ("L74", astro.Forces(), 10, 15),
+        pytest.param("L27", astro.Forces(), 2, 10.5, marks=slow),
+        pytest.param("L74", astro.Forces(), 10, 15, marks=slow),
         pytest.param("G01", astro.Forces(), 0.6, 0.54, marks=slow),
         pytest.param("G05", astro.Forces(), 0.6, 4.5, marks=slow),
         pytest.param("L74", astro.Forces(degree=70, drag=True), 3, 5.2, marks=slow),

@@ -20,6 +20,7 @@ def test_the_configs_are_the_papers_variants(variant):
     np.testing.assert_allclose(table["truth"]["state"], navigation_state(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_mean_falls_as_the_root_of_the_sample_size(tmp_path):
     table = {
         "kind": "sample-size",

@@ -157,6 +157,7 @@ def test_derivatives_in_state_parameter_and_times(derivative):
     np.testing.assert_allclose(jax.jit(derivative(coefficients))(point), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_hessian_of_a_batch_is_the_second_order_map():
     ode, args, starts = dj.ODE(pendulum), {"damping": 0.1}, np.array([[1.0, 0.2], [0.0, 0.0]])
     hessian = jax.hessian(lambda x: dj.flow(ode, x, 0.0, 4.0, 0, args=args).constant)

@@ -78,7 +78,7 @@ def bob_in_units(t, x, args):
     return bob(t, x, args) / args["unit"]
 
 
-@every_filter(without=("hodakf-moments",))
+@every_filter(slow=("damap", "hodakf", *VARIANTS), without=("hodakf-moments",))
 class TestDampedPendulum:
     def test_is_consistent_and_learns_the_damping(self, filter):
         model, prior, values, states = pendulums()
@@ -143,7 +143,7 @@ def log_likelihood(settings, filter, observations):
     return dj.run_filter(filter, *swinging(*settings), observations).log_likelihood
 
 
-@every_filter(slow=("damap", "hodakf", *VARIANTS), without=("hodakf-moments",))
+@every_filter(slow=("iekf", "damap", "hodakf", *VARIANTS), without=("hodakf-moments",))
 def test_the_gradient_matches_finite_differences(filter):
     observations = swings()
     expected = central_differences(
@@ -171,7 +171,7 @@ def test_forward_derivatives_of_a_smoothed_flow(filter):
     assert_allclose(both(settings)[0].T, expected, rtol=1e-5, atol=1e-8)
 
 
-@every_filter(slow=("hodakf",), without=VARIANTS)
+@every_filter(slow=("damap", "hodakf"), without=VARIANTS)
 def test_stepping_by_hand_equals_the_driver(filter):
     (model, prior), observations = swinging(), swings()
     values = np.array(observations.values)

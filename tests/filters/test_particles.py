@@ -47,7 +47,14 @@ def step_by_hand(filter, model, prior, values):
     return belief, log_likelihood
 
 
-@pytest.mark.parametrize(("process", "noise"), [(0.0, 0.3), (0.0, 0.01), (0.2, 0.3), (0.05, 0.01)])
+@pytest.mark.parametrize(
+    ("process", "noise"),
+    [
+        (0.0, 0.3),
+        (0.0, 0.01),
+        *(pytest.param(*x, marks=pytest.mark.slow) for x in [(0.2, 0.3), (0.05, 0.01)]),
+    ],
+)
 def test_two_peaks_match_a_grid(process, noise):
     rng = np.random.default_rng(0)
     values = (1.3 + np.cumsum(process * rng.normal(size=5))) ** 2 + noise * rng.normal(size=5)
@@ -97,7 +104,10 @@ def linear_case(name, unit=1.0):
     return arguments, kalman(F, H, process * np.eye(2), R, np.ones(2), cov, values)
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "exact sensor")) for name in LINEAR],
+)
 def test_a_linear_model_matches_the_kalman_filter(name):
     arguments, (mean, cov, log_likelihood) = linear_case(name)
     results = [dj.run_filter(f, *arguments) for f in filters(2000)]
@@ -209,6 +219,7 @@ def spread(t, x, args):
     return (args[0] + args[1] * x)[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gains", "falls_back"), [((0.5, 0.0), False), ((0.0, 0.5), True)])
 def test_diffusion_follows_each_particle_where_it_must(gains, falls_back):
     sensor = dj.Sensor(stay, dj.Gaussian([0.0], std=1.0))

@@ -38,7 +38,13 @@ ADAM = optax.adam(0.1)
 
 
 @pytest.mark.parametrize("optimizer", [None, ADAM], ids=["default", "adam"])
-@pytest.mark.parametrize("off", [(100, 100), (0.01, 0.01), (100, 0.01), (0.01, 100)])
+@pytest.mark.parametrize(
+    "off",
+    [
+        (100, 0.01),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in [(100, 100), (0.01, 0.01), (0.01, 100)]),
+    ],
+)
 def test_noises_are_recovered_from_a_hundred_times_off(observations, optimum, off, optimizer):
     tuned = dj.tune(build, dj.Positive(TRUE * off), observations, optimizer)
     np.testing.assert_allclose(tuned.params, TRUE, rtol=0.15)
@@ -65,13 +71,8 @@ def test_a_step_that_fails_is_taken_back(observations):
         dj.tune(fragile, start | {"variance": -jnp.ones(2)}, observations)
 
 
-@pytest.mark.parametrize(
-    "objective",
-    [
-        "consistency",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("likelihood", "error")),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", ["consistency", "likelihood", "error"])
 def test_each_objective_on_a_scenario_finds_the_true_ratio_of_the_noises(objective):
     scenario = dj.Scenario(*build(TRUE)[1:], np.arange(1.0, 31.0))
     start = dj.Positive(TRUE * [5, 0.5])

@@ -125,7 +125,8 @@ def _sums_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Ar
     coefficients, factors, axes, point = primals
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:3]):
         dense = [
-            jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t for t in tangents
+            jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t
+            for x, t in zip(primals, tangents, strict=True)
         ]
         return jax.jvp(_plain_sums, list(primals), dense)
     slopes = coefficients[1:] * np.arange(1, len(coefficients), dtype=complex)[:, None]

@@ -11,7 +11,7 @@ run: $(VENV)/.core
 	$(BIN)/dajax run configs/orbit.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m "not slow"
+	$(BIN)/pytest -n auto --dist loadfile -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist loadfile -m slow

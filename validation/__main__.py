@@ -146,7 +146,8 @@ def main() -> int:
     parser.add_argument("--share", type=float, default=1.0, help="of the reference's runs to make")
     parser.add_argument("--workers", type=int, default=min(os.cpu_count() or 1, 4))
     options = parser.parse_args()
-    configs = options.configs or CONFIGS
+    # The particle filter's study is the costliest, and cannot do with fewer runs.
+    configs = options.configs or [c for c in CONFIGS if options.share >= 1 or "particle" not in c]
     if unknown := set(configs) - set(CONFIGS):
         parser.error(f"unknown config {', '.join(sorted(unknown))}")
     outcomes = run_all(configs, options.share, options.workers)

@@ -20,6 +20,7 @@ def pooled(residuals, kind):
     return np.concatenate([part.values for part in residuals if part.kind == kind])
 
 
+@slow
 def test_a_filter_with_j2_alone_predicts_each_next_position_of_lageos(data):
     day, _ = real.two_days(data, "L52")
     orbit = astro.OrbitProblem(day, forces=astro.Forces.j2(), sigma=0.05, process_noise=2e-8)

@@ -90,6 +90,7 @@ def test_equation_14_ties_the_forward_costate_to_the_backward_one():
     np.testing.assert_allclose(transition.T @ forward[-1], -held.costate.values[0], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_that_of_equation_22():
     """With errors so large that the second derivatives show."""
     data = observe(ORBIT)

@@ -165,6 +165,7 @@ def test_hessian_of_a_batch_is_the_second_order_map():
     np.testing.assert_allclose(jax.jit(jax.vmap(hessian))(starts), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_kepler_map_is_the_next_tensor():
     weights = np.random.default_rng(0).normal(size=(6, 6, 6))
     gradient = jax.grad(lambda x: jnp.sum(weights * dj.flow(KEPLER, x, 0.0, 2.0, 2).tensor(2)))

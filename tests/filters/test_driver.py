@@ -43,6 +43,7 @@ def test_the_gate_has_a_degree_of_freedom_for_each_measured_quantity(value, free
         assert result.rejected[0] == rejected
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_gated_smoother_is_that_without_the_row():
     def first(std, value, gate=None):
         return dj.smooth(dj.EKF(), *swinging(sensor=std), with_row(4, value), gate=gate).mean[0, 0]

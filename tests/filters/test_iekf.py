@@ -68,6 +68,7 @@ def square(t, x, args):
     return x * x / 20
 
 
+@pytest.mark.slow
 def test_converges_on_the_growth_model():
     """Its residuals are large, and undamped steps cycle at some row of every other run."""
     dynamics = dj.Transition(growth, dj.Gaussian(0.0, std=10**0.5))

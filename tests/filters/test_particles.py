@@ -106,7 +106,10 @@ def linear_case(name, unit=1.0):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name == "exact sensor")) for name in LINEAR],
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("sharp", "exact sensor")))
+        for name in LINEAR
+    ],
 )
 def test_a_linear_model_matches_the_kalman_filter(name):
     arguments, (mean, cov, log_likelihood) = linear_case(name)

@@ -53,6 +53,7 @@ def test_other_settings_are_refused_and_the_file_is_kept(tmp_path, changes, mess
     assert (tmp_path / "a").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_an_edited_function_of_the_same_name_is_refused(tmp_path):
     def step_by(factor):
         return lambda t, x, args: factor * x

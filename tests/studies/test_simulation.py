@@ -22,6 +22,7 @@ def test_states_and_noises_have_the_models_moments():
     np.testing.assert_allclose(np.cov(noises.T), independent, atol=0.008)
 
 
+@pytest.mark.slow
 def test_diffusion_gives_an_ornstein_uhlenbeck_process():
     dynamics = dj.ODE(lambda t, x, args: -x, rtol=1e-6, diffusion=0.5)
     model = dj.Model(dynamics, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))

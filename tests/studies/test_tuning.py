@@ -37,7 +37,9 @@ def optimum(observations):
 ADAM = optax.adam(0.1)
 
 
-@pytest.mark.parametrize("optimizer", [None, ADAM], ids=["default", "adam"])
+@pytest.mark.parametrize(
+    "optimizer", [None, pytest.param(ADAM, marks=pytest.mark.slow)], ids=["default", "adam"]
+)
 @pytest.mark.parametrize(
     "off",
     [

@@ -21,6 +21,7 @@ from dajax.cli.scenario_settings import ScenarioTables, build_scenario
 from dajax.cli.study_report import column
 from dajax.cli.terminal import print_table
 from dajax.plot.fits import root_mean_square
+from dajax.plot.style import with_unit
 from dajax.studies.comparison import length
 from dajax.studies.scenario import draw_starts
 
@@ -58,13 +59,14 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         raise_on_failure(jnp.asarray(status), "The fit")
 
     shown = quantities(settings.report, errors.shape[-1])
-    series = {"rows": np.array(sizes)}
+    series, header = {"rows": np.array(sizes)}, ["rows"]
     for name, quantity in shown.items():
+        header += [f"{name}\n{with_unit('RMS', quantity.unit)}", "its own\nsigma"]
         for statistic, values in (("rmse", errors), ("predicted_std", stds)):
             lengths = quantity.scale * length(values, quantity.states)
             series[column(name, statistic, quantity)] = root_mean_square(lengths)
     series |= {"iterations": iterations.mean(axis=1), "failed": np.count_nonzero(status, axis=1)}
-    header = [key.replace("_", "\n", 1) for key in series]
+    header += ["iterations", "failed"]
     title = f"{settings.method.label}, {settings.runs} runs"
     print_table(title, header, zip(*(x.tolist() for x in series.values()), strict=True))
     output.csv("statistics.csv", series)

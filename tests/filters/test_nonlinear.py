@@ -78,7 +78,7 @@ def bob_in_units(t, x, args):
     return bob(t, x, args) / args["unit"]
 
 
-@every_filter(slow=set(FILTERS) - {"ekf", "hnekf"}, without=("hodakf-moments",))
+@every_filter(slow=set(FILTERS) - {"ekf", "hnekf"})
 class TestDampedPendulum:
     def test_is_consistent_and_learns_the_damping(self, filter):
         model, prior, values, states = pendulums()
@@ -143,7 +143,7 @@ def log_likelihood(settings, filter, observations):
     return dj.run_filter(filter, *swinging(*settings), observations).log_likelihood
 
 
-@every_filter(slow=set(FILTERS) - {"ekf", "hnekf"}, without=("hodakf-moments",))
+@every_filter(slow=set(FILTERS) - {"ekf", "hnekf"})
 def test_the_gradient_matches_finite_differences(filter):
     observations = swings()
     expected = central_differences(

@@ -1,9 +1,19 @@
 """Functions that change only how something is compiled."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Inexact
+from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
+
+# For `.at[...]`, with indices that need neither wrapping nor clamping.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def rows_of(x: Array, index: Int[ArrayLike, "*shape"]) -> Array:
+    """`x[index]`, for indices that are known to be in bounds."""
+    return x.at[index].get(**IN_BOUNDS)
 
 
 @jax.jit

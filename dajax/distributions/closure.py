@@ -6,6 +6,8 @@ factorials it is a power series, whose logarithm holds the cumulants.
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dajax._base.hints import computed_once, rows_of
 from dajax.distributions.monomials import plain_monomials
 from dajax.taylor.basis import Basis, basis_of
 
@@ -41,24 +44,41 @@ def extend(size: int, table: Float[Array, " known"], order: int) -> Float[Array,
 
 def close(
     size: int, table: Float[Array, " known"], order: int, degree: int, used: Int[ArrayLike, ""]
-) -> Float[Array, " monomials"]:
-    """As `extend`, but drawn towards the normal until `moment_factor` exists.
+) -> tuple[Float[Array, " monomials"], Float[Array, "k k"]]:
+    """As `extend`, but drawn towards the normal until `moment_factor` exists. Gives that too.
 
     Cumulant k is scaled by s**(k - 2), with s the first of 1, 0.7, 0.7**2, ..., 0 that will do.
     """
-    cumulants, tested = _cumulants(size, table), basis_of(size, 2 * degree)
-    fixed = lax.stop_gradient(cumulants)
 
-    def indefinite(scale: Array) -> Array:
-        factor = moment_factor(size, _moments(tested, fixed, scale), degree, used)
+    def attempt(cumulants: Array, scale: Array, used: Array) -> tuple[Array, Array]:
+        table = _moments(basis_of(size, order), cumulants, scale)
+        return table, moment_factor(size, table, degree, used)
+
+    return _first_definite(attempt, _cumulants(size, table), jnp.asarray(used))[1]
+
+
+# The loop's last attempt is the result. Only a derivative makes that attempt again.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _first_definite(attempt: Callable[..., Any], cumulants: Array, used: Array) -> Any:
+    def indefinite(state: Any) -> Array:
+        scale, (_, factor) = state
         return (scale > 0) & ~jnp.isfinite(factor[-1, -1])
 
-    def shrink(scale: Array) -> Array:
-        return jnp.where(scale > _LEAST_SCALE, _SHRINK * scale, 0.0)
+    def shrink(state: Any) -> Any:
+        scale = jnp.where(state[0] > _LEAST_SCALE, jnp.minimum(_SHRINK * state[0], 1.0), 0.0)
+        return scale, attempt(cumulants, scale, used)
 
-    return _moments(
-        basis_of(size, order), cumulants, lax.while_loop(indefinite, shrink, jnp.ones(()))
+    untried = jnp.float64(jnp.inf)
+    shapes = jax.eval_shape(attempt, cumulants, untried, used)
+    return lax.while_loop(
+        indefinite, shrink, (untried, tuple(jnp.full(x.shape, jnp.nan) for x in shapes))
     )
+
+
+@_first_definite.defjvp
+def _first_definite_jvp(attempt: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    (cumulants, used), (scale, _) = primals, _first_definite(attempt, *lax.stop_gradient(primals))
+    return jax.jvp(lambda x: (scale, attempt(x, scale, used)), [cumulants], [tangents[0]])
 
 
 def moment_factor(
@@ -68,7 +88,7 @@ def moment_factor(
 
     Monomials above the degree `used` have no coefficients, so they cannot stand in its way.
     """
-    matrix = table[_moment_matrix(size, degree)]
+    matrix = rows_of(computed_once(table), _moment_matrix(size, degree))
     # A distribution on few points has a singular matrix, which rounding could make indefinite.
     # The variables are standardised, so this slack has no units, and their covariance gets none.
     diagonal = jnp.diagonal(matrix)

@@ -5,12 +5,11 @@ There the constant term is the mean, and the other coefficients are a factor of 
 
 import functools
 import math
-from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from dajax.taylor.basis import Basis, apply_sparse
 
@@ -28,22 +27,15 @@ def to_hermite(basis: Basis, coefficients: Float[Array, "*out size"]) -> Float[A
 
 @functools.cache
 def hermite_matrix(basis: Basis) -> scipy.sparse.coo_array:
-    return change_to_hermite(basis.exponents, basis.index, range(basis.variables))
-
-
-def change_to_hermite(
-    exponents: Int[np.ndarray, "size n"],
-    index: Callable[[np.ndarray], np.ndarray],
-    variables: Iterable[int],
-) -> scipy.sparse.coo_array:
-    """The product of these variables' own changes of basis, z**n = sum of c(n, j) He(n - 2j)."""
+    """The product of the variables' own changes of basis, z**n = sum of c(n, j) He(n - 2j)."""
+    exponents = basis.exponents
     matrix, order = scipy.sparse.eye_array(len(exponents), format="csr"), exponents.max(initial=0)
     factorial = np.array([float(math.factorial(n)) for n in range(order + 1)])
-    for variable in variables:
+    for variable in range(basis.variables):
         powers, unit = exponents[:, variable], np.arange(exponents.shape[1]) == variable
         column, j = np.nonzero(2 * np.arange(order // 2 + 1) <= powers[:, None])
         n = powers[column]
         weights = factorial[n] / (2.0**j * factorial[j] * np.sqrt(factorial[n - 2 * j]))
-        row = index(exponents[column] - 2 * j[:, None] * unit)
+        row = basis.index(exponents[column] - 2 * j[:, None] * unit)
         matrix = scipy.sparse.csr_array((weights, (row, column)), shape=matrix.shape) @ matrix
     return scipy.sparse.coo_array(matrix)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from dajax.distributions.hermite import change_to_hermite
+from dajax._base.hints import IN_BOUNDS, computed_once, rows_of
 from dajax.taylor.basis import basis_of
 
 _CHUNK_NUMBERS = 1 << 19
@@ -108,42 +109,51 @@ class Monomials:
         missing = self.exponents.shape[1] - exponents.shape[1]
         source = np.full(self.size, len(exponents))
         source[self.index(np.pad(exponents, ((0, 0), (0, missing))))] = np.arange(len(exponents))
-        return jnp.pad(coefficients, ((0, 1), (0, 0)))[source]
+        return rows_of(jnp.pad(coefficients, ((0, 1), (0, 0))), source)
 
     def to_hermite(self, x: Float[Array, "size k"], normal: bool) -> Float[Array, "size k"]:
-        """In the orthonormal Hermite basis of the normal variables, or of the others."""
-        if normal not in self.layout.normal:
-            return x
-        sums, weights = _hermite_terms(self, normal)
-        return _add_up(sums, x, weights, self.size)
+        """In the monic Hermite basis of the normal variables, or of the others.
 
-    def powers(
-        self, x: Float[Array, "size n"], degree: int, *, whitened: bool = False
-    ) -> tuple["Monomials", Array]:
-        """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space.
-
-        Products of two cost half as much if they may be rounded as those of `whitened` ones are.
+        The coefficients are those of exp(L / 2) x, where L is the Laplacian in those variables.
         """
+        return _smoothed(self, x, normal, 1)
+
+    def norms(self, normal: bool) -> Float[np.ndarray, "size 1"]:
+        """The mean squares of the polynomials of `to_hermite`."""
+        chosen = np.array(self.layout.normal) == normal
+        return scipy.special.factorial(self.exponents[:, chosen]).prod(axis=1, keepdims=True)
+
+    def powers(self, x: Float[Array, "size n"], degree: int) -> tuple["Monomials", Array]:
+        """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space."""
         basis, top = basis_of(x.shape[1], degree), monomials_of(self.layout, degree * self.order)
         space, level, levels = self, x, []
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
-            (parent, variable), squares = basis.parents(k), whitened and k == 2
-            sums, space = (
-                _product_terms(space, self, squares),
-                monomials_of(self.layout, k * self.order),
-            )
-            if squares:  # 2 a b = (a + b)**2 - a**2 - b**2, and a square has half the terms
-                pairs = x[:, parent] + x[:, variable]
-                level = _add_up(sums, pairs, jnp.concatenate([pairs, 2 * pairs]), space.size)
-                doubled = np.flatnonzero(parent == variable)
-                eye = np.eye(len(parent))
-                level = level @ (
-                    (eye - (eye[:, doubled[parent]] + eye[:, doubled[variable]]) / 4) / 2
-                )
-            else:
-                level = _add_up(sums, level[:, parent], x[:, variable], space.size)
+            (parent, variable), sums = basis.parents(k), _product_terms(space, self, square=False)
+            space = monomials_of(self.layout, k * self.order)
+            level = _add_up(sums, level[:, parent], x[:, variable], space.size)
         return top, jnp.concatenate([*levels, level], axis=1)
+
+    def squares(self, x: Float[Array, "size n"]) -> tuple["Monomials", Array]:
+        """The square of each polynomial, at half the cost of a product, and their space."""
+        space, sums = monomials_of(self.layout, 2 * self.order), _product_terms(self, self, True)
+        return space, _add_up(sums, x, jnp.concatenate([x, 2 * x]), space.size)
+
+
+def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
+    """x + L x / (2 step) + L L x / (2 step (2 step + 2)) + ..., each term in a smaller space."""
+    chosen = [i for i, flag in enumerate(space.layout.normal) if flag == normal]
+    drop = 2 * min((space.layout.weights[i] for i in chosen), default=space.order + 1)
+    if drop > space.order:
+        return x
+    lower, terms = monomials_of(space.layout, space.order - drop), []
+    for i in chosen:
+        raised = lower.exponents + 2 * (np.arange(len(space.layout.weights)) == i)
+        inside = raised @ space.layout.weights <= space.order
+        weights = inside * raised[:, i] * (raised[:, i] - 1) / (2 * step)
+        terms.append(weights[:, None] * rows_of(x, space.index(raised * inside[:, None])))
+    rest = _smoothed(lower, computed_once(functools.reduce(jnp.add, terms)), normal, step + 1)
+    return x + space.embed(lower.exponents, rest)
 
 
 class _Sums(NamedTuple):
@@ -180,28 +190,16 @@ def _product_terms(left: Monomials, right: Monomials, square: bool) -> _Sums:
     return _group(rows, columns, target, min(-(-len(target) // (2 * space.size)), _WIDEST) + 1)
 
 
-@functools.cache
-def _hermite_terms(space: Monomials, normal: bool) -> tuple[_Sums, Float[np.ndarray, "k 1"]]:
-    variables = [i for i, flag in enumerate(space.layout.normal) if flag == normal]
-    matrix = change_to_hermite(space.exponents, space.index, variables)
-    weights, which = np.unique(matrix.data, return_inverse=True)
-    width = min(matrix.nnz // space.size, _WIDEST)
-    return _group(matrix.col, which, matrix.row, width), weights[:, None]
-
-
-def _add_up(sums: _Sums, x: Array, y: ArrayLike, size: int) -> Float[Array, "size k"]:
-    y, inside = (
-        jnp.pad(y, ((0, 1), (0, 0))),
-        {"mode": "promise_in_bounds", "wrap_negative_indices": False},
-    )
+def _add_up(sums: _Sums, x: Array, y: Array, size: int) -> Float[Array, "size k"]:
+    y = jnp.pad(y, ((0, 1), (0, 0)))
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def terms(part: _Sums) -> Array:
         pairs = zip(part.left.T, part.right.T, strict=True)
-        return jnp.asarray(sum(x.at[i].get(**inside) * y.at[j].get(**inside) for i, j in pairs))
+        return jnp.asarray(sum(rows_of(x, i) * rows_of(y, j) for i, j in pairs))
 
     def add(total: Array, part: _Sums) -> tuple[Array, None]:
-        return total.at[part.target].add(terms(part), **inside), None
+        return total.at[part.target].add(terms(part), **IN_BOUNDS), None
 
     chunks, zero = (
         -(-len(sums.target) * x.shape[1] // _CHUNK_NUMBERS),

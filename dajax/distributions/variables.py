@@ -10,10 +10,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
-from dajax._base.linalg import solve_lower, triangularize
+from dajax._base.hints import computed_once, rows_of
+from dajax._base.linalg import regular, solve_lower, triangularize
 from dajax.distributions.base import Distribution
 from dajax.distributions.closure import close, moment_factor, normal_moments, order_of
 from dajax.distributions.discrete import Discrete
@@ -87,8 +89,7 @@ class Variables(eqx.Module):
         ends = itertools.accumulate(len(other.mean) for other in others)
         for other, end in zip(others, ends, strict=True):
             own = basis_of(len(other.mean), reach)
-            table = _table(other, reach, needs, used)
-            factor = moment_factor(own.variables, table, needs.degree, used)
+            table, factor = _table_and_factor(other, reach, needs, used)
             if len(others) > 1:
                 places = own.index(joint.exponents[:, end - own.variables : end])
                 low = places[: joint.degree(needs.degree).stop]
@@ -118,7 +119,7 @@ class Variables(eqx.Module):
 
     def orthonormal(self, space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "size k"]:
         """The coefficients in orthonormal polynomials, each in the place of its leading term."""
-        x = space.to_hermite(x, normal=True)
+        x = space.to_hermite(x, normal=True) * np.sqrt(space.norms(normal=True))
         if all(self.layout.normal):
             return x
         parts = [_unfold(x, block) for block in space.blocks]
@@ -152,19 +153,34 @@ class Variables(eqx.Module):
         size, order = len(chol), self.needs.moments
         if order == 2:
             return jnp.asarray(normal_moments(basis_of(size, 2)))
-        top, powers = space.powers(solve_lower(chol, x.T).T, (order + 1) // 2, whitened=True)
-        means = self._mean_products(top, powers)
-        return jnp.concatenate([jnp.ones(1), jnp.zeros(size), means.ravel()[_halves(size, order)]])
+        white, half = solve_lower(chol, x.T).T, (order + 1) // 2
+        first, places = _halves(size, order)
+        if half == 2:  # 2 a b = (a + b)**2 - a**2 - b**2, which rounds well for whitened a and b
+            parent, variable = basis_of(size, 2).parents(2)
+            top, squares = space.squares(white[:, parent] + white[:, variable])
+            powers = jnp.hstack([top.embed(space.exponents, white), squares])
+            mixing, means = _polarization(size), self._mean_products(top, powers, first)
+            means = mixing[np.ix_(first, first)].T @ means @ mixing
+        else:
+            means = self._mean_products(*space.powers(white, half), first)
+        lower = jnp.asarray(normal_moments(basis_of(size, 2)))
+        lower = lower.at[np.diagonal(basis_of(size, 2).tensor_index(2))].set(regular(chol) * 1.0)
+        return jnp.concatenate([lower, means.ravel()[places]])
 
-    def _mean_products(self, space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "k k"]:
+    def _mean_products(
+        self, space: Monomials, x: Float[Array, "size k"], first: Int[np.ndarray, " j"]
+    ) -> Float[Array, "j k"]:
+        """The mean of each of the polynomials `first` times each of them all."""
         x, size = space.to_hermite(x, normal=True), self.layout.normal.count(False)
+        norms = space.norms(normal=True)
         if not size:
-            return x.T @ x
-        basis = basis_of(size, order_of(size, self.table))
+            return (x[:, first] * norms).T @ x
+        basis, left = basis_of(size, order_of(size, self.table)), x[:, first] * norms
         if basis.order >= self.needs.moments * self.needs.degree:
-            return _apply_table(space, basis, self.table, x)
+            return _apply_table(space, basis, self.table, left).T @ x
         normal = space.to_hermite(x, normal=False)
-        return normal.T @ normal + _apply_table(space, basis, self.table - normal_moments(basis), x)
+        means = (normal[:, first] * (norms * space.norms(normal=False))).T @ normal
+        return means + _apply_table(space, basis, self.table - normal_moments(basis), left).T @ x
 
 
 def true_degree(basis: Basis, coefficients: Float[Array, "k size"]) -> Int[Array, ""]:
@@ -172,9 +188,12 @@ def true_degree(basis: Basis, coefficients: Float[Array, "k size"]) -> Int[Array
     return jnp.where(coefficients.any(axis=0), basis.exponents.sum(axis=1), 1).max(initial=1)
 
 
-def _table(distribution: Distribution, order: int, needs: Needs, used: Array) -> Array:
+def _table_and_factor(
+    distribution: Distribution, order: int, needs: Needs, used: Array
+) -> tuple[Array, Array]:
     if isinstance(distribution, Discrete):
-        return distribution.standardized(order)
+        table = distribution.standardized(order)
+        return table, moment_factor(len(distribution.mean), table, needs.degree, used)
     if isinstance(distribution, Moments):
         known = distribution.standardized(min(distribution.order, order))
     else:
@@ -222,28 +241,50 @@ def _unfold(x: Float[Array, "size k"], block: Block) -> Float[Array, "width coun
     return x[block.place].reshape(-1, block.width * x.shape[1])
 
 
-def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Float[Array, "k k"]:
-    """The mean products of polynomials, leaving out the terms that lie beyond the table."""
-    middle = min(basis.order // 2, space.order)
-    # The pairs of monomials within reach: a square, then a narrower strip for each higher degree.
-    strips = [(0, slice(0, basis.degree(middle).stop), middle)]
-    for k in range(middle + 1, min(basis.order, space.order) + 1):
-        strips.append((k, basis.degree(k), basis.order - k))
-    total, index = jnp.zeros((x.shape[1],) * 2), plain_monomials(basis.variables, basis.order)
-    for least, rows, most in strips:
+def _apply_table(space: Monomials, basis: Basis, table: Array, x: Array) -> Float[Array, "size k"]:
+    """The mean of each monomial times each polynomial, without the terms beyond the table."""
+    table, index = computed_once(table), plain_monomials(basis.variables, basis.order)
+
+    def matrix(rows: slice, most: int) -> Array:
         columns = basis.exponents[: basis.degree(most).stop]
-        moments = table[index.products(columns, basis.exponents[rows])] * (1.0 if least else 0.5)
-        for block in space.blocks:
-            if block.room >= least:
-                part = _unfold(x, block)
-                left, right = part[: len(columns)], part[rows]
-                inner = moments[: len(left), : len(right)] @ right
-                total = total + left.reshape(-1, len(total)).T @ inner.reshape(-1, len(total))
-    return total + total.T
+        return rows_of(table, index.products(basis.exponents[rows], columns))
+
+    # The pairs of monomials within reach: a square, then a narrower strip for each higher degree.
+    middle, top = min(basis.order // 2, space.order), min(basis.order, space.order)
+    square = matrix(slice(basis.degree(middle).stop), middle)
+    strips = {k: matrix(basis.degree(k), basis.order - k) for k in range(middle + 1, top + 1)}
+    results = []
+    for block in space.blocks:
+        part = _unfold(x, block)
+        count = min(len(part), len(square))
+        pieces = [square[:count, :count] @ part[:count]]
+        for k in range(middle + 1, min(top, block.room) + 1):
+            width = strips[k].shape[1]
+            pieces[0] = pieces[0].at[:width].add(strips[k].T @ part[basis.degree(k)])
+            pieces.append(strips[k] @ part[:width])
+        pieces.append(jnp.zeros((len(part) - sum(map(len, pieces)), part.shape[1])))
+        results += [piece.reshape(-1, x.shape[1]) for piece in pieces]
+    return jnp.concatenate(results)
 
 
-def _halves(size: int, order: int) -> np.ndarray:
-    """For each monomial of degree 2 to `order`, its place among the products of two halves."""
-    upper, lower = (basis_of(size, k).exponents[1:] for k in ((order + 1) // 2, order // 2))
-    places = plain_monomials(size, order).products(lower, upper)
-    return np.unique(places, return_index=True)[1]
+def _halves(size: int, order: int) -> tuple[Int[np.ndarray, " j"], Int[np.ndarray, " monomials"]]:
+    """Each monomial of degree 3 to `order` as a product of two, the first from a short list.
+
+    Gives that list, and the places among the products. Split the variables into two groups, and
+    half of any monomial lies within one of them.
+    """
+    upper, most = basis_of(size, (order + 1) // 2).exponents[1:], order // 2
+    degrees, within = upper.sum(axis=1), upper[:, : size // 2].sum(axis=1)
+    pure = (within == 0) | (within == degrees)
+    first = np.flatnonzero(pure & (degrees >= min(2, most)) & (degrees <= most))
+    products = plain_monomials(size, order).products(upper[first], upper)
+    monomials, places = np.unique(products, return_index=True)
+    return first, places[monomials >= basis_of(size, 2).size]
+
+
+def _polarization(size: int) -> Float[np.ndarray, "k k"]:
+    """Turns the variables and the squares of their sums into the variables and their products."""
+    parent, variable = basis_of(size, 2).parents(2)
+    eye, doubled = np.eye(len(parent)), np.flatnonzero(parent == variable)
+    products = eye / 2 - (eye[:, doubled[parent]] + eye[:, doubled[variable]]) / 8
+    return np.asarray(scipy.linalg.block_diag(np.eye(size), products))

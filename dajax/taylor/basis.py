@@ -20,6 +20,7 @@ import scipy.special
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
+from dajax._base.hints import IN_BOUNDS
 from dajax.taylor.series import Series, total
 
 _MOST_GATHERS = 3
@@ -34,8 +35,7 @@ def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*bat
         columns, weights = np.zeros(slots.shape, np.int32), np.zeros(slots.shape)
         columns[slots], weights[slots] = matrix.col[order], matrix.data[order]
         weights = weights.T.reshape(-1, *[1] * (x.ndim - 1), len(weights))
-        inside = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        picked = (jnp.asarray(x).at[..., i].get(**inside) for i in columns.T)
+        picked = (jnp.asarray(x).at[..., i].get(**IN_BOUNDS) for i in columns.T)
         return total(part * weight for part, weight in zip(picked, weights, strict=True))
     if math.prod(matrix.shape) <= _LARGEST_DENSE:
         return x @ matrix.toarray().T

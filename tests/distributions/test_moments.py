@@ -23,7 +23,7 @@ def test_higher_cumulants_are_neglected():
 
 def test_closure_shrinks_only_as_far_as_the_degree_in_use_needs():
     uniform = np.array([1, 0, 1, 0, 1.8])
-    closed = jax.jit(lambda used: close(1, uniform, 8, 4, used))
+    closed = jax.jit(lambda used: close(1, uniform, 8, 4, used)[0])
     assert closed(2)[4] == pytest.approx(1.8)
     assert np.isnan(moment_factor(1, closed(2), 4, 4)).any()
     assert np.isfinite(moment_factor(1, closed(4), 4, 4)).all()

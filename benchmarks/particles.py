@@ -70,7 +70,7 @@ def consistency(particles, runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--particles", type=int, default=1000, help="in the study")
+    parser.add_argument("--particles", type=int, default=2000, help="in the study")
     parser.add_argument("--runs", type=int, default=200, help="of the study; 0 leaves it out")
     options = parser.parse_args()
     prediction(100_000)

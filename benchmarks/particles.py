@@ -1,10 +1,7 @@
-"""The particle filter: prediction by one Taylor map against integrating every particle, and its
-consistency on the orbit case with angles alone.
+"""The particle filter's prediction by one Taylor map, against integrating every particle.
 
-Run as `python -m benchmarks.particles [--particles N] [--runs N]`.
+Run as `python -m benchmarks.particles`.
 """
-
-import argparse
 
 from benchmarks import harness  # isort: skip
 
@@ -13,7 +10,6 @@ import numpy as np
 
 import dajax as dj
 from dajax import astro
-from tests.cases import ARCSEC, LENGTH, STD0, X0, kepler, orbit_times, range_and_angles
 
 INTERVAL = 300.0
 LOW_ORBIT = np.array([7.1e6, 0.0, 0.0, 0.0, 4500.0, 6000.0])
@@ -51,28 +47,5 @@ def prediction(particles):
     )
 
 
-def consistency(particles, runs):
-    noise = dj.Gaussian(np.zeros(3), std=10 * ARCSEC)
-    model = dj.Model(dj.ODE(kepler), dj.Sensor(range_and_angles, noise, angles=(1,)))
-    prior = dj.Gaussian(X0, std=STD0)
-    scenario = dj.Scenario(model, prior, orbit_times(), truth=X0, measured=[False, True, True])
-    start = harness.clock()
-    study = dj.monte_carlo(dj.ParticleFilter(particles), scenario, runs, jax.random.key(0))
-    error = LENGTH * float(np.linalg.norm(study.rmse[-1, :3]))
-    seconds = harness.clock() - start
-    bound = LENGTH * float(np.sqrt(np.trace(dj.cramer_rao(scenario)[-1, :3, :3])))
-    harness.print_table(
-        f"The orbit case with angles alone, 10 arcsec, after 48 rows, over {runs} runs",
-        ["particles", "failed", "NEES", "position RMS, m", "bound, m", "seconds, with compiling"],
-        [[particles, int(study.failed), float(study.nees[-1]), error, bound, seconds]],
-    )
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--particles", type=int, default=2000, help="in the study")
-    parser.add_argument("--runs", type=int, default=200, help="of the study; 0 leaves it out")
-    options = parser.parse_args()
     prediction(100_000)
-    if options.runs:
-        consistency(options.particles, options.runs)

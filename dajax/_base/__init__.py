@@ -1,1 +1,1 @@
-"""What every package stands on: errors, input checks and array kernels."""
+"""What every package stands on: errors, input checks, type aliases and covariance factors."""

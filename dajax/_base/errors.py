@@ -7,6 +7,8 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from dajax._base.samplers import on_draw
+
 
 class DajaxError(Exception):
     """Base of every error that dajax raises."""
@@ -21,15 +23,26 @@ class PrecisionError(DajaxError):
 
 
 class NumericalError(DajaxError):
-    """An integration or an estimate failed. `status` says how."""
+    """An integration or an estimate failed.
+
+    Args:
+        message: What failed, and what to try.
+        status: How it failed. It is kept as the attribute `status`.
+    """
 
     def __init__(self, message: str, status: "Status | None" = None) -> None:
         super().__init__(message)
         self.status = status
 
 
+KINDS = 100  # a code is its kind, plus this times one more than its event's index
+
+
 class Status(enum.IntEnum):
-    """How a run ended. Results hold it as an integer array: `Status(int(result.status))`."""
+    """How a run ended. Results hold it as an integer array: `Status(int(result.status))`.
+
+    Where one of an ODE's `events` is at fault, the code also holds which: see `event` and `kind`.
+    """
 
     OK = 0
     NOT_FINITE = 1
@@ -39,11 +52,37 @@ class Status(enum.IntEnum):
     OUT_OF_RANGE = 5
     INVALID_INPUT = 6
     UNOBSERVABLE = 7
+    PRECISION_LOST = 8
+    COLLAPSED = 9
+    GRAZING = 10
+    CHATTERING = 11
+    TOO_MANY_EVENTS = 12
+    IRREVERSIBLE = 13
+    NO_CROSSING = 14
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        if not isinstance(value, int) or value < KINDS or not 0 < value % KINDS < len(cls):
+            return None
+        status = int.__new__(cls, value)
+        status._name_, status._value_ = cls(value % KINDS).name, value
+        return status
+
+    @property
+    def kind(self) -> "Status":
+        """The status without its event, to compare with one such as `Status.GRAZING`."""
+        return Status(self % KINDS)
+
+    @property
+    def event(self) -> int | None:
+        """The index of the event at fault, if there is one."""
+        return self // KINDS - 1 if self >= KINDS else None
 
     @property
     def advice(self) -> str:
         """What happened, and what to try."""
-        return _ADVICE[self]
+        event = "an event" if self.event is None else f"event {self.event}"
+        return _ADVICE[self.kind].format(event=event)
 
 
 _ADVICE = {
@@ -66,6 +105,31 @@ _ADVICE = {
         "the state left the region where the Taylor maps hold; raise the order, or expand "
         "closer to it"
     ),
+    Status.PRECISION_LOST: (
+        "a measurement's prediction is over 1e13 times as wide as its noise, in standard "
+        "deviations, so float64 cannot hold the posterior; narrow the prior (1e6 times the noise "
+        "already says nothing), or give a noise that stands for none as exactly zero"
+    ),
+    Status.COLLAPSED: (
+        "the data led so far into the tail of the particle cloud that too few particles support "
+        "the estimate; use more `particles`, a wider prior or process noise, or for outliers a "
+        "`gate` or a noise with heavier tails"
+    ),
+    Status.GRAZING: (
+        "the path only grazes the surface of {event}, or comes to rest on it, so the time of "
+        "crossing has no derivative; end the interval sooner, or model the contact"
+    ),
+    Status.CHATTERING: (
+        "the field pushes the state back onto the surface of {event} from both sides, so it "
+        "would chatter; give the switch some hysteresis, or leave the event out, and the state "
+        "slides along the surface (along up to four at once)"
+    ),
+    Status.TOO_MANY_EVENTS: (
+        "{event} kept happening until the interval had more than `max_events`; raise that, "
+        "unless the events pile up towards one time"
+    ),
+    Status.IRREVERSIBLE: "the `jump` of {event} was met backwards in time, and cannot be undone",
+    Status.NO_CROSSING: "the event did not happen by `t_max`; check its `direction`, or go further",
     Status.INVALID_INPUT: (
         "a traced input is invalid, such as decreasing times; call once without `jit` for details"
     ),
@@ -77,6 +141,11 @@ def status_if(failed: Bool[ArrayLike, "..."], status: Status) -> Int[Array, "...
     return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
 
 
+def status_of_event(failed: Bool[Array, ""], status: Status, event: Int[Array, ""]) -> Array:
+    """As `status_if`, naming an event by its index, or none by -1."""
+    return jnp.where(failed, status + KINDS * (event + 1), 0).astype(jnp.int32)
+
+
 def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, "..."]:
     """The first of `statuses` that is not OK."""
     result = jnp.int32(Status.OK)
@@ -85,15 +154,20 @@ def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, "..."]:
     return result
 
 
-def raise_on_failure(status: Int[Array, "..."], what: str, throw: bool = True) -> None:
-    """Raise if a run failed, unless `throw` is off or the call is traced."""
+def raise_on_failure(
+    status: Int[Array, "..."], what: str, throw: bool = True, cause: str = ""
+) -> None:
+    """Raise if a run failed, unless `throw` is off or the call is traced.
+
+    A likely `cause` takes the place of the status's own advice.
+    """
     if not throw or isinstance(status, Tracer):
         return
     codes = np.asarray(status)
-    if codes.any():
+    if codes.any() and not on_draw():
         first = Status(int(codes[codes != 0][0]))
         count = f" in {np.count_nonzero(codes)} of {codes.size} cases" if codes.size > 1 else ""
+        reason = f". {cause}" if cause else f": {first.advice}."
         raise NumericalError(
-            f"{what} failed{count}: {first.advice}. Pass throw=False to get a status instead.",
-            first,
+            f"{what} failed{count}{reason} Pass throw=False to get a status instead.", first
         )

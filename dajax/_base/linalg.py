@@ -4,15 +4,22 @@ A factor here is lower triangular, and a variable that the ones before it determ
 column. Ranks are judged row by row, so the units of one variable never affect another.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dajax._base.hints import computed_once
+from dajax._jaxpr.hints import computed_once, rows_of
 
 _EPS = float(np.finfo(float).eps)
+# What rounding leaves of the square of a row that those before it determine.
+_FLOOR = (16 * _EPS) ** 2
+_WIDEST_RATIO = 1e13
+# From this many rows, a library call beats a loop that could run across the lanes of a study.
+_LARGE = 32
 
 
 def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array, "n n"]:
@@ -31,6 +38,7 @@ def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array,
         column = jnp.where(
             pivot >= (-jnp.inf if lenient else -1e-6 * variances[k]), column, jnp.nan
         )
+        column = computed_once(column)
         return rest - jnp.outer(column, column), column
 
     return lax.scan(eliminate, (cov + cov.T) / 2, jnp.arange(size))[1].T
@@ -39,13 +47,43 @@ def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array,
 @jax.custom_jvp
 def triangularize(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """The factor of `rows @ rows.T`, without forming that product."""
-    return _gram_schmidt(rows)[0]
+    return _householder(rows) if _is_large(rows) else _gram_schmidt(rows)[0]
+
+
+def _is_large(rows: Array) -> bool:
+    # With fewer columns than rows, some rows are sure to be dependent.
+    return _LARGE <= rows.shape[0] <= rows.shape[1]
+
+
+def _householder(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """By the library's QR factorisation, or by `_gram_schmidt` if a row may be dependent.
+
+    After such a row a reflection is arbitrary, and its column would not be zero. Rows of zeros are
+    common, as of what was not measured, and go last instead.
+    """
+    floors = _FLOOR * ((rows * rows) @ jnp.ones(rows.shape[1]))
+    empty = floors == 0
+    place = jnp.where(empty, jnp.sum(~empty) + jnp.cumsum(empty), jnp.cumsum(~empty)) - 1
+    order = jnp.zeros_like(place).at[place].set(jnp.arange(len(rows)))
+    packed = jnp.linalg.qr(rows_of(rows, order).T, mode="raw")[0]
+    pivots = jnp.diagonal(packed)
+    factor = jnp.tril(packed[:, : len(rows)] * jnp.sign(pivots)[None, :])
+    factor = lax.cond(
+        empty.any(), lambda x: rows_of(rows_of(x.T, place).T, place), lambda x: x, factor
+    )
+    doubtful = jnp.any(~empty & (rows_of(pivots, place) ** 2 <= len(rows) * floors))
+
+    def mend(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.bool_(False), _gram_schmidt(rows)[0]
+
+    # A loop, as under `vmap` a branch would always be taken.
+    return lax.while_loop(lambda state: state[0], mend, (doubtful, factor))[1]
 
 
 def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
     """`rows = factor @ basis`. The modified process gives a factor as good as Householder's."""
     size = rows.shape[0]
-    floors = (16 * _EPS) ** 2 * jnp.sum(rows * rows, axis=1)
+    floors = _FLOOR * jnp.sum(rows * rows, axis=1)
 
     def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         row = computed_once(rest[k])  # or XLA copies `rest` before it updates it
@@ -61,14 +99,27 @@ def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float
 
 @triangularize.defjvp
 def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    if not _is_large(*primals):
+        factor, basis = _gram_schmidt(*primals)
+        return factor, _factor_tangent(factor, basis, *tangents)
+
+    # Reverse mode then stores only the rows and their factor.
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+    def tangent(factor: Array, rows: Array, d_rows: Array) -> Array:
+        return _factor_tangent(factor, solve_lower(factor, rows), d_rows)
+
+    factor = triangularize(*primals)
+    return factor, tangent(factor, *primals, *tangents)
+
+
+def _factor_tangent(factor: Array, basis: Array, d_rows: Array) -> Float[Array, "n n"]:
     # Any rotation of `change` gives the covariance its right derivative. This one restores the
     # triangle wherever the factor is regular, and stays finite where it is not.
-    factor, basis = _gram_schmidt(*primals)
-    change = tangents[0] @ basis.T
+    change = d_rows @ basis.T
     # The basis is only nearly orthogonal, so project the tangents in turn, as the rows were.
     change = change - change @ jnp.triu(basis @ basis.T, 1)
     upper = jnp.triu(solve_lower(factor, change), 1)
-    return factor, change - factor @ (upper - upper.T)
+    return change - factor @ (upper - upper.T)
 
 
 def regular(factor: Float[Array, "n n"]) -> Bool[Array, " n"]:
@@ -102,3 +153,12 @@ def covariance(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n n"]
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with a derivative of zero at zero."""
     return jnp.where(x == 0, 0.0, jnp.sqrt(jnp.where(x == 0, 1.0, x)))
+
+
+def swamps(total: Float[Array, "m k"], noise: Float[Array, "m j"]) -> Bool[Array, ""]:
+    """Whether rounding in a factor of the innovation's covariance would hide the noise's factor.
+
+    The posterior's factor is a difference of the two, and is then wrong or zero.
+    """
+    variances = jnp.sum(noise**2, axis=1)
+    return jnp.any((variances > 0) & (jnp.abs(total).max(axis=1) > _WIDEST_RATIO * variances**0.5))

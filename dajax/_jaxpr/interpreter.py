@@ -13,11 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from dajax._base.unrolling import SHORT, unrolled
+from dajax._jaxpr.unrolling import SHORT, unrolled
 
 Values = list[Any]
 
-CALLS = frozenset({"jit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"})
+CALLS = frozenset(
+    {"jit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call", "in_lanes"}
+)
 
 
 def bind(eqn: JaxprEqn, *args: Any, **changes: Any) -> Values:
@@ -39,20 +41,33 @@ def walk(
     apply: Callable[[JaxprEqn, Values], Values],
 ) -> Values:
     """Evaluate the equations that the outputs need, each by `apply`."""
-    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
-    live = []
-    for eqn in reversed(jaxpr.eqns):
+    given = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+    return evaluate(jaxpr.eqns, given, jaxpr.outvars, apply)
+
+
+def evaluate(
+    eqns: Sequence[JaxprEqn],
+    given: dict[Any, Any],
+    wanted: Sequence[Any],
+    apply: Callable[[JaxprEqn, Values], Values],
+) -> Values:
+    """The `wanted` variables, from those whose values are `given`."""
+
+    def unknown(variables: Sequence[Any]) -> set[Any]:
+        return {var for var in variables if not isinstance(var, Literal) and var not in given}
+
+    needed, live, env = unknown(wanted), [], dict(given)
+    for eqn in reversed(eqns):
         if eqn.effects or needed.intersection(eqn.outvars):
             live.append(eqn)
-            needed.update(var for var in eqn.invars if not isinstance(var, Literal))
-    env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+            needed |= unknown(eqn.invars)
 
     def read(var: Any) -> Any:
         return var.val if isinstance(var, Literal) else env[var]
 
     for eqn in reversed(live):
         env.update(zip(eqn.outvars, apply(eqn, [read(var) for var in eqn.invars]), strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    return [read(var) for var in wanted]
 
 
 def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:

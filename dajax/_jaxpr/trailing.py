@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from dajax._base.interpreter import Values, bind
+from dajax._jaxpr.interpreter import Values, bind
 
 ELEMENTWISE = frozenset(
     """abs acos add add_any and asin atan atan2 cbrt convert_element_type copy cos div eq exp floor

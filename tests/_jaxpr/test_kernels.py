@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
 
-from dajax._base.lanes import in_lanes
 from dajax._base.linalg import cholesky, covariance, triangularize
+from dajax._jaxpr.lanes import in_lanes
 
 factors = jax.jit(lambda rows: (triangularize(rows), cholesky(covariance(rows))))
 change = jax.jit(lambda rows, d: jax.jvp(lambda x: covariance(triangularize(x)), [rows], [d])[1])
@@ -57,3 +57,47 @@ def test_lanes_keep_their_axis_under_a_gradient_of_jit(lanes):
     rng = np.random.default_rng(0)
     xs, weights = rng.normal(size=(3, 3)), rng.normal(size=(3, 3, 3))
     np.testing.assert_allclose(gradient(in_lanes(powers, lanes)), gradient(powers))
+
+
+def products(x, matrix):
+    """Each shape of product that is taken by columns, in a loop and in a branch."""
+
+    def step(_, x):
+        outer = x @ x.T
+        return jnp.tanh(matrix @ x) + (x.T @ outer).T / 50 + (matrix.T @ x[:, 0])[:, None]
+
+    x = lax.fori_loop(0, 3, step, x)
+    blocks = lax.cond(x[0, 0] > 0, lambda: jnp.tensordot(x, x, 2), lambda: (x.T @ x).sum())
+    return x, blocks, jnp.einsum("abi,ic->abc", matrix.reshape(3, 4, 12), x), matrix
+
+
+@pytest.mark.parametrize(
+    ("function", "marked"),
+    [
+        (products, True),
+        (lambda x, matrix: jnp.where(True, x, matrix[:, :3]), True),
+        (lambda x, matrix: np.cos(np.arange(6e4)).reshape(-1, 12) @ x, True),
+        (lambda x, matrix: x * jnp.sin(jnp.arange(6e4))[x[0, 0].astype(int)], True),
+        (lambda x, matrix: jnp.sort(x, axis=0), False),
+        (lambda x, matrix: x.at[2 * jnp.argmax(matrix, axis=0)].add(x), True),
+        (lambda x, matrix: x.at[:, 1].set(matrix[0]) + matrix[:, :0] @ x[:0], True),
+        (lambda x, matrix: jnp.diagonal(matrix) @ x, True),
+        (lambda x, matrix: matrix.at[jnp.argmax(matrix, axis=0)].add(matrix), False),
+        (lambda x, matrix: x.at[jnp.argmax(matrix, axis=0)].max(x), False),
+        (lambda x, matrix: matrix @ matrix, False),
+        (lambda x, matrix: jnp.sum(jnp.outer(x, matrix), axis=0), False),
+    ],
+)
+def test_one_kernel_is_asked_for_only_where_xla_can_emit_it(function, marked):
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(12, 3)), rng.normal(size=(12, 12))
+
+    def looped(x, matrix, unused, empty):
+        return function(lax.fori_loop(0, 2, lambda _, x: jnp.sin(x), x), matrix)
+
+    args = (*args, np.ones(3), np.ones(0))
+    lowered = jax.jit(in_lanes(looped, 1)).lower(*args)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == marked
+    results, expected = lowered.compile()(*args), jax.jit(looped)(*args)
+    for result, reference in zip(*map(jax.tree.leaves, (results, expected)), strict=True):
+        np.testing.assert_allclose(result, reference, rtol=1e-11)

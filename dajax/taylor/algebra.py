@@ -1,24 +1,12 @@
 """Exact arithmetic on the coefficients of truncated polynomials in several variables."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from dajax.taylor.basis import Basis, basis_of
-
-
-@functools.cache
-def _pairs(basis: Basis, least_left: int, least_right: int) -> tuple[np.ndarray, ...]:
-    """The pairs of monomials of at least these degrees that `basis` holds the product of."""
-    blocks = [np.zeros((2, 0), dtype=int)]
-    for k in range(least_left, basis.order - least_right + 1):
-        right = slice(basis.degree(least_right).start, basis.degree(basis.order - k).stop)
-        blocks.append(np.mgrid[basis.degree(k), right].reshape(2, -1))
-    left, right = np.concatenate(blocks, axis=1)
-    return left, right, basis.index(basis.exponents[left] + basis.exponents[right])
+from dajax.taylor.products import pairs, sum_terms, truncated_terms
 
 
 def multiply(
@@ -28,9 +16,9 @@ def multiply(
     least: tuple[int, int] = (0, 0),
 ) -> Float[Array, "*batch size"]:
     """The truncated product. `least` gives degrees below which x and y are known to be zero."""
-    left, right, product = _pairs(basis, *least)
-    x, y = jnp.moveaxis(x, -1, 0), jnp.moveaxis(y, -1, 0)
-    return jnp.moveaxis(jax.ops.segment_sum(x[left] * y[right], product, basis.size), 0, -1)
+    terms = truncated_terms(basis, (least[0], basis.order), (least[1], basis.order))
+    columns = (polynomials.reshape(-1, basis.size).T for polynomials in (x, y))
+    return sum_terms(terms, *columns, size=basis.size).T.reshape(x.shape)
 
 
 def substitute(
@@ -54,7 +42,7 @@ def shift(
     basis: Basis, coefficients: Float[Array, "*out size"], dx: Float[Array, " variables"]
 ) -> Float[Array, "*out size"]:
     """The same polynomial in powers of the deviation from `dx`."""
-    kept, spent, source = _pairs(basis, 0, 0)
+    kept, spent, source = pairs(basis, (0, basis.order), (0, basis.order))
     binomials = basis.factorials[source] / (basis.factorials[kept] * basis.factorials[spent])
     weights = binomials * basis.monomials(dx)[spent]
     rows = coefficients.reshape(-1, basis.size).T
@@ -67,7 +55,8 @@ def gradient(
 ) -> Float[Array, "*out variables lower_size"]:
     """The partial derivatives, in the basis of one order less."""
     powers = basis.exponents[: len(basis.raised)].T + 1.0
-    return jnp.einsum("...vm,vm->...vm", coefficients[..., basis.raised.T], powers)
+    picked = coefficients[..., basis.raised.T]
+    return picked * np.broadcast_to(powers, picked.shape)
 
 
 def invert(

@@ -20,7 +20,7 @@ import scipy.special
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
-from dajax._base.hints import IN_BOUNDS
+from dajax._jaxpr.hints import IN_BOUNDS
 from dajax.taylor.series import Series, total
 
 _MOST_GATHERS = 3
@@ -44,7 +44,7 @@ def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*bat
     return jnp.moveaxis(jax.ops.segment_sum(products, matrix.row, matrix.shape[0]), 0, -1)
 
 
-def require_room(variables: int, order: int, outputs: int, maps: int = 1) -> None:
+def require_memory(variables: int, order: int, outputs: int, maps: int = 1) -> None:
     """Refuse at once a map whose computation cannot fit in memory."""
     count = math.comb(variables + order, order)
     directions = math.comb(variables + order - 1, order)
@@ -154,11 +154,18 @@ class Basis:
             first = apply_sparse(scipy.sparse.coo_array(self.directions.T), factor)
         return Series(center, (first, *[None] * (self.order - 1)))
 
-    def lift(self, coefficients: Float[Array, "*out fewer"], variables: int) -> Series:
-        """The series of a polynomial in the first `variables` of this basis's variables."""
+    def lift(
+        self,
+        coefficients: Float[Array, "*out fewer"],
+        variables: int,
+        *slopes: Float[Array, "*out k"],
+    ) -> Series:
+        """The series of a polynomial in the first `variables`, with `slopes` in the next ones."""
         own = basis_of(variables, self.order)
-        terms = []
-        for k in range(1, self.order + 1):
+        linear = jnp.concatenate([coefficients[..., own.degree(1)], *slopes], axis=-1)
+        complete = self.order == 1 and linear.shape[-1] == self.variables
+        terms = [linear if complete else linear @ self.directions[: linear.shape[-1]]]
+        for k in range(2, self.order + 1):
             powers = self.directions[None, :variables] ** own.exponents[own.degree(k), :, None]
             terms.append(coefficients[..., own.degree(k)] @ powers.prod(axis=1))
         return Series(coefficients[..., 0], tuple(terms))

@@ -3,22 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dajax._base.calling import call_user
 from dajax._base.checks import as_count, as_floats, as_function
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, raise_on_failure
-from dajax._base.tracing import call_user
-from dajax.taylor.basis import basis_of, require_room
+from dajax._base.types import Numbers
+from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.rules import push
 from dajax.taylor.scaling import as_scale, natural_scale, unscale
 
 
 def expand(
-    f: Callable[[Any], Any], x0: Any, order: int, *, scale: Any = None, throw: bool = True
+    f: Callable[[Array], Numbers],
+    x0: Numbers,
+    order: int,
+    *,
+    scale: Numbers | None = None,
+    throw: bool = True,
 ) -> TaylorMap:
     """The Taylor map of `f` about `x0`.
 
@@ -29,6 +35,15 @@ def expand(
         scale: The variables' typical sizes. They affect rounding only, and are found from `f`
             when left out.
         throw: Whether to raise where `f` has no such expansion, or to return NaN and a status.
+
+    Returns:
+        The polynomial in the deviation from `x0`.
+
+    Example:
+        ```python
+        m = dj.expand(lambda x: jnp.sin(x[0]) * x[1], [0.0, 2.0], order=3)
+        assert abs(m.coefficient([3, 0]) + 1 / 3) < 1e-12
+        ```
     """
     x0, order = as_floats(x0, "x0"), as_count(order, "order", 0)
     if x0.ndim > 1 or x0.size == 0:
@@ -40,7 +55,7 @@ def expand(
     return result
 
 
-@eqx.filter_jit
+@compiled("the map")
 def _expand(
     f: Callable[[Any], Any], x0: Float[Array, "*n"], order: int, scale: Float[Array, " n"] | None
 ) -> TaylorMap:
@@ -50,7 +65,7 @@ def _expand(
     center, fine = x0.ravel(), jnp.int32(0)
     if order == 0:
         return checked_map(center, function(center)[..., None], order, fine)
-    require_room(center.size, order, jax.eval_shape(function, center).size)
+    require_memory(center.size, order, jax.eval_shape(function, center).size)
     if scale is None and order > 1 and center.size > 1:
         scale = natural_scale(lambda x: push(function, x), center, min(order, 3))
     scale = jnp.ones_like(center) if scale is None else jax.lax.stop_gradient(scale)

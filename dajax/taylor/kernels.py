@@ -1,4 +1,4 @@
-"""The compiled array functions behind `TaylorMap`'s methods."""
+"""The compiled array functions behind `TaylorMap`: evaluation, inversion and error estimates."""
 
 import functools
 import math
@@ -10,10 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, status_if
+from dajax._jaxpr.hints import chunk_length
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis
-
-_CHUNK_NUMBERS = 1 << 16
 
 shift = jax.jit(algebra.shift, static_argnums=0)
 multiply = jax.jit(algebra.multiply, static_argnums=0)
@@ -42,7 +41,7 @@ def evaluate(
     def chunk(points: Array) -> Array:
         return jnp.einsum("bom,mbs->sbo", rows, basis.monomials(points.T))
 
-    size = max(_CHUNK_NUMBERS // max(basis.size * maps, 1), 32)
+    size = chunk_length(samples, basis.size * maps, fewest=32)
     if samples <= size:
         return chunk(points).reshape((*leading, *out))
     padded = jnp.pad(points, ((0, -samples % size), (0, 0), (0, 0)))

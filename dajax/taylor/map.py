@@ -51,6 +51,7 @@ class TaylorMap(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
+        """Whether `status` is OK."""
         return self.status == 0
 
     @property
@@ -66,18 +67,39 @@ class TaylorMap(eqx.Module):
         return self.coefficients.shape[len(self._batch) : -1]
 
     def __call__(self, dx: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
-        """The value at `center + dx`. The leading axes of `dx` broadcast against the batch."""
+        """The value at `center + dx`. The leading axes of `dx` broadcast against the batch.
+
+        Args:
+            dx: The deviation from `center`, `[..., n]`.
+
+        Returns:
+            The leading axes, then those of the output.
+        """
         return kernels.evaluate(self._basis, self._batch, self.coefficients, self._deviation(dx))
 
     def tensor(self, k: int) -> Float[Array, "..."]:
-        """The `k`-th derivatives, `[out, n, ..., n]`: for a flow, the state transition tensor."""
+        """The `k`-th derivatives at `center`: for a flow, the state transition tensor.
+
+        Args:
+            k: The order of the derivatives, at most `order`.
+
+        Returns:
+            `[out, n, ..., n]`, with k axes of n. It is not divided by k factorial.
+        """
         k = self._within_order(k, "k")
         index = self._basis.tensor_index(k)
         picked = self.coefficients[..., index]
         return picked * jnp.broadcast_to(self._basis.factorials[index], picked.shape)
 
     def coefficient(self, exponents: Sequence[int]) -> Float[Array, "..."]:
-        """The coefficient of one monomial: `(2, 0, 1)` stands for `dx[0]**2 * dx[2]`."""
+        """The coefficient of one monomial: `(2, 0, 1)` stands for `dx[0]**2 * dx[2]`.
+
+        Args:
+            exponents: The power of each variable, `[n]`.
+
+        Returns:
+            An array of the shape of `constant`.
+        """
         powers = [as_count(power, "exponents", 0) for power in exponents]
         if len(powers) != self._basis.variables:
             raise InputError(
@@ -88,19 +110,40 @@ class TaylorMap(eqx.Module):
         return self.coefficients[..., int(self._basis.index(np.array(powers)))]
 
     def truncate(self, order: int) -> "TaylorMap":
-        """The same map without the terms above `order`."""
+        """The same map without the terms above `order`.
+
+        Args:
+            order: The highest degree to keep.
+
+        Returns:
+            A map of that order.
+        """
         order = self._within_order(order, "order")
         return self._with(self.coefficients[..., : self._basis.degree(order).stop], order)
 
     def derivative(self, variable: int) -> "TaylorMap":
-        """The partial derivative with respect to one variable, a map of one order less."""
+        """The partial derivative with respect to one variable.
+
+        Args:
+            variable: Its index.
+
+        Returns:
+            A map of one order less.
+        """
         if as_count(variable, "variable", 0) >= self._basis.variables or self.order == 0:
             raise InputError(f"{self!r} has no derivative in `variable` {variable}.")
         gradient = algebra.gradient(self._basis, self.coefficients)
         return self._with(gradient[..., variable, :], self.order - 1)
 
     def shift(self, dx: ArrayLike | Sequence[float]) -> "TaylorMap":
-        """The same polynomial about `center + dx`."""
+        """The same polynomial about `center + dx`.
+
+        Args:
+            dx: The deviation from `center`, `[..., n]`.
+
+        Returns:
+            A map of the same order, with the new centre.
+        """
         dx = self._deviation(dx)
         source = self._broadcast(dx.shape[:-1])
         dx = jnp.broadcast_to(dx, source.center.shape)
@@ -108,7 +151,14 @@ class TaylorMap(eqx.Module):
         return TaylorMap(source.center + dx, shifted, self.order, source.status)
 
     def compose(self, inner: "TaylorMap") -> "TaylorMap":
-        """This map after `inner`, about `inner.center`, to the lower of their orders."""
+        """This map after `inner`, about `inner.center`, to the lower of their orders.
+
+        Args:
+            inner: A map with an output for each variable of this one.
+
+        Returns:
+            The map of the composition, in the variables of `inner`.
+        """
         size = self._basis.variables
         if not isinstance(inner, TaylorMap) or (inner._out or (1,)) != (size,):
             raise InputError(f"`inner` must be a TaylorMap with {size} outputs, not {inner!r}.")
@@ -124,7 +174,14 @@ class TaylorMap(eqx.Module):
         return TaylorMap(inner.center, composed, inner.order, status)
 
     def inverse(self, *, throw: bool = True) -> "TaylorMap":
-        """The map from outputs back to inputs, about `constant`."""
+        """The map from outputs back to inputs, about `constant`.
+
+        Args:
+            throw: Whether to raise if the Jacobian is singular, or to return NaN and a status.
+
+        Returns:
+            A map of the same order, whose `constant` is this one's `center`.
+        """
         size = self._basis.variables
         if (self._out or (1,)) != (size,) or self.order == 0:
             raise InputError(
@@ -141,13 +198,19 @@ class TaylorMap(eqx.Module):
         """An estimate of each output's error for deviations up to `abs(dx)` in each variable.
 
         It continues the decay of the orders' sizes by one more order, so it needs order 2.
+
+        Args:
+            dx: The deviation from `center`, `[..., n]`.
+
+        Returns:
+            An array of the shape of the map's value at `dx`, in the outputs' units.
         """
         if self.order < 2:
             raise InputError("Estimating the truncation error needs a map of order 2 or more.")
-        reach, degrees = jnp.abs(self._deviation(dx)), self.exponents.sum(axis=1)
+        extent, degrees = jnp.abs(self._deviation(dx)), self.exponents.sum(axis=1)
         by_degree = (degrees == np.arange(1, self.order + 1)[:, None]).astype(float)
         parts = jnp.einsum("...m,km->...km", jnp.abs(self.coefficients), by_degree)
-        return kernels.next_size(kernels.evaluate(self._basis, self._batch, parts, reach))
+        return kernels.next_size(kernels.evaluate(self._basis, self._batch, parts, extent))
 
     def __getitem__(self, index: Any) -> "TaylorMap":
         index = index if isinstance(index, tuple) else (index,)

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.checks import traced
+from dajax._jaxpr.hints import chunk_length
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap, as_deviation
 
 
 class Tree(eqx.Module):
-    """How the box was halved. Node 0 is the whole box, and a leaf is its own two children."""
+    """The halvings, as a k-d tree. Node 0 is the whole box, and a leaf is its own children."""
 
     variable: Int[Array, " nodes"]
     threshold: Float[Array, " nodes"]
@@ -56,6 +57,7 @@ class PiecewiseMap(eqx.Module):
 
     @property
     def order(self) -> int:
+        """The degree of each piece's map."""
         return self.maps.order
 
     @property
@@ -65,10 +67,18 @@ class PiecewiseMap(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is OK."""
         return self.status == 0
 
     def __call__(self, dx: ArrayLike | Sequence[float]) -> Float[Array, "... out"]:
-        """The value at `center + dx`. Outside the box, the nearest piece's map is continued."""
+        """The value at `center + dx`. Outside the box, the nearest piece's map is continued.
+
+        Args:
+            dx: The deviation from `center`, `[..., n]`.
+
+        Returns:
+            `[..., out]`.
+        """
         return _evaluate(self, as_deviation(dx, len(self.center)))
 
     def __repr__(self) -> str:
@@ -86,5 +96,8 @@ def _evaluate(self: PiecewiseMap, dx: Float[Array, "... n"]) -> Float[Array, "..
         local = dx - (self.maps.center[piece] - self.center)
         return self.maps.coefficients[piece] @ basis.monomials(local)
 
-    values = lax.map(one, dx.reshape(-1, basis.variables), batch_size=128)
+    points = dx.reshape(-1, basis.variables)
+    size = chunk_length(len(points), self.maps.coefficients[0].size, 1 << 17, fewest=32)
+    padded = jnp.pad(points, ((0, -len(points) % size), (0, 0))).reshape(-1, size, basis.variables)
+    values = lax.map(jax.vmap(one), padded).reshape(-1, len(self.error))[: len(points)]
     return values.reshape(*dx.shape[:-1], len(self.error))

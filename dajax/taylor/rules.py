@@ -1,7 +1,10 @@
-"""Pushing series through any JAX function, one primitive at a time.
+"""Taylor-mode automatic differentiation: pushing series through a jaxpr, a primitive at a time.
 
-Each primitive goes to `jax.experimental.jet`, unless jet's rule for it is missing, wrong at some
-point or slower than a direct recurrence. What has no rule at all is expanded through its JVP.
+`jax.experimental.jet` gives the rules of nine elementwise functions: see `_RULES`. The others are
+dajax's own, since jet's are missing (linear solves here, loops and branches in
+`_jaxpr.interpreter`), fail at a point (powers at
+zero), or repeat for each direction the work that all directions share (arithmetic, products). A
+primitive with no rule at all is expanded through its Jacobian-vector product (JVP).
 """
 
 import functools
@@ -16,17 +19,17 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from dajax._base.errors import InputError
-from dajax._base.interpreter import CALLS, Interpreter, Values, bind
-from dajax._base.tracing import source_line, stage
-from dajax._base.trailing import bind_trailing
-from dajax._base.unrolling import literal
+from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
+from dajax._jaxpr.tracing import source_line, trace
+from dajax._jaxpr.trailing import bind_trailing
+from dajax._jaxpr.unrolling import as_gather, literal
 from dajax.taylor import series
 from dajax.taylor.series import Coefficients, Series, minus, times, total
 
 
 def push(function: Callable[[Array], Array], x: Series) -> Series:
     """The series of `function(x)`."""
-    jaxpr, consts, _ = stage(function, x.value)
+    jaxpr, consts, _ = trace(function, x.value)
     return push_jaxpr(jaxpr, consts, [x])[0]
 
 
@@ -34,7 +37,9 @@ def push_jaxpr(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[S
     """Evaluate a jaxpr on arrays and series, giving series with every term an array."""
     first = next(arg for arg in args if isinstance(arg, Series))
     expansion = _Expansion(first.order, first.directions)
-    operands = [expansion.simplest(arg) if isinstance(arg, Series) else arg for arg in args]
+    operands = [
+        expansion.unbox_if_constant(arg) if isinstance(arg, Series) else arg for arg in args
+    ]
     return [expansion.promote(result) for result in expansion.run(jaxpr, consts, operands)]
 
 
@@ -47,6 +52,8 @@ def _is_inexact(var: Any) -> bool:
 
 
 class _Expansion(Interpreter):
+    """Evaluates a jaxpr with a `Series` in place of each value that depends on the variables."""
+
     box = Series
     # A custom JVP is honoured, through `by_jvp`. A custom VJP has no forward rule to honour.
     inlined = CALLS | {"custom_vjp_call"}
@@ -58,13 +65,18 @@ class _Expansion(Interpreter):
     def promote(self, value: Any) -> Series:
         return Series(jnp.asarray(_value(value)), self.terms(value)).dense(self.directions)
 
-    def simplest(self, x: Series) -> Any:
+    def unbox_if_constant(self, x: Series) -> Any:
         return x if any(term is not None for term in x.terms) else x.value
 
     def terms(self, x: Any) -> tuple[Any, ...]:
         return x.terms if isinstance(x, Series) else (None,) * self.order
 
+    def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        gather = as_gather(eqn) if any(self.boxed(args)) else None
+        return super().apply(eqn, args) if gather is None else self.call(gather, args)
+
     def plain(self, eqn: JaxprEqn, args: Values) -> Values:
+        """The primitive on ordinary arrays, which gives the value of a series."""
         exponent = literal(args[1]) if eqn.primitive.name == "pow" else None
         if exponent is not None and exponent % 1 == 0.5:
             return [_half_power(args[0], exponent)]
@@ -73,13 +85,13 @@ class _Expansion(Interpreter):
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         name = eqn.primitive.name
         values = self.plain(eqn, [_value(arg) for arg in args])
-        if name in _FLAT or not any(map(_is_inexact, eqn.outvars)):
+        if name in _ZERO_DERIVATIVE or not any(map(_is_inexact, eqn.outvars)):
             return values
         if name == "abs" and jnp.iscomplexobj(args[0].value):
             name = "modulus"
         terms = _RULES.get(name, _Expansion.by_jvp)(self, eqn, args, values)
         return [
-            value if part is None else self.simplest(Series(value, tuple(part)))
+            value if part is None else self.unbox_if_constant(Series(value, tuple(part)))
             for value, part in zip(values, terms, strict=True)
         ]
 
@@ -98,16 +110,16 @@ class _Expansion(Interpreter):
                 term if term is not None else jnp.zeros_like(_value(arg)) if is_float else arg
                 for term, arg, is_float in zip(terms, args, floats, strict=True)
             ]
-            wide = [term is not None for term in terms]
-            by_degree.append(bind_trailing(eqn, operands, wide, self.directions)[0])
+            has_directions = [term is not None for term in terms]
+            by_degree.append(bind_trailing(eqn, operands, has_directions, self.directions)[0])
         return list(zip(*by_degree, strict=True))
 
     def piecewise_linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
         """Every term passes through the first derivative, which also settles ties as JAX does."""
-        derivative, moving = self.derivative(eqn, args)
+        derivative, active = self.derivative(eqn, args)
         mapped = jax.vmap(derivative, in_axes=(None, -1), out_axes=-1)
         primals = [_value(arg) for arg in args]
-        by_degree = [mapped(primals, [x.terms[k] for x in moving]) for k in range(self.order)]
+        by_degree = [mapped(primals, [x.terms[k] for x in active]) for k in range(self.order)]
         return [None if part[0] is None else part for part in zip(*by_degree, strict=True)]
 
     def derivative(self, eqn: JaxprEqn, args: Values) -> tuple[Callable[..., Values], list[Series]]:
@@ -115,11 +127,11 @@ class _Expansion(Interpreter):
         places = [i for i, arg in enumerate(args) if isinstance(arg, Series)]
 
         def jvp(primals: Values, tangents: Values) -> Values:
-            def of_moving(*moving: Any) -> Values:
-                replaced = dict(zip(places, moving, strict=True))
+            def of_active(*active: Any) -> Values:
+                replaced = dict(zip(places, active, strict=True))
                 return bind(eqn, *[replaced.get(i, x) for i, x in enumerate(primals)])
 
-            out = jax.jvp(of_moving, [primals[i] for i in places], tangents)[1]
+            out = jax.jvp(of_active, [primals[i] for i in places], tangents)[1]
             return [x if _is_inexact(v) else None for x, v in zip(out, eqn.outvars, strict=True)]
 
         return jvp, [self.promote(args[i]) for i in places]
@@ -128,27 +140,27 @@ class _Expansion(Interpreter):
         """Integrate y'(s) = f'(x(s)) x'(s), whose right side is needed to one order less."""
         if self.order == 1:
             return _or_explain(eqn, lambda: self.piecewise_linear(eqn, args, values))
-        derivative, moving = self.derivative(eqn, args)
+        derivative, active = self.derivative(eqn, args)
         primals = [_value(arg) for arg in args]
         jaxpr, consts, structure = _or_explain(
-            eqn, lambda: stage(derivative, primals, [x.value for x in moving])
+            eqn, lambda: trace(derivative, primals, [x.value for x in active])
         )
         lower = _Expansion(self.order - 1, 1)
 
         def along(terms: Values, rates: Values) -> Values:
-            def alone(value: Any, terms: Sequence[Any]) -> Any:
+            def one_direction(value: Any, terms: Sequence[Any]) -> Any:
                 widened = tuple(None if term is None else term[..., None] for term in terms)
-                return lower.simplest(Series(value, widened))
+                return lower.unbox_if_constant(Series(value, widened))
 
-            operands = [alone(x, part) for x, part in zip(primals, terms, strict=True)]
-            operands += [alone(rate[0], rate[1:]) for rate in rates]
+            operands = [one_direction(x, part) for x, part in zip(primals, terms, strict=True)]
+            operands += [one_direction(rate[0], rate[1:]) for rate in rates]
             results = map(lower.promote, lower.run(jaxpr, consts, operands))
             return [
                 [y.value, *(term[..., 0] / k for k, term in enumerate(y.terms, 2))] for y in results
             ]
 
         terms = [self.terms(arg)[:-1] for arg in args]
-        rates = [[k * term for k, term in enumerate(x.terms, 1)] for x in moving]
+        rates = [[k * term for k, term in enumerate(x.terms, 1)] for x in active]
         return jax.tree.unflatten(structure, jax.vmap(along, -1, -1)(terms, rates))
 
     def by_jet(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
@@ -161,13 +173,15 @@ class _Expansion(Interpreter):
         return [jax.vmap(along, -1, -1)([list(x.terms) for x in operands])]
 
     def arithmetic(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
-        def listed(x: Any) -> Coefficients:
+        def coefficients_of(x: Any) -> Coefficients:
             # Scalars meet arrays here; ranks are matched, and sizes left to broadcasting.
             missing = (None,) * (jnp.ndim(values[0]) - jnp.ndim(_value(x)))
             parts = [jnp.asarray(_value(x))[..., None], *self.terms(x)]
             return [part[missing] if missing and part is not None else part for part in parts]
 
-        result = _recurrence(eqn, args, [listed(arg) for arg in args], values[0][..., None])
+        result = _recurrence(
+            eqn, args, [coefficients_of(arg) for arg in args], values[0][..., None]
+        )
         shape = (*values[0].shape, self.directions)
         return [[None if term is None else jnp.broadcast_to(term, shape) for term in result[1:]]]
 
@@ -179,10 +193,11 @@ class _Expansion(Interpreter):
             # As in JAX, a zero base gives no derivative in the exponent.
             return jnp.where(x == 0, x ** lax.stop_gradient(y), jnp.exp(y * jnp.log(x + (x == 0))))
 
-        jaxpr, consts, _ = stage(through_log, *map(_value, args))
+        jaxpr, consts, _ = trace(through_log, *map(_value, args))
         return [self.terms(self.run(jaxpr, consts, args)[0])]
 
     def bilinear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """The Cauchy product of two series, with the primitive as the multiplication."""
         x, y = ([_value(arg), *self.terms(arg)] for arg in args)
 
         def product(i: int, j: int) -> Any:
@@ -192,7 +207,7 @@ class _Expansion(Interpreter):
 
         return [[total(product(j, k - j) for j in range(k + 1)) for k in range(1, self.order + 1)]]
 
-    def solved(
+    def solve_series(
         self,
         product: Callable[[list[Series]], Values],
         solve: Callable[..., Values],
@@ -203,13 +218,14 @@ class _Expansion(Interpreter):
         found: list[Values] = [[None] * self.order for _ in values]
         for k in range(self.order):
             partial = [
-                self.simplest(Series(v, tuple(t))) for v, t in zip(values, found, strict=True)
+                self.unbox_if_constant(Series(v, tuple(t)))
+                for v, t in zip(values, found, strict=True)
             ]
-            rests = [
+            residuals = [
                 minus(self.promote(b).terms[k], self.terms(known)[k])
                 for b, known in zip(rhs, product(partial), strict=True)
             ]
-            for terms, term in zip(found, jax.vmap(solve, -1, -1)(*rests), strict=False):
+            for terms, term in zip(found, jax.vmap(solve, -1, -1)(*residuals), strict=False):
                 terms[k] = term
         return found
 
@@ -218,7 +234,7 @@ class _Expansion(Interpreter):
         consts, rhs = args[: sum(lengths)], args[sum(lengths) :]
         if len(rhs) != len(values):
             return self.by_jvp(eqn, args, values)
-        return self.solved(
+        return self.solve_series(
             lambda x: self.call(jaxprs.matvec, [*consts[: lengths.matvec], *x]),
             lambda *b: bind(eqn, *map(_value, consts), *b),
             rhs,
@@ -235,8 +251,8 @@ class _Expansion(Interpreter):
             a = a.conj() if params["conjugate_a"] else a
             return a @ x if params["left_side"] else x @ a
 
-        jaxpr, consts, _ = stage(product, _value(args[0]), values[0])
-        return self.solved(
+        jaxpr, consts, _ = trace(product, _value(args[0]), values[0])
+        return self.solve_series(
             lambda x: self.run(jaxpr, consts, [args[0], *x]),
             lambda b: bind(eqn, _value(args[0]), b),
             args[1:],
@@ -283,6 +299,7 @@ def _recurrence(eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: A
             return series.real_power(x, eqn.params["y"], value)
         case _:
             exponent = literal(args[1])
+            # The recurrence divides by the base, which a whole power allows to be zero.
             if exponent is None or exponent.is_integer():
                 return series.traced_power(x, y[0].astype(value.dtype))
             return series.real_power(x, exponent, value)
@@ -299,7 +316,7 @@ def _or_explain(eqn: JaxprEqn, attempt: Callable[[], Any]) -> Any:
         ) from error
 
 
-_FLAT = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
+_ZERO_DERIVATIVE = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
 _RULES = {
     name: rule
     for rule, names in [

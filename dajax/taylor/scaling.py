@@ -2,7 +2,8 @@
 
 Interpolation subtracts series along different directions. If one variable moves the function far
 more than another, the mixed coefficients of the two drown in rounding, by that ratio to the power
-of the degree. So each variable is measured in the distance over which the function bends along it.
+of the degree. So each variable is measured in an estimate of the series' radius of convergence
+along it.
 """
 
 from collections.abc import Callable
@@ -40,8 +41,8 @@ def natural_scale(
     series = lax.stop_gradient(pilot(Series(x0, (jnp.eye(size), *[None] * (order - 1))).dense()))
     terms = [jnp.abs(term).reshape(-1, size) for term in series.terms]
     # An output that is zero by chance still has a size: what the inputs' own sizes give it.
-    swing = jnp.max(terms[0] * jnp.abs(x0)[None, :], axis=1)
-    sizes = [jnp.maximum(jnp.abs(series.value).ravel(), swing)[:, None], *terms]
+    linear_size = jnp.max(terms[0] * jnp.abs(x0)[None, :], axis=1)
+    sizes = [jnp.maximum(jnp.abs(series.value).ravel(), linear_size)[:, None], *terms]
 
     def usable(lengths: Array, otherwise: float) -> Array:
         return jnp.where(jnp.isfinite(lengths) & (lengths > 0), lengths, otherwise)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dajax._base.hints import computed_once
+from dajax._jaxpr.hints import computed_once
 
 
 @jax.tree_util.register_pytree_node_class
@@ -43,7 +43,7 @@ class Series(NamedTuple):
         return cls(parts[0], tuple(parts[1:]))
 
     def dense(self, directions: int | None = None) -> "Series":
-        """With arrays for the zero terms, as a loop needs."""
+        """With arrays of zeros for the terms that are None, as a loop needs."""
         shape = (*jnp.shape(self.value), directions or self.directions)
         zero = functools.partial(jnp.zeros, shape, jnp.result_type(self.value))
         return Series(self.value, tuple(zero() if term is None else term for term in self.terms))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -30,28 +30,71 @@ class Distribution(eqx.Module):
 
     @property
     def cov(self) -> Float[Array, "n n"]:
+        """The covariance, `[n, n]`."""
         return covariance(self.chol)
 
     @property
     def std(self) -> Float[Array, " n"]:
+        """The standard deviations, `[n]`."""
         return safe_sqrt(jnp.sum(self.chol**2, axis=-1))
 
     @abc.abstractmethod
     def central(self, k: int) -> Float[Array, "..."]:
-        """The `k`-th central moments, a symmetric tensor `[n, ..., n]`."""
+        """The `k`-th central moments.
+
+        Args:
+            k: The order.
+
+        Returns:
+            A symmetric tensor `[n, ..., n]` of k axes.
+        """
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
-        """Independent draws, `[*shape, n]`."""
+        """Independent draws.
+
+        Args:
+            key: A random key.
+            shape: How many, or their arrangement.
+
+        Returns:
+            `[*shape, n]`.
+        """
 
     def standardized(self, order: int) -> Float[Array, " monomials"]:
-        """The mean of each monomial up to `order` in z, where the vector is `mean + chol @ z`."""
+        """The mean of each monomial up to `order` in z, where the vector is `mean + chol @ z`.
+
+        Args:
+            order: The highest degree.
+
+        Returns:
+            One number for each monomial, in the order of `TaylorMap.exponents`.
+        """
         return standardize(self.chol, [self.central(k) for k in range(3, order + 1)])
 
     def __repr__(self) -> str:
         return (
             describe(self, type(self).__name__) if eqx.is_array(self.chol) else super().__repr__()
         )
+
+
+@runtime_checkable
+class HasDensity(Protocol):
+    """A distribution that a fit or a particle filter can take as a sensor's noise."""
+
+    def log_density(self, x: Float[Array, " n"]) -> Float[Array, ""]: ...
+
+
+@runtime_checkable
+class HasScale(Protocol):
+    """A heavy-tailed distribution, which has a width even if it has no variance."""
+
+    scale: Float[Array, " n"]
+
+
+def typical_size(noise: Distribution) -> Float[Array, " n"]:
+    """The typical size of a draw's deviation from the centre."""
+    return noise.scale if isinstance(noise, HasScale) else noise.std
 
 
 def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Array, " monomials"]:
@@ -81,9 +124,9 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 
 def as_key(key: Any) -> PRNGKeyArray:
     """One typed random key, from a typed or a legacy one."""
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    shape = key.shape if eqx.is_array(key) else None
     if shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key
-    if shape == (2,) and dtype == np.uint32:
+    if shape == (2,) and key.dtype == np.uint32:
         return jax.random.wrap_key_data(key)
     raise InputError(f"`key` must be one random key, as in `jax.random.key(0)`, not {key!r}.")

@@ -1,7 +1,8 @@
-"""Moments above those that are known, by neglecting the higher cumulants.
+"""Moment closure by cumulant neglect: the moments above those that are known.
 
 A table holds the mean of each monomial of a standardised vector. Divided by the monomials'
-factorials it is a power series, whose logarithm holds the cumulants.
+factorials it is the moment-generating function, whose logarithm holds the cumulants. Those above
+the table's order are set to zero, and the function is expanded again to a higher order.
 """
 
 import functools
@@ -13,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.hints import computed_once, rows_of
+from dajax._jaxpr.hints import IN_BOUNDS, computed_once, rows_of
 from dajax.distributions.monomials import plain_monomials
 from dajax.taylor.basis import Basis, basis_of
+
+Used = Int[ArrayLike, ""]
 
 _SHRINK, _LEAST_SCALE = 0.7, 1e-3
 _SLACK = 1e-12
@@ -39,115 +42,180 @@ def extend(size: int, table: Float[Array, " known"], order: int) -> Float[Array,
     """The table up to `order`, with no cumulants above those that it holds."""
     if order <= order_of(size, table):
         return table[: math.comb(size + order, order)]
-    return _moments(basis_of(size, order), _cumulants(size, table), 1.0)
+    basis = basis_of(size, order)
+    return _moments(basis, _exponential(basis, _cumulants(size, table), 1.0))
 
 
 def close(
-    size: int, table: Float[Array, " known"], order: int, degree: int, used: Int[ArrayLike, ""]
-) -> tuple[Float[Array, " monomials"], Float[Array, "k k"]]:
-    """As `extend`, but drawn towards the normal until `moment_factor` exists. Gives that too.
+    size: int, table: Float[Array, " known"], order: int, degree: int, used: Used
+) -> Float[Array, " monomials"]:
+    """As `extend`, but drawn towards the normal until `moment_factor` exists.
 
     Cumulant k is scaled by s**(k - 2), with s the first of 1, 0.7, 0.7**2, ..., 0 that will do.
     """
+    basis = basis_of(size, order)
 
     def attempt(cumulants: Array, scale: Array, used: Array) -> tuple[Array, Array]:
-        table = _moments(basis_of(size, order), cumulants, scale)
-        return table, moment_factor(size, table, degree, used)
+        series = _exponential(basis, cumulants, scale)
+        table = _moments(basis, series)
+
+        def definite(table: Array) -> Array:
+            return jnp.isfinite(
+                _panels(_moment_matrix(size, table, degree, used, degree))[-1][-1, -1]
+            )
+
+        if basis_of(size, degree).size <= _BLOCK:
+            return table, definite(lax.stop_gradient(table))
+        near = _near_normal(basis, series, degree)
+        return table, lax.cond(near, lambda _: True, definite, lax.stop_gradient(table))
 
     return _first_definite(attempt, _cumulants(size, table), jnp.asarray(used))[1]
+
+
+def _near_normal(basis: Basis, series: Array, degree: int) -> Bool[Array, ""]:
+    """Whether the moment matrix is sure to be positive definite.
+
+    The table is that of the normal density times 1 + r, where `series` holds the Hermite
+    coefficients of r. So the mean of a square p**2 differs from the normal's by at most
+    |r| |p**2|, in root mean square. And |p**2| <= 3**degree |p|**2, by Bonami's lemma.
+    """
+    terms = slice(1, basis.degree(2 * degree).stop)
+    return jnp.sum(basis.factorials[terms] * series[terms] ** 2) < 9.0**-degree
 
 
 # The loop's last attempt is the result. Only a derivative makes that attempt again.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _first_definite(attempt: Callable[..., Any], cumulants: Array, used: Array) -> Any:
-    def indefinite(state: Any) -> Array:
-        scale, (_, factor) = state
-        return (scale > 0) & ~jnp.isfinite(factor[-1, -1])
-
     def shrink(state: Any) -> Any:
         scale = jnp.where(state[0] > _LEAST_SCALE, jnp.minimum(_SHRINK * state[0], 1.0), 0.0)
-        return scale, attempt(cumulants, scale, used)
+        return scale, *attempt(cumulants, scale, used)
 
     untried = jnp.float64(jnp.inf)
-    shapes = jax.eval_shape(attempt, cumulants, untried, used)
-    return lax.while_loop(
-        indefinite, shrink, (untried, tuple(jnp.full(x.shape, jnp.nan) for x in shapes))
-    )
+    blank = jnp.zeros(jax.eval_shape(attempt, cumulants, untried, used)[0].shape)
+    start = (untried, blank, jnp.bool_(False))
+    return lax.while_loop(lambda state: (state[0] > 0) & ~state[2], shrink, start)[:2]
 
 
 @_first_definite.defjvp
 def _first_definite_jvp(attempt: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     (cumulants, used), (scale, _) = primals, _first_definite(attempt, *lax.stop_gradient(primals))
-    return jax.jvp(lambda x: (scale, attempt(x, scale, used)), [cumulants], [tangents[0]])
+    return jax.jvp(lambda x: (scale, attempt(x, scale, used)[0]), [cumulants], [tangents[0]])
 
 
 def moment_factor(
-    size: int, table: Float[Array, " monomials"], degree: int, used: Int[ArrayLike, ""]
-) -> Float[Array, "k k"]:
+    size: int, table: Float[Array, " monomials"], degree: int, used: Used, low: int | None = None
+) -> Float[Array, "k j"]:
     """The factor of the mean products of monomials up to `degree`; NaN if there is none.
 
-    Monomials above the degree `used` have no coefficients, so they cannot stand in its way.
+    Monomials above the degree `used` have no coefficients, so they cannot stand in its way. With
+    `low`, only the columns of the monomials up to that degree are found.
     """
-    matrix = rows_of(computed_once(table), _moment_matrix(size, degree))
-    # A distribution on few points has a singular matrix, which rounding could make indefinite.
-    # The variables are standardised, so this slack has no units, and their covariance gets none.
-    diagonal = jnp.diagonal(matrix)
-    loose = (np.arange(len(matrix)) > size) | (diagonal == 0)
-    unused = basis_of(size, degree).exponents.sum(axis=1) > used
-    slack = jnp.where(unused, 1 / _SLACK, _SLACK * loose) * jnp.maximum(diagonal, 1.0)
-    return _cholesky(matrix + jnp.diag(slack))
+    panels = _panels(_moment_matrix(size, table, degree, used, low or degree))
+    return jnp.hstack([jnp.pad(x, ((len(panels[0]) - len(x), 0), (0, 0))) for x in panels])
 
 
-def _cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    # By blocks too small for LAPACK to share among threads. Its threads wait by spinning, which on
-    # a busy machine made one factorisation a thousand times slower.
-    factor = jnp.zeros_like(matrix)
-    for start in range(0, len(matrix), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        panel = matrix[start:, block] - factor[start:, :start] @ factor[block, :start].T
-        corner = lax.linalg.cholesky(panel[:_BLOCK], symmetrize_input=False)
-        inverse = jax.scipy.linalg.solve_triangular(corner, jnp.eye(len(corner)), lower=True)
-        factor = factor.at[start:, block].set(jnp.concatenate([corner, panel[_BLOCK:] @ inverse.T]))
-    return factor
+def slack(size: int, table: Float[Array, " monomials"], degree: int) -> Float[Array, " k"]:
+    """What is added to the mean square of each monomial up to `degree`.
+
+    A distribution on few points has a singular moment matrix, which rounding could make indefinite.
+    The variables are standardised, so the slack has no units, and their covariance gets none.
+    """
+    diagonal = rows_of(table, np.diagonal(_product_places(size, degree)))
+    loose = (np.arange(len(diagonal)) > size) | (diagonal == 0)
+    return jnp.maximum(diagonal, 1.0) * _SLACK * loose
+
+
+def _moment_matrix(size: int, table: Array, degree: int, used: Used, low: int) -> Array:
+    basis = basis_of(size, degree)
+    places = _product_places(size, degree)[:, : basis.degree(low).stop]
+    unused = basis.exponents.sum(axis=1) > used
+    added = slack(size, table, degree) * jnp.where(unused, _SLACK**-2, 1.0)
+    matrix = rows_of(computed_once(table), places)
+    return matrix + added[:, None] * jnp.eye(*places.shape)
+
+
+def _panels(matrix: Float[Array, "k j"]) -> list[Array]:
+    """A Cholesky factor in blocks of columns, each from the diagonal down."""
+    # The blocks are too small for LAPACK to share among threads. Its threads wait by spinning,
+    # which on a busy machine made one factorisation a thousand times slower.
+    width = min(_BLOCK, matrix.shape[1])
+    corner = lax.linalg.cholesky(matrix[:width, :width], symmetrize_input=False)
+    if width == len(matrix):
+        return [corner]
+    inverse = jax.scipy.linalg.solve_triangular(corner.T, jnp.eye(width))
+    below, rest = matrix[width:, :width] @ inverse, matrix[width:, width:]
+    later = _panels(rest - below @ below[: rest.shape[1]].T) if rest.size else []
+    return [jnp.vstack([corner, below]), *later]
 
 
 @functools.cache
-def _moment_matrix(size: int, degree: int) -> Int[np.ndarray, "k k"]:
+def _product_places(size: int, degree: int) -> Int[np.ndarray, "k k"]:
     exponents = basis_of(size, degree).exponents
     return plain_monomials(size, 2 * degree).products(exponents, exponents)
 
 
-# Both directions use k m[k] = sum of j c[j] m[k - j], between the parts of each degree.
+# The logarithm and the exponential both use k m[k] = sum of j c[j] m[k - j], between the parts of
+# each degree.
 def _cumulants(size: int, table: Array) -> Array:
     basis = basis_of(size, order_of(size, table))
     series = table / basis.factorials
     result = jnp.zeros(1 + size)
     for k in range(2, basis.order + 1):
-        lower = _convolve(size, k, k - 2, result, series)
+        lower = _convolve(size, k, range(2, k - 1), result, series)
         result = jnp.concatenate([result, series[basis.degree(k)] - lower])
-    # A variable that the others determine is zero, and is free to stand in as a standard normal.
-    return result.at[basis.degree(2)].set((normal_moments(basis) / 2)[basis.degree(2)])
+    return result
 
 
-def _moments(basis: Basis, cumulants: Array, scale: Array | float) -> Array:
+def _exponential(basis: Basis, cumulants: Array, scale: Array | float) -> Array:
+    """The moment-generating function over the normal's: the exponential of cumulants 3 and up.
+
+    The second ones are the normal's, as a variable that the others determine is free to stand in as
+    a standard normal.
+    """
     size, top = basis.variables, order_of(basis.variables, cumulants)
     excess = np.maximum(basis_of(size, top).exponents.sum(axis=1) - 2, 0)
     cumulants = cumulants * jnp.stack([jnp.asarray(scale) ** k for k in range(top - 1)])[excess]
-    result = jnp.zeros(1 + size).at[0].set(1.0)
-    for k in range(2, basis.order + 1):
-        result = jnp.concatenate([result, _convolve(size, k, min(k, top), cumulants, result)])
-    return result * basis.factorials
+    result = jnp.asarray(np.eye(1, basis.degree(2).stop)[0])
+    for k in range(3, basis.order + 1):
+        part = _convolve(size, k, range(3, min(k - 3, top) + 1), cumulants, result)
+        result = jnp.concatenate([result, part + cumulants[basis.degree(k)] if k <= top else part])
+    return result
 
 
-def _convolve(size: int, k: int, top: int, cumulants: Array, moments: Array) -> Array:
-    """The sum of (j / k) c[j] m[k - j] for j from 2 to `top`."""
+def _moments(basis: Basis, series: Array) -> Array:
+    """The table, from what `_exponential` gives."""
+    source, target, weights = _normal_product(basis)
+    return jnp.zeros(basis.size).at[target].add(rows_of(series, source) * weights, **IN_BOUNDS)
+
+
+@functools.cache
+def _normal_product(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The terms of a product with the normal's generating function, times the factorials."""
+    space, halves = (
+        plain_monomials(basis.variables, basis.order),
+        basis_of(basis.variables, basis.order // 2),
+    )
+    parts = []
+    for k in range(halves.order + 1):
+        degrees = basis.exponents[: basis.degree(basis.order - 2 * k).stop].sum(axis=1)
+        source, even = np.flatnonzero((degrees == 0) | (degrees > 2)), halves.degree(k)
+        target = space.products(2 * halves.exponents[even], basis.exponents[source])
+        weights = basis.factorials[target] / (2**k * halves.factorials[even, None])
+        parts.append(
+            [x.ravel() for x in np.broadcast_arrays(source.astype(np.int32), target, weights)]
+        )
+    source, target, weights = map(np.concatenate, zip(*parts, strict=True))
+    return source, target, weights
+
+
+def _convolve(size: int, k: int, degrees: range, cumulants: Array, moments: Array) -> Array:
+    """The sum of (j / k) c[j] m[k - j] over the `degrees` j."""
     basis = basis_of(size, k)
     space, part = plain_monomials(size, k), basis.degree(k)
-    pairs = [(j, basis.degree(j), basis.degree(k - j)) for j in range(2, top + 1) if k - j != 1]
-    if not pairs:
-        return jnp.zeros(part.stop - part.start)
-    terms = [jnp.outer(cumulants[a] * (j / k), moments[b]).ravel() for j, a, b in pairs]
-    places = [space.products(basis.exponents[a], basis.exponents[b]).ravel() for _, a, b in pairs]
-    return jax.ops.segment_sum(
-        jnp.concatenate(terms), np.concatenate(places) - part.start, part.stop - part.start
-    )
+    total = jnp.zeros(part.stop - part.start)
+    for j in degrees:
+        a, b = basis.degree(j), basis.degree(k - j)
+        places = space.products(basis.exponents[a], basis.exponents[b]) - part.start
+        terms = computed_once(jnp.outer(cumulants[a] * (j / k), moments[b]))
+        total = total.at[places].add(terms, **IN_BOUNDS)
+    return total

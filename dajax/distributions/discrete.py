@@ -1,8 +1,7 @@
-"""`Discrete`."""
+"""`Discrete`: a weighted set of points."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dajax._base.checks import as_count, as_floats, require_positive
 from dajax._base.errors import InputError
 from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
+from dajax._base.types import Numbers
+from dajax._jaxpr.hints import chunk_length
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.moments import central_moments
 from dajax.taylor.basis import basis_of
-
-_CHUNK_NUMBERS = 1 << 16
 
 
 class Discrete(Distribution):
@@ -32,7 +31,7 @@ class Discrete(Distribution):
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
 
-    def __init__(self, points: Any, weights: Any = None) -> None:
+    def __init__(self, points: Numbers, weights: Numbers | None = None) -> None:
         points = as_floats(points, "points")
         if points.ndim not in (1, 2) or points.size == 0:
             raise InputError(f"`points` must have shape [count, n], but has shape {points.shape}.")
@@ -59,7 +58,7 @@ class Discrete(Distribution):
         def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
             return total + basis.monomials(chunk[0].T) @ chunk[1], None
 
-        length = min(max(_CHUNK_NUMBERS // basis.size, 16), len(self.weights))
+        length = chunk_length(len(self.weights), basis.size, fewest=16)
         spare = (0, -len(self.weights) % length)
         points = jnp.pad(whitened.T, (spare, (0, 0))).reshape(-1, length, basis.variables)
         weights = jnp.pad(self.weights, spare).reshape(-1, length)

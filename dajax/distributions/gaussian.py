@@ -1,4 +1,4 @@
-"""`Gaussian`."""
+"""`Gaussian`: the multivariate normal distribution, held as a Cholesky factor."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_floats, as_vector, known, require_positive
+from dajax._base.checks import as_count, as_floats, as_spread, as_vector, known, on_host
 from dajax._base.errors import InputError
+from dajax._base.labels import with_fields
 from dajax._base.linalg import cholesky, log_determinant, regular, solve_lower, triangularize
+from dajax._base.samplers import on_concrete_draw
+from dajax._base.types import Numbers
 from dajax.distributions.base import Distribution, as_shape
+from dajax.spaces.chart import points_from
+from dajax.spaces.space import Space, as_space, check_points, dimension, minus
+
+# The relative error that a few products in float32 leave.
+SINGLE_PRECISION = 1e-5
 
 _cholesky = jax.jit(cholesky, static_argnames="lenient")
 _triangularize = jax.jit(triangularize)
@@ -26,32 +34,58 @@ class Gaussian(Distribution):
         cov: The covariance, `[n, n]`.
         std: The standard deviations of independent components. A number serves for every one.
         factor: Any matrix F, `[n, k]`, such that the covariance is `F @ F.T`.
+        space: The `Space` that `mean` is a point of. The spread is then that of the error dx, and
+            a draw is `space.plus(mean, dx)`.
+
+    Example:
+        ```python
+        prior = dj.Gaussian([7000e3, 0.0], std=[100.0, 0.1])
+        noise = dj.Gaussian(0.0, [[4.0, 1.0], [1.0, 1.0]])
+        ```
     """
 
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
+    space: Space | None = None
 
-    def __init__(self, mean: Any, cov: Any = None, *, std: Any = None, factor: Any = None) -> None:
+    def __init__(
+        self,
+        mean: Numbers,
+        cov: Numbers | None = None,
+        *,
+        std: Numbers | None = None,
+        factor: Numbers | None = None,
+        space: Space | None = None,
+    ) -> None:
         if sum(spread is not None for spread in (cov, std, factor)) != 1:
             raise InputError("A Gaussian needs exactly one of `cov`, `std` and `factor`.")
         shared, mean = np.ndim(as_floats(mean, "mean")) == 0, as_vector(mean, "mean")
+        self.space = as_space(space)
+        if shared and self.space is not None:
+            mean = jnp.broadcast_to(mean, _width(cov, std, factor))
+        check_points(self.space, mean, "mean")
+        size = dimension(self.space, len(mean))
         if std is not None:
-            chol = _from_std(as_floats(std, "std"), len(mean))
+            chol = _from_std(as_floats(std, "std"), size)
         elif cov is not None:
-            chol = _from_cov(as_floats(cov, "cov"), len(mean))
+            chol = _from_cov(as_floats(cov, "cov"), size)
         else:
             factor = as_floats(factor, "factor")
             if factor.ndim != 2:
                 raise InputError(f"`factor` must be a matrix, but has shape {factor.shape}.")
             chol = _triangularize(factor)
-        if not shared and len(chol) != len(mean):
+        if not shared and len(chol) != size:
             name = "cov" if cov is not None else "std" if std is not None else "factor"
-            raise InputError(f"`mean` has {len(mean)} components, but `{name}` has {len(chol)}.")
-        self.mean, self.chol = jnp.broadcast_to(mean, chol.shape[:1]), chol
+            what = "components" if size == len(mean) else "error coordinates"
+            raise InputError(f"`mean` has {size} {what}, but `{name}` has {len(chol)}.")
+        self.mean = (
+            mean if self.space else on_host(lambda xp, x: xp.broadcast_to(x, chol.shape[:1]), mean)
+        )
+        self.chol = chol
 
     def central(self, k: int) -> Float[Array, "..."]:
         if as_count(k, "k", 0) % 2:
-            return jnp.zeros(self.mean.shape * k)
+            return jnp.zeros(self.chol.shape[:1] * k)
         if k == 0:
             return jnp.ones(())
         # Isserlis: the first index pairs with each of the others in turn.
@@ -59,27 +93,46 @@ class Gaussian(Distribution):
         return sum((jnp.moveaxis(paired, 1, axis) for axis in range(2, k)), paired)
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
-        draws = jax.random.normal(key, (*as_shape(shape), len(self.mean))) @ self.chol.T
+        draws = jax.random.normal(key, (*as_shape(shape), len(self.chol))) @ self.chol.T
+        if self.space is not None:
+            return points_from(self.space, self.mean, draws)
         return draws + jnp.broadcast_to(self.mean, draws.shape)
 
     def log_density(self, x: Float[Array, " n"]) -> Float[Array, ""]:
-        """The log-density at `x`; if singular, that of the components that are not determined."""
-        whitened = solve_lower(self.chol, x - self.mean)
+        """The log-density at `x`; if singular, that of the components that are not determined.
+
+        Args:
+            x: A point, `[n]`.
+
+        Returns:
+            A scalar.
+        """
+        whitened = solve_lower(self.chol, minus(self.space, x, self.mean))
         rank = jnp.sum(regular(self.chol))
         return -(whitened @ whitened + rank * math.log(2 * math.pi)) / 2 - log_determinant(
             self.chol
         )
 
 
+def from_factor(mean: Array, chol: Array, space: Space | None = None) -> Gaussian:
+    """Unchecked, from a factor that is lower triangular already."""
+    return with_fields(Gaussian(0.0, std=0.0), mean=mean, chol=chol, space=space)
+
+
+def _width(*spreads: Any) -> int:
+    spread = as_floats(next(x for x in spreads if x is not None), "The spread")
+    return len(spread) if spread.ndim else 1
+
+
 def _from_std(std: Array, size: int) -> Array:
     if std.ndim > 1:
         raise InputError(f"`std` must be a vector, but has shape {std.shape}. Is it a `cov`?")
-    require_positive(std, "std", or_zero=True)
-    return jnp.diag(jnp.broadcast_to(std, std.shape or (size,)))
+    std = as_spread(std, "std", or_zero=True)
+    return on_host(lambda xp, x: xp.diag(xp.broadcast_to(x, x.shape or (size,))), std)
 
 
 def _from_cov(cov: Array, size: int) -> Array:
-    numbers = known(cov)
+    numbers = None if on_concrete_draw() else known(cov)
     if cov.size == 1 and size == 1:
         cov = cov.reshape(1, 1)
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
@@ -88,24 +141,37 @@ def _from_cov(cov: Array, size: int) -> Array:
             "components, pass their standard deviations as `std=`."
         )
     if numbers is not None:
-        _check_covariance(numbers.reshape(cov.shape))
+        cov = as_floats(checked_covariance(numbers.reshape(cov.shape)), "cov")
     return _cholesky(cov, lenient=numbers is not None)
 
 
-def _check_covariance(cov: np.ndarray) -> None:
-    variances = np.diagonal(cov)
+def checked_covariance(cov: Float[np.ndarray, "*rows n n"]) -> Float[np.ndarray, "*rows n n"]:
+    """`cov`, with what rounding to float32 may have made negative set to zero."""
+
+    def name(index: Any) -> str:
+        return f"`cov[{index[0]}]`" if cov.ndim > 2 else "`cov`"
+
+    variances = np.diagonal(cov, axis1=-2, axis2=-1)
     if (variances < 0).any():
-        raise InputError(f"`cov` has a negative variance, at index {np.argmin(variances)}.")
-    bounds = np.sqrt(np.outer(variances, variances))
-    if (skew := np.abs(cov - cov.T) > 1e-8 * bounds).any():
-        i, j = np.argwhere(skew)[0]
+        index = np.argwhere(variances < 0)[0]
+        raise InputError(f"{name(index)} has a negative variance, at index {index[-1]}.")
+    bounds = np.sqrt(variances[..., :, None]) * np.sqrt(variances[..., None, :])
+    if (skew := np.abs(cov - cov.mT) > SINGLE_PRECISION * bounds).any():
+        *row, i, j = index = np.argwhere(skew)[0]
         raise InputError(
-            f"`cov` must be symmetric, but holds {cov[i, j]} at [{i}, {j}] and {cov[j, i]} at "
-            f"[{j}, {i}]. If it is a factor of the covariance, pass it as `factor=`."
+            f"{name(index)} must be symmetric, but holds {cov[*row, i, j]} at [{i}, {j}] and "
+            f"{cov[*row, j, i]} at [{j}, {i}]. If it is a factor of a Gaussian's covariance, pass "
+            "it as `factor=`."
         )
     correlation = cov / np.where(bounds > 0, bounds, 1.0)
-    if np.linalg.eigvalsh(correlation)[0] < -1e-10 or cov[bounds == 0].any():
+    values, vectors = np.linalg.eigh((correlation + correlation.mT) / 2)
+    with np.errstate(over="ignore"):
+        slack = SINGLE_PRECISION if np.array_equal(cov, cov.astype(np.float32)) else 1e-10
+    if (wrong := (values[..., 0] < -slack) | ((bounds == 0) & (cov != 0)).any(axis=(-2, -1))).any():
         raise InputError(
-            "`cov` must be positive semi-definite, but gives some combination of the components "
-            "a negative variance. Check its correlations."
+            f"{name([np.argmax(wrong)])} must be positive semi-definite, but gives some "
+            "combination of the components a negative variance. Check its correlations."
         )
+    if values.min() >= -1e-10:
+        return cov
+    return bounds * ((vectors * np.maximum(values, 0.0)[..., None, :]) @ vectors.mT)

@@ -1,4 +1,4 @@
-"""`Moments`."""
+"""`Moments`: a distribution known only by its central moments."""
 
 import functools
 from collections.abc import Sequence
@@ -11,9 +11,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import as_count, as_floats, known
 from dajax._base.errors import InputError
+from dajax._base.types import Numbers
 from dajax.distributions.base import Distribution, describe, standardize
 from dajax.distributions.closure import extend, moment_factor, order_of
-from dajax.distributions.gaussian import Gaussian
+from dajax.distributions.gaussian import SINGLE_PRECISION, Gaussian
 from dajax.taylor.basis import basis_of
 
 
@@ -34,7 +35,7 @@ class Moments(Distribution):
     # Standardised, since central moments would lose the narrow directions to rounding.
     table: Float[Array, "*batch monomials"]
 
-    def __init__(self, mean: Any, cov: Any, *higher: Any) -> None:
+    def __init__(self, mean: Numbers, cov: Numbers, *higher: Numbers) -> None:
         gaussian = Gaussian(mean, cov)
         tensors = [_as_tensor(tensor, k, gaussian.std) for k, tensor in enumerate(higher, 3)]
         self.mean, self.chol = gaussian.mean, gaussian.chol
@@ -100,7 +101,8 @@ def _as_tensor(tensor: Any, k: int, std: Float[Array, " n"]) -> Array:
         raise InputError(f"The shape of {name} must be {shape}, but is {tensor.shape}.")
     tensor = tensor.reshape(shape)
     if (numbers := known(tensor)) is not None and (spread := known(std)) is not None:
-        bound = 1e-8 * (np.abs(numbers) + functools.reduce(np.multiply.outer, [spread] * k))
+        sizes = np.abs(numbers) + functools.reduce(np.multiply.outer, [spread] * k)
+        bound = SINGLE_PRECISION * sizes
         if any((np.abs(numbers - numbers.swapaxes(0, i)) > bound).any() for i in range(1, k)):
             raise InputError(f"The tensor of {name} must be symmetric in all its indices.")
     return tensor

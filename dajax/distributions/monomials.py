@@ -1,23 +1,21 @@
-"""Polynomials of random variables, multiplied without truncation.
+"""Polynomials of random variables: their untruncated products, and the Hermite basis.
 
-A polynomial here is a column of coefficients, so an array `[size, k]` holds k of them.
+A polynomial here is a column of coefficients, so an array `[size, k]` holds k of them. In the
+orthonormal Hermite polynomials of standard normal variables, its constant is its mean, and its
+other coefficients are a factor of its covariance.
 """
 
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.hints import IN_BOUNDS, computed_once, rows_of
-from dajax.taylor.basis import basis_of
-
-_CHUNK_NUMBERS = 1 << 19
-_WIDEST = 7
+from dajax._jaxpr.hints import computed_once, rows_of
+from dajax.taylor.basis import Basis, basis_of
+from dajax.taylor.products import Terms, group, sum_terms
 
 
 class Layout(NamedTuple):
@@ -48,6 +46,14 @@ class Block(NamedTuple):
     width: int
     room: int
 
+    @property
+    def height(self) -> int:
+        return (self.place.stop - self.place.start) // self.width
+
+    def unfold(self, x: Float[Array, "size k"]) -> Float[Array, "height width*k"]:
+        """This block of some polynomials, with a row for each monomial of the other variables."""
+        return x[self.place].reshape(-1, self.width * x.shape[1])
+
 
 @functools.cache
 def monomials_of(layout: Layout, order: int) -> "Monomials":
@@ -57,6 +63,14 @@ def monomials_of(layout: Layout, order: int) -> "Monomials":
 def plain_monomials(variables: int, order: int) -> "Monomials":
     """Those of `basis_of(variables, order)`, in the same sequence."""
     return monomials_of(Layout((False,) * variables, (1,) * variables), order)
+
+
+def hermite_coefficients(basis: Basis, x: Float[Array, "k size"]) -> Float[Array, "k size"]:
+    """Polynomials of standard normal variables, as rows, in the orthonormal Hermite basis."""
+    if basis.order < 2:
+        return x
+    space = plain_monomials(basis.variables, basis.order)
+    return (space.to_hermite(x.T, normal=False) * np.sqrt(space.norms(normal=False))).T
 
 
 class Monomials:
@@ -83,24 +97,24 @@ class Monomials:
         # A monomial's key is a random linear form, modulo 2**64, of its exponents, so the key of a
         # product is the sum of two keys.
         self._form = np.random.default_rng(0).integers(1 << 64, size=len(weights), dtype=np.uint64)
-        self._keys, self._places = np.unique(self._key(self.exponents), return_index=True)
+        self._keys, self._places = np.unique(self.key(self.exponents), return_index=True)
         assert len(self._keys) == self.size
 
-    def _key(self, exponents: np.ndarray) -> np.ndarray:
+    def key(self, exponents: np.ndarray) -> np.ndarray:
         return exponents.astype(np.uint64) @ self._form
 
-    def _find(self, keys: np.ndarray) -> np.ndarray:
+    def find(self, keys: np.ndarray) -> np.ndarray:
         return self._places.astype(np.int32)[np.searchsorted(self._keys, keys)]
 
     def index(self, exponents: Int[np.ndarray, "k n"]) -> Int[np.ndarray, " k"]:
         """The place of each monomial."""
-        return self._find(self._key(exponents))
+        return self.find(self.key(exponents))
 
     def products(
         self, left: Int[np.ndarray, "a n"], right: Int[np.ndarray, "b n"]
     ) -> Int[np.ndarray, "a b"]:
         """The place of each product of two monomials."""
-        return self._find(self._key(left)[:, None] + self._key(right)[None, :])
+        return self.find(self.key(left)[:, None] + self.key(right)[None, :])
 
     def embed(
         self, exponents: Int[np.ndarray, "terms first"], coefficients: Float[Array, "terms k"]
@@ -129,15 +143,16 @@ class Monomials:
         space, level, levels = self, x, []
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
-            (parent, variable), sums = basis.parents(k), _product_terms(space, self, square=False)
+            (parent, variable), lower = basis.parents(k), space
             space = monomials_of(self.layout, k * self.order)
-            level = _add_up(sums, level[:, parent], x[:, variable], space.size)
+            terms = _product_terms(lower, self, space, square=False)
+            level = sum_terms(terms, level[:, parent], x[:, variable], space.size)
         return top, jnp.concatenate([*levels, level], axis=1)
 
-    def squares(self, x: Float[Array, "size n"]) -> tuple["Monomials", Array]:
-        """The square of each polynomial, at half the cost of a product, and their space."""
-        space, sums = monomials_of(self.layout, 2 * self.order), _product_terms(self, self, True)
-        return space, _add_up(sums, x, jnp.concatenate([x, 2 * x]), space.size)
+    def squares(self, x: Float[Array, "size n"], space: "Monomials") -> Float[Array, "space n"]:
+        """The terms in `space` of each polynomial's square, at half the cost of a product."""
+        terms = _product_terms(self, self, space, square=True)
+        return sum_terms(terms, x, jnp.concatenate([x, 2 * x]), space.size)
 
 
 def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
@@ -156,60 +171,12 @@ def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
     return x + space.embed(lower.exponents, rest)
 
 
-class _Sums(NamedTuple):
-    """Groups of terms `x[left] * y[right]` that go to one target. Spare terms are past y's end.
-
-    Adding a group before scattering it is twice as fast as scattering every term.
-    """
-
-    left: Int[np.ndarray, "groups width"]
-    right: Int[np.ndarray, "groups width"]
-    target: Int[np.ndarray, " groups"]
-
-
-def _group(left: np.ndarray, right: np.ndarray, target: np.ndarray, width: int) -> _Sums:
-    order, counts = np.argsort(target, kind="stable"), np.bincount(target)
-    groups = -(-counts // width)
-    starts = width * (groups.cumsum() - groups) - (counts.cumsum() - counts)
-    slots = np.arange(len(target)) + np.repeat(starts, counts)
-    table = np.zeros((2, width * groups.sum()), dtype=np.int32)
-    table[1] = right.max() + 1
-    table[:, slots] = left[order], right[order]
-    targets = np.repeat(np.arange(len(counts), dtype=np.int32), groups)
-    return _Sums(table[0].reshape(-1, width), table[1].reshape(-1, width), targets)
-
-
 @functools.cache
-def _product_terms(left: Monomials, right: Monomials, square: bool) -> _Sums:
-    space = monomials_of(left.layout, left.order + right.order)
-    target = space.products(left.exponents, right.exponents).ravel()
-    rows, columns = np.indices((left.size, right.size), dtype=np.int32).reshape(2, -1)
+def _product_terms(left: Monomials, right: Monomials, space: Monomials, square: bool) -> Terms:
+    degrees = [factor.exponents @ space.layout.weights for factor in (left, right)]
+    wanted = np.add.outer(*degrees) <= space.order
+    rows, columns = np.nonzero(np.triu(wanted) if square else wanted)
+    target = space.find(space.key(left.exponents)[rows] + space.key(right.exponents)[columns])
     if square:  # each pair once, with the terms that count twice in a second copy of `right`
-        rows, columns, target = (part[rows <= columns] for part in (rows, columns, target))
         columns = columns + right.size * (rows < columns)
-    return _group(rows, columns, target, min(-(-len(target) // (2 * space.size)), _WIDEST) + 1)
-
-
-def _add_up(sums: _Sums, x: Array, y: Array, size: int) -> Float[Array, "size k"]:
-    y = jnp.pad(y, ((0, 1), (0, 0)))
-
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def terms(part: _Sums) -> Array:
-        pairs = zip(part.left.T, part.right.T, strict=True)
-        return jnp.asarray(sum(rows_of(x, i) * rows_of(y, j) for i, j in pairs))
-
-    def add(total: Array, part: _Sums) -> tuple[Array, None]:
-        return total.at[part.target].add(terms(part), **IN_BOUNDS), None
-
-    chunks, zero = (
-        -(-len(sums.target) * x.shape[1] // _CHUNK_NUMBERS),
-        jnp.zeros((size, x.shape[1])),
-    )
-    if chunks == 1:
-        return add(zero, sums)[0]
-    spare = -len(sums.target) % chunks
-    padded = (
-        np.concatenate([part, np.full((spare, *part.shape[1:]), fill, part.dtype)])
-        for part, fill in zip(sums, (0, len(y) - 1, 0), strict=True)
-    )
-    return lax.scan(add, zero, _Sums(*(p.reshape(chunks, -1, *p.shape[1:]) for p in padded)))[0]
+    return group(rows, columns, target)

@@ -12,11 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import as_count
 from dajax._base.errors import InputError
+from dajax.distributions.anchored import space_of
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
 from dajax.distributions.variables import Needs, Source, Summary, Variables, plan, true_degree
+from dajax.spaces.space import is_flat
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap
 from dajax.taylor.piecewise import PiecewiseMap
@@ -41,6 +43,16 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
             not a vector are flattened.
         distribution: That of the map's input itself, not of its deviation from `m.center`.
         moments: The highest order of the central moments.
+
+    Returns:
+        The moments of the output. They can be sampled, and serve as a prior.
+
+    Example:
+        ```python
+        square = dj.expand(lambda x: x**2, [1.0], order=2)
+        image = dj.propagate(square, dj.Gaussian([1.0], std=0.5))
+        assert abs(image.mean[0] - 1.25) < 1e-12
+        ```
     """
     if not isinstance(m, Map):
         raise InputError(
@@ -50,6 +62,11 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
         raise InputError(
             f"`distribution` must be a distribution, not {type(distribution).__name__}. For a "
             "covariance C about the map's centre, write `Gaussian(m.center, C)`."
+        )
+    if not is_flat(space_of(distribution)):
+        raise InputError(
+            "`distribution` is on a space, but a map's variables are a vector. Expand "
+            "`f(space.plus(mean, dx))` in dx, and pass a distribution of that."
         )
     if distribution.mean.shape != m.center.shape[-1:]:
         raise InputError(

@@ -10,9 +10,18 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_function, as_scalar, as_vector, known, require_positive
+from dajax._base.calling import call_user
+from dajax._base.checks import (
+    as_count,
+    as_function,
+    as_scalar,
+    as_spread,
+    as_vector,
+    known,
+    require_positive,
+)
 from dajax._base.errors import InputError
-from dajax._base.tracing import call_user
+from dajax._base.types import Numbers, ScalarLike
 from dajax.distributions.base import Distribution, as_shape
 
 
@@ -31,10 +40,10 @@ class StudentT(Distribution):
     dof: Float[Array, ""]
     chol: Float[Array, "n n"]
 
-    def __init__(self, mean: Any, scale: Any, dof: Any = 4.0) -> None:
+    def __init__(self, mean: Numbers, scale: Numbers, dof: ScalarLike = 4.0) -> None:
         mean, scale = as_vector(mean, "mean"), as_vector(scale, "scale")
         self.dof = as_scalar(dof, "dof")
-        require_positive(scale, "scale")
+        scale = as_spread(scale, "scale")
         require_positive(self.dof, "dof")
         if len(mean) != len(scale) and min(len(mean), len(scale)) > 1:
             raise InputError(f"`mean` has {len(mean)} components, but `scale` has {len(scale)}.")
@@ -63,6 +72,14 @@ class StudentT(Distribution):
         return mean + scale * draws
 
     def log_density(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The log-density at `x`.
+
+        Args:
+            x: A point, `[n]`.
+
+        Returns:
+            A scalar.
+        """
         dof = self.dof
         peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - jnp.log(dof * math.pi) / 2
         fall = (dof + 1) / 2 * jnp.log1p(((x - self.mean) / self.scale) ** 2 / dof)
@@ -91,11 +108,10 @@ class LogDensity(Distribution):
     def __init__(
         self,
         function: Callable[[Array], Any],
-        std: Any,
+        std: Numbers,
         sampler: Callable[[PRNGKeyArray, tuple[int, ...]], Any] | None = None,
     ) -> None:
-        std = as_vector(std, "std")
-        require_positive(std, "std")
+        std = as_spread(as_vector(std, "std"), "std")
         self.function = as_function(function, "function")
         self.sampler = None if sampler is None else as_function(sampler, "sampler")
         self.mean, self.chol = jnp.zeros_like(std), jnp.diag(std)
@@ -115,4 +131,12 @@ class LogDensity(Distribution):
         return draws + jnp.broadcast_to(self.mean, shape)
 
     def log_density(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The log-density at `x`, up to a constant.
+
+        Args:
+            x: A point, `[n]`.
+
+        Returns:
+            A scalar.
+        """
         return jnp.sum(call_user(self.function, "The log-density", x - self.mean))

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.distributions.closure import close, extend, moment_factor
+from dajax.distributions.closure import close, extend, moment_factor, normal_moments
+from dajax.taylor.basis import basis_of
 from tests.distributions.references import assert_moments, central
 
 
@@ -23,7 +24,7 @@ def test_higher_cumulants_are_neglected():
 
 def test_closure_shrinks_only_as_far_as_the_degree_in_use_needs():
     uniform = np.array([1, 0, 1, 0, 1.8])
-    closed = jax.jit(lambda used: close(1, uniform, 8, 4, used)[0])
+    closed = jax.jit(lambda used: close(1, uniform, 8, 4, used))
     assert closed(2)[4] == pytest.approx(1.8)
     assert np.isnan(moment_factor(1, closed(2), 4, 4)).any()
     assert np.isfinite(moment_factor(1, closed(4), 4, 4)).all()
@@ -45,3 +46,18 @@ def test_closure_shrinks_only_as_far_as_the_degree_in_use_needs():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(dj.InputError, match=message):
         call()
+
+
+def test_closure_is_definite_whether_or_not_it_is_near_enough_the_normal_to_be_sure():
+    basis = basis_of(3, 4)
+    closed, factor = (
+        jax.jit(lambda table: close(3, table, 8, 4, 4)),
+        jax.jit(lambda table: moment_factor(3, table, 4, 4)),
+    )
+    fourth, shrunk = basis.index(np.array([4, 0, 0])), []
+    for excess in -np.geomspace(1e-3, 1, 13):
+        table = normal_moments(basis) + excess * (np.arange(basis.size) == fourth)
+        assert np.isfinite(factor(closed(table))).all()
+        shrunk.append(abs(closed(table)[fourth] - table[fourth]) > 1e-9)
+    assert shrunk[-1]
+    assert not any(shrunk[:8])

@@ -1,0 +1,97 @@
+"""Any distribution as a prior on a space: a point, and the distribution of the error from it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dajax._base.errors import InputError
+from dajax._base.labels import with_fields
+from dajax.distributions.base import Distribution
+from dajax.distributions.discrete import Discrete
+from dajax.distributions.gaussian import Gaussian, from_factor
+from dajax.spaces import Chart, Space
+from dajax.spaces.chart import errors_from, intrinsic_mean, points_from
+from dajax.spaces.space import Augmented, check_points, dimension, is_flat
+
+
+class Anchored(Distribution):
+    """A draw is `space.plus(mean, error - errors.mean)`, for a draw of `errors`."""
+
+    mean: Float[Array, " n"]
+    errors: Distribution
+    space: Space
+
+    def __init__(self, mean: Float[Array, " n"], errors: Distribution, space: Space) -> None:
+        self.mean, self.errors, self.space = mean, errors, space
+
+    @property
+    def chol(self) -> Float[Array, "d d"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.errors.chol
+
+    def central(self, k: int) -> Float[Array, "..."]:
+        return self.errors.central(k)
+
+    def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
+        draws = self.errors.sample(key, shape)
+        draws -= jnp.broadcast_to(self.errors.mean, draws.shape)
+        return points_from(self.space, self.mean, draws)
+
+
+def space_of(distribution: Distribution) -> Space | None:
+    return distribution.space if isinstance(distribution, Gaussian | Anchored) else None
+
+
+def on_space(prior: Distribution, space: Space | None, name: str = "prior") -> Distribution:
+    """`prior` as a distribution on a model's space. Its spread is that of the error."""
+    own = space_of(prior)
+    if own is not None and not any(_same(own, allowed) for allowed in _parts(space)):
+        theirs = "none. Pass it to `Model` too, as `space=`" if space is None else f"{space!r}"
+        raise InputError(f"`{name}` has the space {own!r}, but the model has {theirs}.")
+    if space is None or isinstance(prior, Anchored):
+        return prior
+    if isinstance(prior, Discrete):
+        check_points(space, prior.points, name)
+        mean = intrinsic_mean(space, prior.points, prior.weights)
+        errors = Discrete(errors_from(space, mean, prior.points), prior.weights)
+        return Anchored(mean, errors, space)
+    if (size := dimension(space, len(prior.mean))) != len(prior.chol):
+        raise InputError(
+            f"The model's space has {size} error coordinates, but `{name}` has a spread in "
+            f"{len(prior.chol)}. Write `Gaussian(mean, std=..., space=space)`, or give a "
+            "`Discrete` set of points."
+        )
+    if own is None:
+        check_points(space, prior.mean, name)
+    if isinstance(prior, Gaussian):
+        return with_fields(prior, space=space)
+    return Anchored(prior.mean, prior, space)
+
+
+def in_chart(
+    prior: Distribution, anchor: Float[Array, " n"] | None = None
+) -> tuple[Chart, Distribution]:
+    """A chart at the mean of what `on_space` gave, and the distribution of its coordinates.
+
+    A filter that takes only a mean and a covariance may ask for another `anchor`.
+    """
+    space = space_of(prior)
+    if isinstance(prior, Anchored) and anchor is None:
+        return Chart(space, prior.mean, prior.errors.mean), prior.errors
+    chart = Chart.at(space, prior.mean if anchor is None else anchor)
+    mean, chol = chart.offset if anchor is None else chart.coordinates(prior.mean), prior.chol
+    if anchor is not None and not is_flat(space):
+        chol = jnp.linalg.solve(chart.reset(mean).matrix, chol)
+        return chart, Gaussian(mean, factor=chol)
+    return chart, from_factor(mean, chol)
+
+
+def _parts(space: Space | None) -> list[Space | None]:
+    return [space, *_parts(space.own)] if isinstance(space, Augmented) else [space]
+
+
+def _same(a: Any, b: Any) -> bool:
+    """As far as a trace shows. A class that a notebook's cell has defined again counts."""
+    described = [(type(x).__qualname__, x.angles, x.quaternions) for x in (a, b) if x is not None]
+    return len(described) == 2 and described[0] == described[1]

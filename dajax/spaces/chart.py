@@ -1,0 +1,91 @@
+"""`Chart`: error coordinates about one point of a space."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from dajax.spaces.space import Held, Space, is_flat, magnitudes, minus, plus
+
+_MEAN_PASSES = 4
+
+
+class Chart(eqx.Module):
+    """The coordinates e stand for the point `plus(anchor, matrix @ (e - offset))`.
+
+    Attributes:
+        offset: The anchor's coordinates. They are as large as the anchor is, and not zero, so that
+            an estimator can tell from their size what is only rounding.
+        matrix: None for the identity.
+    """
+
+    held: Held
+    anchor: Float[Array, " n"]
+    offset: Float[Array, " d"]
+    matrix: Float[Array, "d d"] | None
+
+    def __init__(
+        self, space: Space | None, anchor: Array, offset: Array, matrix: Array | None = None
+    ) -> None:
+        self.held, self.anchor, self.offset, self.matrix = Held(space), anchor, offset, matrix
+
+    @property
+    def space(self) -> Space | None:
+        return self.held.space
+
+    @staticmethod
+    def at(space: Space | None, anchor: Float[Array, " n"]) -> "Chart":
+        return Chart(space, anchor, magnitudes(space, anchor))
+
+    def point(self, e: Float[Array, " d"]) -> Float[Array, " n"]:
+        return plus(self.space, self.anchor, self.to_errors(e - self.offset))
+
+    def coordinates(self, x: Float[Array, " n"]) -> Float[Array, " d"]:
+        """The inverse of `point`, for a chart without a matrix."""
+        assert self.matrix is None
+        return self.offset + minus(self.space, x, self.anchor)
+
+    def to_errors(self, change: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
+        """A change of the coordinates, or a factor of their covariance, as errors at the anchor."""
+        return change if self.matrix is None else self.matrix @ change
+
+    def reset(self, e: Float[Array, " d"]) -> "Chart":
+        """The chart that is anchored at `point(e)`, and agrees with this one there to first order.
+
+        Its matrix carries a covariance to the new mean: the reset of an error-state Kalman filter.
+        """
+        anchor = self.point(e)
+        if is_flat(self.space):
+            return Chart(self.space, anchor, e)
+        matrix = jax.jacfwd(lambda e: minus(self.space, self.point(e), anchor))(e)
+        return Chart(self.space, anchor, e, matrix)
+
+    def dense(self) -> "Chart":
+        """With the structure that `reset` gives, as a loop needs."""
+        if self.matrix is not None or is_flat(self.space):
+            return self
+        return Chart(self.space, self.anchor, self.offset, jnp.eye(len(self.offset)))
+
+
+def errors_from(
+    space: Space | None, x: Float[Array, " n"], points: Float[Array, "count n"]
+) -> Float[Array, "count d"]:
+    return jax.vmap(lambda point: minus(space, point, x))(points)
+
+
+def intrinsic_mean(
+    space: Space | None, points: Float[Array, "count n"], weights: Float[Array, " count"]
+) -> Float[Array, " n"]:
+    """The point from which the weighted errors sum to zero (Karcher's mean)."""
+
+    def improve(mean: Array, _: None) -> tuple[Array, None]:
+        return plus(space, mean, weights @ errors_from(space, mean, points)), None
+
+    return lax.scan(improve, points[jnp.argmax(weights)], length=_MEAN_PASSES)[0]
+
+
+def points_from(
+    space: Space | None, x: Float[Array, " n"], errors: Float[Array, "*count d"]
+) -> Float[Array, "*count n"]:
+    return jnp.vectorize(lambda dx: plus(space, x, dx), signature="(d)->(n)")(errors)

@@ -1,9 +1,12 @@
-"""How states move: `ODE`, `Transition`, and the Taylor maps of a flow."""
+"""How states move: `ODE`, `Transition`, their inputs and events, and the Taylor maps of a flow."""
 
 from dajax.dynamics.base import Dynamics
+from dajax.dynamics.event import Event
 from dajax.dynamics.flow import flow
 from dajax.dynamics.ode import ODE
+from dajax.dynamics.section import flow_to
+from dajax.dynamics.signal import Signal
 from dajax.dynamics.splitting import split_flow
 from dajax.dynamics.transition import Transition
 
-__all__ = ["ODE", "Dynamics", "Transition", "flow", "split_flow"]
+__all__ = ["ODE", "Dynamics", "Event", "Signal", "Transition", "flow", "flow_to", "split_flow"]

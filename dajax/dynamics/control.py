@@ -1,21 +1,25 @@
-"""Step control that watches every order of a series."""
+"""Step-size control for Taylor series: an error norm over every order, and an I-controller.
+
+A step is accepted if its local error, over `atol + rtol * size`, is at most one in every order of
+the series. The next step is scaled by that ratio to the power -1 / (the error's order).
+"""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optimistix
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dajax.dynamics.stepping import Attempt, Fraction, Step, Verdict
 from dajax.taylor.series import Series
 
+# A first step that no whole number of a forcing's periods is likely to fit.
+GOLDEN_STEP = 0.6180339887498949
 _SHORTEST_STEP = 4e-16
-_PROBES, _MOST_WATCHED = 3, 8
+_PROBES, MOST_WATCHED = 3, 8
 
 
 def with_probes(y: Series) -> Series:
@@ -25,7 +29,7 @@ def with_probes(y: Series) -> Series:
     combinations of them involve every monomial, so they show the same errors.
     """
     count = y.directions
-    if count <= _MOST_WATCHED:
+    if count <= MOST_WATCHED:
         return y
     extra = _PROBES + (-(count + _PROBES) % 16 if count > 40 else 0)  # whole vector registers
     weights = np.random.default_rng(0).normal(size=(count, extra)) / math.sqrt(count)
@@ -38,15 +42,13 @@ def without_probes(y: Series, directions: int) -> Series:
 
 def watched(y: Series) -> Series:
     """The directions that step control looks at."""
-    if y.directions <= _MOST_WATCHED:
+    if y.directions <= MOST_WATCHED:
         return y
     return Series(y.value, tuple(term[..., -_PROBES:] for term in y.terms))
 
 
 def _largest(*terms: Array) -> Array:
-    return functools.reduce(
-        jnp.maximum, [x for t in terms for x in jnp.unstack(jnp.abs(t), axis=-1)]
-    )
+    return functools.reduce(jnp.maximum, map(jnp.abs, terms)).max(axis=-1)
 
 
 class Tolerance(eqx.Module):
@@ -70,65 +72,32 @@ class Tolerance(eqx.Module):
         return jnp.where(jnp.isnan(worst), jnp.inf, worst).max()
 
 
-class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Steps over the unit interval. Its state says whether the last error was finite."""
+class Controller(NamedTuple):
+    """Adaptive steps. Its state says whether the last error was finite."""
 
-    tolerance: Tolerance
     first_step: Float[ArrayLike, ""]
 
-    # What implicit solvers hand to their root finders.
-    rtol: Any
-    atol: Any
-    norm: Callable[[Any], Any] = eqx.field(static=True)
+    def init(self) -> tuple[Fraction, Bool[Array, ""]]:
+        return jnp.asarray(self.first_step), jnp.bool_(True)
 
-    def __init__(self, tolerance: Tolerance, first_step: Float[ArrayLike, ""]) -> None:
-        self.tolerance, self.first_step = tolerance, first_step
-        self.rtol, self.atol, self.norm = tolerance.rtol, tolerance.atol, optimistix.rms_norm
-
-    def wrap(self, direction: Any) -> "Controller":
-        return self
-
-    def init(self, terms: Any, t0: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return t0 + self.first_step, jnp.bool_(True)
-
-    def adapt_step_size(
-        self,
-        t0: Any,
-        t1: Any,
-        y0: Series,
-        y1_candidate: Series,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Bool[Array, ""],
-    ) -> Any:
-        if isinstance(y_error, Series):
-            error = outlook = self.tolerance.measure(*map(watched, (y0, y1_candidate, y_error)))
-        else:  # extrapolation measures its own, and foresees it at its highest order
-            error, outlook = y_error
-        keep = error <= 1
-        factor = jnp.clip(0.9 * outlook ** (-1 / error_order), 0.1, jnp.where(keep, 5.0, 0.8))
-        start, step = jnp.where(keep, t1, t0), (t1 - t0) * factor
+    def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Any) -> Verdict:
+        assert tried.error is not None and tried.forecast is not None
+        keep = tried.error <= 1
+        factor = jnp.clip(0.9 * tried.forecast ** (-1 / order), 0.1, jnp.where(keep, 5.0, 0.8))
+        start, length = jnp.where(keep, step.end, step.start), (step.end - step.start) * factor
         # Share what is left evenly when it is short, so that no last step is a sliver.
         left = 1 - start
-        step = jnp.where((step < left) & (left < 2 * step), left / 2, step)
-        stuck = ~keep & ((step < _SHORTEST_STEP) | ~jnp.isfinite(y0.value).all())
-        results = diffrax.RESULTS
-        result = results.where(stuck, results.dt_min_reached, results.successful)
-        return keep, start, start + step, False, jnp.isfinite(error), result
+        length = jnp.where((length < left) & (left < 2 * length), left / 2, length)
+        stuck = ~keep & ((length < _SHORTEST_STEP) | ~jnp.isfinite(y.value).all())
+        return Verdict(keep, start + length, jnp.isfinite(tried.error), stuck)
 
 
-class EqualSteps(diffrax.AbstractStepSizeController):
-    """Over the unit interval. diffrax's own check their steps with a callback to the host."""
+class EqualSteps(NamedTuple):
+    steps: int | Float[Array, ""]
 
-    steps: int = eqx.field(static=True)
+    def init(self) -> tuple[Fraction, Bool[Array, ""]]:
+        return jnp.asarray(1 / self.steps), jnp.bool_(True)
 
-    def wrap(self, direction: Any) -> "EqualSteps":
-        return self
-
-    def init(self, terms: Any, t0: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return t0 + 1 / self.steps, jnp.bool_(True)
-
-    def adapt_step_size(self, t0: Any, t1: Any, *others: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        after = jnp.round(t1 * self.steps + 1) / self.steps
-        return True, t1, after, False, jnp.bool_(True), diffrax.RESULTS.successful
+    def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Any) -> Verdict:
+        end = jnp.round(step.end * self.steps + 1) / self.steps
+        return Verdict(jnp.bool_(True), end, state, jnp.bool_(False))

@@ -1,18 +1,22 @@
 """`flow`: the Taylor map of an ODE's solution in its initial state."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_args, as_count, as_floats, as_scalar
+from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, first_failure, raise_on_failure
-from dajax.dynamics.integration import Time
+from dajax._base.types import Numbers, Time, TimeLike
+from dajax.dynamics.clock import dynamics_on_clock
+from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
-from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.scaling import as_scale, natural_scale, unscale
 from dajax.taylor.series import Series
@@ -20,13 +24,13 @@ from dajax.taylor.series import Series
 
 def flow(
     ode: ODE,
-    x0: Any,
-    t0: Any,
-    t1: Any,
+    x0: Numbers,
+    t0: TimeLike,
+    t1: Numbers | TimeLike,
     order: int,
     args: PyTree = None,
     *,
-    scale: Any = None,
+    scale: Numbers | None = None,
     throw: bool = True,
 ) -> TaylorMap:
     """The state at `t1` as a polynomial in the deviation of the state at `t0` from `x0`.
@@ -35,7 +39,7 @@ def flow(
         ode: The dynamics. Their noise plays no part. To expand in parameters too, pass the
             `dynamics` and the `args` of a model from `augment`.
         x0: The initial state, `[n]`, or a batch of them, `[batch, n]`.
-        t0: The initial time.
+        t0: The initial time. If it is a date, the field's time is the seconds from it.
         t1: The final time, before or after `t0`, or an array of times in any order. They share one
             integration, and add an axis to the map's batch, after that of `x0`.
         order: The highest degree. At zero this is a plain integration.
@@ -43,9 +47,20 @@ def flow(
         scale: The variables' typical sizes. They affect rounding and step control only. When
             left out they are found by a rough integration.
         throw: Whether to raise if the integration fails, or to return NaN and a status.
+
+    Returns:
+        The map, or a batch of them. Its `tensor(1)` is the state transition matrix, and its higher
+        tensors the state transition tensors.
+
+    Example:
+        ```python
+        m = dj.flow(dj.ODE(lambda t, x, args: -(x**2)), [1.0], 0.0, 1.0, order=3)
+        assert abs(m([0.1])[0] - 1.1 / 2.1) < 1e-5
+        ```
     """
     ode = require_ode(ode)
-    x0, t0, t1 = as_floats(x0, "x0"), as_scalar(t0, "t0"), as_floats(t1, "t1")
+    x0, epoch = as_floats(x0, "x0"), epoch_of(t0, "t0")
+    t0, t1 = as_scalar(t0, "t0", epoch), as_floats(t1, "t1", epoch=epoch)
     x0 = x0 if x0.ndim else x0[None]
     if x0.size == 0 or t1.size == 0 or t1.ndim > 1:
         raise InputError(
@@ -53,54 +68,62 @@ def flow(
             f"shapes {x0.shape} and {t1.shape}."
         )
     order, size = as_count(order, "order", 0), x0.shape[-1]
-    result = _flow(ode, x0, t0, t1, order, as_args(args), as_scale(scale, size))
-    raise_on_failure(result.status, "The flow", throw)
+    args = as_args(args)
+    ode = dynamics_on_clock(ode, epoch, np.zeros(size), args)
+    result = _flow(ode, x0, t0, t1, order, args, as_scale(scale, size))
+    raise_on_failure(result.status, "The flow", throw, event_at_fault(ode.events, result.status))
     return result
+
+
+@runtime_checkable
+class _HasDynamics(Protocol):
+    """A `Model`, which this package may not import."""
+
+    dynamics: ODE
 
 
 def require_ode(ode: Any) -> ODE:
     if isinstance(ode, ODE):
         return ode
-    mend = "`model.dynamics` with `args=model.args`" if hasattr(ode, "dynamics") else "`ODE(field)`"
-    raise InputError(f"`ode` must be an ODE, not {type(ode).__name__}. Pass {mend}.")
+    is_model = isinstance(ode, _HasDynamics)
+    hint = "`model.dynamics` with `args=model.args`" if is_model else "`ODE(field)`"
+    raise InputError(f"`ode` must be an ODE, not {type(ode).__name__}. Pass {hint}.")
 
 
-@eqx.filter_jit
+@compiled("the flow", wide=True)
 def _flow(
     ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree, scale: Array | None
 ) -> TaylorMap:
     size = x0.shape[-1]
     if order:
-        require_room(size, order, size, maps=x0.size // size * t1.size)
+        require_memory(size, order, size, maps=x0.size // size * t1.size)
     basis = basis_of(size, order)
 
     def one(x0: Array) -> TaylorMap:
-        lengths = (
-            _scale(ode, x0, t0, t1, order, args) if scale is None else lax.stop_gradient(scale)
-        )
-        start = basis.seed(x0, jnp.diag(lengths)).dense() if order else Series(x0)
+        scales = _scale(ode, x0, t0, t1, order, args) if scale is None else lax.stop_gradient(scale)
+        start = basis.seed(x0, jnp.diag(scales)).dense() if order else Series(x0)
 
         def as_map(series: Series, status: Array) -> TaylorMap:
-            return checked_map(x0, unscale(basis, series, lengths), order, status)
+            return checked_map(x0, unscale(basis, series, scales), order, status)
 
         if t1.ndim == 0:
             return as_map(*ode.advance(start, t0, t1, args))
 
         # Outwards from t0: the later times first, then afresh for the earlier ones.
-        visit = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
+        sequence = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
 
-        def hop(carry: Any, t: Array) -> tuple[Any, TaylorMap]:
+        def next_time(carry: Any, t: Array) -> tuple[Any, TaylorMap]:
             afresh = (t < t0) & (carry[1] >= t0)
-            series, before, status = jax.tree.map(
+            series, previous, status = jax.tree.map(
                 lambda new, old: jnp.where(afresh, new, old), origin, carry
             )
-            series, outcome = ode.advance(series, before, t, args)
+            series, outcome = ode.advance(series, previous, t, args)
             status = first_failure(status, outcome)
             return (series, t, status), as_map(series, status)
 
         origin = (start, t0, jnp.int32(0))
-        maps = lax.scan(hop, origin, t1[visit])[1]
-        return jax.tree.map(lambda x: x[jnp.argsort(visit)], maps)
+        maps = lax.scan(next_time, origin, t1[sequence])[1]
+        return jax.tree.map(lambda x: x[jnp.argsort(sequence)], maps)
 
     for _ in x0.shape[:-1]:
         one = jax.vmap(one)
@@ -110,6 +133,7 @@ def _flow(
 def _scale(
     ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree
 ) -> Float[Array, " n"]:
+    """Each variable's scale, from a rough second-order expansion of the flow along its axis."""
     if order < 2 or len(x0) == 1:
         return jnp.ones_like(x0)
     end = jnp.ravel(t1)[jnp.argmax(jnp.abs(t1 - t0))]
@@ -120,14 +144,15 @@ def _scale(
         rough = eqx.tree_at(lambda ode: ode.rtol, ode, jnp.maximum(ode.rtol, 1e-3))
         return natural_scale(lambda x: rough.advance(x, t0, end, args)[0], x0, 2)
 
-    # At order two a scale that is off costs only its own ratio in accuracy, so one step will do.
+    # Rounding grows as the scales' mismatch to the power order - 1. At order two that is mild, so
+    # one explicit midpoint step is pilot enough.
     field, _ = ode.on_series(x0, args)
 
-    def ahead(x: Series, span: Array, rate: Series) -> Series:
+    def euler_step(x: Series, span: Array, rate: Series) -> Series:
         return jax.tree.map(lambda x, rate: x + span * rate, x, rate)
 
     def midpoint(x: Series) -> Series:
         half = (end - t0) / 2
-        return ahead(x, 2 * half, field(t0 + half, ahead(x, half, field(t0, x))))
+        return euler_step(x, 2 * half, field(t0 + half, euler_step(x, half, field(t0, x))))
 
     return natural_scale(midpoint, x0, 2)

@@ -1,29 +1,49 @@
-"""Integrating a series with diffrax, differentiably in both modes."""
+"""Integrating a Taylor series of the state, and the derivative of that flow.
 
+A derivative by a few numbers comes from the variational equations (`sensitivity`), at the price of
+a column for each. One by many comes from the adjoint (`adjoint`). Both serve both of JAX's modes.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Float, Int
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.hints import computed_once
-from dajax._base.interpreter import run_plain
-from dajax._base.lanes import in_lanes, lanes_for
-from dajax._base.tracing import stage
-from dajax.dynamics.control import Controller, EqualSteps, Tolerance
-from dajax.dynamics.extrapolation import Extrapolation, Field
+from dajax._base.types import Time
+from dajax._jaxpr.hints import computed_once, most_of_lanes
+from dajax._jaxpr.hoisting import without_look_ups
+from dajax._jaxpr.interpreter import Values, run_plain
+from dajax._jaxpr.lanes import in_lanes, lanes_for
+from dajax._jaxpr.linear import MOST_COLUMNS
+from dajax._jaxpr.tangents import changing, no_change
+from dajax._jaxpr.tracing import trace
+from dajax.dynamics.adjoint import by_adjoint
+from dajax.dynamics.blocks import block_width, run_in_blocks
+from dajax.dynamics.bulirsch_stoer import GraggBulirschStoer
+from dajax.dynamics.control import (
+    MOST_WATCHED,
+    Controller,
+    EqualSteps,
+    Tolerance,
+    with_probes,
+    without_probes,
+)
+from dajax.dynamics.diffrax_solver import DiffraxSolver, has_adjoint
+from dajax.dynamics.location import Locator, Stop, Watch
+from dajax.dynamics.sensitivity import OpenField, by_columns
+from dajax.dynamics.stepping import Field, Loop, Progress
+from dajax.taylor.rules import push_jaxpr
 from dajax.taylor.series import Series, total
 
-Time = Float[Array, ""]
-Outcome = tuple[Series, Int[Array, ""]]
-# A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
-OpenField = Callable[[Sequence[Array], Array, Series], Series]
+Outcome = tuple[Series, Any]
 
 
 class Integrator(eqx.Module):
@@ -32,6 +52,9 @@ class Integrator(eqx.Module):
     Attributes:
         positions: As in `Structure`.
         first_step: The share of the interval to try first.
+        fewer_steps: If this is a part of an interval, its share of the fixed `steps`.
+        watch: The guards to stop at. With these, the status comes with the `Stop`.
+        directions: How many of the series' are wanted, if the field can take any few at a time.
     """
 
     tolerance: Tolerance
@@ -40,154 +63,153 @@ class Integrator(eqx.Module):
     max_steps: int = eqx.field(static=True)
     positions: int = eqx.field(static=True)
     first_step: Float[ArrayLike, ""]
+    fewer_steps: Float[Array, ""] | None = None
+    watch: Watch | None = None
+    directions: int = eqx.field(static=True, default=0)
 
     def __call__(self, field: Field, y0: Series, t0: Time, t1: Time) -> Outcome:
         """The series at `t1`, NaN if the status is not OK. `y0` comes from `with_probes`."""
         t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
-        jaxpr, consts, structure = stage(field, t0, y0)
+        jaxpr, consts, structure = trace(field, t0, y0)
 
         def opened(consts: Sequence[Array], t: Array, y: Series) -> Series:
             return jax.tree.unflatten(structure, run_plain(jaxpr, consts, [t, *jax.tree.leaves(y)]))
 
-        arrays, static = eqx.partition(self, eqx.is_array)
-        return _solve(static, opened, arrays, list(consts), y0, t0, t1)
+        return _solve(opened, Problem.of(self, list(consts), y0, t0, t1))
+
+    def along(self, jaxpr: Any, consts: Sequence[Any], y0: Series, t0: Time, t1: Time) -> Outcome:
+        """The same, for any series and a field of `(t, x)` that has been traced."""
+        t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
+        run, consts = without_look_ups(jaxpr, list(consts))
+        closed = jax.make_jaxpr(run)(consts, [t0, y0.value])
+
+        @jax.jit  # so that it is expanded once for each shape
+        def field(consts: Sequence[Array], t: Array, y: Series) -> Series:
+            return push_jaxpr(closed.jaxpr, closed.consts, [*consts, t, y])[0]
+
+        start = y0.dense() if self.steps else with_probes(y0.dense())
+        settings = dataclasses.replace(self, directions=y0.directions)
+        end, status = _solve(field, Problem.of(settings, consts, start, t0, t1))
+        return without_probes(end, y0.directions), status
+
+    def method(self) -> GraggBulirschStoer | DiffraxSolver:
+        if self.solver is None:
+            return GraggBulirschStoer(self.positions, None if self.steps else self.tolerance)
+        return DiffraxSolver.of(self.solver, self.tolerance, adaptive=not self.steps)
 
 
-class _Clock(diffrax.ODETerm):
-    """An ODE whose time, as diffrax sees it, runs from 0 to 1 whichever way the true time does."""
-
-    span: Time
-
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
-        return self.span * (t1 - t0)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Static:
+    value: Any
 
 
-class _FinalState(diffrax.ForwardMode):
-    """Hands out the last state itself; saving it is a scatter, which is slow in a batch."""
+class Problem(NamedTuple):
+    """An initial value problem but for its field, as a pytree of arrays alone.
 
-    def loop(self, **kwargs: Any) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
-        state, stats = super().loop(**kwargs)
-        return state, {**stats, "y1": state.y}
+    Attributes:
+        consts: What the field closed over.
+        arrays: Those of the `Integrator`.
+        static: The rest of it.
+    """
 
+    consts: Values
+    y0: Series
+    t0: Time
+    t1: Time
+    arrays: Any
+    static: _Static
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solve(
-    static: Any, field: OpenField, arrays: Any, consts: list[Array], y0: Series, t0: Time, t1: Time
-) -> Outcome:
-    def solve(arrays: Any, consts: list[Array], y0: Series, t0: Time, t1: Time) -> Outcome:
-        settings: Integrator = eqx.combine(arrays, static)
-        fixed = settings.steps
-        adaptive = Controller(settings.tolerance, settings.first_step)
-        controller = EqualSteps(fixed) if fixed else adaptive
-        default = Extrapolation(settings.positions, None if fixed else settings.tolerance)
-        span = t1 - t0
-        solution = diffrax.diffeqsolve(
-            _Clock(lambda s, y, _: field(consts, t0 + s * span, y), span),
-            settings.solver or default,
-            t0=0.0,
-            t1=1.0,
-            dt0=None,
-            y0=y0,
-            saveat=diffrax.SaveAt(t1=True, controller_state=True),
-            stepsize_controller=controller,
-            adjoint=_FinalState(),
-            max_steps=fixed or settings.max_steps,
-            throw=False,
-        )
-        y1 = solution.stats["y1"]
-        gave_up = solution.result != diffrax.RESULTS.successful
-        stayed_finite = jnp.asarray(solution.controller_state)
+    @staticmethod
+    def of(settings: Integrator, consts: Values, y0: Series, t0: Time, t1: Time) -> "Problem":
+        arrays, static = eqx.partition(settings, eqx.is_array)
+        return Problem(consts, y0, t0, t1, arrays, _Static(static))
+
+    @property
+    def settings(self) -> Integrator:
+        return eqx.combine(self.arrays, self.static.value)
+
+    def time(self, fraction: Array) -> Time:
+        return self.t0 + fraction * (self.t1 - self.t0)
+
+    def loop(self, field: OpenField) -> Loop:
+        settings = self.settings
+        fixed, watch = settings.steps, settings.watch
+        count = fixed if settings.fewer_steps is None else settings.fewer_steps
+        adaptive, most = Controller(settings.first_step), fixed or settings.max_steps
+        control = adaptive if count is None else EqualSteps(count)
+        if watch is not None:
+            control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
+
+        def rate(fraction: Array, y: Series) -> Series:
+            return field(self.consts, self.time(fraction), y)
+
+        return Loop(settings.method(), control, rate, self.t1 - self.t0, most)
+
+    def outcome(self, end: Progress) -> Outcome:
+        """An interval of no length leaves the series as it is, whatever the field."""
+        instant, gave_up = self.t1 == self.t0, end.halted | (end.start < 1)
+        stop: Any = end.control
+        if watching := isinstance(stop, Stop):
+            stop = stop._replace(reached=stop.reached & ~instant)
+            gave_up &= ~stop.reached.any()
+        stayed_finite = stop.finite if watching else jnp.asarray(stop)
         status = first_failure(
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
-            status_if(gave_up | ~jnp.isfinite(y1.value).all(), Status.NOT_FINITE),
+            status_if(gave_up | ~jnp.isfinite(end.y.value).all(), Status.NOT_FINITE),
         )
         sound = computed_once(jnp.where(status == 0, 1.0, jnp.nan))
-        y1 = jax.tree.map(lambda y: y * sound, y1)
-        return jax.tree.map(
-            functools.partial(jnp.where, span == 0), (y0, jnp.int32(0)), (y1, status)
+        y1 = jax.tree.map(lambda y0, y: jnp.where(instant, y0, y * sound), self.y0, end.y)
+        status = jnp.where(instant, jnp.int32(0), status)
+        return y1, (status, stop) if watching else status
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(field: OpenField, problem: Problem) -> Outcome:
+    settings = problem.static.value
+    directions = settings.directions if settings.solver is None else 0
+
+    def solve(problem: Problem, lanes: int = 1) -> Outcome:
+        loop = problem.loop(field)
+        if width := block_width(problem.y0, directions, lanes):
+            return problem.outcome(run_in_blocks(loop, problem.y0, directions, width))
+        end = lax.while_loop(
+            lambda now: most_of_lanes(loop.unfinished(now)),
+            lambda now: loop.advance(now)[0],
+            loop.begin(problem.y0),
         )
+        return problem.outcome(end)
 
-    lanes = lanes_for(sum(leaf.size for leaf in jax.tree.leaves(y0)))
-    return in_lanes(solve, lanes)(arrays, consts, y0, t0, t1)
+    lanes = lanes_for(sum(x.size for x in jax.tree.leaves(problem.y0)))
+    return in_lanes(solve, lanes, tailored=solve if directions > MOST_WATCHED else None)(problem)
 
 
-def _solve_jvp(static: Any, field: OpenField, primals: Any, tangents: Any) -> tuple[Outcome, Any]:
-    """Integrate the variational equations beside the series, then apply them to the tangents.
-
-    That last step is linear, so it transposes, and the solver's loop is never differentiated: both
-    modes work to any depth, no step is stored, and the derivatives have error control too. The
-    price is one more column for every number that is differentiated.
-    """
-    arrays, consts, y0, t0, t1 = primals
-    _, d_consts, d_y0, d_t0, d_t1 = tangents
-    d_y0 = [None if isinstance(part, SymbolicZero) else part for part in (d_y0.value, *d_y0.terms)]
-    moving = [
-        i
-        for i, (const, tangent) in enumerate(zip(consts, d_consts, strict=True))
-        if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(const.dtype, jnp.floating)
-    ]
-    if not isinstance(d_t0, SymbolicZero):  # a later start is an earlier state
+def _solve_jvp(field: OpenField, primals: Any, tangents: Any) -> tuple[Outcome, Any]:
+    (problem,), (change,) = primals, tangents
+    consts, y0, t0, t1 = problem[:4]
+    d_consts, (d_t0, d_t1) = changing(change.consts), changing([change.t0, change.t1])
+    d_y0 = changing([change.y0.value, *change.y0.terms])
+    if d_t0 is not None:  # a later start is an earlier state
         rate = field(consts, t0, y0)
         d_y0 = [total([d, -r * d_t0]) for d, r in zip(d_y0, (rate.value, *rate.terms), strict=True)]
-    shape, states = y0.value.shape, y0.value.size * any(part is not None for part in d_y0)
-    sizes = [states, *(consts[i].size for i in moving)]
-    count = sum(sizes)
-    seeds = jnp.split(jnp.eye(count), [sum(sizes[: i + 1]) for i in range(len(moving))], axis=1)
+    states = y0.value.size if jax.tree.leaves(d_y0) else 0
+    count = states + sum(d.size for d in jax.tree.leaves(d_consts))
 
-    # The columns go on the second axis, leaving the state's own first for `Structure`.
-    def join(y: Series, columns: Series) -> Series:
-        return jax.tree.map(lambda y, more: jnp.concatenate([y[:, None], more], 1), y, columns)
+    def solve(field: OpenField, consts: Values, y0: Series) -> Outcome:
+        return _solve(field, problem._replace(consts=consts, y0=y0))
 
-    def part(y: Series, index: Any) -> Series:
-        return jax.tree.map(lambda x: x[:, index], y)
-
-    def extended(consts: Sequence[Array], t: Array, both: Series) -> Series:
-        def of_moving(values: list[Array], y: Series) -> Series:
-            replaced = dict(zip(moving, values, strict=True))
-            return field([replaced.get(i, const) for i, const in enumerate(consts)], t, y)
-
-        at = ([consts[i] for i in moving], part(both, 0))
-        unit = [
-            seed.reshape(count, *value.shape).astype(value.dtype)
-            for seed, value in zip(seeds[1:], at[0], strict=True)
-        ]
-        jvp = jax.vmap(lambda *change: jax.jvp(of_moving, at, change), (0, 1), (None, 1))
-        return join(*jvp(unit, part(both, slice(1, None))))
-
-    if count:
-        start = jax.tree.map(lambda x: jnp.zeros((len(x), count, *x.shape[1:])), y0)
-        if states:
-            start = Series(jnp.moveaxis(seeds[0].reshape(count, *shape), 0, 1), start.terms)
-        both, status = _solve(static, extended, arrays, consts, join(y0, start), t0, t1)
-        y1 = part(both, 0)
-        flat = [None if d is None else d.reshape(states, -1) for d in d_y0]
-        driven = [d_consts[i].reshape(-1, 1) for i in moving]
-        d_y1 = _apply(part(both, slice(1, None)), states, flat, driven)
+    if count > MOST_COLUMNS and has_adjoint(problem.settings.solver):
+        (y1, status), d_y1 = by_adjoint(_solve, field, problem, (d_consts, d_y0))
+    elif count:
+        (y1, status), d_y1 = by_columns(solve, field, (consts, y0), (d_consts, d_y0))
     else:
-        y1, status = _solve(static, field, *primals)
+        y1, status = _solve(field, problem)
         d_y1 = jax.tree.map(jnp.zeros_like, y1)
-    if not isinstance(d_t1, SymbolicZero):
+    if d_t1 is not None:
+        if isinstance(status, tuple):  # where it stopped on a surface, the time is a constant
+            d_t1 = d_t1 * ~status[1].reached.any()
         d_y1 = jax.tree.map(lambda d, rate: d + rate * d_t1, d_y1, field(consts, t1, y1))
-    return (y1, status), (d_y1, jnp.zeros((), jax.dtypes.float0))
+    return (y1, status), (d_y1, jax.tree.map(no_change, status))
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
-
-
-def _apply(columns: Series, states: int, d_y0: list[Any], d_consts: list[Array]) -> Series:
-    """The product of two series: the flow's Jacobian along each direction, and the tangent."""
-    jacobian = [jnp.moveaxis(x, 1, -2) for x in (columns.value[..., None], *columns.terms)]
-
-    def product(matrix: Array, vector: Array | None) -> Array | None:
-        if vector is None:
-            return None
-        return jnp.sum(matrix * vector.reshape(*[1] * (matrix.ndim - 2), *vector.shape), axis=-2)
-
-    driven = jnp.concatenate(d_consts) if d_consts else None
-    result = []
-    for k, matrix in enumerate(jacobian):
-        parts = [product(jacobian[k - j][..., :states, :], d_y0[j]) for j in range(k + 1)]
-        change = total([*parts, product(matrix[..., states:, :], driven)])
-        shape = (*matrix.shape[:-2], matrix.shape[-1])
-        result.append(jnp.zeros(shape) if change is None else jnp.broadcast_to(change, shape))
-    return Series(result[0][..., 0], tuple(result[1:]))

@@ -1,46 +1,79 @@
-"""`ODE`: dynamics in continuous time."""
+"""`ODE`: dynamics in continuous time, as an ordinary differential equation."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from dajax._base.calling import call_for_vector, call_user
 from dajax._base.checks import as_count, as_floats, as_function, as_scalar, require_positive
 from dajax._base.errors import InputError
-from dajax._base.linalg import cholesky
-from dajax._base.tracing import call_for_vector, call_user, stage
+from dajax._base.types import Numbers, ScalarLike, StateFunction, Time
+from dajax._jaxpr.tracing import trace
 from dajax.distributions import Distribution
-from dajax.dynamics.base import Dynamics, ProcessNoise, StateFunction, as_noise
-from dajax.dynamics.control import Tolerance, with_probes, without_probes
-from dajax.dynamics.extrapolation import Field
-from dajax.dynamics.integration import Integrator, Outcome, Time
+from dajax.dynamics.base import (
+    Dynamics,
+    ProcessNoise,
+    as_noise,
+    keyword_values,
+    keywords_for_dynamics,
+)
+from dajax.dynamics.control import GOLDEN_STEP, Tolerance
+from dajax.dynamics.diffusion import along_path
+from dajax.dynamics.event import Event, as_events
+from dajax.dynamics.integration import Integrator, Outcome
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.signal import OnClock
+from dajax.dynamics.stepping import Field
 from dajax.dynamics.structure import Structure, structure_of
+from dajax.dynamics.systems import integrate
+from dajax.spaces import Space
+from dajax.spaces.space import dimension
 from dajax.taylor.rules import push_jaxpr
 from dajax.taylor.series import Series
 
-_GOLDEN = 0.6180339887498949
+
+@runtime_checkable
+class SlowlyVarying(Protocol):
+    """A field that can declare that it has no periodic forcing which a step could skip."""
+
+    varies_slowly: ClassVar[bool]
 
 
 class ODE(Dynamics):
     """Dynamics `dx = field(t, x, args) dt + diffusion dW`, and how to integrate them.
 
     Args:
-        field: Any JAX function giving dx/dt.
+        field: Any JAX function `(t, x, args)` that gives dx/dt, `[n]`. With a keyword-only `dt` it
+            is given the interval's length, and with `w` the interval's draw of `noise`, which is
+            then not added.
         rtol: The relative error allowed in a step, in every order of a map.
         atol: The absolute error allowed in a step, in the state's units.
-        solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff field. The default
-            extrapolates to the order that each step needs.
+        solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff field. The default is
+            Gragg-Bulirsch-Stoer extrapolation, at the order that each step needs.
         steps: Take this many equal steps over each interval, with no error control. The default
             solver is then of order ten.
         max_steps: Give up on an interval after this many steps.
         noise: A distribution, drawn from and added once for each interval of nonzero length.
-        diffusion: The matrix G, `[n, k]`, of white noise G dW, or a function `(t, x, args)` that
-            gives it. Filters and simulations linearise about the path to add it.
+        diffusion: The matrix G, `[n, k]`, of white noise G dW, in Itô's sense, or a function `(t,
+            x, args)` that gives it, in the state's units over the square root of time. Filters and
+            simulations add the covariance Q of `Q' = F Q + Q F.T + G G.T`, with F the field's
+            Jacobian on the path.
+        jump_times: The times at which the field jumps, for the solver to stop at.
+        events: Surfaces on which the state is reset or the field changes form.
+        max_events: Give up on an interval after this many of those.
+
+    Example:
+        ```python
+        def pendulum(t, x, args):
+            return jnp.array([x[1], -jnp.sin(x[0])])
+
+        ode = dj.ODE(pendulum, diffusion=[[0.0], [0.01]])
+        ```
     """
 
     field: StateFunction
@@ -52,18 +85,25 @@ class ODE(Dynamics):
     noise: Distribution | None
     diffusion: Float[Array, "n k"] | StateFunction | None
     parameters: Parameters
+    jump_times: Float[Array, " K"] | None
+    events: tuple[Event, ...]
+    max_events: int = eqx.field(static=True)
+    _keywords: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         field: StateFunction,
-        rtol: Any = 1e-10,
-        atol: Any = 1e-12,
+        rtol: ScalarLike = 1e-10,
+        atol: ScalarLike = 1e-12,
         *,
         solver: diffrax.AbstractSolver | None = None,
         steps: int | None = None,
         max_steps: int = 100_000,
         noise: Distribution | None = None,
-        diffusion: Any = None,
+        diffusion: Numbers | StateFunction | None = None,
+        jump_times: Numbers | None = None,
+        events: Sequence[Event] = (),
+        max_events: int = 10_000,
     ) -> None:
         self.field = as_function(field, "field")
         self.rtol, self.atol = as_scalar(rtol, "rtol"), as_scalar(atol, "atol")
@@ -74,23 +114,78 @@ class ODE(Dynamics):
         self.max_steps = as_count(max_steps, "max_steps")
         self.noise = None if noise is None else as_noise(noise)
         self.diffusion = None if diffusion is None else _as_diffusion(diffusion)
-        self.parameters = Parameters()
+        self.parameters, self.events = Parameters(), as_events(events)
+        self.jump_times = None if jump_times is None else _as_jump_times(jump_times)
+        self.max_events = as_count(max_events, "max_events")
+        self._keywords = keywords_for_dynamics(field, "field", self.noise)
 
-    def rate(self, t: Time, state: Float[Array, " n"], args: PyTree) -> Float[Array, " n"]:
-        """dx/dt, checked for its shape, and zero for any parameters that `augment` added."""
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """Which of `dt` and `w` the field asks for."""
+        return self._keywords
+
+    @property
+    def takes_noise(self) -> bool:
+        return "w" in self._keywords
+
+    @property
+    def relative_error(self) -> Float[Array, ""]:
+        return self.rtol
+
+    def _diffusion_levels(self) -> list[ArrayLike]:
+        if self.diffusion is None:
+            return []
+        return [1.0 if callable(self.diffusion) else self.diffusion]
+
+    def rate(
+        self,
+        t: Time,
+        state: Float[Array, " n"],
+        args: PyTree,
+        dt: ScalarLike = 1.0,
+        w: Float[Array, " k"] | None = None,
+    ) -> Float[Array, " n"]:
+        """dx/dt, checked for its shape, and zero for any parameters that `augment` added.
+
+        Args:
+            t: The time.
+            state: The whole state, `[n]`.
+            args: The model's constants.
+            dt: The interval's length, if the field asks for it.
+            w: The draw of `noise`, if the field asks for it. Its mean when left out.
+
+        Returns:
+            `[n]`.
+        """
         x, args = self.parameters.split(state, args)
-        rate = call_for_vector(self.field, "`field`", len(x), "a rate for each state", t, x, args)
+        keywords = keyword_values(self._keywords, self.noise, dt, w)
+        why = "a rate for each state"
+        rate = call_for_vector(self.field, "`field`", len(x), why, t, x, args, **keywords)
         return jnp.concatenate([rate, jnp.zeros(len(state) - len(x))])
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
-        field, structure = self.on_series(x.value, args)
-        start = x.dense() if self.steps else with_probes(x.dense())
-        end, status = self.integrator(structure)(field, start, t0, t1)
-        return without_probes(end, x.directions), status
+        return self.advance_with_noise(x, len(x.value), t0, t1, args)
+
+    def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
+        def rate(t: Time, y: Array) -> Array:
+            if len(y) == size:
+                return self.rate(t, y, args, t1 - t0)
+            return jnp.pad(self.rate(t, y[:size], args, t1 - t0, y[size:]), (0, len(y) - size))
+
+        end, status = integrate(self, rate, x, size, t0, t1, args)
+        return jax.tree.map(lambda part: part[:size], end), status
 
     def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
-        """The field as a function of the time and a series, and its form."""
-        jaxpr, consts, _ = stage(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)
+        """The field as a function of the time and a series, and its form.
+
+        Args:
+            x: A state, `[n]`, for its shape.
+            args: The model's constants.
+
+        Returns:
+            The function, and what its jaxpr shows of its form.
+        """
+        jaxpr, consts, _ = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)
         return lambda t, y: push_jaxpr(jaxpr, consts, [t, y])[0], structure_of(jaxpr, len(x))
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
@@ -99,50 +194,56 @@ class ODE(Dynamics):
     def diffusion_factor(
         self, x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree
     ) -> ProcessNoise | None:
-        if self.diffusion is None:
-            return None
-        size, own = len(x), len(x) - self.parameters.size
-        field, structure = self.on_series(x, args)
-        # The covariance is integrated in units of `level` squared, to keep it clear of `atol`.
-        level = jnp.abs(self._diffusion(t0, x, args)).max() * jnp.sqrt(jnp.abs(t1 - t0))
-        level = jax.lax.stop_gradient(jnp.where(level > 0, level, 1.0))
+        return None if self.diffusion is None else along_path(self, x, t0, t1, args)
 
-        def lyapunov(t: Time, y: Series) -> Series:
-            rate = field(t, without_probes(y, own))
-            source = self._diffusion(t, y.value, args) / level
-            moved = rate.terms[0][:own]
-            grown = jnp.pad(moved + moved.T + source @ source.T, ((0, size - own), (0, 0)))
-            return with_probes(Series(rate.value, (grown,)))
+    def diffusion_at(
+        self, t: Time, state: Float[Array, " n"], args: PyTree, space: Space | None = None
+    ) -> Float[Array, "x k"]:
+        """The matrix G, checked for its shape.
 
-        autonomous = structure.autonomous and not callable(self.diffusion)
-        integrate = self.integrator(Structure(0, autonomous))
-        start = with_probes(Series(x, (jnp.zeros((size, own)),)))
-        end, status = integrate(lyapunov, start, t0, t1)
-        factor = level * cholesky(end.terms[0][:own, :own], lenient=True)
-        return ProcessNoise(jnp.zeros(size), jnp.pad(factor, ((0, size - own), (0, 0))), status)
+        Args:
+            t: The time.
+            state: The whole state, `[n]`.
+            args: The model's constants.
+            space: The model's space, if it has one.
 
-    def _diffusion(self, t: Time, state: Float[Array, " n"], args: PyTree) -> Float[Array, "x k"]:
+        Returns:
+            A row for each state, or each error coordinate, but the parameters that `augment` added.
+        """
+        rows = dimension(space, len(state)) - self.parameters.size
         x, args = self.parameters.split(state, args)
         matrix: Any = self.diffusion
         if callable(matrix):
             matrix = call_user(matrix, "`diffusion`", t, x, args)
-        if matrix.ndim != 2 or matrix.shape[0] != len(x):
+        if matrix.ndim != 2 or matrix.shape[0] != rows:
+            each = "state" if rows == len(x) else "error coordinate"
             raise InputError(
-                f"`diffusion` must have shape [{len(x)}, k], a row for each state, but has shape "
+                f"`diffusion` must have shape [{rows}, k], a row for each {each}, but has shape "
                 f"{matrix.shape}."
             )
         return matrix
 
-    def integrator(self, structure: Structure, irregular: Any = False) -> Integrator:
+    def integrator(
+        self, structure: Structure, irregular: Bool[ArrayLike, ""] = False
+    ) -> Integrator:
         """What integrates a field of this form under these settings.
 
         Even substeps over a whole number of a forcing's periods would all miss it alike, so the
         interval is first cut unevenly. That is needless if its length is `irregular`, or if the
-        field has no such forcing, which one of dajax's own may declare by `varies_slowly`.
+        field has no such forcing, which a `SlowlyVarying` one may declare.
+
+        Args:
+            structure: The field's form.
+            irregular: Whether the interval's length bears no relation to any forcing.
+
+        Returns:
+            A function of a field, a series and two times.
         """
         first_step: Any = 1.0
-        if not (structure.autonomous or getattr(self.field, "varies_slowly", False)):
-            first_step = jnp.where(irregular, 1.0, _GOLDEN)
+        field = self.field.function if isinstance(self.field, OnClock) else self.field
+        slow = isinstance(field, SlowlyVarying) and field.varies_slowly
+        if not (structure.autonomous or slow):
+            first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
         # Below a few rounding errors the solver could never be satisfied.
         tolerance = Tolerance(jnp.maximum(self.rtol, 1e-15), self.atol)
         settings = (self.solver, self.steps, self.max_steps)
@@ -177,3 +278,10 @@ def _as_diffusion(diffusion: Any) -> Float[Array, "n k"] | Callable[..., Any]:
             "`jnp.diag(g)` for independent noises, or `g[:, None]` for a single one."
         )
     return matrix
+
+
+def _as_jump_times(times: Any) -> Float[Array, " K"] | None:
+    times = as_floats(times, "jump_times")
+    if times.ndim > 1:
+        raise InputError(f"`jump_times` must be a vector, but has shape {times.shape}.")
+    return jnp.sort(times.ravel()) if times.size else None

@@ -1,10 +1,11 @@
-"""Entries of `args` that ride at the end of the state."""
+"""State augmentation: entries of `args` that are estimated, at the end of the state."""
 
 import dataclasses
 import math
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError
@@ -21,6 +22,15 @@ class Parameters:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each entry, as in `drag.cd` or `bias[2]`."""
+        return tuple(
+            f"{jax.tree_util.keystr(path, simple=True, separator='.')}{list(index) or ''}"
+            for path, shape in zip(self.paths, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
 
     def split(self, state: Float[Array, " n"], args: PyTree) -> tuple[Float[Array, " x"], PyTree]:
         """The state and the `args` that the user's functions expect."""

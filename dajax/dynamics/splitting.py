@@ -1,9 +1,12 @@
-"""`split_flow`: domain splitting, for uncertainties too large for one polynomial."""
+"""`split_flow`: automatic domain splitting, for uncertainties too large for one polynomial.
+
+A box of initial states is halved, along the variable that most reduces the estimated truncation
+error, until each piece's Taylor map meets the tolerance.
+"""
 
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +18,18 @@ from dajax._base.checks import (
     as_floats,
     as_scalar,
     as_vector,
+    epoch_of,
     require_positive,
     traced,
 )
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.types import Numbers, Time, TimeLike
+from dajax._jaxpr.hints import on_cpu
+from dajax.dynamics.clock import dynamics_on_clock
 from dajax.dynamics.flow import flow, require_ode
-from dajax.dynamics.integration import Time
 from dajax.dynamics.ode import ODE
+from dajax.dynamics.systems import has_surfaces
 from dajax.taylor.map import TaylorMap
 from dajax.taylor.piecewise import PiecewiseMap, Tree
 
@@ -39,12 +47,12 @@ class _Box:
 
 def split_flow(
     ode: ODE,
-    x0: Any,
-    half_widths: Any,
-    t0: Any,
-    t1: Any,
+    x0: Numbers,
+    half_widths: Numbers,
+    t0: TimeLike,
+    t1: TimeLike,
     order: int = 4,
-    tolerance: Any = 1e-4,
+    tolerance: Numbers = 1e-4,
     args: PyTree = None,
     *,
     max_pieces: int = 4096,
@@ -57,8 +65,8 @@ def split_flow(
 
     Args:
         ode: The dynamics.
-        x0: The middle of the box.
-        half_widths: Its extent in each variable. A zero holds that variable fixed.
+        x0: The middle of the box, `[n]`.
+        half_widths: Its extent in each variable, `[n]`. A zero holds that variable fixed.
         t0: The initial time.
         t1: The final time.
         order: The degree of each map, at least 2.
@@ -67,15 +75,26 @@ def split_flow(
         max_pieces: The limit on pieces.
         throw: Whether to raise if the limit is reached, or to return the pieces so far with the
             `error` that they reach and a status.
+
+    Returns:
+        The pieces, as one function of the deviation from `x0`.
+
+    Example:
+        ```python
+        m = dj.split_flow(dj.ODE(lambda t, x, args: -(x**2)), [1.0], [0.9], 0.0, 3.0)
+        assert m.pieces > 1 and abs(m([-0.8])[0] - 0.2 / 1.6) < 1e-3
+        ```
     """
     ode, x0, args = require_ode(ode), as_vector(x0, "x0"), as_args(args)
-    t0, t1 = as_scalar(t0, "t0"), as_scalar(t1, "t1")
+    epoch = epoch_of(t0, "t0")
+    t0, t1 = as_scalar(t0, "t0", epoch), as_scalar(t1, "t1", epoch)
+    ode = dynamics_on_clock(ode, epoch, x0, args)
     if traced((ode, x0, half_widths, t0, t1, tolerance, args)):
         raise InputError("`split_flow` cannot be traced. Call it first, and trace its result.")
     half_widths = _per_state(half_widths, "half_widths", len(x0), or_zero=True)
     tolerance = _per_state(tolerance, "tolerance", len(x0), or_zero=False)
     order, max_pieces = as_count(order, "order", 2), as_count(max_pieces, "max_pieces")
-    batch = 8 if jax.default_backend() == "cpu" else 256
+    batch = 8 if on_cpu() else 256
 
     def excess(box: _Box) -> float:
         return float(np.max(box.error / tolerance))
@@ -88,7 +107,9 @@ def split_flow(
             filled = group + group[-1:] * (batch - len(group))  # one size, so one compilation
             centers = np.asarray(x0) + np.stack([box.offset for box in filled])
             widths = np.stack([box.half_widths for box in filled])
-            results = _survey(ode, centers, widths, half_widths, t0, t1, order, args, tolerance)
+            results = _expand_pieces(
+                ode, centers, widths, half_widths, t0, t1, order, args, tolerance
+            )
             maps, errors, variables = jax.device_get(results)
             for i, box in enumerate(group):
                 box.map = jax.tree.map(lambda x, i=i: x[i], maps)
@@ -125,8 +146,8 @@ def _per_state(value: Any, name: str, size: int, or_zero: bool) -> np.ndarray:
     return np.broadcast_to(array, (size,)).copy()
 
 
-@eqx.filter_jit
-def _survey(
+@compiled("the flow", wide=True)
+def _expand_pieces(
     ode: ODE,
     centers: Float[Any, "batch n"],
     widths: Float[Any, "batch n"],
@@ -144,16 +165,34 @@ def _survey(
         m = flow(ode, center, t0, t1, order, args, scale=scale)
         halved = widths[None, :] * (1 - jnp.eye(len(widths) + 1, len(widths)) / 2)
         errors = m.truncation_error(halved)
-        gains = jnp.where(widths > 0, jnp.max(errors[:-1] / tolerance[None, :], axis=1), jnp.inf)
+        after_halving = jnp.where(
+            widths > 0, jnp.max(errors[:-1] / tolerance[None, :], axis=1), jnp.inf
+        )
         least_split = jnp.argmax(widths / jnp.where(whole > 0, whole, 1.0))
+        if has_surfaces(ode, center, args):  # the map cannot tell that a corner meets other events
+            corners = _corners(len(center)) * widths[None, :]
+            ends = flow(ode, center[None, :] + corners, t0, t1, 0, args).constant
+            misses = jnp.abs(ends - m(corners)).max(axis=0)
+            errors = errors.at[-1].max(misses)
+            foreseen = (misses <= jnp.maximum(tolerance, 10 * errors[:-1].max(axis=0))).all()
+            after_halving = jnp.where(
+                foreseen, after_halving, -1.0 * (jnp.arange(len(widths)) == least_split)
+            )
         usable = jnp.isfinite(errors).all()
         return (
             m,
             jnp.where(usable, errors[-1], jnp.inf),
-            jnp.where(usable, jnp.argmin(gains), least_split),
+            jnp.where(usable, jnp.argmin(after_halving), least_split),
         )
 
     return jax.vmap(one)(centers, widths)
+
+
+def _corners(size: int) -> Float[np.ndarray, "count n"]:
+    """Those of a box, or 64 of them if it has more."""
+    if size > 6:
+        return np.random.default_rng(0).choice([-1.0, 1.0], (64, size))
+    return 2.0 * np.indices((2,) * size).reshape(size, -1).T - 1
 
 
 def _halve(box: _Box, boxes: list[_Box]) -> list[_Box]:

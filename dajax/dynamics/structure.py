@@ -1,4 +1,8 @@
-"""What a vector field's jaxpr tells of its form, which decides how it is best integrated."""
+"""The form of a vector field, by a dependency analysis of its jaxpr.
+
+It finds whether the field is autonomous, and whether it is a second-order system whose
+accelerations ignore the velocities. Those decide which integration rule is used.
+"""
 
 import dataclasses
 import functools
@@ -9,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from dajax._base.interpreter import Values, callee, walk
-from dajax._base.unrolling import literal
+from dajax._jaxpr.interpreter import Values, callee, walk
+from dajax._jaxpr.unrolling import literal
 
 
 class Structure(NamedTuple):

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 
 import dajax as dj
-from dajax._base.tracing import stage
+from dajax._jaxpr.tracing import trace
 from dajax.astro.normalised import three_body
 from dajax.dynamics.structure import structure_of
 from tests import peers
@@ -86,6 +86,24 @@ def test_many_times_and_many_states_in_any_order():
     m = dj.flow(dj.ODE(riccati), starts[:, None], 0.0, times, 3, args=1.0)
     expected = [[riccati_coefficients(x, t, 3) for t in times] for x in starts]
     np.testing.assert_allclose(m.coefficients[:, :, 0], expected, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        pytest.param({}, marks=pytest.mark.contract),
+        pytest.param({"steps": 9}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_batch_that_is_taken_in_blocks_of_directions_gives_the_single_maps(settings):
+    def coefficients(x, end):
+        return dj.flow(dj.ODE(kepler, **settings), x, 0.0, end, 2, scale=1.0).coefficients
+
+    starts = X0 + 0.01 * np.random.default_rng(0).normal(size=(70, 6))
+    starts[3], ends = 0.0, np.linspace(0.0, 4.0, 70)
+    expected = np.stack(list(map(jax.jit(coefficients), starts, ends)))
+    assert np.isnan(expected).any(axis=(1, 2)).nonzero()[0].tolist() == [3]
+    np.testing.assert_allclose(jax.jit(jax.vmap(coefficients))(starts, ends), expected, 1e-9, 1e-9)
 
 
 def test_a_failure_stays_in_its_own_run():
@@ -225,7 +243,7 @@ def unpacked(t, state, args):
 )
 def test_second_order_form_is_recognised_only_where_it_holds(field, size, expected):
     ode = dj.ODE(field)
-    jaxpr, _, _ = stage(lambda t, x: ode.rate(t, x, None), 0.0, jnp.zeros(size))
+    jaxpr, _, _ = trace(lambda t, x: ode.rate(t, x, None), 0.0, jnp.zeros(size))
     assert structure_of(jaxpr, size) == expected
 
 

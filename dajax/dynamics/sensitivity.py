@@ -1,0 +1,96 @@
+"""Forward sensitivity analysis: the variational equations, as more columns of the series.
+
+The columns go on the second axis, leaving the state's own first for `Structure`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dajax._jaxpr.interpreter import Values
+from dajax._jaxpr.tangents import jvp_of_some
+from dajax.taylor.series import Series, total
+
+# A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
+OpenField = Callable[[Sequence[Array], Array, Series], Series]
+
+
+def join(y: Series, columns: Series) -> Series:
+    return jax.tree.map(lambda y, more: jnp.concatenate([y[:, None], more], 1), y, columns)
+
+
+def part(y: Series, index: Any, axis: int = 1) -> Series:
+    return jax.tree.map(lambda x: x[(*[slice(None)] * axis, index)], y)
+
+
+def extend(field: OpenField, consts: Values, seeds: Values) -> tuple[OpenField, Values]:
+    """The field of a series joined to columns, and its constants.
+
+    `seeds` has None for a constant that does not change, or else its tangent for each column.
+    """
+    count, structure = len(consts), jax.tree.structure(seeds)
+
+    def extended(consts: Sequence[Array], t: Array, both: Series) -> Series:
+        def along(seeds: Values, column: Series) -> tuple[Series, Series]:
+            def rate(*operands: Any) -> Series:
+                return field(operands[:count], t, Series(operands[count], operands[count + 1 :]))
+
+            point = [*consts[:count], *jax.tree.leaves(part(both, 0))]
+            return jvp_of_some(rate, point, [*seeds, *jax.tree.leaves(column)])
+
+        seeds = structure.unflatten(consts[count:])
+        return join(*jax.vmap(along, (0, 1), (None, 1))(seeds, part(both, slice(1, None))))
+
+    return extended, [*consts, *jax.tree.leaves(seeds)]
+
+
+def by_columns(
+    solve: Callable[[OpenField, Values, Series], tuple[Series, Any]],
+    field: OpenField,
+    point: tuple[Values, Series],
+    tangents: tuple[Values, Values],
+) -> tuple[tuple[Series, Any], Series]:
+    """Integrate a column for every number that changes, then apply them to the tangents.
+
+    That last step is linear, so it transposes, and the solver's loop is never differentiated: both
+    modes work to any depth, no step is stored, and the derivatives have error control too.
+    """
+    (consts, y0), (d_consts, d_y0) = point, tangents
+    states = y0.value.size * any(d is not None for d in d_y0)
+    ends = np.cumsum([states, *(0 if d is None else d.size for d in d_consts)])
+    count = int(ends[-1])
+    first, *units = np.split(np.eye(count), ends[:-1], axis=1)
+    seeds = [
+        None if d is None else jnp.asarray(unit.reshape(count, *d.shape), d.dtype)
+        for unit, d in zip(units, d_consts, strict=True)
+    ]
+    start = jax.tree.map(lambda x: jnp.zeros((len(x), count, *x.shape[1:])), y0)
+    if states:
+        start = Series(jnp.moveaxis(first.reshape(count, *y0.value.shape), 0, 1), start.terms)
+    both, status = solve(*extend(field, consts, seeds), join(y0, start))
+    flat = [None if d is None else d.reshape(states, -1) for d in d_y0]
+    driven = [d.reshape(-1, 1) for d in d_consts if d is not None]
+    return (part(both, 0), status), _apply(part(both, slice(1, None)), states, flat, driven)
+
+
+def _apply(columns: Series, states: int, d_y0: list[Any], d_consts: list[Array]) -> Series:
+    """The product of two series: the flow's Jacobian along each direction, and the tangent."""
+    jacobian = [jnp.moveaxis(x, 1, -2) for x in (columns.value[..., None], *columns.terms)]
+
+    def product(matrix: Array, vector: Array | None) -> Array | None:
+        if vector is None:
+            return None
+        return jnp.sum(matrix * vector.reshape(*[1] * (matrix.ndim - 2), *vector.shape), axis=-2)
+
+    driven = jnp.concatenate(d_consts) if d_consts else None
+    result = []
+    for k, matrix in enumerate(jacobian):
+        parts = [product(jacobian[k - j][..., :states, :], d_y0[j]) for j in range(k + 1)]
+        change = total([*parts, product(matrix[..., states:, :], driven)])
+        shape = (*matrix.shape[:-2], matrix.shape[-1])
+        result.append(jnp.zeros(shape) if change is None else jnp.broadcast_to(change, shape))
+    return Series(result[0][..., 0], tuple(result[1:]))

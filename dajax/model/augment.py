@@ -8,19 +8,32 @@ import jax
 import numpy as np
 
 from dajax._base.errors import InputError
+from dajax._base.labels import repeated, with_fields
 from dajax.dynamics.parameters import Parameters
 from dajax.model.model import Model, require_model
+from dajax.spaces.space import Augmented, is_custom
 
 
 def augment(model: Model, *names: str) -> Model:
     """The model whose state is `[x, the named args, flattened, in order]`.
 
     The added entries are constant and get no process noise. The model's functions are unchanged:
-    they receive the estimates through `args`.
+    they receive the estimates through `args`. Each is named as it is there.
 
     Args:
         model: A model whose `args` is a dict, or has attributes.
         *names: Entries of `args`. A dotted name, as in `"drag.cd"`, reaches into a nested one.
+
+    Returns:
+        The model with the longer state. Priors and guesses for it must cover the added entries. If
+        the model has a `space` they are plain numbers in it, and the result's `space` says so.
+
+    Example:
+        ```python
+        decay = dj.ODE(lambda t, x, args: -args["rate"] * x)
+        sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=0.01))
+        model = dj.augment(dj.Model(decay, sensor, {"rate": 1.0}), "rate")  # the state is [x, rate]
+        ```
     """
     known = require_model(model).dynamics.parameters
     paths, shapes = list(known.paths), list(known.shapes)
@@ -45,6 +58,13 @@ def augment(model: Model, *names: str) -> Model:
             paths.append(path)
             shapes.append(np.shape(leaf))
     parameters = Parameters(tuple(paths), tuple(shapes))
+    added = parameters.names[known.size :]
+    if model.names is not None and model.names[-len(added) :] != added:
+        if twice := repeated(model.names + added):
+            raise InputError(f"The model's `names` has {twice!r} already. Rename that entry.")
+        model = with_fields(model, names=model.names + added)
+    if model.space is not None and is_custom(model.space) and parameters.size > known.size:
+        model = with_fields(model, space=Augmented(model.space, parameters.size - known.size))
     return eqx.tree_at(lambda model: model.dynamics.parameters, model, parameters)
 
 

@@ -1,28 +1,39 @@
 """`Measurement`: one row of data, with the masks and the angles that every estimator shares."""
 
-import math
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dajax.distributions import Distribution
+from dajax._base.errors import InputError
+from dajax.distributions import Distribution, Gaussian
+from dajax.model.reading import Reading
+from dajax.spaces import Chart
+from dajax.spaces.space import wrap
 
 
 class Measurement(eqx.Module):
     """One row, as an estimator sees it. Made by `Model.measurement`.
 
     A quantity that was not measured is zero everywhere: in `value`, in `predict`, in the noise and
-    in `residual`. Its variance is then zero, and the factor kernels pass over it.
+    in `residual`. Its variance is then zero, and the factor kernels pass over it. For a sensor with
+    a `space`, all of these are in error coordinates.
 
     Attributes:
         time: When it was measured.
         value: What was measured.
         mask: Which quantities were measured.
         noise: The sensor's noise, before `gain`.
-        gain: This row's noise is `noise.mean + gain * (draw - noise.mean)`, masked.
+        gain: This row's noise is `noise.mean + gain * (draw - noise.mean)`, masked. It is the ratio
+            of the row's `std` to the sensor's, and no Kalman gain.
+        h: The sensor's function of the state alone, at this row.
+        angles: The indices of the quantities that wrap at 2 pi.
+        noisy: For a sensor that takes `v`, its function of the state and of the draw's deviation
+            from its mean. `gain` is then only the mask.
+        point: For a sensor with a `space`, what was measured there.
     """
 
     time: Float[Array, ""]
@@ -32,34 +43,118 @@ class Measurement(eqx.Module):
     gain: Float[Array, " m"]
     h: Callable[[Array], Array]
     angles: tuple[int, ...] = eqx.field(static=True)
+    noisy: Callable[[Array, Array], Array] | None = None
+    point: Reading | None = None
 
     def predict(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        """The measurement expected of a state: the sensor's function plus the noise's mean."""
-        return jnp.where(self.mask, self.h(x) + self.noise.mean, 0.0)
+        """The measurement expected of a state: the sensor's function plus the noise's mean.
+
+        Args:
+            x: The state, `[n]`.
+
+        Returns:
+            `[m]`, zero where nothing was measured.
+        """
+        y = self._coordinates(self.h(x))
+        return jnp.where(self.mask, y if self.noisy else y + self.noise.mean, 0.0)
+
+    def reading(self, x: Float[Array, " n"], error: Float[Array, " k"]) -> Float[Array, " m"]:
+        """What the sensor reads of a state, for one draw of its noise.
+
+        Args:
+            x: The state, `[n]`.
+            error: The draw's deviation from the noise's mean.
+
+        Returns:
+            `[m]`, zero where nothing was measured.
+        """
+        if self.noisy is None:
+            return self.predict(x) + self.gain * error
+        return jnp.where(self.mask, self._coordinates(self.noisy(x, error)), 0.0)
+
+    def linearized(self, x: Float[Array, " n"]) -> "Measurement":
+        """The row with a noise that is added: for a sensor that takes `v`, its effect at `x`.
+
+        Args:
+            x: The state at which to differentiate the sensor by `v`, `[n]`.
+
+        Returns:
+            A row that has a `noise_factor`.
+        """
+        if self.noisy is None:
+            return self
+        slopes = jax.jacfwd(self.reading, 1)(x, jnp.zeros_like(self.noise.mean))
+        return with_added_noise(self, slopes @ self.noise.chol)
 
     def residual(self, predicted: Float[Array, " m"]) -> Float[Array, " m"]:
-        """Measured minus predicted."""
+        """Measured minus predicted.
+
+        Args:
+            predicted: What `predict` gave, or its mean, `[m]`.
+
+        Returns:
+            `[m]`, with angles within half a turn.
+        """
         return self.wrap(self.value - predicted)
 
     def wrap(self, difference: Float[Array, " m"]) -> Float[Array, " m"]:
-        """A difference of two measurements, with its angles brought within half a turn."""
+        """A difference of two measurements, with its angles brought within half a turn.
+
+        Args:
+            difference: `[m]`, with angles in radians.
+
+        Returns:
+            `[m]`.
+        """
         return wrap(difference, self.angles)
 
     @property
     def noise_factor(self) -> Float[Array, "m m"]:
         """A factor of the noise's covariance; triangular, but not free of masked columns."""
+        if self.noisy is not None:
+            raise InputError(
+                "This sensor takes `v`, so its noise depends on the state, and has no one factor. "
+                "In a filter of your own, use `measurement.linearized(mean)`."
+            )
         return self.gain[:, None] * self.noise.chol
 
     def without(self, dropped: Bool[Array, "*#m"]) -> "Measurement":
-        """The same row with more of its quantities, or all of them, not measured."""
+        """The same row with more of its quantities, or all of them, not measured.
+
+        Args:
+            dropped: A flag for each quantity, `[m]`, or one for all.
+
+        Returns:
+            The row with those masked.
+        """
         fields = (self.value, self.mask, self.gain)
         zeroed = tuple(jnp.where(dropped, jnp.zeros_like(x), x) for x in fields)
         return eqx.tree_at(lambda row: (row.value, row.mask, row.gain), self, zeroed)
 
+    def _coordinates(self, y: Array) -> Float[Array, " m"]:
+        return y if self.point is None else self.point.coordinates(y)
 
-def wrap(difference: Float[Array, " m"], angles: tuple[int, ...]) -> Float[Array, " m"]:
-    if not angles:
-        return difference
-    turn = 2 * math.pi
-    whole_turns = turn * np.isin(np.arange(len(difference)), angles)
-    return difference - whole_turns * jnp.round(difference / turn)
+
+def about_prediction(measurement: Measurement, x: Float[Array, " n"]) -> Measurement:
+    """The row for a filter that takes the moments of the sensor about the state x."""
+    if measurement.point is None:
+        return measurement
+    return dataclasses.replace(measurement, point=measurement.point.about(measurement.h(x)))
+
+
+def of_coordinates(measurement: Measurement, chart: Chart) -> Measurement:
+    """The row whose sensor is a function of the state's coordinates in a chart."""
+    h, noisy = (
+        f and jax.tree_util.Partial(_at_point, f, chart) for f in (measurement.h, measurement.noisy)
+    )
+    return dataclasses.replace(measurement, h=h, noisy=noisy)
+
+
+def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Array) -> Array:
+    return function(chart.point(e), *rest)
+
+
+def with_added_noise(measurement: Measurement, factor: Float[Array, "m k"]) -> Measurement:
+    """The row of a sensor that takes `v`, with this Gaussian noise added in place of that."""
+    noise = Gaussian(jnp.zeros(len(factor)), factor=factor)
+    return dataclasses.replace(measurement, noise=noise, noisy=None)

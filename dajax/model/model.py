@@ -1,19 +1,34 @@
 """`Model`: dynamics, a sensor and their parameters."""
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from dajax._base.arrays import Epoch
+from dajax._base.calling import call_for_vector, call_user
 from dajax._base.checks import as_args, as_floats, as_scalar, known
 from dajax._base.errors import InputError, Status, status_if
-from dajax._base.tracing import call_for_vector
-from dajax.dynamics import Dynamics
+from dajax._base.labels import as_names, with_fields
+from dajax._base.types import Numbers, ScalarLike, Time
+from dajax.distributions import Distribution, Gaussian
+from dajax.dynamics import ODE, Dynamics, Event
+from dajax.dynamics.clock import dynamics_on_clock, function_on_clock, needs_clock
+from dajax.dynamics.event import event_at_fault
 from dajax.model.measurement import Measurement
-from dajax.model.observations import Observations
+from dajax.model.names import check_names
+from dajax.model.observations import Observations, epoch, with_epoch
+from dajax.model.reading import Reading
 from dajax.model.sensor import Sensor
+from dajax.spaces import Space
+from dajax.spaces.space import as_space, check_points, dimension, plus
+
+_EPOCH_SECONDS, _FAR = 3e8, 5000
 
 
 class Model(eqx.Module):
@@ -23,13 +38,34 @@ class Model(eqx.Module):
         dynamics: An `ODE` or a `Transition`.
         sensor: A `Sensor`.
         args: Any pytree, passed to the functions of both. Changing its floats does not recompile.
+        space: The `Space` of the state, if it holds angles or quaternions or is otherwise not a
+            vector. Spreads, added noise, diffusion and every covariance are then those of its
+            error.
+        names: A name for each entry of the state, for tables, figures and errors.
+
+    Example:
+        ```python
+        decay = dj.ODE(lambda t, x, args: -args["rate"] * x)
+        sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=0.01))
+        model = dj.Model(decay, sensor, {"rate": 1.0})
+        ```
     """
 
     dynamics: Dynamics
     sensor: Sensor
     args: PyTree
+    space: Space | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
-    def __init__(self, dynamics: Dynamics, sensor: Sensor, args: PyTree = None) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        sensor: Sensor,
+        args: PyTree = None,
+        *,
+        space: Space | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise InputError(
                 f"`dynamics` must be `ODE(field)` or `Transition(step)`, not "
@@ -38,40 +74,172 @@ class Model(eqx.Module):
         if not isinstance(sensor, Sensor):
             raise InputError(f"`sensor` must be `Sensor(h, noise)`, not {type(sensor).__name__}.")
         self.dynamics, self.sensor, self.args = dynamics, sensor, as_args(args)
+        self.space, self.names = as_space(space), as_names(names)
 
     def observe(
-        self, t: Any, state: Float[Array, " n"], context: PyTree = None
+        self, t: ScalarLike, state: Float[Array, " n"], context: PyTree = None
     ) -> Float[Array, " m"]:
-        """What the sensor reads of a state, without noise."""
-        x, args = self.dynamics.parameters.split(state, self.args)
-        row = () if context is None else (context,)
-        why = "one value for each component of the sensor's `noise`"
-        return call_for_vector(
-            self.sensor.h, "The sensor's `h`", self.sensor.size, why, t, x, args, *row
-        )
+        """What the sensor reads of a state, without noise.
+
+        Args:
+            t: The time.
+            state: `[n]`, with any parameters that `augment` added.
+            context: One row of the observations' context, if they have one.
+
+        Returns:
+            `[m]`.
+        """
+        return _observe(self, t, context, None, state)
 
     def measurement(
-        self, time: Any, value: Any, std: Any = None, context: PyTree = None
+        self,
+        time: ScalarLike,
+        value: Numbers,
+        std: Numbers | None = None,
+        context: PyTree = None,
+        *,
+        cov: Numbers | None = None,
     ) -> Measurement:
-        """One row of `Observations`, ready for a filter's `update`."""
-        time, size = as_scalar(time, "time"), self.sensor.size
-        value = jnp.atleast_1d(as_floats(value, "value", allow_nan=True))
+        """One row of `Observations`, ready for a filter's `update`.
+
+        Args:
+            time: When it was measured.
+            value: `[m]`, with NaN for what was not measured.
+            std: `[m]`: standard deviations that replace the sensor's.
+            context: This row's context, if the sensor takes one.
+            cov: `[m, m]`: a covariance that replaces the sensor's, in place of `std`.
+
+        Returns:
+            The row, with its mask and its noise.
+        """
+        time, value = as_scalar(time, "time"), as_floats(value, "value", allow_nan=True)
+        value, sensor, noise = jnp.atleast_1d(value), self.sensor, self.sensor.noise
+        mask, point, columns = ~jnp.isnan(value), None, len(value)
+        if sensor.space is not None:
+            check_points(sensor.space, value, "value")
+            point = Reading.of(sensor.space, value)
+            value, mask = point.offset, point.mask
+        size = len(value) if sensor.takes_noise and std is None and cov is None else sensor.size
         if value.shape != (size,):
-            raise InputError(f"`value` must have shape ({size},), but has shape {value.shape}.")
-        mask, noise, gain = ~jnp.isnan(value), self.sensor.noise, jnp.ones(size)
+            wanted = f"shape ({size},)" if point is None else f"{size} error coordinates"
+            raise InputError(f"`value` must have {wanted}, but has shape {value.shape}.")
+        gain = jnp.ones(size)
         if std is not None:
             std, own = jnp.broadcast_to(as_floats(std, "std", allow_nan=True), (size,)), noise.std
             given = ~jnp.isnan(std)
             gain = jnp.where(given, jnp.where(given, std, 0.0) / jnp.where(own > 0, own, 1.0), 1.0)
-            gain = jnp.where(given & (std > 0) & (own == 0), jnp.nan, gain)
-        h = jax.tree_util.Partial(_observe, self, time, context)
+            gain = jnp.where((std < 0) | ((std > 0) & (own == 0)), jnp.nan, gain)
+        if cov is not None:
+            cov = as_floats(cov, "cov", allow_nan=True)
+            if std is not None or cov.size != size**2:
+                raise InputError(
+                    f"`cov` must have shape {(size, size)}, and takes the place of `std`."
+                )
+            cov = jnp.where(jnp.outer(mask, mask), cov.reshape(size, size), 0.0)
+            noise = Gaussian(_require_gaussian(noise).mean, cov)
+        h, noisy = jax.tree_util.Partial(_observe, self, time, context, None), None
+        if sensor.takes_noise:
+            scale = 1.0 if std is None else gain
+            noisy = jax.tree_util.Partial(
+                _observe_with_error, self, time, context, jnp.zeros(columns), scale
+            )
+            h, gain = jax.tree_util.Partial(noisy, error=jnp.zeros_like(noise.mean)), jnp.ones(size)
         zero = jnp.zeros(size)
         value, gain = jnp.where(mask, value, zero), jnp.where(mask, gain, zero)
-        return Measurement(time, value, mask, noise, gain, h, self.sensor.angles)
+        return Measurement(time, value, mask, noise, gain, h, sensor.angles, noisy, point)
 
 
-def _observe(model: Model, time: Array, context: PyTree, x: Array) -> Array:
-    return model.observe(time, x, context)
+def measurement_of(model: Model, row: Observations) -> Measurement:
+    """Of one row, which a `scan` or a `vmap` has taken out of the observations."""
+    return model.measurement(row.times, row.values, row.std, row.context, cov=row.cov)
+
+
+def complete_row(model: Model, row: Observations, x: Float[Array, " n"] | None) -> Measurement:
+    """The row as if every quantity had been measured: on a space, as the state x predicts."""
+    values = jnp.zeros_like(row.values)
+    if model.sensor.space is not None and x is not None:
+        values = model.observe(row.times, x, row.context)
+    if (cov := row.cov) is not None:
+        gaps = jnp.isnan(jnp.diagonal(cov))
+        cov = jnp.where(jnp.outer(gaps, gaps), model.sensor.noise.cov, jnp.nan_to_num(cov))
+    return model.measurement(row.times, values, row.std, row.context, cov=cov)
+
+
+def sensor_output(model: Model, row: Observations, x: Array, error: Array) -> Float[Array, " m"]:
+    """What the sensor gives for a state, and a deviation of its noise from the mean."""
+    measurement = complete_row(model, row, x)
+    if measurement.noisy is not None:
+        return measurement.noisy(x, error)
+    if (space := model.sensor.space) is None:
+        return measurement.reading(x, error)
+    return plus(space, measurement.h(x), measurement.noise.mean + measurement.gain * error)
+
+
+def _observe(model: Model, t: Any, context: PyTree, v: Array | None, state: Array) -> Array:
+    sensor, (x, args) = model.sensor, model.dynamics.parameters.split(state, model.args)
+    given = (t, x, args) if context is None else (t, x, args, context)
+    if sensor.takes_noise:
+        v = sensor.noise.mean if v is None else v
+        return jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given, v=v))
+    if sensor.space is not None:
+        y = jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given))
+        if (size := dimension(sensor.space, len(y))) != sensor.size:
+            raise InputError(
+                f"The sensor's `h` returns {len(y)} values, which have {size} error coordinates "
+                f"in its space, but its `noise` has {sensor.size} components."
+            )
+        return y
+    why = "one value for each component of the sensor's `noise`"
+    return call_for_vector(sensor.h, "The sensor's `h`", sensor.size, why, *given)
+
+
+def _observe_with_error(
+    model: Model, t: Array, context: PyTree, row: Array, scale: Any, x: Array, error: Array
+) -> Array:
+    reading = _observe(model, t, context, model.sensor.noise.mean + scale * error, x)
+    if len(reading) != len(row) or max(model.sensor.angles, default=0) >= len(row):
+        raise InputError(
+            f"The sensor's `h` returns {len(reading)} values, with `angles` {model.sensor.angles}, "
+            f"but a row has {len(row)}."
+        )
+    return reading
+
+
+def _require_gaussian(noise: Distribution) -> Gaussian:
+    if not isinstance(noise, Gaussian):
+        raise InputError(
+            f"`cov` replaces the covariance of a Gaussian noise, but the sensor's is a "
+            f"{type(noise).__name__}. Give the rows a `std`, which keeps its shape."
+        )
+    return noise
+
+
+def model_on_clock(model: Model, epoch: Epoch | None, x: Array, context: PyTree) -> Model:
+    """The model whose time is the seconds from `epoch`. `x` is any state, `context` the rows'."""
+    if epoch is None:
+        return model
+
+    def with_sensor_on(epoch: Epoch | None) -> Model:
+        parts = dynamics, function_on_clock(model.sensor.h, epoch)
+        return eqx.tree_at(lambda model: (model.dynamics, model.sensor.h), model, parts)
+
+    dynamics = dynamics_on_clock(model.dynamics, epoch, x, model.args)
+    bare = with_sensor_on(None)
+    return with_sensor_on(epoch) if needs_clock(observe_first, bare, x, context) else bare
+
+
+def observe_first(model: Model, x: Array, context: PyTree) -> Array:
+    """A reading with the first row's context, which is enough to show its shape."""
+    return model.observe(jnp.zeros(()), x, jax.tree.map(lambda column: column[0], context))
+
+
+def cause_of_failure(model: Model, observations: Observations, t0: Time, status: Array) -> str:
+    """What the status alone cannot say of a failed run."""
+    return event_at_fault(events_of(model), status) or far_start(model, observations, t0)
+
+
+def events_of(model: Model) -> tuple[Event, ...]:
+    return model.dynamics.events if isinstance(model.dynamics, ODE) else ()
 
 
 def require_model(model: Any, name: str = "model") -> Model:
@@ -80,8 +248,10 @@ def require_model(model: Any, name: str = "model") -> Model:
     return model
 
 
-def check_data(model: Any, observations: Any, t0: Any) -> Float[Array, ""]:
-    """Check that a model and its data fit together, and give `t0` as an array."""
+def check_data(
+    model: Any, observations: Any, t0: Any, x: Array
+) -> tuple[Model, Observations, Time]:
+    """Check that a model and its data fit together, and give them in seconds. x is a state."""
     sensor = require_model(model).sensor
     if not isinstance(observations, Observations):
         raise InputError(
@@ -90,11 +260,16 @@ def check_data(model: Any, observations: Any, t0: Any) -> Float[Array, ""]:
         )
     if observations.values.ndim != 2:
         raise InputError("`observations` holds a batch of runs; map over them with `jax.vmap`.")
-    if observations.values.shape[1] != sensor.size:
+    own_size = sensor.takes_noise and observations.std is None and observations.cov is None
+    size = dimension(sensor.space, columns := observations.values.shape[1])
+    if size != sensor.size and not own_size:
+        errors = "" if size == columns else f", which have {size} error coordinates"
         raise InputError(
-            f"`values` has {observations.values.shape[1]} columns, but the sensor's `noise` has "
-            f"{sensor.size} components."
+            f"`values` has {columns} columns{errors}, but the sensor's `noise` has {sensor.size} "
+            "components."
         )
+    check_points(sensor.space, observations.values, "values")
+    observations = _with_spread_of(size, observations)
     if observations.std is not None:
         chol, std = known(sensor.noise.chol), known(observations.std)
         if chol is not None and std is not None and (std[:, ~chol.any(axis=1)] > 0).any():
@@ -102,12 +277,46 @@ def check_data(model: Any, observations: Any, t0: Any) -> Float[Array, ""]:
                 "`std` rescales the sensor's `noise`, which is zero. Give the sensor any nonzero "
                 "noise."
             )
-    return check_start(observations.times, t0)
+    check_names(model, observations, len(x))
+    t0 = _check_start(observations, t0)
+    if advice := far_start(model, observations, t0):
+        warnings.warn(advice, stacklevel=4)
+    model = model_on_clock(model, epoch(observations), x, observations.context)
+    return model, with_epoch(observations, None), t0
 
 
-def check_start(times: Float[Array, " T"], t0: Any) -> Float[Array, ""]:
-    t0 = as_scalar(t0, "t0")
-    start, numbers = known(t0), known(times)
+def _with_spread_of(size: int, observations: Observations) -> Observations:
+    """The rows, whose `std` or `cov` has a column for each of the sensor's errors."""
+    std, cov, count = observations.std, observations.cov, len(observations)
+    if cov is not None and cov.shape[-1] != size:
+        raise InputError(f"`cov` must have shape {(count, size, size)}, not {cov.shape}.")
+    if std is None or std.shape[1] == size:
+        return observations
+    numbers = known(std)
+    alike = numbers is None or np.array_equal(numbers[:, 1:], numbers[:, :-1], equal_nan=True)
+    if std.shape != observations.values.shape or not alike:
+        raise InputError(f"`std` must have shape {(count, size)}, but has shape {std.shape}.")
+    return with_fields(observations, std=std[:, :size])  # one number a row, which was broadcast
+
+
+def far_start(model: Model, observations: Observations, t0: Time) -> str:
+    """Advice, if it looks as if `t0` was left at zero with times such as seconds from 1970."""
+    start, times = known(t0), known(observations.times)
+    if start != 0 or times is None or not isinstance(model.dynamics, ODE):
+        return ""
+    first, span = times[0], times[-1] - times[0]
+    if not (first > max(_EPOCH_SECONDS, 10 * span) or first > _FAR * span > 0):
+        return ""
+    return (
+        f"The rows start at t = {first:.10g} and span {span:.6g}, but `t0` is 0, so the dynamics "
+        "are integrated from there. Set `t0` to the time at which the prior or the guess holds, "
+        "or give the times as dates."
+    )
+
+
+def _check_start(observations: Observations, t0: Any) -> Time:
+    t0 = as_scalar(t0, "t0", epoch(observations))
+    start, numbers = known(t0), known(observations.times)
     if start is not None and numbers is not None and numbers[0] < start:
         raise InputError(
             f"The first time, {numbers[0]}, is before `t0`, {start}. Set `t0` to the time at which "

@@ -1,5 +1,6 @@
 """`Observations`: measured data."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,38 +9,78 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_floats, known, require_positive
+from dajax._base.arrays import Epoch, column_names, needs_reading
+from dajax._base.calendar import calendar_of
+from dajax._base.checks import (
+    as_array,
+    as_floats,
+    epoch_of,
+    known,
+    on_host,
+    require_positive,
+    traced,
+)
 from dajax._base.errors import InputError
+from dajax._base.labels import NO_LABELS, Labels, with_fields
+from dajax._base.types import Numbers
+from dajax.distributions.gaussian import checked_covariance
 
 
 class Observations(eqx.Module):
     """Rows of measurements. Slicing picks rows.
 
     Args:
-        times: The time of each row, never decreasing. Rows may share a time.
-        values: `[T, m]`, or `[T]` for a single quantity. NaN marks what was not measured.
+        times: The time of each row, `[T]`, never decreasing. Rows may share a time. Durations
+            become seconds. Dates become the seconds from the first, which is then the default `t0`.
+        values: `[T, m]`, or `[T]` for a single quantity. NaN, a mask or a missing value marks what
+            was not measured. The columns of a pandas table name the quantities.
         std: `[T, m]`, or anything that broadcasts to it: standard deviations that replace the
             sensor's. The sensor's correlations, and the shape of its distribution, are kept.
-            NaN leaves the sensor's own.
+            NaN leaves the sensor's own. For a sensor with a `space`, this and `cov` have a column
+            for each error coordinate.
         context: A pytree of arrays with a row for each time, such as stations or weather.
+        cov: `[T, m, m]`, or one `[m, m]` for all: covariances that replace that of the sensor's
+            Gaussian noise, in place of `std`. The entries of what was not measured may be NaN.
+
+    Example:
+        ```python
+        data = dj.Observations([1.0, 2.0, 4.0], [[0.5, 0.1], [0.4, np.nan], [0.2, 0.3]])
+        assert len(data[:2]) == 2
+        ```
     """
 
     times: Float[Array, " T"]
     values: Float[Array, "T m"]
     std: Float[Array, "T m"] | None
     context: PyTree
+    cov: Float[Array, "T m m"] | None
+    _epoch: Epoch | None = eqx.field(static=True)
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False)
 
-    def __init__(self, times: Any, values: Any, std: Any = None, context: PyTree = None) -> None:
-        self.times = as_times(times)
+    def __init__(
+        self,
+        times: Numbers,
+        values: Numbers,
+        std: Numbers | None = None,
+        context: PyTree = None,
+        *,
+        cov: Numbers | None = None,
+    ) -> None:
+        self._epoch = epoch_of(times, "times")
+        self.times = as_times(times, self._epoch)
+        self._labels = _labels(times, values)
         values, count = as_floats(values, "values", allow_nan=True), len(self.times)
         if values.ndim not in (1, 2) or len(values) != count or values.size == 0:
             raise InputError(
                 f"`values` must have shape [{count}, m], a row for each of the {count} times, but "
                 f"has shape {values.shape}."
             )
-        self.values = values if values.ndim == 2 else values[:, None]
+        self.values = values if values.ndim == 2 else on_host(lambda _, x: x[:, None], values)
         self.std = None if std is None else as_std(std, self.values.shape)
-        self.context = as_context(context, count)
+        if std is not None and cov is not None:
+            raise InputError("Give the rows either `std` or `cov`, not both.")
+        self.cov = None if cov is None else _as_covariances(cov, self.values)
+        self.context = as_context(context, count, self._epoch)
 
     def __len__(self) -> int:
         return self.times.shape[-1]
@@ -47,13 +88,36 @@ class Observations(eqx.Module):
     def __getitem__(self, rows: Any) -> "Observations":
         if isinstance(rows, int | np.integer):
             rows = slice(range(len(self))[rows], range(len(self))[rows] + 1)
-        rows = np.asarray(rows) if isinstance(rows, list) else rows
-        picked = jax.tree.map(lambda x: x[rows], (self.times, self.values, self.std, self.context))
-        return Observations(*picked)
+        rows = np.asarray(rows) if isinstance(rows, list) or needs_reading(rows) else rows
+        fields = (self.times, self.values, self.std, self.context, self.cov, self._labels.stamps)
+        *picked, cov, stamps = jax.tree.map(
+            lambda x: jnp.asarray(x)[rows] if traced((rows, x)) else np.asarray(x)[rows], fields
+        )
+        labels = dataclasses.replace(self._labels, stamps=stamps)
+        return with_epoch(Observations(*picked, cov=cov), self._epoch, labels)
 
 
-def as_times(times: Any) -> Float[Array, " T"]:
-    times = as_floats(times, "times")
+def epoch(observations: Observations) -> Epoch | None:
+    """The date at which the rows' times are zero, if they were given as dates."""
+    return observations._epoch
+
+
+def with_epoch(
+    observations: Observations, epoch: Epoch | None, labels: Labels = NO_LABELS
+) -> Observations:
+    """The same rows on another clock. Without one, new dates do not recompile a program."""
+    return with_fields(observations, _epoch=epoch, _labels=labels)
+
+
+def _labels(times: Any, values: Any) -> Labels:
+    (calendar, stamps), columns = calendar_of(times), column_names(values)
+    if calendar is None and columns is None:
+        return NO_LABELS
+    return Labels(calendar=calendar, stamps=stamps, inferred_quantities=columns)
+
+
+def as_times(times: Any, epoch: Epoch | None) -> Float[Array, " T"]:
+    times = as_floats(times, "times", epoch=epoch)
     if times.size == 0:
         raise InputError("`times` is empty: there must be at least one observation.")
     if times.ndim != 1:
@@ -71,25 +135,47 @@ def as_times(times: Any) -> Float[Array, " T"]:
 def as_std(std: Any, shape: tuple[int, ...]) -> Float[Array, "T m"]:
     std = as_floats(std, "std", allow_nan=True)
     require_positive(std, "std", or_zero=True)
+    shape = (shape[0], _width(std, shape[1]))
     try:
-        return jnp.broadcast_to(std[:, None] if (*std.shape, 1) == shape else std, shape)
+        by_row = (*std.shape, 1) == shape
+        return on_host(lambda xp, x: xp.broadcast_to(x[:, None] if by_row else x, shape), std)
     except ValueError:
         raise InputError(f"`std` must have shape {shape}, but has shape {std.shape}.") from None
 
 
-def as_context(context: PyTree, count: int) -> PyTree:
+def _width(spread: Array, columns: int) -> int:
+    """There may be fewer error coordinates than columns. The sensor, once known, must agree."""
+    return spread.shape[-1] if spread.ndim and 1 < spread.shape[-1] < columns else columns
+
+
+def _as_covariances(cov: Any, values: Float[Array, "T m"]) -> Float[Array, "T m m"]:
+    cov, (count, size) = as_floats(cov, "cov", allow_nan=True), values.shape
+    if size == 1 and cov.ndim < 2:
+        cov = cov[..., None, None]
+    size = _width(cov, size)
+    if cov.shape not in ((count, size, size), (size, size)):
+        raise InputError(f"`cov` must have shape {(count, size, size)}, not {cov.shape}.")
+    cov = jnp.broadcast_to(cov, (count, size, size))
+    if (numbers := known(cov)) is None or (measured := known(values)) is None:
+        return cov
+    if size < values.shape[1]:  # only the sensor's space can say which entries were measured
+        measured = np.diagonal(numbers, axis1=1, axis2=2)
+    used = ~np.isnan(measured[:, :, None] + measured[:, None, :])
+    numbers = np.where(used, numbers, 0.0)
+    if (gaps := np.isnan(numbers).any(axis=(1, 2))).any():
+        raise InputError(f"`cov[{np.argmax(gaps)}]` is NaN for a quantity that was measured.")
+    return jnp.where(used, checked_covariance(numbers), cov)
+
+
+def as_context(context: PyTree, count: int, epoch: Epoch | None) -> PyTree:
     def convert(path: Any, leaf: Any) -> Array:
         name = "context" + jax.tree_util.keystr(path)
-        try:
-            numbers = known(leaf)
-            array = jnp.asarray(leaf if numbers is None else numbers)
-        except (TypeError, ValueError):
-            raise InputError(f"`{name}` must hold numbers; number the things it names.") from None
+        array = as_array(leaf, name, epoch)
         if array.shape[:1] != (count,):
             raise InputError(f"`{name}` must have {count} rows, but has shape {array.shape}.")
         return array
 
     def is_column(node: Any) -> bool:
-        return isinstance(node, list) and not any(hasattr(x, "shape") and x.shape for x in node)
+        return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)
 
     return jax.tree.map_with_path(convert, context, is_leaf=is_column)

@@ -6,10 +6,14 @@ from typing import Any
 
 import equinox as eqx
 
+from dajax._base.calling import keywords_of
 from dajax._base.checks import as_function
 from dajax._base.errors import InputError
+from dajax._base.labels import as_names
 from dajax.distributions import Distribution
 from dajax.dynamics.base import as_noise
+from dajax.spaces import Space
+from dajax.spaces.space import as_space, is_flat
 
 
 class Sensor(eqx.Module):
@@ -17,29 +21,65 @@ class Sensor(eqx.Module):
 
     Args:
         h: Any JAX function giving the measured quantities. Where the observations have a
-            `context`, it is called as `h(t, x, args, row)`, with that row of the context.
+            `context`, it is called as `h(t, x, args, row)`, with that row of the context. With a
+            keyword-only `v` it is given the draw of `noise`, which is then not added.
         noise: The distribution of the measurement error.
         angles: The indices of the quantities that wrap at 2 pi.
+        space: The `Space` that the quantities are in, such as a star tracker's quaternion. The
+            noise is then an error, and a measurement is `space.plus(h, noise)`.
+        names: A name for each quantity, for tables and figures.
+
+    Example:
+        ```python
+        def range_and_bearing(t, x, args):
+            return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+
+        radar = dj.Sensor(range_and_bearing, dj.Gaussian(0.0, std=[5.0, 1e-3]), angles=[1])
+        ```
     """
 
     h: Callable[..., Any]
     noise: Distribution
     angles: tuple[int, ...] = eqx.field(static=True)
+    space: Space | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    _takes_noise: bool = eqx.field(static=True)
 
     def __init__(
-        self, h: Callable[..., Any], noise: Distribution, angles: Sequence[int] | int = ()
+        self,
+        h: Callable[..., Any],
+        noise: Distribution,
+        angles: Sequence[int] | int = (),
+        *,
+        space: Space | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
         self.h, self.noise = as_function(h, "h"), as_noise(noise)
-        size = self.size
+        self._takes_noise, size = bool(keywords_of(h, "h", "v")), self.size
+        self.names = as_names(names)
         try:
             indices = [operator.index(i) for i in ([angles] if isinstance(angles, int) else angles)]
         except TypeError:
             indices = None
+        self.space = as_space(space)
+        if self.space is not None and is_flat(self.space):
+            indices, self.space = None if indices is None else [*indices, *self.space.angles], None
+        if indices and self.space is not None:
+            raise InputError("With a `space`, name the sensor's `angles` in that.")
+        if indices and self._takes_noise:  # how many quantities it measures is not yet known
+            size = 0 if min(indices) < 0 else max(indices) + 1
         if indices is None or not all(-size <= index < size for index in indices):
-            raise InputError(f"`angles` must be indices from 0 to {size - 1}, not {angles!r}.")
+            raise InputError(
+                f"`angles` must be indices from 0 to {size - 1}, not {indices or angles!r}."
+            )
         self.angles = tuple(sorted({index % size for index in indices}))
 
     @property
+    def takes_noise(self) -> bool:
+        """Whether the draw of `noise` goes into `h` as `v`, and is not added."""
+        return self._takes_noise
+
+    @property
     def size(self) -> int:
-        """The number of measured quantities."""
+        """The number of the noise's components: that of the measured quantities, if it is added."""
         return self.noise.mean.shape[-1]

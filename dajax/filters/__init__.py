@@ -1,6 +1,6 @@
 """Sequential estimators, and the driver that runs them."""
 
-from dajax.filters.base import Filter, Innovation, Link
+from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.damap import DAMAP
 from dajax.filters.driver import run_filter
 from dajax.filters.haekf import HAEKF
@@ -8,7 +8,7 @@ from dajax.filters.hnekf import EKF, HNEKF
 from dajax.filters.hodakf import HODAKF
 from dajax.filters.iekf import IEKF
 from dajax.filters.particles import ParticleFilter
-from dajax.filters.result import FilterResult
+from dajax.filters.result import FilterResult, SmootherResult
 from dajax.filters.smoother import smooth
 from dajax.filters.ukf import UKF
 
@@ -20,11 +20,13 @@ __all__ = [
     "HODAKF",
     "IEKF",
     "UKF",
+    "Belief",
     "Filter",
     "FilterResult",
     "Innovation",
     "Link",
     "ParticleFilter",
+    "SmootherResult",
     "run_filter",
     "smooth",
 ]

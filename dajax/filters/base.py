@@ -1,44 +1,88 @@
 """What a filter is."""
 
 import abc
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dajax._base.errors import InputError
+from dajax._base.linalg import covariance
+from dajax._base.types import Time
 from dajax.distributions import Distribution
-from dajax.dynamics.integration import Time
 from dajax.model import Measurement, Model
+from dajax.taylor.rules import push
+from dajax.taylor.series import Series
 
 
-class Belief(Protocol):
-    """What a filter knows of the state: any pytree of arrays with these attributes.
+@runtime_checkable
+class HasStatus(Protocol):
+    """The part of a `Belief` that costs nothing to ask for."""
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The `Status` code of the first thing that went wrong."""
+        ...
+
+
+class Belief(HasStatus, Protocol):
+    """What a filter knows of the state: any pytree of arrays with `mean`, `chol` and `status`.
+
+    `Filter.init`, `predict` and `update` return one, and it is all that they pass between them.
+    Those of dajax's own filters also have `cov`.
 
     It may also have `extras`, a dict of pytrees that `run_filter` records for each row. If one is
     named "moments", `FilterResult.central(k)` calls its `central(k)`.
     """
 
     @property
-    def mean(self) -> Float[Array, " n"]: ...
+    def mean(self) -> Float[Array, " n"]:
+        """The estimate, `[n]`."""
+        ...
 
     @property
     def chol(self) -> Float[Array, "n n"]:
-        """A factor of the covariance."""
+        """A factor of the covariance, `[n, n]`: the covariance is `chol @ chol.T`."""
         ...
 
+
+@runtime_checkable
+class HasExtras(Protocol):
+    """A `Belief` that has more to report for each row."""
+
     @property
-    def status(self) -> Int[Array, ""]:
-        """The `Status` of the first thing that went wrong."""
+    def extras(self) -> dict[str, PyTree]: ...
+
+
+@runtime_checkable
+class HasShape(Protocol):
+    """A `Belief` that holds more than a mean and a covariance, which a linear reset would spoil."""
+
+    def keeps_shape(self, noisy: Bool[ArrayLike, ""]) -> Bool[ArrayLike, ""]:
+        """Whether the next step, which may add process noise, will use that."""
         ...
+
+
+@runtime_checkable
+class HasReference(Protocol):
+    """A `Belief`, or its filter, that expands about a trajectory which no measurement moves."""
+
+    reference: Any
+
+
+AnyBelief: TypeAlias = PyTree
+"""A `Belief` of whatever type a filter chooses for itself."""
 
 
 class Innovation(NamedTuple):
     """How a measurement compared with its prediction.
 
     Attributes:
-        residual: Measured minus predicted.
-        nis: The normalised innovation squared.
+        residual: Measured minus predicted, `[m]`.
+        nis: The normalised innovation squared, `residual @ inverse(S) @ residual`, where S is the
+            covariance of the prediction.
         log_likelihood: The log-density of the measurement given those before it.
     """
 
@@ -52,6 +96,11 @@ class Link(NamedTuple):
 
     Write each state as `mean + chol @ z`, with the belief of its own time. Then the earlier z is
     `offset + gain @ z + chol @ w`, in the later z and some w of unit covariance.
+
+    Attributes:
+        offset: `[n]`.
+        gain: The smoother's gain in these whitened variables, `[n, n]`.
+        chol: A factor of the covariance of the earlier z given the later one, `[n, n]`.
     """
 
     offset: Float[Array, " n"]
@@ -67,25 +116,105 @@ class Filter(eqx.Module):
     """
 
     def check(self, model: Model, prior: Distribution) -> None:
-        """Raise if the filter does not suit the problem. Called before any numbers are traced."""
+        """Raise if the filter does not suit the problem. Called before any numbers are traced.
+
+        Args:
+            model: The dynamics and the sensor.
+            prior: The distribution of the initial state.
+        """
 
     @abc.abstractmethod
-    def init(self, model: Model, prior: Distribution, t0: Time) -> Any:
-        """The `Belief` at `t0`."""
+    def init(self, model: Model, prior: Distribution, t0: Time) -> AnyBelief:
+        """Start from a prior.
+
+        Args:
+            model: The dynamics and the sensor.
+            prior: The distribution of the state at `t0`.
+            t0: Its time.
+
+        Returns:
+            The `Belief` at `t0`.
+        """
 
     @abc.abstractmethod
-    def predict(self, model: Model, belief: Any, t0: Time, t1: Time) -> Any:
-        """The belief at `t1`, from that at `t0`."""
+    def predict(self, model: Model, belief: AnyBelief, t0: Time, t1: Time) -> AnyBelief:
+        """The time update.
+
+        Args:
+            model: The dynamics and the sensor.
+            belief: The belief at `t0`, from any of these methods.
+            t0: The start of the interval.
+            t1: Its end.
+
+        Returns:
+            The belief at `t1`.
+        """
 
     @abc.abstractmethod
-    def update(self, belief: Any, measurement: Measurement) -> tuple[Any, Innovation]:
-        """The belief given one more row, from `Model.measurement`."""
+    def update(self, belief: AnyBelief, measurement: Measurement) -> tuple[AnyBelief, Innovation]:
+        """The measurement update.
+
+        Args:
+            belief: The belief at the row's time.
+            measurement: The row, from `Model.measurement`.
+
+        Returns:
+            The belief given that row too, and how the row compared with its prediction.
+        """
 
     def update_and_link(
-        self, belief: Any, measurement: Measurement
-    ) -> tuple[Any, Innovation, Link]:
-        """`update` on what `predict` gave, and the way back to the row before, for `smooth`."""
+        self, belief: AnyBelief, measurement: Measurement
+    ) -> tuple[AnyBelief, Innovation, Link]:
+        """`update`, with the way back to the row before that `smooth` needs.
+
+        Args:
+            belief: What `predict` gave.
+            measurement: The row, from `Model.measurement`.
+
+        Returns:
+            What `update` does, and the link to the belief that `predict` was given.
+        """
         raise InputError(
             f"{type(self).__name__} gives no cross-covariance between one row and the next, so it "
             "cannot smooth. Choose another `filter`, or give it an `update_and_link` method."
         )
+
+    def predict_measurement(
+        self, belief: AnyBelief, measurement: Measurement
+    ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        """What a row is expected to hold. Unless a filter knows better, it linearises the sensor.
+
+        Args:
+            belief: The belief at the row's time.
+            measurement: The row, from `Model.measurement`.
+
+        Returns:
+            The mean of `measurement.predict`, and its covariance with the noise's.
+        """
+        try:
+            return linearized_moments(belief.mean, belief.chol, measurement)
+        except InputError:  # a sensor with no derivative, which this filter may well not need
+            steps = jnp.vstack([jnp.zeros_like(belief.mean), belief.chol.T, -belief.chol.T])
+            mean, *values = jax.vmap(measurement.predict)(belief.mean[None] + steps)
+            up, down = jnp.split(jnp.stack(values), 2)
+            slopes = jax.vmap(measurement.wrap)(up - down).T / 2
+            return mean, covariance(jnp.hstack([slopes, measurement.noise_factor]))
+
+    def workspace(self, size: int) -> int:
+        """How much memory an update needs beyond its belief, for a study to batch its runs by.
+
+        Args:
+            size: The length of the state.
+
+        Returns:
+            Roughly how many floats.
+        """
+        return 0
+
+
+def linearized_moments(
+    mean: Float[Array, " n"], factor: Float[Array, "n k"], measurement: Measurement
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    measurement = measurement.linearized(mean)
+    expected = push(measurement.predict, Series(mean, (factor,)))
+    return expected.value, covariance(jnp.hstack([expected.terms[0], measurement.noise_factor]))

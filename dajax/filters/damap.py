@@ -1,46 +1,46 @@
 """The differential-algebra maximum a posteriori filter."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.checks import as_count
 from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.linalg import covariance, regular, solve_lower, triangularize
+from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
-from dajax.dynamics.integration import Time
-from dajax.filters.base import Filter, Innovation, Link
-from dajax.filters.energy import (
-    Peak,
+from dajax.filters.base import AnyBelief, Filter, Innovation, Link
+from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
+from dajax.filters.log_density import (
+    Mode,
     Polynomials,
     above,
     compose,
     dot,
     doubled,
-    find_peak,
+    evaluate,
+    find_mode,
     log_determinant,
-    move,
     widen,
 )
-from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
 from dajax.filters.online import online
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra
-from dajax.taylor.basis import Basis, basis_of, require_room
+from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.rules import push
 
-# Truncation may change the log-density by this much: at its peak, and this far out from it.
-_PEAK_ERROR = 0.1
+# Truncation may change the log-density by this much: at its mode, and this far out from it.
+_MODE_ERROR = 0.1
 _TAIL_ERROR, _TAIL = 1.0, 3.0
 
 
 class DensityBelief(eqx.Module):
-    """Minus the log-density of `mean + chol @ z` is `z @ z / 2 + higher(frame @ z)`.
+    """The negative log-density of `mean + chol @ z` is `z @ z / 2 + higher(frame @ z)`.
 
     Attributes:
         mean: The most probable state.
@@ -63,9 +63,12 @@ class DensityBelief(eqx.Module):
     def extras(self) -> dict[str, Array]:
         return {"reduced": self.reduced}
 
+    def keeps_shape(self, noisy: Bool[ArrayLike, ""]) -> Bool[Array, ""]:
+        return self.higher.any() & ~jnp.asarray(noisy)
+
 
 class DAMAP(Filter):
-    """The maximum a posteriori filter of differential algebra.
+    """The maximum a posteriori filter of differential algebra (DAMAP).
 
     It carries the log-density as a polynomial of degree `2 * order`, moves it through the inverse
     of the flow's map, and adds the log-likelihood. Its `mean` is the maximum and its `cov` the
@@ -92,19 +95,21 @@ class DAMAP(Filter):
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> DensityBelief:
         size = len(prior.mean)
-        require_room(size, 2 * self.order, basis_of(size, self.order).size // 4)
+        require_memory(size, 2 * self.order, basis_of(size, self.order).size // 4)
         higher = jnp.zeros(basis_of(size, 2 * self.order).size)
         fine = (jnp.bool_(False), jnp.int32(0))
         return DensityBelief(prior.mean, prior.chol, higher, jnp.eye(size), *fine)
 
     @online
-    def predict(self, model: Model, belief: Any, t0: Time, t1: Time) -> Interval:
+    def predict(self, model: Model, belief: AnyBelief, t0: Time, t1: Time) -> Interval:
         if isinstance(belief, Interval):
             belief, _ = self.update(belief, _empty_row(t0))
-        return Interval.over(model, belief, t0, t1)
+        return Interval.over(model, belief, t0, t1, self.order)
 
     @online
-    def update(self, belief: Any, measurement: Measurement) -> tuple[DensityBelief, Innovation]:
+    def update(
+        self, belief: AnyBelief, measurement: Measurement
+    ) -> tuple[DensityBelief, Innovation]:
         return self._update(Interval.of(belief), measurement)[:2]
 
     @online
@@ -113,12 +118,19 @@ class DAMAP(Filter):
     ) -> tuple[DensityBelief, Innovation, Link]:
         return self._update(belief, measurement)
 
+    @online
+    def predict_measurement(
+        self, belief: AnyBelief, measurement: Measurement
+    ) -> tuple[Array, Array]:
+        return Interval.of(belief).predict_measurement(measurement)
+
     def _update(
         self, interval: Interval, measurement: Measurement
     ) -> tuple[DensityBelief, Innovation, Link]:
-        """Work in v, the z of the linearised update, where the energy is `v @ v / 2` and a rest.
+        """Work in v, the z of the linearised update.
 
-        No covariance is then inverted, and sharp measurements cost no digits.
+        There the negative log-density is `v @ v / 2` plus a remainder. No covariance is then
+        inverted, and sharp measurements cost no digits.
         """
         size = len(interval.mean)
         basis, double = basis_of(size, self.order), basis_of(size, 2 * self.order)
@@ -134,21 +146,22 @@ class DAMAP(Filter):
         else:  # truncated about the prediction, and only then moved
             prior = _prior(basis, interval.before, maps, jnp.eye(size, size + 1, 1))
             prior = prior._replace(
-                energy=move(basis, prior.energy, deviation[:size]),
+                cost=compose(double, prior.cost, deviation[:size]),
                 earlier=compose(basis, prior.earlier, deviation[:size]),
             )
         squares = (double.exponents == 2).any(axis=1) & (double.exponents.sum(axis=1) == 2)
-        likelihood = _likelihood(basis, measurement, maps, maps.axes.T @ deviation)
-        peak, reduced = find_peak(double, squares / 2 + prior.energy + likelihood), jnp.bool_(False)
+        row = measurement.linearized(maps.state)
+        likelihood = _likelihood(basis, row, maps, maps.axes.T @ deviation)
+        mode, reduced = find_mode(double, squares / 2 + prior.cost + likelihood), jnp.bool_(False)
         if self.reexpand:
-            peak, reduced = _trusted(peak, prior.error)
+            mode, reduced = _trusted(mode, prior.error)
 
-        lost = status_if(~peak.found, Status.NOT_CONVERGED)
+        lost = status_if(~mode.found, Status.NOT_CONVERGED)
         status, linear = first_failure(joint.status, maps.status, lost), joint.chol[:size, :size]
-        mean = jnp.where(status == 0, joint.mean[:size] + linear @ peak.point, jnp.nan)
-        belief = DensityBelief(mean, linear @ peak.chol, peak.higher, peak.chol, reduced, status)
-        earlier = algebra.shift(basis, prior.earlier, peak.point)
-        gain, rest = earlier[:, basis.degree(1)] @ peak.chol, slice(size, 2 * size)
+        mean = jnp.where(status == 0, joint.mean[:size] + linear @ mode.point, jnp.nan)
+        belief = DensityBelief(mean, linear @ mode.chol, mode.higher, mode.chol, reduced, status)
+        earlier = algebra.shift(basis, prior.earlier, mode.point)
+        gain, rest = earlier[:, basis.degree(1)] @ mode.chol, slice(size, 2 * size)
         return belief, innovation, Link(earlier[:, 0], gain, joint.chol[rest, rest])
 
 
@@ -172,14 +185,15 @@ class _Maps(NamedTuple):
 
 def _expand(basis: Basis, interval: Interval, u: Float[Array, " u"]) -> _Maps:
     size, before = basis.variables, interval.before
-    moved, status = interval.advance(basis.seed(interval.earlier(u), before.chol))
+    advance, noise = interval.at(u)
+    moved, status = advance(basis.seed(interval.earlier(u), before.chol))
     flow = basis.interpolate(moved)
-    state = add_noise(moved.value, flow[:, basis.degree(1)], interval.noise, u[size:])
+    state = add_noise(moved.value, flow[:, basis.degree(1)], noise, u[size:])
     chart = triangularize(jnp.concatenate([state.terms[0], jnp.eye(len(u))]))
     chol, axes = chart[:size, :size], chart[size:, :size]
-    carried = (regular(chol).sum() == regular(before.chol).sum()) & ~interval.noise.factor.any()
-    curve = jnp.where(carried, axes[:size] @ solve_lower(chol, above(basis, 1, flow)), 0.0)
-    back = above(basis, 1, algebra.invert(basis, curve, jnp.eye(size)))
+    carried = (regular(chol).sum() == regular(before.chol).sum()) & ~noise.factor.any()
+    nonlinear_part = jnp.where(carried, axes[:size] @ solve_lower(chol, above(basis, 1, flow)), 0.0)
+    back = above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
     return _Maps(u[:size], state.value, chol, axes, back, carried, status)
 
 
@@ -187,12 +201,12 @@ class _Prior(NamedTuple):
     """The prediction, as polynomials.
 
     Attributes:
-        energy: What its energy has beyond that of the linearisation.
+        cost: What its negative log-density has beyond that of the linearisation.
         earlier: The z of the state before.
-        error: What truncation took from the energy at some points.
+        error: What truncation took from the negative log-density at some points.
     """
 
-    energy: Float[Array, " double"]
+    cost: Float[Array, " double"]
     earlier: Polynomials
     error: Callable[[Float[Array, "n points"]], Float[Array, " points"]]
 
@@ -201,44 +215,44 @@ def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 
     """In any variables of which s, the linearised deviation of z, is the given affine function."""
     double = doubled(basis)
     both = compose(basis, jnp.vstack([maps.back, log_determinant(basis, maps.back)]), s)
-    bend, growth = both[:-1], both[-1]
-    earlier = widen(basis, maps.z[:, None]) + widen(basis, s) + bend
+    nonlinear, log_volume = both[:-1], both[-1]
+    earlier = widen(basis, maps.z[:, None]) + widen(basis, s) + nonlinear
     higher, argument = jnp.where(maps.carried, before.higher, 0.0), before.frame @ earlier
-    moved = move(basis, higher, argument)
+    moved = compose(double, higher, argument)
 
     def error(points: Array) -> Array:
-        monomials = double.monomials(points)
-        return higher @ double.monomials(argument @ monomials[: basis.size]) - moved @ monomials
+        exact = evaluate(double, higher, argument @ basis.monomials(points))
+        return exact - evaluate(double, moved, points)
 
-    energy = dot(basis, bend, earlier - bend / 2) + moved - widen(double, growth)
-    return _Prior(energy, earlier, error)
+    cost = dot(basis, nonlinear, earlier - nonlinear / 2) + moved - widen(double, log_volume)
+    return _Prior(cost, earlier, error)
 
 
 def _likelihood(
     basis: Basis, measurement: Measurement, maps: _Maps, p: Float[Array, "n 1+n"]
 ) -> Float[Array, " double"]:
-    """What the row's energy has beyond that of the linearisation, at `state + chol @ p`.
+    """The row's negative log-likelihood at `state + chol @ p`, less that of its linearisation.
 
     A quantity measured without noise has nothing: it confines the state to a plane.
     """
     sensor = basis.interpolate(push(measurement.predict, basis.seed(maps.state, maps.chol)))
     residual = measurement.residual(sensor[:, 0])[:, None]
-    straight = widen(basis, sensor[:, basis.degree(1)] @ p) - widen(basis, residual)
-    both = jnp.stack([straight, compose(basis, above(basis, 1, sensor), p)], axis=1)
+    linear_part = widen(basis, sensor[:, basis.degree(1)] @ p) - widen(basis, residual)
+    both = jnp.stack([linear_part, compose(basis, above(basis, 1, sensor), p)], axis=1)
     both = solve_lower(triangularize(measurement.noise_factor), both.reshape(len(sensor), -1))
-    misfit, bend = jnp.split(both, 2, axis=1)
-    return dot(basis, bend, misfit + bend / 2)
+    misfit, nonlinear = jnp.split(both, 2, axis=1)
+    return dot(basis, nonlinear, misfit + nonlinear / 2)
 
 
-def _trusted(peak: Peak, error: Callable[[Array], Array]) -> tuple[Peak, Bool[Array, ""]]:
-    """As much of `peak` as truncation has not spoilt, and whether any of it was dropped."""
-    size = len(peak.point)
-    steps = _TAIL * jnp.hstack([jnp.zeros((size, 1)), peak.chol, -peak.chol])
-    errors = jnp.abs(error(peak.point[:, None] + steps))
-    sound = peak.found & (errors[0] <= _PEAK_ERROR)
+def _trusted(mode: Mode, error: Callable[[Array], Array]) -> tuple[Mode, Bool[Array, ""]]:
+    """As much of `mode` as truncation has not spoilt, and whether any of it was dropped."""
+    size = len(mode.point)
+    steps = _TAIL * jnp.hstack([jnp.zeros((size, 1)), mode.chol, -mode.chol])
+    errors = jnp.abs(error(mode.point[:, None] + steps))
+    sound = mode.found & (errors[0] <= _MODE_ERROR)
     whole = sound & (errors.max() <= _TAIL_ERROR)
-    point, chol = jnp.where(sound, peak.point, 0.0), jnp.where(sound, peak.chol, jnp.eye(size))
-    return Peak(point, chol, jnp.where(whole, peak.higher, 0.0), jnp.bool_(True)), ~whole
+    point, chol = jnp.where(sound, mode.point, 0.0), jnp.where(sound, mode.chol, jnp.eye(size))
+    return Mode(point, chol, jnp.where(whole, mode.higher, 0.0), jnp.bool_(True)), ~whole
 
 
 def _empty_row(time: Time) -> Measurement:

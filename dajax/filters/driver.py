@@ -3,24 +3,45 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dajax._base.checks import as_scalar, known
+from dajax._base.checks import as_scalar, known, traced
+from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
+from dajax._base.labels import labels_of
+from dajax._base.linalg import triangularize
+from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
+from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
-from dajax.dynamics.integration import Time
-from dajax.filters.base import Filter, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, Link
+from dajax.filters.error_state import ErrorBelief, for_model
 from dajax.filters.result import FilterResult
 from dajax.model import Measurement, Model, Observations
-from dajax.model.model import check_data, interval_starts
+from dajax.model.model import (
+    cause_of_failure,
+    check_data,
+    complete_row,
+    interval_starts,
+    measurement_of,
+)
+from dajax.model.names import labelled
+from dajax.model.padding import (
+    Count,
+    Differentiable,
+    first_rows,
+    scan_rows,
+    with_spare_rows,
+)
+from dajax.spaces import Chart
+from dajax.spaces.space import is_flat
 
 Gate = Float[Array, ""] | None
+Run = tuple[Filter, Model, Distribution, Observations, Time, Gate]
 
 
 def run_filter(
@@ -28,9 +49,9 @@ def run_filter(
     model: Model,
     prior: Distribution,
     observations: Observations,
-    t0: Any = 0.0,
+    t0: TimeLike = 0.0,
     *,
-    gate: Any = None,
+    gate: ScalarLike | None = None,
     throw: bool = True,
 ) -> FilterResult:
     """Estimate the state at each row from the rows up to it.
@@ -41,12 +62,32 @@ def run_filter(
         prior: The distribution of the state at `t0`.
         observations: The data.
         t0: The time of the prior, at or before the first row.
-        gate: A probability, such as 0.999. A row whose NIS is beyond that quantile of the
-            chi-square distribution is left out, and marked in the result's `rejected`.
+        gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
+            beyond that quantile of the chi-square distribution is left out, and marked in the
+            result's `rejected`.
         throw: Whether to raise if the run fails, or to return NaN from there on and a status.
+
+    Returns:
+        The estimate, its covariance and the innovation at each row.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        data = dj.Observations([1.0, 2.0], [3.0, 2.0])
+        result = dj.run_filter(dj.EKF(), model, dj.Gaussian(0.0, std=1.0), data)
+        assert abs(result.mean[0, 0] - 2) < 1e-12
+        ```
     """
-    result, _ = forward(*check_run(filter, model, prior, observations, t0, gate), linked=False)
-    raise_at_row(result, throw)
+    run = check_run(filter, model, prior, observations, t0, gate)
+    padded, count = with_room(run, under_grad=True)
+    result, _ = forward(
+        *padded, Differentiable(count) if count and transformations() else count, False
+    )
+    if count is not None:
+        result = first_rows(result, len(observations))
+    result = labelled(result, model, observations, len(prior.mean))
+    raise_at_row(result, run, throw)
     return result
 
 
@@ -56,10 +97,8 @@ def require_filter(filter: Any) -> Filter:
     return filter
 
 
-def check_run(
-    filter: Any, model: Any, prior: Any, observations: Any, t0: Any, gate: Any
-) -> tuple[Filter, Model, Distribution, Observations, Time, Gate]:
-    t0 = check_data(model, observations, t0)
+def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, gate: Any) -> Run:
+    model, observations, t0 = check_data(model, observations, t0, as_noise(prior, "prior").mean)
     if gate is not None:
         gate = as_scalar(gate, "gate")
         if (number := known(gate)) is not None and not 0 < number <= 1:
@@ -67,17 +106,27 @@ def check_run(
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
                 "sound rows to let through."
             )
-    require_filter(filter).check(model, as_noise(prior, "prior"))
-    return filter, model, prior, observations, t0, gate
+    require_filter(filter).check(model, prior)
+    return for_model(filter, model), model, on_space(prior, model.space), observations, t0, gate
 
 
-def raise_at_row(result: FilterResult, throw: bool) -> None:
-    if throw and (status := known(result.status)) is not None and status:
+def with_room(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
+    filter, model, prior, observations, t0, gate = run
+    rows, count = with_spare_rows(observations, (filter, model, prior, t0, gate), under_grad)
+    return (filter, model, prior, rows, t0, gate), count
+
+
+def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
+    # Under `grad` without `jit` the status is known, though the estimates are traced.
+    if throw and not traced((result.status, result.mean)) and result.status:
+        _, model, _, observations, t0, _ = run
         row = int(np.argmax(np.isnan(result.mean[:, 0])))
-        raise_on_failure(result.status, f"The filter, at row {row} (t = {result.times[row]:g}),")
+        what = f"The filter, at row {row} ({labels_of(result).time(result.times, row)}),"
+        cause = cause_of_failure(model, observations, t0, result.status)
+        raise_on_failure(result.status, what, cause=cause)
 
 
-@eqx.filter_jit
+@compiled("the filter")
 def forward(
     filter: Filter,
     model: Model,
@@ -85,19 +134,24 @@ def forward(
     observations: Observations,
     t0: Time,
     gate: Gate,
+    count: Count | Differentiable,
     linked: bool,
 ) -> tuple[FilterResult, list[Link]]:
-    """The result and, if `linked`, the links of all the rows as the one entry of a list."""
+    """The result and, if `linked`, the links of all the rows as the one entry of a list.
+
+    The factors of a linked result go with its links, and it has no predicted measurements.
+    """
     update = filter.update_and_link if linked else filter.update
 
     # The belief is carried untouched, so what runs share stays unbatched under `vmap`.
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
         (belief, status), (start, disorder, data) = carry, row
-        measurement = model.measurement(data.times, data.values, data.std, data.context)
+        measurement = measurement_of(model, data)
         prediction = filter.predict(model, belief, start, data.times)
         outcome, rejected = _gated(lambda row: update(prediction, row), measurement, gate)
         belief, innovation, *links = outcome
-        finite = jnp.isfinite(belief.mean + jnp.sum(belief.chol, axis=1) + innovation.nis).all()
+        mean, chol = belief.mean, belief.chol
+        finite = jnp.isfinite(jnp.sum(mean) + jnp.sum(chol) + innovation.nis)
         status = first_failure(
             status, disorder, belief.status, status_if(~finite, Status.NOT_FINITE)
         )
@@ -105,13 +159,16 @@ def forward(
             residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
             nis=jnp.where(measurement.mask.any(), innovation.nis, jnp.nan),
         )
-        extras = getattr(belief, "extras", {})
-        record = (belief.mean, belief.chol, innovation, rejected, extras, links)
+        expected = (None, None) if linked else expectation(filter, model, prediction, data)
+        record = (mean, chol, innovation, rejected, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
     start = (filter.init(model, prior, t0), jnp.int32(Status.OK))
     rows = (*interval_starts(observations.times, t0), observations)
-    (_, status), (mean, chol, innovation, rejected, extras, links) = lax.scan(step, start, rows)
+    (_, status), records = scan_rows(step, start, rows, count)
+    mean, chol, innovation, rejected, extras, links, predicted, predicted_cov = records
+    if not (linked or is_flat(model.space)):
+        chol = jax.vmap(triangularize)(chol)
     result = FilterResult(
         times=observations.times,
         mean=mean,
@@ -122,8 +179,26 @@ def forward(
         log_likelihood=jnp.sum(innovation.log_likelihood),
         status=status,
         extras=extras,
+        predicted=predicted,
+        predicted_cov=predicted_cov,
     )
     return result, links
+
+
+def expectation(
+    filter: Filter, model: Model, belief: AnyBelief, row: Observations
+) -> tuple[Float[Array, " m"], Float[Array, "p p"]]:
+    """The mean and the covariance of all that the sensor could measure at a row."""
+    inner = belief.errors if isinstance(belief, ErrorBelief) else belief
+    if not {"mean", "chol"} <= set(dir(inner)):  # a prediction in some filter's own form
+        belief = filter.update(belief, measurement_of(model, row).without(jnp.bool_(True)))[0]
+    space = model.sensor.space
+    measurement = complete_row(model, row, belief.mean if space else None)
+    mean, cov = filter.predict_measurement(belief, measurement)
+    if (point := measurement.point) is None:
+        return mean, cov
+    chart = Chart(space, point.measured, point.offset).reset(mean)
+    return chart.anchor, chart.to_errors(chart.to_errors(cov).T)
 
 
 def _gated(
@@ -144,6 +219,10 @@ def _gated(
     belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
     innovation = innovation._replace(residual=both[1].residual[0], nis=both[1].nis[0])
     return (belief, innovation, *links), rejected
+
+
+def _extras(belief: Any) -> dict[str, Any]:
+    return belief.extras if isinstance(belief, HasExtras) else {}
 
 
 def _unless_failed(x: Array, status: Array) -> Array:

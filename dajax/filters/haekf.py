@@ -11,15 +11,18 @@ from jaxtyping import Array, Float, Int
 from dajax._base.checks import as_count, as_scalar, as_vector, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.linalg import covariance
+from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution
 from dajax.dynamics import ODE
-from dajax.dynamics.integration import Time
+from dajax.dynamics.error_state import underlying
+from dajax.dynamics.noise import added_noise, joined_with_noise, needs_own_path
+from dajax.dynamics.systems import has_surfaces
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
-from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.rules import push
 from dajax.taylor.scaling import natural_scale
 from dajax.taylor.series import Series
@@ -63,7 +66,7 @@ class ReferenceBelief(eqx.Module):
 
 
 class HAEKF(Filter):
-    """The higher-order analytic extended Kalman filter.
+    """The higher-order analytic extended Kalman filter (HAEKF).
 
     It is `HNEKF` on Taylor maps of a reference trajectory, shifted to the estimate. The maps do not
     depend on the data, so all the runs of a study share them. Choose it for many runs of a truth
@@ -84,7 +87,9 @@ class HAEKF(Filter):
     reference: Float[Array, " n"] | None
     max_error: Float[Array, ""]
 
-    def __init__(self, order: int = 2, reference: Any = None, max_error: Any = 3.0) -> None:
+    def __init__(
+        self, order: int = 2, reference: Numbers | None = None, max_error: ScalarLike = 3.0
+    ) -> None:
         self.order = as_count(order, "order")
         self.reference = None if reference is None else as_vector(reference, "reference")
         self.max_error = as_scalar(max_error, "max_error")
@@ -104,31 +109,47 @@ class HAEKF(Filter):
                 f"`reference` has {len(reference)} entries, but the prior has {size}. Give the "
                 "whole state at `t0`, with any parameters that `augment` added."
             )
-        require_room(size, self._checked_order, size)
+        require_memory(size, self._checked_order, size)
         estimate = GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
         return ReferenceBelief(estimate, reference, jnp.zeros(size))
 
     @online
     def predict(self, model: Model, belief: ReferenceBelief, t0: Time, t1: Time) -> ReferenceBelief:
-        reference, chol = belief.reference, belief.chol
-        basis, full = (basis_of(len(reference), k) for k in (self.order, self._checked_order))
-        scale = _scale(model, reference, t0, t1)
-        start = full.seed(reference, jnp.diag(scale))
-        moved, status = model.dynamics.advance(start, t0, t1, model.args)
-        noise = model.dynamics.process_noise(reference, t0, t1, model.args)
+        reference, chol, dynamics = belief.reference, belief.chol, model.dynamics
+        scale, size = _scale(model, reference, t0, t1), len(reference)
+        center, factor = joined_with_noise(dynamics, reference, jnp.diag(scale))
+        basis, full = (basis_of(len(center), k) for k in (self.order, self._checked_order))
+        start, inner = full.seed(center, factor), len(center) - size
+        moved, status = dynamics.advance_with_noise(start, size, t0, t1, model.args)
+        # A noise that depends on the state is that about the estimate, and runs cannot share it.
+        own = needs_own_path(dynamics, reference, model.args)
+        noise = added_noise(
+            dynamics, belief.mean if own else reference, chol, self.order, t0, t1, model.args
+        )
         kept, dropped = jnp.split(full.interpolate(moved), [basis.size], axis=1)
 
+        def widened(x: Array, fill: float = 0.0) -> Array:
+            return jnp.pad(x, (0, inner), constant_values=fill) if inner else x
+
         def deviation_after(deviation: Array) -> Array:
-            return kept[:, 1:] @ basis.monomials(deviation / scale)[1:]
+            return kept[:, 1:] @ basis.monomials(deviation / widened(scale, 1.0))[1:]
 
         deviation, end = belief.mean - reference, moved.value + noise.mean
-        change = push(deviation_after, basis.seed(deviation, chol))
-        doubt = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
-        certain = deviation - jnp.clip(deviation, -doubt, doubt)
-        error = jax.jvp(deviation_after, (deviation,), (belief.error,))[1]
-        error = error + dropped @ full.monomials(certain / scale)[basis.size :]
+        spread = jax.scipy.linalg.block_diag(chol, jnp.eye(inner)) if inner else chol
+        change = push(deviation_after, basis.seed(widened(deviation), spread))
+        plausible = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
+        certain = deviation - jnp.clip(deviation, -plausible, plausible)
+        error = jax.jvp(deviation_after, (widened(deviation),), (widened(belief.error),))[1]
+        ode, x, _ = underlying(dynamics, reference)
+        if isinstance(ode, ODE) and has_surfaces(ode, x, model.args):
+            exact, _ = dynamics.move(lax.stop_gradient(reference + certain), t0, t1, model.args)
+            missed = exact - moved.value - deviation_after(widened(certain))
+            error += jnp.where(certain.any(), missed, 0.0)
+        else:
+            error = error + dropped @ full.monomials(widened(certain / scale))[basis.size :]
         status = first_failure(belief.status, status, noise.status)
-        estimate = PolynomialBelief(Series(end + change.value, change.terms), noise.factor, status)
+        series = Series(end + change.value, change.terms)
+        estimate = PolynomialBelief(series, noise.factor, status, inner)
         return ReferenceBelief(estimate, end, lax.stop_gradient(error))
 
     @online
@@ -143,22 +164,30 @@ class HAEKF(Filter):
     ) -> tuple[ReferenceBelief, Innovation, Link]:
         return self._update(condition_and_link, belief, measurement)
 
+    @online
+    def predict_measurement(
+        self, belief: ReferenceBelief, measurement: Measurement
+    ) -> tuple[Array, Array]:
+        return PolynomialBelief.of(belief.estimate, self.order).predict_measurement(measurement)
+
     def _update(self, update: Any, belief: ReferenceBelief, measurement: Measurement) -> Any:
         prediction = PolynomialBelief.of(belief.estimate, self.order)
-        loadings = prediction.observe(measurement)
+        *columns, measurement = prediction.observe(measurement)
 
         def given(value: Array) -> tuple[Array, Any]:
             row = eqx.tree_at(lambda row: row.value, measurement, value)
-            outcome = update(*loadings, row, prediction.status)
+            outcome = update(*columns, row, prediction.status)
             return outcome[0].mean, outcome
 
         # The update takes out of the error what the sensor sees of it, times the gain.
         seen = jax.jvp(measurement.predict, (prediction.series.value,), (belief.error,))[1]
-        mean, mended, (after, *rest) = jax.jvp(given, (measurement.value,), (seen,), has_aux=True)
-        error = lax.stop_gradient(belief.error - mended)
+        mean, corrected, (after, *rest) = jax.jvp(
+            given, (measurement.value,), (seen,), has_aux=True
+        )
+        error = lax.stop_gradient(belief.error - corrected)
         allowed = self.max_error * jnp.linalg.norm(after.chol, axis=1)
         allowed = allowed + _NEGLIGIBLE * (jnp.abs(mean) + jnp.abs(belief.error))
-        left = jnp.any(jnp.abs(error) > allowed)
+        left = jnp.any(~(jnp.abs(error) <= allowed)) & jnp.isfinite(mean).all()
         status = first_failure(after.status, status_if(left, Status.OUT_OF_RANGE))
         estimate = GaussianBelief(jnp.where(left, jnp.nan, mean), after.chol, status)
         return ReferenceBelief(estimate, belief.reference, error), *rest

@@ -2,25 +2,31 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from dajax._base.checks import as_count
 from dajax._base.errors import first_failure
+from dajax._base.types import Time
 from dajax.distributions import Distribution
-from dajax.dynamics.integration import Time
+from dajax.dynamics.noise import added_noise, joined_with_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
-from dajax.taylor.basis import basis_of, require_room
+from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.series import Series
 
 
 class HNEKF(Filter):
-    """The higher-order numerical extended Kalman filter.
+    """The higher-order numerical extended Kalman filter (HNEKF).
 
-    It expands the flow, and the sensor after it, about each estimate, and takes the exact mean and
-    covariance of those polynomials. Choose it when the EKF grows overconfident: order 2 usually
+    With the estimate written `mean + chol @ z`, it expands the flow x(z), and the sensor after it
+    y(z), to `order` in the standard normal z. The exact moments of those polynomials go into the
+    Kalman update: `K = cov(x, y) @ inverse(cov(y) + R)`, and the new mean is
+    `E[x] + K @ (measured - E[y])`.
+
+    Choose it when the EKF grows overconfident: order 2 usually
     cures that. From Valli, Armellin, Di Lizia and Lavagna, "Uncertainty Propagation and Nonlinear
     Filtering for Space Navigation using Differential Algebra".
 
@@ -35,17 +41,24 @@ class HNEKF(Filter):
 
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> GaussianBelief:
-        require_room(len(prior.mean), self.order, len(prior.mean))
+        require_memory(len(prior.mean), self.order, len(prior.mean))
         return GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
 
     @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> PolynomialBelief:
-        mean = belief.mean
-        start = basis_of(len(mean), self.order).seed(mean, belief.chol)
-        moved, status = model.dynamics.advance(start, t0, t1, model.args)
-        noise = model.dynamics.process_noise(mean, t0, t1, model.args)
+        mean, chol, dynamics, interval = (
+            belief.mean,
+            belief.chol,
+            model.dynamics,
+            (t0, t1, model.args),
+        )
+        center, factor = joined_with_noise(dynamics, mean, chol)
+        start = basis_of(len(center), self.order).seed(center, factor)
+        moved, status = dynamics.advance_with_noise(start, len(mean), *interval)
+        noise = added_noise(dynamics, mean, chol, self.order, *interval)
         status = first_failure(belief.status, status, noise.status)
-        return PolynomialBelief(Series(moved.value + noise.mean, moved.terms), noise.factor, status)
+        moved = Series(moved.value + noise.mean, moved.terms)
+        return PolynomialBelief(moved, noise.factor, status, len(center) - len(mean))
 
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
@@ -57,9 +70,13 @@ class HNEKF(Filter):
     ) -> tuple[GaussianBelief, Innovation, Link]:
         return belief.update_and_link(measurement)
 
+    @online
+    def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
+        return PolynomialBelief.of(belief, self.order).predict_measurement(measurement)
+
 
 class EKF(HNEKF):
-    """The extended Kalman filter, in square-root form.
+    """The extended Kalman filter (EKF), in square-root form: `HNEKF` at order one.
 
     The cheapest filter, and enough while the model is nearly linear over the uncertainty.
     """

@@ -1,5 +1,6 @@
-"""The Kalman filter with a polynomial update and higher moments."""
+"""The polynomial minimum mean square error filter, which carries higher moments."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -11,18 +12,17 @@ from jaxtyping import Array, Float, Int
 from dajax._base.checks import as_count, known
 from dajax._base.errors import InputError, first_failure
 from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian, Moments, StudentT
 from dajax.distributions.closure import normal_moments
 from dajax.distributions.variables import Needs, Source, Variables, true_degree
-from dajax.dynamics.integration import Time
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.hnekf import HNEKF
-from dajax.filters.kalman import GaussianBelief, innovate, separate, without_rounding
+from dajax.filters.kalman import GaussianBelief, innovate, separate, with_noise, without_rounding
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
 from dajax.model import Measurement, Model
-from dajax.taylor.basis import basis_of, require_room
-from dajax.taylor.rules import push
+from dajax.taylor.basis import basis_of, require_memory
 
 
 class MomentBelief(Moments):
@@ -37,12 +37,16 @@ class MomentBelief(Moments):
     def extras(self) -> dict[str, Moments]:
         return {"moments": self} if self.order > 2 else {}
 
+    def keeps_shape(self, noisy: object) -> bool:
+        return self.order > 2
+
 
 class MomentPrediction(eqx.Module):
     """A polynomial whose variables, the state before and the process noise, need not be normal.
 
     Attributes:
-        noise: The distribution behind the last columns of the polynomial's noise, unless normal.
+        noise: The distribution of the process noise, unless normal. It is behind the polynomial's
+            inner variables, or else the last columns of its noise.
     """
 
     polynomial: PolynomialBelief
@@ -52,8 +56,10 @@ class MomentPrediction(eqx.Module):
 
     def variables(self, used: Int[Array, ""], *more: Source) -> Variables:
         size, columns = self.polynomial.noise.shape
-        drawn = 0 if self.noise is None else len(self.noise.mean)
-        own = [Source(size, self.before), Source(columns - drawn), Source(drawn, self.noise)]
+        inner = self.polynomial.inner
+        drawn = 0 if self.noise is None or inner else len(self.noise.mean)
+        sources = [Source(inner, self.noise), Source(columns - drawn), Source(drawn, self.noise)]
+        own = [Source(size, self.before), *(source for source in sources if source.size)]
         return Variables([*own, *more], self.needs, used)
 
     @eqx.filter_jit
@@ -82,10 +88,14 @@ class MomentPrediction(eqx.Module):
 
 
 class HODAKF(Filter):
-    """The high-order differential algebra Kalman filter.
+    """The high-order differential algebra Kalman filter (HODAKF).
 
     Its update is the best polynomial of the residual, where a Kalman filter's is the best linear
-    function, and it carries higher moments of the error from step to step. Choose it for a skewed
+    function, and it carries higher moments of the error from step to step. With Y the
+    monomials of the whitened residual up to degree `update`, the estimate is
+    `E[x] + cov(x, Y) @ inverse(cov(Y)) @ (Y(measured) - E[Y])`.
+
+    Choose it for a skewed
     prior or noise, or where one sharp measurement falls on a wide, curved prior. From Servadio and
     Zanetti, "Recursive Polynomial Minimum Mean Square Error Estimation with Applications to Orbit
     Determination".
@@ -124,7 +134,7 @@ class HODAKF(Filter):
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> MomentBelief:
         size = len(prior.mean)
-        require_room(size, self.order, size)
+        require_memory(size, self.order, size)
         if Source(size, prior).normal or self.moments == 2:
             table = jnp.asarray(normal_moments(basis_of(size, self.moments)))
         else:
@@ -147,10 +157,7 @@ class HODAKF(Filter):
     def update(
         self, belief: MomentBelief | MomentPrediction, measurement: Measurement
     ) -> tuple[MomentBelief, Innovation]:
-        if isinstance(belief, MomentBelief):
-            unmoved = PolynomialBelief.of(belief, self.order)
-            belief = MomentPrediction(unmoved, belief, None, self._needs(belief))
-        joint, table, innovation = self._condition(belief, measurement, linked=False)
+        joint, table, innovation = self._condition(self._unmoved(belief), measurement, linked=False)
         return MomentBelief(joint.mean, joint.chol, table, joint.status), innovation
 
     @online
@@ -161,33 +168,55 @@ class HODAKF(Filter):
         after, link = separate(joint)
         return MomentBelief(after.mean, after.chol, table, after.status), innovation, link
 
+    @online
+    def predict_measurement(
+        self, belief: MomentBelief | MomentPrediction, measurement: Measurement
+    ) -> tuple[Array, Array]:
+        belief, noise = self._unmoved(belief), measurement.noise
+        inside = [] if measurement.noisy is None else [Source(len(noise.mean), noise)]
+        basis, _, series, measurement = belief.polynomial.with_sensor(measurement)
+        expected = basis.interpolate(series)
+        # A covariance needs the variables' moments only to twice the polynomial's degree.
+        lean = dataclasses.replace(belief, needs=Needs(len(expected), self.order, 2))
+        mean, chol, _ = lean.variables(true_degree(basis, expected), *inside).summarize(
+            basis, expected
+        )
+        return with_noise(jnp.column_stack([mean, chol]), measurement)
+
     def workspace(self, size: int) -> int:
-        """Roughly how many floats an update keeps in play, for a study to batch its runs by."""
         degree = self.order * self.degree * ((self.moments + 1) // 2)
         return size * math.comb(size + degree, degree) // 4
 
+    def _unmoved(self, belief: MomentBelief | MomentPrediction) -> MomentPrediction:
+        if isinstance(belief, MomentPrediction):
+            return belief
+        polynomial = PolynomialBelief.of(belief, self.order)
+        return MomentPrediction(polynomial, belief, None, self._needs(belief))
+
     def _needs(self, belief: MomentBelief) -> Needs:
-        return Needs(len(belief.mean), self.order * self.degree, self.moments, self.degree)
+        degree = self.order * self.degree
+        return Needs(len(belief.mean), degree, self.moments, self.degree, low=self.order)
 
     def _condition(
         self, belief: MomentPrediction, measurement: Measurement, linked: bool
     ) -> tuple[GaussianBelief, Array, Innovation]:
         """Estimate the state and, if `linked`, the z before. Gives the state's moments too."""
         size, count = len(belief.before.mean), len(measurement.value)
-        basis, series = belief.polynomial.joint()
+        sensor_noise, inside = measurement.noise, measurement.noisy is not None
+        basis, series, expected, measurement = belief.polynomial.with_sensor(measurement)
         state = basis.interpolate(series)
         if linked:
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
-        expected = basis.interpolate(push(measurement.predict, series))
-        expected = without_rounding(state[:size], expected, measurement)
+        expected = without_rounding(state[:size], basis.interpolate(expected), measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
-        variables = belief.variables(used, Source(count, measurement.noise, self.order))
+        noise = Source(len(sensor_noise.mean), sensor_noise, 1 if inside else self.order)
+        variables, added = belief.variables(used, noise), 0 if inside else count
 
         # The residual as a polynomial, whitened. The noise's variables come after the basis's.
-        low, noise_terms = variables.space(self.order), np.eye(count, dtype=int)
+        low, noise_terms = variables.space(self.order), np.eye(added, dtype=int)
         terms = np.asarray(scipy.linalg.block_diag(basis.exponents[1:], noise_terms))
         deviation = low.embed(
-            terms, jnp.concatenate([expected[:, 1:], measurement.noise_factor], 1).T
+            terms, jnp.concatenate([expected[:, 1:], measurement.noise_factor[:, :added]], 1).T
         )
         shift, spread = variables.first_moments(low, deviation)
         residual = measurement.residual(expected[:, 0] + shift)

@@ -1,14 +1,12 @@
 """The iterated extended Kalman filter."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
-from dajax.dynamics.integration import Time
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval
 from dajax.filters.kalman import GaussianBelief, separate
@@ -17,9 +15,13 @@ from dajax.model import Measurement, Model
 
 
 class IEKF(Filter):
-    """The iterated extended Kalman filter, which relinearises the flow as well as the sensor.
+    """The iterated extended Kalman filter (IEKF), which relinearises the flow and the sensor.
 
-    Each row is a Gauss-Newton fit of the state at the row before, and of the process noise since.
+    Each row is a Gauss-Newton fit of the state at the row before, and of the process noise since:
+    with both whitened as u, it minimises `u @ u + r(u) @ inverse(R) @ r(u)`, where r is the
+    residual. See Bell and Cathey, "The iterated Kalman filter update as a Gauss-Newton method"
+    (1993).
+
     Choose it when measurements are far sharper than the prior and pin down what bends the model.
     It needs only first derivatives, so it also suits large states.
 
@@ -31,7 +33,9 @@ class IEKF(Filter):
     tolerance: Float[Array, ""]
     max_iterations: int = eqx.field(static=True)
 
-    def __init__(self, tolerance: Any = TOLERANCE, max_iterations: int = MAX_ITERATIONS) -> None:
+    def __init__(
+        self, tolerance: ScalarLike = TOLERANCE, max_iterations: int = MAX_ITERATIONS
+    ) -> None:
         self.tolerance = as_scalar(tolerance, "tolerance")
         require_positive(self.tolerance, "tolerance", or_zero=True)
         self.max_iterations = as_count(max_iterations, "max_iterations")
@@ -61,3 +65,7 @@ class IEKF(Filter):
             GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)
         )
         return after, innovation, link
+
+    @online
+    def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
+        return Interval.of(belief).predict_measurement(measurement)

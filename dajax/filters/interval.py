@@ -1,4 +1,9 @@
-"""A prediction that can be made again from any point, which the iterated filters share."""
+"""The iterated Kalman update over one interval, which `IEKF` and `DAMAP` share.
+
+A prediction is kept as a function of the state before and of the process noise, so that it can be
+linearised again anywhere. A Kalman update about the latest point is then a Gauss-Newton step
+towards the maximum a posteriori estimate.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,10 +17,13 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import covariance, regular, solve_lower, triangularize
+from dajax._base.types import Time
+from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
-from dajax.dynamics.integration import Outcome, Time
-from dajax.filters.base import Innovation
-from dajax.filters.iteration import Iterate, fixed_point
+from dajax.dynamics.integration import Outcome
+from dajax.dynamics.noise import added_noise
+from dajax.filters.base import Innovation, linearized_moments
+from dajax.filters.fixed_point import Iterate, fixed_point
 from dajax.filters.kalman import GaussianBelief, condition, without_rounding
 from dajax.model import Measurement, Model
 from dajax.taylor.rules import push
@@ -28,22 +36,44 @@ _ROUNDING = 16 * float(np.finfo(float).eps)
 class Interval(eqx.Module):
     """The state as `advance(before.mean + before.chol @ z) + noise.mean + noise.factor @ w`.
 
-    z and w together are u. As a belief, this is the prediction of the EKF.
+    z and w together are u. If the dynamics take their noise, its whitened draw is the last part of
+    w, and `at` gives both as they are at any u. As a belief, this is the prediction of the EKF.
 
     Attributes:
         linear: The state at u = 0, with its derivatives in u as the first term.
     """
 
     before: Any
-    advance: Callable[[Series], Outcome]
+    advance: Callable[..., Outcome]
     noise: ProcessNoise
     linear: Series
     status: Int[Array, ""]
+    inner: Distribution | None = None
 
     @staticmethod
-    def over(model: Model, belief: Any, t0: Time, t1: Time) -> "Interval":
-        noise = model.dynamics.process_noise(belief.mean, t0, t1, model.args)
-        return Interval._from(belief, jax.tree_util.Partial(_advance, model, t0, t1), noise)
+    def over(model: Model, belief: Any, t0: Time, t1: Time, order: int = 1) -> "Interval":
+        """`order` is that to which a diffusion depends on the state."""
+        dynamics = model.dynamics
+        noise = added_noise(dynamics, belief.mean, belief.chol, order, t0, t1, model.args)
+        advance = jax.tree_util.Partial(_advance, model, t0, t1)
+        if not dynamics.takes_noise or (inner := dynamics.noise) is None:
+            return Interval._from(belief, advance, noise)
+        u = jnp.zeros(len(belief.mean) + noise.factor.shape[1] + len(inner.mean))
+        whole = Interval(belief, advance, noise, Series(belief.mean), belief.status, inner)
+        first = Interval._from(belief, *whole.at(u))
+        return dataclasses.replace(whole, linear=first.linear, status=first.status)
+
+    def at(self, u: Float[Array, " u"]) -> tuple[Callable[[Series], Outcome], ProcessNoise]:
+        """The flow for the draw in u, and the noise as if it were added there."""
+        if self.inner is None:
+            return self.advance, self.noise
+        x, draw = self.earlier(u), u[-len(self.inner.mean) :]
+        w = self.inner.mean + self.inner.chol @ draw
+        still = Series(x, (jnp.zeros((len(x), len(w))),))
+        (slope,) = self.advance(still, Series(w, (self.inner.chol,)))[0].terms
+        mean, factor, status = self.noise
+        noise = ProcessNoise(mean - slope @ draw, jnp.hstack([factor, slope]), status)
+        return jax.tree_util.Partial(self.advance, w=Series(w)), noise
 
     @staticmethod
     def of(belief: Any) -> "Interval":
@@ -81,8 +111,12 @@ class Interval(eqx.Module):
         """The state at the start of the interval."""
         return self.before.mean + self.before.chol @ u[: len(self.mean)]
 
+    def predict_measurement(self, measurement: Measurement) -> tuple[Array, Array]:
+        return linearized_moments(self.mean, self.linear.terms[0], measurement)
+
     def first_update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         """The update of the EKF. The belief is in the state followed by u."""
+        measurement = measurement.linearized(self.mean)
         expected = push(measurement.predict, self.linear)
         return _update(self.linear, expected, self.origin, measurement, self.status)
 
@@ -90,14 +124,18 @@ class Interval(eqx.Module):
         self, measurement: Measurement, tolerance: Any, limit: int
     ) -> tuple[GaussianBelief, Innovation, Float[Array, " u"]]:
         """Gauss-Newton from `first_update`, in the same form, and where it last linearised."""
-        size, chol_noise = len(self.mean), triangularize(measurement.noise_factor)
-        exact = jnp.any(measurement.mask & ~regular(chol_noise))  # then no cost is finite
+        size = len(self.mean)
+        added = None if measurement.noisy else triangularize(measurement.noise_factor)
 
         def step(u: Array) -> Iterate:
-            moved, _ = self.advance(Series(self.earlier(u), (self.before.chol,)))
-            state = add_noise(moved.value, moved.terms[0], self.noise, u[size:])
-            expected = push(measurement.predict, state)
-            joint, innovation = _update(state, expected, u, measurement, jnp.int32(0))
+            advance, noise = self.at(u)
+            moved, _ = advance(Series(self.earlier(u), (self.before.chol,)))
+            state = add_noise(moved.value, moved.terms[0], noise, u[size:])
+            row = measurement.linearized(state.value)
+            chol_noise = triangularize(row.noise_factor) if added is None else added
+            exact = jnp.any(row.mask & ~regular(chol_noise))  # then no cost is finite
+            expected = push(row.predict, state)
+            joint, innovation = _update(state, expected, u, row, jnp.int32(0))
             change = joint.mean[size:] - u
             whitened = jnp.concatenate(
                 [change, solve_lower(chol_noise, expected.terms[0] @ change)]
@@ -110,7 +148,7 @@ class Interval(eqx.Module):
 
         first, prefit = self.first_update(measurement)
         best, converged = fixed_point(step, first.mean[size:], tolerance, limit)
-        joint, innovation, u = best.findings
+        joint, innovation, u = best.aux
         status = first_failure(
             self.status,
             status_if(~jnp.isfinite(first.mean).all(), Status.NOT_FINITE),
@@ -149,8 +187,12 @@ def _update(
     return condition(rows, from_origin(expected_at, turns), unwrapped, status)
 
 
-def _advance(model: Model, t0: Time, t1: Time, x: Series) -> Outcome:
-    return model.dynamics.advance(x, t0, t1, model.args)
+def _advance(model: Model, t0: Time, t1: Time, x: Series, w: Series | None = None) -> Outcome:
+    if w is None:
+        return model.dynamics.advance(x, t0, t1, model.args)
+    w = Series(w.value, w.terms or (None,) * x.order).dense(x.directions)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), x.dense(), w)
+    return model.dynamics.advance_with_noise(both, len(x.value), t0, t1, model.args)
 
 
 def _stay(x: Series) -> Outcome:

@@ -1,4 +1,15 @@
-"""The linear update in square-root form, which the Gaussian filters share."""
+"""The Kalman measurement update in square-root (array) form, which the Gaussian filters share.
+
+With X and Y the columns of a joint covariance factor of the state and the predicted measurement,
+and R^(1/2) a factor of the noise, one orthogonal triangularisation gives
+
+    [Y  R^(1/2)]      [S^(1/2)      0      ]
+    [X     0   ]  ->  [K S^(1/2)  P^(1/2)  ]
+
+where S is the innovation's covariance, K the Kalman gain, and P the updated covariance.
+
+A state is written `mean + chol @ z`, so z is the whitened state, and never a measurement.
+"""
 
 import abc
 import math
@@ -10,10 +21,19 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.linalg import covariance, log_determinant, regular, solve_lower, triangularize
+from dajax._base.linalg import (
+    covariance,
+    log_determinant,
+    regular,
+    solve_lower,
+    swamps,
+    triangularize,
+)
 from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
 
+# Relative sizes: what rounding leaves after some hundreds of operations, and the most by which an
+# exact measurement may differ from what is already known exactly.
 _ROUNDING, _AGREEMENT = 1e-13, 1e-6
 
 
@@ -27,21 +47,21 @@ class GaussianBelief(eqx.Module):
         return covariance(self.chol)
 
 
-class LoadedBelief(eqx.Module):
+class FactoredPrediction(eqx.Module):
     """A prediction in the form that `condition` takes."""
 
     @property
     @abc.abstractmethod
-    def loadings(self) -> Float[Array, "n 1+k"]:
-        """The mean, then loadings on uncorrelated variables, the z of the state before first."""
+    def columns(self) -> Float[Array, "n 1+k"]:
+        """The mean, then the columns of a covariance factor. The first n go with the previous z."""
 
     @property
     def mean(self) -> Float[Array, " n"]:
-        return self.loadings[:, 0]
+        return self.columns[:, 0]
 
     @property
     def chol(self) -> Float[Array, "n n"]:
-        return triangularize(self.loadings[:, 1:])
+        return triangularize(self.columns[:, 1:])
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -54,12 +74,13 @@ def without_rounding(
     """`expected`, with no variance in what is measured without noise and is known already.
 
     Measure a combination of states exactly, and its variance cancels only to rounding. Measured
-    again, that rounding would pass for news of the other states.
+    again, that rounding would be spurious information on the other states. This is a test of
+    numerical rank: its floor is the change in the reading when the state moves by its rounding.
     """
-    mean, loadings = state[:, 0], state[:, 1:]
-    uneven = np.cos(np.arange(1, len(mean) + 1) ** 2)  # so that no likely combination cancels
-    nudge = _ROUNDING * uneven * (jnp.abs(mean) + jnp.sum(jnp.abs(loadings), axis=1))
-    up, down = jax.vmap(measurement.predict)(jnp.stack([mean + nudge, mean - nudge]))
+    mean, columns = state[:, 0], state[:, 1:]
+    probe = np.cos(np.arange(1, len(mean) + 1) ** 2)  # so that no likely combination cancels
+    perturbation = _ROUNDING * probe * (jnp.abs(mean) + jnp.sum(jnp.abs(columns), axis=1))
+    up, down = jax.vmap(measurement.predict)(jnp.stack([mean + perturbation, mean - perturbation]))
     floor = jnp.abs(measurement.wrap(up - down)) + _ROUNDING * jnp.abs(expected[:, 0])
     exact = ~measurement.noise_factor.any(axis=1)
     known = exact & (jnp.sum(expected[:, 1:] ** 2, axis=1) <= floor**2)
@@ -74,19 +95,27 @@ def condition(
     measurement: Measurement,
     status: Int[Array, ""],
 ) -> tuple[GaussianBelief, Innovation]:
-    """Update on a measurement.
+    """The measurement update.
 
-    `state` and `expected`, the measurement without its noise, each hold a mean and then the
-    loadings on the same k uncorrelated variables of unit variance.
+    `state` and `expected`, the measurement without its noise, each hold a mean and then k
+    columns of their joint covariance's factor: their coefficients in the same k uncorrelated
+    variables of unit variance.
     """
     size = len(expected)
     noise = jnp.pad(measurement.noise_factor, ((0, len(state)), (0, 0)))
-    loadings = jnp.concatenate([expected[:, 1:], state[:, 1:]])
-    joint = triangularize(jnp.concatenate([loadings, noise], axis=1))
+    columns = jnp.concatenate([expected[:, 1:], state[:, 1:]])
+    joint = triangularize(jnp.concatenate([columns, noise], axis=1))
     residual = measurement.residual(expected[:, 0])
     whitened, innovation, mismatch = innovate(joint[:size, :size], residual, measurement)
     mean = state[:, 0] + joint[size:, :size] @ whitened
     return GaussianBelief(mean, joint[size:, size:], first_failure(status, mismatch)), innovation
+
+
+def with_noise(
+    expected: Float[Array, "m 1+k"], measurement: Measurement
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The mean of a measurement, and its covariance S."""
+    return expected[:, 0], covariance(jnp.hstack([expected[:, 1:], measurement.noise_factor]))
 
 
 def condition_and_link(
@@ -95,7 +124,7 @@ def condition_and_link(
     measurement: Measurement,
     status: Int[Array, ""],
 ) -> tuple[GaussianBelief, Innovation, Link]:
-    """`condition`, where the first n of the variables are the z of the state before."""
+    """`condition`, on the state augmented by the previous z, which gives the smoother's gain."""
     size, columns = state.shape
     both = jnp.concatenate([state, jnp.eye(size, columns, 1)])
     joint, innovation = condition(both, expected, measurement, status)
@@ -104,7 +133,7 @@ def condition_and_link(
 
 
 def separate(joint: GaussianBelief) -> tuple[GaussianBelief, Link]:
-    """Split a belief in a state and, after it, the z of the state before."""
+    """Split a joint belief in the state and the previous z into a marginal and a conditional."""
     n = len(joint.mean) // 2
     belief = GaussianBelief(joint.mean[:n], joint.chol[:n, :n], joint.status)
     return belief, Link(joint.mean[n:], joint.chol[n:, :n], joint.chol[n:, n:])
@@ -119,7 +148,10 @@ def innovate(
     log_likelihood = -(nis + jnp.sum(uncertain) * math.log(2 * math.pi)) / 2 - log_determinant(chol)
     # A quantity that is predicted exactly tells nothing new, but had better agree.
     unexplained = jnp.abs(residual - chol @ whitened)
-    size = jnp.abs(measurement.value).max() + jnp.abs(chol).sum(axis=1)
-    contradicted = jnp.any(~uncertain & (unexplained > _AGREEMENT * size))
-    status = status_if(contradicted, Status.SINGULAR)
+    magnitude = jnp.abs(measurement.value).max() + jnp.abs(chol).sum(axis=1)
+    contradicted = jnp.any(~uncertain & (unexplained > _AGREEMENT * magnitude))
+    status = first_failure(
+        status_if(swamps(chol, measurement.noise_factor), Status.PRECISION_LOST),
+        status_if(contradicted, Status.SINGULAR),
+    )
     return whitened, Innovation(residual, nis, log_likelihood), status

@@ -1,19 +1,29 @@
-"""What makes a filter's methods fit to be called by hand."""
+"""The checks and the compilation that let a filter's methods be called one row at a time."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
-
 from dajax._base.checks import as_scalar, known
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.samplers import on_draw
+from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
+from dajax.dynamics.event import event_at_fault
+from dajax.filters.base import HasStatus
+from dajax.filters.error_state import ErrorBelief, ErrorState
 from dajax.model import Measurement
-from dajax.model.model import require_model
+from dajax.model.model import events_of, require_model
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+_BACKWARDS = (
+    "`t1` is before `t0`, but a `Transition`, or a `noise` that each interval adds, cannot be run "
+    "backwards. To use a late measurement, keep the belief from before its time, and take the "
+    "rows from there again in order."
+)
 
 
 def online(method: Method) -> Method:
@@ -21,7 +31,11 @@ def online(method: Method) -> Method:
 
     Under a trace nothing is raised, and the belief's `status` tells.
     """
-    signature, compiled = inspect.signature(method), eqx.filter_jit(method)
+    signature, on_vectors = inspect.signature(method), compiled("the filter")(method)
+
+    @compiled("the filter")
+    def on_errors(filter: Any, *args: Any) -> Any:
+        return getattr(ErrorState(filter), method.__name__)(*args)
 
     @functools.wraps(method)
     def checked(*args: Any, **kwargs: Any) -> Any:
@@ -29,19 +43,34 @@ def online(method: Method) -> Method:
         given = {name: _CHECKS[name](x, name) for name, x in given.items()}
         if "prior" in given:
             given["self"].check(given["model"], given["prior"])
-        result = compiled(*given.values())
-        belief = result if hasattr(result, "status") else result[0]
-        if (code := known(belief.status)) is not None and code:
+            given["prior"] = on_space(given["prior"], given["model"].space)
+        result = (on_errors if _has_space(given) else on_vectors)(*given.values())
+        belief = result[0] if isinstance(result, tuple) else result
+        code = known(belief.status) if isinstance(belief, HasStatus) else None
+        if code is not None and code and not on_draw():
             status = Status(int(code))
+            if status == Status.INVALID_INPUT and given.get("t1", 0) < given.get("t0", 0):
+                raise InputError(_BACKWARDS)
             what = f"{type(given['self']).__name__}.{method.__name__}"
-            raise NumericalError(f"{what} failed: {status.advice}.", status)
+            events = events_of(given["model"]) if "model" in given else ()
+            cause = event_at_fault(events, belief.status) or f"{status.advice}."
+            raise NumericalError(f"{what} failed: {cause}", status)
         return result
 
     return cast(Method, checked)
 
 
+def _has_space(given: dict[str, Any]) -> bool:
+    has_space = isinstance(given.get("belief"), ErrorBelief)
+    if "model" not in given:
+        return has_space
+    if "belief" in given and has_space != (given["model"].space is not None):
+        raise InputError("`belief` comes from a model with another `space`. Start it with `init`.")
+    return given["model"].space is not None
+
+
 def _require_belief(belief: Any, name: str) -> Any:
-    if not hasattr(belief, "status"):
+    if not isinstance(belief, HasStatus):
         raise InputError(
             f"`{name}` must be what `init` or `predict` returned, or the first of what `update` "
             f"returned, not {type(belief).__name__}."

@@ -1,34 +1,44 @@
-"""A predicted state as a polynomial of standard normal variables."""
+"""A predicted state as a polynomial of standard normal variables.
 
+In the Hermite basis its coefficients are its mean and a factor of its covariance. So are those of
+the sensor expanded on it, and the Kalman update needs nothing else.
+"""
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dajax.distributions.hermite import to_hermite
+from dajax.distributions.monomials import hermite_coefficients
 from dajax.filters.base import Belief, Innovation, Link
 from dajax.filters.kalman import (
+    FactoredPrediction,
     GaussianBelief,
-    LoadedBelief,
     condition,
     condition_and_link,
+    with_noise,
     without_rounding,
 )
 from dajax.model import Measurement
+from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.basis import Basis, basis_of
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 
 
-class PolynomialBelief(LoadedBelief):
+class PolynomialBelief(FactoredPrediction):
     """The state as `series(z) + noise @ w`, where the state before was `mean + chol @ z`.
 
     Attributes:
-        series: Along the directions of the basis in z.
-        noise: The loadings on w, of which there may be none.
+        series: Along the directions of the basis in z, and in any noise that the dynamics take.
+        inner: The number of that noise's components.
+        noise: The columns of a factor of the process noise, of which there may be none.
     """
 
     series: Series
     noise: Float[Array, "n k"]
     status: Int[Array, ""]
+    inner: int = eqx.field(static=True, default=0)
 
     @staticmethod
     def of(belief: Belief, order: int) -> "PolynomialBelief":
@@ -41,32 +51,57 @@ class PolynomialBelief(LoadedBelief):
 
     @property
     def basis(self) -> Basis:
-        return basis_of(len(self.noise), self.series.order)
+        return basis_of(len(self.noise) + self.inner, self.series.order)
 
     @property
-    def loadings(self) -> Float[Array, "n columns"]:
-        hermite = to_hermite(self.basis, self.basis.interpolate(self.series))
+    def columns(self) -> Float[Array, "n columns"]:
+        hermite = hermite_coefficients(self.basis, self.basis.interpolate(self.series))
         return jnp.concatenate([hermite, self.noise], axis=1)
 
-    def joint(self) -> tuple[Basis, Series]:
-        """The state along the directions of the basis in z and w together."""
-        size, extra = self.noise.shape
-        if not extra:
+    def joint(self, more: int = 0) -> tuple[Basis, Series]:
+        """The state along the directions of the basis in its variables and `more` others."""
+        own, extra = self.basis.variables, self.noise.shape[1]
+        if not extra + more:
             return self.basis, self.series
-        basis = basis_of(size + extra, self.series.order)
-        value, (first, *rest) = basis.lift(self.basis.interpolate(self.series), size)
-        return basis, Series(value, (first + self.noise @ basis.directions[size:], *rest))
+        basis = basis_of(own + extra + more, self.series.order)
+        return basis, basis.lift(self.basis.interpolate(self.series), own, self.noise)
 
-    def observe(self, measurement: Measurement) -> tuple[Array, Array]:
-        """The loadings of the state and of the sensor, which is expanded on the polynomial."""
-        basis, state = self.joint()
-        expected = push(measurement.predict, state)
-        state, expected = (to_hermite(basis, basis.interpolate(x)) for x in (state, expected))
-        return state, without_rounding(state, expected, measurement)
+    def with_sensor(self, measurement: Measurement) -> tuple[Basis, Series, Series, Measurement]:
+        """The state, the sensor expanded on it, and the row with what noise is left to add.
+
+        The noise of a sensor that takes `v` gives the last variables of the polynomials.
+        """
+        measurement = about_prediction(measurement, self.series.value)
+        if measurement.noisy is None:
+            basis, state = self.joint()
+            return basis, state, push(measurement.predict, state), measurement
+        chol, size = measurement.noise.chol, len(self.noise)
+        basis, state = self.joint(len(chol))
+        error = basis.seed(
+            jnp.zeros(len(chol)), jnp.pad(chol, ((0, 0), (basis.variables - len(chol), 0)))
+        )
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), state.dense(), error.dense())
+        expected = push(lambda both: measurement.reading(both[:size], both[size:]), both)
+        return (
+            basis,
+            state,
+            expected,
+            with_added_noise(measurement, jnp.zeros((len(expected.value), 1))),
+        )
+
+    def observe(self, measurement: Measurement) -> tuple[Array, Array, Measurement]:
+        """The Hermite coefficients of the state and of the sensor, and the row to update on."""
+        basis, *both, measurement = self.with_sensor(measurement)
+        state, expected = (hermite_coefficients(basis, basis.interpolate(x)) for x in both)
+        return state, without_rounding(state, expected, measurement), measurement
+
+    def predict_measurement(self, measurement: Measurement) -> tuple[Array, Array]:
+        basis, _, expected, measurement = self.with_sensor(measurement)
+        return with_noise(hermite_coefficients(basis, basis.interpolate(expected)), measurement)
 
     def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
-        """The best linear update."""
-        return condition(*self.observe(measurement), measurement, self.status)
+        """The linear minimum mean square error update."""
+        return condition(*self.observe(measurement), self.status)
 
     def update_and_link(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation, Link]:
-        return condition_and_link(*self.observe(measurement), measurement, self.status)
+        return condition_and_link(*self.observe(measurement), self.status)

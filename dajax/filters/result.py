@@ -1,33 +1,46 @@
 """What a filter gives back."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count, known
-from dajax._base.display import brief
-from dajax._base.errors import InputError, Status
+from dajax._base.checks import as_count
+from dajax._base.errors import InputError
+from dajax._base.frames import each_run
+from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
+from dajax.distributions.base import as_key
+from dajax.filters.tables import filter_summary, filter_table
+from dajax.spaces import Space
+from dajax.spaces.chart import points_from
+from dajax.spaces.space import Held
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class FilterResult(eqx.Module):
     """The estimate after each row. From the row at which a run fails, everything is NaN.
 
+    On a `Space`, covariances and innovations are those of the error coordinates.
+
     Attributes:
-        times: The time of each row.
-        mean: The estimates.
-        chol: Factors of their covariances.
-        innovation: Measured minus predicted; NaN where nothing was measured.
-        nis: The normalised innovation squared; NaN for an empty row.
+        times: The time of each row, `[T]`.
+        mean: The estimates, `[T, n]`.
+        chol: Factors of their covariances, `[T, n, n]`.
+        innovation: Measured minus predicted, `[T, m]`; NaN where nothing was measured.
+        nis: The normalised innovation squared, `[T]`; NaN for an empty row.
         rejected: The rows that the `gate` left out. They keep their `innovation` and `nis`.
         log_likelihood: The log-density of all the measurements that were used.
         status: A `Status` code.
         extras: What else the filter reports for each row, by name.
+        predicted: The measurement that the rows before lead to expect, `[T, m]`, whether or not it
+            was made. Add empty rows to forecast.
+        predicted_cov: Its covariance, with the sensor's noise, `[T, m, m]`.
     """
 
     times: Float[Array, " T"]
@@ -39,23 +52,36 @@ class FilterResult(eqx.Module):
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
     extras: dict[str, Any]
+    predicted: Float[Array, "T m"] = eqx.field(default=None, kw_only=True)
+    predicted_cov: Float[Array, "T m m"] = eqx.field(default=None, kw_only=True)
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
     def cov(self) -> Float[Array, "T n n"]:
+        """The covariances, `[T, n, n]`."""
         return covariance(self.chol)
 
     @property
     def std(self) -> Float[Array, "T n"]:
+        """The standard deviations, `[T, n]`."""
         return safe_sqrt(jnp.sum(self.chol**2, axis=-1))
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is OK."""
         return self.status == 0
 
     def central(self, k: int) -> Float[Array, "T ..."]:
-        """The `k`-th central moments, `[T, n, ..., n]`, where the filter carries them."""
+        """The `k`-th central moments, where the filter carries them.
+
+        Args:
+            k: The order.
+
+        Returns:
+            `[T, n, ..., n]`, with k axes of n.
+        """
         if as_count(k, "k", 0) <= 2:
-            return (1 + 0 * self.mean[..., 0], 0 * self.mean, self.cov)[k]
+            return (1 + 0 * self.mean[..., 0], 0 * self.chol[..., 0], self.cov)[k]
         if "moments" not in self.extras:
             raise InputError(
                 f"`k` is {k}, but this result holds only a mean and a covariance. Run a filter "
@@ -66,18 +92,90 @@ class FilterResult(eqx.Module):
         )
         return each(self.extras["moments"])
 
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A pandas table, indexed by the times as they were given: dates, durations or numbers.
+
+        Returns:
+            For each state, `NAME` and `NAME_std`; for each measured quantity, `NAME_innovation`,
+            `NAME_predicted` and `NAME_predicted_std`; then `nis` and `rejected`. A batch from
+            `vmap` has `run` as the first level of its index.
+        """
+        return each_run(self, self.mean.shape[:-2], filter_table)
+
     def __repr__(self) -> str:
-        if not hasattr(self.mean, "shape") or self.mean.ndim < 2:  # mapped to something else
-            return super().__repr__()
-        *runs, rows, size = self.mean.shape
-        text = f"rows={rows}, states={size}" + (f", runs={tuple(runs)}" if runs else "")
-        status = known(self.status)
-        if status is not None and runs:
-            text += f", failed={np.count_nonzero(status)}"
-        elif status is not None and known(self.mean) is not None:
-            text += f", status={Status(int(status)).name}"
-            text += f", rejected={self.rejected.sum()}" if self.rejected.any() else ""
-            text += f", log_likelihood={self.log_likelihood:.6g}"
-            text += f",\n  mean[-1]={brief(self.mean[-1])}"
-            text += f",\n  std[-1]={brief(self.std[-1], 3)}"
-        return f"FilterResult({text})"
+        summary = filter_summary(self)
+        return summary.text() if summary else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        summary = filter_summary(self)
+        return summary.html() if summary else None
+
+
+class Chain(NamedTuple):
+    """The smoothed errors as a Markov chain that runs backwards.
+
+    The error at row k is `factor[k] @ u[k]`. The last u is standard normal, and
+    `u[k - 1] = gain[k] @ u[k] + noise[k] @ w`. `spread` is a factor of each u's covariance.
+    """
+
+    factor: Float[Array, "T n n"]
+    gain: Float[Array, "T n n"]
+    noise: Float[Array, "T n n"]
+    spread: Float[Array, "T n n"]
+
+
+class SmootherResult(FilterResult):
+    """The estimate at each row from all the rows. If the run fails anywhere, all are NaN.
+
+    `mean`, `chol`, `predicted` and `predicted_cov` are given all the rows. The innovations and the
+    likelihood are the filter's.
+
+    Attributes:
+        iterations: How many steps the search for the most probable path took.
+    """
+
+    iterations: Int[Array, ""] = eqx.field(kw_only=True)
+    _chain: Chain = eqx.field(kw_only=True, repr=False)
+    _space: Held = eqx.field(kw_only=True, repr=False)
+
+    __repr__ = FilterResult.__repr__
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether that search, if `iterations` asked for one, ended well. It is `ok`."""
+        return self.ok
+
+    @property
+    def cross_cov(self) -> Float[Array, "T-1 n n"]:
+        """`[T - 1, n, n]`: entry `[k, i, j]` is that of state i at row k with j at the next."""
+        factor, gain, _, spread = self._chain
+        earlier = factor[..., :-1, :, :] @ (gain @ spread)[..., 1:, :, :]
+        return earlier @ (factor @ spread)[..., 1:, :, :].mT
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count T n"]:
+        """Whole paths from the smoother's joint Gaussian, by sampling backwards from the last row.
+
+        Args:
+            key: A random key.
+            count: How many paths.
+
+        Returns:
+            `[count, T, n]`.
+        """
+        if self.mean.ndim != 2:
+            raise InputError(
+                "This result is a batch of runs. Map `sample` over it with `jax.vmap`."
+            )
+        return _paths(
+            self._space.space, self.mean, self._chain, as_key(key), as_count(count, "count")
+        )
+
+
+@eqx.filter_jit
+def _paths(space: Space | None, mean: Array, chain: Chain, key: PRNGKeyArray, count: int) -> Array:
+    def step(u: Array, row: Any) -> tuple[Array, Array]:
+        mean, (factor, gain, noise, _), w = row
+        return u @ gain.T + w @ noise.T, points_from(space, mean, u @ factor.T)
+
+    draws = jax.random.normal(key, (len(mean) + 1, count, chain.gain.shape[-1]))
+    return jax.lax.scan(step, draws[0], (mean, chain, draws[1:]), reverse=True)[1].swapaxes(0, 1)

@@ -1,19 +1,31 @@
-"""`smooth`: a backward pass after any filter that links each row to the one before."""
+"""`smooth`: the Rauch-Tung-Striebel (RTS) smoother after any filter, and its iterated form."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array
 
+from dajax._base.checks import as_count, known, traced
+from dajax._base.compiling import compiled
+from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
+from dajax._base.labels import with_fields
 from dajax._base.linalg import triangularize
-from dajax.distributions import Distribution
+from dajax._base.rebinding import with_open_closures
+from dajax._base.types import ScalarLike, TimeLike
+from dajax.distributions import Distribution, Gaussian
+from dajax.distributions.gaussian import from_factor
+from dajax.filters.backward import backward, smoothed
 from dajax.filters.base import Filter, Link
-from dajax.filters.driver import check_run, forward, raise_at_row
-from dajax.filters.result import FilterResult
+from dajax.filters.driver import Run, check_run, expectation, forward, raise_at_row, with_room
+from dajax.filters.iterated_smoother import most_probable
+from dajax.filters.path import Problem
+from dajax.filters.result import FilterResult, SmootherResult
 from dajax.model import Model, Observations
+from dajax.model.names import labelled
+from dajax.model.padding import Count, first_rows, scan_rows
+from dajax.spaces.space import Held, is_flat
 
 
 def smooth(
@@ -21,33 +33,120 @@ def smooth(
     model: Model,
     prior: Distribution,
     observations: Observations,
-    t0: Any = 0.0,
+    t0: TimeLike = 0.0,
     *,
-    gate: Any = None,
+    gate: ScalarLike | None = None,
+    iterations: int = 0,
     throw: bool = True,
-) -> FilterResult:
+) -> SmootherResult:
     """Estimate the state at each row from all the rows: the Rauch-Tung-Striebel smoother.
 
-    The arguments are those of `run_filter`. In the result `mean` and `chol` are smoothed, and the
-    statistics of the measurements are the filter's. Every estimate needs every row, so a run that
-    fails anywhere has NaN for them all.
+    Args:
+        filter: Such as `EKF()` or `HNEKF(order=2)`.
+        model: The dynamics and the sensor.
+        prior: The distribution of the state at `t0`.
+        observations: The data.
+        t0: The time of the prior, at or before the first row.
+        gate: As in `run_filter`.
+        iterations: Go on to the most probable path, in at most this many Gauss-Newton steps, each
+            linearised along the whole path. The run fails with `NOT_CONVERGED` if the next step
+            would still move a state by 0.01 standard deviations.
+        throw: Whether to raise if the run fails, or to return NaN and a status.
+
+    Returns:
+        The smoothed estimates, with their cross-covariances and a way to sample whole paths.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        data = dj.Observations([1.0, 2.0], [3.0, 2.0])
+        result = dj.smooth(dj.EKF(), model, dj.Gaussian(0.0, std=1.0), data)
+        assert abs(result.cov[0, 0, 0] - 0.5) < 1e-12
+        ```
     """
-    result, (links,) = forward(*check_run(filter, model, prior, observations, t0, gate), True)
-    raise_at_row(result, throw)
-    return _backward(result, links)
+    run = check_run(filter, model, prior, observations, t0, gate)
+    limit = as_count(iterations, "iterations", 0)
+    if limit:
+        _require_gaussians(model, prior)
+        run = with_open_closures(run)
+    padded, count = with_room(run)
+    result, (links,) = forward(*padded, count, True)
+    size = len(prior.mean)
+    if known(result.status):
+        raise_at_row(
+            labelled(first_rows(result, len(observations)), model, observations, size), run, throw
+        )
+    result = _smooth(padded, count, result, links, np.array(limit) if limit else None)
+    if count is not None:
+        space, rows = result._space, with_fields(result, _space=None)
+        result = with_fields(first_rows(rows, len(observations)), _space=space)
+    advice = (
+        f"The path was still moving after {limit} `iterations`. Allow more, or start from a "
+        "filter that comes closer."
+    )
+    cause = advice if known(result.status) == Status.NOT_CONVERGED else ""
+    raise_on_failure(result.status, "The iterated smoother", throw and not traced(result), cause)
+    return labelled(result, model, observations, size)
 
 
-@jax.jit
-def _backward(result: FilterResult, links: Link) -> FilterResult:
-    # In each row's own z no gain exceeds one and nothing is inverted. The textbook gain inverts
-    # the predicted covariance, which amplifies rounding wherever the dynamics contract.
-    def step(z: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        (center, spread), (mean, chol, link) = z, row
-        factor = triangularize(jnp.concatenate([link.gain @ spread, link.chol], axis=1))
-        return (link.offset + link.gain @ center, factor), (mean + chol @ center, chol @ spread)
+def _require_gaussians(model: Model, prior: Distribution) -> None:
+    parts = {
+        "`prior`": prior,
+        "the dynamics' `noise`": model.dynamics.noise,
+        "the sensor's `noise`": model.sensor.noise,
+    }
+    for name, part in parts.items():
+        if not isinstance(part, Gaussian | None):
+            raise InputError(
+                f"`iterations` finds the most probable path under Gaussian noises, but {name} is a "
+                f"{type(part).__name__}. Pass `Gaussian(mean, cov)` for it, with a `gate` for "
+                "outliers, or leave `iterations` out."
+            )
 
-    size = result.mean.shape[1]
-    rows = (result.mean, result.chol, links)
-    _, (mean, chol) = lax.scan(step, (jnp.zeros(size), jnp.eye(size)), rows, reverse=True)
-    extras = {name: x for name, x in result.extras.items() if name != "moments"}
-    return dataclasses.replace(result, mean=mean, chol=chol, extras=extras)
+
+@compiled("the smoother")
+def _smooth(
+    run: Run, count: Count, filtered: FilterResult, links: Link, limit: Count
+) -> SmootherResult:
+    filter, model, prior, observations, t0, _ = run
+    space, status, iterations = model.space, filtered.status, jnp.zeros((), int)
+    spare = jnp.arange(len(observations)) >= (len(observations) if count is None else count)
+    unchanged = jnp.eye(links.gain.shape[1])[None]
+    links = links._replace(gain=jnp.where(spare[:, None, None], unchanged, links.gain))
+    start, z = backward(links)
+    mean, chain = smoothed(space, filtered.mean, 0 * z.center, filtered.chol, links, z)
+    if limit is not None:
+        problem = Problem(model, prior, observations, t0, filtered.rejected, spare)
+        last = mean[jnp.sum(~spare) - 1]
+        path = problem.path_through(start.center, jnp.where(spare[:, None], last[None], mean))
+        (_, mean, chain), iterations, outcome = most_probable(problem, path, limit)
+        status = first_failure(status, outcome)
+        # A product, so that derivatives are NaN too.
+        sound = jnp.where(status == 0, 1.0, jnp.nan)
+        mean, chain = mean * sound, chain._replace(factor=chain.factor * sound)
+    chol = chain.factor @ chain.spread
+    chol = chol if is_flat(space) else jax.vmap(triangularize)(chol)
+
+    def expected(_: None, row: Any) -> tuple[None, tuple[Array, Array]]:
+        mean, chol, data = row
+        belief = filter.init(model, from_factor(mean, chol, space), data.times)
+        return None, expectation(filter, model, belief, data)
+
+    predicted, predicted_cov = scan_rows(expected, None, (mean, chol, observations), count)[1]
+    return SmootherResult(
+        times=filtered.times,
+        mean=mean,
+        chol=chol,
+        innovation=filtered.innovation,
+        nis=filtered.nis,
+        rejected=filtered.rejected,
+        log_likelihood=filtered.log_likelihood,
+        status=status,
+        extras={name: x for name, x in filtered.extras.items() if name != "moments"},
+        predicted=predicted,
+        predicted_cov=predicted_cov,
+        iterations=iterations,
+        _chain=chain,
+        _space=Held(space),
+    )

@@ -1,5 +1,6 @@
 """The unscented Kalman filter, in square-root form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,30 +11,34 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.checks import as_scalar, known, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
-from dajax._base.linalg import safe_sqrt, triangularize
+from dajax._base.linalg import cholesky, covariance, safe_sqrt, triangularize
+from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
-from dajax.dynamics.integration import Time
+from dajax.dynamics.noise import added_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import (
+    FactoredPrediction,
     GaussianBelief,
-    LoadedBelief,
     condition,
     condition_and_link,
+    with_noise,
     without_rounding,
 )
 from dajax.filters.online import online
 from dajax.model import Measurement, Model
+from dajax.model.measurement import about_prediction, with_added_noise
+from dajax.taylor.series import Series
 
 _ROUNDING = 4 * float(np.finfo(float).eps)
 
 
-class SigmaBelief(LoadedBelief):
+class SigmaBelief(FactoredPrediction):
     """A prediction, as the sigma points that the dynamics have moved.
 
     Attributes:
         points: The centre, then n steps forward and n back for the state before, and as many again
             for the process noise, if there is any.
-        unscented: Their unscented transform, as loadings.
+        unscented: Their unscented mean, then the columns of a factor of their covariance.
     """
 
     points: Float[Array, "n 1+2k"]
@@ -41,16 +46,17 @@ class SigmaBelief(LoadedBelief):
     status: Int[Array, ""]
 
     @property
-    def loadings(self) -> Float[Array, "n 1+2k"]:
+    def columns(self) -> Float[Array, "n 1+2k"]:
         return self.unscented
 
 
 class UKF(Filter):
-    """The unscented Kalman filter.
+    """The unscented Kalman filter (UKF), with the scaled unscented transform.
 
     It sends 2n + 1 sigma points through the dynamics and the sensor, and takes no derivatives.
     Choose it for a model with kinks or table look-ups. On smooth models it is close to
-    `HNEKF(order=2)`, but misses the products of different variables.
+    `HNEKF(order=2)`, but misses the products of different variables. See Julier, "The scaled
+    unscented transformation" (2002).
 
     Args:
         alpha: The points lie `alpha * sqrt(n + kappa)` standard deviations from the mean. Values
@@ -63,7 +69,9 @@ class UKF(Filter):
     beta: Float[Array, ""]
     kappa: Float[Array, ""]
 
-    def __init__(self, alpha: Any = 1.0, beta: Any = 2.0, kappa: Any = 0.0) -> None:
+    def __init__(
+        self, alpha: ScalarLike = 1.0, beta: ScalarLike = 2.0, kappa: ScalarLike = 0.0
+    ) -> None:
         self.alpha = as_scalar(alpha, "alpha")
         self.beta, self.kappa = as_scalar(beta, "beta"), as_scalar(kappa, "kappa")
         require_positive(self.alpha, "alpha")
@@ -90,9 +98,20 @@ class UKF(Filter):
     @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> SigmaBelief:
         mean, dynamics = belief.mean, model.dynamics
-        move = jax.vmap(lambda x: dynamics.move(x, t0, t1, model.args), 1, (1, 0))
-        points, statuses = move(self._points(mean, belief.chol))
-        noise = dynamics.process_noise(mean, t0, t1, model.args)
+        points = self._points(mean, belief.chol)
+        noise = added_noise(dynamics, mean, belief.chol, 2, t0, t1, model.args)
+        if dynamics.takes_noise and (inner := dynamics.noise) is not None:
+
+            def step(x: Array, error: Array) -> tuple[Array, Array]:
+                start = Series(jnp.append(x, inner.mean + error))
+                end, status = dynamics.advance_with_noise(start, len(x), t0, t1, model.args)
+                return end.value, status
+
+            points, factor, statuses = self._over_noise(step, points, inner.chol, lambda x: x)
+            noise = noise._replace(factor=jnp.hstack([noise.factor, factor]))
+        else:
+            move = jax.vmap(lambda x: dynamics.move(x, t0, t1, model.args), 1, (1, 0))
+            points, statuses = move(points)
         status = first_failure(belief.status, statuses.max(), noise.status)
         points = points + noise.mean[:, None]
         if noise.factor.size:
@@ -103,52 +122,101 @@ class UKF(Filter):
 
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
-        if not isinstance(belief, SigmaBelief):
-            belief = self._belief(self._points(belief.mean, belief.chol), belief.status)
-        expected = self._observe(belief, measurement)
-        return condition(belief.loadings, expected, measurement, belief.status)
+        belief = self._as_points(belief)
+        return condition(belief.columns, *self._observe(belief, measurement), belief.status)
 
     @online
     def update_and_link(
         self, belief: SigmaBelief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
-        expected = self._observe(belief, measurement)
-        return condition_and_link(belief.loadings, expected, measurement, belief.status)
+        return condition_and_link(
+            belief.columns, *self._observe(belief, measurement), belief.status
+        )
 
-    def _reach(self, size: int) -> Float[Array, ""]:
+    @online
+    def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
+        return with_noise(*self._expect(self._as_points(belief), measurement))
+
+    def _as_points(self, belief: Belief) -> SigmaBelief:
+        if isinstance(belief, SigmaBelief):
+            return belief
+        return self._belief(self._points(belief.mean, belief.chol), belief.status)
+
+    def _spread(self, size: int) -> Float[Array, ""]:
         return self.alpha * jnp.sqrt(size + self.kappa)
 
     def _excess(self, size: int) -> Float[Array, ""]:
         return self.beta + self.alpha**2 * self.kappa / size
 
     def _points(self, center: Float[Array, " n"], factor: Float[Array, "n n"]) -> Array:
-        steps = self._reach(len(center)) * factor
+        steps = self._spread(len(center)) * factor
         return center[:, None] + jnp.hstack([jnp.zeros_like(center[:, None]), steps, -steps])
 
     def _belief(self, points: Array, status: Array) -> SigmaBelief:
-        return SigmaBelief(points, self._loadings(points, len(points)), status)
+        return SigmaBelief(points, self._transform(points, len(points)), status)
 
-    def _observe(self, belief: SigmaBelief, measurement: Measurement) -> Array:
-        values = jax.vmap(measurement.predict, 1, 1)(belief.points)
+    def _observe(self, belief: SigmaBelief, measurement: Measurement) -> tuple[Array, Measurement]:
+        expected, measurement = self._expect(belief, measurement)
+        return without_rounding(belief.columns, expected, measurement), measurement
+
+    def _expect(self, belief: SigmaBelief, measurement: Measurement) -> tuple[Array, Measurement]:
+        measurement = about_prediction(measurement, belief.points[:, 0])
+        if measurement.noisy is None:
+            values = jax.vmap(measurement.predict, 1, 1)(belief.points)
+        else:
+            row = measurement
+            values, factor, _ = self._over_noise(
+                lambda x, error: (row.reading(x, error), 0), belief.points, row.noise.chol, row.wrap
+            )
+            measurement = with_added_noise(row, factor)
         offsets = values - values[:, :1]
         turns = jax.vmap(measurement.wrap, 1, 1)(offsets) - offsets
-        expected = self._loadings(values + turns, len(belief.points))
-        return without_rounding(belief.loadings, expected, measurement)
+        return self._transform(values + turns, len(belief.points)), measurement
 
-    def _loadings(self, values: Float[Array, "m 1+2k"], size: int) -> Float[Array, "m 1+2k"]:
+    def _over_noise(
+        self,
+        function: Callable[[Array, Array], Any],
+        points: Array,
+        chol: Array,
+        wrap: Callable[[Array], Array],
+    ) -> tuple[Array, Array, Array]:
+        """A noise that is not added, by an unscented transform of it at each of the state's points.
+
+        Gives the mean at each point, a factor of the mean covariance, and the statuses. One set of
+        points for both would miss their products, which are what such a noise is about.
+        """
+        plain, count = UKF(), len(chol)
+        errors = plain._points(jnp.zeros(count), chol)
+
+        def at(x: Array) -> tuple[Array, Array]:
+            values, statuses = jax.vmap(function, (None, 1), (1, 0))(x, errors)
+            values = values[:, :1] + jax.vmap(wrap, 1, 1)(values - values[:, :1])
+            return plain._transform(values, count), statuses
+
+        columns, statuses = jax.vmap(at, 1)(points)
+        covs = covariance(columns[..., 1:])
+        cov = covs[0] + jnp.sum(covs[1:] - covs[:1], axis=0) / (2 * self._spread(len(points)) ** 2)
+        return columns[..., 0].T, cholesky(cov, lenient=True), statuses
+
+    def _transform(self, values: Float[Array, "m 1+2k"], size: int) -> Float[Array, "m 1+2k"]:
         """The unscented mean and covariance, regrouped into a sum of squares.
 
         The centre's weight may be negative, which the usual factor meets with a downdate.
         """
-        center, reach = values[:, :1], self._reach(size)
+        center, spread = values[:, :1], self._spread(size)
         offsets = (values[:, 1:] - center).reshape(len(values), -1, 2, size)
         forward, back = offsets[:, :, 0], offsets[:, :, 1]
         floor = _ROUNDING * (jnp.abs(center[:, None]) + jnp.abs(forward))
-        slopes = _unless_rounding(forward - back, floor) / (2 * reach)
-        bends = _unless_rounding(forward + back, floor) / (2 * reach**2)
-        shifts = jnp.sum(bends, axis=2, keepdims=True)
-        bends = reach * (bends - shifts / size) + safe_sqrt(self._excess(size) / size) * shifts
-        columns = [part.reshape(len(values), -1) for part in (slopes, bends)]
+        first_differences = _unless_rounding(forward - back, floor) / (2 * spread)
+        second_differences = _unless_rounding(forward + back, floor) / (2 * spread**2)
+        shifts = jnp.sum(second_differences, axis=2, keepdims=True)
+        second_differences = (
+            spread * (second_differences - shifts / size)
+            + safe_sqrt(self._excess(size) / size) * shifts
+        )
+        columns = [
+            part.reshape(len(values), -1) for part in (first_differences, second_differences)
+        ]
         return jnp.hstack([center + jnp.sum(shifts, axis=1), *columns])
 
 

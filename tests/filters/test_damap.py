@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import dajax as dj
-from dajax.filters import energy
+from dajax.filters import log_density
 from dajax.taylor.basis import basis_of
 from tests.filters.suite import swinging, swings
 
@@ -106,17 +106,27 @@ def test_order_one_as_published_is_the_ekf():
 
 
 @pytest.mark.parametrize(("variables", "order"), [(3, 2), (2, 3)])
-def test_moving_an_energy_equals_composing_it(variables, order):
+def test_moving_a_log_density_equals_expanding_it(variables, order):
     rng, basis = np.random.default_rng(0), basis_of(variables, order)
-    double = energy.doubled(basis)
-    outer, inner = rng.normal(size=double.size), rng.normal(size=(variables, basis.size))
-    both = jax.jit(lambda x, y: (energy.move(basis, x, y), energy.compose(double, x, y)))
-    assert_allclose(*both(outer, inner), atol=1e-9)
+    double = log_density.doubled(basis)
+    cost, inner = rng.normal(size=double.size), rng.normal(size=(variables, basis.size))
+    moved = jax.jit(lambda x, y: log_density.compose(double, x, y))(cost, inner)
+    expanded = dj.expand(
+        lambda v: cost @ double.monomials(inner @ basis.monomials(v)),
+        np.zeros(variables),
+        2 * order,
+    )
+    np.testing.assert_allclose(moved, expanded.coefficients, rtol=1e-9, atol=1e-9)
+    points = rng.normal(size=(variables, 3))
+    values = jax.jit(lambda *at: log_density.evaluate(double, *at))(cost, points)
+    np.testing.assert_allclose(
+        values, np.prod(points.T[:, None] ** double.exponents, axis=2) @ cost
+    )
 
 
-def test_a_saddle_is_no_peak():
+def test_a_saddle_is_no_mode():
     saddle = jnp.array([0.0, 0.0, 0.0, 1.0, 0.0, -1.0])
-    assert not jax.jit(lambda x: energy.find_peak(basis_of(2, 2), x))(saddle).found
+    assert not jax.jit(lambda x: log_density.find_mode(basis_of(2, 2), x))(saddle).found
 
 
 def test_reexpand_must_be_a_flag():

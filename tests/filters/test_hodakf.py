@@ -38,6 +38,7 @@ def best_polynomial(x, y, weights, degree):
     return lambda y: features(y[None])[0] @ gain, x - features(y) @ gain
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     ("filter", "roots"),
     [

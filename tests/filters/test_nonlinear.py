@@ -171,6 +171,7 @@ def test_forward_derivatives_of_a_smoothed_flow(filter):
     assert_allclose(both(settings)[0].T, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.contract
 @every_filter(slow=("damap", "hodakf"), without=VARIANTS)
 def test_stepping_by_hand_equals_the_driver(filter):
     (model, prior), observations = swinging(), swings()

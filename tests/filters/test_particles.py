@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import dajax as dj
-from dajax.filters.particles.cloud import resample
+from dajax.filters.cloud import resample
 from dajax.filters.particles.kernels import fit_kernels
 from tests.cases import (
     kalman,
@@ -28,6 +28,7 @@ def assert_unbiased(samples, expected, widest):
     assert (scatter < widest).all(), scatter
     miss = np.abs(np.mean(samples, axis=0) - expected)
     assert (miss <= 5 * scatter / np.sqrt(len(samples)) + 1e-9).all(), (miss, scatter)
+    assert (miss < widest).all(), miss  # a bound that a wider scatter cannot loosen
 
 
 def stay(t, x, args):
@@ -47,6 +48,7 @@ def step_by_hand(filter, model, prior, values):
     return belief, log_likelihood
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     ("process", "noise"),
     [
@@ -160,6 +162,7 @@ def twice(t, x, args):
     return jnp.concatenate([x, x])
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     ("noise", "log_density"),
     [
@@ -185,6 +188,7 @@ def test_other_noise_densities_with_a_missing_quantity(noise, log_density):
     assert_unbiased([(r.mean[-1, 0], r.log_likelihood) for r in results], expected, 0.15)
 
 
+@pytest.mark.contract
 def test_an_angle_across_the_cut_and_a_contradiction():
     def model(std):
         return dj.Model(dj.Transition(stay), dj.Sensor(stay, dj.Gaussian([0.0], std=std), 0))
@@ -218,26 +222,24 @@ def decay(t, x, args):
     return -x
 
 
-def spread(t, x, args):
-    return (args[0] + args[1] * x)[:, None]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("gains", "falls_back"), [((0.5, 0.0), False), ((0.0, 0.5), True)])
-def test_diffusion_follows_each_particle_where_it_must(gains, falls_back):
-    sensor = dj.Sensor(stay, dj.Gaussian([0.0], std=1.0))
-    model, filter = (
-        dj.Model(dj.ODE(decay, diffusion=spread), sensor, gains),
-        dj.ParticleFilter(4000),
-    )
-    belief = filter.predict(model, filter.init(model, dj.Gaussian([0.0], std=1.0), 0.0), 0.0, 1.0)
-    assert belief.extras["integrated"] == falls_back
-    added = (
-        belief.particles[:, 0]
-        - np.exp(-1) * filter.init(model, dj.Gaussian([0.0], std=1.0), 0.0).particles[:, 0]
-    )
-    variance = gains[0] ** 2 * (1 - np.exp(-2)) / 2 + gains[1] ** 2 * np.exp(-2)
-    assert np.mean(added**2) == pytest.approx(variance, rel=0.15)
+@pytest.mark.parametrize(
+    ("diffusion", "integrated", "variance", "kurtosis"),
+    [
+        (np.array([[0.5]]), False, 0.25 * (1 - np.exp(-2)) / 2, 3),
+        # Geometric Brownian motion, of a normal start times a lognormal of kurtosis 8.9.
+        (lambda t, x, args: 0.5 * x[:, None], True, np.exp(-2) * np.expm1(0.25), 3 * 8.9),
+    ],
+    ids=["constant", "proportional"],
+)
+def test_diffusion_follows_each_particle_where_it_must(diffusion, integrated, variance, kurtosis):
+    count, sensor = 100_000, dj.Sensor(stay, dj.Gaussian([0.0], std=1.0))
+    model, filter = dj.Model(dj.ODE(decay, diffusion=diffusion), sensor), dj.ParticleFilter(count)
+    start = filter.init(model, dj.Gaussian([0.0], std=1.0), 0.0)
+    belief = filter.predict(model, start, 0.0, 1.0)
+    assert belief.extras["integrated"] == integrated
+    added = belief.particles[:, 0] - np.exp(-1) * start.particles[:, 0]
+    assert np.mean(added**2) == pytest.approx(variance, rel=3.5 * np.sqrt((kurtosis - 1) / count))
 
 
 def test_resampling_gives_each_particle_its_share():

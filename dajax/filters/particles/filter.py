@@ -1,4 +1,9 @@
-"""`ParticleFilter`."""
+"""`ParticleFilter`: a bootstrap filter, regularised and tempered where reweighting degenerates.
+
+Particles are moved by the dynamics and weighted by the likelihood. Where the effective sample size
+would fall below half, they are drawn afresh from a kernel density estimate of the prediction, by a
+tempered sequential Monte Carlo sampler.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,21 +15,36 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count, as_scalar, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
-from dajax._base.linalg import log_determinant, regular, solve_lower, triangularize
+from dajax._base.linalg import (
+    cholesky,
+    covariance,
+    log_determinant,
+    regular,
+    solve_lower,
+    triangularize,
+)
+from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
 from dajax.distributions.base import as_key
 from dajax.distributions.discrete import first_moments
-from dajax.dynamics.integration import Time
 from dajax.filters.base import Filter, Innovation, Link
+from dajax.filters.cloud import Cloud, effective_size
 from dajax.filters.kalman import innovate
 from dajax.filters.online import online
-from dajax.filters.particles.cloud import Cloud, effective_size
+from dajax.filters.particles.degeneracy import (
+    drift_through_prediction,
+    drift_through_update,
+    rests_on_few_kernels,
+)
 from dajax.filters.particles.kernels import fit_kernels
-from dajax.filters.particles.likelihood import residual_density
+from dajax.filters.particles.likelihood import implicit_density, residual_density
 from dajax.filters.particles.motion import move
 from dajax.filters.particles.tempering import temper
 from dajax.model import Measurement, Model
-from dajax.taylor.basis import require_room
+from dajax.model.measurement import with_added_noise
+from dajax.spaces import Space
+from dajax.spaces.chart import errors_from, intrinsic_mean
+from dajax.taylor.basis import require_memory
 
 _MOST_LOST = 0.01
 
@@ -43,18 +63,18 @@ class ParticleFilter(Filter):
     """A particle filter that moves its cloud with one Taylor map a step.
 
     Choose it when the posterior may have several peaks, or the noise has a density that no Kalman
-    filter can use. A measurement too sharp for reweighting is brought in by stages, which also
-    renews the particles when there is no process noise.
+    filter can use. A measurement too sharp for reweighting is brought in by likelihood tempering,
+    which also renews the particles when there is no process noise.
 
     For each row, the result's `extras` hold `effective_size`, the effective number of predicted
-    particles behind the estimate; `stages`, zero where reweighting was enough; and `integrated`,
-    whether each particle was moved on its own.
+    particles behind the estimate; `stages`, the number of temperatures, zero where reweighting was
+    enough; and `integrated`, whether each particle was moved on its own.
 
     Args:
         particles: How many.
         order: The degree of the map.
-        tolerance: The RMS error allowed of the map, in standard deviations of the cloud. Beyond it
-            that step integrates every particle. At zero, every step does.
+        tolerance: The root mean square error allowed of the map, in standard deviations of the
+            cloud. Beyond it that step integrates every particle. At zero, every step does.
         key: The source of randomness; `jax.random.key(0)` when left out. `monte_carlo` folds the
             index of each run into it.
     """
@@ -69,7 +89,7 @@ class ParticleFilter(Filter):
         particles: int = 2000,
         order: int = 2,
         *,
-        tolerance: Any = 1e-3,
+        tolerance: ScalarLike = 1e-3,
         key: PRNGKeyArray | None = None,
     ) -> None:
         self.particles, self.order = as_count(particles, "particles"), as_count(order, "order")
@@ -80,7 +100,7 @@ class ParticleFilter(Filter):
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> Cloud:
         size, count = len(prior.mean), self.particles
-        require_room(size, self.order, size)
+        require_memory(size, self.order, size)
         if count < 10 * (size + 1):
             raise InputError(
                 f"`particles` is {count}, too few to give {size} states a covariance. Use at least "
@@ -110,7 +130,8 @@ class ParticleFilter(Filter):
         status = first_failure(belief.status, failure)
         extras = belief.extras | {"integrated": motion.integrated}
         before = belief.whiten(belief.particles)
-        return MovedCloud(before, particles, weights / weights.sum(), key, status, extras)
+        cloud = MovedCloud(before, particles, weights / weights.sum(), key, status, extras)
+        return drift_through_prediction(belief, cloud, before)
 
     @online
     def update(self, belief: Cloud, measurement: Measurement) -> tuple[Cloud, Innovation]:
@@ -118,13 +139,14 @@ class ParticleFilter(Filter):
         defined = jnp.isfinite(residuals).all(axis=1)
         usable, known = jnp.where(defined[:, None], residuals, 0.0), belief.weights * defined
         residual, spread = first_moments(usable, known / known.sum())
-        noise = jnp.nan_to_num(measurement.noise_factor, posinf=1e100)  # as for Cauchy's
+        row = _with_mean_noise(measurement, belief)
+        noise = jnp.nan_to_num(row.noise_factor, posinf=1e100)  # as for Cauchy's
         chol = triangularize(jnp.concatenate([spread, noise], axis=1))
-        _, innovation, mismatch = innovate(chol, residual, measurement)
+        _, innovation, mismatch = innovate(chol, residual, row)
         spread = jnp.linalg.norm(lax.stop_gradient(spread), axis=1)
 
         renew_key, key = jax.random.split(belief.key)
-        scores = _score(measurement, spread, residuals)
+        scores = _score(measurement, spread, belief.particles, residuals)
         plain = _weigh(belief.particles, belief.weights, scores, jnp.arange(self.particles))
         posterior = lax.cond(
             measurement.mask.any() & ~(plain.effective_size >= self.particles / 2),
@@ -137,13 +159,14 @@ class ParticleFilter(Filter):
             "stages": posterior.stages,
         }
         cloud = Cloud(posterior.particles, posterior.weights, key, status, extras)
+        cloud = drift_through_update(belief, cloud)
         return cloud, innovation._replace(log_likelihood=posterior.log_evidence)
 
     @online
     def update_and_link(
         self, belief: MovedCloud, measurement: Measurement
     ) -> tuple[Cloud, Innovation, Link]:
-        """The link is the linear regression of the state before on the predicted state."""
+        # The link is the linear regression of the state before on the predicted state.
         cloud, innovation = self.update(belief, measurement)
         size, both = len(cloud.mean), jnp.concatenate([belief.particles, belief.before], axis=1)
         mean, joint = first_moments(both, belief.weights)
@@ -151,8 +174,21 @@ class ParticleFilter(Filter):
         moved = joint[size:, :size] @ solve_lower(joint[:size, :size], after)
         return cloud, innovation, Link(mean[size:] + moved[:, 0], moved[:, 1:], joint[size:, size:])
 
+    @online
+    def predict_measurement(self, belief: Cloud, measurement: Measurement) -> tuple[Array, Array]:
+        values = jax.vmap(measurement.predict)(belief.particles)
+        defined = jnp.isfinite(values).all(axis=1)
+        weights = belief.weights * defined / (belief.weights @ defined)
+        values = jnp.where(defined[:, None], values, values[jnp.argmax(weights)][None])
+        if measurement.angles:
+            space = Space(angles=measurement.angles)
+            center = intrinsic_mean(space, values, weights)
+            values = center[None] + errors_from(space, center, values)
+        mean = weights @ values
+        deviations, row = values - mean[None], _with_mean_noise(measurement, belief)
+        return mean, deviations.T @ (weights[:, None] * deviations) + covariance(row.noise_factor)
+
     def workspace(self, size: int) -> int:
-        """Roughly how many floats an update keeps in play, for a study to batch its runs by."""
         return self.particles * (size**2 + 64)
 
 
@@ -169,9 +205,24 @@ def _residuals(measurement: Measurement, x: Float[Array, "count n"]) -> Float[Ar
     return jax.vmap(lambda x: measurement.residual(measurement.predict(x)))(x)
 
 
-def _score(measurement: Measurement, spread: Array, residuals: Array) -> Float[Array, " count"]:
+def _with_mean_noise(measurement: Measurement, cloud: Cloud) -> Measurement:
+    """For the innovation's statistics: the row with an added noise, of the mean covariance."""
+    if measurement.noisy is None:
+        return measurement
+    factors = jax.vmap(lambda x: measurement.linearized(x).noise_factor)(cloud.particles)
+    cov = jnp.tensordot(cloud.weights, jnp.nan_to_num(covariance(factors)), 1)
+    return with_added_noise(measurement, cholesky(cov, lenient=True))
+
+
+def _score(
+    measurement: Measurement, spread: Array, x: Array, residuals: Array | None = None
+) -> Float[Array, " count"]:
     """The log-likelihoods. A state of which the sensor can give no reading is impossible."""
-    scores = jax.vmap(residual_density(measurement, spread))(residuals)
+    if measurement.noisy is not None:
+        scores = jax.vmap(implicit_density(measurement, spread))(x)
+    else:
+        residuals = _residuals(measurement, x) if residuals is None else residuals
+        scores = jax.vmap(residual_density(measurement, spread))(residuals)
     return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
 
 
@@ -197,7 +248,7 @@ def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, spread: Ar
     frozen, row = jax.tree.map(_frozen, (cloud, measurement))
 
     def log_likelihood(z: Array) -> Array:
-        return _score(row, spread, _residuals(row, frozen.unwhiten(z)))
+        return _score(row, spread, frozen.unwhiten(z))
 
     outcome = temper(key, jax.tree.map(_frozen, kernels), frozen.weights, log_likelihood)
     z, origin, _, scores = outcome.walkers
@@ -207,13 +258,19 @@ def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, spread: Ar
     z += _change(cloud.whiten(frozen.unwhiten(z)))
     x = cloud.unwhiten(z)
     density = jnp.log(cloud.weights[origin]) + kernels.log_density(z, origin)
-    density += _score(measurement, spread, _residuals(measurement, x)) - log_determinant(cloud.chol)
+    density += _score(measurement, spread, x) - log_determinant(cloud.chol)
     scores = outcome.rest * scores + _change(jnp.where(jnp.isfinite(density), density, 0.0))
     posterior = _weigh(x, jnp.ones(len(x)) / len(x), scores, origin)
+    sample = z * uncertain, kernels.score(z, origin), posterior.weights, posterior.effective_size
+    collapsed = rests_on_few_kernels(*lax.stop_gradient(sample))
     return posterior._replace(
         log_evidence=outcome.log_evidence + posterior.log_evidence,
         stages=outcome.stages,
-        status=first_failure(posterior.status, status_if(~outcome.done, Status.NOT_CONVERGED)),
+        status=first_failure(
+            posterior.status,
+            status_if(~outcome.done, Status.NOT_CONVERGED),
+            status_if(collapsed, Status.COLLAPSED),
+        ),
     )
 
 

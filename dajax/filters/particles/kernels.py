@@ -1,8 +1,9 @@
-"""A smooth density for a cloud: a normal kernel on each particle.
+"""A kernel density estimate of a cloud: a normal kernel on each particle, with shrinkage.
 
-Kernels are drawn towards the mean, which leaves the mean and the covariance as they were. That is
-done within groups, found by splitting the cloud at its gaps and bends, so that one hypothesis is
-never blurred by its distance from another. Everything here is in whitened coordinates.
+Kernels are shrunk towards the mean, which leaves the mean and the covariance as they were (the
+kernel shrinkage of Liu and West). That is done within clusters, found by splitting the cloud while
+the Bayesian information criterion improves, so that one hypothesis is never blurred by its distance
+from another. Everything here is in whitened coordinates.
 """
 
 import math
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax.filters.particles.cloud import effective_size
+from dajax.filters.cloud import effective_size
 
 _GROUPS = 8
 _REFINEMENTS = 5
@@ -47,6 +48,12 @@ class Kernels(NamedTuple):
 
     def log_density(self, x: Array, kernel: Int[Array, " count"]) -> Float[Array, " count"]:
         return self.shapes.log_density(x - self.centers[kernel], self.group[kernel])
+
+    def score(self, x: Array, kernel: Int[Array, " count"]) -> Float[Array, "count n"]:
+        """The gradient of `log_density` at each point."""
+        group = self.group[kernel]
+        whitened = self.shapes.whiten(x - self.centers[kernel], group)
+        return -_by_group(self.shapes.inverse.mT, whitened, group)
 
     def sample(self, key: Array, kernel: Int[Array, " count"]) -> Float[Array, "count n"]:
         draws = jax.random.normal(key, self.centers.shape)
@@ -146,10 +153,10 @@ def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array,
     side = _first_cut(normals.whiten(x - normals.mean[group], group), members, group)
     side, fit, count = (part[-1] for part in lax.scan(refine, side, length=_REFINEMENTS)[1])
     size, other = x.shape[1], (jnp.arange(_GROUPS) + groups) % _GROUPS
-    gain = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
+    improvement = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
     # The Bayesian information criterion.
     penalty = math.comb(size + 2, 2) * math.log(len(x)) / 2
-    worthwhile = gain * effective_size(weights) > penalty
+    worthwhile = improvement * effective_size(weights) > penalty
     return side & (worthwhile & (jnp.minimum(count, count[other]) > 4 * (size + 1)))[group]
 
 

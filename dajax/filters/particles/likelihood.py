@@ -11,15 +11,18 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
-from dajax._base.linalg import regular, triangularize
+from dajax._base.linalg import regular, solve_lower, triangularize
 from dajax.distributions import Discrete, Gaussian
+from dajax.distributions.base import HasDensity, typical_size
 from dajax.model import Measurement
+from dajax.model.measurement import with_added_noise
 
 Density = Callable[[Float[Array, " m"]], Float[Array, ""]]
 
 _EXACT_WIDTH, _ROUNDING = 1e-6, 1e-10
 _ATOM_WIDTH = 0.05
 _NODES = 64
+_ITERATIONS, _LONGEST_STEP = 12, 2.0
 
 
 def residual_density(measurement: Measurement, spread: Float[Array, " m"]) -> Density:
@@ -38,13 +41,50 @@ def residual_density(measurement: Measurement, spread: Float[Array, " m"]) -> De
         return lambda residual: jax.nn.logsumexp(
             jax.vmap(kernel.log_density)(residual[None, :] - atoms), b=noise.weights
         )
-    if not hasattr(noise, "log_density"):
+    if not isinstance(noise, HasDensity):
         raise InputError(
             f"The particle filter needs the density of the sensor's `noise`, and a "
             f"{type(noise).__name__} has none. Give it a `log_density(x)` method, or pass a sample "
             "of it as a `Discrete`."
         )
     return functools.partial(_any_density, noise, measurement)
+
+
+def implicit_density(
+    measurement: Measurement, spread: Float[Array, " m"]
+) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
+    """The log-likelihood of a state, for a sensor that takes `v`, by Laplace's method.
+
+    Gauss-Newton finds the least whitened draw that explains the row, and the sensor is linearised
+    there. That is exact if it is linear in `v`, or if one draw alone gives each reading.
+    """
+    noise = measurement.noise
+    if not isinstance(noise, Gaussian):
+        raise InputError(
+            f"For a sensor that takes `v` the particle filter needs a Gaussian `noise`, not a "
+            f"{type(noise).__name__}. Give `h` a Gaussian `v`, and transform it there."
+        )
+
+    def linearize(x: Array, draw: Array) -> tuple[Array, Array]:
+        def reading(draw: Array) -> tuple[Array, Array]:
+            value = measurement.reading(x, noise.chol @ draw)
+            return value, value
+
+        slopes, value = jax.jacfwd(reading, has_aux=True)(draw)
+        return slopes, measurement.residual(value) + slopes @ draw
+
+    def density(x: Array) -> Array:
+        def improve(draw: Array, _: None) -> tuple[Array, None]:
+            slopes, residual = linearize(x, draw)
+            root = triangularize(slopes)
+            step = solve_lower(root, residual) @ solve_lower(root, slopes) - draw
+            return draw + step / jnp.sqrt(jnp.maximum(step @ step / _LONGEST_STEP**2, 1.0)), None
+
+        draw, _ = lax.scan(improve, jnp.zeros_like(noise.mean), length=_ITERATIONS)
+        slopes, residual = linearize(x, draw)
+        return residual_density(with_added_noise(measurement, slopes), spread)(residual)
+
+    return density
 
 
 def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array:
@@ -58,7 +98,7 @@ def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array
     def marginal() -> Array:
         nodes, log_weights = _quadrature(len(mask))
         order = jnp.maximum(jnp.cumsum(~mask) - 1, 0)
-        scale = getattr(noise, "scale", noise.std)
+        scale = typical_size(noise)
         offsets = jnp.where(mask[None], (residual / gain)[None], nodes[:, order] * scale[None])
         volumes = jnp.where(mask[None], 0.0, log_weights[:, order] + jnp.log(scale)[None])
         total = jax.nn.logsumexp(jax.vmap(at)(offsets) + volumes.sum(axis=1)) - np.log(_NODES)

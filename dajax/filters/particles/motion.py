@@ -7,11 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from dajax._base.errors import first_failure
+from dajax._base.labels import with_fields
 from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._base.types import Time
 from dajax.distributions.discrete import first_moments
-from dajax.dynamics import ODE
-from dajax.dynamics.integration import Time
-from dajax.filters.particles.cloud import Cloud
+from dajax.dynamics import ODE, Dynamics
+from dajax.dynamics.base import irreversible
+from dajax.dynamics.error_state import ErrorDynamics, underlying
+from dajax.dynamics.noise import needs_own_path, sample_step, with_errors
+from dajax.filters.cloud import Cloud
 from dajax.model import Model
 from dajax.taylor.basis import basis_of
 from dajax.taylor.kernels import evaluate
@@ -31,25 +36,51 @@ def move(
     key: PRNGKeyArray, model: Model, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
 ) -> Motion:
     dynamics, (count, size) = model.dynamics, cloud.particles.shape
-    white_key, kick_key = jax.random.split(key)
-    if isinstance(dynamics, ODE):
-        motion = _flow(white_key, dynamics, model.args, cloud, t0, t1, order, tolerance)
+    white_key, noise_key = jax.random.split(key)
+    if needs_own_path(dynamics, cloud.mean, model.args):
+        step = jax.vmap(lambda key, x: sample_step(dynamics, key, x, t0, t1, model.args))
+        return Motion(*step(jax.random.split(key, count), cloud.particles), jnp.bool_(True))
+    if isinstance(dynamics, ErrorDynamics):  # the draws are added below
+        bare = with_fields(dynamics, dynamics=with_fields(dynamics.dynamics, noise=None))
+    else:
+        bare = dynamics
+    if isinstance(underlying(dynamics, cloud.mean)[0], ODE):
+        motion = _flow(white_key, bare, model.args, cloud, t0, t1, order, tolerance)
     else:  # a step costs less than its polynomial would
-        moved, status = jax.vmap(lambda x: dynamics.move(x, t0, t1, model.args))(cloud.particles)
-        motion = Motion(moved, status, jnp.bool_(True))
+        motion = _step(white_key, bare, model.args, cloud.particles, t0, t1)
     if dynamics.noise is None:
         return motion
-    kicks = dynamics.noise.sample(kick_key, count) @ dynamics.place_noise(size, t0, t1).T
-    return motion._replace(particles=motion.particles + kicks)
+    noise_draws = dynamics.noise.sample(noise_key, count) @ dynamics.place_noise(size, t0, t1).T
+    status = first_failure(motion.status, irreversible(dynamics.noise, t0, t1))
+    return motion._replace(
+        particles=with_errors(dynamics, motion.particles, noise_draws), status=status
+    )
+
+
+def _step(key: Array, dynamics: Dynamics, args: Any, x: Array, t0: Time, t1: Time) -> Motion:
+    moved, status = jax.vmap(lambda x: dynamics.move(x, t0, t1, args))(x)
+    if spread := jax.vmap(lambda x: dynamics.diffusion_factor(x, t0, t1, args))(x):
+        white = jax.random.normal(key, spread.factor.shape[::2])
+        moved += jnp.einsum("pik,pk->pi", spread.factor, white)
+        status = first_failure(status, spread.status)
+    return Motion(moved, status, jnp.bool_(True))
 
 
 def _flow(
-    key: Array, ode: ODE, args: Any, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
+    key: Array,
+    dynamics: Dynamics,
+    args: Any,
+    cloud: Cloud,
+    t0: Time,
+    t1: Time,
+    order: int,
+    tolerance: Array,
 ) -> Motion:
     """Integrate a first chunk of particles to test the map, and the rest only if it fails."""
     (count, size), z = cloud.particles.shape, cloud.whiten(cloud.particles)
-    basis = basis_of(size, order)
-    series, outcome = ode.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
+    basis, ode = basis_of(size, order), underlying(dynamics, cloud.mean)[0]
+    assert isinstance(ode, ODE)
+    series, outcome = dynamics.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
     coefficients = basis.interpolate(series)
     mapped = evaluate(basis, (), jnp.where(jnp.isfinite(coefficients), coefficients, 0.0), z)
 
@@ -65,8 +96,8 @@ def _flow(
     first = jnp.concatenate([cloud.mean[None], cloud.particles[probes]])
 
     def integrate(x: Array) -> tuple[Array, Array, Array]:
-        moved, status = ode.move(x, t0, t1, args)
-        spread = ode.diffusion_factor(x, t0, t1, args)
+        moved, status = dynamics.move(x, t0, t1, args)
+        spread = dynamics.diffusion_factor(x, t0, t1, args)
         if spread is None:
             return moved, jnp.zeros((size, 0)), status
         return moved, spread.factor, jnp.maximum(status, spread.status)

@@ -1,8 +1,9 @@
-"""Sampling a posterior that is too narrow for reweighting alone.
+"""A sequential Monte Carlo sampler with adaptive likelihood tempering.
 
-The likelihood is brought in by stages, each as large as halves the effective size. After each,
-the particles are resampled and moved by Metropolis steps, which leave that stage's target as it
-is. A particle is a point and the kernel of the prior that it belongs to, and both move.
+The targets are `prior * likelihood**power`, with the power rising from zero to one. Each rise is
+the largest that keeps half the effective sample size. After each, the particles are resampled and
+moved by Metropolis-Hastings steps, which leave that target invariant. A particle is a point and
+the kernel of the prior that it belongs to, and both move.
 """
 
 import math
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.linalg import solve_lower
 from dajax.distributions.discrete import first_moments
-from dajax.filters.particles.cloud import effective_size, resample
+from dajax.filters.cloud import effective_size, resample
 from dajax.filters.particles.kernels import Kernels
 
 LogLikelihood = Callable[[Float[Array, "count n"]], Float[Array, " count"]]
@@ -59,11 +60,11 @@ def temper(
         (walkers, rest, log_evidence, stages), power = carry
         pick_key, move_key = jax.random.split(jax.random.fold_in(key, stages))
         step = _largest_step(walkers.log_likelihood, rest)
-        gained = step * walkers.log_likelihood
-        chosen = resample(pick_key, jax.nn.softmax(gained))
+        log_weights = step * walkers.log_likelihood
+        chosen = resample(pick_key, jax.nn.softmax(log_weights))
         walkers = jax.tree.map(lambda x: x[chosen], walkers)
         walkers = _move(move_key, walkers, power + step, place, kernels, pool)
-        log_evidence += jax.nn.logsumexp(gained) - math.log(len(gained))
+        log_evidence += jax.nn.logsumexp(log_weights) - math.log(len(log_weights))
         return Tempered(walkers, rest - step, log_evidence, stages + 1), power + step
 
     def unfinished(carry: tuple[Tempered, Array]) -> Array:
@@ -103,13 +104,15 @@ def _move(
     offsets = solve_lower(joint[:size, :size], (kernels.centers - mean[None, :size]).T)
     expected, chol = mean[None, size:] + (joint[size:, :size] @ offsets).T, joint[size:, size:]
 
-    def afresh(key: Array, old: Walkers, kernel: Array) -> tuple[Array, Array, Array]:
+    def independence_proposal(
+        key: Array, old: Walkers, kernel: Array
+    ) -> tuple[Array, Array, Array]:
         """From the normal that best fits the walkers, given their kernels."""
         draws = jax.random.normal(key, (count, size))
         before = solve_lower(chol, (old.x - expected[old.kernel]).T).T
         return expected[kernel] + draws @ chol.T, kernel, jnp.sum(draws**2 - before**2, axis=1) / 2
 
-    def along_difference(key: Array, old: Walkers, _: Array) -> tuple[Array, Array, Array]:
+    def differential_evolution(key: Array, old: Walkers, _: Array) -> tuple[Array, Array, Array]:
         """Along the line between two others, which suits several peaks and thin curves."""
         picks = jax.random.uniform(key, (3, count))
         first, second = walkers.x[(picks[:2] * count).astype(int)]
@@ -121,10 +124,14 @@ def _move(
         draw_key, chance_key = jax.random.split(jax.random.fold_in(key, moves))
         chance, pick = jax.random.uniform(chance_key, (2, count))
         kernel = jnp.where(moves % 3 == 0, pool[(pick * count).astype(int)], old.kernel)
-        *proposal, odds = lax.cond(moves % 3 < 2, afresh, along_difference, draw_key, old, kernel)
+        *proposal, log_ratio = lax.cond(
+            moves % 3 < 2, independence_proposal, differential_evolution, draw_key, old, kernel
+        )
         new = place(*proposal)
-        odds += new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
-        taken = jnp.log(chance) < odds
+        log_ratio += (
+            new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
+        )
+        taken = jnp.log(chance) < log_ratio
         chosen = jax.tree.map(jax.vmap(lax.select), Walkers(*[taken] * 4), new, old)
         return chosen, unmoved & ~taken, moves + 1
 

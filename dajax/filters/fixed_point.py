@@ -1,4 +1,12 @@
-"""Iterating to a fixed point, with implicit derivatives in both modes and to any depth."""
+"""Fixed-point iteration with Anderson acceleration and backtracking, and its implicit derivative.
+
+The iterated Kalman update (Gauss-Newton) and the search for a mode (Newton) both run in it. The
+derivative comes from the implicit function theorem, in both modes and to any depth.
+
+`batch.trust_region` is the other minimiser. This one runs at every row of a filter, where that one
+costs too much: on one row of the orbit case, `fit` takes 1.6 times as long to run as `IEKF` and
+1.3 times as long to compile. Nor can a fit take process noise or an exact measurement.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,14 +18,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from dajax._base.interpreter import run_plain
-from dajax._base.tracing import stage
+from dajax._jaxpr.interpreter import run_plain
+from dajax._jaxpr.tracing import trace
 
 # Rounding and the integrator's error put a floor under the steps. A floor up to this will do.
 _GOOD_ENOUGH = 0.1
 _PATIENCE = 3
-_MOST_RETREATS = 20
-_LONGEST_LEAP = 10.0
+_MOST_BACKTRACKS = 20
+_MOST_EXTRAPOLATION = 10.0
 
 
 class Iterate(NamedTuple):
@@ -27,13 +35,13 @@ class Iterate(NamedTuple):
         proposal: Where to go next.
         distance: How far that is, in standard deviations.
         cost: What the iteration minimises, at its input. A short enough step must lower it.
-        findings: Any pytree of what was worked out on the way.
+        aux: Any pytree of what was worked out on the way.
     """
 
     proposal: Float[Array, " k"]
     distance: Float[Array, ""]
     cost: Float[Array, ""]
-    findings: Any
+    aux: Any
 
 
 Pass = Callable[[Sequence[Array], Array], Iterate]
@@ -44,9 +52,9 @@ def fixed_point(
 ) -> tuple[Iterate, Bool[Array, ""]]:
     """The pass of `step` that came closest to proposing its own input, and whether it converged.
 
-    `start` is taken as a step from the origin, towards which the iteration retreats if it must.
+    `start` is taken as a step from the origin, along which the iteration backtracks if it must.
     """
-    jaxpr, consts, structure = stage(step, start)
+    jaxpr, consts, structure = trace(step, start)
 
     def opened(consts: Sequence[Array], point: Array) -> Iterate:
         return jax.tree.unflatten(structure, run_plain(jaxpr, consts, [point]))
@@ -60,7 +68,7 @@ def fixed_point(
 class _Progress(NamedTuple):
     passes: Array
     idle: Array
-    wary: Array
+    monotone: Array
     point: Array
     last: tuple[Array, Array, Array]
     best: tuple[Array, Iterate]
@@ -75,15 +83,15 @@ def _iterate(
         (before, last_change, last_cost), found = state.last, step(consts, point)
         # A sound step along a narrow, curved valley raises the cost. So the cost is watched only
         # once free steps have failed.
-        rose = state.wary & (found.cost > last_cost)
+        rose = state.monotone & (found.cost > last_cost)
         taken, change = jnp.isfinite(found.distance) & ~rose, found.proposal - point
         share = jnp.linalg.norm(point - before) / jnp.linalg.norm(last_change)
-        retreat = before + jnp.minimum(share / 3, 0.5) * last_change
+        backtracked = before + jnp.minimum(share / 3, 0.5) * last_change
         return _Progress(
             state.passes + 1,
             jnp.where(found.distance < 0.9 * least, 0, state.idle + 1),
-            state.wary | (state.idle >= 2 * _PATIENCE),
-            jnp.where(taken, _secant(before, last_change, point, change), retreat),
+            state.monotone | (state.idle >= 2 * _PATIENCE),
+            jnp.where(taken, _anderson(before, last_change, point, change), backtracked),
             _select(taken, (point, change, found.cost), state.last),
             _select(found.distance < least, (point, found), state.best),
         )
@@ -92,7 +100,7 @@ def _iterate(
         least = state.best[1].distance
         stalled = (state.idle >= _PATIENCE) & (least <= _GOOD_ENOUGH)
         hopeful = jnp.isfinite(state.point).all() & (state.passes < limit)
-        hopeful &= jnp.isfinite(least) | (state.passes < _MOST_RETREATS)
+        hopeful &= jnp.isfinite(least) | (state.passes < _MOST_BACKTRACKS)
         return hopeful & (least > tolerance) & ~stalled
 
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
@@ -102,16 +110,18 @@ def _iterate(
     return lax.while_loop(unfinished, advance, state).best
 
 
-def _secant(before: Array, last_change: Array, point: Array, change: Array) -> Array:
-    """The next point. Where the steps swing or creep, Anderson's method of depth one mends them.
+def _anderson(before: Array, last_change: Array, point: Array, change: Array) -> Array:
+    """The next point, by Anderson acceleration of depth one: a secant step on the residuals.
 
-    It leaves alone steps that grow, since those lead away from a point of least probability.
+    It applies where a step is more than a tenth of the last, so that the iteration oscillates or
+    converges slowly. Steps that grow are left alone, since they lead away from a maximum of the
+    cost.
     """
-    bend = change - last_change
-    weight = jnp.sum(change * bend) / jnp.sum(bend * bend)
+    difference = change - last_change
+    weight = jnp.sum(change * difference) / jnp.sum(difference * difference)
     slow = jnp.sum(change**2) > 0.01 * jnp.sum(last_change**2)
-    weight = jnp.where(slow & (weight < 1), jnp.maximum(weight, -_LONGEST_LEAP), 0.0)
-    return point + change - weight * (point - before + bend)
+    weight = jnp.where(slow & (weight < 1), jnp.maximum(weight, -_MOST_EXTRAPOLATION), 0.0)
+    return point + change - weight * (point - before + difference)
 
 
 def _select(condition: Array, new: Any, old: Any) -> Any:
@@ -136,8 +146,8 @@ def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any
     best, linear = jax.linearize(of_moving, values, point)
     still, identity = [jnp.zeros_like(value) for value in values], jnp.eye(len(point))
     feedback = jax.vmap(lambda unit: linear(still, unit).proposal, out_axes=1)(identity)
-    push = linear(changes, jnp.zeros_like(point)).proposal
-    d_point = jnp.linalg.inv(identity - feedback) @ push
+    forcing = linear(changes, jnp.zeros_like(point)).proposal
+    d_point = jnp.linalg.inv(identity - feedback) @ forcing
     return (point, best), (d_point, linear(changes, d_point))
 
 

@@ -1,5 +1,7 @@
 """A weighted sample of the state."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,8 @@ class Cloud(eqx.Module):
 
     Attributes:
         weights: They sum to one.
+        drift: How far the updates have moved the cloud, in its own whitened coordinates, less what
+            it has since forgotten. Under a right model its covariance is at most the identity.
         extras: `effective_size`, `stages` and `integrated`, as `ParticleFilter` describes them.
     """
 
@@ -25,6 +29,7 @@ class Cloud(eqx.Module):
     key: PRNGKeyArray
     status: Int[Array, ""]
     extras: dict[str, Array]
+    drift: Float[Array, " n"]
 
     def __init__(
         self,
@@ -36,7 +41,7 @@ class Cloud(eqx.Module):
     ) -> None:
         self.particles, self.weights, self.key = particles, weights, key
         self.mean, self.chol = first_moments(particles, weights)
-        self.status, self.extras = status, extras
+        self.status, self.extras, self.drift = status, extras, jnp.zeros_like(self.mean)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -44,6 +49,14 @@ class Cloud(eqx.Module):
 
     def __repr__(self) -> str:
         return describe(self, "Cloud", f"particles={jnp.shape(self.weights)[-1]}")
+
+    def keeps_shape(self, noisy: Any) -> bool:
+        return True
+
+    def with_particles(self, particles: Float[Array, "count n"]) -> "Cloud":
+        """The same cloud in other coordinates."""
+        cloud = Cloud(particles, self.weights, self.key, self.status, self.extras)
+        return eqx.tree_at(lambda cloud: cloud.drift, cloud, self.drift)
 
     def whiten(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """The z for which each row is `mean + chol @ z`."""
@@ -54,7 +67,7 @@ class Cloud(eqx.Module):
 
 
 def effective_size(weights: Float[Array, "count *sets"]) -> Float[Array, "*sets"]:
-    """How many equally weighted particles these are worth."""
+    """The effective sample size: how many equally weighted particles these are worth."""
     return jnp.sum(weights, axis=0) ** 2 / jnp.maximum(jnp.sum(weights**2, axis=0), 1e-300)
 
 

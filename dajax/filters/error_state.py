@@ -1,0 +1,183 @@
+"""`ErrorState`: any filter on a space, by running it on the coordinates of the state's error.
+
+Each prediction takes the filter from one chart to a new one at the predicted state, so it expands
+through `plus` and `minus` to its own order. After an update, the chart is reset at the new mean,
+which carries the covariance there. At first order this is the multiplicative EKF: see Markley and
+Crassidis, "Fundamentals of Spacecraft Attitude Determination and Control" (2014), chapter 6.
+
+A linear reset would spoil a belief's higher moments. Such a belief stays in its chart, and the next
+prediction moves it exactly. Particles are put into a chart at their intrinsic mean.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from dajax._base.labels import with_fields
+from dajax._base.linalg import covariance, triangularize
+from dajax._base.types import Time
+from dajax.distributions import Distribution
+from dajax.distributions.anchored import in_chart, on_space
+from dajax.distributions.discrete import first_moments
+from dajax.dynamics.error_state import ErrorDynamics
+from dajax.filters.base import (
+    AnyBelief,
+    Filter,
+    HasExtras,
+    HasReference,
+    HasShape,
+    Innovation,
+    Link,
+)
+from dajax.filters.cloud import Cloud
+from dajax.model import Measurement, Model
+from dajax.model.measurement import of_coordinates
+from dajax.spaces import Chart
+from dajax.spaces.chart import intrinsic_mean
+from dajax.spaces.space import is_flat
+
+
+class ErrorBelief(eqx.Module):
+    """A belief in the coordinates of a chart.
+
+    Attributes:
+        is_reset: Whether the chart is known to be anchored at the mean.
+        predicted: Whether it comes from a prediction, which an update takes as it is.
+    """
+
+    errors: AnyBelief
+    chart: Chart
+    is_reset: bool = eqx.field(static=True)
+    predicted: bool = eqx.field(static=True, default=False)
+
+    @property
+    def at_mean(self) -> Chart:
+        return self.chart if self.is_reset else self.chart.reset(self.errors.mean)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.chart.anchor if self.is_reset else self.chart.point(self.errors.mean)
+
+    @property
+    def chol(self) -> Float[Array, "d d"]:
+        """A factor of the covariance of the error from `mean`. It need not be triangular."""
+        return self.at_mean.to_errors(self.errors.chol)
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        return covariance(self.chol)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self.errors.status
+
+    @property
+    def extras(self) -> dict[str, Any]:
+        extras = dict(self.errors.extras) if isinstance(self.errors, HasExtras) else {}
+        if "moments" in extras:
+            mean = self.mean if is_flat(self.chart.space) else jnp.zeros_like(self.chart.offset)
+            extras["moments"] = with_fields(extras["moments"], mean=mean, chol=self.chol)
+        return extras
+
+    def onward(self, noisy: Bool[ArrayLike, ""]) -> Chart:
+        """The chart that the next step starts from."""
+        if isinstance(self.errors, HasReference) or is_flat(self.chart.space):
+            return self.chart
+        kept = isinstance(self.errors, HasShape) and self.errors.keeps_shape(noisy)
+        if isinstance(kept, bool):
+            return self.chart if kept else self.at_mean
+        return jax.tree.map(functools.partial(_pick, kept), self.chart.dense(), self.at_mean)
+
+
+class ErrorState(Filter):
+    """`filter`, for a model with a `space`."""
+
+    filter: Filter
+
+    def init(self, model: Model, prior: Distribution, t0: Time) -> ErrorBelief:
+        filter = self.filter
+        reference = filter.reference if isinstance(filter, HasReference) else None
+        if reference is not None and reference.shape != prior.mean.shape:
+            return filter.init(with_fields(model, space=None), prior, t0)  # which says so
+        chart, errors = in_chart(on_space(prior, model.space), reference)
+        if reference is not None:
+            filter = with_fields(filter, reference=chart.offset)
+        local = _with_dynamics(model, ErrorDynamics(model.dynamics, chart, chart))
+        return _updated(filter.init(local, errors, t0), chart)[0]
+
+    def predict(self, model: Model, belief: ErrorBelief, t0: Time, t1: Time) -> ErrorBelief:
+        dynamics, errors = model.dynamics, belief.errors
+        noisy = jnp.bool_(False)
+        for level in dynamics.noise_levels():
+            noisy |= jnp.any(level != 0) & dynamics.adds_noise(t0, t1)
+        center = errors.reference if isinstance(errors, HasReference) else errors.mean
+        local = ErrorDynamics.through(dynamics, belief.onward(noisy), center, t0, t1, model.args)
+        moved = self.filter.predict(_with_dynamics(model, local), errors, t0, t1)
+        return ErrorBelief(moved, local.after, is_reset=False, predicted=True)
+
+    def update(
+        self, belief: ErrorBelief, measurement: Measurement
+    ) -> tuple[ErrorBelief, Innovation]:
+        chart = _for_update(belief)
+        errors, innovation = self.filter.update(belief.errors, of_coordinates(measurement, chart))
+        return _updated(errors, chart)[0], innovation
+
+    def update_and_link(
+        self, belief: ErrorBelief, measurement: Measurement
+    ) -> tuple[ErrorBelief, Innovation, Link]:
+        row = of_coordinates(measurement, belief.chart)
+        errors, innovation, link = self.filter.update_and_link(belief.errors, row)
+        after, change = _updated(errors, belief.chart)
+        if change is not None:
+            chol = triangularize(jnp.hstack([link.gain @ change.chol, link.chol]))
+            link = Link(link.offset + link.gain @ change.offset, link.gain @ change.gain, chol)
+        return after, innovation, link
+
+    def predict_measurement(
+        self, belief: ErrorBelief, measurement: Measurement
+    ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+        row = of_coordinates(measurement, _for_update(belief))
+        return self.filter.predict_measurement(belief.errors, row)
+
+    def workspace(self, size: int) -> int:
+        return self.filter.workspace(size)
+
+
+def for_model(filter: Filter, model: Model) -> Filter:
+    return filter if model.space is None else ErrorState(filter)
+
+
+def _for_update(belief: ErrorBelief) -> Chart:
+    return belief.chart if belief.predicted else belief.onward(False)
+
+
+def _with_dynamics(model: Model, dynamics: ErrorDynamics) -> Model:
+    return with_fields(model, dynamics=dynamics, space=None, names=None)
+
+
+def _pick(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
+    return chosen if chosen is otherwise else jnp.where(condition, chosen, otherwise)
+
+
+def _updated(errors: AnyBelief, chart: Chart) -> tuple[ErrorBelief, Link | None]:
+    """The belief to carry and, if its z has changed, the old one's link to the new."""
+    if isinstance(errors, Cloud):
+        return _recentred(errors, chart)
+    if isinstance(errors, HasShape | HasReference):
+        return ErrorBelief(errors, chart.dense(), is_reset=False), None
+    return ErrorBelief(errors, chart.reset(errors.mean), is_reset=True), None
+
+
+def _recentred(cloud: Cloud, chart: Chart) -> tuple[ErrorBelief, Link]:
+    """A peak that straddles the edge of a chart, half a turn from its anchor, becomes whole."""
+    points = jax.vmap(chart.point)(cloud.particles)
+    chart = Chart.at(chart.space, intrinsic_mean(chart.space, points, cloud.weights))
+    moved = cloud.with_particles(jax.vmap(chart.coordinates)(points))
+    both = jnp.hstack([moved.whiten(moved.particles), cloud.whiten(cloud.particles)])
+    (mean, joint), size = first_moments(both, cloud.weights), len(cloud.mean)
+    link = Link(mean[size:], joint[size:, :size], joint[size:, size:])
+    return ErrorBelief(moved, chart.dense(), is_reset=False), link

@@ -1,0 +1,51 @@
+"""A filter's result as a table, and as the summary that it prints."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dajax._base.checks import traced
+from dajax._base.display import Summary, brief, lines_of
+from dajax._base.errors import Status
+from dajax._base.frames import by_time, columns
+from dajax._base.labels import labels_of
+from dajax.spaces.names import error_names, innovation_names
+
+
+def filter_table(result: Any) -> Any:
+    labels, std = labels_of(result), np.linalg.norm(result.chol, axis=-1)
+    states, errors = labels.state_names(result.mean.shape[1]), error_names(labels, std.shape[1])
+    named = columns(states, mean=result.mean) + columns(errors, std=std)
+    innovations = innovation_names(labels, result.innovation.shape[1])
+    named += columns(innovations, innovation=result.innovation)
+    if result.predicted is not None:
+        quantities = labels.quantity_names(result.predicted.shape[1])
+        spread = np.sqrt(np.diagonal(result.predicted_cov, axis1=1, axis2=2))
+        named += columns(quantities, predicted=result.predicted)
+        named += columns(innovations, predicted_std=spread)
+    return by_time(result, named, nis=result.nis, rejected=result.rejected)
+
+
+def filter_summary(result: Any) -> Summary | None:
+    """None, if its arrays were mapped to something else."""
+    if not eqx.is_array(result.mean) or result.mean.ndim < 2 or np.ndim(result.chol) < 3:
+        return None
+    *runs, rows, size = result.mean.shape
+    kind, labels = type(result).__name__, labels_of(result)
+    facts = f"rows={rows}, states={size}" + (f", runs={tuple(runs)}" if runs else "")
+    if traced(result):
+        return Summary(kind, facts)
+    if runs:
+        return Summary(kind, f"{facts}, failed={np.count_nonzero(result.status)}")
+    facts += f", status={Status(int(result.status)).name}"
+    facts += f", rejected={result.rejected.sum()}" if result.rejected.any() else ""
+    facts += f", log_likelihood={result.log_likelihood:.6g}"
+    mean, std = np.asarray(result.mean)[-1], np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)
+    lines = lines_of(
+        f"at {labels.time(result.times, -1)}",
+        mean=(labels.state_names(size), mean, 7),
+        std=(error_names(labels, len(std)), std, 3),
+    )
+    arrays = f",\n  mean[-1]={brief(mean)},\n  std[-1]={brief(std, 3)}"
+    return Summary(kind, facts, lines, "" if labels.named or len(std) != size else arrays)

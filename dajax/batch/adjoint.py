@@ -1,4 +1,12 @@
-"""The conjugate system over one interval: the costate, and its variations."""
+"""The adjoint equation over one interval, and the second variation that gives the Hessian.
+
+With x' = f(t, x, p), the costates of the states and of the parameters obey
+
+    lambda' = -(df/dx)^T lambda,    mu' = -(df/dp)^T lambda.
+
+A diffrax adjoint integrates them backwards, as the reverse-mode derivative of the flow. The
+Hessian comes from the variational equations of x and lambda together, the canonical system.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -11,14 +19,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
-from dajax.batch.trajectory import advance_head
+from dajax._base.types import Time
+from dajax.batch.trajectory import advance_dynamic_states
 from dajax.dynamics import ODE
-from dajax.dynamics.integration import Time
 from dajax.dynamics.parameters import Parameters
 from dajax.model import Model
 from dajax.taylor.series import Series
 
-Vector = Float[Array, " own"]
+Vector = Float[Array, " s"]
 Constants = Float[Array, " p"]
 
 # Without its own `jit`, so that the field can close over the model. Were the model an argument,
@@ -88,15 +96,15 @@ def _transposed(function: Callable[..., Array], weights: Array, *at: Array) -> t
         ) from error
 
 
-def retraces(model: Model, adjoint: diffrax.AbstractAdjoint | None) -> bool:
-    """Whether the state is integrated backwards, which blows up where it contracts fast."""
+def integrates_state_backwards(model: Model, adjoint: diffrax.AbstractAdjoint | None) -> bool:
+    """Whether the adjoint does so, which is unstable where the flow contracts fast."""
     ode = _smooth_flow(model)
     if ode is None:
         return False
     return not _is_stiff(ode) if adjoint is None else isinstance(adjoint, diffrax.BacksolveAdjoint)
 
 
-def carry_back(
+def costate_step(
     model: Model,
     adjoint: diffrax.AbstractAdjoint | None,
     states: tuple[Vector, Vector],
@@ -105,13 +113,15 @@ def carry_back(
     t0: Time,
     t1: Time,
 ) -> tuple[Vector, Constants]:
-    """The costate at `t0` from that at `t1`, and the parameters' gain. `states` are at both."""
+    """The costate at `t0` from that at `t1`, and mu's increment. `states` are at both times."""
     ode, x = _smooth_flow(model), states[0]
     if ode is None:
         return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]
     if adjoint is None:
         checkpointed = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
-        adjoint = diffrax.BacksolveAdjoint() if retraces(model, None) else checkpointed
+        adjoint = (
+            diffrax.BacksolveAdjoint() if integrates_state_backwards(model, None) else checkpointed
+        )
     settings: dict[str, Any] = {
         "solver": ode.solver or diffrax.Dopri8(),
         "stepsize_controller": _Controller(jnp.maximum(ode.rtol, 1e-14), ode.atol),
@@ -138,18 +148,18 @@ def carry_back(
 
     # The costate's size is arbitrary, and `atol` is not.
     size = _size(costate)
-    _, before, gain = _transposed(flow, costate / size, x, parameters)
-    return size * before, size * gain
+    _, before, increment = _transposed(flow, costate / size, x, parameters)
+    return size * before, size * increment
 
 
-def vary(
+def variational_step(
     model: Model,
     state: Series,
     costates: tuple[Vector, Vector],
     t0: Time,
     t1: Time,
     irregular: Bool[Array, ""],
-) -> tuple[Float[Array, "own k"], Float[Array, "k k"], Bool[Array, ""]]:
+) -> tuple[Float[Array, "s k"], Float[Array, "k k"], Bool[Array, ""]]:
     """Carry k variations of the state over an interval, and find its share of the Hessian.
 
     Args:
@@ -163,8 +173,8 @@ def vary(
         and whether those can be trusted.
     """
     (start, end), variations = costates, state.terms[0]
-    own, size = len(start), len(variations)
-    x, parameters = jnp.split(state.value, [own])
+    dynamic, size = len(start), len(variations)
+    x, parameters = jnp.split(state.value, [dynamic])
     ode = _smooth_flow(model)
     if ode is None or _is_stiff(ode):
 
@@ -172,32 +182,91 @@ def vary(
             def both(x: Vector, parameters: Constants) -> tuple[Array, ...]:
                 return _transposed(_map(model, t0, t1), end, x, parameters)
 
-            return jax.jvp(both, (x, parameters), tuple(jnp.split(change, [own])))[1]
+            return jax.jvp(both, (x, parameters), tuple(jnp.split(change, [dynamic])))[1]
 
         moved, *changes = jax.vmap(along, 1, 1)(variations)
         return moved, variations.T @ jnp.concatenate(changes), jnp.bool_(True)
 
     # The canonical system, shot forwards. The Hessian is minus the product of the variations of
     # the state and of the costate at the end, as in the paper's eq. 22.
-    def canonical(t: Time, y: Array, _: Any) -> Array:
-        x, costate, _, parameters = jnp.split(y, [own, 2 * own, own + size])
-        rate, *slopes = _transposed(lambda *at: _rate(model, t, *at), costate, x, parameters)
-        return jnp.concatenate([rate, -slopes[0], -slopes[1], jnp.zeros_like(parameters)])
-
-    system = eqx.tree_at(
+    structure = ode.on_series(state.value, model.args)[1]
+    positions, uncut = structure.positions, ode.integrator(structure, irregular).first_step == 1
+    form = _SecondOrder if 0 < 2 * positions <= dynamic else _FirstOrder
+    system = form(model, dynamic, size, positions)
+    loose = eqx.tree_at(
         lambda ode: (ode.field, ode.rtol, ode.parameters),
         ode,
-        (canonical, jnp.maximum(ode.rtol, _VARIATION_RTOL), Parameters()),
+        (lambda *at: system.rate(*at), jnp.maximum(ode.rtol, _VARIATION_RTOL), Parameters()),
     )
     scale = _size(start)
-    middle = Series(jnp.pad(start / scale, (0, size - own)), (jnp.zeros_like(variations),))
-    y = jax.tree.map(lambda z, new: jnp.concatenate([z[:own], new, z[own:]]), state, middle)
-    y, status = advance_head(system, y, own + size, t0, t1, None, irregular)
-    moved, changes = jnp.split(y.terms[0], [own])
+    costate = Series(jnp.pad(start / scale, (0, size - dynamic)), (jnp.zeros_like(variations),))
+    y = jax.tree.map(system.pack, state, costate)
+    y, status = advance_dynamic_states(
+        loose, y, system.moving, t0, t1, None, uncut, system.positions
+    )
+    moved, changes = system.unpack(y.terms[0], variations)
     # Where the state contracts fast the costate grows as fast, and so do its errors.
-    miss = jnp.abs(scale * y.value[own : 2 * own] - end).max()
+    miss = jnp.abs(scale * system.unpack(y.value, state.value)[1][:dynamic] - end).max()
     arrived = (status == 0) & (miss <= _ARRIVAL_RTOL * jnp.maximum(scale, _size(end)))
-    return moved, -scale * jnp.concatenate([moved, variations[own:]]).T @ changes, arrived
+    return moved[:dynamic], -scale * moved.T @ changes, arrived
+
+
+class _FirstOrder:
+    """The canonical system as one ODE: the dynamic states, the whole costate, then the parameters.
+
+    `pack` joins the whole state and costate. `unpack` parts the entries that move, and takes the
+    rest of the state from `before`.
+    """
+
+    def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
+        self.model, self.dynamic, self.moving, self.positions = model, dynamic, dynamic + size, 0
+
+    def pack(self, state: Array, costate: Array) -> Array:
+        return jnp.concatenate([state[: self.dynamic], costate, state[self.dynamic :]])
+
+    def unpack(self, y: Array, before: Array) -> tuple[Array, Array]:
+        return jnp.concatenate([y[: self.dynamic], before[self.dynamic :]]), y[self.dynamic :]
+
+    def rate(self, t: Time, y: Array, _: Any) -> Array:
+        x, costate, _, parameters = jnp.split(y, [self.dynamic, 2 * self.dynamic, self.moving])
+        rate, *gradients = _transposed(
+            lambda *at: _rate(self.model, t, *at), costate, x, parameters
+        )
+        return jnp.concatenate([rate, -gradients[0], -gradients[1], jnp.zeros_like(parameters)])
+
+
+class _SecondOrder:
+    """The same for r'' = a(t, r, c) with constants c, in a form that takes half the evaluations.
+
+    With q the costate of the velocity, that of the position is -q', and that of c is -nu', where
+    q'' and nu'' are the gradients of `q @ a` in r and c. The order is r, q, nu, their rates, and c.
+    """
+
+    def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
+        self.model, self.dynamic, self.axes = model, dynamic, positions
+        self.moving, self.positions = 2 * size, size
+
+    def pack(self, state: Array, costate: Array) -> Array:
+        (r, v, c), (of_r, q, of_c) = (
+            jnp.split(x, [self.axes, 2 * self.axes]) for x in (state, costate)
+        )
+        return jnp.concatenate([r, q, jnp.zeros_like(c), v, -of_r, -of_c, c])
+
+    def unpack(self, y: Array, before: Array) -> tuple[Array, Array]:
+        (r, q, _), (v, dq, dnu) = (
+            jnp.split(x, [self.axes, 2 * self.axes]) for x in jnp.split(y, 2)
+        )
+        return jnp.concatenate([r, v, before[2 * self.axes :]]), jnp.concatenate([-dq, q, -dnu])
+
+    def rate(self, t: Time, y: Array, _: Any) -> Array:
+        m, rates, c = self.axes, y[self.positions : self.moving], y[self.moving :]
+
+        def acceleration(r: Array, c: Array) -> Array:
+            x, parameters = jnp.split(jnp.concatenate([r, jnp.zeros(m), c]), [self.dynamic])
+            return _rate(self.model, t, x, parameters)[m : 2 * m]
+
+        second = _transposed(acceleration, y[m : 2 * m], y[:m], c)
+        return jnp.concatenate([rates, *second, jnp.zeros_like(c)])
 
 
 def _size(costate: Vector) -> Float[Array, ""]:

@@ -1,53 +1,77 @@
-"""What a batch method is."""
+"""`Method`: what a batch estimator must provide."""
 
 import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.checks import as_count, as_scalar, require_positive
-from dajax.batch.problem import Problem, Stage
+from dajax._base.types import ScalarLike
+from dajax.batch.information import Misfit, Trajectory
+from dajax.batch.problem import Problem, Subproblem
 from dajax.batch.quadratic import Quadratic
 from dajax.batch.result import Costate
-from dajax.batch.survey import Misfit, Track
 
 
 class Evaluation(NamedTuple):
-    """What a method knows at one point. `current` says that the Hessian is this point's own."""
+    """What a method knows at one point.
+
+    Attributes:
+        z: The unknowns, as in `Problem`.
+        trajectory: The reference trajectory from there.
+        misfit: The cost and the sums of the residuals.
+        quadratic: The quadratic model of the cost.
+        fresh_hessian: Whether the Hessian was found at this point, and not kept from an earlier
+            one.
+        status: A `Status` code.
+        extra: Any pytree that the method keeps for itself.
+    """
 
     z: Float[Array, " n"]
-    track: Track
+    trajectory: Trajectory
     misfit: Misfit
     quadratic: Quadratic
-    current: Bool[Array, ""]
+    fresh_hessian: Bool[Array, ""]
     status: Int[Array, ""]
     extra: Any = None
 
 
 class Request(NamedTuple):
-    """Attributes:
-    z: The point to evaluate.
-    stage: The problem to evaluate it in.
-    ceiling: The point will be rejected if its cost is higher, so nothing more need be found.
-    renew: Whether the Hessian must be this point's own.
+    """A point for a method to evaluate.
+
+    Attributes:
+        z: The unknowns.
+        subproblem: The step of the continuation to evaluate them in.
+        max_cost: The point will be rejected if its cost is higher, so nothing more need be found.
+        new_hessian: Whether the Hessian must be found afresh.
     """
 
     z: Float[Array, " n"]
-    stage: Stage
-    ceiling: Float[Array, ""]
-    renew: Bool[Array, ""]
+    subproblem: Subproblem
+    max_cost: Float[Array, ""]
+    new_hessian: Bool[Array, ""]
 
 
 class Method(eqx.Module):
-    """A batch estimator: a way to get the gradient and the Hessian. `fit` does the rest."""
+    """A batch estimator: a way to get the gradient and the Hessian of the cost.
+
+    `fit` does the rest: the trust region, the continuation, the status and the derivatives of the
+    result. `GaussNewton` and `Variational` are the two methods. A subclass overrides `evaluate`,
+    most simply by calling that of one of them and changing the quadratic model that it returns.
+
+    Args:
+        tolerance: Stop this many standard deviations from the solution.
+        max_iterations: Give up after this many steps.
+        safeguard: Whether to use the trust region and the continuation.
+    """
 
     tolerance: Float[Array, ""]
     max_iterations: Int[Array, ""]
     safeguard: Bool[Array, ""]
 
-    def __init__(self, tolerance: Any, max_iterations: int, safeguard: bool) -> None:
+    def __init__(self, tolerance: ScalarLike, max_iterations: int, safeguard: bool) -> None:
         self.tolerance = as_scalar(tolerance, "tolerance")
         require_positive(self.tolerance, "tolerance")
         self.max_iterations = jnp.asarray(as_count(max_iterations, "max_iterations"), int)
@@ -60,11 +84,36 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
-        """The cost and its quadratic model at a point."""
+        """The cost and its quadratic model at a point.
 
-    def blank_extra(self, problem: Problem) -> Any:
-        """Something of the shape of `Evaluation.extra`."""
+        Args:
+            problem: The model, the data and the prior.
+            request: The point, and how much is wanted of it.
+            last: The last accepted point, whose Hessian or arrays may be reused.
+
+        Returns:
+            What is known at the point, of the same structure as `last`.
+        """
+
+    def blank_extra(self, problem: Problem) -> PyTree:
+        """A placeholder for `Evaluation.extra`, to start the loop with.
+
+        Args:
+            problem: The model, the data and the prior.
+
+        Returns:
+            A pytree of the structure and the shapes that `evaluate` gives it.
+        """
         return None
 
     def costate(self, problem: Problem, solution: Evaluation) -> Costate | None:
+        """The costate's history, if the method has one.
+
+        Args:
+            problem: The model, the data and the prior.
+            solution: The evaluation at which the fit converged.
+
+        Returns:
+            What goes into `FitResult.costate`.
+        """
         return None

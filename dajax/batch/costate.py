@@ -1,6 +1,8 @@
-"""The costate along the whole arc: the backward sweep, the Hessian that it gives, and its history.
+"""The costate along the whole arc: the backward sweep, its Hessian term, and its history.
 
-It is the gradient, in the state at one time, of the cost of all the rows after that time.
+The costate lambda(t) is the gradient, in the state at t, of the cost of all later rows. It is zero
+after the last row, obeys the adjoint equation lambda' = -(df/dx)^T lambda between rows, and jumps
+at each row by the gradient of that row's cost. So one sweep backwards gives the gradient at `t0`.
 """
 
 from typing import Any, NamedTuple
@@ -11,174 +13,230 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.batch.adjoint import carry_back, retraces, vary
-from dajax.batch.problem import Problem, Rows, Stage, small_product, whiten
+from dajax.batch.adjoint import costate_step, integrates_state_backwards, variational_step
+from dajax.batch.dense_output import Nodes, running_sum
+from dajax.batch.information import Trajectory, row_gradient
+from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
 from dajax.batch.result import Costate
-from dajax.batch.stops import running_sum
-from dajax.batch.survey import Track, pull_back
-from dajax.batch.trajectory import first_point, visit
+from dajax.batch.trajectory import chained, initial_node, integrate_nodes
+from dajax.spaces.space import is_flat, tangent_basis
 from dajax.taylor.series import Series
 
-# The logarithm of the factor by which volumes may shrink over a hop that is retraced.
+# The log of the factor by which volumes may shrink over an interval that is integrated backwards.
 _MOST_CONTRACTION = 10.0
 
 
 class Sweep(NamedTuple):
-    """The costate of the moving part of the state, at both ends of the hop to each stop."""
+    """The costate of the dynamic states, at both ends of the interval that leads to each node.
 
-    leaving: Float[Array, "blocks rows own"]
-    arriving: Float[Array, "blocks rows own"]
+    `start` is that of the whole state at `t0`.
+    """
+
+    leaving: Float[Array, "blocks rows s"]
+    arriving: Float[Array, "blocks rows s"]
+    start: Float[Array, " n"]
 
 
 def blank_sweep(problem: Problem) -> Sweep:
-    return Sweep(*jnp.zeros((2, *problem.layout, problem.own)))
+    zeros = jnp.zeros((*problem.layout, problem.dynamic))
+    return Sweep(zeros, zeros, jnp.zeros(problem.entries))
 
 
 def sweep(
     problem: Problem,
     adjoint: diffrax.AbstractAdjoint | None,
     z: Float[Array, " n"],
-    stage: Stage,
-    track: Track,
+    subproblem: Subproblem,
+    trajectory: Trajectory,
+    by_stm: bool = False,
 ) -> tuple[Float[Array, " n"], Sweep]:
-    """From zero after the last row, back to `t0`. Gives the cost's gradient in the unknowns."""
-    parameters, blocks = problem.state(z)[problem.own :], problem.blocks_in(stage)
+    """From zero after the last row, back to `t0`. Gives the cost's gradient in the unknowns.
+
+    The transposed state transition matrix solves the adjoint equation. So `by_stm`, which needs the
+    trajectory's own matrices, integrates nothing.
+    """
+    parameters, blocks = problem.state(z)[problem.dynamic :], problem.blocks_in(subproblem)
 
     def through_block(done: Array, carry: Any) -> Any:
         costate, gradient, record = carry
         index = blocks - 1 - done
-        block = track.of_block(index)
-        moving, fixed = _slopes(problem, problem.block(index, stage)[0], block, parameters)
-        stops, jumps = block.stops, block.stops.to_stops(moving)
+        block = trajectory.of_block(index)
+        by_state, by_constants = _row_gradients(
+            problem, problem.block(index, subproblem)[0], block, parameters
+        )
+        nodes, jumps = block.nodes, block.nodes.to_nodes(by_state)
 
-        def hop(done: Array, carry: Any) -> Any:
-            costate, gradient, (leaving, arriving) = carry
-            k = stops.total - 1 - done
+        def interval(done: Array, carry: Any) -> Any:
+            costate, gradient, (leaving, arriving, first) = carry
+            k = nodes.total - 1 - done
             end = costate + jumps[k]
-            start, gain = _hop_back(problem, adjoint, block, k, parameters, end)
-            record = Sweep(leaving.at[index, k].set(start), arriving.at[index, k].set(end))
-            return start, gradient + gain, record
+            if by_stm:
+                start, increment = _by_stm(block, k, end)
+            else:
+                start, increment = _step_back(problem, adjoint, block, k, parameters, end)
+            after, before = (
+                lax.dynamic_update_slice(whole, x[None, None], (index, k, 0))
+                for whole, x in ((leaving, start), (arriving, end))
+            )
+            record = Sweep(after, before, first)
+            return start, gradient + increment, record
 
-        return lax.fori_loop(0, stops.total, hop, (costate, gradient + fixed.sum(axis=0), record))
+        return lax.fori_loop(
+            0, nodes.total, interval, (costate, gradient + by_constants.sum(axis=0), record)
+        )
 
-    end = (jnp.zeros(problem.own), jnp.zeros_like(parameters), blank_sweep(problem))
+    end = (jnp.zeros(problem.dynamic), jnp.zeros_like(parameters), blank_sweep(problem))
     *parts, record = lax.fori_loop(0, blocks, through_block, end)
-    return jnp.concatenate(parts) @ problem.basis + problem.prior_slope(z), record
+    costate = jnp.concatenate(parts)
+    return costate @ problem.sensitivity(z) + problem.prior_gradient(z), record._replace(
+        start=costate
+    )
 
 
-def _hop_back(
+def _step_back(
     problem: Problem,
     adjoint: diffrax.AbstractAdjoint | None,
-    block: Track,
+    block: Trajectory,
     k: Array,
     parameters: Array,
     costate: Array,
 ) -> tuple[Array, Array]:
-    """The costate before the hop to stop `k`, and what the parameters' gains over it."""
-    stops, states = block.stops, (block.departures[k], block.arrivals[k])
+    """The costate before the interval to node `k`, and the increment of the parameters'."""
+    nodes, states = block.nodes, (block.departures[k], block.arrivals[k])
 
     def integrate() -> tuple[Array, Array]:
-        span = stops.starts[k], stops.times[k]
-        return carry_back(problem.model, adjoint, states, parameters, costate, *span)
+        span = nodes.starts[k], nodes.times[k]
+        return costate_step(problem.model, adjoint, states, parameters, costate, *span)
 
-    if block.local is None or not retraces(problem.model, adjoint):
+    if block.stm is None or not integrates_state_backwards(problem.model, adjoint):
         return integrate()
-    moving, driven = jnp.split(block.local[k], [problem.own], axis=1)
-    single = ~(stops.inner[k] & stops.inner[k - 1])
-    contracts = single & (jnp.linalg.slogdet(moving)[1] < -_MOST_CONTRACTION)
-    return lax.cond(contracts, lambda: (costate @ moving, costate @ driven), integrate)
+    contracts = jnp.linalg.slogdet(block.stm[k, :, : problem.dynamic])[1] < -_MOST_CONTRACTION
+    return lax.cond(contracts, lambda: _by_stm(block, k, costate), integrate)
 
 
-def dynamics_bend(
+def _by_stm(block: Trajectory, k: Array, costate: Array) -> tuple[Array, Array]:
+    assert block.stm is not None
+    whole = small_product(block.stm[k].T, costate)
+    return whole[: len(costate)], whole[len(costate) :]
+
+
+def dynamics_hessian(
     problem: Problem,
     z: Float[Array, " n"],
-    stage: Stage,
-    track: Track,
+    subproblem: Subproblem,
+    trajectory: Trajectory,
     costates: Sweep,
     axes: Float[Array, "n k"],
 ) -> Float[Array, "k k"]:
-    """What the dynamics' second derivatives add to the Hessian along `axes` of the unknowns.
+    """The Hessian's term from the dynamics' second derivatives, along `axes` of the unknowns.
 
-    Zero where they cannot be found accurately, which leaves the least-squares Hessian.
+    Zero where it cannot be found accurately, which leaves the Gauss-Newton Hessian.
     """
-    own = problem.own
-    parameters, variations = problem.state(z)[own:], problem.basis @ axes
+    dynamic = problem.dynamic
+    parameters, variations = problem.state(z)[dynamic:], problem.sensitivity(z) @ axes
 
     def through_block(index: Array, carry: Any) -> Any:
-        stops = track.of_block(index).stops
+        nodes = trajectory.of_block(index).nodes
 
-        def hop(k: Array, carry: Any) -> Any:
-            moved, bend, trusted = carry
+        def interval(k: Array, carry: Any) -> Any:
+            moved, hessian, reliable = carry
             state = Series(
-                jnp.concatenate([track.departures[index, k], parameters]),
-                (jnp.concatenate([moved, variations[own:]]),),
+                jnp.concatenate([trajectory.departures[index, k], parameters]),
+                (jnp.concatenate([moved, variations[dynamic:]]),),
             )
             ends = costates.leaving[index, k], costates.arriving[index, k]
-            span = stops.starts[k], stops.times[k]
-            moved, more, sound = vary(problem.model, state, ends, *span, stops.inner[k])
-            return moved, bend + more, trusted & sound
+            span = nodes.starts[k], nodes.times[k]
+            moved, more, accurate = variational_step(
+                problem.model, state, ends, *span, nodes.interior[k]
+            )
+            return moved, hessian + more, reliable & accurate
 
-        return lax.fori_loop(0, jnp.where(carry[2], stops.total, 0), hop, carry)
+        return lax.fori_loop(0, jnp.where(carry[2], nodes.total, 0), interval, carry)
 
-    start = (variations[:own], jnp.zeros((axes.shape[1],) * 2), jnp.bool_(True))
-    _, bend, trusted = lax.fori_loop(0, problem.blocks_in(stage), through_block, start)
-    return jnp.where(trusted, bend, 0.0)
+    start = (variations[:dynamic], jnp.zeros((axes.shape[1],) * 2), jnp.bool_(True))
+    _, hessian, reliable = lax.fori_loop(0, problem.blocks_in(subproblem), through_block, start)
+    if not is_flat(problem.model.space):  # the state at `t0` is not linear in the unknowns
+        hessian += axes.T @ jax.hessian(lambda z: costates.start @ problem.state(z))(z) @ axes
+    return jnp.where(reliable, hessian, 0.0)
 
 
-def history(problem: Problem, z: Float[Array, " n"], track: Track, costates: Sweep) -> Costate:
-    """The costate at every row, from that at the stops.
+def history(
+    problem: Problem, z: Float[Array, " n"], trajectory: Trajectory, costates: Sweep
+) -> Costate:
+    """The costate at every row, from that at the nodes.
 
-    Between jumps its product with any variation of the state is constant. That fills in the rows
-    of a crowded cell, and gives the parameters' costate.
+    Between jumps its product with any variation of the state is constant. That fills in the rows of
+    an interpolated segment, and gives the parameters' costate.
     """
-    own, count = problem.own, problem.count
-    parameters = problem.state(z)[own:]
+    dynamic, count = problem.dynamic, problem.count
+    parameters = problem.state(z)[dynamic:]
 
     def of_block(index: Array) -> tuple[Array, ...]:
-        block = track.of_block(index)
-        stops, rows = block.stops, problem.block(index, problem.whole)[0]
-        moving, fixed = _slopes(problem, rows, block, parameters)
-        arriving = costates.arriving[index, stops.of_row]
-        local = block.local
-        if local is None:  # too large to have been kept
-            start = first_point(problem, jnp.concatenate([block.departures[0], parameters]), True)
-            local = visit(problem, start, parameters, stops)[0].local
-        assert local is not None
-        within = jnp.where(stops.inner[:, None, None], local, jnp.eye(own, problem.size))
-        transition, driven = jnp.split(stops.to_rows(within).mT, [own], axis=1)
-
-        product = jax.vmap(small_product)
-        pulled = product(transition, moving)
-        earlier = running_sum(pulled) - pulled
-        first = jnp.searchsorted(stops.of_row, stops.of_row)
-        before = jnp.linalg.solve(transition, (arriving - earlier + earlier[first])[..., None])[
-            ..., 0
-        ]
-        after = before - moving
-        gains = jnp.where(
-            (first == jnp.arange(len(first)))[:, None],
-            product(local[stops.of_row].mT[:, own:], before),
-            product(driven, before) - jnp.roll(product(driven, after), 1, axis=0),
-        )
-        return before, after, gains, fixed
+        block = trajectory.of_block(index)
+        nodes, rows = block.nodes, problem.block(index, problem.full)[0]
+        by_state, by_constants = _row_gradients(problem, rows, block, parameters)
+        arriving = costates.arriving[index, nodes.of_row]
+        stm = block.stm
+        if stm is None:  # too large to have been kept
+            state = jnp.concatenate([block.departures[0], parameters])
+            start = initial_node(problem, state, problem.sensitivity(z))
+            stm = integrate_nodes(problem, start, parameters, nodes)[0].stm
+        assert stm is not None
+        if nodes.weights is None:
+            before, increments = arriving, jax.vmap(small_product)(stm.mT[:, dynamic:], arriving)
+        else:
+            before, increments = _within_segments(nodes, stm, arriving, by_state)
+        return before, before - by_state, increments, by_constants
 
     parts = lax.map(of_block, jnp.arange(problem.layout[0]))
-    before, after, gains, fixed = (lax.collapse(x, 0, 2)[:count] for x in parts)
-    to_come = running_sum(gains + fixed, reverse=True)
-    sides = [jnp.hstack([before, to_come - gains]), jnp.hstack([after, to_come - gains - fixed])]
+    before, after, increments, by_constants = (lax.collapse(x, 0, 2)[:count] for x in parts)
+    increments = jnp.where((jnp.arange(count) < problem.used)[:, None], increments, 0.0)
+    to_come = running_sum(increments + by_constants, reverse=True)
+    sides = [
+        jnp.hstack([before, to_come - increments]),
+        jnp.hstack([after, to_come - increments - by_constants]),
+    ]
     first = jnp.concatenate([costates.leaving[0, 0], to_come[0]])
-    return Costate(
-        jnp.concatenate([problem.t0[None], jnp.repeat(problem.rows.times, 2)]),
-        jnp.concatenate([first[None], jnp.stack(sides, axis=1).reshape(2 * count, -1)]),
+    values = jnp.concatenate([first[None], jnp.stack(sides, axis=1).reshape(2 * count, -1)])
+    if not is_flat(space := problem.model.space):
+        states = jnp.repeat(lax.collapse(trajectory.states, 0, 2)[:count], 2, axis=0)
+        states = jnp.concatenate([problem.state(z)[None, :dynamic], states])
+        values = jax.vmap(lambda v, x: v @ tangent_basis(space, jnp.append(x, parameters)))(
+            values, states
+        )
+    return Costate(jnp.concatenate([problem.t0[None], jnp.repeat(problem.rows.times, 2)]), values)
+
+
+def _within_segments(
+    nodes: Nodes, stm: Array, arriving: Array, by_state: Array
+) -> tuple[Float[Array, "rows s"], Float[Array, "rows p"]]:
+    """The costate before each row's jump, and the parameters' increment since the row before."""
+    dynamic = arriving.shape[1]
+    within = chained(stm, nodes.interior, nodes.total)
+    transition, by_parameters = jnp.split(nodes.to_rows(within).mT, [dynamic], axis=1)
+
+    product = jax.vmap(small_product)
+    mapped_back = product(transition, by_state)
+    earlier = running_sum(mapped_back) - mapped_back
+    first = jnp.searchsorted(nodes.of_row, nodes.of_row)
+    before = jnp.linalg.solve(transition, (arriving - earlier + earlier[first])[..., None])[..., 0]
+    after = before - by_state
+    increments = jnp.where(
+        (first == jnp.arange(len(first)))[:, None],
+        product(stm[nodes.of_row].mT[:, dynamic:], before),
+        product(by_parameters, before) - jnp.roll(product(by_parameters, after), 1, axis=0),
     )
+    return before, increments
 
 
-def _slopes(
-    problem: Problem, rows: Rows, block: Track, parameters: Array
-) -> tuple[Float[Array, "rows own"], Float[Array, "rows p"]]:
-    """The gradient of each row's cost in the state's two parts."""
+def _row_gradients(
+    problem: Problem, rows: Rows, block: Trajectory, parameters: Array
+) -> tuple[Float[Array, "rows s"], Float[Array, "rows p"]]:
+    """The gradient of each row's cost in the dynamic states, and in the parameters."""
 
     def one(row: Rows, x: Array, residual: Array) -> tuple[Array, Array]:
-        return pull_back(problem, row, x, parameters, problem.slope(row, whiten(row, residual)))
+        return row_gradient(
+            problem, row, x, parameters, problem.influence(row, whiten(row, residual))
+        )
 
     return jax.vmap(one)(rows, block.states, block.residuals)

@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from dajax._base.checks import as_vector, known
+from dajax._base.compiling import compiled
 from dajax._base.errors import (
     InputError,
     NumericalError,
@@ -18,17 +18,28 @@ from dajax._base.errors import (
     raise_on_failure,
     status_if,
 )
-from dajax._base.lanes import in_lanes
+from dajax._base.labels import Labels, labels_of, with_fields
 from dajax._base.linalg import triangularize
+from dajax._base.rebinding import with_open_closures
+from dajax._base.samplers import on_draw
+from dajax._base.types import Numbers, Time, TimeLike
+from dajax._jaxpr.lanes import in_lanes
 from dajax.batch.base import Method
+from dajax.batch.discrete import interval_by_interval
 from dajax.batch.implicit import Solution, attach
 from dajax.batch.problem import Guess, Problem
 from dajax.batch.result import Costate, FitResult
-from dajax.batch.search import search
+from dajax.batch.trust_region import minimize
 from dajax.distributions import Distribution, Gaussian
-from dajax.dynamics.integration import Time
+from dajax.distributions.anchored import on_space
+from dajax.distributions.base import HasDensity
 from dajax.model import Model, Observations
-from dajax.model.model import check_data, interval_starts
+from dajax.model.model import cause_of_failure, check_data, interval_starts, require_model
+from dajax.model.names import result_labels
+from dajax.model.padding import Count, first_rows, with_spare_rows
+from dajax.model.reading import measured_errors
+from dajax.spaces.names import error_names, innovation_names
+from dajax.spaces.space import check_points, dimension
 
 _NAMED_SHARE = 1e-3
 _MOST_NAMED = 8
@@ -37,9 +48,9 @@ _MOST_NAMED = 8
 def fit(
     method: Method,
     model: Model,
-    guess: Any,
+    guess: Numbers | Gaussian,
     observations: Observations,
-    t0: Any = 0.0,
+    t0: TimeLike = 0.0,
     *,
     throw: bool = True,
 ) -> FitResult:
@@ -48,19 +59,43 @@ def fit(
     Args:
         method: `Variational()` or `GaussNewton()`.
         model: The dynamics, which must have no process noise, and the sensor.
-        guess: An array to start from, for maximum likelihood; or a `Gaussian`, which is then the
-            prior too. What that gives no variance is held fixed.
+        guess: A state to start from, `[n]`, for maximum likelihood; or a `Gaussian`, which is then
+            the prior too. What that gives no variance is held fixed.
         observations: The data.
         t0: The time of the state, at or before the first row.
         throw: Whether to raise if the fit fails, or to return NaN and a status.
+
+    Returns:
+        The state at `t0`, its covariance and the residuals.
+
+    Example:
+        ```python
+        decay = dj.ODE(lambda t, x, args: -x)
+        model = dj.Model(decay, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=0.01)))
+        data = dj.Observations([1.0, 2.0], [0.736, 0.271])
+        assert abs(dj.fit(dj.GaussNewton(), model, [1.0], data).mean[0] - 2) < 0.01
+        ```
     """
     if not isinstance(method, Method):
         raise InputError(f"`method` must be `Variational()` or `GaussNewton()`, not {method!r}.")
-    t0 = check_data(model, observations, t0)
-    _check_noise(model, observations)
-    result, shares = _fit(method, model, _as_guess(guess, model), observations, t0)
+    start = _as_guess(guess, require_model(model))
+    given = observations
+    model, observations, t0 = check_data(model, observations, t0, start.origin)
+    labels = result_labels(model, labels_of(given), len(start.origin))
+    _check_noise(model, observations, labels)
+    model = with_open_closures(model)
+    rows, count = with_spare_rows(observations, (method, model, start, t0))
+    result, shares = _fit(method, model, start, rows, t0, count)
+    if count is not None:
+        residuals = first_rows(result.residuals, len(observations))
+        costate = first_rows(result.costate, 2 * len(observations) + 1)
+        result = with_fields(result, residuals=residuals, costate=costate)
+    result = with_fields(result, times=observations.times, _labels=labels)
+    throw = throw and not on_draw()
+    if cause := cause_of_failure(model, observations, t0, result.status):
+        raise_on_failure(result.status, "The fit", throw, cause)
     if throw and known(result.status) == Status.UNOBSERVABLE:
-        direction = _describe(model, np.asarray(result.unobservable), np.asarray(shares))
+        direction = _describe(labels, np.asarray(result.unobservable), np.asarray(shares))
         raise NumericalError(
             f"The fit failed: the data do not fix {direction}. Measure something that depends on "
             "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
@@ -77,11 +112,11 @@ def fit(
     return result
 
 
-@eqx.filter_jit
+@compiled("the fit")
 def _fit(
-    method: Method, model: Model, guess: Guess, observations: Observations, t0: Time
+    method: Method, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count
 ) -> tuple[FitResult, Array]:
-    problem = Problem(model, guess, observations, t0)
+    problem = Problem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
     arrays, static = eqx.partition((method, problem), eqx.is_array)
     # Runs take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
     solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), 1)
@@ -89,13 +124,12 @@ def _fit(
     z, factor, residuals = attach(problem, solution, strict=method.strict)
 
     def unless_failed(x: Array) -> Array:
-        return x * jnp.where(
-            status == 0, 1.0, jnp.nan
-        )  # a product, so that derivatives are NaN too
+        # A product, so that derivatives are NaN too.
+        return x * jnp.where(status == 0, 1.0, jnp.nan)
 
     return FitResult(
         mean=unless_failed(problem.state(z)),
-        chol=unless_failed(triangularize(problem.basis @ factor)),
+        chol=unless_failed(triangularize(problem.errors(z, factor))),
         residuals=unless_failed(jnp.where(problem.rows.mask, residuals, jnp.nan)),
         iterations=iterations,
         status=status,
@@ -105,13 +139,13 @@ def _fit(
 
 
 def _solve(method: Method, problem: Problem) -> tuple[Any, ...]:
-    best, iterations, status = search(method, problem, _input_status(problem))
+    best, iterations, status = minimize(method, problem, _input_status(problem))
     quadratic = best.quadratic
-    residuals = best.track.residuals.reshape(-1, problem.model.sensor.size)[: problem.count]
+    residuals = best.trajectory.residuals.reshape(-1, problem.model.sensor.size)[: problem.count]
     # The weakest axis comes last. An entry's share in it is weighed by its effect on the data.
     weakest = quadratic.axes[:, -1]
-    direction = problem.basis @ weakest
-    shares = jnp.abs(weakest * quadratic.lengths)
+    direction = problem.errors(best.z, weakest)
+    shares = jnp.abs(weakest * quadratic.column_norms)
     solution = Solution(best.z, quadratic.factor(), residuals)
     direction /= direction[jnp.argmax(shares)]
     return solution, method.costate(problem, best), iterations, status, direction, shares
@@ -123,29 +157,26 @@ def _input_status(problem: Problem) -> Int[Array, ""]:
     weights = jnp.diagonal(rows.whitener, axis1=1, axis2=2)
     exact = (rows.mask & ~(jnp.abs(weights) > 0)).any()
     noisy = jnp.bool_(False)
-    for source in _process_noise(problem.model):
-        noisy |= (source != 0).any()
+    for source in problem.model.dynamics.noise_levels():
+        noisy |= jnp.any(source != 0)
     disorder = interval_starts(rows.times, problem.t0)[1].max()
     return first_failure(disorder, status_if(exact | noisy, Status.INVALID_INPUT))
 
 
-def _process_noise(model: Model) -> list[Array]:
-    """Arrays that are all zero if the dynamics have no noise."""
-    noise, diffusion = model.dynamics.noise, getattr(model.dynamics, "diffusion", None)
-    sources: list[Any] = [] if noise is None else [noise.mean, noise.chol]
-    if diffusion is not None:
-        sources.append(np.ones(()) if callable(diffusion) else diffusion)
-    return sources
-
-
-def _check_noise(model: Model, observations: Observations) -> None:
-    if any((numbers := known(x)) is not None and numbers.any() for x in _process_noise(model)):
+def _check_noise(model: Model, observations: Observations, labels: Labels) -> None:
+    levels = map(known, model.dynamics.noise_levels())
+    if any(level is not None and np.any(level) for level in levels):
         raise InputError(
             "The model has process noise, but a fit follows one exact path from the state at `t0`. "
             "Leave `noise` and `diffusion` out of the dynamics, or use `smooth`, which takes them."
         )
     noise = model.sensor.noise
-    if not hasattr(noise, "log_density"):
+    if model.sensor.takes_noise:
+        raise InputError(
+            "A fit needs a noise that is added, but the sensor's `h` takes `v`. Transform the data "
+            "so that it is, as a logarithm does for a relative error, or use `smooth`."
+        )
+    if not isinstance(noise, HasDensity):
         raise InputError(
             f"A fit needs the density of the sensor's `noise`, and a {type(noise).__name__} has "
             "none. Use a Gaussian, a StudentT or a LogDensity."
@@ -156,14 +187,16 @@ def _check_noise(model: Model, observations: Observations) -> None:
         raise InputError(
             "`std` cannot rescale a noise of infinite variance; give it `dof` above 2."
         )
-    if chol is None or values is None:
+    if chol is None or values is None or observations.cov is not None:
         return
     exact = ~chol.any(axis=1) if std is None else ~chol.any(axis=1) | (std == 0)
-    if (exact := exact & ~np.isnan(values)).any():
+    if (exact := exact & np.asarray(measured_errors(model.sensor.space, values))).any():
         row, column = np.argwhere(exact)[0]
+        named = labels.quantities or labels.inferred_quantities
+        name = f" ({innovation_names(labels, len(chol))[column]})" if named else ""
         raise InputError(
-            f"Column {column} of row {row} is measured with no noise, which a fit cannot weigh. "
-            "Give it a positive `std`, or mark it NaN."
+            f"Column {column}{name} of row {row} is measured with no noise, which a fit cannot "
+            "weigh. Give it a positive `std`, or mark it NaN."
         )
 
 
@@ -174,10 +207,11 @@ def _as_guess(guess: Any, model: Model) -> Guess:
             "moments, pass `Gaussian(guess.mean, guess.cov)`."
         )
     if isinstance(guess, Gaussian):
-        state, basis = guess.mean, guess.chol
+        state, basis = guess.mean, on_space(guess, model.space, "guess").chol
     else:
         state = as_vector(guess, "guess")
-        basis = np.eye(len(state))
+        check_points(model.space, state, "guess")
+        basis = np.eye(dimension(model.space, len(state)))
     if len(state) <= (added := model.dynamics.parameters.size):
         raise InputError(
             f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
@@ -186,13 +220,9 @@ def _as_guess(guess: Any, model: Model) -> Guess:
     return Guess(state, basis, np.array(isinstance(guess, Gaussian)))
 
 
-def _describe(model: Model, direction: np.ndarray, shares: np.ndarray) -> str:
+def _describe(labels: Labels, direction: np.ndarray, shares: np.ndarray) -> str:
     """A direction of the state, by the entries that matter in it."""
-    parameters = model.dynamics.parameters
-    names = [f"x[{i}]" for i in range(len(direction) - parameters.size)]
-    for path, shape in zip(parameters.paths, parameters.shapes, strict=True):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        names += [f"{name}{list(index) or ''}" for index in np.ndindex(shape)]
+    names = error_names(labels, len(direction))
     named = np.flatnonzero(shares > _NAMED_SHARE * shares.max())
     if len(named) == 1:
         return names[named[0]]

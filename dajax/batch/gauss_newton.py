@@ -1,15 +1,19 @@
-"""`GaussNewton`: the direct method."""
+"""`GaussNewton`: batch least squares, or differential correction."""
 
 import jax.numpy as jnp
 
 from dajax.batch.base import Evaluation, Method, Request
+from dajax.batch.information import pass_over_data
 from dajax.batch.problem import Problem
-from dajax.batch.quadratic import from_factored
-from dajax.batch.survey import survey
+from dajax.batch.quadratic import from_information
 
 
 class GaussNewton(Method):
-    """Least squares on the Jacobian of the residuals, by QR on scaled columns.
+    """The Gauss-Newton method: the batch least squares of orbit determination.
+
+    Each step minimises `|e + A dz|**2`, with e the whitened residuals and A their Jacobian from
+    the state transition matrix, by QR factorisation. The covariance is `inverse(A.T @ A)`. See
+    Tapley, Schutz and Born, "Statistical Orbit Determination" (2004), chapters 4 and 5.
 
     It is the quickest to compile, needs no reverse-mode derivative, and is the method to choose
     when the model explains the data well. It slows down when large residuals are left.
@@ -18,7 +22,7 @@ class GaussNewton(Method):
         tolerance: Stop this many standard deviations from the solution, or where the integration's
             own error allows no closer.
         max_iterations: Give up after this many steps.
-        safeguard: Whether to control the steps, and to grow the arc from a short one if need be.
+        safeguard: Whether to use a trust region, and continuation from a short arc if need be.
     """
 
     def __init__(
@@ -27,7 +31,9 @@ class GaussNewton(Method):
         super().__init__(tolerance, max_iterations, safeguard)
 
     def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
-        track, misfit, factored, status = survey(problem, request.z, request.stage, last.track, 1)
-        assert factored is not None
-        quadratic = from_factored(problem, factored)
-        return Evaluation(request.z, track, misfit, quadratic, jnp.bool_(True), status)
+        trajectory, misfit, information, status = pass_over_data(
+            problem, request.z, request.subproblem, last.trajectory, 1
+        )
+        assert information is not None
+        quadratic = from_information(problem, information)
+        return Evaluation(request.z, trajectory, misfit, quadratic, jnp.bool_(True), status)

@@ -1,5 +1,6 @@
-"""Derivatives of a fit, from the condition that its gradient is zero.
+"""Derivatives of a fit by the implicit function theorem.
 
+At the solution the gradient g(z, theta) is zero, so dz = -inverse(Hessian) @ (dg/dtheta) dtheta.
 Nothing here runs unless the fit is differentiated. It states the cost afresh, a row at a time, in a
 form that JAX can differentiate to any depth.
 """
@@ -41,7 +42,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, strict: bool) -> tuple[Solution,
 
     def cost(u: Array, residuals: Array, problem: Problem, z: Array) -> Array:
         prior, errors = (
-            problem.prior_slope(z + factor @ u),
+            problem.prior_gradient(z + factor @ u),
             jax.vmap(whiten)(problem.rows, residuals),
         )
         return prior @ prior / 2 + jnp.sum(jax.vmap(problem.cost)(errors))
@@ -69,11 +70,11 @@ def _attach_jvp(primals: Any, tangents: Any, *, strict: bool) -> tuple[Solution,
 
 
 def _residuals(problem: Problem, z: Float[Array, " n"]) -> Float[Array, "T m"]:
-    model, own = problem.model, problem.own
+    model, dynamic = problem.model, problem.dynamic
 
     def step(carry: tuple[Array, Array], row: Rows) -> tuple[tuple[Array, Array], Array]:
         state, before = carry
         state, _ = model.dynamics.move(state, before, row.times, model.args)
-        return (state, row.times), problem.residual(row, state[:own], state[own:])
+        return (state, row.times), problem.residual(row, state[:dynamic], state[dynamic:])
 
     return lax.scan(step, (problem.state(z), problem.t0), problem.rows)[1]

@@ -1,4 +1,12 @@
-"""A fit as its methods see it: unknowns, blocks of rows, and the cost of a row."""
+"""The cost that a batch fit minimises: the negative log-posterior of the initial state.
+
+    J(z) = z @ z / 2 + sum over the rows of rho(W (y - h(x(t))))
+
+The state at `t0` is `plus(origin, basis @ z)`, W whitens a row's residual, and rho is the negative
+log-density of the noise: half the sum of squares if it is Gaussian. Without a prior the first term
+is absent. Any other rho makes this an M-estimator, solved by iteratively reweighted least squares
+(IRLS).
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,21 +18,26 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.linalg import solve_lower, triangularize
+from dajax._base.types import Time
 from dajax.distributions import Gaussian
-from dajax.dynamics.integration import Time
+from dajax.distributions.base import typical_size
 from dajax.model import Model, Observations
-from dajax.model.measurement import wrap
+from dajax.model.model import measurement_of
+from dajax.model.padding import Count
+from dajax.model.reading import Reading
+from dajax.spaces import Chart
+from dajax.spaces.space import is_flat, plus, wrap
 
 _SMALL_BLOCK, _LARGE_BLOCK = 256, 1024
 _LONGEST_SUM = 8
 _NEAR_ZERO = 1e-4
 
 
-class Stage(NamedTuple):
-    """An easier problem on the way: the first `rows` only, and the noise `spread` times wider."""
+class Subproblem(NamedTuple):
+    """A step of the continuation: the first `rows` only, with the noise `inflation` times wider."""
 
     rows: Int[Array, ""]
-    spread: Float[Array, ""]
+    inflation: Float[Array, ""]
 
 
 class Rows(NamedTuple):
@@ -35,6 +48,7 @@ class Rows(NamedTuple):
     mask: Bool[Array, "... m"]
     whitener: Float[Array, "... m m"]
     context: PyTree
+    point: Reading | None = None
 
 
 class Guess(NamedTuple):
@@ -46,7 +60,7 @@ class Guess(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """The state at `t0` is `origin + basis @ z`, and the unknowns are z.
+    """The state at `t0` is `plus(origin, basis @ z)` in the model's space, and the unknowns are z.
 
     Under a prior, `basis` is its factor and z is standard normal. So what the prior fixes cannot
     move, and no covariance is ever inverted.
@@ -56,22 +70,31 @@ class Problem(eqx.Module):
     rows: Rows
     t0: Time
     origin: Float[Array, " n"]
-    basis: Float[Array, "n n"]
+    basis: Float[Array, "d d"]
     has_prior: Bool[Array, ""]
+    used: Int[Array, ""]
 
-    def __init__(self, model: Model, guess: Guess, observations: Observations, t0: Time) -> None:
+    def __init__(
+        self, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count = None
+    ) -> None:
+        self.used = jnp.asarray(len(observations) if count is None else count, int)
         self.model, self.t0 = model, t0
         self.rows = jax.vmap(lambda row: _prepare(model, row))(observations)
         self.origin, self.basis, self.has_prior = guess
 
     @property
     def size(self) -> int:
+        """The number of unknowns, which on a space may be fewer than the state's entries."""
+        return len(self.basis)
+
+    @property
+    def entries(self) -> int:
         return len(self.origin)
 
     @property
-    def own(self) -> int:
-        """The entries that move. The rest are the parameters that `augment` added."""
-        return self.size - self.model.dynamics.parameters.size
+    def dynamic(self) -> int:
+        """How many states are dynamic. The rest are the constants that `augment` added."""
+        return self.entries - self.model.dynamics.parameters.size
 
     @property
     def gaussian(self) -> bool:
@@ -79,76 +102,90 @@ class Problem(eqx.Module):
 
     @property
     def count(self) -> int:
+        """How many rows there is room for. The first `used` of them are data."""
         return len(self.rows.times)
 
     @property
     def layout(self) -> tuple[int, int]:
-        """The number of blocks and the rows in each. Work goes by blocks, to bound its memory."""
+        """The number of blocks and the rows in each. Working by blocks bounds the memory."""
         most = _SMALL_BLOCK if self.count <= 4 * _LARGE_BLOCK else _LARGE_BLOCK
         blocks = -(-self.count // most)
         return blocks, -(-self.count // blocks)
 
     @property
-    def whole(self) -> Stage:
-        return Stage(jnp.asarray(self.count, int), jnp.ones(()))
+    def full(self) -> Subproblem:
+        """The problem itself, as the last step of the continuation."""
+        return Subproblem(self.used, jnp.ones(()))
 
     def state(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.origin + self.basis @ z
+        return plus(self.model.space, self.origin, self.basis @ z)
 
-    def prior_slope(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    def sensitivity(self, z: Float[Array, " d"]) -> Float[Array, "n d"]:
+        """The derivative of `state`."""
+        return self.basis if is_flat(self.model.space) else jax.jacfwd(self.state)(z)
+
+    def errors(self, z: Float[Array, " d"], change: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
+        """A change of the unknowns, or a factor of their covariance, as errors at the state."""
+        chart = Chart(self.model.space, self.origin, jnp.zeros(self.size))
+        return chart.reset(self.basis @ z).to_errors(self.basis @ change)
+
+    def prior_gradient(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
         return jnp.where(self.has_prior, z, 0.0)
 
-    def blocks_in(self, stage: Stage) -> Int[Array, ""]:
-        return -(-stage.rows // self.layout[1])
+    def blocks_in(self, subproblem: Subproblem) -> Int[Array, ""]:
+        return -(-subproblem.rows // self.layout[1])
 
-    def block(self, index: Any, stage: Stage) -> tuple[Rows, Int[Array, ""], Time]:
-        """A block's rows, how many are in the stage, and the time of the row before them.
+    def block(self, index: Any, subproblem: Subproblem) -> tuple[Rows, Int[Array, ""], Time]:
+        """A block's rows, how many are in the subproblem, and the time of the row before them.
 
-        Past the stage's end its last row is repeated, with nothing measured.
+        Past the subproblem's end its last row is repeated, with nothing measured.
         """
         length = self.layout[1]
         first = index * length
         places = first + jnp.arange(length)
-        rows = jax.tree.map(lambda x: x[jnp.minimum(places, stage.rows - 1)], self.rows)
-        inside = places < stage.rows
+        rows = jax.tree.map(lambda x: x[jnp.minimum(places, subproblem.rows - 1)], self.rows)
+        inside = places < subproblem.rows
         rows = rows._replace(
             mask=rows.mask & inside[:, None],
-            whitener=jnp.where(inside[:, None, None], rows.whitener / stage.spread, 0.0),
+            whitener=jnp.where(inside[:, None, None], rows.whitener / subproblem.inflation, 0.0),
         )
         before = jnp.where(index == 0, self.t0, self.rows.times[jnp.maximum(first - 1, 0)])
-        return rows, jnp.minimum(stage.rows - first, length), before
+        return rows, jnp.minimum(subproblem.rows - first, length), before
 
     def residual(
-        self, row: Rows, x: Float[Array, " own"], parameters: Float[Array, " p"]
+        self, row: Rows, x: Float[Array, " s"], parameters: Float[Array, " p"]
     ) -> Float[Array, " m"]:
         """Measured minus predicted, and zero where nothing was measured."""
         sensor = self.model.sensor
         predicted = self.model.observe(row.times, jnp.concatenate([x, parameters]), row.context)
+        if row.point is not None:
+            predicted = row.point.coordinates(predicted)
         difference = jnp.where(row.mask, row.values - predicted - sensor.noise.mean, 0.0)
         return wrap(difference, sensor.angles)
 
     def cost(self, error: Float[Array, " m"]) -> Float[Array, ""]:
-        """Minus the log-likelihood of a row, up to a constant."""
+        """rho: the negative log-likelihood of a row's whitened residual, up to a constant."""
         noise: Any = self.model.sensor.noise
         if self.gaussian:
             return jnp.sum(error**2) / 2
-        return -noise.log_density(noise.mean + _width(noise) * error)
+        return -noise.log_density(noise.mean + typical_size(noise) * error)
 
-    def slope(self, row: Rows, error: Float[Array, " m"]) -> Float[Array, " m"]:
+    def influence(self, row: Rows, error: Float[Array, " m"]) -> Float[Array, " m"]:
+        """psi, the influence function: the gradient of rho."""
         if self.gaussian:
             return error
         return jnp.where(row.mask, jax.grad(self.cost)(error), 0.0)
 
     def weight(self, error: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The cost's mean curvature between no error and this one.
+        """The IRLS weight, psi(e) / e.
 
-        For heavy tails it stays positive where the curvature itself does not.
+        For heavy tails it stays positive where the second derivative of rho does not.
         """
         if self.gaussian:
             return jnp.ones_like(error)
         error = jnp.where(jnp.abs(error) < _NEAR_ZERO, _NEAR_ZERO, error)
-        slope = jax.grad(self.cost)
-        secant = (slope(error) - slope(jnp.zeros_like(error))) / error
+        psi = jax.grad(self.cost)
+        secant = (psi(error) - psi(jnp.zeros_like(error))) / error
         return lax.stop_gradient(jnp.where(secant > 0, secant, 1 / (1 + error**2)))
 
 
@@ -165,16 +202,11 @@ def small_product(matrix: Float[Array, "i j"], x: Float[Array, "j *k"]) -> Float
 
 
 def _prepare(model: Model, row: Observations) -> Rows:
-    measured = model.measurement(row.times, row.values, row.std, row.context)
+    measured = measurement_of(model, row)
     noise = measured.noise
     if isinstance(noise, Gaussian):
         factor = triangularize(measured.noise_factor)
     else:
-        factor = jnp.diag(jnp.where(measured.mask, measured.gain * _width(noise), 0.0))
+        factor = jnp.diag(jnp.where(measured.mask, measured.gain * typical_size(noise), 0.0))
     whitener = solve_lower(factor, jnp.eye(len(factor)))
-    return Rows(row.times, measured.value, measured.mask, whitener, row.context)
-
-
-def _width(noise: Any) -> Float[Array, " m"]:
-    """The typical size of a draw. A heavy-tailed noise has a `scale` even if it has no variance."""
-    return noise.scale if hasattr(noise, "scale") else noise.std
+    return Rows(row.times, measured.value, measured.mask, whitener, row.context, measured.point)

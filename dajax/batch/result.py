@@ -1,22 +1,31 @@
 """What a fit gives back."""
 
+from typing import TYPE_CHECKING, Literal
+
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.checks import known
-from dajax._base.display import brief
-from dajax._base.errors import Status
+from dajax._base.errors import InputError
+from dajax._base.frames import each_run
+from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
+from dajax.batch.tables import estimate_table, fit_summary, residual_table
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Costate(eqx.Module):
-    """The costate's history. At each row it jumps by the gradient of that row's log-likelihood.
+    """The history of the costate, or adjoint variable, along the fitted path.
+
+    At each time it is the gradient, in the state, of the negative log-likelihood of all later rows,
+    so its units are one over the state's. It is zero after the last row and, without a prior, at
+    `t0` too. A stretch where it is large is one where the data pull against the dynamics.
 
     Attributes:
-        times: `t0`, then the time of each row twice.
-        values: The costate at `t0`, then just before and just after each row.
+        times: `[2T + 1]`: `t0`, then the time of each row twice.
+        values: `[2T + 1, n]`: the costate at `t0`, then just before and just after each row.
     """
 
     times: Float[Array, " 2*T+1"]
@@ -24,6 +33,7 @@ class Costate(eqx.Module):
 
     @property
     def jumps(self) -> Float[Array, "T n"]:
+        """`[T, n]`: the jump at each row, which is the gradient of that row's log-likelihood."""
         return self.values[..., 2::2, :] - self.values[..., 1::2, :]
 
 
@@ -31,13 +41,15 @@ class FitResult(eqx.Module):
     """The estimate of the state at `t0`. If the fit failed, every estimate is NaN.
 
     Attributes:
-        mean: The estimate.
-        chol: A factor of its covariance.
-        residuals: Measured minus predicted at the estimate; NaN where nothing was measured.
+        mean: The estimate, `[n]`.
+        chol: A factor of its covariance, `[n, n]`.
+        residuals: Measured minus predicted at the estimate, `[T, m]`; NaN where nothing was
+            measured.
         iterations: The number of steps tried.
         status: A `Status` code.
         unobservable: A direction of the state that the data do not fix, or zero if there is none.
         costate: From `Variational` only.
+        times: The time of each row, `[T]`.
     """
 
     mean: Float[Array, " n"]
@@ -47,24 +59,45 @@ class FitResult(eqx.Module):
     status: Int[Array, ""]
     unobservable: Float[Array, " n"]
     costate: Costate | None
+    times: Float[Array, " T"] | None = eqx.field(default=None, kw_only=True)
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
+        """The covariance, `[n, n]`."""
         return covariance(self.chol)
 
     @property
     def std(self) -> Float[Array, " n"]:
+        """The standard deviations, `[n]`."""
         return safe_sqrt(jnp.sum(self.chol**2, axis=-1))
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is OK."""
         return self.status == 0
 
+    def to_dataframe(self, by: Literal["time", "state"] = "time") -> "pandas.DataFrame":
+        """A pandas table of the residuals, or of the estimate.
+
+        Args:
+            by: `"time"`, for a row at each time as it was given: a date, a duration or a number. Or
+                `"state"`, for a row for each entry of the state, by name.
+
+        Returns:
+            By time, `NAME_residual` for each measured quantity. By state, `mean` and `std`. A batch
+            from `vmap` has `run` as the first level of its index.
+        """
+        if by not in ("time", "state"):
+            raise InputError(f'`by` must be "time" or "state", not {by!r}.')
+        return each_run(
+            self, self.mean.shape[:-1], residual_table if by == "time" else estimate_table
+        )
+
     def __repr__(self) -> str:
-        if not hasattr(self.mean, "shape") or known(self.mean) is None:
-            return super().__repr__()
-        if runs := self.mean.shape[:-1]:
-            return f"FitResult(runs={runs}, failed={np.count_nonzero(self.status)})"
-        mean, std = brief(self.mean), brief(self.std, 3)
-        status = Status(int(self.status)).name
-        return f"FitResult({status=!s}, iterations={self.iterations},\n  {mean=!s},\n  {std=!s})"
+        summary = fit_summary(self)
+        return summary.text() if summary else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        summary = fit_summary(self)
+        return summary.html() if summary else None

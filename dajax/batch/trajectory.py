@@ -1,4 +1,8 @@
-"""Carrying the state, and its derivatives if asked, through one block of rows."""
+"""The reference trajectory and its state transition matrix (STM), through one block of rows.
+
+The variational equations are integrated beside the state from node to node, and the STMs of the
+intervals are chained to give the sensitivity of each node's state to the unknowns.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,160 +12,202 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dajax._base.types import Time
+from dajax.batch.dense_output import (
+    SEGMENT_NODES,
+    Nodes,
+    by_segments,
+    every_row,
+    interpolation_error,
+)
 from dajax.batch.problem import Problem, Rows, small_product
-from dajax.batch.stops import NODES, Stops, by_cells, every_row, interpolation_error
 from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.control import with_probes, without_probes
-from dajax.dynamics.integration import Outcome, Time
+from dajax.dynamics.integration import Outcome
 from dajax.model import Model
 from dajax.taylor.series import Series
 
 _DERIVATIVE_RTOL = 1e-9
 
 
-class Point(NamedTuple):
-    """The moving part of the state at one stop, or at each of a block's.
+class NodeState(NamedTuple):
+    """The dynamic states at one node, or at each of a block's.
 
     Attributes:
-        x: Its value.
-        tangent: Its derivative in the unknowns, if wanted.
-        local: Its derivative, if wanted, in the whole state at the first stop of its crowded cell,
-            or otherwise at the stop before.
+        x: Their values.
+        tangent: Their sensitivity to the unknowns, if wanted.
+        stm: Their rows of the state transition matrix, from the node before, if wanted.
+        shifts: The parameters' sensitivity to the unknowns, which every node shares.
     """
 
-    x: Float[Array, "... own"]
-    tangent: Float[Array, "... own n"] | None = None
-    local: Float[Array, "... own n"] | None = None
+    x: Float[Array, "... s"]
+    tangent: Float[Array, "... s n"] | None = None
+    stm: Float[Array, "... s n"] | None = None
+    shifts: Float[Array, "p d"] | None = None
 
 
-class Leg(NamedTuple):
-    """The passage through a block. `reach` is one at which the interpolation holds."""
+class BlockSolution(NamedTuple):
+    """The integration of a block, with a `segment_length` at which the interpolation holds."""
 
-    stops: Stops
-    points: Point
-    end: Point
-    reach: Float[Array, ""]
+    nodes: Nodes
+    points: NodeState
+    end: NodeState
+    segment_length: Float[Array, ""]
     status: Int[Array, ""]
 
 
 def interpolates(problem: Problem) -> bool:
-    """Fixed `steps` belong to the interval between two rows, as a `Transition` does."""
+    """Whether dense output is used. Fixed `steps` tie the dynamics to the rows, so not then."""
     dynamics = problem.model.dynamics
-    return isinstance(dynamics, ODE) and dynamics.steps is None and problem.count > 2 * NODES
+    return (
+        isinstance(dynamics, ODE) and dynamics.steps is None and problem.count > 2 * SEGMENT_NODES
+    )
 
 
-def plan(problem: Problem, block: tuple[Rows, Array, Time], reach: Array) -> Stops:
+def place_nodes(problem: Problem, block: tuple[Rows, Array, Time], segment_length: Array) -> Nodes:
     rows, count, before = block
     if interpolates(problem):
-        return by_cells(rows.times, count, before, reach)
+        return by_segments(rows.times, count, before, segment_length)
     return every_row(rows.times, count, before)
 
 
-def first_point(problem: Problem, state: Float[Array, " n"], derivatives: bool) -> Point:
-    own = problem.own
-    if not derivatives:
-        return Point(state[:own])
-    return Point(state[:own], problem.basis[:own], jnp.eye(own, problem.size))
+def initial_node(
+    problem: Problem, state: Float[Array, " n"], sensitivity: Float[Array, "n d"] | None
+) -> NodeState:
+    dynamic = problem.dynamic
+    if sensitivity is None:
+        return NodeState(state[:dynamic])
+    stm = jnp.eye(dynamic, problem.entries)
+    return NodeState(state[:dynamic], sensitivity[:dynamic], stm, sensitivity[dynamic:])
 
 
-def cross(
+def integrate_block(
     problem: Problem,
-    start: Point,
+    start: NodeState,
     parameters: Float[Array, " p"],
     block: tuple[Rows, Array, Time],
-    reach: Float[Array, ""],
-) -> Leg:
-    """Go through a block. With derivatives, go again until the interpolation is good enough."""
+    segment_length: Float[Array, ""],
+) -> BlockSolution:
+    """Integrate a block. With derivatives, shorten the segments until dense output is accurate."""
     ode = problem.model.dynamics
 
-    def attempt(reach: Array) -> Leg:
-        stops = plan(problem, block, reach)
-        points, end, status = visit(problem, start, parameters, stops)
-        return Leg(stops, points, end, reach, status)
+    def attempt(segment_length: Array) -> BlockSolution:
+        nodes = place_nodes(problem, block, segment_length)
+        points, end, status = integrate_nodes(problem, start, parameters, nodes)
+        return BlockSolution(nodes, points, end, segment_length, status)
 
-    if start.local is None or not interpolates(problem):
-        return attempt(reach)
+    if start.stm is None or not interpolates(problem):
+        return attempt(segment_length)
     assert isinstance(ode, ODE)
 
-    def again(state: tuple[Leg, Array]) -> tuple[Leg, Array]:
-        leg = attempt(state[1])
-        reach = leg.stops.safe_reach(lambda pick: _error(ode, jax.tree.map(pick, leg.points)))
-        return leg, jnp.where(leg.status == 0, reach, jnp.inf)
+    def again(state: tuple[BlockSolution, Array]) -> tuple[BlockSolution, Array]:
+        solution = attempt(state[1])
+        segment_length = solution.nodes.shorter_segment(
+            lambda pick: _error(ode, jax.tree.map(pick, solution.points))
+        )
+        return solution, jnp.where(solution.status == 0, segment_length, jnp.inf)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach))
-    return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, (blank, reach))[0]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, segment_length))
+    return lax.while_loop(lambda state: jnp.isfinite(state[1]), again, (blank, segment_length))[0]
 
 
-def _error(ode: ODE, cell: Point) -> Float[Array, ""]:
-    """That of interpolating a cell's state and its derivative, over what is allowed."""
-    assert cell.local is not None
-    rtol, sizes = jnp.maximum(ode.rtol, 1e-14), jnp.abs(cell.x).max(axis=0)
-    _, own, size = cell.local.shape
-    local = cell.local.at[0].set(jnp.eye(own, size)) / _sizes(sizes)[None, :, None]
+def _error(ode: ODE, segment: NodeState) -> Float[Array, ""]:
+    """The error of interpolating a segment's state and STM, over what is allowed."""
+    assert segment.stm is not None
+    rtol, sizes = jnp.maximum(ode.rtol, 1e-14), jnp.abs(segment.x).max(axis=0)
+    stm = chained(segment.stm, jnp.arange(SEGMENT_NODES) > 0, SEGMENT_NODES)
+    stm /= _sizes(sizes)[None, :, None]
     # Each column is held to its largest entry, since the others may be rounding alone.
-    allowed = jnp.maximum(rtol, _DERIVATIVE_RTOL) * jnp.abs(local).max(axis=(0, 1)) + 1e-300
+    allowed = jnp.maximum(rtol, _DERIVATIVE_RTOL) * jnp.abs(stm).max(axis=(0, 1)) + 1e-300
     return jnp.maximum(
-        (interpolation_error(cell.x) / (ode.atol + rtol * sizes)).max(),
-        (interpolation_error(local) / allowed[None, :]).max(),
+        (interpolation_error(segment.x) / (ode.atol + rtol * sizes)).max(),
+        (interpolation_error(stm) / allowed[None, :]).max(),
     )
 
 
-def visit(
-    problem: Problem, start: Point, parameters: Float[Array, " p"], stops: Stops
-) -> tuple[Point, Point, Int[Array, ""]]:
-    """The points at all the stops, the last of them, and a status."""
-    own = problem.own
+def chained(
+    stm: Float[Array, "nodes s n"], interior: Bool[Array, " nodes"], total: Int[Array, ""] | int
+) -> Float[Array, "nodes s n"]:
+    """The STM to each of the first `total` nodes from the first node of its segment."""
+    _, dynamic, size = stm.shape
+    of_parameters, identity = jnp.arange(size)[None, :] >= dynamic, jnp.eye(dynamic, size)
+
+    def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        product = small_product(stm[k][:, :dynamic], carry[0]) + of_parameters * stm[k]
+        matrix = jnp.where(interior[k], product, identity)
+        return matrix, lax.dynamic_update_index_in_dim(carry[1], matrix, k, 0)
+
+    return lax.fori_loop(0, total, step, (identity, jnp.broadcast_to(identity, stm.shape)))[1]
+
+
+def integrate_nodes(
+    problem: Problem, start: NodeState, parameters: Float[Array, " p"], nodes: Nodes
+) -> tuple[NodeState, NodeState, Int[Array, ""]]:
+    """The states at all the nodes, the last of them, and a status."""
+    dynamic = problem.dynamic
 
     def step(state: Any) -> Any:
         k, point, points, _ = state
-        span, derivatives = (stops.starts[k], stops.times[k]), point.tangent is not None
-        x, matrix, status = hop(
-            problem.model, point.x, parameters, *span, stops.inner[k], derivatives
+        span, derivatives = (nodes.starts[k], nodes.times[k]), point.tangent is not None
+        x, matrix, status = integrate_interval(
+            problem.model, point.x, parameters, *span, nodes.interior[k], derivatives
         )
         if matrix is None:
-            point = Point(x)
+            point = NodeState(x)
         else:
-            moving, driven = matrix[:, :own], matrix[:, own:]
-            continued = stops.inner[k] & stops.inner[k - 1]
-            chained = small_product(moving, point.local) + jnp.pad(driven, ((0, 0), (own, 0)))
-            tangent = small_product(moving, point.tangent) + driven @ problem.basis[own:]
-            point = Point(x, tangent, jnp.where(continued, chained, matrix))
-        points = jax.tree.map(lambda all, one: all.at[k].set(one), points, point)
+            assert start.shifts is not None
+            by_state, by_parameters = matrix[:, :dynamic], matrix[:, dynamic:]
+            tangent = small_product(by_state, point.tangent) + by_parameters @ start.shifts
+            point = NodeState(x, tangent, matrix)
+        points = jax.tree.map(
+            lambda all, one: lax.dynamic_update_index_in_dim(all, one, k, 0), points, point
+        )
         return k + 1, point, points, status
 
-    blank = jax.tree.map(lambda x: jnp.zeros((len(stops.times), *x.shape)), start)
+    first = start._replace(shifts=None)
+    blank = jax.tree.map(lambda x: jnp.zeros((len(nodes.times), *x.shape)), first)
     _, end, points, status = lax.while_loop(
-        lambda state: (state[0] < stops.total) & (state[-1] == 0),
+        lambda state: (state[0] < nodes.total) & (state[-1] == 0),
         step,
-        (0, start, blank, jnp.int32(0)),
+        (0, first, blank, jnp.int32(0)),
     )
-    return points, end, status
+    return points, end._replace(shifts=start.shifts), status
 
 
 @eqx.filter_jit  # so that every use shares one trace of the field
-def hop(
+def integrate_interval(
     model: Model,
-    x: Float[Array, " own"],
+    x: Float[Array, " s"],
     parameters: Float[Array, " p"],
     t0: Time,
     t1: Time,
     irregular: Bool[Array, ""],
     derivatives: bool,
-) -> tuple[Float[Array, " own"], Float[Array, "own n"] | None, Int[Array, ""]]:
-    """The moving part of the state at `t1`, its derivative in the whole state, and a status."""
+) -> tuple[Float[Array, " s"], Float[Array, "s n"] | None, Int[Array, ""]]:
+    """The dynamic states at `t1`, their rows of the STM from `t0`, and a status."""
     state = jnp.concatenate([x, parameters])
     sizes = _sizes(state)
     whole = Series(state, (jnp.diag(sizes),) if derivatives else ())
-    end, status = advance_head(model.dynamics, whole, len(x), t0, t1, model.args, irregular)
+    end, status = advance_dynamic_states(
+        model.dynamics, whole, len(x), t0, t1, model.args, irregular
+    )
     return end.value, end.terms[0] / sizes[None, :] if derivatives else None, status
 
 
-def advance_head(
-    dynamics: Dynamics, whole: Series, size: int, t0: Time, t1: Time, args: PyTree, irregular: Any
+def advance_dynamic_states(
+    dynamics: Dynamics,
+    whole: Series,
+    size: int,
+    t0: Time,
+    t1: Time,
+    args: PyTree,
+    irregular: Any,
+    positions: int | None = None,
 ) -> Outcome:
     """Advance the first `size` entries of a series whose other entries are constant.
 
-    Those stay out of the integrator, whose work would otherwise grow with their square.
+    Those stay out of the integrator, whose work would otherwise grow with their square. `positions`
+    is as in `Structure`, for a caller who knows it.
     """
 
     def head(series: Series) -> Series:
@@ -171,7 +217,9 @@ def advance_head(
         end, status = dynamics.advance(whole, t0, t1, args)
         return head(end), status
     field, structure = dynamics.on_series(whole.value, args)
-    if 2 * structure.positions > size:
+    if positions is not None:
+        structure = structure._replace(positions=positions)
+    elif 2 * structure.positions > size:
         structure = structure._replace(positions=0)
     probed = with_probes(whole)
 

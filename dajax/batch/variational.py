@@ -1,8 +1,4 @@
-"""`Variational`: maximum likelihood as a two-point boundary problem.
-
-After Mironov, Mironov, Sokolov and Yusupov, "Variational Maximum Likelihood Method and Its
-Application to Aerospace Navigation".
-"""
+"""`Variational`: maximum likelihood as a two-point boundary problem, by the adjoint method."""
 
 import diffrax
 import equinox as eqx
@@ -12,11 +8,11 @@ from jaxtyping import Array
 
 from dajax._base.errors import InputError
 from dajax.batch.base import Evaluation, Method, Request
-from dajax.batch.costate import Sweep, blank_sweep, dynamics_bend, history, sweep
+from dajax.batch.costate import Sweep, blank_sweep, dynamics_hessian, history, sweep
+from dajax.batch.information import pass_over_data
 from dajax.batch.problem import Problem
-from dajax.batch.quadratic import Quadratic, from_factored
+from dajax.batch.quadratic import Quadratic, from_information
 from dajax.batch.result import Costate
-from dajax.batch.survey import survey
 
 _ADJOINTS = (diffrax.BacksolveAdjoint, diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint)
 _AGREEMENT = 1e-3
@@ -25,19 +21,25 @@ _AGREEMENT = 1e-3
 class Variational(Method):
     """Newton's method on the costate, which is zero at both ends of the most likely path.
 
+    The costate obeys `lambda' = -(df/dx).T @ lambda`, and jumps at each row by the gradient of the
+    log-likelihood. Swept back from zero it gives the cost's gradient at `t0`, which each step
+    drives to zero. After Mironov, Mironov, Sokolov and Yusupov, "Variational Maximum Likelihood
+    Method and Its Application to Aerospace Navigation".
+
     It uses the exact Hessian, so it converges quadratically even where large residuals are left,
     and its covariance is the inverse of that Hessian. The result holds the costate's history.
 
     Args:
         adjoint: The diffrax adjoint that integrates the costate: `BacksolveAdjoint()`,
-            `RecursiveCheckpointAdjoint()` or `DirectAdjoint()`. By default the first, or the second
-            if the ODE has an implicit solver.
+            `RecursiveCheckpointAdjoint()` or `DirectAdjoint()`. By default the state transition
+            matrices carry it, as the Hessian needs them anyway. Where they are not at hand the
+            first does, or the second if the ODE has an implicit solver.
         newton: "strict" finds the Hessian at every step. "modified" keeps it for as long as the
             steps shrink quickly; those then cost the same however many parameters there are.
         tolerance: Stop this many standard deviations from the solution, or where the integration's
             own error allows no closer.
         max_iterations: Give up after this many steps.
-        safeguard: Whether to control the steps, and to grow the arc from a short one if need be.
+        safeguard: Whether to use a trust region, and continuation from a short arc if need be.
     """
 
     adjoint: diffrax.AbstractAdjoint | None
@@ -67,46 +69,58 @@ class Variational(Method):
         return blank_sweep(problem)
 
     def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
-        z, stage = request.z, request.stage
+        z, subproblem = request.z, request.subproblem
 
-        def renewed() -> Evaluation:
-            track, misfit, factored, status = survey(problem, z, stage, last.track, 2)
-            assert factored is not None
-            quadratic = from_factored(problem, factored)
-            axes = quadratic.seen_axes
-            quadratic = _bent(quadratic, axes.T @ factored.sensor_bend @ axes)
-            return Evaluation(z, track, misfit, quadratic, jnp.bool_(True), status, last.extra)
+        def with_new_hessian() -> Evaluation:
+            trajectory, misfit, information, status = pass_over_data(
+                problem, z, subproblem, last.trajectory, 2
+            )
+            assert information is not None
+            quadratic = from_information(problem, information)
+            axes = quadratic.observable_axes
+            quadratic = _with_hessian_term(quadratic, axes.T @ information.sensor_hessian @ axes)
+            return Evaluation(z, trajectory, misfit, quadratic, jnp.bool_(True), status, last.extra)
 
-        def kept() -> Evaluation:
-            track, misfit, _, status = survey(problem, z, stage, last.track, 0)
+        def with_old_hessian() -> Evaluation:
+            trajectory, misfit, _, status = pass_over_data(
+                problem, z, subproblem, last.trajectory, 0
+            )
             return Evaluation(
-                z, track, misfit, last.quadratic, jnp.bool_(False), status, last.extra
+                z, trajectory, misfit, last.quadratic, jnp.bool_(False), status, last.extra
             )
 
         def with_costate(point: Evaluation) -> Evaluation:
-            gradient, costates = sweep(problem, self.adjoint, z, stage, point.track)
-            quadratic, axes = point.quadratic, point.quadratic.seen_axes
-            pull = -gradient @ axes
+            fresh = self.newton == "strict" and point.trajectory.stm is not None
+            by_stm = fresh and self.adjoint is None
+            gradient, costates = sweep(
+                problem, self.adjoint, z, subproblem, point.trajectory, by_stm
+            )
+            quadratic, axes = point.quadratic, point.quadratic.observable_axes
+            descent = -gradient @ axes
             # Along an axis that the data barely see, the costate's own error can swamp its value.
             # A fresh Jacobian has the same gradient without that cancellation.
-            scale = jnp.sqrt(quadratic.distance**2 + point.misfit.squares / point.misfit.measured)
-            sound = jnp.linalg.norm(pull - quadratic.pull) <= _AGREEMENT * scale
-            pull = jnp.where(sound | ~point.current, pull, quadratic.pull)
-            bend = lax.cond(
-                point.current,
-                lambda: dynamics_bend(problem, z, stage, point.track, costates, axes),
+            scale = jnp.sqrt(quadratic.decrement**2 + point.misfit.squares / point.misfit.measured)
+            accurate = jnp.linalg.norm(descent - quadratic.descent) <= _AGREEMENT * scale
+            descent = jnp.where(accurate | ~point.fresh_hessian, descent, quadratic.descent)
+            term = lax.cond(
+                point.fresh_hessian,
+                lambda: dynamics_hessian(problem, z, subproblem, point.trajectory, costates, axes),
                 lambda: jnp.zeros_like(axes),
             )
-            quadratic = _bent(quadratic._replace(pull=pull), bend)
+            quadratic = _with_hessian_term(quadratic._replace(descent=descent), term)
             return point._replace(quadratic=quadratic, extra=costates)
 
-        point = renewed() if self.newton == "strict" else lax.cond(request.renew, renewed, kept)
-        worthwhile = (point.status == 0) & (point.misfit.cost <= request.ceiling)
+        point = (
+            with_new_hessian()
+            if self.newton == "strict"
+            else lax.cond(request.new_hessian, with_new_hessian, with_old_hessian)
+        )
+        worthwhile = (point.status == 0) & (point.misfit.cost <= request.max_cost)
         return lax.cond(worthwhile, with_costate, lambda point: point, point)
 
     def costate(self, problem: Problem, solution: Evaluation) -> Costate:
-        return history(problem, solution.z, solution.track, solution.extra)
+        return history(problem, solution.z, solution.trajectory, solution.extra)
 
 
-def _bent(quadratic: Quadratic, bend: Array) -> Quadratic:
-    return quadratic._replace(hessian=quadratic.hessian + (bend + bend.T) / 2)
+def _with_hessian_term(quadratic: Quadratic, term: Array) -> Quadratic:
+    return quadratic._replace(hessian=quadratic.hessian + (term + term.T) / 2)

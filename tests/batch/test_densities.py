@@ -55,6 +55,7 @@ def predict(state):
     return np.column_stack([x, np.sin(x)])
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     ("method", "noise", "peer"),
     [

@@ -37,6 +37,7 @@ def predict(state):
     return np.column_stack([x[0] + state[3:][CAMERAS], np.sqrt(np.where(x[1] > 0, x[1], np.nan))])
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     "method", [dj.GaussNewton(), pytest.param(dj.Variational(), marks=pytest.mark.slow)]
 )
@@ -82,6 +83,7 @@ def fit_growth(settings, method):
 SETTINGS = np.array([0.6, 0.1, 3.0, 1.1, 0.1, 0.2])
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     ("method", "mode"),
     [

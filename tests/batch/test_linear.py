@@ -45,6 +45,7 @@ class Case:
         return rows[:, :-1].T @ rows[:, :-1], rows[:, :-1].T @ rows[:, -1]
 
 
+@pytest.mark.contract
 @METHODS
 @given(seed=st.integers(0, 10**6))
 def test_maximum_likelihood_with_masks_correlations_and_row_sigmas(method, seed):

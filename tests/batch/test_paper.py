@@ -64,6 +64,7 @@ def assert_agree(fit, other):
     np.testing.assert_allclose(fit.mean[3:], other.mean[3:], rtol=0, atol=1e-6)
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize("times", [SECONDS, ORBIT], ids=["200s", "orbit"])
 def test_both_methods_agree_and_the_costate_is_that_of_the_canonical_system(times):
     data = observe(times)
@@ -81,6 +82,7 @@ def test_both_methods_agree_and_the_costate_is_that_of_the_canonical_system(time
     np.testing.assert_allclose(fit.costate.jumps, np.asarray(fit.residuals) / STD**2, atol=1e-7)
 
 
+@pytest.mark.contract
 def test_equation_14_ties_the_forward_costate_to_the_backward_one():
     """Away from the optimum, where neither is zero: a prior holds the state there."""
     data, start = observe(SECONDS), X0 + OFFSET / 100
@@ -111,6 +113,7 @@ def test_strict_newton_takes_three_steps_on_the_short_arc(safeguard):
     assert max(dj.fit(method, MODEL, guess, data).iterations for guess in GUESSES) <= 3
 
 
+@pytest.mark.contract
 def test_rough_guesses_converge_over_one_orbit_only_with_the_safeguards():
     data = observe(ORBIT)
     best = dj.fit(dj.GaussNewton(), MODEL, X0, data)

@@ -6,7 +6,7 @@ import pytest
 
 from dajax._base.errors import InputError
 from dajax.astro.cases import navigation_model, navigation_state
-from dajax.cli.config import read_table
+from dajax.cli.config.schema import read_table
 from dajax.cli.kinds import run_job
 
 CONFIGS = Path(__file__).parents[2] / "configs"

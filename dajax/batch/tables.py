@@ -1,0 +1,47 @@
+"""A fit's result as tables, and as the summary that it prints."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dajax._base.checks import traced
+from dajax._base.display import Summary, brief, lines_of
+from dajax._base.errors import InputError, Status
+from dajax._base.frames import by_time, columns, import_pandas
+from dajax._base.labels import labels_of
+from dajax.spaces.names import error_names, innovation_names
+
+
+def residual_table(fit: Any) -> Any:
+    if fit.times is None:
+        raise InputError('This result was built without `times`. Ask for `by="state"`.')
+    names = innovation_names(labels_of(fit), fit.residuals.shape[1])
+    return by_time(fit, columns(names, residual=fit.residuals))
+
+
+def estimate_table(fit: Any) -> Any:
+    pandas, labels, mean, std = import_pandas(), labels_of(fit), fit.mean, fit.std
+    parts = {
+        "mean": pandas.Series(np.asarray(mean), labels.state_names(len(mean))),
+        "std": pandas.Series(np.asarray(std), error_names(labels, len(std))),
+    }
+    return pandas.concat(parts, axis=1, sort=False).rename_axis("state")
+
+
+def fit_summary(fit: Any) -> Summary | None:
+    """None, if it is traced or its arrays were mapped to something else."""
+    if not eqx.is_array(fit.mean) or traced(fit) or np.ndim(fit.chol) < 2:
+        return None
+    kind, labels = type(fit).__name__, labels_of(fit)
+    if runs := fit.mean.shape[:-1]:
+        return Summary(kind, f"runs={runs}, failed={np.count_nonzero(fit.status)}")
+    mean, std = fit.mean, np.linalg.norm(fit.chol, axis=-1)
+    facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
+    lines = lines_of(
+        "at t0",
+        mean=(labels.state_names(len(mean)), mean, 7),
+        std=(error_names(labels, len(std)), std, 3),
+    )
+    arrays = f",\n  mean={brief(mean)},\n  std={brief(std, 3)}"
+    return Summary(kind, facts, lines, "" if labels.named or len(std) != len(mean) else arrays)

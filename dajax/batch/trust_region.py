@@ -1,0 +1,280 @@
+"""The minimiser that every batch method shares: a trust region, with continuation in the data.
+
+Each step is a Levenberg-Marquardt step. The trust-region ratio, the actual reduction of the cost
+over the predicted one, decides whether it is accepted and how the radius changes: see Nocedal and
+Wright, "Numerical Optimization" (2006), chapters 4 and 10.
+
+The whole arc is tried first. If the ratio falls below 0.9, the problem is too nonlinear from this
+guess, and continuation takes over. The fit returns to the guess with a quarter of the rows, until
+an arc is nearly linear and its fit explains it, and then lengthens the arc threefold at a time.
+If that fails, damped steps are tried on the whole arc. A heavy-tailed noise has a continuation of
+its own (graduated non-convexity): it starts as wide as the residuals, and narrows.
+
+All this is one loop that evaluates one point a pass, so that the model is compiled once.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from dajax._base.errors import Status, first_failure, status_if
+from dajax.batch.base import Evaluation, Method, Request
+from dajax.batch.dense_output import running_sum
+from dajax.batch.information import Misfit, blank_trajectory
+from dajax.batch.problem import Problem, Subproblem, whiten
+from dajax.batch.quadratic import blank_quadratic
+
+Tree = TypeVar("Tree")
+
+_EPS = float(np.finfo(float).eps)
+_SHRINK, _GROW = 4, 3
+_STEPS_PER_SUBPROBLEM = 12
+_SIGNIFICANT = 3.0
+_MOST_IDLE, _FUTILE_REJECTIONS, _MOST_REJECTIONS = 3, 5, 30
+_CLOSE_ENOUGH = 0.1
+_LINEAR_RATIO, _UNEXPLAINED = 0.9, 30.0
+
+
+class _State(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        best: The last accepted point, from which steps start.
+        request: What to evaluate next. With an infinite `max_cost` it is a restart, not a step.
+        predicted_reduction: The reduction of the cost that the quadratic model gave for the step.
+        length: The step's length.
+        radius: The trust region's radius.
+        steps: The steps tried on this subproblem.
+        rejections: The steps rejected in a row.
+        idle: The steps near the minimum that came no nearer.
+        may_shorten: Whether a low trust-region ratio still shortens the arc.
+        shortened: Whether the arc was shortened, so that the whole arc is still to be tried.
+    """
+
+    best: Evaluation
+    request: Request
+    predicted_reduction: Float[Array, ""]
+    length: Float[Array, ""]
+    radius: Float[Array, ""]
+    iterations: Int[Array, ""]
+    steps: Int[Array, ""]
+    rejections: Int[Array, ""]
+    idle: Int[Array, ""]
+    may_shorten: Bool[Array, ""]
+    shortened: Bool[Array, ""]
+    done: Bool[Array, ""]
+    status: Int[Array, ""]
+
+
+class _NoiseFloors(NamedTuple):
+    """Distances to the minimum, in standard deviations, below which progress means little.
+
+    Attributes:
+        scatter: The root mean square of the post-fit weighted residuals; near one for a good model.
+        rounding: What rounding alone may leave.
+        integration: What the integration's error may leave.
+    """
+
+    scatter: Float[Array, ""]
+    rounding: Float[Array, ""]
+    integration: Float[Array, ""]
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        return jnp.maximum(self.scatter, self.integration)
+
+
+def minimize(
+    method: Method, problem: Problem, status: Int[Array, ""]
+) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
+    """The last point, the number of steps tried, and a status that starts as `status`."""
+    measured = running_sum(jnp.sum(problem.rows.mask, axis=1))
+    fewest = jnp.minimum(jnp.sum(measured < 2 * problem.dynamic) + 1, problem.used)
+    data_norm = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))
+
+    def iterate(state: _State) -> _State:
+        new = method.evaluate(problem, state.request, state.best)
+        state, nonlinear, stalled = _accept_or_reject(method, problem, state, new, data_norm)
+        floors = _noise_floors(problem, state.best, data_norm)
+        return _next_request(method, problem, state, floors, fewest, nonlinear, stalled)
+
+    zero, size, no = jnp.zeros(()), problem.size, jnp.bool_(False)
+    blank = Evaluation(
+        jnp.zeros(size),
+        blank_trajectory(problem, keep_stm=method.strict),
+        Misfit(zero, zero, zero, zero),
+        blank_quadratic(size),
+        no,
+        status,
+        method.blank_extra(problem),
+    )
+    request, count = _start(blank.z, problem.full), jnp.zeros((), int)
+    first = _State(
+        best=blank,
+        request=request,
+        predicted_reduction=zero,
+        length=zero,
+        radius=zero,
+        iterations=count,
+        steps=count,
+        rejections=count,
+        idle=count,
+        may_shorten=method.safeguard,
+        shortened=no,
+        done=status != 0,
+        status=status,
+    )
+    last = lax.while_loop(lambda state: ~state.done, iterate, first)
+    saddle = ~jnp.isfinite(last.best.quadratic.factor()).all()
+    return (
+        last.best,
+        last.iterations,
+        first_failure(last.status, status_if(saddle, Status.NOT_CONVERGED)),
+    )
+
+
+def _start(z: Array, subproblem: Subproblem) -> Request:
+    return Request(z, subproblem, jnp.full((), jnp.inf), jnp.bool_(True))
+
+
+def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    condition = lax.optimization_barrier(condition)  # or XLA compiles it again for every leaf
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def _noise_floors(problem: Problem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
+    spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
+    left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
+    scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
+    most = _CLOSE_ENOUGH * jnp.maximum(scatter, 1.0)
+    rtol = jnp.maximum(problem.model.dynamics.relative_error, 1e-13)
+    rounding = jnp.clip(100 * _EPS * data_norm, 1e-12, most / 10)
+    integration = jnp.clip(100 * rtol * data_norm, 1e-9, most)
+    return lax.optimization_barrier(_NoiseFloors(scatter, rounding, integration))
+
+
+def _accept_or_reject(
+    method: Method, problem: Problem, state: _State, new: Evaluation, data_norm: Array
+) -> tuple[_State, Array, Array]:
+    """Apply the ratio test to a new point, and update the radius.
+
+    Also says whether the step showed the problem to be nonlinear, and whether progress has stalled.
+    """
+    old, starting = state.best, jnp.isinf(state.request.max_cost)
+    floors = _noise_floors(problem, old, data_norm)
+    before, after = old.quadratic.decrement, new.quadratic.decrement
+    usable = (new.status == 0) & (new.misfit.cost <= state.request.max_cost)
+    ratio = jnp.where(usable, (old.misfit.cost - new.misfit.cost) / state.predicted_reduction, -1.0)
+    # Close to the minimum the cost changes by less than its own error; the gradient still tells.
+    near = before <= _SIGNIFICANT * floors.noise
+    by_gradient = (before**2 - after**2) / (2 * state.predicted_reduction)
+    ratio = jnp.where(usable & near, jnp.maximum(ratio, by_gradient), ratio)
+    taken = starting | (ratio > 1e-4) | ~method.safeguard
+    # Where the residuals are huge, any step is short beside their scatter, and yet far from right.
+    informative = ~near | (
+        (floors.scatter > _UNEXPLAINED) & (before > _CLOSE_ENOUGH * floors.noise)
+    )
+    nonlinear = jnp.where(
+        starting, new.status != 0, method.safeguard & informative & (ratio < _LINEAR_RATIO)
+    )
+    slow = ~starting & (~taken | (after > before / 3))
+
+    radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
+    radius = jnp.where((ratio < 0.25) & old.fresh_hessian, state.length / 4, radius)
+    rejections = jnp.where(taken, 0, state.rejections + 1)
+    idle = jnp.where(starting, 0, state.idle + (near & (~taken | (after > 0.9 * before))))
+    # A field that is not smooth can leave far more than `floors.integration`. That shows as steps
+    # that gain nothing, or that fail even when cut a thousandfold.
+    stalled = (
+        (slow & old.fresh_hessian & (before <= floors.integration))
+        | ((idle >= _MOST_IDLE) & (before <= _CLOSE_ENOUGH * floors.noise))
+        | ((rejections >= _FUTILE_REJECTIONS) & (before <= floors.noise))
+    )
+    state = state._replace(
+        best=_pick(taken, new, old),
+        request=state.request._replace(new_hessian=slow),
+        radius=jnp.where(starting | ~method.safeguard, jnp.inf, radius),
+        rejections=rejections,
+        idle=idle,
+    )
+    # A step with an old Hessian says nothing of how linear the problem is.
+    return state, nonlinear & (starting | old.fresh_hessian), stalled
+
+
+def _next_request(
+    method: Method,
+    problem: Problem,
+    state: _State,
+    floors: _NoiseFloors,
+    fewest: Array,
+    nonlinear: Array,
+    stalled: Array,
+) -> _State:
+    """A step, a restart on another subproblem, or the end. The last option that applies wins."""
+    best, subproblem = state.best, state.request.subproblem
+    quadratic, origin = best.quadratic, jnp.zeros_like(best.z)
+    is_full = (subproblem.rows == problem.used) & (subproblem.inflation == 1)
+
+    def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _State:
+        return state._replace(request=_start(z, subproblem), steps=0 * state.steps, **changes)
+
+    # A short arc moves only what it clearly determines, and leaves the rest to longer ones.
+    significant = jnp.abs(quadratic.descent) > _SIGNIFICANT * floors.noise
+    descent = jnp.where(significant | (subproblem.rows == problem.used), quadratic.descent, 0.0)
+    near = quadratic.decrement <= _SIGNIFICANT * floors.noise
+    step, length, predicted_reduction = quadratic._replace(descent=descent).step(state.radius, near)
+    max_cost = best.misfit.cost + near * (
+        floors.noise**2 + floors.integration * best.misfit.squares**0.5
+    )
+    max_cost = jnp.where(method.safeguard, max_cost, jnp.finfo(float).max)
+    result = state._replace(
+        request=Request(best.z + step, subproblem, max_cost, state.request.new_hessian),
+        predicted_reduction=predicted_reduction,
+        length=length,
+        iterations=state.iterations + 1,
+        steps=state.steps + 1,
+    )
+
+    close = quadratic.decrement <= jnp.maximum(method.tolerance * floors.scatter, floors.rounding)
+    converged = is_full & (close | stalled)
+    outdated = ~best.fresh_hessian & (converged | (state.rejections > 0))
+    result = _pick(outdated, restart(best.z, subproblem), result)
+
+    typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
+    settled = ~is_full & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
+    narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)
+    longer = Subproblem(jnp.minimum(subproblem.rows * _GROW, problem.used), subproblem.inflation)
+    following = _pick(subproblem.rows < problem.used, longer, Subproblem(subproblem.rows, narrower))
+    result = _pick(settled, restart(best.z, following, may_shorten=jnp.bool_(False)), result)
+
+    too_narrow = method.safeguard & (state.steps == 0) & (typical > 10) & (best.z == 0).all()
+    wider = Subproblem(subproblem.rows, subproblem.inflation * typical)
+    result = _pick(too_narrow, restart(best.z, wider), result)
+
+    budget = jnp.where(state.shortened, 3 * method.max_iterations // 4, method.max_iterations)
+    converged &= best.fresh_hessian
+    exhausted = (state.iterations >= budget) | (state.rejections >= _MOST_REJECTIONS)
+    stepping = result.iterations > state.iterations
+    status = first_failure(
+        best.status,
+        status_if(converged & ~quadratic.observable.all(), Status.UNOBSERVABLE),
+        status_if(~converged & exhausted & stepping, Status.NOT_CONVERGED),
+    )
+    finished = state._replace(done=jnp.bool_(True), status=status)
+    result = _pick(converged | (status != 0), finished, result)
+
+    no = jnp.bool_(False)
+    whole = restart(origin, problem.full, may_shorten=no, shortened=no)
+    result = _pick((status != 0) & state.shortened, whole, result)
+
+    shorter = Subproblem(jnp.maximum(subproblem.rows // _SHRINK, fewest), jnp.ones(()))
+    # A long step can pass the ratio test by luck, and land in a local minimum.
+    false_minimum = settled & state.shortened & (floors.scatter > _UNEXPLAINED)
+    shorten = (
+        (nonlinear | false_minimum) & state.may_shorten & (subproblem.rows > fewest) & ~exhausted
+    )
+    return _pick(shorten, restart(origin, shorter, shortened=~no), result)

@@ -1,5 +1,6 @@
 """Linear covariance analysis along the truth: the bound, the error budget and sensitivities."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,26 +11,43 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from dajax._base.arrays import read_numbers
+from dajax._base.calling import call_user
 from dajax._base.checks import as_floats
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
-from dajax._base.linalg import covariance, safe_sqrt, triangularize
-from dajax._base.tracing import call_user
+from dajax._base.labels import NO_LABELS, Labels, labels_of
+from dajax._base.linalg import covariance, safe_sqrt, swamps, triangularize
+from dajax._base.types import Numbers
+from dajax.dynamics.error_state import ErrorDynamics
 from dajax.model import Observations
-from dajax.model.model import interval_starts
-from dajax.studies.scenario import Scenario, as_table, require_scenario
+from dajax.model.measurement import of_coordinates
+from dajax.model.model import interval_starts, measurement_of
+from dajax.model.names import result_labels
+from dajax.spaces import Chart
+from dajax.studies.scenario import Scenario, as_table, measured_coordinates, require_scenario
 from dajax.studies.simulation import Path, follow
 
 
 class Budget(eqx.Module):
-    """The covariance after each row, as the sum of what each source of error leaves in it."""
+    """The covariance after each row, as the sum of what each source of error leaves in it.
+
+    Attributes:
+        times: The time of each row, `[T]`.
+        prior: The share of the prior, `[T, n, n]`.
+        process: The share of the process noise, `[T, n, n]`.
+        sensors: The share of each sensor's noise, `[sensors, T, n, n]`.
+    """
 
     times: Float[Array, " T"]
     prior: Float[Array, "T n n"]
     process: Float[Array, "T n n"]
     sensors: Float[Array, "sensors T n n"]
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
     def total(self) -> Float[Array, "T n n"]:
+        """The sum of the shares, `[T, n, n]`, which is `cramer_rao`."""
         return self.prior + self.process + self.sensors.sum(axis=0)
 
     def __repr__(self) -> str:
@@ -66,15 +84,27 @@ class _Linear(NamedTuple):
     noise: Float[Array, "T m m"]
 
 
-def cramer_rao(scenario: Scenario, states: Any = None) -> Float[Array, "T n n"]:
+def cramer_rao(scenario: Scenario, states: Numbers | None = None) -> Float[Array, "T n n"]:
     """The Cramér-Rao bound on a filter's covariance after each row, along the truth.
 
-    The prior and the noises count as Gaussian. If they are not, a nonlinear update can beat it.
+    It is the covariance of a Kalman filter that is linearised on the true path. The prior and the
+    noises count as Gaussian. If they are not, a nonlinear update can beat it.
 
     Args:
         scenario: The bound is that of its true model.
         states: The true path, `[T, n]`, as from `simulate`. By default it is the path without
             noise from the mean of the true start.
+
+    Returns:
+        `[T, n, n]`.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        scenario = dj.Scenario(model, dj.Gaussian(0.0, std=1.0), times=[1.0, 2.0])
+        assert abs(dj.cramer_rao(scenario)[0, 0, 0] - 2 / 3) < 1e-12
+        ```
     """
     if states is not None:
         states = as_floats(states, "states")
@@ -82,24 +112,32 @@ def cramer_rao(scenario: Scenario, states: Any = None) -> Float[Array, "T n n"]:
         if states.shape != shape:
             raise InputError(f"`states` must have shape {shape}, but has shape {states.shape}.")
     rows = _along_truth(scenario, states)
-    return _bound(scenario.prior.chol, rows)
+    return _checked_bound(scenario.prior.chol, rows)
 
 
-def error_budget(scenario: Scenario, sensors: Any = None) -> Budget:
+def error_budget(scenario: Scenario, sensors: Numbers | None = None) -> Budget:
     """Split `cramer_rao(scenario)` among the prior, the process noise and the sensors.
 
     Args:
         scenario: What to analyse.
         sensors: Numbers from zero that say which sensor made each measurement: `[T, m]`, or
             anything that broadcasts to it. By default each measured quantity is a sensor.
+
+    Returns:
+        Each source's share of the covariance at each row.
     """
-    shape = require_scenario(scenario).measured.shape
-    labels = np.arange(shape[1]) if sensors is None else np.asarray(sensors)
+    shape = measured_coordinates(require_scenario(scenario)).shape
+    labels = np.arange(shape[1]) if sensors is None else read_numbers(sensors, "sensors")
     if labels.dtype.kind not in "iu" or labels.size == 0 or labels.min() < 0:
         raise InputError("`sensors` must hold whole numbers from zero.")
     count, labels = int(labels.max()) + 1, as_table(jnp.asarray(labels), shape, "sensors")
-    shares = _shares(scenario.prior.chol, _along_truth(scenario), labels, count)
-    return Budget(scenario.times, shares[0], shares[1], shares[2:])
+    rows = _along_truth(scenario)
+    _checked_bound(scenario.prior.chol, rows)
+    shares = _shares(scenario.prior.chol, rows, labels, count)
+    named = result_labels(scenario.model, labels_of(scenario), len(scenario.prior.mean))
+    if sensors is not None:  # its shares are no longer those of the quantities
+        named = dataclasses.replace(named, quantities=None)
+    return Budget(scenario.times, shares[0], shares[1], shares[2:], _labels=named)
 
 
 def sensitivity(scenario: Scenario, measure: Callable[[Array], Any] | None = None) -> Sensitivity:
@@ -109,6 +147,9 @@ def sensitivity(scenario: Scenario, measure: Callable[[Array], Any] | None = Non
         scenario: What to analyse.
         measure: Gives one number from the covariances, `[T, n, n]`. By default it is the root of
             the last one's trace.
+
+    Returns:
+        The measure and its derivatives.
     """
     value, status, noise, times = _gradients(require_scenario(scenario), measure or _final_spread)
     raise_on_failure(status, "The linearisation")
@@ -119,18 +160,19 @@ def _final_spread(covs: Float[Array, "T n n"]) -> Float[Array, ""]:
     return safe_sqrt(jnp.trace(covs[-1]))
 
 
-@eqx.filter_jit
+@compiled("the bound")
 def _gradients(scenario: Scenario, measure: Callable[[Array], Any]) -> tuple[Array, ...]:
     def accuracy(factors: Array, times: Array) -> tuple[Array, Array]:
         moved = eqx.tree_at(lambda scenario: scenario.times, scenario, times)
         rows, status = _linearise(moved, follow(moved, moved.true_mean))
         covs = _bound(scenario.prior.chol, rows._replace(noise=factors[..., None] * rows.noise))
+        status = first_failure(status, status_if(jnp.isnan(covs).any(), Status.PRECISION_LOST))
         value = call_user(measure, "`measure`", covs)
         if value.shape:
             raise InputError(f"`measure` must return one number, not shape {value.shape}.")
         return value, status
 
-    at = jnp.ones(scenario.measured.shape), scenario.times
+    at = jnp.ones(measured_coordinates(scenario).shape), scenario.times
     (value, status), gradients = jax.value_and_grad(accuracy, (0, 1), has_aux=True)(*at)
     return value, status, *gradients
 
@@ -157,7 +199,7 @@ def _along_truth(scenario: Scenario, states: Array | None = None) -> _Linear:
     return rows
 
 
-@eqx.filter_jit
+@compiled("the bound")
 def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]:
     model, start = scenario.true_model, scenario.true_mean
     if len(start) != len(scenario.prior.mean):
@@ -165,9 +207,18 @@ def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]
 
     def one(before: Array, t0: Array, after: Array, row: Observations) -> tuple[_Linear, Array]:
         interval = t0, row.times, model.args
-        transition, status = jax.jacfwd(model.dynamics.move, has_aux=True)(before, *interval)
-        process = model.dynamics.process_noise(before, *interval)
-        measurement = model.measurement(row.times, row.values, row.std, row.context)
+        dynamics, measurement = model.dynamics, measurement_of(model, row)
+        if (space := model.space) is not None:
+            first, second = Chart.at(space, before), Chart.at(space, after)
+            dynamics, before, after = (
+                ErrorDynamics(dynamics, first, second),
+                first.offset,
+                second.offset,
+            )
+            measurement = of_coordinates(measurement, second)
+        transition, status = jax.jacfwd(dynamics.move, has_aux=True)(before, *interval)
+        process = dynamics.process_noise(before, *interval)
+        measurement = measurement.linearized(after)
         sensor = jax.jacfwd(measurement.predict)(after)
         finite = jnp.isfinite(sensor).all() & jnp.isfinite(transition).all()
         status = first_failure(status, process.status, status_if(~finite, Status.NOT_FINITE))
@@ -175,9 +226,18 @@ def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]
 
     before = jnp.concatenate([start[None], path.states[:-1]])
     starts, _ = interval_starts(scenario.times, scenario.t0)
-    blank = scenario.observations(jnp.zeros(scenario.measured.shape))
+    values = jnp.zeros(scenario.measured.shape)
+    if model.sensor.space is not None:
+        values = jax.vmap(model.observe)(scenario.times, path.states, scenario.context)
+    blank = scenario.observations(values)
     rows, statuses = jax.vmap(one)(before, starts, path.states, blank)
     return rows, first_failure(path.status, statuses.max())
+
+
+def _checked_bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
+    covs = _bound(chol, rows)
+    raise_on_failure(status_if(jnp.isnan(covs).any(), Status.PRECISION_LOST), "The bound")
+    return covs
 
 
 @jax.jit
@@ -186,7 +246,8 @@ def _bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
         state = jnp.concatenate([row.transition @ chol, row.process], axis=1)
         size = len(row.noise)
         joint = jnp.block([[row.sensor @ state, row.noise], [state, jnp.zeros((len(chol), size))]])
-        chol = triangularize(joint)[size:, size:]
+        joint = triangularize(joint)
+        chol = joint[size:, size:] * jnp.where(swamps(joint[:size], row.noise), jnp.nan, 1.0)
         return chol, covariance(chol)
 
     return lax.scan(step, chol, rows)[1]

@@ -1,25 +1,36 @@
-"""Saving a study's sums as it goes, and taking them up again."""
+"""Saving a study's sums as it goes, and taking them up again only if the study is the same.
 
+A file holds the fingerprint of the study's traced program, which changes with any number or
+function that could change a result. But it also changes with the libraries, so a file from other
+versions, or in format 1, is judged by making its first runs again.
+"""
+
+import functools
 import hashlib
+import importlib.metadata
 import os
-import re
 import time
+import warnings
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from dajax._base.errors import InputError
+from dajax._base.errors import InputError, Status
 from dajax.studies.devices import from_every_process
-from dajax.studies.scenario import is_key
 from dajax.studies.study import Kept, Sums
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 5.0
+_REPLAYED_RUNS, _MOST_REPLAYED_RUNS = 1024, 1 << 16
+_AGREEMENT = 1e-4
+_ANOTHER_STUDY = (
+    "was made with another estimator, scenario, key or `keep`, or with other functions or other "
+    "values in their closures"
+)
 
 
 class Tally(NamedTuple):
@@ -30,41 +41,79 @@ class Tally(NamedTuple):
     kept: list[Kept]
 
 
+class _Witness(NamedTuple):
+    """The sums of squared errors and of variances, each `[T, n]`, over the first `runs` runs."""
+
+    runs: int
+    squares: np.ndarray
+
+    @staticmethod
+    def of(tally: Tally) -> "_Witness":
+        squares = [tally.sums.square, tally.sums.predicted_square]
+        return _Witness(tally.done, np.diagonal(np.array(squares), axis1=2, axis2=3))
+
+
 class Checkpoint:
-    """A file that belongs to one study's settings."""
+    """A file that belongs to one study.
 
-    def __init__(self, path: str | os.PathLike[str], settings: PyTree) -> None:
-        self._path, self._fingerprint = Path(path), _fingerprint(settings)
-        self._saved = -np.inf
+    Args:
+        path: Where it is, or is to be.
+        fingerprint: That of the study's program and inputs.
+    """
 
-    def load(self, runs: int) -> Tally | None:
-        tally = self._read() if self._path.exists() else None
+    def __init__(self, path: str | os.PathLike[str], fingerprint: str) -> None:
+        self._path, self._fingerprint = Path(path), fingerprint
+        self._saved, self._witness = -np.inf, None
+
+    def load(self, runs: int, kept: int, replay: Callable[[int], Tally]) -> Tally | None:
+        """What the file holds, if it exists. `replay` makes so many of the first runs again."""
+        tally, stamp = self._read() if self._path.exists() else (None, ("", ""))
         done = from_every_process(np.array([tally.done if tally else 0]))
         if (done != done[0]).any():
             raise InputError(f"Put the checkpoint {self._path} where every process can read it.")
-        if done[0] > runs:
-            raise self._refusal(f"holds {done[0]} runs, more than the {runs} asked for")
+        if tally is None:
+            return None
+        if tally.done > runs:
+            raise self._refusal(f"holds {tally.done} runs, more than the {runs} asked for")
+        comparable = stamp[0] == _environment()
+        if from_every_process(np.array([comparable and stamp[1] != self._fingerprint])).any():
+            raise self._refusal(_ANOTHER_STUDY)
+        if len(tally.kept[0].status) != min(kept, tally.done):
+            raise self._refusal(_ANOTHER_STUDY)
+        self._confirm(tally, replay, from_every_process(np.array([comparable])).all())
         return tally
 
-    def confirm(self, tally: Tally, first: Kept) -> None:
-        """Check that the first run still comes out as it did, which edited functions would not."""
-        before = tally.kept[0]
-        for old, new in ((before.error[0], first.error[0]), (before.std[0], first.std[0])):
-            slack = 1e-4 * (np.abs(old) + before.std[0])
-            if not np.where(np.isnan(old), np.isnan(new), np.abs(new - old) <= slack).all():
-                raise self._refusal("was made with other functions: its first run does not repeat")
+    def _confirm(self, tally: Tally, replay: Callable[[int], Tally], fingerprinted: bool) -> None:
+        # The first run is repeated in any case, since a fingerprint cannot see into a callback.
+        witness = None if fingerprinted else self._witness
+        again = replay(witness.runs if witness else 1)
+        old, new = tally.kept[0], again.kept[0]
+        same = _agree(old.error[0], new.error[0], old.std[0]) and _agree(old.std[0], new.std[0])
+        if not same or (witness and not _agree(witness.squares, _Witness.of(again).squares)):
+            raise self._refusal(f"{_ANOTHER_STUDY}: its first runs do not repeat")
+        if not (fingerprinted or witness):
+            warnings.warn(
+                f"The checkpoint {self._path} is in format 1, and too long to repeat. Only its "
+                "first run shows that it is of this study.",
+                stacklevel=4,
+            )
 
     def save(self, tally: Tally, final: bool) -> None:
+        short = self._witness is None or self._witness.runs < _REPLAYED_RUNS
+        if short and tally.done <= _MOST_REPLAYED_RUNS:
+            self._witness = _Witness.of(tally)
         if jax.process_index() or not (final or time.monotonic() >= self._saved):
             return
         kept = jax.tree.map(lambda *pieces: np.concatenate(pieces), *tally.kept)
         arrays: dict[str, Any] = {
             "format_version": _FORMAT_VERSION,
+            "environment": _environment(),
             "fingerprint": self._fingerprint,
             "done": tally.done,
-            **{f"sums_{name}": value for name, value in tally.sums._asdict().items()},
-            **{f"kept_{name}": value for name, value in kept._asdict().items()},
         }
+        for prefix, record in (("sums", tally.sums), ("kept", kept), ("witness", self._witness)):
+            if record is not None:
+                arrays |= {f"{prefix}_{name}": value for name, value in record._asdict().items()}
         partial = self._path.with_name(f"{self._path.name}.partial")
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -77,34 +126,48 @@ class Checkpoint:
             raise InputError(f"Cannot write the checkpoint {self._path}: {error}") from None
         self._saved = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
-    def _read(self) -> Tally:
+    def _read(self) -> tuple[Tally, tuple[str, str]]:
+        """The tally, and the environment and the fingerprint that it was saved with."""
         try:
             with self._path.open("rb") as file, np.lib.npyio.NpzFile(file) as saved:
-                stamp = int(saved["format_version"]), str(saved["fingerprint"])
-                sums = Sums._make(saved[f"sums_{name}"] for name in Sums._fields)
-                kept = Kept._make(saved[f"kept_{name}"] for name in Kept._fields)
-                done = int(saved["done"])
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                version = int(saved["format_version"])
+                if version <= _FORMAT_VERSION:
+                    return self._unpack(saved), (
+                        str(saved.get("environment")),
+                        str(saved["fingerprint"]),
+                    )
+        except (OSError, ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile):
             raise self._refusal("is damaged, or is no checkpoint of a study") from None
-        if stamp != (_FORMAT_VERSION, self._fingerprint):
-            raise self._refusal("was made with another estimator, scenario, key or `keep`")
-        return Tally(done, sums, [kept])
+        raise self._refusal(f"is in format {version}, from a later dajax than this")
+
+    def _unpack(self, saved: Any) -> Tally:
+        sums = Sums._make(saved[f"sums_{name}"] for name in Sums._fields)
+        # Statuses that are newer than the file ended none of its runs.
+        sums = sums._replace(endings=np.pad(sums.endings, (0, len(Status) - len(sums.endings))))
+        kept = Kept._make(saved[f"kept_{name}"] for name in Kept._fields)
+        tally = Tally(int(saved["done"]), sums, [kept])
+        if "witness_runs" in saved:
+            self._witness = _Witness(int(saved["witness_runs"]), saved["witness_squares"])
+        elif tally.done <= _MOST_REPLAYED_RUNS:
+            self._witness = _Witness.of(tally)
+        return tally
 
     def _refusal(self, fault: str) -> InputError:
         return InputError(f"The checkpoint {self._path} {fault}. Name another file, or delete it.")
 
 
-def _fingerprint(settings: PyTree) -> str:
-    leaves, structure = jax.tree.flatten(settings)
-    digest = hashlib.sha256(_without_addresses(structure))
-    for leaf in leaves:
-        if eqx.is_array(leaf):
-            array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-            digest.update(repr(array.shape).encode() + array.tobytes())
-        else:
-            digest.update(_without_addresses(leaf))
+def _agree(old: Any, new: Any, floor: Any = 0.0) -> bool:
+    if old.shape != new.shape:
+        return False
+    close = np.abs(new - old) <= _AGREEMENT * (np.abs(old) + floor)
+    return bool(np.where(np.isnan(old), np.isnan(new), close).all())
+
+
+@functools.cache
+def _environment() -> str:
+    """A hash of everything but the study itself that its fingerprint depends on."""
+    versions = map(importlib.metadata.version, ("jax", "diffrax", "equinox", "numpy", "scipy"))
+    digest = hashlib.sha256(" ".join([jax.default_backend(), *versions]).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
     return digest.hexdigest()
-
-
-def _without_addresses(value: Any) -> bytes:
-    return re.sub(r"0x[0-9a-fA-F]+", "", repr(value)).encode()

@@ -1,21 +1,35 @@
 """`compare`: several estimators on the same draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
+from dajax._base.display import Lines, html_table
 from dajax._base.errors import InputError
+from dajax._base.frames import import_pandas
+from dajax._base.labels import Names, labels_of
+from dajax.spaces.names import error_names
 from dajax.studies.monte_carlo import compile_studies, monte_carlo
 from dajax.studies.scenario import Scenario
 from dajax.studies.study import Study
+from dajax.studies.trials import Estimator
 
-Components = int | Sequence[int] | slice
+if TYPE_CHECKING:
+    import pandas
+
+Components = int | str | Sequence[int | str] | slice
+
+_MOST_COLUMNS = 16
 
 
 class Comparison(Mapping[str, Study]):
-    """A `Study` for each estimator, by name. It prints as its `table`."""
+    """A `Study` for each estimator, by name. It prints as its `table`.
+
+    Args:
+        studies: The studies, by name.
+    """
 
     def __init__(self, studies: Mapping[str, Study]) -> None:
         self._studies = dict(studies)
@@ -30,22 +44,63 @@ class Comparison(Mapping[str, Study]):
         return len(self._studies)
 
     def table(self, components: Components = slice(None), scale: float = 1.0, row: int = -1) -> str:
-        """The statistics at one row. Errors are lengths over `components`, times `scale`."""
-        lines: list[Any] = [("", "RMS error", "predicted", "bias", "NEES", "NIS", "failed")]
-        for name, study in self.items():
-            errors = (study.rmse, study.predicted_std, study.bias)
-            numbers = [*(scale * length(x, components) for x in errors), study.nees, study.nis]
-            lines.append((name, *(f"{x[row]:.4g}" for x in numbers), str(study.failed)))
-        width = max(map(len, self), default=0)
+        """The statistics at one row. Errors are lengths over `components`, times `scale`.
+
+        Args:
+            components: The entries of the state to combine, such as the position's, by index or by
+                name. Where the model has `names`, each one's error also gets a column.
+            scale: A factor for the errors, to change their units.
+            row: Which row.
+
+        Returns:
+            A line of text for each estimator.
+        """
+        lines = self._lines(components, scale, row)
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        widths = [max(width + 1, 11) for width in widths]
         return "\n".join(
-            name.ljust(width) + "".join(cell.rjust(11) for cell in cells) for name, *cells in lines
+            name.ljust(first) + "".join(map(str.rjust, cells, widths)) for name, *cells in lines
         )
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The studies' tables, side by side.
+
+        Returns:
+            The columns of `Study.to_dataframe`, below the name of each estimator.
+        """
+        tables = {name: study.to_dataframe() for name, study in self.items()}
+        return import_pandas().concat(tables, axis=1, names=["estimator", None], sort=False)
+
+    def _lines(self, components: Components, scale: float, row: int) -> Lines:
+        own = self._own_columns(components)
+        header = ("RMS error", "predicted", "bias", "NEES", "NIS", "failed")
+        lines: Lines = [("", *header, *(f"RMS {name}" for name in own))]
+        for name, study in self.items():
+            names, errors = components_of(study), (study.rmse, study.predicted_std, study.bias)
+            chosen = indices(components, names)
+            numbers = [*(scale * length(x, chosen) for x in errors), study.nees, study.nis]
+            each = scale * pick(study.rmse, indices(own, names))[row]
+            cells = (*(f"{x[row]:.4g}" for x in numbers), str(study.failed))
+            lines.append((name, *cells, *(f"{x:.4g}" for x in each)))
+        return lines
+
+    def _own_columns(self, components: Components) -> Names:
+        """The named `components`, if they are few and every study has the same."""
+        found = {
+            tuple(names[i] for i in indices(components, names)) if labels_of(study).states else ()
+            for study, names in zip(self.values(), map(components_of, self.values()), strict=True)
+        }
+        own = found.pop() if len(found) == 1 else ()
+        return own if len(own) <= _MOST_COLUMNS else ()
+
+    def _repr_html_(self) -> str:
+        return html_table(self._lines(slice(None), 1.0, -1))
 
     __repr__ = table
 
 
 def compare(
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Estimator],
     scenario: Scenario,
     runs: int,
     key: PRNGKeyArray,
@@ -55,6 +110,24 @@ def compare(
     """`monte_carlo` for each of `estimators`, as in `{"EKF": EKF(), "UKF": UKF()}`.
 
     They meet the same truths and the same noise, so small differences between them are real.
+
+    Args:
+        estimators: Filters or batch methods, by name.
+        scenario: What to simulate.
+        runs: How many runs to make with each.
+        key: A random key.
+        keep: As in `monte_carlo`.
+
+    Returns:
+        A `Study` for each name.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        scenario = dj.Scenario(model, dj.Gaussian(0.0, std=1.0), times=[1.0, 2.0])
+        print(dj.compare({"EKF": dj.EKF(), "UKF": dj.UKF()}, scenario, 100, jax.random.key(0)))
+        ```
     """
     if not isinstance(estimators, Mapping):
         raise InputError('`estimators` must name each one, as in {"EKF": EKF(), "UKF": UKF()}.')
@@ -64,7 +137,24 @@ def compare(
     )
 
 
-def pick(values: Float[ArrayLike, "*rows n"], components: Components) -> np.ndarray:
+def components_of(study: Study) -> Names:
+    return error_names(labels_of(study), study.rmse.shape[-1])
+
+
+def indices(components: Components, names: Names) -> list[int]:
+    """Where `components`, which may be given by name, are among `names`."""
+
+    def find(one: Any) -> Any:
+        if isinstance(one, str) and one not in names:
+            raise InputError(f"There is no component {one!r}, only {', '.join(names)}.")
+        return names.index(one) if isinstance(one, str) else one
+
+    if isinstance(components, list | tuple):
+        components = [find(one) for one in components]
+    return pick(np.arange(len(names)), find(components)).tolist()
+
+
+def pick(values: Float[ArrayLike, "*rows n"], components: Any) -> np.ndarray:
     """`components` of the last axis, which is kept."""
     values = np.asarray(values)
     try:

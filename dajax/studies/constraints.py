@@ -1,4 +1,4 @@
-"""Settings that stay valid whatever an optimiser does to the numbers inside them."""
+"""Reparametrisations that keep a setting valid under unconstrained optimisation."""
 
 import abc
 from typing import Any
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from dajax._base.checks import as_floats, known, require_positive
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, regular
+from dajax._base.types import Numbers
 from dajax.distributions import Gaussian
 
 
@@ -22,11 +23,15 @@ class Constrained(eqx.Module):
 
 
 class Positive(Constrained):
-    """Positive numbers, such as standard deviations, which `tune` moves by their logarithms."""
+    """Positive numbers, such as standard deviations, which `tune` moves by their logarithms.
+
+    Args:
+        value: The starting numbers, of any shape.
+    """
 
     log: Float[Array, "..."]
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Numbers) -> None:
         value = as_floats(value, "value")
         require_positive(value, "value")
         self.log = jnp.log(value)
@@ -37,12 +42,16 @@ class Positive(Constrained):
 
 
 class PositiveDefinite(Constrained):
-    """A covariance, which `tune` moves by numbers that do not depend on its units."""
+    """A covariance, which `tune` moves by numbers that do not depend on its units.
+
+    Args:
+        cov: The starting covariance, `[n, n]`.
+    """
 
     log_diagonal: Float[Array, " n"]
     lower: Float[Array, "n n"]
 
-    def __init__(self, cov: Any) -> None:
+    def __init__(self, cov: Numbers) -> None:
         chol = Gaussian(0.0, cov).chol
         if (full_rank := known(regular(chol))) is not None and not full_rank.all():
             raise InputError("`cov` must be positive definite to be tuned, but is singular.")

@@ -8,9 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
+
+from dajax._base.compiling import wide_vectors
+from dajax._base.errors import InputError
 
 # (inputs, indices of the runs) -> a pytree of arrays
 Work = Callable[[Any, Any], PyTree]
@@ -27,15 +29,20 @@ def spread(
     order. The last round may go past `last`.
     """
     program, arrays = _place(work, inputs, devices)
-    widths = from_every_process(np.array([len(devices) * chunk]))
-    own = widths[: jax.process_index()].sum() + np.arange(len(devices) * chunk)
+    counts, chunks = from_every_process(np.array([[len(devices), chunk]])).T
+    if (chunks != chunk).any():
+        raise InputError(
+            f"The processes take chunks of {', '.join(map(str, chunks))} runs. Give each the same "
+            "`chunk`."
+        )
+    own = chunk * counts[: jax.process_index()].sum() + np.arange(len(devices) * chunk)
     pending: collections.deque[tuple[int, PyTree]] = collections.deque()
-    for start in range(first, last, stride := int(widths.sum())):
+    for start in range(first, last, stride := int(chunk * counts.sum())):
         pending.append((min(start + stride, last), program(arrays, start + own)))
         # Devices work ahead of the host, and so need not wait for one another.
         while pending and (len(pending) > _IN_FLIGHT or start + stride >= last):
             done, results = pending.popleft()
-            yield done, from_every_process(jax.tree.map(np.asarray, results))
+            yield done, _from_every_device(jax.tree.map(np.asarray, results), counts)
 
 
 def lower(work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]) -> jax.stages.Lowered:
@@ -63,18 +70,39 @@ def _program(
         leaves = [next(given) if hole else leaf for leaf, hole in zip(static, holes, strict=True)]
         return jax.tree.map(lambda x: x[None], work(structure.unflatten(leaves), indices))
 
-    if mesh.size == 1:
-        return jax.jit(on_device)
     everywhere, by_run = PartitionSpec(), PartitionSpec("runs")
-    return jax.jit(
-        jax.shard_map(
-            on_device, mesh=mesh, in_specs=(everywhere, by_run), out_specs=by_run, check_vma=False
-        )
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(everywhere, by_run), out_specs=by_run, check_vma=False
     )
+    return jax.jit(on_device if mesh.size == 1 else sharded, compiler_options=wide_vectors())
+
+
+def _from_every_device(tree: PyTree, counts: np.ndarray) -> PyTree:
+    """As `from_every_process`, where the first axis is over each process's `counts` devices."""
+    if len(counts) == 1:
+        return tree
+    real = (np.arange(counts.max()) < counts[:, None]).ravel()
+    padded = jax.tree.map(lambda x: np.resize(x, (counts.max(), *x.shape[1:])), tree)
+    return jax.tree.map(lambda x: x[real], from_every_process(padded))
 
 
 def from_every_process(tree: PyTree) -> PyTree:
-    """Each process's arrays, joined along their first axis."""
+    """Each process's arrays, joined along their first axis. They must agree in shape."""
     if jax.process_count() == 1:
         return tree
-    return multihost_utils.process_allgather(tree, tiled=True)
+    # Through one device of each, as `process_allgather` needs them all to have as many.
+    firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
+    mesh = Mesh(np.array(firsts), ("processes",))
+
+    def share(x: np.ndarray) -> jax.Array:
+        shape, own = (mesh.size * len(x), *x.shape[1:]), firsts[jax.process_index()]
+        sharding = NamedSharding(mesh, PartitionSpec("processes"))
+        return jax.make_array_from_single_device_arrays(shape, sharding, [jax.device_put(x, own)])
+
+    joined = _to_all(mesh)(jax.tree.map(share, tree))
+    return jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), joined)
+
+
+@functools.cache
+def _to_all(mesh: Mesh) -> jax.stages.Wrapped:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))

@@ -1,7 +1,8 @@
 """`monte_carlo`: an estimator over many runs of a scenario."""
 
+import collections
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,15 +14,19 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count, traced
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
+from dajax._base.functions import by_behaviour
+from dajax._base.types import Device
+from dajax._jaxpr.fingerprint import fingerprint
 from dajax.distributions.base import as_key
 from dajax.studies.checkpoint import Checkpoint, Tally
 from dajax.studies.devices import lower, spread
 from dajax.studies.progress import progress_bar
-from dajax.studies.scenario import Scenario, require_scenario
+from dajax.studies.scenario import Scenario, measured_coordinates, require_scenario
 from dajax.studies.simulation import Path, shared_path
 from dajax.studies.study import Kept, Study, Sums, add_up, keep_each, summarise
-from dajax.studies.trials import chunk_size, draw_runs, try_runs
+from dajax.studies.trials import Estimator, chunk_size, draw_runs, try_runs
 
 Result = TypeVar("Result")
 
@@ -38,14 +43,14 @@ class _Job(NamedTuple):
 
 
 def monte_carlo(
-    estimator: Any,
+    estimator: Estimator,
     scenario: Scenario,
     runs: int,
     key: PRNGKeyArray,
     *,
     keep: bool | int = False,
     chunk: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Study:
@@ -65,6 +70,18 @@ def monte_carlo(
             `jax.distributed.initialize`, the processes share the runs, and each gets the result.
         checkpoint: A file to save progress in, and to resume from if it exists.
         progress: Whether to show a bar, on a terminal.
+
+    Returns:
+        The statistics at each row.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        scenario = dj.Scenario(model, dj.Gaussian(0.0, std=1.0), times=[1.0, 2.0])
+        study = dj.monte_carlo(dj.EKF(), scenario, 1000, jax.random.key(0))
+        assert abs(study.nees[-1] - 1) < 0.2
+        ```
     """
     job, runs, chunk, devices = _plan(estimator, scenario, runs, key, chunk, devices)
     wanted = runs * keep if isinstance(keep, bool) else min(as_count(keep, "keep", 0), runs)
@@ -72,25 +89,28 @@ def monte_carlo(
     if traced(job):
         if checkpoint is not None:
             raise InputError("A study under `jit`, `vmap` or `grad` cannot have a `checkpoint`.")
-        return summarise(
-            scenario.times, runs, *_as_one_program(job, runs, min(chunk, runs), wanted)
-        )
+        return summarise(scenario, runs, *_as_one_program(job, runs, min(chunk, runs), wanted))
 
-    settings = (estimator, scenario, job.key, keep)
-    file = None if checkpoint is None else Checkpoint(checkpoint, settings)
-    tally = file.load(runs) if file else None
-    if file and tally:
-        file.confirm(tally, _merge(next(spread(_work, job, 0, 1, chunk, devices))[1])[1])
+    def tallies(tally: Tally | None, last: int) -> Iterator[Tally]:
+        first, until = tally.done if tally else 0, job._replace(runs=jnp.add(last, 0))
+        for done, results in spread(_work, until, first, last, chunk, devices):
+            yield (tally := _extend(tally, done, *_merge(results), max(wanted, 1)))
+
+    def replay(count: int) -> Tally:
+        return collections.deque(tallies(None, count), maxlen=1)[0]
+
+    file = None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(job))
+    tally = resumed = file.load(runs, max(wanted, 1), replay) if file else None
     with progress_bar(type(estimator).__name__, runs, progress) as show:
-        for done, results in spread(_work, job, tally.done if tally else 0, runs, chunk, devices):
-            tally = _extend(tally, done, *_merge(results), max(wanted, 1))
+        for tally in tallies(resumed, runs):
+            done = tally.done
             failed = done - tally.sums.endings[0]
             show(done, f"{failed} failed" if failed else "")
             if file:
                 file.save(tally, final=done == runs)
     assert tally is not None
     kept = jax.tree.map(lambda *x: jnp.asarray(np.concatenate(x)), *tally.kept) if wanted else None
-    return summarise(scenario.times, runs, tally.sums, kept)
+    return summarise(scenario, runs, tally.sums, kept)
 
 
 def compile_studies(
@@ -134,14 +154,21 @@ def _plan(
         chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
     chunk = as_count(chunk, "chunk")
     # The sum is traced under `jit`, even where every argument is a constant.
-    job = _Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0))
+    job = by_behaviour(_Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0)))
     return job, runs, chunk, devices
 
 
 def _work(job: _Job, indices: Int[Array, " chunk"]) -> tuple[Sums, Kept]:
     draws = draw_runs(job.scenario, job.key, indices, job.path)
     trials = try_runs(job.estimator, job.scenario, draws, indices)
-    return add_up(trials, indices < job.runs, job.scenario.measured), keep_each(trials)
+    return add_up(trials, indices < job.runs, measured_coordinates(job.scenario)), keep_each(trials)
+
+
+def _fingerprint(job: _Job) -> str:
+    """Of the program of one run, true path included, and of every number that goes into it."""
+    arrays, static = eqx.partition(job._replace(path=None, runs=1), eqx.is_array)
+    program = jax.make_jaxpr(lambda arrays, index: _work(eqx.combine(arrays, static), index))
+    return fingerprint(program(arrays, np.zeros(1, int)), jax.tree.leaves(arrays))
 
 
 def _merge(results: tuple[Sums, Kept]) -> tuple[Sums, Kept]:
@@ -157,7 +184,7 @@ def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int)
     return Tally(done, jax.tree.map(np.add, tally.sums, sums) if tally else sums, pieces)
 
 
-@eqx.filter_jit
+@compiled("the study")
 def _as_one_program(job: _Job, runs: int, chunk: int, wanted: int) -> tuple[Sums, Kept | None]:
     """The whole study as one program, for a caller who transforms it."""
     indices = jnp.arange(-(-runs // chunk) * chunk).reshape(-1, chunk)

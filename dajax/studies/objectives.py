@@ -7,17 +7,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from dajax._base.checks import as_count
+from dajax._base.calling import call_user
+from dajax._base.checks import as_count, as_scalar
 from dajax._base.errors import InputError, raise_on_failure
-from dajax._base.tracing import call_user
 from dajax.distributions import Distribution
 from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise
 from dajax.filters import Filter, run_filter
 from dajax.model import Model, Observations
 from dajax.model.model import require_model
+from dajax.model.observations import epoch
+from dajax.model.reading import measured_errors
 from dajax.studies.constraints import unwrap
-from dajax.studies.scenario import Scenario
+from dajax.studies.scenario import Scenario, measured_coordinates, scenario_with
 from dajax.studies.simulation import Draw, shared_path
 from dajax.studies.study import Study, Sums, add_up, summarise
 from dajax.studies.trials import draw_runs, try_runs
@@ -54,18 +56,18 @@ class Objective(eqx.Module):
         if isinstance(self.data, Scenario):
             return self._over_runs(filter, require_model(model), as_noise(prior, "prior"))
         result = run_filter(filter, model, prior, self.data, self.t0, throw=False)
-        measured = 1.0 * jnp.isfinite(self.data.values).sum()
+        measured = 1.0 * measured_errors(model.sensor.space, self.data.values).sum()
         return Score(-result.log_likelihood, jnp.nansum(result.nis), measured, result.status)
 
     def _over_runs(self, filter: Filter, model: Model, prior: Distribution) -> Score:
         assert self.draws is not None and isinstance(self.data, Scenario)
         if not isinstance(filter, Filter) or len(prior.mean) != len(self.data.prior.mean):
             raise InputError("`build` must give a filter, and a prior the size of the scenario's.")
-        scenario = eqx.tree_at(lambda s: (s.model, s.prior), self.data, (model, prior))
+        scenario = scenario_with(self.data, model, prior)
         runs = len(self.draws.status)
         trials = try_runs(filter, scenario, self.draws, jnp.arange(runs))
-        sums = add_up(trials, jnp.ones(runs, dtype=bool), scenario.measured)
-        study = summarise(scenario.times, runs, sums, None)
+        sums = add_up(trials, jnp.ones(runs, dtype=bool), measured_coordinates(scenario))
+        study = summarise(scenario, runs, sums, None)
         if callable(self.measure):
             loss = call_user(self.measure, "`objective`", study)
             if loss.shape:
@@ -113,7 +115,7 @@ def make_objective(
     if isinstance(data, Observations):
         if measure != "likelihood":
             raise InputError("Only the likelihood needs no truth: pass a `Scenario` as `data`.")
-        return Objective(build, data, measure, t0, None)
+        return Objective(build, data, measure, as_scalar(t0, "t0", epoch(data)), None)
     if not isinstance(data, Scenario):
         raise InputError(f"`data` must be `Observations` or a `Scenario`, not {data!r:.60}.")
     indices = jnp.arange(as_count(runs, "runs"))

@@ -1,4 +1,4 @@
-"""Points and weights that give a distribution's expectations without sampling error."""
+"""Gauss-Hermite quadrature: a distribution's expectations without sampling error."""
 
 import functools
 

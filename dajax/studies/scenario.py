@@ -8,15 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from dajax._base.checks import as_vector, known
+from dajax._base.arrays import Epoch
+from dajax._base.checks import as_array, as_vector, epoch_of, known
 from dajax._base.errors import InputError
+from dajax._base.labels import NO_LABELS, Labels, labels_of
+from dajax._base.types import Numbers, TimeLike
 from dajax.distributions import Discrete, Distribution
+from dajax.distributions.anchored import on_space
 from dajax.distributions.base import as_key
 from dajax.distributions.propagation import Propagated
 from dajax.dynamics.base import as_noise
 from dajax.model import Model, Observations
-from dajax.model.model import check_data, require_model
-from dajax.model.observations import as_times
+from dajax.model.model import check_data, model_on_clock, observe_first, require_model
+from dajax.model.observations import as_times, epoch, with_epoch
+from dajax.model.reading import measured_errors
+from dajax.spaces.space import check_points, minus, plus
+from dajax.taylor import PiecewiseMap
 
 
 class Scenario(eqx.Module):
@@ -25,7 +32,7 @@ class Scenario(eqx.Module):
     Args:
         model: The estimator's model.
         prior: What the estimator knows at `t0`.
-        times: The time of each row.
+        times: The time of each row, `[T]`: numbers, durations or dates.
         t0: When the runs start.
         truth: The true state at `t0`. Left out, each run draws it from `prior`. Given as a state,
             every run starts there and the estimator starts off it, by an error with the spread
@@ -46,34 +53,45 @@ class Scenario(eqx.Module):
     std: Float[Array, "T m"] | None
     context: PyTree
     measured: Bool[Array, "T m"]
+    _epoch: Epoch | None = eqx.field(static=True)
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False)
 
     def __init__(
         self,
         model: Model,
         prior: Distribution,
-        times: Any,
-        t0: Any = 0.0,
-        truth: Any = None,
+        times: Numbers,
+        t0: TimeLike = 0.0,
+        truth: Numbers | Distribution | None = None,
         truth_model: Model | None = None,
         *,
-        std: Any = None,
+        std: Numbers | None = None,
         context: PyTree = None,
-        measured: Any = True,
+        measured: Numbers = True,
     ) -> None:
-        self.model, self.prior = require_model(model), as_noise(prior, "prior")
-        shape = (len(as_times(times)), model.sensor.size)
-        blank = Observations(times, np.zeros(shape), std, context)
-        self.times, self.std, self.context = blank.times, blank.std, blank.context
-        self.t0, self.measured = check_data(model, blank, t0), _as_pattern(measured, shape)
-        drawn = truth is None or isinstance(truth, Distribution)
-        self.truth = truth if drawn else as_vector(truth, "truth")
+        self.prior = prior = on_space(as_noise(prior, "prior"), require_model(model).space)
+        count = len(as_times(times, epoch_of(times, "times")))
+        rows = Observations(times, np.zeros(count), context=context)
+        shape = (count, _quantities(model, prior, rows))
+        blank = Observations(times, np.full(shape, np.nan), std, context)
+        self.model, checked, self.t0 = check_data(model, blank, t0, prior.mean)
+        self.times, self.std, self.context = blank.times, checked.std, blank.context
+        self.measured, self._epoch = _as_pattern(measured, shape), epoch(blank)
+        self._labels = labels_of(blank)
+        self.truth = truth if isinstance(truth, Distribution | None) else as_vector(truth, "truth")
         self.truth_model = truth_model
+        space = (model if truth_model is None else require_model(truth_model, "truth_model")).space
+        if isinstance(self.truth, Distribution):
+            self.truth = on_space(self.truth, space, "truth")
+        elif self.truth is not None:
+            check_points(space, self.truth, "truth")
         if truth_model is not None:
-            if (size := require_model(truth_model, "truth_model").sensor.size) != shape[1]:
+            sensor = truth_model.sensor
+            if (size := sensor.size) != shape[1] and not (sensor.takes_noise or sensor.space):
                 raise InputError(
                     f"`truth_model` measures {size} quantities, but `model` measures {shape[1]}."
                 )
-            check_data(truth_model, blank, t0)
+            self.truth_model = check_data(truth_model, blank, t0, self.true_mean)[0]
         size, own = len(self.true_mean), len(prior.mean)
         if size < own or (size > own and truth_model is None):
             raise InputError(f"`truth` has {size} components, but `prior` has {own}.")
@@ -90,13 +108,53 @@ class Scenario(eqx.Module):
         return truth.mean if isinstance(truth, Distribution) else truth
 
     def draw_prior(self, key: PRNGKeyArray) -> Distribution:
-        """The prior that the estimator gets in the run that `simulate` draws from `key`."""
+        """The prior that the estimator gets in the run that `simulate` draws from `key`.
+
+        Args:
+            key: The run's key.
+
+        Returns:
+            `prior`, moved off the truth if that is a fixed state.
+        """
         return placed(self.prior, draw_starts(self, as_key(key))[1])
 
     def observations(self, values: Float[Array, "T m"]) -> Observations:
-        """`values` on this schedule."""
+        """`values` on this schedule.
+
+        Args:
+            values: `[T, m]`.
+
+        Returns:
+            The rows, with NaN where nothing is measured.
+        """
         values = jnp.where(self.measured, values, jnp.nan)
-        return Observations(self.times, values, self.std, self.context)
+        rows = Observations(self.times, values, self.std, self.context)
+        return with_epoch(rows, self._epoch, self._labels)
+
+
+def _quantities(model: Model, prior: Distribution, rows: Observations) -> int:
+    """How many the sensor measures."""
+    if not (model.sensor.takes_noise or model.sensor.space):
+        return model.sensor.size
+    model = model_on_clock(model, epoch(rows), prior.mean, rows.context)
+    return jax.eval_shape(lambda: observe_first(model, prior.mean, rows.context)).size
+
+
+def measured_coordinates(scenario: Scenario) -> Bool[Array, "T p"]:
+    """`measured`, for each of the sensor's error coordinates."""
+    if (space := scenario.model.sensor.space) is None:
+        return scenario.measured
+    reading = observe_first(scenario.model, scenario.prior.mean, scenario.context)
+    return measured_errors(space, jnp.where(scenario.measured, reading[None], jnp.nan))
+
+
+def scenario_with(scenario: Scenario, model: Model, prior: Distribution) -> Scenario:
+    """The same schedule, for an estimator with another model and prior."""
+    parts = (
+        model_on_clock(model, scenario._epoch, prior.mean, scenario.context),
+        on_space(prior, model.space),
+    )
+    return eqx.tree_at(lambda scenario: (scenario.model, scenario.prior), scenario, parts)
 
 
 def draw_starts(
@@ -107,7 +165,10 @@ def draw_starts(
     if truth is None or isinstance(truth, Distribution):
         return (prior if truth is None else truth).sample(key), prior.mean
     # The sign makes the truth a draw from the estimator's prior, also where that is skewed.
-    return truth, truth[: len(prior.mean)] - (prior.sample(key) - prior.mean)
+    space = scenario.model.space
+    return truth, plus(
+        space, truth[: len(prior.mean)], -minus(space, prior.sample(key), prior.mean)
+    )
 
 
 def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution:
@@ -122,7 +183,8 @@ def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution
 
 
 def _maps(distribution: Propagated) -> Any:
-    return getattr(distribution.map, "maps", distribution.map)  # those of a PiecewiseMap
+    m = distribution.map
+    return m.maps if isinstance(m, PiecewiseMap) else m
 
 
 def require_scenario(scenario: Any) -> Scenario:
@@ -138,6 +200,7 @@ def is_key(value: Any) -> bool:
 
 
 def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
+    measured = as_array(measured, "measured")
     numbers = known(measured)
     if numbers is not None and not np.isin(numbers, (0, 1)).all():
         raise InputError("`measured` must hold only True and False.")

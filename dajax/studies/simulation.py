@@ -2,16 +2,20 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from dajax._base.compiling import compiled
 from dajax._base.errors import Status, first_failure, raise_on_failure, status_if
 from dajax.distributions.base import as_key
+from dajax.dynamics.error_state import diffusion_between
+from dajax.dynamics.event import event_at_fault
+from dajax.dynamics.noise import needs_own_path, sample_step
 from dajax.model import Observations
-from dajax.model.model import interval_starts
+from dajax.model.model import events_of, interval_starts, sensor_output
+from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 
 
@@ -40,13 +44,25 @@ def simulate(
         scenario: What to simulate.
         key: Run `i` of a study with the key `k` is the one drawn from `jax.random.fold_in(k, i)`.
         throw: Whether to raise if the simulation fails, or to return NaN from there on.
+
+    Returns:
+        The true states, `[T, n]`, and the observations.
+
+    Example:
+        ```python
+        walk = dj.Transition(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
+        model = dj.Model(walk, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        scenario = dj.Scenario(model, dj.Gaussian(0.0, std=1.0), times=[1.0, 2.0])
+        states, data = dj.simulate(scenario, jax.random.key(0))
+        ```
     """
     states, observations, status = _simulate(require_scenario(scenario), as_key(key))
-    raise_on_failure(status, "The simulation", throw)
+    cause = event_at_fault(events_of(scenario.true_model), status)
+    raise_on_failure(status, "The simulation", throw, cause)
     return states, observations
 
 
-@eqx.filter_jit
+@compiled("the simulation")
 def _simulate(scenario: Scenario, key: PRNGKeyArray) -> tuple[Array, Observations, Array]:
     run = draw(scenario, key)
     return run.states, scenario.observations(run.values), run.status
@@ -60,11 +76,12 @@ def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Dra
     noise = model.sensor.noise
 
     def read(row: Observations, state: Array, error: Array) -> Array:
-        measurement = model.measurement(row.times, row.values, row.std, row.context)
-        return measurement.predict(state) + measurement.gain * (error - noise.mean)
+        return sensor_output(model, row, state, error - noise.mean)
 
     errors = noise.sample(jax.random.fold_in(key, 2), len(states))
-    values = jax.vmap(read)(scenario.observations(jnp.zeros(errors.shape)), states, errors)
+    values = jax.vmap(read)(
+        scenario.observations(jnp.zeros(scenario.measured.shape)), states, errors
+    )
     # A NaN would otherwise pass for a quantity that was not measured.
     unreadable = status_if(~jnp.isfinite(values).all(), Status.NOT_FINITE)
     return Draw(states, values, start, first_failure(status, unreadable))
@@ -72,37 +89,58 @@ def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Dra
 
 def shared_path(scenario: Scenario) -> Path | None:
     """The true path, if it is the same in every run."""
-    dynamics = scenario.true_model.dynamics
-    noisy = dynamics.noise is not None or getattr(dynamics, "diffusion", None) is not None
-    if noisy or not isinstance(scenario.truth, jax.Array):
+    if scenario.true_model.dynamics.noise_levels() or not isinstance(scenario.truth, jax.Array):
         return None
     return follow(scenario, scenario.truth)
 
 
-@eqx.filter_jit
+@compiled("the simulation")
 def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | None = None) -> Path:
     """The path of the true model from `start`. Without a key, every noise takes its mean."""
     dynamics, args = scenario.true_model.dynamics, scenario.true_model.args
-    count, size, noise = len(scenario.times), len(start), dynamics.noise
-    kicks = None if noise is None else jnp.tile(noise.mean, (count, 1))
+    space = scenario.true_model.space
+    count, size = len(scenario.times), dimension(space, len(start))
+    if key is not None and needs_own_path(dynamics, start, args, space):
+        return _follow_own_path(scenario, start, key)
+    noise = None if dynamics.takes_noise else dynamics.noise
+    noise_draws = None if noise is None else jnp.tile(noise.mean, (count, 1))
     white = None
     if key is not None:
-        kick_key, white_key = jax.random.split(key)
-        kicks = None if noise is None else noise.sample(kick_key, count)
+        noise_key, white_key = jax.random.split(key)
+        noise_draws = None if noise is None else noise.sample(noise_key, count)
         white = jax.random.normal(white_key, (count, size))
 
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
-        (x, status), (t0, disorder, t1, kick, white) = carry, row
+        (x, status), (t0, disorder, t1, noise_draw, white) = carry, row
         moved, outcome = dynamics.move(x, t0, t1, args)
         status = first_failure(status, disorder, outcome)
-        if kick is not None:
-            moved += dynamics.place_noise(size, t0, t1) @ kick
-        if white is not None and (spread := dynamics.diffusion_factor(x, t0, t1, args)):
-            moved += spread.factor @ white[: spread.factor.shape[1]]
+        error = jnp.zeros(size)
+        if noise_draw is not None:
+            error += dynamics.place_noise(size, t0, t1) @ noise_draw
+        if white is not None and (
+            spread := diffusion_between(dynamics, space, x, moved, t0, t1, args)
+        ):
+            error += spread.factor @ white[: spread.factor.shape[1]]
             status = first_failure(status, spread.status)
+        moved = jnp.where(status == 0, plus(space, moved, error), jnp.nan)
+        return (moved, status), moved
+
+    rows = (*interval_starts(scenario.times, scenario.t0), scenario.times, noise_draws, white)
+    (_, status), states = lax.scan(step, (start, jnp.int32(Status.OK)), rows)
+    return Path(states, status)
+
+
+def _follow_own_path(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray) -> Path:
+    model = scenario.true_model
+
+    def step(carry: Any, row: Any) -> tuple[Any, Array]:
+        (x, status), (t0, disorder, t1, key) = carry, row
+        moved, outcome = sample_step(model.dynamics, key, x, t0, t1, model.args, model.space)
+        status = first_failure(status, disorder, outcome)
         moved = jnp.where(status == 0, moved, jnp.nan)
         return (moved, status), moved
 
-    rows = (*interval_starts(scenario.times, scenario.t0), scenario.times, kicks, white)
+    keys = jax.random.split(key, len(scenario.times))
+    rows = (*interval_starts(scenario.times, scenario.t0), scenario.times, keys)
     (_, status), states = lax.scan(step, (start, jnp.int32(Status.OK)), rows)
     return Path(states, status)

@@ -1,6 +1,6 @@
 """`Study`: the statistics of many runs, and the sums that they are accumulated in."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,10 +10,17 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import known
-from dajax._base.display import brief
-from dajax._base.errors import InputError, Status
+from dajax._base.errors import KINDS, InputError, Status
+from dajax._base.frames import each_run
+from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import safe_sqrt
+from dajax.model.names import labelled
+from dajax.studies.scenario import Scenario
+from dajax.studies.tables import study_summary, study_table
 from dajax.studies.trials import Trials
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Kept(NamedTuple):
@@ -53,7 +60,7 @@ def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, 
     if higher is None:
         variance = jnp.sum(chol**2, axis=-1)
         higher = jnp.stack([jnp.zeros_like(variance), 3 * variance**2], axis=2)
-    endings = trials.status[:, None] == jnp.arange(max(Status) + 1)[None, :]
+    endings = trials.status[:, None] % KINDS == jnp.arange(max(Status) + 1)[None, :]
     return Sums(
         endings=jnp.sum(counted[:, None] & endings, axis=0),
         error=error.sum(axis=0),
@@ -77,11 +84,11 @@ class Study(eqx.Module):
     """Statistics over the runs that succeeded. An error is the estimate minus the truth.
 
     Attributes:
-        times: The time of each row.
-        bias: The mean error.
-        rmse: The root mean square error.
-        predicted_std: The root of the mean of the estimator's own variances.
-        cov: The covariance of the errors about their mean.
+        times: The time of each row, `[T]`.
+        bias: The mean error, `[T, n]`.
+        rmse: The root mean square error, `[T, n]`.
+        predicted_std: The root of the mean of the estimator's own variances, `[T, n]`.
+        cov: The covariance of the errors about their mean, `[T, n, n]`.
         predicted_cov: The mean of the estimator's own covariances.
         nees: The mean normalised estimation error squared. If the estimator is consistent, it is
             near the number of states; where the covariance is singular, near its rank.
@@ -103,6 +110,7 @@ class Study(eqx.Module):
     failed: int
     kept: Kept | None
     _sums: Sums
+    _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
     def failures(self) -> dict[Status, int]:
@@ -111,7 +119,14 @@ class Study(eqx.Module):
         return {status: int(counts[status]) for status in Status if status and counts[status]}
 
     def central(self, k: int) -> Float[Array, "T n"]:
-        """The `k`-th central moment, 2 to 4, of each component of the truth minus the estimate."""
+        """The `k`-th central moment of each component of the truth minus the estimate.
+
+        Args:
+            k: The order: 2, 3 or 4.
+
+        Returns:
+            `[T, n]`.
+        """
         bias, square = self.bias, self.rmse**2
         cube, fourth = jnp.moveaxis(self._sums.higher / (self.runs - self.failed), -2, 0)
         third = -(cube - 3 * bias * square + 2 * bias**3)
@@ -119,16 +134,37 @@ class Study(eqx.Module):
         return _moment(k, square - bias**2, third, fourth)
 
     def predicted_central(self, k: int) -> Float[Array, "T n"]:
-        """The estimator's own `central(k)`, taken as Gaussian beyond the moments it carries."""
+        """The estimator's own `central(k)`, taken as Gaussian beyond the moments it carries.
+
+        Args:
+            k: The order: 2, 3 or 4.
+
+        Returns:
+            `[T, n]`.
+        """
         higher = jnp.moveaxis(self._sums.predicted_higher / (self.runs - self.failed), -2, 0)
         return _moment(k, self.predicted_std**2, *higher)
 
     def nees_bounds(self, probability: float = 0.95) -> Float[np.ndarray, "2 T"]:
-        """The interval that holds a consistent estimator's `nees` at each row, by chi-square."""
+        """The interval that holds a consistent estimator's `nees` at each row, by chi-square.
+
+        Args:
+            probability: The chance that it lies inside.
+
+        Returns:
+            `[2, T]`: the lower and the upper bounds.
+        """
         return self._bounds(self._sums.rank, probability)
 
     def nis_bounds(self, probability: float = 0.95) -> Float[np.ndarray, "2 T"]:
-        """The same for `nis`."""
+        """The same for `nis`.
+
+        Args:
+            probability: The chance that it lies inside.
+
+        Returns:
+            `[2, T]`: the lower and the upper bounds.
+        """
         return self._bounds(self._sums.measured, probability)
 
     def _bounds(self, freedom: Float[Array, " T"], probability: float) -> np.ndarray:
@@ -137,14 +173,20 @@ class Study(eqx.Module):
         tails = np.array([[1 + probability], [1 - probability]]) / 2
         return scipy.special.chdtri(np.asarray(freedom), tails) / max(self.runs - self.failed, 1)
 
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A pandas table, indexed by the times as they were given: dates, durations or numbers.
+
+        Returns:
+            For each state, `NAME_rmse`, `NAME_predicted_std` and `NAME_bias`; then `nees` and
+            `nis`. A batch from `vmap` has `run` as the first level of its index.
+        """
+        return each_run(self, np.shape(self.nees)[:-1], study_table)
+
     def __repr__(self) -> str:
-        if (nees := known(self.nees)) is None or nees.ndim != 1:
-            return f"Study(rmse of shape {self.rmse.shape})"
-        rmse = brief(self.rmse[-1], 3)
-        return (
-            f"Study(runs={self.runs}, failed={self.failed}, rows={len(nees)}, "
-            f"final rmse={rmse}, final nees={nees[-1]:.3g})"
-        )
+        return study_summary(self).text()
+
+    def _repr_html_(self) -> str:
+        return study_summary(self).html()
 
 
 def _moment(k: int, *moments: Array) -> Array:
@@ -153,11 +195,12 @@ def _moment(k: int, *moments: Array) -> Array:
     return moments[int(k) - 2]
 
 
-def summarise(times: Float[Array, " T"], runs: int, sums: Sums, kept: Kept | None) -> Study:
+def summarise(scenario: Scenario, runs: int, sums: Sums, kept: Kept | None) -> Study:
     good: Any = known(sums.endings)
     failed: Any = runs - (sums.endings[0] if good is None else int(good[0]))
     *statistics, sums = _statistics(sums)
-    return Study(times, *statistics, runs=runs, failed=failed, kept=kept, _sums=sums)
+    study = Study(scenario.times, *statistics, runs=runs, failed=failed, kept=kept, _sums=sums)
+    return labelled(study, scenario.model, scenario, len(scenario.prior.mean))
 
 
 @jax.jit

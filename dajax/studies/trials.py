@@ -1,7 +1,11 @@
-"""A chunk of runs, from their draws to their errors."""
+"""A chunk of Monte Carlo runs: their draws, their estimates, and their errors.
 
+The normalised estimation error squared (NEES) of a run is `error @ inverse(cov) @ error`.
+"""
+
+import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -10,18 +14,31 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax import batch
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, first_failure
-from dajax._base.lanes import in_lanes, lanes_for
 from dajax._base.linalg import regular, solve_lower, triangularize
+from dajax._jaxpr.lanes import in_lanes, lanes_for
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters import EKF, Filter, FilterResult, run_filter
+from dajax.filters.error_state import for_model
 from dajax.model import Observations
+from dajax.spaces.space import minus
 from dajax.studies.scenario import Scenario, is_key, placed
 from dajax.studies.simulation import Draw, Path, draw
 
 _MOST_LANES = 64
 _ACCELERATOR_CHUNK = 8192
 _CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**27
+
+
+Estimator: TypeAlias = Filter | batch.Method
+
+
+@runtime_checkable
+class HasOrder(Protocol):
+    """An estimator that works with Taylor maps of some order."""
+
+    order: int
 
 
 class Estimate(NamedTuple):
@@ -65,7 +82,10 @@ def try_runs(
 
     keys = jax.vmap(lambda i: jax.tree.map(lambda key: jax.random.fold_in(key, i), keys))(indices)
     estimate = jax.vmap(in_lanes(one, _lanes(estimator, scenario)))(draws.values, draws.start, keys)
-    error = estimate.mean - draws.states[..., : estimate.mean.shape[-1]]
+    truth = draws.states[..., : estimate.mean.shape[-1]]
+    error = -jax.vmap(jax.vmap(functools.partial(minus, scenario.model.space)))(
+        truth, estimate.mean
+    )
     nees, rank = _normalise(estimate.chol, error)
     return Trials(estimate, error, nees, rank, first_failure(draws.status, estimate.status))
 
@@ -90,18 +110,20 @@ def _lanes(estimator: Any, scenario: Scenario) -> int:
 
 def _numbers(estimator: Any, scenario: Scenario) -> int:
     """Roughly how many floats one run keeps in play: its series, and what it carries."""
-    size, order = len(scenario.prior.mean), getattr(estimator, "order", None) or 1
+    size = len(scenario.prior.chol)
+    order = (estimator.order if isinstance(estimator, HasOrder) else None) or 1
     series = size * order * math.comb(size + order - 1, order)
     if not isinstance(estimator, Filter):
         return series
-    workspace = getattr(estimator, "workspace", lambda size: 0)(size)
-    return series + workspace + _belief_size(estimator, scenario).shape[1]
+    return series + estimator.workspace(size) + _belief_size(estimator, scenario).shape[1]
 
 
-@eqx.filter_jit  # for its cache: this is asked at every call of a study
+@compiled("the study")  # for its cache: this is asked at every call of a study
 def _belief_size(filter: Filter, scenario: Scenario) -> Float[Array, "0 size"]:
-    belief = eqx.filter_eval_shape(filter.init, scenario.model, scenario.prior, scenario.t0)
-    arrays = (leaf for leaf in jax.tree.leaves(belief) if hasattr(leaf, "shape"))
+    belief = eqx.filter_eval_shape(
+        for_model(filter, scenario.model).init, scenario.model, scenario.prior, scenario.t0
+    )
+    arrays = (leaf for leaf in jax.tree.leaves(belief) if isinstance(leaf, jax.ShapeDtypeStruct))
     return jnp.zeros((0, sum(math.prod(array.shape) for array in arrays)))
 
 
@@ -129,10 +151,10 @@ def _fit(
 ) -> Estimate:
     """The fit to all the rows, carried to each of them."""
     model, t0 = scenario.model, scenario.t0
-    guess = Gaussian(prior.mean, factor=prior.chol)
+    guess = Gaussian(prior.mean, factor=prior.chol, space=model.space)
     fit = batch.fit(method, model, guess, observations, t0, throw=False)
     blank = scenario.observations(jnp.full(observations.values.shape, jnp.nan))
-    carried = _filter(EKF(), scenario, Gaussian(fit.mean, fit.cov), blank)
+    carried = _filter(EKF(), scenario, Gaussian(fit.mean, fit.cov, space=model.space), blank)
     return carried._replace(status=first_failure(fit.status, carried.status))
 
 

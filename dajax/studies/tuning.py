@@ -10,8 +10,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from dajax._base.checks import as_args, as_count, as_scalar
+from dajax._base.checks import as_args, as_count
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.types import TimeLike
 from dajax.model import Observations
 from dajax.studies.constraints import unwrap
 from dajax.studies.objectives import Build, Measure, Objective, Score, make_objective
@@ -51,7 +53,7 @@ def tune(
     steps: int = 200,
     *,
     objective: Measure = "likelihood",
-    t0: Any = 0.0,
+    t0: TimeLike = 0.0,
     runs: int = 32,
     key: PRNGKeyArray | None = None,
     progress: bool = True,
@@ -75,14 +77,28 @@ def tune(
         runs: How many runs of a scenario to draw.
         key: The key to draw them from.
         progress: Whether to show a bar, on a terminal.
+
+    Returns:
+        The best settings, and the loss at each step.
+
+    Example:
+        ```python
+        def build(std):
+            still = dj.Transition(lambda t, x, args: x)
+            sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=std))
+            return dj.EKF(), dj.Model(still, sensor), dj.Gaussian(0.0, std=0.0)
+
+        data = dj.Observations([1.0, 2.0], [2.0, -2.0])
+        assert abs(dj.tune(build, dj.Positive(1.0), data).params - 2) < 0.01
+        ```
     """
     steps, key = as_count(steps, "steps"), jax.random.key(0) if key is None else key
-    loss_of = make_objective(build, data, objective, as_scalar(t0, "t0"), runs, key)
+    loss_of = make_objective(build, data, objective, t0, runs, key)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9)
     if not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"`optimizer` must be optax's, as in optax.adam(0.1), not {optimizer!r}.")
-    free, fixed = eqx.partition(as_args(params), eqx.is_inexact_array)
+    free, fixed = eqx.partition(as_args(params, "params"), eqx.is_inexact_array)
     if not jax.tree.leaves(free):
         raise InputError("`params` holds nothing to tune. Write its numbers as floats: 1.0, not 1.")
     free = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), free)
@@ -90,7 +106,7 @@ def tune(
     state = optimizer.init(free)
     losses: list[float] = []
     best = good = free
-    update, length, good_loss, retreating = None, 1.0, math.inf, False
+    update, length, good_loss, backtracking = None, 1.0, math.inf, False
     with progress_bar("Tuning", steps, progress) as show:
         for step in range(steps):
             score, gradient, sound = evaluate(loss_of, free, fixed)
@@ -98,9 +114,9 @@ def tune(
                 raise _cannot_start(Status(int(score.status)) or Status.NOT_FINITE)
             losses.append(loss := float(score.loss) if sound else math.inf)
             best = free if loss <= min(losses) else best
-            # Just short of a failure the gradient is often wild, so retreat to a real gain.
-            retreating = not sound or (retreating and loss > good_loss and length > _SHORTEST)
-            if retreating:
+            # Just short of a failure the gradient is often wild, so backtrack until the loss falls.
+            backtracking = not sound or (backtracking and loss > good_loss and length > _SHORTEST)
+            if backtracking:
                 length /= 2
             else:
                 good, good_loss, length = free, loss, min(2 * length, 1.0)
@@ -110,7 +126,7 @@ def tune(
     return Tuned(unwrap(eqx.combine(best, fixed)), jnp.asarray(min(losses)), jnp.asarray(losses))
 
 
-@eqx.filter_jit
+@compiled("the gradient")
 def evaluate(loss_of: Objective, free: PyTree, fixed: PyTree) -> tuple[Score, PyTree, Array]:
     """The score, the loss's gradient, and whether both can be used."""
 

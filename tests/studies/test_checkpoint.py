@@ -1,4 +1,12 @@
+import os
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -69,3 +77,56 @@ def test_a_damaged_file_is_refused(tmp_path, length):
     (tmp_path / "a").write_bytes((tmp_path / "a").read_bytes()[:length])
     with pytest.raises(dj.InputError, match="damaged"):
         study(tmp_path / "a")
+
+
+def saturating(limit, table=(1.0, 1.0)):
+    """The limits are far beyond the first runs, so that repeating those would show nothing."""
+    gains = np.array(table)
+    return lambda t, x, args: jnp.where(x > limit, gains * limit, 0.9 * x)
+
+
+def test_a_change_in_a_closure_or_a_body_is_refused_and_a_new_name_is_not(tmp_path):
+    first = study(tmp_path / "a", 8, step=saturating(100.0))
+    for step in (saturating(50.0), saturating(100.0, (1.0, 2.0)), lambda t, x, args: 0.9 * x):
+        with pytest.raises(dj.InputError, match="closures"):
+            study(tmp_path / "a", 8, step=step)
+
+    def renamed(t, x, args):
+        return saturating(100.0)(t, x, args)
+
+    systems.assert_same(study(tmp_path / "a", 8, step=renamed), first, rtol=0)
+
+
+def test_another_keep_is_refused(tmp_path):
+    study(tmp_path / "a")
+    with pytest.raises(dj.InputError, match="`keep`"):
+        dj.monte_carlo(dj.EKF(), systems.scenario(), 200, KEY, keep=3, checkpoint=tmp_path / "a")
+
+
+def test_a_file_from_other_versions_is_judged_by_repeating_its_runs(tmp_path, monkeypatch):
+    first = study(tmp_path / "a", step=saturating(100.0))
+    monkeypatch.setattr(checkpoint, "_environment", lambda: "later")
+    with pytest.raises(dj.InputError, match="do not repeat"):
+        study(tmp_path / "a", step=saturating(3.5))  # which the first run does not reach
+    systems.assert_same(study(tmp_path / "a", step=saturating(100.0)), first, rtol=0)
+
+
+def test_a_later_format_is_refused_by_name(tmp_path):
+    np.savez(tmp_path / "a.npz", format_version=3)
+    with pytest.raises(dj.InputError, match="format 3"):
+        study(tmp_path / "a.npz")
+
+
+@pytest.mark.contract
+def test_the_released_checkpoint_resumes_here_and_then_in_another_process(data, tmp_path):
+    script, file = data("../released/study.py"), tmp_path / "study.npz"
+    shutil.copyfile(data("../released/study.npz"), file)
+    released = runpy.run_path(script)["study"]
+    with np.load(file) as saved:
+        np.testing.assert_array_equal(released(64, file).nees, saved["sums_nees"] / 64)
+    systems.assert_same(released(100, file), released(100))
+    code = f"import runpy; runpy.run_path({str(script)!r})['study'](128, {str(file)!r})"
+    environment = os.environ | {"PYTHONHASHSEED": "1"}
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment, cwd=root)
+    systems.assert_same(released(128, file), released(128))

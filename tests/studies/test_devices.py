@@ -11,8 +11,6 @@ import jax
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.slow
-
 RUNS = 10_001
 
 
@@ -39,6 +37,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.contract
 def test_a_study_killed_on_one_device_and_resumed_on_two_gives_the_same_statistics(tmp_path):
     first = start(tmp_path, 1)
     while not (tmp_path / "checkpoint").exists() and first.poll() is None:
@@ -51,11 +50,13 @@ def test_a_study_killed_on_one_device_and_resumed_on_two_gives_the_same_statisti
     np.testing.assert_allclose(np.load(tmp_path / "0.npy"), statistics(), rtol=1e-9)
 
 
-def test_two_processes_give_the_same_statistics(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [(1, 1), (1, 2), (3, 2)])
+def test_two_processes_give_the_same_statistics(tmp_path, devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    finish(*(start(tmp_path, 1, address, index) for index in range(2)))
+    finish(*(start(tmp_path, devices[index], address, index) for index in range(2)))
     for index in range(2):
         np.testing.assert_allclose(np.load(tmp_path / f"{index}.npy"), statistics(), rtol=1e-9)
 
@@ -66,6 +67,9 @@ if __name__ == "__main__":
     if cluster:
         address, index = cluster
         jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
-    assert jax.device_count() == int(os.environ["JAX_NUM_CPU_DEVICES"]) * (2 if cluster else 1)
+        with pytest.raises(Exception, match="chunks of 8, 16 runs"):
+            statistics(chunk=8 * (1 + int(index)))
+    assert jax.local_device_count() == int(os.environ["JAX_NUM_CPU_DEVICES"])
+    assert jax.process_count() == (2 if cluster else 1)
     result = statistics(checkpoint=Path(folder, "checkpoint"))
     np.save(Path(folder, f"{jax.process_index()}.npy"), result)

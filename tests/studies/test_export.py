@@ -43,14 +43,14 @@ def test_a_callback_would_be_noticed():
 
 
 @pytest.mark.parametrize(
-    "name", ["EKF", *(pytest.param(name, marks=pytest.mark.slow) for name in FILTERS)]
+    "name", ["EKF", *(pytest.param(name, marks=pytest.mark.contract) for name in FILTERS)]
 )
 def test_filters(name):
     filter = getattr(dj, name)()
     assert not host_calls(lambda std: dj.run_filter(filter, model(std), PRIOR, OBSERVATIONS).mean)
 
 
-@pytest.mark.slow
+@pytest.mark.contract
 @pytest.mark.parametrize("name", ["GaussNewton", "Variational"])
 def test_fits(name):
     method = getattr(dj, name)()
@@ -62,7 +62,7 @@ def test_a_flow():
     assert not host_calls(lambda t: dj.flow(ode, PRIOR.mean, 0.0, t, 3, {"damping": t}).tensor(3))
 
 
-@pytest.mark.slow
+@pytest.mark.contract
 def test_a_study():
     def study(std):
         scenario = dj.Scenario(model(std, None), PRIOR, OBSERVATIONS.times)
@@ -71,7 +71,7 @@ def test_a_study():
     assert not host_calls(study)
 
 
-@pytest.mark.slow
+@pytest.mark.contract
 def test_a_tuning_step():
     def build(std):
         return dj.EKF(), model(std), PRIOR
@@ -85,3 +85,16 @@ def test_a_tuning_step():
         return tuning.propose(adam, state, objective, std, None, score, gradient)[0]
 
     assert not host_calls(step)
+
+
+@pytest.mark.contract
+def test_inputs_switches_and_events():
+    def field(t, x, u):
+        return jnp.stack([x[1], u(t) - jnp.sign(x[1])])
+
+    def end(level):
+        wall = dj.Event(lambda t, x, u: x[0] - 2, lambda t, x, u: x * jnp.array([1, -1]))
+        u = dj.Signal([0.0, 1.0], jnp.stack([level, 2.0]))
+        return dj.flow(dj.ODE(field, events=[wall]), PRIOR.mean, 0.0, 3.0, 1, u).constant
+
+    assert not host_calls(end)

@@ -37,6 +37,7 @@ def optimum(observations):
 ADAM = optax.adam(0.1)
 
 
+@pytest.mark.contract
 @pytest.mark.parametrize(
     "optimizer", [None, pytest.param(ADAM, marks=pytest.mark.slow)], ids=["default", "adam"]
 )
@@ -60,6 +61,7 @@ def test_an_optimiser_with_a_line_search_works(observations, optimum):
     assert tuned.loss == pytest.approx(optimum.fun, abs=1e-5)
 
 
+@pytest.mark.contract
 def test_a_step_that_fails_is_taken_back(observations):
     def fragile(params):
         assert params["name"] == "kept" and params["count"] == 3

@@ -1,0 +1,32 @@
+"""A study as a table, and as the summary that it prints."""
+
+from typing import Any
+
+import numpy as np
+
+from dajax._base.checks import known
+from dajax._base.display import Summary, brief, lines_of
+from dajax._base.frames import by_time, columns
+from dajax._base.labels import labels_of
+from dajax.spaces.names import error_names
+
+_STATISTICS = ("rmse", "predicted_std", "bias")
+
+
+def study_table(study: Any) -> Any:
+    names = error_names(labels_of(study), study.rmse.shape[1])
+    named = columns(names, **{statistic: getattr(study, statistic) for statistic in _STATISTICS})
+    return by_time(study, named, nees=study.nees, nis=study.nis)
+
+
+def study_summary(study: Any) -> Summary:
+    if (nees := known(study.nees)) is None or nees.ndim != 1 or np.ndim(study.rmse) != 2:
+        return Summary("Study", f"rmse of shape {np.shape(study.rmse)}")
+    labels, last = labels_of(study), {x: np.asarray(getattr(study, x))[-1] for x in _STATISTICS}
+    facts = f"runs={study.runs}, failed={study.failed}, rows={len(nees)}, final nees={nees[-1]:.3g}"
+    names = error_names(labels, len(last["rmse"]))
+    lines = lines_of(
+        f"at {labels.time(study.times, -1)}", **{key: (names, x, 3) for key, x in last.items()}
+    )
+    arrays = f", final rmse={brief(last['rmse'], 3)}"
+    return Summary("Study", facts, lines, "" if labels.named else arrays)

@@ -1,5 +1,10 @@
-"""Records of every kind, merged into one table with a row for each measurement time."""
+"""A tracking arc: records of every kind, merged into one table in order of time.
 
+Each row is one measurement, with its standard deviations and its station. An estimator takes the
+table as its observations, and initial orbit determination takes it as lines of sight.
+"""
+
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,12 +15,13 @@ from scipy.interpolate import make_interp_spline
 
 from dajax._base.errors import InputError
 from dajax.astro.first_guess import Sightings
+from dajax.astro.forces import Forces
 from dajax.astro.frames import convert, turn
 from dajax.astro.iers import ARCSECOND
 from dajax.astro.records import COMPONENTS, Ephemeris, Tracking
 from dajax.astro.selection import Record
 from dajax.astro.sensor import Site
-from dajax.astro.sites import find_station, site_of
+from dajax.astro.sites import count_of, count_steps, find_station, site_of
 from dajax.astro.stations import Station
 from dajax.astro.time import Epoch
 from dajax.astro.troposphere import is_optical
@@ -32,7 +38,14 @@ _LONGEST_RANGE_GAP = 900.0
 
 
 class Series(NamedTuple):
-    """The rows of an arc that hold one kind from one station, and that kind's columns."""
+    """The part of an arc that holds one kind of measurement from one station.
+
+    Attributes:
+        kind: A key of `records.COMPONENTS`.
+        station: Its name, or None for positions and velocities.
+        rows: The indices of its rows in the arc.
+        columns: Those of its kind.
+    """
 
     kind: str
     station: str | None
@@ -41,10 +54,26 @@ class Series(NamedTuple):
 
 
 class Arc:
-    """`values` and `std` have a column for each component of each kind; NaN is not measured.
+    """The measurements of one object, with a row for each time and a column for each component.
 
     Positions and velocities are in the GCRF. Velocities count as measurements only where `sigma`
     names them, since most files derive them from the positions.
+
+    Args:
+        records: Of one object.
+        stations: Where the stations that the records name stand.
+        sigma: Standard deviations by kind, in metres, m/s and radians, which overrule the files'.
+        center_of_mass: Metres from the reflectors to the satellite's centre of mass.
+        forces: Whose tides move the stations and turn the Earth, and whose kernel places the Moon.
+
+    Attributes:
+        epochs: The time of each row, `[rows]`.
+        kinds: The kinds of measurement that it has.
+        columns: The names of their components.
+        values: `[rows, columns]`, with NaN for what a row does not measure.
+        std: Their standard deviations, likewise.
+        series: Its rows by kind and station.
+        sites: The sensor's context for each row, or None if there is no station.
     """
 
     def __init__(
@@ -53,9 +82,10 @@ class Arc:
         stations: Iterable[Station],
         sigma: Mapping[str, float],
         center_of_mass: float,
-        tides: bool,
+        forces: Forces,
     ) -> None:
-        records = [convert(r) if isinstance(r, Ephemeris) else r for r in records]
+        inertial = functools.partial(convert, subdaily=forces.subdaily, kernel=forces.kernel)
+        records = [inertial(r) if isinstance(r, Ephemeris) else r for r in records]
         sources = [
             find_station(r.station, stations) if isinstance(r, Tracking) else None for r in records
         ]
@@ -86,11 +116,14 @@ class Arc:
         ]
 
         sites = {}
+        steps = count_steps(record for record in records if isinstance(record, Tracking))
         for number, (record, source) in enumerate(zip(records, sources, strict=True)):
             if isinstance(record, Tracking) and source is not None:
-                sites[number] = site_of(record, source, center_of_mass, tides)._replace(
+                setting = record, source, center_of_mass, forces
+                sites[number] = site_of(*setting)._replace(
                     station=np.full(len(record), self.stations().index(source.name)),
                     slot=np.full(len(record), self.stations(record.kind).index(source.name)),
+                    doppler=count_of(*setting, steps) if steps else None,
                 )
         self.sites = _gather(sites, places, len(order))
 
@@ -140,7 +173,14 @@ class Arc:
 
 
 def as_sigmas(sigma: float | Mapping[str, float] | None) -> dict[str, float]:
-    """Standard deviations by kind. One number is metres, for positions and ranges."""
+    """Check the standard deviations that a user gives.
+
+    Args:
+        sigma: By kind, or one number of metres for positions and ranges.
+
+    Returns:
+        Standard deviations by kind, in metres, m/s and radians.
+    """
     if sigma is None:
         return {}
     sigmas: dict[str, Any] = (

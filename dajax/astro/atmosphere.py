@@ -1,4 +1,10 @@
-"""The density of the upper atmosphere."""
+"""The density of the upper atmosphere, by the Harris-Priester model.
+
+A table gives the least (night) and the greatest (day) density at each height. At an angle `psi`
+from the apex of the diurnal bulge, which lies 30 degrees east of the Sun,
+
+    density = night + (day - night) * cos(psi / 2) ** 4
+"""
 
 import functools
 from importlib import resources
@@ -20,9 +26,17 @@ _BULGE_LAG = np.radians(30)
 def harris_priester(
     position: Float[Array, "3"], sun: Float[Array, "3"], pole: Float[Array, "3"]
 ) -> Float[Array, ""]:
-    """Density (kg/m3) at mean solar activity, with its afternoon bulge.
+    """The density at mean solar activity.
 
     The real density follows the solar cycle over a factor of ten, so fit the drag coefficient.
+
+    Args:
+        position: The satellite's geocentric position `[3]`, m.
+        sun: The Sun's position `[3]`, m.
+        pole: The unit vector `[3]` of the Earth's axis.
+
+    Returns:
+        The density, kg/m3.
     """
     radius = jnp.linalg.norm(position)
     height = radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (position @ pole / radius) ** 2)

@@ -5,15 +5,14 @@ Application to Aerospace Navigation". The other is the term project of the orbit
 course that follows Tapley, Schutz and Born.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dajax._base.checks import as_floats
 from dajax._base.errors import InputError
+from dajax._base.types import Args, ScalarLike
+from dajax.astro.accelerations import Scalar
 from dajax.distributions import Gaussian
 from dajax.dynamics import ODE
 from dajax.model import Model, Observations, Sensor, augment
@@ -43,6 +42,9 @@ def navigation_model(variant: int = 1, ballistic: float = 0.0) -> Model:
         variant: The row of the paper's table of errors: 1, 2 or 3.
         ballistic: S in the drag `-S density |v| v`, in m2/kg. It is `args["ballistic"]`, so
             `augment(model, "ballistic")` estimates it.
+
+    Returns:
+        The model, whose state and measurement are both position (m) and velocity (m/s).
     """
     if variant not in _VARIANTS:
         raise InputError(f"`variant` must be 1, 2 or 3, not {variant!r}.")
@@ -54,7 +56,16 @@ def navigation_model(variant: int = 1, ballistic: float = 0.0) -> Model:
 def navigation_state(
     altitude: float = 1e6, eccentricity: float = 0.003, inclination: float = np.pi / 3
 ) -> Float[np.ndarray, " 6"]:
-    """The paper's orbit at perigee, on the equator. `altitude` is that of the semi-major axis."""
+    """The paper's orbit at perigee, on the equator.
+
+    Args:
+        altitude: The semi-major axis less the Earth's radius, m.
+        eccentricity: The orbit's eccentricity.
+        inclination: Its inclination, rad.
+
+    Returns:
+        Position (m) and velocity (m/s), `[6]`.
+    """
     radius = (_RADIUS + altitude) * (1 - eccentricity)
     speed = np.sqrt(_ALPHA_00 * _RADIUS * (1 + eccentricity) / radius)
     return np.array([radius, 0, 0, 0, speed * np.cos(inclination), speed * np.sin(inclination)])
@@ -63,11 +74,14 @@ def navigation_state(
 def tapley_problem(table: Float[ArrayLike, "rows 4"]) -> tuple[Model, Gaussian, Observations]:
     """The model, the prior and the observations of the 18-parameter tracking problem.
 
-    The state is position, velocity, GM, J2, the drag coefficient, and the Earth-fixed positions of
-    stations 101, 337 and 394. The prior holds the first station fixed.
+    The state is position, velocity, the gravitational parameter, J2, the drag coefficient, and the
+    Earth-fixed positions of stations 101, 337 and 394. The prior holds the first one fixed.
 
     Args:
-        table: Rows of time, station number, range and range rate.
+        table: `[rows, 4]`: time (s), station number, range (m) and range rate (m/s).
+
+    Returns:
+        The model, the prior and the observations, as `fit` takes them.
     """
     table = np.asarray(as_floats(table, "table"))
     if table.ndim != 2 or table.shape[1] != 4 or not set(table[:, 1]) <= set(_TAPLEY_STATIONS):
@@ -84,42 +98,61 @@ def tapley_problem(table: Float[ArrayLike, "rows 4"]) -> tuple[Model, Gaussian, 
     return model, Gaussian(mean, std=std), Observations(table[:, 0], table[:, 2:], context=station)
 
 
-def _j2_and_drag(x: State, gm: Any, j2_area: Any, ballistic: Any) -> State:
+def _j2_and_drag(x: State, gm: Scalar, j2_area: Scalar, ballistic: Scalar) -> State:
     """`j2_area` is J2 times the squared radius. The air is exponential, and turns about z."""
     r, v = x[:3], x[3:]
     square = r @ r
     radius = jnp.sqrt(square)
     oblateness = 1.5 * j2_area / square * (np.array([1.0, 1.0, 3.0]) - 5 * r[2] ** 2 / square)
-    wind = v - _turning(r)
+    wind = v - _rotation_velocity(r)
     density = _DENSITY * jnp.exp((_DENSITY_RADIUS - radius) / _SCALE_HEIGHT)
     drag = ballistic * density * jnp.sqrt(wind @ wind) * wind
     return jnp.concatenate([v, -gm / (square * radius) * (1 + oblateness) * r - drag])
 
 
-def _turning(r: Float[Array, " 3"]) -> Float[Array, " 3"]:
+def _rotation_velocity(r: Float[Array, " 3"]) -> Float[Array, " 3"]:
     """The velocity of a point that turns with the Earth."""
     return _SPIN * jnp.stack([-r[1], r[0], jnp.zeros(())])
 
 
-def navigation_field(t: Any, x: State, args: Mapping[str, Any]) -> State:
-    """The paper's eq. 23, whose air is here the exponential one of the tracking problem."""
+def navigation_field(t: ScalarLike, x: State, args: Args) -> State:
+    """The paper's eq. 23, whose air is here the exponential one of the tracking problem.
+
+    Args:
+        t: The time, s; not used.
+        x: Inertial position (m) and velocity (m/s), `[6]`.
+        args: `args["ballistic"]` is the ballistic coefficient, m2/kg.
+
+    Returns:
+        Velocity (m/s) and acceleration (m/s2), `[6]`.
+    """
     j2 = -_ALPHA_20 / _ALPHA_00
     return _j2_and_drag(x, _ALPHA_00 * _RADIUS, j2 * _RADIUS**2, args["ballistic"])
 
 
-def whole_state(t: Any, x: State, args: Any) -> State:
+def whole_state(t: ScalarLike, x: State, args: Args) -> State:
+    """The sensor that measures the state itself.
+
+    Args:
+        t: The time, s; not used.
+        x: Inertial position (m) and velocity (m/s), `[6]`.
+        args: Not used.
+
+    Returns:
+        `x`.
+    """
     return x
 
 
-def _tapley_field(t: Any, x: State, args: Mapping[str, Any]) -> State:
+def _tapley_field(t: ScalarLike, x: State, args: Args) -> State:
     ballistic = args["cd"] * _TAPLEY_AREA_TO_MASS / 2
     return _j2_and_drag(x, args["gm"], args["j2"] * _TAPLEY_RADIUS**2, ballistic)
 
 
-def _range_and_rate(t: Any, x: State, args: Mapping[str, Any], index: Array) -> Float[Array, " 2"]:
+def _range_and_rate(t: ScalarLike, x: State, args: Args, index: Array) -> Float[Array, " 2"]:
     a, b, z = args["stations"][index]
     cos, sin = jnp.cos(_SPIN * t), jnp.sin(_SPIN * t)
     station = jnp.stack([cos * a - sin * b, sin * a + cos * b, z])
     line = x[:3] - station
     distance = jnp.sqrt(line @ line)
-    return jnp.stack([distance, line @ (x[3:] - _turning(station)) / distance])
+    return jnp.stack([distance, line @ (x[3:] - _rotation_velocity(station)) / distance])

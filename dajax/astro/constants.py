@@ -13,5 +13,6 @@ EARTH_SPIN = 7.292115146706979e-5
 SUN_GM = 1.32712440041e20
 SUN_RADIUS = 6.957e8
 MOON_GM = 4.9028001e12
+MOON_RADIUS = 1737.4e3
 SOLAR_PRESSURE = 4.56e-6
 """On a surface that absorbs it, at one astronomical unit."""

@@ -1,4 +1,9 @@
-"""Leap seconds and Earth orientation, from the IERS tables that astropy-iers-data carries."""
+"""Leap seconds and Earth orientation parameters, from the tables that astropy-iers-data carries.
+
+They are those of the International Earth Rotation and Reference Systems Service (IERS): the final
+C04 series, continued by the rapid series of Bulletin A. Daily values are interpolated by four-point
+Lagrange polynomials. The sub-daily terms are in `tides`.
+"""
 
 import functools
 from pathlib import Path
@@ -16,7 +21,15 @@ ARCSECOND = np.pi / 648000
 
 
 class Orientation(NamedTuple):
-    """The observed part of the Earth's orientation, in radians and seconds."""
+    """The Earth orientation parameters: what is observed, and no theory predicts.
+
+    Attributes:
+        pole_x: Polar motion x_p, in radians.
+        pole_y: Polar motion y_p, in radians.
+        ut1_minus_tai: Universal Time less atomic time, in seconds.
+        nutation_x: The celestial pole offset dX from IAU 2006/2000A, in radians.
+        nutation_y: The celestial pole offset dY, in radians.
+    """
 
     pole_x: Float[np.ndarray, "..."]
     pole_y: Float[np.ndarray, "..."]
@@ -33,7 +46,14 @@ def leap_seconds() -> tuple[np.ndarray, np.ndarray]:
 
 
 def tai_minus_utc(day: ArrayLike) -> np.ndarray:
-    """Whole seconds, on a modified Julian day of UTC."""
+    """The count of leap seconds, with the first ten.
+
+    Args:
+        day: Modified Julian days of UTC, from 1972.
+
+    Returns:
+        TAI - UTC in whole seconds, in the same shape.
+    """
     days, offsets = leap_seconds()
     index = np.searchsorted(days, day, side="right") - 1
     if np.any(index < 0):
@@ -45,7 +65,14 @@ def tai_minus_utc(day: ArrayLike) -> np.ndarray:
 
 
 def orientation(mjd_tai: ArrayLike) -> Orientation:
-    """Interpolates the daily table with cubics, as the IERS recommends."""
+    """Interpolate the Earth orientation parameters.
+
+    Args:
+        mjd_tai: Modified Julian dates in TAI, of any shape.
+
+    Returns:
+        Each parameter in that shape. A date outside the table raises an `InputError`.
+    """
     mjd = np.asarray(mjd_tai, float)
     first, table = _daily_table()
     last = first + len(table) - 1
@@ -65,7 +92,15 @@ def orientation(mjd_tai: ArrayLike) -> Orientation:
 def cubic(
     nodes: Float[np.ndarray, "*batch 4 width"], at: Float[np.ndarray, "*batch"]
 ) -> Float[np.ndarray, "*batch width"]:
-    """The cubic through values at 0, 1, 2 and 3."""
+    """Four-point Lagrange interpolation.
+
+    Args:
+        nodes: Values at 0, 1, 2 and 3, `[..., 4, width]`.
+        at: Where to interpolate, `[...]`.
+
+    Returns:
+        The values there, `[..., width]`.
+    """
     a, b, c, d = (at - k for k in range(4))
     weights = np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=-1)
     return np.sum(weights[..., None] * nodes, axis=-2)

@@ -1,18 +1,27 @@
-"""The named parameters of an orbit model: their values, labels and places in the state."""
+"""The solve-for parameters of an orbit model: their values, a priori sigmas and place in the state.
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+They are the coefficients of the forces, each station's biases and offset, and the manoeuvres.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dajax._base.errors import InputError
+from dajax._base.types import Numbers
 from dajax.astro.arc import Arc
 from dajax.astro.constants import DAY
 from dajax.astro.forces import Forces
+from dajax.astro.manoeuvres import Manoeuvre, covariance_of
 from dajax.astro.records import COMPONENTS
 
 RTN = ("radial", "transverse", "normal")
+
+
+ParameterValues: TypeAlias = Mapping[str, Numbers | Mapping[str, Numbers]]
+"""Numbers by the name of a parameter, for all stations or by station."""
 
 
 class _OfStation(NamedTuple):
@@ -30,7 +39,12 @@ _OF_STATION = {
     "station_offset": _OfStation(None, ("east", "north", "up"), 100.0),
 }
 _COEFFICIENT_STD = 2.0
-_EMPIRICAL_STD = 1e-6
+_EMPIRICAL_STD, _ECOM_STD = 1e-6, 1e-7
+# A fit's prior only keeps an empirical acceleration sane, so it allows for a leak or a thruster.
+_EMPIRICAL_SLACK = 100.0
+# Of a burn whose size is not given, in m/s. A fit's prior has the same slack.
+_BURN_STD = 10.0
+_BURN_AXES = {"RTN": RTN, "TNW": ("tangential", "inward", "normal")}
 
 
 class Parameters:
@@ -41,9 +55,13 @@ class Parameters:
         forces: Forces,
         arc: Arc,
         estimate: str | Iterable[str] | None,
-        given: Mapping[str, Any],
+        given: ParameterValues,
+        manoeuvres: Sequence[Manoeuvre] = (),
     ) -> None:
         self._forces, self._arc, self._given = forces, arc, given
+        numbered = dict(enumerate(manoeuvres, 1))
+        self._burns = {k: one for k, one in numbered.items() if one.estimated}
+        self._timed = {k: one for k, one in numbered.items() if one.time_std}
         names = forces.args if estimate is None else estimate
         self.estimated = (names,) if isinstance(names, str) else tuple(dict.fromkeys(names))
         available = [*forces.args, *(k for k, v in _OF_STATION.items() if arc.stations(v.kind))]
@@ -55,23 +73,67 @@ class Parameters:
                         f"they have {', '.join(available) or 'no parameter'}"
                     )
         self.args = self._args(arc)
+        self.estimated += tuple(
+            name for name in ("manoeuvre", "manoeuvre_time") if name in self.args
+        )
+
+    def with_manoeuvres(self, manoeuvres: Sequence[Manoeuvre]) -> "Parameters":
+        others = [name for name in self.estimated if not name.startswith("manoeuvre")]
+        return Parameters(self._forces, self._arc, others, self._given, manoeuvres)
 
     @property
     def labels(self) -> list[str]:
         labels = []
         for name in self.estimated:
+            if name == "manoeuvre":
+                for number, burn in self._burns.items():
+                    axes = _BURN_AXES.get(burn.frame, COMPONENTS["position"])
+                    labels += [f"{name} {number} {axis}" for axis in axes]
+                continue
             rows, components = self._axes(name)
-            labels += [f"{name} {a} {b}".strip() for a in rows or [""] for b in components or [""]]
+            labels += [
+                " ".join(filter(None, (name, a, b)))
+                for a in rows or [""]
+                for b in components or [""]
+            ]
         return labels
 
     @property
     def start(self) -> Float[np.ndarray, " estimated"]:
         return _flat(self.args[name] for name in self.estimated)
 
-    def prior_std(
-        self, given: Mapping[str, Any], of_orbit: Float[np.ndarray, "6"]
+    def among(self, names: Collection[str]) -> Bool[np.ndarray, " estimated"]:
+        """Which of the estimated entries belong to one of these parameters."""
+        return _flat(np.full(self.args[name].size, name in names) for name in self.estimated) > 0
+
+    def stated(self, prior_std: Collection[str]) -> Bool[np.ndarray, " estimated"]:
+        """Which have a prior of the user's."""
+        stated = self.among({*prior_std, "manoeuvre_time"})
+        spreads = [covariance_of(burn) is not None for burn in self._burns.values()]
+        stated[self.among({"manoeuvre"})] |= np.repeat(np.array(spreads, bool), 3)
+        return stated
+
+    def slack(self, given: Collection[str]) -> Float[np.ndarray, " estimated"]:
+        """How much wider than a filter's the prior of a batch fit is."""
+        loose = self.among({"empirical", "manoeuvre"}) & ~self.stated(given)
+        return np.where(loose, _EMPIRICAL_SLACK, 1.0)
+
+    def prior_cov(
+        self, given: ParameterValues, of_orbit: Float[np.ndarray, "6 6"]
+    ) -> Float[np.ndarray, "n n"]:
+        """Of the whole state: by `given`, or else `of_orbit` and the parameters' own."""
+        cov = np.diag(self._prior_std(given, np.sqrt(np.diag(of_orbit))) ** 2)
+        if not {"position", "velocity"} & given.keys():
+            cov[:6, :6] = of_orbit
+        places = 6 + np.flatnonzero(self.among({"manoeuvre"})).reshape(-1, 3)
+        for place, burn in zip(places, self._burns.values(), strict=True):
+            if (own := covariance_of(burn)) is not None:
+                cov[np.ix_(place, place)] = own
+        return cov
+
+    def _prior_std(
+        self, given: ParameterValues, of_orbit: Float[np.ndarray, "6"]
     ) -> Float[np.ndarray, " n"]:
-        """Of the whole state: `given`, or else `of_orbit` and the parameters' typical sizes."""
         names = ("position", "velocity", *self.estimated)
         if unknown := [name for name in given if name not in names]:
             raise InputError(f"`prior_std` names {unknown[0]!r}; the state has {', '.join(names)}")
@@ -81,6 +143,9 @@ class Parameters:
         ]
         for name in self.estimated:
             typical = _OF_STATION[name].prior_std if name in _OF_STATION else _COEFFICIENT_STD
+            typical = {"ecom": _ECOM_STD, "manoeuvre": _BURN_STD}.get(name, typical)
+            if name == "manoeuvre_time":
+                typical = [burn.time_std for burn in self._timed.values()]
             if name == "empirical":
                 rows = self._axes(name)[0]
                 typical = [[_EMPIRICAL_STD / (DAY if row == "linear" else 1)] for row in rows]
@@ -114,12 +179,21 @@ class Parameters:
             if stations and (name in self.estimated or name in self._given):
                 zeros = np.zeros((len(stations), len(components)) if components else len(stations))
                 args[name] = _overlay(zeros, self._given, name, stations, "args")
+        if self._burns:
+            starts = (np.zeros(3) if x.delta_v is None else x.delta_v for x in self._burns.values())
+            args["manoeuvre"] = np.array([*starts])
+        if self._timed:
+            args["manoeuvre_time"] = np.zeros(len(self._timed))
         return args
 
     def _axes(self, name: str) -> tuple[list[str], tuple[str, ...]]:
         """What the rows and the columns of a parameter stand for."""
         if name in _OF_STATION:
             return self._arc.stations(_OF_STATION[name].kind), _OF_STATION[name].components
+        if name == "manoeuvre_time":
+            return [*map(str, self._timed)], ()
+        if name == "ecom":
+            return [], ("D0", "Y0", "B0", "Bc", "Bs")
         if name != "empirical":
             return [], ()
         pairs = {"once_per_rev": ["cos", "sin"]}
@@ -128,7 +202,7 @@ class Parameters:
 
 
 def _overlay(
-    default: np.ndarray, given: Mapping[str, Any], name: str, stations: list[str], argument: str
+    default: np.ndarray, given: ParameterValues, name: str, stations: list[str], argument: str
 ) -> np.ndarray:
     """`default`, replaced by what the user gives for all of it or for some of its stations."""
     value, result = given.get(name, default), np.array(default, float)
@@ -149,7 +223,7 @@ def _overlay(
     return result
 
 
-def check_station_names(given: Mapping[str, Any], stations: Iterable[str], argument: str) -> None:
+def check_station_names(given: ParameterValues, stations: Iterable[str], argument: str) -> None:
     """A mistyped station would otherwise keep its default in silence."""
     known = {station.casefold() for station in stations}
     for name, value in given.items():

@@ -1,17 +1,25 @@
-"""Tracking data as files hold it, in metres, seconds and radians."""
+"""Tracking records as files hold them, in metres, seconds and radians.
+
+An `Ephemeris` is a table of an object's states. A `Tracking` is a table of one observable (range,
+range rate or a pair of angles) from one ground station.
+"""
 
 import dataclasses
-from typing import Any, Literal, Self, get_args
+from typing import Literal, Self, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, Index
 
 Kind = Literal["range", "range_rate", "azel", "radec"]
 Path = Literal["two_way", "downlink", "uplink"]
 TimeTag = Literal["receive", "transmit", "bounce"]
+Refraction = Literal["standard", "itu"]
+
+# The longest Doppler count, in seconds. Within one, the sensor carries the orbit under J2 alone.
+LONGEST_COUNT = 1000.0
 
 COMPONENTS: dict[str, tuple[str, ...]] = {
     "position": ("x", "y", "z"),
@@ -33,7 +41,12 @@ UNITS = {
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
-    """A table with a row for each epoch. Indexing it selects rows."""
+    """A table with a row for each epoch. Indexing it selects rows.
+
+    Attributes:
+        object: The name of the satellite.
+        epochs: The time of each row, `[rows]`.
+    """
 
     object: str
     epochs: Epoch
@@ -41,7 +54,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.epochs)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Index) -> Self:
         rows = np.atleast_1d(np.arange(len(self))[rows])
         columns = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | Epoch)}
         return dataclasses.replace(self, **columns)
@@ -67,8 +80,17 @@ class Rows:
 class Ephemeris(Rows):
     """Positions of one object, and perhaps velocities. NaN marks a value that is absent.
 
-    `frame` is named as in the file. `covariances` are of position and velocity in that frame, and
-    `std` is the standard deviation of each position component where the file gives only that.
+    Attributes:
+        object: The name of the satellite.
+        epochs: The time of each row, `[rows]`.
+        positions: `[rows, 3]`, in metres.
+        velocities: `[rows, 3]`, in m/s.
+        frame: The reference frame, named as in the file.
+        center: The body at the frame's origin.
+        covariances: Of position and velocity in `frame`, `[rows, 6, 6]`, in metres and m/s.
+        std: The standard deviation of each position component, `[rows, 3]` in metres, where the
+            file gives only that.
+        object_id: The international designator, such as "1992-070B", or the file's identifier.
     """
 
     positions: Float[np.ndarray, "rows 3"]
@@ -78,6 +100,7 @@ class Ephemeris(Rows):
     center: str = "EARTH"
     covariances: Float[np.ndarray, "rows 6 6"] | None = None
     std: Float[np.ndarray, "rows 3"] | None = None
+    object_id: str | None = None
 
     def __post_init__(self) -> None:
         self._shape_columns(positions=(3,), velocities=(3,), covariances=(6, 6), std=(3,))
@@ -88,12 +111,32 @@ class Tracking(Rows):
     """One kind of measurement of one object from one station. NaN marks a value that is absent.
 
     A two-way range is half the round trip, and a two-way range rate the rate of that. Azimuth runs
-    from north through east. `time_tag` says which event of the signal the epochs date; `frame` is
-    that of right ascension and declination. A `wavelength` under 20 micrometres selects optical
-    refraction, and anything else radio refraction; without `weather` a standard atmosphere is
-    taken. Right ascension and declination are taken as measured against catalogue stars, which
-    removes refraction and leaves annual aberration. The three `_applied` flags say that the values
-    are already corrected.
+    from north through east. Right ascension and declination are taken as measured against catalogue
+    stars, which removes refraction and leaves annual aberration.
+
+    Attributes:
+        object: The name of the satellite.
+        epochs: The time tag of each row, `[rows]`.
+        station: The name of the ground station.
+        kind: "range", "range_rate", "azel" (azimuth and elevation) or "radec" (right ascension and
+            declination).
+        values: `[rows, 1]` in metres or m/s, or `[rows, 2]` in radians.
+        path: The signal's path: "two_way", "downlink" or "uplink".
+        time_tag: The event that the epochs date: "receive", "transmit" or "bounce".
+        frame: The reference frame of right ascension and declination.
+        std: Standard deviations, with the shape and units of `values`.
+        weather: Pressure (Pa), temperature (K) and relative humidity (0 to 1) at the station,
+            `[rows, 3]`. Without it a standard atmosphere is taken.
+        wavelength: In metres. Under 20 micrometres it selects optical refraction, and otherwise
+            radio refraction.
+        refraction_applied: Whether the values are already corrected for the troposphere.
+        center_of_mass_applied: Whether ranges already refer to the satellite's centre of mass.
+        aberration_applied: Whether the angles are already corrected for annual aberration.
+        integration_interval: The count time of integrated Doppler, in seconds, up to 1000. Each
+            range rate is then the change in range over a count centred on its epoch, divided by
+            this. At 0 it is instantaneous.
+        refraction: The bending of a radio signal without `weather`: that of a "standard"
+            atmosphere, or the "itu" curve of ITU-R P.834, for biases that were found with it.
     """
 
     station: str
@@ -105,19 +148,27 @@ class Tracking(Rows):
     frame: str = "GCRF"
     std: Float[np.ndarray, "rows components"] | None = None
     weather: Float[np.ndarray, "rows 3"] | None = None
-    """Pressure (Pa), temperature (K) and relative humidity (0 to 1) at the station."""
     wavelength: float | None = None
     refraction_applied: bool = False
     center_of_mass_applied: bool = False
     aberration_applied: bool = False
+    integration_interval: float = 0.0
+    refraction: Refraction = "standard"
 
     def __post_init__(self) -> None:
-        for name, choices in (("kind", Kind), ("path", Path), ("time_tag", TimeTag)):
+        literals = {"kind": Kind, "path": Path, "time_tag": TimeTag, "refraction": Refraction}
+        for name, choices in literals.items():
             if getattr(self, name) not in get_args(choices):
                 raise InputError(
                     f"`{name}` is {getattr(self, name)!r}; use one of {get_args(choices)}"
                 )
         if self.time_tag == "bounce" and self.path != "two_way":
             raise InputError("a one-way signal has no bounce; tag it at 'receive' or 'transmit'")
+        longest = LONGEST_COUNT if self.kind == "range_rate" else 0
+        if np.ndim(self.integration_interval) or not 0 <= self.integration_interval <= longest:
+            raise InputError(
+                f"`integration_interval` is {self.integration_interval}; it is for range rates, "
+                f"and must be one number from 0 to {LONGEST_COUNT:g} s"
+            )
         width = (len(COMPONENTS[self.kind]),)
         self._shape_columns(values=width, std=width, weather=(3,))

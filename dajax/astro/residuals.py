@@ -1,14 +1,15 @@
-"""Observed minus computed, sorted by kind and station."""
+"""Measurement residuals, observed minus computed, sorted by kind and station."""
 
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from dajax.astro.arc import Arc
 from dajax.astro.frames import turn
 from dajax.astro.parameters import RTN
 from dajax.astro.records import COMPONENTS, UNITS, Rows
+from dajax.astro.twobody import unit
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -17,6 +18,13 @@ class Residuals(Rows):
 
     Positions and velocities have no station, and are resolved along the radial, transverse and
     normal directions. Right ascension is multiplied by the cosine of the declination.
+
+    Attributes:
+        object: The satellite's name.
+        epochs: The instant of each row.
+        kind: "position", "velocity", "range", "range_rate", "azel" or "radec".
+        station: The station's name, or None.
+        values: `[rows, components]`, in `unit`; NaN where nothing was measured.
     """
 
     kind: str
@@ -29,15 +37,17 @@ class Residuals(Rows):
 
     @property
     def components(self) -> tuple[str, ...]:
+        """The names of the columns of `values`."""
         return RTN if self.station is None else COMPONENTS[self.kind]
 
     @property
     def unit(self) -> str:
+        """The unit of `values`: "m", "m/s" or "rad"."""
         return UNITS[self.kind]
 
     @property
     def rms(self) -> float:
-        """Of the rows' lengths, so in three dimensions for positions. NaN if there is no row."""
+        """The root mean square of the rows' lengths: 3-D for positions, and NaN for no rows."""
         present = np.isfinite(self.values)
         counts = present.sum(axis=0)
         squares = np.sum(self.values**2, axis=0, where=present)
@@ -50,22 +60,22 @@ def sort_residuals(
     arc: Arc,
     differences: Float[np.ndarray, "rows columns"],
     states: Float[np.ndarray, "rows n"],
+    chosen: Bool[np.ndarray, " rows"] | None = None,
 ) -> list[Residuals]:
-    """Splits differences laid out like an arc's values. `states` set the orbit's axes."""
+    """Splits the `chosen` rows of differences laid out like an arc's values.
+
+    `states` set the orbit's axes.
+    """
     sorted_ = []
     for kind, station, rows, columns in arc.series:
+        if chosen is not None and not (rows := rows[chosen[rows]]).size:
+            continue
         values = differences[rows, columns]
         if station is None:
-            radial = _unit(states[rows, :3])
-            normal = _unit(np.cross(radial, states[rows, 3:6]))
+            radial = unit(states[rows, :3])
+            normal = unit(np.cross(radial, states[rows, 3:6]))
             values = turn(np.stack([radial, np.cross(normal, radial), normal], axis=1), values)
-        elif UNITS[kind] == "rad":
-            values[:, 0] -= 2 * np.pi * np.round(values[:, 0] / (2 * np.pi))
-            if kind == "radec":
-                values[:, 0] *= np.cos(np.nan_to_num(arc.values[rows, columns][:, 1]))
+        elif kind == "radec":
+            values[:, 0] *= np.cos(np.nan_to_num(arc.values[rows, columns][:, 1]))
         sorted_.append(Residuals(object, arc.epochs[rows], kind, station, values))
     return sorted_
-
-
-def _unit(vectors: Float[np.ndarray, "rows 3"]) -> Float[np.ndarray, "rows 3"]:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

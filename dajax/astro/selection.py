@@ -24,11 +24,19 @@ def select(
     hours: float | None = None,
     step: float | None = None,
 ) -> list[_Record]:
-    """The records of one object, each in order of time and without its empty rows.
+    """Choose the records of one object, and a span and a spacing of them.
 
-    `hours` count from the first record, or from `start`. A record at `start` itself is left out,
-    so that an arc can follow another without overlap, and then there may be none. `step` keeps the
-    first record in each such number of seconds, for each station and kind.
+    Args:
+        records: `Ephemeris` and `Tracking` records.
+        object: The object's name, in any letter case. Needed only if there are several.
+        start: Where the span begins; by default at the first record. A record at `start` itself
+            is left out, so that an arc can follow another without overlap.
+        hours: The span's length; by default it has no end.
+        step: Keep the first record in each such number of seconds, for each station and kind.
+
+    Returns:
+        The records, each in order of time and without its empty rows. With `start` there may be
+        none.
     """
     for name, value in (("hours", hours), ("step", step)):
         if value is not None and not value > 0:

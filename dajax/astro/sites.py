@@ -1,27 +1,25 @@
-"""Where each station was, and what lay in its signal's way, at each of its measurements."""
+"""The station's side of the measurement model, computed ahead for each row of a record.
 
+That is the station's state and axes in the GCRF, its displacement by the tides, the troposphere
+over it, and the annual aberration.
+"""
+
+import dataclasses
 from collections.abc import Iterable
 
 import erfa
+import jax
 import numpy as np
-from jaxtyping import Float
 
 from dajax._base.errors import InputError
-from dajax.astro.constants import (
-    ASTRONOMICAL_UNIT,
-    DAY,
-    EARTH_GM,
-    EARTH_RADIUS,
-    MOON_GM,
-    SPEED_OF_LIGHT,
-    SUN_GM,
-)
+from dajax.astro import bodies
+from dajax.astro.constants import ASTRONOMICAL_UNIT, DAY, SPEED_OF_LIGHT
+from dajax.astro.forces import Forces
 from dajax.astro.frames import state_to_gcrf, to_gcrf, turn
 from dajax.astro.records import Tracking
-from dajax.astro.sensor import Site
+from dajax.astro.sensor import Count, Site
 from dajax.astro.stations import Station
-from dajax.astro.tables import sun_and_moon
-from dajax.astro.time import Epoch
+from dajax.astro.tides import stations as tides
 from dajax.astro.troposphere import air_over
 
 _LEGS = {"two_way": (0.5, 0.5), "uplink": (1.0, 0.0), "downlink": (0.0, 1.0)}
@@ -31,11 +29,22 @@ _LAG = {
     ("two_way", "transmit"): 1.0,
     ("uplink", "transmit"): 1.0,
 }
-_LOVE_H2, _SHIDA_L2 = 0.6078, 0.0847
+# Over a shorter count a range difference is mostly rounding, and the rate is as good as constant.
+_SHORTEST_COUNT = 0.01
+# Runge-Kutta steps of this many seconds follow a low orbit to 0.1 mm each.
+_LONGEST_STEP = 15.0
 
 
 def find_station(name: str, stations: Iterable[Station]) -> Station:
-    """The last station of that name, in any letter case."""
+    """Look a station up by its name, in any letter case.
+
+    Args:
+        name: As a record has it.
+        stations: Those to look among.
+
+    Returns:
+        The last of that name. If there is none, an `InputError` lists those that there are.
+    """
     known = {station.name.casefold(): station for station in stations}
     if name.casefold() not in known:
         names = [station.name for station in known.values()]
@@ -44,15 +53,31 @@ def find_station(name: str, stations: Iterable[Station]) -> Station:
     return known[name.casefold()]
 
 
-def site_of(record: Tracking, station: Station, center_of_mass: float, tides: bool) -> Site:
-    """The sensor's context for each row of a record, but for the indices of its station."""
+def site_of(record: Tracking, station: Station, center_of_mass: float, forces: Forces) -> Site:
+    """The sensor's context for each row of a record.
+
+    Args:
+        record: The measurements.
+        station: The station that made them.
+        center_of_mass: Metres from the reflectors to the satellite's centre of mass.
+        forces: Whose tides move the station and turn the Earth.
+
+    Returns:
+        A `Site` whose arrays have a leading axis of rows. Its `station` and `slot` are zeros.
+    """
     epochs, rows = record.epochs, len(record)
-    matrix = state_to_gcrf("ITRF", epochs)
+    matrix = state_to_gcrf("ITRF", epochs, forces.subdaily)
     rotation, rate = matrix[:, :3, :3], matrix[:, 3:, :3]
     fixed = station.position_at(epochs)
     position = turn(rotation, fixed)
-    if tides:
-        position += _tidal_displacement(position, epochs)
+    if forces.tides:
+        pulling = turn(rotation.mT, bodies.sun_and_moon(epochs, forces.kernel))
+        if forces.tides == "iers":
+            position += turn(
+                rotation, tides.solid(fixed, pulling, epochs) + tides.pole(fixed, epochs)
+            )
+        else:
+            position += turn(rotation, tides.second_degree(fixed, pulling))
     aberration = np.zeros((rows, 3))
     if record.kind == "radec" and not record.aberration_applied:
         barycentric = erfa.epv00(*epochs.julian("TT"))[1]
@@ -70,20 +95,40 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, tides: bo
         air=air_over(station, record),
         station=np.zeros(rows, int),
         slot=np.zeros(rows, int),
+        moon=bodies.states(["MOON"], epochs, forces.kernel)[0] if forces.kernel else None,
     )
 
 
-def _tidal_displacement(
-    position: Float[np.ndarray, "rows 3"], epochs: Epoch
-) -> Float[np.ndarray, "rows 3"]:
-    """The degree-2 solid tide, up to 0.4 m."""
-    bodies = sun_and_moon(epochs)
-    distance = np.linalg.norm(bodies, axis=-1, keepdims=True)
-    up = position / np.linalg.norm(position, axis=-1, keepdims=True)
-    toward = bodies / distance
-    cosine = np.sum(up * toward, axis=-1, keepdims=True)
-    size = np.reshape([SUN_GM, MOON_GM], (2, 1, 1)) / EARTH_GM * EARTH_RADIUS**4 / distance**3
-    shape = _LOVE_H2 * (1.5 * cosine**2 - 0.5) * up + 3 * _SHIDA_L2 * cosine * (
-        toward - cosine * up
-    )
-    return np.sum(size * shape, axis=0)
+def count_steps(records: Iterable[Tracking]) -> int:
+    """The integration steps that half the longest Doppler count needs.
+
+    Args:
+        records: All those of an arc, which share one compiled sensor.
+
+    Returns:
+        The number of steps, or 0 if no record is integrated Doppler.
+    """
+    longest = max((record.integration_interval for record in records), default=0.0)
+    return 0 if longest < _SHORTEST_COUNT else int(np.ceil(longest / 2 / _LONGEST_STEP))
+
+
+def count_of(
+    record: Tracking, station: Station, center_of_mass: float, forces: Forces, steps: int
+) -> Count:
+    """The Doppler count of each row of a record.
+
+    Args:
+        record: The measurements. Any but integrated Doppler get a count of no length.
+        station: The station that made them.
+        center_of_mass: As for `site_of`.
+        forces: As for `site_of`.
+        steps: From `count_steps`.
+
+    Returns:
+        A `Count` whose arrays have a leading axis of rows.
+    """
+    half = record.integration_interval / 2 if count_steps([record]) else 0.0
+    ends = (dataclasses.replace(record, epochs=record.epochs + t) for t in (-half, half))
+    sites = (site_of(end, station, center_of_mass, forces) for end in ends)
+    stacked = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *sites)
+    return Count(np.full((len(record), steps), half / steps), stacked)

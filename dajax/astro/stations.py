@@ -1,4 +1,7 @@
-"""Ground stations."""
+"""Ground stations: Earth-fixed positions, their linear drift, and their topocentric axes.
+
+Geodetic coordinates refer to the ellipsoid of the World Geodetic System 1984 (WGS84).
+"""
 
 import dataclasses
 
@@ -14,7 +17,14 @@ _WGS84 = 1
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Station:
-    """A site in Earth-fixed (ITRF) metres, drifting at `velocity` (m/s) from `epoch` if given."""
+    """A ground station, fixed in the International Terrestrial Reference Frame (ITRF) or drifting.
+
+    Attributes:
+        name: As the tracking records name it, in any letter case.
+        position: `[3]`, in metres.
+        velocity: Its drift with its tectonic plate, `[3]` in m/s.
+        epoch: The instant at which it stood at `position`; needed with `velocity`.
+    """
 
     name: str
     position: Float[np.ndarray, "3"]
@@ -34,7 +44,17 @@ class Station:
 
     @classmethod
     def geodetic(cls, name: str, latitude: float, longitude: float, height: float) -> "Station":
-        """From degrees north and east, and metres above the WGS84 ellipsoid."""
+        """From geodetic coordinates on the WGS84 ellipsoid.
+
+        Args:
+            name: As the tracking records name it.
+            latitude: Degrees north.
+            longitude: Degrees east.
+            height: Metres above the ellipsoid.
+
+        Returns:
+            A station that does not drift.
+        """
         if not abs(latitude) <= 90:
             raise InputError(
                 f"station {name!r} has latitude {latitude}; give the latitude first, in degrees"
@@ -43,20 +63,27 @@ class Station:
 
     @property
     def coordinates(self) -> tuple[float, float, float]:
-        """WGS84 latitude and longitude in radians, and height."""
+        """WGS84 geodetic latitude and longitude in radians, and height in metres."""
         longitude, latitude, height = erfa.gc2gd(_WGS84, self.position)
         return float(latitude), float(longitude), float(height)
 
     @property
     def axes(self) -> Float[np.ndarray, "3 3"]:
-        """The rows are east, north and up."""
+        """The topocentric axes in the ITRF, `[3, 3]`: the rows are east, north and up."""
         latitude, longitude, _ = self.coordinates
         east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
         up = erfa.s2c(longitude, latitude)
         return np.stack([east, np.cross(up, east), up])
 
     def position_at(self, epochs: Epoch) -> Float[np.ndarray, "... 3"]:
-        """The Earth-fixed position, with its drift."""
+        """The Earth-fixed position, with its drift.
+
+        Args:
+            epochs: Instants, of any shape.
+
+        Returns:
+            `[..., 3]`, in metres.
+        """
         if self.velocity is None or self.epoch is None:
             return np.broadcast_to(self.position, (*epochs.shape, 3))
         return self.position + np.multiply.outer(epochs - self.epoch, self.velocity)

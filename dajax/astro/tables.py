@@ -1,22 +1,31 @@
-"""Functions computed ahead on the host, and stored as piecewise polynomials for the device."""
+"""Earth orientation, the Sun, the Moon, the planets and the tides, as piecewise polynomials.
 
+Their series are too slow to sum at each step of an integration, and are not written in JAX. So they
+are sampled ahead at the Chebyshev nodes of each four-hour piece, and the interpolating polynomials
+are evaluated on the device by Horner's rule. Vectors are in the Geocentric Celestial Reference
+Frame (GCRF); the Earth-fixed frame is the International Terrestrial Reference Frame (ITRF).
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import erfa
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dajax._base.hints import computed_once
-from dajax.astro.constants import ASTRONOMICAL_UNIT
-from dajax.astro.frames import to_gcrf
+from dajax._jaxpr.hints import computed_once
+from dajax.astro import bodies
+from dajax.astro.frames import to_gcrf, turn
+from dajax.astro.harmonics import ChangingHarmonics
+from dajax.astro.tides import gravity
 from dajax.astro.time import Epoch
 
-# Ten terms over four hours follow the Earth's rotation to 1e-12 rad.
+# Ten terms over four hours follow the Earth's rotation to 1e-12 rad, and seven a tide to 3e-6 of
+# it.
 _PIECE = 4 * 3600.0
-_TERMS = 10
+_TERMS, _TERMS_OF_A_TIDE = 10, 7
 _FEWEST_PIECES = 256
 
 
@@ -40,43 +49,75 @@ class Table(eqx.Module):
         return computed_once(value)
 
 
+def tabulate(
+    function: Callable[[Epoch], np.ndarray], epoch: Epoch, start: float, stop: float, terms: int
+) -> Table:
+    """A function of instants, by the seconds after `epoch`. It is NaN well outside the span."""
+    first = np.floor(start / _PIECE) - 1
+    count = int(np.floor(stop / _PIECE) - first) + 2
+    nodes = np.polynomial.chebyshev.chebpts1(terms)
+    values = function(epoch + _PIECE * (first + np.arange(count)[:, None] + (nodes + 1) / 2))
+    # Few sizes, so that other dates and spans reuse a compiled program.
+    size = _FEWEST_PIECES
+    while size < count + 2:
+        size *= 8
+    coefficients = np.full((size, terms, values.shape[-1]), np.nan)
+    coefficients[1 : count + 1] = np.linalg.solve(np.vander(nodes), values)
+    return Table(*jax.device_put(((first - 1) * _PIECE, _PIECE, coefficients)))
+
+
 class Surroundings(NamedTuple):
-    """What the forces need to know of one instant. Vectors are geocentric, in the GCRF."""
+    """The rotation from the GCRF to the ITRF, and the bodies in the GCRF (m), at one time."""
 
     to_itrf: Float[Array, "3 3"]
     sun: Float[Array, "3"]
     moon: Float[Array, "3"]
+    planets: Float[Array, "planets 3"]
 
 
 class Sky(eqx.Module):
-    """The Earth's rotation, the Sun and the Moon from `start` to `stop` seconds after `epoch`.
-
-    Outside that span, give or take a few hours, every value is NaN.
-    """
+    """The Earth's rotation and the other bodies from `start` to `stop` seconds after `epoch`."""
 
     table: Table
 
-    def __init__(self, epoch: Epoch, start: float, stop: float) -> None:
-        first = np.floor(start / _PIECE) - 1
-        count = int(np.floor(stop / _PIECE) - first) + 2
-        nodes = np.polynomial.chebyshev.chebpts1(_TERMS)
-        epochs = epoch + _PIECE * (first + np.arange(count)[:, None] + (nodes + 1) / 2)
-        rotation = to_gcrf("ITRF", epochs).mT.reshape(count, _TERMS, 9)
-        values = np.concatenate([rotation, *sun_and_moon(epochs)], axis=-1)
-        # Few sizes, so that other dates and spans reuse a compiled program.
-        size = _FEWEST_PIECES
-        while size < count + 2:
-            size *= 8
-        coefficients = np.full((size, _TERMS, 15), np.nan)
-        coefficients[1 : count + 1] = np.linalg.solve(np.vander(nodes), values)
-        self.table = Table(*jax.device_put(((first - 1) * _PIECE, _PIECE, coefficients)))
+    def __init__(
+        self,
+        epoch: Epoch,
+        start: float,
+        stop: float,
+        kernel: bodies.Kernel | None = None,
+        subdaily: bool = False,
+        planets: bool = False,
+    ) -> None:
+        def values(epochs: Epoch) -> np.ndarray:
+            rotation = to_gcrf("ITRF", epochs, subdaily).mT.reshape(*epochs.shape, 9)
+            others = bodies.states([*bodies.PLANETS], epochs, kernel)[..., :3] if planets else ()
+            return np.concatenate([rotation, *bodies.sun_and_moon(epochs, kernel), *others], -1)
+
+        self.table = tabulate(values, epoch, start, stop, _TERMS)
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Surroundings:
         values = self.table(t)
-        return Surroundings(values[:9].reshape(3, 3), values[9:12], values[12:])
+        rotation, planets = values[:9].reshape(3, 3), values[15:].reshape(-1, 3)
+        return Surroundings(rotation, values[9:12], values[12:15], planets)
 
 
-def sun_and_moon(epochs: Epoch) -> Float[np.ndarray, "2 ... 3"]:
-    """Geometric positions in the GCRF, from pyerfa's series."""
-    tt = epochs.julian("TT")
-    return ASTRONOMICAL_UNIT * np.stack([-erfa.epv00(*tt)[0]["p"], erfa.moon98(*tt)["p"]])
+class Tides(eqx.Module):
+    """The attraction of the solid, ocean and pole tides, over the same span."""
+
+    table: Table
+    harmonics: ChangingHarmonics
+
+    def __init__(
+        self, epoch: Epoch, start: float, stop: float, kernel: bodies.Kernel | None
+    ) -> None:
+        def values(epochs: Epoch) -> np.ndarray:
+            fixed = turn(to_gcrf("ITRF", epochs).mT, bodies.sun_and_moon(epochs, kernel))
+            return harmonics.weights(gravity.changes(epochs, fixed))
+
+        self.harmonics = harmonics = ChangingHarmonics(gravity.DEGREE)
+        self.table = tabulate(values, epoch, start, stop, _TERMS_OF_A_TIDE)
+
+    def __call__(self, t: Float[ArrayLike, ""], position: Float[Array, "3"]) -> Float[Array, "3"]:
+        """On Earth-fixed axes."""
+        return self.harmonics(self.table(t), position)

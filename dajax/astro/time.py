@@ -1,9 +1,23 @@
-"""Instants, and the time scales in which files write them."""
+"""Instants, and the time scales in which files write them.
+
+An instant is kept in International Atomic Time (TAI), as whole seconds and a fraction. The scales:
+
+    UTC             Coordinated Universal Time: TAI less the leap seconds, from 1972
+    TT              Terrestrial Time: TAI + 32.184 s
+    GPS, GAL, QZS,  the times of GPS, Galileo, QZSS and NavIC: TAI - 19 s
+      IRN
+    BDT, GLO        BeiDou Time: TAI - 33 s; GLONASS time, which files write as UTC
+    UT1             Universal Time, the Earth's rotation angle, from the IERS's daily table
+    TDB, TCB, TCG   Barycentric Dynamical, Barycentric Coordinate and Geocentric Coordinate Time,
+                    by pyerfa's transformations from TT
+
+A modified Julian date (MJD) counts days from 1858-11-17.
+"""
 
 import dataclasses
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, overload
+from typing import Any, TypeAlias, overload
 
 import erfa
 import numpy as np
@@ -11,6 +25,9 @@ from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
 from dajax.astro import iers
+
+Index: TypeAlias = int | slice | np.integer | np.ndarray | Sequence[int] | tuple
+"""What selects from a NumPy array: a number, a slice, a list of numbers or a mask."""
 
 _DAY = 86400
 _MJD_ZERO = np.datetime64("1858-11-17")
@@ -30,7 +47,14 @@ _ISO = re.compile(
 
 
 def time_scale(name: str) -> str:
-    """The standard name of a time scale, or an `InputError` that lists them."""
+    """The standard name of a time scale.
+
+    Args:
+        name: As a file or a user writes it, such as "gpst".
+
+    Returns:
+        One of `TIME_SCALES`. An unknown name raises an `InputError` that lists them.
+    """
     key = name.strip().upper()
     key = _ALIASES.get(key, key)
     if key not in TIME_SCALES:
@@ -44,15 +68,27 @@ class Epoch:
 
     Make one with `parse`, `from_calendar` or `from_mjd`. The difference of two is in SI seconds,
     and seconds can be added to one. A time scale matters only in reading and writing it.
+
+    Attributes:
+        whole: Whole seconds of International Atomic Time (TAI) since 1858-11-17, of any shape.
+        fraction: The rest, from 0 up to 1 s, of the same shape.
     """
 
     whole: np.ndarray
-    """Whole TAI seconds since the start of the modified Julian date."""
     fraction: np.ndarray
 
     @classmethod
     def parse(cls, text: str | Iterable[str], scale: str = "UTC") -> "Epoch":
-        """From `2016-02-13T16:00:00.5` or `2016-044T16:00:00.5`, or from many such."""
+        """From ISO 8601 text, with a month and a day or with a day of the year.
+
+        Args:
+            text: Such as `2016-02-13T16:00:00.5` or `2016-044T16:00:00.5`, or many such. A zone
+                (`Z`, `+05:30`) may follow.
+            scale: One of UTC, TAI, TT, GPS, GAL, QZS, IRN, BDT, GLO, UT1, TDB, TCB and TCG.
+
+        Returns:
+            One instant for a string, and otherwise an array `[count]`.
+        """
         if isinstance(text, str):
             return cls.parse([text], scale)[0]
         fields = np.reshape([_parse(one) for one in text], (-1, 7))
@@ -77,7 +113,20 @@ class Epoch:
         second: ArrayLike = 0.0,
         scale: str = "UTC",
     ) -> "Epoch":
-        """From numbers or arrays. `second` may count from the start of the day."""
+        """From a date of the Gregorian calendar and a time of day, as numbers or arrays.
+
+        Args:
+            year: With all its digits.
+            month: From 1 to 12.
+            day: Of the month, from 1.
+            hour: From 0 to 24.
+            minute: From 0 to 60.
+            second: It may count from the start of the day.
+            scale: The time scale, as in `parse`.
+
+        Returns:
+            Instants, in the shape to which the arguments broadcast.
+        """
         hours, minutes = np.asarray(hour), np.asarray(minute)
         if np.any((hours < 0) | (hours > 24) | (minutes < 0) | (minutes > 60)):
             raise InputError("an hour or a minute is out of range; check the time of day")
@@ -86,7 +135,16 @@ class Epoch:
 
     @classmethod
     def from_mjd(cls, day: ArrayLike, seconds: ArrayLike = 0.0, scale: str = "UTC") -> "Epoch":
-        """From a modified Julian date, and seconds after it."""
+        """From a modified Julian date (MJD), and seconds after it.
+
+        Args:
+            day: Days since 1858-11-17. A fraction is allowed, but resolves only a microsecond.
+            seconds: Added to it.
+            scale: The time scale, as in `parse`.
+
+        Returns:
+            Instants, in the shape to which the arguments broadcast.
+        """
         scale = time_scale(scale)
         day, seconds = np.asarray(day, float), np.asarray(seconds, float)
         if not np.all(np.abs(day) < 3e6):
@@ -102,11 +160,25 @@ class Epoch:
 
     @classmethod
     def concatenate(cls, epochs: Sequence["Epoch"]) -> "Epoch":
-        """Joins instants and arrays of them into one array."""
+        """Join instants and arrays of them.
+
+        Args:
+            epochs: Each is one instant, or an array `[count]`.
+
+        Returns:
+            One array of them all, in the order given.
+        """
         return cls(np.hstack([e.whole for e in epochs]), np.hstack([e.fraction for e in epochs]))
 
     def mjd(self, scale: str = "UTC") -> tuple[np.ndarray, np.ndarray]:
-        """The whole modified Julian day, and the seconds since it began."""
+        """The modified Julian date (MJD), in two parts.
+
+        Args:
+            scale: The time scale, as in `parse`.
+
+        Returns:
+            The whole day, and the seconds since it began, each in the shape of the instants.
+        """
         scale = time_scale(scale)
         if scale not in _LEAPING:
             clock = self + self._scale_minus_tai(scale)
@@ -116,12 +188,27 @@ class Epoch:
         return day, self.whole - day * _DAY - iers.tai_minus_utc(day) + self.fraction
 
     def julian(self, scale: str) -> tuple[np.ndarray, np.ndarray]:
-        """The Julian date in two parts, as pyerfa takes it."""
+        """The Julian date in two parts, as pyerfa takes it.
+
+        Args:
+            scale: The time scale, as in `parse`.
+
+        Returns:
+            The Julian date of the last midnight, and the fraction of a day since then.
+        """
         day, seconds = self.mjd(scale)
         return day + _JD_OF_MJD_ZERO, seconds / _DAY
 
     def iso(self, scale: str = "UTC", digits: int = 6) -> Any:
-        """ISO 8601 text with `digits` decimals (up to 9): a string, or a list for an array."""
+        """As ISO 8601 text, such as `2016-02-13T16:00:00.000000`.
+
+        Args:
+            scale: The time scale, as in `parse`.
+            digits: The decimals of the second, up to 9.
+
+        Returns:
+            A string for one instant, or a list of strings for an array.
+        """
         # Adding half a unit first lets the rounding carry across midnight and leap seconds.
         days, seconds = (self + 0.5 * 10.0**-digits).mjd(scale)
         texts = []
@@ -134,11 +221,16 @@ class Epoch:
         return texts if self.shape else texts[0]
 
     def argsort(self) -> np.ndarray:
-        """The indices that put an array in order of time; ties keep their order."""
+        """Sort an array by time. Ties keep their order.
+
+        Returns:
+            The indices that put it in order, `[count]`.
+        """
         return np.lexsort((self.fraction, self.whole))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of the array of instants: `()` for one."""
         return np.shape(self.whole)
 
     def __len__(self) -> int:
@@ -147,7 +239,7 @@ class Epoch:
     def __bool__(self) -> bool:
         return np.size(self.whole) > 0
 
-    def __getitem__(self, index: Any) -> "Epoch":
+    def __getitem__(self, index: Index) -> "Epoch":
         return Epoch(np.asarray(self.whole[index]), np.asarray(self.fraction[index]))
 
     def __add__(self, seconds: ArrayLike) -> "Epoch":

@@ -9,6 +9,7 @@ from dajax.astro.accelerations import oblate_gravity
 from dajax.astro.arc import Arc
 from dajax.astro.constants import EARTH_GM
 from dajax.astro.first_guess import first_guess
+from dajax.astro.forces import Forces
 from dajax.astro.frames import to_gcrf, turn
 
 EPOCH = Epoch.parse("2020-06-24")
@@ -58,7 +59,7 @@ def track(states, station, kind, times, std, rng):
 
 
 def guess_from(records, stations=()):
-    return first_guess(Arc(records, stations, {}, 0.0, False).sightings())
+    return first_guess(Arc(records, stations, {}, 0.0, Forces()))
 
 
 def assert_near(guess, truth, fraction):

@@ -90,7 +90,7 @@ def test_radiation_pressure_is_full_by_day_and_nothing_on_the_shadows_axis():
     ],
 )
 def test_density_agrees_with_orekit(position, orekit):
-    to_itrf, sun, _ = Sky(EPOCH, 0.0, 0.0)(0.0)
+    to_itrf, sun, *_ = Sky(EPOCH, 0.0, 0.0)(0.0)
     assert density(np.array(position, float), sun, to_itrf[2]) == pytest.approx(
         orekit, rel=0.02, abs=0
     )
@@ -124,6 +124,7 @@ def test_empirical_terms_point_and_turn_as_named():
     )
 
 
+@pytest.mark.contract
 def test_every_force_has_the_same_derivatives_in_both_modes_and_as_a_series():
     field, args = EVERYTHING.field(EPOCH, 0.0, 600.0), EVERYTHING.args
     args["empirical"] += 1e-7

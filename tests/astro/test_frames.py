@@ -4,7 +4,8 @@ import pytest
 
 from dajax import InputError
 from dajax.astro import Ephemeris, Epoch, convert, frames, iers
-from dajax.astro.tables import Sky, sun_and_moon
+from dajax.astro.bodies import sun_and_moon
+from dajax.astro.tables import Sky
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 STATE = Ephemeris(
@@ -99,7 +100,7 @@ def test_the_sky_table_equals_the_series_it_was_made_from():
         x, y, _ = erfa.xys06a(*tt)
         x, y = x + observed.nutation_x, y + observed.nutation_y
         exact = erfa.c2txy(*tt, *epoch.julian("UT1"), x, y, observed.pole_x, observed.pole_y)
-        to_itrf, *bodies = sky(t)
+        to_itrf, *bodies, _ = sky(t)
         np.testing.assert_allclose(to_itrf, exact, rtol=0, atol=2e-11)
         np.testing.assert_allclose(bodies, sun_and_moon(epoch), rtol=0, atol=0.1)
 

@@ -6,14 +6,17 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax import astro
+from dajax import astro, io
 from tests.astro import real
 
-slow = pytest.mark.slow
+slow, contract = pytest.mark.slow, pytest.mark.contract
 
 
 def fit(orbit, method=None):
-    return dj.fit(method or dj.GaussNewton(), orbit.model, orbit.guess, orbit.observations)
+    """No record of these is an outlier, however far the forces fall short of the sigmas."""
+    result = astro.fit_orbit(orbit, method)
+    assert not result.rejected.any()
+    return result
 
 
 def pooled(residuals, kind):
@@ -34,7 +37,7 @@ def test_a_filter_with_j2_alone_predicts_each_next_position_of_lageos(data):
 @pytest.mark.parametrize(
     ("name", "forces", "limit", "orekit_next_day"),
     [
-        ("L52", astro.Forces(), 0.6, 1.5),
+        pytest.param("L52", astro.Forces(), 0.6, 1.5, marks=contract),
         pytest.param("L27", astro.Forces(), 2, 10.5, marks=slow),
         pytest.param("L74", astro.Forces(), 10, 15, marks=slow),
         pytest.param("G01", astro.Forces(), 0.6, 0.54, marks=slow),
@@ -48,6 +51,13 @@ def test_a_day_of_positions_fits_and_predicts_the_next(data, name, forces, limit
     mean = fit(orbit).mean
     assert orbit.residuals(mean)[0].rms < limit
     assert orbit.residuals(mean, next_day)[0].rms < 2 * orekit_next_day
+
+
+@slow
+@pytest.mark.parametrize(("name", "orekit"), [("L52", 116), ("L27", 413), ("L74", 567)])
+def test_j2_alone_keeps_every_record_and_its_large_residuals(data, name, orekit):
+    orbit = astro.OrbitProblem(real.two_days(data, name)[0], forces=astro.Forces.j2(), sigma=0.05)
+    assert fit(orbit).residuals[0].rms == pytest.approx(orekit, rel=0.02)
 
 
 @slow
@@ -95,3 +105,34 @@ def test_gauss_finds_the_satellite_from_ten_minutes_of_real_angles(data):
     orbit = astro.OrbitProblem(angles, [telescope], estimate=())
     error = np.asarray(orbit.guess) - real.interpolated_state(precise, orbit.epoch)
     assert np.linalg.norm(error[:3]) < 3e5 and (np.abs(error) < orbit.prior.std).all()
+
+
+@pytest.mark.parametrize(
+    ("day", "field", "limit"),
+    [
+        pytest.param(13, None, 0.035, marks=contract),
+        *(pytest.param(day, None, 0.035, marks=slow) for day in (15, 17)),
+        *(pytest.param(day, "eigen-6s-truncated", 0.025, marks=slow) for day in (13, 15, 17)),
+    ],
+)
+def test_the_precise_forces_fit_lageos_to_centimetres(data, day, field, limit):
+    records = io.read(data("sp3/ilrsa.orb.lageos2.160319.v35.sp3")).series
+    records = astro.select(records, start=astro.Epoch.parse(f"2016-03-{day}"), hours=24, step=600)
+    forces = astro.Forces.precise(field and io.read_gravity(data(f"gravity/{field}"), 20))
+    result = fit(astro.OrbitProblem(records, forces=forces))
+    assert len(result.mean) == 7 and result.residuals[0].rms < limit
+
+
+@slow
+def test_ecom_fits_ten_navigation_satellites_to_centimetres(data):
+    records = io.read(data(real.GNSS[0])).series
+    forces = dataclasses.replace(astro.Forces.precise(), radiation="ecom")
+    names = sorted(series.object for series in records if series.object[0] == "G")[:10]
+    fits = (fit(astro.OrbitProblem(astro.select(records, name), forces=forces)) for name in names)
+    assert np.median([result.residuals[0].rms for result in fits]) < 0.05
+
+
+@slow
+def test_the_precise_forces_fit_laser_ranges_to_centimetres(data):
+    result = fit(real.laser_ranges(data, forces=astro.Forces.precise()))
+    assert np.sqrt(np.mean(pooled(result.residuals, "range") ** 2)) < 0.03

@@ -12,6 +12,7 @@ import dajax as dj
 from dajax.astro import Epoch, Station, Tracking
 from dajax.astro.accelerations import oblate_gravity
 from dajax.astro.constants import SPEED_OF_LIGHT
+from dajax.astro.forces import Forces
 from dajax.astro.frames import to_gcrf
 from dajax.astro.sensor import OrbitSensor
 from dajax.astro.sites import site_of
@@ -48,7 +49,8 @@ def first_row(table):
 
 
 def measure(args=None, state=STATE, station=STATION, center_of_mass=0.0, tides=False, **changes):
-    site = site_of(dataclasses.replace(IN_VACUUM, **changes), station, center_of_mass, tides)
+    record = dataclasses.replace(IN_VACUUM, **changes)
+    site = site_of(record, station, center_of_mass, Forces(tides=tides))
     return np.asarray(sense(0.0, state, ARGS | (args or {}), first_row(site)))
 
 
@@ -154,7 +156,7 @@ def test_an_offset_and_a_drift_both_move_the_station():
 
 def test_the_tide_lifts_a_station_twice_a_day_by_decimetres():
     day = Tracking("a", EPOCH + np.arange(0, 89400, 600.0), "s", "range", 0.0)
-    still, tidal = (site_of(day, STATION, 0.0, tides) for tides in (False, True))
+    still, tidal = (site_of(day, STATION, 0.0, Forces(tides=tides)) for tides in (False, True))
     lift = np.sum((tidal.position - still.position) * still.axes[:, 2], axis=1)
     assert 0.2 < np.ptp(lift) < 0.6
     assert np.argmax(np.abs(np.fft.rfft(lift - lift.mean()))) == 2
@@ -162,7 +164,7 @@ def test_the_tide_lifts_a_station_twice_a_day_by_decimetres():
 
 def test_the_sensor_expands_to_second_order():
     site = first_row(
-        site_of(dataclasses.replace(IN_VACUUM, refraction_applied=False), STATION, 0.0, False)
+        site_of(dataclasses.replace(IN_VACUUM, refraction_applied=False), STATION, 0.0, Forces())
     )
     series = dj.expand(
         lambda x: SENSOR(0.0, x, ARGS, site), STATE, 2, scale=np.repeat([1e6, 1e3], 3)
@@ -218,3 +220,46 @@ def test_the_air_stays_finite_below_the_horizon():
 def test_impossible_stations_and_records_are_refused(make):
     with pytest.raises(dj.InputError):
         make()
+
+
+def traced_bending(apparent, height):
+    """Snell's law through spherical shells of the standard atmosphere, with 2 km of vapour."""
+
+    def refractivity(h):
+        kelvin = 288.15 - 0.0065 * np.minimum(h, 11e3)
+        pressure = 1013.25 * (kelvin / 288.15) ** 5.2559 * np.exp(-np.maximum(h - 11e3, 0) / 6342)
+        ground = 15 - 0.0065 * height
+        vapour = 3.056 * np.exp(17.62 * ground / (243.12 + ground) - (h - height) / 2e3)
+        return 1e-6 * (77.6 * pressure + 3.73e5 * vapour / kelvin) / kelvin
+
+    heights = height + np.linspace(0, 300, 3001) ** 2
+    index, radii = 1 + refractivity(heights), 6371e3 + heights
+    sines = index[0] * radii[0] * np.cos(apparent) / (index * radii)
+    middle = (sines[1:] + sines[:-1]) / 2
+    return -np.sum(middle / np.sqrt(1 - middle**2) * np.diff(np.log(index)))
+
+
+@pytest.mark.parametrize("height", [0.0, 2000.0])
+def test_radio_bending_without_weather_is_that_of_a_standard_atmosphere(height):
+    record = dataclasses.replace(IN_VACUUM, refraction_applied=False)
+    column = first_row(air_over(Station.geodetic("s", 35.0, 10.0, height), record))
+    kelvin = 288.15 - 0.0065 * height
+    a, b = erfa.refco(1013.25 * (kelvin / 288.15) ** 5.2559, kelvin - 273.15, 0.5, 1e5)
+    for apparent in np.radians([15, 20, 30, 45, 70]):
+        bending = a / np.tan(apparent) + b / np.tan(apparent) ** 3
+        assert column.bending(apparent - bending) == pytest.approx(bending, rel=0.02)
+    # erfa's series fails near the horizon.
+    for apparent in np.radians([0.7, 2, 3, 5, 7, 10]):
+        bending = traced_bending(apparent, height)
+        assert column.bending(apparent - bending) == pytest.approx(bending, rel=0.06)
+
+
+def test_the_curve_of_the_itu_can_be_asked_for():
+    column = first_row(
+        air_over(
+            Station.geodetic("s", 35.0, 10.0, 0.0),
+            dataclasses.replace(IN_VACUUM, refraction_applied=False, refraction="itu"),
+        )
+    )
+    expected = 1 / (1.728 + 0.5411 * 30 + 0.03723 * 30**2)
+    assert np.degrees(column.bending(np.radians(30))) == pytest.approx(expected)

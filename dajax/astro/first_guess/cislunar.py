@@ -1,0 +1,74 @@
+"""A first orbit far from the Earth, where no conic about it holds: by shooting between positions.
+
+The path under the point masses of the Earth and the Moon is fitted to the first positions, over
+half a radian of the faster of the two orbits that they could be on.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicHermiteSpline
+from scipy.optimize import least_squares
+
+from dajax.astro import bodies
+from dajax.astro.constants import EARTH_GM, MOON_GM
+from dajax.astro.first_guess.measurements import spread
+from dajax.astro.first_guess.search import FirstGuess
+from dajax.astro.twobody import norm
+
+if TYPE_CHECKING:
+    from dajax.astro.arc import Arc
+
+_TURN, _LONGEST, _MOST_ROWS, _FEWEST_ROWS = 0.5, 6 * 3600.0, 16, 3
+_LEAST_POSITION_STD = 1e3
+# The Sun's pull, less that on the Earth, at the Moon's distance.
+_LEFT_OUT = 3e-5
+
+
+def shoot(arc: "Arc", kernel: bodies.Kernel | None) -> FirstGuess | None:
+    """None unless the records give positions, or ranges with angles, at two times."""
+    seen = arc.sightings()
+    fixes = seen.origins + seen.ranges[:, None] * seen.directions
+    rows = np.flatnonzero(np.isfinite(fixes).all(axis=1) & (seen.ranges > 1))
+    rows = rows[np.unique(seen.times[rows], return_index=True)[1]]
+    if len(rows) < 2:
+        return None
+    first = fixes[rows[0]]
+    distances = norm(
+        first - [np.zeros(3), bodies.states(["MOON"], arc.epochs[rows[0]], kernel)[0, :3]]
+    )
+    rate = float(np.sqrt(np.max([EARTH_GM, MOON_GM] / distances**3)))
+    within = seen.times[rows] - seen.times[rows[0]] <= min(_TURN / rate, _LONGEST)
+    rows = rows[: max(within.sum(), _FEWEST_ROWS)]
+    rows = rows[spread(len(rows), _MOST_ROWS)]
+    times, fixes = seen.times[rows], fixes[rows]
+    span = times[-1] - times[0]
+    sigma = np.hypot(np.median(seen.noise[rows] * seen.ranges[rows]), _LEFT_OUT * span**2 / 16)
+
+    knots = np.linspace(0, times[-1], 2 + int(times[-1] / 3600))
+    states = bodies.states(["MOON"], arc.epochs[0] + knots, kernel)[0]
+    moon = CubicHermiteSpline(knots, states[:, :3], states[:, 3:])
+
+    def field(t: float, x: np.ndarray) -> np.ndarray:
+        offsets = np.stack([-x[:3], moon(t) - x[:3], -moon(t)])
+        return np.r_[x[3:], ([EARTH_GM, MOON_GM, MOON_GM] / norm(offsets) ** 3) @ offsets]
+
+    def path(state: np.ndarray, to: np.ndarray) -> np.ndarray:
+        options = {"dense_output": True, "rtol": 1e-11, "atol": 1e-6}
+        return solve_ivp(field, (times[0], to[-1]), state, "DOP853", **options).sol(to).T
+
+    start = np.r_[first, (fixes[1] - first) / (times[1] - times[0])]
+    unit = np.repeat([1e9, 1e9 / span], 3)
+
+    def errors(change: np.ndarray) -> np.ndarray:
+        return (path(start + unit * change, times)[:, :3] - fixes).ravel() / sigma
+
+    found = least_squares(errors, np.zeros(6))
+    found = least_squares(errors, found.x, loss="soft_l1", f_scale=3.0)
+    scatter = max(float(np.median(np.abs(found.fun))) / 0.67, 1.0)
+    factor = scatter * unit[:, None] * np.linalg.inv(np.linalg.qr(found.jac).R)
+    state = path(start + unit * found.x, np.zeros(1))[0] if times[0] else start + unit * found.x
+    position_std = max(10 * float(np.linalg.norm(factor[:3], 2)), _LEAST_POSITION_STD)
+    velocity_std = max(10 * float(np.linalg.norm(factor[3:], 2)), position_std * rate)
+    return FirstGuess(state, position_std, velocity_std, factor, state[None], np.zeros(1))

@@ -1,0 +1,167 @@
+"""An arc's records as plain geometry, and their residuals against many trial orbits at once.
+
+The model is simple: J2, the light time and annual aberration. What it leaves out is allowed for by
+adding a floor to each record's sigma, as a fraction of the distance to the satellite.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from dajax.astro.constants import EARTH_RADIUS, SPEED_OF_LIGHT
+from dajax.astro.first_guess.intermediary import propagate
+from dajax.astro.frames import to_gcrf
+from dajax.astro.screening import impossible_rows
+from dajax.astro.twobody import dot, norm, unit
+
+if TYPE_CHECKING:
+    from dajax.astro.arc import Arc
+
+Trials = Float[np.ndarray, "trials 6"]
+
+POSITION, DIRECTION, RANGE, RANGE_RATE = range(4)
+_KINDS = {
+    "position": POSITION,
+    "azel": DIRECTION,
+    "radec": DIRECTION,
+    "range": RANGE,
+    "range_rate": RANGE_RATE,
+}
+_TYPICAL_SPEED = 1e4
+_REFRACTION_AT_45_DEGREES = 3e-4
+_SHORTEST_GAP = 120.0
+_MOST_GROUPS = 16
+
+
+class Sightings(NamedTuple):
+    """Unit directions and ranges from known points, in the GCRF and in order of time.
+
+    NaN marks what was not measured. A position is a direction and a range from the centre.
+    `noise` is a direction's standard deviation in radians.
+    """
+
+    times: Float[np.ndarray, " rows"]
+    origins: Float[np.ndarray, "rows 3"]
+    directions: Float[np.ndarray, "rows 3"]
+    ranges: Float[np.ndarray, " rows"]
+    noise: Float[np.ndarray, " rows"]
+    velocities: Float[np.ndarray, "rows 3"]
+
+
+class Measurements(NamedTuple):
+    """Records in order of time. Vectors are in the GCRF.
+
+    Attributes:
+        times: Seconds after the instant at which trial orbits are given.
+        kinds: `POSITION`, `DIRECTION`, `RANGE` or `RANGE_RATE`.
+        values: A position, a unit vector, or a number followed by zeros.
+        std: The standard deviation of each component.
+        size: The error that a relative error of one in the orbit would cause.
+        observers: The station's position and velocity, or zeros.
+        lag: The signal is at the satellite this many light times after its tag.
+        fixes: The satellite's position, where it is given or follows from a direction and a range.
+        velocities: The satellite's velocity, where it is given.
+        tracklets: A number for each stretch of time without a gap.
+        groups: A number for each kind and station in each tracklet.
+        pole: The Earth's axis.
+    """
+
+    times: Float[np.ndarray, " rows"]
+    kinds: Int[np.ndarray, " rows"]
+    values: Float[np.ndarray, "rows 3"]
+    std: Float[np.ndarray, " rows"]
+    size: Float[np.ndarray, " rows"]
+    observers: Float[np.ndarray, "rows 6"]
+    lag: Float[np.ndarray, " rows"]
+    fixes: Float[np.ndarray, "rows 3"]
+    velocities: Float[np.ndarray, "rows 3"]
+    tracklets: Int[np.ndarray, " rows"]
+    groups: Int[np.ndarray, " rows"]
+    pole: Float[np.ndarray, "3"]
+
+    @classmethod
+    def of(cls, arc: "Arc") -> "Measurements":
+        """The records that are whole and possible, timed from the arc's first."""
+        seen, count = arc.sightings(), len(arc.epochs)
+        kinds, series = np.full((2, count), -1)
+        values, observers = seen.directions.copy(), np.zeros((count, 6))
+        std, size, lag = seen.noise.copy(), np.ones(count), np.zeros(count)
+        for number, (kind, _, rows, columns) in enumerate(arc.series):
+            if kind not in _KINDS:
+                continue
+            kinds[rows], series[rows], measured = _KINDS[kind], number, arc.values[rows, columns]
+            if kind == "position":
+                values[rows], size[rows] = measured, seen.ranges[rows]
+                std[rows] *= size[rows]
+                continue
+            assert arc.sites is not None
+            observers[rows] = np.hstack([arc.sites.position[rows], arc.sites.velocity[rows]])
+            lag[rows] = arc.sites.lag[rows]
+            if kind == "radec":
+                values[rows] = unit(values[rows] + arc.sites.aberration[rows])
+            elif kind == "azel":
+                bending = _REFRACTION_AT_45_DEGREES / np.tan(np.clip(measured[:, 1], 0.03, 1.5))
+                std[rows] = np.hypot(std[rows], bending / 3)
+            else:
+                values[rows], std[rows] = measured * [1, 0, 0], arc.std[rows, columns.start]
+                size[rows] = measured[:, 0] + EARTH_RADIUS if kind == "range" else _TYPICAL_SPEED
+        fixes = np.where(
+            kinds[:, None] == POSITION, values, observers[:, :3] + seen.ranges[:, None] * values
+        )
+        table = seen.times, kinds, values, std, size, observers, lag, fixes, seen.velocities
+        pole = to_gcrf("PEF", arc.epochs[0])[:, 2]
+        usable = np.isfinite(values).all(axis=1) & ~impossible_rows(arc)
+        data = cls._make([*table, series, series, pole]).take(usable)
+        tracklets = _tracklets(data.times)
+        return data._replace(tracklets=tracklets, groups=tracklets * len(arc.series) + data.groups)
+
+    def take(self, rows: Int[np.ndarray, " _"] | Bool[np.ndarray, " rows"]) -> "Measurements":
+        return self._make([*(column[rows] for column in self[:-1]), self.pole])
+
+    def between(self, start: float, stop: float) -> "Measurements":
+        return self.take((self.times >= start) & (self.times <= stop))
+
+    def thinned(self, count: int) -> "Measurements":
+        """About `count` rows, shared evenly among the groups so that no short one is lost."""
+        groups = np.unique(self.groups)
+        groups = groups[spread(len(groups), _MOST_GROUPS)]
+        members = [np.flatnonzero(self.groups == group) for group in groups]
+        share = max(count // len(groups), 3)
+        return self.take(np.sort(np.concatenate([m[spread(len(m), share)] for m in members])))
+
+    def residuals(self, states: Trials, floor: float) -> Float[np.ndarray, "trials rows 3"]:
+        """Observed minus computed, in sigmas that include the `floor`."""
+        path = propagate(states, self.times, self.pole)
+        relative = path - self.observers
+        light_time = self.lag * norm(relative[..., :3]) / SPEED_OF_LIGHT
+        computed = relative[..., :3] + light_time[..., None] * path[..., 3:]
+        if self.kinds.any():
+            distance, first = norm(computed)[..., None], np.array([1.0, 0.0, 0.0])
+            rate = dot(computed, relative[..., 3:])[..., None] / distance
+            options = computed, computed / distance, distance * first, rate * first
+            computed = np.choose(self.kinds[:, None], options)
+        return (self.values - computed) / np.hypot(self.std, floor * self.size)[:, None]
+
+    def group_medians(
+        self, errors: Float[np.ndarray, "trials rows"]
+    ) -> Float[np.ndarray, "trials rows"]:
+        """The median error in each row's group. Groups too small to have one are pooled."""
+        _, groups, counts = np.unique(self.groups, return_inverse=True, return_counts=True)
+        groups = np.where(counts[groups] < 3, -1, groups)
+        medians = np.empty_like(errors)
+        for group in np.unique(groups):
+            members = np.sort(errors[:, groups == group], axis=1)
+            medians[:, groups == group] = members[:, members.shape[1] // 2, None]
+        return medians
+
+
+def spread(length: int, count: int) -> Int[np.ndarray, " _"]:
+    """At most `count` indices below `length`, evenly spaced from the first to the last."""
+    return np.linspace(0, length - 1, min(length, count)).round().astype(int)
+
+
+def _tracklets(times: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    steps = np.diff(times, prepend=times[:1])
+    usual = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 0.0
+    return np.cumsum(steps > max(8 * usual, _SHORTEST_GAP))

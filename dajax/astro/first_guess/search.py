@@ -1,0 +1,270 @@
+"""The search for first orbits: many hypotheses from a short stretch, judged on all the data.
+
+1. Every method proposes orbits through one stretch of the records, and the best are corrected.
+2. The stretch grows threefold, or across a gap. Before a gap each hypothesis splits into those
+   that it cannot be told from, since each may arrive after another number of revolutions.
+3. If no hypothesis explains all the records, the search starts again from another stretch.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.integrate import solve_ivp
+
+from dajax._base.errors import InputError
+from dajax.astro.accelerations import oblate_gravity
+from dajax.astro.constants import EARTH_GM
+from dajax.astro.first_guess import methods
+from dajax.astro.first_guess.correction import COARSE, FINE, correct, cost, information_factor
+from dajax.astro.first_guess.intermediary import propagate
+from dajax.astro.first_guess.measurements import DIRECTION, Measurements, Trials, spread
+from dajax.astro.twobody import circular_rate, elements, energy, natural_units, norm
+
+if TYPE_CHECKING:
+    from dajax.astro.arc import Arc
+
+State = Float[np.ndarray, "6"]
+
+_ROWS = 48
+_MOST_STARTS, _MOST_HYPOTHESES = 4, 6
+# A stretch covers this much of the orbit, or of the sky, in radians.
+_STRETCH = np.pi / 4
+_LONGEST_STRETCH = 6 * 3600.0
+# Errors, as fractions of the distance: of any orbit at all, and of one that its stretch fixes.
+_LARGEST_MISFIT, _WELL_FIXED = 0.01, 0.01
+_LEAST_POSITION_STD = 1e3
+_MEND = "give a `guess`: a state, an element set or a predicted ephemeris"
+
+
+class FirstGuess(NamedTuple):
+    """What the records alone say of the orbit, at the first of them.
+
+    Attributes:
+        state: The best state to start a filter from.
+        position_std: A generous standard deviation of its position.
+        velocity_std: The same of its velocity.
+        factor: A factor of its formal covariance.
+        hypotheses: The distinct orbits that fit all the records about as well as any, best first.
+        costs: Roughly the chi-square of each.
+    """
+
+    state: State
+    position_std: float
+    velocity_std: float
+    factor: Float[np.ndarray, "6 6"]
+    hypotheses: Trials
+    costs: Float[np.ndarray, " trials"]
+
+
+class _Stretch(NamedTuple):
+    start: float
+    stop: float
+    has_fixes: bool
+
+
+def first_guess(arc: "Arc") -> FirstGuess:
+    """Finds the orbits that fit an arc of positions, of angles, or of ranges with angles."""
+    if not {"position", "azel", "radec"} & set(arc.kinds):
+        raise InputError(f"ranges and range rates alone give no first orbit; {_MEND}")
+    # Wild trials overflow, and are then dropped for their cost.
+    with np.errstate(all="ignore"):
+        data = Measurements.of(arc)
+        given = np.hstack([data.fixes, data.velocities])[:1]
+        if lone := len(np.unique(data.times)) == 1 and np.isfinite(given).all():
+            hypotheses = given
+        elif not len(hypotheses := _search(data)):
+            raise InputError(
+                "no Earth orbit was found through the records, which needs two positions or three "
+                f"pairs of angles; check their units and stations, or {_MEND}"
+            )
+        state, factor = (given[0], np.zeros((6, 6))) if lone else _for_filters(hypotheses[0], data)
+        costs = cost(hypotheses, data.thinned(2 * _ROWS), FINE)
+    std = max(min(10 * _relative(factor, state), 0.1) * float(norm(state[:3])), _LEAST_POSITION_STD)
+    rate = float(circular_rate(state[:3]))
+    return FirstGuess(state, std, std * rate, factor, hypotheses, costs)
+
+
+def _search(data: Measurements) -> Trials:
+    found = np.empty((0, 6))
+    for stretch in _stretches(data):
+        seen = data.between(stretch.start, stretch.stop)
+        origin = seen.times[seen.kinds <= DIRECTION][np.sum(seen.kinds <= DIRECTION) // 2]
+        states = _grow(data._replace(times=data.times - origin), stretch, origin)
+        if not len(states):
+            continue
+        found = np.vstack([found, propagate(states, np.array([-origin]), data.pole)[:, 0]])
+        sample = data.thinned(2 * _ROWS)
+        found = _best(found, sample, _MOST_HYPOTHESES, FINE)
+        # With ranges, errors far above the noise are more likely a bias than a wrong orbit.
+        floor = 10 * COARSE if stretch.has_fixes else COARSE
+        errors = norm(sample.residuals(found[:1], floor))
+        if len(found) and sample.group_medians(errors).max() < 4:
+            break
+    return found
+
+
+def _stretches(data: Measurements) -> list[_Stretch]:
+    """Where to start: in the first, the last and a middle one of the fuller tracklets."""
+    fixed = np.isfinite(data.fixes).all(axis=1)
+    chosen = []
+    for has_fixes, rows in ((True, fixed), (False, data.kinds == DIRECTION)):
+        usable = data.take(np.asarray(rows))
+        if len(np.unique(usable.times)) < (2 if has_fixes else 3):
+            continue
+        pieces = list(_pieces(usable, has_fixes))
+        fullest = max(fullness for fullness, _ in pieces)
+        good = [piece for fullness, piece in pieces if fullness >= fullest / 2 and fullness > 0]
+        good = [good[i] for i in spread(len(good), _MOST_STARTS - 1)]
+        times = np.unique(usable.times)
+        across_gaps = _Stretch(times[0], times[min(len(times), 6) - 1], has_fixes)
+        chosen += [*good[:1], *good[:0:-1], across_gaps]
+    return list(dict.fromkeys(chosen))[:_MOST_STARTS]
+
+
+def _pieces(data: Measurements, has_fixes: bool) -> Iterator[tuple[float, _Stretch]]:
+    """The tracklets cut into stretches, each with the fraction of a full one that it covers."""
+    for rows in np.split(np.arange(len(data.times)), np.flatnonzero(np.diff(data.tracklets)) + 1):
+        times, first = np.unique(data.times[rows], return_index=True)
+        rows = rows[first]
+        if has_fixes:
+            rate = np.median(circular_rate(data.fixes[rows]))
+        else:
+            turned = norm(np.diff(data.values[rows], axis=0)) / np.diff(times)
+            rate = np.median(turned) if len(turned) else 0.0
+        span, start = _STRETCH / max(rate, _STRETCH / _LONGEST_STRETCH), 0
+        while start < len(times):
+            stop = min(max(np.searchsorted(times, times[start] + span), start + 6), len(times))
+            fullness = min((times[stop - 1] - times[start]) / span, 1.0)
+            yield fullness, _Stretch(times[start], times[stop - 1], has_fixes)
+            start = stop
+
+
+def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
+    """The hypotheses from one stretch, at the time `origin` from which `data` are timed."""
+    start, stop = stretch.start - origin, stretch.stop - origin
+    seen = data.between(start, stop).thinned(_ROWS // 2)
+    if stretch.has_fixes:
+        states = _winnow(methods.through_positions(seen), seen, 4)
+    else:
+        states = np.vstack(
+            [_winnow(methods.gauss(seen), seen, 3), _winnow(methods.two_ranges(seen), seen, 12)]
+        )
+    states = _best(states, seen, 2 * _MOST_HYPOTHESES)
+    errors = norm(seen.residuals(states, _LARGEST_MISFIT))
+    states = states[np.median(errors, axis=1) < 2]
+
+    while len(states) and (outside := data.times[(data.times < start) | (data.times > stop)]).size:
+        reach = max(3 * max(-start, stop), 1.25 * np.abs(outside).min())
+        start, stop = -reach, reach
+        wider = data.between(start, stop).thinned(_ROWS)
+        trials = _split(states, seen, wider)
+        # The parents stay, in case a manoeuvre or a bad tracklet leaves the rest unexplained.
+        states = np.vstack([_winnow(trials, wider, 24), states])
+        states, seen = _best(states, wider, 2 * _MOST_HYPOTHESES), wider
+    return correct(states, data.thinned(2 * _ROWS), 30, FINE)
+
+
+def _split(states: Trials, seen: Measurements, wider: Measurements) -> Trials:
+    """The trials that `seen` allows, finely enough spaced for one of them to meet `wider`."""
+    elapsed = np.abs(wider.times).max()
+    factors = np.linalg.inv(information_factor(states, seen))
+    lines = [
+        methods.line_of_variations(*pair, elapsed) for pair in zip(states, factors, strict=True)
+    ]
+    trials = [states]
+    for line in lines:
+        if len(line) > 1:
+            costs = np.pad(cost(line, wider.thinned(12)), 1, constant_values=np.inf)
+            trials.append(line[(costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:])])
+    nearest = np.abs(seen.times).argmin()
+    observer = seen.observers[nearest]
+    distance = norm(states[0, :3] - observer[:3])
+    if observer.any() and np.linalg.norm(factors[0, :3]) > _WELL_FIXED * distance:
+        count = int(np.clip(elapsed / 4, 1000, 60_000))
+        region = methods.admissible_region(states[0], observer, count)
+        new = wider.take((wider.times < seen.times[0]) | (wider.times > seen.times[-1]))
+        if len(new.times):
+            trials.append(_diverse(region, new.take(spread(len(new.times), 4)), 100))
+    return np.vstack(trials)
+
+
+def _winnow(trials: Trials, data: Measurements, count: int) -> Trials:
+    """Successive halving: a few steps for many trials, then more for the best `count`."""
+    few = data.thinned(12)
+    if len(trials) > count:
+        trials = _diverse(trials, few, 5 * count)
+        trials = _diverse(correct(trials, few, 4), few, count)
+    return correct(trials, data, 25)
+
+
+def _diverse(trials: Trials, data: Measurements, count: int) -> Trials:
+    """The best trials, of which up to half are the best of their number of revolutions."""
+    costs = cost(trials, data)
+    order = np.argsort(costs)[: np.isfinite(costs).sum()][: 20 * count]
+    return _leaders_first(trials[order], data, count // 2)[:count]
+
+
+def _leaders_first(ranked: Trials, data: Measurements, leaders: int) -> Trials:
+    """So that many orbits of one period do not crowd out the only one of another."""
+    motion = np.maximum(-2 * energy(ranked), 0) ** 1.5 / EARTH_GM
+    half_turns = np.floor(motion * np.abs(data.times).max() / np.pi)
+    first = np.zeros(len(ranked), bool)
+    first[np.sort(np.unique(half_turns, return_index=True)[1])[:leaders]] = True
+    return np.vstack([ranked[first], ranked[~first]])
+
+
+def _best(states: Trials, data: Measurements, count: int, floor: float = COARSE) -> Trials:
+    """The distinct states that fit about as well as the best. A tie goes to the rounder orbit."""
+    coarse = cost(states, data)
+    close = np.isfinite(coarse) & (coarse <= 2 * coarse.min(initial=np.inf) + 10 * len(data.times))
+    states, coarse = states[close], coarse[close]
+    if len(states) < 2:
+        return states
+    orbit = elements(states)
+    unusual = np.minimum(orbit.eccentricity, 2) + 2 * (orbit.perigee_height < 0)
+    states = states[np.argsort(coarse + cost(states, data, floor) + unusual)]
+    kept: list[int] = []
+    factors = information_factor(states, data)
+    for i, state in enumerate(states):
+        if all(np.linalg.norm(factors[j] @ (state - states[j])) > 3 for j in kept):
+            kept.append(i)
+    return _leaders_first(states[kept], data, count - 1)[:count]
+
+
+def _for_filters(state: State, data: Measurements) -> tuple[State, np.ndarray]:
+    """A filter wants the state at the start, whatever happens later that the model lacks."""
+    first = _stretches(data)[0]
+    early = data.between(0.0, first.stop).thinned(_ROWS // 2)
+    if first.has_fixes and len(np.unique(early.tracklets)) == 1:
+        local = correct(state[None], early, 10, FINE)[0]
+        agrees = np.median(norm(early.residuals(state[None], _LARGEST_MISFIT))) < 1
+        if agrees and _relative(factor := _formal_factor(local, early), local) < COARSE:
+            return _integrated(local, early), factor
+    return state, _formal_factor(state, data.thinned(2 * _ROWS))
+
+
+def _formal_factor(state: State, data: Measurements) -> Float[np.ndarray, "6 6"]:
+    """Of the covariance, scaled up if the residuals scatter more than their sigmas."""
+    scatter = max(float(np.median(norm(data.residuals(state[None], FINE)))) / 1.5, 1.0)
+    return scatter * np.linalg.inv(information_factor(state[None], data, FINE)[0])
+
+
+def _relative(factor: Float[np.ndarray, "6 6"], state: State) -> float:
+    return float(np.linalg.norm(factor / natural_units(state)[:, None], 2))
+
+
+def _integrated(state: State, data: Measurements) -> State:
+    """Removes the intermediary's own error, by fitting it to the integrated motion of `state`."""
+
+    def field(_: float, x: State) -> State:
+        return np.r_[x[3:], oblate_gravity(x[:3])]
+
+    times = np.linspace(0, data.times[-1], 5)
+    span, step = (0, times[-1]), min(times[-1], 300)
+    path = solve_ivp(field, span, state, "DOP853", times, first_step=step, rtol=1e-10, atol=1e-6)
+    offsets = 1e-7 * np.eye(7, 6) * natural_units(state)
+    closed = propagate(state + offsets, times, data.pole)[..., :3].reshape(7, -1)
+    change = np.linalg.lstsq((closed[:6] - closed[6]).T, closed[6] - path.y[:3].T.ravel())[0]
+    return state + change @ offsets[:6]

@@ -1,0 +1,103 @@
+"""How far the tides move a station, from its tide-free position in the ITRF.
+
+For a body of gravitational parameter GM_j, at distance d along the unit vector u, and with the Love
+and Shida numbers h_2 and l_2, the main part is up to 0.4 m (eq. 7.5):
+
+    GM_j R^4 / (GM d^3) [h_2 (3 (u.up)^2 - 1) / 2 up + 3 l_2 (u.up) (u - (u.up) up)]
+
+The rest of sections 7.1.1 and 7.1.4 comes to a few centimetres. Loading by the oceans, of that size
+on a coast, needs a table for each station and is left out.
+"""
+
+import numpy as np
+from jaxtyping import Float
+
+from dajax.astro.constants import EARTH_GM, EARTH_RADIUS, MOON_GM, SUN_GM
+from dajax.astro.tides import waves
+from dajax.astro.time import Epoch
+from dajax.astro.twobody import dot, norm, unit
+
+Vectors = Float[np.ndarray, "rows 3"]
+Bodies = Float[np.ndarray, "2 rows 3"]
+
+_LOVE_H2, _SHIDA_L2, _LOVE_H3, _SHIDA_L3 = 0.6078, 0.0847, 0.292, 0.015
+# Of the diurnal and the semidiurnal band: the imaginary parts of h and l, and l's part l^(1).
+_BANDS = {1: (-0.0025, -0.0007, 0.0012), 2: (-0.0022, -0.0007, 0.0024)}
+
+
+def second_degree(position: Vectors, sun_and_moon: Bodies, flattened: bool = False) -> Vectors:
+    """The main part, on any axes. If `flattened`, they are Earth-fixed, and latitude counts."""
+    up, size, cosine, across = _geometry(position, sun_and_moon)
+    zonal = flattened * (1.5 * up[:, 2:] ** 2 - 0.5)
+    love, shida = _LOVE_H2 - 0.0006 * zonal, _SHIDA_L2 + 0.0002 * zonal
+    return np.sum(size * (love * (1.5 * cosine**2 - 0.5) * up + 3 * shida * cosine * across), 0)
+
+
+def solid(position: Vectors, sun_and_moon: Bodies, epochs: Epoch) -> Vectors:
+    """The whole solid tide. All vectors are Earth-fixed."""
+    up, size, cosine, across = _geometry(position, sun_and_moon)
+    shape = _LOVE_H3 * (2.5 * cosine**3 - 1.5 * cosine) * up
+    shape += _SHIDA_L3 * (7.5 * cosine**2 - 1.5) * across
+    third = np.sum(size * EARTH_RADIUS / norm(sun_and_moon)[..., None] * shape, axis=0)
+    latitude, longitude = _angles(position)
+    local = _anelastic(latitude, longitude, size[..., 0], sun_and_moon)
+    local += _by_frequency(latitude, longitude, epochs)
+    return second_degree(position, sun_and_moon, True) + third + _from_local(position, local)
+
+
+def pole(position: Vectors, epochs: Epoch) -> Vectors:
+    """The pole tide, up to 25 mm (eq. 7.26)."""
+    (latitude, longitude), (m1, m2) = _angles(position), waves.wobble(epochs)
+    along = m1 * np.cos(longitude) + m2 * np.sin(longitude)
+    east = 9 * np.sin(latitude) * (m1 * np.sin(longitude) - m2 * np.cos(longitude))
+    local = [east, -9 * np.cos(2 * latitude) * along, -33 * np.sin(2 * latitude) * along]
+    return _from_local(position, 1e-3 * np.array(local))
+
+
+def _geometry(position: Vectors, bodies: Bodies) -> tuple[np.ndarray, ...]:
+    up, toward, masses = unit(position), unit(bodies), np.reshape([SUN_GM, MOON_GM], (2, 1, 1))
+    cosine = dot(up[None], toward)[..., None]
+    size = masses / EARTH_GM * EARTH_RADIUS**4 / norm(bodies)[..., None] ** 3
+    return up, size, cosine, toward - cosine * up
+
+
+def _angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Geocentric latitude and longitude."""
+    return np.arcsin(unit(vectors)[..., 2]), np.arctan2(vectors[..., 1], vectors[..., 0])
+
+
+def _from_local(position: Vectors, east_north_up: Float[np.ndarray, "3 rows"]) -> Vectors:
+    longitude, up = _angles(position)[1], unit(position)
+    east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * longitude])
+    return np.einsum("ar,ari->ri", east_north_up, np.stack([east, np.cross(up, east), up]))
+
+
+def _anelastic(
+    latitude: np.ndarray, longitude: np.ndarray, size: np.ndarray, bodies: Bodies
+) -> Float[np.ndarray, "3 rows"]:
+    """The terms out of phase, and those of l^(1) (eqs. 7.8 to 7.11)."""
+    declination, beneath = _angles(bodies)
+    turn, sin, cos = np.exp(1j * (longitude - beneath)), np.sin(latitude), np.cos(latitude)
+    twice, cos_twice = np.sin(2 * latitude), np.cos(2 * latitude)
+    wave, (love, shida, extra) = np.sum(size * np.sin(2 * declination) * turn, axis=0), _BANDS[1]
+    east = 1.5 * sin * (extra * cos_twice * wave.imag - shida * wave.real)
+    north = -1.5 * (shida * cos_twice * wave.imag + extra * sin**2 * wave.real)
+    up = -0.75 * love * twice * wave.imag
+    wave, (love, shida, extra) = np.sum(size * (np.cos(declination) * turn) ** 2, axis=0), _BANDS[2]
+    east -= 1.5 * cos * (shida * wave.real + extra * sin**2 * wave.imag)
+    north += 0.75 * twice * (shida * wave.imag - extra * wave.real)
+    return np.array([east, north, up - 0.75 * love * cos**2 * wave.imag])
+
+
+def _by_frequency(
+    latitude: np.ndarray, longitude: np.ndarray, epochs: Epoch
+) -> Float[np.ndarray, "3 rows"]:
+    """Eqs. 7.12 and 7.13."""
+    multipliers, amplitudes = waves.table("stations")
+    diurnal, sin, twice = multipliers[:, 0] == 1, np.sin(latitude), np.sin(2 * latitude)
+    theta = waves.phases(multipliers, epochs) + np.outer(longitude, diurnal)
+    slow_up, slow_north = waves.summed(theta[:, ~diurnal], amplitudes[~diurnal]).T
+    up, north = waves.summed(theta[:, diurnal], amplitudes[diurnal]).T
+    east = waves.summed(theta[:, diurnal] + np.pi / 2, amplitudes[diurnal])[:, 1]
+    north = north * np.cos(2 * latitude) + slow_north * twice
+    return 1e-3 * np.array([east * sin, north, up * twice + slow_up * (1.5 * sin**2 - 0.5)])

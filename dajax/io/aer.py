@@ -1,4 +1,9 @@
-"""Lines of time, type, station and values, as in Orekit's orbit determination examples."""
+"""Azimuth, elevation and range (AER) files, as in Orekit's orbit determination examples.
+
+Each line is a UTC time, a type of measurement, a station and one or two values.
+
+Those examples refract elevations by ITU-R P.834, and their published biases hold for that curve.
+"""
 
 import math
 
@@ -37,8 +42,10 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         if len(numbers) != count:
             raise line.error(f"{label} has {count} values, not {len(numbers)}; is it cut off?")
         unit /= 2 if count == 1 and hints.round_trip else 1
-        frame = {"frame": hints.frame or "EME2000"} if kind == "radec" else {}
-        rows = collector.rows(Tracking, scale, object=name, station=station, kind=kind, **frame)
+        fields = {"frame": hints.frame or "EME2000"} if kind == "radec" else {}
+        if kind == "azel":
+            fields["refraction"] = hints.refraction or "itu"
+        rows = collector.rows(Tracking, scale, object=name, station=station, kind=kind, **fields)
         rows.add(line, stamp, values=[unit * line.real(word, label) for word in numbers])
         last_fields.append(numbers[-1])
     source.check_last_number(last_fields)

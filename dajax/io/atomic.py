@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the earlier ones whole."""
+"""Atomic writes: a failure leaves the earlier files whole."""
 
 import contextlib
 import os

@@ -1,10 +1,16 @@
-"""The layout that CCSDS messages share, from either encoding: KVN (keyword = value) or XML."""
+"""The layout that the navigation messages of the CCSDS share: segments of metadata and data.
+
+The Consultative Committee for Space Data Systems (CCSDS) gives each message two encodings: keyword
+= value notation (KVN) and XML. Both are read into one form here.
+"""
 
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
-from dajax.io.contents import declared_scale
+from dajax.astro.frames import FROZEN_AT, OF_DATE, known_frame
+from dajax.io.contents import declared_scale, to_epochs
 from dajax.io.source import Line, Source, fold, quoted
 from dajax.io.xml_tree import Element, parse_xml
 
@@ -14,13 +20,15 @@ COVARIANCE = tuple(f"C{a}_{b}" for i, a in enumerate(STATE) for b in STATE[: i +
 # A keyword and its value. A line of bare numbers has the keyword "".
 Entry = tuple[str, Line]
 
-_OPENS = {"META_START": "metadata", "DATA_START": "data", "COVARIANCE_START": "covariances"}
 _CLOSES = {
     "META_STOP": "META_START",
     "DATA_STOP": "DATA_START",
     "COVARIANCE_STOP": "COVARIANCE_START",
 }
-_OF_DATE = ("TOD", "MOD", "TEME", "TOD_EARTH", "MOD_EARTH")
+_MESSAGES = ("OPM", "OMM", "OEM", "OCM", "TDM", "APM", "AEM", "ACM", "CDM", "RDM")
+# XML may state the unit of these observations, and it must be the one that KVN implies.
+_UNITS = {"ANGLE_1": "deg", "ANGLE_2": "deg", "RHUMIDITY": "%", "MAN_DURATION": "s"}
+_UNITS |= dict.fromkeys(("MAN_DV_1", "MAN_DV_2", "MAN_DV_3"), "km/s")
 
 
 def signature(message: str) -> str:
@@ -72,18 +80,26 @@ class Segment:
         return declared_scale(line, line.text)
 
     @property
-    def orbit(self) -> dict[str, str]:
+    def orbit(self) -> dict[str, Any]:
         """The object, frame and centre of an orbit message, as `Ephemeris` takes them."""
-        frame = self.require("REF_FRAME").text.upper()
-        if frame in _OF_DATE and "REF_FRAME_EPOCH" in self.metadata:
-            frame = f"{frame} frozen at {self.word('REF_FRAME_EPOCH')}"
-        center = self.require("CENTER_NAME").text.upper()
-        return {"object": self.require("OBJECT_NAME").text, "frame": frame, "center": center}
+        frame, name = self.require("REF_FRAME").text.upper(), self.require("OBJECT_NAME").text
+        if known_frame(frame) in OF_DATE and (date := self.metadata.get("REF_FRAME_EPOCH")):
+            to_epochs([date], [date.text], "TT")
+            frame += FROZEN_AT + date.text.upper()
+        known = self.word("OBJECT_ID", "UNKNOWN") not in ("UNKNOWN", fold(name).upper())
+        return {
+            "object": name,
+            "object_id": self.metadata["OBJECT_ID"].text if known else None,
+            "frame": frame,
+            "center": self.require("CENTER_NAME").text.upper(),
+        }
 
-    @property
-    def aliases(self) -> dict[str, str]:
-        name = self.require("OBJECT_NAME").text
-        return {self.metadata["OBJECT_ID"].text: name} if "OBJECT_ID" in self.metadata else {}
+    def note_unknown(self, source: Source, keywords: str) -> None:
+        """Note the metadata outside the pattern `keywords`: a misspelt one leaves a default."""
+        for key, line in self.metadata.items():
+            if not re.fullmatch(keywords, key, re.VERBOSE):
+                text = f"{quoted(key)} is not a keyword of the standard, and is not used"
+                source.tally(line, text, max(len(self.data), 1))
 
 
 def unit_of(key: str) -> str:
@@ -95,7 +111,11 @@ def unit_of(key: str) -> str:
 def read_segments(source: Source, first: Line, message: str) -> tuple[str | None, list[Segment]]:
     """The version and the segments of a message whose signature is on the line `first`."""
     if first.text.startswith("<"):
-        roots = list(parse_xml(source).descendants(message))
+        document = parse_xml(source)
+        roots = list(document.descendants(message))
+        for other in _MESSAGES:
+            for element in document.descendants(other) if other != message else ():
+                source.tally(element.line, f"only the {message} is read, and not the {other}")
         segments = [_from_xml(s) for root in roots for s in root.descendants("SEGMENT")]
         return roots[0].attributes.get("version") if roots else None, segments
     version = first.text.partition("=")[2].strip()
@@ -114,6 +134,8 @@ def _flat(source: Source, first: Line) -> list[Segment]:
     for key, line in _entries(source, first):
         if key.startswith("MAN_"):
             segment.data.append((key, line))
+        elif key.startswith("USER_DEFINED"):
+            continue
         elif key:
             segment.declare(key, line)
         elif line.text.upper() not in ("META_START", "META_STOP"):
@@ -127,7 +149,7 @@ def _from_kvn(source: Source, first: Line) -> list[Segment]:
     in_header = True
     for key, line in _entries(source, first):
         marker = "" if key else line.text.upper()
-        if marker in _OPENS:
+        if marker in _CLOSES.values():
             if block or (in_header and marker != "META_START"):
                 expected = block.replace("START", "STOP") if block else "META_START"
                 raise line.error(f"{marker} comes where {expected} was expected")
@@ -149,7 +171,9 @@ def _from_kvn(source: Source, first: Line) -> list[Segment]:
                 raise line.error(
                     f"{quoted(key)} stands outside any block; a _START line is missing"
                 )
-            getattr(segments[-1], _OPENS[block] if block else "data").append((key, line))
+            segment = segments[-1]
+            entries = segment.covariances if block == "COVARIANCE_START" else segment.data
+            entries.append((key, line))
     if block:
         raise source.cut_off(f"{block} has no {block.replace('START', 'STOP')}")
     if segments and not segments[-1].data:
@@ -163,6 +187,8 @@ def _from_xml(element: Element) -> Segment:
         for key, line in _leaves(metadata).items():
             segment.declare(key, line)
     for record in (child for data in element.descendants("DATA") for child in data.children):
+        if record.tag == "USERDEFINEDPARAMETERS":
+            continue
         leaves = _leaves(record)
         if record.tag == "OBSERVATION":
             keys = [key for key in leaves if key != "EPOCH"]
@@ -177,6 +203,8 @@ def _from_xml(element: Element) -> Segment:
             segment.covariances.append(("", _joined(record, leaves, COVARIANCE)))
         elif record.tag == "MANEUVERPARAMETERS":
             segment.data += leaves.items()
+        elif record.tag == "SPACECRAFTPARAMETERS":
+            segment.metadata |= leaves
         elif record.tag != "COMMENT" and not record.tag.endswith(("PARAMETERS", "ELEMENTS")):
             raise record.line.error(f"<{record.tag.lower()[:40]}> is not a kind of CCSDS data")
     return segment
@@ -187,9 +215,10 @@ def _leaves(element: Element) -> dict[str, Line]:
     for child in element.children:
         if re.fullmatch(r"C?[XYZ](_DD?OT)?(_[XYZ](_DOT)?)?", child.tag):
             _check_unit(child.line, child.tag, child.attributes.get("units"), unit_of(child.tag))
+        _check_unit(child.line, child.tag, child.attributes.get("units"), _UNITS.get(child.tag))
         if child.tag in leaves:
             raise child.line.error(f"{child.tag} is given twice")
-        if child.tag != "COMMENT":
+        if child.tag not in ("COMMENT", "USER_DEFINED"):
             leaves[child.tag] = child.line
     return leaves
 

@@ -1,5 +1,7 @@
 """What a tracking file holds, and how a reader gathers it row by row."""
 
+import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch, Tracking
+from dajax.astro import Ephemeris, Epoch, Manoeuvre, Tracking
+from dajax.astro.jumps import on_jumps
+from dajax.astro.records import Refraction
 from dajax.astro.time import time_scale
 from dajax.io.source import Line, Source
 
 UNNAMED = "unnamed"
 _LONGEST_DELAY = 1e3
+# The formats in which producers join one solution of an orbit to the next.
+_JOINED = ("OEM", "Horizons")
 
 # ISO text, (modified Julian day, seconds), or (year, month, day, hour, minute, second).
 Stamp = str | tuple[float, ...]
@@ -26,11 +32,18 @@ class Hints(NamedTuple):
     time_scale: str | None = None
     frame: str | None = None
     round_trip: bool | None = None
+    refraction: Refraction | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Unmodelled:
-    """Records that were read but that no model of dajax can use. `what` says which."""
+    """Records that were read, but that no measurement model of dajax can use.
+
+    Attributes:
+        object: The name of the satellite.
+        epochs: The time of each record, `[records]`.
+        what: What they are, or why they are left out.
+    """
 
     object: str
     epochs: Epoch
@@ -42,11 +55,20 @@ class Unmodelled:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """A tracking file: its usable `series`, each in order of time, and an account of the rest.
+    """A tracking file: its usable series, and an account of the rest.
 
-    `records` counts as the format does: positions, states, observation lines, ranges or rows.
-    `time_scale` and `frame` are the first that the file declares. `aliases` maps other names of
-    an object to the one that its series carry, and `notes` say what had to be assumed.
+    Attributes:
+        format: "SP3", "TDM", "OEM", "OPM", "CRD", "CPF", "AER", "Horizons" or "CSV".
+        version: Of the format, if the file states one.
+        time_scale: The first that the file declares.
+        frame: The first reference frame that it declares, if any.
+        records: Counted as the format does: positions, states, observation lines, ranges or rows.
+        series: `Ephemeris` and `Tracking` tables in metres, seconds and radians, each in order of
+            time.
+        unmodelled: The records that dajax cannot use, with `what` they are and their `epochs`.
+        aliases: Maps other names of an object to the one that its series carry.
+        notes: What had to be assumed, and what the file says against its own data.
+        manoeuvres: The burns that it announces, by the name of their object.
     """
 
     format: str
@@ -58,9 +80,11 @@ class Contents:
     unmodelled: tuple[Unmodelled, ...] = field(repr=False)
     aliases: dict[str, str] = field(repr=False)
     notes: tuple[str, ...]
+    manoeuvres: dict[str, tuple[Manoeuvre, ...]] = field(default_factory=dict, repr=False)
 
     @property
     def objects(self) -> list[str]:
+        """The names of the objects in the file, sorted."""
         return sorted({part.object for part in (*self.series, *self.unmodelled)})
 
 
@@ -84,11 +108,26 @@ class Rows:
         self.columns.append(columns)
         return columns
 
-    def build(self) -> Any:
+    def keep(self, mask: np.ndarray) -> None:
+        """Drop the rows for which `mask` is false."""
+        self.lines = list(itertools.compress(self.lines, mask))
+        self.stamps = list(itertools.compress(self.stamps, mask))
+        self.shifts = list(itertools.compress(self.shifts, mask))
+        self.columns = list(itertools.compress(self.columns, mask))
+
+    def epochs(self) -> Epoch:
+        """The time of each row, in the file's order."""
         if (largest := max(map(abs, self.shifts))) > _LONGEST_DELAY:
             raise self.lines[0].error(f"a delay of {largest:g} s applies to this record; check it")
-        epochs = to_epochs(self.lines, self.stamps, self.scale) + self.shifts
+        return to_epochs(self.lines, self.stamps, self.scale) + self.shifts
+
+    def build(self, source: Source) -> Any:
+        """The series, in order of time."""
+        epochs = self.epochs()
         order = epochs.argsort()
+        if self.series is not Unmodelled:
+            for row in order[1:][epochs[order[1:]] - epochs[order[:-1]] == 0]:
+                source.tally(self.lines[row], "a time is repeated, and both records are used")
         examples = {name: value for row in self.columns for name, value in row.items()}
         arrays = {}
         for name, example in examples.items():
@@ -104,6 +143,7 @@ class Collector:
         self.source = source
         self.records = 0
         self.aliases: dict[str, str] = {}
+        self.manoeuvres: dict[str, tuple[Manoeuvre, ...]] = {}
         self._rows: dict[tuple[Any, ...], Rows] = {}
 
     def rows(self, series: type, scale: str, segment: int = 0, /, **fields: Any) -> Rows:
@@ -113,14 +153,21 @@ class Collector:
             self._rows[key] = Rows(series, scale, fields)
         return self._rows[key]
 
+    def filled(self) -> list[Rows]:
+        """Every series that has a row so far."""
+        return [rows for rows in self._rows.values() if rows.lines]
+
     def skip(self, line: Line, stamp: Stamp, scale: str, object: str, what: str) -> None:
+        """Count a record as unmodelled. `what` names it, in the plural."""
         self.rows(Unmodelled, scale, object=object, what=what).add(line, stamp)
 
     def finish(self, format: str, version: str | None, frame: str | None = None) -> Contents:
-        filled = [rows for rows in self._rows.values() if rows.lines]
+        filled = self.filled()
         if not self.records:
             raise self.source.cut_off(f"it has the header of a {format} file, and no records")
-        parts = [rows.build() for rows in filled]
+        parts = [rows.build(self.source) for rows in filled]
+        if format in _JOINED:
+            self._note_jumps([part for part in parts if isinstance(part, Ephemeris)])
         frames = (rows.fields["frame"] for rows in filled if "frame" in rows.fields)
         return Contents(
             format=format,
@@ -131,8 +178,20 @@ class Collector:
             series=tuple(part for part in parts if not isinstance(part, Unmodelled)),
             unmodelled=tuple(part for part in parts if isinstance(part, Unmodelled)),
             aliases=self.aliases,
-            notes=tuple(self.source.notes),
+            notes=self.source.notes,
+            manoeuvres=self.manoeuvres,
         )
+
+    def _note_jumps(self, parts: list[Ephemeris]) -> None:
+        groups: dict[tuple[str, ...], list[Ephemeris]] = {}
+        for part in parts:
+            groups.setdefault((part.object, part.frame, part.center), []).append(part)
+        for (name, *_), group in groups.items():
+            epochs = Epoch.concatenate([part.epochs for part in group])
+            order, positions = epochs.argsort(), np.concatenate([part.positions for part in group])
+            with contextlib.suppress(InputError):  # before 1972 there is no UTC to name one by
+                for note in on_jumps(f"the positions of {name}", epochs[order], positions[order]):
+                    self.source.note(note)
 
 
 def declared_scale(line: Line, name: str) -> str:

@@ -1,4 +1,7 @@
-"""ILRS Consolidated Prediction Format, versions 1 and 2: predicted positions of laser targets."""
+"""The Consolidated Prediction Format (CPF), versions 1 and 2: predicted orbits of laser targets.
+
+It is a format of the International Laser Ranging Service. Times are UTC, and positions metres.
+"""
 
 from dajax.astro import Ephemeris
 from dajax.io.contents import Collector, Contents, Hints
@@ -11,17 +14,19 @@ _SUPPLEMENTS = ("20", "30", "40", "50", "60", "70")
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read a CPF file. See `reading.Reader`."""
     version = first.integer(first.fields(3, "an H1 record")[2], "the format version")
     place = 9 if version == 1 else 10
     name = first.fields(place + 1, "an H1 record")[place].lower()
     collector = Collector(source)
-    frame, stamp, ended = None, None, False
+    frame, stamp, ended, of_reflectors = None, None, False, False
     for line in source.lines(first.number + 1):
         record = line.text.split(maxsplit=1)[0].upper()
         if record == "H2":
             words = line.fields(20, "an H2 record")
             collector.aliases |= {words[1]: name, words[3].lstrip("0"): name}
             frame = _FRAMES.get(line.integer(words[19], "the frame"))
+            of_reflectors = words[21:22] == ["1"]
         elif record == "10" and not ended:
             if frame is None:
                 raise line.error("a position needs an H2 record, with frame 0, 1 or 2, before it")
@@ -34,6 +39,10 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
             else:
                 rows = collector.rows(Ephemeris, "UTC", object=name, frame=frame)
                 rows.add(line, stamp, positions=position)
+                if of_reflectors:
+                    source.tally(line, "positions are of the reflectors, not the centre of mass")
+                if line.integer(words[4], "the leap second flag"):
+                    source.tally(line, "a leap second is flagged; the times are read as UTC")
         elif record in _SUPPLEMENTS and stamp:
             collector.skip(line, stamp, "UTC", name, f"records of type {record}")
         elif record == "99":

@@ -1,7 +1,10 @@
-"""ILRS Consolidated laser Ranging Data, versions 1 and 2: normal points and full-rate ranges."""
+"""The Consolidated laser Ranging Data format (CRD), versions 1 and 2.
+
+It is a format of the International Laser Ranging Service. Normal points (record 11) and full-rate
+ranges (record 10) give a two-way time of flight, at a second of the UTC day.
+"""
 
 import datetime
-import math
 import re
 from dataclasses import dataclass, field
 
@@ -9,6 +12,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from dajax.astro import Tracking
+from dajax.io import weather
 from dajax.io.contents import Collector, Contents, Hints
 from dajax.io.source import Line, Source, quoted, to_number
 
@@ -16,40 +20,67 @@ SIGNATURE = r"h1\s+crd\s"
 
 _TIME_TAGS = {0: "receive", 1: "bounce", 2: "transmit"}
 _TWO_WAY = 2
-_NOISE = "1"
+_UNFILTERED, _NOISE = "0", "1"
 _DAY = 86400
-# A record's time of day is placed in the 24 hours that start this long before its pass.
+# Where a pass has no end, its first record of a type may precede its start by this many seconds.
 _LEAD = 4 * 3600
-# Comments, predictions, configuration, supplements, calibration, statistics and users' own.
-_DESCRIPTIVE = re.compile(r"00|H5|H9|C[1-7]|12|21|4[012]|50|60|9\d")
+# Normal points are dated within bins, so they may lie this far outside their pass.
+_SLACK = 600
+# The codes of H2 for UTC: as the US Naval Observatory, GPS and the BIPM keep it.
+_UTC = (3, 4, 7)
+_QUALITY_ALERTS = {"1": "suspect", "2": "poor or unknown"}
+_TRANSPONDERS = ("3", "4")
+# Comments, predictions, configuration, supplements, calibration and users' own.
+_DESCRIPTIVE = re.compile(r"00|H5|H9|C[1-7]|12|21|4[012]|60|9\d")
 
 
 @dataclass
 class _Pass:
-    """From an H4 record to its H8."""
+    """From an H4 record to its H8. Times are seconds from the midnight that begins `day`."""
 
     station: str
     object: str
     day: int
     start: int
+    end: int | None
     refraction_applied: bool
     center_of_mass_applied: bool
     fault: str | None
+    doubts: list[str]
     ranges: list[Line] = field(default_factory=list)
     weather: list[tuple[float, ...]] = field(default_factory=list)
+    latest: dict[str, float] = field(default_factory=dict)
 
-    def stamp(self, line: Line) -> tuple[int, float]:
-        seconds = line.real(line.fields(2, "a data record")[1], "the second of the day")
+    def date(self, line: Line) -> tuple[tuple[int, float], float]:
+        """The stamp of a record, which gives only a second of the day, and its time.
+
+        Its day is the one that puts it in the pass, or nearest to it. Where that leaves a choice,
+        the records of one type are in order of time.
+        """
+        record, word = line.fields(2, "a data record")[:2]
+        seconds = line.real(word, "the second of the day")
         if not 0 <= seconds < 2 * _DAY:
             raise line.error(f"{seconds:g} is not a second of the day")
-        return self.day - math.floor((seconds - self.start + _LEAD) / _DAY), seconds
+        latest = self.latest.get(record)
+        if self.end is not None:
+            span = self.start, self.end
+        elif latest is None:
+            span = self.start - _LEAD, self.start - _LEAD + _DAY
+        else:
+            span = min(self.start, latest) - _SLACK, max(self.start, latest) - _SLACK + _DAY
 
-    def elapsed(self, line: Line) -> float:
-        day, seconds = self.stamp(line)
-        return (day - self.day) * _DAY + seconds
+        def misfit(days: int) -> tuple[float, bool]:
+            time = seconds + days * _DAY
+            outside = max(span[0] - time, time - span[1], 0)
+            return outside, time < (self.start if latest is None else latest) - _SLACK
+
+        days = min((0, 1, -1, 2, -2), key=misfit)
+        self.latest[record] = time = seconds + days * _DAY
+        return (self.day + days, seconds), time
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read a CRD file. See `reading.Reader`."""
     version = first.integer(first.fields(3, "an H1 record")[2], "the format version")
     collector = Collector(source)
     headers: dict[str, Line] = {}
@@ -68,6 +99,11 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         elif record == "C0":
             words = line.fields(4, "a C0 record")
             wavelengths[words[3].upper()] = 1e-9 * line.real(words[2], "the wavelength")
+        elif record == "50":
+            if current and line.text.split()[6:7] in (["4"], ["5"]):
+                current.doubts.append(
+                    "a pass's statistics say that its returns are unclear or absent"
+                )
         elif _DESCRIPTIVE.fullmatch(record):
             continue
         elif current is None or record not in ("10", "11", "20", "30", "H8"):
@@ -75,7 +111,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         elif record == "20":
             _read_weather(line, current)
         elif record == "30":
-            collector.skip(line, current.stamp(line), "UTC", current.object, "pointing angles")
+            collector.skip(line, current.date(line)[0], "UTC", current.object, "pointing angles")
         elif record == "H8":
             _close(current, wavelengths, collector)
             current = None
@@ -91,46 +127,75 @@ def _open(line: Line, headers: dict[str, Line], collector: Collector) -> _Pass:
     if "H2" not in headers or "H3" not in headers:
         raise line.error("a pass needs an H2 (station) and an H3 (target) before its H4")
     # A station's name may be blank or have spaces, so its number is found by what follows it.
-    pad = re.search(r"\s(\d{4})\s+\d{1,2}\s+\d{1,2}\s+\d", headers["H2"].text)
+    pad = re.search(r"\s(\d{4})\s+\d{1,2}\s+\d{1,2}\s+(\d{1,2})", headers["H2"].text)
     if not pad:
         raise headers["H2"].error("an H2 record needs a name, a 4-digit pad number and 3 codes")
-    name, ilrs_id, _, norad = headers["H3"].fields(5, "an H3 record")[1:5]
-    name = name.lower()
-    collector.aliases |= {ilrs_id: name, norad.lstrip("0"): name}
+    target = headers["H3"].fields(5, "an H3 record")
+    name = target[1].lower()
+    collector.aliases |= {target[2]: name, target[4].lstrip("0"): name}
     words = line.fields(21, "an H4 record")
-    year, month, day, hour, minute, second = (line.integer(w, "the start") for w in words[2:8])
-    refraction, mass, _, delay, _, legs = (line.integer(w, "a flag") for w in words[15:21])
+    start, end = _seconds_since_1858(words[2:8]), _seconds_since_1858(words[8:14])
+    if start is None:
+        raise line.error("the start of the pass is not a date and a time")
+    day = start // _DAY
+    refraction, mass, _, delay, on_board, legs = (line.integer(w, "a flag") for w in words[15:21])
+    faults = {
+        "ranges that are not two-way": legs != _TWO_WAY,
+        "ranges without the station's delay applied": not delay,
+        "ranges without a transponder's delay applied": (
+            "".join(target[6:7]) in _TRANSPONDERS and not on_board
+        ),
+    }
+    alert = _QUALITY_ALERTS.get("".join(words[21:22]))
+    doubts = {
+        f"H4 gives the quality of a pass as {alert}": alert,
+        f"H2 gives time scale {pad[2]}, which is read as UTC": int(pad[2]) not in _UTC,
+        "H4 marks a pass as sampled engineering data": words[1] == "2",
+    }
+    return _Pass(
+        station=pad[1],
+        object=name,
+        day=day,
+        start=start - day * _DAY,
+        end=None if end is None or end <= start else end - day * _DAY,
+        refraction_applied=bool(refraction),
+        center_of_mass_applied=bool(mass),
+        fault=next((fault for fault, found in faults.items() if found), None),
+        doubts=[doubt for doubt, found in doubts.items() if found],
+    )
+
+
+def _seconds_since_1858(words: list[str]) -> int | None:
+    """Of a date in H4, or None for one that is not given, as with -1 or "na"."""
     try:
-        mjd = (datetime.date(year, month, day) - datetime.date(1858, 11, 17)).days
-        datetime.time(hour, minute, min(second, 59))
+        year, month, day, hour, minute, second = map(int, words)
+        date = datetime.datetime(year, month, day, hour, minute, min(second, 59))
     except (ValueError, OverflowError):
-        raise line.error("the start of the pass is not a date and a time") from None
-    fault = None if delay else "ranges without the station's delay applied"
-    fault = fault if legs == _TWO_WAY else "ranges that are not two-way"
-    start = 3600 * hour + 60 * minute + second
-    return _Pass(pad[1], name, mjd, start, bool(refraction), bool(mass), fault)
+        return None
+    return int((date - datetime.datetime(1858, 11, 17)).total_seconds())
 
 
 def _read_weather(line: Line, current: _Pass) -> None:
     hectopascals, kelvin, percent = map(to_number, line.fields(5, "a weather record")[2:5])
-    if 300 < hectopascals < 1200 and 180 < kelvin < 340 and 0 <= percent < 110:
-        current.weather.append((current.elapsed(line), 100 * hectopascals, kelvin, percent / 100))
+    values = 100 * hectopascals, kelvin, percent / 100
+    if all(weather.is_plausible(*entry) for entry in enumerate(values)):
+        current.weather.append((current.date(line)[1], *values))
 
 
 def _close(current: _Pass, wavelengths: dict[str, float], collector: Collector) -> None:
     """Weather and configuration records may follow the ranges that they describe."""
-    weather = np.transpose(sorted(current.weather))
-    if current.ranges and not current.weather:
-        collector.source.note(f"a pass of {current.station} has no plausible weather record")
+    readings, tally = np.transpose(sorted(current.weather)), collector.source.tally
     for line in current.ranges:
         record, _, flight, system, event, flag = line.fields(6, "a range record")[:6]
         distance = speed_of_light * line.real(flight, "the time of flight") / 2
         tag = _TIME_TAGS.get(line.integer(event, "the epoch event"))
+        stamp, time = current.date(line)
         collector.records += 1
         fault = current.fault or (None if tag else "ranges that are not two-way")
         fault = fault or ("returns flagged as noise" if (record, flag) == ("10", _NOISE) else None)
+        fault = fault or (None if distance > 0 else "ranges with no time of flight")
         if fault:
-            collector.skip(line, current.stamp(line), "UTC", current.object, fault)
+            collector.skip(line, stamp, "UTC", current.object, fault)
             continue
         if not 1e-7 < wavelengths.get(system.upper(), 0) < 2e-5:
             raise line.error(f"no C0 record gives a laser's wavelength for {quoted(system)}")
@@ -145,6 +210,14 @@ def _close(current: _Pass, wavelengths: dict[str, float], collector: Collector) 
             refraction_applied=current.refraction_applied,
             center_of_mass_applied=current.center_of_mass_applied,
         )
-        row = rows.add(line, current.stamp(line), values=[distance])
+        row = rows.add(line, stamp, values=[distance])
         if current.weather:
-            row["weather"] = [np.interp(current.elapsed(line), weather[0], w) for w in weather[1:]]
+            row["weather"] = [np.interp(time, readings[0], column) for column in readings[1:]]
+        else:
+            tally(line, f"a pass of {current.station} has no plausible weather record")
+        for doubt in dict.fromkeys(current.doubts):
+            tally(line, f"{doubt}; its ranges are used")
+        if (record, flag) == ("10", _UNFILTERED):
+            tally(line, "returns that are not flagged as either noise or data are used")
+        if not current.start - _SLACK <= time <= (current.end or time) + _SLACK:
+            tally(line, "a range lies outside the span of its pass, and takes the nearest day")

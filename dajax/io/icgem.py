@@ -1,5 +1,11 @@
-"""Gravity fields: ICGEM 1.0 and 2.0, and the bare columns in which EGM96 and EGM2008 come."""
+"""Files of spherical harmonic gravity coefficients.
 
+These are the formats 1.0 and 2.0 of the International Centre for Global Earth Models (ICGEM), and
+the bare columns of degree, order, C and S in which the Earth Gravitational Models EGM96 and EGM2008
+come.
+"""
+
+import dataclasses
 import datetime
 import math
 import re
@@ -11,10 +17,11 @@ import numpy as np
 
 from dajax._base.errors import InputError
 from dajax.astro import GravityField, GravityTerm
+from dajax.astro.geopotential import C20_BY_TIDE_SYSTEM
 from dajax.io.source import Line, Source, load, quoted
 
 _END_OF_HEAD = r"end_of_head"
-_BARE_J2 = r"2\s+0\s+-(0?\.484\d+[ed]-0*3|4\.84\d+[ed]-0*4)\s"
+_BARE_J2 = r"0*2\s+0+\s+-(0?\.484\d+[ed]-0*3|4\.84\d+[ed]-0*4|0?\.000484\d+)\s"
 MAX_DEGREE = 2190
 
 _KINDS: dict[str, Any] = {
@@ -27,31 +34,60 @@ _KINDS: dict[str, Any] = {
 _EGM_GM, _EGM_RADIUS = 3.986004415e14, 6378136.3
 # EGM2008 and its like go to degree 2190, but only to this order.
 _TOP_ORDER = 2159
+# The tide systems' values of C20 lie 4.2e-9 apart or more.
+_C20_SPREAD = 1.5e-9
+_TIDE_SYSTEMS = {
+    "tide_free": r"tide[ _-]?free|non[ _-]?tidal",
+    "zero_tide": r"zero[ _-]?tide",
+    "mean_tide": r"mean[ _-]?tide",
+}
 
 
-def read_gravity(path: str | PathLike[str], degree: int | None = None) -> GravityField:
-    """Read a gravity field, up to `degree` if given, which is much quicker for a large one."""
-    return parse(load(path), degree)
+def read_gravity(
+    path: str | PathLike[str], degree: int | None = None, *, tide_system: str | None = None
+) -> GravityField:
+    """Read a gravity field from an ICGEM file, or from bare columns of degree, order, C and S.
+
+    Args:
+        path: The file, which may be compressed.
+        degree: The highest degree to read, which is much quicker for a large field.
+        tide_system: "tide_free", "zero_tide" or "mean_tide", for a file that does not say. Without
+            it, the value of C20 tells.
+
+    Returns:
+        The fully normalised coefficients, with any time-variable terms, and `notes` on what was
+        assumed.
+    """
+    if tide_system is not None and tide_system not in C20_BY_TIDE_SYSTEM:
+        choices = ", ".join(C20_BY_TIDE_SYSTEM)
+        raise InputError(f"`tide_system` is {tide_system!r}; use one of {choices}")
+    return parse(load(path), degree, tide_system)
 
 
 def is_gravity(source: Source) -> bool:
     return bool(source.find(_END_OF_HEAD) or source.find(_BARE_J2))
 
 
-def parse(source: Source, degree: int | None = None) -> GravityField:
+def parse(
+    source: Source, degree: int | None = None, tide_system: str | None = None
+) -> GravityField:
+    """As `read_gravity`, from a file that is already decoded."""
     limit = MAX_DEGREE if degree is None else min(degree, MAX_DEGREE)
     if end := source.find(_END_OF_HEAD):
-        return _icgem(source, end, limit)
-    if source.find(_BARE_J2):
-        return _bare(source, limit)
-    raise InputError(
-        f"{source.name} is not a gravity field: it has neither ICGEM's end_of_head line nor "
-        "columns of degree, order, C and S"
-    )
+        field = _icgem(source, end, limit)
+    elif source.find(_BARE_J2):
+        field = _bare(source, limit)
+    else:
+        raise InputError(
+            f"{source.name} is not a gravity field: it has neither ICGEM's end_of_head line nor "
+            "columns of degree, order, C and S"
+        )
+    tide_system = _tide_system(source, field, tide_system)
+    return dataclasses.replace(field, tide_system=tide_system, notes=source.notes)
 
 
 def _icgem(source: Source, end: Line, limit: int) -> GravityField:
-    header = {}
+    header, tide_system = {}, ""
     for line in source.lines():
         if line.number == end.number:
             break
@@ -60,6 +96,8 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
             header.clear()
         elif value:
             header[key.lower().removeprefix("earth_")] = line._replace(text=value[0])
+            if key.lower() == "tide_system":
+                tide_system = " ".join(value)
 
     def number(key: str) -> float:
         if key not in header or header[key].real(header[key].text, key) <= 0:
@@ -67,6 +105,10 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
         return header[key].real(header[key].text, key)
 
     words = {key: line.text.lower() for key, line in header.items()}
+    if words.get("product_type", "gravity_field") != "gravity_field":
+        raise header["product_type"].error("the product_type is not gravity_field")
+    if not re.fullmatch(r"(fully|un).*", norm := words.get("norm", "fully")):
+        raise header["norm"].error("the norm must be fully_normalized or unnormalized")
     degree = min(int(number("max_degree")), limit)
     c, s = np.full((2, degree + 1, degree + 1), np.nan)
     terms, references = [], {}
@@ -75,7 +117,9 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
         key, *fields = line.fields(5, "a coefficient line")
         if (key := key.lower()) != "gfc" and key not in _KINDS:
             raise line.error(f"{quoted(key)} is none of gfc, {', '.join(_KINDS)}")
-        if not (entry := _coefficients(line, fields, degree, words.get("norm") == "unnormalized")):
+        if not (entry := _coefficients(line, fields, degree, norm.startswith("un"))):
+            if degree < limit:
+                source.tally(line, "coefficients above max_degree are not read")
             continue
         n, m, cosine, sine = entry
         dates = {} if key == "gfc" else _dates(line, key, spans, references.get((n, m)))
@@ -88,7 +132,9 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
             terms.append(GravityTerm(n, m, _KINDS[key], cosine, sine, **dates))
     name = header["modelname"].text if "modelname" in header else Path(source.name).name
     gm, radius = number("gravity_constant"), number("radius")
-    tides = words.get("tide_system", "unknown")
+    if abs(gm / _EGM_GM - 1) > 1e-3:
+        source.note(f"the gravity constant, {gm:g} m3/s2, is not the Earth's")
+    tides = _named_tide_system(tide_system)
     return GravityField(name, gm, radius, *_whole(source, c, s), tuple(terms), tides)
 
 
@@ -99,7 +145,37 @@ def _bare(source: Source, limit: int) -> GravityField:
     for line in lines:
         if entry := _coefficients(line, line.fields(4, "a coefficient line"), degree, False):
             n, m, c[n, m], s[n, m] = entry
-    return GravityField(Path(source.name).name, _EGM_GM, _EGM_RADIUS, *_whole(source, c, s))
+    source.note(
+        f"bare columns are given the constants of EGM96 and EGM2008: GM = {_EGM_GM:.10g} m3/s2 "
+        f"and a radius of {_EGM_RADIUS} m"
+    )
+    remarks = " ".join(line.text for line in source.lines() if not line.text[0].isdigit())
+    name, tides = Path(source.name).name, _named_tide_system(remarks)
+    return GravityField(name, _EGM_GM, _EGM_RADIUS, *_whole(source, c, s), (), tides)
+
+
+def _named_tide_system(text: str) -> str:
+    named = [name for name, words in _TIDE_SYSTEMS.items() if re.search(words, text, re.IGNORECASE)]
+    return named[0] if len(named) == 1 else "unknown"
+
+
+def _tide_system(source: Source, field: GravityField, hint: str | None) -> str:
+    """The file's, or else the user's, or else the one that the field's C20 shows."""
+    constants = [term.c for term in field.terms if term[:3] == (2, 0, "constant")]
+    c20 = (field.c[2, 0] if field.degree >= 2 else 0.0) + (np.median(constants) if constants else 0)
+    # A field's coefficients scale with its own constants.
+    c20 *= field.gm / _EGM_GM * (field.radius / _EGM_RADIUS) ** 2
+    fits = (name for name, value in C20_BY_TIDE_SYSTEM.items() if abs(c20 - value) < _C20_SPREAD)
+    shown = next(fits, None)
+    if stated := hint if field.tide_system == "unknown" else field.tide_system:
+        if shown and shown != stated:
+            source.note(f"the tide system is taken as {stated}, though C20 is that of {shown}")
+        return stated
+    if shown:
+        source.note(f"no tide system is declared, and C20 shows it to be {shown}")
+    else:
+        source.note("no tide system is declared or shown by C20, so it is used as if tide_free")
+    return shown or "unknown"
 
 
 def _coefficients(
@@ -154,6 +230,8 @@ def _whole(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np
     top = min(len(c) - 1, _TOP_ORDER)
     if np.isnan(c[top, top]):
         raise source.cut_off(f"the coefficient of degree and order {top} is missing")
+    if missing := np.tril(np.isnan(c))[2:, : top + 1].sum():
+        source.note(f"the file lacks {missing} of its pairs of coefficients, which are taken as 0")
     if np.isnan(c[0, 0]):
         c[0, 0] = 1
     return np.nan_to_num(c), np.nan_to_num(s)

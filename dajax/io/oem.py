@@ -1,42 +1,87 @@
-"""CCSDS Orbit Ephemeris Messages (502.0-B): reading either encoding, and writing KVN."""
+"""CCSDS Orbit Ephemeris Messages (OEM, 502.0-B-3 section 5): tables of states and covariances.
+
+Either encoding is read, and keyword = value notation (KVN) is written.
+"""
 
 import datetime
-import re
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris
-from dajax.astro import time as astro_time
-from dajax.io import ccsds
+from dajax.astro import Ephemeris, Epoch
+from dajax.astro.frames import FROZEN_AT
+from dajax.io import ccsds, covariance
 from dajax.io.atomic import write_files
 from dajax.io.contents import Collector, Contents, Hints, Rows, to_epochs
+from dajax.io.oem_labels import standard_labels
 from dajax.io.source import Line, Source, quoted
 
 SIGNATURE = ccsds.signature("OEM")
 
-_LOWER = np.tril_indices(6)
+# Table 5-3 of the standard.
+_KEYWORDS = r"""
+    OBJECT_(NAME|ID) | CENTER_NAME | REF_FRAME(_EPOCH)? | TIME_SYSTEM
+    | (USEABLE_)?(START|STOP)_TIME | INTERPOLATION(_DEGREE)?
+"""
+_ENDS = {"START": 1, "STOP": -1}
+_PADDING = "states outside the useable span"
+# Metadata often give a time with fewer digits than the states do.
+_ROUNDING = 1e-3
 _SAME_INSTANT = 1e-6
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read an OEM in either encoding. See `reading.Reader`."""
     version, segments = ccsds.read_segments(source, first, "OEM")
     collector = Collector(source)
-    for index, segment in enumerate(segments):
-        rows = read_states(segment, collector, index)
+    tables = [read_states(segment, collector, index) for index, segment in enumerate(segments)]
+    if segments and not segments[-1].covariances and first.text[0] != "<":
+        _check_whole(source, segments[-1], tables[-1])
+    useable = [_within(*pair, "USEABLE_") for pair in zip(segments, tables, strict=True)]
+    # The standard's own samples are abridged so far that no state is left in their useable spans.
+    trim = any(mask.any() for mask in useable)
+    for segment, rows, mask in zip(segments, tables, useable, strict=True):
+        segment.note_unknown(source, _KEYWORDS)
+        for row in np.flatnonzero(~_within(segment, rows, "")):
+            source.tally(rows.lines[row], "states outside START_TIME and STOP_TIME are used")
         _attach_covariances(segment, rows, collector)
-        if index == len(segments) - 1 and not segment.covariances and first.text[0] != "<":
-            _check_whole(source, segment, rows)
+        for row in np.flatnonzero(~mask):
+            line, stamp = rows.lines[row], rows.stamps[row]
+            if trim:
+                collector.skip(line, stamp, rows.scale, rows.fields["object"], _PADDING)
+                source.tally(line, f"{_PADDING} are there for interpolation, and are left out")
+            else:
+                source.tally(line, f"the file has only {_PADDING}; they may be fictitious")
+        if trim:
+            rows.keep(mask)
     return collector.finish("OEM", version)
+
+
+def _within(segment: ccsds.Segment, rows: Rows, span: str) -> np.ndarray:
+    """Whether each state lies between the segment's START_TIME and STOP_TIME of this prefix."""
+    inside = np.ones(len(rows.lines), bool)
+    bounds = {sign: segment.metadata.get(f"{span}{end}_TIME") for end, sign in _ENDS.items()}
+    if rows.lines and any(bounds.values()):
+        epochs = rows.epochs()
+        for sign, line in bounds.items():
+            if line:
+                inside &= sign * (epochs - _epoch(line, rows)) >= -_ROUNDING
+    return inside
+
+
+def _epoch(line: Line, rows: Rows) -> Epoch:
+    return to_epochs([line], [line.text], rows.scale)[0]
 
 
 def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) -> Rows:
     """Each segment is a series of its own, since a manoeuvre may lie between two."""
     scale, orbit = segment.scale, segment.orbit
-    collector.aliases |= segment.aliases
+    if orbit["object_id"]:
+        collector.aliases[orbit["object_id"]] = orbit["object"]
     rows = collector.rows(Ephemeris, scale, index, **orbit)
     for key, line in segment.data:
         stamp, *words = ccsds.dated_words(line) or [""]
@@ -47,32 +92,14 @@ def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) ->
             )
         state = [1e3 * line.real(word, "each part of a state") for word in words]
         rows.add(line, stamp, positions=state[:3], velocities=state[3:6])
+        if "REF_FRAME_EPOCH" in segment.metadata and FROZEN_AT not in orbit["frame"]:
+            collector.source.tally(
+                line, "REF_FRAME_EPOCH is not used: the frame is not one of date"
+            )
         collector.records += 1
         if len(state) == 9:
             collector.skip(line, stamp, scale, orbit["object"], "accelerations")
     return rows
-
-
-def attach_covariance(
-    rows: Rows, row: int, lower: Sequence[float], frame: str | None
-) -> str | None:
-    """Give a row its covariance, from a lower triangle in km. Returns why not, if it cannot."""
-    matrix = np.zeros((6, 6))
-    matrix[_LOWER] = matrix.T[_LOWER] = 1e6 * np.asarray(lower)
-    state = rows.columns[row]
-    same = {frame or rows.fields["frame"], rows.fields["frame"]}
-    if frame in ("RTN", "RSW", "RIC") and not rows.fields["frame"].startswith("ITRF"):
-        radial = np.asarray(state["positions"]) / 1e6
-        normal = np.cross(radial, state["velocities"])
-        axes = np.stack([radial, np.cross(normal / (np.abs(normal).max() or 1), radial), normal], 1)
-        if not np.abs(axes).max(axis=0).all():
-            return "covariances in RTN of a state that has no orbit plane"
-        axes /= np.abs(axes).max(axis=0)
-        rotation = np.kron(np.eye(2), axes / np.linalg.norm(axes, axis=0))
-        matrix = rotation @ matrix @ rotation.T
-    elif len(same) > 1 and same != {"J2000", "EME2000"}:
-        return f"covariances in {str(frame)[:20]}"
-    state["covariances"] = matrix
 
 
 def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector) -> None:
@@ -83,7 +110,7 @@ def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector
         raise segment.start.error("the segment that starts here has covariances and no states")
     lines = [line for line, _, _ in matrices]
     epochs = to_epochs(lines, [line.text for line in lines], rows.scale)
-    times = to_epochs(rows.lines, rows.stamps, rows.scale) - epochs[0]
+    times = rows.epochs() - epochs[0]
     order = np.argsort(times)
     found = np.searchsorted(times[order], epochs - epochs[0] - _SAME_INSTANT)
     nearest = order[np.minimum(found, len(order) - 1)]
@@ -91,7 +118,7 @@ def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector
     for (line, frame, lower), row, has_state in zip(matrices, nearest, matched, strict=True):
         reason = "covariances between states"
         if has_state:
-            reason = attach_covariance(rows, row, lower, frame)
+            reason = covariance.attach(rows, row, lower, frame)
         if reason:
             collector.skip(line, line.text, rows.scale, rows.fields["object"], reason)
 
@@ -115,31 +142,40 @@ def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, lis
 
 
 def _check_whole(source: Source, segment: ccsds.Segment, rows: Rows) -> None:
-    """KVN has no mark of its end, so the signs are a short number, or an early last state."""
-    source.check_last_number([line.text.split()[-1] for line in rows.lines[-20:]])
+    """KVN has no mark of its end. A short last number proves a cut; an early state suggests one."""
+    numbers = [line.text.split()[-1] for line in rows.lines[-20:]]
+    source.check_last_number(numbers)
     if stop := segment.metadata.get("STOP_TIME"):
-        epochs = to_epochs([*rows.lines, stop], [*rows.stamps, stop.text], rows.scale)
-        times = np.sort(epochs[:-1] - epochs[-1])
-        if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, 1e-3):
-            raise source.cut_off(
-                f"its states end {-times[-1]:g} s before STOP_TIME. "
-                f"If it is whole, correct line {stop.number}"
-            )
+        times = np.sort(rows.epochs() - _epoch(stop, rows))
+        if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, _ROUNDING):
+            early = f"its states end {-times[-1]:g} s before STOP_TIME"
+            *whole, last = (len(number.partition(".")[2]) for number in numbers)
+            if not source.text[-1].isspace() and last < min(whole, default=math.inf):
+                raise source.cut_off(f"{early}. If it is whole, end the line with a line break")
+            source.tally(rows.lines[0], f"{early}, so the file may be cut off", len(times))
 
 
 def write_oem(path: str | PathLike[str], ephemeris: Ephemeris, time_scale: str = "UTC") -> None:
-    """Write states, and their covariances if there are any, as an OEM 2.0 in KVN."""
+    """Write a CCSDS Orbit Ephemeris Message (OEM), version 2.0, in keyword = value notation.
+
+    Args:
+        path: The file to write. If writing fails, an earlier one stays whole.
+        ephemeris: Positions and velocities, and covariances if there are any.
+        time_scale: That in which to write the epochs. A time scale or a frame that the standard
+            does not list is converted to one that it does, and a comment says so.
+    """
     write_files({Path(path): format_oem(ephemeris, time_scale).encode()})
 
 
 def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
+    """The text that `write_oem` writes."""
     ephemeris = ephemeris[ephemeris.epochs.argsort()]
     if ephemeris.velocities is None or not len(ephemeris):
         raise InputError("`ephemeris` needs at least one state, with its velocity, to be an OEM")
-    states = np.hstack([ephemeris.positions, ephemeris.velocities]) / 1e3
-    if not np.isfinite(states).all():
+    if not np.isfinite([ephemeris.positions, ephemeris.velocities]).all():
         raise InputError("`ephemeris` has states that are not finite; select the rows that are")
-    scale = astro_time.time_scale(time_scale)
+    ephemeris, scale, metadata = standard_labels(ephemeris, time_scale)
+    states = np.hstack([ephemeris.positions, np.asarray(ephemeris.velocities)]) / 1e3
     times = ephemeris.epochs.iso(scale, 9)
     lines = [
         "CCSDS_OEM_VERS = 2.0",
@@ -147,11 +183,7 @@ def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
         "ORIGINATOR = dajax",
         "",
         "META_START",
-        f"OBJECT_NAME = {_kvn_text(ephemeris.object)}",
-        f"OBJECT_ID = {_kvn_text(ephemeris.object)}",
-        f"CENTER_NAME = {_kvn_text(ephemeris.center)}",
-        f"REF_FRAME = {_kvn_text(ephemeris.frame)}",
-        f"TIME_SYSTEM = {scale}",
+        *metadata,
         f"START_TIME = {times[0]}",
         f"STOP_TIME = {times[-1]}",
         "META_STOP",
@@ -171,8 +203,3 @@ def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
 
 def _numbers(values: np.ndarray) -> str:
     return " ".join(f"{value:.15e}" for value in values)
-
-
-def _kvn_text(text: str) -> str:
-    """KVN values are printable ASCII on one line, in which brackets would mark a unit."""
-    return re.sub(r"[^ -~]|[\[\]=]", "_", text)[:200].strip() or "UNKNOWN"

@@ -1,31 +1,47 @@
-"""CCSDS Orbit Parameter Messages (502.0-B): one state, which serves as a first guess."""
+"""CCSDS Orbit Parameter Messages (OPM, 502.0-B-3 section 3): a state, and its manoeuvres."""
 
-from dajax.io import ccsds, oem
-from dajax.io.contents import Collector, Contents, Hints
-from dajax.io.source import Line, Source
+from dajax._base.errors import InputError
+from dajax.astro import Manoeuvre
+from dajax.astro.manoeuvres import manoeuvre_frame
+from dajax.io import ccsds, covariance, oem
+from dajax.io.contents import Collector, Contents, Hints, to_epochs
+from dajax.io.source import Line, Source, quoted
 
 SIGNATURE = ccsds.signature("OPM")
 
+_SPACECRAFT = ("MASS", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF", "DRAG_AREA", "DRAG_COEFF")
+# Tables 3-1 to 3-3 of the standard. The Keplerian elements repeat the state.
+_KEYWORDS = rf"""
+    CLASSIFICATION | CREATION_DATE | ORIGINATOR | MESSAGE_ID | OBJECT_(NAME|ID) | CENTER_NAME
+    | (COV_)?REF_FRAME | REF_FRAME_EPOCH | TIME_SYSTEM | EPOCH | SEMI_MAJOR_AXIS | ECCENTRICITY
+    | INCLINATION | RA_OF_ASC_NODE | ARG_OF_PERICENTER | (TRUE|MEAN)_ANOMALY | GM
+    | {"|".join(ccsds.STATE + ccsds.COVARIANCE + _SPACECRAFT)}
+"""
+
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read an OPM in either encoding. See `reading.Reader`."""
     version, segments = ccsds.read_segments(source, first, "OPM")
     collector = Collector(source)
     for index, segment in enumerate(segments):
-        burns = [line for key, line in segment.data if key == "MAN_EPOCH_IGNITION"]
+        burns = _burns(segment)
         segment.data = [entry for entry in segment.data if not entry[0]]
         if not segment.data:
             _gather(segment)
         rows = oem.read_states(segment, collector, index)
         name = rows.fields["object"]
-        for line in burns:
-            collector.skip(line, line.text, rows.scale, name, "manoeuvres")
+        segment.note_unknown(source, _KEYWORDS)
+        if given := [key for key in _SPACECRAFT if key in segment.metadata]:
+            text = f"{', '.join(given)}: not used; the forces take `area_to_mass`, `cr` and `cd`"
+            source.tally(segment.metadata[given[0]], text)
+        _add_manoeuvres(burns, segment, name, collector)
         entries = dict(segment.covariances)
         if line := entries.get(""):
             lower = [line.real(word, "each part of a covariance") for word in line.text.split()]
             if len(lower) != len(ccsds.COVARIANCE):
                 raise line.error(f"this covariance has {len(lower)} numbers, and needs 21")
             frame = entries["COV_REF_FRAME"].text.upper() if "COV_REF_FRAME" in entries else None
-            if reason := oem.attach_covariance(rows, 0, lower, frame):
+            if reason := covariance.attach(rows, 0, lower, frame):
                 collector.skip(line, rows.stamps[0], rows.scale, name, reason)
     return collector.finish("OPM", version)
 
@@ -40,7 +56,47 @@ def _gather(segment: ccsds.Segment) -> None:
 
     epoch = segment.require("EPOCH")
     segment.data.append(("", epoch._replace(text=f"{epoch.text} {row(ccsds.STATE)}")))
-    if line := segment.metadata.get(ccsds.COVARIANCE[0]):
+    if line := next(filter(None, map(segment.metadata.get, ccsds.COVARIANCE)), None):
         segment.covariances.append(("", line._replace(text=row(ccsds.COVARIANCE))))
         if frame := segment.metadata.get("COV_REF_FRAME"):
             segment.covariances.append(("COV_REF_FRAME", frame))
+
+
+def _burns(segment: ccsds.Segment) -> list[ccsds.Segment]:
+    """The keywords of each manoeuvre, which begin with its ignition."""
+    burns: list[ccsds.Segment] = []
+    for key, line in segment.data:
+        if key == "MAN_EPOCH_IGNITION":
+            burns.append(ccsds.Segment(line))
+        elif key and not burns:
+            raise line.error(f"{quoted(key)} comes before any MAN_EPOCH_IGNITION")
+        if key:
+            burns[-1].declare(key, line)
+    return burns
+
+
+def _add_manoeuvres(
+    burns: list[ccsds.Segment], segment: ccsds.Segment, name: str, collector: Collector
+) -> None:
+    mass = segment.real("MASS", "kg") if burns else 0.0
+    for burn in burns:
+        ignition, axes = burn.start, [f"MAN_DV_{axis}" for axis in "123"]
+        for key in ("MAN_DURATION", *axes):
+            burn.require(key)
+        frame = burn.require("MAN_REF_FRAME").text
+        used = abs(burn.real("MAN_DELTA_MASS", "kg"))
+        spent, mass = used / mass if mass > used else 0.0, mass - used
+        if manoeuvre_frame(frame) is None:
+            what = f"manoeuvres in the frame {quoted(frame)}"
+            collector.skip(ignition, ignition.text, segment.scale, name, what)
+            continue
+        epoch = to_epochs([ignition], [ignition.text], segment.scale)[0]
+        delta_v, duration = (
+            [1e3 * burn.real(key, "km/s") for key in axes],
+            burn.real("MAN_DURATION", "s"),
+        )
+        try:
+            one = Manoeuvre(epoch, delta_v, duration=duration, frame=frame, mass_spent=spent)
+        except InputError as error:
+            raise ignition.error(str(error)) from None
+        collector.manoeuvres[name] = (*collector.manoeuvres.get(name, ()), one)

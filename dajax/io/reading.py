@@ -1,14 +1,30 @@
 """Telling a file's format from its content, and handing it to that format's reader."""
 
 from os import PathLike
+from typing import Protocol
 
 from dajax._base.errors import InputError
 from dajax.astro import time as astro_time
-from dajax.io import aer, cpf, crd, icgem, oem, opm, sinex, sp3, table, tdm
+from dajax.astro.records import Refraction
+from dajax.io import aer, cdm, cpf, crd, horizons, icgem, oem, opm, sheet, sinex, sp3, table, tdm
 from dajax.io.contents import Contents, Hints
-from dajax.io.source import Source, load, quoted
+from dajax.io.source import Line, Source, load, quoted
 
-_FORMATS = (sp3, tdm, oem, opm, crd, cpf, aer)
+
+class Reader(Protocol):
+    """The module of one format."""
+
+    @property
+    def SIGNATURE(self) -> str:
+        """A pattern for the line that begins its files."""
+        ...
+
+    def parse(self, source: Source, first: Line, hints: Hints) -> Contents:
+        """Read the file from `first`, the line that matched."""
+        ...
+
+
+_FORMATS: tuple[Reader, ...] = (sp3, tdm, oem, opm, crd, cpf, aer, horizons)
 
 
 def read(
@@ -19,16 +35,29 @@ def read(
     time_scale: str | None = None,
     frame: str | None = None,
     round_trip: bool | None = None,
+    refraction: Refraction | None = None,
 ) -> Contents:
-    """Read an SP3, TDM, OEM, OPM, CRD, CPF, AER or CSV file, whatever it is called.
+    """Read an SP3, TDM, OEM, OPM, CRD, CPF, AER, Horizons or CSV file, whatever it is called.
 
-    The keywords fill in what the file leaves unsaid, and never overrule it: the `object`, the
-    `station`, the `time_scale` and the `frame`. In a one-way TDM, `object` also says which
-    participant is the spacecraft. `round_trip` says whether two-way ranges and range rates span
-    the whole round trip or half of it.
+    The keywords fill in what the file leaves unsaid, and never overrule it.
+
+    Args:
+        path: The file, which may be compressed.
+        object: The satellite's name. In a one-way TDM it also says which participant that is.
+        station: The name of the station that measured.
+        time_scale: Of the file's times, such as "UTC" or "GPS".
+        frame: Of its positions, or of its right ascensions and declinations.
+        round_trip: Whether two-way ranges and range rates span the whole round trip, or half.
+        refraction: The bending of an AER file's elevations: "itu", as in the program whose format
+            that is, unless set to "standard". See `astro.Tracking`.
+
+    Returns:
+        Its `series` in metres, seconds and radians, with the records that dajax cannot use and
+        `notes` on what was assumed. A file that is cut off or ambiguous raises an `InputError` that
+        names the line.
     """
     scale = astro_time.time_scale(time_scale) if time_scale else None
-    return parse(load(path), Hints(object, station, scale, frame, round_trip))
+    return parse(load(path), Hints(object, station, scale, frame, round_trip, refraction))
 
 
 def parse(source: Source, hints: Hints) -> Contents:
@@ -38,12 +67,15 @@ def parse(source: Source, hints: Hints) -> Contents:
         return format.parse(source, first, hints)
     if source.find(sinex.SIGNATURE):
         raise InputError(f"{source.name} holds stations, not tracking data; give it as `stations`")
+    if source.find(cdm.SIGNATURE):
+        raise InputError(f"{source.name} is a CDM; give it to `dajax collision` or `read_cdm`")
     if icgem.is_gravity(source):
         raise InputError(f"{source.name} is a gravity field; give it as `gravity`")
-    if header := table.find_header(source):
+    if header := sheet.find_header(source):
         return table.parse(source, *header, hints)
     line = next(source.lines())
     raise line.error(
-        f"{quoted(line.text)} does not begin an SP3, TDM, OEM, OPM, CRD, CPF or AER file. A CSV "
-        "file needs a header that names a time and measurements with units: time,x_km,y_km,z_km"
+        f"{quoted(line.text)} does not begin an SP3, TDM, OEM, OPM, CRD, CPF, AER or Horizons "
+        "file. A CSV file needs a header that names a time and measurements with units: "
+        "time,x_km,y_km,z_km"
     )

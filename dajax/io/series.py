@@ -1,4 +1,4 @@
-"""Series of results as CSV."""
+"""Writing columns of results as comma-separated values (CSV)."""
 
 import csv
 import io
@@ -9,17 +9,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
 from dajax.io.atomic import write_files
 
 
-def write_csv(path: str | PathLike[str], columns: Mapping[str, Any]) -> None:
-    """Write named columns of one length. Numbers keep every digit, and NaN is an empty cell."""
+def write_csv(path: str | PathLike[str], columns: Mapping[str, ArrayLike]) -> None:
+    """Write a table as comma-separated values. Numbers keep every digit, and NaN is an empty cell.
+
+    Args:
+        path: The file to write. If writing fails, an earlier one stays whole.
+        columns: Numbers or texts by the name of their column, each `[rows]`.
+    """
     write_files({Path(path): format_csv(columns).encode()})
 
 
-def format_csv(columns: Mapping[str, Any]) -> str:
+def format_csv(columns: Mapping[str, ArrayLike]) -> str:
     arrays = {name: np.asarray(values) for name, values in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):

@@ -1,10 +1,16 @@
-"""SINEX: station positions, their drift, and the offsets from marker to instrument."""
+"""The Solution Independent Exchange format (SINEX): station coordinates, drift and eccentricities.
+
+A station's position is that of its marker at a reference date, plus its velocity times the time
+since, plus the eccentricity: the offset from the marker to the instrument. The ITRF adds
+post-seismic deformation, t years after an earthquake, as terms A ln(1 + t / T) and
+A (1 - exp(-t / T)) to the east, north and up.
+"""
 
 import dataclasses
 import datetime
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from os import PathLike
 from typing import NamedTuple
@@ -19,6 +25,11 @@ SIGNATURE = r"%=SNX"
 
 _YEAR = 365.25 * 86400
 _POSITION, _VELOCITY = ("STAX", "STAY", "STAZ"), ("VELX", "VELY", "VELZ")
+_POST_SEISMIC = re.compile(r"([AT])(LOG|EXP)_([ENUH])")
+_DATE = r"\d{2,4}:\d{3}:\d{5}"
+_ECCENTRICITY = re.compile(rf"(\S+) +(\S+) .*?({_DATE}) +({_DATE}) +(UNE|XYZ)(.*)")
+# Large offsets fill their fields and touch. Each has four decimals, which shows where it ends.
+_OFFSET = re.compile(r"[-+]?\d{0,9}\.(?:\d{4}(?=\d+\.)|\d{1,20}(?:[ED][-+]?\d\d?)?)")
 
 
 class _Solution(NamedTuple):
@@ -34,11 +45,33 @@ class _Offset(NamedTuple):
     vector: list[float]
 
 
+class _Relaxation(NamedTuple):
+    """One post-seismic term: `metres` along `axis`, from the day `start`, over `years`."""
+
+    law: str
+    axis: int
+    start: float
+    metres: float
+    years: float
+
+    def displacement(self, mjd: float) -> float:
+        elapsed = max(mjd - self.start, 0.0) * 86400 / _YEAR / self.years
+        return self.metres * (math.log1p(elapsed) if self.law == "LOG" else -math.expm1(-elapsed))
+
+
 def read_stations(*paths: str | PathLike[str], epoch: Epoch) -> dict[str, Station]:
-    """The stations of SINEX files by code, as they stood at `epoch`.
+    """Read the stations of SINEX files, as they stood on a date.
 
     Give the file of eccentricities with that of the positions: a telescope can be metres from its
-    marker. A station whose eccentricities all end before `epoch`, or start after it, is left out.
+    marker.
+
+    Args:
+        *paths: Files of positions and velocities, of eccentricities, or of post-seismic terms.
+        epoch: The instant whose solution and eccentricity are taken.
+
+    Returns:
+        The stations by their codes. One whose eccentricities all end before `epoch`, or start after
+        it, is left out.
     """
     return Network(load(path) for path in paths).at(epoch)
 
@@ -50,6 +83,10 @@ class Network:
         self.estimates: dict[_Solution, dict[str, tuple[Line, float]]] = defaultdict(dict)
         self.starts: dict[_Solution, float] = {}
         self.offsets: dict[tuple[str, str], list[_Offset]] = defaultdict(list)
+        self.relaxations: dict[tuple[str, str], list[_Relaxation]] = defaultdict(list)
+        # The other parameters of the solutions, such as the Earth's orientation, by their type.
+        self.unused: Counter[str] = Counter()
+        self._amplitude: tuple[Line, list[str]] | None = None
         for source in sources:
             for block, line in _blocks(source):
                 if block == "SOLUTION/ESTIMATE":
@@ -59,25 +96,59 @@ class Network:
                     self.starts[_Solution(*words[:3])] = _day(line, words[4], -math.inf)
                 elif block == "SITE/ECCENTRICITY":
                     self._offset(line)
+            self._check_paired()
 
     def _estimate(self, line: Line) -> None:
-        words = line.fields(9, "an estimate")
+        # A negative value may touch the constraint code before it.
+        words = line._replace(text=re.sub(r"(?<= \d)-(?=[\d.])", " -", line.text)).fields(
+            9, "an estimate"
+        )
         if words[1] in _POSITION + _VELOCITY:
             if words[6] != ("M" if words[1] in _POSITION else "M/Y"):
                 raise line.error(f"{words[1]} is in {quoted(words[6])}; use m and m/y")
             value = line.real(words[8], words[1])
             self.estimates[_Solution(*words[2:5])][words[1]] = line, value
+        elif _POST_SEISMIC.fullmatch(words[1]):
+            self._post_seismic(line, words)
+        else:
+            self.unused[words[1][:20]] += 1
+
+    def _post_seismic(self, line: Line, words: list[str]) -> None:
+        """A term is a line with its amplitude, then one with its relaxation time."""
+        if words[1][0] == "A":
+            self._check_paired()
+            self._amplitude = line, words
+            return
+        first, amplitude = self._amplitude or (line, [""] * 9)
+        years = line.real(words[8], words[1])
+        if [amplitude[1][1:], *amplitude[2:6]] != [words[1][1:], *words[2:6]] or years < 1e-9:
+            raise line.error(f"{words[1]} must be positive, and follow its amplitude")
+        law, axis = words[1][1:4], "ENU".index(words[1][-1].replace("H", "U"))
+        metres = first.real(amplitude[8], amplitude[1])
+        term = _Relaxation(law, axis, _day(line, words[5], math.inf), metres, years)
+        # A file that is given twice must not move a station twice.
+        if term not in self.relaxations[words[2], words[3]]:
+            self.relaxations[words[2], words[3]].append(term)
+        self._amplitude = None
+
+    def _check_paired(self) -> None:
+        if self._amplitude:
+            raise self._amplitude[0].error("this amplitude has no relaxation time after it")
 
     def _offset(self, line: Line) -> None:
-        code, point, _, _, start, stop, axes = line.fields(8, "an eccentricity")[:7]
-        # Large offsets fill their fields and touch one another.
-        numbers = re.findall(r"-?\d{0,9}\.\d{1,9}", line.text.split(maxsplit=7)[7])
-        if axes not in ("UNE", "XYZ") or len(numbers) < 3:
-            raise line.error("an eccentricity needs UNE or XYZ, and three numbers")
+        fields = _ECCENTRICITY.match(line.text)
+        numbers = _OFFSET.findall(fields[6]) if fields else []
+        if not fields or len(numbers) < 3:
+            raise line.error(
+                "an eccentricity needs a site, two dates, UNE or XYZ, and three numbers"
+            )
+        code, point, start, stop, axes, _ = fields.groups()
         span = _day(line, start, -math.inf), _day(line, stop, math.inf) + 1 / 86400
-        self.offsets[code, point].append(_Offset(*span, axes, [float(n) for n in numbers[:3]]))
+        vector = [line.real(number, "an eccentricity") for number in numbers[:3]]
+        self.offsets[code, point].append(_Offset(*span, axes, vector))
 
     def at(self, epoch: Epoch) -> dict[str, Station]:
+        """The stations at `epoch`, as `read_stations` gives them."""
         day, seconds = epoch.mjd("UTC")
         mjd = float(day + seconds / 86400)
 
@@ -90,6 +161,12 @@ class Network:
         stations = {}
         for code, solution in sorted(current.items()):
             station = self._marker(solution)
+            deformation = np.zeros(3)
+            for term in self.relaxations.get((code, solution.point), ()):
+                deformation[term.axis] += term.displacement(mjd)
+            if deformation.any():
+                moved = station.position + deformation @ station.axes
+                station = dataclasses.replace(station, position=moved)
             offsets = self.offsets.get((code, solution.point), [])
             if valid := [offset for offset in offsets if offset.start <= mjd < offset.stop]:
                 _, _, axes, vector = max(valid)

@@ -1,6 +1,7 @@
 """The one place that turns a file's bytes into text, and that names its lines in errors."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import math
@@ -10,7 +11,9 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import ncompress
 
 from dajax._base.errors import InputError
 
@@ -26,9 +29,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GZIP, _COMPRESS = b"\x1f\x8b", b"\x1f\x9d"
 _CONTAINERS = {
-    b"\x1f\x9d": "packed by Unix compress; unpack it with `gzip -d`",
-    b"\x1f\x8b": "gzipped twice; unpack it with `gzip -d`",
+    _GZIP: "packed twice; unpack it with `gzip -d`",
+    _COMPRESS: "packed twice; unpack it with `gzip -d`",
     b"BZh9": "packed by bzip2; unpack it first",
     b"\xfd7zXZ": "packed by xz; unpack it first",
     b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
@@ -78,15 +82,31 @@ class Line(NamedTuple):
 
 @dataclass
 class Source:
-    """A decoded file. `notes` gathers what its reader had to assume."""
+    """A decoded file, and what its reader has to tell the user about it."""
 
     name: str
     text: str
-    notes: list[str] = field(default_factory=list)
+    # Each note's count of records, and the line of the first; no count for the file as a whole.
+    _notes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
-        if len(self.notes) < _MOST_NOTES and text not in self.notes:
-            self.notes.append(text)
+        """Say something of the whole file, once."""
+        self._notes.setdefault(text, (0, 0))
+
+    def tally(self, line: Line, text: str, records: int = 1) -> None:
+        """Say something of the record on `line`. The note counts all of which it is said."""
+        count, first = self._notes.get(text, (0, line.number))
+        self._notes[text] = count + records, min(first, line.number)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = [
+            f"{text} ({count} record{'s' * (count > 1)}, from line {first})" if count else text
+            for text, (count, first) in self._notes.items()
+        ]
+        if len(notes) > _MOST_NOTES:
+            notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more notes"]
+        return tuple(notes)
 
     def lines(self, start: int = 1) -> Iterator[Line]:
         """The lines that are not blank, stripped, from line number `start` on."""
@@ -120,7 +140,7 @@ class Source:
 
 
 def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
-    """Read a text file, gzipped or not, in whichever encoding and line ends it was saved."""
+    """Read a text file, compressed or not, in whichever encoding and line ends it was saved."""
     source = Source(str(path), "")
     text = _decode(_unpack(source.name, limit), source)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -171,19 +191,43 @@ def _unpack(path: str, limit: int) -> bytes:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than {too_large}")
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limit + 1)
-        except EOFError:
-            raise InputError(f"{path} is cut off: its gzip stream ends early") from None
-        except (OSError, zlib.error) as error:
-            raise InputError(f"{path} is a damaged gzip file: {error}") from None
-        if len(data) > limit:
-            raise InputError(f"{path} unpacks to more than {too_large}")
+    if data.startswith(_GZIP):
+        data = _gunzip(path, data, limit + 1)
+    elif data.startswith(_COMPRESS):
+        data = _uncompress(path, data, limit + 1)
+    if len(data) > limit:
+        raise InputError(f"{path} unpacks to more than {too_large}")
     for magic, advice in _CONTAINERS.items():
         if data.startswith(magic):
             raise InputError(f"{path} is {advice}")
     return data
+
+
+def _gunzip(path: str, data: bytes, most: int) -> bytes:
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(most)
+    except EOFError:
+        raise InputError(f"{path} is cut off: its gzip stream ends early") from None
+    except (OSError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file: {error}") from None
+
+
+def _uncompress(path: str, data: bytes, most: int) -> bytes:
+    """Unix compress (.Z), stopped once `most` bytes have come out."""
+
+    class Bounded(io.BytesIO):
+        def write(self, chunk: Any) -> int:
+            if self.tell() >= most:
+                raise OverflowError
+            return super().write(chunk)
+
+    output = Bounded()
+    try:
+        with contextlib.suppress(OverflowError):
+            ncompress.decompress(data, output)
+    except ValueError:
+        raise InputError(f"{path} is marked as packed by Unix compress, but is damaged") from None
+    return output.getvalue()
 
 
 def _decode(data: bytes, source: Source) -> str:

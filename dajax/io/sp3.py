@@ -1,34 +1,72 @@
-"""SP3 a to d: precise orbits of navigation and geodetic satellites."""
+"""Standard Product 3 (SP3), versions a to d: precise orbits of navigation and geodetic satellites.
+
+Positions are in kilometres and velocities in decimetres a second, at evenly spaced epochs.
+"""
 
 import dataclasses
+import functools
+import itertools
+import math
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from dajax.astro import Ephemeris
+from dajax.astro.frames import known_frame
 from dajax.io.contents import Collector, Contents, Hints, Stamp, declared_scale
-from dajax.io.source import Line, Source, quoted
+from dajax.io.source import Line, Source, quoted, to_number
+from dajax.io.sp3_epochs import read_epochs
 
-SIGNATURE = r"#[a-d][pv ]\d{4} "
+# The first version had no letter, and then only a whole date tells the line from a comment.
+SIGNATURE = r"#([a-d][pv ]\d{4} | [pv ]\d{4}( +\d\d?){5}\.\d+ +\d)"
 
-_INERTIAL = {"GCRF": "GCRF", "ICRF": "GCRF", "J2000": "EME2000", "EME00": "EME2000", "TEME": "TEME"}
-_NO_CLOCK = 999999
-_MANOEUVRE_COLUMN = 78
+# The Earth-fixed frames of GLONASS, Galileo and BeiDou, which follow the ITRF to centimetres.
+_GNSS_FRAMES = r"(PZ-?90|GTRF|CGCS|BDCS)[\d.]*"
+_ORBIT_TYPES = {"EXT": "extrapolated or predicted (EXT)", "BCT": "a broadcast one (BCT)"}
+_ABSENT = 999999
+# Columns of a position record, from 0.
+_EXPONENTS = (slice(61, 63), slice(64, 66), slice(67, 69))
+_MANOEUVRE, _PREDICTED = slice(78, 79), slice(79, 80)
+# The standard deviation that positions get by default, in millimetres.
+_TYPICAL_STD = 1000
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Fields are found by spaces, not columns: some agencies' columns are shifted."""
-    words = first.fields(7, "the first line of an SP3 file")
+    """Read an SP3 file. Numbers are found by spaces, since some agencies shift their columns."""
+    words = first._replace(text=first.text[3:]).fields(7, "the first line of an SP3 file")
     promised = first.integer(words[6], "the number of epochs")
     # The frame follows the optional "data used" field, and precedes the orbit type.
     named = re.search(r"(\S+)\s+(FIT|EXT|BCT|HLM)\b", first.text, re.IGNORECASE)
-    frame = named[1] if named else first.text[46:51].strip()
-    body = _Body(source, _scale(source, hints), _INERTIAL.get(frame.upper(), "ITRF"))
-    for line in source.lines(first.number + 1):
+    label = named[1] if named else first.text[46:51].strip()
+    frame = _frame(source, label, hints)
+    lines = list(source.lines(first.number + 1))
+    inside = itertools.takewhile(lambda line: line.text[:3].upper() != "EOF", lines)
+    epochs = read_epochs(source, first, [line for line in inside if line.text[0] == "*"])
+    body = _Body(source, _scale(source, hints), frame, iter(epochs))
+    for line in lines:
         body.read(line)
     body.check_whole(promised)
-    contents = body.collector.finish("SP3", first.text[1].lower(), frame or None)
+    if named and (origin := _ORBIT_TYPES.get(named[2].upper())):
+        source.tally(first, f"the header says that the orbit is {origin}", body.collector.records)
+    # The label of an Earth-fixed frame names its realisation, and that of any other is a short
+    # form.
+    declared = label if frame == "ITRF" else frame
+    contents = body.collector.finish("SP3", first.text[1].strip().lower() or None, declared or None)
     return _with_velocities_checked(contents)
+
+
+def _frame(source: Source, label: str, hints: Hints) -> str:
+    """The standard name of the frame. The format leaves the label free, in five characters."""
+    if frame := known_frame(label):
+        return frame
+    if re.fullmatch(_GNSS_FRAMES, label, re.IGNORECASE):
+        return "ITRF"
+    inertial = re.fullmatch(r"INERT\w*|ECI\w*", label, re.IGNORECASE)
+    frame = hints.frame or ("GCRF" if inertial else "ITRF")
+    advice = "" if hints.frame else "; else set `frame`"
+    source.note(f"the frame {quoted(label)} is not known, and is taken as {frame}{advice}")
+    return frame
 
 
 def _scale(source: Source, hints: Hints) -> str:
@@ -44,8 +82,12 @@ def _scale(source: Source, hints: Hints) -> str:
 class _Body:
     """The records below the header."""
 
-    def __init__(self, source: Source, scale: str, frame: str) -> None:
-        self.source, self.scale, self.frame = source, scale, frame
+    def __init__(self, source: Source, scale: str, frame: str, stamps: Iterator[Stamp]) -> None:
+        self.source, self.scale, self.frame, self.stamps = source, scale, frame, stamps
+        # Accuracies are in millimetres: powers of 2 in the header, and of `base` in a record.
+        self.base = 0.0
+        self.listed: list[str] = []
+        self.exponents: list[float] = []
         self.collector = Collector(source)
         self.epoch: tuple[Line, Stamp] | None = None
         self.records_at_epoch: list[int] = []
@@ -56,18 +98,14 @@ class _Body:
     def read(self, line: Line) -> None:
         text = line.text.upper()
         if text.startswith(("#", "+", "%", "/*")) and not self.ended:
-            return
+            return self._header(text)
         if self.ended:
             if re.match(r"\* +\d{4} ", text):
                 raise line.error("records follow the EOF line; give each SP3 file on its own")
         elif text.startswith("EOF"):
             self.ended = True
         elif text[0] == "*":
-            *date, second = line.fields(7, "an epoch line")[1:7]
-            calendar = (line.integer(word, "each part of the date") for word in date)
-            self.epoch = line, (*calendar, line.real(second, "the second"))
-            if not 0 <= self.epoch[1][-1] < 61:
-                raise line.error(f"{quoted(second)} is not a second of a minute")
+            self.epoch = line, next(self.stamps)
             self.records_at_epoch.append(0)
             self.latest = {}
         elif self.epoch and text[0] in "PV":
@@ -78,36 +116,60 @@ class _Body:
         else:
             raise line.error(f"{quoted(line.text)} is not an SP3 record that can stand here")
 
+    def _header(self, text: str) -> None:
+        slots = [text[start : start + 3] for start in range(9, 60, 3)]
+        if text.startswith("++"):
+            self.exponents += map(to_number, slots)
+        elif text.startswith("+"):
+            self.listed += map(_satellite, slots)
+        elif text.startswith("%F") and not self.base:
+            self.base = to_number("".join(text.split()[1:2]))
+
+    @functools.cached_property
+    def accuracy(self) -> dict[str, float]:
+        """The header's exponent for each satellite, once the header has been read."""
+        return dict(zip(self.listed, self.exponents, strict=False))
+
     def _vector(self, line: Line, text: str, epoch: tuple[Line, Stamp]) -> None:
-        code = re.fullmatch(r"([A-Z ])([ \d]\d)", text[1:4])
-        if not code:
+        if not (name := _satellite(text[1:4])):
             raise line.error(f"{quoted(text[1:4])} is not a satellite, such as G01 or L52")
-        name = f"{code[1].strip() or 'G'}{int(code[2]):02}"
         # A large negative number fills its field and touches the one before it.
         numbers = line._replace(text=re.sub(r"(?<=\d)-", " -", text[4:]))
         words = numbers.fields(3, "a position or velocity record")
         x, y, z = (line.real(word, "a coordinate") for word in words[:3])
+        present = bool(x or y or z) and not 0 <= max(abs(x), abs(y), abs(z)) - _ABSENT < 1
         self.records_at_epoch[-1] += 1
         self.last_z = [*self.last_z[-3:], words[2]]
         if text[0] == "V":
             if name not in self.latest:
                 raise line.error(f"a velocity of {name} has no position before it")
-            if x or y or z:
+            if present:
                 self.latest[name]["velocities"] = (x / 10, y / 10, z / 10)
             return
         if name in self.latest:
             raise line.error(f"{name} has two positions at one epoch; an epoch line is missing")
         self.collector.records += 1
-        if x or y or z:
+        if present:
+            self._note_flags(line, text, name)
             rows = self.collector.rows(Ephemeris, self.scale, object=name, frame=self.frame)
             self.latest[name] = rows.add(*epoch, positions=(1e3 * x, 1e3 * y, 1e3 * z))
         else:
             self.latest[name] = {}
             self.collector.skip(*epoch, self.scale, name, "positions marked as absent")
-        if len(words) > 3 and "." in words[3] and line.real(words[3], "the clock") < _NO_CLOCK:
+        if len(words) > 3 and "." in words[3] and line.real(words[3], "the clock") < _ABSENT:
             self.collector.skip(*epoch, self.scale, name, "clock offsets")
-        if text[_MANOEUVRE_COLUMN : _MANOEUVRE_COLUMN + 1] == "M":
-            self.source.note(f"line {line.number} flags a manoeuvre of {name}")
+        if text[_MANOEUVRE] == "M":
+            self.source.tally(line, f"a manoeuvre of {name} is flagged")
+
+    def _note_flags(self, line: Line, text: str, name: str) -> None:
+        if text[_PREDICTED] == "P":
+            self.source.tally(line, "positions flagged as predicted, not observed, are used")
+        poor = self.accuracy.get(name, 0.0) > math.log2(_TYPICAL_STD)
+        if self.base > 1 and text[_EXPONENTS[0].start :]:
+            limit = math.log(_TYPICAL_STD, self.base)
+            poor = poor or any(to_number(text[columns]) > limit for columns in _EXPONENTS)
+        if poor:
+            self.source.tally(line, "positions whose stated accuracy is worse than 1 m are used")
 
     def check_whole(self, promised: int) -> None:
         """Real files lack the EOF line, or miscount their epochs, but a whole one not both."""
@@ -122,6 +184,13 @@ class _Body:
         if counts and counts[-1] < min(counts[:-1], default=1):
             raise self.source.cut_off("the last epoch is short of records, and EOF is missing")
         self.source.check_last_number(self.last_z)
+
+
+@functools.lru_cache(maxsize=1000)
+def _satellite(code: str) -> str:
+    """A satellite's name, or nothing. One with no letter is of GPS."""
+    parts = re.fullmatch(r"([A-Z ])([ \d]\d)", code)
+    return f"{parts[1].strip() or 'G'}{int(parts[2]):02}" if parts else ""
 
 
 def _with_velocities_checked(contents: Contents) -> Contents:

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -47,3 +48,25 @@ def digest():
         return contents.format, contents.records, sorted(parts, key=str)
 
     return read
+
+
+@pytest.fixture
+def written(tmp_path):
+    """Writes lines to a file."""
+
+    def write(*lines):
+        (tmp_path / "written").write_text("\n".join(lines) + "\n")
+        return tmp_path / "written"
+
+    return write
+
+
+@pytest.fixture
+def counted():
+    """The count of records in the one note that has these words, or 0 if none has."""
+
+    def count(contents, words):
+        (note,) = [note for note in contents.notes if words in note] or ["(0 records"]
+        return int(re.search(r"\((\d+) record", note)[1])
+
+    return count

@@ -81,3 +81,85 @@ def test_a_station_without_an_offset_for_the_date_is_left_out(sample):
 def test_a_sinex_cut_off_is_refused(sample):
     with pytest.raises(InputError, match="line 20: the file is cut off"):
         io.read_stations(sample("network.snx", {"%ENDSNX": ""}), epoch=Epoch.parse("2014-01-01"))
+
+
+UNKNOWN_END = "-1 -1 -1 -1 -1 -1"
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "hours"),
+    [
+        ("0 30 0", "2021 3 14 22 0 0", [0.5, 22]),
+        ("0 30 0", "2021 3 14 22 0 0", [22]),
+        ("0 30 0", UNKNOWN_END, [0.5, 22]),
+        ("3 0 0", "2021 3 15 2 0 0", [3, 25.5]),
+        ("3 0 0", "2021 3 15 9 0 0", [4, 20, 28]),
+        ("0 0 30", "2021 3 14 0 20 0", [-0.01, 0.2]),
+        ("23 50 0", "na na na na na na", [23.9, 24.1]),
+    ],
+)
+def test_each_range_has_the_day_that_its_pass_allows(written, start, end, hours):
+    path = written(
+        *("H1 CRD 2 2021 3 16 1", "H2 HILL 7999 1 1 7 ILRS", "H3 far 2100101 1 99999 0 1 1"),
+        *(f"H4 1 2021 3 14 {start} {end} 0 0 0 0 1 0 2 0", "C0 0 532.000 std"),
+        *(f"11 {3600 * (hour % 24):.1f} 0.25 std 2 300" for hour in hours),
+        "H8",
+    )
+    (ranges,) = io.read(path).series
+    np.testing.assert_allclose((ranges.epochs - Epoch.parse("2021-03-14")) / 3600, hours)
+
+
+@pytest.mark.parametrize(
+    ("name", "edits", "words", "count"),
+    [
+        ("laser.npt", {"1 0 2 0\n": "1 0 2 1\n"}, "suspect", 2),
+        ("laser.npt", {"1 1 4 ILRS": "1 1 10 ILRS"}, "time scale 10", 2),
+        ("laser.npt", {"H4 1": "H4 2"}, "engineering", 2),
+        ("laser.npt", {"H8": "50 std 50.0 na na na 5\nH8"}, "unclear or absent", 2),
+        ("laser.npt", {"11 50.0": "11 5000.0"}, "outside the span", 1),
+        (
+            "laser.npt",
+            {"11 50.0 0.041000000000 std 2 120": "10 50 0.04 std 2 0"},
+            "noise or data",
+            1,
+        ),
+        ("laser.npt", {"280.0": "7.0", "284.0": "11.0"}, "no plausible weather", 2),
+        ("prediction.cpf", {"0 0 0 1\n": "0 0 1 1\n"}, "of the reflectors", 2),
+        ("prediction.cpf", {"300.0 0": "300.0 1"}, "leap second", 1),
+    ],
+)
+def test_doubts_are_noted_with_their_count(sample, counted, name, edits, words, count):
+    assert not io.read(sample(name)).notes
+    assert counted(io.read(sample(name, edits)), words) == count
+
+
+def test_a_transponders_delay_is_not_taken_for_range(sample):
+    assert not io.read(sample("laser.npt", {"99999 0 1 1": "99999 1 3 1"})).series
+
+
+@pytest.mark.parametrize(
+    ("fields", "offset"),
+    [
+        ("XYZ-123.4560 -50.0000-100.5000", [-123.456, -50, -100.5]),
+        ("XYZ1234.56781000.0001   2.0000        12340101", [1234.5678, 1000.0001, 2]),
+        ("UNE-100.2500 1.5E-01 2.0", [-100.25, 2, 0.15]),
+    ],
+)
+def test_fields_of_an_eccentricity_may_touch(sample, fields, offset):
+    path = sample("network.snx", {"UNE   3.0000-200.0000-100.0000": fields})
+    station = io.read_stations(path, epoch=Epoch.parse("2006-01-01"))["1234"]
+    np.testing.assert_allclose(station.position - [6378100, 0, 0], offset, atol=1e-8)
+
+
+@pytest.mark.parametrize(("date", "years"), [("2006-01-01", 0), ("2014-01-01", 4)])
+def test_post_seismic_deformation_moves_a_station(sample, written, date, years):
+    terms = {"ALOG_E": 0.1, "TLOG_E": 2, "AEXP_U": -0.2, "TEXP_U": 8}
+    lines = [f"1 {key} 1234 A ---- 10:001:00000 m 2 {value} 0.1" for key, value in terms.items()]
+    header = "%=SNX 2.02", "+SOLUTION/ESTIMATE"
+    epoch, network = Epoch.parse(date), sample("network.snx")
+    still = io.read_stations(network, epoch=epoch)["1234"]
+    moved = io.read_stations(network, written(*header, *lines, "%ENDSNX"), epoch=epoch)["1234"]
+    expected = [-0.2 * (1 - np.exp(-years / 8)), 0.1 * np.log(1 + years / 2), 0]
+    np.testing.assert_allclose(moved.position - still.position, expected, atol=1e-5)
+    with pytest.raises(InputError, match="line 5: this amplitude has no relaxation time"):
+        io.read_stations(written(*header, *lines[:3], "%ENDSNX"), epoch=epoch)

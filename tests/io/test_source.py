@@ -1,7 +1,9 @@
 import codecs
 import gzip
 import re
+import tracemalloc
 
+import ncompress
 import pytest
 
 from dajax import io
@@ -29,6 +31,7 @@ SAVED = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "gzip of utf-16": lambda text: gzip.compress(text.encode("utf-16")),
+    "compress": lambda text: ncompress.compress(text.encode()),
     "title": lambda text: "Range and time data, March\n\n" + text,
     "title in a code page": lambda text: ("Données\n" + text).encode("cp1252"),
     "small letters": str.lower,
@@ -103,7 +106,12 @@ def test_refusals_name_their_cause(tmp_path, content, cause):
 
 
 @pytest.mark.parametrize(
-    ("pack", "cause"), [(bytes, "is larger"), (gzip.compress, "unpacks to more")]
+    ("pack", "cause"),
+    [
+        (bytes, "is larger"),
+        (gzip.compress, "unpacks to more"),
+        (lambda data: ncompress.compress(data), "unpacks to more"),
+    ],
 )
 def test_size_is_limited_before_and_after_unpacking(tmp_path, pack, cause):
     (tmp_path / "file").write_bytes(pack(b"x" * (2**20 + 1)))
@@ -115,3 +123,14 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
     for path in (tmp_path / "absent", tmp_path):
         with pytest.raises(InputError, match=f"cannot read {re.escape(str(path))}"):
             io.read(path)
+
+
+def test_unpacking_stops_at_the_limit(tmp_path):
+    (tmp_path / "file").write_bytes(ncompress.compress(b"x" * 2**24))
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="unpacks to more"):
+            source.load(tmp_path / "file", limit=2**20)
+        assert tracemalloc.get_traced_memory()[1] < 2**22
+    finally:
+        tracemalloc.stop()

@@ -82,3 +82,94 @@ def test_agreement_with_georinex(data, name):
         )
     times = np.array(contents.series[0].epochs.iso(contents.time_scale), "datetime64[us]")
     np.testing.assert_array_equal(times, peer.time.values)
+
+
+@pytest.mark.parametrize(
+    ("label", "hints", "frame", "noted"),
+    [
+        ("EME2K", {}, "EME2000", False),
+        ("  J2K", {}, "EME2000", False),
+        ("  TOD", {}, "TOD", False),
+        ("PZ-90", {"frame": "TEME"}, "ITRF", False),
+        ("INERT", {}, "GCRF", True),
+        ("OURS1", {}, "ITRF", True),
+        ("OURS1", {"frame": "TEME"}, "TEME", True),
+    ],
+)
+def test_a_frame_is_known_or_noted(sample, label, hints, frame, noted):
+    contents = io.read(sample("orbit.sp3", {"IGS14": label}), **hints)
+    assert contents.series[0].frame == frame
+    assert [label in note for note in contents.notes] == [True] * noted
+
+
+def flagged(flags):
+    return {"100.000000 999999.999999": f"100.000000 999999.999999{flags}"}
+
+
+@pytest.mark.parametrize(
+    ("edits", "words", "count"),
+    [
+        (flagged("P".rjust(20)), "predicted", 2),
+        (flagged("P".rjust(16)), "predicted", 0),  # the clock's flag
+        (flagged("M".rjust(19)), "manoeuvre of G07", 2),
+        (flagged(" 10 10 99") | {"/*": "%f  1.2500000  1.025\n/*"}, "worse than 1 m", 2),
+        (flagged(" 10 10 30") | {"/*": "%f  1.2500000  1.025\n/*"}, "worse than 1 m", 0),
+        ({"%c M": "++         9 10\n%c M"}, "worse than 1 m", 2),
+        ({"FIT": "EXT"}, "extrapolated", 6),
+        ({"FIT": "BCT"}, "broadcast", 6),
+    ],
+)
+def test_flags_are_counted(sample, counted, edits, words, count):
+    assert counted(io.read(sample("orbit.sp3", edits)), words) == count
+
+
+def test_nines_mark_an_absent_position_too(sample):
+    contents = io.read(sample("orbit.sp3", {"    180.000000": " 999999.999999"}))
+    assert contents.series[0].positions[:, 1].tolist() == [0, 360e3]
+
+
+@pytest.mark.parametrize("start", ["#  ", "# V"])
+def test_the_first_version_had_no_letter(sample, digest, start):
+    assert digest(sample("orbit.sp3", {"#cV": start})) == digest(sample("orbit.sp3"))
+
+
+def with_epochs(written, dates):
+    return written(
+        f"#cP2021  2 28 23 58  0.00000000 {len(dates):7} ORBIT IGS14 FIT TEST",
+        "## 2147  86280.00000000   120.00000000 59273 0.9986111111111",
+        "%c L  cc TAI ccc",
+        *(
+            f"*  2021 {date}\nPL51  12000.000000 {n}.000000 5.000000"
+            for n, date in enumerate(dates)
+        ),
+        "EOF",
+    )
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ["2 28 23 58 0", "3 1 24 0 0", "3 1 0 2 0"],
+        ["2 28 23 58 0", "2 28 24 0 0", "3 1 0 2 0"],
+        ["2 28 23 58 0", "3 1 24 0 0"],
+        ["2 28 23 58 0", "2 28 23 60 0", "3 1 0 2 0"],
+        ["2 28 23 58 0", "3 1 0 60 0", "3 1 0 2 0"],
+        ["2 28 23 58 0", "2 28 23 59 60", "3 1 0 2 60"],
+        ["3 0 23 58 0", "3 1 0 0 0", "3 1 0 2 0"],
+        ["3 0 23 58 0", "3 0 24 0 0"],
+        ["2 28 23 58 0", "3 0 0 0 0", "2 29 0 2 0"],
+        ["2 28 23 58 0", "2 28 0 0 0", "3 1 0 2 0"],
+    ],
+)
+def test_a_badly_carried_date_is_placed_by_its_neighbours(written, dates):
+    contents = io.read(with_epochs(written, dates))
+    (orbit,) = contents.series
+    times = ["2021-02-28T23:58:00", "2021-03-01T00:00:00", "2021-03-01T00:02:00"]
+    assert orbit.epochs.iso("TAI", 0) == times[: len(dates)]
+    assert orbit.positions[:, 1].tolist() == [0, 1e3, 2e3][: len(dates)]
+    assert "put right" in contents.notes[0]
+
+
+def test_a_date_that_its_neighbours_do_not_place_is_refused(written):
+    with pytest.raises(InputError, match=r"line 6: .* do not show which"):
+        io.read(with_epochs(written, ["2 28 23 58 0", "3 5 24 0 0", "3 9 0 0 0"]))

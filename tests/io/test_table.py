@@ -75,7 +75,8 @@ def test_stations_and_kinds_share_a_table(sample):
 
 
 def test_what_is_assumed_or_unused_is_noted(sample):
-    notes = " ".join(io.read(sample("positions.csv", {"time_utc": "t", "frame": "remark"})).notes)
+    edits = {"time_utc": "t", "frame": "remark", "Z,": ","}
+    notes = " ".join(io.read(sample("positions.csv", edits)).notes)
     assert all(words in notes for words in ("'remark'", "so it is UTC", "so it is GCRF"))
 
 
@@ -117,6 +118,8 @@ def test_aer(sample, data):
     np.testing.assert_array_equal(ranges.values[:, 0], [1200250, 1210250])
     np.testing.assert_allclose(angles.values, [[np.pi, np.pi / 4]])
     assert (rates.station, rates.values[0, 0]) == ("Valley", -1500)
+    assert angles.refraction == "itu"
+    assert io.read(sample("pass.aer"), refraction="standard").series[1].refraction == "standard"
     real = io.read(data("w3b/W3B.aer")).series
     assert [sum(len(s) for s in real if s.kind == kind) for kind in ("range", "azel")] == [182, 339]
 
@@ -136,3 +139,12 @@ def test_one_file_that_cannot_be_written_leaves_all_as_they_were(tmp_path):
         write_files({tmp_path / "first": b"new", tmp_path / "second": b"new"})
     assert (tmp_path / "first").read_text() == "earlier"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first", "second"]
+
+
+def test_a_row_that_starts_with_a_failed_formula_is_no_remark(tmp_path):
+    path = tmp_path / "rows.csv"
+    path.write_text(
+        "x_m,y_m,z_m,time\n7e6,0,0,2024-01-01T00:00:00\n#DIV/0!,0,0,2024-01-01T00:01:00\n"
+    )
+    with pytest.raises(InputError, match="DIV/0"):
+        io.read(path)

@@ -1,0 +1,178 @@
+"""Vector tables of JPL's Horizons system, as its web page, its mail service and its API give them.
+
+A table's header declares its centre, units, frame and time scale, and names its columns. The rows
+lie between the lines $$SOE and $$EOE: one to a line with commas, or several lines each.
+"""
+
+import functools
+import json
+import re
+from collections.abc import Iterator
+
+from dajax._base.errors import InputError
+from dajax.astro import Ephemeris, Epoch
+from dajax.astro.constants import ASTRONOMICAL_UNIT, DAY
+from dajax.io.contents import Collector, Contents, Hints, Stamp
+from dajax.io.source import Line, Source, fold, quoted, to_number
+
+SIGNATURE = r"""(?:target\s+body\s+name\s*:|\$\$SOE|.{0,200}"result"\s*:\s*".*\$\$SOE)"""
+
+_UNITS = {"km-s": (1e3, 1.0), "km-d": (1e3, DAY), "au-d": (ASTRONOMICAL_UNIT, DAY)}
+_SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}
+_CENTERS = {"399": "EARTH", "301": "MOON", "10": "SUN", "3": "EARTH BARYCENTER"}
+_CENTERS |= {"0": "SOLAR SYSTEM BARYCENTER"}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
+_ROW = re.compile(r"(\d{6,8})(\.\d*)?\s*[=,]")
+_DATE = re.compile(r"A\.D\.\s*(\d{4})-([a-z]{3})-(\d\d)\s+(\d\d):(\d\d):(\d\d(?:\.\d*)?)", re.I)
+_MJD_ZERO = 2400000.5
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read every table of the file. See `reading.Reader`."""
+    if '"result"' in first.text[:300]:
+        source.text = _from_json(source, first)
+    collector, header, body = Collector(source), [], None
+    for line in source.lines():
+        marker = line.text.upper()
+        if marker == "$$SOE":
+            if body is not None:
+                raise line.error("a table begins before the $$EOE that ends the last one")
+            body = [line]
+        elif marker == "$$EOE" and body is not None:
+            _read_table(header, body, collector)
+            header, body = [], None
+        else:
+            (header if body is None else body).append(line)
+    if body is not None:
+        raise source.cut_off("the $$EOE that ends a Horizons table is missing")
+    return collector.finish("Horizons", None)
+
+
+def _from_json(source: Source, first: Line) -> str:
+    try:
+        text = json.loads(source.text)["result"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise first.error("this answer of Horizons is not whole JSON; it may be cut off") from None
+    source.note("line numbers count within the JSON's `result`")
+    return str(text)
+
+
+def _read_table(header: list[Line], body: list[Line], collector: Collector) -> None:
+    settings = {}
+    for line in header:
+        key, colon, value = line.text.partition(":")
+        if colon:
+            settings[" ".join(fold(key).split())] = line._replace(
+                text=value.partition("{")[0].strip()
+            )
+
+    def setting(key: str) -> Line:
+        if key not in settings:
+            raise body[0].error(
+                f"this table's header lacks {key.capitalize()!r}; keep the whole header"
+            )
+        return settings[key]
+
+    scale, columns = _columns(header, body[0])
+    if not fold((kind := setting("output type")).text).startswith("geometric"):
+        raise kind.error(
+            f"these are {quoted(kind.text)}; ask for geometric ones, with VEC_CORR=NONE"
+        )
+    if (site := settings.get("center-site name")) and fold(site.text) != "body center":
+        raise site.error(f"the centre is a site, {quoted(site.text)}; ask for a body's, as 500@399")
+    units = setting("output units")
+    if (unit := _UNITS.get(fold(units.text))) is None:
+        raise units.error(f"the units are {quoted(units.text)}; use KM-S, KM-D or AU-D")
+    name, code = _body(setting("target body name"))
+    center, center_code = _body(setting("center body name"))
+    if code:
+        collector.aliases[code] = name
+    fields = {"object": name, "center": _CENTERS.get(center_code, center.upper())}
+    fields["frame"] = _frame(setting("reference frame"), settings.get("coordinate systm"))
+    rows = collector.rows(Ephemeris, scale, body[0].number, **fields)
+    for line, stamp, numbers in _rows(body[1:], columns):
+        values = {"positions": [unit[0] * numbers[key] for key in _STATE[:3]]}
+        if set(_STATE[3:]) <= set(columns):
+            values["velocities"] = [unit[0] / unit[1] * numbers[key] for key in _STATE[3:]]
+        rows.add(line, stamp, **values)
+        collector.records += 1
+
+
+def _columns(header: list[Line], start: Line) -> tuple[str, list[str]]:
+    """The time scale, and the names of a row's fields after its Julian date."""
+    names: list[str] = []
+    for line in reversed(header[-12:]):
+        words = line.text.upper().split("," if "," in line.text else None)
+        names[:0] = [word.strip() for word in words if word.strip(" *")]
+        if names and names[0] in _SCALES:
+            if set(_STATE[:3]) <= set(names):
+                return _SCALES[names[0]], names[1:]
+            break
+    raise start.error("this table has no columns X, Y and Z; ask Horizons for a vector table")
+
+
+def _body(line: Line) -> tuple[str, str]:
+    """Its name and number, from "Artemis II (spacecraft) (-1024)"."""
+    code = re.search(r"\((-?\d+)\)$", line.text)
+    return line.text.partition(" (")[0].strip() or line.text, code[1] if code else ""
+
+
+def _frame(frame: Line, system: Line | None) -> str:
+    """Older tables name the plane on a line of its own."""
+    words = fold(f"{frame.text} {system.text if system else ''}")
+    if re.search(r"icrf|j2000", words) and not re.search(r"fk4|b1950|of date|body|node", words):
+        return "ECLIPJ2000" if "ecliptic" in words else "ICRF"
+    line = system or frame
+    raise line.error(f"the frame is {quoted(line.text)}; ask for the ICRF or the ecliptic of J2000")
+
+
+def _rows(lines: list[Line], columns: list[str]) -> Iterator[tuple[Line, Stamp, dict[str, float]]]:
+    starts = [i for i, line in enumerate(lines) if _ROW.match(line.text)]
+    if lines and starts[:1] != [0]:
+        raise lines[0].error(f"a row begins with a Julian date, not {quoted(lines[0].text)}")
+    for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
+        line = lines[start]
+        if "," in line.text:
+            words = [word.strip() for word in line.text.rstrip(", ").split(",")][1:]
+            if stop > start + 1 or len(words) != len(columns):
+                raise line.error(
+                    f"this row has {len(words) + 1} fields, and the header {len(columns) + 1}"
+                )
+            fields = dict(zip(columns, words, strict=True))
+        else:
+            text = " ".join(other.text for other in lines[start + 1 : stop]).upper()
+            fields = dict(reversed(re.findall(r"(\w+)\s*=\s*(\S+)", text)))
+            numbers = [word for word in text.split() if to_number(word) == to_number(word)]
+            fields = fields or dict(zip(columns[columns.index("X") :], numbers, strict=False))
+        wanted = [key for key in _STATE if key in columns]
+        if missing := [key for key in wanted if key not in fields]:
+            raise line.error(f"this row lacks {missing[0]}; it may be cut off")
+        yield line, _stamp(line), {key: line.real(fields[key], key) for key in wanted}
+
+
+def _stamp(line: Line) -> Stamp:
+    """The calendar date, which has more digits, where it agrees with the Julian one."""
+    julian = _ROW.match(line.text)
+    assert julian
+    day, seconds = divmod((int(julian[1]) - _MJD_ZERO) * DAY, DAY)
+    seconds += DAY * float(f"0{julian[2] or ''}")
+    if (date := _DATE.search(line.text)) and fold(date[2]) in _MONTHS:
+        try:
+            numbers = int(date[1]), _MONTHS.index(fold(date[2])) + 1, int(date[3])
+            midnight = _day_of(*numbers)
+        except InputError as error:
+            raise line.error(str(error)) from None
+        written = 3600 * int(date[4]) + 60 * int(date[5]) + float(date[6])
+        apart = abs((midnight - day) * DAY + written - seconds)
+        rounding = DAY * 10.0 ** -max(len(julian[2] or "") - 1, 0)
+        if apart > max(rounding, 1.0):
+            raise line.error("this row's Julian date and its calendar date disagree")
+        if apart <= rounding + 1e-4:
+            return float(midnight), written
+    return day + seconds // DAY, seconds % DAY
+
+
+@functools.lru_cache(maxsize=64)
+def _day_of(year: int, month: int, day: int) -> int:
+    return int(Epoch.from_calendar(year, month, day, scale="TAI").mjd("TAI")[0])

@@ -1,0 +1,89 @@
+"""TLEs and OMMs, against the published test case of SGP4 that the `sgp4` package carries."""
+
+import json
+from importlib import resources
+
+import numpy as np
+import pytest
+
+from dajax import InputError, astro
+from dajax.io.element_sets import read_element_sets
+
+VERIFICATION = resources.files("sgp4")
+TLE = "\n".join(
+    line[:69]
+    for line in VERIFICATION.joinpath("SGP4-VER.TLE").read_text().splitlines()
+    if line[2:7] == "00005"
+)
+KEYWORDS = {
+    "OBJECT_NAME": "VANGUARD 1",
+    "OBJECT_ID": "1958-002B",
+    "MEAN_ELEMENT_THEORY": "SGP4",
+    "EPOCH": "2000-06-27T18:50:19.733568",
+    "MEAN_MOTION": 10.82419157,
+    "ECCENTRICITY": 0.1859667,
+    "INCLINATION": 34.2682,
+    "RA_OF_ASC_NODE": 348.7242,
+    "ARG_OF_PERICENTER": 331.7664,
+    "MEAN_ANOMALY": 19.3264,
+    "NORAD_CAT_ID": 5,
+    "BSTAR": 2.8098e-5,
+}
+KVN = "CCSDS_OMM_VERS = 2.0\n" + "".join(f"{k} = {v}\n" for k, v in KEYWORDS.items())
+TAGS = "".join(f"<{k}>{v}</{k}>\n" for k, v in KEYWORDS.items())
+FILES = {
+    "two lines": TLE,
+    "three lines": f"0 VANGUARD 1\r\n{TLE}\r\n",
+    "kvn": KVN.replace("34.2682", "34.2682 [deg]"),
+    "xml": f"<ndm><omm><body><segment><data>{TAGS}</data></segment></body></omm></ndm>",
+    "json": json.dumps([KEYWORDS]),
+    "csv": f"{','.join(KEYWORDS)}\n{','.join(map(str, KEYWORDS.values()))}\n",
+}
+
+
+def read(tmp_path, text):
+    (tmp_path / "elements").write_bytes(text.encode())
+    return read_element_sets(tmp_path / "elements")
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_every_encoding_gives_the_published_states(tmp_path, name):
+    (elements,) = read(tmp_path, FILES[name])
+    published = np.loadtxt(
+        VERIFICATION.joinpath("tcppver.out").read_text().splitlines()[1:14], usecols=range(7)
+    )
+    states = elements.propagate(astro.Epoch.parse(KEYWORDS["EPOCH"]) + 60 * published[:, 0])
+    assert states.frame == "TEME" and {"5", "1958-002B", "58002B"} <= set(elements.names)
+    np.testing.assert_allclose(states.positions, 1e3 * published[:, 1:4], rtol=0, atol=0.01)
+    np.testing.assert_allclose(states.velocities, 1e3 * published[:, 4:7], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["three lines", "kvn", "csv"])
+def test_a_file_may_hold_many_sets(tmp_path, name):
+    assert len(read(tmp_path, 3 * FILES[name])) == 3
+
+
+def test_another_format_holds_none(tmp_path):
+    assert read(tmp_path, "time,x_km,y_km,z_km\n2020-01-01T00:00:00,7000,0,0\n") == []
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (TLE.replace("34.2682", "34.2683"), "line 2: the checksum is 7 and should be 8"),
+        (TLE.replace("   ", " "), "69 columns"),
+        (TLE[:69], "no line 2"),
+        (TLE[70:], "expected line 1"),
+        (TLE.replace("2 00005", "2 00014"), "of object 00014"),
+        (TLE.replace("-4 0  4753", "-4 4  4757"), "SGP4-XP"),
+        (KVN.replace("= SGP4", "= DSST"), "MEAN_ELEMENT_THEORY is 'DSST'"),
+        (KVN + "REF_FRAME = EME2000\n", "REF_FRAME is 'EME2000'"),
+        (KVN.replace("34.2682", "0.6 [rad]"), "INCLINATION must be in deg"),
+        (KVN.replace("MEAN_ANOMALY", "TRUE_ANOMALY"), "lacks MEAN_ANOMALY"),
+        (KVN.replace("0.1859667", "1.2"), "no orbit"),
+        (FILES["json"][:-9], "not valid JSON"),
+    ],
+)
+def test_a_fault_is_named(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, text)

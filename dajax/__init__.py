@@ -1,6 +1,7 @@
 """Nonlinear estimation in JAX: Taylor maps of flows, high-order filters and variational fits."""
 
 from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
+from dajax._base.settings import setup
 from dajax.batch import FitResult, GaussNewton, Variational, fit
 from dajax.distributions import (
     Discrete,
@@ -11,7 +12,7 @@ from dajax.distributions import (
     StudentT,
     propagate,
 )
-from dajax.dynamics import ODE, Transition, flow, split_flow
+from dajax.dynamics import ODE, Event, Signal, Transition, flow, flow_to, split_flow
 from dajax.filters import (
     DAMAP,
     EKF,
@@ -25,10 +26,12 @@ from dajax.filters import (
     Innovation,
     Link,
     ParticleFilter,
+    SmootherResult,
     run_filter,
     smooth,
 )
 from dajax.model import Measurement, Model, Observations, Sensor, augment
+from dajax.spaces import Space
 from dajax.studies import (
     Budget,
     Comparison,
@@ -62,6 +65,7 @@ __all__ = [
     "DajaxError",
     "Discrete",
     "Distribution",
+    "Event",
     "Filter",
     "FilterResult",
     "FitResult",
@@ -84,6 +88,9 @@ __all__ = [
     "Scenario",
     "Sensitivity",
     "Sensor",
+    "Signal",
+    "SmootherResult",
+    "Space",
     "Status",
     "StudentT",
     "Study",
@@ -98,10 +105,12 @@ __all__ = [
     "expand",
     "fit",
     "flow",
+    "flow_to",
     "monte_carlo",
     "propagate",
     "run_filter",
     "sensitivity",
+    "setup",
     "simulate",
     "smooth",
     "split_flow",

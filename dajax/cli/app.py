@@ -1,8 +1,7 @@
 """The commands, their flags and their exit statuses."""
 
-import contextlib
 import io
-import os
+import logging
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -11,14 +10,14 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jax
-import platformdirs
 import typer
 from typer import Argument, Option
 
 from dajax._base.errors import DajaxError, NumericalError
-from dajax.cli.config import override, parse_assignments, read_table
-from dajax.cli.inspection import inspect_file
-from dajax.cli.terminal import say, warn
+from dajax._base.settings import keep_compiled_programs
+from dajax.cli.config.schema import override, parse_assignments, read_table
+from dajax.cli.orbits.inspection import inspect_file
+from dajax.cli.output.terminal import say, warn
 
 app = typer.Typer(
     add_completion=False,
@@ -36,7 +35,7 @@ Assignments = Annotated[
 
 
 Files = Annotated[
-    list[str], Argument(metavar="FILE", help="SP3, TDM, OEM, CRD, CPF, AER or CSV files.")
+    list[str], Argument(metavar="FILE", help="SP3, TDM, OEM, CRD, CPF, AER, Horizons or CSV files.")
 ]
 
 
@@ -47,15 +46,26 @@ def _flag(metavar: str, help: str, kind: Any = str) -> Any:
 
 _ORBIT_FLAGS = {
     "object": _flag("NAME", "The object, if the files have several."),
-    "hours": _flag("H", "Use this many hours from the first record."),
+    "start": _flag("TIME", "Use the records from this UTC instant on."),
+    "hours": _flag("H", "Use this many hours from --start or the first record."),
     "step": _flag("S", "Seconds between the records used."),
     "sigma": _flag("M", "Noise: metres, or a list such as range=20,azel=0.02."),
-    "forces": _flag("j2|full", "full (default) adds Sun, Moon and radiation."),
+    "forces": _flag(
+        "j2|full|precise", "full (default) adds Sun, Moon and radiation; precise, tides too."
+    ),
     "degree": _flag("N", "Degree and order of the gravity field (20)."),
     "gravity": _flag("FILE", "An ICGEM gravity field in place of EGM2008."),
     "drag": Annotated[bool | None, Option("--drag", help="Add drag, with a fitted coefficient.")],
     "stations": _flag("FILE|NAME=LAT,LON,H", "A SINEX file or one station. Repeat it.", list[str]),
-    "guess": _flag("FILE|STATE", "An orbit file, or EPOCH,X,Y,Z,VX,VY,VZ[,FRAME]."),
+    "manoeuvres": Annotated[
+        list[str] | None,
+        Option(
+            "--manoeuvre",
+            metavar="TIME[,DURATION]",
+            help="Estimate a burn there, or take an OPM's. Repeat it.",
+        ),
+    ],
+    "guess": _flag("FILE|STATE", "An orbit file, TLE or OMM, or EPOCH,X,Y,Z,VX,VY,VZ[,FRAME]."),
     "estimate": _flag("NAMES", "Parameters to estimate, as in cr,range_bias."),
     "predict_hours": _flag("H", "Hours to predict past the last record used (24)."),
     "out": Out,
@@ -109,12 +119,39 @@ _add_orbit_command(
     "Filter tracking data, record by record.",
     filter=_flag("NAME", "hnekf (default), ekf, iekf, ukf, haekf, hodakf, damap or particle."),
     process_noise=_flag("Q", "White acceleration in m^2/s^3."),
+    gate=_flag("P", "Leave out records beyond this probability, such as 0.999."),
+    smooth=Annotated[bool | None, Option("--smooth", help="Write the smoothed orbit.")],
 )
 _add_orbit_command(
     "fit",
     "Fit an orbit to tracking data, then predict it against any later data.",
     method=_flag("NAME", "gauss-newton (default) or variational."),
+    gate=_flag("P|off", "Leave out outliers beyond this probability (0.999999)."),
 )
+
+
+@app.command()
+def collision(
+    files: Annotated[list[str], Argument(metavar="FILE", help="CDMs, in KVN or XML.")],
+    radius: Annotated[
+        str | None, Option(metavar="M", help="Hard-body radius of the pair, in place of a file's.")
+    ] = None,
+    below: Annotated[
+        str | None, Option(metavar="P", help="Find the least burn that gets below this.")
+    ] = None,
+    burn_hours: Annotated[
+        str | None, Option(metavar="H", help="Hours from that burn to the encounter.")
+    ] = None,
+    samples: Annotated[
+        str | None, Option(metavar="N", help="Check each probability with this many samples.")
+    ] = None,
+    out: Out = None,
+    assignments: Assignments = None,
+) -> None:
+    """Give the probability of collision for each Conjunction Data Message."""
+    flags = {"files": files, "radius": radius, "below": below, "burn_hours": burn_hours}
+    others = {"samples": samples, "out": out, "assignments": assignments}
+    _start(None, {"kind": "collision", **flags, **others})
 
 
 @app.command()
@@ -134,23 +171,15 @@ def _start(config: Path | None, flags: dict[str, Any]) -> None:
     given = {key: value for key, value in flags.items() if value not in (None, (), [])}
     assignments = parse_assignments(given.pop("assignments", ()))
     table = override(read_table(config) if config else {}, given)
-    _keep_compiled_programs()
+    keep_compiled_programs()
     run_job(override(table, assignments), config)
-
-
-def _keep_compiled_programs() -> None:
-    """Point JAX's persistent cache at the user's cache folder, unless JAX was given another."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError):
-            folder = platformdirs.user_cache_dir("dajax", ensure_exists=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", folder)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with 0, with 1 for a failed estimate, or with 2 for bad input."""
     jax.config.update("jax_enable_x64", True)
+    if not sys.stderr.isatty():  # nobody is waiting to hear that a program is compiling
+        logging.getLogger("dajax").setLevel(logging.ERROR)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -8,7 +8,7 @@ import pydantic
 
 import dajax
 from dajax._base.errors import InputError
-from dajax.cli.config import choose, fold_key
+from dajax.cli.config.schema import choose, fold_key
 from dajax.io.source import quoted
 
 FILTERS = {

@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dajax._base.errors import InputError
-from dajax.cli import fit, propagation, sample_size, study, track, tuning
-from dajax.cli.config import Config, choose, fold_key, override, validate
-from dajax.cli.output import Output
-from dajax.cli.terminal import say
+from dajax.cli import collision
+from dajax.cli.config.schema import Config, choose, fold_key, override, validate
+from dajax.cli.orbits import fit, track
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import say
+from dajax.cli.studies import propagation, sample_size, study, tuning
 
 
 class Kind(NamedTuple):
@@ -25,6 +27,7 @@ KINDS = {
     "sample-size": Kind(sample_size.Settings, sample_size.run),
     "track": Kind(track.Settings, track.run),
     "fit": Kind(fit.Settings, fit.run),
+    "collision": Kind(collision.Settings, collision.run),
 }
 
 
@@ -39,3 +42,5 @@ def run_job(table: Mapping[str, Any], path: Path | None = None) -> None:
     output = Output(settings)
     files = output.commit(KINDS[name].run(settings, output))
     say(f"Wrote {', '.join(files)} to {settings.out}")
+    if output.failure:
+        raise output.failure

@@ -1,7 +1,8 @@
 """Figures of results. Each function draws on the matplotlib axes it is given, and returns them."""
 
 from dajax.plot.clouds import cloud, pieces
-from dajax.plot.filters import estimate, losses
+from dajax.plot.encounter import collision_rate, encounter_plane
+from dajax.plot.filters import estimate, losses, prediction
 from dajax.plot.fits import costate, sample_size
 from dajax.plot.residuals import residuals
 from dajax.plot.studies import budget, errors, nees, nis, rmse
@@ -9,13 +10,16 @@ from dajax.plot.studies import budget, errors, nees, nis, rmse
 __all__ = [
     "budget",
     "cloud",
+    "collision_rate",
     "costate",
+    "encounter_plane",
     "errors",
     "estimate",
     "losses",
     "nees",
     "nis",
     "pieces",
+    "prediction",
     "residuals",
     "rmse",
     "sample_size",

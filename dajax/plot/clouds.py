@@ -1,4 +1,4 @@
-"""Figures of propagated uncertainty. Values are multiplied by `scale` to be in `unit`."""
+"""Figures of propagated uncertainty: samples, ellipses and the pieces of a split domain."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,6 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
+from dajax._base.errors import InputError
+from dajax._base.labels import Names, as_names, numbered
+from dajax._base.types import Numbers
 from dajax.distributions import Distribution
 from dajax.plot.style import axes, finish, line_style, with_unit
 from dajax.studies.comparison import pick
@@ -17,18 +20,31 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def cloud(
-    samples: Any,
-    predictions: Mapping[str, Any] | None = None,
+    samples: Numbers,
+    predictions: Mapping[str, Distribution | Numbers] | None = None,
     components: Sequence[int] = (0, 1),
     ax: Axes | None = None,
     *,
     scale: float = 1.0,
     unit: str = "",
+    names: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw samples, `[count, n]`, in the plane of two components, and predictions of them by name.
+    """Draw samples in the plane of two components, and predictions of them.
 
-    A distribution is drawn as its mean and 3-sigma ellipse, and an array as points.
+    Args:
+        samples: `[count, n]`.
+        predictions: By name. A distribution is drawn as its mean and 3-sigma ellipse, and an array
+            as points.
+        components: The indices of the two states.
+        ax: The axes to draw on. A new figure's, when left out.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+        names: A name for each entry of the state, such as `model.names`.
+
+    Returns:
+        The axes.
     """
+    samples = np.asarray(samples)
     ax, predictions, plane = axes(ax), predictions or {}, list(components)
 
     def points(values: Any) -> np.ndarray:
@@ -47,7 +63,8 @@ def cloud(
         ellipse = mean[:, None] + 3 * (directions * lengths) @ [np.cos(turn), np.sin(turn)]
         ax.plot(*ellipse, color=style["color"], linewidth=1.2, linestyle=_DASHES[index % 4])
         ax.plot(*mean, label=name, color=style["color"], marker=style["marker"], markersize=4.5)
-    return finish(ax, *(with_unit(f"x[{index}]", unit) for index in plane))
+    names = _names(names, samples.shape[-1])
+    return finish(ax, *(with_unit(names[index], unit) for index in plane))
 
 
 def pieces(
@@ -57,10 +74,20 @@ def pieces(
     *,
     scale: float = 1.0,
     unit: str = "",
+    names: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw how `split_flow` cut its box, in the plane of two variables through the box's centre.
+    """Draw how `split_flow` cut its box, in a plane through its centre. Darker is smaller.
 
-    By default they are the two that were cut most. Darker pieces are smaller.
+    Args:
+        split: What `split_flow` gave.
+        components: The indices of the two variables. By default, the two that were cut most.
+        ax: The axes to draw on. A new figure's, when left out.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+        names: A name for each entry of the state, such as `model.names`.
+
+    Returns:
+        The axes.
     """
     ax, box, halves = axes(ax), np.asarray(split.half_widths), np.asarray(split.piece_half_widths)
     offsets = np.asarray(split.maps.center) - np.asarray(split.center)
@@ -76,5 +103,13 @@ def pieces(
     tiles.set_clim(depths.min() - 1, depths.max() + 2)
     ax.add_collection(tiles)
     ax.autoscale(tight=True)
-    labels = (with_unit(f"x[{index}] from the centre", unit) for index in plane)
+    names = _names(names, len(box))
+    labels = (with_unit(f"{names[index]} from the centre", unit) for index in plane)
     return finish(ax, *labels, legend=False)
+
+
+def _names(names: Sequence[str] | None, size: int) -> Names:
+    names = as_names(names) or numbered("x", size)
+    if len(names) != size:
+        raise InputError(f"`names` must give {size} names, not {len(names)}.")
+    return names

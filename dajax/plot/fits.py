@@ -1,24 +1,38 @@
-"""Figures of batch fits. Values are multiplied by `scale` to be in `unit`."""
+"""Figures of batch fits: the costate, and the error against the number of rows."""
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
+from dajax._base.labels import labels_of
 from dajax.batch import FitResult
 from dajax.plot.style import axes, finish, log_scale, with_unit
-from dajax.studies.comparison import Components, length, pick
+from dajax.plot.times import time_axis
+from dajax.spaces.names import error_names
+from dajax.studies.comparison import Components, indices, length
 
 
 def costate(fit: FitResult, components: Components = slice(None), ax: Axes | None = None) -> Axes:
-    """Draw `components` of the costate, with its jump at each row."""
+    """Draw `components` of the costate, with its jump at each row.
+
+    Args:
+        fit: A fit by `Variational`.
+        components: The indices or the names of the states: one, several or a slice.
+        ax: The axes to draw on. A new figure's, when left out.
+
+    Returns:
+        The axes.
+    """
     if fit.costate is None:
         raise InputError("This fit has no costate; make it with `Variational()`.")
     ax, values = axes(ax), np.asarray(fit.costate.values)
-    for index in pick(np.arange(values.shape[-1]), components):
-        ax.plot(fit.costate.times, values[:, index], linewidth=0.9, label=f"of x[{index}]")
+    names = error_names(labels_of(fit), values.shape[-1])
+    times, clock = time_axis(ax, fit, fit.costate.times)
+    for index in indices(components, names):
+        ax.plot(times, values[:, index], linewidth=0.9, label=f"of {names[index]}")
     ax.axhline(0, color="0.3", linewidth=0.6)
-    return finish(ax, "time", "costate")
+    return finish(ax, clock, "costate")
 
 
 def sample_size(
@@ -33,7 +47,17 @@ def sample_size(
 ) -> Axes:
     """Draw the error of fits to more and more rows, beside the sigma that they predict.
 
-    `errors` are estimates minus the truth, and `stds` the fits' own. Runs of NaN are left out.
+    Args:
+        sizes: The numbers of rows, `[sizes]`.
+        errors: Estimates minus the truth, `[sizes, runs, n]`. Runs of NaN are left out.
+        stds: The fits' own standard deviations, of the same shape.
+        components: The indices of the states: one, several or a slice.
+        ax: The axes to draw on. A new figure's, when left out.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+
+    Returns:
+        The axes.
     """
     if (
         np.ndim(errors) != 3

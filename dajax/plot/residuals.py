@@ -1,23 +1,18 @@
 """Residuals of an orbit against its tracking data."""
 
-import math
 from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Residuals
+from dajax.astro.assumptions import KINDS
 from dajax.plot.style import axes
 
 # The unit in which people quote each kind of measurement, and its size in SI.
-UNITS = {
-    "position": ("m", 1.0),
-    "velocity": ("m/s", 1.0),
-    "range": ("m", 1.0),
-    "range_rate": ("m/s", 1.0),
-    "azel": ("deg", math.pi / 180),
-    "radec": ("arcsec", math.pi / 648000),
-}
+UNITS = {kind: (unit, size) for kind, (_, unit, size) in KINDS.items()}
+_LABELS = {"right_ascension": "RA cos Dec", "transverse": "transverse, along-track"}
+_LABELS |= {"normal": "normal, cross-track"}
 
 
 def residuals(
@@ -27,10 +22,17 @@ def residuals(
     *,
     origin: Epoch | None = None,
 ) -> Axes:
-    """Draw one component, such as "radial" or "range", against time, with a colour a station.
+    """Draw one component of the residuals against time, with a colour a station.
 
-    Time counts from `origin`, or else from the first residual. The first kind of measurement that
-    has the component is drawn, so positions go before velocities.
+    Args:
+        series: From `OrbitProblem.residuals` or `innovations`.
+        component: Such as "radial", "range" or "azimuth". The first kind of measurement that has
+            it is drawn, so positions go before velocities.
+        ax: The axes to draw on; by default new ones.
+        origin: The instant from which time counts; by default that of the first residual.
+
+    Returns:
+        The axes.
     """
     series = list(series)
     having = [one for one in series if component in one.components and len(one.epochs)]
@@ -54,8 +56,7 @@ def residuals(
         times = (one.epochs - origin) / seconds
         (marks[one.station],) = ax.plot(times, values, ".", color=colour, markersize=4)
     ax.set_xlabel(f"{time_unit} from {origin.iso('UTC', 0).replace('T', ' ')} UTC")
-    name = "RA cos Dec" if component == "right_ascension" else component.replace("_", " ")
-    ax.set_ylabel(f"{name} ({unit})")
+    ax.set_ylabel(f"{_LABELS.get(component, component.replace('_', ' '))} ({unit})")
     if named := [station for station in stations if station in marks]:
         legend = ax.legend([marks[s] for s in named], named, fontsize="small", ncols=5)
         for text in legend.get_texts():

@@ -1,4 +1,4 @@
-"""Figures of Monte Carlo studies. Values are multiplied by `scale` to be in `unit`."""
+"""Figures of Monte Carlo studies: errors, consistency and error budgets."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,23 +8,44 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from dajax._base.errors import InputError
+from dajax._base.labels import labels_of
+from dajax._base.types import Numbers
 from dajax.plot.style import axes, finish, line_style, log_scale, named, signed_scale, with_unit
+from dajax.plot.times import time_axis
+from dajax.spaces.names import error_names, innovation_names
 from dajax.studies import Budget, Study
-from dajax.studies.comparison import Components, length, pick, variance
+from dajax.studies.comparison import Components, components_of, indices, length, pick, variance
 
 Studies = Study | Mapping[str, Study]
 
 _MOST_RUNS = 100
+_MOST_NAMED = 3
 
 
 def errors(
-    study: Study, component: int = 0, ax: Axes | None = None, *, scale: float = 1.0, unit: str = ""
+    study: Study,
+    component: int | str = 0,
+    ax: Axes | None = None,
+    *,
+    scale: float = 1.0,
+    unit: str = "",
 ) -> Axes:
     """Draw one component of the error against the estimator's 3-sigma bounds.
 
     The grey lines are single runs, if the study kept any.
+
+    Args:
+        study: What `monte_carlo` gave.
+        component: The index or the name of the state to draw.
+        ax: The axes to draw on. A new figure's, when left out.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+
+    Returns:
+        The axes.
     """
-    ax, times = axes(ax), np.asarray(study.times)
+    ax, names = axes(ax), components_of(study)
+    (times, clock), component = time_axis(ax, study), indices(component, names)[0]
     if study.kept is not None:
         runs = scale * pick(study.kept.error[:_MOST_RUNS], component)[..., 0]
         ax.plot(times, runs.T, color="0.55", linewidth=0.5, alpha=0.4)[0].set_label("runs")
@@ -33,7 +54,7 @@ def errors(
     ax.plot(times, predicted * both, color="C3")[0].set_label("3 sigma, predicted")
     ax.plot(times, found * both, "--", color="C0")[0].set_label("3 RMS, over the runs")
     signed_scale(ax, predicted)
-    return finish(ax, "time", with_unit(f"error of x[{component}]", unit))
+    return finish(ax, clock, with_unit(f"error of {names[component]}", unit))
 
 
 def rmse(
@@ -41,35 +62,67 @@ def rmse(
     components: Components = slice(None),
     ax: Axes | None = None,
     *,
-    bound: Any = None,
+    bound: Numbers | None = None,
     scale: float = 1.0,
     unit: str = "",
 ) -> Axes:
-    """Draw each estimator's RMS error over `components`, and dotted, what it predicts.
+    """Draw each estimator's root mean square (RMS) error and, dotted, what it predicts.
 
-    `bound` is what `cramer_rao` gives.
+    Args:
+        studies: A `Study`, or several by name, as from `compare`.
+        components: The indices or the names of the states: one, several or a slice.
+        ax: The axes to draw on. A new figure's, when left out.
+        bound: What `cramer_rao` gives, `[T, n, n]`.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+
+    Returns:
+        The axes.
     """
     ax, studies = axes(ax), named(studies, "RMS error")
+    clock, title = "time", "RMS error"
     for index, (name, study) in enumerate(studies.items()):
         style = line_style(index, len(studies), len(study.times))
-        ax.plot(study.times, scale * length(study.rmse, components), label=name, **style)
-        predicted = scale * length(study.predicted_std, components)
-        ax.plot(study.times, predicted, ":", color=style["color"], linewidth=1.2)
+        (times, clock), names = time_axis(ax, study), components_of(study)
+        chosen = indices(components, names)
+        if labels_of(study).states and len(chosen) <= _MOST_NAMED:
+            title = f"RMS error of {', '.join(names[i] for i in chosen)}"
+        ax.plot(times, scale * length(study.rmse, chosen), label=name, **style)
+        predicted = scale * length(study.predicted_std, chosen)
+        ax.plot(times, predicted, ":", color=style["color"], linewidth=1.2)
         if bound is not None and index == len(studies) - 1:
-            least = scale * np.sqrt(variance(bound, components))
-            ax.plot(study.times, least, "k--", linewidth=1, label="Cramér-Rao bound")
+            least = scale * np.sqrt(variance(np.asarray(bound), chosen))
+            ax.plot(times, least, "k--", linewidth=1, label="Cramér-Rao bound")
     ax.add_line(Line2D([], [], color="0.4", linestyle=":", label="own prediction"))
     log_scale(ax)
-    return finish(ax, "time", with_unit("RMS error", unit))
+    return finish(ax, clock, with_unit(title, unit))
 
 
 def nees(studies: Studies, ax: Axes | None = None, *, probability: float = 0.95) -> Axes:
-    """Draw each estimator's mean NEES, and the band that holds a consistent one's."""
+    """Draw the mean normalised estimation error squared (NEES), and its chi-square band.
+
+    Args:
+        studies: A `Study`, or several by name, as from `compare`.
+        ax: The axes to draw on. A new figure's, when left out.
+        probability: The chance that a consistent estimator lies in the band.
+
+    Returns:
+        The axes.
+    """
     return _consistency(studies, "nees", axes(ax), probability)
 
 
 def nis(studies: Studies, ax: Axes | None = None, *, probability: float = 0.95) -> Axes:
-    """Draw each filter's mean NIS, and the band that holds a consistent one's."""
+    """Draw the mean normalised innovation squared (NIS), and its chi-square band.
+
+    Args:
+        studies: A `Study`, or several by name, as from `compare`.
+        ax: The axes to draw on. A new figure's, when left out.
+        probability: The chance that a consistent estimator lies in the band.
+
+    Returns:
+        The axes.
+    """
     return _consistency(studies, "nis", axes(ax), probability)
 
 
@@ -77,14 +130,16 @@ def _consistency(studies: Studies, statistic: str, ax: Axes, probability: float)
     studies = named(studies, statistic.upper())
     for index, (name, study) in enumerate(studies.items()):
         style = line_style(index, len(studies), len(study.times))
-        ax.plot(study.times, getattr(study, statistic), label=name, **style)
+        values = study.nees if statistic == "nees" else study.nis
+        ax.plot(time_axis(ax, study)[0], values, label=name, **style)
     fullest = min(studies.values(), key=lambda study: study.failed)
-    low, high = getattr(fullest, f"{statistic}_bounds")(probability)
+    low, high = (fullest.nees_bounds if statistic == "nees" else fullest.nis_bounds)(probability)
     label = f"{100 * probability:g}% bounds"
-    ax.fill_between(fullest.times, low, high, color="0.8", edgecolor="0.5", label=label)
+    times, clock = time_axis(ax, fullest)
+    ax.fill_between(times, low, high, color="0.8", edgecolor="0.5", label=label)
     if ax.dataLim.ymax > 5 * (top := np.nanmax(high, initial=0)) > 0:
         _magnify(ax, round(float(top + np.nanmax(low)) / 2) or 1)
-    return finish(ax, "time", f"mean {statistic.upper()}")
+    return finish(ax, clock, f"mean {statistic.upper()}")
 
 
 def _magnify(ax: Axes, centre: int) -> None:
@@ -111,8 +166,21 @@ def budget(
     *,
     sensors: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw each source's share of the variance of `components`. `sensors` names them."""
-    sensors = sensors or [f"sensor {index}" for index in range(len(budget.sensors))]
+    """Draw each source's share of the variance.
+
+    Args:
+        budget: What `error_budget` gave.
+        components: The indices or the names of the states: one, several or a slice.
+        ax: The axes to draw on. A new figure's, when left out.
+        sensors: A name for each sensor. By default, the `names` of the model's sensor.
+
+    Returns:
+        The axes.
+    """
+    labels, count = labels_of(budget), len(budget.sensors)
+    own = labels.quantities and innovation_names(labels, count)
+    sensors = sensors or own or [f"sensor {index}" for index in range(count)]
+    components = indices(components, error_names(labels, budget.prior.shape[-1]))
     if len(sensors) != len(budget.sensors):
         raise InputError(f"`sensors` must give {len(budget.sensors)} names, not {len(sensors)}.")
     sources = np.concatenate([[budget.prior, budget.process], budget.sensors])
@@ -121,7 +189,8 @@ def budget(
     total = variances.sum(axis=0)
     shares = 100 * variances / np.where(total > 0, total, 1.0)
     names = ["prior", "process noise", *sensors]
-    ax.stackplot(budget.times, shares, labels=names, alpha=0.85)
+    times, clock = time_axis(ax, budget)
+    ax.stackplot(times, shares, labels=names, alpha=0.85)
     ax.set_ylim(0, 100)
     ax.margins(x=0)
-    return finish(ax, "time", "share of the variance (%)")
+    return finish(ax, clock, "share of the variance (%)")

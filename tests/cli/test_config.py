@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from dajax._base.errors import InputError
-from dajax.cli import config, track
+from dajax.cli.config import schema as config
+from dajax.cli.orbits import track
 
 CONFIG = """\
 format_version = 1

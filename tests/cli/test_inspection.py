@@ -58,3 +58,10 @@ def test_bad_input_exits_with_2_and_no_traceback(tmp_path):
     assert result.returncode == 2
     assert result.stderr.splitlines()[-1].startswith("error: cannot read")
     assert "Traceback" not in result.stderr
+
+
+def test_what_the_model_will_assume_is_shown(command):
+    assert "1 elevations are refracted by ITU" in facts(command, SAMPLES / "pass.aer")["notes"][0]
+    assert "no tide system" in facts(command, SAMPLES / "field.gfc")["notes"][0]
+    Path("moon.csv").write_text("# center: Moon\nutc,x_m,y_m,z_m\n2022-03-01,1,2,3\n")
+    assert facts(command, "moon.csv")["centers"] == ["MOON"]

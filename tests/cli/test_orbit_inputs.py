@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from dajax._base.errors import InputError
-from dajax.cli import config, track
-from dajax.cli.orbit_inputs import prepare
+from dajax.cli.config import schema as config
+from dajax.cli.orbits import fit, track
+from dajax.cli.orbits.inputs import prepare
 
 ROOT = Path(__file__).parents[2]
 RADAR = ROOT / "configs" / "radar-track.toml"
@@ -86,3 +87,44 @@ def test_files_that_name_an_object_differently_are_joined(data):
 def test_mistakes_are_found_before_the_estimate(keys, cause):
     with pytest.raises(InputError, match=cause):
         inputs(**keys)
+
+
+def element_set(number, epoch, anomaly):
+    """An OMM of a circular orbit, whose place along it tells the sets apart."""
+    values = number, epoch, 14.0, 0.0, 60.0, 0.0, 0.0, anomaly, 0.0
+    return ",".join(map(str, values)) + "\n"
+
+
+def test_a_guess_is_the_nearest_element_set_of_the_object_under_its_other_name(tmp_path):
+    header = "NORAD_CAT_ID,EPOCH,MEAN_MOTION,ECCENTRICITY,INCLINATION,RA_OF_ASC_NODE,"
+    (path := tmp_path / "catalogue.csv").write_text(
+        f"{header}ARG_OF_PERICENTER,MEAN_ANOMALY,BSTAR\n"
+        + element_set(7, "2024-03-01T00:00:00", 90)
+        + element_set(8, "2024-02-20T00:00:00", 180)
+        + element_set(8, "2024-03-01T00:00:00", 0)
+    )
+    guess = np.asarray(inputs(guess=str(path), object="Probe,8").orbit.guess)
+    # It is at the equinox of date, which has moved 4612 and 2004 arcseconds a century since 2000.
+    direction = np.degrees(guess[1:3] / guess[0]) * 3600
+    np.testing.assert_allclose(direction, -0.2416 * np.array([4612, 2004]), atol=400)
+    with pytest.raises(InputError, match=r"no object 'Probe'; add its name.*7, 8"):
+        inputs(guess=str(path))
+    with pytest.raises(InputError, match="no object '9' in the files"):
+        inputs(guess=str(path), object="Probe,9")
+
+
+def test_a_name_may_be_that_of_the_guess_alone(data):
+    files = [data("optical/20200917_041957_001_03005A_UTA-ASTRIANet-02.tdm")]
+    keys = {
+        "stations": "uta-astrianet-02=32.903,254.470,2225",
+        "guess": str(data("optical/COD21234.EPH_M")),
+    }
+    guessed = inputs(None, files=files, object="03005A,G16", **keys).orbit
+    found = inputs(None, files=files, stations=keys["stations"]).orbit
+    assert np.linalg.norm(guessed.guess[:3] - found.guess[:3]) < 3e5
+
+
+@pytest.mark.parametrize("off", ["off", "None", False, 1])
+def test_the_gate_can_be_turned_off(off):
+    table = {"kind": "fit", "out": "out", "files": str(RADAR), "gate": off}
+    assert config.validate(fit.Settings, table).gate == 1

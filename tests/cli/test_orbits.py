@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 
 from dajax import io
+from dajax.astro import Epoch
+from tests.astro import simulated
+from validation.orbit_simulation import state_from_elements
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 RADAR_TRUTH = np.array([5.2e6, 1.1e6, 5.6e6, -4300, -3300, 4700])
 
 
+@pytest.mark.contract
 def test_track_predicts_each_next_position_of_lageos(summary, data):
     flags = "--object L52 --hours 24 --step 600 --sigma 0.05 --forces j2 --process-noise 2e-8"
     path = data("sp3/ilrsa.orb.lageos2.160319.v35.sp3")
@@ -66,3 +70,92 @@ def test_laser_ranging_from_one_command(summary, data):
     assert result["rms_m"] < 0.35
     published = [7526994.072, -9646309.832, 1464110.239]
     assert np.linalg.norm(np.subtract(result["state"]["position_m"], published)) < 1
+
+
+def write_positions(record):
+    rows = [
+        f"{time},{x},{y},{z}\n"
+        for time, (x, y, z) in zip(record.epochs.iso(), record.positions, strict=True)
+    ]
+    Path("positions.csv").write_text("".join(["# frame: GCRF\ntime_utc,x_m,y_m,z_m\n", *rows]))
+    return "positions.csv", "--forces", "j2", "--sigma", 5
+
+
+@pytest.mark.contract
+def test_the_summary_has_the_elements_the_rejected_and_every_note(command):
+    record = simulated.shifted(simulated.positions()[0], [11, 30], 2e3)
+    printed = command("fit", *write_positions(record), "--out", "out", "--predict-hours", 1).err
+    result = json.loads(Path("out/summary.json").read_text())
+    assert [f"note: {note}" for note in result["notes"]] == printed.splitlines()
+    assert result["rejected"] == 2 and "row 12 " in printed and "row 31 " in printed
+    assert result["rms_m"] == pytest.approx(5 * np.sqrt(3), rel=0.2)
+    assert result["residuals"]["rejected"]["radial"]["count"] == 2
+    elements = result["elements"]
+    assert elements["a_m"] == pytest.approx(6971e3 / 0.999, abs=1)
+    assert [elements[key] for key in ("e", "i_deg", "raan_deg")] == pytest.approx(
+        [1e-3, 97.8, 30], rel=1e-3
+    )
+
+
+def test_a_falling_object_has_no_state_underground(summary, command):
+    falling = state_from_elements(6208e3, 0.03, 50, 10, 20, 215)
+    arguments = write_positions(simulated.positions(falling, 10.0 * np.arange(48))[0])
+    result = summary("fit", *arguments)
+    (orbit,) = io.read("out/orbit.oem").series
+    assert 0 < Epoch.parse(result["impact_epoch"]) - orbit.epochs[-1] < 300
+    assert np.linalg.norm(orbit.positions, axis=1).min() > 6356.7e3
+    assert simulated.says(result["notes"], f"surface at {result['impact_epoch']}")
+    late = command("fit", *arguments, "--set", "out_epoch=2021-09-14T03:00:00")
+    assert late.status == 2 and "`out_epoch` is after" in late.err
+
+
+@pytest.mark.slow
+def test_track_ends_its_orbit_where_it_lost_the_object(summary):
+    record, truth = simulated.positions(burn_time=7100.0, burn=0.5)
+    flags = "--filter ekf --gate 0.999 --set detect_manoeuvres=false"
+    result = summary("track", *write_positions(record), *flags.split())
+    assert simulated.says(result["notes"], "every record since 2021-09-14T02:00:00")
+    assert result["state"]["epoch"].startswith("2021-09-14T01:55:00")
+    assert np.linalg.norm(result["state"]["position_m"] - truth(np.array([6900.0]))[0, :3]) < 20
+    assert len(io.read("out/orbit.oem").series[0]) == 24
+
+
+@pytest.mark.slow
+def test_track_reports_an_unannounced_burn_and_the_smoothed_orbit(summary):
+    record, truth = simulated.positions(burn_time=7100.0, burn=0.5)
+    result = summary("track", *write_positions(record), "--filter", "ekf", "--smooth")
+    (burn,) = result["manoeuvres"]
+    assert burn["epoch"].startswith("2021-09-14T01:5")
+    assert (np.abs(np.subtract(burn["delta_v_m_s"], [0, 0.5, 0])) < 4 * np.array(burn["std"])).all()
+    written = io.read("out/orbit.oem").series[0][:48]
+    errors = written.positions - truth(simulated.EVERY_FIVE_MINUTES)[:, :3]
+    assert np.sqrt(np.mean(errors**2)) < 3  # the measurements' is 5, and the filter's near 4
+
+
+@pytest.mark.slow
+def test_fit_estimates_a_burn_or_takes_an_opms(summary):
+    arguments = write_positions(simulated.positions(burn_time=7100.0, burn=0.5)[0])
+    (burn,) = summary("fit", *arguments, "--manoeuvre", "2021-09-14T01:58:20")["manoeuvres"]
+    assert burn["delta_v_m_s"] == pytest.approx([0, 0.5, 0], abs=0.01) and burn["estimated"]
+
+    keys = {"EPOCH_IGNITION": "2021-09-14T01:58:20", "DURATION": 0, "DELTA_MASS": -1}
+    keys |= {"REF_FRAME": "TNW", "DV_1": 0.0005, "DV_2": 0, "DV_3": 0}
+    opm = (CONFIGS.parent / "tests/io/samples/state.opm").read_text()
+    Path("plan.opm").write_text(opm + "".join(f"MAN_{k} = {v}\n" for k, v in keys.items()))
+    result = summary("fit", *arguments, "--manoeuvre", "plan.opm")
+    assert result["rms_m"] == pytest.approx(5 * np.sqrt(3), rel=0.2)
+    assert not result["manoeuvres"][0]["estimated"]
+
+
+def test_start_chooses_the_first_record(summary, command):
+    arguments = write_positions(simulated.positions()[0])
+    result = summary("fit", *arguments, "--start", "2021-09-14T00:10:00", "--hours", 3)
+    assert result["state"]["epoch"].startswith("2021-09-14T00:10:00")
+    assert result["residuals"]["fit"]["radial"]["count"] == 37
+    late = command("fit", *arguments, "--start", "2021-09-15T00:00:00")
+    assert late.status == 2 and "no record after `start`" in late.err
+
+
+def test_a_bad_key_is_the_only_one_blamed(command):
+    result = command("track", "positions.csv", "--hours", -1)
+    assert result.status == 2 and result.err.count("\n") == 1 and "'hours'" in result.err

@@ -6,7 +6,7 @@ import pytest
 
 from dajax._base.errors import NumericalError
 from dajax.cli import kinds
-from dajax.cli.config import Config, ConfigPath
+from dajax.cli.config.schema import Config, ConfigPath
 
 
 class Settings(Config):

@@ -9,9 +9,9 @@ import pytest
 
 import dajax as dj
 from dajax.cli import kinds
-from dajax.cli.config import read_table, validate
-from dajax.cli.scenario_settings import build_scenario
-from dajax.cli.study import Settings
+from dajax.cli.config.scenario import build_scenario
+from dajax.cli.config.schema import read_table, validate
+from dajax.cli.studies.study import Settings
 from tests import cases
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -20,6 +20,7 @@ WALK = """
 kind = "study"
 estimators = "ekf"
 runs = 400
+names = "level"
 dynamics = { step = "linear", noise.std = 1.0 }
 sensor = { function = "linear", noise.std = 1.0, names = ["gauge"] }
 args = { A = 1.0, H = 1.0 }
@@ -48,9 +49,11 @@ def scenario_of(config, **changes):
     )
 
 
+@pytest.mark.contract
 def test_a_study_reports_the_steady_state_its_bound_and_its_budget(command, config):
     result = command(*settings(config, "budget=true", "moments=true", "checkpoint='saved'"))
     assert result.status == 0 and "Cramér-Rao" in result.out and "gauge" in result.out
+    assert result.out.count("level") == 2
     summary = json.loads(Path("results/walk/summary.json").read_text())
     ekf, std = summary["estimators"]["EKF"], 100 * math.sqrt(STEADY)
     assert ekf["height_predicted_std_cm"] == pytest.approx(std)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.cli.knobs import Knobs
+from dajax.cli.studies.tunable import TunableSettings
 from dajax.studies.constraints import unwrap
 from tests.studies import systems
 
@@ -19,6 +19,7 @@ prior = { mean = 0.0, std = 0.0 }
 """
 
 
+@pytest.mark.contract
 def test_noises_are_tuned_on_a_table_with_gaps(summary):
     values = np.random.default_rng(0).normal(size=(50, 2)) * [0.01, 30.0]
     values[::3, 1] = np.nan
@@ -51,16 +52,16 @@ def test_mistakes_are_named(command, lines, rows, message):
 
 def test_each_knob_turns_its_own_setting():
     prior = dj.Discrete([[0.0, 1.0], [2.0, 5.0]])
-    knobs = Knobs(dj.UKF(), systems.model(), prior, None)
-    start = unwrap(knobs.start(["process_noise", "prior", "args.F", "filter.beta"]))
-    filter, model, prior = knobs({name: 2 * value for name, value in start.items()})
+    tunable = TunableSettings(dj.UKF(), systems.model(), prior, None)
+    start = unwrap(tunable.start(["process_noise", "prior", "args.F", "filter.beta"]))
+    filter, model, prior = tunable({name: 2 * value for name, value in start.items()})
     np.testing.assert_allclose(model.dynamics.noise.cov, 4 * systems.Q)
     np.testing.assert_allclose(model.sensor.noise.cov, systems.R)
     np.testing.assert_allclose(model.args["F"], 2 * systems.F)
     np.testing.assert_allclose(prior.points, [[-1, -1], [3, 7]])
     np.testing.assert_allclose([filter.alpha, filter.beta], [1, 4])
     with pytest.raises(dj.InputError, match=r"did you mean 'filter\.alpha'"):
-        knobs.start(["filter.alfa"])
+        tunable.start(["filter.alfa"])
 
 
 @pytest.mark.slow

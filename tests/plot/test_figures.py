@@ -83,3 +83,19 @@ def test_failed_steps_are_marked(ax):
     plot.losses(dj.Tuned(None, jnp.array(1.0), jnp.array([5.0, jnp.inf, 1.0])), ax)
     np.testing.assert_array_equal(heights(ax, "loss"), [4, np.nan, 0])
     assert len(heights(ax, "failed")) == 1
+
+
+@pytest.mark.contract
+def test_figures_take_and_show_names_and_dates(ax):
+    base = systems.scenario()
+    model = dj.Model(base.model.dynamics, base.model.sensor, base.model.args, names=["z", "rate"])
+    zero = np.datetime64("2024-05-01T12:00:00")
+    dates = zero + np.rint(1e6 * np.asarray(base.times)).astype("timedelta64[us]")
+    data = dj.Observations(dates, dj.simulate(base, KEY)[1].values)
+    result = dj.run_filter(dj.EKF(), model, base.prior, data, t0=zero)
+    plot.estimate(result, "rate", ax)
+    np.testing.assert_array_equal(heights(ax, "estimate"), result.mean[:, 1])
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), dates)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("date", "estimate of rate")
+    with pytest.raises(dj.InputError, match="no component 'y', only z, rate"):
+        plot.estimate(result, "y", ax)

@@ -2,28 +2,25 @@
 
 from typing import Annotated, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 from pydantic import Field
 
-import dajax
 from dajax import plot
 from dajax._base.errors import InputError, raise_on_failure
-from dajax.cli.config import Config, OneOrMore
+from dajax.cli.config.model import Count, Quantity, inside, quantities
+from dajax.cli.config.scenario import ScenarioTables, build_scenario
+from dajax.cli.config.schema import Config, OneOrMore
 from dajax.cli.estimators import Method
-from dajax.cli.model_settings import Count, Quantity, inside, quantities
-from dajax.cli.output import Output
-from dajax.cli.scenario_settings import ScenarioTables, build_scenario
-from dajax.cli.study_report import column
-from dajax.cli.terminal import print_table
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table
+from dajax.cli.studies.report import column
 from dajax.plot.fits import root_mean_square
 from dajax.plot.style import with_unit
 from dajax.studies.comparison import length
-from dajax.studies.scenario import draw_starts
+from dajax.studies.sample_size import fit_first_rows
 
 
 class Settings(ScenarioTables, Config):
@@ -42,19 +39,9 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         )
     with inside("method"):
         method = settings.method.build()
-    keys = [jax.random.fold_in(jax.random.key(settings.seed), i) for i in range(settings.runs)]
-
-    def trial(size: int, key: PRNGKeyArray) -> tuple[dajax.FitResult, Array]:
-        return _trial(method, scenario, settings.use_prior, jnp.asarray(size), key)
-
-    def outcome(size: int, key: PRNGKeyArray) -> tuple[Array, ...]:
-        fit, error = trial(size, key)
-        return error, fit.std, fit.iterations, fit.status
-
-    outcomes = [[outcome(size, key) for key in keys] for size in sizes]
-    errors, stds, iterations, status = (
-        np.array([[run[part] for run in runs] for runs in outcomes]) for part in range(4)
-    )
+    key = jax.random.key(settings.seed)
+    fits = fit_first_rows(method, scenario, sizes, settings.runs, key, settings.use_prior)
+    errors, stds, iterations, status, first = fits
     if status.all():
         raise_on_failure(jnp.asarray(status), "The fit")
 
@@ -75,26 +62,12 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     for ax, q in panels:
         plot.sample_size(series["rows"], errors, stds, q.states, ax, scale=q.scale, unit=q.unit)
     output.figure("sample-size.png", figure)
-    first = trial(sizes[-1], keys[0])[0]
     if first.costate is not None and first.ok:
         figure, panels = _panels(shown)
         for ax, quantity in panels:
             plot.costate(first, quantity.states, ax)
         output.figure("costate.png", figure)
     return {"runs": settings.runs, **series}
-
-
-@eqx.filter_jit
-def _trial(
-    method: Any, scenario: dajax.Scenario, use_prior: bool, size: Array, key: PRNGKeyArray
-) -> tuple[dajax.FitResult, Array]:
-    """A fit and its error. The later rows are blanked, so that every size shares one program."""
-    values = dajax.simulate(scenario, key)[1].values
-    values = jnp.where(jnp.arange(len(values))[:, None] < size, values, jnp.nan)
-    truth, start = draw_starts(scenario, key)
-    guess = dajax.Gaussian(start, factor=scenario.prior.chol) if use_prior else start
-    fit = dajax.fit(method, scenario.model, guess, scenario.observations(values), scenario.t0)
-    return fit, fit.mean - truth[: len(start)]
 
 
 def _panels(shown: dict[str, Quantity]) -> tuple[Figure, list[tuple[Any, Quantity]]]:

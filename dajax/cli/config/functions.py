@@ -14,7 +14,7 @@ from pydantic import AfterValidator, ValidationInfo
 
 from dajax._base.errors import DajaxError, InputError
 from dajax.astro import normalised
-from dajax.cli.config import choose
+from dajax.cli.config.schema import choose
 from dajax.io.source import quoted
 from dajax.studies import models
 
@@ -38,6 +38,8 @@ SENSORS = {
 def _name_in(built_in: Mapping[str, Function]) -> AfterValidator:
     def locate(name: str, info: ValidationInfo) -> str:
         module, colon, function = (part.strip() for part in name.rpartition(":"))
+        if not (colon or built_in):
+            raise InputError(f"name your function as module:function, not as {quoted(name)}")
         if not colon:
             try:
                 return choose(name, built_in, "function")
@@ -53,6 +55,7 @@ def _name_in(built_in: Mapping[str, Function]) -> AfterValidator:
 FieldName = Annotated[str, _name_in(FIELDS)]
 StepName = Annotated[str, _name_in(STEPS)]
 SensorName = Annotated[str, _name_in(SENSORS)]
+OwnName = Annotated[str, _name_in({})]
 
 
 def find(name: str, built_in: Mapping[str, Function]) -> Function:
@@ -104,10 +107,10 @@ def blaming(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
-        ours = (str(Path(__file__).parents[1]), sys.prefix, sys.base_prefix, "<")
+        ours = (str(Path(__file__).parents[2]), sys.prefix, sys.base_prefix, "<")
         theirs = [frame for frame in frames if not frame.filename.startswith(ours)]
         line = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         if isinstance(error, KeyError):
-            cause = f"it needs {error}; give that under [args]"
+            cause = f"it needs {error}; give that under [args] or [inputs]"
         raise InputError(f"{what} failed{line}: {cause}") from error

@@ -2,23 +2,26 @@
 
 import dataclasses
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dajax import astro, io
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch, Station, Tracking
-from dajax.cli.inspection import count_unmodelled
-from dajax.cli.orbit_settings import Guess, OrbitSettings
-from dajax.cli.terminal import warn
+from dajax.astro import Epoch, Station, Tracking
+from dajax.astro.selection import Record
+from dajax.cli.orbits.forces import build_forces, gather_manoeuvres
+from dajax.cli.orbits.guess import GuessSource, listing
+from dajax.cli.orbits.inspection import count_unmodelled
+from dajax.cli.orbits.notes import Notes
+from dajax.cli.orbits.settings import OrbitSettings
 from dajax.io.contents import UNNAMED
 from dajax.io.source import fold, quoted
 from dajax.plot.residuals import UNITS
 
-Record = Ephemeris | Tracking
-
+_ROUNDING = 1e-3
 # Laser ranging files name these by word, and SP3 files by code.
 _SP3_CODES = {"l51": "lageos1", "l52": "lageos2", "l53": "etalon1", "l54": "etalon2"}
 
@@ -31,9 +34,16 @@ class Inputs(NamedTuple):
     account: list[dict[str, Any]]
 
 
-def prepare(settings: OrbitSettings, process_noise: float = 0.0) -> Inputs:
-    records, account = _read(settings)
-    used = astro.select(records, hours=settings.hours, step=settings.step)
+def prepare(
+    settings: OrbitSettings, process_noise: float = 0.0, notes: Notes | None = None
+) -> Inputs:
+    notes = Notes() if notes is None else notes
+    source = settings.guess and GuessSource(settings.guess, notes)
+    files = _read(settings)
+    names, is_wanted = _names_of(settings.object, files, source.objects if source else [])
+    records, account = _records_of(names, settings.files, files, notes)
+    records, used = _in_span(records, settings)
+    announcing = dict(zip(settings.files, files, strict=True)) | (source.files if source else {})
     epochs = Epoch.concatenate([series.epochs for series in used])
     first, last = (epochs[index] for index in epochs.argsort()[[0, -1]])
     later = []
@@ -42,37 +52,60 @@ def prepare(settings: OrbitSettings, process_noise: float = 0.0) -> Inputs:
     orbit = astro.OrbitProblem(
         used,
         _stations(settings, [*used, *later], first),
-        forces=_forces(settings),
+        forces=build_forces(settings),
+        manoeuvres=gather_manoeuvres(settings, announcing, is_wanted, notes),
         sigma=_sigma(settings, used),
         estimate=settings.estimate,
         args=_in_si(settings.parameters) or None,
-        guess=settings.guess and _guess(settings.guess, used[0].object),
+        guess=source and source.near(first, used[0].object, is_wanted),
         prior_std=_in_si(settings.prior_std) or None,
         process_noise=process_noise,
         center_of_mass=settings.center_of_mass,
+        aberration_applied=settings.aberration_applied,
     )
+    if settings.gravity and orbit.forces.gravity:
+        notes.add(*(f"{settings.gravity.name}: {note}" for note in orbit.forces.gravity.notes))
+    notes.add(*orbit.notes)
     return Inputs(orbit, later, account)
 
 
-def _read(settings: OrbitSettings) -> tuple[list[Record], list[dict[str, Any]]]:
-    """The records of the one object, under one name, and what else each file had of it."""
+def _in_span(records: list[Record], settings: OrbitSettings) -> tuple[list[Record], list[Record]]:
+    """The records from `start` on, with one at that very instant, and those of them to use."""
+    if settings.start is None:
+        return records, astro.select(records, hours=settings.hours, step=settings.step)
+    before = Epoch.parse(settings.start) - _ROUNDING
+    hours = settings.hours and settings.hours + 2 * _ROUNDING / 3600
+    kept = astro.select(records, start=before)
+    if not (used := kept and astro.select(kept, start=before, hours=hours, step=settings.step)):
+        epochs = Epoch.concatenate([series.epochs for series in records])
+        first, last = epochs[epochs.argsort()[[0, -1]]].iso(digits=0)
+        span = f"in the {settings.hours:g} hours from" if hours else "after"
+        raise InputError(f"there is no record {span} `start`; they run from {first} to {last} UTC")
+    return kept, used
+
+
+def _read(settings: OrbitSettings) -> list[io.Contents]:
     sites = settings.stations
-    hints = settings.model_dump(include={"time_scale", "frame", "round_trip"})
+    hints = settings.model_dump(include={"time_scale", "frame", "round_trip", "refraction"})
     hints["object"] = next(iter(settings.object), None)
     hints["station"] = sites[0].name if len(sites) == 1 else None
-    files = [io.read(path, **hints) for path in settings.files]
-    names = _names_of(settings.object, files)
+    return [io.read(path, **hints) for path in settings.files]
+
+
+def _records_of(
+    names: Sequence[str], paths: Sequence[Path], files: Sequence[io.Contents], notes: Notes
+) -> tuple[list[Record], list[dict[str, Any]]]:
+    """The records of the one object, under one name, and what else each file had of it."""
     records, account = [], []
-    for path, contents in zip(settings.files, files, strict=True):
+    for path, contents in zip(paths, files, strict=True):
         unmodelled = count_unmodelled(part for part in contents.unmodelled if part.object in names)
-        for note in contents.notes:
-            warn(f"{path.name}: {note}")
+        notes.add(*(f"{path.name}: {note}" for note in contents.notes))
         if unmodelled:
             counts = ", ".join(f"{count} {what}" for what, count in unmodelled.items())
-            warn(f"{path.name}: not modelled: {counts}")
+            notes.add(f"{path.name}: not modelled: {counts}")
         found = [series for series in contents.series if series.object in names]
         if not found and not unmodelled:
-            warn(f"{path.name}: no record of {names[0]}")
+            notes.add(f"{path.name}: no record of {names[0]}")
         records += [dataclasses.replace(series, object=names[0]) for series in found]
         facts = {"format": contents.format, "records": contents.records, "notes": contents.notes}
         account.append({"file": str(path), **facts, "unmodelled": unmodelled})
@@ -81,8 +114,14 @@ def _read(settings: OrbitSettings) -> tuple[list[Record], list[dict[str, Any]]]:
     return records, account
 
 
-def _names_of(wanted: Sequence[str], files: Sequence[io.Contents]) -> list[str]:
-    """Every name under which the files have the wanted object, or their only one."""
+def _names_of(
+    wanted: Sequence[str], files: Sequence[io.Contents], guessed: Sequence[Sequence[str]]
+) -> tuple[list[str], Callable[[str], bool]]:
+    """Every name under which the files have the wanted object, or their only one.
+
+    Also a test of whether any other name is that object's. `guessed` are the names of each object
+    in the guess's file, where a wanted name may be instead.
+    """
 
     def spelling(name: str) -> str:
         return re.sub(r"[\W_]", "", fold(name))
@@ -93,16 +132,19 @@ def _names_of(wanted: Sequence[str], files: Sequence[io.Contents]) -> list[str]:
         return aliases.get(spelling(name), spelling(name))
 
     named = list(dict.fromkeys(name for f in files for name in f.objects if name != UNNAMED))
-    listing = ", ".join(named[:150]) + (", ..." if len(named) > 150 else "")
     if not wanted and len(set(map(identity, named))) > 1:
-        raise InputError(f"the files have several objects; choose one with --object: {listing}")
+        raise InputError(
+            f"the files have several objects; choose one with --object: {listing(named)}"
+        )
+    matches = [n for name in wanted for n in named if identity(n) == identity(name)]
+    known = {identity(name) for names in (named, *(guessed if matches else ())) for name in names}
     for name in wanted:
-        if named and identity(name) not in map(identity, named):
-            raise InputError(f"no object {quoted(name)} in the files, which have {listing}")
-    matches = [n for name in wanted for n in named if identity(n) == identity(name)] or named
+        if named and identity(name) not in known:
+            raise InputError(f"no object {quoted(name)} in the files, which have {listing(named)}")
     # A word goes before a code, since it is by the word that a laser target is known.
-    matches.sort(key=lambda name: spelling(name) in _SP3_CODES)
-    return [*(matches or wanted), UNNAMED]
+    matches = sorted(matches or named, key=lambda name: spelling(name) in _SP3_CODES)
+    identities = set(map(identity, [*matches, *wanted]))
+    return [*(matches or wanted), UNNAMED], lambda name: identity(name) in identities
 
 
 def _stations(settings: OrbitSettings, records: Iterable[Record], epoch: Epoch) -> list[Station]:
@@ -126,20 +168,6 @@ def _stations(settings: OrbitSettings, records: Iterable[Record], epoch: Epoch) 
     )
 
 
-def _forces(settings: OrbitSettings) -> astro.Forces:
-    full = settings.forces == "full"
-    if not full and settings.degree is not None:
-        raise InputError("`degree` belongs to forces = full; with j2 it is always 2")
-    degree = 20 if settings.degree is None else settings.degree
-    field = settings.gravity and io.read_gravity(settings.gravity, max(degree, 2))
-    if field and settings.degree is None:
-        degree = field.degree
-    base = astro.Forces(degree=degree, gravity=field) if full else astro.Forces.j2(field)
-    keys = {"drag", "tides", "relativity", "empirical_frame", "area_to_mass"}
-    extras = settings.model_dump(include=keys, exclude_none=True)
-    return dataclasses.replace(base, empirical=tuple(settings.empirical), **extras)
-
-
 def _sigma(settings: OrbitSettings, records: Iterable[Record]) -> dict[str, float] | None:
     if settings.sigma is None:
         return None
@@ -161,16 +189,3 @@ def _in_si(table: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"the rows of `{key}` must be of one length") from None
 
     return {key: scaled(key, value) for key, value in table.items()}
-
-
-def _guess(guess: Guess, name: str) -> Ephemeris:
-    if guess.file is None:
-        epochs = Epoch.parse([str(guess.epoch)], guess.time_scale)
-        position, velocity = np.array([guess.position]), np.array([guess.velocity])
-        return Ephemeris(name, epochs, position, velocity, frame=guess.frame)
-    contents = io.read(guess.file)
-    names = contents.objects if len(contents.objects) == 1 else _names_of([name], [contents])
-    orbits = [s for s in contents.series if isinstance(s, Ephemeris) and s.object in names]
-    if not orbits:
-        raise InputError(f"`guess` needs a file of states or positions, and {guess.file} has none")
-    return dataclasses.replace(max(orbits, key=len), object=name)

@@ -10,8 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dajax._base.errors import InputError
-from dajax.cli.config import FORMAT_VERSION, Config
+from dajax._base.errors import DajaxError, InputError
+from dajax.cli.config.schema import FORMAT_VERSION, Config
 from dajax.io.atomic import write_files
 from dajax.io.series import format_csv
 
@@ -22,11 +22,15 @@ SUMMARY = "summary.json"
 
 
 class Output:
-    """Gathers a run's files in memory. `commit` writes them, with summary.json last."""
+    """Gathers a run's files in memory. `commit` writes them, with summary.json last.
+
+    A run of many cases goes on past a bad one, and leaves a `failure` to be raised afterwards.
+    """
 
     def __init__(self, settings: Config) -> None:
         self._settings = settings
         self._files: dict[str, bytes] = {}
+        self.failure: DajaxError | None = None
         existing = next(p for p in (settings.out, *settings.out.parents) if os.path.exists(p))
         if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
             raise InputError(

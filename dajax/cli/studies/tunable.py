@@ -9,10 +9,11 @@ import numpy as np
 
 import dajax
 from dajax._base.errors import InputError
-from dajax.cli.config import choose
+from dajax.cli.config.schema import choose
+from dajax.dynamics import Dynamics
 
 
-class Knobs(eqx.Module):
+class TunableSettings(eqx.Module):
     """Builds `(filter, model, prior)` from a dict of settings.
 
     A noise or the prior is tuned by a factor on each of its standard deviations, and an entry of
@@ -30,7 +31,7 @@ class Knobs(eqx.Module):
     def start(self, names: Iterable[str]) -> dict[str, Any]:
         """The starting value of each of `names`."""
         dynamics = self.model.dynamics
-        diffusion, noise = getattr(dynamics, "diffusion", None), dynamics.noise
+        diffusion, noise = _diffusion(dynamics), dynamics.noise
         factors = {"sensor_noise": self.model.sensor.size, "prior": len(self.prior.mean)}
         if diffusion is not None or noise is not None:
             sources = 0 if diffusion is None else diffusion.shape[1]
@@ -53,7 +54,7 @@ class Knobs(eqx.Module):
         tuned = jax.tree.map_with_path(replace, {"args": self.model.args, "filter": self.filter})
         dynamics, sensor, prior = self.model.dynamics, self.model.sensor, self.prior
         if (factors := params.get("process_noise")) is not None:
-            if (diffusion := getattr(dynamics, "diffusion", None)) is not None:
+            if (diffusion := _diffusion(dynamics)) is not None:
                 # As a function, only the factors are differentiated through the integration.
                 scaled = jax.tree_util.Partial(_scaled, diffusion, factors[: diffusion.shape[1]])
                 dynamics = eqx.tree_at(lambda dynamics: dynamics.diffusion, dynamics, scaled)
@@ -65,7 +66,11 @@ class Knobs(eqx.Module):
             sensor = dajax.Sensor(sensor.h, noise, sensor.angles)
         if "prior" in params:
             prior = _stretched(prior, params["prior"])
-        return tuned["filter"], dajax.Model(dynamics, sensor, tuned["args"]), prior
+        return (
+            tuned["filter"],
+            dajax.Model(dynamics, sensor, tuned["args"], names=self.model.names),
+            prior,
+        )
 
     def describe(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The settings as a config gives them."""
@@ -80,14 +85,17 @@ class Knobs(eqx.Module):
             elif self.density:
                 values["process_noise_m2_s3"] = self.density * value[0] ** 2
             else:
-                if (diffusion := getattr(model.dynamics, "diffusion", None)) is not None:
+                if (diffusion := _diffusion(model.dynamics)) is not None:
                     values["diffusion"] = diffusion()
                 if model.dynamics.noise is not None:
                     values["process_noise_std"] = model.dynamics.noise.std
         return {name: np.asarray(value) for name, value in values.items()}
 
     def _numbers(self) -> dict[str, Any]:
-        leaves = jax.tree.leaves_with_path({"args": self.model.args, "filter": self.filter})
+        leaves = jax.tree.leaves_with_path(
+            {"args": self.model.args, "filter": self.filter},
+            is_leaf=lambda node: isinstance(node, dajax.Signal),  # an input is known
+        )
         estimated = {f"args.{_dotted(path)}" for path in self.model.dynamics.parameters.paths}
         return {
             name: leaf
@@ -95,6 +103,10 @@ class Knobs(eqx.Module):
             if (name := _dotted(path)) not in estimated
             and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
         }
+
+
+def _diffusion(dynamics: Dynamics) -> Any:
+    return dynamics.diffusion if isinstance(dynamics, dajax.ODE) else None
 
 
 def _scaled(diffusion: Any, factors: Any, *_: Any) -> Any:

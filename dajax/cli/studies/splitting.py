@@ -9,10 +9,11 @@ from pydantic import Field
 
 import dajax
 from dajax import plot
-from dajax.cli.config import Positive, Section
-from dajax.cli.model_settings import Count, Quantity, inside
-from dajax.cli.output import Output
-from dajax.cli.terminal import print_table, warn
+from dajax._base.labels import Names
+from dajax.cli.config.model import Count, Quantity, inside
+from dajax.cli.config.schema import Positive, Section
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table, warn
 
 
 class Splitting(Section):
@@ -32,6 +33,7 @@ def run(
     prior: dajax.Distribution,
     interval: tuple[float, float],
     view: Quantity,
+    names: Names | None,
     key: jax.Array,
     output: Output,
 ) -> dict[str, Any]:
@@ -61,8 +63,9 @@ def run(
     if len(box) > 1:
         figure = Figure(figsize=(12, 5.5), layout="constrained")
         before, after = figure.subplots(1, 2)
-        plot.pieces(split, ax=before).set_title(f"{split.pieces} pieces at t = {interval[0]:.4g}")
-        plot.cloud(truth, images, view.states, after, scale=view.scale, unit=view.unit)
+        plot.pieces(split, ax=before, names=names)
+        before.set_title(f"{split.pieces} pieces at t = {interval[0]:.4g}")
+        plot.cloud(truth, images, view.states, after, scale=view.scale, unit=view.unit, names=names)
         after.set_title(f"The box at t = {interval[1]:.4g}")
         output.figure("pieces.png", figure)
     return {

@@ -8,30 +8,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dajax import astro
-from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch, Residuals
-from dajax.cli.orbit_settings import OrbitSettings
-from dajax.cli.output import Output
-from dajax.cli.terminal import print_table
+from dajax.astro import Ephemeris, Epoch, Manoeuvre, Residuals
+from dajax.astro.burn_estimates import size_of
+from dajax.astro.parameters import RTN
+from dajax.cli.orbits.settings import OrbitSettings
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table
 from dajax.io.oem import format_oem
 from dajax.plot.residuals import UNITS
 from dajax.plot.residuals import residuals as plot_residuals
 
-MAX_STATES = 100_000
-# A mean square of residuals over their variances above this earns a note.
-OVERCONFIDENT = 10
-
 _STATE = ("x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s")
+_ANGLES = ("i_deg", "raan_deg", "argument_of_perigee_deg", "true_anomaly_deg")
 
 # Residuals by the stage at which they were taken: "fit", "update", "prediction"...
 Stages = Mapping[str, Sequence[Residuals]]
-
-
-def grid(settings: OrbitSettings, start: Epoch, seconds: float) -> Epoch:
-    """Instants `out_step` apart from `start`, up to and with the one `seconds` later."""
-    if seconds / settings.out_step > MAX_STATES:
-        raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
-    return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
 
 
 def rms_m(series: Sequence[Residuals]) -> float | None:
@@ -127,7 +118,7 @@ def report_orbit(settings: OrbitSettings, parts: Sequence[Ephemeris], output: Ou
     }
     orbit = dataclasses.replace(parts[0], epochs=epochs, **columns)
     orbit = orbit[np.append(epochs[1:] - epochs[:-1] > 1e-6, True)]
-    orbit = astro.convert(orbit, settings.out_frame)
+    orbit = _in_out_frame(settings, orbit)
     states, std = _states(orbit)
     labels = {"object": [orbit.object] * len(orbit), "frame": [orbit.frame] * len(orbit)}
     output.text("orbit.oem", format_oem(orbit))
@@ -142,6 +133,10 @@ def report_orbit(settings: OrbitSettings, parts: Sequence[Ephemeris], output: Ou
     )
 
 
+def _in_out_frame(settings: OrbitSettings, orbit: Ephemeris) -> Ephemeris:
+    return astro.convert(orbit, settings.out_frame, subdaily=settings.forces == "precise")
+
+
 def _states(orbit: Ephemeris) -> tuple[np.ndarray, np.ndarray]:
     assert orbit.velocities is not None and orbit.covariances is not None
     variances = np.diagonal(orbit.covariances, axis1=1, axis2=2)
@@ -151,8 +146,10 @@ def _states(orbit: Ephemeris) -> tuple[np.ndarray, np.ndarray]:
 def report_state(
     settings: OrbitSettings, state: Ephemeris, names: Sequence[str], mean: Any, cov: Any
 ) -> dict[str, Any]:
-    """Print one state and the parameters estimated with it, and return both for the summary."""
-    state = astro.convert(state, settings.out_frame)
+    """Print one state, its elements and the parameters, and return them for the summary."""
+    rotating = settings.out_frame in ("ITRF", "PEF")
+    inertial = state if rotating else _in_out_frame(settings, state)
+    state = _in_out_frame(settings, state)
     (values,), (std,) = _states(state)
     rows = [
         (name.split("_")[0], f"{value:14.{3 if name.endswith('_m') else 6}f}", sigma, unit)
@@ -162,6 +159,8 @@ def report_state(
     ]
     parameters = {}
     for name, value, variance in list(zip(names, mean.tolist(), np.diag(cov), strict=True))[6:]:
+        if name.startswith("manoeuvre"):  # these have a report of their own
+            continue
         unit, size = _parameter_unit(name)
         parameters[name] = {"value": value / size, "std": np.sqrt(variance) / size, "unit": unit}
         rows.append((name, f"{value / size:14.7g}", parameters[name]["std"], unit))
@@ -169,6 +168,7 @@ def report_state(
     title = f"State at {state.epochs[0].iso(digits=3)} UTC in {state.frame}"
     print_table(title, ("", "value".rjust(14), "sigma", "unit"), rows)
     return {
+        "elements": _report_elements(inertial),
         "state": {
             "epoch": epoch,
             "time_scale": "UTC",
@@ -181,10 +181,57 @@ def report_state(
     }
 
 
+def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
+    """Print the burns, and return them for the summary."""
+    entries = []
+    for one in manoeuvres:
+        cov = np.zeros((3, 3)) if one.cov is None else np.asarray(one.cov)
+        std, (size, size_std) = np.sqrt(np.diag(cov)), size_of(one)
+        entries.append(
+            {
+                "epoch": one.epoch.iso(digits=3),
+                "epoch_std_s": one.time_std,
+                "duration_s": one.duration,
+                "estimated": one.estimated,
+                "frame": one.frame,
+                "delta_v_m_s": one.delta_v,
+                "std": std,
+                "covariance": cov,
+                "magnitude_m_s": size,
+                "magnitude_std_m_s": size_std,
+            }
+        )
+        parts = zip([*np.asarray(one.delta_v), size], [*std, size_std], strict=True)
+        axes = RTN if one.frame == "RTN" else (f"{one.frame} {i}" for i in "123")
+        rows = [
+            (axis, f"{value:.5g}", sigma if one.estimated else None, "m/s")
+            for axis, (value, sigma) in zip([*axes, "size"], parts, strict=True)
+        ]
+        title = f"Manoeuvre at {one.epoch.iso(digits=0)} UTC"
+        print_table(title, ("", "value", "sigma", "unit"), rows)
+    return entries
+
+
+def _report_elements(state: Ephemeris) -> dict[str, Any]:
+    orbit = astro.elements(_states(state)[0][0])
+    angles = dict(zip(_ANGLES, np.degrees(orbit[2:6]), strict=True))
+    heights = {"perigee_height_m": orbit.perigee_height, "apogee_height_m": orbit.apogee_height}
+    elements = {"a_m": orbit.semi_major_axis, "e": orbit.eccentricity, **angles, **heights}
+    rows = []
+    for key, value in elements.items():
+        name, _, unit = key.rpartition("_") if "_" in key else (key, "", "")
+        digits = {"m": 1, "deg": 5, "": 7}[unit]
+        if np.isfinite(value):
+            rows.append((name.replace("_", " "), f"{value:14.{digits}f}", unit))
+    print_table(f"Osculating elements in {state.frame}", (), rows)
+    return {"frame": state.frame, **elements}
+
+
 def _parameter_unit(name: str) -> tuple[str, float]:
     """The unit in which a parameter is shown, and its size in SI."""
     kind, bias, _ = name.partition("_bias")
     if bias:
         return UNITS.get(kind, ("s", 1.0))
     units = {"station_offset": "m", "empirical linear": "m/s3", "empirical": "m/s2"}
+    units["ecom"] = "m/s2"
     return next((unit for start, unit in units.items() if name.startswith(start)), ""), 1.0

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from dajax.astro import Ephemeris, Epoch, Tracking
+from dajax.astro.manoeuvres import describe
 from dajax.astro.records import COMPONENTS
-from dajax.cli.config import FORMAT_VERSION
-from dajax.cli.output import plain
-from dajax.cli.terminal import print_table
+from dajax.astro.troposphere import refraction_notes
+from dajax.cli.config.schema import FORMAT_VERSION
+from dajax.cli.output.folder import plain
+from dajax.cli.output.terminal import print_table
 from dajax.io import Contents, icgem, reading, sinex
 from dajax.io.contents import Hints, Unmodelled
 from dajax.io.source import load
@@ -21,24 +23,35 @@ _SHOWN_ITEMS = 12
 
 
 def inspect_file(path: Path, as_json: bool) -> None:
+    """Print the format, span, counts and notes of a tracking, station or gravity file.
+
+    Args:
+        path: The file.
+        as_json: Whether to print JSON, in place of a table.
+    """
     source = load(path)
     if source.find(sinex.SIGNATURE):
         network = sinex.Network([source])
-        codes = {key[0] for key in (*network.estimates, *network.offsets)}
+        codes = {key[0] for key in (*network.estimates, *network.offsets, *network.relaxations)}
         facts = {
             "format": "SINEX",
             "stations": sorted(codes),
             "solutions": len(network.estimates),
             "eccentricities": sum(map(len, network.offsets.values())),
+            "post_seismic_terms": sum(map(len, network.relaxations.values())),
+            "unmodelled": dict(network.unused),
         }
     elif icgem.is_gravity(source):
         field = icgem.parse(source)
         facts = {
             "format": "gravity field",
-            **{key: getattr(field, key) for key in ("name", "degree", "tide_system")},
+            "name": field.name,
+            "degree": field.degree,
+            "tide_system": field.tide_system,
             "gm_m3_s2": field.gm,
             "radius_m": field.radius,
             "time_variable_terms": len(field.terms),
+            "notes": field.notes,
         }
     else:
         facts = _describe(reading.parse(source, Hints()))
@@ -51,6 +64,14 @@ def inspect_file(path: Path, as_json: bool) -> None:
 
 
 def count_unmodelled(parts: Iterable[Unmodelled]) -> dict[str, int]:
+    """Count the records that dajax cannot use.
+
+    Args:
+        parts: The `unmodelled` of a file, or some of them.
+
+    Returns:
+        The number of records by what they are.
+    """
     counts: Counter[str] = Counter()
     for part in parts:
         counts[part.what] += len(part)
@@ -73,15 +94,17 @@ def _describe(contents: Contents) -> dict[str, Any]:
         "version": contents.version,
         "time_scale": contents.time_scale,
         "frame": contents.frame,
+        "centers": sorted({s.center for s in contents.series if isinstance(s, Ephemeris)}),
         "objects": contents.objects,
         "stations": sorted({s.station for s in contents.series if isinstance(s, Tracking)}),
         "records": contents.records,
         "epochs": len(np.unique(Epoch.concatenate([part.epochs for part in parts]) - origin)),
         "usable": dict(usable),
         "unmodelled": count_unmodelled(contents.unmodelled),
+        "manoeuvres": [describe(one) for burns in contents.manoeuvres.values() for one in burns],
         "first": _record(first, 0, contents.time_scale),
         "last": _record(last, -1, contents.time_scale),
-        "notes": contents.notes,
+        "notes": [*contents.notes, *refraction_notes(contents.series)],
     }
 
 

@@ -9,18 +9,21 @@ from pydantic import Field
 
 import dajax
 from dajax._base.errors import InputError
-from dajax.cli.config import OneOrMore, Positive, Section, fold_key, override
-from dajax.cli.model_settings import (
+from dajax.cli.config.inputs import InputTable, note_held_ends
+from dajax.cli.config.model import (
     Args,
     Count,
     DynamicsTable,
     SensorTable,
     Spread,
+    StateNames,
     Times,
     Vector,
     build_args,
+    check_names,
     inside,
 )
+from dajax.cli.config.schema import OneOrMore, Positive, Section, fold_key, override
 from dajax.io.source import quoted
 
 
@@ -38,6 +41,7 @@ class Truth(Section):
     dynamics: DynamicsTable | None = None
     sensor: SensorTable | None = None
     args: Args | None = None
+    inputs: dict[str, InputTable] | None = None
 
 
 class ScenarioTables(Section):
@@ -46,6 +50,8 @@ class ScenarioTables(Section):
     dynamics: DynamicsTable
     sensor: SensorTable
     args: Args = Field(default_factory=dict)
+    inputs: dict[str, InputTable] = Field(default_factory=dict)
+    names: StateNames = None
     estimate: Annotated[list[str], OneOrMore] = Field(default_factory=list)
     prior: Prior
     times: Times
@@ -68,16 +74,18 @@ class ScenarioTables(Section):
 
 def build_model(tables: Any, size: int, truth: Truth | None = None) -> dajax.Model:
     """The estimator's model for a state of `size` entries or, with `truth`, the true one."""
-    dynamics, sensor, args = (
-        getattr(truth, key, None) or getattr(tables, key) for key in ("dynamics", "sensor", "args")
+    dynamics, sensor, args, inputs = (
+        getattr(truth, key, None) or getattr(tables, key)
+        for key in ("dynamics", "sensor", "args", "inputs")
     )
-    args = build_args(args)
+    args = build_args(args, inputs)
     with inside("estimate"):
         own = size - sum(_size_of(name, args) for name in tables.estimate)
         if own < 1:
             raise InputError("the prior must hold the state, and then these parameters")
     state = jax.ShapeDtypeStruct((own,), float)
-    model = dajax.Model(dynamics.build(state, args), sensor.build(state, args), args)
+    names = None if truth else check_names(tables.names, own)
+    model = dajax.Model(dynamics.build(state, args), sensor.build(state, args), args, names=names)
     return dajax.augment(model, *tables.estimate)
 
 
@@ -85,33 +93,50 @@ def _size_of(name: str, args: Mapping[str, Any]) -> int:
     head, _, rest = name.partition(".")
     if not isinstance(args, Mapping) or head not in args:
         raise InputError(f"[args] has no entry {quoted(name)}")
+    if isinstance(args[head], dajax.Signal):
+        raise InputError(f"{quoted(head)} is a known input; estimate a gain or a delay in [args]")
     return _size_of(rest, args[head]) if rest else sum(x.size for x in jax.tree.leaves(args[head]))
 
 
-def build_prior(tables: Any, t0: float, seed: int) -> tuple[dajax.Model, dajax.Distribution]:
-    """The estimator's model, and its prior at `t0`."""
+def build_assumed(tables: Any) -> tuple[dajax.Model, dajax.Distribution]:
+    """The estimator's model, and its prior before any `carry`."""
     with inside("prior"):
         prior = tables.prior.build()
-    model = build_model(tables, len(prior.mean))
+    return build_model(tables, len(prior.mean)), prior
+
+
+def count_quantities(model: dajax.Model, prior: dajax.Distribution) -> int:
+    """How many the sensor gives. One that takes `v` may have a noise of another size."""
+    return jax.eval_shape(lambda t, x: model.observe(t, x), 0.0, prior.mean).size
+
+
+def carried(
+    tables: Any, model: dajax.Model, prior: dajax.Distribution, t0: float, seed: int
+) -> dajax.Distribution:
+    """The prior at `t0`."""
     if not (span := tables.prior.carry):
-        return model, prior
+        return prior
     if not isinstance(model.dynamics, dajax.ODE):
         raise InputError("in 'prior': `carry` needs dynamics with a `field`")
     # Another stream than the runs', whose keys come from folding in their indices.
     key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1)
     points = prior.sample(key, tables.prior.samples)
-    carried = dajax.flow(model.dynamics, points, t0 - span, t0, 0, model.args)
-    return model, dajax.Discrete(carried.constant)
+    return dajax.Discrete(dajax.flow(model.dynamics, points, t0 - span, t0, 0, model.args).constant)
 
 
 def build_scenario(tables: Any, seed: int) -> dajax.Scenario:
     truth, t0 = tables.truth, tables.times.start
-    model, prior = build_prior(tables, t0, seed)
+    times, (model, prior) = tables.times.build(), build_assumed(tables)
+    note_held_ends(model.args, t0 - (tables.prior.carry or 0.0), times.max())
+    prior = carried(tables, model, prior, t0, seed)
     truth_model = None
-    if truth.dynamics or truth.sensor or truth.args:
+    if truth.dynamics or truth.sensor or truth.args or truth.inputs:
         with inside("truth"):
             truth_model = build_model(tables, len(truth.state or prior.mean), truth)
-    times, measured = tables.times.build(), tables.sensor.measured(model.sensor.size)
+        if truth.inputs:
+            own = [name for name, table in truth.inputs.items() if table != tables.inputs.get(name)]
+            note_held_ends({name: truth_model.args[name] for name in own}, t0, times.max())
+    measured = tables.sensor.measured(count_quantities(model, prior))
     return dajax.Scenario(
         model, prior, times, t0, truth.state, truth_model, measured=measured[None, :]
     )

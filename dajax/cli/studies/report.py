@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 import dajax
 from dajax import plot
-from dajax.cli.model_settings import Quantity
-from dajax.cli.output import Output
-from dajax.cli.terminal import print_table
+from dajax._base.labels import labels_of
+from dajax.cli.config.model import Quantity
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table
 from dajax.plot.style import with_unit
 from dajax.studies import Study
-from dajax.studies.comparison import length, variance
+from dajax.studies.comparison import components_of, length, variance
 
 Studies = Mapping[str, Study]
 Shown = Mapping[str, Quantity]
@@ -31,8 +32,11 @@ def report(studies: Studies, bound: Any, shown: Shown, output: Output) -> dict[s
     if bound is not None:
         least = {name: q.scale * np.sqrt(variance(bound, q.states)) for name, q in shown.items()}
     _print_comparison(studies, series, least, shown)
+    first = next(iter(studies.values()))
+    if labels_of(first).states:
+        _print_states(studies, components_of(first))
 
-    times = np.asarray(next(iter(studies.values())).times)
+    times = np.asarray(first.times)
     columns = {
         "estimator": np.repeat(list(studies), len(times)),
         "time": np.tile(times, len(studies)),
@@ -45,6 +49,7 @@ def report(studies: Studies, bound: Any, shown: Shown, output: Output) -> dict[s
     output.figure("errors.png", _errors_figure(studies, shown))
     output.figure("comparison.png", _comparison_figure(studies, bound, shown))
     return {
+        "names": list(components_of(first)),
         "estimators": {label: _final(study, series[label]) for label, study in studies.items()},
         "bound": {column(name, "bound", shown[name]): x[-1] for name, x in least.items()},
     }
@@ -116,6 +121,13 @@ def _print_comparison(
     )
 
 
+def _print_states(studies: Studies, names: Sequence[str]) -> None:
+    errors = (np.asarray(study.rmse)[-1].tolist() for study in studies.values())
+    print_table(
+        "The final RMS error of each state", ["", *studies], zip(names, *errors, strict=True)
+    )
+
+
 def print_moments(studies: Studies) -> None:
     def root(moments: Any, k: int) -> np.ndarray:
         last = np.asarray(moments)[-1]
@@ -125,7 +137,8 @@ def print_moments(studies: Studies) -> None:
     for label, study in studies.items():
         kinds = (study.central, study.predicted_central)
         roots = np.array([root(moments(k), k) for k in _ORDERS for moments in kinds])
-        rows += [(label, index, *cells) for index, cells in enumerate(roots.T)]
+        names = components_of(study) if labels_of(study).named else range(roots.shape[1])
+        rows += [(label, name, *cells) for name, cells in zip(names, roots.T, strict=True)]
     header = [f"k = {k}\n{kind}" for k in _ORDERS for kind in ("sample", "own")]
     print_table("The k-th root of the final error's k-th central moment", ("", "x", *header), rows)
 

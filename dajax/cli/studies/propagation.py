@@ -10,23 +10,27 @@ from pydantic import Field
 import dajax
 from dajax import plot
 from dajax._base.errors import InputError
-from dajax.cli import splitting
-from dajax.cli.config import Config, OneOrMore
-from dajax.cli.model_settings import (
+from dajax._base.labels import Names
+from dajax.cli.config.inputs import InputTable, note_held_ends
+from dajax.cli.config.model import (
     Args,
     Count,
     DynamicsTable,
     Quantity,
     Spread,
+    StateNames,
     Times,
     build_args,
+    check_names,
     inside,
     quantities,
 )
-from dajax.cli.output import Output
-from dajax.cli.splitting import Splitting
-from dajax.cli.study_report import share_legend
-from dajax.cli.terminal import print_table
+from dajax.cli.config.schema import Config, OneOrMore
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table
+from dajax.cli.studies import splitting
+from dajax.cli.studies.report import share_legend
+from dajax.cli.studies.splitting import Splitting
 from dajax.studies.comparison import length, variance
 from dajax.studies.quadrature import expectation_points
 
@@ -36,6 +40,8 @@ _MOST_NUMBERS = 10**8
 class Settings(Config):
     dynamics: DynamicsTable
     args: Args = Field(default_factory=dict)
+    inputs: dict[str, InputTable] = Field(default_factory=dict)
+    names: StateNames = None
     prior: Spread
     times: Times
     orders: Annotated[list[Count], OneOrMore, Field(min_length=1)] = Field([1, 2, 3, 4])
@@ -48,10 +54,13 @@ class Settings(Config):
 def run(settings: Settings, output: Output) -> dict[str, Any]:
     with inside("prior"):
         prior = settings.prior.build()
-    args, t0, times = build_args(settings.args), settings.times.start, settings.times.build()
+    args = build_args(settings.args, settings.inputs)
+    t0, times = settings.times.start, settings.times.build()
+    note_held_ends(args, min(t0, times.min()), max(t0, times.max()))
     ode = settings.dynamics.build(prior.mean, args)
     if not isinstance(ode, dajax.ODE) or ode.noise is not None or ode.diffusion is not None:
         raise InputError("in 'dynamics': a propagation needs a `field`, and takes no noise")
+    names = check_names(settings.names, len(prior.mean))
     shown = quantities(settings.report, len(prior.mean))
 
     samples = prior.sample(jax.random.key(settings.seed), settings.samples)
@@ -75,11 +84,11 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     summary = _report(times, truths, predictions, shown, method, output)
     view = _plane(next(iter(shown.values())), len(prior.mean))
     if len(prior.mean) > 1:
-        output.figure("cloud.png", _figure(times, clouds, predictions, view))
+        output.figure("cloud.png", _figure(times, clouds, predictions, view, names))
     if settings.splitting:
         key = jax.random.fold_in(jax.random.key(settings.seed), 1)
         summary["splitting"] = splitting.run(
-            settings.splitting, ode, args, prior, (t0, times[-1]), view, key, output
+            settings.splitting, ode, args, prior, (t0, times[-1]), view, names, key, output
         )
     return summary
 
@@ -128,7 +137,11 @@ def _report(
 
 
 def _figure(
-    times: np.ndarray, clouds: Any, predictions: dict[str, list[Any]], view: Quantity
+    times: np.ndarray,
+    clouds: Any,
+    predictions: dict[str, list[Any]],
+    view: Quantity,
+    names: Names | None,
 ) -> Figure:
     """The last time, and up to three before it."""
     rows = np.unique(np.linspace(len(times) - 1, 0, min(len(times), 4)).round().astype(int))
@@ -137,7 +150,7 @@ def _figure(
     for index, row in enumerate(rows, 1):
         now = {label: each[row] for label, each in predictions.items()}
         ax = figure.add_subplot(*shape, index, title=f"t = {times[row]:.4g}")
-        plot.cloud(clouds[row], now, view.states, ax, scale=view.scale, unit=view.unit)
+        plot.cloud(clouds[row], now, view.states, ax, scale=view.scale, unit=view.unit, names=names)
     figure.suptitle("Integrated samples, and each map's mean and 3-sigma ellipse")
     share_legend(figure)
     return figure

@@ -1,7 +1,5 @@
 """The kind "study": estimators compared over the same Monte Carlo runs."""
 
-import contextlib
-import os
 import re
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -11,13 +9,14 @@ from pydantic import Field
 
 import dajax
 from dajax._base.errors import InputError, NumericalError
-from dajax.cli import study_report
-from dajax.cli.config import Config, ConfigPath, OneOrMore
+from dajax._base.settings import use_every_core
+from dajax.cli.config.model import Count, Quantity, inside, quantities
+from dajax.cli.config.scenario import ScenarioTables, build_scenario, count_quantities
+from dajax.cli.config.schema import Config, ConfigPath, OneOrMore
 from dajax.cli.estimators import Estimator
-from dajax.cli.model_settings import Count, Quantity, inside, quantities
-from dajax.cli.output import Output
-from dajax.cli.scenario_settings import ScenarioTables, build_scenario
-from dajax.cli.terminal import warn
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import warn
+from dajax.cli.studies import report
 from dajax.studies.monte_carlo import compile_studies
 
 _RUNS_DRAWN = 50
@@ -51,12 +50,12 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     if all(study.failed == study.runs for study in studies.values()):
         raise NumericalError("every run failed")
 
-    summary = study_report.report(studies, bound, shown, output)
+    summary = report.report(studies, bound, shown, output)
     if settings.moments:
-        study_report.print_moments(studies)
+        report.print_moments(studies)
     if settings.budget:
-        sensors = settings.sensor.labels(scenario.model.sensor.size)
-        summary["budget"] = study_report.report_budget(scenario, sensors, shown, output)
+        sensors = settings.sensor.labels(count_quantities(scenario.model, scenario.prior))
+        summary["budget"] = report.report_budget(scenario, sensors, shown, output)
     return {"runs": settings.runs, **summary}
 
 
@@ -76,16 +75,6 @@ def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Arr
     with inside("estimators"):
         built = [one.build(reference=reference, key=own_key) for one in settings.estimators]
         return scenario, dict(zip(labels(settings.estimators), built, strict=True)), key
-
-
-def use_every_core() -> None:
-    """Give JAX a CPU device for each core, unless it has started or was told how many."""
-    told = "device_count" in os.environ.get("XLA_FLAGS", "") or "JAX_NUM_CPU_DEVICES" in os.environ
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    if not told:
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores)
 
 
 def labels(estimators: Sequence[Estimator]) -> list[str]:

@@ -11,7 +11,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from dajax._base.errors import InputError
-from dajax.cli.terminal import warn
+from dajax.cli.output.terminal import warn
 from dajax.io.source import Source, fold, load, quoted
 
 FORMAT_VERSION = 1
@@ -197,7 +197,9 @@ def validate(schema: type[_Schema], table: Mapping[str, Any], path: Path | None 
     try:
         return schema.model_validate(table, context={"folder": path.parent if path else Path()})
     except pydantic.ValidationError as error:
-        problems = [_describe(problem) for problem in error.errors()[:10]]
+        # A default that depends on other keys is not at fault if one of those is.
+        own = [x for x in error.errors() if x["type"] != "default_factory_not_called"]
+        problems = [_describe(problem) for problem in own[:10]]
         raise InputError("\n".join(f"{path}: {p}" if path else p for p in problems)) from None
 
 

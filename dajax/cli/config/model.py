@@ -1,27 +1,33 @@
 """The tables that describe a model, which studies, propagations and tunings share."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pydantic
 from pydantic import AfterValidator, Field
 
 import dajax
+from dajax._base.calling import call_for_vector, call_user, keywords_of
 from dajax._base.errors import InputError
-from dajax._base.tracing import call_for_vector
-from dajax.cli import functions
-from dajax.cli.config import NonNegative, OneOrMore, Positive, Section, choose
+from dajax._base.labels import Names, as_names
+from dajax.cli.config import functions
+from dajax.cli.config.inputs import InputTable
+from dajax.cli.config.schema import NonNegative, OneOrMore, Positive, Section, choose
 from dajax.dynamics import Dynamics
+from dajax.dynamics.base import keyword_values, keywords_for_dynamics
 
 MAX_ROWS = 1_000_000
 
 Vector = Annotated[list[float], OneOrMore, Field(min_length=1)]
 Matrix = Annotated[list[Vector], OneOrMore, Field(min_length=1)]
 Indices = Annotated[list[Annotated[int, Field(ge=0)]], OneOrMore]
+StateNames = Annotated[list[str], OneOrMore] | None
 Count = Annotated[int, Field(gt=0, lt=2**31)]
 
 _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno5")
@@ -54,8 +60,15 @@ def _as_arrays(args: dict[str, Any]) -> dict[str, Any]:
 Args = Annotated[dict[str, Any], AfterValidator(lambda args: _as_arrays(args) and args)]
 
 
-def build_args(args: dict[str, Any]) -> dict[str, Any]:
-    return jax.device_put(_as_arrays(args))
+def build_args(args: dict[str, Any], inputs: dict[str, InputTable]) -> dict[str, Any]:
+    """What the model's functions receive: the constants, and a `Signal` for each input."""
+    built = jax.device_put(_as_arrays(args))
+    for name, table in inputs.items():
+        with inside(f"inputs.{name}"):
+            if name in args:
+                raise InputError("[args] has an entry of this name too; rename one")
+            built[name] = table.build(name)
+    return built
 
 
 class Spread(Section):
@@ -82,6 +95,21 @@ class Spread(Section):
         return dajax.Gaussian(self.mean or 0.0, self.cov, std=std)
 
 
+class EventTable(Section):
+    """Where `condition` crosses zero, `jump` gives the next state."""
+
+    condition: functions.OwnName
+    jump: functions.OwnName | None = None
+    direction: Annotated[int, Field(ge=-1, le=1)] = 0
+
+    def build(self, state: Any, args: Any) -> dajax.Event:
+        condition = _tried(self.condition, {}, state, args, 1, "one number, which crosses zero")
+        jump = None
+        if self.jump:
+            jump = _tried(self.jump, {}, state, args, len(state), "the state just after")
+        return dajax.Event(condition, jump, self.direction)
+
+
 class DynamicsTable(Section):
     """An ODE by its `field`, or discrete time by its `step`."""
 
@@ -93,6 +121,9 @@ class DynamicsTable(Section):
     atol: Positive = 1e-12
     solver: Annotated[str, AfterValidator(lambda s: choose(s, _SOLVERS, "solver"))] | None = None
     steps: Count | None = None
+    jump_times: Annotated[list[float], OneOrMore] | None = None
+    events: Annotated[list[EventTable], OneOrMore] = Field(default_factory=list)
+    max_events: Count = 10_000
 
     @pydantic.model_validator(mode="after")
     def _one_form(self) -> "DynamicsTable":
@@ -106,18 +137,33 @@ class DynamicsTable(Section):
         with inside("dynamics"):
             with inside("noise"):
                 noise = self.noise and self.noise.build()
+
+            def keywords(function: Any) -> dict[str, Any]:
+                asked = keywords_for_dynamics(function, "step" if self.step else "field", noise)
+                return keyword_values(asked, noise, jnp.ones(()), None)
+
+            size = len(state)
             if self.step:
-                step = _tried(self.step, functions.STEPS, state, args, len(state), "the next state")
+                why = "the next state"
+                step = _tried(self.step, functions.STEPS, state, args, size, why, keywords)
                 return dajax.Transition(step, noise)
             why = "a rate for each entry of the prior"
+            field = _tried(str(self.field), functions.FIELDS, state, args, size, why, keywords)
+            events = []
+            for index, event in enumerate(self.events):
+                with inside(f"events[{index}]"):
+                    events.append(event.build(state, args))
             return dajax.ODE(
-                _tried(str(self.field), functions.FIELDS, state, args, len(state), why),
+                field,
                 self.rtol,
                 self.atol,
                 solver=getattr(diffrax, self.solver)() if self.solver else None,
                 steps=self.steps,
                 noise=noise,
                 diffusion=self.diffusion,
+                jump_times=self.jump_times,
+                events=events,
+                max_events=self.max_events,
             )
 
 
@@ -133,8 +179,15 @@ class SensorTable(Section):
     def build(self, state: Any, args: Any) -> dajax.Sensor:
         with inside("sensor"):
             noise = self.noise.build()
-            size, why = len(noise.mean), "a value for each entry of `noise`"
-            h = _tried(self.function, functions.SENSORS, state, args, size, why)
+            h, size = functions.find(self.function, functions.SENSORS), len(noise.mean)
+            if keywords_of(h, "function", "v"):
+                what = _what(self.function)
+                with functions.blaming(what):
+                    call = functools.partial(call_user, h, what, v=noise.mean)
+                    size = jax.eval_shape(call, 0.0, state, args).size
+            else:
+                why = "a value for each entry of `noise`"
+                _tried(self.function, functions.SENSORS, state, args, size, why)
             if max(self.use or [0]) >= size or len(self.labels(size)) != size:
                 raise InputError(f"`use` and `names` must be of the sensor's {size} quantities")
             return dajax.Sensor(h, noise, self.angles)
@@ -146,12 +199,28 @@ class SensorTable(Section):
         return np.isin(np.arange(size), self.use or np.arange(size))
 
 
-def _tried(name: str, built_in: Any, state: Any, args: Any, size: int, why: str) -> Any:
-    """The function of this name, traced once so that its faults show at once and plainly."""
-    function, what = functions.find(name, built_in), f"'{name.rpartition('/')[2]}'"
+def _what(name: str) -> str:
+    return f"'{name.rpartition('/')[2]}'"
+
+
+def _tried(
+    name: str,
+    built_in: Any,
+    state: Any,
+    args: Any,
+    size: int,
+    why: str,
+    keywords: Callable[[Any], dict[str, Any]] | None = None,
+) -> Any:
+    """The function of this name, traced once so that its faults show at once and plainly.
+
+    `keywords` gives a value for each of `dt` and `w` that the function asks for.
+    """
+    function, what = functions.find(name, built_in), _what(name)
+    given = keywords(function) if keywords else {}
 
     def call(t: Any, x: Any, args: Any) -> Any:
-        return call_for_vector(function, what, size, why, t, x, args)
+        return call_for_vector(function, what, size, why, t, x, args, **given)
 
     with functions.blaming(what):
         jax.eval_shape(call, 0.0, state, args)
@@ -184,6 +253,12 @@ class Quantity(Section):
     states: Annotated[Indices, Field(min_length=1)]
     scale: Positive = 1.0
     unit: str = ""
+
+
+def check_names(names: list[str] | None, size: int) -> Names | None:
+    if names is not None and len(names) != size:
+        raise InputError(f"'names' has {len(names)} entries, but the state has {size}")
+    return as_names(names)
 
 
 def quantities(report: dict[str, Quantity], size: int) -> dict[str, Quantity]:

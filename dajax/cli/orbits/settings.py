@@ -1,5 +1,6 @@
 """The config keys that `track` and `fit` share."""
 
+import re
 from typing import Annotated, Any, Literal
 
 import pydantic
@@ -9,19 +10,22 @@ from dajax._base.errors import InputError
 from dajax.astro import Epoch
 from dajax.astro.frames import frame_name
 from dajax.astro.time import time_scale
-from dajax.cli.config import (
+from dajax.cli.config.schema import (
     Config,
     ConfigPath,
+    NonNegative,
     OneOrMore,
     Positive,
     Section,
     choose,
+    fold_key,
 )
 from dajax.io.source import to_number
 
 PARAMETERS = (
     "cr",
     "cd",
+    "ecom",
     "empirical",
     "range_bias",
     "range_rate_bias",
@@ -61,6 +65,25 @@ def _instant(value: Any) -> str:
     return text
 
 
+def _unless_off(value: Any) -> Any:
+    """A gate that is off keeps every record, as one of probability 1 does."""
+    return 1.0 if str(value).strip().casefold() in ("off", "false", "none", "no") else value
+
+
+def _switch(value: Any) -> Any:
+    word = str(value).strip().casefold()
+    return (
+        {"true": "sphere", "false": "off", "none": "off"}.get(word, word)
+        if value is not None
+        else None
+    )
+
+
+def _is_precise(keys: dict[str, Any]) -> bool:
+    return keys.get("forces") == "precise"
+
+
+Gate = Annotated[float, Field(gt=0, le=1)]
 Instant = Annotated[str, BeforeValidator(_instant)]
 TimeScale = Annotated[str, AfterValidator(time_scale)]
 Frame = Annotated[str, AfterValidator(frame_name)]
@@ -155,6 +178,41 @@ class Guess(Section):
         return self
 
 
+class ManoeuvreEntry(Section):
+    """A file that announces burns, or one burn, as `astro.Manoeuvre` takes it."""
+
+    file: ConfigPath | None = None
+    epoch: Instant | None = None
+    duration: NonNegative = 0.0
+    delta_v: Vector | None = None
+    frame: str = "RTN"
+    std: Annotated[list[NonNegative], OneOrMore] | None = None
+    time_std: NonNegative = 0.0
+    mass_spent: NonNegative = 0.0
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _from_text(cls, value: Any) -> Any:
+        if hasattr(value, "isoformat"):
+            return {"epoch": value}
+        if not isinstance(value, str):
+            return value
+        if not re.match(r"\s*\d{4}-\d[\d-]*([T ][\d:.]+[Z\d:+-]*)?\s*(,|$)", value, re.I):
+            return {"file": value}
+        words = [word.strip() for word in value.split(",")]
+        if len(words) not in (1, 2, 5):
+            raise InputError("write a manoeuvre as TIME, TIME,DURATION or TIME,DURATION,R,T,N")
+        keys = {"epoch": words[0], "duration": "".join(words[1:2]), "delta_v": words[2:]}
+        return {key: item for key, item in keys.items() if item}
+
+    @pydantic.model_validator(mode="after")
+    def _one_form(self) -> "ManoeuvreEntry":
+        changed = self.model_dump(exclude_defaults=True).keys() - {"file"}
+        if bool(changed) if self.file else self.epoch is None:
+            raise InputError("a manoeuvre needs an epoch; or else only a file")
+        return self
+
+
 class OrbitSettings(Config):
     """Units are SI, except that azel is in degrees and radec in arcseconds."""
 
@@ -163,24 +221,32 @@ class OrbitSettings(Config):
     time_scale: TimeScale | None = None
     frame: Frame | None = None
     round_trip: bool | None = None
+    refraction: Literal["standard", "itu"] | None = None
+    aberration_applied: bool | None = None
 
+    start: Instant | None = None
     hours: Annotated[Hours, Field(gt=0)] | None = None
     step: Positive | None = None
     sigma: Sigma | None = None
     stations: Annotated[list[StationEntry], OneOrMore] = Field(default_factory=list)
     center_of_mass: float | None = None
 
-    forces: Literal["j2", "full"] = "full"
+    forces: Literal["j2", "full", "precise"] = "full"
     degree: Annotated[int, Field(ge=0, le=360)] | None = None
     gravity: ConfigPath | None = None
+    tide_system: Literal["tide_free", "zero_tide", "mean_tide"] | None = None
+    radiation: Annotated[Literal["sphere", "ecom", "off"] | None, BeforeValidator(_switch)] = None
     drag: bool = False
-    tides: bool = False
-    relativity: bool = False
+    tides: bool = pydantic.Field(default_factory=_is_precise)
+    relativity: bool = pydantic.Field(default_factory=_is_precise)
+    kernel: ConfigPath | None = None
     empirical: Annotated[list[str], *_names("constant", "linear", "once_per_rev")] = Field(
         default_factory=list
     )
     empirical_frame: Literal["rtn", "inertial"] = "rtn"
     area_to_mass: Positive | None = None
+
+    manoeuvres: Annotated[list[ManoeuvreEntry], OneOrMore] = Field(default_factory=list)
 
     guess: Guess | None = None
     estimate: Annotated[list[str], *_names(*PARAMETERS)] | None = None
@@ -195,6 +261,11 @@ class OrbitSettings(Config):
     out_epoch: Instant | None = None
     out_frame: Frame = "GCRF"
     out_step: Positive = 300.0
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _gate_off(cls, table: Any) -> Any:
+        return {k: _unless_off(v) if fold_key(k) == "gate" else v for k, v in table.items()}
 
     @pydantic.field_validator("parameters")
     @classmethod

@@ -15,15 +15,23 @@ from pydantic import Field
 import dajax
 from dajax import plot
 from dajax._base.errors import InputError
-from dajax.cli.config import Config, ConfigPath, OneOrMore, Positive
+from dajax.cli.config.inputs import note_held_ends
+from dajax.cli.config.model import Count, DynamicsTable, SensorTable, Times
+from dajax.cli.config.scenario import (
+    Prior,
+    ScenarioTables,
+    build_assumed,
+    build_scenario,
+    carried,
+    count_quantities,
+)
+from dajax.cli.config.schema import Config, ConfigPath, OneOrMore, Positive
 from dajax.cli.estimators import Filter
-from dajax.cli.knobs import Knobs
-from dajax.cli.model_settings import Count, DynamicsTable, SensorTable, Times
-from dajax.cli.orbit_inputs import prepare
-from dajax.cli.orbit_settings import OrbitSettings
-from dajax.cli.output import Output
-from dajax.cli.scenario_settings import Prior, ScenarioTables, build_prior, build_scenario
-from dajax.cli.terminal import print_table
+from dajax.cli.orbits.inputs import prepare
+from dajax.cli.orbits.settings import OrbitSettings
+from dajax.cli.output.folder import Output
+from dajax.cli.output.terminal import print_table
+from dajax.cli.studies.tunable import TunableSettings
 from dajax.io.source import load, to_number
 from dajax.studies.constraints import unwrap
 
@@ -62,7 +70,7 @@ class Settings(ScenarioTables, Config):
         simulated = {"truth", "runs"}
         unused = {"start"} if self.times else simulated
         if self.tracking:
-            unused |= {*model, "args", "estimate", "start"}
+            unused |= {*model, "args", "inputs", "estimate", "start", "names"}
         elif missing := sorted(model - self.model_fields_set):
             raise InputError(f"'{missing[0]}' is missing")
         if extra := sorted(unused & self.model_fields_set):
@@ -86,12 +94,12 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     problem, key = _problem(settings), jax.random.key(settings.seed)
     filter = settings.filter.build(reference=problem.prior.mean, key=key)
     density = settings.tracking and settings.tracking.process_noise
-    knobs = Knobs(filter, problem.model, problem.prior, density)
-    start = knobs.start(settings.tune)
+    tunable = TunableSettings(filter, problem.model, problem.prior, density)
+    start = tunable.start(settings.tune)
     if "sensor_noise" in start and settings.tracking and problem.data.std is not None:
         raise InputError("the files give each record its own noise; to tune it, set `sigma`")
     tuned = dajax.tune(
-        knobs,
+        tunable,
         start,
         problem.data,
         optax.adam(settings.learning_rate) if settings.learning_rate else None,
@@ -102,7 +110,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         key=key,
     )
     params = unwrap(start)
-    before, after = knobs.describe(params), knobs.describe(tuned.params)
+    before, after = tunable.describe(params), tunable.describe(tuned.params)
     rows: list[Any] = [
         (f"{name}{list(index) if np.size(value) > 1 else ''}", before[name][index], value[index])
         for name, value in after.items()
@@ -111,7 +119,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     rows.append((f"loss ({settings.objective})", float(tuned.losses[0]), float(tuned.loss)))
     nis = {}
     if problem.everything is not None:
-        old, nis = (_mean_nis(knobs(one), problem) for one in (params, tuned.params))
+        old, nis = (_mean_nis(tunable(one), problem) for one in (params, tuned.params))
         rows += [
             (name.replace("nis", "mean NIS").replace("_", " "), old[name], nis[name])
             for name in nis
@@ -130,11 +138,13 @@ def _problem(settings: Settings) -> _Problem:
         return _tracked(settings.tracking)
     if settings.data:
         assert settings.sensor is not None
-        size = len(settings.sensor.noise.build().mean)
+        model, prior = build_assumed(settings)
+        size = count_quantities(model, prior)
         times, values = _read_rows(settings.data, size)
         data = dajax.Observations(times, np.where(settings.sensor.measured(size), values, np.nan))
         t0 = times[0] if settings.start is None else settings.start
-        return _Problem(*build_prior(settings, t0, settings.seed), t0, data, data)
+        note_held_ends(model.args, t0, times[-1])
+        return _Problem(model, carried(settings, model, prior, t0, settings.seed), t0, data, data)
     scenario = build_scenario(settings, settings.seed)
     return _Problem(scenario.model, scenario.prior, scenario.t0, scenario, None)
 

@@ -1,0 +1,64 @@
+"""The tables `[inputs.NAME]`: known inputs from CSV files."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+import dajax
+from dajax._base.errors import InputError
+from dajax.cli.config.schema import ConfigPath, Positive, Section
+from dajax.cli.output.terminal import warn
+from dajax.io.samples import read_samples
+
+
+class InputTable(Section):
+    """The times are in the column `time`, or else are `step` apart from `start`."""
+
+    file: ConfigPath
+    time: str = "time"
+    step: Positive | None = None
+    start: float = 0.0
+    values: Annotated[list[str], Field(min_length=1)] | str | None = None
+    hold: Literal["previous", "linear", "cubic"] = "previous"
+
+    @pydantic.field_validator("values", mode="wrap")
+    @classmethod
+    def _names(cls, values: Any, check: pydantic.ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return check(values)
+        except pydantic.ValidationError:
+            raise InputError("give the name of a column, or a list of names") from None
+
+    @pydantic.model_validator(mode="after")
+    def _one_clock(self) -> "InputTable":
+        if ("time" if self.step else "start") in self.model_fields_set:
+            raise InputError("give either `time`, a column, or `step` with an optional `start`")
+        return self
+
+    def build(self, name: str) -> dajax.Signal:
+        """One column, by default that of the input's `name`, gives a number; a list a vector."""
+        listed = self.values if isinstance(self.values, list) else None
+        columns, time = listed or [str(self.values or name)], None if self.step else self.time
+        times, values, notes = read_samples(self.file, time, columns, self.hold != "cubic")
+        for note in notes:
+            warn(f"{self.file}: {note}")
+        if times is None:
+            times = self.start + np.arange(len(values)) * (self.step or 0.0)
+        return dajax.Signal(times, values if listed else values[:, 0], self.hold)
+
+
+def note_held_ends(args: dict[str, Any], first: float, last: float) -> None:
+    """Warn of an input that misses part of the run, as one on another clock would."""
+    slack = 1e-9 * (last - first)
+    for name, signal in args.items():
+        if isinstance(signal, dajax.Signal):
+            begin, end = np.asarray(signal.times)[[0, -1]]
+            # A held value lasts until the next one, so such a schedule may well end early.
+            needed = first if signal.hold == "previous" else last
+            if begin > first + slack or end < needed - slack:
+                warn(
+                    f"the input '{name}' covers the times {begin:.10g} to {end:.10g}, and the run "
+                    f"{first:.10g} to {last:.10g}; its ends are held"
+                )

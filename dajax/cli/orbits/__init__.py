@@ -1,0 +1,1 @@
+"""The commands on tracking files: `dajax fit`, `track` and `inspect`."""

@@ -1,0 +1,81 @@
+"""From the settings of `track` or `fit` to the forces and the manoeuvres."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from dajax import astro, io
+from dajax._base.errors import InputError
+from dajax.astro import Epoch, Manoeuvre, bodies
+from dajax.astro.manoeuvres import describe
+from dajax.cli.orbits.notes import Notes
+from dajax.cli.orbits.settings import OrbitSettings
+from dajax.io.contents import UNNAMED
+
+_RADIATION = {"sphere": True, "ecom": "ecom", "off": False}
+# A burn that is given by hand overrules a file's within this many seconds of it.
+_SAME_BURN = 60.0
+
+
+def build_forces(settings: OrbitSettings) -> astro.Forces:
+    if settings.forces == "j2" and settings.degree is not None:
+        raise InputError("`degree` belongs to forces = full or precise; with j2 it is always 2")
+    degree = 20 if settings.degree is None else settings.degree
+    field = settings.gravity and io.read_gravity(
+        settings.gravity, max(degree, 2), tide_system=settings.tide_system
+    )
+    changes = settings.model_dump(
+        include={"drag", "tides", "relativity", "empirical", "empirical_frame", "area_to_mass"},
+        exclude_none=True,
+    )
+    if settings.radiation:
+        changes["radiation"] = _RADIATION[settings.radiation]
+    if kernel := settings.kernel:
+        shipped = kernel.name.casefold() == bodies.SHIPPED and not kernel.exists()
+        changes["kernel"] = bodies.SHIPPED if shipped else kernel
+    if settings.forces == "j2":
+        return dataclasses.replace(astro.Forces.j2(field), **changes)
+    changes["degree"] = field.degree if field and settings.degree is None else degree
+    if settings.forces == "full":
+        return astro.Forces(gravity=field, **changes)
+    changes["tides"] = settings.tides and "iers"
+    return dataclasses.replace(astro.Forces.precise(field), **changes)
+
+
+def gather_manoeuvres(
+    settings: OrbitSettings,
+    files: Mapping[Path, io.Contents],
+    is_wanted: Callable[[str], bool],
+    notes: Notes,
+) -> list[Manoeuvre]:
+    """Those of the settings, then those that any of the files announce."""
+    by_hand = [
+        Manoeuvre(Epoch.parse(entry.epoch), **entry.model_dump(exclude={"file", "epoch"}))
+        for entry in settings.manoeuvres
+        if entry.epoch
+    ]
+    named = {entry.file: io.read(entry.file) for entry in settings.manoeuvres if entry.file}
+    burns = list(by_hand)
+    for path, contents in {**files, **named}.items():
+        alone = path in named or (settings.guess is not None and path == settings.guess.file)
+        announced = list(_announced(contents, is_wanted, alone))
+        if path in named and not announced:
+            raise InputError(f"{path} announces no manoeuvre of this object; an OPM can")
+        earlier = list(burns)
+        for one in announced:
+            if not any(abs(one.epoch - other.epoch) < _SAME_BURN for other in earlier):
+                burns.append(one)
+                notes.add(f"{path.name}: the burn of {describe(one)} is taken as exact")
+        for part in contents.unmodelled if alone else ():
+            if part.what.startswith("manoeuvres"):
+                notes.add(f"{path.name}: not modelled: {len(part)} {part.what}")
+    return burns
+
+
+def _announced(
+    contents: io.Contents, is_wanted: Callable[[str], bool], alone: bool
+) -> Iterator[Manoeuvre]:
+    """If `alone`, a file of one object is taken to be of the wanted one, under any name."""
+    for name, burns in contents.manoeuvres.items():
+        if name == UNNAMED or is_wanted(name) or (alone and len(contents.objects) == 1):
+            yield from burns

@@ -1,0 +1,11 @@
+"""The notes of a run: each is printed when it arises, and kept for the summary."""
+
+from dajax.cli.output.terminal import warn
+
+
+class Notes(list[str]):
+    def add(self, *notes: str) -> None:
+        for note in notes:
+            if note not in self:
+                warn(note)
+                self.append(note)

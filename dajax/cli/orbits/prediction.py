@@ -1,0 +1,69 @@
+"""The ephemeris and the reported state that `track` and `fit` make from an estimate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from dajax import astro
+from dajax._base.errors import InputError
+from dajax.astro import Ephemeris, Epoch, Residuals
+from dajax.astro.selection import Record
+from dajax.cli.orbits.notes import Notes
+from dajax.cli.orbits.settings import OrbitSettings
+
+MAX_STATES = 100_000
+
+
+class Prediction(NamedTuple):
+    """`residuals` are of the later records, and `impact` is when the orbit ends, in UTC."""
+
+    state: Ephemeris
+    ephemeris: Ephemeris
+    residuals: list[Residuals]
+    impact: str | None
+
+
+def grid(settings: OrbitSettings, start: Epoch, seconds: float) -> Epoch:
+    """Instants `out_step` apart from `start`, up to and with the one `seconds` later."""
+    if seconds / settings.out_step > MAX_STATES:
+        raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
+    return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
+
+
+def predict(
+    settings: OrbitSettings,
+    orbit: astro.OrbitProblem,
+    mean: ArrayLike,
+    cov: ArrayLike,
+    start: Epoch,
+    epochs: Epoch,
+    later: Sequence[Record],
+    notes: Notes,
+) -> Prediction:
+    """From an estimate at `start`, as far as the orbit stays above ground."""
+    t0, shown = (
+        float(start - orbit.epoch),
+        Epoch.parse(settings.out_epoch) if settings.out_epoch else start,
+    )
+    # One propagation serves both the ephemeris and the state that is reported.
+    states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
+    when = None
+    if impact is not None:
+        when = impact.iso(digits=0)
+        body = orbit._ground(np.asarray(mean), t0, float(impact - orbit.epoch))
+        if shown - impact > 0:
+            raise InputError(
+                f"`out_epoch` is after {when} UTC, when the orbit reaches the {body}'s surface"
+            )
+        notes.add(
+            f"the orbit reaches the {body}'s surface at {when} UTC; the prediction stops there"
+        )
+        if outlived := sum(int((series.epochs - impact > 0).sum()) for series in later):
+            notes.add(
+                f"yet {outlived} records are later than that, so the orbit or its forces are wrong"
+            )
+        later = [kept for series in later if len(kept := series[series.epochs - impact <= 0])]
+    residuals = orbit.residuals(mean, later, t0) if later else []
+    return Prediction(states[0], states[1:], residuals, when)

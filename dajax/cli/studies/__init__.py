@@ -1,0 +1,1 @@
+"""The jobs of `dajax run` on a model: studies, propagations, tunings and sample sizes."""

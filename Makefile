@@ -3,18 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SHARE ?= 1
-BENCHMARKS ?= flow_maps filters splitting particles fits orbit_fit laser_filters scaling
+BENCHMARKS ?= first_calls attitude flow_maps gradients large_states filters splitting particles fits inputs orbit_fit laser_filters collisions scaling
 
-.PHONY: run test test-slow lint validate notebooks docs bench
+.PHONY: run test test-contract test-slow lint validate notebooks docs bench
 
 run: $(VENV)/.core
 	$(BIN)/dajax run configs/orbit.toml
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m "not slow" $(TESTS)
+	$(BIN)/pytest -n auto --dist loadfile -m "not slow and not contract" $(TESTS)
+
+test-contract: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist worksteal -m "contract and not slow" $(TESTS)
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m slow
+	$(BIN)/pytest -n auto --dist loadfile -m slow $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

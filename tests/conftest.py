@@ -32,6 +32,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_compiled_programs():
+    """Each holds memory mappings, of which Linux allows a process 65,530: too few for the suite."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data():
     """Finds a real tracking file by its path below the data folder."""

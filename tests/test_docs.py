@@ -1,9 +1,12 @@
 """The code in the README and the manual runs. The blocks of one page share a namespace."""
 
+import functools
 import re
 from pathlib import Path
 
 import pytest
+
+import dajax as dj
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -13,6 +16,7 @@ MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.r
 @pytest.mark.parametrize("page", [ROOT / "README.md", *MANUAL], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(dj, "setup", functools.partial(dj.setup, cache=False))
     blocks, namespace = BLOCK.findall(page.read_text()), {"__name__": "example"}
     assert blocks
     for block in blocks:

@@ -21,7 +21,7 @@ assert not heavy & set(sys.modules), heavy & set(sys.modules)
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.slow
+@pytest.mark.contract
 def test_a_wheel_holds_the_package_and_runs_the_main_job(tmp_path):
     pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT]
     subprocess.run(pip, check=True)
@@ -32,4 +32,6 @@ def test_a_wheel_holds_the_package_and_runs_the_main_job(tmp_path):
     shutil.copy(ROOT / "configs" / "orbit.toml", tmp_path)
     command = [sys.executable, "-m", "dajax", "run", "orbit.toml", "--runs", "8", "--out", "out"]
     subprocess.run(command, cwd=tmp_path, check=True)
+    where = [sys.executable, "-c", "import dajax; print(dajax.__file__)"]
+    assert subprocess.check_output(where, cwd=tmp_path, text=True).startswith(str(tmp_path))
     assert (tmp_path / "out" / "summary.json").exists()

@@ -5,12 +5,13 @@ import math
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from decimal import Decimal
 
 import numpy as np
+import scipy.stats
 
 from validation import reference as ref
 from validation.running import BOUND, Job, Outcome, run_all
+from validation.statistics import STANDARD_ERRORS, counts_below, mean_agrees, most_events
 
 CONFIGS = [
     "orbit-range-angles",
@@ -23,21 +24,10 @@ CONFIGS = [
     "halo-angles",
     "scalar",
 ]
-# Of a hundred right figures, all lie within this many standard errors 95% of the time.
-STANDARD_ERRORS = 3.5
+STATES = 6
 
 Outcomes = Mapping[Job, Outcome]
 Check = tuple[str, bool]
-
-
-def agrees(samples: np.ndarray, printed: str, runs: int, power: float = 1.0) -> bool:
-    """Whether `mean(samples) ** power` and a figure from `runs` other runs differ by chance."""
-    figure = Decimal(printed)
-    half_digit = 0.5 * 10.0 ** int(figure.as_tuple().exponent)
-    found = samples.mean() ** power
-    nearest = np.clip(found, float(figure) - half_digit, float(figure) + half_digit)
-    scatter = power * samples.std() / samples.mean() * math.sqrt(1 / len(samples) + 1 / runs)
-    return abs(math.log(found / nearest)) <= STANDARD_ERRORS * scatter
 
 
 def rms(outcome: Outcome, step: int = 0) -> float:
@@ -51,20 +41,66 @@ def rms(outcome: Outcome, step: int = 0) -> float:
 
 def against_the_table(outcomes: Outcomes) -> Iterator[Check]:
     for row in ref.ROWS:
-        for label, entry in (row.entries | ({BOUND: row.bound} if row.bound else {})).items():
+        if (bound := outcomes.get((row.config, BOUND))) is None:
+            continue
+        step = row.step - 1
+        if row.bound:
+            words = f"{row.config}: bound {rms(bound, row.step):.4g} m against {row.bound}"
+            yield words, mean_agrees(bound.square_error[:, step], row.bound, 1, 0.0, 0.5)
+        for label, entry in row.entries.items():
             if (outcome := outcomes.get((row.config, label))) is None:
                 continue
-            where, runs = f"{row.config}, step {row.step}, {label}", ref.runs(row.config, label)
-            error, _, nees = entry.partition(" ")
-            squares = outcome.square_error[:, row.step - 1]
-            found = f"{where}: {rms(outcome, row.step):.4g} m against {error}"
-            yield found, agrees(squares, error, runs, 0.5)
-            if nees:
-                samples = outcome.nees[:, row.step - 1]
-                yield (
-                    f"{where}: NEES {samples.mean():.3g} against {nees}",
-                    agrees(samples, nees, runs),
-                )
+            squares, nees = outcome.square_error[:, step], outcome.nees[:, step]
+            if quantiles := ref.QUANTILES.get((row.config, row.step, label)):
+                checks = by_quantiles(squares, nees, outcome.failed, quantiles)
+            elif (row.config, row.step, label) in ref.MEAN_ONLY:
+                checks = by_inequalities(squares, nees, entry, label != ref.PUBLISHED)
+            else:
+                runs = ref.runs(row.config, label)
+                checks = by_means(squares, nees, entry, runs, bound.scatter[step])
+            for words, passed in checks:
+                yield f"{row.config}, step {row.step}, {label}: {words}", passed
+
+
+def by_means(
+    squares: np.ndarray, nees: np.ndarray, entry: str, runs: int, scatter: float
+) -> Iterator[Check]:
+    """For a filter on the bound, whose errors are Gaussian and whose NEES is chi-square."""
+    error, _, mean_nees = entry.partition(" ")
+    words = f"{math.sqrt(squares.mean()):.4g} m against {error}"
+    yield words, mean_agrees(squares, error, runs, scatter, 0.5)
+    if mean_nees:
+        words = f"NEES {nees.mean():.3g} against {mean_nees}"
+        yield words, mean_agrees(nees, mean_nees, runs, math.sqrt(2 / STATES))
+
+
+def by_quantiles(
+    squares: np.ndarray, nees: np.ndarray, failed: int, quantiles: ref.Quantiles
+) -> Iterator[Check]:
+    """For heavy tails, where a mean rests on a few runs. A failed run is above every quantile."""
+    statistics = (("m", np.sqrt(squares), quantiles.error), ("in NEES", nees, quantiles.nees))
+    for unit, samples, figures in statistics:
+        for level, figure in zip(ref.LEVELS, figures, strict=True):
+            count, rank = np.count_nonzero(samples < figure), ref.rank(level, quantiles.runs)
+            low, high = counts_below(len(samples) + failed, rank, quantiles.runs)
+            yield f"{count} runs under {figure} {unit}, in [{low}, {high}]", low <= count <= high
+
+
+def by_inequalities(
+    squares: np.ndarray, nees: np.ndarray, entry: str, consistent: bool
+) -> Iterator[Check]:
+    """For heavy tails with only a mean to go by: Markov's inequality, and chi-square's median."""
+    error, mean_nees = map(float, entry.split())
+    for name, samples, mean in (("squared error", squares, error**2), ("NEES", nees, mean_nees)):
+        count, most = np.count_nonzero(samples > 10 * mean), most_events(len(samples), 0.1)
+        yield f"{count} runs over ten times the mean {name}, at most {most}", count <= most
+    count = np.count_nonzero(nees > scipy.stats.chi2(STATES).median())
+    most = most_events(len(nees), 0.5)
+    central = len(nees) - most <= count <= most
+    yield (
+        f"{count} of {len(nees)} runs over the median NEES",
+        central if consistent else count > most,
+    )
 
 
 def against_limits(outcomes: Outcomes) -> Iterator[Check]:
@@ -77,7 +113,7 @@ def against_limits(outcomes: Outcomes) -> Iterator[Check]:
             continue
         ratio = rms(outcome) / rms(outcomes[config, BOUND])
         if label not in (ref.EKF, ref.PUBLISHED):
-            yield within(job, "failed runs", outcome.failed, 0, 0 if "angles" in config else 10)
+            yield within(job, "failed runs", outcome.failed, 0, 0)
         if label in (ref.HODAKF_2, ref.HODAKF_4) and config == "orbit-range-angles":
             yield within(job, "metres after step 1", rms(outcome, 1), 0, 30)
         if label in (ref.HODAKF_2, ref.HODAKF_4) and config == "orbit-skewed":
@@ -101,27 +137,28 @@ def against_limits(outcomes: Outcomes) -> Iterator[Check]:
 
 
 def against_scalar_moments(outcomes: Outcomes) -> Iterator[Check]:
-    for label, roots in ref.SCALAR.items():
+    for label, (roots, scatters) in ref.SCALAR.items():
         if (outcome := outcomes.get(("scalar", label))) is None:
             continue
-        squares = outcome.square_error[:, -1]
-        moments = zip((2, 3, 4), roots, outcome.predicted_moments, outcome.moments, strict=True)
-        for k, root, own, sample in moments:
-            where = f"scalar, {label}, moment {k}"
-            own_root = own ** (1 / k)
-            yield f"{where}: root {own_root:.6f} against {root}", abs(own_root - root) < 1e-4
-            scatter = math.sqrt((np.mean(squares**k) - sample**2) / len(squares))
-            close = abs(sample - own) < STANDARD_ERRORS * scatter
-            yield f"{where}: {sample:.4g} over the runs against {own:.4g}", close
+        for i, k in enumerate((2, 3, 4)):
+            where, root = f"scalar, {label}, moment {k}", roots[i]
+            own, sample = outcome.predicted_moments[i] ** (1 / k), outcome.moments[i]
+            yield f"{where}: root {own:.6f} against {root}", abs(own - root) < 1e-4
+            allowed = STANDARD_ERRORS * scatters[i] / math.sqrt(len(outcome.nees))
+            words = f"{where}: {sample:.4g} over the runs against {root**k:.4g}"
+            yield words, abs(sample - root**k) < allowed
 
 
 def print_table(outcomes: Outcomes, configs: list[str]) -> None:
     def cell(outcome: Outcome, step: int) -> str:
-        nees = f" [{outcome.nees[:, step - 1].mean():.3g}]" if outcome.nees.size else ""
+        nees = ""
+        if outcome.nees.size:
+            samples = outcome.nees[:, step - 1]
+            nees = f" [{samples.mean():.3g}, {np.median(samples):.3g}]"
         lost = f", {outcome.failed} failed" if outcome.failed else ""
         return f"{rms(outcome, step):.3g}{nees}{lost}"
 
-    print("RMS position error in metres [mean NEES]\n")
+    print("RMS position error in metres [mean NEES, median NEES]\n")
     print("| config | estimator | at the end | early | at step |\n|---|---|---|---|---|")
     early = {row.config: row.step for row in ref.ROWS if row.step < 10}
     for config in configs:

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 import dajax as dj
-from dajax.cli import study
-from dajax.cli.config import read_table, validate
+from dajax.cli.config.schema import read_table, validate
+from dajax.cli.studies import study
 from validation import reference
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -28,13 +28,18 @@ Job = tuple[str, str]
 
 
 class Outcome(NamedTuple):
-    """Of the runs that succeeded: `[runs, T]` each, and the last row's moments, `[3]` each."""
+    """Of the runs that succeeded: `[runs, T]` each, and the last row's moments, `[3]` each.
+
+    The bound has a `scatter`, `[T]`: the standard deviation over the mean of the squared position
+    error, were that Gaussian with the bound's covariance.
+    """
 
     square_error: np.ndarray
     nees: np.ndarray
     failed: int = 0
     moments: Any = None
     predicted_moments: Any = None
+    scatter: Any = None
 
 
 def run_all(configs: Iterable[str], share: float, workers: int) -> dict[Job, Outcome]:
@@ -70,7 +75,8 @@ def _run_group(jobs: Sequence[Job], share: float) -> dict[Job, Outcome]:
 
 
 @functools.cache
-def _prepare(config: str) -> tuple[Any, ...]:
+def prepare(config: str) -> tuple[Any, ...]:
+    """The scenario, the estimators by label, the key, and what counts as the position."""
     settings = _settings(config)
     scenario, estimators, key = study.prepare(settings)
     if config.startswith("orbit"):
@@ -88,11 +94,13 @@ def _padded(scenario: dj.Scenario, rows: int) -> dj.Scenario:
 
 
 def _run(config: str, label: str, share: float) -> Outcome:
-    scenario, estimators, key, position = _prepare(config)
+    scenario, estimators, key, position = prepare(config)
     states, scale = (position.states, position.scale) if position else ([0], 1.0)
     if label == BOUND:
-        variance = np.diagonal(dj.cramer_rao(scenario), axis1=1, axis2=2)[None, :, states]
-        return Outcome(scale**2 * variance.sum(axis=-1), np.zeros(0))
+        covs = np.asarray(dj.cramer_rao(scenario))[:, states][:, :, states]
+        variance = np.trace(covs, axis1=1, axis2=2)
+        scatter = np.sqrt(2 * np.sum(covs**2, axis=(1, 2))) / variance
+        return Outcome(scale**2 * variance[None], np.zeros(0), scatter=scatter)
     runs = reference.own_runs(config, label, share)
     result = dj.monte_carlo(estimators[label], scenario, runs, key, keep=True, progress=False)
     assert result.kept is not None

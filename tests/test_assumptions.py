@@ -1,0 +1,94 @@
+"""What dajax assumes of its libraries beyond their documentation. pyproject.toml bounds them."""
+
+import inspect
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.jet import jet
+
+from dajax._base.compiling import transformations
+from dajax._jaxpr.interpreter import CALLS
+
+DECAY = diffrax.ODETerm(lambda t, y, args: -y)
+STEP = ["terms", "t0", "t1", "y0", "args", "solver_state", "made_jump"]
+INIT = ["terms", "t0", "t1", "y0", "dt0", "args", "func", "error_order"]
+ADAPT = ["t0", "t1", "y0", "y1_candidate", "args", "y_error", "error_order", "controller_state"]
+
+
+def test_unwrapping_diffeqsolve_removes_its_jit_and_keeps_its_arguments():
+    """`batch/adjoint.py` lets the field close over a traced model under `BacksolveAdjoint`."""
+    bare = inspect.unwrap(diffrax.diffeqsolve)
+    assert inspect.isfunction(bare) and bare is not diffrax.diffeqsolve
+
+    def gradient(rate):
+        def end(y0):
+            term, adjoint = diffrax.ODETerm(lambda t, y, _: -rate * y), diffrax.BacksolveAdjoint()
+            return bare(term, diffrax.Tsit5(), 0.0, 1.0, 0.1, y0, adjoint=adjoint).ys[0]
+
+        return jax.grad(end)(1.0)
+
+    np.testing.assert_allclose(jax.jit(gradient)(1.0), np.exp(-1), rtol=1e-6)
+
+
+def test_implicit_solvers_share_one_mark_for_a_tolerance_that_is_not_set():
+    """`dynamics/diffrax_solver.py` puts the ODE's tolerances in its place."""
+    mark, finder = diffrax.Kvaerno3().root_finder.rtol, diffrax.ImplicitEuler().root_finder
+    assert finder.rtol is finder.atol is finder.norm is mark
+
+
+@pytest.mark.parametrize(
+    ("method", "names"),
+    [
+        (diffrax.AbstractSolver.step, STEP),
+        (diffrax.PIDController.init, INIT),
+        (diffrax.ConstantStepSize.init, INIT),
+        (diffrax.AbstractStepSizeController.adapt_step_size, ADAPT),
+    ],
+)
+def test_the_methods_that_dajax_overrides_take_these_arguments_in_this_order(method, names):
+    assert list(inspect.signature(method).parameters)[1:] == names
+
+
+def test_a_backsolve_adjoint_keeps_its_settings_in_kwargs():
+    assert diffrax.BacksolveAdjoint(max_steps=7).kwargs == {"max_steps": 7}
+
+
+def test_the_pid_controllers_norm_is_the_root_mean_square():
+    """`dynamics/diffrax_solver.py` hands it to the root finders of implicit solvers."""
+    norm = diffrax.PIDController(rtol=1.0, atol=1.0).norm
+    np.testing.assert_allclose(norm([jnp.array([1.0]), jnp.array(7.0)]), 5.0)
+
+
+def test_jet_can_take_and_give_taylor_coefficients():
+    _, terms = jet(jnp.exp, [0.0], [[1.0, 0.0, 0.0]], factorial_scaled=False)
+    np.testing.assert_allclose(terms, [1, 1 / 2, 1 / 6])
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, eqx.filter_jit, jax.checkpoint])
+def test_the_interpreter_knows_the_primitives_that_call_a_jaxpr(wrap):
+    (equation,) = jax.make_jaxpr(wrap(lambda x: x * x))(1.0).eqns
+    assert equation.primitive.name in CALLS
+
+
+def test_a_missing_reverse_rule_says_so_in_words_that_dajax_recognises():
+    def loop(x):
+        return jax.lax.while_loop(lambda x: x < 2, lambda x: 2 * x, x)
+
+    with pytest.raises(ValueError, match="everse-mode"):
+        jax.grad(loop)(1.0)
+
+
+def test_the_traces_are_named_and_linked_as_padding_expects():
+    """`model/padding.py` gives spare rows to a plain call or a derivative, and to no other."""
+    seen = []
+
+    def record(x):
+        seen.append(transformations())
+        return x
+
+    record(1.0), jax.grad(record)(1.0), jax.jacfwd(record)(1.0), jax.jit(record)(1.0)
+    assert seen == [[], ["LinearizeTrace"], ["JVPTrace", "BatchTrace"], ["DynamicJaxprTrace"]]

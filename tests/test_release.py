@@ -1,0 +1,103 @@
+"""What users wrote against the last release still works: programs, examples and configs."""
+
+import ast
+import io
+import os
+import pkgutil
+import re
+import subprocess
+import tarfile
+
+import griffe
+import pytest
+
+from dajax.cli.config.schema import read_table, validate
+from dajax.cli.kinds import run_job
+from dajax.cli.studies import study
+from tests.test_docs import BLOCK, ROOT
+
+pytestmark = pytest.mark.contract
+
+RELEASE = "254326b"
+# Whole modules that the API reference lists, beside the packages' exports.
+MODULES = ["astro.accelerations", "astro.cases", "astro.normalised"]
+KINDS = ["study", "propagation", "sample-size", "tuning", "fit", "track"]
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"this clone lacks commit {RELEASE}; fetch its whole history")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+def interface(root):
+    """The package's public objects, as the members of one flat module."""
+    package = griffe.load("dajax", search_paths=[root], try_relative_path=False)
+    assert package.filepath.is_relative_to(root)
+    flat = griffe.Module("interface")
+    found = {}
+    for init in (root / "dajax").rglob("__init__.py"):
+        path = ".".join(init.parent.relative_to(root).parts)
+        module = package.modules_collection[path]
+        found |= {f"{path}.{name}": module[str(name)] for name in module.exports or ()}
+    for path in MODULES:
+        members = package[path].members.items()
+        found |= {f"{path}.{k}": x for k, x in members if not x.is_alias and k[0] != "_"}
+    for path, member in found.items():
+        flat.members[path] = member.final_target if member.is_alias else member
+        flat.members[path].public = True
+    return flat
+
+
+def test_the_interface_has_no_breaking_change(release):
+    breaks = griffe.find_breaking_changes(interface(release), interface(ROOT))
+    # What a constructor assigns to an attribute is no part of the interface.
+    harmless = griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
+    assert not [fault.explain() for fault in breaks if fault.kind != harmless]
+
+
+def test_whatever_the_manual_names_is_importable(release):
+    text = "".join(page.read_text() for page in release.glob("docs/*.md"))
+    names = set(re.findall(r"(?<![\w/-])(?:dj|dajax)((?:\.[A-Za-z]\w*)+)", text))
+    assert len(names) > 30
+    for name in [*names, ".filters.kalman.condition"]:
+        pkgutil.resolve_name(f"dajax{name}")
+
+
+def examples(page):
+    """A page's statements, without their comments or their layout."""
+    code = "".join(BLOCK.findall(page.read_text())) if page.exists() else ""
+    return [ast.unparse(statement) for statement in ast.parse(code).body]
+
+
+def test_the_manuals_examples_run(release, tmp_path, monkeypatch):
+    """Those that today's page still starts with are run by `test_docs.py`."""
+    monkeypatch.chdir(tmp_path)
+    pages = [release / "README.md", *release.glob("docs/*.md")]
+    assert sum(bool(examples(page)) for page in pages) > 8
+    for page in pages:
+        old = examples(page)
+        if old != examples(ROOT / page.relative_to(release))[: len(old)]:
+            exec(compile("\n".join(old), page.name, "exec"), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_configs_run(release, kind, tmp_path):
+    """Cut short, and a study with its first estimator only, once all of them are built."""
+    tables = {path: read_table(path) for path in sorted(release.glob("configs/*.toml"))}
+    assert {table["kind"] for table in tables.values()} == set(KINDS)
+    for path, table in tables.items():
+        if table["kind"] != kind:
+            continue
+        table["out"] = out = tmp_path / path.stem
+        if kind == "study":
+            study.prepare(validate(study.Settings, table, path))
+            table["estimators"] = table["estimators"][:1]
+        run_job(table | {key: 2 for key in ("runs", "steps") if key in table}, path)
+        assert (out / "summary.json").exists()

@@ -1,0 +1,259 @@
+"""What compiles again, and what must not."""
+
+import functools
+import logging
+import os
+import subprocess
+import sys
+import threading
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dajax as dj
+from dajax._base import compiling
+from tests.filters.suite import swinging, swings
+
+RATE = 2.0
+
+
+@pytest.fixture
+def compilations():
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def slope(function, at=(1.0,)):
+    return dj.expand(function, at, 1, scale=np.ones(len(at))).coefficients.tolist()[0][1]
+
+
+def cell(source, **names):
+    names |= {"jnp": jnp, "jax": jax, "__name__": "__main__"}
+    exec(source, names)
+    return names
+
+
+def test_a_function_defined_again_keeps_its_program(compilations):
+    source = "def f(x): return k * jax.nn.relu(x) + table[:1]"
+    assert slope(cell(source, k=3.0, table=np.ones(2))["f"]) == 3
+    del compilations[:]
+    assert slope(cell(source, k=3.0, table=np.ones(2))["f"]) == 3
+    assert not compilations
+
+
+RULE = """
+g = jax.custom_jvp(jnp.sin)
+g.defjvps(lambda t, y, x: k * t)
+def f(x): return g(x)
+"""
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def f(x): return k * x",
+        "table = k * jnp.ones(1)\ndef f(x): return table * x",
+        "def f(x): return jax.lax.cond(x[0] > 0, lambda: k * x, lambda: x)",
+        "g = jax.jit(lambda x: k * x)\ndef f(x): return g(x)",
+        "g = jax.custom_jvp(abs)\ng.defjvp(lambda x, t: (x[0], k * t[0]))\ndef f(x): return g(x)",
+        RULE,
+    ],
+)
+def test_another_constant_never_gets_the_old_program(source):
+    assert [slope(cell(source, k=k)["f"]) for k in (2.0, 5.0, 2.0)] == [2, 5, 2]
+
+
+def test_another_body_never_does():
+    bodies = [f"def f(x): return jnp.{name}(x)" for name in ("negative", "square")]
+    assert [slope(cell(body)["f"]) for body in bodies] == [-1, 2]
+
+
+def test_a_constant_that_is_assigned_later_is_seen(monkeypatch):
+    table, settings, holder = np.ones(1), {"k": 1.0}, types.SimpleNamespace(k=1.0)
+
+    def helper():
+        return RATE
+
+    def function(x, unit):
+        return helper() * table * settings["k"] * holder.k * unit * x
+
+    partial, found = functools.partial(function, unit=1.0), []
+    for change in (
+        lambda: None,
+        lambda: monkeypatch.setitem(globals(), "RATE", 3.0),
+        lambda: table.fill(2.0),
+        lambda: settings.update(k=2.0),
+        lambda: setattr(holder, "k", 2.0),
+    ):
+        change()
+        found.append(slope(partial))
+    assert found == [2, 3, 6, 12, 24]
+
+
+def test_functions_that_agree_on_one_shape_may_differ_on_the_next():
+    source = "def f(x): return x[:1] * (k if len(x) > 1 else 1.0)"
+    first, second = (cell(source, k=k)["f"] for k in (2.0, 5.0))
+    assert slope(first) == slope(second) == 1
+    assert (slope(second, [1.0, 1.0]), slope(first, [1.0, 1.0])) == (5, 2)
+
+
+def test_a_function_may_close_over_a_traced_number():
+    def value(k):
+        return dj.expand(lambda x: k * x, [1.0], 1, scale=1.0).coefficients[0, 1]
+
+    assert [jax.jit(value)(k) for k in (2.0, 5.0)] == [2, 5]
+
+
+def fitted(method):
+    def estimate(model, prior, rows):
+        return dj.fit(
+            method,
+            dj.Model(dj.Transition(model.dynamics.step), model.sensor, model.args),
+            prior,
+            rows,
+        )
+
+    return estimate
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        pytest.param(functools.partial(dj.run_filter, dj.EKF()), id="filter"),
+        pytest.param(
+            functools.partial(dj.smooth, dj.EKF(), iterations=9),
+            id="smoother",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(fitted(dj.GaussNewton()), id="gauss-newton", marks=pytest.mark.contract),
+        pytest.param(fitted(dj.Variational()), id="variational", marks=pytest.mark.slow),
+    ],
+)
+def test_a_few_more_rows_compile_nothing_and_change_nothing(estimate, compilations):
+    (model, prior), rows = swinging(), swings(40)
+    estimate(model, prior, rows[:30])
+    del compilations[:]
+    result = estimate(model, prior, rows[:38])
+    assert not compilations
+    exact = jax.jit(estimate)(model, prior, rows[:38])
+    for found, expected in zip(jax.tree.leaves(result), jax.tree.leaves(exact), strict=True):
+        assert found.shape == expected.shape
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+
+
+def test_a_long_compilation_says_so_once(monkeypatch, caplog):
+    said = threading.Event()
+    monkeypatch.setattr(compiling, "_LONG_SECONDS", 0.0)
+    caplog.set_level(logging.WARNING, "dajax")
+    caplog.handler.addFilter(lambda record: said.set() or True)
+
+    def slow(x):
+        said.wait(10)
+        return 7 * x
+
+    slope(slow), slope(slow)
+    assert caplog.messages == ["dajax is still compiling the map. Later calls reuse the program."]
+
+
+SETUP = """
+import sys, os, jax, jax.numpy as jnp, dajax as dj
+dj.setup(cache_gb=float(sys.argv[1]))
+assert jnp.zeros(1).dtype == "float64" and jax.device_count() == len(os.sched_getaffinity(0))
+for size in range(2, 12):
+    jnp.sin(jnp.zeros(size))
+dj.setup()
+"""
+
+
+@pytest.mark.contract
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the cache by XDG_CACHE_HOME")
+def test_setup_keeps_the_cache_within_its_limit(tmp_path):
+    folder = tmp_path / "dajax"
+    folder.mkdir()
+    (folder / "from-the-last-release-cache").write_bytes(bytes(50_000))
+    environment = {k: x for k, x in os.environ.items() if not k.startswith("JAX_")}
+    command = [sys.executable, "-W", "error", "-c", SETUP, "2e-5"]
+    subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
+    sizes = [file.stat().st_size for file in folder.glob("*-cache")]
+    assert sizes and sum(sizes) <= 20_000
+
+
+@pytest.mark.parametrize("options", [{"cache_gb": 0}, {"cache": 3}])
+def test_setup_names_a_bad_option(options):
+    with pytest.raises(dj.InputError, match=f"`{next(iter(options))}`"):
+        dj.setup(**options)
+
+
+def by_closure(k):
+    def scaled(x):
+        return k * x
+
+    return dj.Transition(lambda t, x, args: scaled(x))
+
+
+def by_signal(k):
+    gain = dj.Signal([0.0, 9.0], jnp.stack([k, k]))
+    return dj.Transition(lambda t, x, args, gain=gain: gain(t) * x)
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize(
+    ("estimate", "build", "transform"),
+    [
+        (functools.partial(dj.run_filter, dj.EKF()), by_closure, lambda f: f),
+        (functools.partial(dj.fit, dj.GaussNewton()), by_closure, lambda f: f),
+        pytest.param(
+            functools.partial(dj.fit, dj.GaussNewton()), by_signal, jax.jit, marks=pytest.mark.slow
+        ),
+        pytest.param(
+            functools.partial(dj.smooth, dj.EKF(), iterations=3),
+            by_closure,
+            jax.jit,
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["filter", "fit", "fit-signal", "smoother"],
+)
+def test_a_gradient_reaches_a_number_in_a_closure(estimate, build, transform):
+    """x, then k x, is measured as y, with a prior of 1 on x. Every variance is 1."""
+
+    def found(k, y):
+        model = dj.Model(build(k), dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+        return estimate(
+            model, dj.Gaussian(1.0, std=1.0), dj.Observations([1.0], y[None])
+        ).mean.sum()
+
+    def exact(k, y):
+        return (1 + k * y) / (1 + k**2) * (1 if estimate.func is dj.fit else k)
+
+    for which in (0, (0, 1))[estimate.func is dj.fit :]:
+        point = jnp.array(0.5), jnp.array(2.0)
+        np.testing.assert_allclose(
+            jax.grad(transform(found), which)(*point), jax.grad(exact, which)(*point), rtol=1e-7
+        )
+
+
+@pytest.mark.contract
+def test_a_few_more_rows_keep_the_program_of_a_gradient(compilations):
+    (model, prior), rows = swinging(), swings(20)
+
+    def likelihood(mean, count):
+        start = dj.Gaussian(mean, factor=prior.chol)
+        return dj.run_filter(dj.EKF(), model, start, rows[:count]).log_likelihood
+
+    jax.grad(likelihood)(prior.mean, 12)
+    del compilations[:]
+    found = jax.grad(likelihood)(prior.mean, 17)
+    assert "jit(forward)" not in compilations
+    exact = jax.jit(jax.grad(likelihood), static_argnums=1)(prior.mean, 17)
+    np.testing.assert_allclose(found, exact, rtol=1e-9)

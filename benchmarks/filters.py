@@ -3,7 +3,8 @@
 dajax's times include simulating the data and gathering the statistics; the peers' do not. The peers
 take the fewest eighth-order steps a row that are as accurate as dajax's default integrator. The UKF
 is timed again beside each line, as a shared machine's speed drifts. It is also shown with a single
-step, which is less accurate but enough for this case.
+step, which is less accurate but enough for this case. The papers' filters are then timed against
+the last release.
 Usage: python -m benchmarks.filters [NAME ...]
 """
 
@@ -11,7 +12,7 @@ import functools
 import itertools
 import sys
 
-from benchmarks.harness import peak_memory_gb, print_table, timed
+from benchmarks.harness import against_release, peak_memory_gb, print_table, timed
 
 # isort: split
 import jax
@@ -38,6 +39,7 @@ FILTERS = {
     "DAMAP-2": (dj.DAMAP(2), 128),
     "HODAKF-2-2, 4 moments": (dj.HODAKF(2, 2, 4), 16),
 }
+PAPERS = ("HNEKF-2", "DAMAP-2", "HODAKF-2-2, 4 moments")
 
 
 def numpy_step(x, dt, steps):
@@ -117,6 +119,21 @@ def dynamax_run(mean, values, steps):
     return extended_kalman_filter(params, values).filtered_means[-1]
 
 
+def study_alone(name):
+    (estimator, runs), key = FILTERS[name], jax.random.key(0)
+    study = timed(lambda: dj.monte_carlo(estimator, SCENARIO, runs, key, progress=False))
+    error = LENGTH * np.linalg.norm(study.result.rmse[-1, :3])
+    return {"run": 1e3 * study.best / runs, "compiling": study.first - study.best, "error": error}
+
+
+def beside_release(name):
+    pair = against_release(study_alone, name, rounds=1)
+    both = (
+        f"{pair.release[x]:.3g} / {pair.checkout[x]:.3g}" for x in ("error", "compiling", "run")
+    )
+    return [name, *both, pair.speed_up("run")]
+
+
 def main():
     truth = np.asarray(dj.flow(dj.ODE(kepler, 1e-14, 1e-14), X0, 0.0, TIMES, 0).constant)
     starts = truth[:-1]
@@ -163,6 +180,9 @@ def main():
     header = ["filter", "runs", "final RMS, m", "compiling, s", "a run, ms"]
     header += ["filterpy UKF, ms", "speed-up", "peak so far, GB"]
     print_table("The orbit study", header, rows())
+    names = [name for name in PAPERS if name in (sys.argv[1:] or FILTERS)]
+    header = ["filter", "final RMS, m", "compiling, s", "a run, ms", "speed-up"]
+    print_table("The release / this checkout", header, map(beside_release, names))
 
 
 if __name__ == "__main__":

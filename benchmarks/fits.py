@@ -19,8 +19,8 @@ from scipy.optimize import least_squares
 import dajax as dj
 from dajax.astro.cases import navigation_state
 from dajax.batch.costate import sweep
+from dajax.batch.information import blank_trajectory, pass_over_data
 from dajax.batch.problem import Guess, Problem
-from dajax.batch.survey import blank_track, survey
 
 GM, J2_AREA = 3.986013e14, 1.0851e-3 * 6371e3**2
 SIGMA, RTOL, ATOL = 30.0, 1e-11, 1e-8
@@ -133,16 +133,16 @@ def derivative_costs(rows, size):
     z = jnp.zeros(size)
 
     @jax.jit
-    def jacobian(problem, track):
-        return survey(problem, z, problem.whole, track, 1)
+    def jacobian(problem, trajectory):
+        return pass_over_data(problem, z, problem.full, trajectory, 1)
 
     @jax.jit
-    def gradient(problem, track):
-        track = survey(problem, z, problem.whole, track, 0).track
-        return sweep(problem, None, z, problem.whole, track)[0]
+    def gradient(problem, trajectory):
+        trajectory = pass_over_data(problem, z, problem.full, trajectory, 0).trajectory
+        return sweep(problem, None, z, problem.full, trajectory)[0]
 
-    track = jacobian(problem, blank_track(problem)).track
-    return [timed(lambda f=f: f(problem, track)).best for f in (gradient, jacobian)]
+    trajectory = jacobian(problem, blank_trajectory(problem)).trajectory
+    return [timed(lambda f=f: f(problem, trajectory)).best for f in (gradient, jacobian)]
 
 
 def main():

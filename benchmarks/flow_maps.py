@@ -99,7 +99,7 @@ def with_dace(order, reference, exponents):
 
 def compare(field, acceleration, x0, order):
     def maps(ode, states):
-        return dj.flow(ode, states, 0.0, ORBIT, order, scale=1.0)
+        return dj.flow(ode, states, 0.0, ORBIT, order)
 
     first = timed(lambda: dj.flow(dj.ODE(field), x0, 0.0, ORBIT, order), 1).first
     tight = maps(dj.ODE(field, 1e-14, 1e-14), x0)

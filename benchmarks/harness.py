@@ -1,14 +1,30 @@
-"""What the benchmarks share: one core, float64, timing and tables. Import it before JAX."""
+"""What the benchmarks share: one core, float64, timing, the last release and tables.
 
+Import it before JAX.
+"""
+
+import functools
+import importlib
+import io
 import itertools
 import json
 import os
 import platform
+import re
 import resource
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
 
+RELEASE = "254326b"
+ROOT = Path(__file__).resolve().parents[1]
+
+# A process that took most of a GPU's memory at its start would leave none for its subprocesses.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 if ALL_CORES:
     os.sched_setaffinity(0, json.loads(os.environ.get("DAJAX_BENCH_CORES", "0")) or ALL_CORES[-1:])
@@ -43,9 +59,71 @@ def timed(function, repeats=5, budget=2.0):
     return Timing(result, first, min(times))
 
 
-def peak_memory_gb():
+class Pair(NamedTuple):
+    release: dict
+    checkout: dict
+
+    def speed_up(self, name):
+        return self.release[name] / self.checkout[name]
+
+
+def against_release(function, *arguments, rounds=2):
+    """The figures of `function(*arguments)` under the last release and under this checkout.
+
+    The two take turns, `rounds` times, each call in a fresh process on this one's core and with no
+    disk cache. Only the `dajax` package differs, so the function's module must import under both.
+
+    Args:
+        function: A top-level function of a benchmark, which returns a dictionary of numbers.
+        arguments: Anything that JSON holds.
+        rounds: How many calls each side gets.
+
+    Returns:
+        For each side, the least value of each figure.
+    """
+    roots = [Path(_release_folder().name), ROOT]
+    turns = [[in_subprocess(function, *arguments, root=x) for x in roots] for _ in range(rounds)]
+    sides = zip(*turns, strict=True)
+    return Pair(*({name: min(x[name] for x in side) for name in side[0]} for side in sides))
+
+
+def in_subprocess(function, *arguments, root=ROOT):
+    """`function(*arguments)` in a fresh process, which imports `dajax` from the folder `root`."""
+    module = sys.modules[function.__module__].__spec__.name
+    request = json.dumps([str(root), module, function.__name__, arguments])
+    # -P keeps the working directory, which may hold this checkout's package, off the path.
+    command = [sys.executable, "-P", "-m", "benchmarks.harness", request]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(root), str(ROOT)])}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _serve(root, module, name, arguments):
+    figures = getattr(importlib.import_module(module), name)(*arguments)
+    package = importlib.import_module("dajax").__file__
+    assert Path(package).resolve().parents[1] == Path(root).resolve(), package
+    print("\n" + json.dumps({name: float(value) for name, value in figures.items()}))
+
+
+@functools.cache
+def _release_folder():
+    archive = subprocess.run(["git", "archive", RELEASE, "dajax"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"This clone lacks commit {RELEASE}; fetch its whole history.")
+    folder = tempfile.TemporaryDirectory(prefix="dajax-release-")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
+
+
+def peak_memory_gb(usage=None):
+    """Of this process, or of the child whose `usage` is given."""
+    status = Path("/proc/self/status")
+    if usage is None and status.exists():  # ru_maxrss would start at the parent's peak
+        return 1024e-9 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
     unit = 1 if platform.system() == "Darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss * unit / 1e9
 
 
 def hardware():
@@ -62,3 +140,7 @@ def print_table(title, header, rows):
     for row in itertools.chain([header, ["---"] * len(header)], rows):
         cells = (f"{x:.3g}" if isinstance(x, float) else str(x) for x in row)
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    _serve(*json.loads(sys.argv[1]))

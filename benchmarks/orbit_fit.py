@@ -1,9 +1,9 @@
 """A day of LAGEOS-2 positions, fitted by dajax and by Orekit, and the whole `dajax fit` command.
 
 Both fit the state and a radiation coefficient to the same 145 positions, from the same first guess,
-with EIGEN-6S to 20 x 20, the Sun and the Moon. Orekit is warmed up. Each is timed at several
-tolerances, and the ratios are to Orekit's fastest run whose residual is within 2 cm of its tightest
-one's.
+with EIGEN-6S to 20 x 20, the Sun and the Moon, and then with the precise forces. Orekit is warmed
+up. Each is timed at several tolerances, and the ratios are to Orekit's fastest run whose residual
+is within 5% of its tightest one's. Usage: python -m benchmarks.orbit_fit [full] [precise]
 """
 
 import os
@@ -22,10 +22,10 @@ from dajax import astro, io
 
 DATA = Path(os.environ.get("DAJAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SP3 = DATA / "sp3" / "ilrsa.orb.lageos2.160319.v35.sp3"
-DAJAX_TOLERANCES = (1e-12, 1e-11, 1e-10)
-OREKIT_TOLERANCES = (1e-3, 4e-3, 1e-2, 2e-2, 1e-1)
+DAJAX_TOLERANCES = (1e-12, 1e-11, 1e-10, 1e-9)
+OREKIT_TOLERANCES = (1e-4, 1e-3, 4e-3, 1e-2, 2e-2, 1e-1)
 WARM_UP_SECONDS = 25
-SAME_ACCURACY = 0.02
+SAME_ACCURACY = 0.05
 
 
 def start_orekit():
@@ -59,12 +59,24 @@ def orekit_fit(orbit):
     from org.orekit.time import AbsoluteDate, TimeScalesFactory
     from org.orekit.utils import IERSConventions, PVCoordinates
 
-    gcrf, itrf = FramesFactory.getGCRF(), FramesFactory.getITRF(IERSConventions.IERS_2010, True)
+    iers, precise = IERSConventions.IERS_2010, orbit.forces.tides == "iers"
+    gcrf, itrf = FramesFactory.getGCRF(), FramesFactory.getITRF(iers, not precise)
     epoch = AbsoluteDate(orbit.epoch.iso(), TimeScalesFactory.getUTC())
     field = GravityFieldFactory.getConstantNormalizedProvider(20, 20, epoch)
     sun, moon = CelestialBodyFactory.getSun(), CelestialBodyFactory.getMoon()
     earth = OneAxisEllipsoid(6378137.0, 0.0, itrf)
-    guess = orbit.guess.tolist()
+    guess, more = orbit.guess.tolist(), []
+    if precise:
+        ut1, size = TimeScalesFactory.getUT1(iers, False), (field.getAe(), field.getMu())
+        more = [
+            gravity.SolidTides(itrf, *size, field.getTideSystem(), iers, ut1, sun, moon),
+            gravity.OceanTides(itrf, *size, 8, 8, iers, ut1),
+            gravity.Relativity(field.getMu()),
+            *(
+                gravity.ThirdBodyAttraction(CelestialBodyFactory.getBody(name))
+                for name in ("Venus", "Mars", "Jupiter", "Saturn")
+            ),
+        ]
     state = PVCoordinates(Vector3D(*guess[:3]), Vector3D(*guess[3:6]))
     rows = list(
         zip(orbit.observations.times.tolist(), orbit.observations.values.tolist(), strict=True)
@@ -85,6 +97,8 @@ def orekit_fit(orbit):
         builder.addForceModel(gravity.ThirdBodyAttraction(sun))
         builder.addForceModel(gravity.ThirdBodyAttraction(moon))
         builder.addForceModel(radiation.SolarRadiationPressure(sun, earth, sphere))
+        for force in more:
+            builder.addForceModel(force)
         estimator = BatchLSEstimator(GaussNewtonOptimizer(), builder)
         estimator.setParametersConvergenceThreshold(0.05)
         estimator.setMaxIterations(20)
@@ -126,33 +140,25 @@ def time_dajax(records, forces, method, tolerances):
         yield f"dajax, {type(method).__name__}, rtol {rtol:g}", rms, best, first
 
 
-def time_command():
-    """Seconds of wall time with an empty cache of compiled programs, then with a full one."""
-    if harness.ALL_CORES:
-        os.sched_setaffinity(0, harness.ALL_CORES)
+def time_command(forces):
+    """Wall time and memory with an empty cache of compiled programs, then with a full one."""
     command = [Path(sys.executable).with_name("dajax"), "fit", SP3, "--object", "L52"]
-    command += ["--hours", "24", "--step", "600", "--predict-hours", "24"]
+    command += ["--hours", "24", "--step", "600", "--predict-hours", "24", "--forces", forces]
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
         for run in ("first", "second"):
             start = time.perf_counter()
-            subprocess.run(
-                [*command, "--out", f"{folder}/{run}"],
-                env=environment,
-                check=True,
-                stdout=subprocess.DEVNULL,
+            process = subprocess.Popen(
+                [*command, "--out", f"{folder}/{run}"], env=environment, stdout=subprocess.DEVNULL
             )
-            yield run, time.perf_counter() - start
+            _, status, usage = os.wait4(process.pid, 0)
+            assert status == 0
+            yield forces, run, time.perf_counter() - start, harness.peak_memory_gb(usage)
 
 
-def main():
-    if not SP3.exists():
-        print(f"{SP3} is absent; point DAJAX_TEST_DATA at the test data")
-        return
-    records = astro.select(io.read(SP3).series, "L52", hours=24, step=600)
-    folder = start_orekit()
+def compare(name, records, folder):
     gravity = folder and io.read_gravity(folder / "Potential" / "eigen-6s.gfc", degree=20)
-    forces = astro.Forces(gravity=gravity)
+    forces = astro.Forces.precise(gravity) if name == "precise" else astro.Forces(gravity=gravity)
     rows = [
         *time_dajax(records, forces, dj.GaussNewton(), DAJAX_TOLERANCES),
         *time_dajax(records, forces, dj.Variational(), DAJAX_TOLERANCES[:1]),
@@ -161,15 +167,27 @@ def main():
     print(f"dajax's tables and first guess, which are not timed below, take {setting_up:.2g} s.")
     peer = time_orekit(astro.OrbitProblem(records, forces=forces)) if folder else []
     rival = min(
-        (best for _, rms, best in peer if abs(rms - peer[0][1]) < SAME_ACCURACY), default=np.nan
+        (best for _, rms, best in peer if abs(rms / peer[0][1] - 1) < SAME_ACCURACY), default=np.nan
     )
     harness.print_table(
-        "A day of LAGEOS-2 positions, on one core",
+        f"A day of LAGEOS-2 positions, with the {name} forces",
         ["fit", "3-D RMS (m)", "seconds", "first call (s)", "times faster than Orekit"],
         [(*row, rival / row[2]) for row in rows] + [(*row, "", "") for row in peer],
     )
-    harness.print_table("The whole `dajax fit` command", ["run", "seconds"], list(time_command()))
+
+
+def main(names):
+    if not SP3.exists():
+        print(f"{SP3} is absent; point DAJAX_TEST_DATA at the test data")
+        return
+    # A child's peak memory starts at its parent's, so the commands run while this one is small.
+    commands = [row for name in names for row in time_command(name)]
+    header = ["forces", "run", "seconds", "peak memory, GB"]
+    harness.print_table("The whole `dajax fit` command", header, commands)
+    records, folder = astro.select(io.read(SP3).series, "L52", hours=24, step=600), start_orekit()
+    for name in names:
+        compare(name, records, folder)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or ["full", "precise"])

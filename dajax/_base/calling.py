@@ -17,7 +17,7 @@ from dajax._base.errors import InputError
 _in_user_code = contextvars.ContextVar("in_user_code", default=False)
 # The date at which the model's time is zero, for its signals. JAX's caches are keyed on it.
 clock = jax.make_user_context(None)
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def in_user_code() -> bool:
@@ -94,7 +94,7 @@ def _fault(error: Exception, arguments: int) -> str | None:
     if "in-place item assignment" in str(error):
         return "assigns to an entry of a JAX array. Write `y = y.at[i].set(value)`, or `jnp.stack`."
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__)]
-    if isinstance(error, TypeError) and all(file.startswith(_PACKAGE) for file in files):
+    if isinstance(error, TypeError) and all(file.startswith(PACKAGE) for file in files):
         return f"does not take {arguments} arguments: {error}"
     return None
 

@@ -10,18 +10,19 @@ import site
 import sys
 import sysconfig
 import types
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax.core import Tracer
 
+from dajax._base.calling import PACKAGE
+
 _LIBRARIES = (
     *site.getsitepackages(),
     site.getusersitepackages(),
     sysconfig.get_path("stdlib"),
-    str(Path(__file__).parents[1] / "_")[:-1],
+    PACKAGE,
 )
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
 _MOST_ITEMS, _MOST_NUMBERS, _DEEPEST = 256, 4096, 8

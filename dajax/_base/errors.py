@@ -5,7 +5,7 @@ import enum
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.samplers import on_draw
 
@@ -144,6 +144,11 @@ def status_if(failed: Bool[ArrayLike, "..."], status: Status) -> Int[Array, "...
 def status_of_event(failed: Bool[Array, ""], status: Status, event: Int[Array, ""]) -> Array:
     """As `status_if`, naming an event by its index, or none by -1."""
     return jnp.where(failed, status + KINDS * (event + 1), 0).astype(jnp.int32)
+
+
+def nan_if_failed(status: Int[Array, ""]) -> Float[Array, ""]:
+    """One, or NaN. A result is multiplied by it, so that its derivatives are NaN too."""
+    return jnp.where(status == 0, 1.0, jnp.nan)
 
 
 def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, "..."]:

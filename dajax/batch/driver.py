@@ -15,6 +15,7 @@ from dajax._base.errors import (
     NumericalError,
     Status,
     first_failure,
+    nan_if_failed,
     raise_on_failure,
     status_if,
 )
@@ -124,8 +125,7 @@ def _fit(
     z, factor, residuals = attach(problem, solution, strict=method.strict)
 
     def unless_failed(x: Array) -> Array:
-        # A product, so that derivatives are NaN too.
-        return x * jnp.where(status == 0, 1.0, jnp.nan)
+        return x * nan_if_failed(status)
 
     return FitResult(
         mean=unless_failed(problem.state(z)),

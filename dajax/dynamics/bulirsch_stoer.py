@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dajax._base.trees import tree_where
 from dajax._jaxpr.hints import most_of_lanes, row, with_row
 from dajax.dynamics.control import Tolerance, watched
 from dajax.dynamics.stepping import Attempt, Changing, Cotangents, Field, Step, Taken
@@ -165,7 +166,7 @@ class GraggBulirschStoer(NamedTuple):
         totals = d_consts, d_y, jax.tree.map(jnp.zeros_like, rate)
         d_consts, d_y, d_rate = lax.fori_loop(1, count + 1, reverse_column, totals)
         d_consts, d_y = jax.tree.map(jnp.add, (d_consts, d_y), to_start(d_rate))
-        return d_consts, jax.tree.map(functools.partial(jnp.where, moved), d_y, d_end)
+        return d_consts, tree_where(moved, d_y, d_end)
 
 
 class _Progress(NamedTuple):
@@ -213,7 +214,7 @@ def unit_step(field: Callable[[Series], Series], y0: Series, order: int) -> Seri
 
     def substep(state: Any, place: Any) -> tuple[Any, None]:
         (pair, total), (k, i, weight) = state, place
-        pair = jax.tree.map(functools.partial(jnp.where, i == 1), rule.begin(rate, k), pair)
+        pair = tree_where(i == 1, rule.begin(rate, k), pair)
         pair = rule.substep(k, i, pair)
         return (pair, add(total, weight, rule.result(pair)[0])), None
 

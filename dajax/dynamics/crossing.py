@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_of_event
+from dajax._base.trees import tree_where
 from dajax._jaxpr.tracing import trace
 from dajax.dynamics.bulirsch_stoer import unit_step
 from dajax.dynamics.covariance import Lyapunov
@@ -120,7 +121,7 @@ def cross(
         return jnp.append(after, lyapunov.transformed(w[size:], saltation))
 
     def stage(z: Series, first: Array) -> tuple[Series, None]:
-        now = jax.tree.map(lambda old, new: jnp.where(first, old, new), mode, new)
+        now = tree_where(first, mode, new)
 
         def surface(w: Array) -> Array:
             return jnp.where(first, guards.distances(w[:size], mode.cells)[j], w[size - 1])
@@ -131,7 +132,7 @@ def cross(
 
         z = _project(z, surface, field, varies & (first | ~final))
         passed = push(through, z)
-        return jax.tree.map(lambda a, b: jnp.where(first & ~final, a, b), passed, z), None
+        return tree_where(first & ~final, passed, z), None
 
     z = Series(z.value.at[:size].add(back), z.terms)
     z, _ = lax.scan(stage, z, jnp.array([True, False]))

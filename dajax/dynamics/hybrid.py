@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.errors import Status, first_failure, status_if, status_of_event
+from dajax._base.errors import Status, first_failure, nan_if_failed, status_if, status_of_event
+from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.jacobian import WhileLoop, by_jacobian
@@ -119,7 +120,7 @@ class _Run:
         if self.system.terminal:
             status = first_failure(status, status_if(~end.final, Status.NO_CROSSING))
         y = end.z if self.system.terminal else self._without_time(end.z)
-        return jax.tree.map(lambda x: x * jnp.where(status == 0, 1.0, jnp.nan), y), status
+        return jax.tree.map(lambda x: x * nan_if_failed(status), y), status
 
     def _pass(self, state: _State) -> _State:
         z, t, system = state.z, state.z.value[self.size], self.system
@@ -159,7 +160,7 @@ class _Run:
         end = jnp.where(due.any(), t, jnp.where(span == 0, with_value(piece.end, t), piece.end))
         z, (status, stop) = self._integrate(piece, z, end, guards, (mode, start))
         scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
-        reading = jax.tree.map(functools.partial(jnp.where, due.any()), start, stop.reading)
+        reading = tree_where(due.any(), start, stop.reading)
         reading = reading._replace(rate=reading.rate / scale)
         reached = (due | stop.reached) & (status == 0)
 

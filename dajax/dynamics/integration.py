@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.errors import Status, first_failure, nan_if_failed, status_if
 from dajax._base.types import Time
 from dajax._jaxpr.hints import computed_once, most_of_lanes
 from dajax._jaxpr.hoisting import without_look_ups
@@ -158,7 +158,7 @@ class Problem(NamedTuple):
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(end.y.value).all(), Status.NOT_FINITE),
         )
-        sound = computed_once(jnp.where(status == 0, 1.0, jnp.nan))
+        sound = computed_once(nan_if_failed(status))
         y1 = jax.tree.map(lambda y0, y: jnp.where(instant, y0, y * sound), self.y0, end.y)
         status = jnp.where(instant, jnp.int32(0), status)
         return y1, (status, stop) if watching else status

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dajax._base.trees import tree_where
 from dajax.dynamics.control import Controller
 from dajax.dynamics.guards import Reading
 from dajax.dynamics.stepping import Attempt, Fraction, Step, Verdict
@@ -118,7 +118,7 @@ class Locator(NamedTuple):
         stalls = jnp.where(keep & (doubted | ~short), 0, state.stalls + (short & doubted))
 
         start = jnp.where(keep, t1, t0)
-        reading = jax.tree.map(lambda new, old: jnp.where(keep, new, old), new, old)
+        reading = tree_where(keep, new, old)
         curvature = jnp.where(keep & both, (new.rate - old.rate) / size, state.curvature)
         if self.steps is not None:
             longest = jnp.floor(start * self.steps + 1.01) / self.steps - start

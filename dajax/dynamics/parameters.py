@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError
+from dajax._base.trees import dotted
 
 
 @jax.tree_util.register_static
@@ -27,7 +28,7 @@ class Parameters:
     def names(self) -> tuple[str, ...]:
         """One for each entry, as in `drag.cd` or `bias[2]`."""
         return tuple(
-            f"{jax.tree_util.keystr(path, simple=True, separator='.')}{list(index) or ''}"
+            f"{dotted(path)}{list(index) or ''}"
             for path, shape in zip(self.paths, self.shapes, strict=True)
             for index in np.ndindex(shape)
         )

@@ -4,15 +4,14 @@ It takes the place of `diffrax.diffeqsolve`, which is several times slower to tr
 Whichever way the true time runs, the steps see a fraction that goes from 0 to 1.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dajax._base.trees import tree_where
 from dajax.taylor.series import Series
 
 Field = Callable[[Array, Series], Series]
@@ -142,7 +141,7 @@ class Loop(NamedTuple):
         tried = self.solver.attempt(self.field, step, now.y, now.memory)
         verdict = self.control.judge(step, now.y, tried, self.solver.error_order, now.control)
         keep, verdict = verdict.keep & active, lax.stop_gradient(verdict)
-        start, y, memory = _select(
+        start, y, memory = tree_where(
             keep, (now.end, tried.y, tried.memory), (now.start, now.y, now.memory)
         )
         # No last step is left that is as short as rounding, and no rejected one is tried again.
@@ -150,12 +149,8 @@ class Loop(NamedTuple):
             verdict.end > _NEARLY_ONE, jnp.where(keep, 1.0, (start + 1) / 2), verdict.end
         )
         halted = verdict.halt | (keep & tried.broke)
-        end, control, halted = _select(
+        end, control, halted = tree_where(
             active, (end, verdict.state, halted), (now.end, now.control, now.halted)
         )
         after = Progress(start, end, y, memory, control, now.attempts + active, halted)
         return after, Taken(step._replace(end=start), now.y, tried.stages)
-
-
-def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(functools.partial(jnp.where, condition), new, old)

@@ -18,6 +18,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
+from dajax._base.trees import tree_where
 from dajax._jaxpr.interpreter import run_plain
 from dajax._jaxpr.tracing import trace
 
@@ -92,8 +93,8 @@ def _iterate(
             jnp.where(found.distance < 0.9 * least, 0, state.idle + 1),
             state.monotone | (state.idle >= 2 * _PATIENCE),
             jnp.where(taken, _anderson(before, last_change, point, change), backtracked),
-            _select(taken, (point, change, found.cost), state.last),
-            _select(found.distance < least, (point, found), state.best),
+            tree_where(taken, (point, change, found.cost), state.last),
+            tree_where(found.distance < least, (point, found), state.best),
         )
 
     def unfinished(state: _Progress) -> Array:
@@ -122,10 +123,6 @@ def _anderson(before: Array, last_change: Array, point: Array, change: Array) ->
     slow = jnp.sum(change**2) > 0.01 * jnp.sum(last_change**2)
     weight = jnp.where(slow & (weight < 1), jnp.maximum(weight, -_MOST_EXTRAPOLATION), 0.0)
     return point + change - weight * (point - before + difference)
-
-
-def _select(condition: Array, new: Any, old: Any) -> Any:
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), new, old)
 
 
 def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any) -> Any:

@@ -83,8 +83,7 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n
     size, order = basis.variables, basis.order
     top = next(k for k in range(order + 1) if basis.degree(k).stop == inner.shape[1])
     shifted = algebra.shift(basis, outer, inner[:, 0]).reshape(-1, basis.size)
-    shares = basis.factorials / scipy.special.factorial(basis.exponents.sum(axis=1))
-    tensors, factors = computed_once(shifted.T * shares[:, None]), computed_once(inner)
+    tensors, factors = computed_once(shifted.T * _shares(basis)[:, None]), computed_once(inner)
     result = tensors[None, basis.degree(order)]
     for k in reversed(range(order)):
         kept = basis_of(size, order - k)
@@ -103,8 +102,7 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n
 
 def evaluate(basis: Basis, x: Float[Array, " size"], points: Float[Array, "n k"]) -> Array:
     """The polynomial at each point, by Horner's rule as in `compose`."""
-    shares = basis.factorials / scipy.special.factorial(basis.exponents.sum(axis=1))
-    tensors, points = (x * shares)[:, None], computed_once(points)
+    tensors, points = (x * _shares(basis))[:, None], computed_once(points)
     result = tensors[basis.degree(basis.order)]
     for k in reversed(range(basis.order)):
         raised = basis.raised[basis.degree(k)] - basis.degree(k + 1).start
@@ -113,6 +111,11 @@ def evaluate(basis: Basis, x: Float[Array, " size"], points: Float[Array, "n k"]
         )
         result = computed_once(tensors[basis.degree(k)] + total(terms))
     return result[0]
+
+
+def _shares(basis: Basis) -> np.ndarray:
+    """The part of each monomial's coefficient that one entry of its symmetric tensor holds."""
+    return basis.factorials / scipy.special.factorial(basis.exponents.sum(axis=1))
 
 
 def dot(basis: Basis, x: Polynomials, y: Polynomials) -> Float[Array, " double"]:

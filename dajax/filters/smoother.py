@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from dajax._base.checks import as_count, known, traced
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
+from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, raise_on_failure
 from dajax._base.labels import with_fields
 from dajax._base.linalg import triangularize
 from dajax._base.rebinding import with_open_closures
@@ -122,8 +122,7 @@ def _smooth(
         path = problem.path_through(start.center, jnp.where(spare[:, None], last[None], mean))
         (_, mean, chain), iterations, outcome = most_probable(problem, path, limit)
         status = first_failure(status, outcome)
-        # A product, so that derivatives are NaN too.
-        sound = jnp.where(status == 0, 1.0, jnp.nan)
+        sound = nan_if_failed(status)
         mean, chain = mean * sound, chain._replace(factor=chain.factor * sound)
     chol = chain.factor @ chain.spread
     chol = chol if is_flat(space) else jax.vmap(triangularize)(chol)

@@ -1,7 +1,6 @@
 """`augment`: estimating a model's parameters with its state."""
 
 import difflib
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from dajax._base.errors import InputError
 from dajax._base.labels import repeated, with_fields
+from dajax._base.trees import dotted
 from dajax.dynamics.parameters import Parameters
 from dajax.model.model import Model, require_model
 from dajax.spaces.space import Augmented, is_custom
@@ -41,11 +41,9 @@ def augment(model: Model, *names: str) -> Model:
     for name in names:
         if not isinstance(name, str):
             raise InputError(f"Name each entry as an argument of its own, not as {name!r}.")
-        found = [
-            (path, leaf) for path, leaf in leaves if f"{_dotted(path)}.".startswith(f"{name}.")
-        ]
+        found = [(path, leaf) for path, leaf in leaves if f"{dotted(path)}.".startswith(f"{name}.")]
         if not found:
-            valid = sorted({_dotted(path[:1]) for path, _ in leaves if path})
+            valid = sorted({dotted(path[:1]) for path, _ in leaves if path})
             near = difflib.get_close_matches(name, valid, n=1)
             hint = (
                 f"Did you mean {near[0]!r}?" if near else f"It has {valid or 'no named entries'}."
@@ -54,7 +52,7 @@ def augment(model: Model, *names: str) -> Model:
         for path, leaf in found:
             if path in paths or not eqx.is_array_like(leaf):
                 fault = "is in the state already" if path in paths else "is not a number"
-                raise InputError(f"`args` entry {_dotted(path)!r} {fault}.")
+                raise InputError(f"`args` entry {dotted(path)!r} {fault}.")
             paths.append(path)
             shapes.append(np.shape(leaf))
     parameters = Parameters(tuple(paths), tuple(shapes))
@@ -66,7 +64,3 @@ def augment(model: Model, *names: str) -> Model:
     if model.space is not None and is_custom(model.space) and parameters.size > known.size:
         model = with_fields(model, space=Augmented(model.space, parameters.size - known.size))
     return eqx.tree_at(lambda model: model.dynamics.parameters, model, parameters)
-
-
-def _dotted(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")

@@ -12,7 +12,14 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.checks import as_floats, known, traced
-from dajax._base.errors import InputError, NumericalError, Status, first_failure, status_if
+from dajax._base.errors import (
+    InputError,
+    NumericalError,
+    Status,
+    first_failure,
+    nan_if_failed,
+    status_if,
+)
 from dajax._base.types import Numbers
 from dajax.astro.conjunction import flux, plane
 from dajax.astro.conjunction.ball import Scalar
@@ -204,7 +211,7 @@ def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
     order = jnp.argsort(times)
     last = panels.rates.ravel()[jnp.argmax(jnp.where(used, panels.times, -jnp.inf))]
     fields = {
-        "probability": jnp.minimum(total, 1.0) * jnp.where(status == 0, 1.0, jnp.nan),
+        "probability": jnp.minimum(total, 1.0) * nan_if_failed(status),
         "probability_2d": straight.in_disc(pair.radius),
         "probability_2d_square": straight.in_square(pair.radius),
         "window": window,

@@ -9,6 +9,7 @@ import numpy as np
 
 import dajax
 from dajax._base.errors import InputError
+from dajax._base.trees import dotted
 from dajax.cli.config.schema import choose
 from dajax.dynamics import Dynamics
 
@@ -49,7 +50,7 @@ class TunableSettings(eqx.Module):
 
     def __call__(self, params: Mapping[str, Any]) -> tuple[Any, dajax.Model, dajax.Distribution]:
         def replace(path: Any, leaf: Any) -> Any:
-            return params.get(_dotted(path), leaf)
+            return params.get(dotted(path), leaf)
 
         tuned = jax.tree.map_with_path(replace, {"args": self.model.args, "filter": self.filter})
         dynamics, sensor, prior = self.model.dynamics, self.model.sensor, self.prior
@@ -96,11 +97,11 @@ class TunableSettings(eqx.Module):
             {"args": self.model.args, "filter": self.filter},
             is_leaf=lambda node: isinstance(node, dajax.Signal),  # an input is known
         )
-        estimated = {f"args.{_dotted(path)}" for path in self.model.dynamics.parameters.paths}
+        estimated = {f"args.{dotted(path)}" for path in self.model.dynamics.parameters.paths}
         return {
             name: leaf
             for path, leaf in leaves
-            if (name := _dotted(path)) not in estimated
+            if (name := dotted(path)) not in estimated
             and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
         }
 
@@ -111,10 +112,6 @@ def _diffusion(dynamics: Dynamics) -> Any:
 
 def _scaled(diffusion: Any, factors: Any, *_: Any) -> Any:
     return diffusion * factors[None, :]
-
-
-def _dotted(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _stretched(distribution: dajax.Distribution, factors: Any) -> dajax.Distribution:

@@ -1,6 +1,7 @@
 """The errors that dajax raises, and the status that stands in for them under a trace."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,11 +29,14 @@ class NumericalError(DajaxError):
     Args:
         message: What failed, and what to try.
         status: How it failed. It is kept as the attribute `status`.
+        result: For `Status.INCONSISTENT`, the result that the data contradict, with all its
+            estimates. It is kept as the attribute `result`, which is None for other failures.
     """
 
-    def __init__(self, message: str, status: "Status | None" = None) -> None:
+    def __init__(self, message: str, status: "Status | None" = None, result: Any = None) -> None:
         super().__init__(message)
         self.status = status
+        self.result = result
 
 
 KINDS = 100  # a code is its kind, plus this times one more than its event's index
@@ -59,6 +63,7 @@ class Status(enum.IntEnum):
     TOO_MANY_EVENTS = 12
     IRREVERSIBLE = 13
     NO_CROSSING = 14
+    INCONSISTENT = 15
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -130,6 +135,10 @@ _ADVICE = {
     ),
     Status.IRREVERSIBLE: "the `jump` of {event} was met backwards in time, and cannot be undone",
     Status.NO_CROSSING: "the event did not happen by `t_max`; check its `direction`, or go further",
+    Status.INCONSISTENT: (
+        "the data contradict the estimate, since its errors are persistently several times what it "
+        "claims; check the model and the noise levels, or start closer"
+    ),
     Status.INVALID_INPUT: (
         "a traced input is invalid, such as decreasing times; call once without `jit` for details"
     ),

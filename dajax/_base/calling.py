@@ -5,7 +5,6 @@ import contextvars
 import inspect
 import traceback
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,11 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
+from dajax._jaxpr.fingerprint import PACKAGE
 
 _in_user_code = contextvars.ContextVar("in_user_code", default=False)
 # The date at which the model's time is zero, for its signals. JAX's caches are keyed on it.
 clock = jax.make_user_context(None)
-PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 
 
 def in_user_code() -> bool:

@@ -1,5 +1,6 @@
 """`compiled`: `jit` for the calls that users make, which spares them a second wait."""
 
+import dataclasses
 import functools
 import logging
 import os
@@ -7,14 +8,17 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
+import jax
 from jax.extend.core import find_top_trace
 
-from dajax._base.functions import flatten_by_behaviour
+from dajax._base.traced import Signature, split
+from dajax._base.user_code import with_current_code
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LONG_SECONDS = 5.0
+# A program takes a few megabytes, and some hundred of the memory mappings that Linux rations.
+_MOST_PROGRAMS = 128
 _log = logging.getLogger("dajax")
 _calls = threading.local()
 
@@ -31,30 +35,50 @@ def wide_vectors() -> dict[str, int]:
 def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:
     """Compile a function of pytrees for all their numbers, with `wide_vectors` if `wide`.
 
-    `what` names it, if that takes long.
+    The user's functions among the arguments are used as they are at each call. `what` names the
+    function, if compiling takes long.
     """
 
     def decorate(function: Function) -> Function:
-        def program(leaves: list[Any], structure: Any) -> Any:
-            if notice := getattr(_calls, "outermost", None):
-                notice.start(what)
-            args, keywords = structure.unflatten(leaves)
-            return function(*args, **keywords)
-
-        program.__name__ = program.__qualname__ = function.__name__
-        inner = eqx.filter_jit(program)
-        options: dict[str, Any] = {"compiler_options": wide_vectors()}
-        outermost = eqx.filter_jit(program, **options) if wide else inner
+        def attempt(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+            arrays, signature = split((function, args))
+            is_wide = wide and not transformations()
+            results, form = _program(name, what, is_wide, signature)(arrays)
+            # NumPy arrays are read in place, so the call must end before the caller changes one.
+            return form.signature.join(jax.block_until_ready(results))
 
         @functools.wraps(function)
-        def call(*args: Any, **keywords: Any) -> Any:
-            jitted = inner if wide and transformations() else outermost
+        def call(*args: Any) -> Any:
             with Notice():
-                return jitted(*flatten_by_behaviour((args, keywords)))
+                return with_current_code(function, args, attempt)
 
+        name = function.__name__
         return cast(Function, call)
 
     return decorate
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Form:
+    """Carries the part of a result that is not arrays out of `jit`."""
+
+    signature: Signature
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _program(name: str, what: str, wide: bool, signature: Signature) -> jax.stages.Wrapped:
+    """The program for a function and its arguments. JAX frees it when this cache drops it."""
+
+    def program(arrays: list[Any]) -> Any:
+        if notice := getattr(_calls, "outermost", None):
+            notice.start(what)
+        function, args = signature.join(arrays)
+        results, form = split(function(*args))
+        return results, _Form(form)
+
+    program.__name__ = program.__qualname__ = name
+    return jax.jit(program, compiler_options=wide_vectors() if wide else None)
 
 
 class Notice:

@@ -1,87 +1,144 @@
 """A hash of what a traced program computes, whatever its functions and variables are called.
 
-Each value gets the hash of the operation that makes it and of that operation's inputs, as in a
-Merkle tree. So it sees the body of every function and every number that one closes over.
+The hash covers every equation, every number that is written into one, and the rules of custom
+derivatives. Whatever has no value to hash, such as the Python function of a callback, is listed
+beside the hash, so that two programs count as equal only if those objects are equal too.
 """
 
 import dataclasses
 import enum
+import functools
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from dajax._jaxpr.interpreter import bind
+
+PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_JAX = str(Path(jax.__file__).parent / "_")[:-1]
 _PLAIN = (bool, int, float, complex, str, enum.Enum, np.dtype, type(None))
+# A function's name, and two parameters of dajax's primitives that derive from other equations.
+_IGNORED = ("name", "for_lanes", "linear")
+# A rule may call functions that have rules of their own. This many levels are followed.
+_DEEPEST_RULE = 8
 
 
-def fingerprint(program: ClosedJaxpr, inputs: Sequence[Any]) -> str:
-    """Of a program and the arrays that it is given. It holds for one version of JAX."""
-    return _Hasher().of([program, *inputs]).hex()
+class Fingerprint(NamedTuple):
+    """What identifies a program, for one version of JAX.
+
+    Attributes:
+        digest: The hash.
+        objects: The parameters that could not be hashed.
+        has_subprograms: Whether the program calls a function from outside JAX and dajax through
+            `jit`, a loop or a branch. JAX may have taken such a function's trace from a cache.
+    """
+
+    digest: str
+    objects: tuple[Any, ...]
+    has_subprograms: bool
 
 
-def rule_sources(value: Any) -> Iterator[str]:
-    """The files of a program's custom derivatives and callbacks, which a fingerprint cannot see."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        for eqn in value.eqns:
-            name, params = eqn.primitive.name, list(eqn.params.values())
-            if name.startswith(("custom_jvp", "custom_vjp")):
-                parts = [x.jaxpr if isinstance(x, ClosedJaxpr) else x for x in params]
-                yield from (
-                    x.debug_info.func_filename or "" for x in parts if hasattr(x, "debug_info")
-                )
-            elif "callback" in name:
-                yield ""
-            yield from rule_sources(params)
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from rule_sources(item)
+def fingerprint(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> Fingerprint:
+    """The fingerprint of a jaxpr, and of any arrays that should count as a part of it."""
+    hasher = _Hasher()
+    digest = _digest([hasher.of_equations(jaxpr), hasher.of(values)])
+    return Fingerprint(digest, tuple(hasher.objects), hasher.has_subprograms)
 
 
 class _Hasher:
-    def __init__(self) -> None:
-        self._jaxprs: dict[int, bytes] = {}
+    """Turns a program into nested lists of plain values, whose text is then hashed."""
 
-    def of(self, value: Any) -> bytes:
-        if isinstance(value, ClosedJaxpr):
-            return self._of_jaxpr(value, value.jaxpr, value.consts)
-        if isinstance(value, Jaxpr):
-            return self._of_jaxpr(value, value, ())
-        if isinstance(value, tuple | list):
-            return _digest(*map(self.of, value))
+    def __init__(self, follows_rules: bool = True) -> None:
+        self.objects: list[Any] = []
+        self.has_subprograms = False
+        self._follows_rules = follows_rules
+        self._digests: dict[Jaxpr, str] = {}
+        self._open_rules: list[str] = []
+
+    def of(self, value: Any) -> Any:
         if isinstance(value, _PLAIN):
-            return _digest(repr(value).encode())
-        if isinstance(value, jax.Array | np.ndarray | np.generic):
+            return value
+        if isinstance(value, tuple | list):
+            return [self.of(item) for item in value]
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            jaxpr: Any = getattr(value, "jaxpr", value)
+            self.has_subprograms |= not _file_of(jaxpr).startswith((_JAX, PACKAGE))
+            return [self.of_equations(jaxpr), self.of(getattr(value, "consts", ()))]
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, Tracer):
             return _of_array(value)
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
-            return self.of([getattr(value, field.name) for field in dataclasses.fields(value)])
-        return _digest()  # a rule or a sharding, which tracing has already used or results ignore
+            return [self.of(getattr(value, field.name)) for field in dataclasses.fields(value)]
+        # A tracer belongs to one call of a transformation, so it equals nothing else.
+        self.objects.append(object() if isinstance(value, Tracer) else value)
+        return "object"
 
-    def _of_jaxpr(self, owner: Any, jaxpr: Any, consts: Sequence[Any]) -> bytes:
-        if id(owner) in self._jaxprs:
-            return self._jaxprs[id(owner)]
-        hashes = {var: self.of(i) for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-        hashes.update(zip(jaxpr.constvars, map(_of_array, consts), strict=False))
+    def of_equations(self, jaxpr: Jaxpr) -> str:
+        if jaxpr in self._digests:
+            return self._digests[jaxpr]
+        numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+        lines: list[Any] = [len(jaxpr.constvars), [str(var.aval) for var in numbers]]
 
-        def read(var: Any) -> bytes:
-            return _of_array(var.val) if isinstance(var, Literal) else hashes[var]
+        def read(var: Any) -> Any:
+            return _of_array(var.val) if isinstance(var, Literal) else numbers[var]
 
         for eqn in jaxpr.eqns:
-            params = sorted(item for item in eqn.params.items() if item[0] != "name")
-            operation = _digest(self.of([eqn.primitive.name, params]), *map(read, eqn.invars))
-            hashes.update(
-                (var, _digest(operation, self.of(i))) for i, var in enumerate(eqn.outvars)
-            )
-        return self._jaxprs.setdefault(id(owner), _digest(*map(read, jaxpr.outvars)))
+            lines.append([eqn.primitive.name, self._of_parameters(eqn), *map(read, eqn.invars)])
+            for position, var in enumerate(eqn.outvars):
+                numbers[var] = (len(lines), position)  # pyright: ignore[reportArgumentType]
+        self._digests[jaxpr] = _digest([lines, *map(read, jaxpr.outvars)])
+        return self._digests[jaxpr]
+
+    def _of_parameters(self, eqn: JaxprEqn) -> Any:
+        if eqn.primitive.name == "custom_jvp_call":
+            function = eqn.params["call_jaxpr"]
+            # The rules of dajax are fixed, and derive from the function that is hashed here.
+            is_own = _file_of(function.jaxpr).startswith(PACKAGE)
+            follows = self._follows_rules and not is_own
+            return [self.of(function), self._of_rule(eqn) if follows else None]
+        return self.of(sorted(item for item in eqn.params.items() if item[0] not in _IGNORED))
+
+    def _of_rule(self, eqn: JaxprEqn) -> Any:
+        """The trace of a custom derivative, and in turn of the rules that it uses."""
+        shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]  # pyright: ignore[reportAttributeAccessIssue]
+        try:
+            rule = jax.make_jaxpr(functools.partial(_derivative, eqn))(*shapes)
+        except Exception as error:  # a call that needs this derivative will raise the error
+            return type(error).__name__
+        # Most rules call their own function, which ends the descent.
+        outline = _digest(_Hasher(follows_rules=False).of(rule))
+        if outline in self._open_rules:
+            return outline
+        if len(self._open_rules) == _DEEPEST_RULE:
+            return self.of(object())
+        self._open_rules.append(outline)
+        found = self.of(rule)
+        self._open_rules.pop()
+        return found
 
 
-def _of_array(value: Any) -> bytes:
-    is_key = isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
+def _derivative(eqn: JaxprEqn, *operands: jax.Array) -> Any:
+    def tangent(x: jax.Array) -> Any:
+        return x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
+
+    return jax.jvp(functools.partial(bind, eqn), operands, tuple(map(tangent, operands)))
+
+
+def _file_of(jaxpr: Jaxpr) -> str:
+    return jaxpr.debug_info.func_filename or ""
+
+
+def _of_array(value: Any) -> Any:
+    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(value) if is_key else value)
-    return _digest(f"{array.dtype}{array.shape}".encode(), array.tobytes())
+    return [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()]
 
 
-def _digest(*parts: bytes) -> bytes:
-    return hashlib.sha256(b"".join(parts)).digest()
+def _digest(plain: Any) -> str:
+    return hashlib.sha256(repr(plain).encode()).hexdigest()

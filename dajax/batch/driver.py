@@ -21,7 +21,6 @@ from dajax._base.errors import (
 )
 from dajax._base.labels import Labels, labels_of, with_fields
 from dajax._base.linalg import triangularize
-from dajax._base.rebinding import with_open_closures
 from dajax._base.samplers import on_draw
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax._jaxpr.lanes import in_lanes
@@ -84,7 +83,6 @@ def fit(
     model, observations, t0 = check_data(model, observations, t0, start.origin)
     labels = result_labels(model, labels_of(given), len(start.origin))
     _check_noise(model, observations, labels)
-    model = with_open_closures(model)
     rows, count = with_spare_rows(observations, (method, model, start, t0))
     result, shares = _fit(method, model, start, rows, t0, count)
     if count is not None:

@@ -6,12 +6,12 @@ intervals are chained to give the sensitivity of each node's state to the unknow
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from dajax._base.compiling import compiled
 from dajax._base.types import Time
 from dajax.batch.dense_output import (
     SEGMENT_NODES,
@@ -174,7 +174,7 @@ def integrate_nodes(
     return points, end._replace(shifts=start.shifts), status
 
 
-@eqx.filter_jit  # so that every use shares one trace of the field
+@compiled("the fit")  # so that every use shares one trace of the field
 def integrate_interval(
     model: Model,
     x: Float[Array, " s"],

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.checks import as_count
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
 from dajax.distributions.anchored import space_of
 from dajax.distributions.base import Distribution, as_shape
@@ -111,7 +111,7 @@ class Propagated(Moments):
         return values.reshape(*shape, *self.mean.shape)
 
 
-@eqx.filter_jit
+@compiled("the moments")
 def _propagate(m: Map, distribution: Distribution, moments: int) -> Summary:
     def each(m: Any) -> Summary:
         if m.center.ndim > 1:

@@ -5,7 +5,6 @@ from typing import Any, Protocol, runtime_checkable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -13,7 +12,7 @@ from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, first_failure, raise_on_failure
 from dajax._base.types import Numbers, Time, TimeLike
-from dajax.dynamics.clock import dynamics_on_clock
+from dajax.dynamics.clock import on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
 from dajax.taylor.basis import basis_of, require_memory
@@ -69,7 +68,7 @@ def flow(
         )
     order, size = as_count(order, "order", 0), x0.shape[-1]
     args = as_args(args)
-    ode = dynamics_on_clock(ode, epoch, np.zeros(size), args)
+    ode = on_clock(ode, epoch)
     result = _flow(ode, x0, t0, t1, order, args, as_scale(scale, size))
     raise_on_failure(result.status, "The flow", throw, event_at_fault(ode.events, result.status))
     return result

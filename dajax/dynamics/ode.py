@@ -27,7 +27,6 @@ from dajax.dynamics.diffusion import along_path
 from dajax.dynamics.event import Event, as_events
 from dajax.dynamics.integration import Integrator, Outcome
 from dajax.dynamics.parameters import Parameters
-from dajax.dynamics.signal import OnClock
 from dajax.dynamics.stepping import Field
 from dajax.dynamics.structure import Structure, structure_of
 from dajax.dynamics.systems import integrate
@@ -240,8 +239,7 @@ class ODE(Dynamics):
             A function of a field, a series and two times.
         """
         first_step: Any = 1.0
-        field = self.field.function if isinstance(self.field, OnClock) else self.field
-        slow = isinstance(field, SlowlyVarying) and field.varies_slowly
+        slow = isinstance(self.field, SlowlyVarying) and self.field.varies_slowly
         if not (structure.autonomous or slow):
             first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
         # Below a few rounding errors the solver could never be satisfied.

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import keystr
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError
@@ -45,6 +46,8 @@ class Parameters:
             )
         values = {}
         for path, shape in zip(self.paths, self.shapes, strict=True):
-            values[path] = state[start : start + math.prod(shape)].reshape(shape)
+            values[keystr(path)] = state[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        return state[:own], jax.tree.map_with_path(lambda path, x: values.get(path, x), args)
+        # Paths are compared as text, which is how the stand-in for a user's object keeps them.
+        args = jax.tree.map_with_path(lambda path, x: values.get(keystr(path), x), args)
+        return state[:own], args

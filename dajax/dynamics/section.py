@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -10,7 +9,7 @@ from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, raise_on_failure
 from dajax._base.types import Args, Numbers, Time, TimeLike
-from dajax.dynamics.clock import dynamics_on_clock, event_on_clock
+from dajax.dynamics.clock import on_clock
 from dajax.dynamics.event import Event, event_at_fault
 from dajax.dynamics.flow import require_ode
 from dajax.dynamics.ode import ODE
@@ -65,9 +64,9 @@ def flow_to(
     x0, epoch = jnp.atleast_1d(as_floats(x0, "x0")), epoch_of(t0, "t0")
     if x0.size == 0:
         raise InputError(f"`x0` must have shape [n] or [batch, n], but has shape {x0.shape}.")
-    args, state = as_args(args), np.zeros(x0.shape[-1])
-    ode = dynamics_on_clock(require_ode(ode), epoch, state, args)
-    event = event_on_clock(event, epoch, ode, state, args)
+    args = as_args(args)
+    ode = on_clock(require_ode(ode), epoch)
+    event = on_clock(event, epoch)
     t0, t_max = as_scalar(t0, "t0", epoch), as_scalar(t_max, "t_max", epoch)
     order, lengths = as_count(order, "order", 0), as_scale(scale, x0.shape[-1])
     result = _flow_to(ode, event, x0, t0, t_max, order, args, lengths)

@@ -15,6 +15,7 @@ from dajax._base.calling import clock, in_user_code
 from dajax._base.checks import as_floats, epoch_of, known
 from dajax._base.errors import InputError
 from dajax._base.types import Numbers, TimeLike
+from dajax._base.user_code import Wrapper
 
 _HOLDS = ("previous", "linear", "cubic")
 _STENCIL = 5
@@ -134,14 +135,10 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
     return jnp.searchsorted(times, t, side="right")
 
 
-class NoClockError(InputError):
-    """A signal in dates was called by a model whose time has no date."""
-
-
 def _offset(own: Epoch) -> float:
     """What turns the model's time into the seconds from `own`."""
     if (epoch := clock.value) is None:
-        raise NoClockError(
+        raise InputError(
             "A Signal in dates needs the model's time to be in dates too: give the observations' "
             "`times`, or a flow's `t0`, as dates. To "
             "step a filter by hand, subtract the date of time zero from the Signal's `times`."
@@ -150,7 +147,7 @@ def _offset(own: Epoch) -> float:
     return (epoch.seconds - own.seconds) + (epoch.fraction - own.fraction)
 
 
-class OnClock(eqx.Module):
+class OnClock(Wrapper):
     """A model's function, whose time is the seconds from `epoch`."""
 
     function: Callable[..., Any]

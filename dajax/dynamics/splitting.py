@@ -26,7 +26,7 @@ from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax._jaxpr.hints import on_cpu
-from dajax.dynamics.clock import dynamics_on_clock
+from dajax.dynamics.clock import on_clock
 from dajax.dynamics.flow import flow, require_ode
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.systems import has_surfaces
@@ -88,7 +88,7 @@ def split_flow(
     ode, x0, args = require_ode(ode), as_vector(x0, "x0"), as_args(args)
     epoch = epoch_of(t0, "t0")
     t0, t1 = as_scalar(t0, "t0", epoch), as_scalar(t1, "t1", epoch)
-    ode = dynamics_on_clock(ode, epoch, x0, args)
+    ode = on_clock(ode, epoch)
     if traced((ode, x0, half_widths, t0, t1, tolerance, args)):
         raise InputError("`split_flow` cannot be traced. Call it first, and trace its result.")
     half_widths = _per_state(half_widths, "half_widths", len(x0), or_zero=True)

@@ -15,6 +15,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from dajax._base.compiling import compiled
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import solve_lower, triangularize
 from dajax.filters.path import Path, Problem, Step
@@ -55,7 +56,7 @@ def most_probable(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found
 
 
 def _search(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found, Array, Array]:
-    linearize = eqx.filter_jit(Problem.step)  # so that it is traced once
+    linearize = compiled("the smoother")(Problem.step)  # so that it is traced once
 
     def iterate(state: _Search) -> _Search:
         step = linearize(problem, state.path)

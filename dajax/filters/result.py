@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
 from dajax._base.frames import each_run
 from dajax._base.labels import NO_LABELS, Labels
@@ -171,7 +172,7 @@ class SmootherResult(FilterResult):
         )
 
 
-@eqx.filter_jit
+@compiled("the draws of paths")
 def _paths(space: Space | None, mean: Array, chain: Chain, key: PRNGKeyArray, count: int) -> Array:
     def step(u: Array, row: Any) -> tuple[Array, Array]:
         mean, (factor, gain, noise, _), w = row

@@ -12,7 +12,6 @@ from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, raise_on_failure
 from dajax._base.labels import with_fields
 from dajax._base.linalg import triangularize
-from dajax._base.rebinding import with_open_closures
 from dajax._base.types import ScalarLike, TimeLike
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.gaussian import from_factor
@@ -69,7 +68,6 @@ def smooth(
     limit = as_count(iterations, "iterations", 0)
     if limit:
         _require_gaussians(model, prior)
-        run = with_open_closures(run)
     padded, count = with_room(run)
     result, (links,) = forward(*padded, count, True)
     size = len(prior.mean)
@@ -79,8 +77,8 @@ def smooth(
         )
     result = _smooth(padded, count, result, links, np.array(limit) if limit else None)
     if count is not None:
-        space, rows = result._space, with_fields(result, _space=None)
-        result = with_fields(first_rows(rows, len(observations)), _space=space)
+        result = first_rows(result, len(observations))
+    result = with_fields(result, _space=Held(model.space))
     advice = (
         f"The path was still moving after {limit} `iterations`. Allow more, or start from a "
         "filter that comes closer."
@@ -147,5 +145,5 @@ def _smooth(
         predicted_cov=predicted_cov,
         iterations=iterations,
         _chain=chain,
-        _space=Held(space),
+        _space=Held(None),  # `smooth` sets it, as a program has only a stand-in for it
     )

@@ -18,7 +18,7 @@ from dajax._base.labels import as_names, with_fields
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import ODE, Dynamics, Event
-from dajax.dynamics.clock import dynamics_on_clock, function_on_clock, needs_clock
+from dajax.dynamics.clock import function_on_clock, on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.model.measurement import Measurement
 from dajax.model.names import check_names
@@ -214,18 +214,12 @@ def _require_gaussian(noise: Distribution) -> Gaussian:
     return noise
 
 
-def model_on_clock(model: Model, epoch: Epoch | None, x: Array, context: PyTree) -> Model:
-    """The model whose time is the seconds from `epoch`. `x` is any state, `context` the rows'."""
+def model_on_clock(model: Model, epoch: Epoch | None) -> Model:
+    """The model whose time is the seconds from `epoch`."""
     if epoch is None:
         return model
-
-    def with_sensor_on(epoch: Epoch | None) -> Model:
-        parts = dynamics, function_on_clock(model.sensor.h, epoch)
-        return eqx.tree_at(lambda model: (model.dynamics, model.sensor.h), model, parts)
-
-    dynamics = dynamics_on_clock(model.dynamics, epoch, x, model.args)
-    bare = with_sensor_on(None)
-    return with_sensor_on(epoch) if needs_clock(observe_first, bare, x, context) else bare
+    sensor = with_fields(model.sensor, h=function_on_clock(model.sensor.h, epoch))
+    return with_fields(model, dynamics=on_clock(model.dynamics, epoch), sensor=sensor)
 
 
 def observe_first(model: Model, x: Array, context: PyTree) -> Array:
@@ -281,7 +275,7 @@ def check_data(
     t0 = _check_start(observations, t0)
     if advice := far_start(model, observations, t0):
         warnings.warn(advice, stacklevel=4)
-    model = model_on_clock(model, epoch(observations), x, observations.context)
+    model = model_on_clock(model, epoch(observations))
     return model, with_epoch(observations, None), t0
 
 

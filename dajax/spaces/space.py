@@ -10,11 +10,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import take_current_trace
 from jaxtyping import Array, Float
 
 from dajax._base.calling import call_user
 from dajax._base.checks import known, traced
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
+from dajax._base.user_code import Proxy, StandIn
 from dajax.spaces import quaternion
 
 _UNIT_LENGTH = 0.1
@@ -111,6 +114,22 @@ class Space(eqx.Module):
         ]
         angles = [i - sum(start < i for start in self.quaternions) for i in self.angles]
         return wrap(jnp.concatenate(parts), angles)
+
+    def _proxy(self, stand_in: StandIn) -> "Space":
+        """What serves for a user's subclass in a compiled program."""
+        if not is_custom(self):
+            return Space(angles=self.angles, quaternions=self.quaternions)
+        return _UsersSpace(stand_in=stand_in, angles=self.angles, quaternions=self.quaternions)
+
+
+class _UsersSpace(Space, Proxy):
+    """A user's space, by the traces of its methods."""
+
+    def plus(self, x: Float[Array, " n"], dx: Float[Array, " d"]) -> Float[Array, " n"]:
+        return self.stand_in.call("plus", x, dx)
+
+    def minus(self, y: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " d"]:
+        return self.stand_in.call("minus", y, x)
 
 
 class Augmented(Space):
@@ -226,7 +245,7 @@ def check_points(space: Space | None, points: Float[Array, "*rows n"], name: str
 
 
 def _check_laws(space: Space, x: np.ndarray, name: str) -> None:
-    with jax.ensure_compile_time_eval():
+    with take_current_trace():  # so that the laws are evaluated, even under `jit`
         error, moved, slopes = map(known, _laws(space, jnp.asarray(x)))
     if error is None or moved is None or slopes is None:
         return
@@ -248,7 +267,7 @@ def _check_laws(space: Space, x: np.ndarray, name: str) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled("the space")
 def _laws(space: Space, x: Array) -> tuple[Array, Array, Array]:
     def there_and_back(dx: Array) -> Array:
         return minus(space, plus(space, x, dx), x)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -13,6 +12,8 @@ from jaxtyping import PyTree
 
 from dajax._base.compiling import wide_vectors
 from dajax._base.errors import InputError
+from dajax._base.traced import Signature, split
+from dajax._base.user_code import with_current_code
 
 # (inputs, indices of the runs) -> a pytree of arrays
 Work = Callable[[Any, Any], PyTree]
@@ -28,7 +29,7 @@ def spread(
     Yields how far each round got, and its NumPy results, with a first axis over the chunks in
     order. The last round may go past `last`.
     """
-    program, arrays = _place(work, inputs, devices)
+    program, arrays = _place(work, inputs, chunk, devices)
     counts, chunks = from_every_process(np.array([[len(devices), chunk]])).T
     if (chunks != chunk).any():
         raise InputError(
@@ -47,28 +48,33 @@ def spread(
 
 def lower(work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]) -> jax.stages.Lowered:
     """The program that `spread` runs. Once this is compiled, `spread` finds it in JAX's cache."""
-    program, arrays = _place(work, inputs, devices)
+    program, arrays = _place(work, inputs, chunk, devices)
     return program.lower(arrays, np.arange(len(devices) * chunk))
 
 
-def _place(work: Work, inputs: PyTree, devices: Sequence[Any]) -> tuple[jax.stages.Wrapped, Any]:
+def _place(
+    work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]
+) -> tuple[jax.stages.Wrapped, Any]:
     """The program, and the arrays of `inputs` copied to every device."""
     mesh = Mesh(np.array(devices), ("runs",))
-    arrays, static = eqx.partition(inputs, eqx.is_array)
-    arrays = jax.device_put(jax.tree.leaves(arrays), NamedSharding(mesh, PartitionSpec()))
-    leaves, structure = jax.tree.flatten(static, is_leaf=lambda leaf: leaf is None)
-    holes = tuple(map(eqx.is_array, structure.flatten_up_to(inputs)))
-    return _program(work, mesh, structure, tuple(leaves), holes), arrays
+
+    def attempt(work: Work, args: tuple[Any, ...]) -> tuple[jax.stages.Wrapped, Any]:
+        arrays, signature = split((work, args[0]))
+        arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
+        program = _program(mesh, signature, chunk)
+        program.trace(arrays, np.arange(len(devices) * chunk))
+        return program, arrays
+
+    return with_current_code(work, (inputs, np.arange(chunk)), attempt)
 
 
-@functools.lru_cache(maxsize=64)
-def _program(
-    work: Work, mesh: Mesh, structure: Any, static: tuple[Any, ...], holes: tuple[bool, ...]
-) -> jax.stages.Wrapped:
+@functools.lru_cache(maxsize=32)
+def _program(mesh: Mesh, signature: Signature, chunk: int) -> jax.stages.Wrapped:
+    """The program for chunks of one size. JAX frees it when this cache drops it."""
+
     def on_device(arrays: list[Any], indices: Any) -> PyTree:
-        given = iter(arrays)
-        leaves = [next(given) if hole else leaf for leaf, hole in zip(static, holes, strict=True)]
-        return jax.tree.map(lambda x: x[None], work(structure.unflatten(leaves), indices))
+        work, inputs = signature.join(arrays)
+        return jax.tree.map(lambda x: x[None], work(inputs, indices))
 
     everywhere, by_run = PartitionSpec(), PartitionSpec("runs")
     sharded = jax.shard_map(

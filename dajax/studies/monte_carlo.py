@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count, traced
-from dajax._base.compiling import compiled
+from dajax._base.checks import as_count
+from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import InputError
-from dajax._base.functions import by_behaviour
+from dajax._base.traced import split, trace_now
 from dajax._base.types import Device
 from dajax._jaxpr.fingerprint import fingerprint
 from dajax.distributions.base import as_key
@@ -86,13 +86,13 @@ def monte_carlo(
     job, runs, chunk, devices = _plan(estimator, scenario, runs, key, chunk, devices)
     wanted = runs * keep if isinstance(keep, bool) else min(as_count(keep, "keep", 0), runs)
 
-    if traced(job):
+    if transformations():
         if checkpoint is not None:
             raise InputError("A study under `jit`, `vmap` or `grad` cannot have a `checkpoint`.")
         return summarise(scenario, runs, *_as_one_program(job, runs, min(chunk, runs), wanted))
 
     def tallies(tally: Tally | None, last: int) -> Iterator[Tally]:
-        first, until = tally.done if tally else 0, job._replace(runs=jnp.add(last, 0))
+        first, until = tally.done if tally else 0, job._replace(runs=np.array(last))
         for done, results in spread(_work, until, first, last, chunk, devices):
             yield (tally := _extend(tally, done, *_merge(results), max(wanted, 1)))
 
@@ -128,7 +128,7 @@ def compile_studies(
     with progress_bar("Studies", as_count(runs, "runs"), True), ThreadPoolExecutor(threads) as pool:
         for estimator in estimators:
             job, _, chunk, devices = _plan(estimator, scenario, runs, key)
-            if not traced(job):
+            if not transformations():
                 pool.submit(lower(_work, job, chunk, devices).compile)
         return meanwhile()
 
@@ -153,8 +153,7 @@ def _plan(
     if chunk is None:
         chunk = chunk_size(estimator, scenario, runs, devices[0].platform)
     chunk = as_count(chunk, "chunk")
-    # The sum is traced under `jit`, even where every argument is a constant.
-    job = by_behaviour(_Job(estimator, scenario, key, shared_path(scenario), jnp.add(runs, 0)))
+    job = _Job(estimator, scenario, key, shared_path(scenario), np.array(runs))
     return job, runs, chunk, devices
 
 
@@ -166,9 +165,9 @@ def _work(job: _Job, indices: Int[Array, " chunk"]) -> tuple[Sums, Kept]:
 
 def _fingerprint(job: _Job) -> str:
     """Of the program of one run, true path included, and of every number that goes into it."""
-    arrays, static = eqx.partition(job._replace(path=None, runs=1), eqx.is_array)
-    program = jax.make_jaxpr(lambda arrays, index: _work(eqx.combine(arrays, static), index))
-    return fingerprint(program(arrays, np.zeros(1, int)), jax.tree.leaves(arrays))
+    arrays, signature = split((job._replace(path=None, runs=1), np.zeros(1, int)))
+    traced = trace_now(_work, signature)
+    return fingerprint(traced.equations.jaxpr, [*traced.constants, *arrays]).digest
 
 
 def _merge(results: tuple[Sums, Kept]) -> tuple[Sums, Kept]:

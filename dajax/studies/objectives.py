@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from dajax._base.calling import call_user
 from dajax._base.checks import as_count, as_scalar
+from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, raise_on_failure
 from dajax.distributions import Distribution
 from dajax.distributions.base import as_key
@@ -119,6 +120,6 @@ def make_objective(
     if not isinstance(data, Scenario):
         raise InputError(f"`data` must be `Observations` or a `Scenario`, not {data!r:.60}.")
     indices = jnp.arange(as_count(runs, "runs"))
-    draws = eqx.filter_jit(draw_runs)(data, as_key(key), indices, shared_path(data))
+    draws = compiled("the simulation")(draw_runs)(data, as_key(key), indices, shared_path(data))
     raise_on_failure(draws.status, "The simulation")
     return Objective(build, data, measure, data.t0, draws)

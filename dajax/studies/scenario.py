@@ -136,7 +136,7 @@ def _quantities(model: Model, prior: Distribution, rows: Observations) -> int:
     """How many the sensor measures."""
     if not (model.sensor.takes_noise or model.sensor.space):
         return model.sensor.size
-    model = model_on_clock(model, epoch(rows), prior.mean, rows.context)
+    model = model_on_clock(model, epoch(rows))
     return jax.eval_shape(lambda: observe_first(model, prior.mean, rows.context)).size
 
 
@@ -151,7 +151,7 @@ def measured_coordinates(scenario: Scenario) -> Bool[Array, "T p"]:
 def scenario_with(scenario: Scenario, model: Model, prior: Distribution) -> Scenario:
     """The same schedule, for an estimator with another model and prior."""
     parts = (
-        model_on_clock(model, scenario._epoch, prior.mean, scenario.context),
+        model_on_clock(model, scenario._epoch),
         on_space(prior, model.space),
     )
     return eqx.tree_at(lambda scenario: (scenario.model, scenario.prior), scenario, parts)

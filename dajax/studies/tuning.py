@@ -1,6 +1,7 @@
 """`tune`: a filter's settings by gradient descent."""
 
 import math
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from dajax._base.checks import as_args, as_count
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.traced import Traced, traced_on
 from dajax._base.types import TimeLike
 from dajax.model import Observations
 from dajax.studies.constraints import unwrap
@@ -103,13 +105,16 @@ def tune(
         raise InputError("`params` holds nothing to tune. Write its numbers as floats: 1.0, not 1.")
     free = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), free)
 
+    # The user's functions are traced once, as they are now, for all the steps.
+    score_of = traced_on(lambda free: loss_of(eqx.combine(free, fixed)), free)
     state = optimizer.init(free)
+    proposal = None
     losses: list[float] = []
     best = good = free
     update, length, good_loss, backtracking = None, 1.0, math.inf, False
     with progress_bar("Tuning", steps, progress) as show:
         for step in range(steps):
-            score, gradient, sound = evaluate(loss_of, free, fixed)
+            score, gradient, sound = evaluate(score_of, free)
             if not (step or sound):
                 raise _cannot_start(Status(int(score.status)) or Status.NOT_FINITE)
             losses.append(loss := float(score.loss) if sound else math.inf)
@@ -120,18 +125,20 @@ def tune(
                 length /= 2
             else:
                 good, good_loss, length = free, loss, min(2 * length, 1.0)
-                update, state = propose(optimizer, state, loss_of, free, fixed, score, gradient)
+                here = (state, score_of, free, score, gradient)
+                proposal = proposal or traced_on(partial(propose, optimizer, loss_of), *here)
+                update, state = _call(proposal, *here)
             free = _move(good, update, length)
             show(step + 1, f"loss {min(losses):.6g}")
     return Tuned(unwrap(eqx.combine(best, fixed)), jnp.asarray(min(losses)), jnp.asarray(losses))
 
 
 @compiled("the gradient")
-def evaluate(loss_of: Objective, free: PyTree, fixed: PyTree) -> tuple[Score, PyTree, Array]:
+def evaluate(score_of: Traced, free: PyTree) -> tuple[Score, PyTree, Array]:
     """The score, the loss's gradient, and whether both can be used."""
 
     def loss(free: PyTree) -> tuple[Array, Score]:
-        score = loss_of(eqx.combine(free, fixed))
+        score = score_of(free)
         return score.loss, score
 
     gradient, score = jax.grad(loss, has_aux=True)(free)
@@ -139,18 +146,22 @@ def evaluate(loss_of: Objective, free: PyTree, fixed: PyTree) -> tuple[Score, Py
     return score, gradient, finite & (score.status == 0)
 
 
-@eqx.filter_jit
+@compiled("the optimizer's step")
+def _call(function: Traced, *args: Any) -> Any:
+    return function(*args)
+
+
 def propose(
     optimizer: optax.GradientTransformation,
-    state: optax.OptState,
     loss_of: Objective,
+    state: optax.OptState,
+    score_of: Traced,
     free: PyTree,
-    fixed: PyTree,
     here: Score,
     gradient: PyTree,
 ) -> tuple[PyTree, optax.OptState]:
     def flattened(free: PyTree) -> Array:  # for optimisers with a line search
-        score = loss_of(eqx.combine(free, fixed))
+        score = score_of(free)
         return jnp.where(score.status == 0, loss_of.flatten(score.loss, here), jnp.inf)
 
     value, slope = jax.value_and_grad(loss_of.flatten)(here.loss, here)

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import dajax as dj
+from dajax._base.traced import traced_on
 from dajax.studies import tuning
 from dajax.studies.objectives import make_objective
 from tests.cases import pendulum
@@ -80,9 +81,9 @@ def test_a_tuning_step():
 
     def step(std):
         adam = optax.adam(0.1)
-        score, gradient, _ = tuning.evaluate(objective, std, None)
-        state = adam.init(std)
-        return tuning.propose(adam, state, objective, std, None, score, gradient)[0]
+        score_of = traced_on(objective, std)
+        score, gradient, _ = tuning.evaluate(score_of, std)
+        return tuning.propose(adam, objective, adam.init(std), score_of, std, score, gradient)[0]
 
     assert not host_calls(step)
 

@@ -1,6 +1,7 @@
 """What compiles again, and what must not."""
 
 import functools
+import gc
 import logging
 import os
 import subprocess
@@ -9,6 +10,7 @@ import threading
 import types
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,8 +18,6 @@ import pytest
 import dajax as dj
 from dajax._base import compiling
 from tests.filters.suite import swinging, swings
-
-RATE = 2.0
 
 
 @pytest.fixture
@@ -78,26 +78,48 @@ def test_another_body_never_does():
     assert [slope(cell(body)["f"]) for body in bodies] == [-1, 2]
 
 
-def test_a_constant_that_is_assigned_later_is_seen(monkeypatch):
-    table, settings, holder = np.ones(1), {"k": 1.0}, types.SimpleNamespace(k=1.0)
+def test_a_changed_array_compiles_nothing(compilations):
+    table = np.ones((1, 1))
 
-    def helper():
-        return RATE
+    def function(x):
+        return jnp.sin(table @ x)
 
-    def function(x, unit):
-        return helper() * table * settings["k"] * holder.k * unit * x
+    assert slope(function, [0.0]) == 1
+    del compilations[:]
+    table[0, 0] = 3.0
+    assert slope(function, [0.0]) == 3
+    assert not compilations
 
-    partial, found = functools.partial(function, unit=1.0), []
-    for change in (
-        lambda: None,
-        lambda: monkeypatch.setitem(globals(), "RATE", 3.0),
-        lambda: table.fill(2.0),
-        lambda: settings.update(k=2.0),
-        lambda: setattr(holder, "k", 2.0),
-    ):
-        change()
-        found.append(slope(partial))
-    assert found == [2, 3, 6, 12, 24]
+
+def test_a_rule_and_a_subclass_defined_again_keep_their_programs(compilations):
+    def run():
+        class Own(dj.EKF):
+            pass
+
+        g = cell(RULE, k=2.0)["f"]
+        model = dj.Model(dj.ODE(lambda t, x, args: g(x)), swinging()[0].sensor)
+        return dj.run_filter(Own(), model, swinging()[1], rows, throw=False).mean
+
+    rows = swings(3)
+    first = run()
+    del compilations[:]
+    np.testing.assert_array_equal(run(), first)
+    assert not compilations
+
+
+def test_a_program_that_is_dropped_is_freed():
+    def executables():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    compiling._program.cache_clear()
+    slope(lambda x: x)
+    before = executables()
+    for k in (2.5, 3.5, 4.5):
+        slope(lambda x, k=k: k * x)
+    assert executables() == before + 3
+    compiling._program.cache_clear()
+    assert executables() < before
 
 
 def test_functions_that_agree_on_one_shape_may_differ_on_the_next():
@@ -157,11 +179,12 @@ def test_a_long_compilation_says_so_once(monkeypatch, caplog):
     caplog.set_level(logging.WARNING, "dajax")
     caplog.handler.addFilter(lambda record: said.set() or True)
 
+    @compiling.compiled("the map")
     def slow(x):
         said.wait(10)
         return 7 * x
 
-    slope(slow), slope(slow)
+    slow(np.ones(1)), slow(np.ones(1))
     assert caplog.messages == ["dajax is still compiling the map. Later calls reuse the program."]
 
 
@@ -201,6 +224,11 @@ def by_closure(k):
     return dj.Transition(lambda t, x, args: scaled(x))
 
 
+def by_object(k):
+    plant = types.SimpleNamespace(k=k)
+    return dj.Transition(lambda t, x, args: plant.k * x)
+
+
 def by_signal(k):
     gain = dj.Signal([0.0, 9.0], jnp.stack([k, k]))
     return dj.Transition(lambda t, x, args, gain=gain: gain(t) * x)
@@ -211,7 +239,7 @@ def by_signal(k):
     ("estimate", "build", "transform"),
     [
         (functools.partial(dj.run_filter, dj.EKF()), by_closure, lambda f: f),
-        (functools.partial(dj.fit, dj.GaussNewton()), by_closure, lambda f: f),
+        (functools.partial(dj.fit, dj.GaussNewton()), by_object, lambda f: f),
         pytest.param(
             functools.partial(dj.fit, dj.GaussNewton()), by_signal, jax.jit, marks=pytest.mark.slow
         ),

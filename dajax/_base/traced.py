@@ -1,0 +1,119 @@
+"""`Traced`: what a function computes now, with its array constants apart from its equations.
+
+Two traces are equal if they have the same equations, so they share a compiled program whatever
+their constants hold, and whichever Python objects they came from.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree
+
+from dajax._jaxpr.fingerprint import Fingerprint, fingerprint
+
+# JAX keys its caches of traces on this, so a new value makes it trace every function again.
+_generation = jax.make_user_context(None)
+
+
+class Shape(NamedTuple):
+    """The shape and the type of an array, as a leaf of a `Signature`."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Signature(NamedTuple):
+    """All that there is to a pytree but the numbers in its arrays. It can be hashed."""
+
+    structure: Any
+    leaves: tuple[Shape | tuple[type, Any], ...]
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if isinstance(leaf, Shape)]
+
+    def join(self, arrays: Any) -> PyTree:
+        """The pytree that holds these arrays."""
+        given = iter(arrays)
+        leaves = [next(given) if isinstance(leaf, Shape) else leaf[1] for leaf in self.leaves]
+        return self.structure.unflatten(leaves)
+
+
+def split(tree: PyTree) -> tuple[list[Array], Signature]:
+    """The arrays of a pytree, and the rest of it."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = []
+    outline = []
+    for leaf in leaves:
+        if eqx.is_array(leaf):
+            arrays.append(leaf)
+            outline.append(Shape(leaf.shape, leaf.dtype))
+        else:
+            outline.append((type(leaf), leaf))  # the type tells 1 from 1.0 and from True
+    return arrays, Signature(structure, tuple(outline))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Equations:
+    """A jaxpr that is compared by its fingerprint, and the form of its result."""
+
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    fingerprint: Fingerprint = dataclasses.field(hash=False)
+    result: Signature = dataclasses.field(hash=False, repr=False)
+
+
+class Traced(eqx.Module):
+    """A function as it was when it was traced. It uses only the arrays among its arguments.
+
+    Attributes:
+        constants: The arrays that the function read from anywhere but its arguments. They are
+            leaves, so that derivatives reach them, and new values need no new program.
+        equations: The rest of what it computes.
+    """
+
+    constants: list[Array]
+    equations: _Equations = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        arrays = [jnp.asarray(x) for x in split(args)[0]]
+        results = jax.core.eval_jaxpr(self.equations.jaxpr, self.constants, *arrays)
+        return self.equations.result.join(results)
+
+
+def trace_now(function: Callable[..., Any], signature: Signature) -> Traced:
+    """Trace a function as it is now, on a tuple of arguments with this signature."""
+    traced = _trace(function, signature)
+    if not traced.equations.fingerprint.has_subprograms:
+        return traced
+    # JAX traces a function under `jit`, or in a loop or a branch, only once. It would miss a
+    # constant that has changed since, so the trace is repeated without JAX's caches.
+    with _generation(object()):
+        again = _trace(function, signature)
+    if again.equations.fingerprint.digest != traced.equations.fingerprint.digest:
+        return again
+    # The first trace is kept, since its callbacks are the ones that earlier calls met.
+    return Traced(again.constants, traced.equations)
+
+
+def traced_on(function: Callable[..., Any], *args: Any) -> Traced:
+    """Trace a function as it is now, for arguments like these."""
+    return trace_now(function, split(args)[1])
+
+
+def _trace(function: Callable[..., Any], signature: Signature) -> Traced:
+    results = []
+
+    # JAX has no trace of this function, which is new at each call.
+    def of_arrays(*arrays: Array) -> list[Array]:
+        found, result = split(function(*signature.join(arrays)))
+        results.append(result)
+        return found
+
+    closed = jax.make_jaxpr(of_arrays)(*signature.shapes)
+    equations = _Equations(closed.jaxpr, fingerprint(closed.jaxpr), results[0])
+    return Traced(list(closed.consts), equations)

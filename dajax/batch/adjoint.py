@@ -23,6 +23,7 @@ from dajax._base.types import Time
 from dajax.batch.trajectory import advance_dynamic_states
 from dajax.dynamics import ODE
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.rounding import rounding_error
 from dajax.model import Model
 from dajax.taylor.series import Series
 
@@ -122,19 +123,31 @@ def costate_step(
         adjoint = (
             diffrax.BacksolveAdjoint() if integrates_state_backwards(model, None) else checkpointed
         )
+    # Diffrax takes one `atol`, so it is given each number in units of that number's own size.
+    units = jnp.ones_like(x)
+    parameter_units = jnp.ones_like(parameters)
+    if ode.tolerance.own_scale:
+        noise = rounding_error(lambda t, x: _rate(model, t, x, parameters), t0, x)
+        sizes = jnp.maximum(jnp.abs(x), jnp.abs(states[1]))
+        units = _or_one(sizes + jnp.abs(t1 - t0) * noise / ode.tolerance.atol)
+        parameter_units = _or_one(jnp.abs(parameters))
     settings: dict[str, Any] = {
         "solver": ode.solver or diffrax.Dopri8(),
-        "stepsize_controller": _Controller(jnp.maximum(ode.rtol, 1e-14), ode.atol),
+        "stepsize_controller": _Controller(jnp.maximum(ode.rtol, 1e-14), ode.tolerance.atol),
         "max_steps": ode.max_steps,
     }
     if isinstance(adjoint, diffrax.BacksolveAdjoint):
         adjoint = diffrax.BacksolveAdjoint(**settings | adjoint.kwargs)
-        settings = {"solver": _Replay(states[1]), "stepsize_controller": _OneStep(), "max_steps": 1}
+        replay = _Replay(states[1] / units)
+        settings = {"solver": replay, "stepsize_controller": _OneStep(), "max_steps": 1}
+
+    def rate(fraction: Any, x: Vector, parameters: Constants) -> Vector:
+        t = t0 + fraction * (t1 - t0)
+        return (t1 - t0) * _rate(model, t, units * x, parameter_units * parameters) / units
 
     def flow(x: Vector, parameters: Constants) -> Vector:
-        term = diffrax.ODETerm(lambda s, x, p: (t1 - t0) * _rate(model, t0 + s * (t1 - t0), x, p))
         solution = _diffeqsolve(
-            term,
+            diffrax.ODETerm(rate),
             t0=0.0,
             t1=1.0,
             dt0=None,
@@ -147,9 +160,14 @@ def costate_step(
         return solution.ys[0] * jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
 
     # The costate's size is arbitrary, and `atol` is not.
-    size = _size(costate)
-    _, before, increment = _transposed(flow, costate / size, x, parameters)
-    return size * before, size * increment
+    size = _size(units * costate)
+    weights = units * costate / size
+    _, before, increment = _transposed(flow, weights, x / units, parameters / parameter_units)
+    return size * before / units, size * increment / parameter_units
+
+
+def _or_one(sizes: Array) -> Array:
+    return jnp.where(sizes > 1e-100, sizes, 1.0)
 
 
 def variational_step(

@@ -120,7 +120,7 @@ def _error(ode: ODE, segment: NodeState) -> Float[Array, ""]:
     # Each column is held to its largest entry, since the others may be rounding alone.
     allowed = jnp.maximum(rtol, _DERIVATIVE_RTOL) * jnp.abs(stm).max(axis=(0, 1)) + 1e-300
     return jnp.maximum(
-        (interpolation_error(segment.x) / (ode.atol + rtol * sizes)).max(),
+        (interpolation_error(segment.x) / (ode.atol + rtol * sizes + 1e-306)).max(),
         (interpolation_error(stm) / allowed[None, :]).max(),
     )
 

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from dajax._base.trees import tree_where
 from dajax._jaxpr.hints import most_of_lanes, row, with_row
 from dajax.dynamics.control import Tolerance, watched
-from dajax.dynamics.stepping import Attempt, Changing, Cotangents, Field, Step, Taken
+from dajax.dynamics.stepping import Attempt, Changing, Cotangents, Field, Floor, Step, Taken
 from dajax.dynamics.symmetric_rules import Gragg, Pair, Rule, Stormer, add, column, stacked
 from dajax.taylor.series import Series
 
@@ -75,7 +75,7 @@ class GraggBulirschStoer(NamedTuple):
         total = lax.fori_loop(0, columns, add_column, jax.tree.map(jnp.zeros_like, rule.moving()))
         return rule.absolute(stacked(*total, rule.constants()))
 
-    def attempt(self, field: Field, step: Step, y: Series, memory: None) -> Attempt:
+    def attempt(self, field: Field, step: Step, y: Series, memory: None, floor: Floor) -> Attempt:
         """Its `stages` are the weights of the columns."""
         tolerance, (fewest, most) = self.tolerance, self.columns
         weights, error_weights = map(jnp.asarray, _weights(most))
@@ -98,6 +98,7 @@ class GraggBulirschStoer(NamedTuple):
                 watched(y),
                 rule.absolute(stacked(*row(probes, k - 1), fixed)),
                 stacked(*wrong, jax.tree.map(jnp.zeros_like, fixed)),
+                floor,
             )
             # Two columns can agree by chance, as they do exactly for x' = -3x over a unit step. So
             # no column is believed to improve on the one before by more than `_BEST_REDUCTION`.

@@ -1,7 +1,10 @@
 """Step-size control for Taylor series: an error norm over every order, and an I-controller.
 
-A step is accepted if its local error, over `atol + rtol * size`, is at most one in every order of
+A step is accepted if its local error, over `floor + rtol * size`, is at most one in every order of
 the series. The next step is scaled by that ratio to the power -1 / (the error's order).
+
+The floor is `atol` if the user gives one. By default it is the error that rounding in the field
+leaves in each state, so that the steps do not depend on the units.
 """
 
 import functools
@@ -11,14 +14,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from dajax.dynamics.stepping import Attempt, Fraction, Step, Verdict
+from dajax._jaxpr.hints import most_of_lanes
+from dajax.dynamics.rounding import rounding_error
+from dajax.dynamics.stepping import Attempt, Field, Floor, Fraction, Step, Verdict
 from dajax.taylor.series import Series
 
 # A first step that no whole number of a forcing's periods is likely to fit.
 GOLDEN_STEP = 0.6180339887498949
+UNIT_ATOL = 1e-12
 _SHORTEST_STEP = 4e-16
+# Only a point at which the solution is not smooth forces a step of under this share of an interval.
+_SINGULAR_STEP = 1e-13
+_ROUNDING_MARGIN = 4.0
+_UNDERFLOW = 1e-306
 _PROBES, MOST_WATCHED = 3, 8
 
 
@@ -51,22 +62,72 @@ def _largest(*terms: Array) -> Array:
     return functools.reduce(jnp.maximum, map(jnp.abs, terms)).max(axis=-1)
 
 
+def _sizes(y: Series) -> list[Array]:
+    """The size of each state, and that of its first-order terms if it has any."""
+    return [jnp.abs(y.value), *map(_largest, watched(y).terms[:1])]
+
+
 class Tolerance(eqx.Module):
+    """The error that a step may make.
+
+    Attributes:
+        own_scale: Whether the floor follows each state's own scale, in place of `atol`. That is
+            then `UNIT_ATOL`, which suits a state of size one. It serves, times the state's size,
+            where only a fixed absolute tolerance can be used.
+    """
+
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
+    own_scale: bool = eqx.field(static=True, default=False)
 
-    def measure(self, start: Series, end: Series, error: Series) -> Float[Array, ""]:
+    def first_peaks(self, y: Series) -> list[Array]:
+        """The largest sizes so far, which only the default floor needs."""
+        return _sizes(y) if self.own_scale else []
+
+    def floor(
+        self, field: Field, step: Step, y: Series, peaks: list[Array], hindered: Bool[Array, ""]
+    ) -> tuple[Floor, list[Array]]:
+        """The absolute error that a step from `y` may make, and the peaks with `y` included.
+
+        The rounding error costs a few evaluations of the field, so it is left out until the
+        integration has been `hindered` by a rejected step.
+        """
+        if not self.own_scale:
+            return [self.atol, 1e-3 * self.atol], peaks
+
+        def first_order(fraction: Array, y: Series) -> Series:
+            rate = field(fraction, y)
+            return Series(rate.value, rate.terms[:1])
+
+        sizes = _sizes(y)
+        peaks = list(map(jnp.maximum, peaks, sizes))
+        noises = lax.cond(
+            most_of_lanes(hindered),
+            lambda: _sizes(rounding_error(first_order, step.start, y)),
+            lambda: list(map(jnp.zeros_like, sizes)),
+        )
+        duration = jnp.where(hindered, _ROUNDING_MARGIN * jnp.abs(step.length), 0.0)
+        singular = step.end - step.start < _SINGULAR_STEP
+        floors = []
+        for size, peak, noise in zip(sizes, peaks, noises, strict=True):
+            # A state that leaves zero or reaches it like t**1.5 has the same relative error at any
+            # step size. That one step is judged by the state's peak, or not at all from zero.
+            at_zero = jnp.where(size == 0, jnp.inf, self.rtol * peak)
+            floors.append(_UNDERFLOW + duration * noise + jnp.where(singular, at_zero, 0.0))
+        return floors, peaks
+
+    def measure(self, start: Series, end: Series, error: Series, floor: Floor) -> Float[Array, ""]:
         """The largest error of a step, as a multiple of what is allowed.
 
         Each order of each state is held to `rtol` of its own size over the directions. An order
-        that is negligible beside the lower ones, or beside `atol`, is held to those.
+        that is negligible beside the lower ones, or beside the floor, is held to those.
         """
         size = jnp.maximum(jnp.abs(start.value), jnp.abs(end.value))
-        worst = jnp.abs(error.value) / (self.atol + self.rtol * size)
+        worst = jnp.abs(error.value) / (floor[0] + self.rtol * size)
         lower = 0.0
         for before, after, wrong in zip(start.terms, end.terms, error.terms, strict=True):
             own = _largest(before, after)
-            allowed = 1e-3 * self.atol + self.rtol * (own + lower)
+            allowed = floor[1] + self.rtol * (own + lower)
             worst = jnp.maximum(worst, _largest(wrong) / allowed)
             lower = jnp.maximum(lower, 1e-2 * own)
         return jnp.where(jnp.isnan(worst), jnp.inf, worst).max()
@@ -88,8 +149,11 @@ class Controller(NamedTuple):
         # Share what is left evenly when it is short, so that no last step is a sliver.
         left = 1 - start
         length = jnp.where((length < left) & (left < 2 * length), left / 2, length)
-        stuck = ~keep & ((length < _SHORTEST_STEP) | ~jnp.isfinite(y.value).all())
-        return Verdict(keep, start + length, jnp.isfinite(tried.error), stuck)
+        finite = jnp.isfinite(tried.error)
+        # Near the interval's start, far shorter steps than elsewhere can be told from none.
+        shortest = _SHORTEST_STEP * jnp.where(finite, jnp.maximum(start, 1e-280), 1.0)
+        stuck = ~keep & ((length < shortest) | ~jnp.isfinite(y.value).all())
+        return Verdict(keep, start + length, finite, stuck)
 
 
 class EqualSteps(NamedTuple):

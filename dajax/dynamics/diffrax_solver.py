@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from dajax._jaxpr.hints import most_of_lanes, row, with_row
-from dajax.dynamics.control import Tolerance, watched
-from dajax.dynamics.stepping import Attempt, Changing, Cotangents, Field, Step, Taken
+from dajax.dynamics.control import UNIT_ATOL, Tolerance, watched
+from dajax.dynamics.stepping import Attempt, Changing, Cotangents, Field, Floor, Step, Taken
 from dajax.taylor.series import Series
 
 _RMS_NORM = diffrax.PIDController(rtol=1.0, atol=1.0).norm
@@ -38,15 +38,18 @@ def _term(field: Field, span: Array) -> _Clock:
 class DiffraxSolver(NamedTuple):
     """Attributes:
     tolerance: What to measure errors by, if the steps are adaptive.
+    rescaled: Whether the `atol` of an implicit solver's root finder is to follow the state's size.
     """
 
     solver: Any
     tolerance: Tolerance | None
+    rescaled: bool
 
     @staticmethod
     def of(solver: Any, tolerance: Tolerance, adaptive: bool) -> "DiffraxSolver":
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
+        unset = []
         if isinstance(solver, diffrax.AbstractImplicitSolver):
             ours = {"rtol": tolerance.rtol, "atol": tolerance.atol, "norm": _RMS_NORM}
             unset = [name for name in ours if getattr(solver.root_finder, name) is _UNSET]
@@ -55,7 +58,8 @@ class DiffraxSolver(NamedTuple):
                 solver,
                 [ours[name] for name in unset],
             )
-        return DiffraxSolver(solver, tolerance if adaptive else None)
+        rescaled = tolerance.own_scale and "atol" in unset
+        return DiffraxSolver(solver, tolerance if adaptive else None, rescaled)
 
     @property
     def error_order(self) -> float:
@@ -64,12 +68,18 @@ class DiffraxSolver(NamedTuple):
     def init(self, field: Field, step: Step, y: Series) -> PyTree:
         return self.solver.init(_term(field, step.span), step.start, step.end, y, None)
 
-    def attempt(self, field: Field, step: Step, y: Series, memory: PyTree) -> Attempt:
+    def attempt(self, field: Field, step: Step, y: Series, memory: PyTree, floor: Floor) -> Attempt:
         term = _term(field, step.span)
-        y1, wrong, dense, memory, result = self.solver.step(
+        solver = self.solver
+        if self.rescaled:
+            # The root finder's linear solves mix the states' rounding, so they share one `atol`.
+            largest = jnp.abs(y.value).max()
+            atol = UNIT_ATOL * jnp.where(largest > 0, jnp.clip(largest, 1e-290, 1.0), 1.0)
+            solver = eqx.tree_at(lambda s: s.root_finder.atol, solver, atol)
+        y1, wrong, dense, memory, result = solver.step(
             term, step.start, step.end, y, None, memory, False
         )
-        error = self.tolerance and self.tolerance.measure(*map(watched, (y, y1, wrong)))
+        error = self.tolerance and self.tolerance.measure(*map(watched, (y, y1, wrong)), floor)
         broke = jnp.asarray(result != diffrax.RESULTS.successful)
         change = jax.tree.map(lambda y1, y: (y1 - y)[None], y1, y)  # the one stage of an Euler step
         stages = dense["k"] if isinstance(self.solver, diffrax.AbstractRungeKutta) else change

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from dajax._base.calling import call_for_vector, call_user
-from dajax._base.checks import as_count, as_floats, as_function, as_scalar, require_positive
+from dajax._base.checks import as_count, as_floats, as_function, as_scalar, known, require_positive
 from dajax._base.errors import InputError
 from dajax._base.types import Numbers, ScalarLike, StateFunction, Time
 from dajax._jaxpr.tracing import trace
@@ -22,7 +22,7 @@ from dajax.dynamics.base import (
     keyword_values,
     keywords_for_dynamics,
 )
-from dajax.dynamics.control import GOLDEN_STEP, Tolerance
+from dajax.dynamics.control import GOLDEN_STEP, UNIT_ATOL, Tolerance
 from dajax.dynamics.diffusion import along_path
 from dajax.dynamics.event import Event, as_events
 from dajax.dynamics.integration import Integrator, Outcome
@@ -51,7 +51,8 @@ class ODE(Dynamics):
             is given the interval's length, and with `w` the interval's draw of `noise`, which is
             then not added.
         rtol: The relative error allowed in a step, in every order of a map.
-        atol: The absolute error allowed in a step, in the state's units.
+        atol: The absolute error allowed in a step, in the state's units. With the default of zero,
+            each state is held to `rtol` of its own size, down to the rounding error of its rate.
         solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff field. The default is
             Gragg-Bulirsch-Stoer extrapolation, at the order that each step needs.
         steps: Take this many equal steps over each interval, with no error control. The default
@@ -88,12 +89,13 @@ class ODE(Dynamics):
     events: tuple[Event, ...]
     max_events: int = eqx.field(static=True)
     _keywords: tuple[str, ...] = eqx.field(static=True)
+    _own_scale: bool = eqx.field(static=True)
 
     def __init__(
         self,
         field: StateFunction,
         rtol: ScalarLike = 1e-10,
-        atol: ScalarLike = 1e-12,
+        atol: ScalarLike = 0.0,
         *,
         solver: diffrax.AbstractSolver | None = None,
         steps: int | None = None,
@@ -107,7 +109,8 @@ class ODE(Dynamics):
         self.field = as_function(field, "field")
         self.rtol, self.atol = as_scalar(rtol, "rtol"), as_scalar(atol, "atol")
         require_positive(self.rtol, "rtol", or_zero=True)
-        require_positive(self.atol, "atol")
+        require_positive(self.atol, "atol", or_zero=True)
+        self._own_scale = bool(known(self.atol) == 0)
         self.steps = None if steps is None else as_count(steps, "steps")
         self.solver = _as_solver(solver, adaptive=steps is None)
         self.max_steps = as_count(max_steps, "max_steps")
@@ -130,6 +133,14 @@ class ODE(Dynamics):
     @property
     def relative_error(self) -> Float[Array, ""]:
         return self.rtol
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """`rtol` and `atol`, as the step control uses them."""
+        # Below a few rounding errors the solver could never be satisfied.
+        rtol = jnp.maximum(self.rtol, 1e-15)
+        atol = jnp.asarray(UNIT_ATOL) if self._own_scale else self.atol
+        return Tolerance(rtol, atol, self._own_scale)
 
     def _diffusion_levels(self) -> list[ArrayLike]:
         if self.diffusion is None:
@@ -242,10 +253,8 @@ class ODE(Dynamics):
         slow = isinstance(self.field, SlowlyVarying) and self.field.varies_slowly
         if not (structure.autonomous or slow):
             first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
-        # Below a few rounding errors the solver could never be satisfied.
-        tolerance = Tolerance(jnp.maximum(self.rtol, 1e-15), self.atol)
         settings = (self.solver, self.steps, self.max_steps)
-        return Integrator(tolerance, *settings, structure.positions, first_step)
+        return Integrator(self.tolerance, *settings, structure.positions, first_step)
 
 
 def _as_solver(solver: Any, adaptive: bool) -> diffrax.AbstractSolver | None:

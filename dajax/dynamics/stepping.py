@@ -5,7 +5,7 @@ Whichever way the true time runs, the steps see a fraction that goes from 0 to 1
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,8 +14,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dajax._base.trees import tree_where
 from dajax.taylor.series import Series
 
+if TYPE_CHECKING:
+    from dajax.dynamics.control import Tolerance
+
 Field = Callable[[Array, Series], Series]
 Fraction = Float[Array, ""]
+# The absolute error that a step may make in each state, and then that in its Taylor terms.
+Floor = list[Array]
 # A field as a function of the constants that change too, and the cotangents of those and of y.
 Changing = Callable[[PyTree, Array, Series], Series]
 Cotangents = tuple[PyTree, Series]
@@ -74,11 +79,18 @@ class Solver(Protocol):
     """A one-step method. Its `field` is a function of the fraction and the state."""
 
     @property
+    def tolerance(self) -> "Tolerance | None":
+        """What errors are measured by, if the steps are adaptive."""
+        ...
+
+    @property
     def error_order(self) -> float: ...
 
     def init(self, field: Field, step: Step, y: Series) -> PyTree: ...
 
-    def attempt(self, field: Field, step: Step, y: Series, memory: PyTree) -> Attempt: ...
+    def attempt(
+        self, field: Field, step: Step, y: Series, memory: PyTree, floor: Floor
+    ) -> Attempt: ...
 
     def blank_stages(self, y: Series) -> PyTree:
         """Those of a step that was never taken."""
@@ -100,7 +112,12 @@ class StepControl(Protocol):
 
 
 class Progress(NamedTuple):
-    """The state `y` at the fraction `start`, with the next step to `end`."""
+    """The state `y` at the fraction `start`, with the next step to `end`.
+
+    Attributes:
+        peaks: As in `Tolerance.floor`.
+        hindered: Whether any step has been rejected for its error.
+    """
 
     start: Fraction
     end: Fraction
@@ -109,6 +126,8 @@ class Progress(NamedTuple):
     control: PyTree
     attempts: Int[Array, ""]
     halted: Bool[Array, ""]
+    peaks: list[Array]
+    hindered: Bool[Array, ""]
 
 
 class Taken(NamedTuple):
@@ -130,7 +149,9 @@ class Loop(NamedTuple):
         end, control = self.control.init()
         start, end = jnp.zeros(()), jnp.minimum(jnp.asarray(end, float), 1.0)
         memory = self.solver.init(self.field, Step(start, end, self.span), y)
-        return Progress(start, end, y, memory, control, jnp.int32(0), jnp.bool_(False))
+        peaks = [] if self.solver.tolerance is None else self.solver.tolerance.first_peaks(y)
+        no = jnp.bool_(False)
+        return Progress(start, end, y, memory, control, jnp.int32(0), no, peaks, no)
 
     def unfinished(self, now: Progress) -> Bool[Array, ""]:
         return (now.start < 1) & ~now.halted & (now.attempts < self.most_attempts)
@@ -138,7 +159,12 @@ class Loop(NamedTuple):
     def advance(self, now: Progress) -> tuple[Progress, Taken]:
         """One attempt at a step. It leaves a finished state as it is."""
         step, active = Step(now.start, now.end, self.span), self.unfinished(now)
-        tried = self.solver.attempt(self.field, step, now.y, now.memory)
+        floor = []
+        peaks = now.peaks
+        if (tolerance := self.solver.tolerance) is not None:
+            floor, peaks = tolerance.floor(self.field, step, now.y, peaks, now.hindered)
+        tried = self.solver.attempt(self.field, step, now.y, now.memory, floor)
+        hindered = now.hindered if tried.error is None else now.hindered | (tried.error > 1)
         verdict = self.control.judge(step, now.y, tried, self.solver.error_order, now.control)
         keep, verdict = verdict.keep & active, lax.stop_gradient(verdict)
         start, y, memory = tree_where(
@@ -152,5 +178,7 @@ class Loop(NamedTuple):
         end, control, halted = tree_where(
             active, (end, verdict.state, halted), (now.end, now.control, now.halted)
         )
-        after = Progress(start, end, y, memory, control, now.attempts + active, halted)
+        after = Progress(
+            start, end, y, memory, control, now.attempts + active, halted, peaks, hindered
+        )
         return after, Taken(step._replace(end=start), now.y, tried.stages)

@@ -59,7 +59,16 @@ def test_the_interface_has_no_breaking_change(release):
     breaks = griffe.find_breaking_changes(interface(release), interface(ROOT))
     # What a constructor assigns to an attribute is no part of the interface.
     harmless = griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
-    assert not [fault.explain() for fault in breaks if fault.kind != harmless]
+    faults = [fault for fault in breaks if fault.kind != harmless]
+    assert not [fault.explain() for fault in faults if not leaves_t0_unstated(fault)]
+
+
+def leaves_t0_unstated(fault):
+    """None now stands for zero, where that is plausible. The changelog has the upgrade step."""
+    if fault.kind != griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
+        return False
+    old, new = fault.old_value, fault.new_value
+    return (old.name, str(old.default), str(new.default)) == ("t0", "0.0", "None")
 
 
 def test_whatever_the_manual_names_is_importable(release):

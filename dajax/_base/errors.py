@@ -64,6 +64,7 @@ class Status(enum.IntEnum):
     IRREVERSIBLE = 13
     NO_CROSSING = 14
     INCONSISTENT = 15
+    OTHER_CLOCK = 16
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -139,6 +140,10 @@ _ADVICE = {
         "the data contradict the estimate, since its errors are persistently several times what it "
         "claims; check the model and the noise levels, or start closer"
     ),
+    Status.OTHER_CLOCK: (
+        "a `Signal` is read only far outside its knots, so its `times` seem to be on another clock "
+        "than the run's; put both on one clock, or add a knot if its end is meant to be held"
+    ),
     Status.INVALID_INPUT: (
         "a traced input is invalid, such as decreasing times; call once without `jit` for details"
     ),
@@ -180,6 +185,8 @@ def raise_on_failure(
     codes = np.asarray(status)
     if codes.any() and not on_draw():
         first = Status(int(codes[codes != 0][0]))
+        if first == Status.OTHER_CLOCK:
+            raise InputError(f"{what} cannot run: {first.advice}.")
         count = f" in {np.count_nonzero(codes)} of {codes.size} cases" if codes.size > 1 else ""
         reason = f". {cause}" if cause else f": {first.advice}."
         raise NumericalError(

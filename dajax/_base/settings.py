@@ -5,12 +5,10 @@ import os
 from pathlib import Path
 
 import jax
-import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
+from dajax._base.disk_cache import CACHE_GB, keep_compiled_programs
 from dajax._base.errors import InputError
 
-CACHE_GB = 2.0
 _DEVICES = "jax_num_cpu_devices"
 
 
@@ -22,7 +20,7 @@ def setup(*, cache: bool | str | os.PathLike[str] = True, cache_gb: float = CACH
 
     Args:
         cache: The folder for the programs. True is the user's cache folder, which the command line
-            shares, and False is none.
+            shares, and False is none. A folder that other users can write to is refused.
         cache_gb: The folder's size limit. The programs that were used longest ago go first.
 
     Example:
@@ -52,31 +50,3 @@ def use_every_core() -> None:
     affinity = getattr(os, "sched_getaffinity", None)
     with contextlib.suppress(RuntimeError):
         jax.config.update(_DEVICES, len(affinity(0)) if affinity else os.cpu_count() or 1)
-
-
-def keep_compiled_programs(folder: Path | None = None, gigabytes: float = CACHE_GB) -> None:
-    """Point JAX's persistent cache at a folder. The user's own is skipped if it is read-only."""
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if folder is None and "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    chosen = Path(platformdirs.user_cache_dir("dajax")) if folder is None else folder.expanduser()
-    try:
-        chosen.mkdir(parents=True, exist_ok=True)
-        if not os.access(chosen, os.W_OK):
-            raise PermissionError("it is read-only")
-        _date_entries(chosen)
-    except OSError as error:
-        if folder is None:
-            return
-        raise InputError(f"Cannot keep compiled programs in `cache`, {chosen}: {error}") from None
-    jax.config.update("jax_compilation_cache_dir", str(chosen))
-    jax.config.update("jax_compilation_cache_max_size", int(gigabytes * 1e9))
-    compilation_cache.reset_cache()  # it keeps the settings that it had at the first compilation
-
-
-def _date_entries(folder: Path) -> None:
-    """JAX evicts by a file of the time of last use, which it writes only when there is a limit."""
-    names = {entry.name for entry in os.scandir(folder)}
-    for name in names:
-        if name.endswith("-cache") and (stamp := f"{name[:-6]}-atime") not in names:
-            (folder / stamp).write_bytes((folder / name).stat().st_mtime_ns.to_bytes(8, "little"))

@@ -99,6 +99,11 @@ def holds_code(tree: PyTree) -> bool:
     return any(map(_is_code, jax.tree.leaves(tree, is_leaf=_is_code)))
 
 
+def holds_users_function(tree: PyTree) -> bool:
+    """Whether a pytree holds the user's code, or a stand-in for it."""
+    return holds_code(tree) or _holds_stand_in(tree)
+
+
 def with_current_code(
     function: Callable[..., Any], args: tuple[Any, ...], attempt: Attempt[Result]
 ) -> Result:
@@ -112,7 +117,7 @@ def with_current_code(
     code = _Code()
     bare = structure.unflatten([code.replace(x) if _is_code(x) else x for x in nodes])
     # Stand-ins that are there already belong to an outer call, which must see what they lack.
-    is_nested = any(map(_is_stand_in, jax.tree.leaves(args, is_leaf=_is_stand_in)))
+    is_nested = _holds_stand_in(args)
     calls = _calls_made(function, split(bare)[1])
     traces: dict[int, dict[Signature, Traced]] = {}
     while not (is_nested or code.has_subclasses) and code.trace(calls, traces):
@@ -193,6 +198,10 @@ class _Code:
 
 def _is_stand_in(node: Any) -> bool:
     return isinstance(node, StandIn)
+
+
+def _holds_stand_in(tree: PyTree) -> bool:
+    return any(map(_is_stand_in, jax.tree.leaves(tree, is_leaf=_is_stand_in)))
 
 
 def _map_stand_ins(change: Callable[[StandIn], StandIn], tree: PyTree) -> PyTree:

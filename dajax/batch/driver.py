@@ -33,8 +33,9 @@ from dajax.batch.trust_region import minimize
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
+from dajax.dynamics.event import event_at_fault
 from dajax.model import Model, Observations
-from dajax.model.model import cause_of_failure, check_data, interval_starts, require_model
+from dajax.model.model import check_clocks, check_data, events_of, interval_starts, require_model
 from dajax.model.names import result_labels
 from dajax.model.padding import Count, first_rows, with_spare_rows
 from dajax.model.reading import measured_errors
@@ -50,7 +51,7 @@ def fit(
     model: Model,
     guess: Numbers | Gaussian,
     observations: Observations,
-    t0: TimeLike = 0.0,
+    t0: TimeLike | None = None,
     *,
     throw: bool = True,
 ) -> FitResult:
@@ -62,7 +63,8 @@ def fit(
         guess: A state to start from, `[n]`, for maximum likelihood; or a `Gaussian`, which is then
             the prior too. What that gives no variance is held fixed.
         observations: The data.
-        t0: The time of the state, at or before the first row.
+        t0: The time of the state, at or before the first row. It is zero when left out, and
+            must be given if the rows start far from zero.
         throw: Whether to raise if the fit fails, or to return NaN and a status.
 
     Returns:
@@ -91,7 +93,7 @@ def fit(
         result = with_fields(result, residuals=residuals, costate=costate)
     result = with_fields(result, times=observations.times, _labels=labels)
     throw = throw and not on_draw()
-    if cause := cause_of_failure(model, observations, t0, result.status):
+    if cause := event_at_fault(events_of(model), result.status):
         raise_on_failure(result.status, "The fit", throw, cause)
     if throw and known(result.status) == Status.UNOBSERVABLE:
         direction = _describe(labels, np.asarray(result.unobservable), np.asarray(shares))
@@ -115,11 +117,13 @@ def fit(
 def _fit(
     method: Method, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count
 ) -> tuple[FitResult, Array]:
+    clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
     problem = Problem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
     arrays, static = eqx.partition((method, problem), eqx.is_array)
     # Runs take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
     solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), 1)
     solution, costate, iterations, status, direction, shares = solve(lax.stop_gradient(arrays))
+    status = first_failure(clocks, status)
     z, factor, residuals = attach(problem, solution, strict=method.strict)
 
     def unless_failed(x: Array) -> Array:

@@ -12,7 +12,7 @@ from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, first_failure, raise_on_failure
 from dajax._base.types import Numbers, Time, TimeLike
-from dajax.dynamics.clock import on_clock
+from dajax.dynamics.clock import clock_status, on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
 from dajax.taylor.basis import basis_of, require_memory
@@ -97,13 +97,16 @@ def _flow(
     if order:
         require_memory(size, order, size, maps=x0.size // size * t1.size)
     basis = basis_of(size, order)
+    clocks = clock_status(ode, jnp.zeros(size), jnp.append(t0, t1), args)
 
     def one(x0: Array) -> TaylorMap:
         scales = _scale(ode, x0, t0, t1, order, args) if scale is None else lax.stop_gradient(scale)
         start = basis.seed(x0, jnp.diag(scales)).dense() if order else Series(x0)
 
         def as_map(series: Series, status: Array) -> TaylorMap:
-            return checked_map(x0, unscale(basis, series, scales), order, status)
+            return checked_map(
+                x0, unscale(basis, series, scales), order, first_failure(clocks, status)
+            )
 
         if t1.ndim == 0:
             return as_map(*ode.advance(start, t0, t1, args))

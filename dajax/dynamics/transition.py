@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from dajax._base.calling import call_for_vector
 from dajax._base.checks import as_function
@@ -21,8 +21,9 @@ class Transition(Dynamics):
 
     Args:
         step: Any JAX function `(t, x, args)` that gives the next state, `[n]`. `t` is the time of
-            `x`. With a keyword-only `dt` it is given the time to the next row, and with `w` the
-            draw of `noise`, which is then not added.
+            `x`. With a keyword-only `dt` it is given the time to the next row, and rows at one
+            time then have no step and no noise between them. With `w` it is given the draw of
+            `noise`, which is then not added.
         noise: A distribution, drawn from at each step.
 
     Example:
@@ -48,19 +49,54 @@ class Transition(Dynamics):
         )
 
     @property
+    def keywords(self) -> tuple[str, ...]:
+        """Which of `dt` and `w` the step asks for."""
+        return self._keywords
+
+    @property
     def takes_noise(self) -> bool:
         return "w" in self._keywords
+
+    def next_state(
+        self,
+        t: Time,
+        state: Float[Array, " n"],
+        args: PyTree,
+        dt: Time,
+        w: Float[Array, " k"] | None = None,
+    ) -> Float[Array, " n"]:
+        """The result of `step`, checked for its shape, with any parameters that `augment` added.
+
+        Args:
+            t: The time of the state.
+            state: The whole state, `[n]`.
+            args: The model's constants.
+            dt: The time to the next row, if the step asks for it.
+            w: The draw of `noise`, if the step asks for it. Its mean when left out.
+
+        Returns:
+            `[n]`.
+        """
+        x, args = self.parameters.split(state, args)
+        keywords = keyword_values(self._keywords, self.noise, dt, w)
+        why = "the next state"
+        after = call_for_vector(self.step, "`step`", len(x), why, t, x, args, **keywords)
+        return jnp.concatenate([after, state[len(x) :]])
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
 
     def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
+        dt = t1 - t0
+        moves = self.adds_noise(t0, t1)
+
         def step(both: Array) -> Array:
             state, w = (both, None) if len(both) == size else jnp.split(both, [size])
-            x, own_args = self.parameters.split(state, args)
-            keywords, why = keyword_values(self._keywords, self.noise, t1 - t0, w), "the next state"
-            after = call_for_vector(self.step, "`step`", len(x), why, t0, x, own_args, **keywords)
-            return jnp.concatenate([after, state[len(x) :]])
+            if "dt" not in self._keywords:
+                return self.next_state(t0, state, args, dt, w)
+            # A step of no length is not taken. It may divide by its length, so it is given one.
+            after = self.next_state(t0, state, args, jnp.where(moves, dt, 1.0), w)
+            return jnp.where(moves, after, state)
 
         after = push(step, x)
         return after, first_failure(
@@ -69,4 +105,4 @@ class Transition(Dynamics):
         )
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
-        return jnp.bool_(True)
+        return jnp.asarray(t1 != t0) if "dt" in self._keywords else jnp.bool_(True)

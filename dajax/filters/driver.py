@@ -18,14 +18,16 @@ from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
+from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, Link
 from dajax.filters.error_state import ErrorBelief, for_model
 from dajax.filters.result import FilterResult
 from dajax.model import Measurement, Model, Observations
 from dajax.model.model import (
-    cause_of_failure,
+    check_clocks,
     check_data,
     complete_row,
+    events_of,
     interval_starts,
     measurement_of,
 )
@@ -49,7 +51,7 @@ def run_filter(
     model: Model,
     prior: Distribution,
     observations: Observations,
-    t0: TimeLike = 0.0,
+    t0: TimeLike | None = None,
     *,
     gate: ScalarLike | None = None,
     throw: bool = True,
@@ -61,7 +63,8 @@ def run_filter(
         model: The dynamics and the sensor.
         prior: The distribution of the state at `t0`.
         observations: The data.
-        t0: The time of the prior, at or before the first row.
+        t0: The time of the prior, at or before the first row. It is zero when left out, and
+            must be given if the rows start far from zero.
         gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
             beyond that quantile of the chi-square distribution is left out, and marked in the
             result's `rejected`.
@@ -119,10 +122,10 @@ def with_room(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
 def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
     # Under `grad` without `jit` the status is known, though the estimates are traced.
     if throw and not traced((result.status, result.mean)) and result.status:
-        _, model, _, observations, t0, _ = run
+        model = run[1]
         row = int(np.argmax(np.isnan(result.mean[:, 0])))
         what = f"The filter, at row {row} ({labels_of(result).time(result.times, row)}),"
-        cause = cause_of_failure(model, observations, t0, result.status)
+        cause = event_at_fault(events_of(model), result.status)
         raise_on_failure(result.status, what, cause=cause)
 
 
@@ -141,6 +144,7 @@ def forward(
 
     The factors of a linked result go with its links, and it has no predicted measurements.
     """
+    clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
     update = filter.update_and_link if linked else filter.update
 
     # The belief is carried untouched, so what runs share stays unbatched under `vmap`.
@@ -163,7 +167,7 @@ def forward(
         record = (mean, chol, innovation, rejected, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
-    start = (filter.init(model, prior, t0), jnp.int32(Status.OK))
+    start = (filter.init(model, prior, t0), clocks)
     rows = (*interval_starts(observations.times, t0), observations)
     (_, status), records = scan_rows(step, start, rows, count)
     mean, chol, innovation, rejected, extras, links, predicted, predicted_cov = records

@@ -32,7 +32,7 @@ def smooth(
     model: Model,
     prior: Distribution,
     observations: Observations,
-    t0: TimeLike = 0.0,
+    t0: TimeLike | None = None,
     *,
     gate: ScalarLike | None = None,
     iterations: int = 0,
@@ -45,7 +45,8 @@ def smooth(
         model: The dynamics and the sensor.
         prior: The distribution of the state at `t0`.
         observations: The data.
-        t0: The time of the prior, at or before the first row.
+        t0: The time of the prior, at or before the first row. It is zero when left out, and
+            must be given if the rows start far from zero.
         gate: As in `run_filter`.
         iterations: Go on to the most probable path, in at most this many Gauss-Newton steps, each
             linearised along the whole path. The run fails with `NOT_CONVERGED` if the next step

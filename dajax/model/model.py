@@ -1,6 +1,5 @@
 """`Model`: dynamics, a sensor and their parameters."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,9 +16,8 @@ from dajax._base.errors import InputError, Status, status_if
 from dajax._base.labels import as_names, with_fields
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
-from dajax.dynamics import ODE, Dynamics, Event
-from dajax.dynamics.clock import function_on_clock, on_clock
-from dajax.dynamics.event import event_at_fault
+from dajax.dynamics import ODE, Dynamics, Event, Transition
+from dajax.dynamics.clock import clock_status, function_on_clock, on_clock
 from dajax.model.measurement import Measurement
 from dajax.model.names import check_names
 from dajax.model.observations import Observations, epoch, with_epoch
@@ -28,7 +26,12 @@ from dajax.model.sensor import Sensor
 from dajax.spaces import Space
 from dajax.spaces.space import as_space, check_points, dimension, plus
 
-_EPOCH_SECONDS, _FAR = 3e8, 5000
+# A first time of this size is taken for the seconds since some calendar's epoch.
+_EPOCH_SECONDS = 3e8
+# How many times their span the rows may be from a default `t0`: a record, and a few rows.
+_FAR = 10
+_VERY_FAR = 5000
+_RECORD_ROWS = 10
 
 
 class Model(eqx.Module):
@@ -227,9 +230,17 @@ def observe_first(model: Model, x: Array, context: PyTree) -> Array:
     return model.observe(jnp.zeros(()), x, jax.tree.map(lambda column: column[0], context))
 
 
-def cause_of_failure(model: Model, observations: Observations, t0: Time, status: Array) -> str:
-    """What the status alone cannot say of a failed run."""
-    return event_at_fault(events_of(model), status) or far_start(model, observations, t0)
+def check_clocks(
+    model: Model, x: Float[Array, " n"], t0: Time, times: Float[Array, " T"], context: PyTree
+) -> Int[Array, ""]:
+    """A status for a signal that is on another clock than the rows. `x` is any state."""
+    row = jax.tree.map(lambda column: column[0], context)
+    sensor = jax.tree_util.Partial(_observe_row, model, row)
+    return clock_status(model.dynamics, x, jnp.append(t0, times[-1]), model.args, sensor)
+
+
+def _observe_row(model: Model, context: PyTree, t: Time, x: Array) -> Array:
+    return model.observe(t, x, context)
 
 
 def events_of(model: Model) -> tuple[Event, ...]:
@@ -272,9 +283,7 @@ def check_data(
                 "noise."
             )
     check_names(model, observations, len(x))
-    t0 = _check_start(observations, t0)
-    if advice := far_start(model, observations, t0):
-        warnings.warn(advice, stacklevel=4)
+    t0 = _check_start(observations, _default_start(model, observations) if t0 is None else t0)
     model = model_on_clock(model, epoch(observations))
     return model, with_epoch(observations, None), t0
 
@@ -293,19 +302,22 @@ def _with_spread_of(size: int, observations: Observations) -> Observations:
     return with_fields(observations, std=std[:, :size])  # one number a row, which was broadcast
 
 
-def far_start(model: Model, observations: Observations, t0: Time) -> str:
-    """Advice, if it looks as if `t0` was left at zero with times such as seconds from 1970."""
-    start, times = known(t0), known(observations.times)
-    if start != 0 or times is None or not isinstance(model.dynamics, ODE):
-        return ""
+def _default_start(model: Model, observations: Observations) -> float:
+    """Zero, unless the rows are so far from it that their clock has another origin."""
+    times, dynamics = known(observations.times), model.dynamics
+    by_rows = isinstance(dynamics, Transition) and "dt" not in dynamics.keywords
+    if times is None or by_rows:
+        return 0.0
     first, span = times[0], times[-1] - times[0]
-    if not (first > max(_EPOCH_SECONDS, 10 * span) or first > _FAR * span > 0):
-        return ""
-    return (
-        f"The rows start at t = {first:.10g} and span {span:.6g}, but `t0` is 0, so the dynamics "
-        "are integrated from there. Set `t0` to the time at which the prior or the guess holds, "
-        "or give the times as dates."
-    )
+    # A long record shows its own scale of time. A few rows need stronger evidence.
+    ratio = _FAR if len(times) >= _RECORD_ROWS else _VERY_FAR
+    if first > ratio * span > 0 or first > max(_EPOCH_SECONDS, _FAR * span):
+        raise InputError(
+            f"The rows start at t = {first:.10g} and span only {span:.6g}, so `t0` must be given: "
+            f"the time at which the prior or the guess holds. Pass `t0={first:.10g}` if that is "
+            "the first row's, or `t0=0.0` if the dynamics really start from zero."
+        )
+    return 0.0
 
 
 def _check_start(observations: Observations, t0: Any) -> Time:

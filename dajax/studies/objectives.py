@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from dajax._base.calling import call_user
-from dajax._base.checks import as_count, as_scalar
+from dajax._base.checks import as_count
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, raise_on_failure
 from dajax.distributions import Distribution
@@ -17,7 +17,6 @@ from dajax.dynamics.base import as_noise
 from dajax.filters import Filter, run_filter
 from dajax.model import Model, Observations
 from dajax.model.model import require_model
-from dajax.model.observations import epoch
 from dajax.model.reading import measured_errors
 from dajax.studies.constraints import unwrap
 from dajax.studies.scenario import Scenario, measured_coordinates, scenario_with
@@ -116,7 +115,7 @@ def make_objective(
     if isinstance(data, Observations):
         if measure != "likelihood":
             raise InputError("Only the likelihood needs no truth: pass a `Scenario` as `data`.")
-        return Objective(build, data, measure, as_scalar(t0, "t0", epoch(data)), None)
+        return Objective(build, data, measure, t0, None)
     if not isinstance(data, Scenario):
         raise InputError(f"`data` must be `Observations` or a `Scenario`, not {data!r:.60}.")
     indices = jnp.arange(as_count(runs, "runs"))

@@ -33,7 +33,8 @@ class Scenario(eqx.Module):
         model: The estimator's model.
         prior: What the estimator knows at `t0`.
         times: The time of each row, `[T]`: numbers, durations or dates.
-        t0: When the runs start.
+        t0: When the runs start. It is zero when left out, and must be given if the rows start far
+            from zero.
         truth: The true state at `t0`. Left out, each run draws it from `prior`. Given as a state,
             every run starts there and the estimator starts off it, by an error with the spread
             and the shape of `prior`. Given as a distribution, each run draws it from that.
@@ -61,7 +62,7 @@ class Scenario(eqx.Module):
         model: Model,
         prior: Distribution,
         times: Numbers,
-        t0: TimeLike = 0.0,
+        t0: TimeLike | None = None,
         truth: Numbers | Distribution | None = None,
         truth_model: Model | None = None,
         *,

@@ -14,7 +14,7 @@ from dajax.dynamics.error_state import diffusion_between
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.noise import needs_own_path, sample_step
 from dajax.model import Observations
-from dajax.model.model import events_of, interval_starts, sensor_output
+from dajax.model.model import check_clocks, events_of, interval_starts, sensor_output
 from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 
@@ -70,9 +70,10 @@ def _simulate(scenario: Scenario, key: PRNGKeyArray) -> tuple[Array, Observation
 
 def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Draw:
     """The run of `key`. `path` is what `shared_path` gave."""
+    model = scenario.true_model
+    clocks = check_clocks(model, scenario.true_mean, scenario.t0, scenario.times, scenario.context)
     truth, start = draw_starts(scenario, key)
     states, status = path or follow(scenario, truth, jax.random.fold_in(key, 1))
-    model = scenario.true_model
     noise = model.sensor.noise
 
     def read(row: Observations, state: Array, error: Array) -> Array:
@@ -84,7 +85,7 @@ def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Dra
     )
     # A NaN would otherwise pass for a quantity that was not measured.
     unreadable = status_if(~jnp.isfinite(values).all(), Status.NOT_FINITE)
-    return Draw(states, values, start, first_failure(status, unreadable))
+    return Draw(states, values, start, first_failure(clocks, status, unreadable))
 
 
 def shared_path(scenario: Scenario) -> Path | None:

@@ -55,7 +55,7 @@ def tune(
     steps: int = 200,
     *,
     objective: Measure = "likelihood",
-    t0: TimeLike = 0.0,
+    t0: TimeLike | None = None,
     runs: int = 32,
     key: PRNGKeyArray | None = None,
     progress: bool = True,

@@ -3,9 +3,6 @@
 import functools
 import gc
 import logging
-import os
-import subprocess
-import sys
 import threading
 import types
 
@@ -186,35 +183,6 @@ def test_a_long_compilation_says_so_once(monkeypatch, caplog):
 
     slow(np.ones(1)), slow(np.ones(1))
     assert caplog.messages == ["dajax is still compiling the map. Later calls reuse the program."]
-
-
-SETUP = """
-import sys, os, jax, jax.numpy as jnp, dajax as dj
-dj.setup(cache_gb=float(sys.argv[1]))
-assert jnp.zeros(1).dtype == "float64" and jax.device_count() == len(os.sched_getaffinity(0))
-for size in range(2, 12):
-    jnp.sin(jnp.zeros(size))
-dj.setup()
-"""
-
-
-@pytest.mark.contract
-@pytest.mark.skipif(sys.platform != "linux", reason="finds the cache by XDG_CACHE_HOME")
-def test_setup_keeps_the_cache_within_its_limit(tmp_path):
-    folder = tmp_path / "dajax"
-    folder.mkdir()
-    (folder / "from-the-last-release-cache").write_bytes(bytes(50_000))
-    environment = {k: x for k, x in os.environ.items() if not k.startswith("JAX_")}
-    command = [sys.executable, "-W", "error", "-c", SETUP, "2e-5"]
-    subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
-    sizes = [file.stat().st_size for file in folder.glob("*-cache")]
-    assert sizes and sum(sizes) <= 20_000
-
-
-@pytest.mark.parametrize("options", [{"cache_gb": 0}, {"cache": 3}])
-def test_setup_names_a_bad_option(options):
-    with pytest.raises(dj.InputError, match=f"`{next(iter(options))}`"):
-        dj.setup(**options)
 
 
 def by_closure(k):

@@ -156,12 +156,3 @@ def test_a_covariance_computed_in_float32_is_one(rank):
         cov = factor @ middle @ factor.T
         bounds = np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
         assert_allclose(dj.Gaussian(0.0, cov).cov / bounds, cov / bounds, atol=1e-5)
-
-
-def test_seconds_from_1970_with_t0_left_out_are_pointed_out():
-    model = dj.Model(dj.ODE(lambda t, x, args: -x, max_steps=50), SENSOR)
-    data = dj.Observations(1.7e9 + np.arange(3), [1.0, 0.4, 0.1])
-    with pytest.warns(match="`t0` is 0"), pytest.raises(dj.NumericalError, match="`t0` is 0") as e:
-        dj.run_filter(dj.EKF(), model, PRIOR, data)
-    assert "max_steps" not in str(e.value)
-    assert dj.run_filter(dj.EKF(), model, PRIOR, data, t0=1.7e9).ok

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
@@ -81,7 +82,7 @@ class Traced(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         arrays = [jnp.asarray(x) for x in split(args)[0]]
-        results = jax.core.eval_jaxpr(self.equations.jaxpr, self.constants, *arrays)
+        results = eval_jaxpr(self.equations.jaxpr, self.constants, *arrays)
         return self.equations.result.join(results)
 
 

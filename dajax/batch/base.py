@@ -3,11 +3,11 @@
 import abc
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax._base.module import Module
 from dajax._base.types import ScalarLike
 from dajax.batch.information import Misfit, Trajectory
 from dajax.batch.problem import Problem, Subproblem
@@ -54,7 +54,7 @@ class Request(NamedTuple):
     new_hessian: Bool[Array, ""]
 
 
-class Method(eqx.Module):
+class Method(Module):
     """A batch estimator: a way to get the gradient and the Hessian of the cost.
 
     `fit` does the rest: the trust region, the continuation, the status and the derivatives of the

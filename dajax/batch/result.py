@@ -10,6 +10,7 @@ from dajax._base.errors import InputError
 from dajax._base.frames import each_run
 from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
+from dajax._base.module import Module
 from dajax.batch.tables import estimate_table, fit_summary, residual_table
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Costate(eqx.Module):
         return self.values[..., 2::2, :] - self.values[..., 1::2, :]
 
 
-class FitResult(eqx.Module):
+class FitResult(Module):
     """The estimate of the state at `t0`. If the fit failed, every estimate is NaN.
 
     Attributes:

@@ -14,10 +14,11 @@ from dajax._base.checks import known
 from dajax._base.display import brief
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, safe_sqrt, solve_lower
+from dajax._base.module import Module
 from dajax.taylor.basis import basis_of
 
 
-class Distribution(eqx.Module):
+class Distribution(Module):
     """The distribution of a vector.
 
     Attributes:

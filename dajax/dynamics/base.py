@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dajax._base.calling import keywords_of
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import space_of
@@ -25,7 +26,7 @@ class ProcessNoise(NamedTuple):
     status: Int[Array, ""]
 
 
-class Dynamics(eqx.Module):
+class Dynamics(Module):
     """How a state moves between two rows of observations: the base of `ODE` and `Transition`.
 
     Every filter, fit and study reaches the dynamics through these methods alone, so a subclass

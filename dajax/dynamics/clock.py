@@ -18,7 +18,7 @@ from dajax._jaxpr.tracing import trace
 from dajax.dynamics.base import Dynamics
 from dajax.dynamics.event import Event
 from dajax.dynamics.ode import ODE
-from dajax.dynamics.signal import OnClock, knots_passed
+from dajax.dynamics.signal import OnClock
 from dajax.dynamics.transition import Transition
 
 Owner = TypeVar("Owner")
@@ -72,7 +72,7 @@ def clock_status(
     def apply(eqn: JaxprEqn, operands: Values) -> Values:
         if eqn.primitive.name != "jit":
             return bind(eqn, *operands)
-        if eqn.params["name"] == knots_passed.__name__:
+        if eqn.params["name"] == "knots_passed":
             knots, asked = operands
             readings.setdefault(id(knots), (knots, []))[1].append(jnp.ravel(asked))
         return walk(callee(eqn).jaxpr, callee(eqn).consts, operands, apply)
@@ -102,7 +102,7 @@ def _call_functions(dynamics: Dynamics, t: Time, x: Array, args: PyTree) -> list
 
 def _reads_signal(jaxpr: Any) -> bool:
     calls = [eqn for eqn in jaxpr.eqns if eqn.primitive.name == "jit"]
-    return any(x.params["name"] == knots_passed.__name__ or _reads_signal(callee(x)) for x in calls)
+    return any(x.params["name"] == "knots_passed" or _reads_signal(callee(x)) for x in calls)
 
 
 def _misses(knots: Float[Array, " K"], times: Float[Array, " count"]) -> Bool[Array, ""]:

@@ -14,6 +14,7 @@ from dajax._base.arrays import Epoch
 from dajax._base.calling import clock, in_user_code
 from dajax._base.checks import as_floats, epoch_of, known
 from dajax._base.errors import InputError
+from dajax._base.module import Module
 from dajax._base.types import Numbers, TimeLike
 from dajax._base.user_code import Wrapper
 
@@ -21,7 +22,7 @@ _HOLDS = ("previous", "linear", "cubic")
 _STENCIL = 5
 
 
-class Signal(eqx.Module):
+class Signal(Module):
     """A known function of time, such as a logged input, from its samples.
 
     Keep it in `args`, or close over it, and call it in any of a model's functions. The solver stops

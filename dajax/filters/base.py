@@ -3,13 +3,13 @@
 import abc
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance
+from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.model import Measurement, Model
@@ -108,7 +108,7 @@ class Link(NamedTuple):
     chol: Float[Array, "n n"]
 
 
-class Filter(eqx.Module):
+class Filter(Module):
     """A sequential estimator. Subclass it to write your own, or call its methods to run online.
 
     The methods are pure. `update` returns a belief of the same structure as `init` does. `predict`

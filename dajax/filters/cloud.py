@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax._base.linalg import covariance, solve_lower
+from dajax._base.module import Module
 from dajax.distributions.base import describe
 from dajax.distributions.discrete import first_moments
 
 
-class Cloud(eqx.Module):
+class Cloud(Module):
     """What the particle filter knows. `Discrete(particles, weights)` is it as a distribution.
 
     Attributes:

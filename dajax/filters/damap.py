@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from dajax._base.checks import as_count
 from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.linalg import covariance, regular, solve_lower, triangularize
+from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
@@ -39,7 +40,7 @@ _MODE_ERROR = 0.1
 _TAIL_ERROR, _TAIL = 1.0, 3.0
 
 
-class DensityBelief(eqx.Module):
+class DensityBelief(Module):
     """The negative log-density of `mean + chol @ z` is `z @ z / 2 + higher(frame @ z)`.
 
     Attributes:

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.labels import with_fields
 from dajax._base.linalg import covariance, triangularize
+from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import in_chart, on_space
@@ -41,7 +42,7 @@ from dajax.spaces.chart import intrinsic_mean
 from dajax.spaces.space import is_flat
 
 
-class ErrorBelief(eqx.Module):
+class ErrorBelief(Module):
     """A belief in the coordinates of a chart.
 
     Attributes:

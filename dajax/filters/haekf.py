@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from dajax._base.checks import as_count, as_scalar, as_vector, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.linalg import covariance
+from dajax._base.module import Module
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution
 from dajax.dynamics import ODE
@@ -32,7 +33,7 @@ _PLAUSIBLE = 4.0
 _NEGLIGIBLE = 1e-10
 
 
-class ReferenceBelief(eqx.Module):
+class ReferenceBelief(Module):
     """An estimate beside the reference trajectory.
 
     Attributes:

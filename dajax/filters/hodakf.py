@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from dajax._base.checks import as_count, known
 from dajax._base.errors import InputError, first_failure
 from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian, Moments, StudentT
 from dajax.distributions.closure import normal_moments
@@ -41,7 +42,7 @@ class MomentBelief(Moments):
         return self.order > 2
 
 
-class MomentPrediction(eqx.Module):
+class MomentPrediction(Module):
     """A polynomial whose variables, the state before and the process noise, need not be normal.
 
     Attributes:

@@ -14,7 +14,6 @@ A state is written `mean + chol @ z`, so z is the whitened state, and never a me
 import abc
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,7 @@ from dajax._base.linalg import (
     swamps,
     triangularize,
 )
+from dajax._base.module import Module
 from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
 
@@ -37,7 +37,7 @@ from dajax.model import Measurement
 _ROUNDING, _AGREEMENT = 1e-13, 1e-6
 
 
-class GaussianBelief(eqx.Module):
+class GaussianBelief(Module):
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
     status: Int[Array, ""]
@@ -47,7 +47,7 @@ class GaussianBelief(eqx.Module):
         return covariance(self.chol)
 
 
-class FactoredPrediction(eqx.Module):
+class FactoredPrediction(Module):
     """A prediction in the form that `condition` takes."""
 
     @property

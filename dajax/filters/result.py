@@ -14,6 +14,7 @@ from dajax._base.errors import InputError
 from dajax._base.frames import each_run
 from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
+from dajax._base.module import Module
 from dajax.distributions.base import as_key
 from dajax.filters.tables import filter_summary, filter_table
 from dajax.spaces import Space
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class FilterResult(eqx.Module):
+class FilterResult(Module):
     """The estimate after each row. From the row at which a run fails, everything is NaN.
 
     On a `Space`, covariances and innovations are those of the error coordinates.

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
+from dajax._base.module import Module
 from dajax.distributions import Distribution, Gaussian
 from dajax.model.reading import Reading
 from dajax.spaces import Chart
 from dajax.spaces.space import wrap
 
 
-class Measurement(eqx.Module):
+class Measurement(Module):
     """One row, as an estimator sees it. Made by `Model.measurement`.
 
     A quantity that was not measured is zero everywhere: in `value`, in `predict`, in the noise and

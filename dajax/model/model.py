@@ -14,6 +14,7 @@ from dajax._base.calling import call_for_vector, call_user
 from dajax._base.checks import as_args, as_floats, as_scalar, known
 from dajax._base.errors import InputError, Status, status_if
 from dajax._base.labels import as_names, with_fields
+from dajax._base.module import Module
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import ODE, Dynamics, Event, Transition
@@ -34,7 +35,7 @@ _VERY_FAR = 5000
 _RECORD_ROWS = 10
 
 
-class Model(eqx.Module):
+class Model(Module):
     """What every filter, fit and study is given.
 
     Args:

@@ -22,11 +22,12 @@ from dajax._base.checks import (
 )
 from dajax._base.errors import InputError
 from dajax._base.labels import NO_LABELS, Labels, with_fields
+from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.distributions.gaussian import checked_covariance
 
 
-class Observations(eqx.Module):
+class Observations(Module):
     """Rows of measurements. Slicing picks rows.
 
     Args:

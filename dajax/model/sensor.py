@@ -10,13 +10,14 @@ from dajax._base.calling import keywords_of
 from dajax._base.checks import as_function
 from dajax._base.errors import InputError
 from dajax._base.labels import as_names
+from dajax._base.module import Module
 from dajax.distributions import Distribution
 from dajax.dynamics.base import as_noise
 from dajax.spaces import Space
 from dajax.spaces.space import as_space, is_flat
 
 
-class Sensor(eqx.Module):
+class Sensor(Module):
     """Measurements `h(t, x, args) + noise`.
 
     Args:

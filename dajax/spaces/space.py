@@ -17,6 +17,7 @@ from dajax._base.calling import call_user
 from dajax._base.checks import known, traced
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
+from dajax._base.module import Module
 from dajax._base.user_code import Proxy, StandIn
 from dajax.spaces import quaternion
 
@@ -33,7 +34,7 @@ def _as_indices(indices: Sequence[int] | int) -> tuple[int, ...]:
     return tuple(found)
 
 
-class Space(eqx.Module):
+class Space(Module):
     """The set that a state or a measurement lives in, if it is not a plain vector.
 
     An error dx is a vector, and `plus(x, dx)` is the point that it leads to from x. Every spread,

@@ -18,6 +18,7 @@ from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
 from dajax._base.labels import NO_LABELS, Labels, labels_of
 from dajax._base.linalg import covariance, safe_sqrt, swamps, triangularize
+from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.dynamics.error_state import ErrorDynamics
 from dajax.model import Observations
@@ -29,7 +30,7 @@ from dajax.studies.scenario import Scenario, as_table, measured_coordinates, req
 from dajax.studies.simulation import Path, follow
 
 
-class Budget(eqx.Module):
+class Budget(Module):
     """The covariance after each row, as the sum of what each source of error leaves in it.
 
     Attributes:
@@ -55,7 +56,7 @@ class Budget(eqx.Module):
         return f"Budget(rows={rows}, states={size}, sensors={sensors})"
 
 
-class Sensitivity(eqx.Module):
+class Sensitivity(Module):
     """A measure of accuracy, and its derivatives.
 
     Attributes:

@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -11,11 +10,12 @@ from jaxtyping import Array, Float, PyTree
 from dajax._base.checks import as_floats, known, require_positive
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, regular
+from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.distributions import Gaussian
 
 
-class Constrained(eqx.Module):
+class Constrained(Module):
     @property
     @abc.abstractmethod
     def value(self) -> Float[Array, "..."]:

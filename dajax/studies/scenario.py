@@ -12,6 +12,7 @@ from dajax._base.arrays import Epoch
 from dajax._base.checks import as_array, as_vector, epoch_of, known
 from dajax._base.errors import InputError
 from dajax._base.labels import NO_LABELS, Labels, labels_of
+from dajax._base.module import Module
 from dajax._base.types import Numbers, TimeLike
 from dajax.distributions import Discrete, Distribution
 from dajax.distributions.anchored import on_space
@@ -26,7 +27,7 @@ from dajax.spaces.space import check_points, minus, plus
 from dajax.taylor import PiecewiseMap
 
 
-class Scenario(eqx.Module):
+class Scenario(Module):
     """A model, a prior and a schedule of observations, from which runs are drawn.
 
     Args:

@@ -14,6 +14,7 @@ from dajax._base.errors import KINDS, InputError, Status
 from dajax._base.frames import each_run
 from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import safe_sqrt
+from dajax._base.module import Module
 from dajax.model.names import labelled
 from dajax.studies.scenario import Scenario
 from dajax.studies.tables import study_summary, study_table
@@ -80,7 +81,7 @@ def keep_each(trials: Trials) -> Kept:
     return Kept(trials.error, std, trials.nees, trials.status)
 
 
-class Study(eqx.Module):
+class Study(Module):
     """Statistics over the runs that succeeded. An error is the estimate minus the truth.
 
     Attributes:

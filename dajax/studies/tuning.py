@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from dajax._base.checks import as_args, as_count
 from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.module import Module
 from dajax._base.traced import Traced, traced_on
 from dajax._base.types import TimeLike
 from dajax.model import Observations
@@ -25,7 +26,7 @@ from dajax.studies.scenario import Scenario
 _SHORTEST = 1 / 32
 
 
-class Tuned(eqx.Module):
+class Tuned(Module):
     """What `tune` found.
 
     Attributes:

@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from dajax._base.checks import as_count, as_floats, known
 from dajax._base.display import brief
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
+from dajax._base.module import Module
 from dajax.taylor import algebra, kernels
 from dajax.taylor.basis import Basis, basis_of
 
 
-class TaylorMap(eqx.Module):
+class TaylorMap(Module):
     """The Taylor polynomial of a function about `center`. Made by `expand` and `flow`.
 
     Maps add, subtract, multiply and take whole powers, with each other and with arrays. A batch of

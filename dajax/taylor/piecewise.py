@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.checks import traced
+from dajax._base.module import Module
 from dajax._jaxpr.hints import chunk_length
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap, as_deviation
@@ -30,7 +31,7 @@ class Tree(eqx.Module):
         return self.piece[lax.fori_loop(0, self.depth, descend, jnp.zeros((), self.children.dtype))]
 
 
-class PiecewiseMap(eqx.Module):
+class PiecewiseMap(Module):
     """Taylor maps that tile the box `center ± half_widths`. Made by `split_flow`.
 
     Attributes:

@@ -20,6 +20,7 @@ from dajax._base.errors import (
     nan_if_failed,
     status_if,
 )
+from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.astro.conjunction import flux, plane
 from dajax.astro.conjunction.ball import Scalar
@@ -48,7 +49,7 @@ _CAUSES = {
 }
 
 
-class CollisionRisk(eqx.Module):
+class CollisionRisk(Module):
     """The probability of a collision, by the flux and by the usual 2-D method.
 
     Attributes:

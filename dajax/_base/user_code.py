@@ -104,6 +104,15 @@ def holds_users_function(tree: PyTree) -> bool:
     return holds_code(tree) or _holds_stand_in(tree)
 
 
+def for_derivative_rule(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`function` as a pytree, whose leaves are what the user's code in `args` closes over.
+
+    A derivative rule sees only its arguments. Stand-ins hold their constants as leaves already, but
+    a call that is traced as a whole has none.
+    """
+    return traced_on(function, *args) if holds_code(args) else Partial(function)
+
+
 def with_current_code(
     function: Callable[..., Any], args: tuple[Any, ...], attempt: Attempt[Result]
 ) -> Result:

@@ -96,7 +96,7 @@ class _Hasher:
         return self._digests[jaxpr]
 
     def _of_parameters(self, eqn: JaxprEqn) -> Any:
-        if eqn.primitive.name == "custom_jvp_call":
+        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
             function = eqn.params["call_jaxpr"]
             # The rules of dajax are fixed, and derive from the function that is hashed here.
             is_own = _file_of(function.jaxpr).startswith(PACKAGE)
@@ -127,7 +127,11 @@ def _derivative(eqn: JaxprEqn, *operands: jax.Array) -> Any:
     def tangent(x: jax.Array) -> Any:
         return x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
 
-    return jax.jvp(functools.partial(bind, eqn), operands, tuple(map(tangent, operands)))
+    function = functools.partial(bind, eqn)
+    if eqn.primitive.name == "custom_jvp_call":
+        return jax.jvp(function, operands, tuple(map(tangent, operands)))
+    results, pull_back = jax.vjp(function, *operands)
+    return results, pull_back(list(map(tangent, results)))
 
 
 def _file_of(jaxpr: Jaxpr) -> str:

@@ -5,6 +5,7 @@ solved by the generalised minimal residual method (GMRES), each of whose product
 of the smoother. So it too costs time linear in the rows.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from dajax._base.compiling import compiled
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import solve_lower, triangularize
+from dajax._base.user_code import for_derivative_rule
 from dajax.filters.path import Path, Problem, Step
 from dajax.filters.result import Chain
 from dajax.spaces.space import magnitudes, plus
@@ -52,7 +54,8 @@ def most_probable(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found
     arrays, static = eqx.partition((problem, path), eqx.is_array)
     fixed, path = eqx.combine(lax.stop_gradient(arrays), static)
     found, iterations, status = _search(fixed, path, limit)
-    return _attach(problem, found), iterations, status
+    step = for_derivative_rule(Problem.step, problem, path)
+    return _attach((problem, step), found), iterations, status
 
 
 def _search(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found, Array, Array]:
@@ -108,33 +111,35 @@ def _distance(problem: Problem, path: Path, step: Step) -> Float[Array, ""]:
 
 
 @eqx.filter_custom_jvp
-def _attach(problem: Problem, found: Found) -> Found:
-    """`found`, as the function of `problem` that it is."""
+def _attach(given: tuple[Problem, Callable[..., Step]], found: Found) -> Found:
+    """`found`, as the function that it is of the problem, which is given with its `step`."""
     return found
 
 
 @_attach.def_jvp
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Found, Found]:
-    (problem, found), (change, _) = primals, tangents
-    found = _attach(problem, found)
+    (given, found), (change, _) = primals, tangents
+    problem = given[0]
+    found = _attach(given, found)
     path, chain = found.path, lax.stop_gradient(found.chain)
     scale = jnp.linalg.norm(chain.factor @ chain.spread, axis=2) + _resolution(problem, path)[None]
     scale = jnp.where(scale > 0, scale, 1.0)
     origin, unravel = ravel_pytree(Path(path.start, scale, path.draws))
     origin = jnp.zeros_like(origin)
 
-    def outcome(problem: Problem, u: Array) -> tuple[Array, Found]:
+    def outcome(given: tuple[Problem, Callable[..., Step]], u: Array) -> tuple[Array, Found]:
         """The step that is left at a path which is u from the solution."""
+        problem, linearize = given
         start, errors, draws = unravel(u)
         states = jax.vmap(lambda x, e: plus(problem.model.space, x, e))(path.states, scale * errors)
         moved = Path(path.start + start, states, path.draws + draws)
-        step = problem.step(moved)
+        step = linearize(problem, moved)
         start, errors, draws = step.target
         left = Path(start - moved.start, errors / scale, draws - moved.draws)
         return ravel_pytree(left)[0], Found(moved, step.mean, step.chain)
 
-    forcing, direct = eqx.filter_jvp(lambda p: outcome(p, origin), (problem,), (change,))[1]
-    linear = jax.linearize(lambda u: outcome(problem, u), origin)[1]
+    forcing, direct = eqx.filter_jvp(lambda p: outcome(p, origin), (given,), (change,))[1]
+    linear = jax.linearize(lambda u: outcome(given, u), origin)[1]
     du = lax.custom_linear_solve(lambda u: -linear(u)[0], forcing, _gmres, _gmres)
     total = jax.tree.map(
         lambda a, b: b if a is None else a + b, direct, linear(du)[1], is_leaf=lambda x: x is None

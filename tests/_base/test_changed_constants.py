@@ -45,6 +45,10 @@ ROUTES = {
         "k = new",
     ),
     "branch": ("f = lambda x: k * x; g = lambda x: lax.cond(jnp.array(True), f, f, x)", "k = new"),
+    "custom_vjp": (
+        "g = jax.custom_vjp(lambda x: k * x); g.defvjp(lambda x: (g(x), 0), lambda _, y: (k * y,))",
+        "k = new",
+    ),
     "custom_jvp": (
         "g = jax.custom_jvp(lambda x: k * x); g.defjvps(lambda t, y, x: k * t)",
         "k = new",

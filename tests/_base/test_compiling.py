@@ -197,6 +197,14 @@ def by_object(k):
     return dj.Transition(lambda t, x, args: plant.k * x)
 
 
+def by_subclass(k):
+    class Scaling(dj.Transition):
+        def next_state(self, *args):
+            return k * super().next_state(*args)
+
+    return Scaling(lambda t, x, args: x)
+
+
 def by_signal(k):
     gain = dj.Signal([0.0, 9.0], jnp.stack([k, k]))
     return dj.Transition(lambda t, x, args, gain=gain: gain(t) * x)
@@ -208,6 +216,13 @@ def by_signal(k):
     [
         (functools.partial(dj.run_filter, dj.EKF()), by_closure, lambda f: f),
         (functools.partial(dj.fit, dj.GaussNewton()), by_object, lambda f: f),
+        (functools.partial(dj.fit, dj.GaussNewton()), by_subclass, lambda f: f),
+        pytest.param(
+            functools.partial(dj.smooth, dj.EKF(), iterations=3),
+            by_subclass,
+            lambda f: f,
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             functools.partial(dj.fit, dj.GaussNewton()), by_signal, jax.jit, marks=pytest.mark.slow
         ),
@@ -218,7 +233,7 @@ def by_signal(k):
             marks=pytest.mark.slow,
         ),
     ],
-    ids=["filter", "fit", "fit-signal", "smoother"],
+    ids=["filter", "fit", "fit-subclass", "smoother-subclass", "fit-signal", "smoother"],
 )
 def test_a_gradient_reaches_a_number_in_a_closure(estimate, build, transform):
     """x, then k x, is measured as y, with a prior of 1 on x. Every variance is 1."""

@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from dajax._base.errors import InputError
+from dajax.astro import iers
 from dajax.astro.arc import Arc
+from dajax.astro.constants import DAY, EARTH_RADIUS
+from dajax.astro.frames import ROTATING, frame_name
 from dajax.astro.jumps import on_jumps
 from dajax.astro.manoeuvres import Manoeuvre, covariance_of
 from dajax.astro.records import Tracking
@@ -70,6 +73,39 @@ def on_corrections(
         yield (
             f"the centre of mass is taken to be {center_of_mass:g} m behind the reflectors; set "
             "`center_of_mass` if that is wrong"
+        )
+
+
+def orientation_std(records: Sequence[Record], radius: float) -> np.ndarray:
+    """The error that a predicted Earth orientation gives an orbit of this radius, in radians.
+
+    Records on Earth-fixed axes turn the whole orbit with them, which no residual shows. Angles
+    against the stars only move their station. The entries are those of `iers.prediction_std`.
+    """
+    largest = np.zeros(2)
+    for record in records:
+        is_local = isinstance(record, Tracking) and record.kind != "radec"
+        if is_local or frame_name(record.frame) in ROTATING:
+            share = 1.0
+        else:
+            share = EARTH_RADIUS / radius if isinstance(record, Tracking) else 0.0
+        largest = np.maximum(largest, share * iers.prediction_std(record.epochs.whole.max() / DAY))
+    return largest
+
+
+def on_orientation(std: np.ndarray, radius: float, arc: Arc) -> Iterator[str]:
+    """For records that are later than the last observed Earth orientation."""
+    advice = "`pip install --upgrade astropy-iers-data` brings newer values"
+    if std.any():
+        yield (
+            f"the Earth's orientation is predicted after {iers.date_of(iers.last_observed_day())}, "
+            f"which may turn the orbit by {radius * np.hypot(*std):.3g} m in inertial space. The "
+            f"covariances of its ephemerides include that; {advice}"
+        )
+    if arc.epochs[-1].whole / DAY > iers.last_day():
+        yield (
+            f"the Earth orientation table ends on {iers.date_of(iers.last_day())}, and the forces "
+            f"hold its last values; {advice}"
         )
 
 

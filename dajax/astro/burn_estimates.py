@@ -30,7 +30,7 @@ def manoeuvres_at(
             there = orbit._propagator(t0, before)(mean, t0, before).means[0]
             if np.isfinite(there).all():
                 x, frame = there, "RTN"
-                turn = np.asarray(local_axes(x, "RTN") @ burn.axes(x).T)
+                turn = np.asarray(local_axes(burn.relative(x), "RTN") @ burn.axes(x).T)
         if burn.slot is None:
             changes["delta_v"] = turn @ np.asarray(burn.known)
         else:

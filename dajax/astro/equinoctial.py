@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dajax._base.checks import as_floats
 from dajax._base.errors import InputError
 from dajax._base.types import Numbers
+from dajax.astro.arguments import as_switch
 from dajax.astro.constants import EARTH_GM
 from dajax.spaces.space import Space, wrap
 
@@ -52,6 +53,7 @@ class Equinoctial(Space):
     _sense: Float[Array, ""]
 
     def __init__(self, retrograde: bool = False) -> None:
+        retrograde = as_switch(retrograde, "retrograde")
         self._sense = as_floats(-1.0 if retrograde else 1.0, "retrograde")
         self.angles = self.quaternions = ()
 

@@ -17,6 +17,7 @@ from dajax._base.errors import InputError
 from dajax._base.types import Args
 from dajax.astro import accelerations, bodies
 from dajax.astro.accelerations import EmpiricalFrame, EmpiricalTerm
+from dajax.astro.arguments import Duration, as_switch
 from dajax.astro.atmosphere import harris_priester
 from dajax.astro.constants import MOON_GM, SOLAR_PRESSURE, SUN_GM
 from dajax.astro.geopotential import GravityField, egm2008, on_mean_pole
@@ -24,7 +25,7 @@ from dajax.astro.harmonics import Harmonics
 from dajax.astro.iers import ARCSECOND
 from dajax.astro.tables import Sky, Tides
 from dajax.astro.tides.waves import secular_pole
-from dajax.astro.time import Epoch
+from dajax.astro.time import Date, Epoch, as_instant, seconds_after
 
 _SWITCHES = ("sun", "moon", "radiation", "drag", "tides", "relativity", "planets")
 _MODELS = {"radiation": "ecom", "tides": "iers"}
@@ -88,9 +89,8 @@ class Forces:
             raise InputError(
                 f"`empirical_frame` is {self.empirical_frame!r}; use 'rtn' or 'inertial'"
             )
-        for name, model in _MODELS.items():
-            if isinstance(value := getattr(self, name), str) and value != model:
-                raise InputError(f"`{name}` is {value!r}; use True, False or {model!r}")
+        for name in (*_SWITCHES, "subdaily"):
+            object.__setattr__(self, name, as_switch(getattr(self, name), name, _MODELS.get(name)))
         if not 0 < self.area_to_mass < np.inf:
             raise InputError(f"`area_to_mass` is {self.area_to_mass}; it must be above 0 m2/kg")
 
@@ -136,7 +136,7 @@ class Forces:
             args["empirical"] = np.zeros((rows, 3))
         return args
 
-    def field(self, epoch: Epoch, start: float, stop: float) -> "OrbitField":
+    def field(self, epoch: Epoch | Date, start: Duration, stop: Duration) -> "OrbitField":
         """The equations of motion, with all that depends on the date tabulated over a span.
 
         Args:
@@ -148,6 +148,9 @@ class Forces:
             The vector field for `dj.ODE`, of GCRF position (m) and velocity (m/s). It takes the
             property `args` as its `args`.
         """
+        epoch = as_instant(epoch, "epoch")
+        start = seconds_after(epoch, start, "start")
+        stop = seconds_after(epoch, stop, "stop")
         gravity = (self.gravity or egm2008()).at(epoch)
         if self.tides == "iers" and self.gravity is None:  # as in eq. 6.5 of the Conventions
             gravity = on_mean_pole(gravity, *(ARCSECOND * secular_pole(epoch)))

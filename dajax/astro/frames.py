@@ -24,6 +24,7 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax.astro import bodies, iers
+from dajax.astro.arguments import as_switch
 from dajax.astro.constants import DAY
 from dajax.astro.records import Ephemeris
 from dajax.astro.tides import waves
@@ -88,6 +89,15 @@ def to_gcrf(frame: str, epochs: Epoch, subdaily: bool = False) -> Float[np.ndarr
     return np.swapaxes(_from_gcrf(frame_name(frame), epochs, subdaily), -1, -2)
 
 
+def earth_axes(epochs: Epoch, subdaily: bool = False) -> Float[np.ndarray, "... 3 3"]:
+    """The rotation from the GCRF to the ITRF, as the forces need it.
+
+    After the Earth orientation table its last values are held. A second of error in Universal Time
+    changes the tesseral forces by less than a thousandth, and the zonal ones not at all.
+    """
+    return _from_gcrf("ITRF", epochs, subdaily, hold=True)
+
+
 def state_to_gcrf(
     frame: str, epochs: Epoch, subdaily: bool = False
 ) -> Float[np.ndarray, "... 6 6"]:
@@ -130,17 +140,70 @@ def convert(
 
     Returns:
         The same ephemeris in `frame`, with its velocities, covariances and standard deviations.
+        Between an Earth-fixed frame and an inertial one, at dates whose Earth orientation is only
+        predicted, the covariances take in the error of that prediction. Converting back removes it.
     """
+    subdaily = as_switch(subdaily, "subdaily")
+    if ephemeris.around_burns is not None:
+        options = {"center": center, "subdaily": subdaily, "kernel": kernel}
+        rows = convert(dataclasses.replace(ephemeris, around_burns=None), frame, **options)
+        return dataclasses.replace(
+            rows, around_burns=convert(ephemeris.around_burns, frame, **options)
+        )
     old = _center(ephemeris.center, ephemeris.frame, ephemeris.object)
-    if old == (new := _center(center, frame, ephemeris.object)):
+    new = _center(center, frame, ephemeris.object)
+    # One error of the Earth's orientation enters with opposite signs on the way in and out.
+    sign = (frame_name(ephemeris.frame) in ROTATING) - (frame_name(frame) in ROTATING)
+    error = sign * iers.prediction_std(ephemeris.epochs.whole / DAY)
+    uncertain = ephemeris.covariances is not None and error.any()
+    if old == new and not uncertain:
         return _turned(ephemeris, frame, subdaily)
     inertial = _turned(ephemeris, "GCRF", subdaily)
-    shift = np.subtract(*bodies.states([old, new], ephemeris.epochs, kernel))
+    if not uncertain:
+        return _turned(_moved(inertial, new, kernel), frame, subdaily)
+    if inertial.orientation_std is not None:
+        error += inertial.orientation_std
+    geocentric = with_orientation_std(_moved(inertial, "EARTH", kernel), error)
+    return _turned(_moved(geocentric, new, kernel), frame, subdaily)
+
+
+def in_frame(ephemeris: Ephemeris, frame: str) -> Ephemeris:
+    """An inertial ephemeris on other inertial axes, about its own centre, which may be any body."""
+    extra = ephemeris.around_burns
+    extra = None if extra is None else _turned(extra, frame, False)
+    return dataclasses.replace(_turned(ephemeris, frame, False), around_burns=extra)
+
+
+def with_orientation_std(ephemeris: Ephemeris, std: Float[np.ndarray, "rows 2"]) -> Ephemeris:
+    """Change the part of the covariances that is due to the Earth's orientation.
+
+    A small rotation by the angle a about the axis u moves a state by `a (u x r, u x v)`.
+
+    Args:
+        ephemeris: States about the Earth in the GCRF, with covariances.
+        std: The new `orientation_std`.
+
+    Returns:
+        The same states, whose covariances hold that error in place of the one that they held.
+    """
+    held = 0.0 if ephemeris.orientation_std is None else ephemeris.orientation_std
+    variances = (std**2 - held**2)[:, (0, 0, 1)]
+    axes = _from_gcrf("CIRS", ephemeris.epochs)[:, :, None]
+    vectors = np.nan_to_num(ephemeris.states).reshape(-1, 1, 2, 3)
+    moves = np.cross(axes, vectors).reshape(-1, 3, 6)
+    covariances = ephemeris.covariances + moves.mT @ (variances[..., None] * moves)
+    return dataclasses.replace(ephemeris, covariances=covariances, orientation_std=std)
+
+
+def _moved(inertial: Ephemeris, center: str, kernel: bodies.Kernel | None) -> Ephemeris:
+    old = _center(inertial.center, inertial.frame, inertial.object)
+    if old == center:
+        return inertial
+    shift = np.subtract(*bodies.states([old, center], inertial.epochs, kernel))
     velocities = None if inertial.velocities is None else inertial.velocities + shift[:, 3:]
-    moved = dataclasses.replace(
-        inertial, center=new, positions=inertial.positions + shift[:, :3], velocities=velocities
+    return dataclasses.replace(
+        inertial, center=center, positions=inertial.positions + shift[:, :3], velocities=velocities
     )
-    return _turned(moved, frame, subdaily)
 
 
 def _center(name: str, frame: str, object: str) -> str:
@@ -191,7 +254,9 @@ def turn(
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
-def _from_gcrf(frame: str, epochs: Epoch, subdaily: bool = False) -> Float[np.ndarray, "... 3 3"]:
+def _from_gcrf(
+    frame: str, epochs: Epoch, subdaily: bool = False, hold: bool = False
+) -> Float[np.ndarray, "... 3 3"]:
     frame, frozen, date = frame.partition(FROZEN_AT)
     if frozen:
         # The minute by which time scales differ precesses the axes by 0.1 milliarcseconds.
@@ -206,7 +271,8 @@ def _from_gcrf(frame: str, epochs: Epoch, subdaily: bool = False) -> Float[np.nd
         if frame == "EME2000":
             return bias
         return (erfa.pmat76 if frame == "MOD" else erfa.pnm80)(*tt) @ bias
-    observed = iers.orientation((epochs.whole + epochs.fraction) / DAY)
+    hold = hold or frame not in ROTATING
+    observed = iers.orientation((epochs.whole + epochs.fraction) / DAY, hold=hold)
     x, y, s = _celestial_pole((tt[0] - _J2000) + tt[1])
     cirs = erfa.c2ixys(x + observed.nutation_x, y + observed.nutation_y, s)
     if frame == "CIRS":

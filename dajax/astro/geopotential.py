@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax.astro.constants import DAY, EARTH_GM, EARTH_RADIUS
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, as_instant
 
 _YEAR = 365.25
 # The Earth's C20 in each tide system. The permanent tide's own potential adds -1.3914e-8, and the
@@ -106,6 +106,7 @@ class GravityField:
             The field of that date, with no `terms`. A mean-tide field becomes zero-tide, since
             the attraction of the Sun and the Moon is a force of its own.
         """
+        epoch = as_instant(epoch, "epoch")
         day, seconds = epoch.mjd("TT")
         mjd = float(day + seconds / DAY)
         c, s = self.c.copy(), self.s.copy()

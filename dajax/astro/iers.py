@@ -2,7 +2,7 @@
 
 They are those of the International Earth Rotation and Reference Systems Service (IERS): the final
 C04 series, continued by the rapid series of Bulletin A. Daily values are interpolated by four-point
-Lagrange polynomials. The sub-daily terms are in `tides`.
+Lagrange polynomials. The sub-daily terms are in `tides`. The last year of the table is predicted.
 """
 
 import functools
@@ -15,7 +15,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
-from dajax.astro.constants import DAY
+from dajax.astro.constants import DAY, EARTH_SPIN
 
 ARCSECOND = np.pi / 648000
 
@@ -58,35 +58,69 @@ def tai_minus_utc(day: ArrayLike) -> np.ndarray:
     index = np.searchsorted(days, day, side="right") - 1
     if np.any(index < 0):
         raise InputError(
-            f"UTC is defined here from 1972-01-01, and {_date(np.min(day))} is earlier; "
+            f"UTC is defined here from 1972-01-01, and {date_of(np.min(day))} is earlier; "
             "check the date, or give it in TAI or TT"
         )
     return offsets[index]
 
 
-def orientation(mjd_tai: ArrayLike) -> Orientation:
+def orientation(mjd_tai: ArrayLike, *, hold: bool = False) -> Orientation:
     """Interpolate the Earth orientation parameters.
 
     Args:
         mjd_tai: Modified Julian dates in TAI, of any shape.
+        hold: Whether a date after the table gets its last values. That suits the forces, and
+            frames that do not turn with the Earth, but would misplace a station by 400 m.
 
     Returns:
         Each parameter in that shape. A date outside the table raises an `InputError`.
     """
     mjd = np.asarray(mjd_tai, float)
     first, table = _daily_table()
-    last = first + len(table) - 1
+    last = last_day()
+    if hold:
+        mjd = np.minimum(mjd, last)
     outside = ~((mjd >= first) & (mjd <= last))
     if outside.any():
         raise InputError(
-            f"{_date(mjd[outside][0])} is outside the Earth orientation table, which runs from "
-            f"{_date(first)} to {_date(last)}; check the date, or for a recent one run "
+            f"{date_of(mjd[outside][0])} is outside the Earth orientation table, which runs from "
+            f"{date_of(first)} to {date_of(last)}; check the date, or for a recent one run "
             "`pip install --upgrade astropy-iers-data`"
         )
     days = mjd - tai_minus_utc(mjd) / DAY - first
     start = np.asarray(np.clip(np.floor(days).astype(int) - 1, 0, len(table) - 4))
     values = cubic(table[start[..., None] + np.arange(4)], days - start)
     return Orientation(*np.moveaxis(values, -1, 0))
+
+
+def prediction_std(mjd_tai: ArrayLike) -> Float[np.ndarray, "... 2"]:
+    """The uncertainty of the Earth's orientation where the table predicts it.
+
+    The growth with time is fitted to the errors of past bulletins, which after some months were up
+    to nine times what those bulletins stated.
+
+    Args:
+        mjd_tai: Modified Julian dates in TAI, of any shape.
+
+    Returns:
+        The standard deviations of each coordinate of the pole and of the rotation angle, in
+        radians. They are zero up to the last observed day.
+    """
+    days = np.maximum(np.asarray(mjd_tai, float) - last_observed_day(), 0.0)
+    return np.stack([2e-3 * ARCSECOND * days**0.5, 1e-4 * EARTH_SPIN * days**1.25], axis=-1)
+
+
+@functools.cache
+def last_observed_day() -> int:
+    """The modified Julian day after which the table holds predictions."""
+    lines = Path(astropy_iers_data.IERS_A_FILE).read_text().splitlines()
+    return int(float(next(line for line in reversed(lines) if line[57:58] == "I")[7:15]))
+
+
+def last_day() -> int:
+    """The modified Julian day on which the table ends."""
+    first, table = _daily_table()
+    return first + len(table) - 1
 
 
 def cubic(
@@ -128,7 +162,8 @@ def _daily_table() -> tuple[int, np.ndarray]:
 _RAPID_COLUMNS = ((7, 15), (18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
 
 
-def _date(mjd: float) -> str:
+def date_of(mjd: float) -> str:
+    """The calendar date of a modified Julian date, for a message."""
     if not abs(mjd) < 1e9:
         return f"day {mjd}"
     return str(np.datetime64("1858-11-17") + np.timedelta64(int(mjd), "D"))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,16 +10,23 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax._base.types import Numbers
+from dajax.astro.arguments import as_duration
+from dajax.astro.bodies import center_name
 from dajax.astro.frames import ROTATING, known_frame
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, as_instant
 
 _SAME_TIME = 1e-3
-_LOCAL_FRAMES = {"RTN": "RTN", "RSW": "RTN", "RIC": "RTN", "QSW": "RTN", "TNW": "TNW"}
+_LOCAL_FRAMES = dict.fromkeys(("RTN", "RSW", "RIC", "QSW", "UVW"), "RTN") | {"TNW": "TNW"}
+
+
+def local_frame(name: str) -> str:
+    """A local frame's name, without the suffix that tells only how velocities transform in it."""
+    return re.sub(r"[ _-](ROTATING|INERTIAL)$", "", name.strip().upper())
 
 
 def manoeuvre_frame(name: str) -> str | None:
     """The standard name of a frame that a burn may be given in, or None."""
-    frame = _LOCAL_FRAMES.get(name.strip().upper()) or known_frame(name)
+    frame = _LOCAL_FRAMES.get(local_frame(name)) or known_frame(name)
     return None if frame in ROTATING else frame
 
 
@@ -31,8 +39,9 @@ class Manoeuvre:
         delta_v: The change of velocity in `frame`, `[3]` in m/s.
         duration: In seconds, or 0 for an impulse.
         frame: "RTN" (radial, transverse, normal) or "TNW" (along the velocity, inwards, normal), of
-            the orbit about the Earth, or an inertial frame. An impulse is on the axes of just
+            the orbit about `center`, or an inertial frame. An impulse is on the axes of just
             before it, and a longer burn follows them as they turn.
+        center: The body whose orbit gives the axes of RTN and TNW, such as "MOON".
         std: How well `delta_v` is known, in m/s: one standard deviation, or one for each axis.
         cov: In place of `std`, its covariance, `[3, 3]`.
         time_std: How well `epoch` is known, in seconds. That error is estimated to first order, so
@@ -45,14 +54,19 @@ class Manoeuvre:
     _: dataclasses.KW_ONLY
     duration: float = 0.0
     frame: str = "RTN"
+    center: str = "EARTH"
     std: Numbers | None = None
     cov: Numbers | None = None
     time_std: float = 0.0
     mass_spent: float = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.epoch, Epoch) or self.epoch.shape:
-            raise InputError("a manoeuvre's `epoch` must be one instant, such as Epoch.parse(...)")
+        vars(self)["epoch"] = as_instant(self.epoch, "epoch")
+        for name in ("duration", "time_std"):
+            vars(self)[name] = as_duration(getattr(self, name), name)
+        if (center := center_name(str(self.center))) is None:
+            raise InputError(f"a manoeuvre's `center` is {self.center!r}; use EARTH, MOON or SUN")
+        vars(self)["center"] = center
         if (frame := manoeuvre_frame(str(self.frame))) is None:
             raise InputError(
                 f"a manoeuvre's `frame` is {self.frame!r}; use RTN, TNW or an inertial frame"

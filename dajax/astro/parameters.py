@@ -4,7 +4,7 @@ They are the coefficients of the forces, each station's biases and offset, and t
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from dajax._base.errors import InputError
 from dajax._base.types import Numbers
 from dajax.astro.arc import Arc
+from dajax.astro.arguments import as_seconds
 from dajax.astro.constants import DAY
 from dajax.astro.forces import Forces
 from dajax.astro.manoeuvres import Manoeuvre, covariance_of
@@ -206,13 +207,17 @@ def _overlay(
 ) -> np.ndarray:
     """`default`, replaced by what the user gives for all of it or for some of its stations."""
     value, result = given.get(name, default), np.array(default, float)
+
+    def numbers(part: Any) -> Any:
+        return as_seconds(part, argument) if name in ("time_bias", "manoeuvre_time") else part
+
     try:
         if isinstance(value, Mapping) and name in _OF_STATION:
             by_name = {str(key).casefold(): part for key, part in value.items()}
             for slot, station in enumerate(stations):
-                result[slot] = by_name.get(station.casefold(), result[slot])
+                result[slot] = numbers(by_name.get(station.casefold(), result[slot]))
         else:
-            result[...] = value
+            result[...] = numbers(value)
     except (TypeError, ValueError):
         result[...] = np.nan
     if not np.isfinite(result).all():

@@ -20,10 +20,13 @@ from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.labels import with_fields
 from dajax.astro import assumptions, cislunar
 from dajax.astro.arc import Arc, as_sigmas
-from dajax.astro.constants import DAY
+from dajax.astro.arguments import as_switch
+from dajax.astro.burn_edges import AroundBurns, burn_edges
+from dajax.astro.constants import DAY, EARTH_RADIUS
 from dajax.astro.first_guess import FirstGuess, first_guess
 from dajax.astro.first_guess.cislunar import shoot
 from dajax.astro.forces import Forces
+from dajax.astro.frames import with_orientation_std
 from dajax.astro.given_guess import nearest_state
 from dajax.astro.linearisation import Prior
 from dajax.astro.manoeuvres import Manoeuvre, in_order
@@ -37,7 +40,7 @@ from dajax.astro.screening import check_sightings
 from dajax.astro.selection import Record, select
 from dajax.astro.sensor import OrbitSensor
 from dajax.astro.stations import Station
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, as_epoch, seconds_after
 from dajax.distributions import Gaussian
 from dajax.dynamics import ODE
 from dajax.filters import FilterResult
@@ -113,7 +116,7 @@ class OrbitProblem:
         if center_of_mass is None:
             known = _LAGEOS.fullmatch(self.object)
             center_of_mass = assumed_offset = _LAGEOS_CENTER_OF_MASS if known else 0.0
-        self._aberration_applied = bool(aberration_applied)
+        self._aberration_applied = as_switch(aberration_applied, "aberration_applied")
         self._center_of_mass = float(as_scalar(center_of_mass, "center_of_mass"))
         for argument, given in (("args", args), ("prior_std", prior_std)):
             check_station_names(given, (station.name for station in self._stations), argument)
@@ -143,11 +146,14 @@ class OrbitProblem:
             self.forces, self.manoeuvres, self.epoch, rtol, float(process_noise), far
         )
         self.observations = Observations(times, arc.values, arc.std, arc.sites)
+        radius = max(float(np.linalg.norm(self._start[1][:3])), EARTH_RADIUS)
+        self._orientation_std = assumptions.orientation_std(records, radius)
         self.notes = (
             *assumptions.on_sigmas(records, arc, self._sigma),
             *assumptions.on_corrections(records, aberration_applied is not None, assumed_offset),
             *(cislunar.on_forces(self.forces) if far else ()),
             *assumptions.on_positions(arc),
+            *assumptions.on_orientation(self._orientation_std, radius, arc),
         )
         self._lay_out_state()
 
@@ -166,8 +172,9 @@ class OrbitProblem:
             mean: The state `[n]`.
             epochs: The instants wanted, in any order.
             cov: The state's covariance `[n, n]`. It is mapped by the state transition matrix, and
-                grows by the process noise.
-            t0: The time of the state, in seconds after `epoch`.
+                grows by the process noise. If the records rest on a predicted Earth orientation,
+                the error of that is added.
+            t0: The time of the state: seconds after `epoch`, a duration or a date.
 
         Returns:
             The GCRF states, with covariances if `cov` is given.
@@ -175,9 +182,10 @@ class OrbitProblem:
         Raises:
             NumericalError: If the orbit meets the Earth or the Moon on the way; see `predict`.
         """
+        t0 = seconds_after(self.epoch, t0, "t0")
         states, impact = self.predict(mean, epochs, cov, t0)
         if impact is not None:
-            raise self._underground(np.asarray(mean, float), float(t0), float(impact - self.epoch))
+            raise self._underground(np.asarray(mean, float), t0, float(impact - self.epoch))
         return states
 
     def predict(
@@ -189,22 +197,32 @@ class OrbitProblem:
             mean: The state `[n]`.
             epochs: The instants wanted, in any order.
             cov: The state's covariance `[n, n]`.
-            t0: The time of the state, in seconds after `epoch`.
+            t0: The time of the state: seconds after `epoch`, a duration or a date.
 
         Returns:
             The GCRF states at those of `epochs` that the satellite lives to see, and the instant at
             which it reaches the ellipsoid or the Moon's surface, or None.
         """
-        epochs, size, t0 = Epoch.concatenate([epochs]), len(self.names), float(t0)
+        epochs = Epoch.concatenate([as_epoch(epochs, "epochs")])
+        size = len(self.names)
+        t0 = seconds_after(self.epoch, t0, "t0")
         mean, times = _shaped(mean, "mean", size), epochs - self.epoch
         propagator = self._propagator(t0, times)
-        path = propagator(mean, t0, times, None if cov is None else _shaped(cov, "cov", size, size))
+        around = AroundBurns(burn_edges(self.manoeuvres, self.epoch), times)
+        cov = None if cov is None else _shaped(cov, "cov", size, size)
+        whole = propagator(mean, t0, np.r_[times, around.needed], cov)
+        path = whole.take(np.arange(len(times)))
         if (launch := propagator.impact(mean, t0, path, -1)) is not None:
             raise self._underground(mean, t0, launch)
         impact = propagator.impact(mean, t0, path)
         rows = np.flatnonzero(times <= (np.inf if impact is None else impact))
         path = path.take(rows).checked()
         states = self._as_ephemeris(epochs[rows], path.means, None if cov is None else path.covs)
+        if len(around.times):
+            extra = whole.take(len(times) + np.arange(len(around.needed)))
+            covs = None if cov is None else around.rows(extra.covs)
+            edges = self._as_ephemeris(self.epoch + around.times, around.rows(extra.means), covs)
+            states = dataclasses.replace(states, around_burns=edges)
         return states, None if impact is None else self.epoch + impact
 
     def ephemeris(self, means: ArrayLike, covs: ArrayLike | None = None) -> Ephemeris:
@@ -220,7 +238,13 @@ class OrbitProblem:
         rows, size = len(self.epochs), len(self.names)
         covariances = None if covs is None else _shaped(covs, "covs", rows, size, size)
         states = _shaped(means, "means", rows, size)
-        return self._as_ephemeris(self.epochs, states, covariances)
+        estimates = self._as_ephemeris(self.epochs, states, covariances)
+        if not self.manoeuvres:
+            return estimates
+        # There is no estimate at a burn, but empty rows there stop interpolation across it.
+        edges = self.epoch + np.repeat(burn_edges(self.manoeuvres, self.epoch), 2)
+        empty = np.full((len(edges), 6), np.nan)
+        return dataclasses.replace(estimates, around_burns=self._as_ephemeris(edges, empty, None))
 
     def residuals(
         self, mean: ArrayLike, records: Record | Iterable[Record] | None = None, t0: float = 0.0
@@ -231,17 +255,18 @@ class OrbitProblem:
             mean: One state `[n]`, or a filter's state at every row, `[T, n]`.
             records: Other records than the problem's own, such as the next day's. The residuals
                 are then the errors of a prediction.
-            t0: The time of the one state, in seconds after `epoch`.
+            t0: The time of the one state: seconds after `epoch`, a duration or a date.
 
         Returns:
             The residuals of each kind and station.
         """
+        t0 = seconds_after(self.epoch, t0, "t0")
         arc = self._arc if records is None else self._arc_of(select(records))
         times = arc.epochs - self.epoch
         if np.ndim(mean) == 2 and records is None:
             states = _shaped(mean, "mean", len(times), len(self.names))
         else:
-            states = self._path(_shaped(mean, "mean", len(self.names)), float(t0), times).means
+            states = self._path(_shaped(mean, "mean", len(self.names)), t0, times).means
         return sort_residuals(self.object, arc, self._differences(states, arc), states)
 
     def innovations(self, result: FilterResult) -> list[Residuals]:
@@ -260,7 +285,7 @@ class OrbitProblem:
         self, epochs: Epoch, states: np.ndarray, covs: np.ndarray | None
     ) -> Ephemeris:
         covariances = None if covs is None else covs[:, :6, :6]
-        return Ephemeris(
+        ephemeris = Ephemeris(
             self.object,
             epochs,
             states[:, :3],
@@ -268,6 +293,9 @@ class OrbitProblem:
             covariances=covariances,
             object_id=self._object_id,
         )
+        if covs is None or not self._orientation_std.any():
+            return ephemeris
+        return with_orientation_std(ephemeris, np.tile(self._orientation_std, (len(epochs), 1)))
 
     def _arc_of(self, records: list[Record]) -> Arc:
         if self._aberration_applied:

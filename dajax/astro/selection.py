@@ -7,8 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from dajax._base.errors import InputError
+from dajax.astro.arguments import Duration, as_duration
 from dajax.astro.records import Ephemeris, Tracking
-from dajax.astro.time import Epoch
+from dajax.astro.time import Date, Epoch, as_instant
 
 Record = Ephemeris | Tracking
 _Record = TypeVar("_Record", bound=Record)
@@ -20,9 +21,9 @@ def select(
     records: _Record | Iterable[_Record],
     object: str | None = None,
     *,
-    start: Epoch | None = None,
-    hours: float | None = None,
-    step: float | None = None,
+    start: Epoch | Date | None = None,
+    hours: Duration | None = None,
+    step: Duration | None = None,
 ) -> list[_Record]:
     """Choose the records of one object, and a span and a spacing of them.
 
@@ -31,32 +32,39 @@ def select(
         object: The object's name, in any letter case. Needed only if there are several.
         start: Where the span begins; by default at the first record. A record at `start` itself
             is left out, so that an arc can follow another without overlap.
-        hours: The span's length; by default it has no end.
+        hours: The span's length, in hours or as a duration; by default it has no end.
         step: Keep the first record in each such number of seconds, for each station and kind.
 
     Returns:
         The records, each in order of time and without its empty rows. With `start` there may be
         none.
     """
-    for name, value in (("hours", hours), ("step", step)):
-        if value is not None and not value > 0:
-            raise InputError(f"`{name}` is {value}; it must be above 0")
+    start = None if start is None else as_instant(start, "start")
+    length = np.inf if hours is None else _positive(hours, "hours", 3600.0)
+    spacing = None if step is None else _positive(step, "step", 1.0)
     chosen = [_tidy(record) for record in _of_object(records, object)]
     chosen = [record for record in chosen if len(record)]
     if not chosen:
         raise InputError(f"every record of {object or 'the object'} is empty; check the file")
     anchor = chosen[0].epochs[0]
     chosen.sort(key=lambda record: float(record.epochs[0] - anchor))
-    if step is not None:
-        chosen = _thin(chosen, step)
+    if spacing is not None:
+        chosen = _thin(chosen, spacing)
     origin = chosen[0].epochs[0] if start is None else start
     earliest = -np.inf if start is None else _SAME_TIME
-    latest = np.inf if hours is None else 3600 * hours + _SAME_TIME
+    latest = length + _SAME_TIME
     windows = []
     for record in chosen:
         times = record.epochs - origin
         windows.append(record[(times > earliest) & (times <= latest)])
     return [window for window in windows if len(window)]
+
+
+def _positive(value: Duration, name: str, unit: float) -> float:
+    seconds = as_duration(value, name, unit)
+    if not seconds > 0:
+        raise InputError(f"`{name}` is {value}; it must be above 0")
+    return seconds
 
 
 def _of_object(records: _Record | Iterable[_Record], name: str | None) -> list[_Record]:

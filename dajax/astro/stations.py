@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, as_epoch, as_instant
 
 _WGS84 = 1
 
@@ -41,6 +41,8 @@ class Station:
         if (self.velocity is None) != (self.epoch is None):
             raise InputError(f"station {self.name!r} needs both `velocity` and `epoch`, or neither")
         object.__setattr__(self, "position", position)
+        if self.epoch is not None:
+            object.__setattr__(self, "epoch", as_instant(self.epoch, "epoch"))
 
     @classmethod
     def geodetic(cls, name: str, latitude: float, longitude: float, height: float) -> "Station":
@@ -84,6 +86,7 @@ class Station:
         Returns:
             `[..., 3]`, in metres.
         """
+        epochs = as_epoch(epochs, "epochs")
         if self.velocity is None or self.epoch is None:
             return np.broadcast_to(self.position, (*epochs.shape, 3))
         return self.position + np.multiply.outer(epochs - self.epoch, self.velocity)

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from dajax._jaxpr.hints import computed_once
 from dajax.astro import bodies
-from dajax.astro.frames import to_gcrf, turn
+from dajax.astro.frames import earth_axes, turn
 from dajax.astro.harmonics import ChangingHarmonics
 from dajax.astro.tides import gravity
 from dajax.astro.time import Epoch
@@ -90,7 +90,7 @@ class Sky(eqx.Module):
         planets: bool = False,
     ) -> None:
         def values(epochs: Epoch) -> np.ndarray:
-            rotation = to_gcrf("ITRF", epochs, subdaily).mT.reshape(*epochs.shape, 9)
+            rotation = earth_axes(epochs, subdaily).reshape(*epochs.shape, 9)
             others = bodies.states([*bodies.PLANETS], epochs, kernel)[..., :3] if planets else ()
             return np.concatenate([rotation, *bodies.sun_and_moon(epochs, kernel), *others], -1)
 
@@ -112,7 +112,7 @@ class Tides(eqx.Module):
         self, epoch: Epoch, start: float, stop: float, kernel: bodies.Kernel | None
     ) -> None:
         def values(epochs: Epoch) -> np.ndarray:
-            fixed = turn(to_gcrf("ITRF", epochs).mT, bodies.sun_and_moon(epochs, kernel))
+            fixed = turn(earth_axes(epochs), bodies.sun_and_moon(epochs, kernel))
             return harmonics.weights(gravity.changes(epochs, fixed))
 
         self.harmonics = harmonics = ChangingHarmonics(gravity.DEGREE)

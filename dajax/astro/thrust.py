@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dajax._base.types import Args, Time
+from dajax.astro import bodies
 from dajax.astro.frames import to_gcrf
 from dajax.astro.manoeuvres import Manoeuvre
 from dajax.astro.time import Epoch
@@ -41,6 +42,8 @@ class Burn(eqx.Module):
         slot: Its row in `args["manoeuvre"]`, or None if it is `known`.
         time_slot: Likewise in `args["manoeuvre_time"]`.
         inertial: The rows are its axes in the GCRF, unless they are those of `frame`.
+        center: The geocentric state of the body whose orbit gives the axes, as a quadratic in the
+            time from the burn's middle, highest power first; None for the Earth.
         throttle: 1 while it fires and 0 otherwise; None for an impulse.
     """
 
@@ -49,6 +52,7 @@ class Burn(eqx.Module):
     mass_spent: Float[Array, ""]
     known: Float[Array, "3"]
     inertial: Float[Array, "3 3"] | None
+    center: Float[Array, "3 6"] | None
     throttle: Signal | None
     frame: str = eqx.field(static=True)
     slot: int | None = eqx.field(static=True)
@@ -62,20 +66,30 @@ class Burn(eqx.Module):
     def middle(self) -> Float[Array, ""]:
         return self.start + self.duration / 2
 
-    def axes(self, x: State) -> Float[Array, "3 3"]:
-        return local_axes(x, self.frame) if self.inertial is None else self.inertial
+    def relative(self, x: State, t: Time | None = None) -> State:
+        """The state about the burn's centre, at the time `t` or at the burn's middle."""
+        if self.center is None:
+            return x
+        elapsed = 0.0 if t is None else t - self.middle
+        return x[:6] - ((self.center[0] * elapsed + self.center[1]) * elapsed + self.center[2])
 
-    def delta_v(self, x: State, args: Args) -> Float[Array, "3"]:
+    def axes(self, x: State, t: Time | None = None) -> Float[Array, "3 3"]:
+        if self.inertial is not None:
+            return self.inertial
+        return local_axes(self.relative(x, t), self.frame)
+
+    def delta_v(self, x: State, args: Args, t: Time | None = None) -> Float[Array, "3"]:
         """In the GCRF."""
         own = self.known if self.slot is None else args["manoeuvre"][self.slot]
-        return jnp.sum(own[:, None] * self.axes(x), axis=0)
+        return jnp.sum(own[:, None] * self.axes(x, t), axis=0)
 
     def acceleration(self, t: Time, x: State, args: Args) -> Float[Array, "3"]:
         """Under a constant thrust, by the rocket equation."""
         assert self.throttle is not None
         firing, spent = self.throttle(t), jnp.maximum(self.mass_spent, 1e-12)
         mass = 1 - firing * spent * (t - self.start) / self.duration
-        return firing * spent / (-jnp.log1p(-spent) * self.duration * mass) * self.delta_v(x, args)
+        rate = firing * spent / (-jnp.log1p(-spent) * self.duration * mass)
+        return rate * self.delta_v(x, args, t)
 
     def change(self, x: State, args: Args) -> State:
         late = 0.0 if self.time_slot is None else args["manoeuvre_time"][self.time_slot]
@@ -96,8 +110,18 @@ def burns_of(manoeuvres: Sequence[Manoeuvre], epoch: Epoch) -> tuple[Burn, ...]:
         frame = one.frame if local else "GCRF"
         knots = numbers[0] + np.array([-1.0, 0.0, one.duration])
         throttle = Signal(knots, [0.0, 1.0, 0.0]) if one.duration else None
-        burns.append(Burn(start, duration, spent, known, axes, throttle, frame, slot, time_slot))
+        center = None if one.center == "EARTH" else _path_of_center(one)
+        burns.append(
+            Burn(start, duration, spent, known, axes, center, throttle, frame, slot, time_slot)
+        )
     return tuple(burns)
+
+
+def _path_of_center(manoeuvre: Manoeuvre) -> Float[Array, "3 6"]:
+    half = manoeuvre.duration / 2
+    times = max(half, 60.0) * np.array([-1.0, 0.0, 1.0])
+    (states,) = bodies.states([manoeuvre.center], manoeuvre.epoch + half + times)
+    return jax.device_put(np.polyfit(times, states, 2))
 
 
 class Propelled(eqx.Module):

@@ -15,19 +15,26 @@ A modified Julian date (MJD) counts days from 1858-11-17.
 """
 
 import dataclasses
+import datetime
+import operator
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, overload
 
 import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dajax._base.arrays import read_as_given
 from dajax._base.errors import InputError
 from dajax.astro import iers
+from dajax.astro.arguments import Duration, as_duration, as_seconds
 
 Index: TypeAlias = int | slice | np.integer | np.ndarray | Sequence[int] | tuple
 """What selects from a NumPy array: a number, a slice, a list of numbers or a mask."""
+
+Date: TypeAlias = str | datetime.date | np.datetime64
+"""A date as ISO 8601 text, or as Python, NumPy or pandas holds it."""
 
 _DAY = 86400
 _MJD_ZERO = np.datetime64("1858-11-17")
@@ -67,7 +74,8 @@ class Epoch:
     """An instant, or an array of them, good to ten picoseconds at any date.
 
     Make one with `parse`, `from_calendar` or `from_mjd`. The difference of two is in SI seconds,
-    and seconds can be added to one. A time scale matters only in reading and writing it.
+    and seconds or a duration can be added to one. A time scale matters only in reading and writing
+    it. Instants compare to the nanosecond, with each other and with dates, which are taken as UTC.
 
     Attributes:
         whole: Whole seconds of International Atomic Time (TAI) since 1858-11-17, of any shape.
@@ -77,21 +85,32 @@ class Epoch:
     whole: np.ndarray
     fraction: np.ndarray
 
+    # These make NumPy and pandas leave an operation with an `Epoch` to the methods below.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
     @classmethod
-    def parse(cls, text: str | Iterable[str], scale: str = "UTC") -> "Epoch":
-        """From ISO 8601 text, with a month and a day or with a day of the year.
+    def parse(cls, text: Date | Iterable[Date], scale: str = "UTC") -> "Epoch":
+        """From ISO 8601 text, or from the dates of Python, NumPy or pandas.
 
         Args:
             text: Such as `2016-02-13T16:00:00.5` or `2016-044T16:00:00.5`, or many such. A zone
-                (`Z`, `+05:30`) may follow.
+                (`Z`, `+05:30`) may follow. Or a `datetime`, a `datetime64`, a `Timestamp`, or an
+                array, an index or a column of them.
             scale: One of UTC, TAI, TT, GPS, GAL, QZS, IRN, BDT, GLO, UT1, TDB, TCB and TCG.
 
         Returns:
-            One instant for a string, and otherwise an array `[count]`.
+            One instant for one date, and otherwise an array `[count]`.
         """
         if isinstance(text, str):
             return cls.parse([text], scale)[0]
-        fields = np.reshape([_parse(one) for one in text], (-1, 7))
+        if not isinstance(text, Iterable) or getattr(text, "ndim", 1) != 1:
+            return cls._from_dates(text, scale)
+        if not hasattr(text, "dtype"):  # an iterator can be read only once
+            text = list(text)
+        if not all(isinstance(one, str) for one in text):
+            return cls._from_dates(text, scale)
+        fields = np.reshape([_parse(str(one)) for one in text], (-1, 7))
         year, month, day, ordinal, minutes, zone, second = fields.T
         days = _day_number(year, month, day) + ordinal
         shift, minutes = np.divmod(minutes - zone, 1440)
@@ -103,6 +122,17 @@ class Epoch:
         return cls.from_mjd(days, 60 * minutes + second, scale)
 
     @classmethod
+    def _from_dates(cls, value: Any, scale: str) -> "Epoch":
+        dates, _ = read_as_given(value, "date")
+        if dates.dtype.kind != "M" or np.isnat(dates).any():
+            raise InputError(
+                f"{value!r:.80} is not a date; give an Epoch, ISO 8601 text, a datetime or a "
+                "datetime64, with none missing"
+            )
+        days = dates.astype("datetime64[D]")
+        return cls.from_mjd((days - _MJD_ZERO).astype(np.int64), dates - days, scale)
+
+    @classmethod
     def from_calendar(
         cls,
         year: ArrayLike,
@@ -110,7 +140,7 @@ class Epoch:
         day: ArrayLike,
         hour: ArrayLike = 0,
         minute: ArrayLike = 0,
-        second: ArrayLike = 0.0,
+        second: Duration = 0.0,
         scale: str = "UTC",
     ) -> "Epoch":
         """From a date of the Gregorian calendar and a time of day, as numbers or arrays.
@@ -127,14 +157,16 @@ class Epoch:
         Returns:
             Instants, in the shape to which the arguments broadcast.
         """
-        hours, minutes = np.asarray(hour), np.asarray(minute)
+        hours = as_seconds(hour, "hour", 3600) / 3600
+        minutes = as_seconds(minute, "minute", 60) / 60
         if np.any((hours < 0) | (hours > 24) | (minutes < 0) | (minutes > 60)):
             raise InputError("an hour or a minute is out of range; check the time of day")
         days = _day_number(year, month, day)
-        return cls.from_mjd(days, 3600.0 * hours + 60.0 * minutes + np.asarray(second), scale)
+        seconds = 3600.0 * hours + 60.0 * minutes + as_seconds(second, "second")
+        return cls.from_mjd(days, seconds, scale)
 
     @classmethod
-    def from_mjd(cls, day: ArrayLike, seconds: ArrayLike = 0.0, scale: str = "UTC") -> "Epoch":
+    def from_mjd(cls, day: ArrayLike, seconds: Duration = 0.0, scale: str = "UTC") -> "Epoch":
         """From a modified Julian date (MJD), and seconds after it.
 
         Args:
@@ -146,7 +178,10 @@ class Epoch:
             Instants, in the shape to which the arguments broadcast.
         """
         scale = time_scale(scale)
-        day, seconds = np.asarray(day, float), np.asarray(seconds, float)
+        if np.asarray(day).dtype.kind in "mM":
+            raise InputError("`day` must be a number of days; `Epoch.parse` takes dates")
+        day = np.asarray(day, float)
+        seconds = as_seconds(seconds, "seconds")
         if not np.all(np.abs(day) < 3e6):
             raise InputError("a date is not finite or is thousands of years away; check it")
         midnight = np.floor(day).astype(np.int64)
@@ -220,6 +255,23 @@ class Epoch:
             texts.append(f"{_MJD_ZERO + np.timedelta64(day, 'D')}T{clock}{tail}")
         return texts if self.shape else texts[0]
 
+    def datetime64(self, scale: str = "UTC") -> np.ndarray:
+        """As NumPy's dates, which pandas and matplotlib take too.
+
+        Args:
+            scale: The time scale, as in `parse`.
+
+        Returns:
+            Dates to the nanosecond, in the shape of the instants.
+        """
+        day, seconds = self.mjd(scale)
+        dates = _MJD_ZERO + np.asarray(day).astype("timedelta64[D]")
+        if np.any(seconds >= _DAY):
+            raise InputError("a datetime64 cannot hold a leap second; ask for the scale TAI")
+        if np.any(np.abs(dates.astype(np.int64)) > 2**63 / 1e9 / _DAY - 1):
+            raise InputError("a datetime64 holds nanoseconds only from 1678 to 2262; use `iso`")
+        return dates + np.round(1e9 * np.asarray(seconds)).astype("timedelta64[ns]")
+
     def argsort(self) -> np.ndarray:
         """Sort an array by time. Ties keep their order.
 
@@ -242,8 +294,11 @@ class Epoch:
     def __getitem__(self, index: Index) -> "Epoch":
         return Epoch(np.asarray(self.whole[index]), np.asarray(self.fraction[index]))
 
-    def __add__(self, seconds: ArrayLike) -> "Epoch":
-        seconds = np.asarray(seconds, float)
+    def __iter__(self) -> Iterator["Epoch"]:
+        return (self[row] for row in range(len(self)))
+
+    def __add__(self, seconds: Duration) -> "Epoch":
+        seconds = as_seconds(seconds, "seconds")
         if not np.all(np.abs(seconds) < 1e12):
             raise InputError("a time is not finite or is thousands of years away; check it")
         whole = np.floor(seconds)
@@ -252,14 +307,53 @@ class Epoch:
             np.asarray(self.whole + (whole + carry).astype(np.int64)), np.asarray(fraction)
         )
 
+    __radd__ = __add__
+
     @overload
-    def __sub__(self, other: "Epoch") -> np.ndarray: ...
+    def __sub__(self, other: "Epoch | Date") -> np.ndarray: ...
     @overload
-    def __sub__(self, other: float | np.ndarray) -> "Epoch": ...
-    def __sub__(self, other: "Epoch | float | np.ndarray") -> "np.ndarray | Epoch":
-        if isinstance(other, Epoch):
-            return (self.whole - other.whole) + (self.fraction - other.fraction)
-        return self + -np.asarray(other)
+    def __sub__(self, other: float | np.ndarray | datetime.timedelta) -> "Epoch": ...
+    def __sub__(self, other: Any) -> "np.ndarray | Epoch":
+        if not _is_date(other):
+            return self + -as_seconds(other, "seconds")
+        other = as_epoch(other, "date")
+        return (self.whole - other.whole) + (self.fraction - other.fraction)
+
+    def __rsub__(self, other: Date) -> np.ndarray:
+        return as_epoch(other, "date") - self
+
+    def __eq__(self, other: object) -> Any:
+        try:
+            return self._compare(operator.eq, other)
+        except InputError:
+            return NotImplemented
+
+    def __ne__(self, other: object) -> Any:
+        return np.logical_not(self == other)
+
+    def __lt__(self, other: "Epoch | Date") -> Any:
+        return self._compare(operator.lt, other)
+
+    def __le__(self, other: "Epoch | Date") -> Any:
+        return self._compare(operator.le, other)
+
+    def __gt__(self, other: "Epoch | Date") -> Any:
+        return self._compare(operator.gt, other)
+
+    def __ge__(self, other: "Epoch | Date") -> Any:
+        return self._compare(operator.ge, other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(np.ravel(self._nanoseconds()).tolist()))
+
+    def _nanoseconds(self) -> np.ndarray:
+        """Whole seconds and nanoseconds, as complex numbers, which NumPy orders in that way."""
+        carry, nanoseconds = np.divmod(np.round(1e9 * self.fraction), 1e9)
+        return self.whole + carry + 1j * nanoseconds
+
+    def _compare(self, relation: Callable[[Any, Any], Any], other: Any) -> Any:
+        result = relation(self._nanoseconds(), as_epoch(other, "date")._nanoseconds())
+        return result if np.ndim(result) else bool(result)
 
     def __repr__(self) -> str:
         if self.shape and len(self) > 2:
@@ -278,6 +372,47 @@ class Epoch:
             end = erfa.tttdb(*start, erfa.dtdb(*start, 0.0, 0.0, 0.0, 0.0))
             end = erfa.tdbtcb(*end) if scale == "TCB" else end
         return _MINUS_TAI["TT"] + ((end[0] - start[0]) + (end[1] - start[1])) * _DAY
+
+
+def as_epoch(value: Any, name: str) -> Epoch:
+    """Convert an argument to instants.
+
+    Args:
+        value: An `Epoch`, a list of them, or dates in UTC as `Epoch.parse` takes them.
+        name: The argument's name, for errors.
+
+    Returns:
+        The instants, in the shape of `value`.
+    """
+    if isinstance(value, Epoch):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(one, Epoch) for one in value):
+        return Epoch.concatenate([as_epoch(one, name) for one in value])
+    try:
+        return Epoch.parse(value)
+    except InputError as error:
+        raise InputError(f"`{name}`: {error}") from None
+
+
+def as_instant(value: Any, name: str) -> Epoch:
+    """Convert an argument to one instant, as `as_epoch` does."""
+    epoch = as_epoch(value, name)
+    if epoch.shape:
+        raise InputError(f"`{name}` must be one instant, but has shape {epoch.shape}")
+    return epoch
+
+
+def seconds_after(origin: Epoch, value: Any, name: str) -> float:
+    """Convert a time that is given as seconds, a duration or a date to seconds after `origin`."""
+    if _is_date(value):
+        return float(as_instant(value, name) - origin)
+    return as_duration(value, name)
+
+
+def _is_date(value: Any) -> bool:
+    if type(value) in (int, float):
+        return False
+    return isinstance(value, Epoch | str) or read_as_given(value, "date")[0].dtype.kind == "M"
 
 
 def _parse(text: str) -> tuple[float, ...]:

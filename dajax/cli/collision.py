@@ -33,13 +33,17 @@ class Settings(Config):
         return self
 
 
+def figures(settings: Settings) -> list[str]:
+    """The name of each file's figure."""
+    stems = [re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)[:100] for path in settings.files]
+    return [f"{number:0{len(str(len(stems)))}}-{stem}.png" for number, stem in enumerate(stems, 1)]
+
+
 def run(settings: Settings, output: Output) -> dict[str, Any]:
     entries, notes, errors = [], [], []
-    for number, path in enumerate(settings.files, 1):
+    for path, figure in zip(settings.files, figures(settings), strict=True):
         entry: Entry = {"file": str(path), "probability": None, "probability_2d": None, "notes": []}
         entry |= {"burn": None} if settings.below else {}
-        stem = re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)[:100]
-        figure = f"{number:0{len(str(len(settings.files)))}}-{stem}.png"
         try:
             _assess(settings, path, entry, output, figure)
         except DajaxError as error:

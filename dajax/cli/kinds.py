@@ -1,6 +1,6 @@
 """The kinds of job that a config can describe, and the one way in which any of them is run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,20 +14,33 @@ from dajax.cli.studies import propagation, sample_size, study, tuning
 
 
 class Kind(NamedTuple):
-    """`run(settings, output)` prints its tables, fills `output`, and returns the summary."""
+    """`run(settings, output)` prints its tables, fills `output`, and returns the summary.
+
+    `files(settings)` names the files that it may write.
+    """
 
     settings: type[Config]
     run: Callable[[Any, Output], Mapping[str, Any]]
+    files: Callable[[Any], Iterable[str]] = lambda _: ()
 
+
+def _always(*names: str) -> Callable[[Any], Iterable[str]]:
+    return lambda _: names
+
+
+_STUDY = _always("statistics.csv", "errors.png", "comparison.png", "budget.png")
+_PROPAGATION = _always("errors.csv", "cloud.png", "pieces.png")
+_SAMPLE_SIZE = _always("statistics.csv", "sample-size.png", "costate.png")
+_ORBIT = _always("orbit.oem", "orbit.csv", "residuals.csv", "residuals.png")
 
 KINDS = {
-    "study": Kind(study.Settings, study.run),
-    "propagation": Kind(propagation.Settings, propagation.run),
-    "tuning": Kind(tuning.Settings, tuning.run),
-    "sample-size": Kind(sample_size.Settings, sample_size.run),
-    "track": Kind(track.Settings, track.run),
-    "fit": Kind(fit.Settings, fit.run),
-    "collision": Kind(collision.Settings, collision.run),
+    "study": Kind(study.Settings, study.run, _STUDY),
+    "propagation": Kind(propagation.Settings, propagation.run, _PROPAGATION),
+    "tuning": Kind(tuning.Settings, tuning.run, _always("losses.csv", "losses.png")),
+    "sample-size": Kind(sample_size.Settings, sample_size.run, _SAMPLE_SIZE),
+    "track": Kind(track.Settings, track.run, _ORBIT),
+    "fit": Kind(fit.Settings, fit.run, _ORBIT),
+    "collision": Kind(collision.Settings, collision.run, collision.figures),
 }
 
 
@@ -39,7 +52,7 @@ def run_job(table: Mapping[str, Any], path: Path | None = None) -> None:
     name = choose(given["kind"], KINDS, f"kind in {path}:")
     out = given.get("out", Path("results", path.stem if path else name).absolute())
     settings = validate(KINDS[name].settings, override(table, {"kind": name, "out": out}), path)
-    output = Output(settings)
+    output = Output(settings, KINDS[name].files(settings))
     files = output.commit(KINDS[name].run(settings, output))
     say(f"Wrote {', '.join(files)} to {settings.out}")
     if output.failure:

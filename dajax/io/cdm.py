@@ -29,12 +29,18 @@ _AXES = ("R", "T", "N", "RDOT", "TDOT", "NDOT")
 _COVARIANCE = tuple(f"C{a}_{b}" for i, a in enumerate(_AXES) for b in _AXES[: i + 1])
 _METRES = {"m": 1.0, "km": 1e3}
 # The standard has no keyword for a radius, so producers put one in a comment.
-_RADIUS = re.compile(
-    r"=?\s*(HBR|(?:COMBINED.)?HARD.BODY.RADIUS|EXCLUSION.VOLUME.RADIUS)\s*[=:]\s*(.*)", re.I
-)
-_COMBINED, _EXCLUSION = "COMMENT HBR", "COMMENT Exclusion Volume Radius"
+_COMBINED = "COMMENT HBR"
+_EFFECTIVE = "COMMENT EFFECTIVE_HBR"
+_OPERATOR = "COMMENT Operator Hard Body Radius"
+_EXCLUSION = "COMMENT Exclusion Volume Radius"
+_RADII = {
+    _COMBINED: "(COMBINED.)?(HBR|HARD.?BODY.RADIUS)",
+    _EFFECTIVE: "EFFECTIVE.(HBR|HARD.?BODY.RADIUS)",
+    _OPERATOR: "OPERATOR.(HBR|HARD.?BODY.RADIUS)",
+    _EXCLUSION: "EXCLUSION.VOLUME.RADIUS",
+}
 _USED = {"TCA", "MISS_DISTANCE", "OBJECT_NAME", "OBJECT_DESIGNATOR", "ORBIT_CENTER", "REF_FRAME"}
-_USED |= {"COVARIANCE_METHOD", "HBR", _COMBINED, _EXCLUSION, *ccsds.STATE, *_COVARIANCE}
+_USED |= {"COVARIANCE_METHOD", "HBR", *_RADII, *ccsds.STATE, *_COVARIANCE}
 # Eigenvalues of a correlation matrix: above the first is rounding, and below the second no repair.
 _ROUNDING, _BEYOND_REPAIR = -1e-10, -0.01
 
@@ -77,9 +83,8 @@ def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
     sections, xml = {"": ccsds.Segment(first)}, first.text.startswith("<")
     section = sections[""]
     for key, line in _xml_entries(source) if xml else _kvn_entries(source, first):
-        if key == "COMMENT" and (match := _RADIUS.match(line.text)):
-            key = _EXCLUSION if fold(match[1]).startswith("ex") else _COMBINED
-            line = line._replace(text=match[2])
+        if key.startswith("COMMENT"):
+            key, line = _radius_in_comment(key, line)
         if key == "CCSDS_CDM_VERS":
             raise line.error("a second message begins here; give each a file of its own")
         if key == "OBJECT":
@@ -98,6 +103,14 @@ def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
             raise source.cut_off("its last number has no unit, and no line break after it")
         source.check_last_number(written)
     return [sections[label] for label in ("", "OBJECT1", "OBJECT2")]
+
+
+def _radius_in_comment(key: str, line: Line) -> ccsds.Entry:
+    """A comment that states a radius, as a keyword and its value. Any other stays as it is."""
+    for name, pattern in _RADII.items():
+        if match := re.match(rf"[=_]?\s*{pattern}\s*[=:]\s*(?P<value>.*)", line.text, re.I):
+            return name, line._replace(text=match["value"])
+    return key, line
 
 
 def _kvn_entries(source: Source, first: Line) -> Iterator[ccsds.Entry]:
@@ -170,6 +183,12 @@ def _factor(section: ccsds.Segment, source: Source) -> Float[np.ndarray, "6 6"]:
     for axis in np.compress(np.diag(cov) < 0, _AXES):
         line = section.metadata[f"C{axis}_{axis}"]
         raise line.error(f"{what} is not positive definite: C{axis}_{axis} is negative")
+    # A variance of zero marks its row and column as not given (section 5.2.8 of the standard).
+    absent = np.diag(cov) == 0
+    if cov[absent].any():
+        axes = ", ".join(np.compress(absent, _AXES))
+        source.note(f"{what} has a variance of zero for {axes}, whose row and column are left out")
+        cov[absent] = cov[:, absent] = 0
     if section.word("COVARIANCE_METHOD") == "DEFAULT":
         source.note(f"{what} is a default, not a calculated one, so the probability says little")
     if not cov.any():
@@ -223,22 +242,39 @@ def _radius(
             raise
         return given
     if given is None and origin:
-        source.note(f"the hard-body radius, {stated:g} m, is the sum of each object's {origin}")
+        source.note(f"the hard-body radius, {stated:g} m, is {origin}")
     elif given not in (None, stated):
         source.note(f"the hard-body radius is {given:g} m as given, not the file's {stated:g} m")
     return stated if given is None else given
 
 
 def _stated_radius(header: ccsds.Segment, objects: list[ccsds.Segment]) -> tuple[float, str]:
-    """The file's radius, and the keyword of which it is the sum, if it is one."""
-    places = [([header], key) for key in ("HBR", _COMBINED)]
-    places += [(objects, key) for key in ("HBR", _COMBINED, _EXCLUSION)]
-    for sections, key in places:
-        if all(key in section.metadata for section in sections):
-            radii = [_in_si(section, key) for section in sections]
-            if min(radii) < 0 or sum(radii) == 0:
-                raise sections[0].metadata[key].error("the hard-body radius must be above 0 m")
-            return sum(radii), key.removeprefix("COMMENT ") if sections is objects else ""
+    """The file's radius, and where it comes from unless the header gives that one alone."""
+
+    def total(places: list[tuple[ccsds.Segment, str]]) -> float:
+        radii = [_in_si(section, key) for section, key in places]
+        if min(radii) < 0 or sum(radii) == 0:
+            section, key = places[0]
+            raise section.metadata[key].error("the hard-body radius must be above 0 m")
+        return sum(radii)
+
+    def stated(section: ccsds.Segment, *more: str) -> list[tuple[ccsds.Segment, str]]:
+        keys = ("HBR", _COMBINED, _EFFECTIVE, _OPERATOR, *more)
+        return [(section, key) for key in keys if key in section.metadata]
+
+    def named(places: list[tuple[ccsds.Segment, str]]) -> str:
+        return " and ".join(dict.fromkeys(key.removeprefix("COMMENT ") for _, key in places))
+
+    if places := stated(header):
+        radii = [total([place]) for place in places]
+        return max(radii), f"the larger of {named(places)}" if len(set(radii)) > 1 else ""
+    # A comment under one object alone is the radius of the pair, as NASA's reader takes it.
+    places = [place for section in objects for place in stated(section)[:1]]
+    if len(places) == 1 and places[0][1] != "HBR":
+        return total(places), f"the {named(places)} of {places[0][0].start.text}, taken for both"
+    places = [place for section in objects for place in stated(section, _EXCLUSION)[:1]]
+    if len(places) == 2:
+        return total(places), f"the sum of each object's {named(places)}"
     raise InputError(
         f"{header.start.file} gives no hard-body radius of the two objects together, as "
         "`COMMENT HBR = 20 [m]` above OBJECT1 would; give it with --radius, or `radius`"

@@ -58,6 +58,12 @@ SCALES = {scale.lower(): scale for scale in TIME_SCALES} | {
     "gpst": "GPS",
     "tdt": "TT",
     "bds": "BDT",
+    "beidou": "BDT",
+    "galileo": "GAL",
+    "gst": "GAL",
+    "qzss": "QZS",
+    "irnss": "IRN",
+    "navic": "IRN",
 }
 _SYNONYMS = {
     "time": ("epoch", "t", "timestamp", "datetime", "date_time"),
@@ -124,7 +130,9 @@ def recognise(name: str) -> Column | None:
     Returns:
         What it holds, or None if that is nothing that dajax knows.
     """
-    name = re.sub(r"^(m?jd(?=[a-z])|gps(?=week|time|sec|[ts]ow))", r"\1_", fold(name[:200]))
+    name = re.sub(
+        r"^(m?jd(?=[a-z])|(?:gps|gal|gst|bd[st])(?=week|time|sec|[ts]ow))", r"\1_", fold(name[:200])
+    )
     name = re.sub(r"(?<=itrf)[ _-](?=\d)", "", name).replace("ecef", "_ecef_")
     stem, bracketed = (words_of(part) for part in [*re.split(r"[(\[]", name, maxsplit=1), ""][:2])
     is_sigma = any(word in ("sigma", "std") for word in stem)

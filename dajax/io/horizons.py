@@ -103,8 +103,9 @@ def _columns(header: list[Line], start: Line) -> tuple[str, list[str]]:
     """The time scale, and the names of a row's fields after its Julian date."""
     names: list[str] = []
     for line in reversed(header[-12:]):
-        words = line.text.upper().split("," if "," in line.text else None)
-        names[:0] = [word.strip() for word in words if word.strip(" *")]
+        # Older tables leave the name of the calendar date's column blank.
+        words = line.text.upper().strip("*, ").split("," if "," in line.text else None)
+        names[:0] = [word.strip() for word in words]
         if names and names[0] in _SCALES:
             if set(_STATE[:3]) <= set(names):
                 return _SCALES[names[0]], names[1:]

@@ -1,23 +1,16 @@
 """CCSDS Orbit Ephemeris Messages (OEM, 502.0-B-3 section 5): tables of states and covariances.
 
-Either encoding is read, and keyword = value notation (KVN) is written.
+Keyword = value notation (KVN) and XML are both read. `oem_writer` writes the first.
 """
 
-import datetime
-import math
 from collections.abc import Iterator
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 
-from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch
 from dajax.astro.frames import FROZEN_AT
 from dajax.io import ccsds, covariance
-from dajax.io.atomic import write_files
 from dajax.io.contents import Collector, Contents, Hints, Rows, to_epochs
-from dajax.io.oem_labels import standard_labels
 from dajax.io.source import Line, Source, quoted
 
 SIGNATURE = ccsds.signature("OEM")
@@ -143,63 +136,15 @@ def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, lis
 
 def _check_whole(source: Source, segment: ccsds.Segment, rows: Rows) -> None:
     """KVN has no mark of its end. A short last number proves a cut; an early state suggests one."""
-    numbers = [line.text.split()[-1] for line in rows.lines[-20:]]
-    source.check_last_number(numbers)
+    # The number is short only if every velocity before it shows the digits that it should have.
+    numbers = [word for line in rows.lines[-6:] for word in line.text.split()[-3:]]
     if stop := segment.metadata.get("STOP_TIME"):
         times = np.sort(rows.epochs() - _epoch(stop, rows))
         if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, _ROUNDING):
             early = f"its states end {-times[-1]:g} s before STOP_TIME"
             *whole, last = (len(number.partition(".")[2]) for number in numbers)
-            if not source.text[-1].isspace() and last < min(whole, default=math.inf):
+            if not source.text[-1].isspace() and last < min(whole):
                 raise source.cut_off(f"{early}. If it is whole, end the line with a line break")
             source.tally(rows.lines[0], f"{early}, so the file may be cut off", len(times))
-
-
-def write_oem(path: str | PathLike[str], ephemeris: Ephemeris, time_scale: str = "UTC") -> None:
-    """Write a CCSDS Orbit Ephemeris Message (OEM), version 2.0, in keyword = value notation.
-
-    Args:
-        path: The file to write. If writing fails, an earlier one stays whole.
-        ephemeris: Positions and velocities, and covariances if there are any.
-        time_scale: That in which to write the epochs. A time scale or a frame that the standard
-            does not list is converted to one that it does, and a comment says so.
-    """
-    write_files({Path(path): format_oem(ephemeris, time_scale).encode()})
-
-
-def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
-    """The text that `write_oem` writes."""
-    ephemeris = ephemeris[ephemeris.epochs.argsort()]
-    if ephemeris.velocities is None or not len(ephemeris):
-        raise InputError("`ephemeris` needs at least one state, with its velocity, to be an OEM")
-    if not np.isfinite([ephemeris.positions, ephemeris.velocities]).all():
-        raise InputError("`ephemeris` has states that are not finite; select the rows that are")
-    ephemeris, scale, metadata = standard_labels(ephemeris, time_scale)
-    states = np.hstack([ephemeris.positions, np.asarray(ephemeris.velocities)]) / 1e3
-    times = ephemeris.epochs.iso(scale, 9)
-    lines = [
-        "CCSDS_OEM_VERS = 2.0",
-        f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
-        "ORIGINATOR = dajax",
-        "",
-        "META_START",
-        *metadata,
-        f"START_TIME = {times[0]}",
-        f"STOP_TIME = {times[-1]}",
-        "META_STOP",
-        "",
-        *(f"{time} {_numbers(state)}" for time, state in zip(times, states, strict=True)),
-    ]
-    covariances = [] if ephemeris.covariances is None else ephemeris.covariances / 1e6
-    blocks = [
-        f"EPOCH = {time}\n" + "\n".join(_numbers(row[: i + 1]) for i, row in enumerate(matrix))
-        for time, matrix in zip(times, covariances, strict=False)
-        if np.isfinite(matrix).all()
-    ]
-    if blocks:
-        lines += ["", "COVARIANCE_START", *blocks, "COVARIANCE_STOP"]
-    return "\n".join(lines) + "\n"
-
-
-def _numbers(values: np.ndarray) -> str:
-    return " ".join(f"{value:.15e}" for value in values)
+    if len(rows.lines) > 2:
+        source.check_last_number(numbers)

@@ -7,8 +7,9 @@ must know, and asks for an international designator or UNKNOWN as the OBJECT_ID 
 import re
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, convert
-from dajax.astro.frames import FROZEN_AT, known_frame
+from dajax.astro import Ephemeris
+from dajax.astro.bodies import center_name
+from dajax.astro.frames import FROZEN_AT, OF_DATE, in_frame, known_frame
 from dajax.astro.time import time_scale
 
 _LISTED_SCALES = {"GAL": "GPS", "QZS": "GPS", "IRN": "GPS", "BDT": "GPS", "GLO": "UTC"}
@@ -26,10 +27,18 @@ _FRAMES = (
     "TOD",
 )
 # The listed frame for each of dajax's that has another name, or no place, in that list.
-_LISTED_FRAMES = {"ITRF": "ITRF2000", "PEF": "TDR", "MOD": "EME2000", "CIRS": "GCRF"}
+_LISTED_FRAMES = {
+    "ITRF": "ITRF2000",
+    "PEF": "TDR",
+    "MOD": "EME2000",
+    "CIRS": "GCRF",
+    "ECLIPJ2000": "EME2000",
+}
 
 
-def standard_labels(ephemeris: Ephemeris, scale: str) -> tuple[Ephemeris, str, list[str]]:
+def standard_labels(
+    ephemeris: Ephemeris, scale: str
+) -> tuple[Ephemeris, str, list[str], list[str]]:
     """Put an ephemeris in a frame and a time system that the standard lists.
 
     Args:
@@ -37,8 +46,8 @@ def standard_labels(ephemeris: Ephemeris, scale: str) -> tuple[Ephemeris, str, l
         scale: The time scale that was asked for.
 
     Returns:
-        The ephemeris, converted if need be, the time scale to write it in, and the lines of its
-        metadata up to TIME_SYSTEM.
+        The ephemeris, converted if need be, the time scale to write it in, the comments on what was
+        converted, and the lines of its metadata up to TIME_SYSTEM.
     """
     comments = []
     asked = time_scale(scale)
@@ -46,22 +55,28 @@ def standard_labels(ephemeris: Ephemeris, scale: str) -> tuple[Ephemeris, str, l
         comments.append(f"The standard does not list {asked}, so the epochs are in {scale}")
     name, _, frozen_at = ephemeris.frame.partition(FROZEN_AT)
     frame = _listed_frame(name)
+    # About another body, a reader could take the equator of date to be that body's.
+    if known_frame(frame) in OF_DATE and center_name(ephemeris.center) != "EARTH":
+        frame = "EME2000"
     if known_frame(frame) != known_frame(name):
-        ephemeris, frozen_at = convert(ephemeris, frame), ""
-        comments.append(f"The standard does not list {name}, so the states are in {frame}")
+        ephemeris = in_frame(ephemeris, frame)
+        frozen_at = ""
+        comments.append(
+            f"The states were converted from {name} to {frame}, which the standard lists"
+        )
     elif frame == "ITRF2000" and _letters(name) != frame:
         comments.append(f"The frame is {name}; realisations of the ITRF differ by centimetres")
     is_designator = re.fullmatch(r"\d{4}-\d{3}[A-Z]{1,3}", ephemeris.object.upper())
     values = {
         "OBJECT_NAME": ephemeris.object,
         "OBJECT_ID": ephemeris.object_id or (ephemeris.object.upper() if is_designator else ""),
-        "CENTER_NAME": ephemeris.center.upper(),
+        "CENTER_NAME": center_name(ephemeris.center) or ephemeris.center.upper(),
         "REF_FRAME": frame,
         **({"REF_FRAME_EPOCH": frozen_at} if frozen_at else {}),
         "TIME_SYSTEM": scale,
     }
     lines = [f"COMMENT {_kvn_text(comment)}" for comment in comments]
-    return ephemeris, scale, lines + [f"{key} = {_kvn_text(text)}" for key, text in values.items()]
+    return ephemeris, scale, lines, [f"{key} = {_kvn_text(text)}" for key, text in values.items()]
 
 
 def _listed_frame(name: str) -> str:

@@ -1,14 +1,23 @@
 """CCSDS Orbit Parameter Messages (OPM, 502.0-B-3 section 3): a state, and its manoeuvres."""
 
+import numpy as np
+
 from dajax._base.errors import InputError
 from dajax.astro import Manoeuvre
-from dajax.astro.manoeuvres import manoeuvre_frame
+from dajax.astro.bodies import center_name
+from dajax.astro.manoeuvres import local_frame, manoeuvre_frame
 from dajax.io import ccsds, covariance, oem
 from dajax.io.contents import Collector, Contents, Hints, to_epochs
 from dajax.io.source import Line, Source, quoted
 
 SIGNATURE = ccsds.signature("OPM")
 
+# The local frames whose axes are those of RTN or TNW in another order. A row is one of their axes.
+_REORDERED = {
+    "LVLH": ("RTN", [[0, 1, 0], [0, 0, -1], [-1, 0, 0]]),
+    "VNC": ("TNW", [[1, 0, 0], [0, 0, 1], [0, -1, 0]]),
+    "NTW": ("TNW", [[0, -1, 0], [1, 0, 0], [0, 0, 1]]),
+}
 _SPACECRAFT = ("MASS", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF", "DRAG_AREA", "DRAG_COEFF")
 # Tables 3-1 to 3-3 of the standard. The Keplerian elements repeat the state.
 _KEYWORDS = rf"""
@@ -86,17 +95,21 @@ def _add_manoeuvres(
         frame = burn.require("MAN_REF_FRAME").text
         used = abs(burn.real("MAN_DELTA_MASS", "kg"))
         spent, mass = used / mass if mass > used else 0.0, mass - used
-        if manoeuvre_frame(frame) is None:
+        standard, order = _REORDERED.get(local_frame(frame), (manoeuvre_frame(frame), np.eye(3)))
+        # Local axes are those of the orbit about the message's centre.
+        center = segment.orbit["center"] if standard in ("RTN", "TNW") else "EARTH"
+        if standard is None or center_name(center) is None:
             what = f"manoeuvres in the frame {quoted(frame)}"
+            what += "" if standard is None else f" about {quoted(center)}"
             collector.skip(ignition, ignition.text, segment.scale, name, what)
             continue
         epoch = to_epochs([ignition], [ignition.text], segment.scale)[0]
-        delta_v, duration = (
-            [1e3 * burn.real(key, "km/s") for key in axes],
-            burn.real("MAN_DURATION", "s"),
-        )
+        delta_v = np.array([1e3 * burn.real(key, "km/s") for key in axes]) @ order
+        duration = burn.real("MAN_DURATION", "s")
         try:
-            one = Manoeuvre(epoch, delta_v, duration=duration, frame=frame, mass_spent=spent)
+            one = Manoeuvre(
+                epoch, delta_v, duration=duration, frame=standard, center=center, mass_spent=spent
+            )
         except InputError as error:
             raise ignition.error(str(error)) from None
         collector.manoeuvres[name] = (*collector.manoeuvres.get(name, ()), one)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from dajax._base.errors import InputError
 from dajax.astro import time as astro_time
+from dajax.astro.arguments import as_switch
 from dajax.astro.records import Refraction
 from dajax.io import aer, cdm, cpf, crd, horizons, icgem, oem, opm, sheet, sinex, sp3, table, tdm
 from dajax.io.contents import Contents, Hints
@@ -56,6 +57,8 @@ def read(
         `notes` on what was assumed. A file that is cut off or ambiguous raises an `InputError` that
         names the line.
     """
+    if round_trip is not None:
+        round_trip = as_switch(round_trip, "round_trip")
     scale = astro_time.time_scale(time_scale) if time_scale else None
     return parse(load(path), Hints(object, station, scale, frame, round_trip, refraction))
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
 from dajax.io.atomic import write_files
+from dajax.io.source import without_controls
 
 
 def write_csv(path: str | PathLike[str], columns: Mapping[str, ArrayLike]) -> None:
@@ -40,6 +41,8 @@ def format_csv(columns: Mapping[str, ArrayLike]) -> str:
 def _cell(value: Any) -> Any:
     if isinstance(value, float) and math.isnan(value):
         return ""
+    if isinstance(value, str):
+        value = without_controls(value)
     # A spreadsheet would run text that starts like a formula; the apostrophe keeps it text.
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + value

@@ -17,7 +17,10 @@ from dajax.io.source import Line, quoted, tidy
 
 _DAY, _WEEK = 86400, 604800
 # The modified Julian days from which these count.
-_GPS_ZERO, _BEIDOU_ZERO, _UNIX_ZERO = 44244, 53736, 40587
+_GPS_ZERO = 44244
+_UNIX_ZERO = 40587
+# Galileo and NavIC count weeks from 1999-08-22, and BeiDou from 2006-01-01.
+_WEEK_ZERO = {"GAL": 51412, "IRN": 51412, "BDT": 53736}
 _JD_OF_MJD_ZERO = Decimal("2400000.5")
 # The ways to date a row, in order of preference. Each takes all its columns.
 _LAYOUTS = (
@@ -64,8 +67,11 @@ class Times(NamedTuple):
     unused: list[str]
 
 
-def read_times(sheet: Sheet) -> Times:
-    """Date the rows of a sheet. A time that lacks a part raises an `InputError`."""
+def read_times(sheet: Sheet, declared: list[str]) -> Times:
+    """Date the rows of a sheet. A time that lacks a part raises an `InputError`.
+
+    `declared` is the time scale of each row by its label or by the user, or an empty text.
+    """
     found = {column.quantity: column for column in sheet.cells if column.quantity in TIMES}
     layout = next((parts for parts in _LAYOUTS if _fits(sheet, parts)), None)
     if layout is None:
@@ -96,9 +102,11 @@ def read_times(sheet: Sheet) -> Times:
             in_a_second = SECONDS.get(found[name].unit, 1)
             numbers[name] = [_decimal(cell, sheet.mark) / in_a_second for cell in column]
     rows = (dict(zip(numbers, row, strict=True)) for row in zip(*numbers.values(), strict=True))
-    stamps = [_stamp(sheet, line, row, scale) for line, row in zip(sheet.rows, rows, strict=True)]
-    implied = {"week": "GPS", "unix": "UTC"}.get(layout[0], "")
-    return Times(stamps, [scale] * count, [implied] * count, unused)
+    implied = ["UTC" if layout[0] == "unix" else ""] * count
+    if layout[0] == "week":
+        implied = [scale or (own if own in _WEEK_ZERO else "GPS") for own in declared]
+    stamps = [_stamp(sheet, *each) for each in zip(sheet.rows, rows, implied, strict=True)]
+    return Times(stamps, [scale] * count, implied, unused)
 
 
 def _fits(sheet: Sheet, layout: tuple[str, ...]) -> bool:
@@ -154,10 +162,7 @@ def _stamp(sheet: Sheet, line: Line, row: dict[str, Decimal], scale: str) -> Sta
     if "week" in row:
         if seconds > _WEEK or row["week"] % 1:
             raise line.error("a week is a whole number, and has 604800 seconds; check the units")
-        if scale != "BDT" and row["week"] < 1024:
-            text = "a week under 1024 is counted from 1980; if it has rolled over, add 1024 or 2048"
-            sheet.source.tally(line, text)
-        days = (_BEIDOU_ZERO if scale == "BDT" else _GPS_ZERO) + 7 * row["week"]
+        days = _start_of_week(sheet, line, row["week"], scale)
     elif "unix" in row:
         days = Decimal(_UNIX_ZERO)
     elif len(row) == 1 and "seconds" in row:
@@ -171,6 +176,21 @@ def _stamp(sheet: Sheet, line: Line, row: dict[str, Decimal], scale: str) -> Sta
         return float(days // 1), float(days % 1 * _DAY + seconds)
     # These counts know no leap seconds, so their days are all alike.
     return float(days + seconds // _DAY), float(seconds % _DAY)
+
+
+def _start_of_week(sheet: Sheet, line: Line, week: Decimal, scale: str) -> Decimal:
+    """The modified Julian day on which a week of a navigation system begins."""
+    zero = _WEEK_ZERO.get(scale, _GPS_ZERO)
+    next_year = (datetime.date.today() - datetime.date(1858, 11, 17)).days + 366
+    # RINEX numbers these systems' weeks as GPS does. Read as their own, they are 20 years late.
+    if scale in ("GAL", "IRN") and zero + 7 * week > next_year:
+        sheet.source.tally(line, f"a week of {scale} that lies years ahead is counted from 1980")
+        zero = _GPS_ZERO
+    if week < 1024 and scale not in ("GAL", "BDT"):  # whose counters have more than ten bits
+        year = 1980 if zero == _GPS_ZERO else 1999
+        text = f"a week under 1024 is counted from {year}; if it has rolled over, add 1024 or 2048"
+        sheet.source.tally(line, text)
+    return zero + 7 * week
 
 
 def _day_number(line: Line, row: dict[str, Decimal]) -> Decimal:

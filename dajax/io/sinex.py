@@ -19,6 +19,7 @@ import numpy as np
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Station
+from dajax.astro.time import as_instant
 from dajax.io.source import Line, Source, load, quoted
 
 SIGNATURE = r"%=SNX"
@@ -73,7 +74,7 @@ def read_stations(*paths: str | PathLike[str], epoch: Epoch) -> dict[str, Statio
         The stations by their codes. One whose eccentricities all end before `epoch`, or start after
         it, is left out.
     """
-    return Network(load(path) for path in paths).at(epoch)
+    return Network(load(path) for path in paths).at(as_instant(epoch, "epoch"))
 
 
 class Network:

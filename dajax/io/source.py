@@ -40,6 +40,8 @@ _CONTAINERS = {
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _STRAY_AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# What a terminal would obey: control codes, and the marks that reorder text.
+_CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
@@ -150,6 +152,11 @@ def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
     if (nul := text.find("\0")) >= 0:
         line = Line(source.name, text.count("\n", 0, nul) + 1, "")
         raise line.error("a zero byte: this is a binary file, or a damaged one")
+    if control := _CONTROL.search(text):
+        number = text.count("\n", 0, control.start()) + 1
+        source.note(f"control characters, from line {number}, are written out, as in \\x1b")
+        text = without_controls(text)
+    text = text.replace("\f", " ").replace("\v", " ")
     source.text = _CODE_FENCE.sub("", text) if "```" in text else text
     if not source.text.strip():
         raise InputError(f"{path} is empty")
@@ -173,8 +180,13 @@ def fold(word: str) -> str:
 
 
 def tidy(word: str) -> str:
-    """A name in one spelling of its accents and widths."""
-    return unicodedata.normalize("NFKC", word).strip()
+    """A name in one spelling of its accents and widths, and without control characters."""
+    return without_controls(unicodedata.normalize("NFKC", word).strip())
+
+
+def without_controls(text: str) -> str:
+    """The text with each character that a terminal would obey written out as its code."""
+    return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], text)
 
 
 def quoted(text: str) -> str:

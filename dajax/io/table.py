@@ -40,11 +40,13 @@ def parse(source: Source, header: Line, delimiter: str, hints: Hints) -> Content
     collector.records = len(sheet.rows)
     if not sheet.rows:
         return collector.finish("CSV", None)
-    times = read_times(sheet)
+    labelled = list(_labels(sheet, hints))
+    declared = [SCALES.get(fold(row["time_scale"])) or hints.time_scale or "" for row in labelled]
+    times = read_times(sheet, declared)
     if unused := [*sheet.unused, *times.unused]:
         source.note(f"columns that were not used: {', '.join(map(quoted, unused[:20]))}")
     kinds = [kind for kind in get_args(Kind) if any(map(sheet.column, COMPONENTS[kind]))]
-    for index, labels in enumerate(_labels(sheet, hints)):
+    for index, labels in enumerate(labelled):
         row = _Row(collector, sheet, hints, index, times.stamps[index], labels)
         row.choose_scale(times.stated[index], times.implied[index])
         if not any([row.add_position(), *map(row.add_tracking, kinds)]):

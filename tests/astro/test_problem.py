@@ -190,7 +190,11 @@ def test_the_coefficients_of_the_forces_are_estimated_by_default():
         ({"guess": START}, "Ephemeris"),
         ({"records": tracking("Charlie", "range")}, "'Charlie' has no position.*Bravo"),
         (
-            {"records": dataclasses.replace(POSITIONS, epochs=POSITIONS.epochs + 3e9)},
+            {
+                "records": dataclasses.replace(
+                    POSITIONS, epochs=POSITIONS.epochs + 3e9, frame="ITRF"
+                )
+            },
             "Earth orientation",
         ),
     ],
@@ -203,3 +207,13 @@ def test_bad_input_is_named(options, message):
 def test_an_orbit_that_cannot_be_integrated_raises():
     with pytest.raises(dj.NumericalError, match="could not be carried"):
         problem().propagate(np.zeros(6), EPOCH + 100.0)
+
+
+def test_times_may_be_durations_or_dates():
+    late = np.timedelta64(20, "ms")
+    orbit = problem(MIXED, guess=POSITIONS, estimate="time_bias", args={"time_bias": late})
+    np.testing.assert_allclose(orbit.guess[6:], 0.02)
+    date = EPOCH.datetime64() + np.timedelta64(10, "m")
+    for t0 in (np.timedelta64(5, "m"), EPOCH + 300.0):
+        found = problem().propagate(POSITIONS.states[1], date, t0=t0)
+        np.testing.assert_allclose(found.positions, POSITIONS[2].positions, rtol=0, atol=1e-3)

@@ -5,10 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dajax import astro, io
 from dajax._base.errors import InputError
+from dajax.astro import Epoch
 from dajax.cli.config import schema as config
 from dajax.cli.orbits import fit, track
+from dajax.cli.orbits.guess import GuessSource
 from dajax.cli.orbits.inputs import prepare
+from dajax.cli.orbits.notes import Notes
+from dajax.cli.orbits.settings import Guess
+from tests.io.element_lines import two_lines
 
 ROOT = Path(__file__).parents[2]
 RADAR = ROOT / "configs" / "radar-track.toml"
@@ -128,3 +134,47 @@ def test_a_name_may_be_that_of_the_guess_alone(data):
 def test_the_gate_can_be_turned_off(off):
     table = {"kind": "fit", "out": "out", "files": str(RADAR), "gate": off}
     assert config.validate(fit.Settings, table).gate == 1
+
+
+def test_a_guess_is_never_another_object_of_the_same_name(tmp_path):
+    path = tmp_path / "debris.tle"
+    sets = {"00123": {}, "A0124": {"motion": 14.0}, "00125": {"kind": 4}}
+    path.write_text("".join(f"Probe\n{two_lines(key, **sets[key])}" for key in sets))
+
+    def near(*names):
+        source = GuessSource(Guess(file=path), Notes())
+        return source.near(Epoch.parse("2024-03-01"), names, lambda name: name in names)
+
+    for number in ("A0124", "100124"):
+        axis = astro.elements(near("Probe", number).states[0]).semi_major_axis
+        assert axis == pytest.approx(7271e3, abs=2e4)  # fourteen revolutions a day
+    for names, cause in [
+        (["Probe"], r"several objects named 'Probe'.*Probe \(123\), Probe \(100124\)"),
+        (["Probe", "00126"], "no object"),
+        (["00125"], "SGP4-XP"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            near(*names)
+    path.write_text(f"Probe\n{two_lines()}")
+    assert len(near("Other")) == 1
+    with pytest.raises(InputError, match="no object"):
+        near("Probe", "00126")
+
+
+def test_a_guess_comes_from_the_segment_that_the_records_start_in(tmp_path):
+    epochs = Epoch.parse("2024-03-01") + np.r_[-60.0 * np.arange(9, -1, -1), 0, 60]
+    speeds = np.outer(np.repeat([7000.0, 7001.0], [10, 2]), [0, 1, 0])
+    io.write_oem(tmp_path / "a", astro.Ephemeris("Probe", epochs, 7e6, speeds))
+    assert inputs(guess=str(tmp_path / "a")).orbit.guess[4] == 7001
+
+
+def test_an_announced_burn_that_cannot_be_read_is_not_left_out(tmp_path):
+    keys = {"EPOCH_IGNITION": "2024-03-01T01:00:00", "DURATION": 0, "REF_FRAME": "SC_BODY_1"}
+    keys |= {"DV_1": 0.001, "DV_2": 0, "DV_3": 0}
+    text = (SAMPLES / "state.opm").read_text() + "".join(f"MAN_{k} = {keys[k]}\n" for k in keys)
+    (tmp_path / "plan").write_text(text)
+    files = [str(ROOT / "configs" / "radar.csv"), str(tmp_path / "plan")]
+    with pytest.raises(InputError, match=r"'SC_BODY_1'.*with --manoeuvre"):
+        inputs(files=files, start="2024-03-01")
+    burn = "2024-03-01T01:00:00,0,1,0,0"
+    assert len(inputs(files=files, start="2024-03-01", manoeuvres=burn).orbit.manoeuvres) == 1

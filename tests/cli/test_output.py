@@ -1,4 +1,6 @@
 import json
+import os
+import time
 from pathlib import Path
 
 import numpy as np
@@ -67,3 +69,44 @@ def test_a_folder_that_cannot_be_written_is_refused_before_the_work(run):
     result = run("--out", "job.toml/out", "--set", "fail=true")
     assert result.status == 2
     assert "choose another with --out" in result.err
+
+
+@pytest.mark.parametrize("name", ["first.csv", "summary.json"])
+def test_a_file_that_dajax_did_not_write_is_never_replaced(run, name):
+    Path("results/job").mkdir(parents=True)
+    Path("results/job", name).write_text("mine")
+    result = run()
+    assert result.status == 2 and f"replace {name} in" in result.err
+    assert folder() == {name: b"mine"}
+
+
+def test_a_file_that_was_edited_is_neither_replaced_nor_cleared(run):
+    run()
+    Path("results/job/first.csv").write_text("mine")
+    assert run().status == 2
+    assert run("--set", "series=second.csv").status == 0
+    assert folder()["first.csv"] == b"mine"
+    summary = Path("results/job/summary.json")
+    summary.write_text(summary.read_text().replace('"seed"', '"remark": "mine", "seed"', 1))
+    assert run("--set", "series=second.csv").status == 2
+
+
+def test_a_folder_without_digests_serves_unless_a_file_changed_later(run):
+    def without_digests():
+        summary = json.loads(folder()["summary.json"])
+        del summary["sha256"]
+        Path("results/job/summary.json").write_text(json.dumps(summary))
+        os.utime("results/job/first.csv")
+
+    run()
+    without_digests()
+    assert run().status == 0
+    without_digests()
+    os.utime("results/job/first.csv", (time.time() + 60,) * 2)
+    assert run().status == 2
+
+
+@pytest.mark.parametrize(("kind", "name"), [("fit", "orbit.oem"), ("collision", "1-absent.png")])
+def test_the_folder_is_checked_before_any_input_is_read(command, kind, name):
+    Path(name).write_text("mine")
+    assert f"would replace {name}" in command(kind, "absent", "--out", ".").err

@@ -184,3 +184,29 @@ def test_read_sends_a_cdm_to_its_own_reader(tmp_path):
     (tmp_path / "a.cdm").write_text(MESSAGE)
     with pytest.raises(dj.InputError, match="dajax collision"):
         io.read(tmp_path / "a.cdm")
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "radius"),
+    [
+        ("COMMENT EFFECTIVE_HBR = 17 [m]", "", "", 17),
+        ("COMMENT HBR = 9\nCOMMENT Effective HBR = 17 [m]", "", "", 17),
+        ("", "COMMENT Operator Hard Body Radius = 17 [m]", "", 17),
+        ("", "COMMENT Operator Hard Body Radius = 17", "COMMENT Operator HBR = 2", 19),
+        ("", "HBR = 17 [m]", "", 20),
+    ],
+)
+def test_a_stated_radius_goes_before_the_exclusion_volumes(read, header, first, second, radius):
+    parts = MESSAGE.replace("COMMENT HBR = 5 [m]", header).split("REF_FRAME")
+    volume = "\nCOMMENT Exclusion Volume Radius = 3 [m]\nREF_FRAME"
+    assert read(parts[0] + first + volume + parts[1] + second + volume + parts[2]).radius == radius
+
+
+@pytest.mark.parametrize("axis", range(6))
+def test_a_variance_of_zero_leaves_its_row_and_column_out(read, axis):
+    cov = COV[:6, :6].copy()
+    cov[axis, axis] = 0
+    conjunction = read(kvn(covs=[cov, COV[:6, :6]]))
+    cov[axis] = cov[:, axis] = 0
+    np.testing.assert_allclose(local_cov(conjunction), cov, rtol=1e-8, atol=1e-12)
+    assert "row and column are left out" in conjunction.notes[0]

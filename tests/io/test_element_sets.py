@@ -8,6 +8,7 @@ import pytest
 
 from dajax import InputError, astro
 from dajax.io.element_sets import read_element_sets
+from tests.io.element_lines import two_lines
 
 VERIFICATION = resources.files("sgp4")
 TLE = "\n".join(
@@ -63,8 +64,55 @@ def test_a_file_may_hold_many_sets(tmp_path, name):
     assert len(read(tmp_path, 3 * FILES[name])) == 3
 
 
-def test_another_format_holds_none(tmp_path):
-    assert read(tmp_path, "time,x_km,y_km,z_km\n2020-01-01T00:00:00,7000,0,0\n") == []
+@pytest.mark.parametrize(
+    "text", ["time,x_km,y_km,z_km\n2020-01-01T00:00:00,7000,0,0\n", ",".join(KEYWORDS)]
+)
+def test_a_file_without_a_set_is_refused(tmp_path, text):
+    with pytest.raises(InputError, match="holds no TLE and no OMM"):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize("spell", [str.title, str.lower, lambda key: key.replace(" ", "")])
+def test_the_headers_of_a_spreadsheet_are_understood(tmp_path, spell):
+    header, row = FILES["csv"].split("\n", 1)
+    header = spell(header.replace("_", " ").replace("INCLINATION", "INCLINATION (deg)"))
+    (elements,) = read(tmp_path, f"{header}\n{row}")
+    (expected,) = read(tmp_path, TLE)
+    states = [one.propagate("2000-06-28").positions for one in (elements, expected)]
+    np.testing.assert_allclose(*states, rtol=0, atol=0.01)
+    with pytest.raises(InputError, match="INCLINATION must be in deg"):
+        read(tmp_path, f"{header.lower().replace('(deg)', '(rad)')}\n{row}")
+
+
+def test_a_decayed_satellite_is_refused_at_every_later_date(tmp_path):
+    (elements,) = read(tmp_path, two_lines(drag=" 50000-1", motion=15.95))
+    days = np.arange(0.0, 12.0, 0.25)
+    codes = np.array([elements._theory.sgp4_tsince(1440 * day)[0] for day in days])
+    decay = np.argmax(codes > 0)
+    assert (codes[decay:] == 0).any()  # SGP4 itself forgets
+    assert len(elements.propagate(elements.epoch + 86400 * days[: decay - 1])) == decay - 1
+    for day in days[decay:]:
+        with pytest.raises(InputError, match="SGP4 cannot carry"):
+            elements.propagate(elements.epoch + 86400 * day)
+
+
+@pytest.mark.parametrize("kind", [4, 5, 6, 9])
+def test_a_set_of_another_theory_spoils_no_other(tmp_path, caplog, kind):
+    with pytest.raises(InputError, match=f"of type {kind}"):
+        read(tmp_path, two_lines(kind=kind))
+    with pytest.raises(InputError, match=f"of type {kind}"):
+        read(tmp_path, f"{KVN}EPHEMERIS_TYPE = {kind}\n")
+    (elements,) = read(tmp_path, two_lines(kind=kind) + two_lines("00124"))
+    assert elements.number == 124 and f"of type {kind}" in caplog.text
+
+
+def test_rare_spellings_of_a_catalogue(tmp_path):
+    text = two_lines(day="68001.5") + two_lines("B0012", drag="12340-10")
+    old, large = read(tmp_path, text)
+    assert old.epoch.iso("TAI", 2) == "1968-01-01T12:00:06.21"  # 4.31317 s + 730.5 days of drift
+    assert large._theory.bstar == pytest.approx(0.1234e-10, rel=1e-12)
+    assert {"B0012", "110012"} <= set(large.names)
+    assert "B0012" in read(tmp_path, KVN.replace("ID = 5", "ID = 110012"))[0].names
 
 
 @pytest.mark.parametrize(

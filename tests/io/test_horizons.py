@@ -93,3 +93,14 @@ def test_two_real_tables_in_other_units_and_frames_agree(data):
 def test_the_jump_in_a_real_ephemeris_is_noted(data):
     (note,) = [x for x in io.read(data("artemis2/artemis2-oem.asc")).notes if "jump" in x]
     assert re.search(r"joined: 8[78]\.\d km just after 2026-04-05T14:59:0[56]", note)
+
+
+def test_an_old_table_leaves_the_name_of_its_dates_blank(sample):
+    def as_old_table(text):
+        row = "2459277.5, A.D. 2021-Mar-04 00:00:00.0000, 7000, 1, 2, 0.25, 7.5, 0,"
+        return (
+            f"{text[: text.index('JDTDB')]}JDCT ,   , X, Y, Z, VX, VY, VZ,\n$$SOE\n{row}\n$$EOE\n"
+        )
+
+    (state,) = io.read(sample("horizons.txt", change=as_old_table)).series
+    assert state.states.tolist() == [[7e6, 1e3, 2e3, 250, 7500, 0]]

@@ -8,6 +8,8 @@ import pytest
 from dajax import astro, io
 from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch
+from dajax.astro.thrust import burns_of
+from dajax.io.covariance import local_axes
 
 COUNTS = {"1.txt": 13, "3.txt": 9, "3.xml": 4, "5.txt": 49}
 STATE = ("x", "y", "z", "x_dot", "y_dot", "z_dot")
@@ -263,3 +265,43 @@ def test_an_opm_announces_its_burns(sample):
     assert not odd.manoeuvres and "SC_BODY_1" in odd.unmodelled[0].what
     with pytest.raises(InputError, match="MAN_DV_2"):
         with_burns(sample, {key: value for key, value in BURN.items() if key != "DV_2"})
+
+
+@pytest.mark.parametrize(
+    ("frame", "in_rtn"),
+    [
+        *[(name, [1, -2, 3]) for name in ("RSW_ROTATING", "RSW_INERTIAL", "UVW")],
+        ("TNW_ROTATING", [2, 1, 3]),
+        ("LVLH", [-3, 1, 2]),
+        ("VNC_ROTATING", [3, 1, -2]),
+        ("NTW_INERTIAL", [1, -2, 3]),
+    ],
+)
+def test_the_local_frames_of_a_burn(sample, frame, in_rtn):
+    (burn,) = with_burns(sample, BURN | {"REF_FRAME": frame}).manoeuvres["Probe"]
+    # On this circular orbit the radial, transverse and normal axes are x, y and z.
+    axes = local_axes(burn.frame, np.array([7e6, 0, 0, 0, 7546.0, 0]))[:3, :3]
+    np.testing.assert_allclose(axes @ burn.delta_v, in_rtn)
+
+
+@pytest.mark.parametrize("duration", [0, 600])
+def test_a_burn_is_on_the_axes_of_the_orbit_about_the_centre(sample, duration):
+    keys = BURN | {"DURATION": duration}
+    lines = "".join(f"MAN_{key} = {value}\n" for key, value in keys.items())
+    path = sample("state.opm", {"= EARTH": "= MOON"}, lambda text: text + lines)
+    (burn,) = io.read(path).manoeuvres["Probe"]
+    lunar = Ephemeris(
+        "Probe", [burn.epoch + duration], [[0, 2e6, 0]], [[0, 0, 1600]], center="MOON"
+    )
+    (on_clock,) = burns_of([burn], burn.epoch)
+    delta_v = on_clock.delta_v(astro.convert(lunar).states[0], {}, float(duration))
+    np.testing.assert_allclose(delta_v, [3, 1, -2], atol=1e-6)
+
+
+def test_a_whole_file_needs_no_last_line_break(sample):
+    def shortened(text):
+        """The last column has a digit more than the others, except in the last row."""
+        rows = text.split("COVARIANCE_START")[0].rstrip()
+        return re.sub(r"(?m)^(2021\S+( \S+){6})$", r"\g<1>0", rows)[:-1]
+
+    assert len(io.read(sample("orbit.oem", change=shortened)).series[0]) == 3

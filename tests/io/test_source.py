@@ -134,3 +134,10 @@ def test_unpacking_stops_at_the_limit(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 2**22
     finally:
         tracemalloc.stop()
+
+
+def test_no_control_character_passes_from_a_file_or_into_a_table(sample, tmp_path):
+    contents = io.read(sample("pass.csv", {"Valley": "Val\x1b[2J\x9b\u202eley"}))
+    assert all(series.station.isprintable() for series in contents.series)
+    io.write_csv(tmp_path / "out", {"station": ["a\x1b[2J"]})
+    assert (tmp_path / "out").read_text() == "station\na\\x1b[2J\n"

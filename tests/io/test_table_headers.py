@@ -160,3 +160,20 @@ def test_weather_and_a_count_time(written, counted):
 def test_what_is_ambiguous_is_refused(written, names, cells, cause):
     with pytest.raises(InputError, match=cause):
         io.read(written(names, cells), station="Hill")
+
+
+@pytest.mark.parametrize(
+    ("title", "column", "week", "scale"),
+    [
+        ("", "gal_week", 1125, "GAL"),
+        ("", "Galileo Week", 1125, "GAL"),
+        ("", "navic_week", 1125, "IRN"),
+        ("", "gal_week", 2149, "GAL"),  # as RINEX counts it
+        ("", "qzss_week", 2149, "QZS"),
+        ("# time_scale: GAL", "week", 1125, "GAL"),
+        ("# time_scale: BDT", "week", 793, "BDT"),
+    ],
+)
+def test_each_system_counts_its_weeks_from_its_own_date(written, title, column, week, scale):
+    contents = io.read(written(title, f"{column},tow,x_km,y_km,z_km", f"{week},90,29600,0,0"))
+    assert contents.series[0].epochs.iso(scale, 0) == ["2021-03-14T00:01:30"]

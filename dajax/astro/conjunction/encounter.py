@@ -1,6 +1,7 @@
 """`Conjunction`: two uncertain orbits that pass close, and the distance at which they touch."""
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -10,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_floats, as_scalar, known, require_positive
+from dajax._base.checks import as_floats, as_scalar, known, require_positive, traced
 from dajax._base.errors import InputError
 from dajax._base.linalg import triangularize
 from dajax._base.types import Numbers, ScalarLike
 from dajax.astro import twobody
+from dajax.astro.conjunction import ephemerides
 from dajax.astro.conjunction.pair import Pair, closest_approach
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
 from dajax.astro.equinoctial import coast, sense_of, to_elements, to_state
 from dajax.astro.fitting import OrbitFit
 from dajax.astro.forces import Forces
-from dajax.astro.frames import convert
 from dajax.astro.motion import Motion
 from dajax.astro.problem import OrbitProblem
 from dajax.astro.records import Ephemeris
-from dajax.astro.time import Epoch
+from dajax.astro.time import Epoch, as_instant
 from dajax.distributions import Gaussian
 from dajax.dynamics import ODE, flow
 from dajax.spaces.space import tangent_basis
@@ -61,15 +62,17 @@ class Conjunction:
 
     Args:
         primary: The object that could manoeuvre. It is a `Gaussian` of inertial position (m) and
-            velocity (m/s); or an `Ephemeris` with covariances, whose row nearest to `tca` is taken;
-            or an `OrbitProblem` with its `OrbitFit`, which bring their own forces and parameters.
+            velocity (m/s); or an `Ephemeris` with covariances, which is interpolated to the closest
+            approach; or an `OrbitProblem` with its `OrbitFit`, which bring their own forces and
+            parameters.
         secondary: The other, likewise.
         radius: The hard-body radius, m: the sum of the two objects' own.
         tca: The time of closest approach, to within a few minutes. All but a `Gaussian` need it,
             and so do `Forces`.
         lead: How many seconds before the encounter a `Gaussian` holds: one number, or one each.
         forces: `Forces`, or an `ODE` whose time counts from the encounter: one for both, or one
-            each. By default the motion is two-body.
+            each. By default a `Gaussian` is in two-body motion. An `Ephemeris` needs them only if
+            it cannot be interpolated to the encounter, and they then carry its nearest row there.
         args: For the forces: one for both, or a tuple with one each. `Forces` have their own.
         names: Of the two objects, if they bring none.
         notes: What was assumed in making the estimates. Results repeat them.
@@ -98,14 +101,18 @@ class Conjunction:
     ) -> None:
         self.radius = as_scalar(radius, "radius")
         require_positive(self.radius, "radius")
-        if tca is not None and not (isinstance(tca, Epoch) and tca.shape == ()):
-            raise InputError(f"`tca` must be one instant, from `Epoch.parse`, not {tca!r}.")
+        tca = None if tca is None else as_instant(tca, "tca")
         leads = as_floats(lead, "lead")
         if leads.shape not in ((), (2,)):
             raise InputError(f"`lead` must be one number or two, but has shape {leads.shape}.")
         estimates, leads = (primary, secondary), leads if leads.ndim else (leads, leads)
-        given = zip(_ROLES, estimates, leads, _each(forces), _each(args), strict=True)
-        self._bodies = [_body(*one, tca) for one in given]
+        given = list(zip(_ROLES, estimates, leads, _each(forces), _each(args), strict=True))
+        for role, estimate, _, its_forces, _ in given:
+            _check_kinds(role, estimate, its_forces, tca)
+        if tca is not None and any(isinstance(estimate, Ephemeris) for estimate in estimates):
+            self._place(given, tca)
+        else:
+            self._bodies = [_body(*one, tca) for one in given]
         own = (getattr(x[0] if isinstance(x, tuple) else x, "object", None) for x in estimates)
         self.names = tuple(first or second for first, second in zip(own, names, strict=True))
         self.tca, self.notes = tca, tuple(notes)
@@ -133,6 +140,52 @@ class Conjunction:
         other._bodies = [body._replace(mean=mean, factor=factor), self._bodies[1]]
         return other
 
+    def _place(self, given: list[tuple], tca: Epoch) -> None:
+        """Set the bodies, with each ephemeris interpolated to the closest approach."""
+        radius = 0.0 if traced(self.radius) else float(self.radius)
+        tolerances = {
+            role: ephemerides.tolerance_of(role, estimate, tca, radius)
+            for role, estimate, *_ in given
+            if isinstance(estimate, Ephemeris)
+        }
+
+        def bodies(epoch: Epoch) -> list[Body]:
+            rows = [
+                ephemerides.state_at(role, estimate, epoch, tolerances[role], forces is not None)
+                if role in tolerances
+                else estimate
+                for role, estimate, _, forces, _ in given
+            ]
+            if len(tolerances) == 2:
+                rows = ephemerides.without_shared_error(*rows)
+            pairs = zip(given, rows, strict=True)
+            return [_body(role, row, *others, tca) for (role, _, *others), row in pairs]
+
+        self._bodies = bodies(tca)
+        coasting = [
+            role for role, _, _, forces, _ in given if role in tolerances and forces is None
+        ]
+        if not coasting:
+            return
+        # `tca` may be minutes out, and two-body motion over minutes is off by tens of metres.
+        pair = jax.lax.stop_gradient(self._pair())
+        time = closest_approach(pair)
+        both = all(body.ode is None for body in self._bodies)
+        error = _two_body_error(pair, time, both)
+        too_far = error > min(tolerances[role] for role in coasting)
+        if traced(too_far):
+            # No ephemeris can be interpolated to a traced time. The NaN becomes a failed status.
+            spoiled = jnp.where(too_far, jnp.nan, 0.0)
+            self._bodies = [body._replace(mean=body.mean + spoiled) for body in self._bodies]
+        elif abs(time) > 1.0:
+            try:
+                self._bodies = bodies(tca + float(time))
+            except InputError as cause:
+                if too_far:
+                    raise InputError(
+                        f"The objects are closest {time:+.1f} s from `tca`. {cause}"
+                    ) from None
+
     def _pair(self) -> Pair:
         """The two-body orbits that osculate to the true ones at their closest approach."""
         if all(body.ode is None for body in self._bodies):
@@ -150,7 +203,12 @@ def _each(value: Any) -> tuple[Any, Any]:
     return value if isinstance(value, tuple) and len(value) == 2 else (value, value)
 
 
-def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Epoch | None) -> Body:
+@functools.partial(jax.jit, static_argnums=2)
+def _two_body_error(pair: Pair, time: Array, both: bool) -> Array:
+    return ephemerides.two_body_error(pair.states(time), time, both)
+
+
+def _check_kinds(role: str, given: Any, forces: Any, tca: Epoch | None) -> None:
     if not isinstance(forces, Forces | ODE | None):
         raise InputError(f"`forces` must be `Forces` or an `ODE`, not {type(forces).__name__}.")
     fitted = isinstance(given, tuple) and [*map(type, given)] == [OrbitProblem, OrbitFit]
@@ -161,10 +219,17 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
         )
     if tca is None and (isinstance(forces, Forces) or not isinstance(given, Gaussian)):
         raise InputError(f"`tca` is needed, to date the encounter for `{role}` and its forces.")
+
+
+def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Epoch | None) -> Body:
+    """From a Gaussian, an ephemeris of one row in the GCRF, or a problem with its fit."""
+    fitted = isinstance(given, tuple)
     if isinstance(given, Gaussian):
         estimate, start = given, -lead
     elif isinstance(given, Ephemeris):
-        estimate, start = _nearest_row(role, given, tca)
+        assert tca is not None and given.covariances is not None
+        estimate = Gaussian(given.states[0], given.covariances[0])
+        start = float(given.epochs[0] - tca)
     else:
         estimate, start = Gaussian(given[1].mean, given[1].cov), float(given[0].epoch - tca)
     mean, factor = estimate.mean, estimate.chol
@@ -187,17 +252,6 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
     assert tca is not None and isinstance(forces, Forces)
     ode = Motion(forces, (), tca, RTOL, 0.0, False).ode(*span)
     return Body(mean, factor, start, 0.0, ode, forces.args | dict(args or {}))
-
-
-def _nearest_row(role: str, ephemeris: Ephemeris, tca: Any) -> tuple[Gaussian, float]:
-    covs, usable = ephemeris.covariances, []
-    if covs is not None and ephemeris.velocities is not None:
-        usable = np.flatnonzero(np.isfinite(covs).all(axis=(1, 2)))
-    if not len(usable):
-        raise InputError(f"`{role}` has no state with a velocity and a covariance.")
-    row: Any = convert(ephemeris[usable[np.argmin(np.abs(ephemeris.epochs[usable] - tca))]])
-    state = np.r_[row.positions[0], row.velocities[0]]
-    return Gaussian(state, row.covariances[0]), float(row.epochs[0] - tca)
 
 
 def _check_orbit(role: str, mean: Array, any_size: bool) -> None:

@@ -110,7 +110,7 @@ class Measurements(NamedTuple):
             kinds[:, None] == POSITION, values, observers[:, :3] + seen.ranges[:, None] * values
         )
         table = seen.times, kinds, values, std, size, observers, lag, fixes, seen.velocities
-        pole = to_gcrf("PEF", arc.epochs[0])[:, 2]
+        pole = to_gcrf("CIRS", arc.epochs[0])[:, 2]
         usable = np.isfinite(values).all(axis=1) & ~impossible_rows(arc)
         data = cls._make([*table, series, series, pole]).take(usable)
         tracklets = _tracklets(data.times)

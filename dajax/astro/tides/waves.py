@@ -66,4 +66,4 @@ def rotation(epochs: Epoch) -> Float[np.ndarray, "3 ..."]:
 
 
 def _orientation(epochs: Epoch) -> iers.Orientation:
-    return iers.orientation((epochs.whole + epochs.fraction) / DAY)
+    return iers.orientation((epochs.whole + epochs.fraction) / DAY, hold=True)

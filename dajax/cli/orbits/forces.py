@@ -46,9 +46,13 @@ def gather_manoeuvres(
     settings: OrbitSettings,
     files: Mapping[Path, io.Contents],
     is_wanted: Callable[[str], bool],
+    span: tuple[Epoch, Epoch],
     notes: Notes,
 ) -> list[Manoeuvre]:
-    """Those of the settings, then those that any of the files announce."""
+    """Those of the settings, then those that any of the files announce.
+
+    A burn within `span` that a file announces and dajax cannot read is an error.
+    """
     by_hand = [
         Manoeuvre(Epoch.parse(entry.epoch), **entry.model_dump(exclude={"file", "epoch"}))
         for entry in settings.manoeuvres
@@ -66,9 +70,17 @@ def gather_manoeuvres(
             if not any(abs(one.epoch - other.epoch) < _SAME_BURN for other in earlier):
                 burns.append(one)
                 notes.add(f"{path.name}: the burn of {describe(one)} is taken as exact")
-        for part in contents.unmodelled if alone else ():
-            if part.what.startswith("manoeuvres"):
-                notes.add(f"{path.name}: not modelled: {len(part)} {part.what}")
+        for part in contents.unmodelled:
+            if not part.what.startswith("manoeuvres") or not (alone or is_wanted(part.object)):
+                continue
+            for epoch in part.epochs:
+                overruled = any(abs(epoch - other.epoch) < _SAME_BURN for other in earlier)
+                if span[0] <= epoch <= span[1] and not overruled:
+                    raise InputError(
+                        f"{path} announces {part.what}, which dajax cannot model. Give the one "
+                        f"at {epoch.iso(digits=0)} UTC with --manoeuvre, to be estimated or in RTN"
+                    )
+            notes.add(f"{path.name}: not modelled: {len(part)} {part.what}")
     return burns
 
 

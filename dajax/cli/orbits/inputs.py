@@ -18,7 +18,7 @@ from dajax.cli.orbits.inspection import count_unmodelled
 from dajax.cli.orbits.notes import Notes
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.io.contents import UNNAMED
-from dajax.io.source import fold, quoted
+from dajax.io.source import fold, quoted, tidy
 from dajax.plot.residuals import UNITS
 
 _ROUNDING = 1e-3
@@ -46,6 +46,7 @@ def prepare(
     announcing = dict(zip(settings.files, files, strict=True)) | (source.files if source else {})
     epochs = Epoch.concatenate([series.epochs for series in used])
     first, last = (epochs[index] for index in epochs.argsort()[[0, -1]])
+    span = first, last + 3600 * settings.predict_hours
     later = []
     if settings.predict_hours:
         later = astro.select(records, start=last, hours=settings.predict_hours, step=settings.step)
@@ -53,11 +54,11 @@ def prepare(
         used,
         _stations(settings, [*used, *later], first),
         forces=build_forces(settings),
-        manoeuvres=gather_manoeuvres(settings, announcing, is_wanted, notes),
+        manoeuvres=gather_manoeuvres(settings, announcing, is_wanted, span, notes),
         sigma=_sigma(settings, used),
         estimate=settings.estimate,
         args=_in_si(settings.parameters) or None,
-        guess=source and source.near(first, used[0].object, is_wanted),
+        guess=source and source.near(first, [*names, *settings.object], is_wanted),
         prior_std=_in_si(settings.prior_std) or None,
         process_noise=process_noise,
         center_of_mass=settings.center_of_mass,
@@ -87,8 +88,8 @@ def _in_span(records: list[Record], settings: OrbitSettings) -> tuple[list[Recor
 def _read(settings: OrbitSettings) -> list[io.Contents]:
     sites = settings.stations
     hints = settings.model_dump(include={"time_scale", "frame", "round_trip", "refraction"})
-    hints["object"] = next(iter(settings.object), None)
-    hints["station"] = sites[0].name if len(sites) == 1 else None
+    hints["object"] = tidy(settings.object[0]) if settings.object else None
+    hints["station"] = tidy(sites[0].name or "") if len(sites) == 1 else None
     return [io.read(path, **hints) for path in settings.files]
 
 

@@ -12,8 +12,12 @@ from dajax.astro import Ephemeris, Epoch, Residuals
 from dajax.astro.selection import Record
 from dajax.cli.orbits.notes import Notes
 from dajax.cli.orbits.settings import OrbitSettings
+from dajax.io.oem_writer import reader_error
 
 MAX_STATES = 100_000
+# The error of a reader of the OEM, in metres, above which the default step is halved.
+_READER_ERROR = 100.0
+_MOST_HALVINGS = 6
 
 
 class Prediction(NamedTuple):
@@ -49,6 +53,19 @@ def predict(
     )
     # One propagation serves both the ephemeris and the state that is reported.
     states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
+    halvings = 0
+    while (error := reader_error(states[1:])) > _READER_ERROR:
+        is_default = "out_step" not in settings.model_fields_set
+        if not is_default or halvings == _MOST_HALVINGS or 2 * len(epochs) > MAX_STATES:
+            notes.add(
+                f"a program that interpolates the orbit files may be {error:.3g} m off; "
+                "lower `out_step` to prevent that"
+            )
+            break
+        halvings += 1
+        epochs = Epoch.concatenate([epochs, epochs[:-1] + (epochs[1:] - epochs[:-1]) / 2])
+        epochs = epochs[epochs.argsort()]
+        states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
     when = None
     if impact is not None:
         when = impact.iso(digits=0)

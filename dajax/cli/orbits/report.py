@@ -11,10 +11,11 @@ from dajax import astro
 from dajax.astro import Ephemeris, Epoch, Manoeuvre, Residuals
 from dajax.astro.burn_estimates import size_of
 from dajax.astro.parameters import RTN
+from dajax.astro.records import SAME_INSTANT, concatenate
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
-from dajax.io.oem import format_oem
+from dajax.io.oem_writer import format_oem
 from dajax.plot.residuals import UNITS
 from dajax.plot.residuals import residuals as plot_residuals
 
@@ -111,17 +112,13 @@ def _figure(title: str, stages: Stages) -> Figure:
 
 def report_orbit(settings: OrbitSettings, parts: Sequence[Ephemeris], output: Output) -> None:
     """Write consecutive ephemerides as one. Of states at one instant, the last stands."""
-    epochs = Epoch.concatenate([part.epochs for part in parts])
-    columns = {
-        key: np.concatenate([getattr(part, key) for part in parts])
-        for key in ("positions", "velocities", "covariances")
-    }
-    orbit = dataclasses.replace(parts[0], epochs=epochs, **columns)
-    orbit = orbit[np.append(epochs[1:] - epochs[:-1] > 1e-6, True)]
+    orbit = concatenate(parts)
+    orbit = orbit[np.append(orbit.epochs[1:] - orbit.epochs[:-1] > SAME_INSTANT, True)]
     orbit = _in_out_frame(settings, orbit)
     states, std = _states(orbit)
     labels = {"object": [orbit.object] * len(orbit), "frame": [orbit.frame] * len(orbit)}
-    output.text("orbit.oem", format_oem(orbit))
+    written = orbit if settings.oem_covariances else dataclasses.replace(orbit, covariances=None)
+    output.text("orbit.oem", format_oem(written))
     output.csv(
         "orbit.csv",
         {
@@ -194,6 +191,7 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
                 "duration_s": one.duration,
                 "estimated": one.estimated,
                 "frame": one.frame,
+                "center": one.center,
                 "delta_v_m_s": one.delta_v,
                 "std": std,
                 "covariance": cov,
@@ -208,6 +206,8 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
             for axis, (value, sigma) in zip([*axes, "size"], parts, strict=True)
         ]
         title = f"Manoeuvre at {one.epoch.iso(digits=0)} UTC"
+        if one.center != "EARTH":
+            title += f", on the axes of the orbit about {one.center}"
         print_table(title, ("", "value", "sigma", "unit"), rows)
     return entries
 

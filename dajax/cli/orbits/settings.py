@@ -186,6 +186,7 @@ class ManoeuvreEntry(Section):
     duration: NonNegative = 0.0
     delta_v: Vector | None = None
     frame: str = "RTN"
+    center: str = "EARTH"
     std: Annotated[list[NonNegative], OneOrMore] | None = None
     time_std: NonNegative = 0.0
     mass_spent: NonNegative = 0.0
@@ -261,6 +262,7 @@ class OrbitSettings(Config):
     out_epoch: Instant | None = None
     out_frame: Frame = "GCRF"
     out_step: Positive = 300.0
+    oem_covariances: bool = True
 
     @pydantic.model_validator(mode="before")
     @classmethod

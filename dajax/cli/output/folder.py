@@ -1,11 +1,16 @@
-"""A run's folder of results, written only once the whole run has succeeded."""
+"""A run's folder of results, written only once the whole run has succeeded.
+
+A run replaces only what an earlier one wrote. Its summary holds the SHA-256 digest of each file, so
+a file that has since been edited or replaced counts as the user's.
+"""
 
 import contextlib
+import hashlib
 import io
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,15 +24,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY = "summary.json"
+# The files of one run are written within this many seconds of its summary.
+_SAME_RUN = 2.0
 
 
 class Output:
     """Gathers a run's files in memory. `commit` writes them, with summary.json last.
 
     A run of many cases goes on past a bad one, and leaves a `failure` to be raised afterwards.
+    `names` are the files that the run may write, which are checked before it starts.
     """
 
-    def __init__(self, settings: Config) -> None:
+    def __init__(self, settings: Config, names: Iterable[str] = ()) -> None:
         self._settings = settings
         self._files: dict[str, bytes] = {}
         self.failure: DajaxError | None = None
@@ -37,6 +45,7 @@ class Output:
                 f"cannot write to {settings.out}: {existing} is not a writable folder; "
                 "choose another with --out"
             )
+        self._claim({*names, SUMMARY})
 
     def text(self, name: str, text: str) -> None:
         self._files[name] = text.encode()
@@ -54,14 +63,7 @@ class Output:
     def commit(self, results: Mapping[str, Any]) -> list[str]:
         """Write everything, clear away what is left of an earlier run, and return the names."""
         folder = self._settings.out
-        read = _paths_in(self._settings.model_dump(exclude={"out"}))
-        inputs = {path.name for path in read if path.parent == folder.resolve()}
-        if clashes := sorted(inputs & {*self._files, SUMMARY}):
-            raise InputError(
-                f"the results would replace the input {folder / clashes[0]}; "
-                "choose another folder with --out"
-            )
-        stale = _listed_files(folder / SUMMARY) - {*self._files, SUMMARY, *inputs}
+        stale = self._claim({*self._files, SUMMARY})
         summary = {
             "format_version": FORMAT_VERSION,
             "dajax_version": version("dajax"),
@@ -71,13 +73,33 @@ class Output:
             "settings": self._settings.model_dump(mode="json"),
             "files": list(self._files),
         }
-        self.text(SUMMARY, json.dumps(plain(summary), indent=2, allow_nan=False) + "\n")
+        summary = plain(summary)
+        digests = {name: _digest(data) for name, data in self._files.items()}
+        summary["sha256"] = digests | {SUMMARY: _digest_of_summary(summary)}
+        self.text(SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
         write_files({folder / name: data for name, data in self._files.items()})
-        for path in folder.iterdir():
-            if path.name in stale:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+        for name in stale:
+            with contextlib.suppress(OSError):
+                (folder / name).unlink()
         return list(self._files)
+
+    def _claim(self, names: set[str]) -> set[str]:
+        """Raise unless these files may be written. Returns the other files of the last run."""
+        folder = self._settings.out
+        read = _paths_in(self._settings.model_dump(exclude={"out"}))
+        inputs = {path.name for path in read if path.parent == folder.resolve()}
+        if clashes := sorted(inputs & names):
+            raise InputError(
+                f"the results would replace the input {folder / clashes[0]}; "
+                "choose another folder with --out"
+            )
+        own = _own_files(folder)
+        if others := sorted(name for name in names - own if os.path.lexists(folder / name)):
+            raise InputError(
+                f"the results would replace {', '.join(others)} in {folder}, which dajax did not "
+                "write, or which has changed since; move it, or choose another folder with --out"
+            )
+        return own - names - inputs
 
 
 def _paths_in(value: Any) -> list[Path]:
@@ -87,13 +109,35 @@ def _paths_in(value: Any) -> list[Path]:
     return [value.resolve()] if isinstance(value, Path) else []
 
 
-def _listed_files(summary: Path) -> set[str]:
-    """The files that an earlier run of dajax says it wrote."""
+def _own_files(folder: Path) -> set[str]:
+    """The files in a folder that are as the last run of dajax left them."""
+
+    def unchanged(path: Path) -> bool:
+        if digests is None:
+            # Release 0.1.0 kept no digests, but an edit shows in the time of the last change.
+            return abs(path.stat().st_mtime - (folder / SUMMARY).stat().st_mtime) <= _SAME_RUN
+        if path.name == SUMMARY:
+            return digests[SUMMARY] == _digest_of_summary(summary)
+        return digests[path.name] == _digest(path.read_bytes())
+
     try:
-        earlier = json.loads(summary.read_bytes())
-        return set(earlier["files"]) if "dajax_version" in earlier else set()
-    except (OSError, ValueError, KeyError, TypeError):
+        if not (folder / SUMMARY).is_file():
+            return set()
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        listed = {*summary["files"], SUMMARY} if "dajax_version" in summary else set()
+        digests = summary.pop("sha256", None)
+        paths = [path for path in folder.iterdir() if path.name in listed and path.is_file()]
+        return {path.name for path in paths if not path.is_symlink() and unchanged(path)}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return set()
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def _digest_of_summary(summary: Mapping[str, Any]) -> str:
+    return _digest(json.dumps(summary).encode())
 
 
 def plain(value: Any) -> Any:

@@ -1,0 +1,91 @@
+"""The state of an object at an encounter, from its ephemeris."""
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from dajax._base.errors import InputError
+from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS
+from dajax.astro.frames import convert, with_orientation_std
+from dajax.astro.interpolation import segments
+from dajax.astro.records import Ephemeris
+from dajax.astro.time import Epoch
+
+# Two-body motion is good to a centimetre over this many seconds.
+_NEAR = 1.0
+# The largest tidal acceleration of the Sun and the Moon, for each metre from the Earth's centre.
+_TIDAL = 2.5e-13
+
+
+def tolerance_of(role: str, ephemeris: Ephemeris, tca: Epoch, radius: float) -> float:
+    """The error in position that leaves a probability as it is, in metres."""
+    rows = _usable(ephemeris)
+    if not len(rows):
+        raise InputError(f"`{role}` has no state with a velocity and a covariance.")
+    cov = np.asarray(rows.covariances)[np.argmin(np.abs(rows.epochs - tca))]
+    thinnest = np.sqrt(max(np.linalg.eigvalsh(cov[:3, :3])[0], 0.0))
+    return max(0.05 * thinnest, 0.05 * radius, 0.25)
+
+
+def state_at(
+    role: str, ephemeris: Ephemeris, epoch: Epoch, tolerance: float, has_forces: bool
+) -> Ephemeris:
+    """One row in the GCRF: interpolated, or else the nearest, if forces can carry it to `epoch`."""
+    try:
+        row = _usable(ephemeris.at(epoch, tolerance=tolerance))
+        if len(row):
+            return convert(row)
+        cause = "its ephemeris has no covariance on one side of the encounter"
+    except InputError as error:
+        cause = str(error)
+    for part in segments(ephemeris):
+        rows = _usable(part)
+        if len(rows) and not _burn_between(ephemeris, part, epoch):
+            row = rows[np.argmin(np.abs(rows.epochs - epoch))]
+            if has_forces or abs(row.epochs[0] - epoch) <= _NEAR:
+                return convert(row)
+    advice = "" if has_forces else " `forces` would carry its nearest row there."
+    raise InputError(f"`{role}` cannot be placed at the encounter: {cause}.{advice}")
+
+
+def _usable(ephemeris: Ephemeris) -> Ephemeris:
+    if ephemeris.covariances is None:
+        return ephemeris[:0]
+    has_covariance = np.isfinite(ephemeris.covariances).all(axis=(1, 2))
+    return ephemeris[has_covariance & np.isfinite(ephemeris.states).all(axis=1)]
+
+
+def _burn_between(ephemeris: Ephemeris, part: Ephemeris, epoch: Epoch) -> bool:
+    """Whether a burn or another segment lies between a segment of an ephemeris and `epoch`."""
+    known = [ephemeris.epochs]
+    if ephemeris.around_burns is not None:
+        known.append(ephemeris.around_burns.epochs)
+    others = Epoch.concatenate(known)
+    if epoch < part.epochs[0]:
+        at_start = np.sum(others == part.epochs[0])
+        return at_start > 1 or bool(np.any((others > epoch) & (others < part.epochs[0])))
+    at_end = np.sum(others == part.epochs[-1]) * (epoch > part.epochs[-1])
+    return at_end > 1 or bool(np.any((others > part.epochs[-1]) & (others <= epoch)))
+
+
+def without_shared_error(first: Ephemeris, second: Ephemeris) -> tuple[Ephemeris, Ephemeris]:
+    """Two rows without the error in Earth orientation that turns both alike."""
+    if first.orientation_std is None or second.orientation_std is None:
+        return first, second
+    shared = np.minimum(first.orientation_std, second.orientation_std)
+    return (
+        with_orientation_std(first, first.orientation_std - shared),
+        with_orientation_std(second, second.orientation_std - shared),
+    )
+
+
+def two_body_error(states: Float[Array, "2 6"], seconds: Array, both: bool) -> Array:
+    """A bound on the error in the miss distance after a time of two-body motion, in metres.
+
+    If `both` objects move in that way, only the difference of their perturbations counts.
+    """
+    radius = (states[0, :3] @ states[0, :3]) ** 0.5
+    relative = states[1, 3:] - states[0, 3:]
+    apart = (relative @ relative) ** 0.5 * abs(seconds)
+    neglected = 3 * EARTH_J2 * EARTH_GM * EARTH_RADIUS**2 / radius**4 + _TIDAL * radius
+    share = (4 * apart / radius).clip(max=1.0) if both else 1.0
+    return share * neglected * seconds**2 / 2

@@ -205,14 +205,14 @@ def _factor(section: ccsds.Segment, source: Source) -> Float[np.ndarray, "6 6"]:
         raise section.metadata["CR_R"].error(f"{fault} {of_position:.2g}, too far off to repair")
     if of_position < _ROUNDING:
         source.note(f"{fault} {of_all:.2g}. Its negative eigenvalues were set to zero")
-        return scale[:, None] * _root(correlation)
+        return std[:, None] * _root(correlation)
     if of_all < _ROUNDING:
         source.note(f"{fault} {of_all:.2g}. Its velocity variances were raised to repair it")
     # The position's own block stays as it is, and with it the 2-D probability.
     position = _root(correlation[:3, :3])
     cross = correlation[3:, :3] @ np.linalg.pinv(position.T, 1e-7)
     rest = _root(correlation[3:, 3:] - cross @ cross.T)
-    return scale[:, None] * np.block([[position, np.zeros((3, 3))], [cross, rest]])
+    return std[:, None] * np.block([[position, np.zeros((3, 3))], [cross, rest]])
 
 
 def _root(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

@@ -157,8 +157,9 @@ def test_a_guess_is_never_another_object_of_the_same_name(tmp_path):
             near(*names)
     path.write_text(f"Probe\n{two_lines()}")
     assert len(near("Other")) == 1
-    with pytest.raises(InputError, match="no object"):
-        near("Probe", "00126")
+    for other in ("00126", "2020-011D"):
+        with pytest.raises(InputError, match="no object"):
+            near("Probe", other)
 
 
 def test_a_guess_comes_from_the_segment_that_the_records_start_in(tmp_path):

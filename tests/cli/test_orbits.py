@@ -9,6 +9,7 @@ import pytest
 
 from dajax import io
 from dajax.astro import Epoch
+from dajax.astro.records import concatenate
 from tests.astro import simulated
 from validation.orbit_simulation import state_from_elements
 
@@ -127,7 +128,8 @@ def test_track_reports_an_unannounced_burn_and_the_smoothed_orbit(summary):
     (burn,) = result["manoeuvres"]
     assert burn["epoch"].startswith("2021-09-14T01:5")
     assert (np.abs(np.subtract(burn["delta_v_m_s"], [0, 0.5, 0])) < 4 * np.array(burn["std"])).all()
-    written = io.read("out/orbit.oem").series[0][:48]
+    before, after = io.read("out/orbit.oem").series
+    written = concatenate([before, after])[:48]
     errors = written.positions - truth(simulated.EVERY_FIVE_MINUTES)[:, :3]
     assert np.sqrt(np.mean(errors**2)) < 3  # the measurements' is 5, and the filter's near 4
 
@@ -159,3 +161,15 @@ def test_start_chooses_the_first_record(summary, command):
 def test_a_bad_key_is_the_only_one_blamed(command):
     result = command("track", "positions.csv", "--hours", -1)
     assert result.status == 2 and result.err.count("\n") == 1 and "'hours'" in result.err
+
+
+@pytest.mark.slow
+def test_the_default_step_follows_a_perigee_and_the_oem_may_suit_gmat(summary):
+    molniya = state_from_elements(26600e3, 0.74, 63.4, 10, 270, 150)
+    arguments = write_positions(simulated.positions(molniya)[0])
+    summary("fit", *arguments, "--set", "oem_covariances=false")
+    assert Path("out/orbit.oem").read_text().startswith("CCSDS_OEM_VERS = 1.0")
+    (orbit,) = io.read("out/orbit.oem").series
+    assert orbit.epochs[1] - orbit.epochs[0] < 300
+    coarse = summary("fit", *arguments, "--set", "out_step=300")
+    assert simulated.says(coarse["notes"], "lower `out_step`")

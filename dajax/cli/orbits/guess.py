@@ -1,6 +1,7 @@
 """The `guess` setting: one state, a file of states or positions, or a file of element sets."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from dajax.io.element_sets import ElementSet, Unusable, catalogue_number, find_e
 from dajax.io.source import load
 
 _MOST_LISTED = 150
+_DESIGNATOR = re.compile(r"\d{4}-\d{3}[A-Z]{1,3}", re.IGNORECASE)
 
 Orbit = Ephemeris | ElementSet | Unusable
 
@@ -81,13 +83,7 @@ class GuessSource:
             key = known if isinstance(orbit, Ephemeris) or orbit.number is None else orbit.number
             objects.setdefault(key, []).append(orbit)
             matches[key] = max(matches.get(key, 0), sum(map(is_wanted, known)))
-        # A short number may be a station's own label for the object.
-        numbers = {catalogue_number(name) for name in names if len(name) in (5, 6)} - {None}
-        keys = [
-            key
-            for key in objects
-            if not (numbers and isinstance(key, int)) or key in map(catalogue_number, names)
-        ]
+        keys = [key for key in objects if not _is_another(objects[key][0], names)]
         best = max((matches[key] for key in keys), default=0)
         keys = [key for key in keys if matches[key] == best]
         if len(keys) == 1 and (best or len(objects) == 1):
@@ -102,6 +98,21 @@ class GuessSource:
             f"{self._file} has {cause} {names[0]!r}; add its name or its number there to --object, "
             f"after a comma. It has {listing(labels)}"
         )
+
+
+def _is_another(orbit: Orbit, names: Sequence[str]) -> bool:
+    """Whether an element set's number or designator shows that it is not of the named object."""
+    if isinstance(orbit, Ephemeris) or orbit.number in {*map(catalogue_number, names)} - {None}:
+        return False
+    # A shorter number may be a station's own label for the object.
+    numbers = [name for name in names if len(name) in (5, 6) and catalogue_number(name)]
+    wanted, own = (
+        {name.upper() for name in each if _DESIGNATOR.fullmatch(name)}
+        for each in (names, orbit.names)
+    )
+    if wanted and own:
+        return wanted.isdisjoint(own)
+    return bool(numbers) and orbit.number is not None
 
 
 def listing(names: list[str]) -> str:

@@ -47,6 +47,7 @@ def prepare(
     epochs = Epoch.concatenate([series.epochs for series in used])
     first, last = (epochs[index] for index in epochs.argsort()[[0, -1]])
     span = first, last + 3600 * settings.predict_hours
+    aliases = [alias for file in files for alias, name in file.aliases.items() if name in names]
     later = []
     if settings.predict_hours:
         later = astro.select(records, start=last, hours=settings.predict_hours, step=settings.step)
@@ -58,7 +59,7 @@ def prepare(
         sigma=_sigma(settings, used),
         estimate=settings.estimate,
         args=_in_si(settings.parameters) or None,
-        guess=source and source.near(first, [*names, *settings.object], is_wanted),
+        guess=source and source.near(first, [*names, *settings.object, *aliases], is_wanted),
         prior_std=_in_si(settings.prior_std) or None,
         process_noise=process_noise,
         center_of_mass=settings.center_of_mass,

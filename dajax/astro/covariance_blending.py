@@ -39,10 +39,8 @@ def blend(segment: Ephemeris, states: Ephemeris) -> Matrices:
     Returns:
         Their covariances, or NaN where the segment has none on one side.
     """
-    assert segment.covariances is not None
     result = np.full((len(states), 6, 6), np.nan)
-    whole = np.isfinite(segment.covariances).all(axis=(1, 2)) & np.isfinite(segment.states).all(1)
-    rows = segment[whole]
+    rows = segment.with_covariance()
     after = np.searchsorted(rows.epochs - segment.epochs[0], states.epochs - segment.epochs[0])
     inside = (after > 0) & (after < len(rows)) & np.isfinite(states.states).all(axis=1)
     if not inside.any():
@@ -126,4 +124,4 @@ def _transition(rows: Ephemeris, epochs: Epoch) -> Matrices:
     path = solve_ivp(rate, (0, 1), start.ravel(), "DOP853", [1.0], rtol=1e-10, atol=1e-6)
     if not path.success:
         raise InputError(f"the states of {rows.object} are no orbit; check their units and centre")
-    return np.reshape(path.y, start.shape).imag.mT / _COMPLEX_STEP
+    return np.imag(path.y).reshape(len(rows), 6, 6).mT / _COMPLEX_STEP

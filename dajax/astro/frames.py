@@ -186,6 +186,7 @@ def with_orientation_std(ephemeris: Ephemeris, std: Float[np.ndarray, "rows 2"])
     Returns:
         The same states, whose covariances hold that error in place of the one that they held.
     """
+    assert ephemeris.covariances is not None
     held = 0.0 if ephemeris.orientation_std is None else ephemeris.orientation_std
     variances = (std**2 - held**2)[:, (0, 0, 1)]
     axes = _from_gcrf("CIRS", ephemeris.epochs)[:, :, None]

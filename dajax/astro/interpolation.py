@@ -43,7 +43,7 @@ def segments(ephemeris: Ephemeris) -> list[Ephemeris]:
         The segments in order of time, each with distinct epochs and without its empty rows.
     """
     rows = dataclasses.replace(ephemeris, around_burns=None)[ephemeris.epochs.argsort()]
-    rows = rows[np.isfinite(rows.positions).all(axis=1)]
+    rows = rows[np.flatnonzero(np.isfinite(rows.positions).all(axis=1))]
     if not len(rows):
         return []
     origin = rows.epochs[0]
@@ -66,7 +66,7 @@ def segments(ephemeris: Ephemeris) -> list[Ephemeris]:
         order = Epoch.concatenate([extra.epochs, epochs[kept]]).argsort()
         rows = concatenate([extra, rows[kept]], like=rows)[order]
     cuts = 1 + np.flatnonzero(np.diff(rows.epochs - origin) <= SAME_INSTANT)
-    present = np.isfinite(rows.positions).all(axis=1)
+    present = np.isfinite(rows.positions.sum(axis=1))
     parts = (part[present[part]] for part in np.split(np.arange(len(rows)), cuts))
     return [rows[part] for part in parts if len(part)]
 

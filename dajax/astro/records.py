@@ -127,6 +127,17 @@ class Ephemeris(Rows):
         absent = np.full((len(self), 3), np.nan)
         return np.hstack([self.positions, absent if self.velocities is None else self.velocities])
 
+    def with_covariance(self) -> "Ephemeris":
+        """The rows that have a position, a velocity and a covariance.
+
+        Returns:
+            Those rows, which may be none.
+        """
+        if self.covariances is None:
+            return self[:0]
+        values = np.hstack([self.states, self.covariances.reshape(-1, 36)])
+        return self[np.flatnonzero(np.isfinite(values).all(axis=1))]
+
     def at(self, epochs: Epoch | Date, *, tolerance: float = 1.0) -> "Ephemeris":
         """Interpolate the states and their covariances, and check the error.
 

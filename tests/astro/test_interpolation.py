@@ -1,6 +1,7 @@
 import dataclasses
 import os
 
+import jax
 import numpy as np
 import pytest
 
@@ -162,3 +163,23 @@ def test_an_encounter_between_rows_is_found_from_a_rough_time():
     ]:
         with pytest.raises(dj.InputError, match=cause):
             probability(primary, early)
+
+
+@pytest.mark.slow
+def test_a_traced_encounter_is_right_or_fails_and_forces_go_past_an_end():
+    truth = orbit(LOW, 3000.0, np.r_[5.0, 5.0, 5.0, 1e-3, 1e-3, 1e-3])
+    rows = truth(300.0 * np.arange(11))
+    there = truth(np.array([1350.0]))
+    state = crossing(there.states[0], above=3.0)
+
+    def risk(state, primary=rows, early=0.0, **options):
+        other = dj.Gaussian(state, std=[10.0] * 3 + [0.01] * 3)
+        options |= {"tca": EPOCH + 1350.0 - early, "lead": [0.0, -early]}
+        found = astro.collision_probability(astro.Conjunction(primary, other, 10.0, **options))
+        return found.probability, found.status
+
+    expected, _ = risk(state, there)
+    assert jax.jit(risk)(state)[0] == pytest.approx(expected, rel=1e-3)
+    assert jax.jit(lambda state: risk(state, early=100.0))(state)[1] != dj.Status.OK
+    carried, _ = risk(state, rows[:5], forces=(astro.Forces.j2(), None))
+    assert carried == pytest.approx(expected, rel=0.02)

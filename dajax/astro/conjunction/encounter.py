@@ -158,8 +158,10 @@ class Conjunction:
             ]
             if len(tolerances) == 2:
                 rows = ephemerides.without_shared_error(*rows)
-            pairs = zip(given, rows, strict=True)
-            return [_body(role, row, *others, tca) for (role, _, *others), row in pairs]
+            return [
+                _body(role, row, lead, forces, args, tca)
+                for (role, _, lead, forces, args), row in zip(given, rows, strict=True)
+            ]
 
         self._bodies = bodies(tca)
         coasting = [

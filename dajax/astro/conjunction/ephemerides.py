@@ -18,7 +18,7 @@ _TIDAL = 2.5e-13
 
 def tolerance_of(role: str, ephemeris: Ephemeris, tca: Epoch, radius: float) -> float:
     """The error in position that leaves a probability as it is, in metres."""
-    rows = _usable(ephemeris)
+    rows = ephemeris.with_covariance()
     if not len(rows):
         raise InputError(f"`{role}` has no state with a velocity and a covariance.")
     cov = np.asarray(rows.covariances)[np.argmin(np.abs(rows.epochs - tca))]
@@ -31,27 +31,20 @@ def state_at(
 ) -> Ephemeris:
     """One row in the GCRF: interpolated, or else the nearest, if forces can carry it to `epoch`."""
     try:
-        row = _usable(ephemeris.at(epoch, tolerance=tolerance))
+        row = ephemeris.at(epoch, tolerance=tolerance).with_covariance()
         if len(row):
             return convert(row)
         cause = "its ephemeris has no covariance on one side of the encounter"
     except InputError as error:
         cause = str(error)
     for part in segments(ephemeris):
-        rows = _usable(part)
+        rows = part.with_covariance()
         if len(rows) and not _burn_between(ephemeris, part, epoch):
             row = rows[np.argmin(np.abs(rows.epochs - epoch))]
             if has_forces or abs(row.epochs[0] - epoch) <= _NEAR:
                 return convert(row)
     advice = "" if has_forces else " `forces` would carry its nearest row there."
     raise InputError(f"`{role}` cannot be placed at the encounter: {cause}.{advice}")
-
-
-def _usable(ephemeris: Ephemeris) -> Ephemeris:
-    if ephemeris.covariances is None:
-        return ephemeris[:0]
-    has_covariance = np.isfinite(ephemeris.covariances).all(axis=(1, 2))
-    return ephemeris[has_covariance & np.isfinite(ephemeris.states).all(axis=1)]
 
 
 def _burn_between(ephemeris: Ephemeris, part: Ephemeris, epoch: Epoch) -> bool:

@@ -90,7 +90,7 @@ def test_objects_that_start_in_contact_and_never_part_collide():
     assert risk.probability == pytest.approx(1, abs=1e-4)
 
 
-def test_an_ephemeris_is_taken_at_its_nearest_row_in_any_frame():
+def test_an_ephemeris_is_taken_at_its_row_in_any_frame():
     def ephemeris(name, state):
         rows, covs = np.stack([1.01 * state, state]), [np.diag(STD**2)] * 2
         epochs = EPOCH + np.array([-600.0, 0.0])
@@ -119,7 +119,7 @@ def test_a_covariance_without_a_density_fails_by_name():
         (lambda: isotropic(state=LOW * [1, 1, 1, 2, 2, 2]), "escapes"),
         (lambda: isotropic(forces=astro.Forces.j2()), "`tca` is needed"),
         (lambda: isotropic(forces="j2"), "`forces` must be"),
-        (lambda: isotropic(tca=TCA), "`tca` must be one instant"),
+        (lambda: isotropic(tca=EPOCH + np.zeros(2)), "`tca` must be one instant"),
         (lambda: isotropic(lead=[1, 2, 3]), "`lead` must be"),
         (lambda: astro.Conjunction(LOW, LOW, 5.0), "`primary` must be a Gaussian"),
         (lambda: isotropic().after_burn([1.0], 60), "`delta_v` must have shape"),

@@ -178,7 +178,7 @@ def test_a_traced_encounter_is_right_or_fails_and_forces_go_past_an_end():
         found = astro.collision_probability(astro.Conjunction(primary, other, 10.0, **options))
         return found.probability, found.status
 
-    expected, _ = risk(state, there)
+    expected = float(risk(state, there)[0])
     assert jax.jit(risk)(state)[0] == pytest.approx(expected, rel=1e-3)
     assert jax.jit(lambda state: risk(state, early=100.0))(state)[1] != dj.Status.OK
     carried, _ = risk(state, rows[:5], forces=(astro.Forces.j2(), None))

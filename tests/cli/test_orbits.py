@@ -165,7 +165,7 @@ def test_a_bad_key_is_the_only_one_blamed(command):
 
 @pytest.mark.slow
 def test_the_default_step_follows_a_perigee_and_the_oem_may_suit_gmat(summary):
-    molniya = state_from_elements(26600e3, 0.74, 63.4, 10, 270, 150)
+    molniya = state_from_elements(6916e3, 0.74, 63.4, 10, 270, 150)
     arguments = write_positions(simulated.positions(molniya)[0])
     summary("fit", *arguments, "--set", "oem_covariances=false")
     assert Path("out/orbit.oem").read_text().startswith("CCSDS_OEM_VERS = 1.0")

@@ -19,6 +19,9 @@ from dajax._jaxpr.fingerprint import Fingerprint, fingerprint
 
 # JAX keys its caches of traces on this, so a new value makes it trace every function again.
 _generation = jax.make_user_context(None)
+# JAX keeps each such trace for good, at a few kilobytes an equation, and can only drop them all.
+_MOST_EQUATIONS_KEPT = 100_000
+_equations_kept = 0
 
 
 class Shape(NamedTuple):
@@ -89,8 +92,9 @@ class Traced(eqx.Module):
 def trace_now(function: Callable[..., Any], signature: Signature) -> Traced:
     """Trace a function as it is now, on a tuple of arguments with this signature."""
     traced = _trace(function, signature)
-    if not traced.equations.fingerprint.has_subprograms:
+    if not (size := traced.equations.fingerprint.inner_size):
         return traced
+    _make_room(size)
     # JAX traces a function under `jit`, or in a loop or a branch, only once. It would miss a
     # constant that has changed since, so the trace is repeated without JAX's caches.
     with _generation(object()):
@@ -104,6 +108,15 @@ def trace_now(function: Callable[..., Any], signature: Signature) -> Traced:
 def traced_on(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace a function as it is now, for arguments like these."""
     return trace_now(function, split(args)[1])
+
+
+def _make_room(equations: int) -> None:
+    """Count the equations of a trace that JAX is about to keep, and clear its caches if full."""
+    global _equations_kept
+    _equations_kept += equations + 10  # the operations of `jax.numpy` leave traces of their own
+    if _equations_kept > _MOST_EQUATIONS_KEPT:
+        _equations_kept = 0
+        jax.clear_caches()
 
 
 def _trace(function: Callable[..., Any], signature: Signature) -> Traced:

@@ -36,20 +36,20 @@ class Fingerprint(NamedTuple):
     Attributes:
         digest: The hash.
         objects: The parameters that could not be hashed.
-        has_subprograms: Whether the program calls a function from outside JAX and dajax through
-            `jit`, a loop or a branch. JAX may have taken such a function's trace from a cache.
+        inner_size: The size, in equations, of the functions from outside JAX and dajax that it
+            calls through `jit`, a loop or a branch. JAX may have taken those from its caches.
     """
 
     digest: str
     objects: tuple[Any, ...]
-    has_subprograms: bool
+    inner_size: int
 
 
 def fingerprint(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> Fingerprint:
     """The fingerprint of a jaxpr, and of any arrays that should count as a part of it."""
     hasher = _Hasher()
     digest = _digest([hasher.of_equations(jaxpr), hasher.of(values)])
-    return Fingerprint(digest, tuple(hasher.objects), hasher.has_subprograms)
+    return Fingerprint(digest, tuple(hasher.objects), hasher.inner_size)
 
 
 class _Hasher:
@@ -57,7 +57,7 @@ class _Hasher:
 
     def __init__(self, follows_rules: bool = True) -> None:
         self.objects: list[Any] = []
-        self.has_subprograms = False
+        self.inner_size = 0
         self._follows_rules = follows_rules
         self._digests: dict[Jaxpr, str] = {}
         self._open_rules: list[str] = []
@@ -69,7 +69,8 @@ class _Hasher:
             return [self.of(item) for item in value]
         if isinstance(value, ClosedJaxpr | Jaxpr):
             jaxpr: Any = getattr(value, "jaxpr", value)
-            self.has_subprograms |= not _file_of(jaxpr).startswith((_JAX, PACKAGE))
+            if jaxpr not in self._digests and not _file_of(jaxpr).startswith((_JAX, PACKAGE)):
+                self.inner_size += 1 + len(jaxpr.eqns)
             return [self.of_equations(jaxpr), self.of(getattr(value, "consts", ()))]
         if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, Tracer):
             return _of_array(value)

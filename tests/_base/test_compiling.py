@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax._base import compiling
+from dajax._base import compiling, traced
 from tests.filters.suite import swinging, swings
 
 
@@ -102,6 +102,16 @@ def test_a_rule_and_a_subclass_defined_again_keep_their_programs(compilations):
     del compilations[:]
     np.testing.assert_array_equal(run(), first)
     assert not compilations
+
+
+def test_the_traces_of_a_users_jit_do_not_pile_up(monkeypatch):
+    cleared = []
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(traced, "_equations_kept", 0)
+    monkeypatch.setattr(traced, "_MOST_EQUATIONS_KEPT", 100)
+    for function, expected in [(lambda x: -x, False), (jax.jit(lambda x: -x), True)]:
+        assert [slope(function) for _ in range(12)] == [-1] * 12
+        assert bool(cleared) == expected
 
 
 def test_a_program_that_is_dropped_is_freed():

@@ -1,5 +1,6 @@
 """`Space`: how to add an error to a state that is not a vector, and how to take one from two."""
 
+import contextlib
 import itertools
 import math
 import operator
@@ -10,12 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
 from jaxtyping import Array, Float
 
 from dajax._base.calling import call_user
 from dajax._base.checks import known, traced
-from dajax._base.compiling import compiled
+from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import InputError
 from dajax._base.module import Module
 from dajax._base.user_code import Proxy, StandIn
@@ -246,7 +246,7 @@ def check_points(space: Space | None, points: Float[Array, "*rows n"], name: str
 
 
 def _check_laws(space: Space, x: np.ndarray, name: str) -> None:
-    with take_current_trace():  # so that the laws are evaluated, even under `jit`
+    with jax.ensure_compile_time_eval() if transformations() else contextlib.nullcontext():
         error, moved, slopes = map(known, _laws(space, jnp.asarray(x)))
     if error is None or moved is None or slopes is None:
         return

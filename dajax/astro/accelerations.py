@@ -24,6 +24,7 @@ from dajax.astro.constants import (
     SPEED_OF_LIGHT,
     SUN_RADIUS,
 )
+from dajax.dynamics.edges import smooth_step
 
 Vector = Float[Array, "3"]
 Scalar = Float[Array, ""] | float
@@ -112,9 +113,8 @@ def sunlight(position: Vector, sun: Vector) -> Float[Array, ""]:
     cos_separation = -jnp.sum(position * (sun - position)) * near * far
     # Cosines, since the angle itself has no derivative on the shadow's axis.
     above_limb = (jnp.sqrt(1 - sin_limb**2) - cos_separation) / sin_limb
-    radii = above_limb / (SUN_RADIUS * far)
-    # Within 0.01 of the area of a disc beyond a straight edge, which has no second derivative.
-    return (1 + jnp.tanh(radii * (1.2 + radii**2))) / 2
+    # The argument is the height of the Sun's centre above the limb, in radii of the Sun.
+    return smooth_step(above_limb / (SUN_RADIUS * far))
 
 
 def radiation_pressure(position: Vector, sun: Vector, cr_area_to_mass: Scalar) -> Vector:

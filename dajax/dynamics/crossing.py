@@ -67,8 +67,12 @@ def cross(
     reading: Reading,
     curvature: Float[Array, " guards"],
     reached: Bool[Array, " guards"],
+    unchanged: bool,
 ) -> Crossing:
-    """Pass the first of the `reached` guards. z holds the state, the time, and any covariance."""
+    """Pass the first of the `reached` guards. z holds the state, the time, and any covariance.
+
+    `unchanged` says that the field is so smooth there that the series passes as it is.
+    """
     count, sign = len(declared.directions), guards.interval.direction
     size = len(z.value) - (lyapunov.size**2 if lyapunov else 0)
 
@@ -135,7 +139,10 @@ def cross(
         return tree_where(first & ~final, passed, z), None
 
     z = Series(z.value.at[:size].add(back), z.terms)
-    z, _ = lax.scan(stage, z, jnp.array([True, False]))
+    if unchanged:
+        z = Series(z.value.at[:size].add(over), z.terms)
+    else:
+        z, _ = lax.scan(stage, z, jnp.array([True, False]))
     if declared.terminal:  # the last of the way, which is within rounding
         z = Series(z.value + to_side(point + back, mode, jnp.zeros(()), final & varies), z.terms)
     event = jnp.where(j < count, j, -1)
@@ -180,6 +187,6 @@ def _next_mode(
     on = (jnp.abs(after.value) <= after.tolerance + 4 * before.rounding) & (cells != mode.cells)
     returning = met & on & (after.rate * guards.interval.length < -after.tolerance)
     if guards.may_slide:
-        bands = jnp.where(returning & (index >= count), band, bands)
+        bands = jnp.where(returning & guards.slides, band, bands)
     new = Mode(cells, bands)
     return new, (returning[j] & (j < count)) | too_many_surfaces(new)

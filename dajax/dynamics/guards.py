@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax.dynamics.control import Tolerance
+from dajax.dynamics.nonsmooth import Kind, Operand
 from dajax.dynamics.schedule import Interval
-from dajax.dynamics.switches import Kind, Operand
 
 Field = Callable[[Float[Array, " z"]], Float[Array, " z"]]
 
@@ -30,7 +30,8 @@ class Mode(NamedTuple):
     """Which form of the dynamics holds.
 
     Attributes:
-        cells: For each guard, its side of zero, its integer, or the index of its knot.
+        cells: For each guard, its side of zero, its integer, the index of its knot, or the two
+            entries whose order it keeps.
         bands: For each guard that the state slides along, how far it may stray; otherwise zero.
     """
 
@@ -59,7 +60,7 @@ class Guards(NamedTuple):
     operands: What is tested at z: the declared conditions first, then the watched switches.
     smooth: dz/dt, for a state that does not slide.
     declared: How many of the guards are of declared events.
-    may_slide: Whether any guard is of a switch.
+    slides: For each guard, whether it is of a switch at which the field may jump.
     """
 
     operands: Callable[[Array], list[Operand]]
@@ -67,7 +68,11 @@ class Guards(NamedTuple):
     interval: Interval
     tolerance: Tolerance
     declared: int
-    may_slide: bool
+    slides: Bool[np.ndarray, " guards"]
+
+    @property
+    def may_slide(self) -> bool:
+        return bool(self.slides.any())
 
     def cells(self, z: Float[Array, " z"]) -> Float[Array, " guards"]:
         """The cells that z is in or, on an edge, that it is moving into."""
@@ -84,6 +89,8 @@ class Guards(NamedTuple):
             elif kind is Kind.INTEGERS:
                 below = jnp.where(rate < 0, jnp.ceil(value) - 1, jnp.floor(value))
                 cells += [below, below + 1]
+            elif kind is not Kind.ZERO:
+                cells.append(_ordered_pairs(kind, value, rate))
             else:
                 cells.append(jnp.where(jnp.where(value == 0, rate, value) < 0, -1.0, 1.0))
         return lax.stop_gradient(jnp.concatenate(cells))
@@ -95,6 +102,13 @@ class Guards(NamedTuple):
     def _distances(self, z: Array, cells: Array) -> tuple[Array, Bool[Array, " guards"]]:
         distances, present, start = [], [], 0
         for kind, value, knots in self.operands(z):
+            if kind in (Kind.LARGEST, Kind.SORTED):
+                pairs = cells[start : start + value.size].astype(int)
+                start += value.size
+                upper, lower = jnp.divmod(pairs, value.size)
+                distances.append(value.ravel()[upper] - value.ravel()[lower])
+                present.append(upper != lower)
+                continue
             for side in (1.0,) if kind is Kind.ZERO else (1.0, -1.0):
                 cell, start = cells[start : start + len(value)], start + len(value)
                 present.append(jnp.ones(len(value), bool))
@@ -228,6 +242,18 @@ def _pseudoinverses(gradients: Float[Array, "k z"]) -> Float[Array, "k z"]:
     """For each guard, the least change of the state that raises it by one."""
     gradients = gradients.at[:, -1].set(0.0)
     return gradients / jnp.maximum(jnp.sum(gradients**2, axis=1, keepdims=True), 1e-300)
+
+
+def _ordered_pairs(kind: Kind, value: Float[Array, "rows n"], rate: Array) -> Array:
+    """For each entry, the entry that must stay above it, and itself, packed into one number.
+
+    That is the largest of its row, or else the next larger. The largest is paired with itself.
+    """
+    rows, length = value.shape
+    order = jnp.lexsort((rate, value)) + length * jnp.arange(rows)[:, None]
+    above = jnp.full(length, length - 1) if kind is Kind.LARGEST else jnp.arange(1, length + 1)
+    upper = order[:, jnp.minimum(above, length - 1)]
+    return jnp.ravel(1.0 * (upper * value.size + order))
 
 
 def _offsets(operand: Operand) -> Array:

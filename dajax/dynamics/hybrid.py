@@ -6,12 +6,14 @@ it, and then passes that guard. So a program's size does not depend on how many 
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -24,12 +26,14 @@ from dajax._jaxpr.tracing import opened, trace
 from dajax.dynamics.control import GOLDEN_STEP
 from dajax.dynamics.covariance import Curved, Lyapunov
 from dajax.dynamics.crossing import Crossing, Declared, cross
+from dajax.dynamics.event import status_of_line
 from dajax.dynamics.guards import Guards, Mode, Reading
 from dajax.dynamics.integration import Integrator
-from dajax.dynamics.location import Watch, on_surface
+from dajax.dynamics.location import Stop, Watch, on_surface
+from dajax.dynamics.nonsmooth import Kind, Operand, line_of
 from dajax.dynamics.schedule import Interval, Piece, Ties, next_piece, with_value
 from dajax.dynamics.structure import structure_of
-from dajax.dynamics.switches import Kind, Operand, Switches
+from dajax.dynamics.switches import Switches
 from dajax.taylor.series import Series
 
 
@@ -162,6 +166,7 @@ class _Run:
         scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
         reading = tree_where(due.any(), start, stop.reading)
         reading = reading._replace(rate=reading.rate / scale)
+        status = first_failure(status, *self._beyond_reach(stop))
         reached = (due | stop.reached) & (status == 0)
 
         def on_event() -> Crossing:
@@ -169,7 +174,12 @@ class _Run:
             declared = Declared(system.directions, jumps, system.terminal)
             curvature = jnp.where(due.any(), 0.0, stop.curvature / scale**2)
             lyapunov = self._lyapunov(piece, z)
-            return cross(guards, declared, lyapunov, z, mode, reading, curvature, reached)
+            # A kink adds nothing to first derivatives.
+            kinks = not (system.directions or guards.may_slide)
+            unchanged = kinks and z.order <= 1 and not self.differentiated
+            return cross(
+                guards, declared, lyapunov, z, mode, reading, curvature, reached, unchanged
+            )
 
         none = Crossing(z, mode, jnp.array(-1), jnp.bool_(False), jnp.int32(0))
         after = lax.cond(reached.any(), on_event, lambda: none)
@@ -193,6 +203,29 @@ class _Run:
             final=after.final,
             status=first_failure(status, after.status, many),
         )
+
+    @functools.cached_property
+    def _owners(self) -> Int[np.ndarray, " guards"]:
+        """For each guard, the index of its watched switch, or -1 for a declared event."""
+        switches = self.system.switches
+
+        def guards(t: Array, x: Array) -> list[Array]:
+            operands = switches.operands(self.system.consts, t, x, list(switches.watched))
+            return [jnp.zeros(operand.guards) for operand in operands]
+
+        shapes = jax.eval_shape(guards, jnp.zeros(()), jnp.zeros(self.size))
+        counts = [len(self.system.directions), *(x.size for x in shapes)]
+        return np.repeat(np.arange(len(counts)) - 1, counts)
+
+    def _beyond_reach(self, stop: Stop) -> list[Array]:
+        """A status for each switch across which only the lower derivatives can be carried."""
+        failures = []
+        for i, (key, surface) in enumerate(self.system.switches.watched.items()):
+            if math.isfinite(surface.highest_order):
+                met = (stop.reached & (self._owners == i)).any()
+                failed = met & (stop.order > surface.highest_order)
+                failures.append(status_of_line(failed, line_of(key)))
+        return failures
 
     def _integrate(
         self, piece: Piece, z: Series, end: Time, guards: Guards | None, watched: Any
@@ -276,7 +309,7 @@ class _Run:
             declared = Operand(Kind.ZERO, Equations(*piece.function(z[-1], z[:-1])).conditions)
             return [
                 declared,
-                *switches.operands(consts, z[-1], z[:-1], switches.watched, piece.held),
+                *switches.operands(consts, z[-1], z[:-1], list(switches.watched), piece.held),
             ]
 
         tolerance = self.system.integrator.tolerance
@@ -286,7 +319,7 @@ class _Run:
             self.interval,
             tolerance,
             len(self.system.directions),
-            bool(switches.watched),
+            np.array([*(x.jumps for x in switches.watched.values()), False])[self._owners],
         )
 
     def _lyapunov(self, piece: Piece, z: Series) -> Lyapunov | None:

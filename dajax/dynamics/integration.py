@@ -38,6 +38,8 @@ from dajax.dynamics.control import (
 )
 from dajax.dynamics.diffrax_solver import DiffraxSolver, has_adjoint
 from dajax.dynamics.location import Locator, Stop, Watch
+from dajax.dynamics.monitor import Checks, Monitor, Monitored
+from dajax.dynamics.schedule import Interval
 from dajax.dynamics.sensitivity import OpenField, by_columns
 from dajax.dynamics.stepping import Field, Loop, Progress
 from dajax.taylor.rules import push_jaxpr
@@ -55,6 +57,7 @@ class Integrator(eqx.Module):
         fewer_steps: If this is a part of an interval, its share of the fixed `steps`.
         watch: The guards to stop at. With these, the status comes with the `Stop`.
         directions: How many of the series' are wanted, if the field can take any few at a time.
+        monitor: What to check on each step, of a field that is not smooth everywhere.
     """
 
     tolerance: Tolerance
@@ -66,6 +69,7 @@ class Integrator(eqx.Module):
     fewer_steps: Float[Array, ""] | None = None
     watch: Watch | None = None
     directions: int = eqx.field(static=True, default=0)
+    monitor: Monitor | None = None
 
     def __call__(self, field: Field, y0: Series, t0: Time, t1: Time) -> Outcome:
         """The series at `t1`, NaN if the status is not OK. `y0` comes from `with_probes`."""
@@ -140,6 +144,9 @@ class Problem(NamedTuple):
         control = adaptive if count is None else EqualSteps(count)
         if watch is not None:
             control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
+        if settings.monitor is not None:
+            interval = Interval(self.t0, self.t1)
+            control = Monitored(control, settings.monitor, interval, self.y0, not fixed, not watch)
 
         def rate(fraction: Array, y: Series) -> Series:
             return field(self.consts, self.time(fraction), y)
@@ -150,11 +157,16 @@ class Problem(NamedTuple):
         """An interval of no length leaves the series as it is, whatever the field."""
         instant, gave_up = self.t1 == self.t0, end.halted | (end.start < 1)
         stop: Any = end.control
+        crossed = jnp.int32(0)
+        if isinstance(stop, Checks):
+            crossed = stop.status
+            stop = stop.inner
         if watching := isinstance(stop, Stop):
             stop = stop._replace(reached=stop.reached & ~instant)
             gave_up &= ~stop.reached.any()
         stayed_finite = stop.finite if watching else jnp.asarray(stop)
         status = first_failure(
+            crossed,
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(end.y.value).all(), Status.NOT_FINITE),
         )

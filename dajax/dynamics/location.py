@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dajax._base.trees import tree_where
 from dajax.dynamics.control import Controller
 from dajax.dynamics.guards import Reading
+from dajax.dynamics.monitor import total_order
 from dajax.dynamics.stepping import Attempt, Fraction, Step, Verdict
 from dajax.taylor.series import Series
 
@@ -49,6 +50,7 @@ class Stop(NamedTuple):
         reached: Which guards' surfaces it has stopped on.
         stalls: How many very short steps the guards have rejected since the last longer one.
         finite: Whether the last error was.
+        order: That of the derivatives which are being integrated.
     """
 
     fraction: Float[Array, ""]
@@ -57,6 +59,7 @@ class Stop(NamedTuple):
     reached: Bool[Array, " guards"]
     stalls: Int[Array, ""]
     finite: Bool[Array, ""]
+    order: Int[Array, ""]
 
 
 def approaching(reading: Reading) -> Bool[Array, " guards"]:
@@ -88,7 +91,8 @@ class Locator(NamedTuple):
         step = self.inner.first_step if self.steps is None else 1 / self.steps
         step = jnp.minimum(step, self.watch.straight)
         step = jnp.minimum(step, _newton_step(start, 0.1, jnp.ones(())))
-        return step, Stop(jnp.zeros(()), start, 0.0 * never, never, jnp.int32(0), jnp.bool_(True))
+        zero = jnp.int32(0)
+        return step, Stop(jnp.zeros(()), start, 0.0 * never, never, zero, jnp.bool_(True), zero)
 
     def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Stop) -> Verdict:
         t0, t1 = step.start, step.end
@@ -135,7 +139,7 @@ class Locator(NamedTuple):
         size = jnp.where(_at_the_end(reading, 1 - start).any(), 1.0, size)
         reached = keep & (on_surface(new, 1 - t1) | crossed)
         stuck = (sliver & ~accurate & (t1 < 1)) | (keep & ~finite)
-        stop = Stop(start, reading, curvature, reached, stalls, finite)
+        stop = Stop(start, reading, curvature, reached, stalls, finite, jnp.int32(total_order(y)))
         return Verdict(keep, start + size, stop, reached.any() | stuck)
 
 

@@ -28,8 +28,8 @@ from dajax.dynamics.event import Event, as_events
 from dajax.dynamics.integration import Integrator, Outcome
 from dajax.dynamics.parameters import Parameters
 from dajax.dynamics.stepping import Field
-from dajax.dynamics.structure import Structure, structure_of
-from dajax.dynamics.systems import integrate
+from dajax.dynamics.structure import Structure
+from dajax.dynamics.systems import Form, form_of, integrate
 from dajax.spaces import Space
 from dajax.spaces.space import dimension
 from dajax.taylor.rules import push_jaxpr
@@ -185,7 +185,7 @@ class ODE(Dynamics):
         end, status = integrate(self, rate, x, size, t0, t1, args)
         return jax.tree.map(lambda part: part[:size], end), status
 
-    def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
+    def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Form]:
         """The field as a function of the time and a series, and its form.
 
         Args:
@@ -196,7 +196,7 @@ class ODE(Dynamics):
             The function, and what its jaxpr shows of its form.
         """
         jaxpr, consts, _ = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)
-        return lambda t, y: push_jaxpr(jaxpr, consts, [t, y])[0], structure_of(jaxpr, len(x))
+        return lambda t, y: push_jaxpr(jaxpr, consts, [t, y])[0], form_of(jaxpr, consts, x)
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
         return jnp.asarray(t1 != t0)
@@ -234,7 +234,7 @@ class ODE(Dynamics):
         return matrix
 
     def integrator(
-        self, structure: Structure, irregular: Bool[ArrayLike, ""] = False
+        self, structure: Structure | Form, irregular: Bool[ArrayLike, ""] = False
     ) -> Integrator:
         """What integrates a field of this form under these settings.
 
@@ -254,7 +254,10 @@ class ODE(Dynamics):
         if not (structure.autonomous or slow):
             first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
         settings = (self.solver, self.steps, self.max_steps)
-        return Integrator(self.tolerance, *settings, structure.positions, first_step)
+        monitor = structure.monitor if isinstance(structure, Form) else None
+        return Integrator(
+            self.tolerance, *settings, structure.positions, first_step, monitor=monitor
+        )
 
 
 def _as_solver(solver: Any, adaptive: bool) -> diffrax.AbstractSolver | None:

@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float
 
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
-from dajax.dynamics.switches import Key, Kind, Operand, Switches, Visit
+from dajax.dynamics.nonsmooth import Key, Kind, Operand, Visit
+from dajax.dynamics.switches import Switches
 
 _EPS = float(np.finfo(float).eps)
 

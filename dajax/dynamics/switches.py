@@ -1,74 +1,68 @@
-"""Finding, in a field's jaxpr, the operations at which it can jump: its switches.
+"""Finding, in a field's jaxpr, the operations at which it jumps or has a kink: its switches.
 
-A switch is a comparison, a `sign`, a rounding or a table look-up whose operand depends on the time
-or the state. Its outcome is constant while that operand stays within a *cell*: one side of zero,
-or the gap between two integers or two knots.
+A switch is an equation that is not smooth (see `nonsmooth`) and whose operand depends on the time
+or the state.
 
-If the operand is an affine function of the time alone, the switch is *timed*: when it leaves its
-cell is known in advance, and its outcome is held fixed until then (discontinuity locking). Any
-other is *watched*: the edges of its cell are surfaces for the solver to locate.
+- If the operand is an affine function of the time alone, the switch is *timed*: when it leaves its
+  cell is known in advance, and its outcome is held fixed until then (discontinuity locking).
+- Any other is *watched*: the edges of its cell are surfaces for the solver to locate.
+
+The solver cannot locate the point where the norm of a vector is zero, nor the switches of a loop of
+unknown length, nor those of a long iteration that feeds on its own decisions. `monitor` fails a run
+that these would spoil.
 """
 
 import enum
 import functools
-import os
-import warnings
+import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, walk
-from dajax._jaxpr.tracing import source_line
-
-Key = tuple[int, ...]
-Visit = Callable[[Key, JaxprEqn, Values], Values]
-
-
-class Kind(enum.Enum):
-    """Where the edges of a switch's cells are."""
-
-    ZERO = enum.auto()
-    INTEGERS = enum.auto()
-    KNOTS = enum.auto()
-
-
-class Operand(NamedTuple):
-    """What a switch tests, flattened, and its knots if it has any."""
-
-    kind: Kind
-    value: Array
-    knots: Array | None = None
+from dajax._jaxpr.interpreter import Values, bind
+from dajax.dynamics import nonsmooth
+from dajax.dynamics.expressions import Graph, Node, squared_terms
+from dajax.dynamics.identities import INVERSE_FUNCTIONS, find_rewrites
+from dajax.dynamics.nonsmooth import Key, Operand, Visit, name_of, traverse
+from dajax.dynamics.observation import Found, observer
+from dajax.dynamics.singularities import behaviour_of_field
 
 
 class _Needs(enum.IntEnum):
-    """What a value depends on, between two timed switches."""
+    """What a value depends on, between two timed switches. Each includes those before it."""
 
     NOTHING = 0
     AFFINE_TIME = 1
     TIME = 2
     STATE = 3
+    DECISION = 4  # a watched switch in this pass of a loop
+    FEEDBACK = 5  # a watched switch in an earlier pass
 
 
-_COMPARISONS = frozenset({"lt", "le", "gt", "ge"})
-_TABLES = frozenset({"knots_passed", "searchsorted"})
-_QUOTIENTS = frozenset({"rem", "remainder", "fmod", "floor_divide"})
-_REMAINDERS = _QUOTIENTS - {"floor_divide"}
-_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5, "rint": 0.5}
-# The functions of JAX's own to look into. The branches of the rest are continuous.
-_SWITCHING_LIBRARY = frozenset({"heaviside", "digitize", "_piecewise", "round", "rint", "divmod"})
-_CHOICES = frozenset({"argmax", "argmin", "argsort"})
+class Surface(NamedTuple):
+    """What a field does on the surfaces of a watched switch.
+
+    Attributes:
+        jumps: Whether it may jump, or have an infinite slope.
+        highest_order: That of the derivatives which can be carried across.
+    """
+
+    jumps: bool
+    highest_order: float
+
+
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy neg reshape slice squeeze
     stack sub transpose""".split()  # noqa: SIM905
 )
-_JAX, _DAJAX = (
-    f"{path}{os.sep}" for path in (Path(jax.__file__).parent, Path(__file__).parents[1])
-)
+_ROOTS = frozenset({"sqrt", "rsqrt", "pow", "hypot", "abs"})
+# Each pass of an iteration can multiply the number of its surfaces, as in a bisection.
+_MOST_ITERATIONS = 8
+# A field that grows this fast towards a point, as gravity does, stops the solver by itself.
+_POLE = -2
 
 
 class Switches:
@@ -79,46 +73,49 @@ class Switches:
         of_signals: Those that are the look-up of a `Signal` or of `jump_times`.
         unlocked: Whether the jaxpr may test the time where the outcome cannot be held: inside a
             branch or, if it is `opaque`, anywhere.
-        hidden: The source lines of switches inside loops, and of choices by `argmax`, which the
-            solver cannot follow.
+        roots: The roots of sums of squares, each with the highest order of derivative that is
+            right if the sum passes through zero.
+        loops: The loops whose switches cannot be followed.
+        edges: The calls of `smooth_step`.
+        hidden: Whether `identities` would reveal more switches.
     """
 
     def __init__(self, jaxpr: Any, opaque: bool = False) -> None:
-        self._jaxpr, self._constant = jaxpr, set[Key]()
+        self._jaxpr = jaxpr
+        self._needs: dict[Key, _Needs] = {}
+        self._suspects: dict[Key, _Needs] = {}
+        self._branched = False
         self.timed: list[Key] = []
-        self.watched: list[Key] = []
-        self.of_signals: set[Key] = set()
-        self.hidden: list[str] = []
-        self._branched: set[Key] = set()
+        self.watched: dict[Key, Surface] = {}
+        self.roots: dict[Key, float] = {}
+        self.loops: list[Key] = []
+        self.edges: list[Key] = []
         inputs = [_Needs.AFFINE_TIME, _Needs.STATE]
-        _traverse(jaxpr, [_Needs.NOTHING] * len(jaxpr.constvars), inputs, (), self._classify)
-        self.unlocked = opaque or bool(self._branched)
+        traverse(jaxpr, [_Needs.NOTHING] * len(jaxpr.constvars), inputs, (), self._classify)
+        self.of_signals = {key for key in self.timed if name_of(key[-1]) == "knots_passed"}
+        self.unlocked = opaque or self._branched
+        for key in self._suspects:
+            self._examine(key)
+        self.hidden = bool(self._suspects) and any(
+            self._needs[key] and not nonsmooth.is_own(key) for key in find_rewrites(self.graph)
+        )
 
-    def warn_of_hidden(self) -> None:
-        for line in dict.fromkeys(self.hidden):
-            warnings.warn(
-                f"The field may jump at {line}, where the solver cannot follow it. "
-                "If it does, steps and derivatives will be wrong: declare where, with "
-                "`ODE(events=[Event(condition)])` or `jump_times=`, or use a plain `jnp.where`.",
-                stacklevel=2,
-            )
+    @functools.cached_property
+    def graph(self) -> Graph:
+        return Graph(self._jaxpr)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether there is no surface to stop at."""
+        return not (self.timed or self.watched or self.hidden)
 
     def operands(
         self, consts: Values, t: Array, x: Array, keys: Sequence[Key], held: Visit | None = None
     ) -> list[Operand]:
         """What each of these switches tests, with the timed ones `held` as `lock` gave them."""
-        found: dict[Key, Operand] = {}
-
-        def visit(key: Key, eqn: JaxprEqn, args: Values) -> Values:
-            if key in keys:
-                found[key] = _operand(eqn, args)
-            if eqn.primitive.name == "cond" and any(k[: len(key)] == key for k in keys):
-                for i, branch in enumerate(eqn.params["branches"]):
-                    _traverse(branch.jaxpr, branch.consts, args[1:], (*key, i), visit)
-            return held(key, eqn, args) if held else bind(eqn, *args)
-
+        found: Found = {}
         if keys:
-            _traverse(self._jaxpr, consts, [t, x], (), visit)
+            self.run(consts, observer(set(keys), found, held), t, x)
         return [found[key] for key in keys]
 
     def lock(
@@ -133,122 +130,141 @@ class Switches:
 
         def record(key: Key, eqn: JaxprEqn, args: Values) -> Values:
             if key in self.timed:
-                outcomes[key] = revise(key, _outcome(eqn, args))
+                outcomes[key] = revise(key, nonsmooth.outcome(eqn, args))
             results = replay(key, eqn, args)
-            return constants.setdefault(key, results) if key in self._constant else results
+            return results if self._needs[key] else constants.setdefault(key, results)
 
         def replay(key: Key, eqn: JaxprEqn, args: Values) -> Values:
             if key in constants:
                 return constants[key]
-            if key not in outcomes:
-                return bind(eqn, *args)
-            return [
-                args[0] - args[1] * outcomes[key] if _name(eqn) in _REMAINDERS else outcomes[key]
-            ]
+            if key in outcomes:
+                return [nonsmooth.with_outcome(eqn, args, outcomes[key])]
+            return bind(eqn, *args)
 
         if self.timed:
-            _traverse(self._jaxpr, consts, [t, x], (), record)
+            self.run(consts, record, t, x)
         return replay
 
     def run(self, consts: Values, held: Visit, t: Array, x: Array) -> Values:
-        return _traverse(self._jaxpr, consts, [t, x], (), held)
+        return traverse(self._jaxpr, consts, [t, x], (), held)
 
     def _classify(self, key: Key, eqn: JaxprEqn, args: Values, looped: bool = False) -> Values:
-        needs = [x if isinstance(x, _Needs) else _Needs.NOTHING for x in args]
-        most, name = max(needs, default=_Needs.NOTHING), _name(eqn)
-        switch = most > _Needs.NOTHING and _is_switch(eqn)
-        if (switch and looped) or (most and name in _CHOICES and _is_float(eqn.invars[0])):
-            self.hidden.append(source_line(eqn))
-        elif switch:
-            # The divisor, the knots, or the magnitude that gets a sign.
-            moves = name in _QUOTIENTS and needs[1]
-            moves = moves or (name in {*_TABLES, "copysign"} and needs[0])
-            timed = most == _Needs.AFFINE_TIME and not moves
-            (self.timed if timed else self.watched).append(key)
-            if name == "knots_passed":
-                self.of_signals.add(key)
-            if timed:
-                return [most if name in _REMAINDERS else _Needs.NOTHING]
-        elif most and name in ("cond", "scan", "while"):
-            self._classify_inside(key, eqn, needs, looped)
+        """What an equation's results depend on. This also records it if it is of interest."""
+        needs = [_needs_of(x) for x in args]
+        most = self._needs[key] = max(needs, default=_Needs.NOTHING)
+        name = name_of(eqn)
         if not most:
-            self._constant.add(key)
+            return [most] * len(eqn.outvars)
+        if nonsmooth.bodies_of(eqn, needs):
+            return self._classify_inside(key, eqn, needs, looped)
+        switch = nonsmooth.is_switch(eqn)
+        if name == "smooth_step" and not looped:
+            self.edges.append(key)
+        elif (switch or name in _ROOTS | INVERSE_FUNCTIONS) and not nonsmooth.is_own(key):
+            # A switch is not timed if its divisor or its knots move.
+            moves = (
+                needs[-1] if name in nonsmooth.QUOTIENTS else name in nonsmooth.TABLES and needs[0]
+            )
+            held = switch and name in nonsmooth.HOLDABLE and not (moves or looped)
+            if held and most == _Needs.AFFINE_TIME:
+                self.timed.append(key)
+                affine = name in nonsmooth.REMAINDERS | nonsmooth.KINKS
+                return [most if affine else _Needs.NOTHING]
+            self._suspects[key] = most
+            if switch and looped:
+                most = max(most, _Needs.DECISION)
         scaled = (name == "mul" and not all(needs)) or (name == "div" and not needs[1])
         affine = not switch and (name in _LINEAR or scaled)
-        return [most if affine or not most else max(most, _Needs.TIME)] * len(eqn.outvars)
+        return [most if affine else max(most, _Needs.TIME)] * len(eqn.outvars)
 
-    def _classify_inside(self, key: Key, eqn: JaxprEqn, needs: list[_Needs], looped: bool) -> None:
-        branching = eqn.primitive.name == "cond"
-        visit = functools.partial(self._classify, looped=looped or not branching)
-        bodies = (
-            eqn.params["branches"] if branching else [eqn.params.get("body_jaxpr") or callee(eqn)]
+    def _classify_inside(self, key: Key, eqn: JaxprEqn, needs: Values, looped: bool) -> Values:
+        """The same for a branch, a loop, or a function with a custom derivative."""
+        name = name_of(eqn)
+        bodies = nonsmooth.bodies_of(eqn, needs)
+        most = max(*needs, _Needs.TIME)
+        timed = len(self.timed)
+        if name not in ("scan", "while"):
+            visit = functools.partial(self._classify, looped=looped)
+            for i, (body, inputs) in enumerate(bodies):
+                most = max(most, *map(_needs_of, nonsmooth.enter(body, inputs, (*key, i), visit)))
+            self._branched |= len(self.timed) > timed
+            return [most] * len(eqn.outvars)
+
+        # Repeat the body until what its carry depends on has stopped growing.
+        visit = functools.partial(self._classify, looped=True)
+        carry = nonsmooth.carry_of(eqn)
+        body, inputs = bodies[0]
+        inputs = [min(x, _Needs.STATE) for x in inputs]
+        before = None
+        while inputs != before:
+            before = list(inputs)
+            outputs = [_needs_of(x) for x in nonsmooth.enter(body, inputs, (*key, 0), visit)]
+            for i, after in zip(range(len(inputs))[carry], outputs, strict=False):
+                inputs[i] = max(inputs[i], _Needs.FEEDBACK if after > _Needs.STATE else after)
+        for test, given in bodies[1:]:
+            nonsmooth.enter(test, [*given[: -len(outputs)], *inputs[carry]], (*key, 1), visit)
+
+        inside = [place for place in (*self._suspects, *self.loops) if place[: len(key)] == key]
+        switches = [x for x in inside if x in self.loops or nonsmooth.is_switch(x[-1])]
+        feeds = any(self._suspects.get(x) == _Needs.FEEDBACK for x in switches)
+        nests = any(x in self.loops for x in switches)
+        if name == "while" or nests or (feeds and eqn.params["length"] > _MOST_ITERATIONS):
+            self._suspects = {x: y for x, y in self._suspects.items() if x not in inside}
+            self.loops = [x for x in self.loops if x not in inside] + [key] * bool(switches)
+        if switches and looped:
+            most = max(most, _Needs.DECISION)
+        return [most] * len(eqn.outvars)
+
+    def _examine(self, key: Key) -> None:
+        """Record how smooth the field is at a switch or a root, unless it is smooth there."""
+        eqn = key[-1]
+        node = self.graph.results[key][0]
+        inputs = self.graph.inputs[key]
+        # The state's derivatives pass through no function of the time alone.
+        of_state = self._suspects[key] >= _Needs.STATE
+        if not nonsmooth.is_switch(eqn):
+            if of_state and (terms := _terms_under_root(eqn, node)):
+                own = 1.0 if node.exponent is None else 2 * node.exponent
+                degree = behaviour_of_field(self.graph, terms, node, own).degree
+                if _POLE < degree < math.inf:
+                    self.roots[key] = max(degree, 0.0)
+            return
+        if node.name == "abs" and inputs[0].nonnegative:
+            return
+        kink = nonsmooth.is_kink(eqn)
+        vanishing = _vanishing(self.graph, name_of(eqn), inputs)
+        field = behaviour_of_field(self.graph, vanishing, node if kink else None, 1.0)
+        if kink and math.isinf(field.degree):
+            return
+        limited = field.singular and of_state
+        self.watched[key] = Surface(
+            jumps=not kink or field.singular or field.degree < 1,
+            highest_order=math.floor(max(field.degree, 0)) + 1 if limited else math.inf,
         )
-        for i, body in enumerate(bodies):
-            inputs = needs[1:] if branching else [max(needs)] * len(body.jaxpr.invars)
-            _traverse(body.jaxpr, [_Needs.NOTHING] * len(body.consts), inputs, (*key, i), visit)
-        self._branched.update(k for k in self.timed if k[: len(key)] == key)
 
 
-def _traverse(jaxpr: Any, consts: Sequence[Any], args: Values, key: Key, visit: Visit) -> Values:
-    """Visit each equation that the outputs need, with a key that tells it from all others."""
-
-    def apply(eqn: JaxprEqn, operands: Values) -> Values:
-        if not _is_opened(eqn):
-            return visit((*key, id(eqn)), eqn, operands)
-        inner = callee(eqn)
-        parts = getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-        return _traverse(*parts, operands, (*key, id(eqn)), visit)
-
-    return walk(jaxpr, consts, args, apply)
+def _needs_of(x: Any) -> _Needs:
+    return x if isinstance(x, _Needs) else _Needs.NOTHING
 
 
-def _name(eqn: JaxprEqn) -> str:
-    """The primitive's, or that of the library function that the equation calls."""
-    if eqn.primitive.name != "jit":
-        return eqn.primitive.name
-    source = callee(eqn).jaxpr.debug_info.func_src_info or ""
-    return eqn.params["name"] if _JAX in source or _DAJAX in source else "jit"
+def _terms_under_root(eqn: JaxprEqn, node: Node) -> list[Node] | None:
+    """The expressions whose squares are summed under a root."""
+    if node.name == "hypot" or (
+        node.name == "abs" and nonsmooth.has_dtype(eqn.invars[0], jnp.complexfloating)
+    ):
+        return list(node.inputs)
+    return squared_terms(node.inputs[0]) if (node.exponent or 0) % 1 else None
 
 
-def _is_opened(eqn: JaxprEqn) -> bool:
-    name = _name(eqn)
-    if name in _SWITCHING_LIBRARY:
-        return eqn.primitive.name == "jit"
-    return name in CALLS or name == "custom_vjp_call"
-
-
-def _is_float(var: Any) -> bool:
-    return jnp.issubdtype(var.aval.dtype, jnp.floating)
-
-
-def _is_switch(eqn: JaxprEqn) -> bool:
-    name, floats = _name(eqn), [_is_float(var) for var in eqn.invars]
-    if name == "convert_element_type":
-        switch = floats[0] and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
-    else:
-        signed = name in _COMPARISONS or name in ("sign", "signbit", "copysign")
-        switch = any(floats) and (signed or name in _TABLES | _QUOTIENTS | _ROUNDINGS.keys())
-    # The branches of dajax's own force models are continuous.
-    return switch and (name == "knots_passed" or not source_line(eqn).startswith(_DAJAX))
-
-
-def _operand(eqn: JaxprEqn, args: Values) -> Operand:
-    name = _name(eqn)
-    first, last = (jnp.asarray(x, float) for x in (args[0], args[-1]))
-    if name in _TABLES:
-        return Operand(Kind.KNOTS, last.ravel(), first)
-    first, last = jnp.broadcast_arrays(first, last)
-    if name in _COMPARISONS:
-        return Operand(Kind.ZERO, jnp.ravel(first - last))
-    if name in ("sign", "signbit", "copysign"):
-        return Operand(Kind.ZERO, last.ravel())
-    value = first / last if name in _QUOTIENTS else first + _ROUNDINGS.get(name, 0.0)
-    return Operand(Kind.INTEGERS, value.ravel())
-
-
-def _outcome(eqn: JaxprEqn, args: Values) -> Array:
-    """A switch's result or, for a remainder, its quotient."""
-    (result,) = bind(eqn, *args)
-    if _name(eqn) in _REMAINDERS:
-        result = jnp.round((args[0] - result) / args[1])
-    return result if _name(eqn) == "copysign" else jax.lax.stop_gradient(result)
+def _vanishing(graph: Graph, name: str, inputs: list[Node]) -> list[Node]:
+    """The expressions that are zero on the surface of a switch."""
+    if name in nonsmooth.SIGNS or name in ("abs", "cbrt"):
+        return inputs
+    if name == "clamp":
+        return inputs[1:2] if any(x.value == 0 for x in inputs) else []
+    if name not in nonsmooth.COMPARISONS and name not in ("max", "min"):
+        return []
+    if any(x.value == 0 for x in inputs):
+        return [x for x in inputs if x.value != 0]
+    sides = {x.identity for x in inputs}
+    return [x for x in graph.nodes if x.name == "sub" and {y.identity for y in x.inputs} == sides]

@@ -1,7 +1,8 @@
 """From an `ODE` to the system that is integrated: a smooth one if it can be, or else a hybrid."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -12,9 +13,11 @@ from dajax._jaxpr.tracing import opened, trace
 from dajax.dynamics.covariance import Curved
 from dajax.dynamics.event import Event
 from dajax.dynamics.hybrid import Equations, Hybrid
+from dajax.dynamics.identities import rewritten
 from dajax.dynamics.integration import Outcome
+from dajax.dynamics.monitor import Monitor
 from dajax.dynamics.signal import knots_passed
-from dajax.dynamics.structure import Structure, structure_of
+from dajax.dynamics.structure import structure_of
 from dajax.dynamics.switches import Switches
 from dajax.spaces import Space
 from dajax.spaces.space import is_flat
@@ -26,13 +29,28 @@ if TYPE_CHECKING:
 Rate = Callable[[Time, Array], Array]
 
 
+class Form(NamedTuple):
+    """A field's `Structure`, and what to check on each step along it."""
+
+    positions: int
+    autonomous: bool
+    monitor: Monitor | None
+
+
+def form_of(jaxpr: Any, consts: Sequence[Any], x: Array, switches: Switches | None = None) -> Form:
+    """The form of a field that was traced as a function of `(t, x)`."""
+    structure = structure_of(jaxpr, len(x))
+    monitor = Monitor.of(switches or Switches(jaxpr), consts, x)
+    return Form(structure.positions, structure.autonomous, monitor)
+
+
+def _declares_jumps(ode: "ODE") -> bool:
+    return bool(ode.events) or ode.jump_times is not None
+
+
 def is_smooth(ode: "ODE", jaxpr: Any) -> bool:
     """Whether an ODE declares no jump, and a function of `(t, x)` from it has no switch."""
-    if ode.events or ode.jump_times is not None:
-        return False
-    switches = Switches(jaxpr)
-    switches.warn_of_hidden()
-    return not (switches.timed or switches.watched)
+    return not _declares_jumps(ode) and Switches(jaxpr).smooth
 
 
 def integrate(
@@ -40,9 +58,11 @@ def integrate(
 ) -> Outcome:
     """Carry y, the state's `size` entries and then any constants, along `rate`."""
     jaxpr, consts, _ = trace(rate, jnp.zeros(()), y.value)
-    if not is_smooth(ode, jaxpr):
+    switches = Switches(jaxpr)
+    if _declares_jumps(ode) or not switches.smooth:
         return hybrid(ode, rate, y.value, size, args).advance(y, len(y.value), t0, t1)
-    return ode.integrator(structure_of(jaxpr, len(y.value))).along(jaxpr, consts, y, t0, t1)
+    form = form_of(jaxpr, consts, y.value, switches)
+    return ode.integrator(form).along(jaxpr, consts, y, t0, t1)
 
 
 def hybrid(
@@ -83,12 +103,18 @@ def hybrid(
         return None if event.jump is None else opened(jump, jnp.zeros(()), y)
 
     jaxpr, consts, _ = trace(equations, jnp.zeros(()), y)
+    opaque = ode.jump_times is not None
+    switches = Switches(jaxpr, opaque)
+    while switches.hidden:  # one identity may make way for another
+        simpler = functools.partial(rewritten, jaxpr, list(consts), switches.graph)
+        jaxpr, consts, _ = trace(simpler, jnp.zeros(()), y)
+        switches = Switches(jaxpr, opaque)
     return Hybrid(
-        switches=Switches(jaxpr, opaque=ode.jump_times is not None),
+        switches=switches,
         consts=list(consts),
         directions=tuple(event.direction for event in events),
         jumps=tuple(map(reset, events)),
-        integrator=ode.integrator(Structure(0, True)),
+        integrator=ode.integrator(Form(0, True, Monitor.of(switches, consts, y))),
         max_events=ode.max_events,
         unit=unit,
         second_order=second_order,
@@ -101,4 +127,5 @@ def has_surfaces(ode: "ODE", x: Array, args: PyTree) -> bool:
     """Whether paths may meet different events, which no Taylor map of one of them can show."""
     if ode.events:
         return True
-    return bool(Switches(trace(lambda t, x: ode.rate(t, x, args), jnp.zeros(()), x)[0]).watched)
+    switches = Switches(trace(lambda t, x: ode.rate(t, x, args), jnp.zeros(()), x)[0])
+    return bool(switches.watched or switches.hidden)

@@ -1,7 +1,5 @@
 """Flows through jumps, switches and resets, against closed forms."""
 
-import warnings
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -192,31 +190,6 @@ def test_a_poincare_map_of_the_halo_orbit_matches_perturbed_integrations():
         expected = np.append(path.y_events[0][last], path.t_events[0][last])
         assert_allclose(m(dx), expected, rtol=0, atol=1e-9)
         assert np.abs(m.truncate(1)(dx) - expected).max() > 1e-8
-
-
-def in_a_loop(t, x, args):
-    return lax.fori_loop(0, 2, lambda i, rate: rate + jnp.where(x < 1, 0.5, 1.5), 0 * x)
-
-
-def test_a_switch_in_a_loop_gets_a_warning_until_it_is_declared():
-    with pytest.warns(match=r"test_events.py:\d+.*events="):
-        dj.flow(dj.ODE(in_a_loop), [0.0], 0.0, 0.5, 0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        declared = dj.ODE(in_a_loop, events=[dj.Event(lambda t, x, args: x[0] - 1)])
-        assert_allclose(dj.flow(declared, [0.0], 0.0, 2.0, 1).coefficients, [[4, 3]])
-
-
-@pytest.mark.parametrize(
-    "field",
-    [
-        lambda t, x, args: jnp.maximum(x, 0) + jnp.abs(x) + jnp.hypot(x, t) + jax.nn.elu(x),
-        lambda t, x, args: jnp.interp(t, jnp.arange(3.0), jnp.ones(3)) + jax.nn.softplus(x),
-    ],
-)
-def test_the_continuous_branches_of_jaxs_own_functions_cost_nothing(field):
-    jaxpr = jax.make_jaxpr(lambda t, x: field(t, x, None))(0.0, jnp.ones(1)).jaxpr
-    assert dj.dynamics.systems.is_smooth(dj.ODE(field), jaxpr)
 
 
 @pytest.mark.parametrize(

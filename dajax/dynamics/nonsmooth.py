@@ -174,6 +174,8 @@ def has_dtype(var: Any, kind: Any) -> bool:
 def is_switch(eqn: JaxprEqn) -> bool:
     """Whether an equation jumps or has a kink on the edges of some cells."""
     name = name_of(eqn)
+    if any(0 in getattr(var.aval, "shape", ()) for var in eqn.invars):
+        return False
     if name in _COMPLEX_CUTS:
         return has_dtype(eqn.invars[0], jnp.complexfloating)
     if name not in _SWITCHES or not any(has_dtype(var, jnp.floating) for var in eqn.invars):

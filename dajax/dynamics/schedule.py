@@ -50,12 +50,12 @@ class Ties(NamedTuple):
     Attributes:
         waiting: For each entry of each timed switch, whether it is one of them.
         times: When each entry breaks.
-        outcomes: What each switch gave in the piece before.
+        outcomes: What each switch gave in the piece before, by the index of its first entry.
     """
 
     waiting: Bool[Array, " entries"]
     times: Float[Array, " entries"]
-    outcomes: dict[Key, Array]
+    outcomes: dict[int, Array]
 
 
 class Piece(NamedTuple):
@@ -97,16 +97,16 @@ def next_piece(
     room = jnp.clip(sign * (lax.stop_gradient(end) - ahead), 0.0, interval.length + margin)
     beyond = sign * (end - interval.t1)
 
-    outcomes: dict[Key, Array] = {}
-    starts = dict(zip(switches.timed, np.cumsum([0, *map(len, parts)]), strict=False))
+    outcomes: dict[int, Array] = {}
+    starts = dict(zip(switches.timed, np.cumsum([0, *map(len, parts)]).tolist(), strict=False))
 
     def revise(key: Key, outcome: Array) -> Array:
         if key in passed:  # known already, which saves a second search
             outcome = passed[key].reshape(outcome.shape).astype(outcome.dtype)
         if ties is not None:
             waiting = ties.waiting[starts[key] : starts[key] + outcome.size].reshape(outcome.shape)
-            outcome = jnp.where(waiting, ties.outcomes[key], outcome)
-        return outcomes.setdefault(key, outcome)
+            outcome = jnp.where(waiting, ties.outcomes[starts[key]], outcome)
+        return outcomes.setdefault(starts[key], outcome)
 
     held = switches.lock(consts, ahead + sign * room / 2, x, revise)
     inside = ahead, ahead + sign * jnp.maximum(room - margin, 0.0)

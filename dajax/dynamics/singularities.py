@@ -105,7 +105,8 @@ def _least(terms: Sequence[Behaviour]) -> Behaviour:
 
 def _product(x: Behaviour, y: Behaviour) -> Behaviour:
     degree = min(x.degree + y.zero, y.degree + x.zero)
-    return Behaviour(x.zero + y.zero, degree, x.singular or y.singular)
+    divides = min(x.zero, y.zero) < 0 and math.isfinite(degree)
+    return Behaviour(x.zero + y.zero, degree, x.singular or y.singular or divides)
 
 
 def _power(x: Behaviour, exponent: float) -> Behaviour:

@@ -59,6 +59,7 @@ class Guards(NamedTuple):
     """Attributes:
     operands: What is tested at z: the declared conditions first, then the watched switches.
     smooth: dz/dt, for a state that does not slide.
+    scale: The size of each state, by which the tolerance's `atol` is multiplied.
     declared: How many of the guards are of declared events.
     slides: For each guard, whether it is of a switch at which the field may jump.
     """
@@ -67,6 +68,7 @@ class Guards(NamedTuple):
     smooth: Field
     interval: Interval
     tolerance: Tolerance
+    scale: Float[Array, " n"] | float
     declared: int
     slides: Bool[np.ndarray, " guards"]
 
@@ -133,7 +135,7 @@ class Guards(NamedTuple):
         # The solver's own clock runs over the interval, and has the rounding of its length.
         clock = self.interval.resolution + 512 * _EPS * self.interval.length
         rounding = 32 * _EPS * size + clock * jnp.abs(rate)
-        allowed = self.tolerance.atol + self.tolerance.rtol * jnp.abs(z[:-1])
+        allowed = self.tolerance.atol * self.scale + self.tolerance.rtol * jnp.abs(z[:-1])
         allowed *= jnp.minimum(_LOOSEST / self.tolerance.rtol, 1.0)
         tolerance = jnp.abs(gradients[:, :-1]) @ allowed
         sliding = mode.bands > 0

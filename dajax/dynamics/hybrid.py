@@ -92,9 +92,10 @@ class Hybrid(eqx.Module):
 
 
 class _State(NamedTuple):
-    """`z` is the series of the state, the time and any covariance."""
+    """`z` is the series of the state, the time and any covariance. See `_sizes` for `sizes`."""
 
     z: Series
+    sizes: Float[Array, " n"]
     mode: Mode | None
     ties: Ties | None
     events: Int[Array, ""]
@@ -114,11 +115,13 @@ class _Run:
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
         z, zero, no = self._with_time(y, self.interval.t0), jnp.int32(0), jnp.bool_(False)
         piece, mode, ties = self._piece(z, None), None, None
+        sizes = jnp.zeros(self.size)
         if self.system.directions or self.system.switches.watched:
-            mode = self._first_mode(self._guards(piece), z.value[: self.size + 1])
+            sizes = self._sizes(piece, z, sizes)
+            mode = self._first_mode(self._guards(piece, sizes), z.value[: self.size + 1])
         if piece.ties is not None:
             ties = piece.ties._replace(waiting=jnp.zeros_like(piece.ties.waiting))
-        start = _State(z, mode, ties, zero, zero, no, no, zero)
+        start = _State(z, sizes, mode, ties, zero, zero, no, no, zero)
         end = loop(lambda state: ~state.done & (state.status == 0), self._pass, start)
         status = end.status
         if self.system.terminal:
@@ -144,7 +147,9 @@ class _Run:
 
     def _guarded_pass(self, state: _State, piece: Piece, brief: Array) -> _State:
         assert state.mode is not None
-        system, z, t, guards = self.system, state.z, state.z.value[self.size], self._guards(piece)
+        system, z, t = self.system, state.z, state.z.value[self.size]
+        sizes = self._sizes(piece, z, state.sizes)
+        guards = self._guards(piece, sizes)
         point, span = lax.stop_gradient((z.value[: self.size + 1], jnp.abs(piece.end - t)))
         mode = state.mode
         if system.switches.timed and system.switches.watched:  # a break may move their operands
@@ -195,6 +200,7 @@ class _Run:
         now = jnp.where(past, lax.stop_gradient(piece.end), now)
         return _State(
             z=Series(after.z.value.at[self.size].set(now), after.z.terms),
+            sizes=sizes,
             mode=after.mode,
             ties=ties,
             events=events,
@@ -302,7 +308,13 @@ class _Run:
     def _smooth(self, piece: Piece) -> Callable[[Array], Array]:
         return lambda z: jnp.append(Equations(*piece.function(z[-1], z[:-1])).rate, 1.0)
 
-    def _guards(self, piece: Piece) -> Guards:
+    def _sizes(self, piece: Piece, z: Series, before: Array) -> Float[Array, " n"]:
+        """The largest size so far of each state, or of its rate times the interval's length."""
+        point = z.value[: self.size + 1]
+        change = jnp.nan_to_num(self._smooth(piece)(point)[:-1] * self.interval.length)
+        return lax.stop_gradient(jnp.abs(jnp.stack([before, point[:-1], change])).max(axis=0))
+
+    def _guards(self, piece: Piece, sizes: Float[Array, " n"]) -> Guards:
         switches, consts = self.system.switches, self.system.consts
 
         def operands(z: Array) -> list[Operand]:
@@ -313,11 +325,15 @@ class _Run:
             ]
 
         tolerance = self.system.integrator.tolerance
+        # The default `atol` suits a state of size one, and would blur the surfaces of a small one.
+        # A state that has shown no size yet takes that of the others.
+        sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1.0))
         return Guards(
             operands,
             self._smooth(piece),
             self.interval,
             tolerance,
+            jnp.minimum(sizes, 1.0) if tolerance.own_scale else 1.0,
             len(self.system.directions),
             np.array([*(x.jumps for x in switches.watched.values()), False])[self._owners],
         )

@@ -157,16 +157,14 @@ class Problem(NamedTuple):
         """An interval of no length leaves the series as it is, whatever the field."""
         instant, gave_up = self.t1 == self.t0, end.halted | (end.start < 1)
         stop: Any = end.control
-        crossed = jnp.int32(0)
-        if isinstance(stop, Checks):
-            crossed = stop.status
-            stop = stop.inner
+        checks = stop if isinstance(stop, Checks) else None
+        stop = checks.inner if checks else stop
         if watching := isinstance(stop, Stop):
             stop = stop._replace(reached=stop.reached & ~instant)
             gave_up &= ~stop.reached.any()
         stayed_finite = stop.finite if watching else jnp.asarray(stop)
         status = first_failure(
-            crossed,
+            checks.failure(gave_up) if checks else 0,
             status_if(gave_up & stayed_finite, Status.INTEGRATION_FAILED),
             status_if(gave_up | ~jnp.isfinite(end.y.value).all(), Status.NOT_FINITE),
         )

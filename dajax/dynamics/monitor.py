@@ -1,7 +1,7 @@
 """Checks on each step, for what a field does that the solver cannot locate as a surface.
 
-- A root of a sum of squares is not smooth where the sum is zero. The run fails if it passes through
-  that point and wants more derivatives than the field has there.
+- A root of a sum of squares is not smooth where the sum is zero. If the path passes through that
+  point, the steps close in on it, and the run fails if it needs more derivatives than exist there.
 - A loop that cannot be followed may hide a switch. If its fingerprint changes over a step,
   bisection finds the place, and the run fails if the field really jumps there, or a derivative of
   the field that is needed. The number of passes of a converged iteration can thus change freely.
@@ -35,6 +35,8 @@ from dajax.taylor.series import Series
 
 # A sum of squares passes through zero if it dips to this share of its values at a step's ends.
 _DIP = 1e-8
+# A step is cut short of a dip to this share, unless less than `_MARGIN` of the interval lies before.
+_SHALLOW_DIP = 1e-4
 _BISECTIONS = 48
 # The relative jumps, in the field and in its derivatives, that an iteration's tolerance may leave.
 _JUMP = 1e-5
@@ -81,12 +83,19 @@ class Checks(NamedTuple):
     Attributes:
         inner: That of the step control which it wraps.
         status: The failure that it has found, if any.
+        suspect: The failure that a rejected step would have had, if no step has got past its end.
+        suspect_until: That end.
         postponed: The length of the step that an edge cut short.
     """
 
     inner: Any
     status: Int[Array, ""]
+    suspect: Int[Array, ""]
+    suspect_until: Fraction
     postponed: Fraction
+
+    def failure(self, gave_up: Bool[Array, ""]) -> Int[Array, ""]:
+        return first_failure(self.status, jnp.where(gave_up, self.suspect, 0))
 
 
 def total_order(y: Series) -> int:
@@ -111,16 +120,12 @@ class Monitored(NamedTuple):
     resumes: bool
 
     @property
-    def roots(self) -> list[Key]:
-        return [x for x, y in self.monitor.switches.roots.items() if total_order(self.start) > y]
-
-    @property
     def paced(self) -> bool:
         return self.adaptive and bool(self.monitor.switches.edges)
 
     def init(self) -> tuple[Fraction, Checks]:
         end, inner = self.inner.init()
-        state = Checks(inner, jnp.int32(0), jnp.asarray(end, float))
+        state = Checks(inner, jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.asarray(end, float))
         if self.paced:
             value, rate = self._edges(self._point(self.start, jnp.zeros(())))
             end = jnp.minimum(end, longest_step(value, rate, jnp.zeros_like(rate)))
@@ -129,17 +134,22 @@ class Monitored(NamedTuple):
     def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Checks) -> Verdict:
         verdict = self.inner.judge(step, y, tried, order, state.inner)
         ends = jnp.stack([self._point(y, step.start), self._point(tried.y, step.end)])
-        postponed = state.postponed
         if self.paced:
-            verdict, postponed = self._pace(step, ends, verdict, state)
+            verdict, state = self._pace(step, ends, verdict, state)
         failures = []
-        if self.roots:
-            failures += self._passes_through_zero(ends)
+        if self.monitor.switches.roots:
+            verdict, failures = self._check_roots(step, ends, verdict, state)
         if self.monitor.switches.loops:
-            failures += self._jumps_in_loops(step, ends, verdict.keep)
-        status = jnp.where(verdict.keep, first_failure(*failures), 0)
-        checks = Checks(verdict.state, first_failure(state.status, status), postponed)
-        return verdict._replace(state=checks, halt=verdict.halt | (status != 0))
+            failures += self._check_loops(step, ends, verdict.keep)
+        found = first_failure(*failures)
+        passed = verdict.keep & (step.end >= state.suspect_until)
+        state = state._replace(
+            inner=verdict.state,
+            status=first_failure(state.status, jnp.where(verdict.keep, found, 0)),
+            suspect=first_failure(found, jnp.where(passed, 0, state.suspect)),
+            suspect_until=jnp.where(found != 0, step.end, state.suspect_until),
+        )
+        return verdict._replace(state=state, halt=verdict.halt | (state.status != 0))
 
     def _point(self, y: Series, fraction: Fraction) -> Float[Array, " z"]:
         t0, t1 = self.interval
@@ -155,40 +165,48 @@ class Monitored(NamedTuple):
         return jax.jvp(arguments, (z,), (motion,))
 
     def _pace(
-        self, step: Step, ends: Array, verdict: Verdict, state: Checks
-    ) -> tuple[Verdict, Array]:
+        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
+    ) -> tuple[Verdict, Checks]:
         """Reject a step that is too long for an edge, and limit the next one."""
         size = step.end - step.start
         values, rates = jax.vmap(self._edges)(ends)
         too_long, curvatures = check_step(values, size * rates)
-        wanted = verdict.end - jnp.where(verdict.keep, step.end, step.start)
+        # The end of an inaccurate step says nothing about the curvature.
+        curvatures = jnp.where(verdict.keep, curvatures / size**2, 0.0)
+        verdict = _overruled(verdict, state, too_long, step.start + 0.7 * size)
+        start = jnp.where(verdict.keep, step.end, step.start)
+        wanted = verdict.end - start
         if self.resumes:
             wanted = jnp.where(verdict.keep, jnp.maximum(wanted, state.postponed), wanted)
-        overruled = too_long & verdict.keep
-        keep = verdict.keep & ~too_long
-        value, rate, curvature = (jnp.where(keep, x[1], x[0]) for x in (values, rates, curvatures))
-        # The end of an inaccurate step says nothing about the curvature.
-        limit = longest_step(value, rate, jnp.where(verdict.keep, curvature / size**2, 0.0))
-        limit = jnp.where(overruled, jnp.minimum(limit, 0.7 * size), limit)
-        end = jnp.where(keep, step.end, step.start) + jnp.minimum(wanted, limit)
-        inner = tree_where(overruled, state.inner, verdict.state)
-        return Verdict(keep, end, inner, verdict.halt & ~overruled), wanted * (limit < wanted)
+        at_start = (jnp.where(verdict.keep, x[1], x[0]) for x in (values, rates, curvatures))
+        limit = longest_step(*at_start)
+        verdict = verdict._replace(end=start + jnp.minimum(wanted, limit))
+        return verdict, state._replace(postponed=jnp.where(limit < wanted, wanted, 0.0))
 
-    def _passes_through_zero(self, ends: Float[Array, "2 z"]) -> list[Array]:
-        """For each root, a status: whether the parabola through its sum of squares dips to zero."""
+    def _check_roots(
+        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
+    ) -> tuple[Verdict, list[Array]]:
+        """Find where the parabola through each sum of squares dips to zero within the step."""
+        roots = self.monitor.switches.roots
         points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
-        sums = jax.vmap(lambda z: self.monitor.operands(self.roots, z))(points)
+        sums = jax.vmap(lambda z: self.monitor.operands(list(roots), z))(points)
+        nearest = jnp.inf
         failures = []
-        for key, (first, middle, last) in zip(self.roots, sums, strict=True):
+        for (key, highest_order), (first, middle, last) in zip(roots.items(), sums, strict=True):
             quadratic = 2 * (first - 2 * middle + last)
             place = (first - last + quadratic) / (2 * quadratic)
-            least = first - quadratic * place**2
-            inside = (quadratic > 0) & (place > _MARGIN) & (place <= 1)
-            dips = inside & (jnp.abs(least) <= _DIP * jnp.maximum(first, last))
-            failures.append(status_of_line(dips.any(), line_of(key)))
-        return failures
+            inside = (quadratic > 0) & (first > 0) & (place > 0) & (place <= 1)
+            depth = jnp.abs(first - quadratic * place**2) / jnp.maximum(first, last)
+            places = jnp.where(inside & (depth <= _SHALLOW_DIP), place, jnp.inf)
+            nearest = jnp.minimum(nearest, places.min() * (step.end - step.start))
+            if total_order(self.start) > highest_order:
+                failures.append(status_of_line((inside & (depth <= _DIP)).any(), line_of(key)))
+        if self.adaptive:
+            early = jnp.isfinite(nearest) & (nearest > _MARGIN)
+            verdict = _overruled(verdict, state, early, step.start + 0.98 * nearest)
+        return verdict, failures
 
-    def _jumps_in_loops(self, step: Step, ends: Array, keep: Bool[Array, ""]) -> list[Array]:
+    def _check_loops(self, step: Step, ends: Array, keep: Bool[Array, ""]) -> list[Array]:
         """For each loop, a status: whether the field jumps where its fingerprint changes."""
         loops = self.monitor.switches.loops
         size = step.end - step.start
@@ -231,3 +249,9 @@ class Monitored(NamedTuple):
             differs |= (jnp.abs(after - before) > allowed).any()
             negligible += _JUMP * size
         return differs
+
+
+def _overruled(verdict: Verdict, state: Checks, rejected: Array, end: Fraction) -> Verdict:
+    """If an accepted step is `rejected` after all, a verdict to try again as far as `end`."""
+    again = Verdict(jnp.bool_(False), end, state.inner, jnp.bool_(False))
+    return tree_where(rejected & verdict.keep, again, verdict)

@@ -100,6 +100,7 @@ WAYS = {
 }
 # A program is compiled once, and serves all the models and centres that are drawn for it.
 PROGRAMS = np.random.default_rng(21).permutation(list(WAYS)).reshape(6, -1).tolist()
+TIERS = [pytest.mark.slow] * 3 + [pytest.mark.contract, (), pytest.mark.slow]
 
 
 def draw_model(rng, count):
@@ -166,7 +167,7 @@ def draw_case(rng, ways):
 
 @pytest.mark.parametrize(
     "index",
-    [0, *(pytest.param(i, marks=pytest.mark.contract) for i in range(1, len(PROGRAMS)))],
+    [pytest.param(i, marks=marks) for i, marks in enumerate(TIERS)],
     ids=[", ".join(names) for names in PROGRAMS],
 )
 def test_flows_through_jumps_and_kinks_match_differences_of_scipy(index):

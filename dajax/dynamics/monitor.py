@@ -35,7 +35,7 @@ from dajax.taylor.series import Series
 
 # A sum of squares passes through zero if it dips to this share of its values at a step's ends.
 _DIP = 1e-8
-# A step is cut short of a dip to this share, unless less than `_MARGIN` of the interval lies before.
+# A step is cut short of a dip to this share, unless it starts within `_MARGIN` of the dip.
 _SHALLOW_DIP = 1e-4
 _BISECTIONS = 48
 # The relative jumps, in the field and in its derivatives, that an iteration's tolerance may leave.

@@ -173,7 +173,7 @@ def test_a_norm_that_passes_through_zero_spoils_only_the_derivatives():
 
 
 def contact(t, x, args):
-    return jnp.stack([x[1], -(jnp.maximum(x[0], 0) ** 1.5)])
+    return jnp.stack([x[1], -jnp.maximum(x[0], 0) * jnp.sqrt(jnp.abs(x[0]))])
 
 
 @slow

@@ -22,7 +22,7 @@ from dajax.astro import assumptions, cislunar
 from dajax.astro.arc import Arc, as_sigmas
 from dajax.astro.arguments import as_switch
 from dajax.astro.burn_edges import AroundBurns, burn_edges
-from dajax.astro.constants import DAY, EARTH_RADIUS
+from dajax.astro.constants import EARTH_RADIUS
 from dajax.astro.first_guess import FirstGuess, first_guess
 from dajax.astro.first_guess.cislunar import shoot
 from dajax.astro.forces import Forces
@@ -78,7 +78,7 @@ class OrbitProblem:
         center_of_mass: Metres from the reflectors to the centre of mass. It is known for LAGEOS.
         aberration_applied: Whether right ascension and declination are already corrected for
             annual aberration. By default they are not, unless their record says so.
-        rtol: The integrator's relative tolerance: 1e-12 for a day's arc, and less for longer ones.
+        rtol: The integrator's relative tolerance, 1e-12 by default.
     """
 
     names: tuple[str, ...]
@@ -128,9 +128,7 @@ class OrbitProblem:
         self._records, self._prior_std = records, prior_std
         self._parameters = Parameters(self.forces, arc, estimate, args, self.manoeuvres)
         times = arc.epochs - self.epoch
-        # Steps over a shadow's edge use their whole tolerance, and that error grows along the arc.
-        typical = 1e-12 / np.clip(times[-1] / DAY, 1, 10)
-        rtol = float(as_scalar(typical if rtol is None else rtol, "rtol"))
+        rtol = float(as_scalar(1e-12 if rtol is None else rtol, "rtol"))
 
         self._found = None
         if guess is None:

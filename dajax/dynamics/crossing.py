@@ -67,12 +67,8 @@ def cross(
     reading: Reading,
     curvature: Float[Array, " guards"],
     reached: Bool[Array, " guards"],
-    unchanged: bool,
 ) -> Crossing:
-    """Pass the first of the `reached` guards. z holds the state, the time, and any covariance.
-
-    `unchanged` says that the field is so smooth there that the series passes as it is.
-    """
+    """Pass the first of the `reached` guards. z holds the state, the time, and any covariance."""
     count, sign = len(declared.directions), guards.interval.direction
     size = len(z.value) - (lyapunov.size**2 if lyapunov else 0)
 
@@ -139,10 +135,7 @@ def cross(
         return tree_where(first & ~final, passed, z), None
 
     z = Series(z.value.at[:size].add(back), z.terms)
-    if unchanged:
-        z = Series(z.value.at[:size].add(over), z.terms)
-    else:
-        z, _ = lax.scan(stage, z, jnp.array([True, False]))
+    z, _ = lax.scan(stage, z, jnp.array([True, False]))
     if declared.terminal:  # the last of the way, which is within rounding
         z = Series(z.value + to_side(point + back, mode, jnp.zeros(()), final & varies), z.terms)
     event = jnp.where(j < count, j, -1)

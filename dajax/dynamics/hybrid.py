@@ -85,7 +85,11 @@ class Hybrid(eqx.Module):
 
         def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
             arrays, y, interval = inputs
-            return _Run(eqx.combine(arrays, static), interval, size, differentiated).solve(y, loop)
+            # A covariance needs the field's Jacobian, and JAX may differentiate to any depth.
+            order = y.order + (self.unit is not None) + self.second_order
+            order = math.inf if differentiated else order
+            system = eqx.combine(arrays, static)
+            return _Run(system, interval, size, differentiated, order).solve(y, loop)
 
         times = Interval(jnp.asarray(t0, float), jnp.asarray(t1, float))
         return by_jacobian(run, (arrays, y.dense(), times))
@@ -107,16 +111,24 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass
 class _Run:
+    """One integration. `order` is that of the field's derivatives which it may need."""
+
     system: Hybrid
     interval: Interval
     size: int
     differentiated: bool
+    order: float
+
+    @property
+    def _guarded(self) -> bool:
+        """Whether the solver stops at surfaces, or only at the breaks in time."""
+        return bool(self.system.directions) or self.system.switches.needs_guards(self.order)
 
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
         z, zero, no = self._with_time(y, self.interval.t0), jnp.int32(0), jnp.bool_(False)
         piece, mode, ties = self._piece(z, None), None, None
         sizes = jnp.zeros(self.size)
-        if self.system.directions or self.system.switches.watched:
+        if self._guarded:
             sizes = self._sizes(piece, z, sizes)
             mode = self._first_mode(self._guards(piece, sizes), z.value[: self.size + 1])
         if piece.ties is not None:
@@ -179,12 +191,7 @@ class _Run:
             declared = Declared(system.directions, jumps, system.terminal)
             curvature = jnp.where(due.any(), 0.0, stop.curvature / scale**2)
             lyapunov = self._lyapunov(piece, z)
-            # A kink adds nothing to first derivatives.
-            kinks = not (system.directions or guards.may_slide)
-            unchanged = kinks and z.order <= 1 and not self.differentiated
-            return cross(
-                guards, declared, lyapunov, z, mode, reading, curvature, reached, unchanged
-            )
+            return cross(guards, declared, lyapunov, z, mode, reading, curvature, reached)
 
         none = Crossing(z, mode, jnp.array(-1), jnp.bool_(False), jnp.int32(0))
         after = lax.cond(reached.any(), on_event, lambda: none)
@@ -227,9 +234,9 @@ class _Run:
         """A status for each switch across which only the lower derivatives can be carried."""
         failures = []
         for i, (key, surface) in enumerate(self.system.switches.watched.items()):
-            if math.isfinite(surface.highest_order):
+            if surface.singular:
                 met = (stop.reached & (self._owners == i)).any()
-                failed = met & (stop.order > surface.highest_order)
+                failed = met & (stop.order > surface.highest_order(guarded=True))
                 failures.append(status_of_line(failed, line_of(key)))
         return failures
 
@@ -271,6 +278,7 @@ class _Run:
             start = start._replace(rate=start.rate * jnp.abs(span))
             point = lax.stop_gradient(z.value[: self.size + 1])
             straight = lax.stop_gradient(guards.straight_for(point, mode, span))
+            changes["monitor"] = settings.monitor and settings.monitor.beside_guards()
             changes["watch"] = Watch(opened(read, t, point[:-1]), start, straight, self.size)
         moved, status = dataclasses.replace(settings, **changes).along(jaxpr, consts, y, t, end)
         if guards is not None:

@@ -5,11 +5,12 @@
 - A loop that cannot be followed may hide a switch. If its fingerprint changes over a step,
   bisection finds the place, and the run fails if the field really jumps there, or a derivative of
   the field that is needed. The number of passes of a converged iteration can thus change freely.
-- The steps close in on each steep edge, as `edges` describes.
+- The steps close in on steep `edges`, and on `kinks` that have no guard.
 
 Each check looks along the chord between the two ends of a step.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
 from dajax.dynamics.edges import check_step, longest_step
 from dajax.dynamics.event import status_of_line
+from dajax.dynamics.kinks import Search, distances, search_step
 from dajax.dynamics.nonsmooth import Key, line_of
 from dajax.dynamics.observation import observer
 from dajax.dynamics.schedule import Interval
@@ -50,20 +52,28 @@ class Monitor(eqx.Module):
 
     Attributes:
         consts: The values that the jaxpr closes over.
+        kinks: Whether the watched switches have no guards, so that they are checked here.
         state: A state, which supplies the constant entries that an integration leaves out.
     """
 
     switches: Switches = eqx.field(static=True)
     consts: Values
+    kinks: bool = eqx.field(static=True)
     state: Float[Array, " n"]
 
     @staticmethod
     def of(switches: Switches, consts: Sequence[Any], state: Array) -> "Monitor | None":
         """None if there is nothing to check."""
-        if not (switches.roots or switches.loops or switches.edges):
+        if not (switches.roots or switches.loops or switches.edges or switches.watched):
             return None
         consts = [lax.stop_gradient(x) if eqx.is_inexact_array(x) else x for x in consts]
-        return Monitor(switches, consts, lax.stop_gradient(state))
+        return Monitor(switches, consts, bool(switches.watched), lax.stop_gradient(state))
+
+    def beside_guards(self) -> "Monitor | None":
+        """The monitor for a solver that stops at the watched switches."""
+        if self.switches.roots or self.switches.loops or self.switches.edges:
+            return dataclasses.replace(self, kinks=False)
+        return None
 
     def point(self, y: Series, t: Time) -> Float[Array, " z"]:
         # Under a derivative the state has more columns, after its own.
@@ -86,6 +96,7 @@ class Checks(NamedTuple):
         suspect: The failure that a rejected step would have had, if no step has got past its end.
         suspect_until: That end.
         postponed: The length of the step that an edge cut short.
+        search: That for a kink, if kinks are checked.
     """
 
     inner: Any
@@ -93,6 +104,7 @@ class Checks(NamedTuple):
     suspect: Int[Array, ""]
     suspect_until: Fraction
     postponed: Fraction
+    search: Search | None = None
 
     def failure(self, gave_up: Bool[Array, ""]) -> Int[Array, ""]:
         return first_failure(self.status, jnp.where(gave_up, self.suspect, 0))
@@ -126,6 +138,10 @@ class Monitored(NamedTuple):
     def init(self) -> tuple[Fraction, Checks]:
         end, inner = self.inner.init()
         state = Checks(inner, jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.asarray(end, float))
+        if self.monitor.kinks:
+            points = jnp.zeros((3, len(self.monitor.state) + 1))
+            count = jax.eval_shape(self._kinks, points)[0].shape[1]
+            state = state._replace(search=Search.begin(count))
         if self.paced:
             value, rate = self._edges(self._point(self.start, jnp.zeros(())))
             end = jnp.minimum(end, longest_step(value, rate, jnp.zeros_like(rate)))
@@ -137,8 +153,12 @@ class Monitored(NamedTuple):
         if self.paced:
             verdict, state = self._pace(step, ends, verdict, state)
         failures = []
+        points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
         if self.monitor.switches.roots:
-            verdict, failures = self._check_roots(step, ends, verdict, state)
+            verdict, failures = self._check_roots(step, points, verdict, state)
+        if self.monitor.kinks:
+            verdict, state, more = self._check_kinks(step, points, verdict, state)
+            failures += more
         if self.monitor.switches.loops:
             failures += self._check_loops(step, ends, verdict.keep)
         found = first_failure(*failures)
@@ -153,6 +173,9 @@ class Monitored(NamedTuple):
 
     def _point(self, y: Series, fraction: Fraction) -> Float[Array, " z"]:
         t0, t1 = self.interval
+        # At the very ends, a switch in time could show the form that it has outside the interval.
+        margin = jnp.minimum(1e-13 + self.interval.resolution / self.interval.length, 0.5)
+        fraction = jnp.clip(fraction, margin, 1 - margin)
         return self.monitor.point(y, t0 + fraction * (t1 - t0))
 
     def _edges(self, z: Float[Array, " z"]) -> tuple[Array, Array]:
@@ -184,11 +207,10 @@ class Monitored(NamedTuple):
         return verdict, state._replace(postponed=jnp.where(limit < wanted, wanted, 0.0))
 
     def _check_roots(
-        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
+        self, step: Step, points: Float[Array, "3 z"], verdict: Verdict, state: Checks
     ) -> tuple[Verdict, list[Array]]:
         """Find where the parabola through each sum of squares dips to zero within the step."""
         roots = self.monitor.switches.roots
-        points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
         sums = jax.vmap(lambda z: self.monitor.operands(list(roots), z))(points)
         nearest = jnp.inf
         failures = []
@@ -205,6 +227,44 @@ class Monitored(NamedTuple):
             early = jnp.isfinite(nearest) & (nearest > _MARGIN)
             verdict = _overruled(verdict, state, early, step.start + 0.98 * nearest)
         return verdict, failures
+
+    def _kinks(self, points: Float[Array, "3 z"]) -> tuple[Float[Array, "3 kinks"], list[Array]]:
+        """The numbers that change sign at the kinks, and the operands that they come from."""
+        switches = self.monitor.switches
+        kinds = []
+
+        def values(z: Array) -> list[Array]:
+            found = switches.operands(self.monitor.consts, z[-1], z[:-1], list(switches.watched))
+            kinds[:] = [x.kind for x in found]
+            return [x.value for x in found]
+
+        operands = jax.vmap(values)(points)
+        return distances(kinds, operands), operands
+
+    def _check_kinks(
+        self, step: Step, points: Float[Array, "3 z"], verdict: Verdict, state: Checks
+    ) -> tuple[Verdict, Checks, list[Array]]:
+        """Make a step end on each kink, and fail at one that the derivatives cannot cross."""
+        assert state.search is not None
+        values, operands = self._kinks(points)
+        search, crossed, rejected, limit = search_step(state.search, step, values, verdict.keep)
+        failures = []
+        start = 0
+        for (key, surface), operand in zip(
+            self.monitor.switches.watched.items(), operands, strict=True
+        ):
+            own = crossed[start : start + operand[0].size]
+            start += len(own)
+            if total_order(self.start) > surface.highest_order(guarded=False):
+                failures.append(status_of_line(own.any(), line_of(key)))
+        if self.adaptive:
+            verdict = _overruled(verdict, state, rejected, step.end)
+            now = jnp.where(verdict.keep, step.end, step.start)
+            # The short steps of a search say nothing about how long the next can be.
+            resumed = verdict.keep & (state.search.rejections > 0)
+            wanted = jnp.maximum(verdict.end - now, jnp.where(resumed, search.length, 0.0))
+            verdict = verdict._replace(end=now + jnp.minimum(wanted, limit))
+        return verdict, state._replace(search=search), failures
 
     def _check_loops(self, step: Step, ends: Array, keep: Bool[Array, ""]) -> list[Array]:
         """For each loop, a status: whether the field jumps where its fingerprint changes."""

@@ -21,6 +21,9 @@ _VANISHING = frozenset(
     """abs add add_any asin asinh atan atanh clamp erf expm1 hypot log1p max min move neg reduce_max
     reduce_min reduce_sum sin sinh sub tan tanh""".split()  # noqa: SIM905
 )
+_ENTRYWISE = frozenset(
+    {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "pow", "square", "sub"}
+)
 
 
 class Behaviour(NamedTuple):
@@ -68,6 +71,28 @@ def behaviour_of_field(
                 own = own._replace(degree=min(degree, own.degree))
             found[node] = own
     return _least([found[x] for x in graph.outputs])
+
+
+def degree_by_entry(graph: Graph, vanishing: Sequence[Node], source: Node) -> float:
+    """A lower bound on the degree of a kink in an array, whose entries vanish at different places.
+
+    `v * abs(v)` has degree 2, but `v[::-1] * abs(v)` has not. So a factor is counted only while
+    the operations work entry by entry.
+    """
+    identities = {x.identity for x in vanishing}
+    found: dict[Node, Behaviour] = {}
+    degree = math.inf
+    for node in graph.nodes:
+        inputs = [found[x] for x in node.inputs]
+        own = Behaviour()
+        if node.name in _ENTRYWISE and all(x.shape in ((), node.shape) for x in node.inputs):
+            own = _combine(node, inputs)
+        else:
+            degree = min([degree, *(x.degree for x in inputs)])
+        if node.identity in identities:
+            own = own._replace(zero=1.0)
+        found[node] = own._replace(degree=1.0) if node is source else own
+    return min(degree, *(found[x].degree for x in graph.outputs))
 
 
 def _combine(node: Node, inputs: list[Behaviour]) -> Behaviour:

@@ -5,7 +5,8 @@ or the state.
 
 - If the operand is an affine function of the time alone, the switch is *timed*: when it leaves its
   cell is known in advance, and its outcome is held fixed until then (discontinuity locking).
-- Any other is *watched*: the edges of its cell are surfaces for the solver to locate.
+- Any other is *watched*: the edges of its cell are surfaces for the solver to locate. It stops at
+  them as `guards`, or only ends its steps there if they are `kinks` that add no term.
 
 The solver cannot locate the point where the norm of a vector is zero, nor the switches of a loop of
 unknown length, nor those of a long iteration that feeds on its own decisions. `monitor` fails a run
@@ -28,7 +29,7 @@ from dajax.dynamics.expressions import Graph, Node, squared_terms
 from dajax.dynamics.identities import INVERSE_FUNCTIONS, find_rewrites
 from dajax.dynamics.nonsmooth import Key, Operand, Visit, name_of, traverse
 from dajax.dynamics.observation import Found, observer
-from dajax.dynamics.singularities import behaviour_of_field
+from dajax.dynamics.singularities import behaviour_of_field, degree_by_entry
 
 
 class _Needs(enum.IntEnum):
@@ -46,12 +47,29 @@ class Surface(NamedTuple):
     """What a field does on the surfaces of a watched switch.
 
     Attributes:
-        jumps: Whether it may jump, or have an infinite slope.
-        highest_order: That of the derivatives which can be carried across.
+        degree: The order of its part that is not smooth: 1 for a kink. A comparison's own
+            jump is not counted.
+        singular: Whether the derivatives of the state meet a root or a quotient that vanishes.
+        of_state: Whether the operand depends on the state.
+        jumps: Whether the field may jump.
     """
 
+    degree: float
+    singular: bool
+    of_state: bool
     jumps: bool
-    highest_order: float
+
+    def needs_guard(self, order: float) -> bool:
+        """Whether derivatives of this order need a stop at the surface, and would gain by one."""
+        if self.jumps or not self.of_state:
+            return True
+        return order > self.degree and not self.singular
+
+    def highest_order(self, guarded: bool) -> float:
+        """That of the derivatives which can be carried across, with or without a stop."""
+        if not guarded:
+            return math.ceil(self.degree)
+        return math.floor(self.degree) + 1 if self.singular else math.inf
 
 
 _LINEAR = frozenset(
@@ -107,7 +125,11 @@ class Switches:
     @property
     def smooth(self) -> bool:
         """Whether there is no surface to stop at."""
-        return not (self.timed or self.watched or self.hidden)
+        return not (self.timed or self.hidden or self.needs_guards(math.inf))
+
+    def needs_guards(self, order: float) -> bool:
+        """Whether derivatives of this order need the watched switches to be guards."""
+        return any(surface.needs_guard(order) for surface in self.watched.values())
 
     def operands(
         self, consts: Values, t: Array, x: Array, keys: Sequence[Key], held: Visit | None = None
@@ -236,11 +258,11 @@ class Switches:
         field = behaviour_of_field(self.graph, vanishing, node if kink else None, 1.0)
         if kink and math.isinf(field.degree):
             return
-        limited = field.singular and of_state
-        self.watched[key] = Surface(
-            jumps=not kink or field.singular or field.degree < 1,
-            highest_order=math.floor(max(field.degree, 0)) + 1 if limited else math.inf,
-        )
+        degree = max(field.degree, 0.0)
+        if kink and degree > 1 and math.prod(node.shape) > 1:
+            degree = min(degree, degree_by_entry(self.graph, vanishing, node))
+        jumps = not kink or degree == 0
+        self.watched[key] = Surface(degree, field.singular and of_state, of_state, jumps)
 
 
 def _needs_of(x: Any) -> _Needs:

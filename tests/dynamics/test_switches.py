@@ -86,6 +86,37 @@ def saturated(t, x, limit):
     return -jnp.clip(x, -limit, limit)
 
 
+def test_a_kink_that_the_error_estimate_would_miss_is_found():
+    """The kink is at t = 1, so no evaluation of a step across the interval may lie beyond it."""
+    for t1 in [0.9, 1.0, 1.001, 1.1, 2.0, 30.0]:
+        m = dj.flow(dj.ODE(saturated), 2.0, 0.0, t1, 1, 1.0)
+        expected = [2 - t1, 1] if t1 < 1 else [np.exp(1 - t1)] * 2
+        assert_allclose(m.coefficients[0], expected, rtol=2e-8)
+
+
+def test_the_largest_entry_and_a_brief_contact_are_found():
+    def field(t, x, args):
+        bump = jnp.maximum(1 - (x[0] - 60) ** 2, 0)
+        return jnp.stack([1.0, bump, jnp.stack([0.0, x[0] - 99, -x[0]]).max()])
+
+    m = dj.flow(dj.ODE(field), [0.0, 0.0, 0.0], 0.0, 100.0, 1)
+    assert_allclose(m.constant, [100, 4 / 3, 0.5], rtol=1e-9)
+    assert_allclose(m.tensor(1)[:, 0], [1, 0, 1], atol=1e-7)
+
+
+def test_a_kink_needs_a_guard_only_above_the_order_to_which_it_is_smooth():
+    fields = [
+        lambda t, x: jnp.abs(x),
+        lambda t, x: x[::-1] * jnp.abs(x),
+        lambda t, x: x * jnp.abs(x).sum(),
+        lambda t, x: x * jnp.abs(x),
+        lambda t, x: jnp.maximum(x[0] - x[1], 0) ** 3,
+        lambda t, x: jnp.sqrt(jnp.maximum(x, 0)),
+    ]
+    orders = [sum(not switches_of(f).needs_guards(k) for k in range(1, 9)) for f in fields]
+    assert orders == [1, 1, 1, 2, 3, 8]
+
+
 @contract
 def test_a_saturation_has_its_higher_terms_in_any_units():
     """From x = 2 it ends at exp(x - 1 - t), even if the kink is near the end of the interval."""

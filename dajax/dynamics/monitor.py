@@ -6,8 +6,6 @@
   bisection finds the place, and the run fails if the field really jumps there, or a derivative of
   the field that is needed. The number of passes of a converged iteration can thus change freely.
 - The steps close in on steep `edges`, and on `kinks` that have no guard.
-
-Each check looks along the chord between the two ends of a step.
 """
 
 import dataclasses
@@ -153,11 +151,10 @@ class Monitored(NamedTuple):
         if self.paced:
             verdict, state = self._pace(step, ends, verdict, state)
         failures = []
-        points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
         if self.monitor.switches.roots:
-            verdict, failures = self._check_roots(step, points, verdict, state)
+            verdict, failures = self._check_roots(step, ends, verdict, state)
         if self.monitor.kinks:
-            verdict, state, more = self._check_kinks(step, points, verdict, state)
+            verdict, state, more = self._check_kinks(step, ends, verdict, state)
             failures += more
         if self.monitor.switches.loops:
             failures += self._check_loops(step, ends, verdict.keep)
@@ -178,14 +175,17 @@ class Monitored(NamedTuple):
         fraction = jnp.clip(fraction, margin, 1 - margin)
         return self.monitor.point(y, t0 + fraction * (t1 - t0))
 
+    def _motion(self, z: Float[Array, " z"]) -> Float[Array, " z"]:
+        """The rate of z by the fraction of the interval."""
+        return (self.interval.t1 - self.interval.t0) * jnp.append(self.monitor.field(z), 1.0)
+
     def _edges(self, z: Float[Array, " z"]) -> tuple[Array, Array]:
         """The arguments of the steep edges, and their rates by the fraction of the interval."""
 
         def arguments(z: Array) -> Array:
             return jnp.concatenate(self.monitor.operands(self.monitor.switches.edges, z))
 
-        motion = (self.interval.t1 - self.interval.t0) * jnp.append(self.monitor.field(z), 1.0)
-        return jax.jvp(arguments, (z,), (motion,))
+        return jax.jvp(arguments, (z,), (self._motion(z),))
 
     def _pace(
         self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
@@ -207,10 +207,11 @@ class Monitored(NamedTuple):
         return verdict, state._replace(postponed=jnp.where(limit < wanted, wanted, 0.0))
 
     def _check_roots(
-        self, step: Step, points: Float[Array, "3 z"], verdict: Verdict, state: Checks
+        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
     ) -> tuple[Verdict, list[Array]]:
         """Find where the parabola through each sum of squares dips to zero within the step."""
         roots = self.monitor.switches.roots
+        points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
         sums = jax.vmap(lambda z: self.monitor.operands(list(roots), z))(points)
         nearest = jnp.inf
         failures = []
@@ -242,11 +243,14 @@ class Monitored(NamedTuple):
         return distances(kinds, operands), operands
 
     def _check_kinks(
-        self, step: Step, points: Float[Array, "3 z"], verdict: Verdict, state: Checks
+        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
     ) -> tuple[Verdict, Checks, list[Array]]:
         """Make a step end on each kink, and fail at one that the derivatives cannot cross."""
         assert state.search is not None
-        values, operands = self._kinks(points)
+        # The middle is that of the parabola which leaves the start along the field.
+        tangent = (step.end - step.start) * self._motion(ends[0])
+        middle = (3 * ends[0] + ends[1] + tangent) / 4
+        values, operands = self._kinks(jnp.stack([ends[0], middle, ends[1]]))
         search, crossed, rejected, limit = search_step(state.search, step, values, verdict.keep)
         failures = []
         start = 0

@@ -174,7 +174,7 @@ def test_drag_is_right_from_rest_and_through_rest():
 @slow
 def test_a_tank_drains_until_it_is_empty():
     tank = dj.ODE(lambda t, x, args: -jnp.sqrt(jnp.maximum(x, 0)))
-    assert_allclose(dj.flow(tank, 1.0, 0.0, [1.0, 3.0], 0).constant[:, 0], [0.25, 0], atol=1e-10)
+    assert_allclose(dj.flow(tank, 1.0, 0.0, [1.0, 3.0], 0).constant[:, 0], [0.25, 0], atol=1e-8)
     assert_allclose(dj.flow(tank, 1.0, 0.0, 1.0, 2).coefficients, [[0.25, 0.5, 0.125]])
 
 

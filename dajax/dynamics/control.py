@@ -40,7 +40,7 @@ def with_probes(y: Series) -> Series:
     combinations of them involve every monomial, so they show the same errors.
     """
     count = y.directions
-    if count <= MOST_WATCHED:
+    if count <= MOST_WATCHED or y.by_monomial:
         return y
     extra = _PROBES + (-(count + _PROBES) % 16 if count > 40 else 0)  # whole vector registers
     weights = np.random.default_rng(0).normal(size=(count, extra)) / math.sqrt(count)
@@ -48,12 +48,14 @@ def with_probes(y: Series) -> Series:
 
 
 def without_probes(y: Series, directions: int) -> Series:
+    if y.by_monomial:
+        return y
     return Series(y.value, tuple(term[..., :directions] for term in y.terms))
 
 
 def watched(y: Series) -> Series:
     """The directions that step control looks at."""
-    if y.directions <= MOST_WATCHED:
+    if y.directions <= MOST_WATCHED or y.by_monomial:
         return y
     return Series(y.value, tuple(term[..., -_PROBES:] for term in y.terms))
 

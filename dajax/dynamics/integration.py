@@ -92,7 +92,7 @@ class Integrator(eqx.Module):
             return push_jaxpr(closed.jaxpr, closed.consts, [*consts, t, y])[0]
 
         start = y0.dense() if self.steps else with_probes(y0.dense())
-        settings = dataclasses.replace(self, directions=y0.directions)
+        settings = dataclasses.replace(self, directions=0 if y0.by_monomial else y0.directions)
         end, status = _solve(field, Problem.of(settings, consts, start, t0, t1))
         return without_probes(end, y0.directions), status
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.tangents import jvp_of_some
+from dajax.taylor import homogeneous
 from dajax.taylor.series import Series, total
 
 # A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
@@ -81,15 +82,21 @@ def _apply(columns: Series, states: int, d_y0: list[Any], d_consts: list[Array])
     """The product of two series: the flow's Jacobian along each direction, and the tangent."""
     jacobian = [jnp.moveaxis(x, 1, -2) for x in (columns.value[..., None], *columns.terms)]
 
-    def product(matrix: Array, vector: Array | None) -> Array | None:
+    def contract(matrix: Array, vector: Array) -> Array:
+        return jnp.sum(matrix * vector.reshape(*[1] * (matrix.ndim - 2), *vector.shape), axis=-2)
+
+    def product(matrix: Array, vector: Array | None, i: int = 0, j: int = 0) -> Array | None:
+        """The product of a term of degree i and one of degree j."""
         if vector is None:
             return None
-        return jnp.sum(matrix * vector.reshape(*[1] * (matrix.ndim - 2), *vector.shape), axis=-2)
+        if columns.by_monomial and i and j:
+            return homogeneous.product(columns.directions, (i, j), matrix, vector, contract)
+        return contract(matrix, vector)
 
     driven = jnp.concatenate(d_consts) if d_consts else None
     result = []
     for k, matrix in enumerate(jacobian):
-        parts = [product(jacobian[k - j][..., :states, :], d_y0[j]) for j in range(k + 1)]
+        parts = [product(jacobian[k - j][..., :states, :], d_y0[j], k - j, j) for j in range(k + 1)]
         change = total([*parts, product(matrix[..., states:, :], driven)])
         shape = (*matrix.shape[:-2], matrix.shape[-1])
         result.append(jnp.zeros(shape) if change is None else jnp.broadcast_to(change, shape))

@@ -1,8 +1,8 @@
 """The monomials of a Taylor map, and the way between their coefficients and series.
 
-A map is computed as univariate series along a lattice of directions, then interpolated: Griewank,
-Utke and Walther, "Evaluating higher derivative tensors by forward propagation of univariate
-Taylor series".
+The quickest way to a large map is by univariate series along a lattice of directions, which are
+then interpolated: Griewank, Utke and Walther, "Evaluating higher derivative tensors by forward
+propagation of univariate Taylor series". A series by monomial holds the coefficients themselves.
 """
 
 import functools
@@ -154,6 +154,12 @@ class Basis:
             first = apply_sparse(scipy.sparse.coo_array(self.directions.T), factor)
         return Series(center, (first, *[None] * (self.order - 1)))
 
+    def seed_by_monomial(self, center: Float[Array, " n"], factor: Float[Array, "n v"]) -> Series:
+        """The series of `center + factor @ z`, with a coefficient for each monomial in z."""
+        counts = [self.degree(k).stop - self.degree(k).start for k in range(2, self.order + 1)]
+        terms = (factor, *(jnp.zeros((len(center), count)) for count in counts))
+        return Series(center, terms[: self.order])
+
     def lift(
         self,
         coefficients: Float[Array, "*out fewer"],
@@ -173,9 +179,15 @@ class Basis:
     def interpolate(self, series: Series) -> Float[Array, "*out size"]:
         """The coefficients of the polynomial that has `series` along the directions."""
         terms = series.dense().terms
-        if self.order > 1:
+        if self.order > 1 and not series.by_monomial:
             terms = tuple(map(apply_sparse, self._interpolation, terms))
         return jnp.concatenate([series.value[..., None], *terms], axis=-1)
+
+    def amplification(self, series: Series) -> Float[Array, "*out size"]:
+        """For each coefficient, the sum of the sizes of the numbers that interpolation adds up."""
+        pairs = zip(self._interpolation, series.terms, strict=True)
+        sums = [apply_sparse(abs(matrix), jnp.abs(term)) for matrix, term in pairs]
+        return jnp.concatenate([jnp.abs(series.value)[..., None], *sums], axis=-1)
 
     @functools.cached_property
     def _interpolation(self) -> list[scipy.sparse.coo_array]:

@@ -15,7 +15,7 @@ from dajax._base.types import Numbers
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.rules import push
-from dajax.taylor.scaling import as_scale, natural_scale, unscale
+from dajax.taylor.scaling import as_scale, unscale
 
 
 def expand(
@@ -32,8 +32,8 @@ def expand(
         f: Any JAX function from a vector to an array.
         x0: The point of expansion: a vector, or a number for a function of one.
         order: The highest degree.
-        scale: The variables' typical sizes. They affect rounding only, and are found from `f`
-            when left out.
+        scale: Units for the variables during the computation. The result does not depend on them,
+            unless the terms would overflow in the variables' own units.
         throw: Whether to raise where `f` has no such expansion, or to return NaN and a status.
 
     Returns:
@@ -66,9 +66,7 @@ def _expand(
     if order == 0:
         return checked_map(center, function(center)[..., None], order, fine)
     require_memory(center.size, order, jax.eval_shape(function, center).size)
-    if scale is None and order > 1 and center.size > 1:
-        scale = natural_scale(lambda x: push(function, x), center, min(order, 3))
     scale = jnp.ones_like(center) if scale is None else jax.lax.stop_gradient(scale)
     basis = basis_of(center.size, order)
-    series = push(function, basis.seed(center, jnp.diag(scale)))
+    series = push(function, basis.seed_by_monomial(center, jnp.diag(scale)))
     return checked_map(center, unscale(basis, series, scale), order, fine)

@@ -5,6 +5,8 @@ dajax's own, since jet's are missing (linear solves here, loops and branches in
 `_jaxpr.interpreter`), fail at a point (powers at
 zero), or repeat for each direction the work that all directions share (arithmetic, products). A
 primitive with no rule at all is expanded through its Jacobian-vector product (JVP).
+
+A series by monomial takes the same rules, with a product of polynomials wherever two terms meet.
 """
 
 import functools
@@ -23,7 +25,7 @@ from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
 from dajax._jaxpr.tracing import source_line, trace
 from dajax._jaxpr.trailing import bind_trailing
 from dajax._jaxpr.unrolling import as_gather, literal
-from dajax.taylor import series
+from dajax.taylor import homogeneous, series
 from dajax.taylor.series import Coefficients, Series, minus, times, total
 
 
@@ -36,7 +38,7 @@ def push(function: Callable[[Array], Array], x: Series) -> Series:
 def push_jaxpr(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Series]:
     """Evaluate a jaxpr on arrays and series, giving series with every term an array."""
     first = next(arg for arg in args if isinstance(arg, Series))
-    expansion = _Expansion(first.order, first.directions)
+    expansion = _Expansion(first.order, first.directions, first.by_monomial)
     operands = [
         expansion.unbox_if_constant(arg) if isinstance(arg, Series) else arg for arg in args
     ]
@@ -58,12 +60,24 @@ class _Expansion(Interpreter):
     # A custom JVP is honoured, through `by_jvp`. A custom VJP has no forward rule to honour.
     inlined = CALLS | {"custom_vjp_call"}
 
-    def __init__(self, order: int, directions: int) -> None:
+    def __init__(self, order: int, directions: int, by_monomial: bool = False) -> None:
         super().__init__()
-        self.order, self.directions = order, directions
+        self.order = order
+        self.directions = directions
+        self.by_monomial = by_monomial and order > 1
+        # The length of each term's last axis. By monomial, `directions` counts the variables.
+        self.widths = [
+            homogeneous.monomial_count(directions, k) if by_monomial else directions
+            for k in range(1, order + 1)
+        ]
 
     def promote(self, value: Any) -> Series:
-        return Series(jnp.asarray(_value(value)), self.terms(value)).dense(self.directions)
+        array = jnp.asarray(_value(value))
+        terms = (
+            jnp.zeros((*array.shape, width), array.dtype) if term is None else term
+            for term, width in zip(self.terms(value), self.widths, strict=True)
+        )
+        return Series(array, tuple(terms))
 
     def unbox_if_constant(self, x: Series) -> Any:
         return x if any(term is not None for term in x.terms) else x.value
@@ -111,7 +125,7 @@ class _Expansion(Interpreter):
                 for term, arg, is_float in zip(terms, args, floats, strict=True)
             ]
             has_directions = [term is not None for term in terms]
-            by_degree.append(bind_trailing(eqn, operands, has_directions, self.directions)[0])
+            by_degree.append(bind_trailing(eqn, operands, has_directions, self.widths[k])[0])
         return list(zip(*by_degree, strict=True))
 
     def piecewise_linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
@@ -145,6 +159,8 @@ class _Expansion(Interpreter):
         jaxpr, consts, structure = _or_explain(
             eqn, lambda: trace(derivative, primals, [x.value for x in active])
         )
+        if self.by_monomial:
+            return jax.tree.unflatten(structure, self.by_partials(jaxpr, consts, args, active))
         lower = _Expansion(self.order - 1, 1)
 
         def along(terms: Values, rates: Values) -> Values:
@@ -163,7 +179,30 @@ class _Expansion(Interpreter):
         rates = [[k * term for k, term in enumerate(x.terms, 1)] for x in active]
         return jax.tree.unflatten(structure, jax.vmap(along, -1, -1)(terms, rates))
 
+    def by_partials(self, jvp: Any, consts: Any, args: Values, active: list[Series]) -> Values:
+        """`by_jvp` for a series by monomial, with a partial derivative in place of y'(s)."""
+        count = self.directions
+        lower = _Expansion(self.order - 1, count, by_monomial=True)
+        primals = [lower.unbox_if_constant(Series(_value(x), self.terms(x)[:-1])) for x in args]
+
+        def in_one_variable(slopes: Values) -> Values:
+            tangents = [Series(terms[0][..., 0], tuple(terms[1:])) for terms in slopes]
+            results = map(lower.promote, lower.run(jvp, consts, [*primals, *tangents]))
+            return [[y.value[..., None], *y.terms] for y in results]
+
+        slopes = [
+            [homogeneous.partial_derivatives(count, k, term) for k, term in enumerate(x.terms, 1)]
+            for x in active
+        ]
+        return [
+            [homogeneous.from_partial_derivatives(count, k, term) for k, term in enumerate(y, 1)]
+            for y in jax.vmap(in_one_variable, -1, -1)(slopes)
+        ]
+
     def by_jet(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        if self.by_monomial:  # jet cannot multiply polynomials
+            rule = self.arithmetic if eqn.primitive.name in _OSCILLATIONS else self.by_jvp
+            return rule(eqn, args, values)
         operands = [self.promote(arg) for arg in args]
 
         def along(terms: Values) -> Values:
@@ -177,13 +216,24 @@ class _Expansion(Interpreter):
             # Scalars meet arrays here; ranks are matched, and sizes left to broadcasting.
             missing = (None,) * (jnp.ndim(values[0]) - jnp.ndim(_value(x)))
             parts = [jnp.asarray(_value(x))[..., None], *self.terms(x)]
-            return [part[missing] if missing and part is not None else part for part in parts]
+            parts = [part[missing] if missing and part is not None else part for part in parts]
+            return [parts[0], *(wrapped(term, k) for k, term in enumerate(parts[1:], 1))]
 
-        result = _recurrence(
-            eqn, args, [coefficients_of(arg) for arg in args], values[0][..., None]
-        )
-        shape = (*values[0].shape, self.directions)
-        return [[None if term is None else jnp.broadcast_to(term, shape) for term in result[1:]]]
+        def wrapped(term: Any, degree: int) -> Any:
+            if term is None or not self.by_monomial:
+                return term
+            return homogeneous.Homogeneous(term, self.directions, degree)
+
+        def unwrapped(term: Any, width: int) -> Any:
+            if term is None:
+                return None
+            array = term.coefficients if self.by_monomial else term
+            return jnp.broadcast_to(array, (*values[0].shape, width))
+
+        lists = [coefficients_of(arg) for arg in args]
+        quick = self.directions > 1 and not self.by_monomial
+        result = _recurrence(eqn, args, lists, values[0][..., None], quick)
+        return [list(map(unwrapped, result[1:], self.widths))]
 
     def power(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
         if not isinstance(args[1], Series):
@@ -203,7 +253,14 @@ class _Expansion(Interpreter):
         def product(i: int, j: int) -> Any:
             if x[i] is None or y[j] is None:
                 return None
-            return bind_trailing(eqn, [x[i], y[j]], [i > 0, j > 0], self.directions)[0][0]
+
+            def multiply(left: Array, right: Array) -> Array:
+                width = (left if i else right).shape[-1]
+                return bind_trailing(eqn, [left, right], [i > 0, j > 0], width)[0][0]
+
+            if self.by_monomial and i and j:
+                return homogeneous.product(self.directions, (i, j), x[i], y[j], multiply)
+            return multiply(x[i], y[j])
 
         return [[total(product(j, k - j) for j in range(k + 1)) for k in range(1, self.order + 1)]]
 
@@ -272,7 +329,9 @@ _half_power.defjvp(
 )
 
 
-def _recurrence(eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: Array) -> Values:
+def _recurrence(
+    eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: Array, quick: bool
+) -> Values:
     x, y = lists[0], lists[-1]
     match eqn.primitive.name:
         case "add" | "add_any":
@@ -297,10 +356,14 @@ def _recurrence(eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: A
             return series.whole_power(x, eqn.params["y"])
         case "integer_pow":
             return series.real_power(x, eqn.params["y"], value)
+        case name if name in _OSCILLATIONS:
+            slope, sign = _OSCILLATIONS[name]
+            return series.oscillation(x, value, value if slope is None else slope(x[0]), sign)
         case _:
             exponent = literal(args[1])
-            # The recurrence divides by the base, which a whole power allows to be zero.
-            if exponent is None or exponent.is_integer():
+            # The recurrence divides by the base, which a whole power allows to be zero. It also
+            # starts from the power's value, which underflows before the derivatives do.
+            if exponent is None or exponent.is_integer() or (exponent > 1 and not quick):
                 return series.traced_power(x, y[0].astype(value.dtype))
             return series.real_power(x, exponent, value)
 
@@ -317,6 +380,14 @@ def _or_explain(eqn: JaxprEqn, attempt: Callable[[], Any]) -> Any:
 
 
 _ZERO_DERIVATIVE = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
+# The derivative of each function, and the sign of its second derivative relative to itself.
+_OSCILLATIONS = {
+    "exp": (None, 1.0),
+    "sin": (jnp.cos, -1.0),
+    "cos": (lambda x: -jnp.sin(x), -1.0),
+    "sinh": (jnp.cosh, 1.0),
+    "cosh": (jnp.sinh, 1.0),
+}
 _RULES = {
     name: rule
     for rule, names in [

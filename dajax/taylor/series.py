@@ -21,6 +21,9 @@ class Series(NamedTuple):
 
     All directions share `value`, so the costly functions are evaluated once. A term that is known
     to be zero is None, and costs nothing.
+
+    In a series that is `by_monomial`, the last axis of term k runs over the monomials of degree k
+    instead, as `homogeneous` explains. Such a series is handed on with no term left as None.
     """
 
     value: Float[Array, "*shape"]
@@ -33,6 +36,11 @@ class Series(NamedTuple):
     @property
     def directions(self) -> int:
         return next((term.shape[-1] for term in self.terms if term is not None), 0)
+
+    @property
+    def by_monomial(self) -> bool:
+        """Whether the terms grow in length. At order 1, or in one variable, both forms agree."""
+        return len({term.shape[-1] for term in self.terms if term is not None}) > 1
 
     # Flattened by hand because diffrax cannot carry the empty tuple that order zero would hold.
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
@@ -86,7 +94,7 @@ def square(x: Coefficients) -> Coefficients:
 
 def _kept(term: Any, x: Coefficients) -> Any:
     """A term that all the higher ones will use."""
-    return term if term is None or len(x) <= 2 else computed_once(term)
+    return term if term is None or len(x) <= 2 else jax.tree.map(computed_once, term)
 
 
 def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
@@ -121,6 +129,20 @@ def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
         # Terms of a degree below the exponent exist at zero, and are zero there.
         divisor = 1 / jnp.where(x[0] == 0, 1.0, x[0]) if k < exponent else inverse
         result.append(_kept(times(total(parts), divisor), x))
+    return result
+
+
+def oscillation(x: Coefficients, value: Array, slope: Array, sign: float) -> Coefficients:
+    """A function whose second derivative is `sign` times itself, such as sin, cos or exp."""
+    result = [value]
+    slopes = [slope]
+    for k in range(1, len(x)):
+        rates = [(times(j / k, x[j]), k - j) for j in range(1, k + 1)]
+        result.append(_kept(total(times(rate, slopes[i]) for rate, i in rates), x))
+        if slope is value:
+            slopes.append(result[-1])
+        elif k < len(x) - 1:
+            slopes.append(_kept(total(times(sign, rate, result[i]) for rate, i in rates), x))
     return result
 
 

@@ -30,6 +30,10 @@ _SHORTEST_STEP = 4e-16
 _SINGULAR_STEP = 1e-13
 _ROUNDING_MARGIN = 4.0
 _UNDERFLOW = 1e-306
+# A Taylor term is held to this share of `atol`, and of the relative error of the lower orders.
+_TERM_SHARE = 1e-3
+_LOWER_SHARE = 1e-2
+_LEAST_WATCHED = 1e-2
 _PROBES, MOST_WATCHED = 3, 8
 
 
@@ -65,8 +69,18 @@ def _largest(*terms: Array) -> Array:
 
 
 def _sizes(y: Series) -> list[Array]:
-    """The size of each state, and that of its first-order terms if it has any."""
-    return [jnp.abs(y.value), *map(_largest, watched(y).terms[:1])]
+    """The size of each state, and then that of each order of its terms."""
+    return [jnp.abs(y.value), *map(_largest, watched(y).terms)]
+
+
+def _is_unscaled(y: Series) -> bool:
+    """Whether the orders cannot be compared, because the variables come with no scale."""
+    return y.order > 1 and (y.by_monomial or y.directions == 1)
+
+
+def _with_floors(y: Series) -> Series:
+    """The orders that have a floor of their own. Any higher ones share that of the first."""
+    return y if _is_unscaled(y) else Series(y.value, y.terms[:1])
 
 
 class Tolerance(eqx.Module):
@@ -84,7 +98,7 @@ class Tolerance(eqx.Module):
 
     def first_peaks(self, y: Series) -> list[Array]:
         """The largest sizes so far, which only the default floor needs."""
-        return _sizes(y) if self.own_scale else []
+        return _sizes(_with_floors(y)) if self.own_scale or _is_unscaled(y) else []
 
     def floor(
         self, field: Field, step: Step, y: Series, peaks: list[Array], hindered: Bool[Array, ""]
@@ -94,18 +108,13 @@ class Tolerance(eqx.Module):
         The rounding error costs a few evaluations of the field, so it is left out until the
         integration has been `hindered` by a rejected step.
         """
-        if not self.own_scale:
-            return [self.atol, 1e-3 * self.atol], peaks
-
-        def first_order(fraction: Array, y: Series) -> Series:
-            rate = field(fraction, y)
-            return Series(rate.value, rate.terms[:1])
-
-        sizes = _sizes(y)
+        if not peaks:
+            return [self.atol, _TERM_SHARE * self.atol], peaks
+        sizes = _sizes(_with_floors(y))
         peaks = list(map(jnp.maximum, peaks, sizes))
         noises = lax.cond(
             most_of_lanes(hindered),
-            lambda: _sizes(rounding_error(first_order, step.start, y)),
+            lambda: _sizes(rounding_error(lambda *at: _with_floors(field(*at)), step.start, y)),
             lambda: list(map(jnp.zeros_like, sizes)),
         )
         duration = jnp.where(hindered, _ROUNDING_MARGIN * jnp.abs(step.length), 0.0)
@@ -116,7 +125,7 @@ class Tolerance(eqx.Module):
             # step size. That one step is judged by the state's peak, or not at all from zero.
             at_zero = jnp.where(size == 0, jnp.inf, self.rtol * peak)
             floors.append(_UNDERFLOW + duration * noise + jnp.where(singular, at_zero, 0.0))
-        return floors, peaks
+        return [floors[0] if self.own_scale else self.atol, *floors[1:]], peaks
 
     def measure(self, start: Series, end: Series, error: Series, floor: Floor) -> Float[Array, ""]:
         """The largest error of a step, as a multiple of what is allowed.
@@ -127,12 +136,22 @@ class Tolerance(eqx.Module):
         size = jnp.maximum(jnp.abs(start.value), jnp.abs(end.value))
         worst = jnp.abs(error.value) / (floor[0] + self.rtol * size)
         lower = 0.0
-        for before, after, wrong in zip(start.terms, end.terms, error.terms, strict=True):
-            own = _largest(before, after)
-            allowed = floor[1] + self.rtol * (own + lower)
+        for k, wrong in enumerate(error.terms):
+            own = _largest(start.terms[k], end.terms[k])
+            allowed = floor[min(k + 1, len(floor) - 1)] + self.rtol * (own + lower)
             worst = jnp.maximum(worst, _largest(wrong) / allowed)
-            lower = jnp.maximum(lower, 1e-2 * own)
+            if not _is_unscaled(start):
+                lower = jnp.maximum(lower, _LOWER_SHARE * own)
         return jnp.where(jnp.isnan(worst), jnp.inf, worst).max()
+
+    def neglects_an_order(self, y: Series) -> Bool[Array, ""]:
+        """Whether some order is so small in every state that `measure` hardly watches it."""
+        neglected = jnp.bool_(False)
+        slack = 0.0 if self.own_scale else _TERM_SHARE * self.atol / self.rtol
+        for own in map(_largest, y.terms):
+            neglected |= own.any() & (own <= _LEAST_WATCHED * slack).all()
+            slack = jnp.maximum(slack, _LOWER_SHARE * own)
+        return neglected
 
 
 class Controller(NamedTuple):

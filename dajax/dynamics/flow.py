@@ -1,12 +1,13 @@
 """`flow`: the Taylor map of an ODE's solution in its initial state."""
 
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
 from dajax._base.compiling import compiled
@@ -15,9 +16,9 @@ from dajax._base.types import Numbers, Time, TimeLike
 from dajax.dynamics.clock import clock_status, on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
-from dajax.taylor.basis import basis_of, require_memory
+from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
-from dajax.taylor.scaling import as_scale, natural_scale, unscale
+from dajax.taylor.scaling import as_scale, is_drowned, natural_scale, unscale, verified
 from dajax.taylor.series import Series
 
 
@@ -43,8 +44,8 @@ def flow(
             integration, and add an axis to the map's batch, after that of `x0`.
         order: The highest degree. At zero this is a plain integration.
         args: Passed to the field.
-        scale: The variables' typical sizes. They affect rounding and step control only. When
-            left out they are found by a rough integration.
+        scale: The variables' typical sizes. They affect the speed and the step control only.
+            When left out they are found by a rough integration.
         throw: Whether to raise if the integration fails, or to return NaN and a status.
 
     Returns:
@@ -69,7 +70,8 @@ def flow(
     order, size = as_count(order, "order", 0), x0.shape[-1]
     args = as_args(args)
     ode = on_clock(ode, epoch)
-    result = _flow(ode, x0, t0, t1, order, args, as_scale(scale, size))
+    scale = as_scale(scale, size)
+    result = verified(lambda exact: flow_maps(ode, x0, t0, t1, order, args, scale, exact))
     raise_on_failure(result.status, "The flow", throw, event_at_fault(ode.events, result.status))
     return result
 
@@ -89,24 +91,76 @@ def require_ode(ode: Any) -> ODE:
     raise InputError(f"`ode` must be an ODE, not {type(ode).__name__}. Pass {hint}.")
 
 
+class Variables(NamedTuple):
+    """The variables of one map: the way from them to a series, and from a series to the map.
+
+    Attributes:
+        interpolated: Whether the series runs along directions that mix the variables.
+        guessed: Whether dajax chose the `scale`.
+    """
+
+    basis: Basis
+    center: Float[Array, " n"]
+    scale: Float[Array, " n"]
+    interpolated: bool
+    guessed: bool
+
+    @staticmethod
+    def of(
+        center: Array, order: int, scale: Array | None, exact: bool, guess: Callable[[], Array]
+    ) -> "Variables":
+        """If `exact`, they are expanded by monomial. `guess` is called if a scale is needed."""
+        interpolated = order > 1 and len(center) > 1 and not exact
+        guessed = scale is None
+        if scale is None and interpolated:
+            limit = 1e100 ** (1 / order)  # so that no power of a scale underflows
+            scale = jnp.clip(guess(), 1 / limit, limit)
+        elif scale is None or exact:
+            scale = jnp.ones_like(center)
+        basis = basis_of(len(center), order)
+        return Variables(basis, center, lax.stop_gradient(scale), interpolated, guessed)
+
+    def seed(self) -> Series:
+        seed = self.basis.seed if self.interpolated else self.basis.seed_by_monomial
+        return seed(self.center, jnp.diag(self.scale)).dense()
+
+    def map(self, ode: ODE, end: Series, status: Array) -> tuple[TaylorMap, Bool[Array, ""] | None]:
+        """The map, and whether it is in doubt, as `verified` wants them."""
+        coefficients = unscale(self.basis, end, self.scale)
+        result = checked_map(self.center, coefficients, self.basis.order, status)
+        if not self.interpolated:
+            return result, None
+        doubtful = is_drowned(self.basis, end) | ~result.ok
+        if self.guessed and ode.steps is None:
+            doubtful |= ode.tolerance.neglects_an_order(end)
+        return result, doubtful & (status == 0)
+
+
 @compiled("the flow", wide=True)
-def _flow(
-    ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree, scale: Array | None
-) -> TaylorMap:
+def flow_maps(
+    ode: ODE,
+    x0: Array,
+    t0: Time,
+    t1: Array,
+    order: int,
+    args: PyTree,
+    scale: Array | None,
+    exact: bool,
+) -> tuple[TaylorMap, Array | None]:
+    """`flow` for arguments that have been checked, in the form that `verified` takes."""
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size, maps=x0.size // size * t1.size)
-    basis = basis_of(size, order)
     clocks = clock_status(ode, jnp.zeros(size), jnp.append(t0, t1), args)
 
-    def one(x0: Array) -> TaylorMap:
-        scales = _scale(ode, x0, t0, t1, order, args) if scale is None else lax.stop_gradient(scale)
-        start = basis.seed(x0, jnp.diag(scales)).dense() if order else Series(x0)
+    def one(x0: Array) -> tuple[TaylorMap, Array | None]:
+        variables = Variables.of(
+            x0, order, scale, exact, lambda: _scale(ode, x0, t0, t1, order, args)
+        )
+        start = variables.seed()
 
-        def as_map(series: Series, status: Array) -> TaylorMap:
-            return checked_map(
-                x0, unscale(basis, series, scales), order, first_failure(clocks, status)
-            )
+        def as_map(series: Series, status: Array) -> tuple[TaylorMap, Array | None]:
+            return variables.map(ode, series, first_failure(clocks, status))
 
         if t1.ndim == 0:
             return as_map(*ode.advance(start, t0, t1, args))
@@ -114,7 +168,7 @@ def _flow(
         # Outwards from t0: the later times first, then afresh for the earlier ones.
         sequence = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
 
-        def next_time(carry: Any, t: Array) -> tuple[Any, TaylorMap]:
+        def next_time(carry: Any, t: Array) -> tuple[Any, Any]:
             afresh = (t < t0) & (carry[1] >= t0)
             series, previous, status = jax.tree.map(
                 lambda new, old: jnp.where(afresh, new, old), origin, carry
@@ -136,8 +190,6 @@ def _scale(
     ode: ODE, x0: Array, t0: Time, t1: Array, order: int, args: PyTree
 ) -> Float[Array, " n"]:
     """Each variable's scale, from a rough second-order expansion of the flow along its axis."""
-    if order < 2 or len(x0) == 1:
-        return jnp.ones_like(x0)
     end = jnp.ravel(t1)[jnp.argmax(jnp.abs(t1 - t0))]
     ode, t0, end, args = jax.tree.map(
         lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, (ode, t0, end, args)

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
@@ -11,12 +10,12 @@ from dajax._base.errors import InputError, raise_on_failure
 from dajax._base.types import Args, Numbers, Time, TimeLike
 from dajax.dynamics.clock import on_clock
 from dajax.dynamics.event import Event, event_at_fault
-from dajax.dynamics.flow import require_ode
+from dajax.dynamics.flow import Variables, require_ode
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.systems import hybrid
-from dajax.taylor.basis import basis_of, require_memory
-from dajax.taylor.map import TaylorMap, checked_map
-from dajax.taylor.scaling import as_scale, natural_scale, unscale
+from dajax.taylor.basis import require_memory
+from dajax.taylor.map import TaylorMap
+from dajax.taylor.scaling import as_scale, natural_scale, verified
 from dajax.taylor.series import Series
 
 
@@ -69,7 +68,9 @@ def flow_to(
     event = on_clock(event, epoch)
     t0, t_max = as_scalar(t0, "t0", epoch), as_scalar(t_max, "t_max", epoch)
     order, lengths = as_count(order, "order", 0), as_scale(scale, x0.shape[-1])
-    result = _flow_to(ode, event, x0, t0, t_max, order, args, lengths)
+    result = verified(
+        lambda exact: _flow_to(ode, event, x0, t0, t_max, order, args, lengths, exact)
+    )
     cause = event_at_fault((*ode.events, event), result.status)
     raise_on_failure(result.status, "The flow to the event", throw, cause)
     return result
@@ -85,11 +86,11 @@ def _flow_to(
     order: int,
     args: PyTree,
     scale: Array | None,
-) -> TaylorMap:
+    exact: bool,
+) -> tuple[TaylorMap, Array | None]:
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size + 1, maps=x0.size // size)
-    basis = basis_of(size, order)
 
     def advance(x: Series) -> tuple[Series, Array]:
         def rate(t: Time, x: Array) -> Array:
@@ -97,13 +98,11 @@ def _flow_to(
 
         return hybrid(ode, rate, x.value, size, args, event).advance(x, size, t0, t_max)
 
-    def one(x0: Array) -> TaylorMap:
-        lengths = jnp.ones(size) if scale is None else lax.stop_gradient(scale)
-        if scale is None and order > 1 and size > 1:
-            lengths = natural_scale(lambda x: advance(x)[0], x0, 2)
-        start = basis.seed(x0, jnp.diag(lengths)).dense() if order else Series(x0)
-        series, status = advance(start)
-        return checked_map(x0, unscale(basis, series, lengths), order, status)
+    def one(x0: Array) -> tuple[TaylorMap, Array | None]:
+        variables = Variables.of(
+            x0, order, scale, exact, lambda: natural_scale(lambda x: advance(x)[0], x0, 2)
+        )
+        return variables.map(ode, *advance(variables.seed()))
 
     for _ in x0.shape[:-1]:
         one = jax.vmap(one)

@@ -5,6 +5,7 @@ error, until each piece's Taylor map meets the tolerance.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -27,11 +28,12 @@ from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax._jaxpr.hints import on_cpu
 from dajax.dynamics.clock import on_clock
-from dajax.dynamics.flow import flow, require_ode
+from dajax.dynamics.flow import flow, flow_maps, require_ode
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.systems import has_surfaces
 from dajax.taylor.map import TaylorMap
 from dajax.taylor.piecewise import PiecewiseMap, Tree
+from dajax.taylor.scaling import verified
 
 
 @dataclasses.dataclass
@@ -107,9 +109,8 @@ def split_flow(
             filled = group + group[-1:] * (batch - len(group))  # one size, so one compilation
             centers = np.asarray(x0) + np.stack([box.offset for box in filled])
             widths = np.stack([box.half_widths for box in filled])
-            results = _expand_pieces(
-                ode, centers, widths, half_widths, t0, t1, order, args, tolerance
-            )
+            problem = (ode, centers, widths, half_widths, t0, t1, order, args, tolerance)
+            results = verified(functools.partial(_expand_pieces, *problem))
             maps, errors, variables = jax.device_get(results)
             for i, box in enumerate(group):
                 box.map = jax.tree.map(lambda x, i=i: x[i], maps)
@@ -157,12 +158,13 @@ def _expand_pieces(
     order: int,
     args: PyTree,
     tolerance: Float[Any, " n"],
-) -> tuple[TaylorMap, Array, Array]:
+    exact: bool,
+) -> tuple[tuple[TaylorMap, Array, Array], Array | None]:
     """Each piece's map, its error, and the variable whose halving would cut that the most."""
 
-    def one(center: Array, widths: Array) -> tuple[TaylorMap, Array, Array]:
+    def one(center: Array, widths: Array) -> tuple[tuple[TaylorMap, Array, Array], Array | None]:
         scale = jnp.where(widths > 0, widths, jnp.where(widths.any(), widths.max(), 1.0))
-        m = flow(ode, center, t0, t1, order, args, scale=scale)
+        m, doubtful = flow_maps(ode, center, t0, t1, order, args, scale, exact)
         halved = widths[None, :] * (1 - jnp.eye(len(widths) + 1, len(widths)) / 2)
         errors = m.truncation_error(halved)
         after_halving = jnp.where(
@@ -179,11 +181,9 @@ def _expand_pieces(
                 foreseen, after_halving, -1.0 * (jnp.arange(len(widths)) == least_split)
             )
         usable = jnp.isfinite(errors).all()
-        return (
-            m,
-            jnp.where(usable, errors[-1], jnp.inf),
-            jnp.where(usable, jnp.argmin(after_halving), least_split),
-        )
+        error = jnp.where(usable, errors[-1], jnp.inf)
+        variable = jnp.where(usable, jnp.argmin(after_halving), least_split)
+        return (m, error, variable), doubtful
 
     return jax.vmap(one)(centers, widths)
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 Field = Callable[[Array, Series], Series]
 Fraction = Float[Array, ""]
-# The absolute error that a step may make in each state, and then that in its Taylor terms.
+# The absolute error that a step may make in each state, and then in each order of its terms.
 Floor = list[Array]
 # A field as a function of the constants that change too, and the cotangents of those and of y.
 Changing = Callable[[PyTree, Array, Series], Series]

@@ -190,6 +190,23 @@ class Basis:
         return jnp.concatenate([jnp.abs(series.value)[..., None], *sums], axis=-1)
 
     @functools.cached_property
+    def neighbours(self) -> Int[np.ndarray, "2 pairs size"]:
+        """Pairs of monomials whose product is the square of each: x² and y² for xy.
+
+        They come from moving one power between two of its variables. A monomial with too few
+        variables stands in for the rest of its pairs.
+        """
+        most = min(self.variables, self.order)
+        present = np.argsort(self.exponents == 0, axis=1, kind="stable")[:, :most]
+        unit = np.eye(self.variables, dtype=np.int32)
+        pairs = []
+        for i, j in itertools.combinations(range(most), 2):
+            exists = np.count_nonzero(self.exponents, axis=1) > j
+            move = (unit[present[:, i]] - unit[present[:, j]]) * exists[:, None]
+            pairs.append([self.index(self.exponents + move), self.index(self.exponents - move)])
+        return np.array(pairs, dtype=np.int32).swapaxes(0, 1)
+
+    @functools.cached_property
     def _interpolation(self) -> list[scipy.sparse.coo_array]:
         matrices = []
         for k in range(1, self.order + 1):

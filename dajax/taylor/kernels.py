@@ -55,6 +55,9 @@ def invert(
 ) -> tuple[Float[Array, "n size"], Int[Array, ""]]:
     jacobian = rows[:, basis.degree(1)]
     inverse = jnp.linalg.inv(jacobian)
+    # The outputs' units can mislead the choice of pivots. Iterative refinement removes that error.
+    for _ in range(2):
+        inverse += inverse @ (jnp.eye(len(inverse)) - jacobian @ inverse)
     # The spectral radius of |J^-1| |J| is the condition number in the best units, so a change of
     # units cannot make a map singular. Repeated squaring approaches it from above.
     power = lax.stop_gradient(jnp.abs(inverse) @ jnp.abs(jacobian))

@@ -1,22 +1,31 @@
-"""Choosing the variables' scales.
+"""Choosing the variables' scales, and checking what is interpolated in them.
 
 Interpolation subtracts series along different directions. If one variable moves the function far
 more than another, the mixed coefficients of the two drown in rounding, by that ratio to the power
 of the degree. So each variable is measured in an estimate of the series' radius of convergence
-along it.
+along it. That estimate is a guess, and no one choice need suit every output. The rounding error of
+each coefficient is therefore checked, and a map that fails is computed again by monomial.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from dajax._base.checks import as_floats, require_positive
+from dajax._base.checks import as_floats, require_positive, traced
 from dajax._base.errors import InputError
+from dajax._jaxpr.hints import IN_BOUNDS
 from dajax.taylor.basis import Basis
 from dajax.taylor.series import Series
+
+Result = TypeVar("Result")
+
+# This many rounding errors leave a coefficient right to about 1e-9.
+_MOST_AMPLIFICATION = 3e6
 
 
 def as_scale(scale: Any, size: int) -> Float[Array, " n"] | None:
@@ -62,3 +71,54 @@ def natural_scale(
 def unscale(basis: Basis, series: Series, scale: Float[Array, " n"]) -> Float[Array, "... size"]:
     """The coefficients in the variables themselves, from series seeded with `scale`."""
     return jnp.einsum("...m,m->...m", basis.interpolate(series), basis.monomials(1 / scale))
+
+
+def is_drowned(basis: Basis, series: Series) -> Bool[Array, ""]:
+    """Whether rounding may spoil any coefficient that is interpolated from `series`.
+
+    A coefficient is sound if its error is small beside itself, or beside the geometric mean of two
+    neighbours. In any units of the variables, one of those two is at least as large as that mean.
+    So the test does not depend on the units, and it passes a coefficient that is zero by symmetry.
+    """
+    series = lax.stop_gradient(series)
+    sizes = jnp.abs(basis.interpolate(series))
+    roots = jnp.sqrt(sizes)
+    for pair in zip(*basis.neighbours, strict=True):
+        first, second = (roots.at[..., index].get(**IN_BOUNDS) for index in pair)
+        sizes = jnp.maximum(sizes, first * second)
+    return (basis.amplification(series) > _MOST_AMPLIFICATION * sizes).any()
+
+
+def verified(compute: Callable[[bool], tuple[Result, Bool[Array, "*batch"] | None]]) -> Result:
+    """A batch of interpolated maps, with those that are in doubt computed again by monomial.
+
+    Args:
+        compute: Given whether to work by monomial, it returns arrays that start with the batch's
+            axes, and which of the batch are in doubt. That is None if nothing was interpolated.
+
+    Returns:
+        The arrays. Outside a trace, the second way is not even compiled unless it is needed.
+    """
+    quick, doubtful = compute(False)
+    if doubtful is None:
+        return quick
+
+    def choose(exact: Array, interpolated: Array) -> Array:
+        wanted = lax.broadcast_in_dim(doubtful, exact.shape, range(doubtful.ndim))
+        return jnp.where(wanted, exact, interpolated)
+
+    def repaired() -> Result:
+        return jax.tree.map(choose, compute(True)[0], quick)
+
+    if traced(doubtful):
+        return lax.cond(_in_any_case(doubtful), repaired, lambda: quick)
+    return repaired() if np.any(np.asarray(doubtful)) else quick
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_case(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether any flag is set in any case of a `vmap`, which would otherwise run both branches."""
+    return flags.any()
+
+
+_in_any_case.def_vmap(lambda size, batched, flags: (_in_any_case(flags), False))

@@ -112,9 +112,11 @@ class Tolerance(eqx.Module):
             return [self.atol, _TERM_SHARE * self.atol], peaks
         sizes = _sizes(_with_floors(y))
         peaks = list(map(jnp.maximum, peaks, sizes))
+        # One direction with terms of the same sizes has much the same rounding, and is far cheaper.
+        point = Series(y.value, tuple(x[..., None] for x in sizes[1:])) if y.by_monomial else y
         noises = lax.cond(
             most_of_lanes(hindered),
-            lambda: _sizes(rounding_error(lambda *at: _with_floors(field(*at)), step.start, y)),
+            lambda: _sizes(rounding_error(lambda *at: _with_floors(field(*at)), step.start, point)),
             lambda: list(map(jnp.zeros_like, sizes)),
         )
         duration = jnp.where(hindered, _ROUNDING_MARGIN * jnp.abs(step.length), 0.0)

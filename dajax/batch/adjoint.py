@@ -16,6 +16,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
@@ -23,6 +24,7 @@ from dajax._base.types import Time
 from dajax.batch.trajectory import advance_dynamic_states
 from dajax.dynamics import ODE
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.roots import with_held_zeros
 from dajax.dynamics.rounding import rounding_error
 from dajax.model import Model
 from dajax.taylor.series import Series
@@ -80,7 +82,9 @@ def _map(model: Model, t0: Time, t1: Time) -> Callable[[Vector, Constants], Vect
 
 def _rate(model: Model, t: Time, x: Vector, parameters: Constants) -> Vector:
     assert isinstance(model.dynamics, ODE)
-    return model.dynamics.rate(t, jnp.concatenate([x, parameters]), model.args)[: len(x)]
+    ode = model.dynamics
+    rate = with_held_zeros(lambda state: ode.rate(t, state, model.args), checked=False)
+    return rate(jnp.concatenate([x, parameters]))[: len(x)]
 
 
 def _transposed(function: Callable[..., Array], weights: Array, *at: Array) -> tuple[Any, ...]:
@@ -177,7 +181,7 @@ def variational_step(
     t0: Time,
     t1: Time,
     irregular: Bool[Array, ""],
-) -> tuple[Float[Array, "s k"], Float[Array, "k k"], Bool[Array, ""]]:
+) -> tuple[Float[Array, "s k"], Float[Array, "k k"]]:
     """Carry k variations of the state over an interval, and find its share of the Hessian.
 
     Args:
@@ -187,8 +191,8 @@ def variational_step(
         irregular: As in `ODE.integrator`.
 
     Returns:
-        The variations at `t1`, the second derivatives of the state there weighted by the costate,
-        and whether those can be trusted.
+        The variations at `t1`, and the second derivatives of the state there weighted by the
+        costate. Those are NaN if they cannot be found.
     """
     (start, end), variations = costates, state.terms[0]
     dynamic, size = len(start), len(variations)
@@ -203,7 +207,7 @@ def variational_step(
             return jax.jvp(both, (x, parameters), tuple(jnp.split(change, [dynamic])))[1]
 
         moved, *changes = jax.vmap(along, 1, 1)(variations)
-        return moved, variations.T @ jnp.concatenate(changes), jnp.bool_(True)
+        return moved, variations.T @ jnp.concatenate(changes)
 
     # The canonical system, shot forwards. The Hessian is minus the product of the variations of
     # the state and of the costate at the end, as in the paper's eq. 22.
@@ -224,9 +228,39 @@ def variational_step(
     )
     moved, changes = system.unpack(y.terms[0], variations)
     # Where the state contracts fast the costate grows as fast, and so do its errors.
-    miss = jnp.abs(scale * system.unpack(y.value, state.value)[1][:dynamic] - end).max()
-    arrived = (status == 0) & (miss <= _ARRIVAL_RTOL * jnp.maximum(scale, _size(end)))
-    return moved[:dynamic], -scale * moved.T @ changes, arrived
+    # Each entry's error is weighed by the variations of its state, so that the units cancel.
+    spread = jnp.abs(jnp.hstack([variations[:dynamic], moved[:dynamic]])).max(axis=1)
+    miss = jnp.abs(scale * system.unpack(y.value, state.value)[1][:dynamic] - end) @ spread
+    size = jnp.maximum(jnp.abs(start), jnp.abs(end)) @ spread
+    arrived = (status == 0) & (miss <= _ARRIVAL_RTOL * size)
+    return lax.cond(
+        arrived,
+        lambda: (moved[:dynamic], -scale * moved.T @ changes),
+        lambda: _by_second_order_series(model, state, end, t0, t1),
+    )
+
+
+def _by_second_order_series(
+    model: Model, state: Series, costate: Vector, t0: Time, t1: Time
+) -> tuple[Float[Array, "s k"], Float[Array, "k k"]]:
+    """The results of `variational_step`, at k times the cost, but as stably as the state itself.
+
+    With q(v) the second-order term along v, the Hessian is q(v + w) - q(v) - q(w).
+    """
+    variations = state.terms[0]
+
+    def along_sums(variation: Array) -> tuple[Array, Array]:
+        sums = Series(state.value, (variations + variation[:, None], None)).dense()
+        end, _ = advance_dynamic_states(
+            model.dynamics, sums, len(costate), t0, t1, model.args, irregular=False
+        )
+        return end.terms[0], costate @ end.terms[1]
+
+    slopes, curvatures = lax.map(along_sums, variations.T)
+    # On the diagonal each variation is added to itself.
+    single = jnp.diagonal(curvatures) / 4
+    moved = jnp.diagonal(slopes, axis1=0, axis2=2) / 2
+    return moved, curvatures - single[:, None] - single[None, :]
 
 
 class _FirstOrder:

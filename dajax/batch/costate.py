@@ -19,6 +19,8 @@ from dajax.batch.information import Trajectory, row_gradient
 from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
 from dajax.batch.result import Costate
 from dajax.batch.trajectory import chained, initial_node, integrate_nodes
+from dajax.dynamics import ODE
+from dajax.dynamics.roots import infinite_slopes
 from dajax.spaces.space import is_flat, tangent_basis
 from dajax.taylor.series import Series
 
@@ -130,7 +132,7 @@ def dynamics_hessian(
 ) -> Float[Array, "k k"]:
     """The Hessian's term from the dynamics' second derivatives, along `axes` of the unknowns.
 
-    Zero where it cannot be found accurately, which leaves the Gauss-Newton Hessian.
+    It is NaN if the second derivatives do not exist.
     """
     dynamic = problem.dynamic
     parameters, variations = problem.state(z)[dynamic:], problem.sensitivity(z) @ axes
@@ -139,25 +141,23 @@ def dynamics_hessian(
         nodes = trajectory.of_block(index).nodes
 
         def interval(k: Array, carry: Any) -> Any:
-            moved, hessian, reliable = carry
+            moved, hessian = carry
             state = Series(
                 jnp.concatenate([trajectory.departures[index, k], parameters]),
                 (jnp.concatenate([moved, variations[dynamic:]]),),
             )
             ends = costates.leaving[index, k], costates.arriving[index, k]
             span = nodes.starts[k], nodes.times[k]
-            moved, more, accurate = variational_step(
-                problem.model, state, ends, *span, nodes.interior[k]
-            )
-            return moved, hessian + more, reliable & accurate
+            moved, more = variational_step(problem.model, state, ends, *span, nodes.interior[k])
+            return moved, hessian + more
 
-        return lax.fori_loop(0, jnp.where(carry[2], nodes.total, 0), interval, carry)
+        return lax.fori_loop(0, nodes.total, interval, carry)
 
-    start = (variations[:dynamic], jnp.zeros((axes.shape[1],) * 2), jnp.bool_(True))
-    _, hessian, reliable = lax.fori_loop(0, problem.blocks_in(subproblem), through_block, start)
+    start = (variations[:dynamic], jnp.zeros((axes.shape[1],) * 2))
+    _, hessian = lax.fori_loop(0, problem.blocks_in(subproblem), through_block, start)
     if not is_flat(problem.model.space):  # the state at `t0` is not linear in the unknowns
         hessian += axes.T @ jax.hessian(lambda z: costates.start @ problem.state(z))(z) @ axes
-    return jnp.where(reliable, hessian, 0.0)
+    return hessian
 
 
 def history(
@@ -198,6 +198,12 @@ def history(
     ]
     first = jnp.concatenate([costates.leaving[0, 0], to_come[0]])
     values = jnp.concatenate([first[None], jnp.stack(sides, axis=1).reshape(2 * count, -1)])
+    if isinstance(ode := problem.model.dynamics, ODE):
+        # While an entry is held where the field's slope is infinite, it has no costate.
+        infinite = infinite_slopes(ode, problem.state(z), problem.t0, problem.model.args)
+        moved = lax.collapse(trajectory.states, 0, 2)[:count] != problem.state(z)[None, :dynamic]
+        moved = jnp.pad(jnp.repeat(moved, 2, axis=0), ((1, 0), (0, len(parameters))))
+        values = jnp.where(infinite[None, :] & ~moved, jnp.nan, values)
     if not is_flat(space := problem.model.space):
         states = jnp.repeat(lax.collapse(trajectory.states, 0, 2)[:count], 2, axis=0)
         states = jnp.concatenate([problem.state(z)[None, :dynamic], states])

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from dajax._base.checks import as_vector, known
+from dajax._base.checks import as_vector, known, traced
 from dajax._base.compiling import compiled
 from dajax._base.errors import (
     InputError,
@@ -33,14 +33,16 @@ from dajax.batch.trust_region import minimize
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
+from dajax.dynamics import ODE
 from dajax.dynamics.event import event_at_fault
+from dajax.dynamics.roots import describe_slopes, infinite_slopes
 from dajax.model import Model, Observations
 from dajax.model.model import check_clocks, check_data, events_of, interval_starts, require_model
 from dajax.model.names import result_labels
 from dajax.model.padding import Count, first_rows, with_spare_rows
 from dajax.model.reading import measured_errors
 from dajax.spaces.names import error_names, innovation_names
-from dajax.spaces.space import check_points, dimension
+from dajax.spaces.space import check_points, dimension, is_flat
 
 _NAMED_SHARE = 1e-3
 _MOST_NAMED = 8
@@ -109,8 +111,19 @@ def fit(
             "`rtol`. Pass throw=False to get a status instead.",
             Status.NOT_CONVERGED,
         )
-    raise_on_failure(result.status, "The fit", throw)
+    if throw and known(result.status) == Status.NOT_FINITE:
+        cause = _guess_at_fault(model, start, t0, labels)
+    raise_on_failure(result.status, "The fit", throw, cause)
     return result
+
+
+def _guess_at_fault(model: Model, guess: Guess, t0: Time, labels: Labels) -> str:
+    """If the field's slope is infinite in an entry that is not held fixed, a sentence to say so."""
+    ode = model.dynamics
+    if not isinstance(ode, ODE) or not is_flat(model.space) or traced((model, guess, t0)):
+        return ""
+    infinite = infinite_slopes(ode, guess.origin, t0, model.args) & guess.basis.any(axis=1)
+    return describe_slopes(infinite, error_names(labels, len(infinite)))
 
 
 @compiled("the fit")

@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.compiling import compiled
+from dajax._base.errors import Status
+from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax.batch.dense_output import (
     SEGMENT_NODES,
@@ -147,29 +149,37 @@ def integrate_nodes(
     dynamic = problem.dynamic
 
     def step(state: Any) -> Any:
-        k, point, points, _ = state
-        span, derivatives = (nodes.starts[k], nodes.times[k]), point.tangent is not None
+        k, before, points, retrying, _ = state
+        held = None
+        if before.tangent is not None and start.shifts is not None:
+            held = ~jnp.concatenate([before.tangent, start.shifts]).any(axis=1)
+        span = (nodes.starts[k], nodes.times[k])
+        skipped = None if held is None else held & retrying
         x, matrix, status = integrate_interval(
-            problem.model, point.x, parameters, *span, nodes.interior[k], derivatives
+            problem.model, before.x, parameters, *span, nodes.interior[k], skipped
         )
-        if matrix is None:
+        if matrix is None or held is None:
             point = NodeState(x)
         else:
             assert start.shifts is not None
             by_state, by_parameters = matrix[:, :dynamic], matrix[:, dynamic:]
-            tangent = small_product(by_state, point.tangent) + by_parameters @ start.shifts
-            point = NodeState(x, tangent, matrix)
+            tangent = small_product(by_state, before.tangent) + by_parameters @ start.shifts
+            # The field's slope may be infinite in an entry that is held fixed, as a root's is at
+            # zero. The interval is then integrated again without the columns of those entries.
+            retrying = (status == Status.NOT_FINITE) & held.any() & ~retrying
+            point = tree_where(retrying, before, NodeState(x, tangent, matrix))
+            status = jnp.where(retrying, 0, status)
         points = jax.tree.map(
             lambda all, one: lax.dynamic_update_index_in_dim(all, one, k, 0), points, point
         )
-        return k + 1, point, points, status
+        return k + ~retrying, point, points, retrying, status
 
     first = start._replace(shifts=None)
     blank = jax.tree.map(lambda x: jnp.zeros((len(nodes.times), *x.shape)), first)
-    _, end, points, status = lax.while_loop(
+    _, end, points, _, status = lax.while_loop(
         lambda state: (state[0] < nodes.total) & (state[-1] == 0),
         step,
-        (0, first, blank, jnp.int32(0)),
+        (0, first, blank, jnp.bool_(False), jnp.int32(0)),
     )
     return points, end._replace(shifts=start.shifts), status
 
@@ -182,16 +192,22 @@ def integrate_interval(
     t0: Time,
     t1: Time,
     irregular: Bool[Array, ""],
-    derivatives: bool,
+    skipped: Bool[Array, " n"] | None,
 ) -> tuple[Float[Array, " s"], Float[Array, "s n"] | None, Int[Array, ""]]:
-    """The dynamic states at `t1`, their rows of the STM from `t0`, and a status."""
+    """The dynamic states at `t1`, their rows of the STM from `t0`, and a status.
+
+    The columns that are `skipped` are those of the identity. If that is None, there is no STM.
+    """
     state = jnp.concatenate([x, parameters])
     sizes = _sizes(state)
-    whole = Series(state, (jnp.diag(sizes),) if derivatives else ())
+    whole = Series(state, () if skipped is None else (jnp.diag(jnp.where(skipped, 0.0, sizes)),))
     end, status = advance_dynamic_states(
         model.dynamics, whole, len(x), t0, t1, model.args, irregular
     )
-    return end.value, end.terms[0] / sizes[None, :] if derivatives else None, status
+    if skipped is None:
+        return end.value, None, status
+    stm = jnp.where(skipped[None, :], jnp.eye(len(x), len(state)), end.terms[0] / sizes[None, :])
+    return end.value, stm, status
 
 
 def advance_dynamic_states(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from dajax._base.errors import InputError
+from dajax._base.errors import InputError, Status, status_if
 from dajax.batch.base import Evaluation, Method, Request
 from dajax.batch.costate import Sweep, blank_sweep, dynamics_hessian, history, sweep
 from dajax.batch.information import pass_over_data
@@ -108,7 +108,8 @@ class Variational(Method):
                 lambda: jnp.zeros_like(axes),
             )
             quadratic = _with_hessian_term(quadratic._replace(descent=descent), term)
-            return point._replace(quadratic=quadratic, extra=costates)
+            status = status_if(~jnp.isfinite(term).all(), Status.NOT_FINITE)
+            return point._replace(quadratic=quadratic, status=status, extra=costates)
 
         point = (
             with_new_hessian()

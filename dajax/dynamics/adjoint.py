@@ -25,6 +25,7 @@ from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.lanes import in_lanes, lanes_for
 from dajax._jaxpr.linear import Adjoint, jvp_with_adjoint
 from dajax._jaxpr.tangents import beside, merged
+from dajax.dynamics.roots import with_held_zeros
 from dajax.dynamics.sensitivity import OpenField, extend, join, part
 from dajax.dynamics.stepping import Progress, Step, Taken
 from dajax.taylor.series import Series
@@ -96,12 +97,13 @@ def by_adjoint(
         def rate(changed: Values, s: Array, y: Series) -> Series:
             return field(merged(changed, problem.consts), problem.time(s), y)
 
+        pull_back = problem.settings.method().pull_back
         sound = jnp.where(failed, jnp.nan, 1.0)
         start = jax.tree.map(lambda x: jnp.full_like(x, 0 * sound), changed)
         total, first = unwind(
             *probed(operands, probe),
             tape._replace(passes=jnp.where(failed, 0, tape.passes)),
-            functools.partial(problem.settings.method().pull_back, rate, changed),
+            functools.partial(pull_back, with_held_zeros(rate, checked=False), changed),
             (start, jax.tree.map(lambda x: x * sound, last)),
         )
         return beside(moving[: count + parts], total + jax.tree.leaves(first))

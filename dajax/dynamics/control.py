@@ -160,6 +160,7 @@ class Controller(NamedTuple):
     """Adaptive steps. Its state says whether the last error was finite."""
 
     first_step: Float[ArrayLike, ""]
+    longest_step: Float[Array, ""] | None = None
 
     def init(self) -> tuple[Fraction, Bool[Array, ""]]:
         return jnp.asarray(self.first_step), jnp.bool_(True)
@@ -169,6 +170,8 @@ class Controller(NamedTuple):
         keep = tried.error <= 1
         factor = jnp.clip(0.9 * tried.forecast ** (-1 / order), 0.1, jnp.where(keep, 5.0, 0.8))
         start, length = jnp.where(keep, step.end, step.start), (step.end - step.start) * factor
+        if self.longest_step is not None:
+            length = jnp.minimum(length, self.longest_step)
         # Share what is left evenly when it is short, so that no last step is a sliver.
         left = 1 - start
         length = jnp.where((length < left) & (left < 2 * length), left / 2, length)

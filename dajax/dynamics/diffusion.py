@@ -64,7 +64,7 @@ def along_path(
 
     # As the first-order term of a series, Q is multiplied by F at no more cost than a map's.
     def lyapunov(t: Time, y: Series) -> Series:
-        (rate,) = push_jaxpr(jaxpr, consts, [t, without_probes(y, own)])
+        (rate,) = push_jaxpr(jaxpr, consts, [t, without_probes(y, own)], held=True)
         source = _source(ode, t, y.value, args, space) / unit
         moved = rate.terms[0][:own]
         grown = jnp.pad(moved + moved.T + direction * source @ source.T, ((0, size - own), (0, 0)))

@@ -6,16 +6,18 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of
+from dajax._base.checks import as_args, as_count, as_floats, as_scalar, epoch_of, known, traced
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError, first_failure, raise_on_failure
+from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax.dynamics.clock import clock_status, on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
+from dajax.dynamics.roots import describe_slopes, infinite_slopes
 from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.scaling import as_scale, is_drowned, natural_scale, unscale, verified
@@ -72,8 +74,22 @@ def flow(
     ode = on_clock(ode, epoch)
     scale = as_scale(scale, size)
     result = verified(lambda exact: flow_maps(ode, x0, t0, t1, order, args, scale, exact))
-    raise_on_failure(result.status, "The flow", throw, event_at_fault(ode.events, result.status))
+    cause = event_at_fault(ode.events, result.status)
+    if throw and not cause and not traced((ode, x0, t0, args)):
+        cause = _start_at_fault(ode, x0, t0, order, args, result.status)
+    raise_on_failure(result.status, "The flow", throw, cause)
     return result
+
+
+def _start_at_fault(ode: ODE, x0: Array, t0: Time, order: int, args: PyTree, status: Array) -> str:
+    """If the first map to fail did so on an infinite slope at its start, a sentence to say so."""
+    codes = known(status)
+    if order == 0 or codes is None or Status.NOT_FINITE not in codes:
+        return ""
+    start = x0[tuple(np.argwhere(codes == Status.NOT_FINITE)[0][: x0.ndim - 1])]
+    names = [f"x[{i}]" for i in range(len(start) - ode.parameters.size)]
+    infinite = infinite_slopes(ode, start, t0, args, order)
+    return describe_slopes(infinite, [*names, *ode.parameters.names])
 
 
 @runtime_checkable

@@ -6,7 +6,7 @@ a column for each. One by many comes from the adjoint (`adjoint`). Both serve bo
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -39,6 +39,7 @@ from dajax.dynamics.control import (
 from dajax.dynamics.diffrax_solver import DiffraxSolver, has_adjoint
 from dajax.dynamics.location import Locator, Stop, Watch
 from dajax.dynamics.monitor import Checks, Monitor, Monitored
+from dajax.dynamics.pulses import may_hold_pulse
 from dajax.dynamics.schedule import Interval
 from dajax.dynamics.sensitivity import OpenField, by_columns
 from dajax.dynamics.stepping import Field, Loop, Progress
@@ -47,6 +48,8 @@ from dajax.taylor.series import Series, total
 
 Outcome = tuple[Series, Any]
 
+_STEPS_OVER_A_PULSE = 128
+
 
 class Integrator(eqx.Module):
     """How to integrate: `ODE`'s settings, and what is known of the field.
@@ -54,6 +57,8 @@ class Integrator(eqx.Module):
     Attributes:
         positions: As in `Structure`.
         first_step: The share of the interval to try first.
+        forced: Whether the field may depend on the time in a way that a step could pass over.
+        longest_step: The largest share of the interval that a step may take, if there is a limit.
         fewer_steps: If this is a part of an interval, its share of the fixed `steps`.
         watch: The guards to stop at. With these, the status comes with the `Stop`.
         directions: How many of the series' are wanted, if the field can take any few at a time.
@@ -66,6 +71,8 @@ class Integrator(eqx.Module):
     max_steps: int = eqx.field(static=True)
     positions: int = eqx.field(static=True)
     first_step: Float[ArrayLike, ""]
+    forced: bool = eqx.field(static=True, default=False)
+    longest_step: Float[Array, ""] | None = None
     fewer_steps: Float[Array, ""] | None = None
     watch: Watch | None = None
     directions: int = eqx.field(static=True, default=0)
@@ -79,7 +86,8 @@ class Integrator(eqx.Module):
         def opened(consts: Sequence[Array], t: Array, y: Series) -> Series:
             return jax.tree.unflatten(structure, run_plain(jaxpr, consts, [t, *jax.tree.leaves(y)]))
 
-        return _solve(opened, Problem.of(self, list(consts), y0, t0, t1))
+        settings = self._wary_of_pulses(lambda t: opened(consts, t, y0), t0, t1)
+        return _solve(opened, Problem.of(settings, list(consts), y0, t0, t1))
 
     def along(self, jaxpr: Any, consts: Sequence[Any], y0: Series, t0: Time, t1: Time) -> Outcome:
         """The same, for any series and a field of `(t, x)` that has been traced."""
@@ -89,12 +97,22 @@ class Integrator(eqx.Module):
 
         @jax.jit  # so that it is expanded once for each shape
         def field(consts: Sequence[Array], t: Array, y: Series) -> Series:
-            return push_jaxpr(closed.jaxpr, closed.consts, [*consts, t, y])[0]
+            return push_jaxpr(closed.jaxpr, closed.consts, [*consts, t, y], held=True)[0]
 
         start = y0.dense() if self.steps else with_probes(y0.dense())
-        settings = dataclasses.replace(self, directions=0 if y0.by_monomial else y0.directions)
+        settings = self._wary_of_pulses(lambda t: run(consts, [t, y0.value]), t0, t1)
+        settings = dataclasses.replace(settings, directions=0 if y0.by_monomial else y0.directions)
         end, status = _solve(field, Problem.of(settings, consts, start, t0, t1))
         return without_probes(end, y0.directions), status
+
+    def _wary_of_pulses(self, rate: Callable[[Time], Any], t0: Time, t1: Time) -> "Integrator":
+        """These settings, with short steps if `rate` may hold a narrow pulse in the interval."""
+        suspect = may_hold_pulse(rate, t0, t1) if self.forced and not self.steps else None
+        if suspect is None:
+            return self
+        longest = jnp.where(suspect, 1 / min(_STEPS_OVER_A_PULSE, self.max_steps / 2), 1.0)
+        first = jnp.minimum(self.first_step, longest)
+        return dataclasses.replace(self, first_step=first, longest_step=longest)
 
     def method(self) -> GraggBulirschStoer | DiffraxSolver:
         if self.solver is None:
@@ -140,7 +158,10 @@ class Problem(NamedTuple):
         settings = self.settings
         fixed, watch = settings.steps, settings.watch
         count = fixed if settings.fewer_steps is None else settings.fewer_steps
-        adaptive, most = Controller(settings.first_step), fixed or settings.max_steps
+        adaptive, most = (
+            Controller(settings.first_step, settings.longest_step),
+            fixed or settings.max_steps,
+        )
         control = adaptive if count is None else EqualSteps(count)
         if watch is not None:
             control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
@@ -211,7 +232,7 @@ def _solve_jvp(field: OpenField, primals: Any, tangents: Any) -> tuple[Outcome, 
     if count > MOST_COLUMNS and has_adjoint(problem.settings.solver):
         (y1, status), d_y1 = by_adjoint(_solve, field, problem, (d_consts, d_y0))
     elif count:
-        (y1, status), d_y1 = by_columns(solve, field, (consts, y0), (d_consts, d_y0))
+        (y1, status), d_y1 = by_columns(solve, field, (consts, t0, y0), (d_consts, d_y0))
     else:
         y1, status = _solve(field, problem)
         d_y1 = jax.tree.map(jnp.zeros_like, y1)

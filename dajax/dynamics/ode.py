@@ -196,7 +196,8 @@ class ODE(Dynamics):
             The function, and what its jaxpr shows of its form.
         """
         jaxpr, consts, _ = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)
-        return lambda t, y: push_jaxpr(jaxpr, consts, [t, y])[0], form_of(jaxpr, consts, x)
+        form = form_of(jaxpr, consts, x)
+        return lambda t, y: push_jaxpr(jaxpr, consts, [t, y], held=True)[0], form
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
         return jnp.asarray(t1 != t0)
@@ -251,12 +252,13 @@ class ODE(Dynamics):
         """
         first_step: Any = 1.0
         slow = isinstance(self.field, SlowlyVarying) and self.field.varies_slowly
-        if not (structure.autonomous or slow):
+        forced = not (structure.autonomous or slow)
+        if forced:
             first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
         settings = (self.solver, self.steps, self.max_steps)
         monitor = structure.monitor if isinstance(structure, Form) else None
         return Integrator(
-            self.tolerance, *settings, structure.positions, first_step, monitor=monitor
+            self.tolerance, *settings, structure.positions, first_step, forced, monitor=monitor
         )
 
 

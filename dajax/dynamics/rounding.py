@@ -22,7 +22,7 @@ from dajax._jaxpr.tangents import is_float, jvp_of_some
 from dajax._jaxpr.tracing import trace
 
 # These only move or add their operands, so they act on the bounds as they do on the values.
-_MOVES_AND_SUMS = frozenset(
+MOVES_AND_SUMS = frozenset(
     """broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather
     optimization_barrier pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze
     stack transpose unstack""".split()  # noqa: SIM905
@@ -65,7 +65,7 @@ class _Analysis(Interpreter):
         if not any(map(is_float, results)):
             return results
         name = eqn.primitive.name
-        if name in _MOVES_AND_SUMS and all(x.dtype == float for x in results):
+        if name in MOVES_AND_SUMS and all(x.dtype == float for x in results):
             bounds = [self.promote(x).error if _is_number(x) else x for x in args]
             return list(map(_Bounded, results, bind(eqn, *bounds)))
         errors = [x.error if isinstance(x, _Bounded) else None for x in args]

@@ -9,15 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.tangents import jvp_of_some
+from dajax._jaxpr.tracing import trace
+from dajax.dynamics.roots import has_roots, with_held_zeros
 from dajax.taylor import homogeneous
 from dajax.taylor.series import Series, total
 
 # A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
 OpenField = Callable[[Sequence[Array], Array, Series], Series]
+
+_LARGE = 1e300
 
 
 def join(y: Series, columns: Series) -> Series:
@@ -41,7 +46,9 @@ def extend(field: OpenField, consts: Values, seeds: Values) -> tuple[OpenField, 
                 return field(operands[:count], t, Series(operands[count], operands[count + 1 :]))
 
             point = [*consts[:count], *jax.tree.leaves(part(both, 0))]
-            return jvp_of_some(rate, point, [*seeds, *jax.tree.leaves(column)])
+            return jvp_of_some(
+                with_held_zeros(rate, checked=True), point, [*seeds, *jax.tree.leaves(column)]
+            )
 
         seeds = structure.unflatten(consts[count:])
         return join(*jax.vmap(along, (0, 1), (None, 1))(seeds, part(both, slice(1, None))))
@@ -52,7 +59,7 @@ def extend(field: OpenField, consts: Values, seeds: Values) -> tuple[OpenField, 
 def by_columns(
     solve: Callable[[OpenField, Values, Series], tuple[Series, Any]],
     field: OpenField,
-    point: tuple[Values, Series],
+    point: tuple[Values, Array, Series],
     tangents: tuple[Values, Values],
 ) -> tuple[tuple[Series, Any], Series]:
     """Integrate a column for every number that changes, then apply them to the tangents.
@@ -60,7 +67,8 @@ def by_columns(
     That last step is linear, so it transposes, and the solver's loop is never differentiated: both
     modes work to any depth, no step is stored, and the derivatives have error control too.
     """
-    (consts, y0), (d_consts, d_y0) = point, tangents
+    consts, t0, y0 = point
+    d_consts, d_y0 = tangents
     states = y0.value.size * any(d is not None for d in d_y0)
     ends = np.cumsum([states, *(0 if d is None else d.size for d in d_consts)])
     count = int(ends[-1])
@@ -72,10 +80,26 @@ def by_columns(
     start = jax.tree.map(lambda x: jnp.zeros((len(x), count, *x.shape[1:])), y0)
     if states:
         start = Series(jnp.moveaxis(first.reshape(count, *y0.value.shape), 0, 1), start.terms)
-    both, status = solve(*extend(field, consts, seeds), join(y0, start))
+    extended, all_consts = extend(field, consts, seeds)
+    infinite = None
+    if states and has_roots(trace(field, consts, t0, y0)[0]):
+        # The column of a state under a root of zero would stop the solver. Whether that state
+        # changes is not known yet, so the column is left out here and made infinite below.
+        rates = lax.stop_gradient(extended(all_consts, t0, join(y0, start)).value[:, 1:])
+        finite = jnp.isfinite(jnp.moveaxis(rates, 1, 0)).reshape(count, -1).all(axis=1)
+        infinite = ~finite[:states]
+        first = jnp.where(finite[:, None], first, 0.0)
+        start = Series(jnp.moveaxis(first.reshape(count, *y0.value.shape), 0, 1), start.terms)
+    both, status = solve(extended, all_consts, join(y0, start))
     flat = [None if d is None else d.reshape(states, -1) for d in d_y0]
     driven = [d.reshape(-1, 1) for d in d_consts if d is not None]
-    return (part(both, 0), status), _apply(part(both, slice(1, None)), states, flat, driven)
+    change = _apply(part(both, slice(1, None)), states, flat, driven)
+    if infinite is not None and flat[0] is not None:
+        # Two large factors overflow in either mode, and unlike infinity they leave a zero alone.
+        overflow = jnp.sum(flat[0][:, 0] * jnp.where(infinite, _LARGE, 0.0))
+        overflow *= jnp.where(infinite.any(), _LARGE, 0.0)
+        change = jax.tree.map(lambda x: x + overflow, change)
+    return (part(both, 0), status), change
 
 
 def _apply(columns: Series, states: int, d_y0: list[Any], d_consts: list[Array]) -> Series:

@@ -109,12 +109,14 @@ def hybrid(
         simpler = functools.partial(rewritten, jaxpr, list(consts), switches.graph)
         jaxpr, consts, _ = trace(simpler, jnp.zeros(()), y)
         switches = Switches(jaxpr, opaque)
+    autonomous = structure_of(trace(rate, jnp.zeros(()), y)[0], len(y)).autonomous
+    autonomous &= unit is None or not callable(ode.diffusion)
     return Hybrid(
         switches=switches,
         consts=list(consts),
         directions=tuple(event.direction for event in events),
         jumps=tuple(map(reset, events)),
-        integrator=ode.integrator(Form(0, True, Monitor.of(switches, consts, y))),
+        integrator=ode.integrator(Form(0, autonomous, Monitor.of(switches, consts, y))),
         max_events=ode.max_events,
         unit=unit,
         second_order=second_order,

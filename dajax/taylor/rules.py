@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.jet import jet
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from dajax._base.errors import InputError
@@ -35,14 +35,27 @@ def push(function: Callable[[Array], Array], x: Series) -> Series:
     return push_jaxpr(jaxpr, consts, [x])[0]
 
 
-def push_jaxpr(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Series]:
-    """Evaluate a jaxpr on arrays and series, giving series with every term an array."""
+def push_jaxpr(
+    jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], held: bool = False
+) -> list[Series]:
+    """Evaluate a jaxpr on arrays and series, giving series with every term an array.
+
+    With `held`, a root of zero has zero terms along each direction in which its operand has.
+    """
     first = next(arg for arg in args if isinstance(arg, Series))
-    expansion = _Expansion(first.order, first.directions, first.by_monomial)
+    expansion = _Expansion(first.order, first.directions, first.by_monomial, held)
     operands = [
         expansion.unbox_if_constant(arg) if isinstance(arg, Series) else arg for arg in args
     ]
     return [expansion.promote(result) for result in expansion.run(jaxpr, consts, operands)]
+
+
+def is_root(eqn: JaxprEqn) -> bool:
+    """Whether an equation may be a positive power that is not whole, and so is singular at zero."""
+    if eqn.primitive.name != "pow":
+        return eqn.primitive.name in ("sqrt", "cbrt")
+    exponent = literal(eqn.invars[1].val) if isinstance(eqn.invars[1], Literal) else None
+    return exponent is None or (exponent > 0 and not exponent.is_integer())
 
 
 def _value(x: Any) -> Any:
@@ -60,11 +73,14 @@ class _Expansion(Interpreter):
     # A custom JVP is honoured, through `by_jvp`. A custom VJP has no forward rule to honour.
     inlined = CALLS | {"custom_vjp_call"}
 
-    def __init__(self, order: int, directions: int, by_monomial: bool = False) -> None:
+    def __init__(
+        self, order: int, directions: int, by_monomial: bool = False, held: bool = False
+    ) -> None:
         super().__init__()
         self.order = order
         self.directions = directions
         self.by_monomial = by_monomial and order > 1
+        self.held = held and not self.by_monomial
         # The length of each term's last axis. By monomial, `directions` counts the variables.
         self.widths = [
             homogeneous.monomial_count(directions, k) if by_monomial else directions
@@ -104,6 +120,8 @@ class _Expansion(Interpreter):
         if name == "abs" and jnp.iscomplexobj(args[0].value):
             name = "modulus"
         terms = _RULES.get(name, _Expansion.by_jvp)(self, eqn, args, values)
+        if self.held and is_root(eqn) and isinstance(args[0], Series):
+            terms = [_zero_where_held(args[0], terms[0])]
         return [
             value if part is None else self.unbox_if_constant(Series(value, tuple(part)))
             for value, part in zip(values, terms, strict=True)
@@ -317,14 +335,29 @@ class _Expansion(Interpreter):
         )
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _zero_where_held(base: Series, terms: Sequence[Any]) -> Values:
+    """A root's terms, with zeros along the directions that leave its `base` at zero."""
+    held = base.value[..., None] == 0
+    for term in base.terms:
+        held = held if term is None else held & (term == 0)
+    return [
+        None if term is None else jnp.where(jnp.broadcast_to(held, term.shape), 0, term)
+        for term in terms
+    ]
+
+
 def _half_power(x: Array, exponent: float) -> Array:
     """An odd power of the square root. Unlike `pow` it vectorises."""
+    return lax.sqrt(x) if exponent == 0.5 else _other_half_power(x, exponent)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _other_half_power(x: Array, exponent: float) -> Array:
     return lax.integer_pow(lax.sqrt(x), int(2 * exponent))
 
 
 # The chain rule through the root would be NaN at zero, where x**1.5 is flat.
-_half_power.defjvp(
+_other_half_power.defjvp(
     lambda p, x, dx: (_half_power(x[0], p), p * _half_power(x[0], p - 1) * dx[0])  # pyright: ignore
 )
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 import dajax as dj
+from dajax._base.errors import has_failed
 from dajax.cli.config.schema import read_table, validate
 from dajax.cli.studies import study
 from validation import reference
@@ -28,7 +29,7 @@ Job = tuple[str, str]
 
 
 class Outcome(NamedTuple):
-    """Of the runs that succeeded: `[runs, T]` each, and the last row's moments, `[3]` each.
+    """Of the runs that did not fail: `[runs, T]` each, and the last row's moments, `[3]` each.
 
     The bound has a `scatter`, `[T]`: the standard deviation over the mean of the squared position
     error, were that Gaussian with the bound's covariance.
@@ -104,7 +105,7 @@ def _run(config: str, label: str, share: float) -> Outcome:
     runs = reference.own_runs(config, label, share)
     result = dj.monte_carlo(estimators[label], scenario, runs, key, keep=True, progress=False)
     assert result.kept is not None
-    good = np.asarray(result.kept.status) == 0
+    good = ~has_failed(np.asarray(result.kept.status))
     errors = scale * np.asarray(result.kept.error)[good][..., states]
     moments = [
         np.array([np.asarray(central(k))[-1, 0] for k in (2, 3, 4)])

@@ -2,10 +2,12 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
+
+from dajax._base.errors import Status, has_failed
 
 _MOST_LINES = 12
 
@@ -18,6 +20,19 @@ def brief(x: ArrayLike, digits: int = 7) -> str:
     return np.array2string(
         np.asarray(x), 200, threshold=8, separator=", ", formatter={"all": number}
     )
+
+
+def endings(status: ArrayLike) -> str:
+    """How many of a batch of runs failed, and how many are inconsistent if any are."""
+    status = np.asarray(status)
+    inconsistent = np.count_nonzero(status == Status.INCONSISTENT)
+    failed = f"failed={np.count_nonzero(has_failed(status))}"
+    return f"{failed}, inconsistent={inconsistent}" if inconsistent else failed
+
+
+def ratio_fact(ratio: Any) -> str:
+    """A result's error ratio, unless it has none."""
+    return "" if np.isnan(ratio) else f", error_ratio={ratio:.3g}"
 
 
 class Summary(NamedTuple):

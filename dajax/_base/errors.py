@@ -160,6 +160,11 @@ def status_of_event(failed: Bool[Array, ""], status: Status, event: Int[Array, "
     return jnp.where(failed, status + KINDS * (event + 1), 0).astype(jnp.int32)
 
 
+def has_failed(status: Any) -> Any:
+    """Whether a run has no estimate. One that is `INCONSISTENT` is not OK, but has its estimate."""
+    return (status != Status.OK) & (status != Status.INCONSISTENT)
+
+
 def nan_if_failed(status: Int[Array, ""]) -> Float[Array, ""]:
     """One, or NaN. A result is multiplied by it, so that its derivatives are NaN too."""
     return jnp.where(status == 0, 1.0, jnp.nan)
@@ -171,6 +176,11 @@ def first_failure(*statuses: Int[ArrayLike, "..."]) -> Int[Array, "..."]:
     for status in statuses:
         result = jnp.where(result == 0, jnp.asarray(status, jnp.int32), result)
     return result
+
+
+def worst_status(first: Int[Array, "..."], second: Int[Array, "..."]) -> Int[Array, "..."]:
+    """As `first_failure`, but a failure of either outranks `INCONSISTENT`."""
+    return jnp.where(has_failed(first) | (second == Status.OK), first, second)
 
 
 def raise_on_failure(

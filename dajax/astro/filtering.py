@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from dajax._base.errors import NumericalError, Status
+from dajax._base.errors import NumericalError, Status, has_failed, raise_on_failure
 from dajax.astro import verdicts
 from dajax.astro.arc import Arc
 from dajax.astro.burn_estimates import manoeuvres_at, on_insignificant, size_of
@@ -39,7 +39,8 @@ class OrbitTrack:
     """A filter's run that has passed its checks.
 
     Attributes:
-        result: The estimate after each of the problem's `T` rows.
+        result: The estimate after each of the problem's `T` rows. Its status is `INCONSISTENT` if
+            the forces fall far short of the records, and `notes` then say so.
         rejected: `[T]`: the rows that were left out, by the gate or as impossible.
         residuals: Observed minus computed after each update, by kind and station. Only the
             impossible records are missing.
@@ -112,7 +113,8 @@ def track_orbit(
         _with_burns(orbit, run, ~impossible) if detect else (orbit, run(orbit), [])
     )
     means, gated = np.asarray(result.mean), np.asarray(result.rejected)
-    if not result.ok:
+    # An inconsistent run is judged below, since forces that fall short still give a useful orbit.
+    if has_failed(result.status):
         status, row = Status(int(result.status)), int(np.isnan(means[:, 0]).argmax())
         raise NumericalError(
             f"{FILTER} lost the orbit at {arc.epochs[row].iso(digits=0)} UTC ({status.name}).",
@@ -138,6 +140,11 @@ def track_orbit(
     notes += check_visibility(arc, means[:, :3], used)
     notes += verdicts.on_impossible(arc, impossible)
     notes += _on_records(arc, gated, last if lost else None, float(nis))
+    if not (result.ok or lost or nis > verdicts.OVERCONFIDENT):
+        notes.append(
+            f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
+            "filter expects, so its sigmas are too small; raise `process_noise` or `sigma`"
+        )
     notes += verdicts.on_orbit(means[last], orbit.forces)
     residuals = sort_residuals(orbit.object, arc, differences, means, ~impossible)
     manoeuvres = manoeuvres_at(
@@ -153,9 +160,13 @@ def track_orbit(
             + f" was found at {burn.epoch.iso(digits=0)} UTC +- {burn.time_std:,.1f} s, and the "
             "filter was run again with it as an impulse"
         )
-    smoothed = (
-        run_smoother(filter, orbit.model, orbit.prior, observations, gate=gate) if smooth else None
-    )
+    smoothed = None
+    if smooth:
+        smoothed = run_smoother(
+            filter, orbit.model, orbit.prior, observations, gate=gate, throw=False
+        )
+        if has_failed(smoothed.status):
+            raise_on_failure(smoothed.status, "The smoother")
     last = last if lost else len(used) - 1
     return OrbitTrack(
         result, ~used, residuals, last, float(nis), tuple(notes), orbit, manoeuvres, smoothed

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from dajax._base.errors import NumericalError, Status
+from dajax._base.errors import NumericalError, Status, has_failed
 from dajax.astro.evaluation import linearise, observations_of
 from dajax.astro.linearisation import Linearisation, Rows
 from dajax.astro.outliers import Editing, edit
@@ -97,6 +97,13 @@ def _fit(method: Method, orbit: OrbitProblem, start: Gaussian, used: Rows, weak:
         settings = jnp.asarray(False), jnp.minimum(method.max_iterations, _WHOLE_STEPS)
         undamped = eqx.tree_at(lambda m: (m.safeguard, m.max_iterations), method, settings)
         result = fit(undamped, orbit.model, start, observations, throw=False)
-        if result.ok:
+        if not has_failed(result.status):
             return result
-    return fit(method, orbit.model, start, observations)
+    try:
+        return fit(method, orbit.model, start, observations)
+    except NumericalError as error:
+        if error.status != Status.INCONSISTENT:
+            raise
+        # Forces that fall short leave residuals far above the noise of precise records. The caller
+        # tells that from a wrong orbit by their size against the orbit's, and notes it.
+        return error.result

@@ -25,6 +25,7 @@ from dajax._base.samplers import on_draw
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax._jaxpr.lanes import in_lanes
 from dajax.batch.base import Method
+from dajax.batch.diagnostics import ADVICE, residual_errors
 from dajax.batch.discrete import interval_by_interval
 from dajax.batch.implicit import Solution, attach
 from dajax.batch.problem import Guess, Problem
@@ -36,6 +37,7 @@ from dajax.distributions.base import HasDensity
 from dajax.dynamics import ODE
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.roots import describe_slopes, infinite_slopes
+from dajax.filters.consistency import consistency_status, raise_if_inconsistent
 from dajax.model import Model, Observations
 from dajax.model.model import check_clocks, check_data, events_of, interval_starts, require_model
 from dajax.model.names import result_labels
@@ -67,7 +69,9 @@ def fit(
         observations: The data.
         t0: The time of the state, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
-        throw: Whether to raise if the fit fails, or to return NaN and a status.
+        throw: Whether to raise if the fit fails, or to return NaN and a status. A fit whose
+            residuals are persistently about four times the noise, or more, is
+            `Status.INCONSISTENT`. That raises too, but keeps its estimates.
 
     Returns:
         The state at `t0`, its covariance and the residuals.
@@ -92,9 +96,14 @@ def fit(
     if count is not None:
         residuals = first_rows(result.residuals, len(observations))
         costate = first_rows(result.costate, 2 * len(observations) + 1)
-        result = with_fields(result, residuals=residuals, costate=costate)
+        errors = first_rows(result._errors, len(observations))
+        result = with_fields(result, residuals=residuals, costate=costate, _errors=errors)
     result = with_fields(result, times=observations.times, _labels=labels)
     throw = throw and not on_draw()
+    if known(result.status) == Status.INCONSISTENT:
+        if throw:
+            raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
+        return result
     if cause := event_at_fault(events_of(model), result.status):
         raise_on_failure(result.status, "The fit", throw, cause)
     if throw and known(result.status) == Status.UNOBSERVABLE:
@@ -142,14 +151,16 @@ def _fit(
     def unless_failed(x: Array) -> Array:
         return x * nan_if_failed(status)
 
+    errors = residual_errors(problem, unless_failed(residuals))
     return FitResult(
         mean=unless_failed(problem.state(z)),
         chol=unless_failed(triangularize(problem.errors(z, factor))),
         residuals=unless_failed(jnp.where(problem.rows.mask, residuals, jnp.nan)),
         iterations=iterations,
-        status=status,
+        status=first_failure(status, consistency_status(errors)),
         unobservable=jnp.where(status == Status.UNOBSERVABLE, direction, 0.0),
         costate=costate and Costate(costate.times, unless_failed(costate.values)),
+        _errors=errors,
     ), shares
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError
 from dajax._base.frames import each_run
@@ -12,6 +12,7 @@ from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import Module
 from dajax.batch.tables import estimate_table, fit_summary, residual_table
+from dajax.filters.consistency import Errors, error_ratio
 
 if TYPE_CHECKING:
     import pandas
@@ -41,6 +42,8 @@ class Costate(eqx.Module):
 class FitResult(Module):
     """The estimate of the state at `t0`. If the fit failed, every estimate is NaN.
 
+    A fit whose status is `INCONSISTENT` has not failed, and keeps all its numbers.
+
     Attributes:
         mean: The estimate, `[n]`.
         chol: A factor of its covariance, `[n, n]`.
@@ -61,6 +64,7 @@ class FitResult(Module):
     unobservable: Float[Array, " n"]
     costate: Costate | None
     times: Float[Array, " T"] | None = eqx.field(default=None, kw_only=True)
+    _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
@@ -77,6 +81,15 @@ class FitResult(Module):
     def ok(self) -> Bool[Array, ""]:
         """Whether `status` is OK."""
         return self.status == 0
+
+    @property
+    def error_ratio(self) -> Float[ArrayLike, ""]:
+        """How many times larger the residuals typically are than the noise claims; near 1.
+
+        It is that of the worst measured quantity and, if the status is `INCONSISTENT`, of the worst
+        stretch of rows. Outliers hardly change it.
+        """
+        return error_ratio(self._errors)
 
     def to_dataframe(self, by: Literal["time", "state"] = "time") -> "pandas.DataFrame":
         """A pandas table of the residuals, or of the estimate.

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from dajax._base.checks import traced
-from dajax._base.display import Summary, brief, lines_of
+from dajax._base.display import Summary, brief, endings, lines_of, ratio_fact
 from dajax._base.errors import InputError, Status
 from dajax._base.frames import by_time, columns, import_pandas
 from dajax._base.labels import labels_of
@@ -35,9 +35,10 @@ def fit_summary(fit: Any) -> Summary | None:
         return None
     kind, labels = type(fit).__name__, labels_of(fit)
     if runs := fit.mean.shape[:-1]:
-        return Summary(kind, f"runs={runs}, failed={np.count_nonzero(fit.status)}")
+        return Summary(kind, f"runs={runs}, {endings(fit.status)}")
     mean, std = fit.mean, np.linalg.norm(fit.chol, axis=-1)
     facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
+    facts += ratio_fact(fit.error_ratio)
     lines = lines_of(
         "at t0",
         mean=(labels.state_names(len(mean)), mean, 7),

@@ -11,15 +11,29 @@ from jaxtyping import Array, Bool, Float
 
 from dajax._base.checks import as_scalar, known, traced
 from dajax._base.compiling import compiled, transformations
-from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
-from dajax._base.labels import labels_of
+from dajax._base.errors import (
+    InputError,
+    Status,
+    first_failure,
+    has_failed,
+    raise_on_failure,
+    status_if,
+)
+from dajax._base.labels import labels_of, with_fields
 from dajax._base.linalg import triangularize
 from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
+from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import AnyBelief, Filter, HasExtras, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, Innovation, Link
+from dajax.filters.consistency import (
+    consistency_status,
+    filter_errors,
+    innovation_sizes,
+    raise_if_inconsistent,
+)
 from dajax.filters.error_state import ErrorBelief, for_model
 from dajax.filters.result import FilterResult
 from dajax.model import Measurement, Model, Observations
@@ -45,6 +59,12 @@ from dajax.spaces.space import is_flat
 Gate = Float[Array, ""] | None
 Run = tuple[Filter, Model, Distribution, Observations, Time, Gate]
 
+ADVICE = (
+    "If the filter has diverged, start it closer, or try `IEKF`, `HNEKF` or `ParticleFilter`. If "
+    "the model leaves something out, add process noise or widen the sensor's noise; `tune` finds "
+    "their levels. For gross outliers, set a `gate`."
+)
+
 
 def run_filter(
     filter: Filter,
@@ -68,7 +88,9 @@ def run_filter(
         gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
             beyond that quantile of the chi-square distribution is left out, and marked in the
             result's `rejected`.
-        throw: Whether to raise if the run fails, or to return NaN from there on and a status.
+        throw: Whether to raise if the run fails, or to return NaN from there on and a status. A
+            run whose innovations are persistently about four times what it claims, or more, is
+            `Status.INCONSISTENT`. That raises too, but keeps its estimates.
 
     Returns:
         The estimate, its covariance and the innovation at each row.
@@ -91,6 +113,8 @@ def run_filter(
         result = first_rows(result, len(observations))
     result = labelled(result, model, observations, len(prior.mean))
     raise_at_row(result, run, throw)
+    if throw:
+        raise_if_inconsistent(result, "The filter", "innovations", ADVICE)
     return result
 
 
@@ -121,7 +145,7 @@ def with_room(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
 
 def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
     # Under `grad` without `jit` the status is known, though the estimates are traced.
-    if throw and not traced((result.status, result.mean)) and result.status:
+    if throw and not traced((result.status, result.mean)) and has_failed(int(result.status)):
         model = run[1]
         row = int(np.argmax(np.isnan(result.mean[:, 0])))
         what = f"The filter, at row {row} ({labels_of(result).time(result.times, row)}),"
@@ -163,14 +187,19 @@ def forward(
             residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
             nis=jnp.where(measurement.mask.any(), innovation.nis, jnp.nan),
         )
-        expected = (None, None) if linked else expectation(filter, model, prediction, data)
-        record = (mean, chol, innovation, rejected, _extras(belief), links, *expected)
+        expected = expectation(filter, model, prediction, data)
+        sizes = _error_sizes(filter, model, prediction, data, innovation, expected[1])
+        expected = (None, None) if linked else expected
+        record = (mean, chol, innovation, sizes, rejected, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
     start = (filter.init(model, prior, t0), clocks)
     rows = (*interval_starts(observations.times, t0), observations)
     (_, status), records = scan_rows(step, start, rows, count)
-    mean, chol, innovation, rejected, extras, links, predicted, predicted_cov = records
+    mean, chol, innovation, sizes, rejected, extras, links, predicted, predicted_cov = records
+    # The records of spare rows are zero, which would pass for perfect predictions.
+    measured = ~jnp.isnan(observations.values).all(axis=1, keepdims=True)
+    errors = filter_errors(jnp.where(measured, sizes, jnp.nan), rejected)
     if not (linked or is_flat(model.space)):
         chol = jax.vmap(triangularize)(chol)
     result = FilterResult(
@@ -181,10 +210,11 @@ def forward(
         nis=innovation.nis,
         rejected=rejected,
         log_likelihood=jnp.sum(innovation.log_likelihood),
-        status=status,
+        status=first_failure(status, consistency_status(errors)),
         extras=extras,
         predicted=predicted,
         predicted_cov=predicted_cov,
+        _errors=errors,
     )
     return result, links
 
@@ -203,6 +233,28 @@ def expectation(
         return mean, cov
     chart = Chart(space, point.measured, point.offset).reset(mean)
     return chart.anchor, chart.to_errors(chart.to_errors(cov).T)
+
+
+def _error_sizes(
+    filter: Filter,
+    model: Model,
+    prediction: AnyBelief,
+    row: Observations,
+    innovation: Innovation,
+    predicted_cov: Float[Array, "m m"],
+) -> Float[Array, " m"]:
+    """The size of each quantity's innovation, in the standard deviations that the filter claims."""
+    sizes = innovation_sizes(innovation.residual, jnp.diagonal(predicted_cov), innovation.nis)
+    noise = model.sensor.noise
+    if not isinstance(noise, HasScale):
+        return sizes
+    # A noise of infinite variance, such as Cauchy's, makes every NIS zero. Its scale stands in.
+    infinite = jnp.isinf(noise.chol).any()
+    sensor = with_fields(model.sensor, noise=with_fields(noise, chol=jnp.diag(noise.scale)))
+    _, cov = expectation(filter, with_fields(model, sensor=sensor), prediction, row)
+    return jnp.where(
+        infinite, innovation_sizes(innovation.residual, jnp.diagonal(cov), None), sizes
+    )
 
 
 def _gated(

@@ -35,6 +35,7 @@ class Found(NamedTuple):
     path: Path
     mean: Float[Array, "T n"]
     chain: Chain
+    sizes: Float[Array, "T m"]
 
 
 class _Search(NamedTuple):
@@ -70,7 +71,7 @@ def _search(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found, Arra
         as_good = costs[state.chosen] <= costs.min() + 1e-12 * (1 + costs.min())
         chosen = jnp.where(as_good, state.chosen, jnp.argmin(costs))
         chosen = jnp.where(step.rows.exact.any(), jnp.argmax(jnp.isfinite(costs)), chosen)
-        found = Found(state.path, step.mean, step.chain)
+        found = Found(state.path, step.mean, step.chain, step.sizes)
         return _Search(
             jax.tree.map(lambda x: x[chosen], paths),
             found,
@@ -87,7 +88,7 @@ def _search(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found, Arra
         return hopeful & (state.distance > _TOLERANCE) & ~stalled
 
     shapes, zero = eqx.filter_eval_shape(linearize, problem, path), jnp.zeros((), int)
-    blank = jax.tree.map(jnp.zeros_like, Found(path, shapes.mean, shapes.chain))
+    blank = jax.tree.map(jnp.zeros_like, Found(path, shapes.mean, shapes.chain, shapes.sizes))
     start = _Search(path, blank, jnp.array(jnp.inf), zero, zero, zero, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, start)
     unsettled = status_if(~(end.distance <= _GOOD_ENOUGH), Status.NOT_CONVERGED)
@@ -136,7 +137,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Found, Found]:
         step = linearize(problem, moved)
         start, errors, draws = step.target
         left = Path(start - moved.start, errors / scale, draws - moved.draws)
-        return ravel_pytree(left)[0], Found(moved, step.mean, step.chain)
+        return ravel_pytree(left)[0], Found(moved, step.mean, step.chain, step.sizes)
 
     forcing, direct = eqx.filter_jvp(lambda p: outcome(p, origin), (given,), (change,))[1]
     linear = jax.linearize(lambda u: outcome(given, u), origin)[1]

@@ -67,6 +67,7 @@ class Step(NamedTuple):
         target: Its z and w, and its states as errors from the path's.
         feedback: The change of each w with the error of the state before it.
         following: The w that would keep to the path's own states.
+        sizes: The size of each whitened innovation, or NaN where nothing was measured.
     """
 
     target: Path
@@ -75,6 +76,7 @@ class Step(NamedTuple):
     rows: Linear
     mean: Float[Array, "T n"]
     chain: Chain
+    sizes: Float[Array, "T m"]
     status: Int[Array, ""]
 
 
@@ -109,7 +111,7 @@ class Problem(eqx.Module):
         rows, statuses = jax.vmap(self._linearize)(self._rows(), before, path.states, path.draws)
         chol = jax.jacfwd(lambda z: minus(space, self._first(z), first))(path.start)
         start = (-chol @ path.start, chol)
-        shifts, chols, wide = lax.scan(_kalman_step, start, (rows, path.draws))[1]
+        shifts, chols, sizes, wide = lax.scan(_kalman_step, start, (rows, path.draws))[1]
 
         links = Link(wide.offset[:, :size], wide.gain[:, :size], wide.chol[:, :size, :size])
         initial, z = backward(links)
@@ -122,6 +124,7 @@ class Problem(eqx.Module):
             path.draws - jax.vmap(_least_draw)(rows),
             rows,
             *smoothed(space, path.states, shifts, chols, links, z),
+            sizes,
             statuses.max(),
         )
 
@@ -207,9 +210,10 @@ def _kalman_step(belief: tuple[Array, Array], given: tuple[Linear, Array]) -> tu
     noise = jnp.pad(row.noise, ((0, len(columns) - count), (0, 0)))
     joint = triangularize(jnp.hstack([columns, noise]))
     whitened = solve_lower(joint[:count, :count], row.residual - row.sensor @ mean)
+    sizes = jnp.where(regular(joint[:count, :count]), jnp.abs(lax.stop_gradient(whitened)), jnp.nan)
     shift, joint = joint[count:, :count] @ whitened, joint[count:, count:]
     belief = (mean + shift[:size], joint[:size, :size])
-    return belief, (*belief, Link(shift[size:], joint[size:, :size], joint[size:, size:]))
+    return belief, (*belief, sizes, Link(shift[size:], joint[size:, :size], joint[size:, size:]))
 
 
 def _feedback(earlier: Array, link: Link, spread: Array) -> Float[Array, "k d"]:

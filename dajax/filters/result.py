@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.checks import as_count
 from dajax._base.compiling import compiled
@@ -16,6 +16,7 @@ from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import Module
 from dajax.distributions.base import as_key
+from dajax.filters.consistency import Errors, error_ratio
 from dajax.filters.tables import filter_summary, filter_table
 from dajax.spaces import Space
 from dajax.spaces.chart import points_from
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 class FilterResult(Module):
     """The estimate after each row. From the row at which a run fails, everything is NaN.
+
+    A run whose status is `INCONSISTENT` has not failed, and keeps all its numbers.
 
     On a `Space`, covariances and innovations are those of the error coordinates.
 
@@ -56,6 +59,7 @@ class FilterResult(Module):
     extras: dict[str, Any]
     predicted: Float[Array, "T m"] = eqx.field(default=None, kw_only=True)
     predicted_cov: Float[Array, "T m m"] = eqx.field(default=None, kw_only=True)
+    _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
     @property
@@ -72,6 +76,15 @@ class FilterResult(Module):
     def ok(self) -> Bool[Array, ""]:
         """Whether `status` is OK."""
         return self.status == 0
+
+    @property
+    def error_ratio(self) -> Float[ArrayLike, ""]:
+        """How many times larger the innovations typically are than the filter claims; near 1.
+
+        It is that of the worst measured quantity and, if the status is `INCONSISTENT`, of the worst
+        stretch of rows. Outliers hardly change it.
+        """
+        return error_ratio(self._errors)
 
     def central(self, k: int) -> Float[Array, "T ..."]:
         """The `k`-th central moments, where the filter carries them.

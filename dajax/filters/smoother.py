@@ -9,7 +9,14 @@ from jaxtyping import Array
 
 from dajax._base.checks import as_count, known, traced
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, raise_on_failure
+from dajax._base.errors import (
+    InputError,
+    Status,
+    first_failure,
+    has_failed,
+    nan_if_failed,
+    raise_on_failure,
+)
 from dajax._base.labels import with_fields
 from dajax._base.linalg import triangularize
 from dajax._base.types import ScalarLike, TimeLike
@@ -17,7 +24,16 @@ from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.gaussian import from_factor
 from dajax.filters.backward import backward, smoothed
 from dajax.filters.base import Filter, Link
-from dajax.filters.driver import Run, check_run, expectation, forward, raise_at_row, with_room
+from dajax.filters.consistency import consistency_status, filter_errors, raise_if_inconsistent
+from dajax.filters.driver import (
+    ADVICE,
+    Run,
+    check_run,
+    expectation,
+    forward,
+    raise_at_row,
+    with_room,
+)
 from dajax.filters.iterated_smoother import most_probable
 from dajax.filters.path import Problem
 from dajax.filters.result import FilterResult, SmootherResult
@@ -51,7 +67,8 @@ def smooth(
         iterations: Go on to the most probable path, in at most this many Gauss-Newton steps, each
             linearised along the whole path. The run fails with `NOT_CONVERGED` if the next step
             would still move a state by 0.01 standard deviations.
-        throw: Whether to raise if the run fails, or to return NaN and a status.
+        throw: Whether to raise if the run fails, or to return NaN and a status. A run that is
+            `Status.INCONSISTENT` raises too, but keeps its estimates.
 
     Returns:
         The smoothed estimates, with their cross-covariances and a way to sample whole paths.
@@ -85,8 +102,11 @@ def smooth(
         "filter that comes closer."
     )
     cause = advice if known(result.status) == Status.NOT_CONVERGED else ""
+    result = labelled(result, model, observations, size)
+    if throw:
+        raise_if_inconsistent(result, "The smoother", "innovations", ADVICE)
     raise_on_failure(result.status, "The iterated smoother", throw and not traced(result), cause)
-    return labelled(result, model, observations, size)
+    return result
 
 
 def _require_gaussians(model: Model, prior: Distribution) -> None:
@@ -110,6 +130,7 @@ def _smooth(
 ) -> SmootherResult:
     filter, model, prior, observations, t0, _ = run
     space, status, iterations = model.space, filtered.status, jnp.zeros((), int)
+    errors = filtered._errors
     spare = jnp.arange(len(observations)) >= (len(observations) if count is None else count)
     unchanged = jnp.eye(links.gain.shape[1])[None]
     links = links._replace(gain=jnp.where(spare[:, None, None], unchanged, links.gain))
@@ -119,9 +140,15 @@ def _smooth(
         problem = Problem(model, prior, observations, t0, filtered.rejected, spare)
         last = mean[jnp.sum(~spare) - 1]
         path = problem.path_through(start.center, jnp.where(spare[:, None], last[None], mean))
-        (_, mean, chain), iterations, outcome = most_probable(problem, path, limit)
-        status = first_failure(status, outcome)
+        (_, mean, chain, sizes), iterations, outcome = most_probable(problem, path, limit)
+        # The search may find the truth where the filter lost it, so its path is judged afresh, by
+        # the innovations of the filter that is linearised along it.
+        status = first_failure(jnp.where(has_failed(status), status, Status.OK), outcome)
         sound = nan_if_failed(status)
+        assert errors is not None
+        sizes = jnp.where(filtered.rejected[:, None], errors.sizes, sizes)
+        errors = filter_errors(sizes * sound, filtered.rejected)
+        status = first_failure(status, consistency_status(errors))
         mean, chain = mean * sound, chain._replace(factor=chain.factor * sound)
     chol = chain.factor @ chain.spread
     chol = chol if is_flat(space) else jax.vmap(triangularize)(chol)
@@ -145,6 +172,7 @@ def _smooth(
         predicted=predicted,
         predicted_cov=predicted_cov,
         iterations=iterations,
+        _errors=errors,
         _chain=chain,
         _space=Held(None),  # `smooth` sets it, as a program has only a stand-in for it
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from dajax._base.checks import traced
-from dajax._base.display import Summary, brief, lines_of
+from dajax._base.display import Summary, brief, endings, lines_of, ratio_fact
 from dajax._base.errors import Status
 from dajax._base.frames import by_time, columns
 from dajax._base.labels import labels_of
@@ -37,9 +37,10 @@ def filter_summary(result: Any) -> Summary | None:
     if traced(result):
         return Summary(kind, facts)
     if runs:
-        return Summary(kind, f"{facts}, failed={np.count_nonzero(result.status)}")
+        return Summary(kind, f"{facts}, {endings(result.status)}")
     facts += f", status={Status(int(result.status)).name}"
     facts += f", rejected={result.rejected.sum()}" if result.rejected.any() else ""
+    facts += ratio_fact(result.error_ratio)
     facts += f", log_likelihood={result.log_likelihood:.6g}"
     mean, std = np.asarray(result.mean)[-1], np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)
     lines = lines_of(

@@ -73,14 +73,18 @@ class Comparison(Mapping[str, Study]):
 
     def _lines(self, components: Components, scale: float, row: int) -> Lines:
         own = self._own_columns(components)
-        header = ("RMS error", "predicted", "bias", "NEES", "NIS", "failed")
+        header = ("RMS error", "predicted", "bias", "NEES", "NIS", "inconsistent", "failed")
         lines: Lines = [("", *header, *(f"RMS {name}" for name in own))]
         for name, study in self.items():
             names, errors = components_of(study), (study.rmse, study.predicted_std, study.bias)
             chosen = indices(components, names)
             numbers = [*(scale * length(x, chosen) for x in errors), study.nees, study.nis]
             each = scale * pick(study.rmse, indices(own, names))[row]
-            cells = (*(f"{x[row]:.4g}" for x in numbers), str(study.failed))
+            cells = (
+                *(f"{x[row]:.4g}" for x in numbers),
+                str(study.inconsistent),
+                str(study.failed),
+            )
             lines.append((name, *cells, *(f"{x:.4g}" for x in each)))
         return lines
 

@@ -25,7 +25,7 @@ from dajax.studies.devices import lower, spread
 from dajax.studies.progress import progress_bar
 from dajax.studies.scenario import Scenario, measured_coordinates, require_scenario
 from dajax.studies.simulation import Path, shared_path
-from dajax.studies.study import Kept, Study, Sums, add_up, keep_each, summarise
+from dajax.studies.study import Kept, Study, Sums, add_up, finished, keep_each, summarise
 from dajax.studies.trials import Estimator, chunk_size, draw_runs, try_runs
 
 Result = TypeVar("Result")
@@ -58,6 +58,7 @@ def monte_carlo(
 
     A run's draws depend only on `key` and its index, so estimators that are given the same key
     meet the same data. Memory does not grow with `runs`. Runs that fail are counted and left out.
+    Runs that are `Status.INCONSISTENT` are counted apart, and stay in the statistics.
 
     Args:
         estimator: A filter, or a batch method, whose fit to all the rows is carried to each.
@@ -104,7 +105,7 @@ def monte_carlo(
     with progress_bar(type(estimator).__name__, runs, progress) as show:
         for tally in tallies(resumed, runs):
             done = tally.done
-            failed = done - tally.sums.endings[0]
+            failed = done - finished(tally.sums.endings)
             show(done, f"{failed} failed" if failed else "")
             if file:
                 file.save(tally, final=done == runs)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from dajax._base.calling import call_user
 from dajax._base.checks import as_count
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError, raise_on_failure
+from dajax._base.errors import InputError, Status, has_failed, raise_on_failure
 from dajax.distributions import Distribution
 from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise
@@ -31,7 +31,10 @@ NAMES = ("likelihood", "error", "consistency")
 
 
 class Score(NamedTuple):
-    """A loss, with the sum of the NIS and the count of the measurements, of one run."""
+    """A loss, with the sum of the NIS and the count of the measurements, of one run.
+
+    `status` is that of a failure. Tuning goes on through inconsistent runs, to fix them.
+    """
 
     loss: Float[Array, ""]
     nis: Float[Array, ""]
@@ -57,7 +60,9 @@ class Objective(eqx.Module):
             return self._over_runs(filter, require_model(model), as_noise(prior, "prior"))
         result = run_filter(filter, model, prior, self.data, self.t0, throw=False)
         measured = 1.0 * measured_errors(model.sensor.space, self.data.values).sum()
-        return Score(-result.log_likelihood, jnp.nansum(result.nis), measured, result.status)
+        return Score(
+            -result.log_likelihood, jnp.nansum(result.nis), measured, _failure(result.status)
+        )
 
     def _over_runs(self, filter: Filter, model: Model, prior: Distribution) -> Score:
         assert self.draws is not None and isinstance(self.data, Scenario)
@@ -79,7 +84,9 @@ class Objective(eqx.Module):
         else:
             loss = -jnp.mean(trials.estimate.log_likelihood)
         # One failed run fails the step, or the optimiser would gain by losing the hard ones.
-        return Score(loss, jnp.nansum(study.nis), sums.measured.sum() / runs, trials.status.max())
+        return Score(
+            loss, jnp.nansum(study.nis), sums.measured.sum() / runs, _failure(trials.status)
+        )
 
     def flatten(self, loss: Float[Array, ""], here: Score) -> Float[Array, ""]:
         """What the optimiser descends from `here`: a rising function of the loss, less steep.
@@ -94,6 +101,10 @@ class Objective(eqx.Module):
         width = jnp.maximum(here.measured, 1.0)
         knee = here.loss - here.nis / 2 + width
         return jnp.minimum(loss, knee) + width * jnp.log1p(jnp.maximum(loss - knee, 0.0) / width)
+
+
+def _failure(statuses: Int[Array, "..."]) -> Int[Array, ""]:
+    return jnp.where(has_failed(statuses), statuses, Status.OK).max()
 
 
 def _inconsistency(sums: Sums) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dajax._base.errors import first_failure
+from dajax._base.errors import first_failure, has_failed
 from dajax.batch import FitResult, Method, fit
 from dajax.distributions import Gaussian
 from dajax.studies.devices import spread
@@ -59,4 +59,4 @@ def _run(
     guess = Gaussian(start, factor=scenario.prior.chol) if use_prior else start
     result = fit(method, scenario.model, guess, scenario.observations(run.values), scenario.t0)
     result = eqx.tree_at(lambda fit: fit.status, result, first_failure(run.status, result.status))
-    return result, jnp.where(result.ok, result.mean - truth[: len(start)], jnp.nan)
+    return result, jnp.where(has_failed(result.status), jnp.nan, result.mean - truth[: len(start)])

@@ -10,7 +10,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import known
-from dajax._base.errors import KINDS, InputError, Status
+from dajax._base.errors import KINDS, InputError, Status, has_failed
 from dajax._base.frames import each_run
 from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import safe_sqrt
@@ -34,7 +34,7 @@ class Kept(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over the runs that succeeded, but for `endings`, which counts the runs of each status."""
+    """Over the runs that did not fail, but for `endings`, which counts the runs of each status."""
 
     endings: Int[Array, " statuses"]
     error: Float[Array, "T n"]
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
 
 
 def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, "T m"]) -> Sums:
-    good = counted & (trials.status == 0)
+    good = counted & ~has_failed(trials.status)
 
     def masked(x: Array) -> Array:
         return jnp.where(good.reshape(-1, *[1] * (x.ndim - 1)), x, 0.0)
@@ -76,13 +76,18 @@ def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, 
     )
 
 
+def finished(endings: Any) -> Any:
+    """How many runs are in the sums, given the count of each status."""
+    return endings[Status.OK] + endings[Status.INCONSISTENT]
+
+
 def keep_each(trials: Trials) -> Kept:
     std = safe_sqrt(jnp.sum(trials.estimate.chol**2, axis=-1))
     return Kept(trials.error, std, trials.nees, trials.status)
 
 
 class Study(Module):
-    """Statistics over the runs that succeeded. An error is the estimate minus the truth.
+    """Statistics over the runs that did not fail. An error is the estimate minus the truth.
 
     Attributes:
         times: The time of each row, `[T]`.
@@ -96,6 +101,7 @@ class Study(Module):
         nis: The mean normalised innovation squared, near the number of measured quantities.
         runs: How many runs were made.
         failed: How many of them failed, and are left out.
+        inconsistent: How many ended as `Status.INCONSISTENT`. They are in the statistics.
         kept: The runs that `keep` asked for: `.error`, `.std`, `.nees` and `.status`.
     """
 
@@ -109,6 +115,7 @@ class Study(Module):
     nis: Float[Array, " T"]
     runs: int
     failed: int
+    inconsistent: int = eqx.field(default=0, kw_only=True)
     kept: Kept | None
     _sums: Sums
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
@@ -117,7 +124,7 @@ class Study(Module):
     def failures(self) -> dict[Status, int]:
         """How many runs failed in each way."""
         counts = np.asarray(self._sums.endings)
-        return {status: int(counts[status]) for status in Status if status and counts[status]}
+        return {kind: int(counts[kind]) for kind in Status if has_failed(kind) and counts[kind]}
 
     def central(self, k: int) -> Float[Array, "T n"]:
         """The `k`-th central moment of each component of the truth minus the estimate.
@@ -197,16 +204,26 @@ def _moment(k: int, *moments: Array) -> Array:
 
 
 def summarise(scenario: Scenario, runs: int, sums: Sums, kept: Kept | None) -> Study:
-    good: Any = known(sums.endings)
-    failed: Any = runs - (sums.endings[0] if good is None else int(good[0]))
+    counts = known(sums.endings)
+    endings: Any = sums.endings if counts is None else counts.tolist()
+    failed = runs - finished(endings)
+    inconsistent = endings[Status.INCONSISTENT]
     *statistics, sums = _statistics(sums)
-    study = Study(scenario.times, *statistics, runs=runs, failed=failed, kept=kept, _sums=sums)
+    study = Study(
+        scenario.times,
+        *statistics,
+        runs=runs,
+        failed=failed,
+        inconsistent=inconsistent,
+        kept=kept,
+        _sums=sums,
+    )
     return labelled(study, scenario.model, scenario, len(scenario.prior.mean))
 
 
 @jax.jit
 def _statistics(sums: Sums) -> tuple[Any, ...]:
-    mean: Sums = jax.tree.map(lambda x: x / sums.endings[0], sums)
+    mean: Sums = jax.tree.map(lambda x: x / finished(sums.endings), sums)
     rmse, std = (
         safe_sqrt(jnp.diagonal(x, axis1=1, axis2=2)) for x in (mean.square, mean.predicted_square)
     )

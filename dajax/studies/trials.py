@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax import batch
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError, first_failure
+from dajax._base.errors import InputError, first_failure, worst_status
 from dajax._base.linalg import regular, solve_lower, triangularize
 from dajax._jaxpr.lanes import in_lanes, lanes_for
 from dajax.distributions import Distribution, Gaussian
@@ -155,7 +155,7 @@ def _fit(
     fit = batch.fit(method, model, guess, observations, t0, throw=False)
     blank = scenario.observations(jnp.full(observations.values.shape, jnp.nan))
     carried = _filter(EKF(), scenario, Gaussian(fit.mean, fit.cov, space=model.space), blank)
-    return carried._replace(status=first_failure(fit.status, carried.status))
+    return carried._replace(status=worst_status(fit.status, carried.status))
 
 
 def _normalise(chol: Array, error: Array) -> tuple[Array, Array]:

@@ -85,6 +85,7 @@ def _final(study: Study, series: Mapping[str, np.ndarray]) -> dict[str, Any]:
     }
     return {
         "failed": study.failed,
+        "inconsistent": study.inconsistent,
         "failures": {status.name.lower(): count for status, count in study.failures.items()},
         **{key: np.asarray(values)[-1] for key, values in {**series, **by_state}.items()},
     }
@@ -111,6 +112,7 @@ def _print_comparison(
             add("its own\nsigma", last(column(name, "predicted_std", quantity)))
     add("NEES", last("nees"))
     add("NIS", last("nis"))
+    add("incon-\nsistent", [study.inconsistent for study in studies.values()])
     add("failed", [study.failed for study in studies.values()])
     low, high = fullest.nees_bounds()[:, -1]
     print_table(

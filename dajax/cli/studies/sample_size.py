@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from dajax import plot
-from dajax._base.errors import InputError, raise_on_failure
+from dajax._base.errors import InputError, Status, has_failed, raise_on_failure
 from dajax.cli.config.model import Count, Quantity, inside, quantities
 from dajax.cli.config.scenario import ScenarioTables, build_scenario
 from dajax.cli.config.schema import Config, OneOrMore
@@ -42,7 +42,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     key = jax.random.key(settings.seed)
     fits = fit_first_rows(method, scenario, sizes, settings.runs, key, settings.use_prior)
     errors, stds, iterations, status, first = fits
-    if status.all():
+    if has_failed(status).all():
         raise_on_failure(jnp.asarray(status), "The fit")
 
     shown = quantities(settings.report, errors.shape[-1])
@@ -52,8 +52,10 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         for statistic, values in (("rmse", errors), ("predicted_std", stds)):
             lengths = quantity.scale * length(values, quantity.states)
             series[column(name, statistic, quantity)] = root_mean_square(lengths)
-    series |= {"iterations": iterations.mean(axis=1), "failed": np.count_nonzero(status, axis=1)}
-    header += ["iterations", "failed"]
+    series["iterations"] = iterations.mean(axis=1)
+    series["failed"] = has_failed(status).sum(axis=1)
+    series["inconsistent"] = (status == Status.INCONSISTENT).sum(axis=1)
+    header += ["iterations", "failed", "incon-\nsistent"]
     title = f"{settings.method.label}, {settings.runs} runs"
     print_table(title, header, zip(*(x.tolist() for x in series.values()), strict=True))
     output.csv("statistics.csv", series)
@@ -62,7 +64,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     for ax, q in panels:
         plot.sample_size(series["rows"], errors, stds, q.states, ax, scale=q.scale, unit=q.unit)
     output.figure("sample-size.png", figure)
-    if first.costate is not None and first.ok:
+    if first.costate is not None and not has_failed(first.status):
         figure, panels = _panels(shown)
         for ax, quantity in panels:
             plot.costate(first, quantity.states, ax)

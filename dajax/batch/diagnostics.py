@@ -1,0 +1,43 @@
+"""A fit's residuals in units of its noise, for the test of consistency."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from dajax.batch.problem import Problem, whiten
+from dajax.filters.consistency import QUARTERS, WHOLE, Errors
+
+ADVICE = (
+    "It may be at a false minimum, so try another guess. If the model leaves something out, widen "
+    "the sensor's noise, or add process noise and use `smooth`. For gross outliers, give the "
+    "sensor a `StudentT` noise."
+)
+
+# The widths that are tried for a density, as multiples of the size that it was given.
+_WIDTHS = 2.0 ** np.arange(0.0, 12.0, 0.25)
+
+
+def residual_errors(problem: Problem, residuals: Float[Array, "T m"]) -> Errors:
+    """What a fit with these residuals is judged by."""
+    sizes = jnp.abs(jax.vmap(whiten)(problem.rows, residuals))
+    if not problem.gaussian:
+        sizes = sizes / _widths(problem, sizes.shape[1])[None]
+    sizes = lax.stop_gradient(jnp.where(problem.rows.mask, sizes, jnp.nan))
+    # A robust fit is meant to pass over a burst of outliers, so only its whole record counts.
+    return Errors(sizes, QUARTERS if problem.gaussian else WHOLE, pooled=True)
+
+
+def _widths(problem: Problem, size: int) -> Float[Array, " m"]:
+    """How wide each component of the noise is by its density, whose stated size may be rough.
+
+    A Gaussian's log-density falls by 2 at twice its standard deviation, and so defines the width.
+    """
+
+    def width(axis: Array) -> Array:
+        widths = np.concatenate([_WIDTHS, -_WIDTHS])
+        falls = jax.vmap(lambda w: problem.cost(2 * w * axis))(widths) - problem.cost(0 * axis)
+        return jnp.where(falls <= 2, np.abs(widths), 1.0).max()
+
+    return lax.map(width, jnp.eye(size))

@@ -1,0 +1,231 @@
+"""The test of a result against its own data, which every filter, smoother and fit goes through.
+
+Each innovation of a filter, or residual of a fit, is divided by the standard deviation that the
+estimator claims for it. The error ratio of a window of these normalised errors z is
+
+    min(median(|z|) / 0.6745, sqrt(mean(z ** 2))).
+
+Both terms are 1 if the claim is right. The first ignores outliers and heavy tails, and the second
+does not overstate a constant bias. A result is inconsistent if the ratio is above 3.6 in some
+window of some measured quantity, and a sign test shows that this is no accident. The test allows
+that a quarter of the errors are large, as they are if the noise is understated twofold or is
+Cauchy's. It only counts, so a run costs no sorting until its ratio is asked for.
+
+For tests of innovations see Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to
+Tracking and Navigation".
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from dajax._base.checks import known, traced
+from dajax._base.errors import NumericalError, Status, status_if
+from dajax._base.labels import labels_of
+from dajax._base.samplers import on_draw
+from dajax.spaces.names import innovation_names
+
+_MOST_RATIO = 3.6
+_NORMAL_MEDIAN = 0.6745  # the median of |z| for a standard normal z
+_LARGE = _MOST_RATIO * _NORMAL_MEDIAN
+# The sign test: the share of large errors that is allowed, and the level in standard deviations.
+_ALLOWED_SHARE = 0.25
+_SIGNIFICANCE = 4.5
+# A filter is on track once this many errors in a row are not large; fewer in a short record.
+_ON_TRACK = 10
+
+
+class Window(NamedTuple):
+    """A stretch of one quantity's measurements.
+
+    Attributes:
+        start: Where it starts, as a share of the measurements.
+        end: Where it ends, likewise.
+        last: It holds at most this many of the last measurements.
+        leniency: Its errors must be this many times larger to count.
+    """
+
+    start: float = 0.0
+    end: float = 1.0
+    last: float = np.inf
+    leniency: float = 1.0
+
+
+WHOLE = (Window(),)
+# A false minimum may fit most of a record, as it does once a signal has died away.
+QUARTERS = (*WHOLE, *(Window(k / 4, (k + 1) / 4) for k in range(4)))
+# A filter may be lost for a long while, or only at the end. One outlier disturbs it for some rows
+# too, so the shortest windows are lenient.
+_FILTER_WINDOWS = (
+    *WHOLE,
+    *(Window(k / 4, (k + 2) / 4) for k in range(3)),
+    Window(last=256),
+    Window(last=64),
+    Window(last=32, leniency=1.5),
+    Window(last=16, leniency=3.0),
+)
+
+
+class Errors(eqx.Module):
+    """What a result is judged by.
+
+    Attributes:
+        sizes: The size of each normalised error, or NaN where it does not count.
+        windows: The stretches to test. The first is the whole record.
+        pooled: Whether to test all the quantities together too, as a fit to few rows needs.
+    """
+
+    sizes: Float[Array, "T m"]
+    windows: tuple[Window, ...] = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
+
+
+def innovation_sizes(
+    residual: Float[Array, " m"], variances: Float[Array, " m"], nis: Float[Array, ""] | None
+) -> Float[Array, " m"]:
+    """The sizes of one row's normalised innovations. `residual` is NaN where nothing was measured.
+
+    They are scaled so that their squares sum to `nis`, if that is given. An error that shows only
+    in a combination of strongly correlated quantities then counts too.
+    """
+    residual, variances, nis = lax.stop_gradient((residual, variances, nis))
+    measured = ~jnp.isnan(residual)
+    squares = jnp.where(measured & (variances > 0), residual**2 / variances, 0.0)
+    if nis is not None:
+        total = squares.sum()
+        usable = (total > 0) & jnp.isfinite(total)
+        squares = nis * jnp.where(usable, squares / total, 1 / measured.sum())
+    return jnp.where(measured, jnp.sqrt(squares), jnp.nan)
+
+
+def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Errors:
+    """A filter's normalised innovations, without those that it has put behind it.
+
+    Those are the innovations before it first got on track, and the rejected rows before it last
+    was. Rows that were rejected since then count, because a lost filter rejects good data.
+    """
+    sizes = lax.stop_gradient(sizes)
+    measured = ~jnp.isnan(sizes)
+    place = jnp.cumsum(measured, axis=0)
+    count = place[-1:]
+    last_large = lax.cummax(jnp.where(sizes > _LARGE, place, 0), axis=0)
+    on_track = place - last_large >= jnp.clip(count // 4, 3, _ON_TRACK)
+    start = jnp.where(on_track, last_large, count).min(axis=0, keepdims=True)
+    settling = on_track.any(axis=0, keepdims=True) & (place <= start)
+    outlier = rejected[:, None] & (place <= jnp.where(on_track, place, 0).max(0, keepdims=True))
+    return Errors(jnp.where(settling | outlier, jnp.nan, sizes), _FILTER_WINDOWS, pooled=False)
+
+
+def consistency_status(errors: Errors) -> Int[Array, ""]:
+    """`Status.INCONSISTENT` if the errors contradict the result, and otherwise OK."""
+    found = [test.contradicts.any() for test in _tests(errors, errors.sizes, jnp)]
+    return status_if(jnp.stack(found).any(), Status.INCONSISTENT)
+
+
+def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
+    """The ratio of the worst window that contradicts a result, or else of its worst quantity."""
+    if errors is None:
+        return np.nan
+    # On the host NumPy does this at once, where JAX would compile it for each number of rows.
+    xp = jnp if traced(errors) else np
+
+    def of_run(sizes: Any) -> Any:
+        return _worst_test(errors, sizes, xp).ratio
+
+    return xp.vectorize(of_run, signature="(t,m)->()")(xp.asarray(errors.sizes))[()]
+
+
+def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> None:
+    """Raise an error that holds `result`, unless that is consistent, traced or a sampler's draw.
+
+    Args:
+        result: A filter's, a smoother's or a fit's.
+        what: The estimator, as the subject of a sentence.
+        errors: What its errors are called.
+        advice: What to try.
+    """
+    if traced(result) or known(result.status) != Status.INCONSISTENT or on_draw():
+        return
+    sizes = np.asarray(result._errors.sizes)
+    worst = _worst_test(result._errors, sizes, np)
+    rows, columns = np.nonzero(worst.inside.reshape(sizes.shape))
+    labels = labels_of(result)
+    name = innovation_names(labels, sizes.shape[1])[columns[0]]
+    subject = f"the {errors} of {name}" if (columns == columns[0]).all() else f"the {errors}"
+    span = " to ".join(f"{row} ({labels.time(result.times, row)})" for row in rows[[0, -1]])
+    raise NumericalError(
+        f"{what} is inconsistent with its data: over rows {span}, {subject} are typically "
+        f"{worst.ratio:.3g} times as large as it claims. {advice} The result is this error's "
+        "`result`; pass throw=False to get it with a status instead.",
+        Status.INCONSISTENT,
+        result,
+    )
+
+
+class _Test(NamedTuple):
+    """The sign test of each of W windows of each column of `sizes`."""
+
+    sizes: Float[Array, "T m"]
+    inside: Bool[Array, "W T m"]
+    contradicts: Bool[Array, "W m"]
+
+
+class _Worst(NamedTuple):
+    """A window's error ratio, and a flat mask of the errors that are in it."""
+
+    ratio: Float[Array, ""]
+    inside: Bool[Array, " T*m"]
+
+
+def _tests(errors: Errors, sizes: Any, xp: Any) -> Iterator[_Test]:
+    """The tests of one run, by the array library `xp`."""
+    yield _test(sizes, errors.windows, xp)
+    if errors.pooled and sizes.shape[1] > 1:
+        yield _test(sizes.reshape(-1, 1), WHOLE, xp)
+
+
+def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
+    start, end, last, leniency = np.array(windows).T[:, :, None, None]
+    values = sizes[None]
+    measured = ~xp.isnan(values)
+    place = xp.cumsum(measured, axis=1)
+    total = place[:, -1:]
+    inside = measured & (place > xp.maximum(start * total, total - last)) & (place <= end * total)
+
+    count = inside.sum(axis=1)
+    large = (inside & (values > leniency * _LARGE)).sum(axis=1)
+    spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
+    significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
+    squares = (xp.where(inside, values, 0.0) ** 2).sum(axis=1)
+    return _Test(sizes, inside, significant & (squares > count * _MOST_RATIO**2))
+
+
+def _worst_test(errors: Errors, sizes: Any, xp: Any) -> _Worst:
+    tests = list(_tests(errors, sizes, xp))
+    consistent = ~xp.stack([test.contradicts.any() for test in tests]).any()
+    ratios = []
+    masks = []
+    for test in tests:
+        # Where nothing contradicts the result, the whole record speaks for each quantity.
+        whole = (np.arange(len(test.inside)) == 0)[:, None] & test.inside.any(axis=1)
+        ratio = xp.where(test.contradicts | (consistent & whole), _ratios(test, xp), -1.0)
+        window, column = xp.unravel_index(xp.argmax(ratio), ratio.shape)
+        ratios.append(ratio[window, column])
+        masks.append((test.inside[window] & (xp.arange(ratio.shape[1]) == column)[None]).ravel())
+    worst = xp.argmax(xp.stack(ratios))
+    ratio = xp.stack(ratios)[worst]
+    return _Worst(xp.where(ratio < 0, np.nan, ratio), xp.stack(masks)[worst])
+
+
+def _ratios(test: _Test, xp: Any) -> Float[Array, "W m"]:
+    count = xp.maximum(test.inside.sum(axis=1, keepdims=True), 1)
+    ordered = xp.sort(xp.where(test.inside, test.sizes[None], np.inf), axis=1)
+    middle = xp.concatenate([(count - 1) // 2, count // 2], axis=1)
+    median = xp.take_along_axis(ordered, middle, axis=1).mean(axis=1)
+    squares = (xp.where(test.inside, test.sizes[None], 0.0) ** 2).sum(axis=1)
+    return xp.minimum(median / _NORMAL_MEDIAN, xp.sqrt(squares / count[:, 0]))

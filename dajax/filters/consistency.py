@@ -36,7 +36,9 @@ _LARGE = _MOST_RATIO * _NORMAL_MEDIAN
 # The sign test: the share of large errors that is allowed, and the level in standard deviations.
 _ALLOWED_SHARE = 0.25
 _SIGNIFICANCE = 4.5
-# A filter is on track once this many errors in a row are not large; fewer in a short record.
+# An error of this many times the mean size in its window is an outlier.
+_OUTLIER = 7.0
+# A filter is on track after this many sound errors in a row, or fewer in a short record.
 _ON_TRACK = 10
 
 
@@ -112,11 +114,18 @@ def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Er
     sizes = lax.stop_gradient(sizes)
     measured = ~jnp.isnan(sizes)
     place = jnp.cumsum(measured, axis=0)
-    count = place[-1:]
-    last_large = lax.cummax(jnp.where(sizes > _LARGE, place, 0), axis=0)
-    on_track = place - last_large >= jnp.clip(count // 4, 3, _ON_TRACK)
-    start = jnp.where(on_track, last_large, count).min(axis=0, keepdims=True)
-    settling = on_track.any(axis=0, keepdims=True) & (place <= start)
+    enough = jnp.clip(place[-1:] // 4, 3, _ON_TRACK)
+
+    # This sum rises while the errors are large, and falls by `_LARGE**2 - 1` a row on track. The
+    # start lasts until the peak from which it first falls as far as `enough` rows would take it.
+    excess = jnp.where(measured, jnp.minimum(sizes, 2 * _LARGE) ** 2 - _LARGE**2, 0.0)
+    total = jnp.cumsum(excess, axis=0)
+    peak = jnp.maximum(lax.cummax(total, axis=0), 0.0)
+    settled = peak - total >= enough * (_LARGE**2 - 1)
+    first_peak = jnp.where(settled, peak, jnp.inf).min(axis=0, keepdims=True)
+    settling = jnp.isfinite(first_peak) & (peak < first_peak)
+
+    on_track = place - lax.cummax(jnp.where(sizes > _LARGE, place, 0), axis=0) >= enough
     outlier = rejected[:, None] & (place <= jnp.where(on_track, place, 0).max(0, keepdims=True))
     return Errors(jnp.where(settling | outlier, jnp.nan, sizes), _FILTER_WINDOWS, pooled=False)
 
@@ -198,10 +207,14 @@ def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
     inside = measured & (place > xp.maximum(start * total, total - last)) & (place <= end * total)
 
     count = inside.sum(axis=1)
-    large = (inside & (values > leniency * _LARGE)).sum(axis=1)
+    values = xp.where(inside, values, 0.0)
+    # An outlier also spoils the errors around it, so a window that holds one is judged leniently.
+    outlier = values.max(axis=1) * count > _OUTLIER * values.sum(axis=1)
+    leniency = xp.where(outlier[:, None], np.maximum(leniency, 2.0), leniency)
+    large = (values > leniency * _LARGE).sum(axis=1)
     spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
     significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
-    squares = (xp.where(inside, values, 0.0) ** 2).sum(axis=1)
+    squares = (values**2).sum(axis=1)
     return _Test(sizes, inside, significant & (squares > count * _MOST_RATIO**2))
 
 

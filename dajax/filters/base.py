@@ -1,6 +1,7 @@
 """What a filter is."""
 
 import abc
+import inspect
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax
@@ -12,6 +13,7 @@ from dajax._base.linalg import covariance
 from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
+from dajax.filters.safeguards import METHODS, safeguarded
 from dajax.model import Measurement, Model
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
@@ -113,7 +115,16 @@ class Filter(Module):
 
     The methods are pure. `update` returns a belief of the same structure as `init` does. `predict`
     may return a richer one, so that no approximation is made between the two.
+
+    Two things hold for every subclass, with no code of its own. A belief that is not finite has
+    the status `NOT_FINITE`. An update does not leave the estimate beyond the surface of an event.
     """
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for name in METHODS:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, safeguarded(method, name))
 
     def check(self, model: Model, prior: Distribution) -> None:
         """Raise if the filter does not suit the problem. Called before any numbers are traced.

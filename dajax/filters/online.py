@@ -14,6 +14,7 @@ from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import HasStatus
 from dajax.filters.error_state import ErrorBelief, ErrorState
+from dajax.filters.safeguards import safeguarded
 from dajax.model import Measurement
 from dajax.model.model import events_of, require_model
 
@@ -31,13 +32,15 @@ def online(method: Method) -> Method:
 
     Under a trace nothing is raised, and the belief's `status` tells.
     """
-    signature, on_vectors = inspect.signature(method), compiled("the filter")(method)
+    signature = inspect.signature(method)
+    guarded = safeguarded(method, method.__name__)
+    on_vectors = compiled("the filter")(guarded)
 
     @compiled("the filter")
     def on_errors(filter: Any, *args: Any) -> Any:
         return getattr(ErrorState(filter), method.__name__)(*args)
 
-    @functools.wraps(method)
+    @functools.wraps(guarded)
     def checked(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind(*args, **kwargs).arguments
         given = {name: _CHECKS[name](x, name) for name, x in given.items()}

@@ -37,9 +37,12 @@ from dajax.filters.driver import (
 from dajax.filters.iterated_smoother import most_probable
 from dajax.filters.path import Problem
 from dajax.filters.result import FilterResult, SmootherResult
+from dajax.filters.surfaces import Estimate, confined_mean, surfaces_at
 from dajax.model import Model, Observations
+from dajax.model.model import events_of
 from dajax.model.names import labelled
 from dajax.model.padding import Count, first_rows, scan_rows
+from dajax.spaces import Chart
 from dajax.spaces.space import Held, is_flat
 
 
@@ -109,6 +112,19 @@ def smooth(
     return result
 
 
+def _behind_barriers(model: Model, filtered: FilterResult, means: Array, chols: Array) -> Array:
+    """The backward pass is an update too, and must not carry an estimate through a barrier."""
+
+    def confine(row: Any) -> Array:
+        time, before, mean, chol = row
+        chart = Chart.at(model.space, mean)
+        start = Estimate(chart.coordinates(before), chol)
+        surfaces = surfaces_at(model, time, chart)
+        return chart.point(confined_mean(surfaces, start, Estimate(chart.offset, chol), True))
+
+    return jax.lax.map(confine, (filtered.times, filtered.mean, means, chols))
+
+
 def _require_gaussians(model: Model, prior: Distribution) -> None:
     parts = {
         "`prior`": prior,
@@ -151,6 +167,8 @@ def _smooth(
         status = first_failure(status, consistency_status(errors))
         mean, chain = mean * sound, chain._replace(factor=chain.factor * sound)
     chol = chain.factor @ chain.spread
+    if limit is None and any(event.jump is not None for event in events_of(model)):
+        mean = _behind_barriers(model, filtered, mean, chol)
     chol = chol if is_flat(space) else jax.vmap(triangularize)(chol)
 
     def expected(_: None, row: Any) -> tuple[None, tuple[Array, Array]]:

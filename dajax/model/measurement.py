@@ -35,6 +35,9 @@ class Measurement(Module):
         noisy: For a sensor that takes `v`, its function of the state and of the draw's deviation
             from its mean. `gain` is then only the mask.
         point: For a sensor with a `space`, what was measured there.
+        chart: For a state on a `Space`, the chart whose coordinates `h` takes, if it does.
+        confined: Whether an update that is under way will keep the estimate from crossing the
+            surfaces of events, so that any other within it need not.
     """
 
     time: Float[Array, ""]
@@ -46,6 +49,8 @@ class Measurement(Module):
     angles: tuple[int, ...] = eqx.field(static=True)
     noisy: Callable[[Array, Array], Array] | None = None
     point: Reading | None = None
+    chart: Chart | None = None
+    confined: bool = eqx.field(static=True, default=False)
 
     def predict(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """The measurement expected of a state: the sensor's function plus the noise's mean.
@@ -148,7 +153,7 @@ def of_coordinates(measurement: Measurement, chart: Chart) -> Measurement:
     h, noisy = (
         f and jax.tree_util.Partial(_at_point, f, chart) for f in (measurement.h, measurement.noisy)
     )
-    return dataclasses.replace(measurement, h=h, noisy=noisy)
+    return dataclasses.replace(measurement, h=h, noisy=noisy, chart=chart)
 
 
 def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Array) -> Array:

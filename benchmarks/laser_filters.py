@@ -34,12 +34,22 @@ def poor_priors(solution):
         yield dj.Gaussian(mean, std=np.r_[OFFSET, 0.2])
 
 
+def _filtered(filter, orbit, prior):
+    """The result, even if it is inconsistent, since the table is to show how far off that is."""
+    try:
+        return dj.run_filter(filter, orbit.model, prior, orbit.observations)
+    except dj.NumericalError as error:
+        if error.result is None:
+            raise
+        return error.result
+
+
 def judge(orbit, make_filter, priors):
     """The failures, then the median and worst error and the median of the mean NIS."""
     failures, errors, nis, end = [], [], [], orbit.observations.times[-1]
     for prior in priors:
         try:
-            result = dj.run_filter(make_filter(prior), orbit.model, prior, orbit.observations)
+            result = _filtered(make_filter(prior), orbit, prior)
             errors.append(float(real.metres_from_published(orbit, result.mean[-1], end)))
         except dj.NumericalError as error:
             failures.append(error.status.name)

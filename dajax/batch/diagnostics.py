@@ -24,7 +24,9 @@ def residual_errors(problem: Problem, residuals: Float[Array, "T m"]) -> Errors:
     sizes = jnp.abs(jax.vmap(whiten)(problem.rows, residuals))
     if not problem.gaussian:
         sizes = sizes / _widths(problem, sizes.shape[1])[None]
-    sizes = lax.stop_gradient(jnp.where(problem.rows.mask, sizes, jnp.nan))
+    # With every entry held fixed, nothing is estimated, and the fit only evaluates the residuals.
+    judged = problem.rows.mask & jnp.any(problem.basis != 0)
+    sizes = lax.stop_gradient(jnp.where(judged, sizes, jnp.nan))
     # A robust fit is meant to pass over a burst of outliers, so only its whole record counts.
     return Errors(sizes, QUARTERS if problem.gaussian else WHOLE, pooled=True)
 

@@ -1,13 +1,13 @@
 """`run_filter`: the one loop that every filter runs in."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.checks import as_scalar, known, traced
 from dajax._base.compiling import compiled, transformations
@@ -27,7 +27,7 @@ from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import AnyBelief, Filter, HasExtras, Innovation, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
 from dajax.filters.consistency import (
     consistency_status,
     filter_errors,
@@ -35,8 +35,21 @@ from dajax.filters.consistency import (
     raise_if_inconsistent,
 )
 from dajax.filters.error_state import ErrorBelief, for_model
+from dajax.filters.gating import (
+    Contest,
+    Gate,
+    Plan,
+    Verdict,
+    chosen,
+    gated,
+    judge,
+    link_through_widening,
+    may_be_locked_out,
+    plan_of,
+    widened,
+)
 from dajax.filters.result import FilterResult
-from dajax.model import Measurement, Model, Observations
+from dajax.model import Model, Observations
 from dajax.model.model import (
     check_clocks,
     check_data,
@@ -56,7 +69,6 @@ from dajax.model.padding import (
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat
 
-Gate = Float[Array, ""] | None
 Run = tuple[Filter, Model, Distribution, Observations, Time, Gate]
 
 ADVICE = (
@@ -87,7 +99,8 @@ def run_filter(
             must be given if the rows start far from zero.
         gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
             beyond that quantile of the chi-square distribution is left out, and marked in the
-            result's `rejected`.
+            result's `rejected`. If many rejected rows agree with each other, the estimate is at
+            fault and not they, so the filter widens its covariance and takes them back.
         throw: Whether to raise if the run fails, or to return NaN from there on and a status. A
             run whose innovations are persistently about four times what it claims, or more, is
             `Status.INCONSISTENT`. That raises too, but keeps its estimates.
@@ -107,7 +120,7 @@ def run_filter(
     run = check_run(filter, model, prior, observations, t0, gate)
     padded, count = with_room(run, under_grad=True)
     result, _ = forward(
-        *padded, Differentiable(count) if count and transformations() else count, False
+        padded, Differentiable(count) if count and transformations() else count, False
     )
     if count is not None:
         result = first_rows(result, len(observations))
@@ -153,8 +166,66 @@ def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
         raise_on_failure(result.status, what, cause=cause)
 
 
-@compiled("the filter")
 def forward(
+    run: Run, count: Count | Differentiable, linked: bool
+) -> tuple[FilterResult, list[Link]]:
+    """The result and, if `linked`, the links of all the rows as the one entry of a list.
+
+    The factors of a linked result go with its links, and it has no predicted measurements.
+    """
+    *_, observations, _, gate = run
+    if gate is None:
+        return _forward(*run, None, count, linked)
+    if not transformations():
+        # Most runs reject few rows, and need neither the search nor its compilation.
+        plain = _forward(*run, Plan.plain(len(observations)), count, linked)
+        if not may_be_locked_out(plain[0].rejected, plain[0].nis):
+            return plain
+    return _forward(*run, _recovery(*run, count), count, linked)
+
+
+class _Step(NamedTuple):
+    """What comes of one row. `sizes` are those of its normalised innovations."""
+
+    belief: AnyBelief
+    innovation: Innovation
+    links: list[Link]
+    rejected: Bool[Array, ""]
+    status: Int[Array, ""]
+    predicted: Float[Array, " m"]
+    predicted_cov: Float[Array, "m m"]
+    sizes: Float[Array, " m"]
+
+
+def _step(
+    filter: Filter,
+    model: Model,
+    belief: AnyBelief,
+    start: Time,
+    row: Observations,
+    gate: Gate,
+    dropped: Any,
+    linked: bool,
+) -> _Step:
+    """Predict from `start` to the row, and update unless the row is rejected or `dropped`."""
+    update = filter.update_and_link if linked else filter.update
+    measurement = measurement_of(model, row)
+    prediction = filter.predict(model, belief, start, row.times)
+    outcome, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
+    belief, innovation, *links = outcome
+    finite = jnp.isfinite(jnp.sum(belief.mean) + jnp.sum(belief.chol) + innovation.nis)
+    status = first_failure(belief.status, status_if(~finite, Status.NOT_FINITE))
+    innovation = innovation._replace(
+        residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
+        nis=jnp.where(measurement.mask.any(), innovation.nis, jnp.nan),
+    )
+    predicted, cov = expectation(filter, model, prediction, row)
+    sizes = _error_sizes(filter, model, prediction, row, innovation, cov)
+    return _Step(belief, innovation, links, rejected, status, predicted, cov, sizes)
+
+
+@compiled("the gate's recovery")
+def _recovery(
     filter: Filter,
     model: Model,
     prior: Distribution,
@@ -162,39 +233,73 @@ def forward(
     t0: Time,
     gate: Gate,
     count: Count | Differentiable,
+) -> Plan:
+    """Run the filter beside its rivals, as `gating` describes, to find where it must start anew."""
+    arrays, static = eqx.partition((filter, model, prior, observations, t0, gate), eqx.is_array)
+    filter, model, prior, observations, t0, gate = eqx.combine(lax.stop_gradient(arrays), static)
+
+    def step(carry: Any, row: Any) -> tuple[Any, Any]:
+        own, rival, contest = carry
+        index, start, data = row
+
+        @jax.jit  # so that it is traced once
+        def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, Verdict]:
+            done = _step(filter, model, belief, start, data, gate, dropped, False)
+            variances = jnp.diagonal(done.predicted_cov)
+            return done.belief, Verdict(done.rejected, done.status != 0, done.sizes, variances)
+
+        own, verdict = advance(own, jnp.bool_(False))
+        # A rival that is not needed costs nothing, but must keep up with a shared reference.
+        needed = True if isinstance(own, HasReference) else contest.running | contest.pristine
+        rival, challenge = lax.cond(
+            needed, advance, lambda *_: (own, verdict), rival, ~contest.running
+        )
+        contest, won, widens = judge(contest, verdict, challenge, index, len(prior.chol))
+        own = chosen(won, rival, own)
+        wider = widened(filter, model, own, data.times, jnp.where(widens, contest.widening, 1.0))
+        rival = chosen(widens | ~(contest.running | contest.pristine), wider, rival)
+        return (own, rival, contest), (won, contest.since, contest.widening)
+
+    first = filter.init(model, prior, t0)
+    starts, _ = interval_starts(observations.times, t0)
+    rows = (jnp.arange(len(observations)), starts, observations)
+    return plan_of(*scan_rows(step, (first, first, Contest.first()), rows, count)[1])
+
+
+@compiled("the filter")
+def _forward(
+    filter: Filter,
+    model: Model,
+    prior: Distribution,
+    observations: Observations,
+    t0: Time,
+    gate: Gate,
+    plan: Plan | None,
+    count: Count | Differentiable,
     linked: bool,
 ) -> tuple[FilterResult, list[Link]]:
-    """The result and, if `linked`, the links of all the rows as the one entry of a list.
-
-    The factors of a linked result go with its links, and it has no predicted measurements.
-    """
     clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
-    update = filter.update_and_link if linked else filter.update
 
     # The belief is carried untouched, so what runs share stays unbatched under `vmap`.
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        (belief, status), (start, disorder, data) = carry, row
-        measurement = measurement_of(model, data)
-        prediction = filter.predict(model, belief, start, data.times)
-        outcome, rejected = _gated(lambda row: update(prediction, row), measurement, gate)
-        belief, innovation, *links = outcome
-        mean, chol = belief.mean, belief.chol
-        finite = jnp.isfinite(jnp.sum(mean) + jnp.sum(chol) + innovation.nis)
-        status = first_failure(
-            status, disorder, belief.status, status_if(~finite, Status.NOT_FINITE)
-        )
-        innovation = innovation._replace(
-            residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
-            nis=jnp.where(measurement.mask.any(), innovation.nis, jnp.nan),
-        )
-        expected = expectation(filter, model, prediction, data)
-        sizes = _error_sizes(filter, model, prediction, data, innovation, expected[1])
-        expected = (None, None) if linked else expected
-        record = (mean, chol, innovation, sizes, rejected, _extras(belief), links, *expected)
+        belief, status = carry
+        start, disorder, data, planned = row
+        if planned is not None:
+            belief = widened(filter, model, belief, start, planned.widening)
+        dropped = planned is not None and planned.dropped
+        done = _step(filter, model, belief, start, data, gate, dropped, linked)
+        belief = done.belief
+        links = done.links
+        if planned is not None:
+            links = [link_through_widening(link, planned.widening) for link in links]
+        status = first_failure(status, disorder, done.status)
+        expected = (None, None) if linked else (done.predicted, done.predicted_cov)
+        estimate = (belief.mean, belief.chol, done.innovation, done.sizes, done.rejected)
+        record = (*estimate, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
     start = (filter.init(model, prior, t0), clocks)
-    rows = (*interval_starts(observations.times, t0), observations)
+    rows = (*interval_starts(observations.times, t0), observations, plan)
     (_, status), records = scan_rows(step, start, rows, count)
     mean, chol, innovation, sizes, rejected, extras, links, predicted, predicted_cov = records
     # The records of spare rows are zero, which would pass for perfect predictions.
@@ -214,6 +319,7 @@ def forward(
         extras=extras,
         predicted=predicted,
         predicted_cov=predicted_cov,
+        restarted=jnp.zeros_like(rejected) if plan is None else plan.widening > 1,
         _errors=errors,
     )
     return result, links
@@ -255,26 +361,6 @@ def _error_sizes(
     return jnp.where(
         infinite, innovation_sizes(innovation.residual, jnp.diagonal(cov), None), sizes
     )
-
-
-def _gated(
-    update: Callable[[Measurement], Any], measurement: Measurement, gate: Gate
-) -> tuple[Any, Bool[Array, ""]]:
-    """What `update` gives, on an empty row in place of one that fails the gate."""
-    if gate is None:
-        return update(measurement), jnp.bool_(False)
-    freedom = jnp.maximum(measurement.mask.sum(), 1)
-
-    # A trial and then the update itself. As a loop, the two share one copy of the program.
-    def attempt(rejected: Array, _: None) -> tuple[Array, Any]:
-        outcome = update(measurement.without(rejected))
-        tail = jax.scipy.special.gammaincc(freedom / 2, lax.stop_gradient(outcome[1].nis) / 2)
-        return rejected | (tail < 1 - gate), outcome
-
-    rejected, both = lax.scan(attempt, jnp.bool_(False), length=2)
-    belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
-    innovation = innovation._replace(residual=both[1].residual[0], nis=both[1].nis[0])
-    return (belief, innovation, *links), rejected
 
 
 def _extras(belief: Any) -> dict[str, Any]:

@@ -40,6 +40,8 @@ class FilterResult(Module):
         innovation: Measured minus predicted, `[T, m]`; NaN where nothing was measured.
         nis: The normalised innovation squared, `[T]`; NaN for an empty row.
         rejected: The rows that the `gate` left out. They keep their `innovation` and `nis`.
+        restarted: The rows before which the filter widened its covariance, because the `gate` had
+            locked out rows that agree with each other.
         log_likelihood: The log-density of all the measurements that were used.
         status: A `Status` code.
         extras: What else the filter reports for each row, by name.
@@ -59,6 +61,7 @@ class FilterResult(Module):
     extras: dict[str, Any]
     predicted: Float[Array, "T m"] = eqx.field(default=None, kw_only=True)
     predicted_cov: Float[Array, "T m m"] = eqx.field(default=None, kw_only=True)
+    restarted: Bool[Array, " T"] = eqx.field(default=None, kw_only=True)
     _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 

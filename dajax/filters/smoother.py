@@ -90,7 +90,7 @@ def smooth(
     if limit:
         _require_gaussians(model, prior)
     padded, count = with_room(run)
-    result, (links,) = forward(*padded, count, True)
+    result, (links,) = forward(padded, count, True)
     size = len(prior.mean)
     if known(result.status):
         raise_at_row(
@@ -190,6 +190,7 @@ def _smooth(
         predicted=predicted,
         predicted_cov=predicted_cov,
         iterations=iterations,
+        restarted=filtered.restarted,
         _errors=errors,
         _chain=chain,
         _space=Held(None),  # `smooth` sets it, as a program has only a stand-in for it

@@ -71,7 +71,7 @@ class Surface(eqx.Module):
         return self.event.direction * side <= 0
 
     def passage(self, e: Float[Array, " d"]) -> tuple[Array, Array, Array]:
-        """The condition's rate at e, its rate after a jump from there, and its change in that jump."""
+        """The condition's rate at e, its rate after a jump from there, and its change by that."""
         before = self._point(e)
         after = self._jump(before)
         change = self._condition(after) - self._condition(before)
@@ -104,7 +104,7 @@ def surfaces_at(model: Model, time: Array, chart: Chart | None) -> list[Surface]
 
 
 def take_surfaces(measurement: Measurement) -> tuple[list[Surface], Measurement]:
-    """The surfaces that an update on this row must respect, and the row for any update within it."""
+    """The surfaces that an update on this row must respect, and the row for any inner update."""
     leaves = jax.tree.leaves(measurement.h, lambda node: isinstance(node, Model))
     model = next((leaf for leaf in leaves if isinstance(leaf, Model)), None)
     # On a space, the filter of the error coordinates comes by with its chart.
@@ -197,7 +197,7 @@ def _linearized(surface: Surface, e: Array) -> tuple[Array, Array]:
 
 
 def _kind(surface: Surface, point: Array, side: Array, level: Array) -> tuple[Array, Array, Array]:
-    """The condition's rate at a point of the surface, whether that is a barrier, and if it reflects.
+    """At a point of the surface: the condition's rate, whether it is a barrier, and reflects.
 
     A barrier's jump reverses the condition's rate, or moves the state well back to `side`.
     """

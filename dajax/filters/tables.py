@@ -40,6 +40,7 @@ def filter_summary(result: Any) -> Summary | None:
         return Summary(kind, f"{facts}, {endings(result.status)}")
     facts += f", status={Status(int(result.status)).name}"
     facts += f", rejected={result.rejected.sum()}" if result.rejected.any() else ""
+    facts += f", restarted={result.restarted.sum()}" if np.any(result.restarted) else ""
     facts += ratio_fact(result.error_ratio)
     facts += f", log_likelihood={result.log_likelihood:.6g}"
     mean, std = np.asarray(result.mean)[-1], np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)

@@ -33,8 +33,10 @@ def test_mass_and_friction_from_the_positions_alone(data):
 
     def filtered(level):
         ode = dj.ODE(drive, 1e-8, 1e-10, diffusion=[[0.0], [level]])
-        return dj.run_filter(dj.EKF(), dj.augment(dj.Model(ode, sensor, args), *GUESS), prior, rows)
+        model = dj.augment(dj.Model(ode, sensor, args), *GUESS)
+        return dj.run_filter(dj.EKF(), model, prior, rows, throw=False)
 
     best = max(map(filtered, [1e-3, 3e-3, 1e-2, 3e-2]), key=lambda run: run.log_likelihood)
     print("mass, viscous, Coulomb, offset:", best.mean[-1, 2:])
+    assert best.ok
     np.testing.assert_allclose(best.mean[-1, 2:5], list(PUBLISHED.values()), rtol=0.05)

@@ -15,8 +15,9 @@ def henon(t, x, args):
 def test_maps_that_are_exact_give_the_hnekf_from_any_reference():
     model, prior = swinging()
     model = dj.Model(dj.Transition(henon, dj.Gaussian([0.1, 0.0], std=0.02)), model.sensor)
-    result = dj.run_filter(dj.HAEKF(2, reference=[-1.0, 2.0]), model, prior, swings())
-    expected = dj.run_filter(dj.HNEKF(2), model, prior, swings())
+    result = dj.run_filter(dj.HAEKF(2, reference=[-1.0, 2.0]), model, prior, swings(), throw=False)
+    expected = dj.run_filter(dj.HNEKF(2), model, prior, swings(), throw=False)
+    assert np.isfinite(result.mean).all()  # though the data are of another model
     assert_allclose(result.mean, expected.mean, atol=1e-12)
     assert_allclose(result.cov, expected.cov, atol=1e-13)
 

@@ -53,6 +53,7 @@ class _State(NamedTuple):
         idle: The steps near the minimum that came no nearer.
         may_shorten: Whether a low trust-region ratio still shortens the arc.
         shortened: Whether the arc was shortened, so that the whole arc is still to be tried.
+        narrowed: Whether the noise has begun to narrow, after which it must not widen again.
     """
 
     best: Evaluation
@@ -66,6 +67,7 @@ class _State(NamedTuple):
     idle: Int[Array, ""]
     may_shorten: Bool[Array, ""]
     shortened: Bool[Array, ""]
+    narrowed: Bool[Array, ""]
     done: Bool[Array, ""]
     status: Int[Array, ""]
 
@@ -125,6 +127,7 @@ def minimize(
         idle=count,
         may_shorten=method.safeguard,
         shortened=no,
+        narrowed=no,
         done=status != 0,
         status=status,
     )
@@ -249,9 +252,13 @@ def _next_request(
     narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)
     longer = Subproblem(jnp.minimum(subproblem.rows * _GROW, problem.used), subproblem.inflation)
     following = _pick(subproblem.rows < problem.used, longer, Subproblem(subproblem.rows, narrower))
-    result = _pick(settled, restart(best.z, following, may_shorten=jnp.bool_(False)), result)
+    narrowed = subproblem.rows == problem.used
+    onward = restart(best.z, following, may_shorten=jnp.bool_(False), narrowed=narrowed)
+    result = _pick(settled, onward, result)
 
     too_narrow = method.safeguard & (state.steps == 0) & (typical > 10) & (best.z == 0).all()
+    # A guess that is right but for the noise's width would otherwise widen and narrow for ever.
+    too_narrow &= ~state.narrowed
     wider = Subproblem(subproblem.rows, subproblem.inflation * typical)
     result = _pick(too_narrow, restart(best.z, wider), result)
 
@@ -268,7 +275,7 @@ def _next_request(
     result = _pick(converged | (status != 0), finished, result)
 
     no = jnp.bool_(False)
-    whole = restart(origin, problem.full, may_shorten=no, shortened=no)
+    whole = restart(origin, problem.full, may_shorten=no, shortened=no, narrowed=no)
     result = _pick((status != 0) & state.shortened, whole, result)
 
     shorter = Subproblem(jnp.maximum(subproblem.rows // _SHRINK, fewest), jnp.ones(()))

@@ -28,6 +28,10 @@ _LAGRANGE_ROWS = 14
 _SAFETY = 4.0
 # A row that is nearer to its neighbour than this share of the step would only amplify noise.
 _CROWDED = 0.02
+# Successive estimates of a burn agree to this share.
+_STEADY = 0.2
+# The high harmonics of gravity can pass for a burn of this acceleration over a step, in m/s2.
+_ROUGHNESS = 2e-4
 _BATCH = 2000
 
 
@@ -167,14 +171,36 @@ def _states(
     near = slice(_HERMITE_ROWS)
     hermite = _terms(nodes[:, near], positions[:, near], slopes[:, near])
     position, error = _best_sum(hermite[0], _terms(nodes, positions)[0])
-    slope, slope_error = _best_sum(hermite[1], _terms(nodes, slopes)[0])
+    of_slopes = _terms(nodes, slopes)[0]
+    slope, slope_error = _best_sum(hermite[1], of_slopes)
     absent = np.isnan(slopes[:, :2]).any(axis=(1, 2))
     slope[absent] = np.nan
     error = np.maximum(error, np.where(absent, 0.0, slope_error / 4))
     # Rows that are a whole revolution apart look smooth, but do not move as their velocities say.
     missing = norm(slopes[:, :2].mean(axis=1)) / 2 - norm(positions[:, 1] - positions[:, 0])
     error = np.fmax(error, missing)
+    error = np.maximum(error, _burn_error(nodes, of_slopes, step))
     return np.hstack([position, slope / step[:, None]]), _SAFETY * error
+
+
+def _burn_error(
+    nodes: Float[np.ndarray, "count rows"],
+    of_slopes: Float[np.ndarray, "count rows 3"],
+    step: Float[np.ndarray, " count"],
+) -> Float[np.ndarray, " count"]:
+    """The error that an undeclared burn between the two nearest rows would make, or zero.
+
+    The terms of a smooth velocity fall away, while those of a jump are its size times those of a
+    unit step. So a ratio of the two that stays the same over three orders is a burn.
+    """
+    unit_step = _terms(nodes, (nodes > 0)[..., None] * 1.0)[0]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        jumps = (of_slopes / unit_step)[:, 2:]
+        steady = norm(np.diff(jumps, axis=1)) < _STEADY * norm(jumps[:, 1:])
+    sizes = np.where(steady[:, 1:] & steady[:, :-1], norm(jumps[:, 2:]), 0.0)
+    sizes[sizes < _ROUGHNESS * step[:, None] ** 2] = 0.0
+    # The time of the burn is not known, so the path may be anywhere in a triangle of this height.
+    return sizes.max(axis=1) * np.abs(nodes[:, 0] * nodes[:, 1]) / _SAFETY
 
 
 def _terms(

@@ -153,7 +153,7 @@ def find_element_sets(source: Source) -> list[ElementSet | Unusable]:
 
 def catalogue_number(name: str) -> int | None:
     """The number that a name spells, in digits or in Alpha-5, where A0001 is 100001."""
-    name = name.strip().upper()
+    name = name.strip().upper().removesuffix(".0")  # as a spreadsheet may write a whole number
     is_number = re.fullmatch(r"\d{1,9}|[A-HJ-NP-Z]\d{4}", name, re.ASCII)
     return from_alpha5(name) if is_number else None
 
@@ -264,7 +264,7 @@ def _messages(source: Source) -> list[_Keywords]:
 
 def _cell(heading: str, value: str, line: Line) -> tuple[str, Line]:
     """A keyword and its value. A unit in the column's heading goes after the value, as in KVN."""
-    name, _, unit = heading.replace("(", "[").partition("[")
+    name, _, unit = fold(heading).replace("(", "[").partition("[")
     unit = unit.strip(")] ")
     if _key(name) == "EPOCH" and unit.upper() == "UTC":
         unit = ""

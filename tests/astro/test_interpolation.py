@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 import os
 
 import jax
@@ -50,6 +51,7 @@ def test_a_result_is_within_its_tolerance_or_is_refused():
     """Any orbit and step, with or without velocities, noise or a burn that nobody declared."""
     rng = np.random.default_rng(0)
     accepted = []
+    beyond = []
     for _ in range(25 * CASES):
         eccentricity = rng.choice([0.001, 0.1, 0.7])
         axis = rng.uniform(6700e3, 12000e3) / (1 - eccentricity)
@@ -80,9 +82,21 @@ def test_a_result_is_within_its_tolerance_or_is_refused():
                 accepted.append(False)
             else:
                 accepted.append(True)
-                # The tolerance bounds an estimate of the error, which may fall short severalfold.
-                assert distance(found, truth(time)) < 5.0
+                beyond.append(distance(found, truth(time))[0] > 1.0)
+                assert not beyond[-1] or delta_v.any()
     assert 0.4 < np.mean(accepted) < 0.95
+    assert np.mean(beyond) < 0.03  # a small burn can hide in the rows
+
+
+@pytest.mark.parametrize(("step", "size"), [(60.0, 0.3), (300.0, 0.1)])
+def test_an_undeclared_burn_is_not_interpolated_across(step, size):
+    times = step * np.arange(21)
+    for row, share in itertools.product((0, 1, 10, 19), (0.3, 0.5, 0.8)):
+        burn = step * (row + share)
+        after = with_impulse(TRUTH, burn, [0, size, 0], times[-1])
+        rows = concatenate([TRUTH(times[: row + 1]), after(times[row + 1 :])])
+        with pytest.raises(dj.InputError, match="as at a burn"):
+            dataclasses.replace(rows, covariances=None).at(EPOCH + burn)
 
 
 def test_rows_a_revolution_apart_are_refused():

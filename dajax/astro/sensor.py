@@ -13,7 +13,8 @@ astrometric: as measured against catalogue stars.
 Integrated Doppler over a count of T seconds is (rho(t + T/2) - rho(t - T/2)) / T. The orbit is
 carried to the two ends by the classical Runge-Kutta method, under the point mass, J2 and the Moon
 if a kernel places it. The other forces move both ends alike, and so all but cancel: an acceleration
-a leaves about a T / 8 for each radian that the line of sight turns.
+a leaves about a T / 8 for each radian that the line of sight turns. A bias of the time tag
+carries the orbit in the same way, and turns the station with the Earth.
 """
 
 from collections.abc import Mapping
@@ -31,6 +32,7 @@ from dajax.astro.troposphere import Air
 
 _Values = Array | np.ndarray
 _SIDES = np.array([-1.0, 1.0])
+_STEPS_OF_A_DELAY = 4
 _SCHWARZSCHILD_RADIUS = 2 * EARTH_GM / SPEED_OF_LIGHT**2
 
 
@@ -120,14 +122,18 @@ class OrbitSensor(eqx.Module):
             return jnp.take(args[name], index, axis=0, mode="clip")
 
         offset = parameter("station_offset", site.station) if "station_offset" in args else None
-        shift = parameter("time_bias", site.station) if "time_bias" in args else jnp.zeros(())
-        signal = _signal(x, site, offset, shift)
+        if "time_bias" in args:
+            delay = parameter("time_bias", site.station)
+            x = _carried(x, jnp.full(_STEPS_OF_A_DELAY, delay / _STEPS_OF_A_DELAY), site)
+            site = _delayed(site, delay)
+        signal = _signal(x, site, offset)
         values: dict[str, Any] = {"range": signal.range[None]}
         if "range_rate" in self.kinds:
             rate = _range_rate(x, site, signal)
             if site.doppler is not None:
-                ends = _states_at_ends(x, site.doppler.steps, site)
-                ranges = jax.vmap(lambda x, end: _signal(x, end, offset, shift).range)
+                halves = jnp.outer(_SIDES, site.doppler.steps)
+                ends = jax.vmap(lambda steps: _carried(x, steps, site))(halves)
+                ranges = jax.vmap(lambda x, end: _signal(x, end, offset).range)
                 first, last = ranges(ends, site.doppler.ends)
                 seconds = 2 * jnp.sum(site.doppler.steps)
                 counted = seconds > 0
@@ -159,11 +165,11 @@ class _Signal(NamedTuple):
     range: Float[Array, ""]
 
 
-def _signal(x: Array, site: Site, offset: Array | None, shift: Array) -> _Signal:
-    """With the station moved by `offset` (east, north, up), and the tag delayed by `shift`."""
+def _signal(x: Array, site: Site, offset: Array | None) -> _Signal:
+    """With the station moved by `offset` (east, north, up)."""
     if offset is not None:
         site = site._replace(position=site.position + offset @ site.axes)
-    lines, bounce, events = _solve_light_time(x, site, shift)
+    lines, bounce, events = _solve_light_time(x, site)
     lengths = _norm(lines)
     directions = lines / lengths[:, None]
     # Angles are those of the downlink where there is one.
@@ -175,18 +181,16 @@ def _signal(x: Array, site: Site, offset: Array | None, shift: Array) -> _Signal
     return _Signal(bounce, events, directions, line, topocentric, distance, measured)
 
 
-def _solve_light_time(
-    x: Array, site: Site, shift: Array
-) -> tuple[Float[Array, "2 3"], Array, Array]:
+def _solve_light_time(x: Array, site: Site) -> tuple[Float[Array, "2 3"], Array, Array]:
     """The lines of sight of the uplink and the downlink, t_b, and t_u with t_d.
 
-    Times count from the tag, which `shift` delays. Both ends follow parabolas, and the light time
-    is solved to first order in their speeds: together good to 0.2 mm out to the geostationary belt.
+    Times count from the tag. Both ends follow parabolas, and the light time is solved to first
+    order in their speeds: together good to 0.2 mm out to the geostationary belt.
     """
     gravity = _with_moon(oblate_gravity(x[:3]), x, site)
-    line = x[:3] - site.position + shift * (x[3:] - site.velocity)
+    line = x[:3] - site.position
     light_time = (_norm(line) + site.lag * (line @ x[3:]) / SPEED_OF_LIGHT) / SPEED_OF_LIGHT
-    bounce = shift + site.lag * light_time
+    bounce = site.lag * light_time
     events = bounce + _SIDES * light_time
     target = x[:3] + bounce * (x[3:] + bounce / 2 * gravity)
     travel = events[:, None] * _station_velocity(site, events / 2)
@@ -207,8 +211,29 @@ def _range_rate(x: Array, site: Site, signal: _Signal) -> Array:
     return geometric + delay_rate
 
 
-def _states_at_ends(x: Array, steps: _Values, site: Site) -> Float[Array, "2 6"]:
-    """The state at the start and at the end of a count, by fourth-order Runge-Kutta steps."""
+def _delayed(site: Site, delay: Array) -> Site:
+    """The site after `delay` more seconds, in which the station turns with the Earth."""
+    rate = _norm(site.spin)
+    # Rodrigues's formula, for vectors that are rows.
+    cross = jnp.cross(site.spin / rate, np.eye(3))
+    turn = np.eye(3) + jnp.sin(rate * delay) * cross + (1 - jnp.cos(rate * delay)) * cross @ cross
+    moon = site.moon
+    if moon is not None:
+        moon = jnp.concatenate([moon[:3] + delay * moon[3:], moon[3:]])
+    count = site.doppler
+    if count is not None:
+        count = count._replace(ends=jax.vmap(_delayed, (0, None))(count.ends, delay))
+    return site._replace(
+        position=site.position @ turn,
+        velocity=site.velocity @ turn,
+        axes=site.axes @ turn,
+        doppler=count,
+        moon=moon,
+    )
+
+
+def _carried(x: Array, steps: _Values, site: Site) -> Float[Array, "6"]:
+    """The state after these steps of the classical Runge-Kutta method, in seconds."""
     pole = jnp.asarray(site.spin) / _norm(site.spin)
     # J2 acts about the true pole, which this reflection exchanges with the z axis.
     normal = pole + jnp.array([0.0, 0.0, 1.0])
@@ -226,10 +251,7 @@ def _states_at_ends(x: Array, steps: _Values, site: Site) -> Float[Array, "2 6"]
         k4 = field(t + h, x + h * k3)
         return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
 
-    def towards(side: Array) -> Array:
-        return jax.lax.scan(step, x, (side * (jnp.cumsum(steps) - steps), side * steps))[0]
-
-    return jax.vmap(towards)(jnp.asarray(_SIDES))
+    return jax.lax.scan(step, x, (jnp.cumsum(steps) - steps, jnp.asarray(steps)))[0]
 
 
 def _with_moon(gravity: Array, x: Array, site: Site, t: Array | float = 0.0) -> Array:

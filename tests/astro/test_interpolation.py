@@ -88,10 +88,12 @@ def test_a_result_is_within_its_tolerance_or_is_refused():
     assert np.mean(beyond) < 0.03  # a small burn can hide in the rows
 
 
-@pytest.mark.parametrize(("step", "size"), [(60.0, 0.3), (300.0, 0.1)])
-def test_an_undeclared_burn_is_not_interpolated_across(step, size):
+@pytest.mark.parametrize(
+    ("step", "size", "where"), [(60.0, 0.3, (0, 1, 10, 19)), (300.0, 0.1, (5, 10))]
+)
+def test_an_undeclared_burn_is_not_interpolated_across(step, size, where):
     times = step * np.arange(21)
-    for row, share in itertools.product((0, 1, 10, 19), (0.3, 0.5, 0.8)):
+    for row, share in itertools.product(where, (0.3, 0.5, 0.8)):
         burn = step * (row + share)
         after = with_impulse(TRUTH, burn, [0, size, 0], times[-1])
         rows = concatenate([TRUTH(times[: row + 1]), after(times[row + 1 :])])

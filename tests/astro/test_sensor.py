@@ -140,10 +140,12 @@ def test_biases_and_the_centre_of_mass_add():
     assert measure(center_of_mass=0.25, center_of_mass_applied=True)[0] == measure()[0]
 
 
-def test_a_time_bias_is_a_later_measurement():
-    later = measure(state=satellite(0.3), epochs=IN_VACUUM.epochs + 0.3)
-    error = measure({"time_bias": np.array([0.3])}) - later
-    assert (np.abs(error) < [1e-4, 2e-4, 1e-9, 1e-9, 1e-9, 1e-9]).all()
+@pytest.mark.parametrize(("bias", "slack"), [(0.3, 1), (-18.0, 100)])
+def test_a_time_bias_is_a_later_measurement(bias, slack):
+    """Eighteen seconds are GPS time mistaken for UTC. A parabola is then off by half a metre."""
+    later = measure(state=satellite(bias), epochs=IN_VACUUM.epochs + bias)
+    error = measure({"time_bias": np.array([bias])}) - later
+    assert (np.abs(error) < slack * np.array([1e-4, 2e-4, 1e-9, 1e-9, 1e-9, 1e-9])).all()
 
 
 def test_an_offset_and_a_drift_both_move_the_station():

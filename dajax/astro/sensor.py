@@ -131,7 +131,7 @@ class OrbitSensor(eqx.Module):
         if "range_rate" in self.kinds:
             rate = _range_rate(x, site, signal)
             if site.doppler is not None:
-                halves = jnp.outer(_SIDES, site.doppler.steps)
+                halves = jnp.stack([-site.doppler.steps, site.doppler.steps])
                 ends = jax.vmap(lambda steps: _carried(x, steps, site))(halves)
                 ranges = jax.vmap(lambda x, end: _signal(x, end, offset).range)
                 first, last = ranges(ends, site.doppler.ends)
@@ -190,8 +190,8 @@ def _solve_light_time(x: Array, site: Site) -> tuple[Float[Array, "2 3"], Array,
     gravity = _with_moon(oblate_gravity(x[:3]), x, site)
     line = x[:3] - site.position
     light_time = (_norm(line) + site.lag * (line @ x[3:]) / SPEED_OF_LIGHT) / SPEED_OF_LIGHT
-    bounce = site.lag * light_time
-    events = bounce + _SIDES * light_time
+    bounce = light_time * site.lag
+    events = bounce + light_time * _SIDES
     target = x[:3] + bounce * (x[3:] + bounce / 2 * gravity)
     travel = events[:, None] * _station_velocity(site, events / 2)
     return (target - site.position)[None] - travel, bounce, events

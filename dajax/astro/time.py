@@ -17,7 +17,6 @@ A modified Julian date (MJD) counts days from 1858-11-17.
 import dataclasses
 import datetime
 import operator
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, overload
 
@@ -29,6 +28,7 @@ from dajax._base.arrays import read_as_given
 from dajax._base.errors import InputError
 from dajax.astro import iers
 from dajax.astro.arguments import Duration, as_duration, as_seconds
+from dajax.astro.gregorian import MJD_ZERO, day_number, read_fields
 
 Index: TypeAlias = int | slice | np.integer | np.ndarray | Sequence[int] | tuple
 """What selects from a NumPy array: a number, a slice, a list of numbers or a mask."""
@@ -37,20 +37,12 @@ Date: TypeAlias = str | datetime.date | np.datetime64
 """A date as ISO 8601 text, or as Python, NumPy or pandas holds it."""
 
 _DAY = 86400
-_MJD_ZERO = np.datetime64("1858-11-17")
 _JD_OF_MJD_ZERO = 2400000.5
 _MINUS_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19, "GAL": -19, "QZS": -19, "IRN": -19, "BDT": -33}
 _ALIASES = {"TDT": "TT", "GPST": "GPS", "GST": "GAL", "BDS": "BDT", "QZSS": "QZS", "UT": "UT1"}
 # GLO is UTC, as SP3 and RINEX define it: without the three hours of Moscow time.
 _LEAPING = ("UTC", "GLO")
 TIME_SCALES = (*_LEAPING, *_MINUS_TAI, "UT1", "TDB", "TCB", "TCG")
-
-_ISO = re.compile(
-    r"(?P<year>\d{4})[-/](?:(?P<month>\d\d?)[-/](?P<day>\d\d?)|(?P<ordinal>\d{3}))"
-    r"(?:(?:T| +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d?(?:[.,]\d*)?))?)?"
-    r" ?(?:Z|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d))?",
-    re.IGNORECASE | re.ASCII,
-)
 
 
 def time_scale(name: str) -> str:
@@ -110,9 +102,9 @@ class Epoch:
             text = list(text)
         if not all(isinstance(one, str) for one in text):
             return cls._from_dates(text, scale)
-        fields = np.reshape([_parse(str(one)) for one in text], (-1, 7))
+        fields = np.reshape([read_fields(str(one)) for one in text], (-1, 7))
         year, month, day, ordinal, minutes, zone, second = fields.T
-        days = _day_number(year, month, day) + ordinal
+        days = day_number(year, month, day) + ordinal
         shift, minutes = np.divmod(minutes - zone, 1440)
         days = days + shift
         if np.any(leap := second >= 60):
@@ -130,7 +122,7 @@ class Epoch:
                 "datetime64, with none missing"
             )
         days = dates.astype("datetime64[D]")
-        return cls.from_mjd((days - _MJD_ZERO).astype(np.int64), dates - days, scale)
+        return cls.from_mjd((days - MJD_ZERO).astype(np.int64), dates - days, scale)
 
     @classmethod
     def from_calendar(
@@ -161,7 +153,7 @@ class Epoch:
         minutes = as_seconds(minute, "minute", 60) / 60
         if np.any((hours < 0) | (hours > 24) | (minutes < 0) | (minutes > 60)):
             raise InputError("an hour or a minute is out of range; check the time of day")
-        days = _day_number(year, month, day)
+        days = day_number(year, month, day)
         seconds = 3600.0 * hours + 60.0 * minutes + as_seconds(second, "second")
         return cls.from_mjd(days, seconds, scale)
 
@@ -252,7 +244,7 @@ class Epoch:
             minutes = min(whole // 60, 1439)
             clock = f"{minutes // 60:02}:{minutes % 60:02}:{whole - 60 * minutes:02}"
             tail = f".{decimals:0{digits}}" if digits else ""
-            texts.append(f"{_MJD_ZERO + np.timedelta64(day, 'D')}T{clock}{tail}")
+            texts.append(f"{MJD_ZERO + np.timedelta64(day, 'D')}T{clock}{tail}")
         return texts if self.shape else texts[0]
 
     def datetime64(self, scale: str = "UTC") -> np.ndarray:
@@ -265,7 +257,7 @@ class Epoch:
             Dates to the nanosecond, in the shape of the instants.
         """
         day, seconds = self.mjd(scale)
-        dates = _MJD_ZERO + np.asarray(day).astype("timedelta64[D]")
+        dates = MJD_ZERO + np.asarray(day).astype("timedelta64[D]")
         if np.any(seconds >= _DAY):
             raise InputError("a datetime64 cannot hold a leap second; ask for the scale TAI")
         if np.any(np.abs(dates.astype(np.int64)) > 2**63 / 1e9 / _DAY - 1):
@@ -413,36 +405,3 @@ def _is_date(value: Any) -> bool:
     if type(value) in (int, float):
         return False
     return isinstance(value, Epoch | str) or read_as_given(value, "date")[0].dtype.kind == "M"
-
-
-def _parse(text: str) -> tuple[float, ...]:
-    match = _ISO.fullmatch(text.strip())
-    if match is None:
-        raise InputError(
-            f"{text[:40]!r} is not a date; write 2016-02-13T16:00:00 or 2016-044T16:00:00"
-        )
-    year, month, day = int(match["year"]), int(match["month"] or 1), int(match["day"] or 1)
-    ordinal = int(match["ordinal"] or 1)
-    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
-    second = float((match["second"] or "0").replace(",", "."))
-    leap_year = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
-    in_day = (hour < 24 and minute < 60 and second < 61) or (hour, minute, second) == (24, 0, 0)
-    if not (1 <= ordinal <= 365 + leap_year and in_day):
-        raise InputError(f"{text[:40]!r} has a day of the year or a time of day out of range")
-    zone = 60 * int(match["zone_hour"] or 0) + int(match["zone_minute"] or 0)
-    zone = -zone if match["sign"] == "-" else zone
-    return year, month, day, ordinal - 1, 60 * hour + minute, zone, second
-
-
-def _day_number(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray:
-    """The modified Julian day of a calendar date."""
-    y, m, d = np.broadcast_arrays(*(np.asarray(part, float) for part in (year, month, day)))
-    valid = (y >= 1) & (y <= 9999) & (m >= 1) & (m <= 12) & (d >= 1) & (d <= 31)
-    if valid.all():
-        months = (12 * (y - 1970) + m - 1).astype(np.int64).astype("datetime64[M]")
-        dates = months.astype("datetime64[D]") + (d - 1).astype(np.int64)
-        valid = dates.astype("datetime64[M]") == months
-        if np.all(valid):
-            return np.subtract(dates, _MJD_ZERO).astype(np.int64)
-    y, m, d = (part[~valid][0] for part in (y, m, d))
-    raise InputError(f"year {y:g}, month {m:g}, day {d:g} is not a date of the calendar")

@@ -22,6 +22,10 @@ _EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "logistic", "cosh", "hypot"})
 # The result of each of these is not negative if none of its inputs is.
 _KEEP_SIGN = frozenset({"move", "add", "mul", "div", "reduce_sum", "min"})
+_PIECEWISE_LINEAR = frozenset(
+    """abs add clamp convert_element_type dynamic_slice either gather ge gt le lt max min move neg
+    reduce_sum select_n sub""".split()  # noqa: SIM905
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -36,6 +40,7 @@ class Node:
         value: The value of all its entries, if that is a literal.
         exponent: If it is a power of its first input, the literal exponent.
         nonnegative: Whether its form shows that it is never negative.
+        power: 0 if it is constant, 1 if it is piecewise linear in the inputs, and otherwise 2.
         carried: For the carry of a loop, what a pass of the loop makes of it.
     """
 
@@ -46,6 +51,7 @@ class Node:
     value: float | None = None
     exponent: float | None = None
     nonnegative: bool = False
+    power: int = 0
     carried: "Node | None" = None
 
     @property
@@ -77,6 +83,8 @@ class Graph:
         self._entries = 0
         consts = [self._new("input", (), var.aval) for var in jaxpr.constvars]
         args = [self._new("input", (), var.aval) for var in jaxpr.invars]
+        for node in args:
+            node.power = 1
         outputs = traverse(jaxpr, consts, args, (), self._visit)
         self.outputs = [self._as_node(x) for x in outputs]
 
@@ -85,7 +93,7 @@ class Graph:
         size = math.prod(shape)
         entries = self._entries + np.arange(size).reshape(shape) if size <= _LARGEST else None
         self._entries += size
-        self.nodes.append(Node(name, tuple(inputs), shape, entries))
+        self.nodes.append(Node(name, tuple(inputs), shape, entries, power=_power(name, inputs)))
         return self.nodes[-1]
 
     def _as_node(self, x: Any) -> Node:
@@ -154,6 +162,22 @@ class Graph:
             node.exponent = eqn.params["y"] if name == "integer_pow" else node.exponent
             node.nonnegative = _is_nonnegative(node)
         return node
+
+
+def _power(name: str, inputs: Sequence[Node]) -> int:
+    powers = [x.power for x in inputs]
+    if name in ("mul", "dot_general") or (name == "div" and not powers[1]):
+        return min(sum(powers), 2)
+    return max(powers, default=0) if name in _PIECEWISE_LINEAR else 2 * any(powers)
+
+
+def is_positive(node: Node) -> bool:
+    """Whether its form shows that a node is never zero or negative."""
+    if node.name in ("add", "max") and node.nonnegative:
+        return any(map(is_positive, node.inputs))
+    if node.name in _KEEP_SIGN:
+        return all(map(is_positive, node.inputs))
+    return (node.value or 0) > 0 or node.name in ("exp", "cosh", "logistic")
 
 
 def _is_nonnegative(node: Node) -> bool:

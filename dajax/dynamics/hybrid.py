@@ -85,9 +85,10 @@ class Hybrid(eqx.Module):
 
         def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
             arrays, y, interval = inputs
-            # A covariance needs the field's Jacobian, and JAX may differentiate to any depth.
+            # A covariance needs the field's Jacobian.
             order = y.order + (self.unit is not None) + self.second_order
-            order = math.inf if differentiated else order
+            if differentiated:
+                order += _derivatives_around(inputs, loop)
             system = eqx.combine(arrays, static)
             return _Run(system, interval, size, differentiated, order).solve(y, loop)
 
@@ -371,6 +372,29 @@ class _Run:
 
     def _without_time(self, z: Series) -> Series:
         return jax.tree.map(lambda x: jnp.concatenate([x[: self.size], x[self.size + 1 :]]), z)
+
+
+def _derivatives_around(inputs: Any, loop: WhileLoop) -> float:
+    """How many derivatives `by_jacobian` is taking of a function of these inputs.
+
+    Its forward derivatives are all in progress, and each calls a custom rule once. A loop that can
+    be reversed may be differentiated again later, any number of times.
+    """
+    if loop is not lax.while_loop:
+        return math.inf
+    calls = []
+
+    @jax.custom_jvp
+    def probe(*values: Array) -> Array:
+        return jnp.zeros(())
+
+    @probe.defjvp
+    def _(values: Any, changes: Any) -> tuple[Array, Array]:
+        calls.append(None)
+        return probe(*values), jnp.zeros(())
+
+    probe(*filter(eqx.is_inexact_array, jax.tree.leaves(inputs)))
+    return len(calls)
 
 
 def _in_z(jump: Callable[[Array, Array], Array], z: Array) -> Array:

@@ -37,6 +37,8 @@ from dajax.taylor.series import Series
 _DIP = 1e-8
 # A step is cut short of a dip to this share, unless it starts within `_MARGIN` of the dip.
 _SHALLOW_DIP = 1e-4
+# The ends of a step this short show where the path goes, even if the step is rejected.
+_SHORT_STEP = 1e-4
 _BISECTIONS = 48
 # The relative jumps, in the field and in its derivatives, that an iteration's tolerance may leave.
 _JUMP = 1e-5
@@ -159,10 +161,11 @@ class Monitored(NamedTuple):
         if self.monitor.switches.loops:
             failures += self._check_loops(step, ends, verdict.keep)
         found = first_failure(*failures)
+        trusted = verdict.keep | (step.end - step.start < _SHORT_STEP)
         passed = verdict.keep & (step.end >= state.suspect_until)
         state = state._replace(
             inner=verdict.state,
-            status=first_failure(state.status, jnp.where(verdict.keep, found, 0)),
+            status=first_failure(state.status, jnp.where(trusted, found, 0)),
             suspect=first_failure(found, jnp.where(passed, 0, state.suspect)),
             suspect_until=jnp.where(found != 0, step.end, state.suspect_until),
         )
@@ -213,16 +216,17 @@ class Monitored(NamedTuple):
         roots = self.monitor.switches.roots
         points = jnp.stack([ends[0], ends.mean(axis=0), ends[1]])
         sums = jax.vmap(lambda z: self.monitor.operands(list(roots), z))(points)
-        nearest = jnp.inf
+        nearest = jnp.array(jnp.inf)
         failures = []
-        for (key, highest_order), (first, middle, last) in zip(roots.items(), sums, strict=True):
+        for (key, root), (first, middle, last) in zip(roots.items(), sums, strict=True):
             quadratic = 2 * (first - 2 * middle + last)
             place = (first - last + quadratic) / (2 * quadratic)
             inside = (quadratic > 0) & (first > 0) & (place > 0) & (place <= 1)
             depth = jnp.abs(first - quadratic * place**2) / jnp.maximum(first, last)
-            places = jnp.where(inside & (depth <= _SHALLOW_DIP), place, jnp.inf)
-            nearest = jnp.minimum(nearest, places.min() * (step.end - step.start))
-            if total_order(self.start) > highest_order:
+            if root.of_squares:
+                places = jnp.where(inside & (depth <= _SHALLOW_DIP), place, jnp.inf)
+                nearest = jnp.minimum(nearest, places.min() * (step.end - step.start))
+            if total_order(self.start) > root.highest_order:
                 failures.append(status_of_line((inside & (depth <= _DIP)).any(), line_of(key)))
         if self.adaptive:
             early = jnp.isfinite(nearest) & (nearest > _MARGIN)

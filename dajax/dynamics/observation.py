@@ -55,8 +55,9 @@ def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) ->
 
 def _argument(name: str, args: Values) -> Operand:
     """What is under a root, or the argument of a `smooth_step`."""
-    value = sum(abs(x) ** 2 for x in args) if name in ("hypot", "abs") else args[0]
-    return Operand(Kind.ZERO, jnp.ravel(value))
+    if name in ("hypot", "abs"):
+        return Operand(Kind.ZERO, jnp.ravel(sum(abs(x) ** 2 for x in args)))
+    return Operand(Kind.ZERO, jnp.ravel(1 - args[0] ** 2 if name in ("asin", "acos") else args[0]))
 
 
 def _run_scan(eqn: JaxprEqn, args: Values, step: Callable[[Values], tuple[Values, Any]]) -> Any:

@@ -44,7 +44,7 @@ class Behaviour(NamedTuple):
 
 
 def behaviour_of_field(
-    graph: Graph, vanishing: Sequence[Node], source: Node | None, degree: float
+    graph: Graph, vanishing: Sequence[Node], source: Node | None, degree: float, zero: float = 0.0
 ) -> Behaviour:
     """How a graph's outputs behave where some expressions vanish.
 
@@ -53,6 +53,7 @@ def behaviour_of_field(
         vanishing: The expressions that are zero on the surface.
         source: The expression that is not smooth there.
         degree: The order of its part that is not smooth.
+        zero: The order at which it vanishes, if that does not follow from `vanishing`.
     """
     entries = np.concatenate([[], *(x.entries.ravel() for x in vanishing if x.entries is not None)])
     identities = {x.identity for x in vanishing}
@@ -68,7 +69,7 @@ def behaviour_of_field(
             if moved or node.identity in identities:
                 own = own._replace(zero=1.0)
             if node is source:
-                own = own._replace(degree=min(degree, own.degree))
+                own = own._replace(zero=own.zero or zero, degree=min(degree, own.degree))
             found[node] = own
     return _least([found[x] for x in graph.outputs])
 

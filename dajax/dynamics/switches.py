@@ -25,7 +25,7 @@ from jaxtyping import Array
 
 from dajax._jaxpr.interpreter import Values, bind
 from dajax.dynamics import nonsmooth
-from dajax.dynamics.expressions import Graph, Node, squared_terms
+from dajax.dynamics.expressions import Graph, Node, is_positive, squared_terms
 from dajax.dynamics.identities import INVERSE_FUNCTIONS, find_rewrites
 from dajax.dynamics.nonsmooth import Key, Operand, Visit, name_of, traverse
 from dajax.dynamics.observation import Found, observer
@@ -72,6 +72,18 @@ class Surface(NamedTuple):
         return math.floor(self.degree) + 1 if self.singular else math.inf
 
 
+class Root(NamedTuple):
+    """A root whose argument may touch zero.
+
+    Attributes:
+        highest_order: That of the derivatives which are right if it does.
+        of_squares: Whether the argument is a sum of squares, which stays accurate near zero.
+    """
+
+    highest_order: float
+    of_squares: bool
+
+
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy neg reshape slice squeeze
     stack sub transpose""".split()  # noqa: SIM905
@@ -91,8 +103,7 @@ class Switches:
         of_signals: Those that are the look-up of a `Signal` or of `jump_times`.
         unlocked: Whether the jaxpr may test the time where the outcome cannot be held: inside a
             branch or, if it is `opaque`, anywhere.
-        roots: The roots of sums of squares, each with the highest order of derivative that is
-            right if the sum passes through zero.
+        roots: The roots whose argument may touch zero.
         loops: The loops whose switches cannot be followed.
         edges: The calls of `smooth_step`.
         hidden: Whether `identities` would reveal more switches.
@@ -105,7 +116,7 @@ class Switches:
         self._branched = False
         self.timed: list[Key] = []
         self.watched: dict[Key, Surface] = {}
-        self.roots: dict[Key, float] = {}
+        self.roots: dict[Key, Root] = {}
         self.loops: list[Key] = []
         self.edges: list[Key] = []
         inputs = [_Needs.AFFINE_TIME, _Needs.STATE]
@@ -245,11 +256,8 @@ class Switches:
         # The state's derivatives pass through no function of the time alone.
         of_state = self._suspects[key] >= _Needs.STATE
         if not nonsmooth.is_switch(eqn):
-            if of_state and (terms := _terms_under_root(eqn, node)):
-                own = 1.0 if node.exponent is None else 2 * node.exponent
-                degree = behaviour_of_field(self.graph, terms, node, own).degree
-                if _POLE < degree < math.inf:
-                    self.roots[key] = max(degree, 0.0)
+            if of_state:
+                self._examine_root(key, node)
             return
         if node.name == "abs" and inputs[0].nonnegative:
             return
@@ -264,18 +272,26 @@ class Switches:
         jumps = not kink or degree == 0
         self.watched[key] = Surface(degree, field.singular and of_state, of_state, jumps)
 
+    def _examine_root(self, key: Key, node: Node) -> None:
+        """Record a root whose argument may touch zero and rise again, as a sum of squares can."""
+        argument = node.inputs[0]
+        modulus = node.name == "abs" and nonsmooth.has_dtype(key[-1].invars[0], jnp.complexfloating)
+        fractional = bool((node.exponent or 0) % 1)
+        terms = squared_terms(argument) if fractional else None
+        if modulus or node.name == "hypot":
+            terms = list(node.inputs)
+        # The arcsine and the arccosine of u go as the root of 1 - u**2.
+        curved = (fractional or node.name in ("asin", "acos")) and argument.power > 1
+        if not (terms or curved) or (fractional and is_positive(argument)):
+            return
+        own = 2 * node.exponent if node.exponent else 1.0
+        degree = behaviour_of_field(self.graph, terms or [], node, own, own).degree
+        if _POLE < degree < math.inf:
+            self.roots[key] = Root(max(degree, 0.0), of_squares=bool(terms))
+
 
 def _needs_of(x: Any) -> _Needs:
     return x if isinstance(x, _Needs) else _Needs.NOTHING
-
-
-def _terms_under_root(eqn: JaxprEqn, node: Node) -> list[Node] | None:
-    """The expressions whose squares are summed under a root."""
-    if node.name == "hypot" or (
-        node.name == "abs" and nonsmooth.has_dtype(eqn.invars[0], jnp.complexfloating)
-    ):
-        return list(node.inputs)
-    return squared_terms(node.inputs[0]) if (node.exponent or 0) % 1 else None
 
 
 def _vanishing(graph: Graph, name: str, inputs: list[Node]) -> list[Node]:

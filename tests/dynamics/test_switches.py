@@ -48,8 +48,11 @@ def test_a_root_gets_the_order_to_which_the_field_is_smooth():
         lambda t, x: jnp.hypot(x[0], x[1]),
         lambda t, x: jnp.sqrt(x @ x) * x,
         lambda t, x: (x[0] ** 2 + 2 * x[1] ** 2) ** 1.5,
+        lambda t, x: x / jnp.sqrt(x @ jnp.diag(jnp.array([1.0, 2.0])) @ x),
+        lambda t, x: jnp.arccos(jnp.cos(x[0]) * jnp.cos(x[1])),
     ]
-    assert [list(switches_of(field).roots.values()) for field in fields] == [[0], [1], [2], [3]]
+    roots = [root for field in fields for root in switches_of(field).roots.values()]
+    assert [root.highest_order for root in roots] == [0, 1, 2, 3, 0, 1]
 
 
 def test_a_pulse_in_a_log_is_met_on_any_clock():

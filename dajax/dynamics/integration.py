@@ -38,7 +38,7 @@ from dajax.dynamics.control import (
 )
 from dajax.dynamics.diffrax_solver import DiffraxSolver, has_adjoint
 from dajax.dynamics.location import Locator, Stop, Watch
-from dajax.dynamics.monitor import Checks, Monitor, Monitored
+from dajax.dynamics.monitor import Checks, Monitor, Monitored, total_order
 from dajax.dynamics.pulses import may_hold_pulse
 from dajax.dynamics.schedule import Interval
 from dajax.dynamics.sensitivity import OpenField, by_columns
@@ -167,7 +167,8 @@ class Problem(NamedTuple):
             control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
         if settings.monitor is not None:
             interval = Interval(self.t0, self.t1)
-            control = Monitored(control, settings.monitor, interval, self.y0, not fixed, not watch)
+            order = total_order(self.y0)
+            control = Monitored(control, settings.monitor, interval, order, not fixed, not watch)
 
         def rate(fraction: Array, y: Series) -> Series:
             return field(self.consts, self.time(fraction), y)

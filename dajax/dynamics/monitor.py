@@ -119,7 +119,7 @@ class Monitored(NamedTuple):
     """A step control with a monitor's checks.
 
     Attributes:
-        start: The series at the start of the interval.
+        total_order: That of the derivatives which are being integrated.
         adaptive: Whether steps may be shortened.
         resumes: Whether a step that an edge cut short may be tried again after it.
     """
@@ -127,30 +127,23 @@ class Monitored(NamedTuple):
     inner: StepControl
     monitor: Monitor
     interval: Interval
-    start: Series
+    total_order: int
     adaptive: bool
     resumes: bool
 
-    @property
-    def paced(self) -> bool:
-        return self.adaptive and bool(self.monitor.switches.edges)
-
     def init(self) -> tuple[Fraction, Checks]:
         end, inner = self.inner.init()
-        state = Checks(inner, jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.asarray(end, float))
+        state = Checks(inner, jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.zeros(()))
         if self.monitor.kinks:
             points = jnp.zeros((3, len(self.monitor.state) + 1))
             count = jax.eval_shape(self._kinks, points)[0].shape[1]
             state = state._replace(search=Search.begin(count))
-        if self.paced:
-            value, rate = self._edges(self._point(self.start, jnp.zeros(())))
-            end = jnp.minimum(end, longest_step(value, rate, jnp.zeros_like(rate)))
         return end, state
 
     def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Checks) -> Verdict:
         verdict = self.inner.judge(step, y, tried, order, state.inner)
         ends = jnp.stack([self._point(y, step.start), self._point(tried.y, step.end)])
-        if self.paced:
+        if self.adaptive and self.monitor.switches.edges:
             verdict, state = self._pace(step, ends, verdict, state)
         failures = []
         if self.monitor.switches.roots:
@@ -226,7 +219,7 @@ class Monitored(NamedTuple):
             if root.of_squares:
                 places = jnp.where(inside & (depth <= _SHALLOW_DIP), place, jnp.inf)
                 nearest = jnp.minimum(nearest, places.min() * (step.end - step.start))
-            if total_order(self.start) > root.highest_order:
+            if self.total_order > root.highest_order:
                 failures.append(status_of_line((inside & (depth <= _DIP)).any(), line_of(key)))
         if self.adaptive:
             early = jnp.isfinite(nearest) & (nearest > _MARGIN)
@@ -263,7 +256,7 @@ class Monitored(NamedTuple):
         ):
             own = crossed[start : start + operand[0].size]
             start += len(own)
-            if total_order(self.start) > surface.highest_order(guarded=False):
+            if self.total_order > surface.highest_order(guarded=False):
                 failures.append(status_of_line(own.any(), line_of(key)))
         if self.adaptive:
             verdict = _overruled(verdict, state, rejected, step.end)
@@ -305,7 +298,7 @@ class Monitored(NamedTuple):
 
     def _differs(self, sides: Float[Array, "2 z"], motion: Float[Array, " z"]) -> Bool[Array, ""]:
         """Whether the field, or a derivative that the flow needs, differs between two points."""
-        order = max(total_order(self.start) - 1, 0)
+        order = max(self.total_order - 1, 0)
         terms = (motion[:, None], *[jnp.zeros((len(motion), 1))] * order)[:order]
         series = jax.vmap(lambda z: push(self.monitor.field, Series(z, terms)))(sides)
         # A jump that moves the state by next to nothing over the interval is not counted.

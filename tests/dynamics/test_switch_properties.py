@@ -18,7 +18,6 @@ from scipy.integrate import solve_ivp
 import dajax as dj
 
 CASES = int(os.environ.get("DAJAX_TEST_CASES", 1))
-ORDER = 3
 SPAN = 2.0
 STENCIL = np.arange(-4, 5)
 SPACING = 4e-3
@@ -99,8 +98,11 @@ WAYS = {
     ),
 }
 # A program is compiled once, and serves all the models and centres that are drawn for it.
-PROGRAMS = np.random.default_rng(21).permutation(list(WAYS)).reshape(6, -1).tolist()
-TIERS = [pytest.mark.slow] * 3 + [pytest.mark.contract, (), pytest.mark.slow]
+# Kinks alone are passed in another way at order 1, so they also get programs of their own.
+DRAWN = np.random.default_rng(21).permutation(list(WAYS)).reshape(6, -1).tolist()
+KINKS = [name for name in RAMPS if name not in ("interp", "ramp in a branch")]
+PROGRAMS = [*((names, 3) for names in DRAWN), (KINKS[::2], 1), (KINKS[1::2], 1)]
+TIERS = [*[pytest.mark.slow] * 3, pytest.mark.contract, (), pytest.mark.slow, (), ()]
 
 
 def draw_model(rng, count):
@@ -166,23 +168,25 @@ def draw_case(rng, ways):
 
 
 @pytest.mark.parametrize(
-    "index",
-    [pytest.param(i, marks=marks) for i, marks in enumerate(TIERS)],
-    ids=[", ".join(names) for names in PROGRAMS],
+    ("names", "order"),
+    [
+        pytest.param(names, order, marks=marks, id=f"{', '.join(names)} to order {order}")
+        for (names, order), marks in zip(PROGRAMS, TIERS, strict=True)
+    ],
 )
-def test_flows_through_jumps_and_kinks_match_differences_of_scipy(index):
-    ways = [WAYS[name] for name in PROGRAMS[index]]
+def test_flows_through_jumps_and_kinks_match_differences_of_scipy(names, order):
+    ways = [WAYS[name] for name in names]
 
     def field(t, x, model):
         operands = distances(jnp, t, x, model)
         return rate(jnp, x, model, [way.written(operands[i]) for i, way in enumerate(ways)])
 
     ode = dj.ODE(field)
-    rng = np.random.default_rng(index)
+    rng = np.random.default_rng(list(WAYS).index(names[0]))
     for _ in range(2 * CASES):
         model, center, direction, expected = draw_case(rng, ways)
-        m = dj.flow(ode, center, 0.0, SPAN, ORDER, model, scale=1.0)
-        for k in range(ORDER + 1):
+        m = dj.flow(ode, center, 0.0, SPAN, order, model, scale=1.0)
+        for k in range(order + 1):
             found = np.asarray(m.tensor(k))
             for factor in range(1, k + 1):
                 found = found @ direction / factor

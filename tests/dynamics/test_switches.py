@@ -129,7 +129,7 @@ def test_a_saturation_has_its_higher_terms_in_any_units():
         assert_allclose(m.coefficients[0] * unit ** np.arange(-1.0, 4), expected, rtol=1e-8)
 
 
-@slow
+@contract
 def test_the_hessian_of_a_flow_through_a_kink():
     def end(p):
         return dj.flow(dj.ODE(saturated), p[:1], 0.0, 2.0, 0, p[1]).constant[0]

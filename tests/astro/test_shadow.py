@@ -20,7 +20,7 @@ START = np.array([6.9e6, 0, 0, 0, SPEED * np.cos(1.7), SPEED * np.sin(1.7)])
 
 @pytest.fixture(scope="module")
 def orbit():
-    """The field, and its path by SciPy in steps that are shorter than the penumbra."""
+    """The field, and its path by SciPy in steps that resolve the penumbra."""
     field = FORCES.field(Epoch.parse("2020-03-20T00:00:00"), 0.0, TIMES[-1])
     rate = eqx.filter_jit(lambda t, x, args=FORCES.args: field(t, x, args))
     path = solve_ivp(
@@ -31,7 +31,7 @@ def orbit():
         TIMES,
         rtol=1e-13,
         atol=1e-9,
-        max_step=8.0,
+        max_step=4.0,
     ).y.T
     lit = [accelerations.sunlight(x[:3], field.sky(0.0).sun) for x in path]
     assert min(lit) == 0 and max(lit) == 1

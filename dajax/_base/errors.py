@@ -108,13 +108,15 @@ _ADVICE = {
     Status.NOT_CONVERGED: "an iteration did not converge; start closer, or allow more iterations",
     Status.UNOBSERVABLE: "the data do not fix some direction of the state; see `unobservable`",
     Status.OUT_OF_RANGE: (
-        "the state left the region where the Taylor maps hold; raise the order, or expand "
-        "closer to it"
+        "the state, or the spread of its estimate, left the region where the Taylor series hold; "
+        "expand closer to it or narrow the prior, or in a filter use `IEKF`, `UKF` or "
+        "`ParticleFilter`"
     ),
     Status.PRECISION_LOST: (
-        "a measurement's prediction is over 1e13 times as wide as its noise, in standard "
-        "deviations, so float64 cannot hold the posterior; narrow the prior (1e6 times the noise "
-        "already says nothing), or give a noise that stands for none as exactly zero"
+        "a measurement's prediction is over 1e13 times as wide as its noise, or as the process "
+        "noise, in standard deviations, so float64 cannot hold the posterior; narrow the prior "
+        "(1e6 times the noise already says nothing), or give a noise that stands for none as "
+        "exactly zero"
     ),
     Status.COLLAPSED: (
         "the data led so far into the tail of the particle cloud that too few particles support "

@@ -17,7 +17,7 @@ from dajax._jaxpr.hints import computed_once, rows_of
 _EPS = float(np.finfo(float).eps)
 # What rounding leaves of the square of a row that those before it determine.
 _FLOOR = (16 * _EPS) ** 2
-_WIDEST_RATIO = 1e13
+WIDEST_RATIO = 1e13
 # From this many rows, a library call beats a loop that could run across the lanes of a study.
 _LARGE = 32
 
@@ -161,4 +161,4 @@ def swamps(total: Float[Array, "m k"], noise: Float[Array, "m j"]) -> Bool[Array
     The posterior's factor is a difference of the two, and is then wrong or zero.
     """
     variances = jnp.sum(noise**2, axis=1)
-    return jnp.any((variances > 0) & (jnp.abs(total).max(axis=1) > _WIDEST_RATIO * variances**0.5))
+    return jnp.any((variances > 0) & (jnp.abs(total).max(axis=1) > WIDEST_RATIO * variances**0.5))

@@ -30,6 +30,8 @@ from dajax.filters.log_density import (
     widen,
 )
 from dajax.filters.online import online
+from dajax.filters.screening import frozen
+from dajax.filters.truncation import sensor_status
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis, basis_of, require_memory
@@ -152,13 +154,17 @@ class DAMAP(Filter):
             )
         squares = (double.exponents == 2).any(axis=1) & (double.exponents.sum(axis=1) == 2)
         row = measurement.linearized(maps.state)
-        likelihood = _likelihood(basis, row, maps, maps.axes.T @ deviation)
+        sensor = basis.interpolate(push(row.predict, basis.seed(maps.state, maps.chol)))
+        likelihood = _likelihood(basis, row, sensor, maps.axes.T @ deviation)
         mode, reduced = find_mode(double, squares / 2 + prior.cost + likelihood), jnp.bool_(False)
+        in_range = jnp.int32(0)
         if self.reexpand:
             mode, reduced = _trusted(mode, prior.error)
+            in_range = _range_status(basis, interval, u, maps, row, sensor, deviation[:, 1:])
 
         lost = status_if(~mode.found, Status.NOT_CONVERGED)
-        status, linear = first_failure(joint.status, maps.status, lost), joint.chol[:size, :size]
+        status = first_failure(joint.status, maps.status, in_range, lost)
+        linear = joint.chol[:size, :size]
         mean = jnp.where(status == 0, joint.mean[:size] + linear @ mode.point, jnp.nan)
         belief = DensityBelief(mean, linear @ mode.chol, mode.higher, mode.chol, reduced, status)
         earlier = algebra.shift(basis, prior.earlier, mode.point)
@@ -170,6 +176,7 @@ class _Maps(NamedTuple):
     """An interval, expanded where the state before has `z` and the state after is `state`.
 
     Attributes:
+        flow: The state after, as a polynomial of the deviation of z.
         chol, axes: To first order, a deviation d of u moves the state by `chol @ axes.T @ d`.
         back: The state that a deviation s of z gives to first order truly comes from `s + back(s)`.
         carried: Whether the density can be moved exactly: by an invertible map, without noise.
@@ -177,6 +184,7 @@ class _Maps(NamedTuple):
 
     z: Float[Array, " n"]
     state: Float[Array, " n"]
+    flow: Polynomials
     chol: Float[Array, "n n"]
     axes: Float[Array, "u n"]
     back: Polynomials
@@ -195,7 +203,29 @@ def _expand(basis: Basis, interval: Interval, u: Float[Array, " u"]) -> _Maps:
     carried = (regular(chol).sum() == regular(before.chol).sum()) & ~noise.factor.any()
     nonlinear_part = jnp.where(carried, axes[:size] @ solve_lower(chol, above(basis, 1, flow)), 0.0)
     back = above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
-    return _Maps(u[:size], state.value, chol, axes, back, carried, status)
+    return _Maps(u[:size], state.value, flow, chol, axes, back, carried, status)
+
+
+def _range_status(
+    basis: Basis,
+    interval: Interval,
+    u: Float[Array, " u"],
+    maps: _Maps,
+    measurement: Measurement,
+    sensor: Polynomials,
+    spread: Float[Array, "u n"],
+) -> Int[Array, ""]:
+    """Whether the maps hold over the posterior, where u deviates by `spread @ v` for a normal v."""
+
+    def in_v(polynomials: Polynomials, factor: Float[Array, "n n"]) -> Polynomials:
+        return compose(basis, *frozen((polynomials, jnp.pad(factor, ((0, 0), (1, 0))))))
+
+    before, after = spread[: basis.variables], maps.axes.T @ spread
+    state = widen(basis, jnp.column_stack([maps.state, maps.chol @ after]))
+    return first_failure(
+        interval.range_status(basis, in_v(maps.flow, before), u, interval.before.chol @ before),
+        sensor_status(measurement, basis, state, in_v(sensor, after)),
+    )
 
 
 class _Prior(NamedTuple):
@@ -230,13 +260,12 @@ def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 
 
 
 def _likelihood(
-    basis: Basis, measurement: Measurement, maps: _Maps, p: Float[Array, "n 1+n"]
+    basis: Basis, measurement: Measurement, sensor: Polynomials, p: Float[Array, "n 1+n"]
 ) -> Float[Array, " double"]:
     """The row's negative log-likelihood at `state + chol @ p`, less that of its linearisation.
 
     A quantity measured without noise has nothing: it confines the state to a plane.
     """
-    sensor = basis.interpolate(push(measurement.predict, basis.seed(maps.state, maps.chol)))
     residual = measurement.residual(sensor[:, 0])[:, None]
     linear_part = widen(basis, sensor[:, basis.degree(1)] @ p) - widen(basis, residual)
     both = jnp.stack([linear_part, compose(basis, above(basis, 1, sensor), p)], axis=1)

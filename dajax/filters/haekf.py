@@ -22,6 +22,7 @@ from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
+from dajax.filters.truncation import flow_status
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.rules import push
@@ -148,8 +149,12 @@ class HAEKF(Filter):
             error += jnp.where(certain.any(), missed, 0.0)
         else:
             error = error + dropped @ full.monomials(widened(certain / scale))[basis.size :]
-        status = first_failure(belief.status, status, noise.status)
         series = Series(end + change.value, change.terms)
+        around = joined_with_noise(dynamics, belief.mean, chol)
+        in_range = flow_status(
+            model, basis, basis.interpolate(series), *around, noise.factor, t0, t1
+        )
+        status = first_failure(belief.status, status, noise.status, in_range)
         estimate = PolynomialBelief(series, noise.factor, status, inner)
         return ReferenceBelief(estimate, end, lax.stop_gradient(error))
 
@@ -173,11 +178,11 @@ class HAEKF(Filter):
 
     def _update(self, update: Any, belief: ReferenceBelief, measurement: Measurement) -> Any:
         prediction = PolynomialBelief.of(belief.estimate, self.order)
-        *columns, measurement = prediction.observe(measurement)
+        *columns, measurement, status = prediction.observe(measurement)
 
         def given(value: Array) -> tuple[Array, Any]:
             row = eqx.tree_at(lambda row: row.value, measurement, value)
-            outcome = update(*columns, row, prediction.status)
+            outcome = update(*columns, row, status)
             return outcome[0].mean, outcome
 
         # The update takes out of the error what the sensor sees of it, times the gain.

@@ -13,6 +13,7 @@ from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
+from dajax.filters.truncation import flow_status
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.series import Series
@@ -26,9 +27,10 @@ class HNEKF(Filter):
     Kalman update: `K = cov(x, y) @ inverse(cov(y) + R)`, and the new mean is
     `E[x] + K @ (measured - E[y])`.
 
-    Choose it when the EKF grows overconfident: order 2 usually
-    cures that. From Valli, Armellin, Di Lizia and Lavagna, "Uncertainty Propagation and Nonlinear
-    Filtering for Space Navigation using Differential Algebra".
+    Choose it when the EKF grows overconfident: order 2 usually cures that. Where the estimate is so
+    uncertain that a series does not hold over its spread, the run fails with `Status.OUT_OF_RANGE`.
+    From Valli, Armellin, Di Lizia and Lavagna, "Uncertainty Propagation and Nonlinear Filtering for
+    Space Navigation using Differential Algebra".
 
     Args:
         order: The degree of the polynomials.
@@ -53,10 +55,14 @@ class HNEKF(Filter):
             (t0, t1, model.args),
         )
         center, factor = joined_with_noise(dynamics, mean, chol)
-        start = basis_of(len(center), self.order).seed(center, factor)
-        moved, status = dynamics.advance_with_noise(start, len(mean), *interval)
+        basis = basis_of(len(center), self.order)
+        moved, status = dynamics.advance_with_noise(
+            basis.seed(center, factor), len(mean), *interval
+        )
         noise = added_noise(dynamics, mean, chol, self.order, *interval)
-        status = first_failure(belief.status, status, noise.status)
+        polynomial = basis.interpolate(moved)
+        in_range = flow_status(model, basis, polynomial, center, factor, noise.factor, t0, t1)
+        status = first_failure(belief.status, status, noise.status, in_range)
         moved = Series(moved.value + noise.mean, moved.terms)
         return PolynomialBelief(moved, noise.factor, status, len(center) - len(mean))
 

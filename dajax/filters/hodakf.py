@@ -204,11 +204,10 @@ class HODAKF(Filter):
         """Estimate the state and, if `linked`, the z before. Gives the state's moments too."""
         size, count = len(belief.before.mean), len(measurement.value)
         sensor_noise, inside = measurement.noise, measurement.noisy is not None
-        basis, series, expected, measurement = belief.polynomial.with_sensor(measurement)
-        state = basis.interpolate(series)
+        basis, state, expected, measurement, status = belief.polynomial.checked(measurement)
         if linked:
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
-        expected = without_rounding(state[:size], basis.interpolate(expected), measurement)
+        expected = without_rounding(state[:size], expected, measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
         noise = Source(len(sensor_noise.mean), sensor_noise, 1 if inside else self.order)
         variables, added = belief.variables(used, noise), 0 if inside else count
@@ -235,5 +234,5 @@ class HODAKF(Filter):
         centred = jnp.hstack([products, space.embed(low.exponents, own)]).at[0].add(-mean)
         error = centred[:, k : k + size] - centred[:, :k] @ gain[:size].T
         table = variables.standardized(space, error, chol[:size, :size])
-        status = first_failure(belief.status, mismatch)
+        status = first_failure(status, mismatch)
         return GaussianBelief(estimate, chol, status), table, innovation

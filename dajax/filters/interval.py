@@ -25,7 +25,10 @@ from dajax.dynamics.noise import added_noise
 from dajax.filters.base import Innovation, linearized_moments
 from dajax.filters.fixed_point import Iterate, fixed_point
 from dajax.filters.kalman import GaussianBelief, condition, without_rounding
+from dajax.filters.precision import precision_status
+from dajax.filters.truncation import flow_status
 from dajax.model import Measurement, Model
+from dajax.taylor.basis import Basis
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 
@@ -68,12 +71,31 @@ class Interval(eqx.Module):
         if self.inner is None:
             return self.advance, self.noise
         x, draw = self.earlier(u), u[-len(self.inner.mean) :]
-        w = self.inner.mean + self.inner.chol @ draw
+        w = self._draw(u)
         still = Series(x, (jnp.zeros((len(x), len(w))),))
         (slope,) = self.advance(still, Series(w, (self.inner.chol,)))[0].terms
         mean, factor, status = self.noise
         noise = ProcessNoise(mean - slope @ draw, jnp.hstack([factor, slope]), status)
         return jax.tree_util.Partial(self.advance, w=Series(w)), noise
+
+    def range_status(
+        self, basis: Basis, moved: Array, u: Array, factor: Float[Array, "n variables"]
+    ) -> Int[Array, ""]:
+        """Whether `moved`, a polynomial of the flow at u, holds for a start of this `factor`."""
+        assert isinstance(self.advance, jax.tree_util.Partial)
+        if not self.advance.args:  # nothing happens in this interval
+            return jnp.int32(0)
+        model, t0, t1 = self.advance.args
+        center = self.earlier(u)
+        if self.inner is not None:
+            center = jnp.append(center, self._draw(u))
+            factor = jnp.pad(factor, ((0, len(self.inner.mean)), (0, 0)))
+        noise = self.linear.terms[0][:, len(self.mean) :]
+        return flow_status(model, basis, moved, center, factor, noise, t0, t1)
+
+    def _draw(self, u: Float[Array, " u"]) -> Array:
+        assert self.inner is not None
+        return self.inner.mean + self.inner.chol @ u[-len(self.inner.mean) :]
 
     @staticmethod
     def of(belief: Any) -> "Interval":
@@ -118,7 +140,9 @@ class Interval(eqx.Module):
         """The update of the EKF. The belief is in the state followed by u."""
         measurement = measurement.linearized(self.mean)
         expected = push(measurement.predict, self.linear)
-        return _update(self.linear, expected, self.origin, measurement, self.status)
+        precision = precision_status(_columns(self.linear), _columns(expected), measurement)
+        status = first_failure(self.status, precision)
+        return _update(self.linear, expected, self.origin, measurement, status)
 
     def most_probable(
         self, measurement: Measurement, tolerance: Any, limit: int
@@ -151,6 +175,7 @@ class Interval(eqx.Module):
         joint, innovation, u = best.aux
         status = first_failure(
             self.status,
+            status_if(first.status == Status.PRECISION_LOST, Status.PRECISION_LOST),
             status_if(~jnp.isfinite(first.mean).all(), Status.NOT_FINITE),
             status_if(~converged, Status.NOT_CONVERGED),
             joint.status,
@@ -169,11 +194,15 @@ def add_noise(
     return Series(value + noise.mean + noise.factor @ w, (jnp.hstack([slope, noise.factor]),))
 
 
+def _columns(x: Series) -> Float[Array, "n 1+u"]:
+    return jnp.hstack([x.value[:, None], x.terms[0]])
+
+
 def _update(
     state: Series, expected: Series, u: Float[Array, " u"], measurement: Measurement, status: Array
 ) -> tuple[GaussianBelief, Innovation]:
     """The update of a model that is linearised at `u`, for the state followed by u."""
-    state_at, expected_at = (jnp.hstack([x.value[:, None], x.terms[0]]) for x in (state, expected))
+    state_at, expected_at = map(_columns, (state, expected))
     expected_at = without_rounding(state_at, expected_at, measurement)
     # Angles wrap where the model was evaluated. From there back to the origin may be a long way.
     difference = measurement.value - expected_at[:, 0]

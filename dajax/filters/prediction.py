@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from dajax._base.errors import first_failure
 from dajax.distributions.monomials import hermite_coefficients
 from dajax.filters.base import Belief, Innovation, Link
 from dajax.filters.kalman import (
@@ -19,6 +20,8 @@ from dajax.filters.kalman import (
     with_noise,
     without_rounding,
 )
+from dajax.filters.precision import precision_status
+from dajax.filters.truncation import sensor_status
 from dajax.model import Measurement
 from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.basis import Basis, basis_of
@@ -89,11 +92,26 @@ class PolynomialBelief(FactoredPrediction):
             with_added_noise(measurement, jnp.zeros((len(expected.value), 1))),
         )
 
-    def observe(self, measurement: Measurement) -> tuple[Array, Array, Measurement]:
-        """The Hermite coefficients of the state and of the sensor, and the row to update on."""
-        basis, *both, measurement = self.with_sensor(measurement)
-        state, expected = (hermite_coefficients(basis, basis.interpolate(x)) for x in both)
-        return state, without_rounding(state, expected, measurement), measurement
+    def checked(
+        self, measurement: Measurement
+    ) -> tuple[Basis, Array, Array, Measurement, Int[Array, ""]]:
+        """`with_sensor`, as coefficients, with a status that tells if an update can use them."""
+        basis, *both, row = self.with_sensor(measurement)
+        state, expected = map(basis.interpolate, both)
+        measurement = about_prediction(measurement, self.series.value)
+        linear = basis.degree(1).stop
+        status = first_failure(
+            self.status,
+            sensor_status(measurement, basis, state, expected),
+            precision_status(state[:, :linear], expected[:, :linear], row),
+        )
+        return basis, state, expected, row, status
+
+    def observe(self, measurement: Measurement) -> tuple[Array, Array, Measurement, Int[Array, ""]]:
+        """The Hermite coefficients of the state and of the sensor, the row, and the status."""
+        basis, *both, measurement, status = self.checked(measurement)
+        state, expected = (hermite_coefficients(basis, x) for x in both)
+        return state, without_rounding(state, expected, measurement), measurement, status
 
     def predict_measurement(self, measurement: Measurement) -> tuple[Array, Array]:
         basis, _, expected, measurement = self.with_sensor(measurement)
@@ -101,7 +119,7 @@ class PolynomialBelief(FactoredPrediction):
 
     def update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         """The linear minimum mean square error update."""
-        return condition(*self.observe(measurement), self.status)
+        return condition(*self.observe(measurement))
 
     def update_and_link(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation, Link]:
-        return condition_and_link(*self.observe(measurement), self.status)
+        return condition_and_link(*self.observe(measurement))

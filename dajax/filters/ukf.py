@@ -25,6 +25,7 @@ from dajax.filters.kalman import (
     without_rounding,
 )
 from dajax.filters.online import online
+from dajax.filters.precision import precision_status
 from dajax.model import Measurement, Model
 from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.series import Series
@@ -123,15 +124,13 @@ class UKF(Filter):
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         belief = self._as_points(belief)
-        return condition(belief.columns, *self._observe(belief, measurement), belief.status)
+        return condition(belief.columns, *self._observe(belief, measurement))
 
     @online
     def update_and_link(
         self, belief: SigmaBelief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
-        return condition_and_link(
-            belief.columns, *self._observe(belief, measurement), belief.status
-        )
+        return condition_and_link(belief.columns, *self._observe(belief, measurement))
 
     @online
     def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
@@ -155,9 +154,15 @@ class UKF(Filter):
     def _belief(self, points: Array, status: Array) -> SigmaBelief:
         return SigmaBelief(points, self._transform(points, len(points)), status)
 
-    def _observe(self, belief: SigmaBelief, measurement: Measurement) -> tuple[Array, Measurement]:
+    def _observe(
+        self, belief: SigmaBelief, measurement: Measurement
+    ) -> tuple[Array, Measurement, Int[Array, ""]]:
         expected, measurement = self._expect(belief, measurement)
-        return without_rounding(belief.columns, expected, measurement), measurement
+        state = belief.columns
+        linear = (state.shape[1] + 1) // 2  # the mean and the first differences
+        precision = precision_status(state[:, :linear], expected[:, :linear], measurement)
+        status = first_failure(belief.status, precision)
+        return without_rounding(state, expected, measurement), measurement, status
 
     def _expect(self, belief: SigmaBelief, measurement: Measurement) -> tuple[Array, Measurement]:
         measurement = about_prediction(measurement, belief.points[:, 0])

@@ -1,0 +1,30 @@
+"""Costly tests within a filter, which run only when needed and are never differentiated."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+
+def frozen(tree: Tree) -> Tree:
+    """`lax.stop_gradient`, for a pytree that also holds functions and other objects."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def confirmed(
+    suspected: Bool[Array, ""], test: Callable[[Array], Bool[Array, ""]], operand: Array
+) -> Bool[Array, ""]:
+    """`suspected and test(operand)`. Under `vmap` the test runs only if some case is suspected."""
+
+    def once(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The operand is made to depend on the loop's state, or XLA would move the test out of it.
+        return jnp.bool_(False), test(jnp.where(state[0], operand, 0.0))
+
+    # A loop, as under `vmap` a branch would always be taken.
+    return lax.while_loop(lambda state: state[0], once, (suspected, jnp.bool_(False)))[1]

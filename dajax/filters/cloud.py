@@ -1,6 +1,6 @@
 """A weighted sample of the state."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,14 +12,38 @@ from dajax._base.module import Module
 from dajax.distributions.base import describe
 from dajax.distributions.discrete import first_moments
 
+_REMEMBERED = 16
+
+
+class Drift(NamedTuple):
+    """Where the present cloud lies within each of some earlier ones, by linear regression.
+
+    A state that has the whitened coordinates z now had `offset + gain @ z` in the earlier cloud.
+    Under a right model the covariance of `offset` is at most the identity.
+
+    Attributes:
+        reach: The squared distance from its mean up to which that cloud had particles.
+        seen: How many clouds there have been.
+    """
+
+    offset: Float[Array, "clouds n"]
+    gain: Float[Array, "clouds n n"]
+    reach: Float[Array, " clouds"]
+    seen: Int[Array, ""]
+
+    @staticmethod
+    def none(size: int) -> "Drift":
+        offset = jnp.zeros((_REMEMBERED, size))
+        gain = jnp.zeros((_REMEMBERED, size, size))
+        return Drift(offset, gain, jnp.zeros(_REMEMBERED), jnp.int32(0))
+
 
 class Cloud(Module):
     """What the particle filter knows. `Discrete(particles, weights)` is it as a distribution.
 
     Attributes:
         weights: They sum to one.
-        drift: How far the updates have moved the cloud, in its own whitened coordinates, less what
-            it has since forgotten. Under a right model its covariance is at most the identity.
+        drift: How far the updates have moved the cloud from where it was at earlier rows.
         extras: `effective_size`, `stages` and `integrated`, as `ParticleFilter` describes them.
     """
 
@@ -30,7 +54,7 @@ class Cloud(Module):
     key: PRNGKeyArray
     status: Int[Array, ""]
     extras: dict[str, Array]
-    drift: Float[Array, " n"]
+    drift: Drift
 
     def __init__(
         self,
@@ -42,7 +66,8 @@ class Cloud(Module):
     ) -> None:
         self.particles, self.weights, self.key = particles, weights, key
         self.mean, self.chol = first_moments(particles, weights)
-        self.status, self.extras, self.drift = status, extras, jnp.zeros_like(self.mean)
+        self.status, self.extras = status, extras
+        self.drift = Drift.none(len(self.mean))
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -77,3 +102,15 @@ def resample(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Int[Array, "
     count, edges = len(weights), jnp.cumsum(weights)
     ends = jnp.floor(edges / edges[-1] * count + jax.random.uniform(key)).astype(int)
     return jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
+
+
+def stratified_normal(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "count size"]:
+    """Standard normal draws by Latin hypercube sampling.
+
+    In each coordinate one draw falls in each of `count` equally likely intervals, so the moments of
+    the sample have far less error than those of independent draws.
+    """
+    order_key, offset_key = jax.random.split(key)
+    intervals = jnp.argsort(jax.random.bits(order_key, (size, count), jnp.uint32), axis=1).T
+    offsets = jax.random.uniform(offset_key, (count, size), minval=1e-9, maxval=1 - 1e-9)
+    return jax.scipy.special.ndtri((intervals + offsets) / count)

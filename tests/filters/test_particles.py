@@ -273,3 +273,16 @@ def test_bad_input_is_refused():
         dj.ParticleFilter(key=3)
     with pytest.raises(dj.InputError, match="`tolerance`"):
         dj.ParticleFilter(tolerance=-1.0)
+
+
+def test_the_far_end_of_a_thin_curved_cloud():
+    """Given the first state, the second is its square plus a little noise."""
+
+    def bend(t, x, args):
+        return jnp.stack([x[0], x[0] ** 2 + 0.1 * x[1]])
+
+    model = dj.Model(dj.Transition(bend), dj.Sensor(lambda t, x, args: x[0], dj.Gaussian(0, 1e-8)))
+    problem = model, dj.Gaussian(np.zeros(2), std=1.0), dj.Observations([1.0], [3.6])
+    results = [dj.run_filter(f, *problem) for f in filters(2000)]
+    assert_unbiased([(r.mean[0, 1] - 3.6**2) / 0.1 for r in results], 0.0, 0.4)
+    assert_unbiased([r.std[0, 1] / 0.1 for r in results], 1.0, 0.1)

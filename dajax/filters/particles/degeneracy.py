@@ -1,4 +1,4 @@
-"""Two tests of whether the data have led a particle filter beyond the support of its cloud.
+"""Tests of whether the data have led a particle filter beyond the support of its cloud.
 
 A cloud knows a density only where it has particles. Tempering can sample far out in its tail, but
 what it samples there is the tail of a few kernels, and not that of the prediction. One row can lead
@@ -8,24 +8,30 @@ there at once, and many rows can by small steps.
 from typing import TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.linalg import solve_lower
+from dajax._base.linalg import solve_lower, triangularize
 from dajax.distributions.discrete import first_moments
-from dajax.filters.cloud import Cloud
+from dajax.filters.cloud import Cloud, Drift
 
 AnyCloud = TypeVar("AnyCloud", bound=Cloud)
 
 _ENOUGH_KERNELS = 20.0
 _MOST_ERROR = 0.7  # in standard deviations of the posterior
 # The chance that a sound run fails the test of drift: four standard deviations, which is as far as
-# `_PARTICLES` particles reach. Process noise halves the drift's variance, and so all but removes
-# it.
+# `_PARTICLES` particles of a normal cloud reach. Process noise halves the drift's variance, and so
+# all but removes it.
 _FALSE_ALARM, _PARTICLES = 1e-4, 2000
+# A cloud with heavier tails, or with a small second peak, reaches as far as this many particles.
+_ENOUGH_PARTICLES = 5
+_LEAST_INFLUENCE = 0.25
+# How many standard deviations further the kernels of a prediction are trusted for one row.
+_EXTRAPOLATION = 2.0
 
 
 def rests_on_few_kernels(
@@ -41,23 +47,63 @@ def rests_on_few_kernels(
     return (kernels < _ENOUGH_KERNELS) & (variance > _MOST_ERROR**2)
 
 
+def remembered(cloud: Cloud) -> Cloud:
+    """`cloud`, with itself in the place of one of the earlier clouds of its drift.
+
+    Place k is used for every 2**(k + 1)-th cloud, so the ages that are kept grow geometrically.
+    """
+    offset, gain, reach, seen = cloud.drift
+    trailing_zeros = lax.population_count(~seen & (seen - 1))
+    place = jnp.minimum(trailing_zeros, len(reach) - 1)
+    drift = Drift(
+        offset.at[place].set(0.0),
+        gain.at[place].set(jnp.eye(len(cloud.mean))),
+        reach.at[place].set(_reach(cloud)),
+        seen + 1,
+    )
+    return eqx.tree_at(lambda cloud: cloud.drift, cloud, drift)
+
+
 def drift_through_prediction(
     old: Cloud, new: AnyCloud, before: Float[Array, "count n"]
 ) -> AnyCloud:
     """`new`, with the old drift's regression on it. `before` is the old particles, whitened."""
     deviations = new.particles - new.mean[None, :]
-    drift = solve_lower(new.chol, (new.weights * (before @ old.drift)) @ deviations)
-    return eqx.tree_at(lambda cloud: cloud.drift, new, lax.stop_gradient(drift))
+    regression = solve_lower(new.chol, deviations.T @ (new.weights[:, None] * before)).T
+    drift = old.drift._replace(gain=old.drift.gain @ lax.stop_gradient(regression))
+    return eqx.tree_at(lambda cloud: cloud.drift, new, drift)
 
 
 def drift_through_update(old: Cloud, new: Cloud) -> Cloud:
-    """`new`, with this update's shift added to the drift, and failed if that is implausible."""
-    both = solve_lower(old.chol, jnp.column_stack([new.mean - old.mean, new.chol]))
-    total = old.drift + both[:, 0]
-    drift = total @ both[:, 1:]
-    # An update that widens the cloud, as a heavy-tailed noise can, must not magnify the drift.
-    drift *= jnp.sqrt(jnp.minimum((total @ total) / jnp.maximum(drift @ drift, 1e-300), 1.0))
+    """`new`, with this update's shift added to the drift, and failed if that is too far."""
+    change = solve_lower(old.chol, jnp.column_stack([new.mean - old.mean, new.chol]))
+    change = lax.stop_gradient(change)
+    earlier = old.drift.gain @ change
+    drift = old.drift._replace(offset=old.drift.offset + earlier[..., 0], gain=earlier[..., 1:])
     count, size = new.particles.shape
     limit = scipy.special.chdtri(size, _FALSE_ALARM * min(_PARTICLES / count, 1.0))
-    status = first_failure(new.status, status_if(drift @ drift > limit, Status.COLLAPSED))
-    return eqx.tree_at(lambda c: (c.drift, c.status), new, (lax.stop_gradient(drift), status))
+    distances = jax.vmap(_distance_that_matters)(drift.offset, drift.gain)
+    beyond = jnp.any(distances > jnp.maximum(drift.reach, limit))
+    # Far outside the prediction, even the directions that this row did not move are unknown.
+    shift = jnp.sum(change[:, 0] ** 2)
+    outside = shift > jnp.maximum(_reach(old), (limit**0.5 + _EXTRAPOLATION) ** 2)
+    beyond |= outside & (shift * jnp.sum(change[:, 1:] ** 2) > 1)
+    status = first_failure(new.status, status_if(beyond, Status.COLLAPSED))
+    return remembered(eqx.tree_at(lambda c: (c.drift, c.status), new, (drift, status)))
+
+
+def _reach(cloud: Cloud) -> Float[Array, ""]:
+    """The squared whitened distance from the mean at which a few particles are still found."""
+    distances = lax.stop_gradient(jnp.sum(cloud.whiten(cloud.particles) ** 2, axis=1))
+    return lax.top_k(jnp.where(cloud.weights > 0, distances, 0.0), _ENOUGH_PARTICLES)[0].min()
+
+
+def _distance_that_matters(offset: Float[Array, " n"], gain: Float[Array, "n n"]) -> Array:
+    """The squared length of `offset`, in the directions where the earlier cloud still matters.
+
+    An error in the slope of that cloud's log-density moves the estimate in proportion to `gain`.
+    So a direction in which `gain` has the singular value g is weighted by g**2 / (g**2 + c**2),
+    which falls to zero where sharp measurements or process noise have taken over.
+    """
+    root = triangularize(jnp.hstack([gain.T, _LEAST_INFLUENCE * jnp.eye(len(offset))]))
+    return jnp.sum(solve_lower(root, offset @ gain) ** 2)

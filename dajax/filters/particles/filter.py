@@ -24,22 +24,26 @@ from dajax._base.linalg import (
     triangularize,
 )
 from dajax._base.types import ScalarLike, Time
-from dajax.distributions import Distribution
+from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.base import as_key
 from dajax.distributions.discrete import first_moments
+from dajax.dynamics.noise import added_noise
 from dajax.filters.base import Filter, Innovation, Link
-from dajax.filters.cloud import Cloud, effective_size
+from dajax.filters.cloud import Cloud, effective_size, stratified_normal
 from dajax.filters.kalman import innovate
 from dajax.filters.online import online
 from dajax.filters.particles.degeneracy import (
     drift_through_prediction,
     drift_through_update,
+    remembered,
     rests_on_few_kernels,
 )
 from dajax.filters.particles.kernels import fit_kernels
-from dajax.filters.particles.likelihood import implicit_density, residual_density
+from dajax.filters.particles.likelihood import implicit_density, least_width, residual_density
 from dajax.filters.particles.motion import move
+from dajax.filters.particles.straightening import fit_curvature
 from dajax.filters.particles.tempering import temper
+from dajax.filters.screening import frozen
 from dajax.model import Measurement, Model
 from dajax.model.measurement import with_added_noise
 from dajax.spaces import Space
@@ -50,13 +54,22 @@ _MOST_LOST = 0.01
 
 
 class MovedCloud(Cloud):
-    """A prediction. `before` is where each particle came from, whitened."""
+    """A prediction.
+
+    Attributes:
+        before: Where each particle came from, whitened.
+        noise_share: The least ratio of a state's process noise to its spread, in standard
+            deviations, among the states that get any.
+    """
 
     before: Float[Array, "count n"]
+    noise_share: Float[Array, ""]
 
-    def __init__(self, before: Array, *cloud: Any) -> None:
+    def __init__(self, before: Array, noise_factor: Array, *cloud: Any) -> None:
         super().__init__(*cloud)
         self.before = before
+        noise, spread = (jnp.linalg.norm(x, axis=1) for x in frozen((noise_factor, self.chol)))
+        self.noise_share = jnp.where(noise > 0, noise / spread, 1.0).min()
 
 
 class ParticleFilter(Filter):
@@ -114,7 +127,11 @@ class ParticleFilter(Filter):
             "integrated": jnp.bool_(False),
         }
         weights = jnp.ones(count) / count
-        return Cloud(prior.sample(draw_key, count), weights, key, jnp.int32(0), extras)
+        if isinstance(prior, Gaussian):
+            particles = prior.mean[None] + stratified_normal(draw_key, count, size) @ prior.chol.T
+        else:
+            particles = prior.sample(draw_key, count)
+        return remembered(Cloud(particles, weights, key, jnp.int32(0), extras))
 
     @online
     def predict(self, model: Model, belief: Cloud, t0: Time, t1: Time) -> MovedCloud:
@@ -130,7 +147,9 @@ class ParticleFilter(Filter):
         status = first_failure(belief.status, failure)
         extras = belief.extras | {"integrated": motion.integrated}
         before = belief.whiten(belief.particles)
-        cloud = MovedCloud(before, particles, weights / weights.sum(), key, status, extras)
+        still, *step = frozen((model, belief.mean, belief.chol, 1, t0, t1))
+        noise = added_noise(still.dynamics, *step, still.args).factor
+        cloud = MovedCloud(before, noise, particles, weights / weights.sum(), key, status, extras)
         return drift_through_prediction(belief, cloud, before)
 
     @online
@@ -143,17 +162,18 @@ class ParticleFilter(Filter):
         noise = jnp.nan_to_num(row.noise_factor, posinf=1e100)  # as for Cauchy's
         chol = triangularize(jnp.concatenate([spread, noise], axis=1))
         _, innovation, mismatch = innovate(chol, residual, row)
-        spread = jnp.linalg.norm(lax.stop_gradient(spread), axis=1)
+        share = belief.noise_share if isinstance(belief, MovedCloud) else jnp.ones(())
+        width, precision = least_width(row, lax.stop_gradient(spread), share)
 
         renew_key, key = jax.random.split(belief.key)
-        scores = _score(measurement, spread, belief.particles, residuals)
+        scores = _score(measurement, width, belief.particles, residuals)
         plain = _weigh(belief.particles, belief.weights, scores, jnp.arange(self.particles))
         posterior = lax.cond(
             measurement.mask.any() & ~(plain.effective_size >= self.particles / 2),
-            lambda: _renew(renew_key, belief, measurement, spread),
+            lambda: _renew(renew_key, belief, measurement, width),
             lambda: plain,
         )
-        status = first_failure(belief.status, mismatch, posterior.status)
+        status = first_failure(belief.status, mismatch, precision, posterior.status)
         extras = belief.extras | {
             "effective_size": posterior.effective_size,
             "stages": posterior.stages,
@@ -215,14 +235,14 @@ def _with_mean_noise(measurement: Measurement, cloud: Cloud) -> Measurement:
 
 
 def _score(
-    measurement: Measurement, spread: Array, x: Array, residuals: Array | None = None
+    measurement: Measurement, width: Array, x: Array, residuals: Array | None = None
 ) -> Float[Array, " count"]:
     """The log-likelihoods. A state of which the sensor can give no reading is impossible."""
     if measurement.noisy is not None:
-        scores = jax.vmap(implicit_density(measurement, spread))(x)
+        scores = jax.vmap(implicit_density(measurement, width))(x)
     else:
         residuals = _residuals(measurement, x) if residuals is None else residuals
-        scores = jax.vmap(residual_density(measurement, spread))(residuals)
+        scores = jax.vmap(residual_density(measurement, width))(residuals)
     return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
 
 
@@ -235,33 +255,35 @@ def _weigh(particles: Array, weights: Array, scores: Array, origin: Array) -> _P
     return _Posterior(particles, weights / total, peak + jnp.log(total), size, jnp.int32(0), status)
 
 
-def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, spread: Array) -> _Posterior:
+def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, width: Array) -> _Posterior:
     """New particles, drawn from a smoothed cloud times the likelihood."""
     filler_key, key = jax.random.split(key)
     uncertain = regular(cloud.chol)[None, :]
     # Coordinates that the others determine have no effect, and are filled to keep the full rank.
     filler = jax.random.normal(filler_key, cloud.particles.shape)
-    kernels = fit_kernels(
-        jnp.where(uncertain, cloud.whiten(cloud.particles), filler), cloud.weights
-    )
+    z = jnp.where(uncertain, cloud.whiten(cloud.particles), filler)
+    curvature = fit_curvature(*lax.stop_gradient((z, cloud.weights)))
+    kernels = fit_kernels(curvature.straighten(z), cloud.weights)
 
-    frozen, row = jax.tree.map(_frozen, (cloud, measurement))
+    still, row = frozen((cloud, measurement))
 
-    def log_likelihood(z: Array) -> Array:
-        return _score(row, spread, frozen.unwhiten(z))
+    def log_likelihood(u: Array) -> Array:
+        return _score(row, width, still.unwhiten(curvature.bend(u)))
 
-    outcome = temper(key, jax.tree.map(_frozen, kernels), frozen.weights, log_likelihood)
-    z, origin, _, scores = outcome.walkers
+    outcome = temper(key, frozen(kernels), still.weights, log_likelihood)
+    u, origin, _, scores = outcome.walkers
 
     # The sampler is not differentiated. Its particles stay where they are, and their weights take
     # on the derivative of the density that they were drawn from.
-    z += _change(cloud.whiten(frozen.unwhiten(z)))
+    z = curvature.bend(u)
+    z += _change(cloud.whiten(still.unwhiten(z)))
+    u += _change(curvature.straighten(z))
     x = cloud.unwhiten(z)
-    density = jnp.log(cloud.weights[origin]) + kernels.log_density(z, origin)
-    density += _score(measurement, spread, x) - log_determinant(cloud.chol)
+    density = jnp.log(cloud.weights[origin]) + kernels.log_density(u, origin)
+    density += _score(measurement, width, x) - log_determinant(cloud.chol)
     scores = outcome.rest * scores + _change(jnp.where(jnp.isfinite(density), density, 0.0))
     posterior = _weigh(x, jnp.ones(len(x)) / len(x), scores, origin)
-    sample = z * uncertain, kernels.score(z, origin), posterior.weights, posterior.effective_size
+    sample = u * uncertain, kernels.score(u, origin), posterior.weights, posterior.effective_size
     collapsed = rests_on_few_kernels(*lax.stop_gradient(sample))
     return posterior._replace(
         log_evidence=outcome.log_evidence + posterior.log_evidence,
@@ -272,10 +294,6 @@ def _renew(key: PRNGKeyArray, cloud: Cloud, measurement: Measurement, spread: Ar
             status_if(collapsed, Status.COLLAPSED),
         ),
     )
-
-
-def _frozen(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
 
 
 def _change(x: Array) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax.filters.cloud import effective_size
+from dajax.filters.cloud import effective_size, stratified_normal
 
 _GROUPS = 8
 _REFINEMENTS = 5
@@ -56,7 +56,7 @@ class Kernels(NamedTuple):
         return -_by_group(self.shapes.inverse.mT, whitened, group)
 
     def sample(self, key: Array, kernel: Int[Array, " count"]) -> Float[Array, "count n"]:
-        draws = jax.random.normal(key, self.centers.shape)
+        draws = stratified_normal(key, *self.centers.shape)
         return self.centers[kernel] + _by_group(self.shapes.chol, draws, self.group[kernel])
 
 
@@ -117,7 +117,7 @@ def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
         + jnp.sum(kurtosis**2, axis=(1, 2)) / (4 * size + 20)
     )
     least = count ** (-1 / (size + 3))
-    return jnp.clip(jnp.sqrt(size * (size + 3) / chi_square), least, jnp.minimum(3 * least, 1.0))
+    return jnp.clip(jnp.sqrt(size * (size + 3) / chi_square), least, jnp.minimum(7 * least, 1.0))
 
 
 def _partition(x: Array, weights: Array) -> Int[Array, " count"]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from dajax._base.errors import InputError
-from dajax._base.linalg import regular, solve_lower, triangularize
+from dajax._base.errors import InputError, Status, status_if
+from dajax._base.linalg import WIDEST_RATIO, regular, solve_lower, triangularize
 from dajax.distributions import Discrete, Gaussian
 from dajax.distributions.base import HasDensity, typical_size
 from dajax.model import Measurement
@@ -20,17 +20,31 @@ from dajax.model.measurement import with_added_noise
 Density = Callable[[Float[Array, " m"]], Float[Array, ""]]
 
 _EXACT_WIDTH, _ROUNDING = 1e-6, 1e-10
+_SHARE_OF_NOISE = 0.1
 _ATOM_WIDTH = 0.05
 _NODES = 64
 _ITERATIONS, _LONGEST_STEP = 12, 2.0
 
 
-def residual_density(measurement: Measurement, spread: Float[Array, " m"]) -> Density:
-    """`spread` is that of the predicted measurement, and sets the width of an exact one."""
-    noise, zero = measurement.noise, jnp.zeros_like(spread)
-    # No particle ever lands on an exact measurement, so it is given a width of its own.
-    least = jnp.maximum(_EXACT_WIDTH * spread, _ROUNDING * jnp.abs(measurement.value))
-    least = lax.stop_gradient(least)
+def least_width(
+    measurement: Measurement, factor: Float[Array, "m m"], noise_share: Float[Array, ""]
+) -> tuple[Float[Array, " m"], Int[Array, ""]]:
+    """The standard deviation that a quantity without noise is given, and a status.
+
+    No particle ever lands on an exact measurement, so it needs a width. That must be small beside
+    the spread of the prediction, which has this `factor`. It must also be small beside the process
+    noise, which is `noise_share` of that spread, and may be all that the update leaves.
+    """
+    share = jnp.minimum(_EXACT_WIDTH, _SHARE_OF_NOISE * noise_share)
+    width = jnp.maximum(share, 1 / WIDEST_RATIO) * jnp.linalg.norm(factor, axis=1)
+    exact = jnp.any(measurement.mask & ~measurement.noise_factor.any(axis=1))
+    status = status_if(exact & (share < 1 / WIDEST_RATIO), Status.PRECISION_LOST)
+    return lax.stop_gradient(jnp.maximum(width, _ROUNDING * jnp.abs(measurement.value))), status
+
+
+def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Density:
+    """`least` is from `least_width`."""
+    noise, zero = measurement.noise, jnp.zeros_like(least)
     if isinstance(noise, Gaussian):
         exact = ~regular(triangularize(measurement.noise_factor))
         factor = jnp.concatenate([measurement.noise_factor, jnp.diag(exact * least)], axis=1)
@@ -51,7 +65,7 @@ def residual_density(measurement: Measurement, spread: Float[Array, " m"]) -> De
 
 
 def implicit_density(
-    measurement: Measurement, spread: Float[Array, " m"]
+    measurement: Measurement, width: Float[Array, " m"]
 ) -> Callable[[Float[Array, " n"]], Float[Array, ""]]:
     """The log-likelihood of a state, for a sensor that takes `v`, by Laplace's method.
 
@@ -82,7 +96,7 @@ def implicit_density(
 
         draw, _ = lax.scan(improve, jnp.zeros_like(noise.mean), length=_ITERATIONS)
         slopes, residual = linearize(x, draw)
-        return residual_density(with_added_noise(measurement, slopes), spread)(residual)
+        return residual_density(with_added_noise(measurement, slopes), width)(residual)
 
     return density
 

@@ -19,10 +19,11 @@ from dajax.io.atomic import write_files
 from dajax.io.oem_labels import standard_labels
 
 DEGREE = 7
-# A gap ends a segment if the polynomial there both amplifies the rows' noise this many times, and
-# is off by this many metres.
-_AMPLIFICATION = 50.0
+# A step ends a segment if the polynomial there is off by this many metres, and it is a gap: it
+# amplifies the rows' noise this many times, or is this many times as long as both its neighbours.
 _GAP_ERROR = 30.0
+_AMPLIFICATION = 50.0
+_LONGER = 4.0
 
 
 def write_oem(path: str | PathLike[str], ephemeris: Ephemeris, time_scale: str = "UTC") -> None:
@@ -90,10 +91,12 @@ def _cut_at_gaps(part: Ephemeris) -> list[Ephemeris]:
     amplification, error = _lagrange(part)
     around = np.pad(amplification, 1)
     is_peak = (amplification >= around[:-2]) & (amplification > around[2:])
-    gaps = np.flatnonzero(is_peak & (amplification > _AMPLIFICATION) & (error > _GAP_ERROR))
+    steps = np.r_[np.diff(part.epochs - part.epochs[0]), np.nan]
+    is_long = steps[:-1] > _LONGER * np.maximum(steps[1:], np.roll(steps, 1)[:-1])
+    is_gap = is_long | (is_peak & (amplification > _AMPLIFICATION))
+    gaps = np.flatnonzero(is_gap & (error > _GAP_ERROR))
     if not len(gaps):
         return [part]
-    steps = np.r_[np.diff(part.epochs - part.epochs[0]), np.nan]
     pieces = []
     start = 0
     for gap in gaps:

@@ -84,6 +84,12 @@ def test_the_passes_of_a_filter_and_its_forecast_are_segments(tmp_path):
     spans = [(x.epochs - rows.epochs[0])[[0, -1]] for x in io.read(tmp_path / "a").series]
     np.testing.assert_allclose(spans, [[0, 290], [5000, 5290], [5290, 8590]])
 
+    times = np.r_[120.0 * np.arange(8), 1800 + 120.0 * np.arange(8)]
+    rows = reference_orbit.orbit(simulated.LOW, times[-1])(times)
+    rows.positions[:] += np.random.default_rng(0).normal(0, 20, (16, 3))
+    io.write_oem(tmp_path / "a", rows)
+    assert [len(part) for part in io.read(tmp_path / "a").series] == [8, 8]
+
 
 @pytest.mark.parametrize("frame", ["MOD", "TOD", "ECLIPJ2000"])
 def test_a_state_about_the_moon_stays_about_the_moon(tmp_path, frame):

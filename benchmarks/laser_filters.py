@@ -67,7 +67,9 @@ def main():
         return
     forces = astro.Forces(area_to_mass=0.2827 / 405.38)
     orbit = real.laser_ranges(DATA.joinpath, forces=forces, sigma=0.25)
-    solution = dj.fit(dj.GaussNewton(), orbit.model, orbit.guess, orbit.observations).mean
+    solution = dj.fit(
+        dj.GaussNewton(), orbit.model, orbit.guess, orbit.observations, throw=False
+    ).mean
     priors = list(poor_priors(np.asarray(solution)))
     batch = float(real.metres_from_published(orbit, solution))
     harness.print_table(

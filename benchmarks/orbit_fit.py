@@ -130,7 +130,8 @@ def time_dajax(records, forces, method, tolerances):
     """Rows of label, residual, seconds and seconds of the first call."""
 
     def fit(orbit):
-        return dj.fit(method, orbit.model, orbit.guess, orbit.observations).residuals
+        # Where the forces fall short of `sigma` the fit is inconsistent, but has its residuals.
+        return dj.fit(method, orbit.model, orbit.guess, orbit.observations, throw=False).residuals
 
     for rtol in tolerances:
         orbit = astro.OrbitProblem(records, forces=forces, rtol=rtol)

@@ -140,6 +140,12 @@ def track_orbit(
     notes += check_visibility(arc, means[:, :3], used)
     notes += verdicts.on_impossible(arc, impossible)
     notes += _on_records(arc, gated, last if lost else None, float(nis))
+    if (restarted := np.asarray(result.restarted)).any():
+        notes.append(
+            "the records left the orbit but agreed with each other, so the filter widened its "
+            f"covariance and followed them: {verdicts.listing(arc, restarted)}. Look for a "
+            "manoeuvre just before"
+        )
     if not (result.ok or lost or nis > verdicts.OVERCONFIDENT):
         notes.append(
             f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
@@ -184,6 +190,9 @@ def _with_burns(
             break
         suspect, trial, again = _relinearised(orbit, suspect, run)
         rows = suspect.rows
+        # A gate that had to restart the filter there would hide that the burn did not mend it.
+        if again.restarted[rows[0] : rows[-1] + 1].any():
+            break
         if not np.median(np.asarray(again.nis)[rows] / counts[rows]) < _MENDED * suspect.level:
             break
         orbit, result, found = trial, again, [*found, suspect]

@@ -258,11 +258,20 @@ def test_a_parameter_is_held_to_its_physical_size_unless_the_data_know_better():
 
 
 def test_a_filter_that_rejects_every_record_since_a_burn_says_since_when():
+    record, truth = positions(burn_time=12800.0, burn=0.5)
+    track = astro.track_orbit(problem(record), dj.EKF(), gate=0.999, detect=False)
+    assert track.last == 42 and says(track.notes, "every record since 2021-09-14T03:35:00 UTC")
+    error = track.result.mean[42] - truth(EVERY_FIVE_MINUTES[42:43])[0]
+    assert (np.abs(error) < 4 * track.result.std[42]).all()
+
+
+@pytest.mark.contract
+def test_a_filter_takes_back_the_records_after_a_burn_if_they_are_enough():
     record, truth = positions(burn_time=7100.0, burn=0.5)
     track = astro.track_orbit(problem(record), dj.EKF(), gate=0.999, detect=False)
-    assert track.last == 23 and says(track.notes, "every record since 2021-09-14T02:00:00 UTC")
-    error = track.result.mean[23] - truth(EVERY_FIVE_MINUTES[23:24])[0]
-    assert (np.abs(error) < 4 * track.result.std[23]).all()
+    assert track.last == ROWS - 1 and says(track.notes, "agreed with each other")
+    error = track.result.mean[-1] - truth(EVERY_FIVE_MINUTES[-1:])[0]
+    assert (np.abs(error) < 4 * track.result.std[-1]).all()
 
 
 def test_a_filter_passes_over_zero_rows_and_a_lone_outlier():

@@ -101,7 +101,7 @@ def test_a_filter_finds_an_unannounced_burn_and_recovers():
 
 
 def first_suspect(orbit):
-    result = dj.run_filter(dj.EKF(), orbit.model, orbit.prior, orbit.observations)
+    result = dj.run_filter(dj.EKF(), orbit.model, orbit.prior, orbit.observations, throw=False)
     return next(detection.suspects(orbit, result, np.ones(len(orbit.epochs), bool), 0), None)
 
 

@@ -98,12 +98,12 @@ def test_the_covariance_is_that_of_equation_22():
     data = observe(ORBIT)
     wrong = 3e5 * np.random.default_rng(1).normal(size=(200, 6)) * STD / STD[0]
     data = dj.Observations(ORBIT, data.values + wrong)
-    fit = dj.fit(dj.Variational(), MODEL, X0, data)
+    fit = dj.fit(dj.Variational(), MODEL, X0, data, throw=False)
     steps, mean = 100 * np.asarray(fit.chol).T, np.asarray(fit.mean)
     slopes = [shoot(mean + step, data)[0][-1] - shoot(mean - step, data)[0][-1] for step in steps]
     information = -steps @ shoot(mean, data)[1].T @ np.array(slopes).T / 2e4
     np.testing.assert_allclose(information, np.eye(6), atol=1e-4)
-    direct = dj.fit(dj.GaussNewton(), MODEL, X0, data)
+    direct = dj.fit(dj.GaussNewton(), MODEL, X0, data, throw=False)
     assert np.abs(direct.std / fit.std - 1).max() > 1e-3
 
 
@@ -191,7 +191,9 @@ def test_student_t_ignores_gross_outliers():
         gross = STD * 10 ** rng.uniform(1, 5, (200, 1)) * rng.normal(1, 1, (200, 6))
         dirty = dj.Observations(SECONDS, data.values + gross * (rng.random((200, 1)) < 0.1))
         given = [(MODEL, data), (robust, dirty), (MODEL, dirty)]
-        errors.append([dj.fit(dj.GaussNewton(), m, guess, rows).mean - X0 for m, rows in given])
+        fits = [dj.fit(dj.GaussNewton(), m, guess, rows, throw=False) for m, rows in given]
+        assert fits[0].ok and fits[1].ok
+        errors.append([fit.mean - X0 for fit in fits])
     clean, student, gaussian = np.sqrt(np.mean(np.square(errors), axis=0))
     assert (student < 2 * clean).all() and (gaussian > 100 * clean).all()
 

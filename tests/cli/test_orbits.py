@@ -112,13 +112,13 @@ def test_a_falling_object_has_no_state_underground(summary, command):
 
 @pytest.mark.slow
 def test_track_ends_its_orbit_where_it_lost_the_object(summary):
-    record, truth = simulated.positions(burn_time=7100.0, burn=0.5)
+    record, truth = simulated.positions(burn_time=12800.0, burn=0.5)
     flags = "--filter ekf --gate 0.999 --set detect_manoeuvres=false"
     result = summary("track", *write_positions(record), *flags.split())
-    assert simulated.says(result["notes"], "every record since 2021-09-14T02:00:00")
-    assert result["state"]["epoch"].startswith("2021-09-14T01:55:00")
-    assert np.linalg.norm(result["state"]["position_m"] - truth(np.array([6900.0]))[0, :3]) < 20
-    assert len(io.read("out/orbit.oem").series[0]) == 24
+    assert simulated.says(result["notes"], "every record since 2021-09-14T03:35:00")
+    assert result["state"]["epoch"].startswith("2021-09-14T03:30:00")
+    assert np.linalg.norm(result["state"]["position_m"] - truth(np.array([12600.0]))[0, :3]) < 20
+    assert len(io.read("out/orbit.oem").series[0]) == 43
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def test_the_rows_after_a_manoeuvre_are_taken_back(filter):
 
 @pytest.mark.slow
 def test_particles_recover_too():
-    check_recovery(run(BRAKING + NOISE, dj.ParticleFilter()))
+    check_recovery(run(BRAKING + NOISE, dj.ParticleFilter(300)))
 
 
 @pytest.mark.slow
@@ -90,7 +90,9 @@ def test_a_few_outliers_that_agree_are_still_outliers():
     assert_array_equal(run(STEADY + NOISE + 40 * offset).rejected, offset)
 
 
-@pytest.mark.parametrize("estimate", [dj.run_filter, dj.smooth])
+@pytest.mark.parametrize(
+    "estimate", [dj.run_filter, pytest.param(dj.smooth, marks=pytest.mark.contract)]
+)
 def test_a_bad_first_reading_under_a_wide_prior_is_left_out(estimate):
     wide = dj.Gaussian([0.0, 0.0], std=[1e3, 1e2])
     result = run(STEADY + NOISE + 700 * (TIMES == 1), prior=wide, estimate=estimate)
@@ -98,6 +100,7 @@ def test_a_bad_first_reading_under_a_wide_prior_is_left_out(estimate):
     assert sigmas(result, STEADY).max() < 4
 
 
+@pytest.mark.contract
 def test_the_smoother_takes_the_widening_as_process_noise():
     """Against the textbook's recursions, with the covariance multiplied where the filter did so."""
     values = BRAKING + NOISE

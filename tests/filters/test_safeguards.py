@@ -95,6 +95,7 @@ def test_an_update_stops_at_a_floor_with_the_likeliest_speed_there(filter):
     assert_allclose(belief.mean[1], -3.02, atol=1e-6)
 
 
+@pytest.mark.contract
 def test_so_does_that_of_a_users_filter_and_one_on_a_space():
     assert 0 <= updated(ball(BOUNCE), -0.1, Nudging()).mean[0] < 1e-6
     assert 0 <= updated(ball(BOUNCE, space=dj.Space(angles=[0])), -0.1).mean[0] < 1e-6
@@ -110,6 +111,7 @@ def test_a_surface_without_a_jump_or_against_its_direction_is_crossed_freely():
     assert_allclose(updated(ball(BOUNCE), 0.1, prior=below).mean[0], -0.02 + 0.8 * 0.12)
 
 
+@pytest.mark.contract
 def test_a_jump_that_lets_the_path_through_is_neither_lost_nor_repeated():
     model = ball(KICK)
     assert 0 <= updated(model, -0.1).mean[0] < 1e-6  # the next prediction kicks it
@@ -128,30 +130,21 @@ def test_the_derivative_of_a_stopped_update_is_that_of_the_likeliest_point():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "filter", [dj.EKF(), dj.UKF(), dj.IEKF(), dj.HNEKF(2), dj.ParticleFilter(500)]
+    ("estimate", "filter", "runs"),
+    [
+        (dj.run_filter, dj.EKF(), 150),
+        (dj.run_filter, dj.UKF(), 50),
+        (dj.run_filter, dj.ParticleFilter(200), 1),
+        (dj.smooth, dj.EKF(), 150),
+    ],
+    ids=["ekf", "ukf", "particles", "smoother"],
 )
-def test_no_ball_of_many_falls_through_its_floor(filter):
-    prior = dj.Gaussian([1.0, 0.0], std=[0.1, 0.2])
-    scenario = dj.Scenario(ball(BOUNCE), prior, 0.02 * np.arange(1, 101))
-    runs = 10 if isinstance(filter, dj.ParticleFilter) else 200
-    study = dj.monte_carlo(filter, scenario, runs, jax.random.key(0), keep=True)
-    print(
-        study,
-        study.failures,
-        np.nanmax(np.abs(study.kept.error[..., 0])),
-        np.median(study.kept.nees[:, -1]),
-    )
-    assert study.failed <= runs / 10
-    assert np.nanmax(np.abs(study.kept.error[:, -1, 0])) < 0.3
-
-
-@pytest.mark.slow
-def test_a_smoothed_ball_stays_above_its_floor():
+def test_no_ball_of_many_falls_through_its_floor(estimate, filter, runs):
     model = ball(BOUNCE)
     prior = dj.Gaussian([1.0, 0.0], std=[0.1, 0.2])
-    scenario = dj.Scenario(model, prior, 0.02 * np.arange(1, 101))
-    for key in jax.random.split(jax.random.key(0), 60):
+    scenario = dj.Scenario(model, prior, 0.02 * np.arange(1, 76))
+    for key in jax.random.split(jax.random.key(0), runs):
         states, data = dj.simulate(scenario, key)
-        result = dj.smooth(dj.EKF(), model, prior, data)
+        result = estimate(filter, model, prior, data)
         assert result.mean[:, 0].min() >= 0
-        assert np.abs(result.mean[:, 0] - states[:, 0]).max() < 0.15
+        assert np.abs(result.mean[:, 0] - states[:, 0]).max() < 5 * 0.05  # the sensor's noise

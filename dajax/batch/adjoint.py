@@ -36,7 +36,7 @@ Constants = Float[Array, " p"]
 # `BacksolveAdjoint` would integrate a costate for every number in it.
 _diffeqsolve = inspect.unwrap(diffrax.diffeqsolve)
 
-_CHECKPOINTS = 16
+CHECKPOINTED = diffrax.RecursiveCheckpointAdjoint(16)
 _VARIATION_RTOL = 1e-7
 _ARRIVAL_RTOL = 1e-3
 
@@ -123,10 +123,7 @@ def costate_step(
     if ode is None:
         return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]
     if adjoint is None:
-        checkpointed = diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
-        adjoint = (
-            diffrax.BacksolveAdjoint() if integrates_state_backwards(model, None) else checkpointed
-        )
+        adjoint = CHECKPOINTED if _is_stiff(ode) else diffrax.BacksolveAdjoint()
     # Diffrax takes one `atol`, so it is given each number in units of that number's own size.
     units = jnp.ones_like(x)
     parameter_units = jnp.ones_like(parameters)

@@ -13,7 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.batch.adjoint import costate_step, integrates_state_backwards, variational_step
+from dajax.batch.adjoint import (
+    CHECKPOINTED,
+    costate_step,
+    integrates_state_backwards,
+    variational_step,
+)
 from dajax.batch.dense_output import Nodes, running_sum
 from dajax.batch.information import Trajectory, row_gradient
 from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
@@ -105,6 +110,8 @@ def _step_back(
 ) -> tuple[Array, Array]:
     """The costate before the interval to node `k`, and the increment of the parameters'."""
     nodes, states = block.nodes, (block.departures[k], block.arrivals[k])
+    if adjoint is None and block.stm is None:  # nothing could show that the flow contracts
+        adjoint = CHECKPOINTED
 
     def integrate() -> tuple[Array, Array]:
         span = nodes.starts[k], nodes.times[k]

@@ -32,8 +32,9 @@ class Variational(Method):
     Args:
         adjoint: The diffrax adjoint that integrates the costate: `BacksolveAdjoint()`,
             `RecursiveCheckpointAdjoint()` or `DirectAdjoint()`. By default the state transition
-            matrices carry it, as the Hessian needs them anyway. Where they are not at hand the
-            first does, or the second if the ODE has an implicit solver.
+            matrices carry it, as the Hessian needs them anyway. The steps of the modified method
+            use `BacksolveAdjoint`. `RecursiveCheckpointAdjoint` is used for an implicit solver,
+            and for a problem that is too large for the matrices to be kept.
         newton: "strict" finds the Hessian at every step. "modified" keeps it for as long as the
             steps shrink quickly; those then cost the same however many parameters there are.
         tolerance: Stop this many standard deviations from the solution, or where the integration's

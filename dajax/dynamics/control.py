@@ -30,6 +30,7 @@ _SHORTEST_STEP = 4e-16
 _SINGULAR_STEP = 1e-13
 _ROUNDING_MARGIN = 4.0
 _UNDERFLOW = 1e-306
+_COVARIANCE_FLOOR = 1e-7
 # A Taylor term is held to this share of `atol`, and of the relative error of the lower orders.
 _TERM_SHARE = 1e-3
 _LOWER_SHARE = 1e-2
@@ -90,11 +91,13 @@ class Tolerance(eqx.Module):
         own_scale: Whether the floor follows each state's own scale, in place of `atol`. That is
             then `UNIT_ATOL`, which suits a state of size one. It serves, times the state's size,
             where only a fixed absolute tolerance can be used.
+        covariance: The size of a covariance matrix with which the state ends, or zero.
     """
 
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     own_scale: bool = eqx.field(static=True, default=False)
+    covariance: int = eqx.field(static=True, default=0)
 
     def first_peaks(self, y: Series) -> list[Array]:
         """The largest sizes so far, which only the default floor needs."""
@@ -136,15 +139,33 @@ class Tolerance(eqx.Module):
         that is negligible beside the lower ones, or beside the floor, is held to those.
         """
         size = jnp.maximum(jnp.abs(start.value), jnp.abs(end.value))
-        worst = jnp.abs(error.value) / (floor[0] + self.rtol * size)
+        worst = jnp.abs(error.value) / (floor[0] + self._shared_floor(size) + self.rtol * size)
         lower = 0.0
         for k, wrong in enumerate(error.terms):
             own = _largest(start.terms[k], end.terms[k])
             allowed = floor[min(k + 1, len(floor) - 1)] + self.rtol * (own + lower)
-            worst = jnp.maximum(worst, _largest(wrong) / allowed)
+            worst = jnp.maximum(worst, _largest(wrong) / (allowed + self._shared_floor(own)))
             if not _is_unscaled(start):
                 lower = jnp.maximum(lower, _LOWER_SHARE * own)
         return jnp.where(jnp.isnan(worst), jnp.inf, worst).max()
+
+    def _shared_floor(self, sizes: Float[Array, "n *columns"]) -> Array | float:
+        """A floor for the entries that are in the units of a larger one.
+
+        Derivatives and covariances start every interval at zero, and some grow like a high power of
+        the time. Holding each to its own size would take a hundred steps. So a derivative takes a
+        floor from its state, and a covariance from its row. Neither is ever above `UNIT_ATOL`.
+        """
+        if not self.own_scale or (sizes.ndim == 1 and not self.covariance):
+            return 0.0
+        # A state comes first among its derivatives, and takes no floor from itself.
+        table = sizes.reshape(len(sizes), -1)
+        floor = self.rtol * table[:, :1] * (np.arange(table.shape[1]) > 0)[None, :]
+        if count := self.covariance:
+            rows = table[-(count**2) :, 0].reshape(count, count).max(axis=1)
+            rows = jnp.pad(jnp.repeat(rows, count), (len(table) - count**2, 0))
+            floor += _COVARIANCE_FLOOR * rows[:, None]
+        return jnp.minimum(floor, self.atol).reshape(sizes.shape)
 
     def neglects_an_order(self, y: Series) -> Bool[Array, ""]:
         """Whether some order is so small in every state that `measure` hardly watches it."""

@@ -149,7 +149,9 @@ class Variables(NamedTuple):
         doubtful = is_drowned(self.basis, end) | ~result.ok
         if self.guessed and ode.steps is None:
             doubtful |= ode.tolerance.neglects_an_order(end)
-        return result, doubtful & (status == 0)
+        # Scales that are far too long can make noise of a whole order, which no step can satisfy.
+        gave_up = self.guessed & (status == Status.INTEGRATION_FAILED)
+        return result, jnp.where(status == 0, doubtful, gave_up)
 
 
 @compiled("the flow", wide=True)

@@ -72,7 +72,13 @@ def by_columns(
     states = y0.value.size * any(d is not None for d in d_y0)
     ends = np.cumsum([states, *(0 if d is None else d.size for d in d_consts)])
     count = int(ends[-1])
-    first, *units = np.split(np.eye(count), ends[:-1], axis=1)
+    # A column is the effect of a change of one, or of the number's own size if that is larger. The
+    # step control can then compare it with the state.
+    changed = [y0.value] * bool(states)
+    changed += [x for x, d in zip(consts, d_consts, strict=True) if d is not None]
+    sizes = jnp.concatenate([jnp.ravel(lax.stop_gradient(x)) for x in changed])
+    sizes = jnp.where(jnp.isfinite(sizes), jnp.maximum(jnp.abs(sizes), 1.0), 1.0).astype(float)
+    first, *units = jnp.split(jnp.diag(sizes), ends[:-1], axis=1)
     seeds = [
         None if d is None else jnp.asarray(unit.reshape(count, *d.shape), d.dtype)
         for unit, d in zip(units, d_consts, strict=True)
@@ -93,7 +99,10 @@ def by_columns(
     both, status = solve(extended, all_consts, join(y0, start))
     flat = [None if d is None else d.reshape(states, -1) for d in d_y0]
     driven = [d.reshape(-1, 1) for d in d_consts if d is not None]
-    change = _apply(part(both, slice(1, None)), states, flat, driven)
+    columns = jax.tree.map(
+        lambda x: x / lax.broadcast_in_dim(sizes, x.shape, [1]), part(both, slice(1, None))
+    )
+    change = _apply(columns, states, flat, driven)
     if infinite is not None and flat[0] is not None:
         # Two large factors overflow in either mode, and unlike infinity they leave a zero alone.
         overflow = jnp.sum(flat[0][:, 0] * jnp.where(infinite, _LARGE, 0.0))

@@ -1,5 +1,6 @@
 """From an `ODE` to the system that is integrated: a smooth one if it can be, or else a hybrid."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -111,12 +112,16 @@ def hybrid(
         switches = Switches(jaxpr, opaque)
     autonomous = structure_of(trace(rate, jnp.zeros(()), y)[0], len(y)).autonomous
     autonomous &= unit is None or not callable(ode.diffusion)
+    integrator = ode.integrator(Form(0, autonomous, Monitor.of(switches, consts, y)))
+    if unit is not None:
+        tolerance = dataclasses.replace(ode.tolerance, covariance=size - ode.parameters.size)
+        integrator = dataclasses.replace(integrator, tolerance=tolerance)
     return Hybrid(
         switches=switches,
         consts=list(consts),
         directions=tuple(event.direction for event in events),
         jumps=tuple(map(reset, events)),
-        integrator=ode.integrator(Form(0, autonomous, Monitor.of(switches, consts, y))),
+        integrator=integrator,
         max_events=ode.max_events,
         unit=unit,
         second_order=second_order,

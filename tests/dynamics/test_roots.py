@@ -52,13 +52,8 @@ def test_the_adjoint_of_a_tank_that_starts_empty():
     np.testing.assert_allclose(gradient, FLOWS * slopes_of_levels()[-1], rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(dj.GaussNewton(), marks=pytest.mark.contract),
-        pytest.param(dj.Variational(), marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [dj.GaussNewton(), dj.Variational()])
 def test_a_fit_with_the_start_held_at_zero(method):
     values = levels(FLOWS) + 0.01 * np.random.default_rng(0).normal(size=12)
     expected = least_squares(lambda p: (levels(p) - values) / 0.01, FLOWS, xtol=1e-12)

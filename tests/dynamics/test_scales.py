@@ -70,3 +70,17 @@ def test_the_gradient_by_a_huge_parameter_at_an_equilibrium(count):
 
     gradient = jax.grad(end)(jnp.full(count, 3e20))
     np.testing.assert_allclose(gradient, 1e-20 * (1 - np.exp(-10)) / 5 / count, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_derivatives_and_covariances_that_grow_like_high_powers_take_few_steps():
+    def variance(rate):
+        def chain(t, x, args):
+            return jnp.append(x[1:], -rate * jnp.sin(x[0]))
+
+        ode = dj.ODE(chain, diffusion=np.eye(4)[:, 3:], jump_times=[0.02], max_steps=8)
+        return jnp.sum(ode.process_noise(jnp.full(4, 0.5), 0.0, 0.05, None).factor[0] ** 2)
+
+    value, slope = jax.jvp(variance, (1.0,), (1.0,))
+    np.testing.assert_allclose(value, 0.05**7 / 252, rtol=1e-5)
+    assert np.isfinite(slope)

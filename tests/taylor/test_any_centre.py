@@ -139,7 +139,7 @@ def decay(t, x, args):
     return jnp.stack([-x[1] * x[0], 0 * x[1]])
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_only_the_maps_in_doubt_are_replaced_in_a_batch_of_times_and_its_derivative():
     def coefficients(x0):
         return dj.flow(dj.ODE(decay), x0, 0.0, [0.5, 2.0], 3).coefficients[..., 0, :]
@@ -163,3 +163,14 @@ def test_a_section_and_a_split_flow_about_a_tiny_entry():
     pieces = dj.split_flow(dj.ODE(decay), start, [1e-17, 0.01], 0.0, 2.0)
     exact = dj.expand(lambda x: x[0] * jnp.exp(-2 * x[1]), start, 4)
     np.testing.assert_allclose(pieces.maps.coefficients[0, 0], exact.coefficients, 1e-8, 1e-12)
+
+
+@pytest.mark.slow
+def test_a_flow_that_is_linear_only_by_cancellation():
+    def turning(t, x, args):
+        one = jnp.cos(x[2]) ** 2 + jnp.sin(x[2]) ** 2
+        return jnp.stack([one * x[1], -one * x[0], 0.3])
+
+    m = dj.flow(dj.ODE(turning, max_steps=2000), [0.3, 0.2, 0.5], 0.0, 3.0, 3)
+    np.testing.assert_allclose(m.tensor(1)[0], [np.cos(3), np.sin(3), 0], atol=1e-9)
+    np.testing.assert_allclose(m.coefficients[:, 4:], 0, atol=1e-12)

@@ -10,6 +10,7 @@ from dajax._jaxpr.tracing import trace
 from dajax.astro.normalised import three_body
 from dajax.dynamics.structure import structure_of
 from tests import peers
+from tests._base.test_compiling import compilations  # noqa: F401
 from tests.cases import LENGTH, X0, kepler, pendulum
 
 ORBIT = 2 * np.pi
@@ -209,17 +210,15 @@ def test_gradient_of_a_compiled_batch_as_long_as_the_state():
     np.testing.assert_allclose(gradient, np.einsum("bti,btij->bj", weights, maps.tensor(1)), 1e-8)
 
 
-def test_new_numbers_do_not_trace_again():
-    traces = []
-
-    def counted(t, x, args):
-        traces.append(None)
+def test_new_numbers_do_not_compile_again(compilations):  # noqa: F811
+    def decay(t, x, args):
         return -args["rate"] * x
 
-    dj.flow(dj.ODE(counted), [1], 0, 1, 1, args={"rate": 1.0})
-    before = len(traces)
-    m = dj.flow(dj.ODE(counted, rtol=1e-11), np.array([2.0]), 0.5, 2.0, 1, args={"rate": 2.0})
-    assert len(traces) == before
+    dj.flow(dj.ODE(decay), [1], 0, 1, 1, args={"rate": 1.0})
+    assert compilations
+    del compilations[:]
+    m = dj.flow(dj.ODE(decay, rtol=1e-11), np.array([2.0]), 0.5, 2.0, 1, args={"rate": 2.0})
+    assert not compilations
     np.testing.assert_allclose(m.tensor(1), [[np.exp(-3)]], rtol=1e-9)
 
 

@@ -81,6 +81,6 @@ def test_derivatives_and_covariances_that_grow_like_high_powers_take_few_steps()
         ode = dj.ODE(chain, diffusion=np.eye(4)[:, 3:], jump_times=[0.02], max_steps=8)
         return jnp.sum(ode.process_noise(jnp.full(4, 0.5), 0.0, 0.05, None).factor[0] ** 2)
 
-    value, slope = jax.jvp(variance, (1.0,), (1.0,))
+    value, slope = jax.jvp(variance, (jnp.ones(()),), (jnp.ones(()),))
     np.testing.assert_allclose(value, 0.05**7 / 252, rtol=1e-5)
     assert np.isfinite(slope)

@@ -86,7 +86,7 @@ def _base_of_root(node: Node) -> Node | None:
     """The u of a node that is a root of the single square `u**2`."""
     if node.exponent is None or node.exponent % 1 == 0:
         return None
-    square = node.inputs[0]
+    square, *_ = node.inputs
     while square.name in ("move", "reduce_sum") and _is_scalar(square.inputs[0]):
         if len(square.inputs) > 1:
             return None

@@ -86,10 +86,12 @@ def search_step(
     ahead = jnp.where(active & (zeros >= size), zeros + overshoot / 2, jnp.inf).min() - size
     found = kept & (crossed.any() | (step.end >= search.bracket))
     limit = jnp.where(searching & kept & ~found, ahead, jnp.inf)
+    # A step that error control rejects anyway can start a search, but is not counted in one.
+    counted = rejected & (accurate | ~searching)
     after = Search(
         bracket=jnp.where(rejected, step.end, search.bracket),
         length=length,
-        rejections=jnp.where(found, 0, search.rejections + rejected),
+        rejections=jnp.where(found, 0, search.rejections + counted),
         peaks=peaks,
     )
     return after, crossed, rejected, jnp.where(rejected, aim, limit)

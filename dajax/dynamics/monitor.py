@@ -289,7 +289,7 @@ class Monitored(NamedTuple):
             return count + 1, shares, jnp.where(same, last, middle)
 
         _, shares, last = lax.while_loop(
-            lambda state: changed & (state[0] < _BISECTIONS), bisect, (0, shares, last)
+            lambda state: changed & (state[0] < _BISECTIONS), bisect, (jnp.int32(0), shares, last)
         )
         jumps = changed & self._differs(ends[:1] + shares[:, None] * chord[None], chord / size)
         return [

@@ -23,6 +23,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from dajax._jaxpr.hints import computed_once
 from dajax._jaxpr.interpreter import Values, bind
 from dajax.dynamics import nonsmooth
 from dajax.dynamics.expressions import Graph, Node, is_positive, squared_terms
@@ -172,6 +173,10 @@ class Switches:
                 return constants[key]
             if key in outcomes:
                 return [nonsmooth.with_outcome(eqn, args, outcomes[key])]
+            if key in self.watched and name_of(eqn) in ("reduce_max", "reduce_min"):
+                # Its derivative looks for the entry that equals the result. If XLA computed that
+                # entry again, with another rounding, there would be none.
+                return bind(eqn, computed_once(args[0]))
             return bind(eqn, *args)
 
         if self.timed:
@@ -229,6 +234,7 @@ class Switches:
         body, inputs = bodies[0]
         inputs = [min(x, _Needs.STATE) for x in inputs]
         before = None
+        outputs = []
         while inputs != before:
             before = list(inputs)
             outputs = [_needs_of(x) for x in nonsmooth.enter(body, inputs, (*key, 0), visit)]

@@ -286,3 +286,15 @@ def test_the_far_end_of_a_thin_curved_cloud():
     results = [dj.run_filter(f, *problem) for f in filters(2000)]
     assert_unbiased([(r.mean[0, 1] - 3.6**2) / 0.1 for r in results], 0.0, 0.4)
     assert_unbiased([r.std[0, 1] / 0.1 for r in results], 1.0, 0.1)
+
+
+@pytest.mark.slow
+def test_the_map_does_not_displace_narrow_peaks():
+    """The map errs by a ten-thousandth of the cloud, which is ten times the width of a peak."""
+    model = dj.Model(dj.ODE(lambda t, x, args: -(x**3)), dj.Sensor(stay, dj.Gaussian(0.0, 1.0)))
+    rng, filter = np.random.default_rng(0), dj.ParticleFilter(500)
+    prior = dj.Discrete(0.01 * (rng.choice([-1, 1], 500) + 1e-5 * rng.normal(size=500)))
+    start = filter.init(model, prior, 0.0)
+    moved = filter.predict(model, start, 0.0, 1.0).particles
+    exact = start.particles / np.sqrt(1 + 2 * start.particles**2)
+    np.testing.assert_allclose(moved, exact, atol=1e-8, rtol=0)

@@ -86,7 +86,7 @@ def drift_through_update(old: Cloud, new: Cloud) -> Cloud:
     beyond = jnp.any(distances > jnp.maximum(drift.reach, limit))
     # Far outside the prediction, even the directions that this row did not move are unknown.
     shift = jnp.sum(change[:, 0] ** 2)
-    outside = shift > jnp.maximum(_reach(old), (limit**0.5 + _EXTRAPOLATION) ** 2)
+    outside = shift > (jnp.maximum(_reach(old), limit) ** 0.5 + _EXTRAPOLATION) ** 2
     beyond |= outside & (shift * jnp.sum(change[:, 1:] ** 2) > 1)
     status = first_failure(new.status, status_if(beyond, Status.COLLAPSED))
     return remembered(eqx.tree_at(lambda c: (c.drift, c.status), new, (drift, status)))

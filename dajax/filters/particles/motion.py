@@ -22,6 +22,8 @@ from dajax.taylor.basis import basis_of
 from dajax.taylor.kernels import evaluate
 
 _FEWEST_PROBES, _MOST_PROBES = 16, 128
+# A peak is this share of the weight within this many times the error, among so many particles.
+_PEAK_WEIGHT, _PEAK_WIDTH, _MOST_NEIGHBOURS = 0.03, 10.0, 2000
 
 
 class Motion(NamedTuple):
@@ -104,14 +106,19 @@ def _flow(
 
     def fails(moved: Array, factors: Array) -> Array:
         """Whether the RMS error, in standard deviations of the moved cloud, is over tolerance."""
-        floor = 100 * (ode.rtol * jnp.abs(moved[0]) + ode.atol) / jnp.maximum(tolerance, 1e-100)
+        accuracy = 100 * (ode.rtol * jnp.abs(moved[0]) + ode.atol)
+        floor = accuracy / jnp.maximum(tolerance, 1e-100)
         parts = [first_moments(mapped, cloud.weights)[1], factors[0], jnp.diag(floor)]
         unit = solve_lower(triangularize(jnp.concatenate(parts, axis=1)), jnp.eye(size))
-        misses = jnp.sum(((moved[1:] - mapped[probes]) @ unit.T) ** 2, axis=1)
+        errors = moved[1:] - mapped[probes]
+        misses = jnp.sum((errors @ unit.T) ** 2, axis=1)
         noises = covariance(unit[None] @ factors)
         misses += jnp.sum((noises[1:] - noises[:1]) ** 2, axis=(1, 2))
         total = misses @ cloud.weights[probes] * shares.sum()
         within = total <= tolerance**2 * shares[probes].sum()
+        errors = jnp.where(jnp.abs(errors) > accuracy[None, :], errors, 0.0)
+        offsets = (mapped - moved[:1]) @ unit.T
+        within &= ~_displaces_a_peak(offsets, cloud.weights, probes, errors @ unit.T)
         return ~(within & (tolerance > 0) & (outcome == 0) & jnp.isfinite(coefficients).all())
 
     def chunk(carry: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
@@ -135,3 +142,19 @@ def _flow(
     (failed, shared), (moved, status) = lax.scan(chunk, start, rows)
     moved = jnp.where(failed, moved[1:].reshape(-1, size)[:count], mapped + white @ shared.T)
     return Motion(moved, status[1:].ravel()[:count], failed)
+
+
+def _displaces_a_peak(
+    x: Float[Array, "count n"],
+    weights: Float[Array, " count"],
+    probes: Int[Array, " probes"],
+    errors: Float[Array, "probes n"],
+) -> Bool[Array, ""]:
+    """Whether some probe's error, however small beside the cloud, is large beside its own peak.
+
+    That is so if many particles lie within a few errors of the probe, along the error's direction.
+    """
+    stride = -(-len(x) // _MOST_NEIGHBOURS)
+    along = x[::stride] @ errors.T - jnp.sum(x[probes] * errors, axis=1)[None, :]
+    near = jnp.abs(along) < _PEAK_WIDTH * jnp.sum(errors**2, axis=1)[None, :]
+    return jnp.any(weights[::stride] @ near > _PEAK_WEIGHT * weights[::stride].sum())

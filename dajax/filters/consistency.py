@@ -19,6 +19,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -28,6 +29,7 @@ from dajax._base.checks import known, traced
 from dajax._base.errors import NumericalError, Status, status_if
 from dajax._base.labels import labels_of
 from dajax._base.samplers import on_draw
+from dajax.model.padding import scan_rows
 from dajax.spaces.names import innovation_names
 
 _MOST_RATIO = 3.6
@@ -112,28 +114,38 @@ def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Er
     was. Rows that were rejected since then count, because a lost filter rejects good data.
     """
     sizes = lax.stop_gradient(sizes)
-    measured = ~jnp.isnan(sizes)
-    place = jnp.cumsum(measured, axis=0)
-    enough = jnp.clip(place[-1:] // 4, 3, _ON_TRACK)
+    enough = jnp.clip(_count(sizes) // 4, 3, _ON_TRACK)
 
-    # This sum rises while the errors are large, and falls by `_LARGE**2 - 1` a row on track. The
-    # start lasts until the peak from which it first falls as far as `enough` rows would take it.
-    excess = jnp.where(measured, jnp.minimum(sizes, 2 * _LARGE) ** 2 - _LARGE**2, 0.0)
-    total = jnp.cumsum(excess, axis=0)
-    peak = jnp.maximum(lax.cummax(total, axis=0), 0.0)
-    settled = peak - total >= enough * (_LARGE**2 - 1)
-    first_peak = jnp.where(settled, peak, jnp.inf).min(axis=0, keepdims=True)
-    settling = jnp.isfinite(first_peak) & (peak < first_peak)
+    def step(carry: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        total, peak, peak_row, start, streak, on_track = carry
+        index, size = row
+        measured = ~jnp.isnan(size)
+        # This sum rises while the errors are large, and falls by `_LARGE**2 - 1` a row on track.
+        # The start lasts until the peak from which it first falls as `enough` rows would take it.
+        total += jnp.where(measured, jnp.minimum(size, 2 * _LARGE) ** 2 - _LARGE**2, 0.0)
+        peak_row = jnp.where(total > peak, index, peak_row)
+        peak = jnp.maximum(peak, total)
+        settles = (start < 0) & (peak - total >= enough * (_LARGE**2 - 1))
+        start = jnp.where(settles, peak_row, start)
+        streak = jnp.where(size > _LARGE, 0, streak + measured)
+        on_track = jnp.where(streak >= enough, index, on_track)
+        return (total, peak, peak_row, start, streak, on_track), None
 
-    on_track = place - lax.cummax(jnp.where(sizes > _LARGE, place, 0), axis=0) >= enough
-    outlier = rejected[:, None] & (place <= jnp.where(on_track, place, 0).max(0, keepdims=True))
+    zero = jnp.zeros(sizes.shape[1])
+    rows = jnp.arange(len(sizes), dtype=float)
+    first = (zero, zero, zero, zero - 1, zero, zero - 1)
+    (*_, start, _, on_track), _ = scan_rows(step, first, (rows, sizes), None)
+    settling = rows[:, None] < start[None]
+    outlier = rejected[:, None] & (rows[:, None] <= on_track[None])
     return Errors(jnp.where(settling | outlier, jnp.nan, sizes), _FILTER_WINDOWS, pooled=False)
 
 
 def consistency_status(errors: Errors) -> Int[Array, ""]:
     """`Status.INCONSISTENT` if the errors contradict the result, and otherwise OK."""
-    found = [test.contradicts.any() for test in _tests(errors, errors.sizes, jnp)]
-    return status_if(jnp.stack(found).any(), Status.INCONSISTENT)
+    found = jnp.bool_(False)
+    for sizes, windows in _groups(errors, errors.sizes):
+        found |= _contradicts(_running_tally(sizes, windows), jnp).any()
+    return status_if(found, Status.INCONSISTENT)
 
 
 def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
@@ -191,35 +203,79 @@ class _Worst(NamedTuple):
     inside: Bool[Array, " T*m"]
 
 
-def _tests(errors: Errors, sizes: Any, xp: Any) -> Iterator[_Test]:
-    """The tests of one run, by the array library `xp`."""
-    yield _test(sizes, errors.windows, xp)
+class _Tally(NamedTuple):
+    """Sums over each window, `[W, m]`. `very_large` counts by the bar for windows with outliers."""
+
+    measured: Any
+    large: Any
+    very_large: Any
+    sizes: Any
+    squares: Any
+
+
+def _groups(errors: Errors, sizes: Any) -> Iterator[tuple[Any, tuple[Window, ...]]]:
+    """The columns of errors to test in one run, with their windows."""
+    yield sizes, errors.windows
     if errors.pooled and sizes.shape[1] > 1:
-        yield _test(sizes.reshape(-1, 1), WHOLE, xp)
+        yield sizes.reshape(-1, 1), WHOLE
+
+
+def _terms(sizes: Any, place: Any, total: Any, windows: tuple[Window, ...], xp: Any) -> _Tally:
+    """What errors add to each window, given that each is number `place` of its column's `total`.
+
+    The array library is `xp`. The arrays have a first axis of length one, for the windows.
+    """
+    start, end, last, leniency = np.array(windows).T.reshape(4, -1, *[1] * (sizes.ndim - 1))
+    inside = (place > xp.maximum(start * total, total - last)) & (place <= end * total)
+    inside &= ~xp.isnan(sizes)
+    sizes = xp.where(inside, sizes, 0.0)
+    large = sizes > leniency * _LARGE
+    very_large = sizes > np.maximum(leniency, 2.0) * _LARGE
+    return _Tally(1.0 * inside, 1.0 * large, 1.0 * very_large, sizes, sizes**2)
+
+
+def _count(sizes: Float[Array, "T m"]) -> Float[Array, " m"]:
+    zero = jnp.zeros(sizes.shape[1])
+    return scan_rows(lambda count, row: (count + ~jnp.isnan(row), None), zero, sizes, None)[0]
+
+
+def _running_tally(sizes: Float[Array, "T m"], windows: tuple[Window, ...]) -> tuple[_Tally, Array]:
+    """The sums and the largest error of each window.
+
+    In a study, a loop over the rows costs a tenth of what reductions over whole arrays do.
+    """
+    total = _count(sizes)[None]
+
+    def step(carry: Any, row: Array) -> tuple[Any, None]:
+        place, tally, largest = carry
+        place += ~jnp.isnan(row[None])
+        terms = _terms(row[None], place, total, windows, jnp)
+        return (place, jax.tree.map(jnp.add, tally, terms), jnp.maximum(largest, terms.sizes)), None
+
+    zero = jnp.zeros((len(windows), sizes.shape[1]))
+    return scan_rows(step, (zero[:1], _Tally(*[zero] * 5), zero), sizes, None)[0][1:]
+
+
+def _contradicts(sums: tuple[_Tally, Any], xp: Any) -> Bool[Array, "W m"]:
+    """The verdict on each window, from its sums and its largest error."""
+    tally, largest = sums
+    count = tally.measured
+    # An outlier also spoils the errors around it, so a window that holds one is judged leniently.
+    large = xp.where(largest * count > _OUTLIER * tally.sizes, tally.very_large, tally.large)
+    spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
+    significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
+    return significant & (tally.squares > count * _MOST_RATIO**2)
 
 
 def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
-    start, end, last, leniency = np.array(windows).T[:, :, None, None]
-    values = sizes[None]
-    measured = ~xp.isnan(values)
-    place = xp.cumsum(measured, axis=1)
-    total = place[:, -1:]
-    inside = measured & (place > xp.maximum(start * total, total - last)) & (place <= end * total)
-
-    count = inside.sum(axis=1)
-    values = xp.where(inside, values, 0.0)
-    # An outlier also spoils the errors around it, so a window that holds one is judged leniently.
-    outlier = values.max(axis=1) * count > _OUTLIER * values.sum(axis=1)
-    leniency = xp.where(outlier[:, None], np.maximum(leniency, 2.0), leniency)
-    large = (values > leniency * _LARGE).sum(axis=1)
-    spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
-    significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
-    squares = (values**2).sum(axis=1)
-    return _Test(sizes, inside, significant & (squares > count * _MOST_RATIO**2))
+    place = xp.cumsum(~xp.isnan(sizes[None]), axis=1)
+    terms = _terms(sizes[None], place, place[:, -1:], windows, xp)
+    tally = _Tally(*(term.sum(axis=1) for term in terms))
+    return _Test(sizes, terms.measured > 0, _contradicts((tally, terms.sizes.max(axis=1)), xp))
 
 
 def _worst_test(errors: Errors, sizes: Any, xp: Any) -> _Worst:
-    tests = list(_tests(errors, sizes, xp))
+    tests = [_test(*group, xp) for group in _groups(errors, sizes)]
     consistent = ~xp.stack([test.contradicts.any() for test in tests]).any()
     ratios = []
     masks = []

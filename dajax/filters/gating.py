@@ -85,6 +85,7 @@ class Contest(NamedTuple):
         widening: The factor that it started with, or 1 if it started from the prior.
         agreeing: How many rows it has predicted that the filter rejected.
         evidence: The log-likelihood ratio of those rows.
+        attempts: How many rivals have been widened since the filter was last on track.
         misses: How many rows the filter has rejected since it was last on track.
         calm: How many rows the filter has accepted in succession.
         accepted: How many it has accepted in all.
@@ -106,7 +107,16 @@ class Contest(NamedTuple):
     def first() -> "Contest":
         zero = jnp.zeros((), int)
         return Contest(
-            jnp.bool_(False), zero, jnp.ones(()), zero, jnp.zeros(()), *[zero] * 4, jnp.bool_(True)
+            running=jnp.bool_(False),
+            since=zero,
+            widening=jnp.ones(()),
+            agreeing=zero,
+            evidence=jnp.zeros(()),
+            attempts=zero,
+            misses=zero,
+            calm=zero,
+            accepted=zero,
+            pristine=jnp.bool_(True),
         )
 
 

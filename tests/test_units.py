@@ -29,7 +29,7 @@ def rates(t, x, weights, xp=jnp):
     """A forced pendulum that drives a lag. Weights of zero leave states at rest, or at zero."""
     w = weights
     torque = w[0] * xp.cos(1.3 * t) - (1 + w[1]) * xp.sin(x[0]) - w[2] * x[1] - w[3] * x[2]
-    return xp.stack([x[1], torque, w[4] * x[0] * x[1] - w[5] * x[2]])
+    return xp.stack([x[1], torque, w[4] * xp.sin(x[0]) * x[1] - w[5] * x[2]])
 
 
 def quantities(x, xp=jnp):

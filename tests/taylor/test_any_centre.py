@@ -8,30 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from scipy.integrate import DOP853
 
 import dajax as dj
 
 CASES = int(os.environ.get("DAJAX_TEST_CASES", 1))
 SIZE, ORDER, LENGTH = 3, 3, 6
-# Each is smooth everywhere, and grows no faster than a product.
-OPERATIONS = [
-    lambda a, b: a + b,
-    lambda a, b: a - 0.5 * b,
-    lambda a, b: a * b,
-    lambda a, b: a * jnp.sin(b),
-    lambda a, b: a * jnp.cos(b),
-    lambda a, b: a / (2 + jnp.cos(b)),
-    lambda a, b: jnp.exp(jnp.sin(a)),
-    lambda a, b: jnp.log(2 + jnp.sin(a)) * b,
-]
 
 
-def run(program, x):
+def growth(a):
+    """At `a`, its derivatives bound those of each bounded function below."""
+    return 3 * jnp.exp(2 * (a - lax.stop_gradient(a)))
+
+
+# Each operation, and one whose derivatives at positive operands bound every term of its own.
+OPERATIONS, MAJORANTS = zip(
+    (lambda a, b: a + b, lambda a, b: a + b),
+    (lambda a, b: a - 0.5 * b, lambda a, b: a + b),
+    (lambda a, b: a * b, lambda a, b: a * b),
+    (lambda a, b: a * jnp.sin(b), lambda a, b: a * growth(b)),
+    (lambda a, b: a * jnp.cos(b), lambda a, b: a * growth(b)),
+    (lambda a, b: a / (2 + jnp.cos(b)), lambda a, b: a * growth(b)),
+    (lambda a, b: jnp.exp(jnp.sin(a)), lambda a, b: growth(a)),
+    (lambda a, b: jnp.log(2 + jnp.sin(a)) * b, lambda a, b: growth(a) * b),
+    strict=True,
+)
+
+
+def run(program, x, operations=OPERATIONS):
     """The program is an array, so that all programs share one compilation."""
 
     def step(values, line):
         operation, a, b = line
-        return jnp.append(values[1:], lax.switch(operation, OPERATIONS, values[a], values[b])), None
+        return jnp.append(values[1:], lax.switch(operation, operations, values[a], values[b])), None
 
     return lax.scan(step, jnp.tile(x, 2), program)[0][-SIZE:]
 
@@ -55,29 +64,29 @@ def nested_jacfwd(function, x):
     return tensors
 
 
-def assert_same_tensors(found, expected, units, tolerance, case):
-    """Each order of each output is compared in the units in which `expected` is given."""
-    factor = np.ones(1)
-    largest = np.zeros(SIZE)
-    for k, tensor in enumerate(map(np.asarray, expected)):
-        error = np.abs(np.asarray(found.tensor(k)) * factor - tensor).reshape(SIZE, -1).max(axis=1)
-        largest = np.maximum(largest, np.abs(tensor).reshape(SIZE, -1).max(axis=1))
-        assert (error <= tolerance * largest + 1e-290).all(), (k, error, largest, case)
-        factor = np.multiply.outer(factor, units)
+def tensors_of(m, units):
+    """The map's tensors, by variables that are measured in `units`."""
+    powers = [functools.reduce(jnp.kron, [units] * k, jnp.ones(1)) for k in range(ORDER + 1)]
+    return [m.tensor(k) * powers[k].reshape(1, *[SIZE] * k) for k in range(ORDER + 1)]
 
 
+@pytest.mark.contract
 def test_expand_equals_nested_jacfwd():
     @jax.jit
     def both(program, centre, units):
         found = dj.expand(lambda x: run(program, x / units), centre * units, ORDER)
-        return found, nested_jacfwd(functools.partial(run, program), centre)
+        sizes = nested_jacfwd(functools.partial(run, program, operations=MAJORANTS), abs(centre))
+        expected = nested_jacfwd(functools.partial(run, program), centre)
+        return tensors_of(found, units), expected, sizes
 
     rng = np.random.default_rng(0)
     for _ in range(200 * CASES):
         # A power of two changes no digit, and sin(1e12) needs all of them.
         units = 2.0 ** rng.integers(-20, 40, SIZE) if rng.random() < 0.5 else np.ones(SIZE)
         case = (random_program(rng), random_centre(rng, 12), units)
-        assert_same_tensors(*both(*case), units, 1e-10, case)
+        # Each entry is right to the rounding of its own terms, so one with no terms is zero.
+        for found, expected, size in zip(*jax.device_get(both(*case)), strict=True):
+            assert (np.abs(found - expected) <= 1e-14 * size + 1e-250).all(), case
 
 
 def field(t, x, weights):
@@ -91,14 +100,16 @@ def field(t, x, weights):
     return jnp.sum(weights * jnp.array(terms), axis=1)
 
 
-def runge_kutta(weights, x, steps=400):
-    def step(x, _):
-        def stage(rate, share):
-            rate = field(0.0, x + share * rate / steps, weights)
-            return rate, rate
+def runge_kutta(weights, x, steps=40):
+    """Equal steps of order eight, with SciPy's tableau."""
 
-        rates = lax.scan(stage, jnp.zeros(SIZE), np.array([0.0, 0.5, 0.5, 1.0]))[1]
-        return x + np.array([1.0, 2.0, 2.0, 1.0]) @ rates / (6 * steps), None
+    def step(x, _):
+        def stage(rates, i):
+            point = x + jnp.asarray(DOP853.A)[i] @ rates / steps
+            return rates.at[i].set(field(0.0, point, weights)), None
+
+        rates = lax.scan(stage, jnp.zeros((len(DOP853.B), SIZE)), np.arange(len(DOP853.B)))[0]
+        return x + DOP853.B @ rates / steps, None
 
     return lax.scan(step, x, length=steps)[0]
 
@@ -109,15 +120,22 @@ def test_flow_equals_nested_jacfwd():
     def both(weights, centre, units):
         ode = dj.ODE(lambda t, x, args: units * field(t, x / units, weights))
         found = dj.flow(ode, centre * units, 0.0, 1.0, ORDER) / units
-        return found, nested_jacfwd(functools.partial(runge_kutta, weights), centre)
+        return tensors_of(found, units), nested_jacfwd(
+            functools.partial(runge_kutta, weights), centre
+        )
 
     rng = np.random.default_rng(1)
-    for _ in range(100 * CASES):
+    for _ in range(40 * CASES):
         weights = rng.uniform(-2, 2, (SIZE, 4)) * (rng.random((SIZE, 4)) < 0.5)
         centre = np.append(random_centre(rng, 12)[0], random_centre(rng, 0)[1:])
         units = 2.0 ** rng.integers(0, 40, SIZE) if rng.random() < 0.5 else np.ones(SIZE)
         case = (weights, centre, units)
-        assert_same_tensors(*both(*case), units, 1e-7, case)
+        # Each order of each state is judged by its largest entry, or by that of a lower order.
+        largest = np.zeros((SIZE, 1))
+        for tensors in zip(*jax.device_get(both(*case)), strict=True):
+            found, expected = (tensor.reshape(SIZE, -1) for tensor in tensors)
+            largest = np.maximum(largest, np.abs(expected).max(axis=1, keepdims=True))
+            assert (np.abs(found - expected) <= 1e-7 * largest + 1e-290).all(), case
 
 
 def test_a_coefficient_that_the_structure_makes_zero_is_exactly_zero():

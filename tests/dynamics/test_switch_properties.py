@@ -127,7 +127,7 @@ def distances(library, t, x, model):
 
 
 def by_scipy(ways, model, x):
-    """The end of the path, and the planes that it crosses. None if it is nearly tangent to one."""
+    """The end of the path, and the planes that it crosses. None if it grazes or recrosses one."""
     sides = np.sign(distances(np, 0.0, x, model))
 
     def field(t, x):
@@ -150,7 +150,7 @@ def by_scipy(ways, model, x):
         crossed.append(np.argmin(sides * distances(np, t, x, model)))
         before = field(t, x)[0]
         sides[crossed[-1]] *= -1
-        if min(before, field(t, x)[0]) < 0.6:
+        if min(before, field(t, x)[0]) < 0.6 or len(crossed) > len(ways):
             return None
 
 

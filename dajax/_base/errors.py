@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dajax._base.samplers import on_draw
 
@@ -33,7 +33,7 @@ class NumericalError(DajaxError):
             estimates. It is kept as the attribute `result`, which is None for other failures.
     """
 
-    def __init__(self, message: str, status: "Status | None" = None, result: Any = None) -> None:
+    def __init__(self, message: str, status: "Status | None" = None, result: PyTree = None) -> None:
         super().__init__(message)
         self.status = status
         self.result = result

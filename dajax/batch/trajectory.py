@@ -161,7 +161,7 @@ def integrate_nodes(
         if matrix is None or held is None:
             point = NodeState(x)
         else:
-            assert start.shifts is not None
+            assert start.shifts is not None and before.tangent is not None
             by_state, by_parameters = matrix[:, :dynamic], matrix[:, dynamic:]
             tangent = small_product(by_state, before.tangent) + by_parameters @ start.shifts
             # The field's slope may be infinite in an entry that is held fixed, as a root's is at

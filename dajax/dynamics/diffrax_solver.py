@@ -79,7 +79,9 @@ class DiffraxSolver(NamedTuple):
         y1, wrong, dense, memory, result = solver.step(
             term, step.start, step.end, y, None, memory, False
         )
-        error = self.tolerance and self.tolerance.measure(*map(watched, (y, y1, wrong)), floor)
+        error = self.tolerance and self.tolerance.measure(
+            watched(y), watched(y1), watched(wrong), floor
+        )
         broke = jnp.asarray(result != diffrax.RESULTS.successful)
         change = jax.tree.map(lambda y1, y: (y1 - y)[None], y1, y)  # the one stage of an Euler step
         stages = dense["k"] if isinstance(self.solver, diffrax.AbstractRungeKutta) else change

@@ -40,7 +40,7 @@ def infinite_slopes(
 
 def describe_slopes(infinite: Bool[Array, " n"], names: Sequence[str]) -> str:
     """A cause for an error's message, which is empty if no slope is infinite."""
-    found = ", ".join(names[i] for i in np.flatnonzero(infinite))
+    found = ", ".join(names[i] for i in np.flatnonzero(infinite).tolist())
     return found and (
         f"At the start the field has an infinite derivative in {found}, as a root has at zero. "
         "Start just above zero, or hold that entry fixed: a fit or a filter does so if its prior "

@@ -100,7 +100,7 @@ def field(t, x, weights):
     return jnp.sum(weights * jnp.array(terms), axis=1)
 
 
-def runge_kutta(weights, x, steps=40):
+def runge_kutta(weights, x, steps=100):
     """Equal steps of order eight, with SciPy's tableau."""
 
     def step(x, _):

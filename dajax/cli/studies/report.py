@@ -112,7 +112,6 @@ def _print_comparison(
             add("its own\nsigma", last(column(name, "predicted_std", quantity)))
     add("NEES", last("nees"))
     add("NIS", last("nis"))
-    add("incon-\nsistent", [study.inconsistent for study in studies.values()])
     add("failed", [study.failed for study in studies.values()])
     low, high = fullest.nees_bounds()[:, -1]
     print_table(

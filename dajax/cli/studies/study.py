@@ -47,6 +47,11 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         )
         for status, count in study.failures.items():
             warn(f"{label}: {count} of {study.runs} runs failed and are left out: {status.advice}")
+        if study.inconsistent:
+            warn(
+                f"{label}: {study.inconsistent} of {study.runs} runs are inconsistent with their "
+                "data, and stay in the statistics"
+            )
     if all(study.failed == study.runs for study in studies.values()):
         raise NumericalError("every run failed")
 

@@ -121,7 +121,12 @@ def _to_numpy(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None
         return np.asarray(index.tz_convert(None) if index.tz else index), index.tz
     if isinstance(value, list | tuple) and _holds_masks(value):
         return np.array([_to_numpy(item, name)[0] for item in value]), None
-    return np.asarray(value), None
+    array = np.asarray(value)
+    # NumPy would give a bare number the unit of the durations beside it.
+    is_list = isinstance(value, list | tuple) and array.dtype.kind == "m"
+    if is_list and any(np.asarray(item).dtype.kind in "biu" for item in value):
+        raise InputError(f"`{name}` mixes durations with bare numbers. Give each a unit.")
+    return array, None
 
 
 def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:

@@ -5,10 +5,12 @@ derivatives. Whatever has no value to hash, such as the Python function of a cal
 beside the hash, so that two programs count as equal only if those objects are equal too.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
 import hashlib
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,11 +25,13 @@ from dajax._jaxpr.interpreter import bind
 
 PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 _JAX = str(Path(jax.__file__).parent / "_")[:-1]
+_PYTHON = contextlib.__file__  # whose decorators JAX uses
 _PLAIN = (bool, int, float, complex, str, enum.Enum, np.dtype, type(None))
 # A function's name, and two parameters of dajax's primitives that derive from other equations.
 _IGNORED = ("name", "for_lanes", "linear")
 # A rule may call functions that have rules of their own. This many levels are followed.
 _DEEPEST_RULE = 8
+_calls_user: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 class Fingerprint(NamedTuple):
@@ -69,7 +73,7 @@ class _Hasher:
             return [self.of(item) for item in value]
         if isinstance(value, ClosedJaxpr | Jaxpr):
             jaxpr: Any = getattr(value, "jaxpr", value)
-            if jaxpr not in self._digests and not _file_of(jaxpr).startswith((_JAX, PACKAGE)):
+            if jaxpr not in self._digests and _comes_from_user(jaxpr):
                 self.inner_size += 1 + len(jaxpr.eqns)
             return [self.of_equations(jaxpr), self.of(getattr(value, "consts", ()))]
         if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, Tracer):
@@ -133,6 +137,18 @@ def _derivative(eqn: JaxprEqn, *operands: jax.Array) -> Any:
         return jax.jvp(function, operands, tuple(map(tangent, operands)))
     results, pull_back = jax.vjp(function, *operands)
     return results, pull_back(list(map(tangent, results)))
+
+
+def _comes_from_user(jaxpr: Jaxpr) -> bool:
+    """Whether an inner jaxpr is the trace of code from outside JAX and dajax."""
+    if not _file_of(jaxpr).startswith(_JAX):
+        return not _file_of(jaxpr).startswith(PACKAGE)
+    # One of JAX's own functions may have called the user's, as `jnp.piecewise` does.
+    if jaxpr not in _calls_user:
+        stacks = [eqn.source_info.traceback for eqn in jaxpr.eqns if eqn.source_info.traceback]
+        files = {code.co_filename for stack in stacks for code in stack.raw_frames()[0]}
+        _calls_user[jaxpr] = not all(file.startswith((_JAX, PACKAGE, _PYTHON)) for file in files)
+    return _calls_user[jaxpr]
 
 
 def _file_of(jaxpr: Jaxpr) -> str:

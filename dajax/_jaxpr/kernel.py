@@ -95,7 +95,9 @@ def _is_supported(eqn: JaxprEqn) -> bool:
     if name in _REDUCTIONS:
         return avals[0].size < _LIBRARY_REDUCTION
     if name in _SCATTERS:
-        once = name == "scatter-add" or eqn.params["unique_indices"]
+        # With a function of its own, as from `x.at[i].apply(f)`, a scatter does not set entries.
+        sets = eqn.params["unique_indices"] and eqn.params["update_jaxpr"] is None
+        once = name == "scatter-add" or sets
         return (
             once
             and avals[0].dtype == float

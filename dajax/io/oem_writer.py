@@ -43,6 +43,8 @@ def write_oem(path: str | PathLike[str], ephemeris: Ephemeris, time_scale: str =
 
 def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
     """The text that `write_oem` writes."""
+    if not isinstance(ephemeris, Ephemeris):
+        raise InputError(f"`ephemeris` must be one Ephemeris, not {type(ephemeris).__name__}")
     if ephemeris.velocities is None or not len(ephemeris):
         raise InputError("`ephemeris` needs at least one state, with its velocity, to be an OEM")
     if not np.isfinite(ephemeris.states).all():

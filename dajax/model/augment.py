@@ -13,6 +13,8 @@ from dajax.dynamics.parameters import Parameters
 from dajax.model.model import Model, require_model
 from dajax.spaces.space import Augmented, is_custom
 
+_NO_NAMES = "It has no named entries. Make it a dict, a named tuple or an Equinox module."
+
 
 def augment(model: Model, *names: str) -> Model:
     """The model whose state is `[x, the named args, flattened, in order]`.
@@ -21,7 +23,7 @@ def augment(model: Model, *names: str) -> Model:
     they receive the estimates through `args`. Each is named as it is there.
 
     Args:
-        model: A model whose `args` is a dict, or has attributes.
+        model: A model whose `args` is a dict, a named tuple or an Equinox module.
         *names: Entries of `args`. A dotted name, as in `"drag.cd"`, reaches into a nested one.
 
     Returns:
@@ -45,9 +47,8 @@ def augment(model: Model, *names: str) -> Model:
         if not found:
             valid = sorted({dotted(path[:1]) for path, _ in leaves if path})
             near = difflib.get_close_matches(name, valid, n=1)
-            hint = (
-                f"Did you mean {near[0]!r}?" if near else f"It has {valid or 'no named entries'}."
-            )
+            hint = f"It has {valid}." if valid else _NO_NAMES
+            hint = f"Did you mean {near[0]!r}?" if near else hint
             raise InputError(f"The model's `args` has no entry {name!r}. {hint}")
         for path, leaf in found:
             if path in paths or not eqx.is_array_like(leaf):

@@ -10,7 +10,6 @@ import hashlib
 import importlib.metadata
 import os
 import time
-import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -91,12 +90,6 @@ class Checkpoint:
         same = _agree(old.error[0], new.error[0], old.std[0]) and _agree(old.std[0], new.std[0])
         if not same or (witness and not _agree(witness.squares, _Witness.of(again).squares)):
             raise self._refusal(f"{_ANOTHER_STUDY}: its first runs do not repeat")
-        if not (fingerprinted or witness):
-            warnings.warn(
-                f"The checkpoint {self._path} is in format 1, and too long to repeat. Only its "
-                "first run shows that it is of this study.",
-                stacklevel=4,
-            )
 
     def save(self, tally: Tally, final: bool) -> None:
         short = self._witness is None or self._witness.runs < _REPLAYED_RUNS
@@ -148,7 +141,7 @@ class Checkpoint:
         tally = Tally(int(saved["done"]), sums, [kept])
         if "witness_runs" in saved:
             self._witness = _Witness(int(saved["witness_runs"]), saved["witness_squares"])
-        elif tally.done <= _MOST_REPLAYED_RUNS:
+        else:  # nothing but repeating all its runs shows whose they are
             self._witness = _Witness.of(tally)
         return tally
 

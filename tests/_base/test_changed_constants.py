@@ -45,6 +45,8 @@ ROUTES = {
         "k = new",
     ),
     "branch": ("f = lambda x: k * x; g = lambda x: lax.cond(jnp.array(True), f, f, x)", "k = new"),
+    "piecewise": ("f = lambda x: k * x; g = lambda x: jnp.piecewise(x, [x < 99], [f])", "k = new"),
+    "ufunc": ("g = jnp.frompyfunc(lambda x: k * x, 1, 1)", "k = new"),
     "custom_vjp": (
         "g = jax.custom_vjp(lambda x: k * x); g.defvjp(lambda x: (g(x), 0), lambda _, y: (k * y,))",
         "k = new",

@@ -109,8 +109,15 @@ def test_the_traces_of_a_users_jit_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     monkeypatch.setattr(traced, "_equations_kept", 0)
     monkeypatch.setattr(traced, "_MOST_EQUATIONS_KEPT", 100)
-    for function, expected in [(lambda x: -x, False), (jax.jit(lambda x: -x), True)]:
-        assert [slope(function) for _ in range(12)] == [-1] * 12
+
+    def plain(x):
+        """JAX's own functions hold `jit`, loops and rules, and need no second trace."""
+        return -jnp.where(
+            x > 0, jnp.interp(x, jnp.arange(3.0), jnp.arange(3.0)), jnp.linalg.norm(x)
+        )
+
+    for function, expected in [(plain, False), (jax.jit(lambda x: -x), True)]:
+        assert [slope(function, [0.5]) for _ in range(12)] == [-1] * 12
         assert bool(cleared) == expected
 
 

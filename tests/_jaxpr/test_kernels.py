@@ -101,3 +101,8 @@ def test_one_kernel_is_asked_for_only_where_xla_can_emit_it(function, marked):
     results, expected = lowered.compile()(*args), jax.jit(looped)(*args)
     for result, reference in zip(*map(jax.tree.leaves, (results, expected)), strict=True):
         np.testing.assert_allclose(result, reference, rtol=1e-11)
+
+
+def test_a_function_applied_to_an_entry_is_kept():
+    change = jax.jit(in_lanes(lambda x: x.at[0].apply(jnp.sin), None))
+    np.testing.assert_allclose(change(jnp.array([1.0, 2.0])), [np.sin(1), 2])

@@ -156,3 +156,8 @@ def test_a_covariance_computed_in_float32_is_one(rank):
         cov = factor @ middle @ factor.T
         bounds = np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
         assert_allclose(dj.Gaussian(0.0, cov).cov / bounds, cov / bounds, atol=1e-5)
+
+
+def test_a_bare_number_among_durations_is_refused():
+    with pytest.raises(dj.InputError, match="mixes durations"):
+        dj.Observations([np.timedelta64(1, "m"), 90], [0.0, 0.0])

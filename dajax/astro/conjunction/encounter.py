@@ -67,8 +67,8 @@ class Conjunction:
             parameters.
         secondary: The other, likewise.
         radius: The hard-body radius, m: the sum of the two objects' own.
-        tca: The time of closest approach, to within a few minutes. All but a `Gaussian` need it,
-            and so do `Forces`.
+        tca: The time of closest approach. All but a `Gaussian` need it, and so do `Forces`. Unless
+            an estimate is a `Gaussian`, it may be a few minutes out, and is then refined.
         lead: How many seconds before the encounter a `Gaussian` holds: one number, or one each.
         forces: `Forces`, or an `ODE` whose time counts from the encounter: one for both, or one
             each. By default a `Gaussian` is in two-body motion. An `Ephemeris` needs them only if
@@ -113,6 +113,11 @@ class Conjunction:
             self._place(given, tca)
         else:
             self._bodies = [_body(*one, tca) for one in given]
+        # A Gaussian holds at a stated time before `tca`. Otherwise `tca` is only a first guess.
+        if tca is not None and not any(isinstance(estimate, Gaussian) for estimate in estimates):
+            shift = jax.lax.stop_gradient(closest_approach(self._pair()))
+            self._bodies = [body._replace(tca=body.tca + shift) for body in self._bodies]
+            tca = tca if traced(shift) else tca + float(shift)
         own = (getattr(x[0] if isinstance(x, tuple) else x, "object", None) for x in estimates)
         self.names = tuple(first or second for first, second in zip(own, names, strict=True))
         self.tca, self.notes = tca, tuple(notes)

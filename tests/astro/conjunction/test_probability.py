@@ -184,3 +184,21 @@ def test_two_fits_are_carried_to_their_encounter_by_their_own_forces():
     assert risk.probability == pytest.approx(float(expected.probability_2d), rel=2e-3)
     drawn = astro.sample_collisions(conjunction, 50_000, window=[-300, 300])
     assert abs(drawn.probability - expected.probability_2d) < drawn.high - drawn.low
+
+
+def test_the_window_counts_from_the_closest_approach_and_not_from_a_rough_tca():
+    def ephemeris(name, state):
+        seconds = 30.0 * np.arange(-9, 10)
+        rows = dj.flow(dj.ODE(kepler), state, 0.0, seconds, order=1)
+        covs = rows.tensor(1) @ np.diag(STD**2) @ rows.tensor(1).mT
+        positions, velocities = np.split(np.asarray(rows.constant), 2, axis=1)
+        return astro.Ephemeris(name, EPOCH + seconds, positions, velocities, covariances=covs)
+
+    def kepler(t, x, args):
+        return jnp.append(x[3:], -astro.constants.EARTH_GM * x[:3] / jnp.linalg.norm(x[:3]) ** 3)
+
+    pair = ephemeris("A", LOW), ephemeris("B", crossing())
+    conjunction = astro.Conjunction(*pair, 5, tca=EPOCH + 40.0)
+    assert abs(conjunction.tca - EPOCH) < 0.01
+    risk = astro.collision_probability(conjunction, window=[-10, 10])
+    assert risk.probability == pytest.approx(in_disc(10, 5, 20), rel=1e-3)

@@ -180,15 +180,18 @@ class _LaneInterpreter(Interpreter):
         if not isinstance(first, _Lanes):
             return lax.while_loop(test, step, carry)
 
+        def chosen(active: Array, new: Array, old: Array) -> Array:
+            # Under `vmap` the test has leading axes too, which are those of every part.
+            active = jnp.expand_dims(active, range(active.ndim - 1, old.ndim - 1))
+            return lax.select(jnp.broadcast_to(active, old.shape), new, old)
+
         # Finished lanes run on, and only a copy of their result is frozen. So a counter that all
         # lanes share stays one number, where `jax.vmap` would make it one a lane.
         def advance(state: tuple[Array, Values, Values]) -> tuple[Array, Values, Values]:
             active, carry, frozen = state
             carry = step(carry)
-            frozen = [
-                lax.select(jnp.broadcast_to(active, old.shape), self.promote(new).array, old)
-                for new, old in zip(carry, frozen, strict=True)
-            ]
+            pairs = zip(carry, frozen, strict=True)
+            frozen = [chosen(active, self.promote(new).array, old) for new, old in pairs]
             return active & test(carry).array, carry, frozen
 
         start = (first.array, carry, [self.promote(x).array for x in carry])

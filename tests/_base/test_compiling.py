@@ -17,19 +17,6 @@ from dajax._base import compiling, traced
 from tests.filters.suite import swinging, swings
 
 
-@pytest.fixture
-def compilations():
-    names = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def slope(function, at=(1.0,)):
     return dj.expand(function, at, 1, scale=np.ones(len(at))).coefficients.tolist()[0][1]
 

@@ -106,3 +106,13 @@ def test_one_kernel_is_asked_for_only_where_xla_can_emit_it(function, marked):
 def test_a_function_applied_to_an_entry_is_kept():
     change = jax.jit(in_lanes(lambda x: x.at[0].apply(jnp.sin), None))
     np.testing.assert_allclose(change(jnp.array([1.0, 2.0])), [np.sin(1), 2])
+
+
+def test_a_mapped_loop_in_lanes_stops_for_each_entry():
+    def halvings(x):
+        pair = lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, jnp.stack([x, 3 * x]))
+        return pair[1]
+
+    starts = np.random.default_rng(0).uniform(1, 99, (70, 3))
+    found = jax.jit(jax.vmap(in_lanes(jax.vmap(halvings), 64)))(starts)
+    np.testing.assert_allclose(found, 3 * starts / 2 ** np.ceil(np.log2(starts)))

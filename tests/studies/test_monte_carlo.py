@@ -68,33 +68,23 @@ def test_a_study_of_constants_can_be_traced():
     assert jax.eval_shape(lambda: dj.monte_carlo(dj.EKF(), scenario, 40, KEY).nees).shape == (10,)
 
 
-def test_new_numbers_do_not_recompile():
-    traces = []
-
+def test_new_numbers_do_not_recompile(compilations):
     def step(t, x, args):
-        traces.append(t)
         return args["F"] @ x
 
     dj.monte_carlo(dj.EKF(), systems.scenario(step=step), 5, KEY)
-    count = len(traces)
+    del compilations[:]
     other = systems.scenario(step=step, Q=2 * Q, F=F.T, cov=3 * COV, measured=[True, False])
     dj.monte_carlo(dj.EKF(), other, 70, jax.random.key(1), keep=True)
-    assert len(traces) == count
+    assert "jit(on_device)" not in compilations
 
 
-def test_a_study_compiled_ahead_is_not_compiled_again(caplog):
-    def compilations():
-        return caplog.text.count("Finished XLA compilation of jit(on_device)")
-
-    scenario = systems.scenario(step=lambda t, x, args: args["F"] @ x)
-    jax.config.update("jax_log_compiles", True)
-    try:
-        assert compile_studies([dj.EKF()], scenario, 5, KEY, lambda: "done") == "done"
-        assert compilations() == 1
-        dj.monte_carlo(dj.EKF(), scenario, 5, KEY)
-        assert compilations() == 1
-    finally:
-        jax.config.update("jax_log_compiles", False)
+def test_a_study_compiled_ahead_is_not_compiled_again(compilations):
+    scenario = systems.scenario(step=lambda t, x, args: 0.987 * args["F"] @ x)
+    assert compile_studies([dj.EKF()], scenario, 5, KEY, lambda: "done") == "done"
+    assert compilations.count("jit(on_device)") == 1
+    dj.monte_carlo(dj.EKF(), scenario, 5, KEY)
+    assert compilations.count("jit(on_device)") == 1
 
 
 class Fragile(dj.Filter):

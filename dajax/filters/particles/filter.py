@@ -147,8 +147,8 @@ class ParticleFilter(Filter):
         status = first_failure(belief.status, failure)
         extras = belief.extras | {"integrated": motion.integrated}
         before = belief.whiten(belief.particles)
-        still, *step = frozen((model, belief.mean, belief.chol, 1, t0, t1))
-        noise = added_noise(still.dynamics, *step, still.args).factor
+        still, mean, chol, start, end = frozen((model, belief.mean, belief.chol, t0, t1))
+        noise = added_noise(still.dynamics, mean, chol, 1, start, end, still.args).factor
         cloud = MovedCloud(before, noise, particles, weights / weights.sum(), key, status, extras)
         return drift_through_prediction(belief, cloud, before)
 

@@ -1,6 +1,7 @@
 """The errors that dajax raises, and the status that stands in for them under a trace."""
 
 import enum
+import zlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,6 +41,8 @@ class NumericalError(DajaxError):
 
 
 KINDS = 100  # a code is its kind, plus this times one more than its event's index
+# The lines of users' code that `NOT_SMOOTH` may name, by the number that its code holds instead.
+_LINES: dict[int, str] = {}
 
 
 class Status(enum.IntEnum):
@@ -65,6 +68,7 @@ class Status(enum.IntEnum):
     NO_CROSSING = 14
     INCONSISTENT = 15
     OTHER_CLOCK = 16
+    NOT_SMOOTH = 17
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -82,13 +86,14 @@ class Status(enum.IntEnum):
     @property
     def event(self) -> int | None:
         """The index of the event at fault, if there is one."""
-        return self // KINDS - 1 if self >= KINDS else None
+        return self // KINDS - 1 if self >= KINDS and self.kind != Status.NOT_SMOOTH else None
 
     @property
     def advice(self) -> str:
         """What happened, and what to try."""
         event = "an event" if self.event is None else f"event {self.event}"
-        return _ADVICE[self.kind].format(event=event)
+        line = _LINES.get(self // KINDS, "one of its lines")
+        return _ADVICE[self.kind].format(event=event, line=line)
 
 
 _ADVICE = {
@@ -142,6 +147,12 @@ _ADVICE = {
         "the data contradict the estimate, since its errors are persistently several times what it "
         "claims; check the model and the noise levels, or start closer"
     ),
+    Status.NOT_SMOOTH: (
+        "the path crosses a point where the field is not smooth, at {line}, and the result cannot "
+        "be carried across it to this order; if that is a loop, declare its switch with an `Event` "
+        "or `jump_times`; if it is a root or a quotient of something that vanishes there, round it "
+        "off, as in `jnp.sqrt(v @ v + 1e-6)`, write a jump with `jnp.sign`, or lower the order"
+    ),
     Status.OTHER_CLOCK: (
         "a `Signal` is read only far outside its knots, so its `times` seem to be on another clock "
         "than the run's; put both on one clock, or add a knot if its end is meant to be held"
@@ -165,6 +176,16 @@ def status_of_event(failed: Bool[Array, ""], status: Status, event: Int[Array, "
 def has_failed(status: Any) -> Any:
     """Whether a run has no estimate. One that is `INCONSISTENT` is not OK, but has its estimate."""
     return (status != Status.OK) & (status != Status.INCONSISTENT)
+
+
+def status_of_line(failed: Bool[Array, ""], line: str) -> Int[Array, ""]:
+    """`NOT_SMOOTH` where `failed`, for a switch on this line of the user's code.
+
+    The code holds a hash of the line, so a program from the disk cache names the same one.
+    """
+    number = 1 + zlib.crc32(line.encode()) % (2**31 // KINDS - 1)
+    _LINES[number] = line
+    return jnp.where(failed, Status.NOT_SMOOTH + KINDS * number, 0).astype(jnp.int32)
 
 
 def nan_if_failed(status: Int[Array, ""]) -> Float[Array, ""]:

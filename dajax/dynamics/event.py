@@ -1,20 +1,15 @@
 """`Event`: a surface on which the state is reset, or the field changes form."""
 
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from dajax._base.checks import as_function, known
-from dajax._base.errors import KINDS, InputError, Status, status_of_event
+from dajax._base.errors import InputError, Status
 from dajax._base.types import StateFunction
-
-# The lines of the user's code that a status can name, by the number that stands for each.
-_LINES: dict[int, str] = {}
 
 
 class Event(eqx.Module):
@@ -69,31 +64,12 @@ def as_events(events: Any) -> tuple[Event, ...]:
     return tuple(events)
 
 
-def status_of_line(failed: Bool[Array, ""], line: str) -> Int[Array, ""]:
-    """The status of a run that crossed a switch which cannot be followed.
-
-    It holds a hash of the line in place of an event's index, so a program that was compiled by
-    another process names the same line.
-    """
-    number = 2**20 + zlib.crc32(line.encode()) % (2**31 // KINDS - 2**21)
-    _LINES[number] = line
-    return status_of_event(failed, Status.INTEGRATION_FAILED, jnp.int32(number))
-
-
 def event_at_fault(events: Sequence[Event], status: Int[Array, "..."]) -> str:
-    """A sentence on the first failure in `status`, if a named event or a switch caused it."""
+    """A sentence on the first failure in `status`, if a named event caused it."""
     codes = known(status)
     if codes is None or not codes.any():
         return ""
     failure = Status(int(codes[codes != 0][0]))
-    if failure.event in _LINES:
-        return (
-            f"The path crosses a point where the field is not smooth, at {_LINES[failure.event]}, "
-            "and the result cannot be carried across it to this order. If that is a loop, declare "
-            "its switch with an `Event` or `jump_times`. If it is a root or a quotient of "
-            "something that vanishes there, round it off, as in `jnp.sqrt(v @ v + 1e-6)`, write a "
-            "jump with `jnp.sign`, or lower the order."
-        )
     names = [event._name for event in events]
     if failure.event is None or not any(names[failure.event : failure.event + 1]):
         return ""

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.unrolling import literal
 from dajax.dynamics.nonsmooth import Key, bodies_of, carry_of, enter, has_dtype, name_of, traverse
-from dajax.dynamics.structure import _MOVES as MOVES
+from dajax.dynamics.structure import MOVES
 
 _LARGEST = 4096
 _EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}

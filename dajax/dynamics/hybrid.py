@@ -17,7 +17,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.errors import Status, first_failure, nan_if_failed, status_if, status_of_event
+from dajax._base.errors import (
+    Status,
+    first_failure,
+    nan_if_failed,
+    status_if,
+    status_of_event,
+    status_of_line,
+)
 from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
@@ -26,7 +33,6 @@ from dajax._jaxpr.tracing import opened, trace
 from dajax.dynamics.control import GOLDEN_STEP
 from dajax.dynamics.covariance import Curved, Lyapunov
 from dajax.dynamics.crossing import Crossing, Declared, cross
-from dajax.dynamics.event import status_of_line
 from dajax.dynamics.guards import Guards, Mode, Reading
 from dajax.dynamics.integration import Integrator
 from dajax.dynamics.location import Stop, Watch, on_surface

@@ -18,12 +18,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.errors import first_failure
+from dajax._base.errors import first_failure, status_of_line
 from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
 from dajax.dynamics.edges import check_step, longest_step
-from dajax.dynamics.event import status_of_line
 from dajax.dynamics.kinks import Search, distances, search_step
 from dajax.dynamics.nonsmooth import Key, line_of
 from dajax.dynamics.observation import observer

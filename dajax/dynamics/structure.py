@@ -75,11 +75,11 @@ def _follow(eqn: JaxprEqn, args: Values) -> Values:
         inner = callee(eqn)
         return walk(inner.jaxpr, [_CONSTANT] * len(inner.consts), args, _follow)
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    if name in _MOVES and all(
+    if name in MOVES and all(
         math.prod(aval.shape) <= _LARGEST and aval.dtype == np.float64 for aval in avals
     ):
         arrays = [_entries(arg, aval.shape) for arg, aval in zip(args, avals, strict=False)]
-        parts = _MOVES[name](eqn.params, *arrays)
+        parts = MOVES[name](eqn.params, *arrays)
         shapes = [aval.shape for aval in avals[len(args) :]]
         return [np.reshape(part, shape) for part, shape in zip(parts, shapes, strict=True)]
     entries = {entry for arg in args for entry in np.ravel(_tagged(arg))}
@@ -97,7 +97,7 @@ def _broadcast(params: Any, x: np.ndarray) -> Values:
     return [np.broadcast_to(np.expand_dims(x, new), params["shape"])]
 
 
-_MOVES: dict[str, Callable[..., Values]] = {
+MOVES: dict[str, Callable[..., Values]] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,
     "squeeze": lambda params, x: [x],

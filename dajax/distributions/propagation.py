@@ -4,16 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count
+from dajax._base.checks import as_count, known
 from dajax._base.compiling import compiled
-from dajax._base.errors import InputError
+from dajax._base.errors import InputError, NumericalError, Status, nan_if_failed, status_if
 from dajax.distributions.anchored import space_of
 from dajax.distributions.base import Distribution, as_shape
+from dajax.distributions.convergence import diverges
 from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
@@ -37,6 +39,9 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
     the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`. A map
     from `split_flow` is averaged over the points of a `Discrete`, or 2**18 Sobol points of a
     `Gaussian`.
+
+    A series whose last terms are its largest over the distribution has not converged. That raises
+    `NumericalError`, or under a trace gives NaN.
 
     Args:
         m: A map, or a batch of them, whose axes then lead those of the result. Outputs that are
@@ -74,7 +79,15 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
             f"{distribution.mean.shape}."
         )
     summed = _as_points(distribution) if isinstance(m, PiecewiseMap) else distribution
-    return Propagated(m, distribution, *_propagate(m, summed, as_count(moments, "moments", 2)))
+    summary, diverged = _propagate(m, summed, as_count(moments, "moments", 2))
+    if (failures := known(diverged)) is not None and failures.any():
+        raise NumericalError(
+            "The map's Taylor series does not converge over `distribution`: its last terms are "
+            "its largest there, so its moments are not the function's. Narrow the distribution, "
+            "expand at its mean, or use `split_flow`.",
+            Status.OUT_OF_RANGE,
+        )
+    return Propagated(m, distribution, *summary)
 
 
 def _as_points(distribution: Distribution) -> Discrete:
@@ -112,14 +125,22 @@ class Propagated(Moments):
 
 
 @compiled("the moments")
-def _propagate(m: Map, distribution: Distribution, moments: int) -> Summary:
-    def each(m: Any) -> Summary:
+def _propagate(
+    m: Map, distribution: Distribution, moments: int
+) -> tuple[Summary, Bool[Array, "*batch"]]:
+    """The moments, and whether the series diverges, in which case they are NaN."""
+
+    def each(m: Any) -> tuple[Summary, Array]:
         if m.center.ndim > 1:
             return lax.map(each, m)
         if isinstance(distribution, Discrete):
             values = m(distribution.points - m.center[None, :])
-            return of_points(values.reshape(len(values), -1), distribution.weights, moments)
-        return _of_polynomial(m, distribution, moments)
+            summary = of_points(values.reshape(len(values), -1), distribution.weights, moments)
+        else:
+            summary = _of_polynomial(m, distribution, moments)
+        diverged = diverges(m, distribution) if isinstance(m, TaylorMap) else jnp.bool_(False)
+        factor = nan_if_failed(status_if(diverged, Status.OUT_OF_RANGE))
+        return jax.tree.map(lambda x: x * factor, summary), diverged
 
     return each(m)
 

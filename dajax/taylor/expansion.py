@@ -14,7 +14,7 @@ from dajax._base.errors import InputError, raise_on_failure
 from dajax._base.types import Numbers
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
-from dajax.taylor.rules import push
+from dajax.taylor.rules import is_polynomial, push
 from dajax.taylor.scaling import as_scale, unscale
 
 
@@ -69,4 +69,6 @@ def _expand(
     scale = jnp.ones_like(center) if scale is None else jax.lax.stop_gradient(scale)
     basis = basis_of(center.size, order)
     series = push(function, basis.seed_by_monomial(center, jnp.diag(scale)))
-    return checked_map(center, unscale(basis, series, scale), order, fine)
+    # Below order three the terms cannot show that a series diverges, so nothing reads the flag.
+    truncated = order >= 3 and not is_polynomial(function, center, order)
+    return checked_map(center, unscale(basis, series, scale), order, fine, truncated)

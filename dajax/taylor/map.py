@@ -31,12 +31,15 @@ class TaylorMap(Module):
         coefficients: Along the last axis, one for each row of `exponents`.
         order: The highest degree.
         status: A `Status` code for each map. The coefficients of a failed map are NaN.
+        truncated: Whether the function may have terms above `order`. If so, `propagate` refuses a
+            distribution over which the series does not converge.
     """
 
     center: Float[Array, "*batch n"]
     coefficients: Float[Array, "... monomials"]
     order: int = eqx.field(static=True)
     status: Int[Array, "*batch"]
+    truncated: bool = eqx.field(static=True, default=False)
 
     __array_ufunc__ = None  # so that NumPy arrays defer to the operators below
 
@@ -149,7 +152,7 @@ class TaylorMap(Module):
         source = self._broadcast(dx.shape[:-1])
         dx = jnp.broadcast_to(dx, source.center.shape)
         shifted = source._each(kernels.shift, self._basis)(source.coefficients, dx)
-        return TaylorMap(source.center + dx, shifted, self.order, source.status)
+        return TaylorMap(source.center + dx, shifted, self.order, source.status, self.truncated)
 
     def compose(self, inner: "TaylorMap") -> "TaylorMap":
         """This map after `inner`, about `inner.center`, to the lower of their orders.
@@ -172,7 +175,8 @@ class TaylorMap(Module):
             substitute = inner._each(kernels.substitute, outer._basis, inner._basis)
             composed = substitute(outer.coefficients, rows)
         status = first_failure(inner.status, outer.status)
-        return TaylorMap(inner.center, composed, inner.order, status)
+        truncated = self.truncated or inner.truncated
+        return TaylorMap(inner.center, composed, inner.order, status, truncated)
 
     def inverse(self, *, throw: bool = True) -> "TaylorMap":
         """The map from outputs back to inputs, about `constant`.
@@ -193,7 +197,7 @@ class TaylorMap(Module):
         inverted, singular = self._each(kernels.invert, self._basis)(rows, self.center)
         status = first_failure(self.status, singular)
         raise_on_failure(status, "Inverting the map's Jacobian", throw)
-        return TaylorMap(rows[..., 0], inverted, self.order, status)
+        return TaylorMap(rows[..., 0], inverted, self.order, status, truncated=True)
 
     def truncation_error(self, dx: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
         """An estimate of each output's error for deviations up to `abs(dx)` in each variable.
@@ -228,7 +232,7 @@ class TaylorMap(Module):
         batch, out = index[: len(self._batch)], index[len(self._batch) :]
         center, status = self.center[batch], self.status[batch]
         coefficients = self.coefficients[batch][(*[slice(None)] * status.ndim, *out)]
-        return TaylorMap(center, coefficients, self.order, status)
+        return TaylorMap(center, coefficients, self.order, status, self.truncated)
 
     def __iter__(self) -> Iterator["TaylorMap"]:
         return (self[i] for i in range(len(self.constant)))
@@ -267,7 +271,7 @@ class TaylorMap(Module):
         return f"TaylorMap({text})"
 
     def _with(self, coefficients: Array, order: int) -> "TaylorMap":
-        return TaylorMap(self.center, coefficients, order, self.status)
+        return TaylorMap(self.center, coefficients, order, self.status, self.truncated)
 
     def _within_order(self, value: int, name: str) -> int:
         if as_count(value, name, 0) > self.order:
@@ -314,7 +318,8 @@ class TaylorMap(Module):
         out = np.broadcast_shapes(left._out, right._out)
         x, y = (m._spread(out) for m in (left, right))
         status = first_failure(left.status, right.status)
-        return TaylorMap(left.center, operation(left._basis, x, y), left.order, status)
+        truncated = left.truncated or right.truncated
+        return TaylorMap(left.center, operation(left._basis, x, y), left.order, status, truncated)
 
     def _spread(self, out: tuple[int, ...]) -> Array:
         padded = (*self._batch, *[1] * (len(out) - len(self._out)), *self._out, -1)
@@ -336,9 +341,11 @@ def checked_map(
     coefficients: Float[Array, "..."],
     order: int,
     status: Int[Array, ""],
+    truncated: bool = True,
 ) -> TaylorMap:
     """One map, which is wholly NaN and says so if `status` or any coefficient is bad."""
     status = first_failure(
         status, jnp.where(jnp.isfinite(coefficients).all(), 0, Status.NOT_FINITE)
     )
-    return TaylorMap(center, jnp.where(status == 0, coefficients, math.nan), order, status)
+    coefficients = jnp.where(status == 0, coefficients, math.nan)
+    return TaylorMap(center, coefficients, order, status, truncated)

@@ -35,6 +35,18 @@ def push(function: Callable[[Array], Array], x: Series) -> Series:
     return push_jaxpr(jaxpr, consts, [x])[0]
 
 
+def is_polynomial(function: Callable[[Array], Array], x: Array, order: int) -> bool:
+    """Whether the program of `function` shows that it has no terms of the two degrees above."""
+    jaxpr, consts, _ = trace(function, x)
+
+    def higher_terms(x: Array) -> tuple[Any, ...]:
+        line = Series(x, (jnp.ones((*x.shape, 1)), *[None] * (order + 1)))
+        result = _Expansion(order + 2, 1).run(jaxpr, consts, [line])[0]
+        return result.terms[order:] if isinstance(result, Series) else ()
+
+    return not jax.tree.leaves(jax.eval_shape(higher_terms, x))
+
+
 def push_jaxpr(
     jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], held: bool = False
 ) -> list[Series]:

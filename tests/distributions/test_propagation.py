@@ -133,3 +133,22 @@ def test_bad_input_is_refused(shape, distribution, moments, message):
     m = random_map(np.random.default_rng(0), *shape, out=shape[:1])
     with pytest.raises(dj.InputError, match=message):
         dj.propagate(m, distribution, moments)
+
+
+@pytest.mark.parametrize("order", [3, 6])
+def test_a_series_beyond_its_radius_is_refused(order):
+    m = dj.expand(jnp.arctan, jnp.zeros(1), order)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(101)
+    true = np.sqrt(weights @ np.arctan(0.3 * nodes) ** 2 / weights.sum())
+    np.testing.assert_allclose(dj.propagate(m, dj.Gaussian(0.0, std=0.3), 2).std, true, rtol=0.02)
+    for outside in (dj.Gaussian(0.0, std=1.5), dj.Gaussian(3.0, std=0.01), dj.Discrete([-3, 3])):
+        with pytest.raises(dj.NumericalError, match="does not converge"):
+            dj.propagate(m, outside, 2)
+    traced = jax.jit(lambda std: dj.propagate(m, dj.Gaussian(0.0, std=std), 2).mean)
+    assert np.isnan(traced(1.5)).all()
+
+
+def test_a_polynomial_is_propagated_at_any_spread():
+    m = dj.expand(lambda x: jnp.stack([x[0] + x[0] ** 3, x[0] * x[1]]), jnp.zeros(2), 3)
+    found = dj.propagate(m, dj.Gaussian(np.zeros(2), std=10.0), 2)
+    np.testing.assert_allclose(np.diag(found.cov), [1e2 + 6e4 + 15e6, 1e4])

@@ -49,7 +49,7 @@ def _apply(value: Flat, smooth: Flat, inputs: Values) -> Values:
 def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[Values, Values]:
     (inputs,), changes = primals, changing(tangents[0])
     active = [i for i, change in enumerate(changes) if change is not None]
-    ends = np.cumsum([0, *(changes[i].size for i in active)])
+    ends = np.cumsum([0, *(jnp.size(changes[i]) for i in active)])
     if ends[-1] > MOST_COLUMNS:
         return jvp_of_some(lambda *x: smooth(x, reversible_while_loop), inputs, changes)
 

@@ -26,7 +26,7 @@ from dajax.filters.truncation import flow_status
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.rules import push
-from dajax.taylor.scaling import natural_scale
+from dajax.taylor.scaling import is_drowned, natural_scale, unscale, verified
 from dajax.taylor.series import Series
 
 # Within this many standard deviations the truth may well be on the reference, where maps are exact.
@@ -118,25 +118,37 @@ class HAEKF(Filter):
     @online
     def predict(self, model: Model, belief: ReferenceBelief, t0: Time, t1: Time) -> ReferenceBelief:
         reference, chol, dynamics = belief.reference, belief.chol, model.dynamics
-        scale, size = _scale(model, reference, t0, t1), len(reference)
-        center, factor = joined_with_noise(dynamics, reference, jnp.diag(scale))
+        size = len(reference)
+        center, _ = joined_with_noise(dynamics, reference, chol)
         basis, full = (basis_of(len(center), k) for k in (self.order, self._checked_order))
-        start, inner = full.seed(center, factor), len(center) - size
-        moved, status = dynamics.advance_with_noise(start, size, t0, t1, model.args)
+        inner = len(center) - size
+
+        def widened(x: Array, fill: float = 0.0) -> Array:
+            return jnp.pad(x, (0, inner), constant_values=fill) if inner else x
+
+        def reference_map(exact: bool) -> tuple[tuple[Array, Array], Array]:
+            scale = jnp.ones(size) if exact else _scale(model, reference, t0, t1)
+            seed = full.seed_by_monomial if exact else full.seed
+            start = seed(*joined_with_noise(dynamics, reference, jnp.diag(scale)))
+            moved, status = dynamics.advance_with_noise(start, size, t0, t1, model.args)
+            coefficients = unscale(full, moved, widened(scale, 1.0))
+            doubtful = (status == 0) & ~jnp.isfinite(coefficients).all()
+            if len(center) > 1 and not exact:
+                doubtful |= is_drowned(full, moved)
+            return (coefficients, status), doubtful
+
+        coefficients, status = verified(reference_map)
         # A noise that depends on the state is that about the estimate, and runs cannot share it.
         own = needs_own_path(dynamics, reference, model.args)
         noise = added_noise(
             dynamics, belief.mean if own else reference, chol, self.order, t0, t1, model.args
         )
-        kept, dropped = jnp.split(full.interpolate(moved), [basis.size], axis=1)
-
-        def widened(x: Array, fill: float = 0.0) -> Array:
-            return jnp.pad(x, (0, inner), constant_values=fill) if inner else x
+        kept, dropped = jnp.split(coefficients, [basis.size], axis=1)
 
         def deviation_after(deviation: Array) -> Array:
-            return kept[:, 1:] @ basis.monomials(deviation / widened(scale, 1.0))[1:]
+            return kept[:, 1:] @ basis.monomials(deviation)[1:]
 
-        deviation, end = belief.mean - reference, moved.value + noise.mean
+        deviation, end = belief.mean - reference, kept[:, 0] + noise.mean
         spread = jax.scipy.linalg.block_diag(chol, jnp.eye(inner)) if inner else chol
         change = push(deviation_after, basis.seed(widened(deviation), spread))
         plausible = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
@@ -145,10 +157,10 @@ class HAEKF(Filter):
         ode, x, _ = underlying(dynamics, reference)
         if isinstance(ode, ODE) and has_surfaces(ode, x, model.args):
             exact, _ = dynamics.move(lax.stop_gradient(reference + certain), t0, t1, model.args)
-            missed = exact - moved.value - deviation_after(widened(certain))
+            missed = exact - kept[:, 0] - deviation_after(widened(certain))
             error += jnp.where(certain.any(), missed, 0.0)
         else:
-            error = error + dropped @ full.monomials(widened(certain / scale))[basis.size :]
+            error = error + dropped @ full.monomials(widened(certain))[basis.size :]
         series = Series(end + change.value, change.terms)
         around = joined_with_noise(dynamics, belief.mean, chol)
         in_range = flow_status(

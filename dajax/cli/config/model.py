@@ -118,7 +118,7 @@ class DynamicsTable(Section):
     noise: Spread | None = None
     diffusion: Matrix | None = None
     rtol: NonNegative = 1e-10
-    atol: Positive = 1e-12
+    atol: NonNegative = 0.0
     solver: Annotated[str, AfterValidator(lambda s: choose(s, _SOLVERS, "solver"))] | None = None
     steps: Count | None = None
     jump_times: Annotated[list[float], OneOrMore] | None = None

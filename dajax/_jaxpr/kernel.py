@@ -33,7 +33,7 @@ _OTHERS = frozenset(
     xor""".split()  # noqa: SIM905
 )
 _SCATTERS = frozenset({"scatter", "scatter-add"})
-_REWRITTEN = {"dot_general", "in_lanes", *_SCATTERS}
+_REWRITTEN = {"dot_general", "in_lanes", "reshard", *_SCATTERS}
 _TYPES = frozenset(map(np.dtype, ("bool", "int32", "uint32", "int64", "float32", "float64")))
 # From these sizes on, XLA gives a reduction, or a product of a vector and a matrix, to a library.
 _LIBRARY_REDUCTION, _LIBRARY_MATRIX = 1 << 12, 1 << 19
@@ -94,6 +94,8 @@ def _is_supported(eqn: JaxprEqn) -> bool:
         return False
     if name in _REDUCTIONS:
         return avals[0].size < _LIBRARY_REDUCTION
+    if name == "reshard":  # JAX adds one where a constant meets an array that is on a mesh
+        return not any(eqn.params["dst_sharding"].spec) and not any(avals[0].sharding.spec)
     if name in _SCATTERS:
         # With a function of its own, as from `x.at[i].apply(f)`, a scatter does not set entries.
         sets = eqn.params["unique_indices"] and eqn.params["update_jaxpr"] is None
@@ -119,6 +121,8 @@ def _run(closed: Any, *args: Any) -> Values:
 
 def _rewrite(eqn: JaxprEqn, args: Values) -> Values:
     """Apply an equation, with its products taken a column at a time, and its scatters as sums."""
+    if eqn.primitive.name == "reshard":
+        return args
     if eqn.primitive.name in _SCATTERS:
         return [_by_masks(eqn, *args)]
     if eqn.primitive.name == "dot_general":

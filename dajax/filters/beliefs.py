@@ -34,7 +34,8 @@ def checked_for_finiteness(belief: PyTree) -> PyTree:
     parts = [x.columns for x in jax.tree.leaves(belief, _has_columns) if _has_columns(x)]
     if not parts and {"mean", "chol"} <= set(dir(belief)):
         parts = [belief.mean, belief.chol]
-    total = sum(jnp.sum(part) for part in parts)
+    # One long reduction would go to a library, and a study's loop would no longer be one kernel.
+    total = sum(jnp.sum(part, axis=0).sum() for part in parts)
     return with_failure(belief, ~jnp.isfinite(total), Status.NOT_FINITE)
 
 

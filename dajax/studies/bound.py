@@ -248,7 +248,10 @@ def _bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
         size = len(row.noise)
         joint = jnp.block([[row.sensor @ state, row.noise], [state, jnp.zeros((len(chol), size))]])
         joint = triangularize(joint)
-        chol = joint[size:, size:] * jnp.where(swamps(joint[:size], row.noise), jnp.nan, 1.0)
+        # An exact measurement may leave only the process noise, which must then be resolved.
+        exact = (row.sensor.any(axis=1) & ~row.noise.any(axis=1)).any()
+        lost = swamps(joint[:size], row.noise) | (exact & swamps(state, row.process))
+        chol = joint[size:, size:] * jnp.where(lost, jnp.nan, 1.0)
         return chol, covariance(chol)
 
     return lax.scan(step, chol, rows)[1]

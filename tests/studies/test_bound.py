@@ -60,3 +60,16 @@ def test_sensitivities_match_differences_of_the_information_matrix():
     np.testing.assert_allclose(found.value, spread(times, std), rtol=1e-8)
     np.testing.assert_allclose(found.times, by_time, rtol=1e-6)
     np.testing.assert_allclose(found.noise[:, 0], by_noise, rtol=1e-6)
+
+
+def test_an_exact_sensor_under_a_prior_that_hides_the_process_noise():
+    step = dj.Transition(lambda t, x, args: x.at[0].add(x[1]), dj.Gaussian([0, 0], std=0.01))
+    model = dj.Model(step, dj.Sensor(lambda t, x, args: x[0], dj.Gaussian(0.0, std=0.0)))
+
+    def bound(std):
+        return dj.cramer_rao(dj.Scenario(model, dj.Gaussian([0, 0], std=std), [1.0, 2.0]))
+
+    # Two exact positions give the earlier speed to within one draw, and a second draw follows.
+    np.testing.assert_allclose(bound(1e5)[1, 1, 1], 2e-4, rtol=1e-6)
+    with pytest.raises(dj.NumericalError, match="float64"):
+        bound(1e15)

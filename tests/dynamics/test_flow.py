@@ -10,7 +10,6 @@ from dajax._jaxpr.tracing import trace
 from dajax.astro.normalised import three_body
 from dajax.dynamics.structure import structure_of
 from tests import peers
-from tests._base.test_compiling import compilations  # noqa: F401
 from tests.cases import LENGTH, X0, kepler, pendulum
 
 ORBIT = 2 * np.pi
@@ -210,7 +209,7 @@ def test_gradient_of_a_compiled_batch_as_long_as_the_state():
     np.testing.assert_allclose(gradient, np.einsum("bti,btij->bj", weights, maps.tensor(1)), 1e-8)
 
 
-def test_new_numbers_do_not_compile_again(compilations):  # noqa: F811
+def test_new_numbers_do_not_compile_again(compilations):
     def decay(t, x, args):
         return -args["rate"] * x
 

@@ -27,8 +27,11 @@ def residual_errors(problem: Problem, residuals: Float[Array, "T m"]) -> Errors:
     # With every entry held fixed, nothing is estimated, and the fit only evaluates the residuals.
     judged = problem.rows.mask & jnp.any(problem.basis != 0)
     sizes = lax.stop_gradient(jnp.where(judged, sizes, jnp.nan))
+    rejected = jnp.zeros(len(sizes), bool)
+    if problem.gaussian:
+        return Errors(sizes, rejected, QUARTERS, pooled=True, streaks="anywhere")
     # A robust fit is meant to pass over a burst of outliers, so only its whole record counts.
-    return Errors(sizes, QUARTERS if problem.gaussian else WHOLE, pooled=True)
+    return Errors(sizes, rejected, WHOLE, pooled=True, streaks="nowhere")
 
 
 def _widths(problem: Problem, size: int) -> Float[Array, " m"]:

@@ -11,6 +11,8 @@ window of some measured quantity, and a sign test shows that this is no accident
 that a quarter of the errors are large, as they are if the noise is understated twofold or is
 Cauchy's. It only counts, so a run costs no sorting until its ratio is asked for.
 
+A result is also inconsistent if it has a short streak of very large errors, as `streaks` describes.
+
 For tests of innovations see Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to
 Tracking and Navigation".
 """
@@ -29,6 +31,7 @@ from dajax._base.checks import known, traced
 from dajax._base.errors import NumericalError, Status, status_if
 from dajax._base.labels import labels_of
 from dajax._base.samplers import on_draw
+from dajax.filters.streaks import Streaks, Where, extended, persists, worst_streak
 from dajax.model.padding import scan_rows
 from dajax.spaces.names import innovation_names
 
@@ -80,13 +83,17 @@ class Errors(eqx.Module):
 
     Attributes:
         sizes: The size of each normalised error, or NaN where it does not count.
+        rejected: The rows that a gate left out.
         windows: The stretches to test. The first is the whole record.
         pooled: Whether to test all the quantities together too, as a fit to few rows needs.
+        streaks: Where a streak of very large errors counts.
     """
 
     sizes: Float[Array, "T m"]
+    rejected: Bool[Array, " T"]
     windows: tuple[Window, ...] = eqx.field(static=True)
     pooled: bool = eqx.field(static=True)
+    streaks: Where = eqx.field(static=True)
 
 
 def innovation_sizes(
@@ -137,7 +144,8 @@ def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Er
     (*_, start, _, on_track), _ = scan_rows(step, first, (rows, sizes), None)
     settling = rows[:, None] < start[None]
     outlier = rejected[:, None] & (rows[:, None] <= on_track[None])
-    return Errors(jnp.where(settling | outlier, jnp.nan, sizes), _FILTER_WINDOWS, pooled=False)
+    sizes = jnp.where(settling | outlier, jnp.nan, sizes)
+    return Errors(sizes, rejected, _FILTER_WINDOWS, pooled=False, streaks="at the end")
 
 
 def consistency_status(errors: Errors) -> Int[Array, ""]:
@@ -145,6 +153,8 @@ def consistency_status(errors: Errors) -> Int[Array, ""]:
     found = jnp.bool_(False)
     for sizes, windows in _groups(errors, errors.sizes):
         found |= _contradicts(_running_tally(sizes, windows), jnp).any()
+    if errors.streaks != "nowhere":
+        found |= persists(*_running_streaks(errors), errors.streaks, jnp).any()
     return status_if(found, Status.INCONSISTENT)
 
 
@@ -155,10 +165,11 @@ def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
     # On the host NumPy does this at once, where JAX would compile it for each number of rows.
     xp = jnp if traced(errors) else np
 
-    def of_run(sizes: Any) -> Any:
-        return _worst_test(errors, sizes, xp).ratio
+    def of_run(sizes: Any, rejected: Any) -> Any:
+        return _worst_test(errors, sizes, rejected, xp).ratio
 
-    return xp.vectorize(of_run, signature="(t,m)->()")(xp.asarray(errors.sizes))[()]
+    of_runs = xp.vectorize(of_run, signature="(t,m),(t)->()")
+    return of_runs(xp.asarray(errors.sizes), xp.asarray(errors.rejected))[()]
 
 
 def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> None:
@@ -173,7 +184,7 @@ def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> N
     if traced(result) or known(result.status) != Status.INCONSISTENT or on_draw():
         return
     sizes = np.asarray(result._errors.sizes)
-    worst = _worst_test(result._errors, sizes, np)
+    worst = _worst_test(result._errors, sizes, np.asarray(result._errors.rejected), np)
     rows, columns = np.nonzero(worst.inside.reshape(sizes.shape))
     labels = labels_of(result)
     name = innovation_names(labels, sizes.shape[1])[columns[0]]
@@ -256,6 +267,16 @@ def _running_tally(sizes: Float[Array, "T m"], windows: tuple[Window, ...]) -> t
     return scan_rows(step, (zero[:1], _Tally(*[zero] * 5), zero), sizes, None)[0][1:]
 
 
+def _running_streaks(errors: Errors) -> tuple[Streaks, Float[Array, " m"]]:
+    """The streaks of each quantity, and its number of errors."""
+
+    def step(streaks: Streaks, row: tuple[Array, Array]) -> tuple[Streaks, None]:
+        return extended(streaks, *row), None
+
+    first = Streaks(*[jnp.zeros(errors.sizes.shape[1])] * 5)
+    return scan_rows(step, first, (errors.sizes, errors.rejected), None)[0], _count(errors.sizes)
+
+
 def _contradicts(sums: tuple[_Tally, Any], xp: Any) -> Bool[Array, "W m"]:
     """The verdict on each window, from its sums and its largest error."""
     tally, largest = sums
@@ -274,8 +295,13 @@ def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
     return _Test(sizes, terms.measured > 0, _contradicts((tally, terms.sizes.max(axis=1)), xp))
 
 
-def _worst_test(errors: Errors, sizes: Any, xp: Any) -> _Worst:
+def _worst_test(errors: Errors, sizes: Any, rejected: Any, xp: Any) -> _Worst:
     tests = [_test(*group, xp) for group in _groups(errors, sizes)]
+    if errors.streaks != "nowhere":
+        # Each quantity's streak is one more of its windows.
+        inside, found = worst_streak(sizes, rejected, errors.streaks, xp)
+        inside = xp.concatenate([tests[0].inside, inside[None]])
+        tests[0] = _Test(sizes, inside, xp.concatenate([tests[0].contradicts, found[None]]))
     consistent = ~xp.stack([test.contradicts.any() for test in tests]).any()
     ratios = []
     masks = []

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dajax as dj
+from dajax.filters.consistency import WHOLE, Errors, consistency_status, error_ratio
 from tests.filters.suite import FILTERS, every_filter
 from validation.running import prepare
 
@@ -75,6 +76,63 @@ def test_a_filter_may_recover_from_its_start_but_not_be_lost_at_its_end():
     assert not filtered(NOISE + 50 * (TIMES > 385)[:, None], throw=False).ok
 
 
+def misfit(start, errors):
+    """Sound data, but for these errors in the first quantity from row `start` on."""
+    values = NOISE.copy()
+    values[start : start + len(errors), 0] += errors
+    return values
+
+
+PEAK = 100 * np.exp(-((np.arange(-12, 13) / 5) ** 2))
+
+
+@pytest.mark.parametrize("start", [0, 190, ROWS - len(PEAK)])
+def test_a_fit_that_misses_a_peak_is_inconsistent(start):
+    rows = rf"over rows {start + 5} \(.*\) to {start + 19} \(.*\), the residuals of a "
+    with pytest.raises(dj.NumericalError, match=rows) as caught:
+        fitted(misfit(start, PEAK))
+    assert caught.value.result.error_ratio > 30
+
+
+def test_missing_rows_do_not_end_a_streak():
+    assert not fitted(only(TIMES % 2 == 0, misfit(190, PEAK)), throw=False).ok
+
+
+def test_outliers_that_meet_by_chance_are_no_streak():
+    assert fitted(misfit(100, [50, -50, 50, -50])).ok
+    wild = (TIMES % 6 == 0) | (abs(TIMES - 204) <= 2)  # five of them are in succession
+    assert fitted(misfit(0, 30 * wild * (-1) ** TIMES)).ok
+
+
+@pytest.mark.parametrize("estimate", [filtered, smoothed])
+@pytest.mark.parametrize("rows", [5, 11])
+def test_a_filter_that_is_lost_in_its_last_rows_is_inconsistent(estimate, rows):
+    for errors in (50.0 * np.arange(1, rows + 1) ** 2, np.full(rows, 20.0)):
+        with pytest.raises(dj.NumericalError, match=rf"over rows {ROWS - rows} .* to 399 "):
+            estimate(misfit(ROWS - rows, errors))
+
+
+def test_a_filter_may_have_a_streak_that_is_over_or_rejected_or_an_outliers_wake():
+    assert filtered(misfit(200, np.full(8, 20.0))).ok
+    assert filtered(misfit(ROWS - 6, [90, -40, 60, 200, -70, 150]), gate=0.999).ok
+    wake = filtered(misfit(ROWS - 6, [1e4]))
+    assert wake.ok and (wake.nis[-6:] > 15**2).all()
+
+
+@pytest.mark.parametrize("where", ["anywhere", "at the end"])
+def test_the_status_and_the_ratio_find_the_same_streaks(where):
+    rng = np.random.default_rng(2)
+    rows = np.arange(60)[None, :, None]
+    start = rng.integers(45, 58, (300, 1, 2))
+    streak = (rows >= start) & (rows < start + rng.integers(0, 12, start.shape))
+    sizes = np.where(streak, 10 + 30 * rng.exponential(size=streak.shape), 1.0)
+    sizes[rng.random(sizes.shape) < 0.1] = np.nan
+    errors = Errors(sizes, rng.random((300, 60)) < 0.05, WHOLE, False, where)
+    found = jax.jit(jax.vmap(consistency_status))(errors) != 0
+    assert 30 < found.sum() < 270
+    assert ((error_ratio(errors) > 10) == found).all()
+
+
 @pytest.mark.parametrize("estimate", [filtered, smoothed, fitted])
 def test_the_error_says_what_was_seen_and_holds_the_result(estimate):
     values = NOISE * np.where(np.arange(6) == 2, 8, 1)[None]
@@ -105,6 +163,7 @@ def test_a_fit_is_judged_by_the_width_of_its_density():
     cauchy = RNG.standard_cauchy((ROWS, 6))
     assert fitted(cauchy, dj.StudentT(np.zeros(6), 1.0, 1.0)).ok
     assert not fitted(20 * cauchy, dj.StudentT(np.zeros(6), 1.0, 1.0), throw=False).ok
+    assert fitted(misfit(190, PEAK), dj.StudentT(np.zeros(6), 1.0, 1.0)).ok
     rough = dj.LogDensity(lambda e: -(e**2) / 200, np.ones(6))
     assert fitted(10 * NOISE, rough).ok
 

@@ -1,17 +1,24 @@
 """The iterated extended Kalman filter."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax._base.errors import Status
+from dajax._base.trees import tree_where
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
+from dajax.dynamics.base import ProcessNoise
+from dajax.dynamics.integration import Outcome
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
+from dajax.filters.surfaces import Estimate, surfaces_at, within_reach
 from dajax.model import Measurement, Model
+from dajax.taylor.series import Series
 
 
 class IEKF(Filter):
@@ -21,6 +28,10 @@ class IEKF(Filter):
     with both whitened as u, it minimises `u @ u + r(u) @ inverse(R) @ r(u)`, where r is the
     residual. See Bell and Cathey, "The iterated Kalman filter update as a Gauss-Newton method"
     (1993).
+
+    The flow has a kink or a step where an event's jump falls at either end of the interval. If the
+    fit does not converge next to one, that row keeps the flow as linearised for the prediction, and
+    relinearises only the sensor.
 
     Choose it when measurements are far sharper than the prior and pin down what bends the model.
     It needs only first derivatives, so it also suits large states.
@@ -57,9 +68,12 @@ class IEKF(Filter):
         self, belief: Belief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
         interval = Interval.of(belief)
-        joint, innovation, _ = interval.most_probable(
-            measurement, self.tolerance, self.max_iterations
-        )
+        limits = (self.tolerance, self.max_iterations)
+        joint, innovation, _ = interval.most_probable(measurement, *limits)
+        if (near := _next_to_a_jump(interval)) is not None:
+            straight = _with_linear_flow(interval).most_probable(measurement, *limits)[:2]
+            stuck = near & (joint.status == Status.NOT_CONVERGED)
+            joint, innovation = tree_where(stuck, straight, (joint, innovation))
         kept = 2 * len(interval.mean)
         after, link = separate(
             GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)
@@ -69,3 +83,29 @@ class IEKF(Filter):
     @online
     def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
         return Interval.of(belief).predict_measurement(measurement)
+
+
+def _next_to_a_jump(interval: Interval) -> Bool[Array, ""] | None:
+    """Whether a jump may fall at either end of the interval, or None if there are no jumps."""
+    assert isinstance(interval.advance, jax.tree_util.Partial)
+    if not interval.advance.args:  # nothing happens in this interval
+        return None
+    model, t0, t1 = interval.advance.args
+    if model.space is not None or not surfaces_at(model, t0, None):
+        return None
+    start = Estimate(interval.before.mean, interval.before.chol)
+    end = Estimate(interval.mean, interval.chol)
+    return within_reach(model, t0, start) | within_reach(model, t1, end)
+
+
+def _with_linear_flow(interval: Interval) -> Interval:
+    """The same prediction, as a linear function of the whitened state before and of the noise."""
+    size = len(interval.mean)
+    (slopes,) = interval.linear.terms
+
+    def advance(z: Series) -> Outcome:
+        return Series(interval.mean + slopes[:, :size] @ z.value, (slopes[:, :size],)), jnp.int32(0)
+
+    whitened = GaussianBelief(jnp.zeros(size), jnp.eye(size), jnp.int32(0))
+    noise = ProcessNoise(jnp.zeros(size), slopes[:, size:], jnp.int32(0))
+    return Interval(whitened, advance, noise, interval.linear, interval.status)

@@ -37,6 +37,8 @@ from dajax.spaces.space import minus
 
 # A step is small if it is within this many standard deviations.
 _NEAR = 3.0
+# A sound update moves an estimate by fewer standard deviations than this.
+_REACH = 6.0
 # The estimate is left this share of its step short of the surface, so that the event still happens.
 _MARGIN = 1e-6
 _NEWTON_STEPS = 5
@@ -101,6 +103,12 @@ def surfaces_at(model: Model, time: Array, chart: Chart | None) -> list[Surface]
     """The surfaces of the model's events that have a jump. The others may be crossed freely."""
     events = [event for event in events_of(model) if event.jump is not None]
     return [Surface(model, event, jnp.asarray(time, float), chart) for event in events]
+
+
+def within_reach(model: Model, time: Array, estimate: Estimate) -> Bool[Array, ""]:
+    """Whether an update could move this estimate onto one of the model's surfaces."""
+    levels = [_level(surface, estimate) for surface in surfaces_at(model, time, None)]
+    return jnp.array([abs(level) < _REACH * std for level, std in levels], bool).any()
 
 
 def take_surfaces(measurement: Measurement) -> tuple[list[Surface], Measurement]:

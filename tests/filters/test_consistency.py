@@ -101,7 +101,7 @@ def test_missing_rows_do_not_end_a_streak():
 def test_outliers_that_meet_by_chance_are_no_streak():
     assert fitted(misfit(100, [50, -50, 50, -50])).ok
     wild = (TIMES % 6 == 0) | (abs(TIMES - 204) <= 2)  # five of them are in succession
-    assert fitted(misfit(0, 30 * wild * (-1) ** TIMES)).ok
+    assert fitted(misfit(0, 30 * wild * (-1) ** np.cumsum(wild))).ok
 
 
 @pytest.mark.parametrize("estimate", [filtered, smoothed])

@@ -75,3 +75,20 @@ def test_converges_on_the_growth_model():
     model = dj.Model(dynamics, dj.Sensor(square, dj.Gaussian(0.0, std=1.0)))
     scenario = dj.Scenario(model, dj.Gaussian(0.1, std=2.0), np.arange(1.0, 51))
     assert dj.monte_carlo(dj.IEKF(), scenario, runs=200, key=jax.random.key(0)).failed <= 10
+
+
+@pytest.mark.contract
+def test_a_row_whose_best_fit_is_at_a_bounce_keeps_the_predicted_flow():
+    """A reading below the floor is best explained by a bounce at that instant, which is a kink."""
+    bounce = dj.Event(
+        lambda t, x, args: x[0], lambda t, x, args: x * jnp.array([1, -0.9]), direction=-1
+    )
+    fall = dj.ODE(lambda t, x, args: jnp.array([x[1], -9.8]), events=[bounce])
+    model = dj.Model(fall, dj.Sensor(lambda t, x, args: x[0], dj.Gaussian(0.0, std=0.1)))
+    prior = dj.Gaussian([0.27, -5.5], std=[0.05, 0.1])
+    data = dj.Observations([0.05], [-0.15])
+    result = dj.run_filter(dj.IEKF(), model, prior, data)
+    # The sensor is linear, so only the flow could have set the two filters apart.
+    expected = dj.run_filter(dj.EKF(), model, prior, data)
+    assert_allclose(result.mean, expected.mean, atol=1e-9)
+    assert_allclose(result.cov, expected.cov, atol=1e-9)

@@ -151,7 +151,9 @@ _ADVICE = {
         "the path crosses a point where the field is not smooth, at {line}, and the result cannot "
         "be carried across it to this order; if that is a loop, declare its switch with an `Event` "
         "or `jump_times`; if it is a root or a quotient of something that vanishes there, round it "
-        "off, as in `jnp.sqrt(v @ v + 1e-6)`, write a jump with `jnp.sign`, or lower the order"
+        "off, as in `jnp.sqrt(v @ v + 1e-6)`, write a jump with `jnp.sign`, or lower the order; "
+        "if it is a sigmoid such as `tanh` that is too steep, widen it or use `jnp.sign`; and for "
+        "`arctan(y / x)` use `jnp.arctan2`"
     ),
     Status.OTHER_CLOCK: (
         "a `Signal` is read only far outside its knots, so its `times` seem to be on another clock "

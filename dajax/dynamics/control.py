@@ -115,13 +115,14 @@ class Tolerance(eqx.Module):
             return [self.atol, _TERM_SHARE * self.atol], peaks
         sizes = _sizes(_with_floors(y))
         peaks = list(map(jnp.maximum, peaks, sizes))
-        # One direction with terms of the same sizes has much the same rounding, and is far cheaper.
-        point = Series(y.value, tuple(x[..., None] for x in sizes[1:])) if y.by_monomial else y
-        noises = lax.cond(
-            most_of_lanes(hindered),
-            lambda: _sizes(rounding_error(lambda *at: _with_floors(field(*at)), step.start, point)),
-            lambda: list(map(jnp.zeros_like, sizes)),
-        )
+        if _is_unscaled(y):
+            noises = self._spread_noises(field, step, y, hindered)
+        else:
+            noises = lax.cond(
+                most_of_lanes(hindered),
+                lambda: _sizes(rounding_error(lambda *at: _with_floors(field(*at)), step.start, y)),
+                lambda: list(map(jnp.zeros_like, sizes)),
+            )
         duration = jnp.where(hindered, _ROUNDING_MARGIN * jnp.abs(step.length), 0.0)
         singular = step.end - step.start < _SINGULAR_STEP
         floors = []
@@ -131,6 +132,37 @@ class Tolerance(eqx.Module):
             at_zero = jnp.where(size == 0, jnp.inf, self.rtol * peak)
             floors.append(_UNDERFLOW + duration * noise + jnp.where(singular, at_zero, 0.0))
         return [floors[0] if self.own_scale else self.atol, *floors[1:]], peaks
+
+    def _spread_noises(
+        self, field: Field, step: Step, y: Series, hindered: Bool[Array, ""]
+    ) -> list[Array]:
+        """The rounding error of the rate in every order, with what spreads within the step.
+
+        A higher term of a velocity can be mere noise, as in the tail of a `tanh`. That of the
+        position is then the integral of noise, although its own rate is exact. So the analysis is
+        repeated with the errors that the step leaves in the noisy terms, while it finds new ones.
+        """
+        sizes = _sizes(y)
+        # One direction with terms of the same sizes has much the same rounding, and is far cheaper.
+        point = Series(y.value, tuple(x[..., None] for x in sizes[1:]))
+        duration = jnp.abs(step.length)
+
+        def are_noisy(noises: list[Array]) -> list[Array]:
+            pairs = enumerate(zip(noises, sizes, strict=True))
+            return [(k > 1) & (duration * noise > self.rtol * size) for k, (noise, size) in pairs]
+
+        def analyse(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            active, noises = state
+            noisy = are_noisy(noises)
+            left = [jnp.where(x, duration * y, 0.0) for x, y in zip(noisy, noises, strict=True)]
+            errors = [0.0, left[0], *(x[..., None] for x in left[1:])]
+            found = _sizes(rounding_error(field, step.start, point, errors=errors))
+            # A noisy term keeps its error, which a stiff field would otherwise amplify.
+            found = [jnp.where(x | ~active, *y) for x, *y in zip(noisy, noises, found, strict=True)]
+            return active & (jnp.stack(are_noisy(found)) & ~jnp.stack(noisy)).any(), found
+
+        start = (hindered, list(map(jnp.zeros_like, sizes)))
+        return lax.while_loop(lambda state: most_of_lanes(state[0]), analyse, start)[1]
 
     def measure(self, start: Series, end: Series, error: Series, floor: Floor) -> Float[Array, ""]:
         """The largest error of a step, as a multiple of what is allowed.

@@ -165,10 +165,13 @@ class Problem(NamedTuple):
         control = adaptive if count is None else EqualSteps(count)
         if watch is not None:
             control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
-        if settings.monitor is not None:
+        if settings.monitor is not None and settings.monitor.serves(total_order(self.y0)):
             interval = Interval(self.t0, self.t1)
             order = total_order(self.y0)
-            control = Monitored(control, settings.monitor, interval, order, not fixed, not watch)
+            rtol = settings.tolerance.rtol
+            control = Monitored(
+                control, settings.monitor, interval, order, not fixed, not watch, rtol
+            )
 
         def rate(fraction: Array, y: Series) -> Series:
             return field(self.consts, self.time(fraction), y)

@@ -6,6 +6,7 @@
   bisection finds the place, and the run fails if the field really jumps there, or a derivative of
   the field that is needed. The number of passes of a converged iteration can thus change freely.
 - The steps close in on steep `edges`, and on `kinks` that have no guard.
+- They close in on a steep sigmoid too, and the run fails at one that is too steep (`steepness`).
 """
 
 import dataclasses
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -27,6 +29,7 @@ from dajax.dynamics.kinks import Search, distances, search_step
 from dajax.dynamics.nonsmooth import Key, line_of
 from dajax.dynamics.observation import observer
 from dajax.dynamics.schedule import Interval
+from dajax.dynamics.steepness import NUDGE, Passage, Sigmoid, follow_step
 from dajax.dynamics.stepping import Attempt, Fraction, Step, StepControl, Verdict
 from dajax.dynamics.switches import Switches
 from dajax.taylor.rules import push
@@ -63,16 +66,24 @@ class Monitor(eqx.Module):
     @staticmethod
     def of(switches: Switches, consts: Sequence[Any], state: Array) -> "Monitor | None":
         """None if there is nothing to check."""
-        if not (switches.roots or switches.loops or switches.edges or switches.watched):
+        if not (_always_checked(switches) or switches.watched or switches.sigmoids):
             return None
         consts = [lax.stop_gradient(x) if eqx.is_inexact_array(x) else x for x in consts]
         return Monitor(switches, consts, bool(switches.watched), lax.stop_gradient(state))
 
     def beside_guards(self) -> "Monitor | None":
         """The monitor for a solver that stops at the watched switches."""
-        if self.switches.roots or self.switches.loops or self.switches.edges:
+        if _always_checked(self.switches) or self.switches.sigmoids:
             return dataclasses.replace(self, kinks=False)
         return None
+
+    def sigmoids(self, order: int) -> list[Sigmoid]:
+        """Those at which derivatives of this order depend on the time of crossing."""
+        return [x for x in self.switches.sigmoids if order > x.degree]
+
+    def serves(self, order: int) -> bool:
+        """Whether there is anything to check for derivatives of this order."""
+        return bool(_always_checked(self.switches) or self.kinks or self.sigmoids(order))
 
     def point(self, y: Series, t: Time) -> Float[Array, " z"]:
         # Under a derivative the state has more columns, after its own.
@@ -86,6 +97,10 @@ class Monitor(eqx.Module):
         return [x.value for x in self.switches.operands(self.consts, z[-1], z[:-1], keys)]
 
 
+def _always_checked(switches: Switches) -> bool:
+    return bool(switches.roots or switches.loops or switches.edges)
+
+
 class Checks(NamedTuple):
     """The state of `Monitored`.
 
@@ -96,6 +111,7 @@ class Checks(NamedTuple):
         suspect_until: That end.
         postponed: The length of the step that an edge cut short.
         search: That for a kink, if kinks are checked.
+        passages: The path's way through each sigmoid that is checked.
     """
 
     inner: Any
@@ -104,6 +120,7 @@ class Checks(NamedTuple):
     suspect_until: Fraction
     postponed: Fraction
     search: Search | None = None
+    passages: tuple[Passage, ...] = ()
 
     def failure(self, gave_up: Bool[Array, ""]) -> Int[Array, ""]:
         return first_failure(self.status, jnp.where(gave_up, self.suspect, 0))
@@ -121,6 +138,7 @@ class Monitored(NamedTuple):
         total_order: That of the derivatives which are being integrated.
         adaptive: Whether steps may be shortened.
         resumes: Whether a step that an edge cut short may be tried again after it.
+        rtol: The relative error that a step may make.
     """
 
     inner: StepControl
@@ -129,6 +147,11 @@ class Monitored(NamedTuple):
     total_order: int
     adaptive: bool
     resumes: bool
+    rtol: Float[Array, ""]
+
+    @property
+    def _sigmoids(self) -> list[Sigmoid]:
+        return self.monitor.sigmoids(self.total_order) if self.adaptive else []
 
     def init(self) -> tuple[Fraction, Checks]:
         end, inner = self.inner.init()
@@ -137,6 +160,9 @@ class Monitored(NamedTuple):
             points = jnp.zeros((3, len(self.monitor.state) + 1))
             count = jax.eval_shape(self._kinks, points)[0].shape[1]
             state = state._replace(search=Search.begin(count))
+        if self._sigmoids:
+            shapes = jax.eval_shape(self._arguments, jnp.zeros(len(self.monitor.state) + 1))
+            state = state._replace(passages=tuple(Passage.begin(x.size) for x in shapes))
         return end, state
 
     def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Checks) -> Verdict:
@@ -150,6 +176,8 @@ class Monitored(NamedTuple):
         if self.monitor.kinks:
             verdict, state, more = self._check_kinks(step, ends, verdict, state)
             failures += more
+        if self._sigmoids:
+            verdict, state = self._check_sigmoids(step, ends, verdict, state)
         if self.monitor.switches.loops:
             failures += self._check_loops(step, ends, verdict.keep)
         found = first_failure(*failures)
@@ -217,7 +245,9 @@ class Monitored(NamedTuple):
             depth = jnp.abs(first - quadratic * place**2) / jnp.maximum(first, last)
             if root.of_squares:
                 places = jnp.where(inside & (depth <= _SHALLOW_DIP), place, jnp.inf)
-                nearest = jnp.minimum(nearest, places.min() * (step.end - step.start))
+                nearest = jnp.minimum(
+                    nearest, places.min(initial=jnp.inf) * (step.end - step.start)
+                )
             if self.total_order > root.highest_order:
                 failures.append(status_of_line((inside & (depth <= _DIP)).any(), line_of(key)))
         if self.adaptive:
@@ -265,6 +295,45 @@ class Monitored(NamedTuple):
             wanted = jnp.maximum(verdict.end - now, jnp.where(resumed, search.length, 0.0))
             verdict = verdict._replace(end=now + jnp.minimum(wanted, limit))
         return verdict, state._replace(search=search), failures
+
+    def _arguments(self, z: Float[Array, " z"]) -> list[Array]:
+        """The argument of each sigmoid."""
+        keys = [key for x in self._sigmoids for key in x.inputs]
+        found = dict(zip(keys, self.monitor.operands(keys, z), strict=True))
+        return [x.argument(*(found[key] for key in x.inputs)) for x in self._sigmoids]
+
+    def _check_sigmoids(
+        self, step: Step, ends: Float[Array, "2 z"], verdict: Verdict, state: Checks
+    ) -> tuple[Verdict, Checks]:
+        """Reject a step that leaps over a sigmoid, and fail at one that is too steep."""
+        # Uneven weights keep the changes of several entries from cancelling. The time is left.
+        weights = np.append(np.linspace(1.0, 2.0, len(self.monitor.state)), 0.0)
+        arguments = jax.vmap(self._arguments)(jnp.vstack([ends, ends[0] * (1 + NUDGE * weights)]))
+        # A pole of an argument may leave the field smooth, as in a branch that is not taken. A
+        # short step across it will then do.
+        harmless = None
+        if any(x.abrupt for x in self._sigmoids):
+            size = step.end - step.start
+            harmless = lax.cond(
+                size < _MARGIN,
+                lambda: ~self._differs(ends, (ends[1] - ends[0]) / size),
+                lambda: jnp.bool_(False),
+            )
+        passages = []
+        failures = []
+        limit = jnp.array(jnp.inf)
+        for sigmoid, before, values in zip(self._sigmoids, state.passages, arguments, strict=True):
+            order = self.total_order - sigmoid.degree
+            excused = harmless if sigmoid.abrupt else None
+            after, length, failed = follow_step(before, step, values, order, self.rtol, excused)
+            passages.append(after)
+            limit = jnp.minimum(limit, length)
+            failures.append(status_of_line(failed & verdict.keep, sigmoid.line))
+        verdict = _overruled(verdict, state, jnp.isfinite(limit), step.start + limit)
+        # A failure must hold even if its step is rejected here.
+        status = first_failure(state.status, *failures)
+        passages = tree_where(verdict.keep, tuple(passages), state.passages)
+        return verdict, state._replace(passages=passages, status=status)
 
     def _check_loops(self, step: Step, ends: Array, keep: Bool[Array, ""]) -> list[Array]:
         """For each loop, a status: whether the field jumps where its fingerprint changes."""

@@ -183,6 +183,15 @@ def is_switch(eqn: JaxprEqn) -> bool:
     return name != "convert_element_type" or has_dtype(eqn.outvars[0], jnp.integer)
 
 
+def spectrum_of(eqn: JaxprEqn) -> Callable[[Array], Array] | None:
+    """If an equation sorts eigenvalues or singular values, the function that gives them."""
+    name = name_of(eqn)
+    name = eqn.params.get("name", name).lstrip("_") if name == "smooth" else name
+    if name in ("svd", "svdvals"):  # one that reaches zero turns back, as if it met its negative
+        return lambda a: jnp.insert(jnp.linalg.svdvals(a)[..., ::-1], 0, 0.0, axis=-1)
+    return jnp.linalg.eigvalsh if name in ("eigh", "eigvalsh") else None
+
+
 def is_kink(eqn: JaxprEqn) -> bool:
     """Whether a switch is continuous. A sort is not if it also moves other arrays."""
     return name_of(eqn) in KINKS or (name_of(eqn) == "sort" and len(eqn.invars) == 1)

@@ -6,7 +6,7 @@ which is a hash of the cells of all its switches in all its passes.
 """
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -25,10 +25,18 @@ from dajax.dynamics.nonsmooth import (
     is_switch,
     name_of,
     operand_of,
+    spectrum_of,
 )
 
 Found = dict[Key, Operand]
 _MULTIPLIER = 1_000_003
+_LEAST_GAP = 1e-12
+
+
+class Input(NamedTuple):
+    """Put after an equation's key, this asks for one of its inputs, in the shape of its result."""
+
+    position: int
 
 
 def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) -> Visit:
@@ -42,7 +50,11 @@ def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) ->
             found[key] = Operand(Kind.ZERO, fingerprint[None])
             return results
         if key in keys:
-            found[key] = operand_of(eqn, args) if is_switch(eqn) else _argument(name, args)
+            found[key] = operand_of(eqn, args) if is_switch(eqn) else _argument(eqn, args)
+        for i, arg in enumerate(args if key in around else ()):
+            if (place := (*key, Input(i))) in keys:
+                aval: Any = eqn.outvars[0].aval
+                found[place] = Operand(Kind.ZERO, jnp.broadcast_to(arg, aval.shape).ravel())
         if key in around and name == "scan":
             return _scan(key, eqn, args, keys, found)
         if key in around:
@@ -53,8 +65,14 @@ def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) ->
     return visit
 
 
-def _argument(name: str, args: Values) -> Operand:
+def _argument(eqn: JaxprEqn, args: Values) -> Operand:
     """What is under a root, or the argument of a `smooth_step`."""
+    name = name_of(eqn)
+    if spectrum := spectrum_of(eqn):  # the gap between two eigenvalues is the root of its square
+        values = spectrum(args[0])
+        # The floor hides the rounding of two that are always equal.
+        floor = _LEAST_GAP * jnp.abs(values).max(axis=-1, keepdims=True)
+        return Operand(Kind.ZERO, jnp.ravel(jnp.diff(values) ** 2 + floor**2))
     if name in ("hypot", "abs"):
         return Operand(Kind.ZERO, jnp.ravel(sum(abs(x) ** 2 for x in args)))
     return Operand(Kind.ZERO, jnp.ravel(1 - args[0] ** 2 if name in ("asin", "acos") else args[0]))

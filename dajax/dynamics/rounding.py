@@ -29,11 +29,14 @@ MOVES_AND_SUMS = frozenset(
 )
 
 
-def rounding_error(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """A bound on the error of each result, if the arguments are rounded too."""
+def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTree = None) -> PyTree:
+    """A bound on the error of each result, if the arguments are rounded and have these `errors`."""
     jaxpr, consts, structure = trace(function, *args)
     analysis = _Analysis()
     operands = [_Bounded(x, _own_rounding(x)) for x in jax.tree.leaves(args)]
+    if errors is not None:
+        pairs = zip(operands, jax.tree.leaves(errors), strict=True)
+        operands = [_Bounded(x.value, x.error + more) for x, more in pairs]
     bounds = [analysis.promote(x).error for x in analysis.run(jaxpr, consts, operands)]
     # An infinite slope gives no bound. Zero is then the choice that loosens no tolerance.
     return structure.unflatten([jnp.where(jnp.isfinite(x), x, 0.0) for x in bounds])

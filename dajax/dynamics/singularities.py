@@ -125,6 +125,7 @@ def _combine(node: Node, inputs: list[Behaviour]) -> Behaviour:
 
 
 def _least(terms: Sequence[Behaviour]) -> Behaviour:
+    terms = terms or [Behaviour()]  # none is left of a sum of literal zeros
     zero = min(x.zero for x in terms)
     return Behaviour(zero, min(x.degree for x in terms), any(x.singular for x in terms))
 

@@ -31,6 +31,7 @@ from dajax.dynamics.identities import INVERSE_FUNCTIONS, find_rewrites
 from dajax.dynamics.nonsmooth import Key, Operand, Visit, name_of, traverse
 from dajax.dynamics.observation import Found, observer
 from dajax.dynamics.singularities import behaviour_of_field, degree_by_entry
+from dajax.dynamics.steepness import Sigmoid, may_be_sigmoid, sigmoid_at
 
 
 class _Needs(enum.IntEnum):
@@ -89,7 +90,7 @@ _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy neg reshape slice squeeze
     stack sub transpose""".split()  # noqa: SIM905
 )
-_ROOTS = frozenset({"sqrt", "rsqrt", "pow", "hypot", "abs"})
+_ROOTS = frozenset({"sqrt", "rsqrt", "pow", "hypot", "abs", "log"})
 # Each pass of an iteration can multiply the number of its surfaces, as in a bisection.
 _MOST_ITERATIONS = 8
 # A field that grows this fast towards a point, as gravity does, stops the solver by itself.
@@ -107,6 +108,7 @@ class Switches:
         roots: The roots whose argument may touch zero.
         loops: The loops whose switches cannot be followed.
         edges: The calls of `smooth_step`.
+        sigmoids: The functions of the state that may be as steep as a jump.
         hidden: Whether `identities` would reveal more switches.
     """
 
@@ -114,6 +116,7 @@ class Switches:
         self._jaxpr = jaxpr
         self._needs: dict[Key, _Needs] = {}
         self._suspects: dict[Key, _Needs] = {}
+        self._saturating: dict[Key, None] = {}
         self._branched = False
         self.timed: list[Key] = []
         self.watched: dict[Key, Surface] = {}
@@ -126,6 +129,8 @@ class Switches:
         self.unlocked = opaque or self._branched
         for key in self._suspects:
             self._examine(key)
+        sigmoids = (sigmoid_at(self.graph, key, self._needs_state) for key in self._saturating)
+        self.sigmoids: list[Sigmoid] = [x for x in sigmoids if x is not None]
         self.hidden = bool(self._suspects) and any(
             self._needs[key] and not nonsmooth.is_own(key) for key in find_rewrites(self.graph)
         )
@@ -186,6 +191,9 @@ class Switches:
     def run(self, consts: Values, held: Visit, t: Array, x: Array) -> Values:
         return traverse(self._jaxpr, consts, [t, x], (), held)
 
+    def _needs_state(self, key: Key) -> bool:
+        return self._needs.get(key, _Needs.NOTHING) >= _Needs.STATE
+
     def _classify(self, key: Key, eqn: JaxprEqn, args: Values, looped: bool = False) -> Values:
         """What an equation's results depend on. This also records it if it is of interest."""
         needs = [_needs_of(x) for x in args]
@@ -196,8 +204,12 @@ class Switches:
         if nonsmooth.bodies_of(eqn, needs):
             return self._classify_inside(key, eqn, needs, looped)
         switch = nonsmooth.is_switch(eqn)
+        if most >= _Needs.STATE and may_be_sigmoid(key):
+            self._saturating[key] = None
         if name == "smooth_step" and not looped:
             self.edges.append(key)
+        elif nonsmooth.spectrum_of(eqn) and most >= _Needs.STATE and not nonsmooth.is_own(key):
+            self._suspects[key] = most
         elif (switch or name in _ROOTS | INVERSE_FUNCTIONS) and not nonsmooth.is_own(key):
             # A switch is not timed if its divisor or its knots move.
             moves = (
@@ -250,6 +262,8 @@ class Switches:
         if name == "while" or nests or (feeds and eqn.params["length"] > _MOST_ITERATIONS):
             self._suspects = {x: y for x, y in self._suspects.items() if x not in inside}
             self.loops = [x for x in self.loops if x not in inside] + [key] * bool(switches)
+        if name == "while" or key in self.loops:  # nothing inside it can be observed
+            self._saturating = {x: None for x in self._saturating if x[: len(key)] != key}
         if switches and looped:
             most = max(most, _Needs.DECISION)
         return [most] * len(eqn.outvars)
@@ -280,10 +294,15 @@ class Switches:
 
     def _examine_root(self, key: Key, node: Node) -> None:
         """Record a root whose argument may touch zero and rise again, as a sum of squares can."""
+        if nonsmooth.spectrum_of(key[-1]):  # sorted values have a kink where two of them meet
+            self.roots[key] = Root(1.0, of_squares=True)
+            return
         argument = node.inputs[0]
         modulus = node.name == "abs" and nonsmooth.has_dtype(key[-1].invars[0], jnp.complexfloating)
         fractional = bool((node.exponent or 0) % 1)
-        terms = squared_terms(argument) if fractional else None
+        # The exponential of a logarithm is a power, which is taken to be a square root.
+        logarithm = node.name == "log" and not is_positive(argument)
+        terms = squared_terms(argument) if fractional or logarithm else None
         if modulus or node.name == "hypot":
             terms = list(node.inputs)
         # The arcsine and the arccosine of u go as the root of 1 - u**2.

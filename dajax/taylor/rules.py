@@ -230,6 +230,8 @@ class _Expansion(Interpreter):
         ]
 
     def by_jet(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        if self.by_monomial and eqn.primitive.name in ("tanh", "logistic"):
+            return self.by_composition(eqn, args[0])
         if self.by_monomial:  # jet cannot multiply polynomials
             rule = self.arithmetic if eqn.primitive.name in _OSCILLATIONS else self.by_jvp
             return rule(eqn, args, values)
@@ -240,6 +242,24 @@ class _Expansion(Interpreter):
             return jet(lambda *x: bind(eqn, *x)[0], primals, terms, factorial_scaled=False)[1]
 
         return [jax.vmap(along, -1, -1)([list(x.terms) for x in operands])]
+
+    def by_composition(self, eqn: JaxprEqn, x: Series) -> Values:
+        """Jet's series in one variable, of a series by monomial, by Horner's rule.
+
+        The rounding in a sigmoid's tail is then that of one direction, as step control assumes.
+        """
+        zero = jnp.zeros_like(x.value)
+        line = [zero + 1, *[zero] * (self.order - 1)]
+        _, factors = jet(lambda x: bind(eqn, x)[0], [x.value], [line], factorial_scaled=False)
+
+        def polynomial(change: Array, *factors: Array) -> Array:
+            result = factors[-1] * change
+            for factor in reversed(factors[:-1]):
+                result = (result + factor) * change
+            return result
+
+        jaxpr, consts, _ = trace(polynomial, zero, *factors)
+        return [self.terms(self.run(jaxpr, consts, [Series(zero, x.terms), *factors])[0])]
 
     def arithmetic(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
         def coefficients_of(x: Any) -> Coefficients:

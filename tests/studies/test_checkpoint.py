@@ -125,8 +125,9 @@ def test_the_released_checkpoint_resumes_here_and_then_in_another_process(data, 
     with np.load(file) as saved:
         np.testing.assert_array_equal(released(64, file).nees, saved["sums_nees"] / 64)
     systems.assert_same(released(100, file), released(100))
+    twin = shutil.copyfile(file, tmp_path / "twin.npz")
     code = f"import runpy; runpy.run_path({str(script)!r})['study'](128, {str(file)!r})"
     environment = os.environ | {"PYTHONHASHSEED": "1"}
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", code], check=True, env=environment, cwd=root)
-    systems.assert_same(released(128, file), released(128))
+    systems.assert_same(released(128, file), released(128, twin))

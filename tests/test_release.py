@@ -8,6 +8,7 @@ import re
 import subprocess
 import tarfile
 
+import equinox as eqx
 import griffe
 import pytest
 
@@ -20,6 +21,7 @@ pytestmark = pytest.mark.contract
 
 RELEASE = "254326b"
 # Whole modules that the API reference lists, beside the packages' exports.
+NEW_DEFAULTS = {("t0", "0.0", "None"), ("atol", "1e-12", "0.0")}
 MODULES = ["astro.accelerations", "astro.cases", "astro.normalised"]
 KINDS = ["study", "propagation", "sample-size", "tuning", "fit", "track"]
 
@@ -60,15 +62,19 @@ def test_the_interface_has_no_breaking_change(release):
     # What a constructor assigns to an attribute is no part of the interface.
     harmless = griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
     faults = [fault for fault in breaks if fault.kind != harmless]
-    assert not [fault.explain() for fault in faults if not leaves_t0_unstated(fault)]
+    assert not [fault.explain() for fault in faults if not is_accounted_for(fault)]
 
 
-def leaves_t0_unstated(fault):
-    """None now stands for zero, where that is plausible. The changelog has the upgrade step."""
-    if fault.kind != griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
-        return False
+def is_accounted_for(fault):
+    """Whether the changelog has this change's upgrade step, or only griffe takes it for one."""
     old, new = fault.old_value, fault.new_value
-    return (old.name, str(old.default), str(new.default)) == ("t0", "0.0", "None")
+    if fault.kind == griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
+        return (old.name, str(old.default), str(new.default)) in NEW_DEFAULTS
+    # The class now derives from Equinox's module by way of dajax's, which griffe does not follow.
+    if fault.kind == griffe.BreakageKind.CLASS_REMOVED_BASE:
+        is_module = issubclass(pkgutil.resolve_name(fault.obj.path), eqx.Module)
+        return is_module and [base.canonical_path for base in old] == ["equinox.Module"]
+    return False
 
 
 def test_whatever_the_manual_names_is_importable(release):

@@ -88,7 +88,7 @@ def _base_of_root(node: Node) -> Node | None:
         return None
     square, *_ = node.inputs
     while square.name in ("move", "reduce_sum") and _is_scalar(square.inputs[0]):
-        if len(square.inputs) > 1:
+        if len(square.inputs) != 1:
             return None
         square = square.inputs[0]
     dotted = square.name == "dot_general" and square.nonnegative and _is_scalar(square.inputs[0])

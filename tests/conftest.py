@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -71,3 +72,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def default_logging():
+    """The command line quietens dajax's logger, which must not reach the tests after it."""
+    logging.getLogger("dajax").setLevel(logging.NOTSET)

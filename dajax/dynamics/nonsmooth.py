@@ -71,7 +71,9 @@ _SWITCHES = HOLDABLE | KINKS | _EXTREMES | _SORTS | {"atan2"}
 # The functions of JAX and dajax that are treated as one equation. All others are looked into.
 _WHOLE = TABLES | QUOTIENTS | {"signbit", "trunc", "hypot", "smooth_step"}
 # JAX computes these smooth functions piecewise, so their switches need not be followed.
-_SMOOTH = frozenset({"logaddexp", "logaddexp2", "logsumexp", "_softmax", "log_softmax", "frexp"})
+_SMOOTH = frozenset(
+    {"sinc", "logaddexp", "logaddexp2", "logsumexp", "_softmax", "log_softmax", "frexp"}
+)
 _SMOOTH_MODULES = ("linalg.py", "special.py")
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _DAJAX = f"{Path(__file__).parents[1]}{os.sep}"

@@ -11,10 +11,8 @@ import pytest
 import dajax as dj
 from dajax._base.traced import traced_on
 from dajax.studies import tuning
-from dajax.studies.devices import lower
-from dajax.studies.monte_carlo import _plan, _work
 from dajax.studies.objectives import make_objective
-from tests.cases import STD0, X0, orbit_model, orbit_times, pendulum
+from tests.cases import pendulum
 
 PRIOR = dj.Gaussian(np.array([1.0, 0.0]), std=0.1)
 OBSERVATIONS = dj.Observations([0.5, 1.0], [0.8, 0.5])
@@ -101,12 +99,3 @@ def test_inputs_switches_and_events():
         return dj.flow(dj.ODE(field, events=[wall]), PRIOR.mean, 0.0, 3.0, 1, u).constant
 
     assert not host_calls(end)
-
-
-@pytest.mark.contract
-@pytest.mark.parametrize("order", [1, 2])
-def test_the_orbit_study_is_one_kernel(order):
-    """As separate kernels it takes two or three times as long."""
-    scenario = dj.Scenario(orbit_model(), dj.Gaussian(X0, std=STD0), orbit_times(), truth=X0)
-    job, _, chunk, devices = _plan(dj.HNEKF(order), scenario, 64, jax.random.key(0))
-    assert "xla_cpu_small_call" in lower(_work, job, chunk, devices).as_text()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.experimental.jet import jet
 
-from dajax._base.compiling import transformations
+from dajax._base.programs.compiling import transformations
 from dajax._jaxpr.interpreter import CALLS
 
 DECAY = diffrax.ODETerm(lambda t, y, args: -y)
@@ -35,7 +35,7 @@ def test_unwrapping_diffeqsolve_removes_its_jit_and_keeps_its_arguments():
 
 
 def test_implicit_solvers_share_one_mark_for_a_tolerance_that_is_not_set():
-    """`dynamics/diffrax_solver.py` puts the ODE's tolerances in its place."""
+    """`dynamics/solvers/diffrax_solver.py` puts the ODE's tolerances in its place."""
     mark, finder = diffrax.Kvaerno3().root_finder.rtol, diffrax.ImplicitEuler().root_finder
     assert finder.rtol is finder.atol is finder.norm is mark
 
@@ -58,7 +58,7 @@ def test_a_backsolve_adjoint_keeps_its_settings_in_kwargs():
 
 
 def test_the_pid_controllers_norm_is_the_root_mean_square():
-    """`dynamics/diffrax_solver.py` hands it to the root finders of implicit solvers."""
+    """`dynamics/solvers/diffrax_solver.py` hands it to the root finders of implicit solvers."""
     norm = diffrax.PIDController(rtol=1.0, atol=1.0).norm
     np.testing.assert_allclose(norm([jnp.array([1.0]), jnp.array(7.0)]), 5.0)
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from dajax.astro import Ephemeris, Epoch, Station, Tracking
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS, EARTH_SPIN, SPEED_OF_LIGHT
-from dajax.astro.frames import to_gcrf
+from dajax.astro.geometry.frames import to_gcrf
 
 EPOCH = Epoch.parse("2021-09-14T00:00:00")
 SIGMA = {

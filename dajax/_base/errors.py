@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from dajax._base.samplers import on_draw
+from dajax._base.inputs.samplers import on_draw
 
 
 class DajaxError(Exception):

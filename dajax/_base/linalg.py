@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dajax._jaxpr.hints import computed_once, rows_of
+from dajax._jaxpr.cpu.hints import computed_once, rows_of
 
 _EPS = float(np.finfo(float).eps)
 # What rounding leaves of the square of a row that those before it determine.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jax
 
-from dajax._base.disk_cache import CACHE_GB, keep_compiled_programs
 from dajax._base.errors import InputError
+from dajax._base.programs.disk_cache import CACHE_GB, keep_compiled_programs
 
 _DEVICES = "jax_num_cpu_devices"
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from dajax._jaxpr.unrolling import SHORT, unrolled
+from dajax._jaxpr.cpu.unrolling import SHORT, unrolled
 
 Values = list[Any]
 

@@ -4,20 +4,20 @@ from dajax.astro.conjunction.avoidance import AvoidanceBurn, least_burn
 from dajax.astro.conjunction.encounter import Conjunction
 from dajax.astro.conjunction.probability import CollisionRisk, collision_probability
 from dajax.astro.conjunction.sampling import SampledRisk, sample_collisions
-from dajax.astro.equinoctial import Equinoctial
-from dajax.astro.filtering import OrbitTrack, track_orbit
-from dajax.astro.fitting import OrbitFit, fit_orbit
-from dajax.astro.forces import Forces
-from dajax.astro.frames import convert
-from dajax.astro.geopotential import GravityField, GravityTerm
-from dajax.astro.manoeuvres import Manoeuvre
-from dajax.astro.problem import OrbitProblem
-from dajax.astro.records import Ephemeris, Tracking
-from dajax.astro.residuals import Residuals
-from dajax.astro.selection import select
-from dajax.astro.stations import Station
-from dajax.astro.time import Epoch
-from dajax.astro.twobody import Elements, elements
+from dajax.astro.determination.filtering import OrbitTrack, track_orbit
+from dajax.astro.determination.fitting import OrbitFit, fit_orbit
+from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.forces.geopotential import GravityField, GravityTerm
+from dajax.astro.forces.manoeuvres import Manoeuvre
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry.equinoctial import Equinoctial
+from dajax.astro.geometry.frames import convert
+from dajax.astro.geometry.twobody import Elements, elements
+from dajax.astro.measurements.records import Ephemeris, Tracking
+from dajax.astro.measurements.residuals import Residuals
+from dajax.astro.measurements.selection import select
+from dajax.astro.measurements.stations import Station
+from dajax.astro.time.epoch import Epoch
 
 __all__ = [
     "AvoidanceBurn",

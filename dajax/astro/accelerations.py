@@ -24,7 +24,7 @@ from dajax.astro.constants import (
     SPEED_OF_LIGHT,
     SUN_RADIUS,
 )
-from dajax.dynamics.edges import smooth_step
+from dajax.dynamics.hybrid.edges import smooth_step
 
 Vector = Float[Array, "3"]
 Scalar = Float[Array, ""] | float

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dajax._base.checks import as_floats
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_floats
 from dajax._base.types import Args, ScalarLike
 from dajax.astro.accelerations import Scalar
 from dajax.distributions import Gaussian

@@ -24,8 +24,8 @@ from dajax._base.types import Time
 from dajax.batch.trajectory import advance_dynamic_states
 from dajax.dynamics import ODE
 from dajax.dynamics.parameters import Parameters
-from dajax.dynamics.roots import with_held_zeros
-from dajax.dynamics.rounding import rounding_error
+from dajax.dynamics.solvers.roots import with_held_zeros
+from dajax.dynamics.solvers.rounding import rounding_error
 from dajax.model import Model
 from dajax.taylor.series import Series
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from dajax._base.checks import as_count, as_scalar, require_positive
+from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.module import Module
 from dajax._base.types import ScalarLike
 from dajax.batch.information import Misfit, Trajectory

@@ -25,7 +25,7 @@ from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
 from dajax.batch.result import Costate
 from dajax.batch.trajectory import chained, initial_node, integrate_nodes
 from dajax.dynamics import ODE
-from dajax.dynamics.roots import infinite_slopes
+from dajax.dynamics.solvers.roots import infinite_slopes
 from dajax.spaces.space import is_flat, tangent_basis
 from dajax.taylor.series import Series
 

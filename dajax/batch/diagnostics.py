@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dajax.batch.problem import Problem, whiten
-from dajax.filters.consistency import QUARTERS, WHOLE, Errors
+from dajax.filters.safeguards.consistency import QUARTERS, WHOLE, Errors
 
 ADVICE = (
     "It may be at a false minimum, so try another guess. If the model leaves something out, widen "

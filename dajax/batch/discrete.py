@@ -12,9 +12,9 @@ from dajax._base.types import Time
 from dajax._jaxpr.tracing import trace
 from dajax.distributions import Distribution
 from dajax.dynamics import ODE, Dynamics
-from dajax.dynamics.integration import Outcome
+from dajax.dynamics.hybrid.systems import is_smooth
 from dajax.dynamics.parameters import Parameters
-from dajax.dynamics.systems import is_smooth
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.model import Model
 from dajax.taylor.series import Series
 

@@ -8,8 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from dajax._base.checks import as_vector, known, traced
-from dajax._base.compiling import compiled
 from dajax._base.errors import (
     InputError,
     NumericalError,
@@ -19,11 +17,13 @@ from dajax._base.errors import (
     raise_on_failure,
     status_if,
 )
-from dajax._base.labels import Labels, labels_of, with_fields
+from dajax._base.inputs.checks import as_vector, known, traced
+from dajax._base.inputs.samplers import on_draw
 from dajax._base.linalg import triangularize
-from dajax._base.samplers import on_draw
+from dajax._base.programs.compiling import compiled
+from dajax._base.results.labels import Labels, labels_of, with_fields
 from dajax._base.types import Numbers, Time, TimeLike
-from dajax._jaxpr.lanes import in_lanes
+from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax.batch.base import Method
 from dajax.batch.diagnostics import ADVICE, residual_errors
 from dajax.batch.discrete import interval_by_interval
@@ -36,8 +36,8 @@ from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
 from dajax.dynamics import ODE
 from dajax.dynamics.event import event_at_fault
-from dajax.dynamics.roots import describe_slopes, infinite_slopes
-from dajax.filters.consistency import consistency_status, raise_if_inconsistent
+from dajax.dynamics.solvers.roots import describe_slopes, infinite_slopes
+from dajax.filters.safeguards.consistency import consistency_status, raise_if_inconsistent
 from dajax.model import Model, Observations
 from dajax.model.model import check_clocks, check_data, events_of, interval_starts, require_model
 from dajax.model.names import result_labels

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax._base.user_code import for_derivative_rule
+from dajax._base.programs.user_code import for_derivative_rule
 from dajax.batch.problem import Problem, Rows, whiten
 
 

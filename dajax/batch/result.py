@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError
-from dajax._base.frames import each_run
-from dajax._base.labels import NO_LABELS, Labels
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import Module
+from dajax._base.results.labels import NO_LABELS, Labels
+from dajax._base.results.tables import each_run
 from dajax.batch.tables import estimate_table, fit_summary, residual_table
-from dajax.filters.consistency import Errors, error_ratio
+from dajax.filters.safeguards.consistency import Errors, error_ratio
 
 if TYPE_CHECKING:
     import pandas

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from dajax._base.compiling import compiled
 from dajax._base.errors import Status
+from dajax._base.programs.compiling import compiled
 from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax.batch.dense_output import (
@@ -24,8 +24,8 @@ from dajax.batch.dense_output import (
 )
 from dajax.batch.problem import Problem, Rows, small_product
 from dajax.dynamics import ODE, Dynamics
-from dajax.dynamics.control import with_probes, without_probes
-from dajax.dynamics.integration import Outcome
+from dajax.dynamics.solvers.control import with_probes, without_probes
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.model import Model
 from dajax.taylor.series import Series
 

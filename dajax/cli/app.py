@@ -13,8 +13,8 @@ import jax
 import typer
 from typer import Argument, Option
 
-from dajax._base.disk_cache import keep_compiled_programs
 from dajax._base.errors import DajaxError, NumericalError
+from dajax._base.programs.disk_cache import keep_compiled_programs
 from dajax.cli.config.schema import override, parse_assignments, read_table
 from dajax.cli.orbits.inspection import inspect_file
 from dajax.cli.output.terminal import say, warn

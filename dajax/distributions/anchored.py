@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.errors import InputError
-from dajax._base.labels import with_fields
+from dajax._base.results.labels import with_fields
 from dajax.distributions.base import Distribution
 from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian, from_factor

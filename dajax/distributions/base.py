@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import known
-from dajax._base.display import brief
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import known
 from dajax._base.linalg import covariance, safe_sqrt, solve_lower
 from dajax._base.module import Module
+from dajax._base.results.display import brief
 from dajax.taylor.basis import basis_of
 
 

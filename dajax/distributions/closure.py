@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._jaxpr.hints import IN_BOUNDS, computed_once, rows_of
+from dajax._jaxpr.cpu.hints import IN_BOUNDS, computed_once, rows_of
 from dajax.distributions.monomials import plain_monomials
 from dajax.taylor.basis import Basis, basis_of
 

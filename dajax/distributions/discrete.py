@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_floats, require_positive
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_count, as_floats, require_positive
 from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
 from dajax._base.types import Numbers
-from dajax._jaxpr.hints import chunk_length
+from dajax._jaxpr.cpu.hints import chunk_length
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.moments import central_moments
 from dajax.taylor.basis import basis_of

@@ -13,7 +13,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._jaxpr.hints import computed_once, rows_of
+from dajax._jaxpr.cpu.hints import computed_once, rows_of
 from dajax.distributions.closure import normal_moments, order_of
 from dajax.distributions.monomials import Layout, Monomials, monomials_of, plain_monomials
 from dajax.taylor.basis import basis_of

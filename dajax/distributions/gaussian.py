@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_floats, as_spread, as_vector, known, on_host
 from dajax._base.errors import InputError
-from dajax._base.labels import with_fields
+from dajax._base.inputs.checks import as_count, as_floats, as_spread, as_vector, known, on_host
+from dajax._base.inputs.samplers import on_concrete_draw
 from dajax._base.linalg import cholesky, log_determinant, regular, solve_lower, triangularize
-from dajax._base.samplers import on_concrete_draw
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers
 from dajax.distributions.base import Distribution, as_shape
 from dajax.spaces.chart import points_from

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_floats, known
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_count, as_floats, known
 from dajax._base.types import Numbers
 from dajax.distributions.base import Distribution, describe, standardize
 from dajax.distributions.closure import extend, moment_factor, order_of

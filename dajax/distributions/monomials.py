@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, Int
 
-from dajax._jaxpr.hints import computed_once, rows_of
+from dajax._jaxpr.cpu.hints import computed_once, rows_of
 from dajax.taylor.basis import Basis, basis_of
 from dajax.taylor.products import Terms, group, sum_terms
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from dajax._base.checks import as_count, known
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status, nan_if_failed, status_if
+from dajax._base.inputs.checks import as_count, known
+from dajax._base.programs.compiling import compiled
 from dajax.distributions.anchored import space_of
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.convergence import diverges

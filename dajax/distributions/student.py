@@ -10,8 +10,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.calling import call_user
-from dajax._base.checks import (
+from dajax._base.errors import InputError
+from dajax._base.inputs.calling import call_user
+from dajax._base.inputs.checks import (
     as_count,
     as_function,
     as_scalar,
@@ -20,7 +21,6 @@ from dajax._base.checks import (
     known,
     require_positive,
 )
-from dajax._base.errors import InputError
 from dajax._base.types import Numbers, ScalarLike
 from dajax.distributions.base import Distribution, as_shape
 

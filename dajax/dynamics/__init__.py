@@ -2,11 +2,11 @@
 
 from dajax.dynamics.base import Dynamics
 from dajax.dynamics.event import Event
-from dajax.dynamics.flow import flow
+from dajax.dynamics.maps.flow import flow
+from dajax.dynamics.maps.section import flow_to
+from dajax.dynamics.maps.splitting import split_flow
 from dajax.dynamics.ode import ODE
-from dajax.dynamics.section import flow_to
 from dajax.dynamics.signal import Signal
-from dajax.dynamics.splitting import split_flow
 from dajax.dynamics.transition import Transition
 
 __all__ = ["ODE", "Dynamics", "Event", "Signal", "Transition", "flow", "flow_to", "split_flow"]

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from dajax._base.calling import keywords_of
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.calling import keywords_of
 from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import space_of
-from dajax.dynamics.integration import Outcome
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.taylor.series import Series
 
 

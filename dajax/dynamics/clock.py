@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from dajax._base.arrays import Epoch
-from dajax._base.calling import call_user
 from dajax._base.errors import Status, status_if
-from dajax._base.labels import with_fields
+from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.calling import call_user
+from dajax._base.programs.user_code import holds_code, holds_users_function
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
-from dajax._base.user_code import holds_code, holds_users_function
 from dajax._jaxpr.interpreter import Values, bind, callee, walk
 from dajax._jaxpr.tracing import trace
 from dajax.dynamics.base import Dynamics

@@ -8,10 +8,10 @@ from dajax._base.errors import first_failure
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import Dynamics, ProcessNoise, irreversible
-from dajax.dynamics.diffusion import along_path
-from dajax.dynamics.integration import Outcome
+from dajax.dynamics.noise.diffusion import along_path
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.spaces import Chart, Space
 from dajax.spaces.space import is_flat, plus
 from dajax.taylor.rules import push

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int
 
-from dajax._base.checks import as_function, known
 from dajax._base.errors import InputError, Status
+from dajax._base.inputs.checks import as_function, known
 from dajax._base.types import StateFunction
 
 

@@ -9,9 +9,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from dajax._base.calling import call_for_vector, call_user
-from dajax._base.checks import as_count, as_floats, as_function, as_scalar, known, require_positive
 from dajax._base.errors import InputError
+from dajax._base.inputs.calling import call_for_vector, call_user
+from dajax._base.inputs.checks import (
+    as_count,
+    as_floats,
+    as_function,
+    as_scalar,
+    known,
+    require_positive,
+)
 from dajax._base.types import Numbers, ScalarLike, StateFunction, Time
 from dajax._jaxpr.tracing import trace
 from dajax.distributions import Distribution
@@ -22,14 +29,14 @@ from dajax.dynamics.base import (
     keyword_values,
     keywords_for_dynamics,
 )
-from dajax.dynamics.control import GOLDEN_STEP, UNIT_ATOL, Tolerance
-from dajax.dynamics.diffusion import along_path
 from dajax.dynamics.event import Event, as_events
-from dajax.dynamics.integration import Integrator, Outcome
+from dajax.dynamics.hybrid.systems import Form, form_of, integrate
+from dajax.dynamics.noise.diffusion import along_path
 from dajax.dynamics.parameters import Parameters
-from dajax.dynamics.stepping import Field
-from dajax.dynamics.structure import Structure
-from dajax.dynamics.systems import Form, form_of, integrate
+from dajax.dynamics.solvers.control import GOLDEN_STEP, UNIT_ATOL, Tolerance
+from dajax.dynamics.solvers.integration import Integrator, Outcome
+from dajax.dynamics.solvers.stepping import Field
+from dajax.dynamics.solvers.structure import Structure
 from dajax.spaces import Space
 from dajax.spaces.space import dimension
 from dajax.taylor.rules import push_jaxpr

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.arrays import Epoch
-from dajax._base.calling import clock, in_user_code
-from dajax._base.checks import as_floats, epoch_of, known
 from dajax._base.errors import InputError
+from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.calling import clock, in_user_code
+from dajax._base.inputs.checks import as_floats, epoch_of, known
 from dajax._base.module import Module
+from dajax._base.programs.user_code import Wrapper
 from dajax._base.types import Numbers, TimeLike
-from dajax._base.user_code import Wrapper
 
 _HOLDS = ("previous", "linear", "cubic")
 _STENCIL = 5

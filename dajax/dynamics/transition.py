@@ -4,14 +4,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from dajax._base.calling import call_for_vector
-from dajax._base.checks import as_function
 from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.inputs.calling import call_for_vector
+from dajax._base.inputs.checks import as_function
 from dajax._base.types import StateFunction, Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import Dynamics, as_noise, keyword_values, keywords_for_dynamics
-from dajax.dynamics.integration import Outcome
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 

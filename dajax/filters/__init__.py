@@ -9,7 +9,7 @@ from dajax.filters.hodakf import HODAKF
 from dajax.filters.iekf import IEKF
 from dajax.filters.particles import ParticleFilter
 from dajax.filters.result import FilterResult, SmootherResult
-from dajax.filters.smoother import smooth
+from dajax.filters.smoothing.smoother import smooth
 from dajax.filters.ukf import UKF
 
 __all__ = [

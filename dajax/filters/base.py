@@ -13,7 +13,7 @@ from dajax._base.linalg import covariance
 from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution
-from dajax.filters.safeguards import METHODS, safeguarded
+from dajax.filters.safeguards.methods import METHODS, safeguarded
 from dajax.model import Measurement, Model
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.checks import as_count
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.checks import as_count
 from dajax._base.linalg import covariance, regular, solve_lower, triangularize
 from dajax._base.module import Module
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
-from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
-from dajax.filters.log_density import (
+from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
+from dajax.filters.iteration.log_density import (
     Mode,
     Polynomials,
     above,
@@ -30,8 +30,8 @@ from dajax.filters.log_density import (
     widen,
 )
 from dajax.filters.online import online
-from dajax.filters.screening import frozen
-from dajax.filters.truncation import sensor_status
+from dajax.filters.safeguards.screening import frozen
+from dajax.filters.safeguards.truncation import sensor_status
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis, basis_of, require_memory

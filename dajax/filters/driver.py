@@ -9,8 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.checks import as_scalar, known, traced
-from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import (
     InputError,
     Status,
@@ -19,8 +17,10 @@ from dajax._base.errors import (
     raise_on_failure,
     status_if,
 )
-from dajax._base.labels import labels_of, with_fields
+from dajax._base.inputs.checks import as_scalar, known, traced
 from dajax._base.linalg import triangularize
+from dajax._base.programs.compiling import compiled, transformations
+from dajax._base.results.labels import labels_of, with_fields
 from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
@@ -28,14 +28,15 @@ from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
-from dajax.filters.consistency import (
+from dajax.filters.error_state import ErrorBelief, for_model
+from dajax.filters.result import FilterResult
+from dajax.filters.safeguards.consistency import (
     consistency_status,
     filter_errors,
     innovation_sizes,
     raise_if_inconsistent,
 )
-from dajax.filters.error_state import ErrorBelief, for_model
-from dajax.filters.gating import (
+from dajax.filters.safeguards.gating import (
     Contest,
     Gate,
     Plan,
@@ -48,7 +49,6 @@ from dajax.filters.gating import (
     plan_of,
     widened,
 )
-from dajax.filters.result import FilterResult
 from dajax.model import Model, Observations
 from dajax.model.model import (
     check_clocks,

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.labels import with_fields
 from dajax._base.linalg import covariance, triangularize
 from dajax._base.module import Module
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import in_chart, on_space

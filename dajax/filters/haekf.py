@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.checks import as_count, as_scalar, as_vector, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.checks import as_count, as_scalar, as_vector, require_positive
 from dajax._base.linalg import covariance
 from dajax._base.module import Module
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution
 from dajax.dynamics import ODE
 from dajax.dynamics.error_state import underlying
-from dajax.dynamics.noise import added_noise, joined_with_noise, needs_own_path
-from dajax.dynamics.systems import has_surfaces
+from dajax.dynamics.hybrid.systems import has_surfaces
+from dajax.dynamics.noise.sampling import added_noise, joined_with_noise, needs_own_path
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
-from dajax.filters.truncation import flow_status
+from dajax.filters.safeguards.truncation import flow_status
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.rules import push

@@ -4,16 +4,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dajax._base.checks import as_count
 from dajax._base.errors import first_failure
+from dajax._base.inputs.checks import as_count
 from dajax._base.types import Time
 from dajax.distributions import Distribution
-from dajax.dynamics.noise import added_noise, joined_with_noise
+from dajax.dynamics.noise.sampling import added_noise, joined_with_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.online import online
 from dajax.filters.prediction import PolynomialBelief
-from dajax.filters.truncation import flow_status
+from dajax.filters.safeguards.truncation import flow_status
 from dajax.model import Measurement, Model
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.series import Series

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from dajax._base.checks import as_count, known
 from dajax._base.errors import InputError, first_failure
+from dajax._base.inputs.checks import as_count, known
 from dajax._base.linalg import covariance, solve_lower, triangularize
 from dajax._base.module import Module
 from dajax._base.types import Time

@@ -5,18 +5,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dajax._base.checks import as_count, as_scalar, require_positive
 from dajax._base.errors import Status
+from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.trees import tree_where
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
-from dajax.dynamics.integration import Outcome
+from dajax.dynamics.solvers.integration import Outcome
 from dajax.filters.base import Belief, Filter, Innovation, Link
-from dajax.filters.interval import MAX_ITERATIONS, TOLERANCE, Interval
+from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, Interval
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
-from dajax.filters.surfaces import Estimate, surfaces_at, within_reach
+from dajax.filters.safeguards.surfaces import Estimate, surfaces_at, within_reach
 from dajax.model import Measurement, Model
 from dajax.taylor.series import Series
 

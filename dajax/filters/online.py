@@ -5,16 +5,16 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from dajax._base.checks import as_scalar, known
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
-from dajax._base.samplers import on_draw
+from dajax._base.inputs.checks import as_scalar, known
+from dajax._base.inputs.samplers import on_draw
+from dajax._base.programs.compiling import compiled
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import HasStatus
 from dajax.filters.error_state import ErrorBelief, ErrorState
-from dajax.filters.safeguards import safeguarded
+from dajax.filters.safeguards.methods import safeguarded
 from dajax.model import Measurement
 from dajax.model.model import events_of, require_model
 

@@ -20,8 +20,8 @@ from dajax.filters.kalman import (
     with_noise,
     without_rounding,
 )
-from dajax.filters.precision import precision_status
-from dajax.filters.truncation import sensor_status
+from dajax.filters.safeguards.precision import precision_status
+from dajax.filters.safeguards.truncation import sensor_status
 from dajax.model import Measurement
 from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.basis import Basis, basis_of

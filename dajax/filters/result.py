@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError
-from dajax._base.frames import each_run
-from dajax._base.labels import NO_LABELS, Labels
+from dajax._base.inputs.checks import as_count
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import Module
+from dajax._base.programs.compiling import compiled
+from dajax._base.results.labels import NO_LABELS, Labels
+from dajax._base.results.tables import each_run
 from dajax.distributions.base import as_key
-from dajax.filters.consistency import Errors, error_ratio
+from dajax.filters.safeguards.consistency import Errors, error_ratio
 from dajax.filters.tables import filter_summary, filter_table
 from dajax.spaces import Space
 from dajax.spaces.chart import points_from

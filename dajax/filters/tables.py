@@ -5,11 +5,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from dajax._base.checks import traced
-from dajax._base.display import Summary, brief, endings, lines_of, ratio_fact
 from dajax._base.errors import Status
-from dajax._base.frames import by_time, columns
-from dajax._base.labels import labels_of
+from dajax._base.inputs.checks import traced
+from dajax._base.results.display import Summary, brief, endings, lines_of, ratio_fact
+from dajax._base.results.labels import labels_of
+from dajax._base.results.tables import by_time, columns
 from dajax.spaces.names import error_names, innovation_names
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.checks import as_scalar, known, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.checks import as_scalar, known, require_positive
 from dajax._base.linalg import cholesky, covariance, safe_sqrt, triangularize
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
-from dajax.dynamics.noise import added_noise
+from dajax.dynamics.noise.sampling import added_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import (
     FactoredPrediction,
@@ -25,7 +25,7 @@ from dajax.filters.kalman import (
     without_rounding,
 )
 from dajax.filters.online import online
-from dajax.filters.precision import precision_status
+from dajax.filters.safeguards.precision import precision_status
 from dajax.model import Measurement, Model
 from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.series import Series

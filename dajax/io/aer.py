@@ -8,7 +8,7 @@ Those examples refract elevations by ITU-R P.834, and their published biases hol
 import math
 
 from dajax.astro import Tracking
-from dajax.io.ccsds import dated_words
+from dajax.io.ccsds.syntax import dated_words
 from dajax.io.contents import UNNAMED, Collector, Contents, Hints
 from dajax.io.source import Line, Source, quoted
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch, Manoeuvre, Tracking
-from dajax.astro.jumps import on_jumps
-from dajax.astro.records import Refraction
-from dajax.astro.time import time_scale
+from dajax.astro.measurements.jumps import on_jumps
+from dajax.astro.measurements.records import Refraction
+from dajax.astro.time.epoch import time_scale
 from dajax.io.source import Line, Source
 
 UNNAMED = "unnamed"

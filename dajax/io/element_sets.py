@@ -22,10 +22,10 @@ from sgp4.api import SGP4_ERRORS, WGS72, Satrec
 
 from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch
-from dajax.astro.iers import leap_seconds
-from dajax.astro.time import Date, as_epoch
+from dajax.astro.time.epoch import Date, as_epoch
+from dajax.astro.time.iers import leap_seconds
+from dajax.io.ccsds.xml_tree import Element, parse_xml
 from dajax.io.source import Line, Source, fold, load, quoted
-from dajax.io.xml_tree import Element, parse_xml
 
 # An exponent of two digits takes the column of the sign.
 _EXPONENTIAL = r"(?:[ +-][ \d]{5}[ +-]\d|\d{5}-\d\d)"

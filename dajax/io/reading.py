@@ -4,11 +4,15 @@ from os import PathLike
 from typing import Protocol
 
 from dajax._base.errors import InputError
-from dajax.astro import time as astro_time
-from dajax.astro.arguments import as_switch
-from dajax.astro.records import Refraction
-from dajax.io import aer, cdm, cpf, crd, horizons, icgem, oem, opm, sheet, sinex, sp3, table, tdm
+from dajax.astro.measurements.records import Refraction
+from dajax.astro.time import epoch as astro_time
+from dajax.astro.time.arguments import as_switch
+from dajax.io import aer, horizons
+from dajax.io.ccsds import cdm, oem, opm, tdm
 from dajax.io.contents import Contents, Hints
+from dajax.io.csv import sheet
+from dajax.io.csv import tracking as table
+from dajax.io.geodesy import cpf, crd, icgem, sinex, sp3
 from dajax.io.source import Line, Source, load, quoted
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax._base.labels import repeated, with_fields
+from dajax._base.results.labels import repeated, with_fields
 from dajax._base.trees import dotted
 from dajax.dynamics.parameters import Parameters
 from dajax.model.model import Model, require_model

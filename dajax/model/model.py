@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from dajax._base.arrays import Epoch
-from dajax._base.calling import call_for_vector, call_user
-from dajax._base.checks import as_args, as_floats, as_scalar, known
 from dajax._base.errors import InputError, Status, status_if
-from dajax._base.labels import as_names, with_fields
+from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.calling import call_for_vector, call_user
+from dajax._base.inputs.checks import as_args, as_floats, as_scalar, known
 from dajax._base.module import Module
+from dajax._base.results.labels import as_names, with_fields
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import ODE, Dynamics, Event, Transition

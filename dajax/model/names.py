@@ -3,7 +3,15 @@
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from dajax._base.errors import InputError
-from dajax._base.labels import NO_LABELS, Labels, Names, as_names, labels_of, numbered, with_fields
+from dajax._base.results.labels import (
+    NO_LABELS,
+    Labels,
+    Names,
+    as_names,
+    labels_of,
+    numbered,
+    with_fields,
+)
 from dajax.model.observations import Observations
 
 if TYPE_CHECKING:

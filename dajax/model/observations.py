@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.arrays import Epoch, column_names, needs_reading
-from dajax._base.calendar import calendar_of
-from dajax._base.checks import (
+from dajax._base.errors import InputError
+from dajax._base.inputs.arrays import Epoch, column_names, needs_reading
+from dajax._base.inputs.calendar import calendar_of
+from dajax._base.inputs.checks import (
     as_array,
     as_floats,
     epoch_of,
@@ -20,9 +21,8 @@ from dajax._base.checks import (
     require_positive,
     traced,
 )
-from dajax._base.errors import InputError
-from dajax._base.labels import NO_LABELS, Labels, with_fields
 from dajax._base.module import Module
+from dajax._base.results.labels import NO_LABELS, Labels, with_fields
 from dajax._base.types import Numbers
 from dajax.distributions.gaussian import checked_covariance
 

@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, Int
 
-from dajax._base.checks import traced
-from dajax._base.compiling import transformations
-from dajax._jaxpr.hints import row, with_row
-from dajax._jaxpr.lanes import in_lanes
+from dajax._base.inputs.checks import traced
+from dajax._base.programs.compiling import transformations
+from dajax._jaxpr.cpu.hints import row, with_row
+from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax.model.observations import Observations
 
 Tree = TypeVar("Tree")

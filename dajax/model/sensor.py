@@ -6,11 +6,11 @@ from typing import Any
 
 import equinox as eqx
 
-from dajax._base.calling import keywords_of
-from dajax._base.checks import as_function
 from dajax._base.errors import InputError
-from dajax._base.labels import as_names
+from dajax._base.inputs.calling import keywords_of
+from dajax._base.inputs.checks import as_function
 from dajax._base.module import Module
+from dajax._base.results.labels import as_names
 from dajax.distributions import Distribution
 from dajax.dynamics.base import as_noise
 from dajax.spaces import Space

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from dajax._base.errors import InputError
-from dajax._base.labels import Names, as_names, numbered
+from dajax._base.results.labels import Names, as_names, numbered
 from dajax._base.types import Numbers
 from dajax.distributions import Distribution
 from dajax.plot.style import axes, finish, line_style, with_unit

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
-from dajax._base.labels import labels_of
+from dajax._base.results.labels import labels_of
 from dajax._base.types import Numbers
 from dajax.filters import FilterResult
 from dajax.model import Observations

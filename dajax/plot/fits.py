@@ -5,7 +5,7 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
-from dajax._base.labels import labels_of
+from dajax._base.results.labels import labels_of
 from dajax.batch import FitResult
 from dajax.plot.style import axes, finish, log_scale, with_unit
 from dajax.plot.times import time_axis

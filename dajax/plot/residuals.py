@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Residuals
-from dajax.astro.assumptions import KINDS
+from dajax.astro.determination.assumptions import KINDS
 from dajax.plot.style import axes
 
 # The unit in which people quote each kind of measurement, and its size in SI.

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from dajax._base.errors import InputError
-from dajax._base.labels import labels_of
+from dajax._base.results.labels import labels_of
 from dajax._base.types import Numbers
 from dajax.plot.style import axes, finish, line_style, log_scale, named, signed_scale, with_unit
 from dajax.plot.times import time_axis

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 
-from dajax._base.labels import labels_of
+from dajax._base.results.labels import labels_of
 
 
 def time_axis(ax: Axes, result: Any, times: Any = None) -> tuple[np.ndarray, str]:

@@ -1,6 +1,6 @@
 """The names of error coordinates, which on a space differ from those of a point's entries."""
 
-from dajax._base.labels import Labels, Names, numbered
+from dajax._base.results.labels import Labels, Names, numbered
 from dajax.spaces.space import Augmented, Space, is_custom
 
 

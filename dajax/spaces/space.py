@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dajax._base.calling import call_user
-from dajax._base.checks import known, traced
-from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import InputError
+from dajax._base.inputs.calling import call_user
+from dajax._base.inputs.checks import known, traced
 from dajax._base.module import Module
-from dajax._base.user_code import Proxy, StandIn
+from dajax._base.programs.compiling import compiled, transformations
+from dajax._base.programs.user_code import Proxy, StandIn
 from dajax.spaces import quaternion
 
 _UNIT_LENGTH = 0.1

@@ -11,14 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.arrays import read_numbers
-from dajax._base.calling import call_user
-from dajax._base.checks import as_floats
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure, status_if
-from dajax._base.labels import NO_LABELS, Labels, labels_of
+from dajax._base.inputs.arrays import read_numbers
+from dajax._base.inputs.calling import call_user
+from dajax._base.inputs.checks import as_floats
 from dajax._base.linalg import covariance, safe_sqrt, swamps, triangularize
 from dajax._base.module import Module
+from dajax._base.programs.compiling import compiled
+from dajax._base.results.labels import NO_LABELS, Labels, labels_of
 from dajax._base.types import Numbers
 from dajax.dynamics.error_state import ErrorDynamics
 from dajax.model import Observations

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from dajax._base.display import Lines, html_table
 from dajax._base.errors import InputError
-from dajax._base.frames import import_pandas
-from dajax._base.labels import Names, labels_of
+from dajax._base.results.display import Lines, html_table
+from dajax._base.results.labels import Names, labels_of
+from dajax._base.results.tables import import_pandas
 from dajax.spaces.names import error_names
 from dajax.studies.monte_carlo import compile_studies, monte_carlo
 from dajax.studies.scenario import Scenario

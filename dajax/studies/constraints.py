@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_floats, known, require_positive
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_floats, known, require_positive
 from dajax._base.linalg import covariance, regular
 from dajax._base.module import Module
 from dajax._base.types import Numbers

@@ -10,10 +10,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from dajax._base.compiling import wide_vectors
 from dajax._base.errors import InputError
-from dajax._base.traced import Signature, split
-from dajax._base.user_code import with_current_code
+from dajax._base.programs.compiling import wide_vectors
+from dajax._base.programs.traced import Signature, split
+from dajax._base.programs.user_code import with_current_code
 
 # (inputs, indices of the runs) -> a pytree of arrays
 Work = Callable[[Any, Any], PyTree]

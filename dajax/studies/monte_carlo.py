@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count
-from dajax._base.compiling import compiled, transformations
 from dajax._base.errors import InputError
-from dajax._base.traced import split, trace_now
+from dajax._base.inputs.checks import as_count
+from dajax._base.programs.compiling import compiled, transformations
+from dajax._base.programs.traced import split, trace_now
 from dajax._base.types import Device
 from dajax._jaxpr.fingerprint import fingerprint
 from dajax.distributions.base import as_key

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from dajax._base.calling import call_user
-from dajax._base.checks import as_count
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, Status, has_failed, raise_on_failure
+from dajax._base.inputs.calling import call_user
+from dajax._base.inputs.checks import as_count
+from dajax._base.programs.compiling import compiled
 from dajax.distributions import Distribution
 from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise

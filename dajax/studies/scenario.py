@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from dajax._base.arrays import Epoch
-from dajax._base.checks import as_array, as_vector, epoch_of, known
 from dajax._base.errors import InputError
-from dajax._base.labels import NO_LABELS, Labels, labels_of
+from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.checks import as_array, as_vector, epoch_of, known
 from dajax._base.module import Module
+from dajax._base.results.labels import NO_LABELS, Labels, labels_of
 from dajax._base.types import Numbers, TimeLike
 from dajax.distributions import Discrete, Distribution
 from dajax.distributions.anchored import on_space

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dajax._base.compiling import compiled
 from dajax._base.errors import Status, first_failure, raise_on_failure, status_if
+from dajax._base.programs.compiling import compiled
 from dajax.distributions.base import as_key
 from dajax.dynamics.error_state import diffusion_between
 from dajax.dynamics.event import event_at_fault
-from dajax.dynamics.noise import needs_own_path, sample_step
+from dajax.dynamics.noise.sampling import needs_own_path, sample_step
 from dajax.model import Observations
 from dajax.model.model import check_clocks, events_of, interval_starts, sensor_output
 from dajax.spaces.space import dimension, plus

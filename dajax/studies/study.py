@@ -9,12 +9,12 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.checks import known
 from dajax._base.errors import KINDS, InputError, Status, has_failed
-from dajax._base.frames import each_run
-from dajax._base.labels import NO_LABELS, Labels
+from dajax._base.inputs.checks import known
 from dajax._base.linalg import safe_sqrt
 from dajax._base.module import Module
+from dajax._base.results.labels import NO_LABELS, Labels
+from dajax._base.results.tables import each_run
 from dajax.model.names import labelled
 from dajax.studies.scenario import Scenario
 from dajax.studies.tables import study_summary, study_table

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dajax._base.checks import known
-from dajax._base.display import Summary, brief, lines_of
-from dajax._base.frames import by_time, columns
-from dajax._base.labels import labels_of
+from dajax._base.inputs.checks import known
+from dajax._base.results.display import Summary, brief, lines_of
+from dajax._base.results.labels import labels_of
+from dajax._base.results.tables import by_time, columns
 from dajax.spaces.names import error_names
 
 _STATISTICS = ("rmse", "predicted_std", "bias")

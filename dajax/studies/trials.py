@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from dajax import batch
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, first_failure, worst_status
 from dajax._base.linalg import regular, solve_lower, triangularize
-from dajax._jaxpr.lanes import in_lanes, lanes_for
+from dajax._base.programs.compiling import compiled
+from dajax._jaxpr.cpu.lanes import in_lanes, lanes_for
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters import EKF, Filter, FilterResult, run_filter
 from dajax.filters.error_state import for_model

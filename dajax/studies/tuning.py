@@ -11,11 +11,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from dajax._base.checks import as_args, as_count
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.inputs.checks import as_args, as_count
 from dajax._base.module import Module
-from dajax._base.traced import Traced, traced_on
+from dajax._base.programs.compiling import compiled
+from dajax._base.programs.traced import Traced, traced_on
 from dajax._base.types import TimeLike
 from dajax.model import Observations
 from dajax.studies.constraints import unwrap

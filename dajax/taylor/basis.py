@@ -20,7 +20,7 @@ import scipy.special
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
-from dajax._jaxpr.hints import IN_BOUNDS
+from dajax._jaxpr.cpu.hints import IN_BOUNDS
 from dajax.taylor.series import Series, total
 
 _MOST_GATHERS = 3

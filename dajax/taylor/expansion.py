@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dajax._base.calling import call_user
-from dajax._base.checks import as_count, as_floats, as_function
-from dajax._base.compiling import compiled
 from dajax._base.errors import InputError, raise_on_failure
+from dajax._base.inputs.calling import call_user
+from dajax._base.inputs.checks import as_count, as_floats, as_function
+from dajax._base.programs.compiling import compiled
 from dajax._base.types import Numbers
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._jaxpr.hints import IN_BOUNDS
+from dajax._jaxpr.cpu.hints import IN_BOUNDS
 from dajax.taylor.basis import basis_of
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, status_if
-from dajax._jaxpr.hints import chunk_length
+from dajax._jaxpr.cpu.hints import chunk_length
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.checks import as_count, as_floats, known
-from dajax._base.display import brief
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
+from dajax._base.inputs.checks import as_count, as_floats, known
 from dajax._base.module import Module
+from dajax._base.results.display import brief
 from dajax.taylor import algebra, kernels
 from dajax.taylor.basis import Basis, basis_of
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.checks import traced
+from dajax._base.inputs.checks import traced
 from dajax._base.module import Module
-from dajax._jaxpr.hints import chunk_length
+from dajax._jaxpr.cpu.hints import chunk_length
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap, as_deviation
 

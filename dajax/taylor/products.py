@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._jaxpr.hints import IN_BOUNDS, chunk_length, rows_of
+from dajax._jaxpr.cpu.hints import IN_BOUNDS, chunk_length, rows_of
 from dajax.taylor.basis import Basis
 
 Degrees = tuple[int, int]

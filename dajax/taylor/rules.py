@@ -21,10 +21,10 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from dajax._base.errors import InputError
+from dajax._jaxpr.cpu.trailing import bind_trailing
+from dajax._jaxpr.cpu.unrolling import as_gather, literal
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
 from dajax._jaxpr.tracing import source_line, trace
-from dajax._jaxpr.trailing import bind_trailing
-from dajax._jaxpr.unrolling import as_gather, literal
 from dajax.taylor import homogeneous, series
 from dajax.taylor.series import Coefficients, Series, minus, times, total
 

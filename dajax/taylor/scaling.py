@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dajax._base.checks import as_floats, require_positive, traced
 from dajax._base.errors import InputError
-from dajax._jaxpr.hints import IN_BOUNDS
+from dajax._base.inputs.checks import as_floats, require_positive, traced
+from dajax._jaxpr.cpu.hints import IN_BOUNDS
 from dajax.taylor.basis import Basis
 from dajax.taylor.series import Series
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dajax._jaxpr.hints import computed_once
+from dajax._jaxpr.cpu.hints import computed_once
 
 
 @jax.tree_util.register_pytree_node_class

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax._base import compiling, traced
+from dajax._base.programs import compiling, traced
 from tests.filters.suite import swinging, swings
 
 

@@ -6,7 +6,7 @@ import zlib
 import pytest
 
 import dajax as dj
-from dajax._base import disk_cache
+from dajax._base.programs import disk_cache
 
 SETUP = """
 import sys, os, jax, jax.numpy as jnp, dajax as dj

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from jax import lax
 
 from dajax._base.linalg import cholesky, covariance, triangularize
-from dajax._jaxpr.lanes import in_lanes
+from dajax._jaxpr.cpu.lanes import in_lanes
 
 factors = jax.jit(lambda rows: (triangularize(rows), cholesky(covariance(rows))))
 change = jax.jit(lambda rows, d: jax.jvp(lambda x: covariance(triangularize(x)), [rows], [d])[1])

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 
 import dajax as dj
 from dajax import astro, io
-from dajax.astro import Epoch, bodies
+from dajax.astro import Epoch
+from dajax.astro.geometry import bodies
 from dajax.cli.config.schema import read_table
 from tests.astro.simulated import says
 from tests.astro.test_forces import rate

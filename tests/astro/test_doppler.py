@@ -11,11 +11,11 @@ from scipy.optimize import brentq
 
 import dajax as dj
 from dajax import astro, io
-from dajax.astro.arc import Arc
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS, SPEED_OF_LIGHT
-from dajax.astro.forces import Forces
-from dajax.astro.frames import to_gcrf
-from dajax.astro.sensor import OrbitSensor
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry.frames import to_gcrf
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.sensor import OrbitSensor
 
 EPOCH = astro.Epoch.parse("2021-03-14T00:00:00")
 STATION = astro.Station.geodetic("Hill", 35.0, 10.0, 0.0)

@@ -6,11 +6,11 @@ from scipy.spatial.transform import Rotation
 from dajax import InputError
 from dajax.astro import Ephemeris, Epoch, Station, Tracking
 from dajax.astro.accelerations import oblate_gravity
-from dajax.astro.arc import Arc
 from dajax.astro.constants import EARTH_GM
 from dajax.astro.first_guess import first_guess
-from dajax.astro.forces import Forces
-from dajax.astro.frames import to_gcrf, turn
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry.frames import to_gcrf, turn
+from dajax.astro.measurements.arc import Arc
 
 EPOCH = Epoch.parse("2020-06-24")
 ARCSECOND = np.radians(1 / 3600)

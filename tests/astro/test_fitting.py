@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import dajax as dj
 from dajax import astro
-from dajax.astro.frames import to_gcrf
+from dajax.astro.geometry.frames import to_gcrf
 from tests.astro.simulated import (
     EVERY_FIVE_MINUTES,
     GEOSTATIONARY,

@@ -9,7 +9,6 @@ from scipy.integrate import solve_ivp
 
 import dajax as dj
 from dajax.astro import Epoch, Forces, accelerations
-from dajax.astro.atmosphere import harris_priester
 from dajax.astro.constants import (
     ASTRONOMICAL_UNIT,
     EARTH_GM,
@@ -19,8 +18,9 @@ from dajax.astro.constants import (
     SPEED_OF_LIGHT,
     SUN_RADIUS,
 )
-from dajax.astro.geopotential import egm2008
-from dajax.astro.tables import Sky
+from dajax.astro.forces.atmosphere import harris_priester
+from dajax.astro.forces.geopotential import egm2008
+from dajax.astro.forces.tables import Sky
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 SUN = np.array([ASTRONOMICAL_UNIT, 0, 0])

@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 
 from dajax import InputError
-from dajax.astro import Ephemeris, Epoch, convert, frames, iers
-from dajax.astro.bodies import sun_and_moon
-from dajax.astro.tables import Sky
+from dajax.astro import Ephemeris, Epoch, convert
+from dajax.astro.forces.tables import Sky
+from dajax.astro.geometry import frames
+from dajax.astro.geometry.bodies import sun_and_moon
+from dajax.astro.time import iers
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 STATE = Ephemeris(

@@ -7,8 +7,8 @@ from scipy.special import sph_harm_y_all
 import dajax as dj
 from dajax.astro import Epoch, GravityField, GravityTerm
 from dajax.astro.accelerations import oblate_gravity
-from dajax.astro.geopotential import egm2008
-from dajax.astro.harmonics import Harmonics
+from dajax.astro.forces.geopotential import egm2008
+from dajax.astro.forces.harmonics import Harmonics
 
 evaluate = eqx.filter_jit(lambda gravity, r: gravity(r))
 POLE = np.array([0.0, 0.0, 6.8e6])

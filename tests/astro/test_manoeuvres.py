@@ -6,9 +6,10 @@ from scipy.integrate import solve_ivp
 
 import dajax as dj
 from dajax import astro, io
-from dajax.astro import Manoeuvre, detection
+from dajax.astro import Manoeuvre
 from dajax.astro.constants import EARTH_GM
-from dajax.astro.jumps import find_jumps
+from dajax.astro.determination import detection
+from dajax.astro.measurements.jumps import find_jumps
 from tests.astro.simulated import (
     EVERY_FIVE_MINUTES,
     LIMIT,

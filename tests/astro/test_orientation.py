@@ -7,7 +7,8 @@ import pytest
 
 import dajax as dj
 from dajax import astro
-from dajax.astro import Epoch, iers
+from dajax.astro import Epoch
+from dajax.astro.time import iers
 from tests.astro.simulated import GEOSTATIONARY, LOW, says
 
 STEPS = 900.0 * np.arange(12)

@@ -12,11 +12,11 @@ import dajax as dj
 from dajax.astro import Epoch, Station, Tracking
 from dajax.astro.accelerations import oblate_gravity
 from dajax.astro.constants import SPEED_OF_LIGHT
-from dajax.astro.forces import Forces
-from dajax.astro.frames import to_gcrf
-from dajax.astro.sensor import OrbitSensor
-from dajax.astro.sites import site_of
-from dajax.astro.troposphere import air_over
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry.frames import to_gcrf
+from dajax.astro.measurements.sensor import OrbitSensor
+from dajax.astro.measurements.sites import site_of
+from dajax.astro.measurements.troposphere import air_over
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 STATE = np.array([7526994.072, -9646309.832, 1464110.239, 3033.794, 1715.265, -4447.659])

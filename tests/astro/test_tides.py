@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.astro import Epoch, Forces, accelerations, bodies
+from dajax.astro import Epoch, Forces, accelerations
 from dajax.astro.constants import ASTRONOMICAL_UNIT, MOON_GM, SUN_GM
-from dajax.astro.frames import to_gcrf
-from dajax.astro.harmonics import ChangingHarmonics
-from dajax.astro.iers import ARCSECOND
+from dajax.astro.forces.harmonics import ChangingHarmonics
+from dajax.astro.geometry import bodies
+from dajax.astro.geometry.frames import to_gcrf
 from dajax.astro.tides import gravity, stations, waves
+from dajax.astro.time.iers import ARCSECOND
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 R, V = np.array([4e6, -3e6, 4.6e6]), np.array([3e3, 6.8e3, 1.8e3])

@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dajax._base.errors import InputError
-from dajax.astro import Epoch, iers
-from dajax.astro.time import TIME_SCALES
+from dajax.astro import Epoch
+from dajax.astro.time import iers
+from dajax.astro.time.epoch import TIME_SCALES
 
 
 @pytest.mark.parametrize(

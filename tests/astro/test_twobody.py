@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 from dajax import astro
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
 from dajax.astro.first_guess.intermediary import propagate
-from dajax.astro.frames import to_gcrf
-from dajax.astro.twobody import lambert
+from dajax.astro.geometry.frames import to_gcrf
+from dajax.astro.geometry.twobody import lambert
 from validation.orbit_simulation import EPOCH, Truth, state_from_elements
 
 ORBITS = {

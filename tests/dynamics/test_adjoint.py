@@ -9,8 +9,8 @@ from jax import lax
 from jax.scipy.linalg import expm
 
 import dajax as dj
-from dajax._jaxpr.checkpoints import reversible_while_loop
-from dajax._jaxpr.linear import MOST_COLUMNS
+from dajax._jaxpr.autodiff.checkpoints import reversible_while_loop
+from dajax._jaxpr.autodiff.linear import MOST_COLUMNS
 
 contract, slow = pytest.mark.contract, pytest.mark.slow
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import scipy.linalg
 import dajax as dj
 from dajax._jaxpr.tracing import trace
 from dajax.astro.normalised import three_body
-from dajax.dynamics.structure import structure_of
+from dajax.dynamics.solvers.structure import structure_of
 from tests import peers
 from tests.cases import LENGTH, X0, kepler, pendulum
 

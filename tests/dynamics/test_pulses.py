@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.dynamics.pulses import may_hold_pulse
+from dajax.dynamics.solvers.pulses import may_hold_pulse
 
 # Each has an area of one, as a function of the time in widths.
 SHAPES = {

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dajax as dj
-from dajax.dynamics.switches import Switches
+from dajax.dynamics.switches.finding import Switches
 
 slow = pytest.mark.slow
 contract = pytest.mark.contract

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import dajax as dj
-from dajax.dynamics.switches import Switches
+from dajax.dynamics.switches.finding import Switches
 
 slow = pytest.mark.slow
 contract = pytest.mark.contract

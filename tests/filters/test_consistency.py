@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dajax as dj
-from dajax.filters.consistency import WHOLE, Errors, consistency_status, error_ratio
+from dajax.filters.safeguards.consistency import WHOLE, Errors, consistency_status, error_ratio
 from tests.filters.suite import FILTERS, every_filter
 from validation.running import prepare
 

@@ -6,7 +6,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import dajax as dj
-from dajax.filters import log_density
+from dajax.filters.iteration import log_density
 from dajax.taylor.basis import basis_of
 from tests.filters.suite import swinging, swings
 

@@ -8,8 +8,8 @@ import pytest
 from dajax import astro, io
 from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch
-from dajax.astro.thrust import burns_of
-from dajax.io.covariance import local_axes
+from dajax.astro.forces.thrust import burns_of
+from dajax.io.ccsds.covariance import local_axes
 
 COUNTS = {"1.txt": 13, "3.txt": 9, "3.xml": 4, "5.txt": 49}
 STATE = ("x", "y", "z", "x_dot", "y_dot", "z_dot")

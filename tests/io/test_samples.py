@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dajax._base.errors import InputError
-from dajax.io.samples import read_samples
+from dajax.io.csv.samples import read_samples
 
 LOG = "time,pump,remark\n0,1.5,on\n0.5,-2.25,\n2,0,off\n"
 SAVED = {

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import dajax as dj
-from dajax._base.traced import traced_on
+from dajax._base.programs.traced import traced_on
 from dajax.studies import tuning
 from dajax.studies.objectives import make_objective
 from tests.cases import pendulum

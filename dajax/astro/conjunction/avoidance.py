@@ -16,8 +16,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from dajax._base.checks import as_scalar, require_positive, traced
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.inputs.checks import as_scalar, require_positive, traced
 from dajax._base.types import Numbers
 from dajax.astro.conjunction.encounter import Conjunction
 from dajax.astro.conjunction.probability import (

@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dajax._base.checks import as_floats, as_scalar, known, require_positive, traced
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_floats, as_scalar, known, require_positive, traced
 from dajax._base.linalg import triangularize
 from dajax._base.types import Numbers, ScalarLike
-from dajax.astro import twobody
 from dajax.astro.conjunction import ephemerides
 from dajax.astro.conjunction.pair import Pair, closest_approach
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
-from dajax.astro.equinoctial import coast, sense_of, to_elements, to_state
-from dajax.astro.fitting import OrbitFit
-from dajax.astro.forces import Forces
-from dajax.astro.motion import Motion
-from dajax.astro.problem import OrbitProblem
-from dajax.astro.records import Ephemeris
-from dajax.astro.time import Epoch, as_instant
+from dajax.astro.determination.fitting import OrbitFit
+from dajax.astro.determination.motion import Motion
+from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry import twobody
+from dajax.astro.geometry.equinoctial import coast, sense_of, to_elements, to_state
+from dajax.astro.measurements.records import Ephemeris
+from dajax.astro.time.epoch import Epoch, as_instant
 from dajax.distributions import Gaussian
 from dajax.dynamics import ODE, flow
 from dajax.spaces.space import tangent_basis

@@ -5,10 +5,10 @@ from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS
-from dajax.astro.frames import convert, with_orientation_std
-from dajax.astro.interpolation import segments
-from dajax.astro.records import Ephemeris
-from dajax.astro.time import Epoch
+from dajax.astro.geometry.frames import convert, with_orientation_std
+from dajax.astro.measurements.interpolation import segments
+from dajax.astro.measurements.records import Ephemeris
+from dajax.astro.time.epoch import Epoch
 
 # Two-body motion is good to a centimetre over this many seconds.
 _NEAR = 1.0

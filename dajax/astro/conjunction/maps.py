@@ -17,12 +17,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from numpy.polynomial import chebyshev
 
-from dajax._base.compiling import compiled
 from dajax._base.errors import NumericalError, Status, first_failure, raise_on_failure
+from dajax._base.programs.compiling import compiled
 from dajax._base.types import Args, Time
 from dajax.astro.conjunction.encounter import RTOL, Body, carried
 from dajax.astro.constants import EARTH_GM
-from dajax.astro.equinoctial import sense_of, to_elements, to_state
+from dajax.astro.geometry.equinoctial import sense_of, to_elements, to_state
 from dajax.dynamics import ODE
 from dajax.taylor.basis import basis_of, require_memory
 from dajax.taylor.kernels import next_size

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from dajax.astro.conjunction.ball import Scalar, nearest
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
-from dajax.astro.equinoctial import coast, to_state
+from dajax.astro.geometry.equinoctial import coast, to_state
 
 # Beyond this many standard deviations a density is below the least float.
 FARTHEST = 39.0

@@ -11,7 +11,6 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.checks import as_floats, known, traced
 from dajax._base.errors import (
     InputError,
     NumericalError,
@@ -20,6 +19,7 @@ from dajax._base.errors import (
     nan_if_failed,
     status_if,
 )
+from dajax._base.inputs.checks import as_floats, known, traced
 from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.astro.conjunction import flux, plane

@@ -19,7 +19,7 @@ from numpy.polynomial import chebyshev
 
 from dajax.astro.conjunction.maps import Series
 from dajax.astro.constants import EARTH_RADIUS
-from dajax.astro.frames import turn
+from dajax.astro.geometry.frames import turn
 
 # Each width, in radii and in spacings of the times, with its share of the samples.
 _WIDTHS = {0.7: 0.8, 3.0: 0.15}

@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from dajax._base.checks import as_count, traced
 from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.inputs.checks import as_count, traced
 from dajax._base.types import Numbers
-from dajax.astro import twobody
 from dajax.astro.conjunction.encounter import Conjunction, carried
 from dajax.astro.conjunction.maps import TERMS, Path, Series
 from dajax.astro.conjunction.probability import (
@@ -23,6 +22,7 @@ from dajax.astro.conjunction.probability import (
 )
 from dajax.astro.conjunction.proposal import Proposal
 from dajax.astro.constants import EARTH_GM
+from dajax.astro.geometry import twobody
 
 _CHUNK = 4096
 # Of the maps, as a share of the radius.

@@ -11,14 +11,14 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import least_squares
 
-from dajax.astro import bodies
 from dajax.astro.constants import EARTH_GM, MOON_GM
 from dajax.astro.first_guess.measurements import spread
 from dajax.astro.first_guess.search import FirstGuess
-from dajax.astro.twobody import norm
+from dajax.astro.geometry import bodies
+from dajax.astro.geometry.twobody import norm
 
 if TYPE_CHECKING:
-    from dajax.astro.arc import Arc
+    from dajax.astro.measurements.arc import Arc
 
 _TURN, _LONGEST, _MOST_ROWS, _FEWEST_ROWS = 0.5, 6 * 3600.0, 16, 3
 _LEAST_POSITION_STD = 1e3

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
 from dajax.astro.first_guess.measurements import Measurements, Trials
-from dajax.astro.twobody import dot, energy, natural_units, norm, perigee_radius, unit
+from dajax.astro.geometry.twobody import dot, energy, natural_units, norm, perigee_radius, unit
 
 Costs = Float[np.ndarray, " trials"]
 

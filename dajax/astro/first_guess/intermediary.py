@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS
-from dajax.astro.twobody import Scalars, States, Vectors, cross, dot, kepler, norm
+from dajax.astro.geometry.twobody import Scalars, States, Vectors, cross, dot, kepler, norm
 
 
 class _Polar(NamedTuple):

@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float, Int
 
 from dajax.astro.constants import EARTH_RADIUS, SPEED_OF_LIGHT
 from dajax.astro.first_guess.intermediary import propagate
-from dajax.astro.frames import to_gcrf
-from dajax.astro.screening import impossible_rows
-from dajax.astro.twobody import dot, norm, unit
+from dajax.astro.geometry.frames import to_gcrf
+from dajax.astro.geometry.twobody import dot, norm, unit
+from dajax.astro.measurements.screening import impossible_rows
 
 if TYPE_CHECKING:
-    from dajax.astro.arc import Arc
+    from dajax.astro.measurements.arc import Arc
 
 Trials = Float[np.ndarray, "trials 6"]
 

@@ -12,7 +12,7 @@ from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
 from dajax.astro.first_guess.correction import displace, energy_gradient
 from dajax.astro.first_guess.intermediary import propagate
 from dajax.astro.first_guess.measurements import DIRECTION, Measurements, Trials, spread
-from dajax.astro.twobody import dot, energy, lambert, norm, perigee_radius
+from dajax.astro.geometry.twobody import dot, energy, lambert, norm, perigee_radius
 
 _SHORTEST_PERIOD = 5060.0
 _MOST_REVOLUTIONS = 100

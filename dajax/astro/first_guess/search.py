@@ -20,10 +20,10 @@ from dajax.astro.first_guess import methods
 from dajax.astro.first_guess.correction import COARSE, FINE, correct, cost, information_factor
 from dajax.astro.first_guess.intermediary import propagate
 from dajax.astro.first_guess.measurements import DIRECTION, Measurements, Trials, spread
-from dajax.astro.twobody import circular_rate, elements, energy, natural_units, norm
+from dajax.astro.geometry.twobody import circular_rate, elements, energy, natural_units, norm
 
 if TYPE_CHECKING:
-    from dajax.astro.arc import Arc
+    from dajax.astro.measurements.arc import Arc
 
 State = Float[np.ndarray, "6"]
 

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS, MOON_GM, SUN_GM
 from dajax.astro.tides import waves
-from dajax.astro.time import Epoch
+from dajax.astro.time.epoch import Epoch
 
 DEGREE = 8
 Changes = Complex[np.ndarray, "... degree order"]

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS, MOON_GM, SUN_GM
+from dajax.astro.geometry.twobody import dot, norm, unit
 from dajax.astro.tides import waves
-from dajax.astro.time import Epoch
-from dajax.astro.twobody import dot, norm, unit
+from dajax.astro.time.epoch import Epoch
 
 Vectors = Float[np.ndarray, "rows 3"]
 Bodies = Float[np.ndarray, "2 rows 3"]

@@ -7,9 +7,9 @@ import erfa
 import numpy as np
 from jaxtyping import Float
 
-from dajax.astro import iers
 from dajax.astro.constants import DAY
-from dajax.astro.time import Epoch
+from dajax.astro.time import iers
+from dajax.astro.time.epoch import Epoch
 
 _J2000, _CENTURY = 2451545.0, 36525.0
 

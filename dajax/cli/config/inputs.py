@@ -10,7 +10,7 @@ import dajax
 from dajax._base.errors import InputError
 from dajax.cli.config.schema import ConfigPath, Positive, Section
 from dajax.cli.output.terminal import warn
-from dajax.io.samples import read_samples
+from dajax.io.csv.samples import read_samples
 
 
 class InputTable(Section):

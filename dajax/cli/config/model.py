@@ -13,9 +13,9 @@ import pydantic
 from pydantic import AfterValidator, Field
 
 import dajax
-from dajax._base.calling import call_for_vector, call_user, keywords_of
 from dajax._base.errors import InputError
-from dajax._base.labels import Names, as_names
+from dajax._base.inputs.calling import call_for_vector, call_user, keywords_of
+from dajax._base.results.labels import Names, as_names
 from dajax.cli.config import functions
 from dajax.cli.config.inputs import InputTable
 from dajax.cli.config.schema import NonNegative, OneOrMore, Positive, Section, choose

@@ -5,7 +5,7 @@ from typing import Any
 import pydantic
 
 from dajax import astro
-from dajax.astro.fitting import DEFAULT_GATE
+from dajax.astro.determination.fitting import DEFAULT_GATE
 from dajax.cli.estimators import Method
 from dajax.cli.orbits import report
 from dajax.cli.orbits.inputs import prepare

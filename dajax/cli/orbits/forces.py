@@ -6,8 +6,9 @@ from pathlib import Path
 
 from dajax import astro, io
 from dajax._base.errors import InputError
-from dajax.astro import Epoch, Manoeuvre, bodies
-from dajax.astro.manoeuvres import describe
+from dajax.astro import Epoch, Manoeuvre
+from dajax.astro.forces.manoeuvres import describe
+from dajax.astro.geometry import bodies
 from dajax.cli.orbits.notes import Notes
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.io.contents import UNNAMED

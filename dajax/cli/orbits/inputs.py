@@ -11,7 +11,7 @@ import numpy as np
 from dajax import astro, io
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Station, Tracking
-from dajax.astro.selection import Record
+from dajax.astro.measurements.selection import Record
 from dajax.cli.orbits.forces import build_forces, gather_manoeuvres
 from dajax.cli.orbits.guess import GuessSource, listing
 from dajax.cli.orbits.inspection import count_unmodelled

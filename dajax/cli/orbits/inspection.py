@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from dajax.astro import Ephemeris, Epoch, Tracking
-from dajax.astro.manoeuvres import describe
-from dajax.astro.records import COMPONENTS
-from dajax.astro.troposphere import refraction_notes
+from dajax.astro.forces.manoeuvres import describe
+from dajax.astro.measurements.records import COMPONENTS
+from dajax.astro.measurements.troposphere import refraction_notes
 from dajax.cli.config.schema import FORMAT_VERSION
 from dajax.cli.output.folder import plain
 from dajax.cli.output.terminal import print_table
-from dajax.io import Contents, icgem, reading, sinex
+from dajax.io import Contents, reading
 from dajax.io.contents import Hints, Unmodelled
+from dajax.io.geodesy import icgem, sinex
 from dajax.io.source import load
 
 _SHOWN_ITEMS = 12

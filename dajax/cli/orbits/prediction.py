@@ -9,10 +9,10 @@ from jaxtyping import ArrayLike
 from dajax import astro
 from dajax._base.errors import InputError
 from dajax.astro import Ephemeris, Epoch, Residuals
-from dajax.astro.selection import Record
+from dajax.astro.measurements.selection import Record
 from dajax.cli.orbits.notes import Notes
 from dajax.cli.orbits.settings import OrbitSettings
-from dajax.io.oem_writer import reader_error
+from dajax.io.ccsds.oem_writer import reader_error
 
 MAX_STATES = 100_000
 # The error of a reader of the OEM, in metres, above which the default step is halved.

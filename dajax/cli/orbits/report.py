@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 
 from dajax import astro
 from dajax.astro import Ephemeris, Epoch, Manoeuvre, Residuals
-from dajax.astro.burn_estimates import size_of
-from dajax.astro.parameters import RTN
-from dajax.astro.records import SAME_INSTANT, concatenate
+from dajax.astro.determination.burn_estimates import size_of
+from dajax.astro.determination.parameters import RTN
+from dajax.astro.measurements.records import SAME_INSTANT, concatenate
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
-from dajax.io.oem_writer import format_oem
+from dajax.io.ccsds.oem_writer import format_oem
 from dajax.plot.residuals import UNITS
 from dajax.plot.residuals import residuals as plot_residuals
 

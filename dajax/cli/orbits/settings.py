@@ -8,8 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch
-from dajax.astro.frames import frame_name
-from dajax.astro.time import time_scale
+from dajax.astro.geometry.frames import frame_name
+from dajax.astro.time.epoch import time_scale
 from dajax.cli.config.schema import (
     Config,
     ConfigPath,

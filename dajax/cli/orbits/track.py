@@ -9,7 +9,7 @@ import pydantic
 from dajax import astro
 from dajax._base.errors import NumericalError
 from dajax.astro import Epoch, Residuals
-from dajax.astro.filtering import FILTER
+from dajax.astro.determination.filtering import FILTER
 from dajax.cli.config.schema import NonNegative
 from dajax.cli.estimators import Filter
 from dajax.cli.orbits import report

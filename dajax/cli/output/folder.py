@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 from dajax._base.errors import DajaxError, InputError
 from dajax.cli.config.schema import FORMAT_VERSION, Config
 from dajax.io.atomic import write_files
-from dajax.io.series import format_csv
+from dajax.io.csv.writing import format_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

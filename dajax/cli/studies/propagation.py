@@ -10,7 +10,7 @@ from pydantic import Field
 import dajax
 from dajax import plot
 from dajax._base.errors import InputError
-from dajax._base.labels import Names
+from dajax._base.results.labels import Names
 from dajax.cli.config.inputs import InputTable, note_held_ends
 from dajax.cli.config.model import (
     Args,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import dajax
 from dajax import plot
-from dajax._base.labels import labels_of
+from dajax._base.results.labels import labels_of
 from dajax.cli.config.model import Quantity
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table

@@ -9,7 +9,7 @@ from pydantic import Field
 
 import dajax
 from dajax import plot
-from dajax._base.labels import Names
+from dajax._base.results.labels import Names
 from dajax.cli.config.model import Count, Quantity, inside
 from dajax.cli.config.schema import Positive, Section
 from dajax.cli.output.folder import Output

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from dajax._base.checks import as_count, as_scalar, require_positive
 from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.linalg import (
     cholesky,
     covariance,
@@ -27,7 +27,7 @@ from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.base import as_key
 from dajax.distributions.discrete import first_moments
-from dajax.dynamics.noise import added_noise
+from dajax.dynamics.noise.sampling import added_noise
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.cloud import Cloud, effective_size, stratified_normal
 from dajax.filters.kalman import innovate
@@ -43,7 +43,7 @@ from dajax.filters.particles.likelihood import implicit_density, least_width, re
 from dajax.filters.particles.motion import move
 from dajax.filters.particles.straightening import fit_curvature
 from dajax.filters.particles.tempering import temper
-from dajax.filters.screening import frozen
+from dajax.filters.safeguards.screening import frozen
 from dajax.model import Measurement, Model
 from dajax.model.measurement import with_added_noise
 from dajax.spaces import Space

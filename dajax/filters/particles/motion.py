@@ -8,14 +8,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.errors import first_failure
-from dajax._base.labels import with_fields
 from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions.discrete import first_moments
 from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.base import irreversible
 from dajax.dynamics.error_state import ErrorDynamics, underlying
-from dajax.dynamics.noise import needs_own_path, sample_step, with_errors
+from dajax.dynamics.noise.sampling import needs_own_path, sample_step, with_errors
 from dajax.filters.cloud import Cloud
 from dajax.model import Model
 from dajax.taylor.basis import basis_of

@@ -1,0 +1,168 @@
+"""Turning what users pass into arrays, or into an error that names the argument."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PyTree
+
+from dajax._base.errors import InputError, PrecisionError
+from dajax._base.inputs.arrays import Dates, Epoch, needs_reading, read, read_numbers
+from dajax._base.inputs.samplers import on_concrete_draw
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise PrecisionError(
+            "dajax needs float64. Add this line before creating any array:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The numbers in `value`, or None under a trace, where they cannot be checked."""
+    return None if traced(value) else np.asarray(value)
+
+
+def as_floats(
+    value: Any, name: str, *, allow_nan: bool = False, epoch: Epoch | None = None
+) -> Float[Array, "..."]:
+    """`value` as a float64 array of finite numbers. It stays concrete under `jit` if it was.
+
+    What is masked or missing counts as NaN, a duration as seconds, and a date as the seconds from
+    `epoch`.
+    """
+    require_float64()
+    if type(value) in (int, float) and math.isfinite(value):
+        return _number(float(value))
+    try:
+        if traced(value):
+            return jnp.asarray(value, dtype=float)
+        numbers = read_numbers(value, name, epoch)
+        if value is None or numbers.dtype.kind in "cSU":
+            raise TypeError(f"got {value!r}")
+        numbers = numbers.astype(float, copy=False)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be an array of real numbers: {error}") from None
+    bad = np.isinf(numbers) if allow_nan else ~np.isfinite(numbers)
+    if bad.any() and not on_concrete_draw():
+        place = f" at index {np.argwhere(bad)[0].tolist()}" if numbers.ndim else ""
+        missing = " A masked or missing entry counts as NaN." * needs_reading(value)
+        raise InputError(f"`{name}` must be finite, but holds {numbers[bad][0]}{place}.{missing}")
+    if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(numbers.copy())
+
+
+@functools.lru_cache(maxsize=256)
+def _number(value: float) -> Float[Array, ""]:
+    """Copying a number to the device takes longer than a small compiled call does."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float64(value))
+
+
+def on_host(function: Callable[[Any, Any], Any], x: Array) -> Array:
+    """`function(numpy, x)` unless x is traced. With `jax.numpy` each new shape would compile."""
+    if isinstance(x, Tracer):
+        return function(jnp, x)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(function(np, np.asarray(x))))
+
+
+def as_scalar(value: Any, name: str, epoch: Epoch | None = None) -> Float[Array, ""]:
+    array = as_floats(value, name, epoch=epoch)
+    if array.ndim:
+        raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
+    return array
+
+
+def as_vector(value: Any, name: str) -> Float[Array, " n"]:
+    array = as_floats(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise InputError(f"`{name}` must be a vector, but has shape {array.shape}.")
+    return array if array.ndim else on_host(lambda _, x: x[None], array)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A size or an order. These shape the program, so they cannot be traced."""
+    try:
+        count = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < least:
+        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return count
+
+
+def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> None:
+    numbers = known(value)
+    if numbers is not None and (bad := numbers < 0 if or_zero else numbers <= 0).any():
+        kind = "zero or positive" if or_zero else "positive"
+        if not on_concrete_draw():
+            raise InputError(f"`{name}` must be {kind}, but holds {numbers[bad][0]}.")
+
+
+def as_spread(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> Array:
+    """A standard deviation or a scale. Where it cannot be refused, a negative one becomes NaN."""
+    require_positive(value, name, or_zero=or_zero)
+    if traced(value) or on_concrete_draw():
+        return jnp.where(value < 0, jnp.nan, value)
+    return value
+
+
+def as_function(function: Any, name: str) -> Callable[..., Any]:
+    """`function` as a pytree, so that what holds it can pass through a plain `jax.jit`."""
+    if not callable(function):
+        raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(function))
+    return jax.tree_util.Partial(function) if is_leaf and structure.num_leaves else function
+
+
+def as_args(args: PyTree, name: str = "args") -> PyTree:
+    """`args` with its floats and its columns as arrays, so that new values do not recompile."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, float | np.floating):
+            return _number(float(leaf))
+        return as_array(leaf, name + jax.tree_util.keystr(path)) if needs_reading(leaf) else leaf
+
+    require_float64()
+    return jax.tree.map_with_path(convert, args)
+
+
+def as_array(value: Any, name: str, epoch: Epoch | None = None) -> Array:
+    """As `as_floats`, but whole numbers and booleans stay so, and any number is allowed."""
+    try:
+        numbers = value if traced(value) else read_numbers(value, name, epoch)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(numbers)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` must hold numbers; number the things it names.") from None
+
+
+def epoch_of(times: Any, name: str) -> Epoch | None:
+    """The first of `times`, if they are dates."""
+    if isinstance(times, jax.Array | float | int) or traced(times):
+        return None
+    try:
+        dates = read(times, name)
+    except InputError:
+        raise
+    except (TypeError, ValueError):  # `as_floats` will say why
+        return None
+    return Epoch.of(dates) if isinstance(dates, Dates) else None

@@ -1,0 +1,119 @@
+"""`compiled`: `jit` for the calls that users make, which spares them a second wait."""
+
+import dataclasses
+import functools
+import logging
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend.core import find_top_trace
+
+from dajax._base.programs.traced import Signature, split
+from dajax._base.programs.user_code import with_current_code
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LONG_SECONDS = 5.0
+# A program takes a few megabytes, and some hundred of the memory mappings that Linux rations.
+_MOST_PROGRAMS = 128
+_log = logging.getLogger("dajax")
+_calls = threading.local()
+
+
+def wide_vectors() -> dict[str, int]:
+    """The compiler's options for batches in lanes, which only an outermost `jit` may be given.
+
+    XLA leaves half of a 512-bit register empty unless told. Other processors ignore this.
+    """
+    option = "xla_cpu_prefer_vector_width"
+    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 512}
+
+
+def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:
+    """Compile a function of pytrees for all their numbers, with `wide_vectors` if `wide`.
+
+    The user's functions among the arguments are used as they are at each call. `what` names the
+    function, if compiling takes long.
+    """
+
+    def decorate(function: Function) -> Function:
+        def attempt(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+            arrays, signature = split((function, args))
+            is_wide = wide and not transformations()
+            results, form = _program(name, what, is_wide, signature)(arrays)
+            # NumPy arrays are read in place, so the call must end before the caller changes one.
+            return form.signature.join(jax.block_until_ready(results))
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            with Notice():
+                return with_current_code(function, args, attempt)
+
+        name = function.__name__
+        return cast(Function, call)
+
+    return decorate
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Form:
+    """Carries the part of a result that is not arrays out of `jit`."""
+
+    signature: Signature
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _program(name: str, what: str, wide: bool, signature: Signature) -> jax.stages.Wrapped:
+    """The program for a function and its arguments. JAX frees it when this cache drops it."""
+
+    def program(arrays: list[Any]) -> Any:
+        if notice := getattr(_calls, "outermost", None):
+            notice.start(what)
+        function, args = signature.join(arrays)
+        results, form = split(function(*args))
+        return results, _Form(form)
+
+    program.__name__ = program.__qualname__ = name
+    return jax.jit(program, compiler_options=wide_vectors() if wide else None)
+
+
+class Notice:
+    """Once started, logs a warning unless it is left soon. One inside another does nothing."""
+
+    def __init__(self) -> None:
+        self._timer: threading.Timer | None = None
+
+    def __enter__(self) -> "Notice":
+        _calls.outermost = getattr(_calls, "outermost", None) or self
+        return _calls.outermost
+
+    def __exit__(self, *_: object) -> None:
+        if _calls.outermost is self:
+            _calls.outermost = None
+        if self._timer is not None:
+            self._timer.cancel()
+
+    def start(self, what: str) -> None:
+        if self._timer is None:
+            message = f"dajax is still compiling {what}. Later calls reuse the program."
+            self._timer = threading.Timer(_LONG_SECONDS, _log.warning, [message])
+            self._timer.daemon = True
+            self._timer.start()
+
+
+def transformations() -> list[str]:
+    """The kinds of JAX's traces that the caller is under, such as "LinearizeTrace" for `grad`.
+
+    Its arguments cannot show that, since a function among them may close over a traced value.
+    """
+    trace: Any = find_top_trace(())
+    kinds = []
+    while (kind := type(trace).__name__) != "EvalTrace":
+        kinds.append(kind)
+        if (trace := getattr(trace, "parent_trace", None)) is None:
+            break
+    return kinds

@@ -1,0 +1,239 @@
+"""Taking the user's code out of a call's arguments, so that a program depends on its traces alone.
+
+A compiled program must never outlive a change in the code that it was made from, and nothing but a
+trace shows what Python code computes. So each call replaces the user's functions and objects by
+stand-ins, traces the functions as they are now, and finds its program by those traces.
+
+The arguments that a function must be traced for are learnt on the first call. When the program
+calls a stand-in that lacks the trace, the attempt ends, and the next one has it.
+
+A user's subclass of a filter, a distribution or the like has methods that take any arguments. A
+call that holds one is traced as a whole, every time, and only the compilation is saved.
+"""
+
+import functools
+import types
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.tree_util import Partial
+from jaxtyping import PyTree
+
+from dajax._base.inputs.calling import as_user_code
+from dajax._base.programs.traced import Signature, Traced, split, trace_now, traced_on
+
+Result = TypeVar("Result")
+# A function and a tuple of its arguments, neither of which holds any of the user's code.
+Attempt = Callable[[Callable[..., Any], tuple[Any, ...]], Result]
+
+# The classes and the top-level functions of these packages read nothing that a user can change.
+_LIBRARIES = ("dajax", "diffrax", "lineax", "optimistix")
+_ARRAYS = (jax.Array, Tracer, np.ndarray, np.generic)
+_PLAIN = (bool, int, float, complex, str, bytes, type(None), tuple, list, dict, OrderedDict)
+
+
+class Wrapper(eqx.Module):
+    """A module of dajax that is traced together with the user's function inside it."""
+
+
+class Proxy(eqx.Module):
+    """Serves in a program for a user's subclass, by calling the methods of its stand-in.
+
+    A class whose subclasses can be replaced in this way has a method `_proxy(stand_in)`.
+    """
+
+    stand_in: "StandIn"
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class StandIn:
+    """Takes the place of a user's function or object in a compiled program.
+
+    Attributes:
+        number: Which of the call's objects it stands for.
+        paths: The path of each leaf of that object, as text. `augment` finds parameters by them.
+        leaves: Those leaves, with None for any that is code.
+        signatures: The calls that it can make.
+        traces: The trace of each.
+    """
+
+    def __init__(self, static: tuple[Any, ...], children: Any) -> None:
+        self.number, self.paths, self.signatures = static
+        *self.leaves, self.traces = children
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+        children = [*zip(self.paths, self.leaves, strict=True), ("<traces>", self.traces)]
+        return children, (self.number, self.paths, self.signatures)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> "StandIn":
+        return cls(static, children)
+
+    def with_traces(self, traces: dict[Signature, Traced]) -> "StandIn":
+        static = (self.number, self.paths, tuple(traces))
+        return StandIn(static, [*self.leaves, list(traces.values())])
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.call("__call__", *args, **keywords)
+
+    def call(self, method: str, *args: Any, **keywords: Any) -> Any:
+        """Evaluate the trace of one of the object's methods."""
+        call = _map_stand_ins(lambda x: x.with_traces({}), (self, method, args, keywords))
+        signature = split(call)[1]
+        if signature not in self.signatures:
+            raise _MissingTraceError(self.number, signature)
+        return self.traces[self.signatures.index(signature)](*call)
+
+
+class _MissingTraceError(Exception):
+    """A stand-in was called with a new signature. The arguments are its number and that."""
+
+
+def holds_code(tree: PyTree) -> bool:
+    """Whether a pytree holds a function or an object of the user's."""
+    return any(map(_is_code, jax.tree.leaves(tree, is_leaf=_is_code)))
+
+
+def holds_users_function(tree: PyTree) -> bool:
+    """Whether a pytree holds the user's code, or a stand-in for it."""
+    return holds_code(tree) or _holds_stand_in(tree)
+
+
+def for_derivative_rule(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`function` as a pytree, whose leaves are what the user's code in `args` closes over.
+
+    A derivative rule sees only its arguments. Stand-ins hold their constants as leaves already, but
+    a call that is traced as a whole has none.
+    """
+    return traced_on(function, *args) if holds_code(args) else Partial(function)
+
+
+def with_current_code(
+    function: Callable[..., Any], args: tuple[Any, ...], attempt: Attempt[Result]
+) -> Result:
+    """Hand `function` and its arguments to `attempt`, with traces in place of the user's code.
+
+    `attempt` must trace the function, or find the program of an earlier, equal trace.
+    """
+    nodes, structure = jax.tree.flatten(args, is_leaf=_is_code)
+    if not any(map(_is_code, nodes)):
+        return attempt(function, args)
+    code = _Code()
+    bare = structure.unflatten([code.replace(x) if _is_code(x) else x for x in nodes])
+    # Stand-ins that are there already belong to an outer call, which must see what they lack.
+    is_nested = _holds_stand_in(args)
+    calls = _calls_made(function, split(bare)[1])
+    traces: dict[int, dict[Signature, Traced]] = {}
+    while not (is_nested or code.has_subclasses) and code.trace(calls, traces):
+        ready = _map_stand_ins(lambda x: x.with_traces(traces.get(x.number, {})), bare)
+        try:
+            return code.restore(attempt(function, ready))
+        except _MissingTraceError as missing:
+            calls.append(missing.args)
+    return attempt(traced_on(function, *args), bare)
+
+
+@functools.lru_cache(maxsize=1024)
+def _calls_made(function: Callable[..., Any], signature: Signature) -> list[Any]:
+    """The calls that a program makes to its stand-ins, which are added as they are met."""
+    return []
+
+
+class _Code:
+    """The user's objects among the arguments of one call."""
+
+    def __init__(self) -> None:
+        self.has_subclasses = False
+        # The structure of each object, and its leaves that are code, with None for the others.
+        self._objects: list[tuple[Any, list[Any]]] = []
+
+    def replace(self, node: Any) -> StandIn | Proxy:
+        """The stand-in for an object. Objects that hold the same code share a number."""
+        pairs, structure = jax.tree.flatten_with_path(node)
+        paths = tuple(jax.tree_util.keystr(path) for path, _ in pairs)
+        code = [leaf if _is_code(leaf) else None for _, leaf in pairs]
+        data = [None if _is_code(leaf) else leaf for _, leaf in pairs]
+        self._objects.append((structure, code))
+        number = next(
+            number
+            for number, other in enumerate(self._objects)
+            if all(a is b for a, b in zip(code, other[1], strict=False)) and structure == other[0]
+        )
+        stand_in = StandIn((number, paths, ()), [*data, []])
+        if not _extends_library(type(node)):
+            return stand_in
+        if hasattr(node, "_proxy"):
+            return node._proxy(stand_in)
+        self.has_subclasses = True
+        return stand_in
+
+    def restore(self, tree: PyTree) -> PyTree:
+        """The pytree with the user's objects in place of their stand-ins."""
+
+        def original(node: Any) -> Any:
+            node = node.stand_in if isinstance(node, Proxy) else node
+            if not isinstance(node, StandIn):
+                return node
+            structure, code = self._objects[node.number]
+            pairs = zip(code, node.leaves, strict=True)
+            return structure.unflatten([leaf if own is None else own for own, leaf in pairs])
+
+        return jax.tree.map(original, tree, is_leaf=lambda x: isinstance(x, StandIn | Proxy))
+
+    def trace(self, calls: list[Any], traces: dict[int, dict[Signature, Traced]]) -> bool:
+        """Add the traces of `calls` that are missing, and say whether each could be made."""
+
+        def call(*parts: Any) -> Any:
+            owner, method, args, keywords = self.restore(parts)
+            with as_user_code():
+                result = getattr(owner, method)(*args, **keywords)
+            if holds_code(result):
+                raise TypeError("A trace can stand only for a function that returns data.")
+            return result
+
+        for number, signature in list(calls):
+            known = traces.setdefault(number, {})
+            try:
+                known[signature] = known.get(signature) or trace_now(call, signature)
+            except Exception:  # the trace of the whole call raises it, with the function's role
+                return False
+        return True
+
+
+def _is_stand_in(node: Any) -> bool:
+    return isinstance(node, StandIn)
+
+
+def _holds_stand_in(tree: PyTree) -> bool:
+    return any(map(_is_stand_in, jax.tree.leaves(tree, is_leaf=_is_stand_in)))
+
+
+def _map_stand_ins(change: Callable[[StandIn], StandIn], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: change(x) if _is_stand_in(x) else x, tree, is_leaf=_is_stand_in)
+
+
+def _is_code(node: Any) -> bool:
+    """Whether a node of a pytree could compute something else tomorrow than it does today."""
+    function = node.func if type(node) is Partial else node
+    if isinstance(function, types.FunctionType):
+        return "<locals>" in function.__qualname__ or not _in_library(function)
+    return function is not node or _is_code_class(type(node))
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_code_class(kind: type) -> bool:
+    is_data = kind in _PLAIN or issubclass(kind, _ARRAYS)
+    return not is_data and (issubclass(kind, Wrapper) or not _in_library(kind))
+
+
+def _extends_library(kind: type) -> bool:
+    return not issubclass(kind, Wrapper) and any(map(_in_library, kind.__mro__))
+
+
+def _in_library(definition: Any) -> bool:
+    return (definition.__module__ or "").partition(".")[0] in _LIBRARIES

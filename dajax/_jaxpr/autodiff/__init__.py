@@ -1,0 +1,1 @@
+"""Derivatives that JAX lacks, such as reverse mode through a loop of unknown length."""

@@ -1,0 +1,1 @@
+"""Rewrites that make a small program run fast on a CPU."""

@@ -1,0 +1,192 @@
+"""Compiling a small program, loops and all, as one CPU kernel.
+
+XLA's CPU back end compiles each fused operation by itself, and dispatches each at run time. For a
+small problem both cost several times the arithmetic. It can instead emit a whole call as one
+function, which it does unasked only for the smallest loops. That emitter lacks scatters, sorts and
+library calls, so a program is first checked against the operations that it is known to have.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jaxtyping import Array
+
+from dajax._jaxpr.cpu.hints import computed_once
+from dajax._jaxpr.cpu.trailing import ELEMENTWISE
+from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, walk
+
+_INLINED = CALLS | {"custom_jvp_call", "custom_vjp_call"}
+_REDUCTIONS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("and", "max", "min", "or", "sum"))}
+_OTHERS = frozenset(
+    """broadcast_in_dim clamp concatenate cond cosh dynamic_slice dynamic_update_slice erf exp2
+    expm1 gather iota le_to log1p logistic lt_to nextafter optimization_barrier pad platform_index
+    reshape rev scan sinh slice split squeeze stack transpose unstack while
+    xor""".split()  # noqa: SIM905
+)
+_SCATTERS = frozenset({"scatter", "scatter-add"})
+_REWRITTEN = {"dot_general", "in_lanes", "reshard", *_SCATTERS}
+_TYPES = frozenset(map(np.dtype, ("bool", "int32", "uint32", "int64", "float32", "float64")))
+# From these sizes on, XLA gives a reduction, or a product of a vector and a matrix, to a library.
+_LIBRARY_REDUCTION, _LIBRARY_MATRIX = 1 << 12, 1 << 19
+_MOST_COLUMNS = 8
+
+
+def is_one_kernel(closed: Any) -> bool:
+    """Whether a closed jaxpr has a loop, and no operation that the emitter lacks."""
+    equations = _equations(closed.jaxpr)
+    loops = any(eqn.primitive.name in ("while", "scan") for eqn in equations)
+    return loops and all(map(_is_plain, closed.in_avals)) and all(map(_is_supported, equations))
+
+
+def as_one_kernel(closed: Any, args: Sequence[Any]) -> Values:
+    """Run a closed jaxpr, as one kernel if it can be. Only for a lowering rule.
+
+    The mark on the call is a promise about its operations, which `vmap` or `grad` would break.
+    """
+    given = [*closed.consts, *args]
+    if not is_one_kernel(closed):
+        return walk(closed.jaxpr, closed.consts, args, lambda eqn, args: bind(eqn, *args))
+
+    # The emitter aborts on a parameter that is unused. So one more result reads them all, none is
+    # empty, and a barrier keeps XLA from putting a constant in the place of any.
+    def kernel(operands: Values) -> tuple[Values, Array]:
+        flat = [jnp.zeros_like(x) if y is None else y for x, y in zip(given, operands, strict=True)]
+        firsts = (x[(0,) * x.ndim].astype(float) for x in operands if x is not None)
+        results = walk(
+            closed.jaxpr, flat[: len(closed.consts)], flat[len(closed.consts) :], _rewrite
+        )
+        return results, functools.reduce(operator.add, firsts, jnp.zeros(()))
+
+    results, read = jax.jit(kernel)(
+        lax.optimization_barrier([x if jnp.size(x) else None for x in given])
+    )
+    set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")  # marks what made it
+    return results
+
+
+def _equations(jaxpr: Any) -> list[JaxprEqn]:
+    """Those of a jaxpr and of all that it calls."""
+    found, waiting = {}, [jaxpr]
+    while waiting:
+        if id(jaxpr := waiting.pop()) not in found:
+            found[id(jaxpr)] = jaxpr
+            waiting += [inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params)]
+    return [eqn for jaxpr in found.values() for eqn in jaxpr.eqns]
+
+
+def _is_plain(aval: Any) -> bool:
+    return getattr(aval, "dtype", None) in _TYPES
+
+
+def _is_supported(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    if eqn.effects or not all(map(_is_plain, avals)):
+        return False
+    if name in _REDUCTIONS:
+        return avals[0].size < _LIBRARY_REDUCTION
+    if name == "reshard":  # JAX adds one where a constant meets an array that is on a mesh
+        return not any(eqn.params["dst_sharding"].spec) and not any(avals[0].sharding.spec)
+    if name in _SCATTERS:
+        # With a function of its own, as from `x.at[i].apply(f)`, a scatter does not set entries.
+        sets = eqn.params["unique_indices"] and eqn.params["update_jaxpr"] is None
+        once = name == "scatter-add" or sets
+        return (
+            once
+            and avals[0].dtype == float
+            and 0 < avals[0].size * avals[2].size < _LIBRARY_REDUCTION
+        )
+    if name == "dot_general":
+        contracted, batch = eqn.params["dimension_numbers"]
+        plain = not batch[0] and {aval.dtype for aval in avals} == {np.dtype(float)}
+        small = all(aval.size < _LIBRARY_MATRIX for aval in avals)
+        if not all(aval.size for aval in avals):
+            return True
+        return plain and small and min(_extents(contracted, *avals[:2])) <= _MOST_COLUMNS
+    return name in ELEMENTWISE or name in _INLINED or name in _OTHERS
+
+
+def _run(closed: Any, *args: Any) -> Values:
+    return walk(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), args, _rewrite)
+
+
+def _rewrite(eqn: JaxprEqn, args: Values) -> Values:
+    """Apply an equation, with its products taken a column at a time, and its scatters as sums."""
+    if eqn.primitive.name == "reshard":
+        return args
+    if eqn.primitive.name in _SCATTERS:
+        return [_by_masks(eqn, *args)]
+    if eqn.primitive.name == "dot_general":
+        if not all(map(jnp.size, args)):
+            result: Any = eqn.outvars[0].aval
+            return [jnp.zeros(result.shape, result.dtype)]
+        return [_by_columns(eqn.params["dimension_numbers"][0], *args)]
+    inner = [each for jaxpr in jaxprs_in_params(eqn.params) for each in _equations(jaxpr)]
+    if not any(each.primitive.name in _REWRITTEN for each in [eqn, *inner]):
+        return bind(eqn, *args)
+    if eqn.primitive.name in _INLINED:
+        return _run(callee(eqn), *args)
+
+    def rewritten(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(rewritten, value))
+        return jax.make_jaxpr(functools.partial(_run, value))(*value.in_avals)
+
+    names = {"jaxpr", "cond_jaxpr", "body_jaxpr", "branches"}.intersection(eqn.params)
+    return bind(eqn, *args, **{name: rewritten(eqn.params[name]) for name in names})
+
+
+def _extents(contracted: Any, x: Any, y: Any) -> tuple[int, int, int]:
+    """The length of each sum, and the rows and the columns of the product."""
+    length = math.prod(x.shape[axis] for axis in contracted[0])
+    return length, x.size // length, y.size // length
+
+
+def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
+    """A product of which one extent is short, as products with vectors or as outer products."""
+    (length, rows, columns), (left, right) = _extents(contracted, x, y), contracted
+    shape = [
+        n for z, axes in ((x, left), (y, right)) for i, n in enumerate(z.shape) if i not in axes
+    ]
+
+    def flat(z: Array, axes: Sequence[int]) -> Array:
+        return jnp.moveaxis(z, axes, range(len(axes))).reshape(length, -1)
+
+    def times_vectors(z: Array, axes: Sequence[int], vectors: Array) -> list[Array]:
+        numbers, summed = ((axes, range(len(axes))), ((), ())), [z.shape[axis] for axis in axes]
+        return [lax.dot_general(z, v.reshape(summed), numbers).ravel() for v in vectors.T]
+
+    if length <= min(rows, columns):
+        pairs = zip(flat(x, left), computed_once(flat(y, right)), strict=True)
+        product = functools.reduce(operator.add, (a[:, None] * b[None, :] for a, b in pairs))
+    elif columns <= rows:
+        product = jnp.stack(times_vectors(x, left, flat(y, right)), axis=1)
+    else:
+        product = jnp.stack(times_vectors(y, right, flat(x, left)))
+    return product.reshape(shape)
+
+
+def _by_masks(eqn: JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
+    """A small scatter, as a sum for each entry over the updates that go to it."""
+    numbers, places = eqn.params["dimension_numbers"], 1.0 + np.arange(operand.size)
+
+    def scatter(x: Array) -> Array:
+        return lax.scatter_add(
+            jnp.zeros_like(operand), indices, x, numbers, mode=eqn.params["mode"]
+        )
+
+    (targets,) = jax.linear_transpose(scatter, updates)(jnp.asarray(places.reshape(operand.shape)))
+    hits = targets.ravel()[None, :] == places[:, None]
+    total = jnp.where(hits, updates.ravel()[None, :], 0.0).sum(axis=1).reshape(operand.shape)
+    if eqn.primitive.name == "scatter-add":
+        return operand + total
+    return jnp.where(hits.any(axis=1).reshape(operand.shape), total, operand)

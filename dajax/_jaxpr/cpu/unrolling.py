@@ -1,0 +1,141 @@
+"""Short sums and simple powers, rewritten as elementwise arithmetic.
+
+XLA's CPU back end gives every reduction, matrix product and `pow` a kernel or a library call of
+its own. Over three components that costs several times what the fused arithmetic does.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
+
+from dajax._jaxpr.cpu.hints import computed_once, rows_of
+
+
+class Limits(NamedTuple):
+    """The longest sum, and the most multiplications in a matrix product, worth unrolling."""
+
+    length: int
+    work: int
+
+
+SHORT = Limits(length=6, work=256)
+_LONG = 32
+Rewrite = Callable[..., Array] | None
+_FOLDS = {
+    "reduce_sum": operator.add,
+    "reduce_max": jnp.maximum,
+    "reduce_min": jnp.minimum,
+    "reduce_and": operator.and_,
+    "reduce_or": operator.or_,
+}
+
+
+def unrolled(eqn: JaxprEqn, args: Sequence[Any], limits: Limits, choices: bool) -> Any | None:
+    """A jaxpr to run in place of `eqn`, or None where the primitive is best left alone.
+
+    `choices` admits maxima and minima, whose derivatives at a tie would change.
+    """
+    name = eqn.primitive.name
+    if name not in ("reduce_sum", "dot_general", "pow") and not (choices and name in _FOLDS):
+        return None
+    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    if {aval.dtype for aval in avals} not in ({np.dtype(float)}, {np.dtype(bool)}):
+        return None
+    shapes = [aval.shape for aval in avals]
+    if name == "pow":
+        function = _power(args[1])
+    elif name == "dot_general":
+        function = _dot(eqn, args[0] is args[1], shapes, limits)
+    else:
+        function = _reduction(eqn, shapes[0], limits)
+    if function is None:
+        return None
+    return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals[:-1]])
+
+
+def as_gather(eqn: JaxprEqn) -> Any | None:
+    """One gather in place of a call that only joins slices of a long array, as `jnp.roll` does.
+
+    XLA does not vectorise a kernel that holds several concatenations, such as a periodic stencil.
+    """
+    if eqn.primitive.name != "jit" or (len(eqn.invars), len(eqn.outvars)) != (1, 1):
+        return None
+    inner: Any = eqn.params["jaxpr"]
+    aval: Any = eqn.invars[0].aval
+    names = {part.primitive.name for part in inner.eqns}
+    if names != {"slice", "concatenate"} or aval.size < _LONG or inner.consts:
+        return None
+    places: dict[Any, Any] = {inner.invars[0]: np.arange(aval.size).reshape(aval.shape)}
+    for part in inner.eqns:
+        parts, given = [places[var] for var in part.invars], part.params
+        if part.primitive.name == "concatenate":
+            places[part.outvars[0]] = np.concatenate(parts, given["dimension"])
+        else:
+            strides = given["strides"] or [1] * parts[0].ndim
+            index = map(slice, given["start_indices"], given["limit_indices"], strides)
+            places[part.outvars[0]] = parts[0][tuple(index)]
+    gather = jax.make_jaxpr(lambda x: rows_of(x.ravel(), places[inner.outvars[0]]))
+    return gather(jax.ShapeDtypeStruct(aval.shape, aval.dtype))
+
+
+def literal(value: Any) -> float | None:
+    """The number in `value`, if it is a real scalar that is known while tracing."""
+    if isinstance(value, tuple | jax.Array) or np.ndim(value) or np.iscomplexobj(value):
+        return None
+    return float(value)
+
+
+def _parts(x: Array, axis: int) -> list[Array]:
+    return [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])]
+
+
+def _fold(combine: Callable[[Array, Array], Array], parts: list[Array], axis: int) -> Array:
+    result = lax.squeeze(functools.reduce(combine, parts), [axis])
+    return computed_once(result) if len(parts) > SHORT.length and result.dtype != bool else result
+
+
+def _reduction(eqn: JaxprEqn, shape: tuple[int, ...], limits: Limits) -> Rewrite:
+    axes = sorted(eqn.params["axes"], reverse=True)
+    if not 0 < math.prod(shape[axis] for axis in axes) <= limits.length:
+        return None
+    combine = _FOLDS[eqn.primitive.name]
+    return lambda x: functools.reduce(
+        lambda x, axis: _fold(combine, _parts(x, axis), axis), axes, x
+    )
+
+
+def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrite:
+    (left, right), (batch, _) = eqn.params["dimension_numbers"]
+    if batch or len(left) != 1:
+        return None
+    length = shapes[0][left[0]]
+    if not 0 < length <= limits.length or length * math.prod(shapes[2]) > limits.work:
+        return None
+    if same and len(shapes[0]) == 1:
+        return lambda x, _: _fold(operator.add, _parts(x * x, 0), 0)
+
+    def product(x: Array, y: Array) -> Array:
+        x, y = jnp.moveaxis(x, left[0], 0), jnp.moveaxis(y, right[0], 0)
+        after, before = tuple(range(x.ndim, x.ndim + y.ndim - 1)), tuple(range(1, x.ndim))
+        x, y = lax.expand_dims(x, after), lax.expand_dims(y, before)
+        if length <= SHORT.length:  # fewer equations to trace, and short enough to fuse anyway
+            return _fold(operator.add, _parts(x * y, 0), 0)
+        return _fold(operator.add, list(map(operator.mul, _parts(x, 0), _parts(y, 0))), 0)
+
+    return product
+
+
+def _power(exponent: Any) -> Rewrite:
+    number = literal(exponent)
+    if number is None or not number.is_integer() or abs(number) > 64:
+        return None
+    return lambda x, _: lax.integer_pow(x, int(number))

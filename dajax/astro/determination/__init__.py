@@ -1,0 +1,1 @@
+"""Orbit determination: the problem, its batch fit and its sequential filter."""

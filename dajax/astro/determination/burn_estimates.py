@@ -1,0 +1,69 @@
+"""What an estimate of a problem's state says of its manoeuvres."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from dajax.astro.constants import EARTH_GM
+from dajax.astro.forces.manoeuvres import Manoeuvre
+from dajax.astro.forces.thrust import EARLY, burns_of, local_axes
+
+if TYPE_CHECKING:
+    from dajax.astro.determination.problem import OrbitProblem
+
+
+def manoeuvres_at(
+    orbit: "OrbitProblem", mean: Float[np.ndarray, " n"], cov: Float[np.ndarray, "n n"], t0: float
+) -> tuple[Manoeuvre, ...]:
+    """Each as the state at `t0` has it, on radial, transverse and normal axes if it is reached."""
+    among = orbit._parameters.among
+    places = 6 + np.flatnonzero(among({"manoeuvre"})).reshape(-1, 3)
+    times = 6 + np.flatnonzero(among({"manoeuvre_time"}))
+    found = []
+    for given, burn in zip(orbit.manoeuvres, burns_of(orbit.manoeuvres, orbit.epoch), strict=True):
+        turn, frame, changes = np.eye(3), given.frame, {}
+        x, before = mean, np.array([float(burn.middle) - EARLY])
+        if frame != "RTN" or burn.time_slot is not None:
+            there = orbit._propagator(t0, before)(mean, t0, before).means[0]
+            if np.isfinite(there).all():
+                x, frame = there, "RTN"
+                turn = np.asarray(local_axes(burn.relative(x), "RTN") @ burn.axes(x).T)
+        if burn.slot is None:
+            changes["delta_v"] = turn @ np.asarray(burn.known)
+        else:
+            own = turn @ cov[np.ix_(places[burn.slot], places[burn.slot])] @ turn.T
+            changes |= {"delta_v": turn @ mean[places[burn.slot]], "cov": (own + own.T) / 2}
+        if burn.time_slot is not None:
+            place = times[burn.time_slot]
+            changes |= {"epoch": given.epoch + mean[place], "time_std": cov[place, place] ** 0.5}
+            if "cov" in changes:
+                # The time's error acts to second order too, in the angle that the orbit turns by.
+                square = EARTH_GM / np.linalg.norm(x[:3]) ** 3 * cov[place, place]
+                changes["cov"] += 3 * square**2 * np.sum(changes["delta_v"] ** 2) * np.eye(3)
+        found.append(dataclasses.replace(given, frame=frame, std=None, **changes))
+    return tuple(found)
+
+
+def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
+    """The length of an estimated change of velocity, and its standard deviation."""
+    delta_v = np.asarray(manoeuvre.delta_v)
+    size = float(np.linalg.norm(delta_v))
+    if manoeuvre.cov is None:
+        return size, 0.0
+    cov = np.asarray(manoeuvre.cov)
+    return size, float(np.sqrt(delta_v @ cov @ delta_v / size**2 if size else np.trace(cov)))
+
+
+def on_insignificant(
+    manoeuvres: tuple[Manoeuvre, ...], given: tuple[Manoeuvre, ...]
+) -> Iterator[str]:
+    """Notes on the unknown burns that the records cannot tell from none."""
+    for found, asked in zip(manoeuvres, given, strict=True):
+        if asked.delta_v is None and found.cov is not None:
+            delta_v = np.asarray(found.delta_v)
+            if delta_v @ np.linalg.lstsq(np.asarray(found.cov), delta_v)[0] < 14.2:  # three sigmas
+                when = asked.epoch.iso(digits=0)
+                yield f"the records show no burn at {when} UTC beyond their noise"

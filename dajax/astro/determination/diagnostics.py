@@ -1,0 +1,145 @@
+"""What an analyst would say of an estimate, whether a fit or a filter made it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from dajax._base.errors import NumericalError, Status
+from dajax.astro.determination.assumptions import KINDS
+from dajax.astro.determination.cislunar import FAR
+from dajax.astro.determination.linearisation import Rows
+from dajax.astro.determination.outliers import runs
+from dajax.astro.forces.model import Forces
+from dajax.astro.geometry.twobody import circular_rate, elements, norm
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.residuals import Residuals
+
+# An orbit is fixed if its size is three sigmas from nothing, and weakly so above this fraction.
+_LARGEST_UNCERTAINTY, _WEAK = 1 / 3, 0.01
+# A mean square of residuals over their variances above this earns a note.
+OVERCONFIDENT = 10.0
+# Of two orbits that differ in chi-square by this much, the worse is wrong at four sigmas.
+DECISIVE = 16.0
+# As a fraction of the distance: residuals that no force left out of an Earth orbit explains.
+_NO_FIT = 0.005
+_DRAG_MATTERS_BELOW = 600e3
+_MOST_LISTED = 20
+_MORE_DATA = "Add records from a longer arc or from another pass"
+
+
+def _uncertainty(
+    state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
+) -> float:
+    """The largest sigma of position over the distance, or of velocity over the orbital speed."""
+    radius = distance = float(norm(state[:3]))
+    if "position" not in arc.kinds and arc.sites is not None:
+        distance = min(radius, float(norm(state[:3] - np.asarray(arc.sites.position[0]))))
+    units = np.repeat([distance, radius * float(circular_rate(state[:3]))], 3)
+    return max(float(np.linalg.norm(part, 2)) for part in np.split(factor[:6] / units[:, None], 2))
+
+
+def unfixed(
+    state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
+) -> NumericalError | None:
+    """The error for a state so uncertain, by its covariance's `factor`, that it is no orbit."""
+    if _uncertainty(state, factor, arc) < _LARGEST_UNCERTAINTY:
+        return None
+    return NumericalError(
+        f"The arc does not fix an orbit: {_extent(arc)} leave the distance or the velocity all but "
+        f"unknown. {_MORE_DATA}, or give a `guess` with a `prior_std` of its position and "
+        "velocity.",
+        Status.UNOBSERVABLE,
+    )
+
+
+def on_weakness(
+    state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
+) -> Iterator[str]:
+    """The note on an orbit that is fixed, but only just."""
+    if (fraction := _uncertainty(state, factor, arc)) > _WEAK:
+        yield (
+            f"the orbit is only weakly determined: {_extent(arc)} leave the distance or the "
+            f"velocity uncertain by {fraction:.0%}, and a prediction soon loses all meaning"
+        )
+
+
+def _extent(arc: Arc) -> str:
+    minutes = float(arc.epochs[-1] - arc.epochs[0]) / 60
+    span = f"{minutes:.3g} minutes" if minutes < 180 else f"{minutes / 60:.1f} hours"
+    return f"its {len(arc.epochs)} records over {span}"
+
+
+def gross_misfit(residuals: Sequence[Residuals], states: Float[np.ndarray, "rows n"]) -> str | None:
+    """Words for residuals that are too large to be those of the right orbit, if there are any."""
+    sizes = {"m": np.median(norm(states[:, :3])), "m/s": np.median(norm(states[:, 3:6])), "rad": 1}
+    for part in residuals:
+        if part.rms > _NO_FIT * sizes[part.unit]:
+            name, unit, size = KINDS[part.kind]
+            return f"{part.rms / size:.3g} {unit} in {name}"
+    return None
+
+
+def ambiguity(states: Sequence[np.ndarray]) -> NumericalError:
+    """The error for several orbits that the data cannot tell apart."""
+    orbits = "; ".join(
+        f"a = {orbit.semi_major_axis / 1e3:.0f} km, e = {orbit.eccentricity:.3f}, "
+        f"i = {np.degrees(orbit.inclination):.1f} deg"
+        for orbit in map(elements, states)
+    )
+    return NumericalError(
+        f"The arc does not fix an orbit, as at least {len(states)} fit it about equally well: "
+        f"{orbits}. {_MORE_DATA}, or choose one with a `guess`.",
+        Status.UNOBSERVABLE,
+    )
+
+
+def through_the_earth(arc: Arc, time: float, body: str = "Earth") -> NumericalError:
+    """The error for an orbit that is underground `time` seconds into its own arc."""
+    return NumericalError(
+        f"The orbit that fits these records passes through the {body}, at "
+        f"{(arc.epochs[0] + time).iso(digits=0)} UTC. Check that they are of one object, and their "
+        "units, frame and stations.",
+        Status.OUT_OF_RANGE,
+    )
+
+
+def on_orbit(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
+    """Notes on an orbit that does not last, or that the forces do not suit."""
+    if norm(state[:3]) > FAR and forces.moon:  # where the Moon bends the conic
+        return
+    orbit = elements(state)
+    perigee, returns = orbit.perigee_height, orbit.eccentricity < 1 or state[:3] @ state[3:6] < 0
+    if orbit.eccentricity >= 1:
+        yield f"the orbit is a hyperbola, with an eccentricity of {orbit.eccentricity:.4g}"
+    if returns and perigee < 0:
+        yield f"the orbit's perigee is {-perigee / 1e3:.0f} km below the Earth's surface"
+    if returns and perigee < _DRAG_MATTERS_BELOW and not forces.drag:
+        yield "drag is left out, though it acts on an orbit this low; set `drag` to model it"
+
+
+def listing(arc: Arc, chosen: Rows) -> str:
+    """Names records by their place, from 1, among those of their kind and station."""
+    parts = []
+    for kind, station, rows, _ in arc.series:
+        source = KINDS[kind][0] + (f" from {station}" if station else "")
+        for run in runs(chosen[rows]) if kind != "velocity" else ():
+            first, last = arc.epochs[rows[run[[0, -1]]]].iso(digits=0)
+            if len(run) == 1:
+                parts.append(f"row {run[0] + 1} of {source}, at {first} UTC")
+            else:
+                parts.append(
+                    f"rows {run[0] + 1} to {run[-1] + 1} of {source}, {first} to {last} UTC"
+                )
+    if len(parts) > _MOST_LISTED:
+        parts[_MOST_LISTED:] = ["and more"]
+    return "; ".join(parts)
+
+
+def on_impossible(arc: Arc, rows: Rows) -> Iterator[str]:
+    """The note on the records that `impossible_rows` finds."""
+    if rows.any():
+        yield (
+            f"left out {rows.sum()} of {len(rows)} records as impossible, being zeros or inside "
+            f"the Earth: {listing(arc, rows)}"
+        )

@@ -1,0 +1,226 @@
+"""`fit_orbit`: batch least squares with data editing, judged before it is reported.
+
+Every first orbit that the records allow is fitted with the full model. The best is the answer only
+if it explains the records, is well enough determined, stays above ground and has no rival.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.special import chdtri
+
+from dajax._base.errors import InputError, NumericalError, Status
+from dajax.astro.determination import diagnostics as verdicts
+from dajax.astro.determination.burn_estimates import manoeuvres_at, on_insignificant
+from dajax.astro.determination.candidates import candidates
+from dajax.astro.determination.curvature import bends
+from dajax.astro.determination.evaluation import impact_in_arc, normalised_residuals, residuals_of
+from dajax.astro.determination.linearisation import Prior
+from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.determination.profile import stretch
+from dajax.astro.determination.solving import Solution
+from dajax.astro.forces.manoeuvres import Manoeuvre
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.residuals import Residuals
+from dajax.astro.measurements.screening import check_sightings, check_visibility, impossible_rows
+from dajax.batch import GaussNewton, Method
+
+DEFAULT_GATE = 0.999999
+
+# In standard deviations: the distance between two orbits that are not one.
+_DISTINCT = 5.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OrbitFit:
+    """An orbit that has passed its checks.
+
+    Attributes:
+        mean: The state at the problem's `epoch`, `[n]`, as its `names` label it.
+        cov: Its covariance, `[n, n]`. It is not rescaled by the residuals.
+        rejected: `[T]`: the rows of the problem's observations that were left out.
+        residuals: Those of the records that were used, by kind and station.
+        outliers: Those of the records that were left out.
+        chi_square: The mean square of the used residuals over their variances; near 1 if the
+            sigmas and the model are right.
+        iterations: The steps tried, in all the fits that led to this orbit.
+        notes: What a reader should know before trusting it.
+        manoeuvres: The problem's, on radial, transverse and normal axes. Those that were estimated
+            have a `cov`.
+    """
+
+    mean: Float[np.ndarray, " n"]
+    cov: Float[np.ndarray, "n n"] = dataclasses.field(repr=False)
+    rejected: Bool[np.ndarray, " T"] = dataclasses.field(repr=False)
+    residuals: list[Residuals]
+    outliers: list[Residuals]
+    chi_square: float
+    iterations: int
+    notes: tuple[str, ...]
+    manoeuvres: tuple[Manoeuvre, ...] = ()
+
+
+def fit_orbit(
+    orbit: OrbitProblem, method: Method | None = None, *, gate: float | None = DEFAULT_GATE
+) -> OrbitFit:
+    """Fit an orbit as an analyst would: with outliers left out, and the result judged.
+
+    Unlike a bare `dj.fit`, it tries every first orbit that the records allow, holds weakly observed
+    parameters to their physical sizes, and offers no state that it has reason to doubt.
+
+    Args:
+        orbit: The problem, without process noise.
+        method: `GaussNewton()` unless given.
+        gate: The probability that a good record is kept. With None or 1, all are kept but the
+            impossible: zeros, and positions inside the Earth.
+
+    Returns:
+        The estimate, its residuals and the notes on it. The problem's own `notes` apply too.
+
+    Raises:
+        NumericalError: If no orbit fits the records, or many do, or the one that does passes
+            through the Earth.
+        InputError: If the object is below the horizon of a station that measured it.
+    """
+    gate, method, arc = 1.0 if gate is None else gate, method or GaussNewton(), orbit._arc
+    if not 0 < gate <= 1:
+        raise InputError(f"`gate` must be a probability, such as 0.999, or None; not {gate}")
+    check_sightings(arc)
+    impossible = impossible_rows(arc)
+    solutions, notes = candidates(orbit, method, ~impossible, gate)
+    best, factor = _choose(orbit, solutions, gate)
+    linear, used = best.linear, best.used
+
+    notes += verdicts.on_weakness(linear.mean, best.scatter * factor, arc)
+    notes += check_visibility(arc, linear.path.means[:, :3], used)
+    notes += verdicts.on_impossible(arc, impossible)
+    notes += _on_records(orbit, best)
+    notes += _on_parameters(orbit, best)
+    notes += verdicts.on_orbit(linear.mean, orbit.forces)
+    manoeuvres = manoeuvres_at(orbit, linear.mean, factor @ factor.T, 0.0)
+    notes += on_insignificant(manoeuvres, orbit.manoeuvres)
+    rejected = impossible | best.editing.rejected
+    return OrbitFit(
+        linear.mean,
+        factor @ factor.T,
+        rejected,
+        residuals_of(orbit, linear, ~rejected),
+        residuals_of(orbit, linear, rejected),
+        best.chi_square,
+        best.iterations,
+        tuple(notes),
+        manoeuvres,
+    )
+
+
+def _choose(
+    orbit: OrbitProblem, solutions: list[Solution], gate: float
+) -> tuple[Solution, Float[np.ndarray, "n _"]]:
+    """The best solution that stays above ground, and a factor of its covariance.
+
+    Any other that is nearly as good must lie within that covariance.
+    """
+    scatter = min(solution.scatter for solution in solutions)
+    ranked = sorted(solutions, key=lambda solution: solution.cost(scatter, gate))
+    limit = ranked[0].cost(scatter, gate) + verdicts.DECISIVE
+    _check_explained(orbit, ranked[0])
+    distinct: list[tuple[Solution, Prior]] = []
+    for rival in (solution for solution in ranked if solution.cost(scatter, gate) < limit):
+        linear = rival.linear
+        if error := verdicts.unfixed(linear.mean, scatter * rival.factor, orbit._arc):
+            raise error
+        distances = (np.linalg.norm(spread.coordinates(linear.mean)) for _, spread in distinct)
+        if (
+            min(distances, default=np.inf) > _DISTINCT * scatter
+            and impact_in_arc(orbit, linear) is None
+        ):
+            distinct.append((rival, Prior(linear.mean, _widened(orbit, rival))))
+    if not distinct:
+        time = impact_in_arc(orbit, ranked[0].linear) or 0.0
+        body = orbit._ground(ranked[0].linear.mean, 0.0, time)
+        raise verdicts.through_the_earth(orbit._arc, time, body)
+    if len(distinct) > 1:
+        raise verdicts.ambiguity([spread.mean for _, spread in distinct])
+    best, spread = distinct[0]
+    return best, spread.factor
+
+
+def _widened(orbit: OrbitProblem, solution: Solution) -> Float[np.ndarray, "n _"]:
+    """A factor of the covariance, with what the problem's nonlinearity adds to the formal one."""
+    linear, formal = solution.linear, solution.factor
+    axis, multiple = stretch(orbit, solution)
+    factor = np.column_stack([formal, axis * np.sqrt(min(multiple, 1e6) ** 2 - 1)])
+    if error := verdicts.unfixed(linear.mean, solution.scatter * factor, orbit._arc):
+        raise error
+    extra = bends(linear, solution.used, formal, partial(normalised_residuals, orbit))
+    return np.hstack([factor, multiple**2 * extra])
+
+
+def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
+    residuals = residuals_of(orbit, solution.linear, solution.used)
+    misfit = verdicts.gross_misfit(residuals, solution.linear.path.means)
+    if misfit and solution.chi_square > verdicts.OVERCONFIDENT:
+        raise NumericalError(
+            f"No orbit was found that fits the records: the best leaves {misfit}, and "
+            f"{solution.scatter:.3g} times `sigma` overall. Check that they are of one object that "
+            "made no other `manoeuvres`, and their units and stations; or give a `guess`."
+            + "".join(f" Also, {note}." for note in _on_drift(orbit._arc, solution)),
+            Status.NOT_CONVERGED,
+        )
+
+
+def _on_records(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+    arc, rejected, count = orbit._arc, solution.editing.rejected, len(solution.used)
+    if rejected.any():
+        yield (
+            f"left out {rejected.sum()} of {count} records as outliers: "
+            f"{verdicts.listing(arc, rejected)}. Set `gate` to 1 to keep them"
+        )
+    for row, which, result in ((0, "first", "state there"), (-1, "last", "prediction")):
+        if rejected[row]:
+            yield (
+                f"the {which} record is among those left out; if the object manoeuvred near then, "
+                f"the {result} is wrong"
+            )
+    yield from _on_drift(arc, solution)
+    measured = int(solution.linear.measured[solution.used].sum())
+    if measured <= 6:
+        yield "there are no more measurements than unknowns, so an error in one would not show"
+    elif solution.chi_square > min(
+        verdicts.OVERCONFIDENT, max(chdtri(measured, 1e-6) / measured, 2)
+    ):
+        yield (
+            f"the residuals are {np.sqrt(solution.chi_square):.3g} times `sigma`, so the state's "
+            "sigmas are too small; model more forces or biases, or raise `sigma` if the residuals "
+            "look like noise"
+        )
+
+
+def _on_drift(arc: Arc, solution: Solution) -> Iterator[str]:
+    if (rows := np.flatnonzero(solution.editing.drifting)).size:
+        first, last = arc.epochs[rows[[0, -1]]].iso(digits=0)
+        yield (
+            f"the records from {first} to {last} UTC drift away from the orbit that fits the "
+            "others, as after a manoeuvre or under a force that is not modelled; they were kept"
+        )
+
+
+def _on_parameters(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+    priors, std = solution.priors, np.linalg.norm(solution.factor, axis=1)
+    names, mean = np.array(orbit.names), solution.linear.mean
+    if priors.given[0]:
+        yield "the first guess counts as a prior on position and velocity, as `prior_std` asks"
+    if priors.assumed.any():
+        yield (
+            f"the data hardly fix {', '.join(names[priors.assumed])}, so a prior of the typical "
+            "size holds each; `prior_std` sets another"
+        )
+    for i in np.flatnonzero(np.isin(names, ("cr", "cd"))):
+        if mean[i] < -3 * std[i] or mean[i] > 10 + 3 * std[i]:
+            yield (
+                f"{names[i]} = {mean[i]:.3g} is not physical: `area_to_mass` is not "
+                f"{orbit.forces.area_to_mass:g} m2/kg, or it stands in for another force"
+            )

@@ -1,0 +1,1 @@
+"""The forces on a satellite, its manoeuvres, and the tables that they read."""

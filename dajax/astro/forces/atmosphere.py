@@ -1,0 +1,62 @@
+"""The density of the upper atmosphere, by the Harris-Priester model.
+
+A table gives the least (night) and the greatest (day) density at each height. At an angle `psi`
+from the apex of the diurnal bulge, which lies 30 degrees east of the Sun,
+
+    density = night + (day - night) * cos(psi / 2) ** 4
+"""
+
+import functools
+from importlib import resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.interpolate import CubicSpline
+
+from dajax.astro.constants import EARTH_FLATTENING, EARTH_RADIUS
+from dajax.astro.forces.tables import Table
+
+_STEP = 10e3
+_TOP = 5000e3
+_BULGE_LAG = np.radians(30)
+
+
+def harris_priester(
+    position: Float[Array, "3"], sun: Float[Array, "3"], pole: Float[Array, "3"]
+) -> Float[Array, ""]:
+    """The density at mean solar activity.
+
+    The real density follows the solar cycle over a factor of ten, so fit the drag coefficient.
+
+    Args:
+        position: The satellite's geocentric position `[3]`, m.
+        sun: The Sun's position `[3]`, m.
+        pole: The unit vector `[3]` of the Earth's axis.
+
+    Returns:
+        The density, kg/m3.
+    """
+    radius = jnp.linalg.norm(position)
+    height = radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (position @ pole / radius) ** 2)
+    table = Table(jnp.zeros(()), jnp.asarray(_STEP), jnp.asarray(_log_densities()))
+    night, day = jnp.exp(table(jax.lax.clamp(0.0, height, _TOP)))
+    cos, sin = np.cos(_BULGE_LAG), np.sin(_BULGE_LAG)
+    apex = cos * sun + sin * jnp.cross(pole, sun) + (1 - cos) * (pole @ sun) * pole
+    cosine = position @ apex / (radius * jnp.linalg.norm(sun))
+    return night + (day - night) * ((1 + cosine) / 2) ** 2
+
+
+@functools.cache
+def _log_densities() -> Float[np.ndarray, "pieces 4 2"]:
+    """A spline through the table, so that drag has two derivatives, and straight beyond it."""
+    with resources.files("dajax.astro.forces").joinpath("harris_priester.txt").open() as file:
+        rows = np.loadtxt(file)
+    heights = 1e3 * rows[:, 0]
+    spline = CubicSpline(heights, np.log(1e-12 * rows[:, 1:]), bc_type="natural")
+    nodes = np.linspace(-1, 1, 4)
+    at = np.arange(0, _TOP, _STEP)[:, None] + _STEP * (nodes + 1) / 2
+    inside = np.clip(at, heights[0], heights[-1])
+    values = spline(inside) + spline(inside, 1) * (at - inside)[..., None]
+    return np.linalg.solve(np.vander(nodes), values)

@@ -1,0 +1,1 @@
+"""Reference frames, the positions of the Sun and the planets, and two-body geometry."""

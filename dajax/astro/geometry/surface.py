@@ -1,0 +1,89 @@
+"""Where a trajectory meets the Earth or the Moon, even between the times at which it is known."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from dajax.astro.constants import EARTH_FLATTENING, EARTH_GM, EARTH_RADIUS, MOON_GM, MOON_RADIUS
+from dajax.astro.geometry.twobody import Scalars, States, dot, norm, perigee_radius
+
+Advance = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
+"""From a state, its time and other times, to the states then; NaN where integration fails."""
+MoonPath = Callable[[np.ndarray], np.ndarray]
+"""From times to the Moon's positions."""
+_Height = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# More than J2 moves an osculating perigee, and than drag lets an orbit last.
+_MARGIN = 100e3
+_SAMPLES = 32
+_FINEST_SCAN, _TOLERANCE = 5.0, 0.05
+# The Moon's own speed, twice, and that of a fall onto it.
+_LUNAR_SPEED = 2200.0 + (2 * MOON_GM / MOON_RADIUS) ** 0.5
+
+
+def height(states: States) -> Scalars:
+    """Above the ellipsoid, to within 100 m."""
+    radius = norm(states[..., :3])
+    return radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (states[..., 2] / radius) ** 2)
+
+
+def first_impact(
+    advance: Advance,
+    times: Float[np.ndarray, " rows"],
+    states: Float[np.ndarray, "rows n"],
+    moon: MoonPath | None = None,
+) -> float | None:
+    """The first time at a surface along `states`, whose `times` run forwards or backwards."""
+
+    def lowest(times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        if moon is None:
+            return height(states)
+        return np.minimum(height(states), norm(states[..., :3] - moon(times)) - MOON_RADIUS)
+
+    with np.errstate(all="ignore"):
+        heights, extra = lowest(times, states), 0.0 if moon is None else _LUNAR_SPEED
+        if not heights[0] > 0:
+            return float(times[0])
+        # NaN, where the integration failed, leaves an interval in doubt.
+        high = (perigee_radius(states) > EARTH_RADIUS + _MARGIN) & (moon is None)
+        reach = (_top_speed(states[:-1]) + extra) * abs(np.diff(times))
+        safe = (high[:-1] & high[1:]) | ((heights[:-1] + heights[1:] > reach) & (heights[1:] > 0))
+        for i in np.flatnonzero(~safe & np.isfinite(heights[:-1])):
+            time = _scan(advance, lowest, extra, states[i], times[i], times[i + 1])
+            if time is not None:
+                return time
+    return None
+
+
+def _scan(
+    advance: Advance,
+    lowest: _Height,
+    extra_speed: float,
+    state: np.ndarray,
+    start: float,
+    stop: float,
+) -> float | None:
+    """Samples an interval too finely for the surface to be passed, then narrows on a crossing."""
+    while start != stop:
+        clear = lowest(np.asarray(start), state) / (_top_speed(state) + extra_speed)
+        reach = max(float(clear), _SAMPLES * _FINEST_SCAN)
+        end = stop if abs(stop - start) <= reach else start + np.sign(stop - start) * reach
+        times = np.linspace(start, end, _SAMPLES + 1)
+        states = np.vstack([state, advance(state, start, times[1:])])
+        heights = lowest(times, states)
+        last = int(np.argmin(heights > 0)) - 1
+        if last >= 0:
+            if np.isnan(heights[last + 1]):
+                return None
+            if abs(times[1] - times[0]) < _TOLERANCE:
+                return float(times[last])
+            start, state, stop = times[last], states[last], times[last + 1]
+        else:
+            start, state = end, states[-1]
+    return None
+
+
+def _top_speed(states: States) -> Scalars:
+    """A bound on the speed anywhere above the ground."""
+    return np.sqrt(dot(states[..., 3:6], states[..., 3:6]) + 2 * EARTH_GM / EARTH_RADIUS)

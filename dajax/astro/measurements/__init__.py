@@ -1,0 +1,1 @@
+"""Tracking records, ground stations, and the models of what the stations measure."""

@@ -1,0 +1,1 @@
+"""Instants, time scales, leap seconds and the Earth's orientation parameters."""

@@ -1,0 +1,411 @@
+"""The flow of a hybrid system: smooth pieces, joined at breaks in time and at events.
+
+One loop takes the pieces in turn. Each pass integrates to the next break or until a guard stops
+it, and then passes that guard. So a program's size does not depend on how many there are.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from dajax._base.errors import (
+    Status,
+    first_failure,
+    nan_if_failed,
+    status_if,
+    status_of_event,
+    status_of_line,
+)
+from dajax._base.trees import tree_where
+from dajax._base.types import Time
+from dajax._jaxpr.autodiff.jacobian import WhileLoop, by_jacobian
+from dajax._jaxpr.interpreter import Values
+from dajax._jaxpr.tracing import opened, trace
+from dajax.dynamics.hybrid.crossing import Crossing, Declared, cross
+from dajax.dynamics.hybrid.guards import Guards, Mode, Reading
+from dajax.dynamics.hybrid.location import Stop, Watch, on_surface
+from dajax.dynamics.hybrid.schedule import Interval, Piece, Ties, next_piece, with_value
+from dajax.dynamics.noise.lyapunov import Curved, Lyapunov
+from dajax.dynamics.solvers.control import GOLDEN_STEP
+from dajax.dynamics.solvers.integration import Integrator
+from dajax.dynamics.solvers.structure import structure_of
+from dajax.dynamics.switches.finding import Switches
+from dajax.dynamics.switches.nonsmooth import Kind, Operand, line_of
+from dajax.taylor.series import Series
+
+
+class Equations(NamedTuple):
+    """What one function of `(t, x)` gives, so that one trace finds all the switches.
+
+    Attributes:
+        rate: dx/dt.
+        conditions: That of each declared event.
+        source: The diffusion's matrix, which has no columns if no covariance is wanted.
+        breaks: What changes at the `jump_times`.
+    """
+
+    rate: Float[Array, " n"]
+    conditions: Float[Array, " events"]
+    source: Float[Array, "s k"]
+    breaks: Int[Array, ""]
+
+
+class Hybrid(eqx.Module):
+    """A system whose `Equations` have been traced.
+
+    Attributes:
+        consts: The values that they close over.
+        jumps: For each declared event, a function of `(t, x)` or None.
+        integrator: The settings for each piece.
+        unit: That of the covariance, if the state ends with one.
+        terminal: Whether the last event ends the integration.
+        curved: As in `Lyapunov`.
+    """
+
+    switches: Switches = eqx.field(static=True)
+    consts: Values
+    directions: tuple[int, ...] = eqx.field(static=True)
+    jumps: tuple[Callable[[Array, Array], Array] | None, ...]
+    integrator: Integrator
+    max_events: int = eqx.field(static=True)
+    unit: Float[Array, ""] | None = None
+    second_order: bool = eqx.field(static=True, default=False)
+    terminal: bool = eqx.field(static=True, default=False)
+    curved: Curved | None = None
+
+    def advance(self, y: Series, size: int, t0: Time, t1: Time) -> tuple[Series, Int[Array, ""]]:
+        """The series at `t1`, of a state of `size` entries and then any covariance.
+
+        With a terminal event it is the series of the state and the time there.
+        """
+        arrays, static = eqx.partition(self, eqx.is_array)
+
+        def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
+            arrays, y, interval = inputs
+            # A covariance needs the field's Jacobian.
+            order = y.order + (self.unit is not None) + self.second_order
+            if differentiated:
+                order += _derivatives_around(inputs, loop)
+            system = eqx.combine(arrays, static)
+            return _Run(system, interval, size, differentiated, order).solve(y, loop)
+
+        times = Interval(jnp.asarray(t0, float), jnp.asarray(t1, float))
+        return by_jacobian(run, (arrays, y.dense(), times))
+
+
+class _State(NamedTuple):
+    """`z` is the series of the state, the time and any covariance. See `_sizes` for `sizes`."""
+
+    z: Series
+    sizes: Float[Array, " n"]
+    mode: Mode | None
+    ties: Ties | None
+    events: Int[Array, ""]
+    passes: Int[Array, ""]
+    done: Bool[Array, ""]
+    final: Bool[Array, ""]
+    status: Int[Array, ""]
+
+
+@dataclasses.dataclass
+class _Run:
+    """One integration. `order` is that of the field's derivatives which it may need."""
+
+    system: Hybrid
+    interval: Interval
+    size: int
+    differentiated: bool
+    order: float
+
+    @property
+    def _guarded(self) -> bool:
+        """Whether the solver stops at surfaces, or only at the breaks in time."""
+        return bool(self.system.directions) or self.system.switches.needs_guards(self.order)
+
+    def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
+        z, zero, no = self._with_time(y, self.interval.t0), jnp.int32(0), jnp.bool_(False)
+        piece, mode, ties = self._piece(z, None), None, None
+        sizes = jnp.zeros(self.size)
+        if self._guarded:
+            sizes = self._sizes(piece, z, sizes)
+            mode = self._first_mode(self._guards(piece, sizes), z.value[: self.size + 1])
+        if piece.ties is not None:
+            ties = piece.ties._replace(waiting=jnp.zeros_like(piece.ties.waiting))
+        start = _State(z, sizes, mode, ties, zero, zero, no, no, zero)
+        end = loop(lambda state: ~state.done & (state.status == 0), self._pass, start)
+        status = end.status
+        if self.system.terminal:
+            status = first_failure(status, status_if(~end.final, Status.NO_CROSSING))
+        y = end.z if self.system.terminal else self._without_time(end.z)
+        return jax.tree.map(lambda x: x * nan_if_failed(status), y), status
+
+    def _pass(self, state: _State) -> _State:
+        z, t, system = state.z, state.z.value[self.size], self.system
+        piece = self._piece(z, state.ties)
+        # Pieces and switches that make no headway are limited as a solver's steps are.
+        brief = jnp.abs(piece.end - t) <= 4 * self.interval.resolution
+        if state.mode is None:
+            z, status = self._integrate(piece, z, piece.end, None, None)
+            state = state._replace(z=z, ties=piece.ties, done=piece.last, status=status)
+            state = state._replace(passes=jnp.where(brief, state.passes + 1, 0))
+        else:
+            state = self._guarded_pass(state, piece, brief)
+        endless = state.passes > system.integrator.max_steps
+        return state._replace(
+            status=first_failure(state.status, status_if(endless, Status.INTEGRATION_FAILED))
+        )
+
+    def _guarded_pass(self, state: _State, piece: Piece, brief: Array) -> _State:
+        assert state.mode is not None
+        system, z, t = self.system, state.z, state.z.value[self.size]
+        sizes = self._sizes(piece, z, state.sizes)
+        guards = self._guards(piece, sizes)
+        point, span = lax.stop_gradient((z.value[: self.size + 1], jnp.abs(piece.end - t)))
+        mode = state.mode
+        if system.switches.timed and system.switches.watched:  # a break may move their operands
+            kept = (jnp.arange(len(mode.cells)) < len(system.directions)) | (mode.bands > 0)
+            mode = Mode(jnp.where(kept, mode.cells, guards.cells(point)), mode.bands)
+        shift = guards.off_the_surfaces(point, mode)
+        z = Series(z.value.at[: self.size + 1].add(shift), z.terms)
+        start = guards.read(point + shift, mode)
+        due = on_surface(
+            start._replace(rate=start.rate * self.interval.length), _share(span, self.interval)
+        )
+        due &= self.interval.length > 0
+
+        # An event that is due at once gets a span of no length. So does a piece that has none,
+        # though the shift may have moved the time.
+        t = lax.stop_gradient(z.value[self.size])
+        end = jnp.where(due.any(), t, jnp.where(span == 0, with_value(piece.end, t), piece.end))
+        z, (status, stop) = self._integrate(piece, z, end, guards, (mode, start))
+        scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
+        reading = tree_where(due.any(), start, stop.reading)
+        reading = reading._replace(rate=reading.rate / scale)
+        status = first_failure(status, *self._beyond_reach(stop))
+        reached = (due | stop.reached) & (status == 0)
+
+        def on_event() -> Crossing:
+            jumps = tuple(jump and functools.partial(_in_z, jump) for jump in system.jumps)
+            declared = Declared(system.directions, jumps, system.terminal)
+            curvature = jnp.where(due.any(), 0.0, stop.curvature / scale**2)
+            lyapunov = self._lyapunov(piece, z)
+            return cross(guards, declared, lyapunov, z, mode, reading, curvature, reached)
+
+        none = Crossing(z, mode, jnp.array(-1), jnp.bool_(False), jnp.int32(0))
+        after = lax.cond(reached.any(), on_event, lambda: none)
+        events = state.events + (after.event >= 0)
+        many = status_of_event(events > system.max_events, Status.TOO_MANY_EVENTS, after.event)
+        ties = piece.ties
+        if ties is not None and state.ties is not None:  # the break has not been reached
+            waiting = jnp.where(reached.any(), state.ties.waiting, ties.waiting)
+            ties = ties._replace(waiting=waiting)
+        # The guard's shift may have taken the time past the piece's end.
+        now, sign = after.z.value[self.size], self.interval.direction
+        past = reached.any() & ~after.final & (sign * (now - piece.end) > 0)
+        now = jnp.where(past, lax.stop_gradient(piece.end), now)
+        return _State(
+            z=Series(after.z.value.at[self.size].set(now), after.z.terms),
+            sizes=sizes,
+            mode=after.mode,
+            ties=ties,
+            events=events,
+            passes=jnp.where(reached.any() | brief, state.passes + (after.event < 0), 0),
+            done=jnp.where(reached.any(), after.final, piece.last),
+            final=after.final,
+            status=first_failure(status, after.status, many),
+        )
+
+    @functools.cached_property
+    def _owners(self) -> Int[np.ndarray, " guards"]:
+        """For each guard, the index of its watched switch, or -1 for a declared event."""
+        switches = self.system.switches
+
+        def guards(t: Array, x: Array) -> list[Array]:
+            operands = switches.operands(self.system.consts, t, x, list(switches.watched))
+            return [jnp.zeros(operand.guards) for operand in operands]
+
+        shapes = jax.eval_shape(guards, jnp.zeros(()), jnp.zeros(self.size))
+        counts = [len(self.system.directions), *(x.size for x in shapes)]
+        return np.repeat(np.arange(len(counts)) - 1, counts)
+
+    def _beyond_reach(self, stop: Stop) -> list[Array]:
+        """A status for each switch across which only the lower derivatives can be carried."""
+        failures = []
+        for i, (key, surface) in enumerate(self.system.switches.watched.items()):
+            if surface.singular:
+                met = (stop.reached & (self._owners == i)).any()
+                failed = met & (stop.order > surface.highest_order(guarded=True))
+                failures.append(status_of_line(failed, line_of(key)))
+        return failures
+
+    def _integrate(
+        self, piece: Piece, z: Series, end: Time, guards: Guards | None, watched: Any
+    ) -> tuple[Series, Any]:
+        """Over one smooth span, or until a guard stops it."""
+        t, y, settings = z.value[self.size], self._without_time(z), self.system.integrator
+        field, lyapunov = self._smooth(piece), self._lyapunov(piece, z)
+        if guards is not None:
+            field = functools.partial(guards.field, mode=watched[0])
+
+        def rate(t: Time, y: Array) -> Array:
+            if lyapunov is None and (guards is None or not guards.may_slide):
+                return piece.function(t, y)[0]
+            w = self._with_time(Series(y), t).value
+            rates = field(w) if lyapunov is None else lyapunov.rate(field, w)
+            return self._without_time(Series(rates)).value
+
+        jaxpr, consts, _ = trace(rate, t, y.value)
+        structure, span = structure_of(jaxpr, len(y.value)), lax.stop_gradient(end - t)
+        # A piece between two breaks is too short to hide whole periods of a forcing.
+        whole = jnp.abs(span) >= self.interval.length / 2
+        even = structure.autonomous and guards is None
+        changes: dict[str, Any] = {
+            "positions": structure.positions,
+            "first_step": 1.0 if even else jnp.where(whole, GOLDEN_STEP, 1.0),
+        }
+        if settings.steps:
+            steps = settings.steps * _share(jnp.abs(span), self.interval)
+            changes["fewer_steps"] = jnp.clip(jnp.ceil(steps - 1e-6), 1, settings.steps)
+        if guards is not None:
+            (mode, start), (first, last) = watched, lax.stop_gradient((t, end))
+
+            def read(s: Array, x: Array) -> Reading:
+                reading = guards.read(jnp.append(x, jnp.where(s < 1, first + s * span, last)), mode)
+                return reading._replace(rate=reading.rate * jnp.abs(span))
+
+            start = start._replace(rate=start.rate * jnp.abs(span))
+            point = lax.stop_gradient(z.value[: self.size + 1])
+            straight = lax.stop_gradient(guards.straight_for(point, mode, span))
+            changes["monitor"] = settings.monitor and settings.monitor.beside_guards()
+            changes["watch"] = Watch(opened(read, t, point[:-1]), start, straight, self.size)
+        moved, status = dataclasses.replace(settings, **changes).along(jaxpr, consts, y, t, end)
+        if guards is not None:
+            early = status[1].reached.any()
+            short = jnp.where(status[1].fraction < 1, t + status[1].fraction * span, end)
+            end = jnp.where(early, lax.stop_gradient(short), end)
+        return self._with_time(moved, end), status
+
+    def _first_mode(self, guards: Guards, z: Array) -> Mode:
+        """On a surface, the side that the state moves to. But a reset that is due there happens."""
+        system, z = self.system, lax.stop_gradient(z)
+        cells = guards.cells(z)
+        mode, count = Mode(cells, jnp.zeros_like(cells)), len(system.directions)
+        if not count:
+            return mode
+        value, rate, _, tolerance = (x[:count] for x in guards.read(z, mode))
+        own, before = (
+            cells[:count],
+            -guards.interval.direction * jnp.array(system.directions, float),
+        )
+        resets = jnp.array([jump is not None for jump in system.jumps]) & (before != 0)
+        of_state = guards.gradients(z, cells)[:count, :-1] * guards.smooth(z)[None, :-1]
+        timed = (guards.gradients(z, cells)[:count, -1] != 0) & ~of_state.any(axis=1)
+        own = jnp.where(resets & (value == 0) & ~timed, before, own)
+        if system.terminal:  # a start on the section, to within the tolerance, is no crossing
+            arriving = (value[-1] <= tolerance[-1]) & (rate[-1] < 0)
+            own = own.at[-1].set(jnp.where(arriving, -1, 1) * cells[count - 1])
+        return mode._replace(cells=cells.at[:count].set(own))
+
+    def _piece(self, z: Series, ties: Ties | None) -> Piece:
+        system, t, x = self.system, z.value[self.size], z.value[: self.size]
+        arguments = (system.consts, self.interval, t, x, ties, self.differentiated)
+        return next_piece(system.switches, *arguments)
+
+    def _smooth(self, piece: Piece) -> Callable[[Array], Array]:
+        return lambda z: jnp.append(Equations(*piece.function(z[-1], z[:-1])).rate, 1.0)
+
+    def _sizes(self, piece: Piece, z: Series, before: Array) -> Float[Array, " n"]:
+        """The largest size so far of each state, or of its rate times the interval's length."""
+        point = z.value[: self.size + 1]
+        change = jnp.nan_to_num(self._smooth(piece)(point)[:-1] * self.interval.length)
+        return lax.stop_gradient(jnp.abs(jnp.stack([before, point[:-1], change])).max(axis=0))
+
+    def _guards(self, piece: Piece, sizes: Float[Array, " n"]) -> Guards:
+        switches, consts = self.system.switches, self.system.consts
+
+        def operands(z: Array) -> list[Operand]:
+            declared = Operand(Kind.ZERO, Equations(*piece.function(z[-1], z[:-1])).conditions)
+            return [
+                declared,
+                *switches.operands(consts, z[-1], z[:-1], list(switches.watched), piece.held),
+            ]
+
+        tolerance = self.system.integrator.tolerance
+        # The default `atol` suits a state of size one, and would blur the surfaces of a small one.
+        # A state that has shown no size yet takes that of the others.
+        sizes = jnp.where(sizes > 0, sizes, jnp.where(sizes.any(), sizes.max(), 1.0))
+        return Guards(
+            operands,
+            self._smooth(piece),
+            self.interval,
+            tolerance,
+            jnp.minimum(sizes, 1.0) if tolerance.own_scale else 1.0,
+            len(self.system.directions),
+            np.array([*(x.jumps for x in switches.watched.values()), False])[self._owners],
+        )
+
+    def _lyapunov(self, piece: Piece, z: Series) -> Lyapunov | None:
+        if (unit := self.system.unit) is None:
+            return None
+
+        def source(z: Array) -> Array:
+            return Equations(*piece.function(z[-1], z[:-1])).source
+
+        size = round((len(z.value) - self.size - 1) ** 0.5)
+        return Lyapunov(
+            size,
+            source,
+            unit,
+            self.interval.direction,
+            self.system.second_order,
+            self.system.curved,
+        )
+
+    def _with_time(self, y: Series, t: Time) -> Series:
+        def insert(x: Array, row: Array) -> Array:
+            return jnp.concatenate([x[: self.size], row[None], x[self.size :]])
+
+        return Series(insert(y.value, t), tuple(insert(x, jnp.zeros_like(x[0])) for x in y.terms))
+
+    def _without_time(self, z: Series) -> Series:
+        return jax.tree.map(lambda x: jnp.concatenate([x[: self.size], x[self.size + 1 :]]), z)
+
+
+def _derivatives_around(inputs: Any, loop: WhileLoop) -> float:
+    """How many derivatives `by_jacobian` is taking of a function of these inputs.
+
+    Its forward derivatives are all in progress, and each calls a custom rule once. A loop that can
+    be reversed may be differentiated again later, any number of times.
+    """
+    if loop is not lax.while_loop:
+        return math.inf
+    calls = []
+
+    @jax.custom_jvp
+    def probe(*values: Array) -> Array:
+        return jnp.zeros(())
+
+    @probe.defjvp
+    def _(values: Any, changes: Any) -> tuple[Array, Array]:
+        calls.append(None)
+        return probe(*values), jnp.zeros(())
+
+    probe(*filter(eqx.is_inexact_array, jax.tree.leaves(inputs)))
+    return len(calls)
+
+
+def _in_z(jump: Callable[[Array, Array], Array], z: Array) -> Array:
+    return jnp.append(jump(z[-1], z[:-1]), z[-1])
+
+
+def _share(span: Array, interval: Interval) -> Array:
+    return span / jnp.maximum(interval.length, 1e-300)

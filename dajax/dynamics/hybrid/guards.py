@@ -1,0 +1,262 @@
+"""Guards: the functions whose zeros the solver must stop at, each positive until then.
+
+A declared event has one guard, its condition with the sign that it has now. A watched switch has
+one for each edge of its cell. All are functions of z, the state followed by the time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dajax.dynamics.hybrid.schedule import Interval
+from dajax.dynamics.solvers.control import Tolerance
+from dajax.dynamics.switches.nonsmooth import Kind, Operand
+
+Field = Callable[[Float[Array, " z"]], Float[Array, " z"]]
+
+_EPS = float(np.finfo(float).eps)
+_MOST_SLIDING, _SWEEPS = 4, 12
+_LOOSEST = 1e-9  # a looser `rtol` does not blur the surfaces any further
+BAND = 1e3  # a sliding state may stray this many tolerances from its surface
+
+
+class Mode(NamedTuple):
+    """Which form of the dynamics holds.
+
+    Attributes:
+        cells: For each guard, its side of zero, its integer, the index of its knot, or the two
+            entries whose order it keeps.
+        bands: For each guard that the state slides along, how far it may stray; otherwise zero.
+    """
+
+    cells: Float[Array, " guards"]
+    bands: Float[Array, " guards"]
+
+
+class Reading(NamedTuple):
+    """The guards at one point.
+
+    Attributes:
+        value: Infinite for one that cannot be evaluated.
+        rate: Its derivative along the path, in the direction of the integration.
+        rounding: Within this of zero, the point is on its surface.
+        tolerance: The error that integration may leave in it.
+    """
+
+    value: Float[Array, " guards"]
+    rate: Float[Array, " guards"]
+    rounding: Float[Array, " guards"]
+    tolerance: Float[Array, " guards"]
+
+
+class Guards(NamedTuple):
+    """Attributes:
+    operands: What is tested at z: the declared conditions first, then the watched switches.
+    smooth: dz/dt, for a state that does not slide.
+    scale: The size of each state, by which the tolerance's `atol` is multiplied.
+    declared: How many of the guards are of declared events.
+    slides: For each guard, whether it is of a switch at which the field may jump.
+    """
+
+    operands: Callable[[Array], list[Operand]]
+    smooth: Field
+    interval: Interval
+    tolerance: Tolerance
+    scale: Float[Array, " n"] | float
+    declared: int
+    slides: Bool[np.ndarray, " guards"]
+
+    @property
+    def may_slide(self) -> bool:
+        return bool(self.slides.any())
+
+    def cells(self, z: Float[Array, " z"]) -> Float[Array, " guards"]:
+        """The cells that z is in or, on an edge, that it is moving into."""
+        motion = self.interval.direction * self.smooth(z)
+        _, rates = jax.jvp(lambda z: [_offsets(x) for x in self.operands(z)], (z,), (motion,))
+        cells = []
+        for (kind, value, knots), rate in zip(self.operands(z), rates, strict=True):
+            if knots is not None:
+                index = jnp.searchsorted(knots, value, side="right")
+                at = jnp.maximum(index - 1, 0)
+                falling = (knots[at] == value) & (rate[: len(value)] < rate[len(value) :][at])
+                index = jnp.where(falling, jnp.searchsorted(knots, value, side="left"), index)
+                cells += [index - 1.0, 1.0 * index]
+            elif kind is Kind.INTEGERS:
+                below = jnp.where(rate < 0, jnp.ceil(value) - 1, jnp.floor(value))
+                cells += [below, below + 1]
+            elif kind is not Kind.ZERO:
+                cells.append(_ordered_pairs(kind, value, rate))
+            else:
+                cells.append(jnp.where(jnp.where(value == 0, rate, value) < 0, -1.0, 1.0))
+        return lax.stop_gradient(jnp.concatenate(cells))
+
+    def distances(self, z: Float[Array, " z"], cells: Float[Array, " guards"]) -> Array:
+        """How far z is inside each edge of `cells`. Zero stands in for an edge that is absent."""
+        return self._distances(z, cells)[0]
+
+    def _distances(self, z: Array, cells: Array) -> tuple[Array, Bool[Array, " guards"]]:
+        distances, present, start = [], [], 0
+        for kind, value, knots in self.operands(z):
+            if kind in (Kind.LARGEST, Kind.SORTED):
+                pairs = cells[start : start + value.size].astype(int)
+                start += value.size
+                upper, lower = jnp.divmod(pairs, value.size)
+                distances.append(value.ravel()[upper] - value.ravel()[lower])
+                present.append(upper != lower)
+                continue
+            for side in (1.0,) if kind is Kind.ZERO else (1.0, -1.0):
+                cell, start = cells[start : start + len(value)], start + len(value)
+                present.append(jnp.ones(len(value), bool))
+                if knots is not None:
+                    present[-1] = (cell >= 0) & (cell < len(knots))
+                    cell = knots[jnp.clip(cell.astype(int), 0, len(knots) - 1)]
+                distances.append(cell * value if kind is Kind.ZERO else side * (value - cell))
+        values = jnp.concatenate(distances)
+        present = jnp.concatenate(present) & jnp.isfinite(values)
+        return jnp.where(present, values, 0.0), present
+
+    def gradients(self, z: Float[Array, " z"], cells: Array) -> Float[Array, "guards z"]:
+        gradients = jax.jacfwd(self.distances)(z, cells)
+        return jnp.where(jnp.isfinite(gradients), gradients, 0.0)
+
+    def read(self, z: Float[Array, " z"], mode: Mode) -> Reading:
+        """For a guard that the state slides along, the reading is of the band's edge."""
+        z = lax.stop_gradient(z)
+        (value, present), gradients = self._distances(z, mode.cells), self.gradients(z, mode.cells)
+        rate = self.interval.direction * gradients @ self.field(z, mode)
+        size = jnp.abs(gradients) @ jnp.abs(z)
+        # The solver's own clock runs over the interval, and has the rounding of its length.
+        clock = self.interval.resolution + 512 * _EPS * self.interval.length
+        rounding = 32 * _EPS * size + clock * jnp.abs(rate)
+        allowed = self.tolerance.atol * self.scale + self.tolerance.rtol * jnp.abs(z[:-1])
+        allowed *= jnp.minimum(_LOOSEST / self.tolerance.rtol, 1.0)
+        tolerance = jnp.abs(gradients[:, :-1]) @ allowed
+        sliding = mode.bands > 0
+        # A state that settles on a switch's surface would otherwise cross it by rounding, forever.
+        settled = (jnp.abs(value) <= tolerance) & (
+            jnp.abs(rate) * self.interval.length <= BAND * tolerance
+        )
+        settled &= ~sliding & (jnp.arange(len(value)) >= self.declared)
+        value, rate = jnp.where(settled, tolerance, value), jnp.where(settled, 0.0, rate)
+        reading = Reading(
+            jnp.where(present, jnp.where(sliding, mode.bands - jnp.abs(value), value), jnp.inf),
+            jnp.where(sliding, -jnp.sign(value) * rate, rate),
+            jnp.where(sliding, mode.bands / 2, rounding),
+            jnp.where(sliding, mode.bands, tolerance + rounding),
+        )
+        return lax.stop_gradient(reading)
+
+    def off_the_surfaces(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
+        """A shift, within rounding, into the cells whose edges z is exactly on.
+
+        There the field may have a third form, as `sign` has. A state that rests on such an edge is
+        shifted only if the field then pushes it back.
+        """
+        _, rate, rounding, _ = self.read(z, mode)
+        gradients = self.gradients(z, mode.cells)
+        exactly = (self.distances(z, mode.cells) == 0) & (mode.bands == 0)
+        leaving = exactly & (rate > 0)
+        time = jnp.where(leaving, rounding / 2 / rate, 0.0).max()
+        involved = (leaving[:, None] & (gradients != 0)).any(axis=0)
+        shift = jnp.where(involved, time * self.interval.direction * self.field(z, mode), 0.0)
+        if self.may_slide:
+            sizes = jnp.where(exactly & (rate == 0), jnp.maximum(rounding / 2, 1e-150), 0.0)
+            steps = sizes[:, None] * _pseudoinverses(gradients)
+            beside = self.read(z + steps.sum(axis=0), mode)
+            shift += (beside.rate * self.interval.length < -BAND * beside.tolerance) @ steps
+        return lax.stop_gradient(shift)
+
+    def straight_for(self, z: Float[Array, " z"], mode: Mode, span: Array) -> Float[Array, ""]:
+        """The share of `span` over which every guard is nearly linear along the path's tangent.
+
+        A first step can be no longer, or a condition that oscillates could be aliased.
+        """
+        shares = 8.0 ** -jnp.arange(8.0, -1.0, -1.0)
+        motion, distances = (
+            span * self.field(z, mode),
+            functools.partial(self.distances, cells=mode.cells),
+        )
+        value, rate = jax.jvp(distances, (z,), (motion,))
+
+        def straight(share: Array) -> Array:
+            bend = jnp.abs(distances(z + share * motion) - value - share * rate)
+            flat = (value == 0) & (rate == 0) | (mode.bands > 0)
+            return ~((bend > (jnp.abs(value) + share * jnp.abs(rate)) / 2) & ~flat).any()
+
+        passed = jnp.cumprod(jax.vmap(straight)(shares).astype(int))
+        return jnp.maximum(shares[0], (shares * passed).max())
+
+    def field(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
+        """dz/dt in this mode."""
+        if not self.may_slide:
+            return self.smooth(z)
+        return lax.cond(
+            (mode.bands > 0).any(), self._filippov, lambda z, _: self.smooth(z), z, mode
+        )
+
+    def _filippov(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
+        """Filippov's sliding field: the mix of those on the two sides that is along the surface.
+
+        Several surfaces are taken to add their effects, and projected Gauss-Seidel finds the mix.
+        """
+        count = min(len(mode.bands), _MOST_SLIDING)
+        _, slots = lax.top_k(mode.bands, count)
+        bands, normals = mode.bands[slots], self.gradients(z, mode.cells)[slots]
+        normals = jnp.where(bands[:, None] > 0, normals, 0.0)
+
+        # Just inside every surface, and then just outside each in turn.
+        still, inverse = lax.stop_gradient((z, _pseudoinverses(normals)))
+        targets = (1 - 2 * jnp.eye(count + 1, count, -1)) * (bands / BAND)[None, :]
+
+        def beside(target: Array) -> Array:
+            def project(i: Array, point: Array) -> Array:
+                miss = target - self.distances(point, mode.cells)[slots]
+                return point + miss[i % count] * inverse[i % count]
+
+            return lax.fori_loop(0, 4 * count, project, still) - still
+
+        rates = jax.vmap(self.smooth)(z[None] + lax.stop_gradient(jax.vmap(beside)(targets)))
+        jumps, normals = rates[1:] - rates[:1], self.interval.direction * normals
+        effects, inward = normals @ jumps.T, normals @ rates[0]
+        restoring = jnp.diagonal(effects) * self.interval.length > bands / 10
+        scales = jnp.where(restoring, 1 / jnp.where(restoring, jnp.diagonal(effects), 1.0), 0.0)
+
+        def sweep(i: Array, mix: Array) -> Array:
+            i %= count
+            return mix.at[i].set(jnp.clip(mix[i] - scales[i] * (inward + effects @ mix)[i], 0, 1))
+
+        passes = 1 if count == 1 else _SWEEPS * count
+        return rates[0] + lax.fori_loop(0, passes, sweep, jnp.zeros(count)) @ jumps
+
+
+def too_many_surfaces(mode: Mode) -> Bool[Array, ""]:
+    return jnp.sum(mode.bands > 0) > _MOST_SLIDING
+
+
+def _pseudoinverses(gradients: Float[Array, "k z"]) -> Float[Array, "k z"]:
+    """For each guard, the least change of the state that raises it by one."""
+    gradients = gradients.at[:, -1].set(0.0)
+    return gradients / jnp.maximum(jnp.sum(gradients**2, axis=1, keepdims=True), 1e-300)
+
+
+def _ordered_pairs(kind: Kind, value: Float[Array, "rows n"], rate: Array) -> Array:
+    """For each entry, the entry that must stay above it, and itself, packed into one number.
+
+    That is the largest of its row, or else the next larger. The largest is paired with itself.
+    """
+    rows, length = value.shape
+    order = jnp.lexsort((rate, value)) + length * jnp.arange(rows)[:, None]
+    above = jnp.full(length, length - 1) if kind is Kind.LARGEST else jnp.arange(1, length + 1)
+    upper = order[:, jnp.minimum(above, length - 1)]
+    return jnp.ravel(1.0 * (upper * value.size + order))
+
+
+def _offsets(operand: Operand) -> Array:
+    return operand.value if operand.knots is None else jnp.append(operand.value, operand.knots)

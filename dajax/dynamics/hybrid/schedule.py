@@ -1,0 +1,178 @@
+"""The pieces of an interval: the spans between the times at which a timed switch changes.
+
+Those are the knots of a `Signal`, the `jump_times`, and whatever else tests the time alone. Each
+such break is a differentiable function of the numbers that set it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from dajax._base.types import Time
+from dajax._jaxpr.interpreter import Values
+from dajax.dynamics.switches.finding import Switches
+from dajax.dynamics.switches.nonsmooth import Key, Kind, Operand, Visit
+
+_EPS = float(np.finfo(float).eps)
+
+
+class Interval(NamedTuple):
+    """The whole integration, from `t0` to `t1`."""
+
+    t0: Time
+    t1: Time
+
+    @property
+    def direction(self) -> Float[Array, ""]:
+        return jnp.where(self.t1 < self.t0, -1.0, 1.0)
+
+    @property
+    def length(self) -> Float[Array, ""]:
+        return lax.stop_gradient(jnp.abs(self.t1 - self.t0))
+
+    @property
+    def resolution(self) -> Float[Array, ""]:
+        """Times that are closer than this differ by rounding alone."""
+        return lax.stop_gradient(16 * _EPS * jnp.maximum(abs(self.t0), abs(self.t1)) + 1e-300)
+
+
+class Ties(NamedTuple):
+    """The breaks that coincide with the last one, but have not yet taken effect.
+
+    A derivative needs each break on its own, so it takes them one by one, in pieces of no length.
+
+    Attributes:
+        waiting: For each entry of each timed switch, whether it is one of them.
+        times: When each entry breaks.
+        outcomes: What each switch gave in the piece before, by the index of its first entry.
+    """
+
+    waiting: Bool[Array, " entries"]
+    times: Float[Array, " entries"]
+    outcomes: dict[int, Array]
+
+
+class Piece(NamedTuple):
+    """Attributes:
+    end: When it ends.
+    last: Whether that is the end of the interval, with no break left to pass.
+    function: The jaxpr, as it is throughout the piece.
+    held: What holds its timed switches.
+    ties: What the next piece starts from.
+    """
+
+    end: Time
+    last: Bool[Array, ""]
+    function: Callable[[Array, Array], Values]
+    held: Visit
+    ties: Ties | None
+
+
+def next_piece(
+    switches: Switches,
+    consts: Values,
+    interval: Interval,
+    t: Time,
+    x: Array,
+    ties: Ties | None,
+    differentiated: bool,
+) -> Piece:
+    """The piece that starts at `t`. `ties` is None for the first, or if not `differentiated`."""
+    if not switches.timed:
+        held = switches.lock(consts, t, x, lambda _, outcome: outcome)
+        run = functools.partial(switches.run, consts, held)
+        return Piece(interval.t1, jnp.bool_(True), run, held, None)
+    sign, margin = interval.direction, interval.resolution
+    ahead, x = lax.stop_gradient((t + sign * margin, x))
+    parts, passed = _breaks(switches, consts, ahead, x, sign)
+    times = jnp.concatenate(parts)
+    first = jnp.argmin(sign * times)
+    end = times[first]
+    room = jnp.clip(sign * (lax.stop_gradient(end) - ahead), 0.0, interval.length + margin)
+    beyond = sign * (end - interval.t1)
+
+    outcomes: dict[int, Array] = {}
+    starts = dict(zip(switches.timed, np.cumsum([0, *map(len, parts)]).tolist(), strict=False))
+
+    def revise(key: Key, outcome: Array) -> Array:
+        if key in passed:  # known already, which saves a second search
+            outcome = passed[key].reshape(outcome.shape).astype(outcome.dtype)
+        if ties is not None:
+            waiting = ties.waiting[starts[key] : starts[key] + outcome.size].reshape(outcome.shape)
+            outcome = jnp.where(waiting, ties.outcomes[starts[key]], outcome)
+        return outcomes.setdefault(starts[key], outcome)
+
+    held = switches.lock(consts, ahead + sign * room / 2, x, revise)
+    inside = ahead, ahead + sign * jnp.maximum(room - margin, 0.0)
+
+    def function(t: Array, x: Array) -> Values:
+        if switches.unlocked:  # such a switch must see a time that is inside the piece
+            t += lax.stop_gradient(jnp.clip(t, jnp.minimum(*inside), jnp.maximum(*inside)) - t)
+        return switches.run(consts, held, t, x)
+
+    if not differentiated:
+        last = beyond >= -margin
+        return Piece(jnp.where(last, interval.t1, end), last, function, held, None)
+
+    # A break at the very end changes nothing in this interval, but has a derivative.
+    last = (beyond > margin) | (interval.length == 0)
+    waiting = (jnp.abs(times - end) <= margin) & ~last
+    end = jnp.where(
+        last, interval.t1, jnp.where(beyond < -margin, end, with_value(end, interval.t1))
+    )
+    if ties is not None:
+        tied = ties.waiting.any()
+        first = jnp.where(tied, jnp.argmax(ties.waiting), first)
+        waiting, times = jnp.where(tied, ties.waiting, waiting), jnp.where(tied, ties.times, times)
+        end, last = jnp.where(tied, with_value(times[first], t), end), last & ~tied
+    return Piece(end, last, function, held, Ties(waiting.at[first].set(False), times, outcomes))
+
+
+def with_value(time: Time, value: Time) -> Time:
+    """`value`, with the derivative of `time`."""
+    return lax.stop_gradient(value) + (time - lax.stop_gradient(time))
+
+
+def _breaks(
+    switches: Switches, consts: Values, t: Time, x: Array, sign: Array
+) -> tuple[list[Array], dict[Key, Array]]:
+    """For each timed switch, when each of its entries next leaves its cell; infinite if never.
+
+    Also, for each look-up in a signal, how many knots lie before its cell.
+    """
+    operands: list[Operand] = []
+
+    def values(t: Time) -> list[Array]:
+        operands[:] = switches.operands(consts, t, x, switches.timed)
+        return [operand.value for operand in operands]
+
+    rates = jax.jvp(values, (t,), (jnp.ones_like(t),))[1]
+    values(t)
+    times, passed = [], {}
+    for key, (kind, value, knots), rate in zip(switches.timed, operands, rates, strict=True):
+        rising = sign * rate >= 0
+        if knots is not None:
+            index = jnp.searchsorted(knots, jnp.where(rising, value, _below(value)), side="right")
+            if key in switches.of_signals:
+                passed[key] = index
+            index = jnp.where(rising, index, index - 1)
+            edge = knots[jnp.clip(index, 0, len(knots) - 1)]
+            exists = (index >= 0) & (index < len(knots))
+        elif kind is Kind.INTEGERS:
+            edge, exists = jnp.where(rising, jnp.floor(value) + 1, jnp.ceil(value) - 1), True
+        else:
+            edge, exists = 0.0, jnp.where(rising, value < 0, value > 0)
+        exists &= (rate != 0) & jnp.isfinite(value) & jnp.isfinite(edge)
+        wait = jnp.where(exists, edge - value, 0.0) / jnp.where(exists, rate, 1.0)
+        times.append(jnp.where(exists, t + wait, sign * jnp.inf))
+    return times, passed
+
+
+def _below(x: Array) -> Array:
+    return jnp.nextafter(lax.stop_gradient(x), -jnp.inf)

@@ -1,0 +1,1 @@
+"""Taylor maps of a flow: to a time, to a surface, and over a domain that is split."""

@@ -1,0 +1,1 @@
+"""Process noise: the covariance that a diffusion adds, and samples of it."""

@@ -1,0 +1,221 @@
+"""What a diffusion `G dW` adds over an interval: its covariance for a filter, or a draw of it.
+
+The calculus is Itô's. `covariance` has the equations. On a space the noise is an error: a state
+moves by `B G dW`, with B the derivative of `plus`, and a covariance is given in a chart.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from dajax._base.errors import first_failure
+from dajax._base.linalg import cholesky
+from dajax._base.types import Time
+from dajax._jaxpr.autodiff.jacobian import WhileLoop, by_jacobian
+from dajax._jaxpr.interpreter import walk
+from dajax._jaxpr.tracing import opened, trace
+from dajax.distributions.monomials import hermite_coefficients
+from dajax.dynamics.base import ProcessNoise
+from dajax.dynamics.hybrid.systems import hybrid, integrate, is_smooth
+from dajax.dynamics.noise.lyapunov import lift
+from dajax.dynamics.solvers.control import with_probes, without_probes
+from dajax.dynamics.solvers.structure import Structure, structure_of
+from dajax.spaces import Chart, Space
+from dajax.spaces.space import is_flat
+from dajax.taylor.basis import basis_of
+from dajax.taylor.rules import push, push_jaxpr
+from dajax.taylor.series import Series
+
+if TYPE_CHECKING:
+    from dajax.dynamics.ode import ODE
+
+_FEWEST_SUBSTEPS, _MOST_SUBSTEPS, _PER_TIME_CONSTANT = 32, 10_000, 8
+
+
+def is_multiplicative(
+    ode: "ODE", x: Float[Array, " n"], args: PyTree, space: Space | None = None
+) -> bool:
+    """Whether G depends on the state."""
+    if not callable(ode.diffusion):
+        return False
+    jaxpr, consts, _ = trace(lambda t, x: ode.diffusion_at(t, x, args, space), jnp.zeros(()), x)
+
+    def follow(eqn: Any, inputs: list[Any]) -> list[bool]:
+        return [any(x is True for x in inputs)] * len(eqn.outvars)
+
+    return walk(jaxpr, [False] * len(consts), [False, True], follow)[0] is True
+
+
+def along_path(
+    ode: "ODE", x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree, chart: Chart | None = None
+) -> ProcessNoise:
+    """The covariance, linearised about the path from `x`."""
+    size, own, space = len(x), len(x) - ode.parameters.size, chart and chart.space
+    unit = _unit(ode, x, t0, t1, args, space)
+    jaxpr, consts, _ = trace(lambda t, x: ode.rate(t, x, args, t1 - t0), jnp.zeros(()), x)
+    source = trace(lambda t, x: ode.diffusion_at(t, x, args, space), jnp.zeros(()), x)[0]
+    if not (is_smooth(ode, jaxpr) and is_smooth(ode, source)):
+        cov, status = _carried(ode, Series(x), unit, False, t0, t1, args, chart)
+        return _noise(ode, cov.value, unit, status)
+    direction = jnp.sign(t1 - t0)  # backwards too, noise adds to the covariance
+
+    # As the first-order term of a series, Q is multiplied by F at no more cost than a map's.
+    def lyapunov(t: Time, y: Series) -> Series:
+        (rate,) = push_jaxpr(jaxpr, consts, [t, without_probes(y, own)], held=True)
+        source = _source(ode, t, y.value, args, space) / unit
+        moved = rate.terms[0][:own]
+        grown = jnp.pad(moved + moved.T + direction * source @ source.T, ((0, size - own), (0, 0)))
+        return with_probes(Series(rate.value, (grown,)))
+
+    autonomous = structure_of(jaxpr, size).autonomous and not callable(ode.diffusion)
+    start = with_probes(Series(x, (jnp.zeros((size, own)),)))
+    end, status = ode.integrator(Structure(0, autonomous))(lyapunov, start, t0, t1)
+    return _noise(ode, _in_chart(ode, end.terms[0][:own, :own], end.value, chart), unit, status)
+
+
+def averaged(
+    ode: "ODE",
+    mean: Array,
+    chol: Array,
+    order: int,
+    t0: Time,
+    t1: Time,
+    args: PyTree,
+    charts: tuple[Chart, Chart] | None = None,
+) -> ProcessNoise:
+    """The covariance to second order in itself, and to `order` in a Gaussian start.
+
+    With `charts`, the start is in the coordinates of the first, and the result in the second's.
+    """
+    basis, (before, after) = basis_of(len(mean), order), charts or (None, None)
+    start = basis.seed(mean, chol).dense()
+    # G may vanish at the mean.
+    aside = mean + jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
+    if before is not None:
+        start, aside = push(before.point, start), before.point(aside)
+    unit = _unit(ode, aside, t0, t1, args, before and before.space)
+    series, status = _carried(ode, start, unit, True, t0, t1, args, after)
+    flat = Series(series.value.ravel(), tuple(x.reshape(-1, x.shape[-1]) for x in series.terms))
+    cov = hermite_coefficients(basis, basis.interpolate(flat))[:, 0].reshape(series.value.shape)
+    # Over a wide spread the polynomial of a bounded G can have a negative mean.
+    sound = jnp.isfinite(cholesky(lax.stop_gradient(cov))).all()
+    return _noise(ode, jnp.where(sound, cov, series.value), unit, status)
+
+
+def _carried(
+    ode: "ODE",
+    x: Series,
+    unit: Array,
+    second_order: bool,
+    t0: Time,
+    t1: Time,
+    args: PyTree,
+    chart: Chart | None,
+) -> tuple[Series, Int[Array, ""]]:
+    """The series of the covariance at `t1`."""
+    size, own = len(x.value), len(x.value) - ode.parameters.size
+    start = jax.tree.map(lambda x: jnp.pad(x, [(0, own**2)] + [(0, 0)] * (x.ndim - 1)), x)
+
+    def rate(t: Time, x: Array) -> Array:
+        return ode.rate(t, x, args, t1 - t0)
+
+    system = hybrid(ode, rate, x.value, size, args, None, unit, second_order, chart and chart.space)
+    end, status = system.advance(start, size, t0, t1)
+    return push(lambda y: _in_chart(ode, y[size:].reshape(own, own), y[:size], chart), end), status
+
+
+def _source(ode: "ODE", t: Time, x: Array, args: PyTree, space: Space | None) -> Array:
+    """B G."""
+    matrix = ode.diffusion_at(t, x, args, space)
+    return matrix if is_flat(space) else lift(space, ode.parameters.size, x) @ matrix
+
+
+def _in_chart(ode: "ODE", cov: Array, x: Float[Array, " n"], chart: Chart | None) -> Array:
+    """A covariance of the entries of x, which on a space is singular, as that of coordinates."""
+    if chart is None or is_flat(chart.space):
+        return cov
+    slopes = jax.jacfwd(chart.coordinates)(x)
+    slopes = slopes[: len(slopes) - ode.parameters.size, : len(cov)]
+    return slopes @ cov @ slopes.T
+
+
+def _unit(
+    ode: "ODE", x: Array, t0: Time, t1: Time, args: PyTree, space: Space | None
+) -> Float[Array, ""]:
+    """The covariance is integrated in units of this squared, to keep it clear of `atol`."""
+    level = jnp.abs(_source(ode, t0, x, args, space)).max() * jnp.sqrt(jnp.abs(t1 - t0))
+    return lax.stop_gradient(jnp.where(level > 0, level, 1.0))
+
+
+def _noise(ode: "ODE", cov: Array, unit: Array, status: Array) -> ProcessNoise:
+    factor = jnp.pad(unit * cholesky(cov, lenient=True), ((0, ode.parameters.size), (0, 0)))
+    return ProcessNoise(jnp.zeros(len(factor)), factor, status)
+
+
+def sample_path(
+    ode: "ODE",
+    key: PRNGKeyArray,
+    x: Array,
+    w: Array | None,
+    t0: Time,
+    t1: Time,
+    args: PyTree,
+    space: Space | None,
+) -> tuple[Float[Array, " n"], Int[Array, ""]]:
+    """The end of one random path, by Wong and Zakai's approximation.
+
+    The white noise is held constant over each of many substeps, so the path is that of an ODE, and
+    meets its events. That converges to Stratonovich's solution, so the drift is less half of
+    `(dG/dx) G`. There are enough substeps for the fastest time constant at the start.
+    """
+    size, own, sign = len(x), len(x) - ode.parameters.size, jnp.sign(t1 - t0)
+    sources = jax.eval_shape(lambda x: ode.diffusion_at(t0, x, args, space), x).shape[1]
+
+    def lifted(x: Array, error: Array) -> Array:
+        change = error if is_flat(space) else lift(space, size - own, x) @ error
+        return jnp.pad(change, [(0, size - own)] + [(0, 0)] * (change.ndim - 1))
+
+    def source(t: Time, x: Array) -> Array:
+        return lifted(x, ode.diffusion_at(t, x, args, space))
+
+    def drift(t: Time, x: Array) -> Array:
+        def correction(column: Array, pick: Array) -> Array:
+            return jax.jvp(lambda x: ode.diffusion_at(t, x, args, space) @ pick, (x,), (column,))[1]
+
+        parts = jax.vmap(correction)(source(t, x).T, jnp.eye(sources))
+        return ode.rate(t, x, args, t1 - t0, w) - sign * lifted(x, parts.sum(axis=0)) / 2
+
+    # The fourth root of the trace of |F|**4 bounds F's eigenvalues, in any units.
+    slopes = jnp.abs(jnp.nan_to_num(jax.jacfwd(drift, 1)(t0, x), posinf=0.0, neginf=0.0))
+    wanted = jnp.sum((slopes @ slopes) * (slopes @ slopes).T) ** 0.25 * jnp.abs(t1 - t0)
+    count = jnp.clip(
+        _PER_TIME_CONSTANT * lax.stop_gradient(wanted), _FEWEST_SUBSTEPS, _MOST_SUBSTEPS
+    )
+    count = count.astype(int)
+
+    def substep(k: Array, x: Array) -> tuple[Array, Array]:
+        start, end = (t0 + (t1 - t0) * j / count for j in (k, k + 1))
+        length = jnp.where(t1 == t0, 1.0, jnp.abs(t1 - t0) / count)
+        white = jax.random.normal(jax.random.fold_in(key, k), (sources,)) / jnp.sqrt(length)
+
+        def rate(t: Time, x: Array) -> Array:
+            return drift(t, x) + source(t, x) @ white
+
+        end = jnp.where(k + 1 == count, t1, end)
+        moved, status = integrate(ode, rate, Series(x), size, start, end, args)
+        return moved.value, status
+
+    def run(inputs: Any, _: bool, loop: WhileLoop) -> tuple[Array, Array]:
+        step, count, x = inputs
+
+        def body(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, status = step(*state[:2])
+            return state[0] + 1, x, first_failure(state[2], status)
+
+        start = (jnp.zeros_like(count), x, jnp.int32(0))
+        return loop(lambda state: state[0] < count, body, start)[1:]
+
+    return by_jacobian(run, (opened(substep, count, x), count, x))

@@ -1,0 +1,1 @@
+"""Integration of a smooth system: the solvers, their step control and their derivatives."""

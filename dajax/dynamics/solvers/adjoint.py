@@ -1,0 +1,142 @@
+"""The derivative of a flow by many numbers: the discrete adjoint of the solver's steps.
+
+Each accepted step is reversed from the state that it started at. The state is never integrated
+backwards, so a stiff or contracting flow is as safe as any other. See Sandu, "On the Properties of
+Runge-Kutta Discrete Adjoints".
+
+Steps that suit the state need not suit its derivatives: at an equilibrium any step will do. So the
+forward pass carries a probe, the sensitivity to one random change of everything that is
+differentiated, and step control watches that too.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from dajax._jaxpr.autodiff.checkpoints import Tape, record, unwind
+from dajax._jaxpr.autodiff.linear import Adjoint, jvp_with_adjoint
+from dajax._jaxpr.autodiff.tangents import beside, merged
+from dajax._jaxpr.cpu.hints import most_of_lanes
+from dajax._jaxpr.cpu.lanes import in_lanes, lanes_for
+from dajax._jaxpr.interpreter import Values
+from dajax.dynamics.solvers.roots import with_held_zeros
+from dajax.dynamics.solvers.sensitivity import OpenField, extend, join, part
+from dajax.dynamics.solvers.stepping import Progress, Step, Taken
+from dajax.taylor.series import Series
+
+if TYPE_CHECKING:
+    from dajax.dynamics.solvers.integration import Outcome, Problem
+
+
+def by_adjoint(
+    solve: Callable[[OpenField, "Problem"], "Outcome"],
+    field: OpenField,
+    problem: "Problem",
+    tangents: tuple[Values, Values],
+) -> tuple["Outcome", Series]:
+    """The flow and its tangent, whose cost in either mode does not grow with what changes."""
+    operands, structure = jax.tree.flatten(problem)
+    count, parts = len(problem.consts), len(tangents[1])
+    changes = [*tangents[0], *tangents[1]]
+    changes += [None] * (len(operands) - len(changes))
+    moving = [None if x is None else True for x in changes]
+    sizes = [x.size for x in (*jax.tree.leaves(tangents[0]), *jax.tree.leaves(problem.y0))]
+    lanes = lanes_for(sum(sizes))
+
+    def with_column(operands: Values, changes: Values) -> tuple[OpenField, "Problem"]:
+        """The problem with the sensitivity to `changes` beside the series."""
+        problem: Problem = structure.unflatten(operands)
+        zeros = list(map(jnp.zeros_like, jax.tree.leaves(problem.y0)))
+        value, *terms = (x[:, None] for x in merged(changes[count : count + parts], zeros))
+        seeds = jax.tree.map(lambda x: x[None], changes[:count])
+        extended, consts = extend(field, problem.consts, seeds)
+        return extended, problem._replace(
+            consts=consts, y0=join(problem.y0, Series(value, tuple(terms)))
+        )
+
+    def tangent(operands: Values, changes: Values) -> Series:
+        # However small the tangent, it must stand clear of `atol`.
+        size = lax.stop_gradient(_largest(changes))
+        both, _ = solve(
+            *with_column(operands, jax.tree.map(lambda x: (x / size).astype(x.dtype), changes))
+        )
+        return jax.tree.map(lambda x: x * size, part(both, 1))
+
+    def probed(operands: Values, probe: Values) -> tuple[Any, Any, Progress]:
+        """The test, the body and the start of the loop with the probe."""
+        extended, problem = with_column(operands, probe)
+        loop = problem.loop(extended)
+
+        def advance(now: Progress) -> tuple[Progress, Taken]:
+            after, (step, y, stages) = loop.advance(now)
+            return after, Taken(step, part(y, 0), _own(stages))
+
+        return lambda now: most_of_lanes(loop.unfinished(now)), advance, loop.begin(problem.y0)
+
+    def recorded(operands: Values, probe: Values) -> Any:
+        problem: Problem = structure.unflatten(operands)
+        test, advance, start = probed(operands, probe)
+        nowhere = Step(*jnp.zeros(3))
+        blank = Taken(nowhere, problem.y0, problem.settings.method().blank_stages(problem.y0))
+        end, tape = record(test, advance, start, blank)
+        y1, status = problem.outcome(end._replace(y=part(end.y, 0)))
+        return (y1, status), (tape, (status[0] if isinstance(status, tuple) else status) != 0)
+
+    def cotangents(
+        operands: Values, probe: Values, taped: tuple[Tape, Array], last: Series
+    ) -> Values:
+        problem: Problem = structure.unflatten(operands)
+        (tape, failed), changed = taped, beside(moving[:count], problem.consts)
+
+        def rate(changed: Values, s: Array, y: Series) -> Series:
+            return field(merged(changed, problem.consts), problem.time(s), y)
+
+        pull_back = problem.settings.method().pull_back
+        sound = jnp.where(failed, jnp.nan, 1.0)
+        start = jax.tree.map(lambda x: jnp.full_like(x, 0 * sound), changed)
+        total, first = unwind(
+            *probed(operands, probe),
+            tape._replace(passes=jnp.where(failed, 0, tape.passes)),
+            functools.partial(pull_back, with_held_zeros(rate, checked=False), changed),
+            (start, jax.tree.map(lambda x: x * sound, last)),
+        )
+        return beside(moving[: count + parts], total + jax.tree.leaves(first))
+
+    def probe(operands: Values) -> Values:
+        return _probe(beside(moving, operands))
+
+    rules = Adjoint(
+        function=lambda operands: solve(field, structure.unflatten(operands)),
+        recorded=lambda operands: in_lanes(recorded, lanes)(operands, probe(operands)),
+        tangent=tangent,
+        cotangents=lambda operands, *others: in_lanes(cotangents, lanes)(
+            operands, probe(operands), *others
+        ),
+    )
+    return jvp_with_adjoint(rules, operands, changes)
+
+
+def _own(stages: Any) -> Any:
+    """A solver's record of a step, without the probe."""
+    return part(stages, 0, axis=2) if isinstance(stages, Series) else stages
+
+
+def _probe(values: Values) -> Values:
+    """A fixed random change of each number, in proportion to it if it is large."""
+    rng = np.random.default_rng(0)
+    return jax.tree.map(
+        lambda x: rng.normal(size=x.shape).astype(x.dtype) * jnp.maximum(jnp.abs(x), 1),
+        lax.stop_gradient(values),
+    )
+
+
+def _largest(values: Values) -> Array:
+    sizes = (jnp.abs(x).max(initial=0) for x in jax.tree.leaves(values))
+    size = functools.reduce(jnp.maximum, sizes)
+    return jnp.where(size > 0, size, 1.0)

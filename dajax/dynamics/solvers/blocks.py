@@ -1,0 +1,73 @@
+"""A series of many directions, integrated a few directions at a time.
+
+The directions affect one another only through the choice of steps. So the solver chooses each step
+on the probes alone, and that step is then repeated on one block of directions after another. A
+block stays in the CPU's cache throughout, needs no extrapolation table, and is spared the steps
+that are rejected. The price is that every block works out the value again.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from dajax._jaxpr.cpu.hints import most_of_lanes, on_cpu, row, with_row
+from dajax.dynamics.solvers.bulirsch_stoer import GraggBulirschStoer
+from dajax.dynamics.solvers.control import MOST_WATCHED, watched
+from dajax.dynamics.solvers.stepping import Loop, Progress
+from dajax.taylor.series import Series
+
+_BLOCK_NUMBERS = 4096
+_FEWEST_DIRECTIONS, _SHORTEST_LOOP, _VECTORS = 4, 64, 16
+
+
+def block_width(y: Series, directions: int, lanes: int) -> int | None:
+    """How many of `y`'s first `directions` to take at once, or None if blocks would gain little."""
+    if directions <= MOST_WATCHED or not on_cpu():
+        return None
+    least = _BLOCK_NUMBERS // (y.value.size * y.order * lanes)
+    least = max(least, _FEWEST_DIRECTIONS, _SHORTEST_LOOP // lanes)
+    if directions <= 2 * least:
+        return None
+    # Without lanes, it is the directions that fill the vector registers.
+    widths = (w for w in range(least, 2 * least) if lanes > 1 or w % _VECTORS == 0)
+    return min(widths, key=lambda width: -(-directions // width) * (width + 1))
+
+
+def run_in_blocks(loop: Loop, y0: Series, directions: int, width: int) -> Progress:
+    """The loop's last state. Directions beyond the first `directions` come out meaningless."""
+    solver, count = loop.solver, -(-directions // width)
+    assert isinstance(solver, GraggBulirschStoer)
+
+    def resized(term: Array, size: int) -> Array:
+        term = term[..., : min(directions, size)]
+        return jnp.pad(term, [(0, 0)] * (term.ndim - 1) + [(0, size - term.shape[-1])])
+
+    def split(term: Array) -> Array:
+        return jnp.moveaxis(
+            resized(term, count * width).reshape(*term.shape[:-1], count, width), -2, 0
+        )
+
+    def advance(state: tuple[Progress, list[Array]]) -> tuple[Progress, list[Array]]:
+        after, (step, before, weights) = loop.advance(state[0])
+        moved = step.length != 0
+        columns = most_of_lanes(jnp.where(moved, jnp.count_nonzero(weights), 0))
+
+        def repeat(i: Array, blocks: list[Array]) -> list[Array]:
+            y = Series(before.value, tuple(row(blocks, i)))
+            end = solver.extrapolate(loop.field, step, y, weights, columns)
+            return with_row(
+                blocks, i, list(map(functools.partial(jnp.where, moved), end.terms, y.terms))
+            )
+
+        return after, lax.fori_loop(0, jnp.where(columns > 0, count, 0), repeat, state[1])
+
+    pilot = Series(y0.value) if solver.tolerance is None else watched(y0)
+    end, blocks = lax.while_loop(
+        lambda state: most_of_lanes(loop.unfinished(state[0])),
+        advance,
+        (loop.begin(pilot), list(map(split, y0.terms))),
+    )
+    terms = (jnp.moveaxis(x, 0, -2).reshape(*y0.value.shape, -1) for x in blocks)
+    return end._replace(y=Series(end.y.value, tuple(resized(x, y0.directions) for x in terms)))

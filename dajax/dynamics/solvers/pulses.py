@@ -1,0 +1,109 @@
+"""Noticing that a field may hold a pulse in time which a long step would pass over.
+
+A solver sees a field only where it evaluates it, and beside a narrow pulse it sees nothing. But a
+formula makes a pulse by sending a wide-ranging argument through a function that flattens out, as in
+`exp(-u**2)`, `1 / (1 + u**2)` or `tanh(u)`. The argument is large everywhere except at the pulse,
+so a few samples of it give the pulse away, wherever it lies and whatever its height.
+
+If some argument ranges that widely over an interval, the interval's steps are kept short.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Bool, Float, PyTree
+
+from dajax._base.types import Time
+from dajax._jaxpr.autodiff.tangents import is_float
+from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
+from dajax._jaxpr.tracing import trace
+from dajax.dynamics.solvers.rounding import MOVES_AND_SUMS
+
+# Both ends of the interval, and points between them that no period of a forcing fits.
+_SAMPLES = np.append(np.arange(15) * 0.6180339887498949 % 1, 1.0)
+# An argument is wide if its range is this many times its least size. A function such as exp has a
+# scale of its own, and the range must then be long on that scale too.
+_WIDE_RATIO = 4.0
+_LONG_RANGE = 8.0
+_HIGHEST_GENTLE_POWER = 4
+_POWERS = frozenset({"cbrt", "div", "integer_pow", "log", "pow", "rsqrt", "sqrt"})
+# These make no narrow feature out of a wide one, or else make a switch, which is found elsewhere.
+_GENTLE = MOVES_AND_SUMS | frozenset(
+    """abs add add_any ceil clamp convert_element_type cos dot_general floor max min mul neg
+    reduce_max reduce_min rem round sign sin sort square stop_gradient sub""".split()  # noqa: SIM905
+)
+
+
+def may_hold_pulse(rate: Callable[[Time], PyTree], t0: Time, t1: Time) -> Bool[Array, ""] | None:
+    """Whether `rate` may between these times, or None if its formula rules that out."""
+    jaxpr, consts, _ = trace(rate, t0)
+    consts = [lax.stop_gradient(x) if is_float(x) else x for x in consts]
+
+    def sample(t: Time) -> Bool[Array, ""] | None:
+        return _any_wide(_Scan().run(jaxpr, consts, [_Timed(t, None)]))
+
+    times = lax.stop_gradient(t0 + _SAMPLES * (t1 - t0))
+    found = jax.vmap(sample, axis_name=_Scan)(times)
+    return None if found is None else found.any()
+
+
+class _Timed(NamedTuple):
+    """A value that depends on the time, and whether a wide argument went into it, if one could."""
+
+    value: Float[Array, "*shape"]
+    wide: Bool[Array, "*shape"] | None
+
+
+def _any_wide(values: Values) -> Bool[Array, ""] | None:
+    flags = [x.wide.any() for x in values if isinstance(x, _Timed) and x.wide is not None]
+    return jnp.stack(flags).any() if flags else None
+
+
+class _Scan(Interpreter):
+    """Evaluates a jaxpr under a `vmap` over the samples, whose axis has this class as its name."""
+
+    box = _Timed
+    inlined = CALLS | {"custom_jvp_call", "custom_vjp_call"}
+
+    def promote(self, value: Any) -> _Timed:
+        value, wide = value if isinstance(value, _Timed) else (jnp.asarray(value), None)
+        return _Timed(value, jnp.zeros(value.shape, bool) if wide is None else wide)
+
+    def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        results = bind(eqn, *[x.value if isinstance(x, _Timed) else x for x in args])
+        if not any(map(is_float, results)):
+            return results
+        tested = [
+            _Timed(x.value, _is_wide(x.value, scale))
+            for i, x in enumerate(args)
+            if isinstance(x, _Timed) and (scale := _own_scale(eqn, i)) is not None
+        ]
+        wide = _any_wide([*args, *tested])
+        return [
+            _Timed(x, None if wide is None else jnp.broadcast_to(wide, x.shape))
+            if is_float(x)
+            else x
+            for x in results
+        ]
+
+
+def _own_scale(eqn: JaxprEqn, operand: int) -> float | None:
+    """The range below which an operand is harmless, or None if it always is."""
+    name = eqn.primitive.name
+    if name in _GENTLE or (name, operand) == ("div", 0):
+        return None
+    if name == "integer_pow" and 0 <= eqn.params["y"] <= _HIGHEST_GENTLE_POWER:
+        return None
+    return 0.0 if name in _POWERS and (name, operand) != ("pow", 1) else _LONG_RANGE
+
+
+def _is_wide(argument: Array, scale: float) -> Bool[Array, "..."]:
+    highest = lax.pmax(jnp.real(argument), _Scan)
+    lowest = lax.pmin(jnp.real(argument), _Scan)
+    least_size = jnp.maximum(lowest, -highest)  # negative if the sign changes
+    return highest - lowest > jnp.maximum(_WIDE_RATIO * least_size, scale)

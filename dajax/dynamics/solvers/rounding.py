@@ -1,0 +1,111 @@
+"""A bound on the rounding error of a function, by running error analysis.
+
+A rate that is a difference of large terms is rounding noise when they cancel, as the acceleration
+is at an equilibrium. No step size can integrate that noise to a relative tolerance, so the step
+control has to know its size. Each operation passes on the errors of its operands, times the
+absolute values of its slopes, and adds its own rounding. The bound therefore follows any change of
+units. See Higham, "Accuracy and Stability of Numerical Algorithms", section 3.3.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, PyTree
+
+from dajax._jaxpr.autodiff.tangents import is_float, jvp_of_some
+from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
+from dajax._jaxpr.tracing import trace
+
+# These only move or add their operands, so they act on the bounds as they do on the values.
+MOVES_AND_SUMS = frozenset(
+    """broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather
+    optimization_barrier pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze
+    stack transpose unstack""".split()  # noqa: SIM905
+)
+
+
+def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTree = None) -> PyTree:
+    """A bound on the error of each result, if the arguments are rounded and have these `errors`."""
+    jaxpr, consts, structure = trace(function, *args)
+    analysis = _Analysis()
+    operands = [_Bounded(x, _own_rounding(x)) for x in jax.tree.leaves(args)]
+    if errors is not None:
+        pairs = zip(operands, jax.tree.leaves(errors), strict=True)
+        operands = [_Bounded(x.value, x.error + more) for x, more in pairs]
+    bounds = [analysis.promote(x).error for x in analysis.run(jaxpr, consts, operands)]
+    # An infinite slope gives no bound. Zero is then the choice that loosens no tolerance.
+    return structure.unflatten([jnp.where(jnp.isfinite(x), x, 0.0) for x in bounds])
+
+
+class _Bounded(NamedTuple):
+    value: Array
+    error: Array
+
+
+def _own_rounding(x: Array) -> Array:
+    return float(jnp.finfo(x.dtype).eps) * jnp.abs(x).astype(float)
+
+
+class _Analysis(Interpreter):
+    """Evaluates a jaxpr with an error bound beside each value that depends on the arguments."""
+
+    box = _Bounded
+    inlined = CALLS | {"custom_jvp_call", "custom_vjp_call"}
+
+    def promote(self, value: Any) -> _Bounded:
+        if isinstance(value, _Bounded):
+            return value
+        return _Bounded(jnp.asarray(value), jnp.zeros(jnp.shape(value)))
+
+    def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        operands = [x.value if isinstance(x, _Bounded) else x for x in args]
+        results = bind(eqn, *operands)
+        if not any(map(is_float, results)):
+            return results
+        name = eqn.primitive.name
+        if name in MOVES_AND_SUMS and all(x.dtype == float for x in results):
+            bounds = [self.promote(x).error if _is_number(x) else x for x in args]
+            return list(map(_Bounded, results, bind(eqn, *bounds)))
+        errors = [x.error if isinstance(x, _Bounded) else None for x in args]
+        passed = _passed_on(eqn, operands, errors)
+        return [
+            _Bounded(x, sum((part[i] for part in passed), _own_rounding(x))) if is_float(x) else x
+            for i, x in enumerate(results)
+        ]
+
+
+def _is_number(x: Any) -> bool:
+    return isinstance(x, _Bounded) or is_float(x)
+
+
+def _passed_on(eqn: JaxprEqn, operands: Values, errors: Values) -> list[Values]:
+    """For each operand that has an error, what it adds to the error of each result."""
+    name = eqn.primitive.name
+    shape = getattr(eqn.outvars[0].aval, "shape", ())
+    uncertain = [i for i, error in enumerate(errors) if error is not None]
+    if name in ("add", "add_any", "sub", "neg"):
+        return [[jnp.broadcast_to(errors[i], shape)] for i in uncertain]
+    if name == "mul":
+        return [[lax.mul(errors[i], jnp.abs(operands[1 - i]).astype(float))] for i in uncertain]
+    if name == "dot_general":
+        sizes = [jnp.abs(x).astype(float) for x in operands]
+        pairs = [(errors[0], sizes[1]) if i == 0 else (sizes[0], errors[1]) for i in uncertain]
+        return [[lax.dot_general(*pair, eqn.params["dimension_numbers"])] for pair in pairs]
+
+    def through_derivative(i: int) -> Values:
+        # Uneven weights keep the errors of several entries from cancelling by symmetry.
+        weights = np.random.default_rng(0).uniform(1.0, 2.0, errors[i].shape)
+        changes: Values = [None] * len(operands)
+        changes[i] = (weights * errors[i]).astype(operands[i].dtype)
+        moved = jvp_of_some(lambda *x: bind(eqn, *x), operands, changes)[1]
+        return [jnp.abs(x) if is_float(x) else None for x in moved]
+
+    try:
+        return [through_derivative(i) for i in uncertain]
+    except (NotImplementedError, TypeError, ValueError):  # a callback has no derivative
+        return []

@@ -1,0 +1,111 @@
+"""The form of a vector field, by a dependency analysis of its jaxpr.
+
+It finds whether the field is autonomous, and whether it is a second-order system whose
+accelerations ignore the velocities. Those decide which integration rule is used.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from dajax._jaxpr.cpu.unrolling import literal
+from dajax._jaxpr.interpreter import Values, callee, walk
+
+
+class Structure(NamedTuple):
+    """Attributes:
+    positions: m, if the state is m positions, m velocities and any constants, in that order, and
+        the accelerations do not depend on the velocities. Otherwise zero.
+    autonomous: Whether the field ignores the time.
+    """
+
+    positions: int
+    autonomous: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Entry:
+    """Which inputs an array's entry may depend on, and whether it is plainly zero or an input."""
+
+    inputs: frozenset[int] = frozenset()
+    exact: bool = False
+
+
+_TIME = -1
+_ZERO, _CONSTANT = _Entry(exact=True), _Entry()
+_LARGEST = 4096
+
+
+def structure_of(jaxpr: Any, size: int) -> Structure:
+    """Of a field traced as a function of the time and a state of `size` entries."""
+    state = [_Entry(frozenset({i}), exact=True) for i in range(size)]
+    inputs = [_Entry(frozenset({_TIME})), np.array(state)]
+    (output,) = walk(jaxpr, [_CONSTANT] * len(jaxpr.constvars), inputs, _follow)
+    rates = list(_entries(output, (size,)))
+    autonomous = not any(_TIME in rate.inputs for rate in rates)
+    for m in range(size // 2, 0, -1):
+        if (
+            rates[:m] == state[m : 2 * m]
+            and all(rate.inputs.isdisjoint(range(m, 2 * m)) for rate in rates[m : 2 * m])
+            and all(rate == _ZERO for rate in rates[2 * m :])
+        ):
+            return Structure(m, autonomous)
+    return Structure(0, autonomous)
+
+
+def _tagged(value: Any) -> Any:
+    if isinstance(value, _Entry) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return value
+    return _ZERO if literal(value) == 0 else _CONSTANT
+
+
+def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(np.asarray(_tagged(value)), shape)
+
+
+def _follow(eqn: JaxprEqn, args: Values) -> Values:
+    """Entry by entry through what only moves data; anything else mixes all that it is given."""
+    name = eqn.primitive.name
+    if name == "jit":
+        inner = callee(eqn)
+        return walk(inner.jaxpr, [_CONSTANT] * len(inner.consts), args, _follow)
+    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    if name in MOVES and all(
+        math.prod(aval.shape) <= _LARGEST and aval.dtype == np.float64 for aval in avals
+    ):
+        arrays = [_entries(arg, aval.shape) for arg, aval in zip(args, avals, strict=False)]
+        parts = MOVES[name](eqn.params, *arrays)
+        shapes = [aval.shape for aval in avals[len(args) :]]
+        return [np.reshape(part, shape) for part, shape in zip(parts, shapes, strict=True)]
+    entries = {entry for arg in args for entry in np.ravel(_tagged(arg))}
+    inputs = functools.reduce(frozenset.union, (entry.inputs for entry in entries), frozenset())
+    return [_Entry(inputs)] * len(eqn.outvars)
+
+
+def _slice(params: Any, x: np.ndarray) -> Values:
+    strides = params["strides"] or [1] * x.ndim
+    return [x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
+
+
+def _broadcast(params: Any, x: np.ndarray) -> Values:
+    new = [i for i in range(len(params["shape"])) if i not in params["broadcast_dimensions"]]
+    return [np.broadcast_to(np.expand_dims(x, new), params["shape"])]
+
+
+MOVES: dict[str, Callable[..., Values]] = {
+    "slice": _slice,
+    "broadcast_in_dim": _broadcast,
+    "squeeze": lambda params, x: [x],
+    "copy": lambda params, x: [x],
+    "convert_element_type": lambda params, x: [x],
+    "reshape": lambda params, x: [x.transpose(params["dimensions"] or range(x.ndim))],
+    "concatenate": lambda params, *xs: [np.concatenate(xs, params["dimension"])],
+    "stack": lambda params, *xs: [np.stack(xs, params["axis"])],
+    "unstack": lambda params, x: np.split(x, x.shape[params["axis"]], params["axis"]),
+    "split": lambda params, x: np.split(x, np.cumsum(params["sizes"])[:-1], params["axis"]),
+}

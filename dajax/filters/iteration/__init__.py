@@ -1,0 +1,1 @@
+"""The iterated update that the maximum a posteriori filters share."""

@@ -1,0 +1,228 @@
+"""The iterated Kalman update over one interval, which `IEKF` and `DAMAP` share.
+
+A prediction is kept as a function of the state before and of the process noise, so that it can be
+linearised again anywhere. A Kalman update about the latest point is then a Gauss-Newton step
+towards the maximum a posteriori estimate.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.linalg import covariance, regular, solve_lower, triangularize
+from dajax._base.types import Time
+from dajax.distributions import Distribution
+from dajax.dynamics.base import ProcessNoise
+from dajax.dynamics.noise.sampling import added_noise
+from dajax.dynamics.solvers.integration import Outcome
+from dajax.filters.base import Innovation, linearized_moments
+from dajax.filters.iteration.fixed_point import Iterate, fixed_point
+from dajax.filters.kalman import GaussianBelief, condition, without_rounding
+from dajax.filters.safeguards.precision import precision_status
+from dajax.filters.safeguards.truncation import flow_status
+from dajax.model import Measurement, Model
+from dajax.taylor.basis import Basis
+from dajax.taylor.rules import push
+from dajax.taylor.series import Series
+
+TOLERANCE, MAX_ITERATIONS = 1e-6, 500
+_ROUNDING = 16 * float(np.finfo(float).eps)
+
+
+class Interval(eqx.Module):
+    """The state as `advance(before.mean + before.chol @ z) + noise.mean + noise.factor @ w`.
+
+    z and w together are u. If the dynamics take their noise, its whitened draw is the last part of
+    w, and `at` gives both as they are at any u. As a belief, this is the prediction of the EKF.
+
+    Attributes:
+        linear: The state at u = 0, with its derivatives in u as the first term.
+    """
+
+    before: Any
+    advance: Callable[..., Outcome]
+    noise: ProcessNoise
+    linear: Series
+    status: Int[Array, ""]
+    inner: Distribution | None = None
+
+    @staticmethod
+    def over(model: Model, belief: Any, t0: Time, t1: Time, order: int = 1) -> "Interval":
+        """`order` is that to which a diffusion depends on the state."""
+        dynamics = model.dynamics
+        noise = added_noise(dynamics, belief.mean, belief.chol, order, t0, t1, model.args)
+        advance = jax.tree_util.Partial(_advance, model, t0, t1)
+        if not dynamics.takes_noise or (inner := dynamics.noise) is None:
+            return Interval._from(belief, advance, noise)
+        u = jnp.zeros(len(belief.mean) + noise.factor.shape[1] + len(inner.mean))
+        whole = Interval(belief, advance, noise, Series(belief.mean), belief.status, inner)
+        first = Interval._from(belief, *whole.at(u))
+        return dataclasses.replace(whole, linear=first.linear, status=first.status)
+
+    def at(self, u: Float[Array, " u"]) -> tuple[Callable[[Series], Outcome], ProcessNoise]:
+        """The flow for the draw in u, and the noise as if it were added there."""
+        if self.inner is None:
+            return self.advance, self.noise
+        x, draw = self.earlier(u), u[-len(self.inner.mean) :]
+        w = self._draw(u)
+        still = Series(x, (jnp.zeros((len(x), len(w))),))
+        (slope,) = self.advance(still, Series(w, (self.inner.chol,)))[0].terms
+        mean, factor, status = self.noise
+        noise = ProcessNoise(mean - slope @ draw, jnp.hstack([factor, slope]), status)
+        return jax.tree_util.Partial(self.advance, w=Series(w)), noise
+
+    def range_status(
+        self, basis: Basis, moved: Array, u: Array, factor: Float[Array, "n variables"]
+    ) -> Int[Array, ""]:
+        """Whether `moved`, a polynomial of the flow at u, holds for a start of this `factor`."""
+        assert isinstance(self.advance, jax.tree_util.Partial)
+        if not self.advance.args:  # nothing happens in this interval
+            return jnp.int32(0)
+        model, t0, t1 = self.advance.args
+        center = self.earlier(u)
+        if self.inner is not None:
+            center = jnp.append(center, self._draw(u))
+            factor = jnp.pad(factor, ((0, len(self.inner.mean)), (0, 0)))
+        noise = self.linear.terms[0][:, len(self.mean) :]
+        return flow_status(model, basis, moved, center, factor, noise, t0, t1)
+
+    def _draw(self, u: Float[Array, " u"]) -> Array:
+        assert self.inner is not None
+        return self.inner.mean + self.inner.chol @ u[-len(self.inner.mean) :]
+
+    @staticmethod
+    def of(belief: Any) -> "Interval":
+        """Any belief as one of these, in which nothing happens unless it is one already."""
+        if isinstance(belief, Interval):
+            return belief
+        size = len(belief.mean)
+        noise = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
+        return Interval._from(belief, jax.tree_util.Partial(_stay), noise)
+
+    @staticmethod
+    def _from(belief: Any, advance: Callable[[Series], Outcome], noise: ProcessNoise) -> "Interval":
+        moved, status = advance(Series(belief.mean, (belief.chol,)))
+        linear = add_noise(moved.value, moved.terms[0], noise, jnp.zeros(noise.factor.shape[1]))
+        status = first_failure(belief.status, status, noise.status)
+        return Interval(belief, advance, noise, linear, status)
+
+    @property
+    def mean(self) -> Float[Array, " n"]:
+        return self.linear.value
+
+    @property
+    def chol(self) -> Float[Array, "n n"]:
+        return triangularize(self.linear.terms[0])
+
+    @property
+    def cov(self) -> Float[Array, "n n"]:
+        return covariance(self.chol)
+
+    @property
+    def origin(self) -> Float[Array, " u"]:
+        return jnp.zeros(self.linear.directions)
+
+    def earlier(self, u: Float[Array, " u"]) -> Float[Array, " n"]:
+        """The state at the start of the interval."""
+        return self.before.mean + self.before.chol @ u[: len(self.mean)]
+
+    def predict_measurement(self, measurement: Measurement) -> tuple[Array, Array]:
+        return linearized_moments(self.mean, self.linear.terms[0], measurement)
+
+    def first_update(self, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
+        """The update of the EKF. The belief is in the state followed by u."""
+        measurement = measurement.linearized(self.mean)
+        expected = push(measurement.predict, self.linear)
+        precision = precision_status(_columns(self.linear), _columns(expected), measurement)
+        status = first_failure(self.status, precision)
+        return _update(self.linear, expected, self.origin, measurement, status)
+
+    def most_probable(
+        self, measurement: Measurement, tolerance: Any, limit: int
+    ) -> tuple[GaussianBelief, Innovation, Float[Array, " u"]]:
+        """Gauss-Newton from `first_update`, in the same form, and where it last linearised."""
+        size = len(self.mean)
+        added = None if measurement.noisy else triangularize(measurement.noise_factor)
+
+        def step(u: Array) -> Iterate:
+            advance, noise = self.at(u)
+            moved, _ = advance(Series(self.earlier(u), (self.before.chol,)))
+            state = add_noise(moved.value, moved.terms[0], noise, u[size:])
+            row = measurement.linearized(state.value)
+            chol_noise = triangularize(row.noise_factor) if added is None else added
+            exact = jnp.any(row.mask & ~regular(chol_noise))  # then no cost is finite
+            expected = push(row.predict, state)
+            joint, innovation = _update(state, expected, u, row, jnp.int32(0))
+            change = joint.mean[size:] - u
+            whitened = jnp.concatenate(
+                [change, solve_lower(chol_noise, expected.terms[0] @ change)]
+            )
+            lost = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
+            distance = jnp.where(lost.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened)))
+            misfit = solve_lower(chol_noise, measurement.residual(expected.value))
+            cost = jnp.where(exact, 0.0, u @ u + misfit @ misfit)
+            return Iterate(joint.mean[size:], distance, cost, (joint, innovation, u))
+
+        first, prefit = self.first_update(measurement)
+        best, converged = fixed_point(step, first.mean[size:], tolerance, limit)
+        joint, innovation, u = best.aux
+        status = first_failure(
+            self.status,
+            status_if(first.status == Status.PRECISION_LOST, Status.PRECISION_LOST),
+            status_if(~jnp.isfinite(first.mean).all(), Status.NOT_FINITE),
+            status_if(~converged, Status.NOT_CONVERGED),
+            joint.status,
+        )
+        # A gate needs a verdict even on a row so wild that no state explains it.
+        nis = jnp.where(converged, innovation.nis, prefit.nis)
+        mean = jnp.where(status == 0, joint.mean, jnp.nan)
+        innovation = Innovation(prefit.residual, nis, innovation.log_likelihood)
+        return GaussianBelief(mean, joint.chol, status), innovation, u
+
+
+def add_noise(
+    value: Float[Array, " n"], slope: Float[Array, "n n"], noise: ProcessNoise, w: Array
+) -> Series:
+    """A moved state and its derivatives in z, as the state at `w` and its derivatives in u."""
+    return Series(value + noise.mean + noise.factor @ w, (jnp.hstack([slope, noise.factor]),))
+
+
+def _columns(x: Series) -> Float[Array, "n 1+u"]:
+    return jnp.hstack([x.value[:, None], x.terms[0]])
+
+
+def _update(
+    state: Series, expected: Series, u: Float[Array, " u"], measurement: Measurement, status: Array
+) -> tuple[GaussianBelief, Innovation]:
+    """The update of a model that is linearised at `u`, for the state followed by u."""
+    state_at, expected_at = map(_columns, (state, expected))
+    expected_at = without_rounding(state_at, expected_at, measurement)
+    # Angles wrap where the model was evaluated. From there back to the origin may be a long way.
+    difference = measurement.value - expected_at[:, 0]
+    turns = difference - measurement.wrap(difference)
+
+    def from_origin(rows: Array, offset: Any) -> Array:
+        return jnp.hstack([(rows[:, 0] + offset - rows[:, 1:] @ u)[:, None], rows[:, 1:]])
+
+    rows = jnp.concatenate([from_origin(state_at, 0.0), jnp.eye(len(u), len(u) + 1, 1)])
+    unwrapped = dataclasses.replace(measurement, angles=())
+    return condition(rows, from_origin(expected_at, turns), unwrapped, status)
+
+
+def _advance(model: Model, t0: Time, t1: Time, x: Series, w: Series | None = None) -> Outcome:
+    if w is None:
+        return model.dynamics.advance(x, t0, t1, model.args)
+    w = Series(w.value, w.terms or (None,) * x.order).dense(x.directions)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), x.dense(), w)
+    return model.dynamics.advance_with_noise(both, len(x.value), t0, t1, model.args)
+
+
+def _stay(x: Series) -> Outcome:
+    return x.dense(), jnp.int32(0)

@@ -1,0 +1,1 @@
+"""The tests and the repairs that every filter's estimate goes through."""

@@ -1,0 +1,326 @@
+"""The test of a result against its own data, which every filter, smoother and fit goes through.
+
+Each innovation of a filter, or residual of a fit, is divided by the standard deviation that the
+estimator claims for it. The error ratio of a window of these normalised errors z is
+
+    min(median(|z|) / 0.6745, sqrt(mean(z ** 2))).
+
+Both terms are 1 if the claim is right. The first ignores outliers and heavy tails, and the second
+does not overstate a constant bias. A result is inconsistent if the ratio is above 3.6 in some
+window of some measured quantity, and a sign test shows that this is no accident. The test allows
+that a quarter of the errors are large, as they are if the noise is understated twofold or is
+Cauchy's. It only counts, so a run costs no sorting until its ratio is asked for.
+
+A result is also inconsistent if it has a short streak of very large errors, as `streaks` describes.
+
+For tests of innovations see Bar-Shalom, Li and Kirubarajan, "Estimation with Applications to
+Tracking and Navigation".
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from dajax._base.errors import NumericalError, Status, status_if
+from dajax._base.inputs.checks import known, traced
+from dajax._base.inputs.samplers import on_draw
+from dajax._base.results.labels import labels_of
+from dajax.filters.safeguards.streaks import Streaks, Where, extended, persists, worst_streak
+from dajax.model.padding import scan_rows
+from dajax.spaces.names import innovation_names
+
+_MOST_RATIO = 3.6
+_NORMAL_MEDIAN = 0.6745  # the median of |z| for a standard normal z
+_LARGE = _MOST_RATIO * _NORMAL_MEDIAN
+# The sign test: the share of large errors that is allowed, and the level in standard deviations.
+_ALLOWED_SHARE = 0.25
+_SIGNIFICANCE = 4.5
+# An error of this many times the mean size in its window is an outlier.
+_OUTLIER = 7.0
+# A filter is on track after this many sound errors in a row, or fewer in a short record.
+_ON_TRACK = 10
+
+
+class Window(NamedTuple):
+    """A stretch of one quantity's measurements.
+
+    Attributes:
+        start: Where it starts, as a share of the measurements.
+        end: Where it ends, likewise.
+        last: It holds at most this many of the last measurements.
+        leniency: Its errors must be this many times larger to count.
+    """
+
+    start: float = 0.0
+    end: float = 1.0
+    last: float = np.inf
+    leniency: float = 1.0
+
+
+WHOLE = (Window(),)
+# A false minimum may fit most of a record, as it does once a signal has died away.
+QUARTERS = (*WHOLE, *(Window(k / 4, (k + 1) / 4) for k in range(4)))
+# A filter may be lost for a long while, or only at the end. One outlier disturbs it for some rows
+# too, so the shortest windows are lenient.
+_FILTER_WINDOWS = (
+    *WHOLE,
+    *(Window(k / 4, (k + 2) / 4) for k in range(3)),
+    Window(last=256),
+    Window(last=64),
+    Window(last=32, leniency=1.5),
+    Window(last=16, leniency=3.0),
+)
+
+
+class Errors(eqx.Module):
+    """What a result is judged by.
+
+    Attributes:
+        sizes: The size of each normalised error, or NaN where it does not count.
+        rejected: The rows that a gate left out.
+        windows: The stretches to test. The first is the whole record.
+        pooled: Whether to test all the quantities together too, as a fit to few rows needs.
+        streaks: Where a streak of very large errors counts.
+    """
+
+    sizes: Float[Array, "T m"]
+    rejected: Bool[Array, " T"]
+    windows: tuple[Window, ...] = eqx.field(static=True)
+    pooled: bool = eqx.field(static=True)
+    streaks: Where = eqx.field(static=True)
+
+
+def innovation_sizes(
+    residual: Float[Array, " m"], variances: Float[Array, " m"], nis: Float[Array, ""] | None
+) -> Float[Array, " m"]:
+    """The sizes of one row's normalised innovations. `residual` is NaN where nothing was measured.
+
+    They are scaled so that their squares sum to `nis`, if that is given. An error that shows only
+    in a combination of strongly correlated quantities then counts too.
+    """
+    residual, variances, nis = lax.stop_gradient((residual, variances, nis))
+    measured = ~jnp.isnan(residual)
+    squares = jnp.where(measured & (variances > 0), residual**2 / variances, 0.0)
+    if nis is not None:
+        total = squares.sum()
+        usable = (total > 0) & jnp.isfinite(total)
+        squares = nis * jnp.where(usable, squares / total, 1 / measured.sum())
+    return jnp.where(measured, jnp.sqrt(squares), jnp.nan)
+
+
+def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Errors:
+    """A filter's normalised innovations, without those that it has put behind it.
+
+    Those are the innovations before it first got on track, and the rejected rows before it last
+    was. Rows that were rejected since then count, because a lost filter rejects good data.
+    """
+    sizes = lax.stop_gradient(sizes)
+    enough = jnp.clip(_count(sizes) // 4, 3, _ON_TRACK)
+
+    def step(carry: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        total, peak, peak_row, start, streak, on_track = carry
+        index, size = row
+        measured = ~jnp.isnan(size)
+        # This sum rises while the errors are large, and falls by `_LARGE**2 - 1` a row on track.
+        # The start lasts until the peak from which it first falls as `enough` rows would take it.
+        total += jnp.where(measured, jnp.minimum(size, 2 * _LARGE) ** 2 - _LARGE**2, 0.0)
+        peak_row = jnp.where(total > peak, index, peak_row)
+        peak = jnp.maximum(peak, total)
+        settles = (start < 0) & (peak - total >= enough * (_LARGE**2 - 1))
+        start = jnp.where(settles, peak_row, start)
+        streak = jnp.where(size > _LARGE, 0, streak + measured)
+        on_track = jnp.where(streak >= enough, index, on_track)
+        return (total, peak, peak_row, start, streak, on_track), None
+
+    zero = jnp.zeros(sizes.shape[1])
+    rows = jnp.arange(len(sizes), dtype=float)
+    first = (zero, zero, zero, zero - 1, zero, zero - 1)
+    (*_, start, _, on_track), _ = scan_rows(step, first, (rows, sizes), None)
+    settling = rows[:, None] < start[None]
+    outlier = rejected[:, None] & (rows[:, None] <= on_track[None])
+    sizes = jnp.where(settling | outlier, jnp.nan, sizes)
+    return Errors(sizes, rejected, _FILTER_WINDOWS, pooled=False, streaks="at the end")
+
+
+def consistency_status(errors: Errors) -> Int[Array, ""]:
+    """`Status.INCONSISTENT` if the errors contradict the result, and otherwise OK."""
+    found = jnp.bool_(False)
+    for sizes, windows in _groups(errors, errors.sizes):
+        found |= _contradicts(_running_tally(sizes, windows), jnp).any()
+    if errors.streaks != "nowhere":
+        found |= persists(*_running_streaks(errors), errors.streaks, jnp).any()
+    return status_if(found, Status.INCONSISTENT)
+
+
+def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
+    """The ratio of the worst window that contradicts a result, or else of its worst quantity."""
+    if errors is None:
+        return np.nan
+    # On the host NumPy does this at once, where JAX would compile it for each number of rows.
+    xp = jnp if traced(errors) else np
+
+    def of_run(sizes: Any, rejected: Any) -> Any:
+        return _worst_test(errors, sizes, rejected, xp).ratio
+
+    of_runs = xp.vectorize(of_run, signature="(t,m),(t)->()")
+    return of_runs(xp.asarray(errors.sizes), xp.asarray(errors.rejected))[()]
+
+
+def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> None:
+    """Raise an error that holds `result`, unless that is consistent, traced or a sampler's draw.
+
+    Args:
+        result: A filter's, a smoother's or a fit's.
+        what: The estimator, as the subject of a sentence.
+        errors: What its errors are called.
+        advice: What to try.
+    """
+    if traced(result) or known(result.status) != Status.INCONSISTENT or on_draw():
+        return
+    sizes = np.asarray(result._errors.sizes)
+    worst = _worst_test(result._errors, sizes, np.asarray(result._errors.rejected), np)
+    rows, columns = np.nonzero(worst.inside.reshape(sizes.shape))
+    labels = labels_of(result)
+    name = innovation_names(labels, sizes.shape[1])[columns[0]]
+    subject = f"the {errors} of {name}" if (columns == columns[0]).all() else f"the {errors}"
+    span = " to ".join(f"{row} ({labels.time(result.times, row)})" for row in rows[[0, -1]])
+    raise NumericalError(
+        f"{what} is inconsistent with its data: over rows {span}, {subject} are typically "
+        f"{worst.ratio:.3g} times as large as it claims. {advice} The result is this error's "
+        "`result`; pass throw=False to get it with a status instead.",
+        Status.INCONSISTENT,
+        result,
+    )
+
+
+class _Test(NamedTuple):
+    """The sign test of each of W windows of each column of `sizes`."""
+
+    sizes: Float[Array, "T m"]
+    inside: Bool[Array, "W T m"]
+    contradicts: Bool[Array, "W m"]
+
+
+class _Worst(NamedTuple):
+    """A window's error ratio, and a flat mask of the errors that are in it."""
+
+    ratio: Float[Array, ""]
+    inside: Bool[Array, " T*m"]
+
+
+class _Tally(NamedTuple):
+    """Sums over each window, `[W, m]`. `very_large` counts by the bar for windows with outliers."""
+
+    measured: Any
+    large: Any
+    very_large: Any
+    sizes: Any
+    squares: Any
+
+
+def _groups(errors: Errors, sizes: Any) -> Iterator[tuple[Any, tuple[Window, ...]]]:
+    """The columns of errors to test in one run, with their windows."""
+    yield sizes, errors.windows
+    if errors.pooled and sizes.shape[1] > 1:
+        yield sizes.reshape(-1, 1), WHOLE
+
+
+def _terms(sizes: Any, place: Any, total: Any, windows: tuple[Window, ...], xp: Any) -> _Tally:
+    """What errors add to each window, given that each is number `place` of its column's `total`.
+
+    The array library is `xp`. The arrays have a first axis of length one, for the windows.
+    """
+    start, end, last, leniency = np.array(windows).T.reshape(4, -1, *[1] * (sizes.ndim - 1))
+    inside = (place > xp.maximum(start * total, total - last)) & (place <= end * total)
+    inside &= ~xp.isnan(sizes)
+    sizes = xp.where(inside, sizes, 0.0)
+    large = sizes > leniency * _LARGE
+    very_large = sizes > np.maximum(leniency, 2.0) * _LARGE
+    return _Tally(1.0 * inside, 1.0 * large, 1.0 * very_large, sizes, sizes**2)
+
+
+def _count(sizes: Float[Array, "T m"]) -> Float[Array, " m"]:
+    zero = jnp.zeros(sizes.shape[1])
+    return scan_rows(lambda count, row: (count + ~jnp.isnan(row), None), zero, sizes, None)[0]
+
+
+def _running_tally(sizes: Float[Array, "T m"], windows: tuple[Window, ...]) -> tuple[_Tally, Array]:
+    """The sums and the largest error of each window.
+
+    In a study, a loop over the rows costs a tenth of what reductions over whole arrays do.
+    """
+    total = _count(sizes)[None]
+
+    def step(carry: Any, row: Array) -> tuple[Any, None]:
+        place, tally, largest = carry
+        place += ~jnp.isnan(row[None])
+        terms = _terms(row[None], place, total, windows, jnp)
+        return (place, jax.tree.map(jnp.add, tally, terms), jnp.maximum(largest, terms.sizes)), None
+
+    zero = jnp.zeros((len(windows), sizes.shape[1]))
+    return scan_rows(step, (zero[:1], _Tally(*[zero] * 5), zero), sizes, None)[0][1:]
+
+
+def _running_streaks(errors: Errors) -> tuple[Streaks, Float[Array, " m"]]:
+    """The streaks of each quantity, and its number of errors."""
+
+    def step(streaks: Streaks, row: tuple[Array, Array]) -> tuple[Streaks, None]:
+        return extended(streaks, *row), None
+
+    first = Streaks(*[jnp.zeros(errors.sizes.shape[1])] * 5)
+    return scan_rows(step, first, (errors.sizes, errors.rejected), None)[0], _count(errors.sizes)
+
+
+def _contradicts(sums: tuple[_Tally, Any], xp: Any) -> Bool[Array, "W m"]:
+    """The verdict on each window, from its sums and its largest error."""
+    tally, largest = sums
+    count = tally.measured
+    # An outlier also spoils the errors around it, so a window that holds one is judged leniently.
+    large = xp.where(largest * count > _OUTLIER * tally.sizes, tally.very_large, tally.large)
+    spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
+    significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
+    return significant & (tally.squares > count * _MOST_RATIO**2)
+
+
+def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
+    place = xp.cumsum(~xp.isnan(sizes[None]), axis=1)
+    terms = _terms(sizes[None], place, place[:, -1:], windows, xp)
+    tally = _Tally(*(term.sum(axis=1) for term in terms))
+    return _Test(sizes, terms.measured > 0, _contradicts((tally, terms.sizes.max(axis=1)), xp))
+
+
+def _worst_test(errors: Errors, sizes: Any, rejected: Any, xp: Any) -> _Worst:
+    tests = [_test(*group, xp) for group in _groups(errors, sizes)]
+    if errors.streaks != "nowhere":
+        # Each quantity's streak is one more of its windows.
+        inside, found = worst_streak(sizes, rejected, errors.streaks, xp)
+        inside = xp.concatenate([tests[0].inside, inside[None]])
+        tests[0] = _Test(sizes, inside, xp.concatenate([tests[0].contradicts, found[None]]))
+    consistent = ~xp.stack([test.contradicts.any() for test in tests]).any()
+    ratios = []
+    masks = []
+    for test in tests:
+        # Where nothing contradicts the result, the whole record speaks for each quantity.
+        whole = (np.arange(len(test.inside)) == 0)[:, None] & test.inside.any(axis=1)
+        ratio = xp.where(test.contradicts | (consistent & whole), _ratios(test, xp), -1.0)
+        window, column = xp.unravel_index(xp.argmax(ratio), ratio.shape)
+        ratios.append(ratio[window, column])
+        masks.append((test.inside[window] & (xp.arange(ratio.shape[1]) == column)[None]).ravel())
+    worst = xp.argmax(xp.stack(ratios))
+    ratio = xp.stack(ratios)[worst]
+    return _Worst(xp.where(ratio < 0, np.nan, ratio), xp.stack(masks)[worst])
+
+
+def _ratios(test: _Test, xp: Any) -> Float[Array, "W m"]:
+    count = xp.maximum(test.inside.sum(axis=1, keepdims=True), 1)
+    ordered = xp.sort(xp.where(test.inside, test.sizes[None], np.inf), axis=1)
+    middle = xp.concatenate([(count - 1) // 2, count // 2], axis=1)
+    median = xp.take_along_axis(ordered, middle, axis=1).mean(axis=1)
+    squares = (xp.where(test.inside, test.sizes[None], 0.0) ** 2).sum(axis=1)
+    return xp.minimum(median / _NORMAL_MEDIAN, xp.sqrt(squares / count[:, 0]))

@@ -1,0 +1,1 @@
+"""The Rauch-Tung-Striebel smoother, and the iterated smoother."""

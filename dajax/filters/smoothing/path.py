@@ -1,0 +1,231 @@
+"""One Gauss-Newton step towards the most probable path, in time linear in the rows.
+
+With the prior and the process noise whitened as z and w, the cost of a path is
+
+    z @ z + sum over the rows of (w @ w + r @ inverse(R) @ r),
+
+where r is a row's residual. Linearised along a path, its minimum is the mean of a linear smoother:
+see Bell, "The iterated Kalman smoother as a Gauss-Newton method" (1994).
+
+A new path is not that mean, which a singular process noise could not give. It is made by running
+the dynamics on the new w, with feedback from the smoother's covariance to keep it near the mean,
+as in differential dynamic programming. So every path is one that the model can follow.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from dajax._base.errors import first_failure
+from dajax._base.linalg import regular, solve_lower, triangularize
+from dajax._base.types import Time
+from dajax.distributions import Distribution
+from dajax.dynamics.error_state import diffusion_between
+from dajax.filters.base import Link
+from dajax.filters.result import Chain
+from dajax.filters.smoothing.backward import backward, smoothed
+from dajax.model import Measurement, Model, Observations
+from dajax.model.model import interval_starts, measurement_of
+from dajax.spaces.space import minus, plus
+from dajax.taylor.series import Series
+
+
+class Path(NamedTuple):
+    """The whitened error of the prior, the state at each row, and the whitened noise before it."""
+
+    start: Float[Array, " d"]
+    states: Float[Array, "T n"]
+    draws: Float[Array, "T k"]
+
+
+class Linear(NamedTuple):
+    """A row's error is `defect + transition @ before + process @ (w - draws)`.
+
+    Attributes:
+        diffusion: The factor of the diffusion's covariance, which a step holds fixed.
+        noise: That of the sensor's noise, likewise.
+    """
+
+    defect: Float[Array, " d"]
+    transition: Float[Array, "d d"]
+    process: Float[Array, "d k"]
+    residual: Float[Array, " m"]
+    sensor: Float[Array, "m d"]
+    diffusion: Float[Array, "d j"]
+    noise: Float[Array, "m m"]
+    exact: Bool[Array, ""]
+
+
+class Step(NamedTuple):
+    """The minimum of the cost linearised along a path.
+
+    Attributes:
+        target: Its z and w, and its states as errors from the path's.
+        feedback: The change of each w with the error of the state before it.
+        following: The w that would keep to the path's own states.
+        sizes: The size of each whitened innovation, or NaN where nothing was measured.
+    """
+
+    target: Path
+    feedback: Float[Array, "T k d"]
+    following: Float[Array, "T k"]
+    rows: Linear
+    mean: Float[Array, "T n"]
+    chain: Chain
+    sizes: Float[Array, "T m"]
+    status: Int[Array, ""]
+
+
+class _When(NamedTuple):
+    start: Time
+    row: Observations
+    rejected: Bool[Array, ""]
+    spare: Bool[Array, ""]
+
+
+class Problem(eqx.Module):
+    """What a path must explain. A `rejected` row is empty, and in a `spare` one nothing moves."""
+
+    model: Model
+    prior: Distribution
+    observations: Observations
+    t0: Time
+    rejected: Bool[Array, " T"]
+    spare: Bool[Array, " T"]
+
+    def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> Path:
+        """With no noise yet."""
+        noise, x = self.model.dynamics.noise, states[0]
+        diffusion = jax.eval_shape(lambda: self._diffusion(x, x, self.t0, self.t0)[0])
+        width = diffusion.shape[1] + (0 if noise is None else len(noise.mean))
+        return Path(start, states, jnp.zeros((len(states), width)))
+
+    def step(self, path: Path) -> Step:
+        space, size = self.model.space, len(path.start)
+        first = self._first(path.start)
+        before = jnp.concatenate([first[None], path.states[:-1]])
+        rows, statuses = jax.vmap(self._linearize)(self._rows(), before, path.states, path.draws)
+        chol = jax.jacfwd(lambda z: minus(space, self._first(z), first))(path.start)
+        start = (-chol @ path.start, chol)
+        shifts, chols, sizes, wide = lax.scan(_kalman_step, start, (rows, path.draws))[1]
+
+        links = Link(wide.offset[:, :size], wide.gain[:, :size], wide.chol[:, :size, :size])
+        initial, z = backward(links)
+        errors = shifts + jnp.einsum("tij,tj->ti", chols, z.center)
+        draws = wide.offset[:, size:] + jnp.einsum("tij,tj->ti", wide.gain[:, size:], z.center)
+        earlier = jnp.concatenate([chol[None], chols[:-1]])
+        return Step(
+            Path(initial.center, errors, draws),
+            jax.vmap(_feedback)(earlier, wide, z.spread),
+            path.draws - jax.vmap(_least_draw)(rows),
+            rows,
+            *smoothed(space, path.states, shifts, chols, links, z),
+            sizes,
+            statuses.max(),
+        )
+
+    def follow(self, path: Path, step: Step, share: Array) -> tuple[Path, Float[Array, ""]]:
+        """The path that goes a share of the way, and its cost."""
+        space = self.model.space
+
+        def onward(carry: tuple[Array, Array], row: Any) -> tuple[Any, tuple[Array, ...]]:
+            (x, aim), (when, linear, state, error, draw, feedback) = carry, row
+            w = draw + feedback @ minus(space, x, aim)
+            x, status = self._move(when, linear.diffusion, x, w)
+            measurement = self._measurement(when)
+            misfit = solve_lower(linear.noise, measurement.residual(measurement.predict(x)))
+            cost = jnp.where(status == 0, w @ w + misfit @ misfit, jnp.inf)
+            return (x, plus(space, state, share * error)), (x, w, cost)
+
+        start = path.start + share * (step.target.start - path.start)
+        draws = step.following + share * (step.target.draws - step.following)
+        rows = (self._rows(), step.rows, path.states, step.target.states, draws, step.feedback)
+        states, draws, costs = lax.scan(onward, (self._first(start),) * 2, rows)[1]
+        cost = start @ start + costs.sum()
+        return Path(start, states, draws), jnp.where(jnp.isnan(cost), jnp.inf, cost)
+
+    def _rows(self) -> _When:
+        starts, _ = interval_starts(self.observations.times, self.t0)
+        return _When(starts, self.observations, self.rejected, self.spare)
+
+    def _first(self, z: Float[Array, " d"]) -> Float[Array, " n"]:
+        return plus(self.model.space, self.prior.mean, self.prior.chol @ z)
+
+    def _measurement(self, when: _When) -> Measurement:
+        return measurement_of(self.model, when.row).without(when.rejected)
+
+    def _diffusion(self, before: Array, after: Array, t0: Time, t1: Time) -> tuple[Array, Array]:
+        model = self.model
+        spread = diffusion_between(model.dynamics, model.space, before, after, t0, t1, model.args)
+        if spread is None:
+            return jnp.zeros((len(self.prior.chol), 0)), jnp.int32(0)
+        return spread.factor, spread.status
+
+    def _move(self, when: _When, diffusion: Array, x: Array, w: Array) -> tuple[Array, Array]:
+        dynamics, interval = self.model.dynamics, (when.start, when.row.times, self.model.args)
+        (white, own), noise = jnp.split(w, [diffusion.shape[1]]), dynamics.noise
+        error, draw = diffusion @ white, own if noise is None else noise.mean + noise.chol @ own
+        start = jnp.append(x, draw) if dynamics.takes_noise else x
+        end, status = dynamics.advance_with_noise(Series(start), len(x), *interval)
+        if noise is not None and not dynamics.takes_noise:
+            error += dynamics.place_noise(len(error), *interval[:2]) @ draw
+        moved = plus(self.model.space, end.value, error)
+        return jnp.where(when.spare, x, moved), jnp.where(when.spare, 0, status)
+
+    def _linearize(
+        self, when: _When, before: Array, after: Array, w: Array
+    ) -> tuple[Linear, Array]:
+        space, measurement = self.model.space, self._measurement(when).linearized(after)
+        diffusion, diffused = self._diffusion(before, after, when.start, when.row.times)
+        zero = jnp.zeros(len(diffusion))
+
+        def defect(e: Array, w: Array) -> tuple[Array, tuple[Array, Array]]:
+            moved, status = self._move(when, diffusion, plus(space, before, e), w)
+            error = minus(space, moved, after)
+            return error, (error, status)
+
+        def expected(e: Array) -> tuple[Array, Array]:
+            value = measurement.predict(plus(space, after, e))
+            return value, measurement.residual(value)
+
+        (transition, process), (error, status) = jax.jacfwd(defect, (0, 1), has_aux=True)(zero, w)
+        sensor, residual = jax.jacfwd(expected, has_aux=True)(zero)
+        noise = triangularize(measurement.noise_factor)
+        exact = jnp.any(measurement.mask & ~regular(noise))
+        linear = Linear(error, transition, process, residual, sensor, diffusion, noise, exact)
+        return linear, first_failure(status, diffused)
+
+
+def _kalman_step(belief: tuple[Array, Array], given: tuple[Linear, Array]) -> tuple[Any, Any]:
+    """With a link whose earlier variables are the z before and then w."""
+    (mean, chol), (row, draws) = belief, given
+    size, count = len(mean), len(row.residual)
+    mean = row.defect + row.transition @ mean - row.process @ draws
+    state = jnp.hstack([row.transition @ chol, row.process])
+    columns = jnp.vstack([row.sensor @ state, state, jnp.eye(state.shape[1])])
+    noise = jnp.pad(row.noise, ((0, len(columns) - count), (0, 0)))
+    joint = triangularize(jnp.hstack([columns, noise]))
+    whitened = solve_lower(joint[:count, :count], row.residual - row.sensor @ mean)
+    sizes = jnp.where(regular(joint[:count, :count]), jnp.abs(lax.stop_gradient(whitened)), jnp.nan)
+    shift, joint = joint[count:, :count] @ whitened, joint[count:, count:]
+    belief = (mean + shift[:size], joint[:size, :size])
+    return belief, (*belief, sizes, Link(shift[size:], joint[size:, :size], joint[size:, size:]))
+
+
+def _feedback(earlier: Array, link: Link, spread: Array) -> Float[Array, "k d"]:
+    """The regression of w on the state before, given all the rows."""
+    size, both = len(earlier), jnp.hstack([link.gain @ spread, link.chol])
+    joint = triangularize(jnp.vstack([earlier @ both[:size], both[size:]]))
+    return joint[size:, :size] @ solve_lower(joint[:size, :size], jnp.eye(size))
+
+
+def _least_draw(row: Linear) -> Float[Array, " k"]:
+    """The least change of w that makes up the defect, as far as any can."""
+    if not row.process.size:
+        return jnp.zeros(0)
+    root = triangularize(row.process)
+    return solve_lower(root, row.defect) @ solve_lower(root, row.process)

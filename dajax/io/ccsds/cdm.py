@@ -1,0 +1,281 @@
+"""CCSDS Conjunction Data Messages (CDM, 508.0-B-1): two states at their closest approach.
+
+Each has a covariance on its own radial, transverse and normal (RTN) axes. These are the axes of
+the inertial velocity, whatever the frame of the state, and are taken as not turning.
+"""
+
+import re
+from collections.abc import Iterator
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_scalar
+from dajax.astro import Conjunction, Epoch
+from dajax.astro.geometry.frames import state_to_gcrf
+from dajax.distributions import Gaussian
+from dajax.io.ccsds import syntax as ccsds
+from dajax.io.ccsds.covariance import local_axes
+from dajax.io.ccsds.xml_tree import Element, parse_xml
+from dajax.io.contents import to_epochs
+from dajax.io.source import Line, Source, fold, load, quoted
+
+SIGNATURE = ccsds.signature("CDM")
+
+_AXES = ("R", "T", "N", "RDOT", "TDOT", "NDOT")
+_COVARIANCE = tuple(f"C{a}_{b}" for i, a in enumerate(_AXES) for b in _AXES[: i + 1])
+_METRES = {"m": 1.0, "km": 1e3}
+# The standard has no keyword for a radius, so producers put one in a comment.
+_COMBINED = "COMMENT HBR"
+_EFFECTIVE = "COMMENT EFFECTIVE_HBR"
+_OPERATOR = "COMMENT Operator Hard Body Radius"
+_EXCLUSION = "COMMENT Exclusion Volume Radius"
+_RADII = {
+    _COMBINED: "(COMBINED.)?(HBR|HARD.?BODY.RADIUS)",
+    _EFFECTIVE: "EFFECTIVE.(HBR|HARD.?BODY.RADIUS)",
+    _OPERATOR: "OPERATOR.(HBR|HARD.?BODY.RADIUS)",
+    _EXCLUSION: "EXCLUSION.VOLUME.RADIUS",
+}
+_USED = {"TCA", "MISS_DISTANCE", "OBJECT_NAME", "OBJECT_DESIGNATOR", "ORBIT_CENTER", "REF_FRAME"}
+_USED |= {"COVARIANCE_METHOD", "HBR", *_RADII, *ccsds.STATE, *_COVARIANCE}
+# Eigenvalues of a correlation matrix: above the first is rounding, and below the second no repair.
+_ROUNDING, _BEYOND_REPAIR = -1e-10, -0.01
+
+
+def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conjunction:
+    """Read a Conjunction Data Message (CDM), in keyword-value notation or XML.
+
+    Args:
+        path: The file, which may be compressed. It holds one message.
+        radius: The hard-body radius of the two objects together, m. It overrules the file's.
+
+    Returns:
+        The conjunction, in the GCRF, with `notes` on what was assumed or repaired. A file that is
+        cut off or ambiguous, or gives no radius, raises an `InputError` that names the cause.
+    """
+    source = load(path)
+    if not (first := source.find(SIGNATURE)):
+        line = next(source.lines())
+        raise line.error(f"{quoted(line.text)} does not begin a CDM, as CCSDS_CDM_VERS does")
+    header, *objects = _sections(source, first)
+    if "TCA" not in header.metadata:
+        raise first.error("the message lacks TCA, the time of closest approach")
+    tca = to_epochs([header.metadata["TCA"]], [header.metadata["TCA"].text], "UTC")[0]
+    states = [_state(one, tca) for one in objects]
+    primary, secondary = [
+        Gaussian(state, factor=local_axes("RTN", state) @ _factor(one, source))
+        for one, state in zip(objects, states, strict=True)
+    ]
+    _check_miss(header, float(np.linalg.norm(states[1][:3] - states[0][:3])), source)
+    radius = _radius(header, objects, radius, source)
+    names = _name(objects[0]), _name(objects[1])
+    try:
+        return Conjunction(primary, secondary, radius, tca=tca, names=names, notes=source.notes)
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+
+
+def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
+    """What precedes the objects, then OBJECT1 and OBJECT2."""
+    sections, xml = {"": ccsds.Segment(first)}, first.text.startswith("<")
+    section = sections[""]
+    for key, line in _xml_entries(source) if xml else _kvn_entries(source, first):
+        if key.startswith("COMMENT"):
+            key, line = _radius_in_comment(key, line)
+        if key == "CCSDS_CDM_VERS":
+            raise line.error("a second message begins here; give each a file of its own")
+        if key == "OBJECT":
+            label = re.sub(r"\s", "", fold(line.text)).upper()
+            if label not in ("OBJECT1", "OBJECT2") or label in sections:
+                raise line.error(f"OBJECT is {quoted(line.text)}; give one OBJECT1 and one OBJECT2")
+            section = sections[label] = ccsds.Segment(line._replace(text=label))
+        elif key in _USED:
+            section.declare(key, line)
+    if len(sections) < 3:
+        raise source.cut_off(f"it has {len(sections) - 1} of its two objects")
+    last = source.text.rpartition("\n")[2]
+    if not xml and fold(last).upper().startswith(_COVARIANCE) and "]" not in last:
+        written = [section.metadata[key].text for key in _COVARIANCE if key in section.metadata]
+        if "]" in written[0]:
+            raise source.cut_off("its last number has no unit, and no line break after it")
+        source.check_last_number(written)
+    return [sections[label] for label in ("", "OBJECT1", "OBJECT2")]
+
+
+def _radius_in_comment(key: str, line: Line) -> ccsds.Entry:
+    """A comment that states a radius, as a keyword and its value. Any other stays as it is."""
+    for name, pattern in _RADII.items():
+        if match := re.match(rf"[=_]?\s*{pattern}\s*[=:]\s*(?P<value>.*)", line.text, re.I):
+            return name, line._replace(text=match["value"])
+    return key, line
+
+
+def _kvn_entries(source: Source, first: Line) -> Iterator[ccsds.Entry]:
+    for line in source.lines(first.number + 1):
+        key, equals, value = line.text.partition("=")
+        if line.text[:7].upper() == "COMMENT":
+            yield "COMMENT", line._replace(text=line.text[7:].strip())
+        elif equals:
+            yield fold(key).upper(), line._replace(text=value.strip())
+        else:
+            raise line.error(f"expected KEYWORD = value, not {quoted(line.text)}")
+
+
+def _xml_entries(source: Source) -> Iterator[ccsds.Entry]:
+    def leaves(element: Element) -> Iterator[ccsds.Entry]:
+        for child in element.children:
+            yield from leaves(child)
+        if not element.children:
+            unit = element.line.text and element.attributes.get("units")
+            text = element.line.text + (f" [{unit}]" if unit else "")
+            yield element.tag, element.line._replace(text=text)
+
+    for index, message in enumerate(parse_xml(source).descendants("CDM")):
+        if index:
+            yield "CCSDS_CDM_VERS", message.line
+        yield from leaves(message)
+
+
+def _name(section: ccsds.Segment) -> str:
+    given = (section.metadata.get(key) for key in ("OBJECT_NAME", "OBJECT_DESIGNATOR"))
+    return next(filter(None, given), section.start).text
+
+
+def _label(section: ccsds.Segment) -> str:
+    return f"{section.start.text} ({quoted(_name(section))})"
+
+
+def _in_si(section: ccsds.Segment, key: str, length: str = "m", power: int = 1) -> float:
+    """A length to a power, over a second for each DOT in its keyword. `length` is its default."""
+    line = section.require(key)
+    number, _, written = line.text.partition("[")
+    rest = ("", "**2")[power - 1] + ("", "/s", "/s**2")[key.count("DOT")]
+    units = {re.sub(r"[*^]", "", name + rest): size**power for name, size in _METRES.items()}
+    unit = re.sub(r"[*^\s\]]", "", fold(written or length + rest))
+    if unit not in units:
+        raise line.error(f"{key} is in {quoted(written.rstrip(']'))}; use m{rest} or km{rest}")
+    return line.real(number.strip(), key) * units[unit]
+
+
+def _state(section: ccsds.Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
+    section.word("ORBIT_CENTER", among=("EARTH",))
+    frame = section.require("REF_FRAME")
+    try:
+        to_gcrf = state_to_gcrf(frame.text[:60], tca)
+    except InputError as error:
+        raise frame.error(str(error)) from None
+    state = to_gcrf @ [_in_si(section, key, "km") for key in ccsds.STATE]
+    if not np.cross(state[:3], state[3:]).any():
+        raise section.start.error(f"the state of {_label(section)} has no orbit plane")
+    return state
+
+
+def _factor(section: ccsds.Segment, source: Source) -> Float[np.ndarray, "6 6"]:
+    """Of the covariance on RTN axes. Rows for drag, radiation and thrust do not change it."""
+    what = f"the covariance of {_label(section)}"
+    keys = _COVARIANCE if section.metadata.keys() & _COVARIANCE[6:] else _COVARIANCE[:6]
+    lower, cov = np.zeros(len(_COVARIANCE)), np.zeros((6, 6))
+    lower[: len(keys)] = [_in_si(section, key, power=2) for key in keys]
+    cov[np.tril_indices(6)] = cov.T[np.tril_indices(6)] = lower
+    for axis in np.compress(np.diag(cov) < 0, _AXES):
+        line = section.metadata[f"C{axis}_{axis}"]
+        raise line.error(f"{what} is not positive definite: C{axis}_{axis} is negative")
+    # A variance of zero marks its row and column as not given (section 5.2.8 of the standard).
+    absent = np.diag(cov) == 0
+    if cov[absent].any():
+        axes = ", ".join(np.compress(absent, _AXES))
+        source.note(f"{what} has a variance of zero for {axes}, whose row and column are left out")
+        cov[absent] = cov[:, absent] = 0
+    if section.word("COVARIANCE_METHOD") == "DEFAULT":
+        source.note(f"{what} is a default, not a calculated one, so the probability says little")
+    if not cov.any():
+        source.note(f"{what} is zero, so its state is taken as exact")
+    elif not cov[3:].any():
+        source.note(f"{what} has no velocity terms, which only a short encounter can do without")
+
+    std = np.sqrt(np.diag(cov))
+    scale = np.where(std > 0, std, 1.0)
+    correlation = cov / np.outer(scale, scale)
+    of_position, of_all = (np.linalg.eigvalsh(x)[0] for x in (correlation[:3, :3], correlation))
+    fault = f"{what} is not positive definite: its correlations have the eigenvalue"
+    if of_position < _BEYOND_REPAIR:
+        raise section.metadata["CR_R"].error(f"{fault} {of_position:.2g}, too far off to repair")
+    if of_position < _ROUNDING:
+        source.note(f"{fault} {of_all:.2g}. Its negative eigenvalues were set to zero")
+        return std[:, None] * _root(correlation)
+    if of_all < _ROUNDING:
+        source.note(f"{fault} {of_all:.2g}. Its velocity variances were raised to repair it")
+    # The position's own block stays as it is, and with it the 2-D probability.
+    position = _root(correlation[:3, :3])
+    cross = correlation[3:, :3] @ np.linalg.pinv(position.T, 1e-7)
+    rest = _root(correlation[3:, 3:] - cross @ cross.T)
+    return std[:, None] * np.block([[position, np.zeros((3, 3))], [cross, rest]])
+
+
+def _root(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """A factor of the nearest positive semi-definite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _check_miss(header: ccsds.Segment, miss: float, source: Source) -> None:
+    try:
+        stated = _in_si(header, "MISS_DISTANCE")
+    except InputError:  # it only serves this check
+        return
+    if abs(miss - stated) > 2 + 0.01 * stated:
+        source.note(f"MISS_DISTANCE is {stated:.6g} m, but the states are {miss:.6g} m apart")
+
+
+def _radius(
+    header: ccsds.Segment, objects: list[ccsds.Segment], given: Any, source: Source
+) -> float:
+    if given is not None:
+        given = float(as_scalar(given, "radius"))
+    try:
+        stated, origin = _stated_radius(header, objects)
+    except InputError:
+        if given is None:
+            raise
+        return given
+    if given is None and origin:
+        source.note(f"the hard-body radius, {stated:g} m, is {origin}")
+    elif given not in (None, stated):
+        source.note(f"the hard-body radius is {given:g} m as given, not the file's {stated:g} m")
+    return stated if given is None else given
+
+
+def _stated_radius(header: ccsds.Segment, objects: list[ccsds.Segment]) -> tuple[float, str]:
+    """The file's radius, and where it comes from unless the header gives that one alone."""
+
+    def total(places: list[tuple[ccsds.Segment, str]]) -> float:
+        radii = [_in_si(section, key) for section, key in places]
+        if min(radii) < 0 or sum(radii) == 0:
+            section, key = places[0]
+            raise section.metadata[key].error("the hard-body radius must be above 0 m")
+        return sum(radii)
+
+    def stated(section: ccsds.Segment, *more: str) -> list[tuple[ccsds.Segment, str]]:
+        keys = ("HBR", _COMBINED, _EFFECTIVE, _OPERATOR, *more)
+        return [(section, key) for key in keys if key in section.metadata]
+
+    def named(places: list[tuple[ccsds.Segment, str]]) -> str:
+        return " and ".join(dict.fromkeys(key.removeprefix("COMMENT ") for _, key in places))
+
+    if places := stated(header):
+        radii = [total([place]) for place in places]
+        return max(radii), f"the larger of {named(places)}" if len(set(radii)) > 1 else ""
+    # A comment under one object alone is the radius of the pair, as NASA's reader takes it.
+    places = [place for section in objects for place in stated(section)[:1]]
+    if len(places) == 1 and places[0][1] != "HBR":
+        return total(places), f"the {named(places)} of {places[0][0].start.text}, taken for both"
+    places = [place for section in objects for place in stated(section, _EXCLUSION)[:1]]
+    if len(places) == 2:
+        return total(places), f"the sum of each object's {named(places)}"
+    raise InputError(
+        f"{header.start.file} gives no hard-body radius of the two objects together, as "
+        "`COMMENT HBR = 20 [m]` above OBJECT1 would; give it with --radius, or `radius`"
+    )

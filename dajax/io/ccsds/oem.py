@@ -1,0 +1,151 @@
+"""CCSDS Orbit Ephemeris Messages (OEM, 502.0-B-3 section 5): tables of states and covariances.
+
+Keyword = value notation (KVN) and XML are both read. `oem_writer` writes the first.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dajax.astro import Ephemeris, Epoch
+from dajax.astro.geometry.frames import FROZEN_AT
+from dajax.io.ccsds import covariance
+from dajax.io.ccsds import syntax as ccsds
+from dajax.io.contents import Collector, Contents, Hints, Rows, to_epochs
+from dajax.io.source import Line, Source, quoted
+
+SIGNATURE = ccsds.signature("OEM")
+
+# Table 5-3 of the standard.
+_KEYWORDS = r"""
+    OBJECT_(NAME|ID) | CENTER_NAME | REF_FRAME(_EPOCH)? | TIME_SYSTEM
+    | (USEABLE_)?(START|STOP)_TIME | INTERPOLATION(_DEGREE)?
+"""
+_ENDS = {"START": 1, "STOP": -1}
+_PADDING = "states outside the useable span"
+# Metadata often give a time with fewer digits than the states do.
+_ROUNDING = 1e-3
+_SAME_INSTANT = 1e-6
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read an OEM in either encoding. See `reading.Reader`."""
+    version, segments = ccsds.read_segments(source, first, "OEM")
+    collector = Collector(source)
+    tables = [read_states(segment, collector, index) for index, segment in enumerate(segments)]
+    if segments and not segments[-1].covariances and first.text[0] != "<":
+        _check_whole(source, segments[-1], tables[-1])
+    useable = [_within(*pair, "USEABLE_") for pair in zip(segments, tables, strict=True)]
+    # The standard's own samples are abridged so far that no state is left in their useable spans.
+    trim = any(mask.any() for mask in useable)
+    for segment, rows, mask in zip(segments, tables, useable, strict=True):
+        segment.note_unknown(source, _KEYWORDS)
+        for row in np.flatnonzero(~_within(segment, rows, "")):
+            source.tally(rows.lines[row], "states outside START_TIME and STOP_TIME are used")
+        _attach_covariances(segment, rows, collector)
+        for row in np.flatnonzero(~mask):
+            line, stamp = rows.lines[row], rows.stamps[row]
+            if trim:
+                collector.skip(line, stamp, rows.scale, rows.fields["object"], _PADDING)
+                source.tally(line, f"{_PADDING} are there for interpolation, and are left out")
+            else:
+                source.tally(line, f"the file has only {_PADDING}; they may be fictitious")
+        if trim:
+            rows.keep(mask)
+    return collector.finish("OEM", version)
+
+
+def _within(segment: ccsds.Segment, rows: Rows, span: str) -> np.ndarray:
+    """Whether each state lies between the segment's START_TIME and STOP_TIME of this prefix."""
+    inside = np.ones(len(rows.lines), bool)
+    bounds = {sign: segment.metadata.get(f"{span}{end}_TIME") for end, sign in _ENDS.items()}
+    if rows.lines and any(bounds.values()):
+        epochs = rows.epochs()
+        for sign, line in bounds.items():
+            if line:
+                inside &= sign * (epochs - _epoch(line, rows)) >= -_ROUNDING
+    return inside
+
+
+def _epoch(line: Line, rows: Rows) -> Epoch:
+    return to_epochs([line], [line.text], rows.scale)[0]
+
+
+def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) -> Rows:
+    """Each segment is a series of its own, since a manoeuvre may lie between two."""
+    scale, orbit = segment.scale, segment.orbit
+    if orbit["object_id"]:
+        collector.aliases[orbit["object_id"]] = orbit["object"]
+    rows = collector.rows(Ephemeris, scale, index, **orbit)
+    for key, line in segment.data:
+        stamp, *words = ccsds.dated_words(line) or [""]
+        if key or len(words) not in (6, 9):
+            raise line.error(
+                f"a state is a time and 6 or 9 numbers, not {quoted(line.text)}; "
+                "the line may be cut off"
+            )
+        state = [1e3 * line.real(word, "each part of a state") for word in words]
+        rows.add(line, stamp, positions=state[:3], velocities=state[3:6])
+        if "REF_FRAME_EPOCH" in segment.metadata and FROZEN_AT not in orbit["frame"]:
+            collector.source.tally(
+                line, "REF_FRAME_EPOCH is not used: the frame is not one of date"
+            )
+        collector.records += 1
+        if len(state) == 9:
+            collector.skip(line, stamp, scale, orbit["object"], "accelerations")
+    return rows
+
+
+def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector) -> None:
+    matrices = list(_covariances(segment))
+    if not matrices:
+        return
+    if not rows.lines:
+        raise segment.start.error("the segment that starts here has covariances and no states")
+    lines = [line for line, _, _ in matrices]
+    epochs = to_epochs(lines, [line.text for line in lines], rows.scale)
+    times = rows.epochs() - epochs[0]
+    order = np.argsort(times)
+    found = np.searchsorted(times[order], epochs - epochs[0] - _SAME_INSTANT)
+    nearest = order[np.minimum(found, len(order) - 1)]
+    matched = np.abs(times[nearest] - (epochs - epochs[0])) <= _SAME_INSTANT
+    for (line, frame, lower), row, has_state in zip(matrices, nearest, matched, strict=True):
+        reason = "covariances between states"
+        if has_state:
+            reason = covariance.attach(rows, row, lower, frame)
+        if reason:
+            collector.skip(line, line.text, rows.scale, rows.fields["object"], reason)
+
+
+def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, list[float]]]:
+    """The epoch, frame and lower triangle of each covariance."""
+    epoch, frame, lower = None, None, []
+    for key, line in [*segment.covariances, ("EPOCH", segment.start)]:
+        if key == "EPOCH":
+            if epoch and len(lower) != len(ccsds.COVARIANCE):
+                raise epoch.error(f"this covariance has {len(lower)} numbers, and needs 21")
+            if epoch:
+                yield epoch, frame, lower
+            epoch, frame, lower = line, None, []
+        elif epoch is None or key not in ("", "COV_REF_FRAME"):
+            raise line.error("a covariance is EPOCH, perhaps COV_REF_FRAME, and 21 numbers")
+        elif key:
+            frame = line.text.upper()
+        else:
+            lower += [line.real(word, "each part of a covariance") for word in line.text.split()]
+
+
+def _check_whole(source: Source, segment: ccsds.Segment, rows: Rows) -> None:
+    """KVN has no mark of its end. A short last number proves a cut; an early state suggests one."""
+    # The number is short only if every velocity before it shows the digits that it should have.
+    numbers = [word for line in rows.lines[-6:] for word in line.text.split()[-3:]]
+    if stop := segment.metadata.get("STOP_TIME"):
+        times = np.sort(rows.epochs() - _epoch(stop, rows))
+        if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, _ROUNDING):
+            early = f"its states end {-times[-1]:g} s before STOP_TIME"
+            *whole, last = (len(number.partition(".")[2]) for number in numbers)
+            if not source.text[-1].isspace() and last < min(whole):
+                raise source.cut_off(f"{early}. If it is whole, end the line with a line break")
+            source.tally(rows.lines[0], f"{early}, so the file may be cut off", len(times))
+    if len(rows.lines) > 2:
+        source.check_last_number(numbers)

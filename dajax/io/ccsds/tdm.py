@@ -1,0 +1,267 @@
+"""CCSDS Tracking Data Messages (TDM, 503.0-B), versions 1 and 2: range, Doppler and angles.
+
+A segment's PATH lists the participants that its signal visits. Each adds a fixed delay when it
+receives and when it transmits, which the producer leaves in the data (503.0-B-2, 3.4.15.2). So
+
+    range = (value + correction - c * sum of the delays on the path) / legs
+
+where `legs` is 2 for a round trip. Angles belong to the last leg of the path (3.3.2.6).
+"""
+
+import itertools
+import math
+import re
+from typing import Any
+
+from scipy.constants import speed_of_light
+
+from dajax.astro import Tracking
+from dajax.astro.geometry.frames import ROTATING, known_frame
+from dajax.astro.measurements.records import LONGEST_COUNT
+from dajax.io.ccsds import syntax as ccsds
+from dajax.io.ccsds.tdm_ancillary import Ancillary, Observation, name_key
+from dajax.io.contents import UNNAMED, Collector, Contents, Hints
+from dajax.io.source import Line, Source, quoted
+
+SIGNATURE = ccsds.signature("TDM")
+
+# Table 3-3 of the standard.
+_KEYWORDS = r"""
+    TRACK_ID | DATA_TYPES | TIME_SYSTEM | (START|STOP)_TIME | MODE | PATH(_[12])? | TIMETAG_REF
+    | (PARTICIPANT|EPHEMERIS_NAME|TRANSMIT_DELAY|RECEIVE_DELAY)_\d+ | (TRANSMIT|RECEIVE)_BAND
+    | TURNAROUND_(NUMERATOR|DENOMINATOR) | INTEGRATION_(INTERVAL|REF) | FREQ_OFFSET
+    | RANGE_(MODE|MODULUS|UNITS) | ANGLE_TYPE | REFERENCE_FRAME | INTERPOLATION(_DEGREE)?
+    | DOPPLER_COUNT_(BIAS|SCALE|ROLLOVER) | DATA_QUALITY | CORRECTIONS_APPLIED
+    | CORRECTION_(ANGLE_[12]|DOPPLER|MAG|RANGE|RCS|RECEIVE|TRANSMIT|ABERRATION_(YEARLY|DIURNAL))
+"""
+# An ambiguity wider than the Earth's sphere of influence cannot affect an Earth orbit.
+_HARMLESS_MODULUS = 2e9
+# Over a longer count, the forces beyond J2 can show in the Doppler of a low orbit.
+_LONG_COUNT = 120.0
+# From a time tag to the middle of its count, in counts.
+_TO_MIDDLE = {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
+_ANGLES = {"AZEL": "azel", "RADEC": "radec"}
+_GREEN = 532e-9
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read a TDM in either encoding. See `reading.Reader`."""
+    version, segments = ccsds.read_segments(source, first, "TDM")
+    collector = Collector(source)
+    ancillary = Ancillary(collector)
+    for segment in segments:
+        segment.note_unknown(source, _KEYWORDS)
+        reader = _SegmentReader(segment, collector, hints)
+        quality = segment.word("DATA_QUALITY", "RAW")
+        for key, line in segment.data:
+            words = ccsds.dated_words(line)
+            if not re.fullmatch(r"\w{1,40}", key) or len(words) != 2:
+                raise line.error(f"expected KEYWORD = time value, not {quoted(line.text)}")
+            collector.records += 1
+            if quality not in ("RAW", "VALIDATED"):
+                source.tally(
+                    line, f"DATA_QUALITY is {quality[:20]}; no record is left out for that"
+                )
+            observation = Observation(line, key, words[0], line.real(words[1], key))
+            if ancillary.keep(observation, segment, reader.station, reader.object):
+                continue
+            if reason := reader.add(observation):
+                collector.skip(line, words[0], reader.scale, reader.object, reason)
+        reader.fold_angles()
+    ancillary.apply()
+    frames = (segment.word("REFERENCE_FRAME") for segment in segments)
+    return collector.finish("TDM", version, next(filter(None, frames), None))
+
+
+class _SegmentReader:
+    """Turns a segment's observations into series. Each method returns why it could not, or None."""
+
+    def __init__(self, segment: ccsds.Segment, collector: Collector, hints: Hints) -> None:
+        self.segment, self.collector, self.hints = segment, collector, hints
+        self.tally = collector.source.tally
+        self.scale = segment.scale
+        self.tag = segment.word("TIMETAG_REF", "RECEIVE", ("RECEIVE", "TRANSMIT")).lower()
+        self.differenced = segment.word("MODE") == "SINGLE_DIFF" or "PATH_1" in segment.metadata
+        self.stops = segment.word("PATH").replace(",", " ").split()
+        for stop in self.stops:
+            segment.require(f"PARTICIPANT_{stop[:9]}")
+        self.path, self.ground, self.space = self._signal_path()
+        self.station = self._participant(self.ground, hints.station)
+        self.object = self._participant(self.space, hints.object)
+        self.open_pairs: dict[str, list[float]] = {}
+        self.pairs: list[tuple[Line, list[float]]] = []
+
+    def _participant(self, index: str, default: str | None = None) -> str:
+        line = self.segment.metadata.get(f"PARTICIPANT_{index}")
+        return line.text if line else default or UNNAMED
+
+    def _signal_path(self) -> tuple[str | None, str, str]:
+        """The path, if dajax models its range, and the indices of station and spacecraft."""
+
+        def is_named(index: str, hint: str | None) -> bool:
+            return bool(hint) and name_key(self._participant(index)) == name_key(hint or "")
+
+        stops = self.stops
+        sender, receiver = stops[-2:] if len(stops) > 1 else ("2", "1")
+        if len(stops) > 2:
+            two_way = len(stops) == 3 and stops[0] == receiver
+            return "two_way" if two_way else None, receiver, sender
+        if is_named(receiver, self.hints.object) or is_named(sender, self.hints.station):
+            return "uplink" if len(stops) == 2 else None, sender, receiver
+        return "downlink" if len(stops) == 2 else None, receiver, sender
+
+    def add(self, observation: Observation) -> str | None:
+        key = observation.key
+        if key not in (
+            "ANGLE_1",
+            "ANGLE_2",
+            "RANGE",
+            "DOPPLER_INSTANTANEOUS",
+            "DOPPLER_INTEGRATED",
+        ):
+            return key
+        if self.differenced:
+            return f"{key} that is a difference of two paths"
+        if key.startswith("ANGLE"):
+            return self._angle(observation)
+        if self.path is None:
+            return f"{key} that is neither one-way nor two-way"
+        return self._range(observation) if key == "RANGE" else self._doppler(observation)
+
+    def _range(self, observation: Observation) -> str | None:
+        unit = self.segment.word("RANGE_UNITS", "KM")
+        if unit not in ("KM", "S"):
+            return f"RANGE in {unit[:20]}"
+        metres = 1e3 if unit == "KM" else speed_of_light
+        metres /= self._round_trip_divisor("RANGE", whole_by_default=unit == "S")
+        if 0 < self.segment.real("RANGE_MODULUS", unit.lower()) * metres < _HARMLESS_MODULUS:
+            return "RANGE with an ambiguity (RANGE_MODULUS)"
+        if self.path == "two_way" and self.segment.word("RANGE_MODE") == "ONE_WAY":
+            return "RANGE whose RANGE_MODE is ONE_WAY on a two-way PATH"
+        value = self._corrected(observation, "RANGE", unit.lower()) * metres
+        legs = list(itertools.pairwise(self.stops))
+        if delay := sum(self._delay("transmit", a) + self._delay("receive", b) for a, b in legs):
+            value -= speed_of_light * delay / len(legs)
+            self.tally(observation.line, "TRANSMIT_DELAY and RECEIVE_DELAY are taken out of RANGE")
+        self._store(observation, "range", [value])
+
+    def _doppler(self, observation: Observation) -> str | None:
+        line, key, count, shift = observation.line, observation.key, 0.0, 0.0
+        if key == "DOPPLER_INTEGRATED":
+            count = self.segment.real("INTEGRATION_INTERVAL", "s")
+            if not 0 < count <= LONGEST_COUNT:
+                return f"{key} without an INTEGRATION_INTERVAL of up to {LONGEST_COUNT:g} s"
+            shift = count * _TO_MIDDLE[self.segment.word("INTEGRATION_REF", "MIDDLE", _TO_MIDDLE)]
+            if "INTEGRATION_REF" not in self.segment.metadata:
+                self.tally(line, "no INTEGRATION_REF is declared, so it is MIDDLE")
+            if count > _LONG_COUNT:
+                self.tally(
+                    line,
+                    f"within a count of {count:g} s the orbit is carried under J2 alone, which in "
+                    "a low orbit can leave millimetres a second",
+                )
+        rate = 1e3 * self._corrected(observation, "DOPPLER", "km/s")
+        rate /= self._round_trip_divisor(key, whole_by_default=False)
+        self._store(observation, "range_rate", [rate], shift, integration_interval=count)
+
+    def _angle(self, observation: Observation) -> str | None:
+        line, key, stamp, value = observation
+        angle_type = self.segment.word("ANGLE_TYPE", "none")
+        if angle_type not in _ANGLES:
+            return f"{key} of type {angle_type[:20]}"
+        if not (-360 <= value <= 360 if key == "ANGLE_1" else -180 <= value < 360):
+            return f"{key} out of its range"
+        if self.tag == "transmit" and self.path is None and len(self.stops) > 2:
+            return f"{key} that is dated at another station's transmission"
+        if not self.stops:
+            self.tally(line, f"no PATH is declared, so the station is {quoted(self.station)}")
+        index = int(key[-1]) - 1
+        pair = self.open_pairs.get(stamp)
+        if pair is None or not math.isnan(pair[index]):
+            pair = self.open_pairs[stamp] = [math.nan, math.nan]
+            self.pairs.append((line, pair))
+            sky = self._celestial_frame(line) if angle_type == "RADEC" else {}
+            self._store(observation, _ANGLES[angle_type], pair, **sky)
+        pair[index] = math.radians(self._corrected(observation, key, "deg"))
+        for part in ("YEARLY", "DIURNAL"):
+            name = f"CORRECTION_ABERRATION_{part}"
+            honoured = self._applied and (angle_type, part) == ("RADEC", "YEARLY")
+            if self.segment.real(name) and not honoured:
+                self.tally(line, f"{name} is one number for two angles, and is not used")
+
+    def fold_angles(self) -> None:
+        """Bring each ANGLE_2, which may run from -180 to 360 degrees (3.5.4.3), within 90."""
+        for line, pair in self.pairs:
+            if pair[1] > math.pi:
+                pair[1] -= math.tau
+            if abs(pair[1]) > math.pi / 2:
+                pair[:] = (pair[0] + math.pi) % math.tau, math.copysign(math.pi, pair[1]) - pair[1]
+                self.tally(line, "an ANGLE_2 beyond 90 degrees is read as over the top")
+
+    def _round_trip_divisor(self, key: str, whole_by_default: bool) -> int:
+        """The standard leaves open whether a two-way value spans the round trip or half of it."""
+        if self.path != "two_way":
+            return 1
+        whole = self.hints.round_trip
+        if whole is None:
+            whole = whole_by_default
+            self.collector.source.note(
+                f"two-way {key} is taken as {'the whole' if whole else 'half the'} round trip; "
+                f"if it is not, set round_trip = {str(not whole).lower()}"
+            )
+        return 2 if whole else 1
+
+    @property
+    def _applied(self) -> bool:
+        return self.segment.word("CORRECTIONS_APPLIED", "NO", ("YES", "NO")) == "YES"
+
+    def _corrected(self, observation: Observation, observable: str, unit: str) -> float:
+        """The value, with its CORRECTION_ keyword unless the producer has added that."""
+        name = f"CORRECTION_{observable}"
+        correction = 0.0 if self._applied else self.segment.real(name, unit)
+        if correction and "CORRECTIONS_APPLIED" not in self.segment.metadata:
+            self.tally(observation.line, f"CORRECTIONS_APPLIED is missing, so {name} is added")
+        return observation.value + correction
+
+    def _delay(self, event: str, participant: str) -> float:
+        """Seconds between a participant's electronics and its antenna."""
+        return self.segment.real(f"{event.upper()}_DELAY_{participant}", "s")
+
+    def _store(
+        self,
+        observation: Observation,
+        kind: str,
+        values: list[float],
+        shift: float = 0.0,
+        **fields: Any,
+    ) -> None:
+        path, tag = self.path, self.tag
+        if kind in _ANGLES.values():
+            if path not in ("two_way", "downlink"):
+                path, tag = "downlink", "receive"
+        elif path != "two_way":
+            text = f"one-way {observation.key} is modelled with no error in either clock"
+            self.tally(observation.line, text)
+        if "GREEN" in (self.segment.word(f"{end}_BAND") for end in ("TRANSMIT", "RECEIVE")):
+            fields["wavelength"] = _GREEN
+        # A time tag is read at the electronics, and the model's event is at the antenna.
+        on_board = (path, tag) in (("uplink", "receive"), ("downlink", "transmit"))
+        delay = self._delay(tag, self.space if on_board else self.ground)
+        shift += delay if tag == "transmit" else -delay
+        fields |= {"object": self.object, "station": self.station, "path": path, "time_tag": tag}
+        rows = self.collector.rows(Tracking, self.scale, kind=kind, **fields)
+        rows.add(observation.line, observation.stamp, shift, values=values)
+
+    def _celestial_frame(self, line: Line) -> dict[str, Any]:
+        """What right ascension and declination refer to."""
+        frame = self.segment.word("REFERENCE_FRAME", self.hints.frame or "")
+        if not frame:
+            self.collector.source.note(
+                "no REFERENCE_FRAME is declared, so it is GCRF; else set `frame`"
+            )
+        if known_frame(frame) in ROTATING:
+            self.tally(
+                line, f"ANGLE_1 in {frame[:20]} is read as an east longitude, not an hour angle"
+            )
+        aberration = self._applied and "CORRECTION_ABERRATION_YEARLY" in self.segment.metadata
+        return {"frame": frame or "GCRF", "aberration_applied": aberration}

@@ -1,0 +1,151 @@
+"""The weather and the station clocks of a Tracking Data Message, applied to its measurements.
+
+Either may stand in a segment of its own, whose first participant is the station (CCSDS 503.0-B-2,
+3.3.2.7). A clock's bias is the second participant's time less the first's, and the recipient must
+add it to the time tags (3.5.6).
+"""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from dajax.astro import Epoch, Tracking
+from dajax.io import weather
+from dajax.io.ccsds import syntax as ccsds
+from dajax.io.contents import Collector, Rows, to_epochs
+from dajax.io.source import Line, fold
+
+# The size of each keyword's unit, in the order and the units of `Tracking.weather`.
+_WEATHER = {"PRESSURE": 100.0, "TEMPERATURE": 1.0, "RHUMIDITY": 0.01}
+_CLOCK = ("CLOCK_BIAS", "CLOCK_DRIFT")
+# A clock's bias is given at least once a day.
+_CLOCK_REACH = 86400.0
+
+
+class Observation(NamedTuple):
+    """One line of a TDM's data: `key = stamp value`."""
+
+    line: Line
+    key: str
+    stamp: str
+    value: float
+
+
+class _Reading(NamedTuple):
+    """An observation of weather or of a clock, with its `value` in SI units."""
+
+    observation: Observation
+    scale: str
+    object: str
+    value: float
+
+
+class Ancillary:
+    """Gathers the readings of every segment, to apply them once all measurements are read."""
+
+    def __init__(self, collector: Collector) -> None:
+        self.collector = collector
+        self._readings: dict[tuple[str, str], list[_Reading]] = defaultdict(list)
+        self._applied: set[tuple[str, str]] = set()
+
+    def keep(
+        self, observation: Observation, segment: ccsds.Segment, station: str, object: str
+    ) -> bool:
+        """Keep an observation if it is weather or a station's clock, and say whether it was."""
+        key, value = observation.key, observation.value
+        if key in _WEATHER:
+            value *= _WEATHER[key]
+            if not weather.is_plausible(list(_WEATHER).index(key), value):
+                self.collector.source.tally(
+                    observation.line, f"{key} cannot be true, and is not used"
+                )
+                return False
+        elif key in _CLOCK:
+            station, reference = (segment.word(f"PARTICIPANT_{n}") for n in (1, 2))
+            # A laboratory's realisation of the time scale, such as UTC-NIST, counts as the scale.
+            is_scale = re.compile(rf"{segment.scale}(?![A-Z\d])").match
+            if is_scale(station):
+                station, reference, value = reference, station, -value
+            if not is_scale(reference):
+                return False
+        else:
+            return False
+        self._readings[name_key(station), key].append(
+            _Reading(observation, segment.scale, object, value)
+        )
+        return True
+
+    def apply(self) -> None:
+        """Correct the time tags and attach the weather. Readings that serve none are unmodelled."""
+        for rows in self.collector.filled() if self._readings else ():
+            if rows.series is Tracking:
+                station, epochs = name_key(rows.fields["station"]), rows.epochs()
+                self._correct_clock(rows, station, epochs)
+                if rows.fields["kind"] != "radec":
+                    self._attach_weather(rows, station, epochs)
+        for entry, readings in self._readings.items():
+            for (line, key, stamp, _), scale, object, _ in readings:
+                if entry in self._applied:
+                    target = "troposphere" if key in _WEATHER else "time tags"
+                    self.collector.source.tally(line, f"{key} is applied to its station's {target}")
+                else:
+                    self.collector.skip(line, stamp, scale, object, key)
+
+    def _history(self, station: str, key: str, origin: Epoch) -> np.ndarray | None:
+        """The times of the readings, in seconds from `origin` and in order, above their values."""
+        by_scale = defaultdict(list)
+        for reading in self._readings.get((station, key), ()):
+            by_scale[reading.scale].append(reading)
+        parts = []
+        for scale, readings in by_scale.items():
+            lines, _, stamps, _ = zip(*(reading.observation for reading in readings), strict=True)
+            parts.append([to_epochs(lines, stamps, scale) - origin, [r.value for r in readings]])
+        if not parts:
+            return None
+        table = np.hstack(parts)
+        return table[:, np.argsort(table[0], kind="stable")]
+
+    def _attach_weather(self, rows: Rows, station: str, epochs: Epoch) -> None:
+        columns = np.full((len(epochs), len(_WEATHER)), np.nan)
+        histories = [self._history(station, key, epochs[0]) for key in _WEATHER]
+        for column, key, history in zip(columns.T, _WEATHER, histories, strict=True):
+            if history is not None:
+                column[:] = weather.interpolate(epochs - epochs[0], *history)
+                if np.isfinite(column).any():
+                    self._applied.add((station, key))
+        if all(history is None for history in histories):
+            return
+        for line, row, values in zip(rows.lines, rows.columns, columns, strict=True):
+            if np.isfinite(values).any():
+                row["weather"] = values
+            if np.isnan(values).any():
+                text = "a standard atmosphere stands in for weather that is missing or too old"
+                self.collector.source.tally(line, text)
+
+    def _correct_clock(self, rows: Rows, station: str, epochs: Epoch) -> None:
+        """Each tag gains the last bias before it, and the last drift times the time since that."""
+        biases, drifts = (self._history(station, key, epochs[0]) for key in _CLOCK)
+        if biases is None:
+            return
+        times = epochs - epochs[0]
+
+        def latest(history: np.ndarray) -> np.ndarray:
+            return history[:, np.maximum(np.searchsorted(history[0], times, "right") - 1, 0)]
+
+        since, shifts = latest(biases)
+        if drifts is not None:
+            shifts = shifts + latest(drifts)[1] * (times - since)
+        near = np.abs(times - since) <= _CLOCK_REACH
+        rows.shifts = np.add(rows.shifts, np.where(near, shifts, 0.0)).tolist()
+        if near.any():
+            self._applied |= {(station, key) for key in _CLOCK}
+        for row in np.flatnonzero(~near):
+            text = "no CLOCK_BIAS is within a day, so a time tag is not corrected"
+            self.collector.source.tally(rows.lines[row], text)
+
+
+def name_key(name: str) -> str:
+    """A participant's name in one spelling: case is not significant, and _ is a blank (4.3.8)."""
+    return " ".join(fold(name).replace("_", " ").split())

@@ -1,0 +1,1 @@
+"""Tables of comma-separated values (CSV): tracking data, sampled inputs and results."""

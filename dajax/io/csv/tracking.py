@@ -1,0 +1,196 @@
+"""Tracking data as comma-separated values (CSV): times, and columns named for quantity and unit.
+
+A row's object, station, frame, centre and time scale come from its own cells, or else from the
+names of the columns, or else from a remark above it such as `# frame: ITRF`, or else from the user.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import get_args
+
+import numpy as np
+
+from dajax.astro import Ephemeris, Tracking
+from dajax.astro.geometry.frames import ROTATING, known_frame
+from dajax.astro.measurements.records import COMPONENTS, LONGEST_COUNT, Kind
+from dajax.io import weather
+from dajax.io.contents import UNNAMED, Collector, Contents, Hints, Stamp, declared_scale
+from dajax.io.csv.columns import INERTIAL, LABELS, SCALES, recognise
+from dajax.io.csv.sheet import Sheet
+from dajax.io.csv.times import read_times
+from dajax.io.source import Line, Source, fold, quoted, tidy
+
+_POSITION, _VELOCITY = COMPONENTS["position"], COMPONENTS["velocity"]
+_WEATHER = ("pressure", "temperature", "humidity")
+_REMARK = re.compile(r'(?:^|[,;|\t])[#"\s]*(\w[\w ]{0,40}?)\s*[:=][,;"\s]*([^,;|"\t]+)')
+# The title of a report of STK's names its frame.
+_REPORT = re.compile(r"(\w+) Position (?:&|and) Velocity", re.IGNORECASE)
+_BODIES = re.compile(
+    r"(sun|mercury|venus|earth|moon|mars|jupiter|saturn|uranus|neptune|ssb|.*barycent..)\b",
+    re.IGNORECASE,
+)
+_EARTH = ("earth", "geocentric", "geocenter", "geocentre", "399")
+
+
+def parse(source: Source, header: Line, delimiter: str, hints: Hints) -> Contents:
+    """Read a CSV file, from the header and the delimiter that `sheet.find_header` found."""
+    sheet = Sheet(source, header, delimiter)
+    collector = Collector(source)
+    collector.records = len(sheet.rows)
+    if not sheet.rows:
+        return collector.finish("CSV", None)
+    labelled = list(_labels(sheet, hints))
+    declared = [SCALES.get(fold(row["time_scale"])) or hints.time_scale or "" for row in labelled]
+    times = read_times(sheet, declared)
+    if unused := [*sheet.unused, *times.unused]:
+        source.note(f"columns that were not used: {', '.join(map(quoted, unused[:20]))}")
+    kinds = [kind for kind in get_args(Kind) if any(map(sheet.column, COMPONENTS[kind]))]
+    for index, labels in enumerate(labelled):
+        row = _Row(collector, sheet, hints, index, times.stamps[index], labels)
+        row.choose_scale(times.stated[index], times.implied[index])
+        if not any([row.add_position(), *map(row.add_tracking, kinds)]):
+            what = "rows without a whole measurement"
+            collector.skip(row.line, row.stamp, row.scale, labels["object"], what)
+    return collector.finish("CSV", None)
+
+
+def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
+    """What the file calls each row's labels, and the user its object and station if it does not."""
+    given: dict[str, str] = dict.fromkeys(LABELS, "")
+    given |= {"object": hints.object or UNNAMED, "station": hints.station or ""}
+    found = {key: sheet.cells[column] for key in LABELS if (column := sheet.column(key))}
+    remarks = list(_remarks(sheet))[::-1]
+    # Names that differ only in case are one name, spelled as it first was.
+    spelled: dict[tuple[str, str], str] = {}
+    previous, labels = None, given
+    for index, line in enumerate(sheet.rows):
+        while remarks and remarks[-1][0] < line.number:
+            _, key, value = remarks.pop()
+            given[key] = value
+        texts = given | {key: text for key in found if (text := tidy(found[key][index].text))}
+        if texts != previous:
+            labels = {k: spelled.setdefault((k, fold(text)), text) for k, text in texts.items()}
+        previous = texts
+        yield labels
+
+
+def _remarks(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
+    """The line, label and value of each `label: value` in the title, or after a # below it."""
+    for number, text in enumerate(sheet.source.text.split("\n"), 1):
+        if number >= sheet.header.number and not text.lstrip('" ').startswith("#"):
+            continue
+        if report := _REPORT.search(text[:200]):
+            frame = "ITRF" if report[1].lower() == "fixed" else known_frame(report[1])
+            yield from [(number, "frame", frame)] if frame else []
+        for key, value in _REMARK.findall(text[:1000]):
+            if (column := recognise(key)) and column.quantity in LABELS:
+                yield number, column.quantity, value.strip()
+
+
+class _Row:
+    """Adds one row's measurements to their series. Each `add_` says whether there was one."""
+
+    def __init__(
+        self,
+        collector: Collector,
+        sheet: Sheet,
+        hints: Hints,
+        index: int,
+        stamp: Stamp,
+        labels: dict[str, str],
+    ) -> None:
+        self.collector, self.sheet, self.hints = collector, sheet, hints
+        self.index, self.stamp, self.labels = index, stamp, labels
+        self.line, self.source, self.scale = sheet.rows[index], sheet.source, "UTC"
+
+    def choose_scale(self, stated: str, implied: str) -> None:
+        """From the scale that its cell or column names, and the one its form implies."""
+        if label := self.labels["time_scale"]:
+            label = SCALES.get(fold(label)) or declared_scale(self.line, label)
+        if stated and label and stated != label:
+            raise self.line.error(f"the time is said to be both in {stated} and in {label}")
+        self.scale = stated or label or implied or self.hints.time_scale or "UTC"
+        if not (stated or label or implied or self.hints.time_scale):
+            self.source.note("no time scale is given, so it is UTC; else set `time_scale`")
+        if implied and not (stated or label) and self.hints.time_scale not in (None, implied):
+            self.source.tally(self.line, f"a time in the form of {implied} overrules `time_scale`")
+        if implied == "UTC" != self.scale:
+            self.source.tally(self.line, f"a time in the form of UTC is declared as {self.scale}")
+
+    def add_position(self) -> bool:
+        position = self._vector(_POSITION)
+        if position is None or any(map(math.isnan, position)):
+            return False
+        optional = {"velocities": self._vector(_VELOCITY), "std": self._vector(_POSITION, True)}
+        fields = {
+            "object": self.labels["object"],
+            "frame": self._frame(_POSITION),
+            "center": self._center(),
+        }
+        rows = self.collector.rows(Ephemeris, self.scale, **fields)
+        columns = {name: values for name, values in optional.items() if values}
+        rows.add(self.line, self.stamp, positions=position, **columns)
+        return True
+
+    def add_tracking(self, kind: str) -> bool:
+        values = self._vector(COMPONENTS[kind])
+        if values is None:
+            return False
+        if not self.labels["station"]:
+            raise self.line.error("no station is named; add a column `station`")
+        if (center := self._center()) != "EARTH":
+            text = f"the centre {quoted(center)} is not used: stations stand on the Earth"
+            self.source.tally(self.line, text)
+        fields: dict[str, object] = {key: self.labels[key] for key in ("object", "station")}
+        if kind == "radec":
+            fields["frame"] = self._frame(COMPONENTS[kind])
+        if wavelength := self._vector(["wavelength"]):
+            fields["wavelength"] = float(wavelength[0])
+        if kind == "range_rate" and (count := self._vector(["integration_interval"])):
+            if not 0 <= count[0] <= LONGEST_COUNT:
+                raise self.line.error(f"a count time must be from 0 to {LONGEST_COUNT:g} s")
+            fields["integration_interval"] = float(count[0])
+            self.source.tally(
+                self.line, "a range rate is taken as dated at the middle of its count"
+            )
+        legs = 2 if self.hints.round_trip and len(values) == 1 else 1
+        columns = {"values": np.divide(values, legs)}
+        if std := self._vector(COMPONENTS[kind], sigma=True):
+            columns["std"] = np.divide(std, legs)
+        if air := self._vector(_WEATHER):
+            plausible = [weather.is_plausible(*entry) for entry in enumerate(air)]
+            columns["weather"] = np.where(plausible, air, np.nan)
+            if (np.isfinite(air) != plausible).any():
+                self.source.tally(self.line, "weather that cannot be true is not used")
+        rows = self.collector.rows(Tracking, self.scale, kind=kind, **fields)
+        rows.add(self.line, self.stamp, **columns)
+        return True
+
+    def _vector(self, names: Sequence[str], sigma: bool = False) -> list[float] | None:
+        return self.sheet.vector(self.index, names, sigma)
+
+    def _center(self) -> str:
+        """A body's name, without the number that Horizons puts after it."""
+        if not (self.labels["center"] or self.labels["origin"]):
+            return "EARTH"
+        # An origin may be the frame's, or the data's.
+        origin = self.labels["origin"] if _BODIES.match(self.labels["origin"]) else ""
+        name = fold(self.labels["center"] or origin)
+        name = re.split(r"[({]|[ -]cent(?:e?red|ric)", name)[0].strip()
+        return "EARTH" if name in ("", *_EARTH) else name.upper()
+
+    def _frame(self, quantities: Sequence[str]) -> str:
+        systems = (c.system for c in self.sheet.cells if c.quantity in quantities and c.system)
+        named = [next(systems, ""), self.labels["frame"].upper()]
+        vague = any(name in (INERTIAL, "INERTIAL") for name in named)
+        exact = [name for name in named if name not in ("", INERTIAL, "INERTIAL")]
+        standard = {known_frame(name) or name for name in exact}
+        if len(standard) > 1 or (vague and standard & {*ROTATING}):
+            raise self.line.error(f"the frame is said to be both {named[0]} and {quoted(named[1])}")
+        hint = self.hints.frame
+        if exact or (hint and not (vague and known_frame(hint) in ROTATING)):
+            return exact[-1] if exact else str(hint).upper()
+        cause = "the frame is given only as inertial" if vague else "no frame is given"
+        self.source.note(f"{cause}, so it is GCRF; else set `frame`")
+        return "GCRF"

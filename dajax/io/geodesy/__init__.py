@@ -1,0 +1,1 @@
+"""The formats of satellite geodesy: orbits, laser ranges, stations and gravity fields."""

@@ -1,0 +1,237 @@
+"""Files of spherical harmonic gravity coefficients.
+
+These are the formats 1.0 and 2.0 of the International Centre for Global Earth Models (ICGEM), and
+the bare columns of degree, order, C and S in which the Earth Gravitational Models EGM96 and EGM2008
+come.
+"""
+
+import dataclasses
+import datetime
+import math
+import re
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dajax._base.errors import InputError
+from dajax.astro import GravityField, GravityTerm
+from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM
+from dajax.io.source import Line, Source, load, quoted
+
+_END_OF_HEAD = r"end_of_head"
+_BARE_J2 = r"0*2\s+0+\s+-(0?\.484\d+[ed]-0*3|4\.84\d+[ed]-0*4|0?\.000484\d+)\s"
+MAX_DEGREE = 2190
+
+_KINDS: dict[str, Any] = {
+    "gfct": "constant",
+    "trnd": "trend",
+    "dot": "trend",
+    "acos": "cos",
+    "asin": "sin",
+}
+_EGM_GM, _EGM_RADIUS = 3.986004415e14, 6378136.3
+# EGM2008 and its like go to degree 2190, but only to this order.
+_TOP_ORDER = 2159
+# The tide systems' values of C20 lie 4.2e-9 apart or more.
+_C20_SPREAD = 1.5e-9
+_TIDE_SYSTEMS = {
+    "tide_free": r"tide[ _-]?free|non[ _-]?tidal",
+    "zero_tide": r"zero[ _-]?tide",
+    "mean_tide": r"mean[ _-]?tide",
+}
+
+
+def read_gravity(
+    path: str | PathLike[str], degree: int | None = None, *, tide_system: str | None = None
+) -> GravityField:
+    """Read a gravity field from an ICGEM file, or from bare columns of degree, order, C and S.
+
+    Args:
+        path: The file, which may be compressed.
+        degree: The highest degree to read, which is much quicker for a large field.
+        tide_system: "tide_free", "zero_tide" or "mean_tide", for a file that does not say. Without
+            it, the value of C20 tells.
+
+    Returns:
+        The fully normalised coefficients, with any time-variable terms, and `notes` on what was
+        assumed.
+    """
+    if tide_system is not None and tide_system not in C20_BY_TIDE_SYSTEM:
+        choices = ", ".join(C20_BY_TIDE_SYSTEM)
+        raise InputError(f"`tide_system` is {tide_system!r}; use one of {choices}")
+    return parse(load(path), degree, tide_system)
+
+
+def is_gravity(source: Source) -> bool:
+    return bool(source.find(_END_OF_HEAD) or source.find(_BARE_J2))
+
+
+def parse(
+    source: Source, degree: int | None = None, tide_system: str | None = None
+) -> GravityField:
+    """As `read_gravity`, from a file that is already decoded."""
+    limit = MAX_DEGREE if degree is None else min(degree, MAX_DEGREE)
+    if end := source.find(_END_OF_HEAD):
+        field = _icgem(source, end, limit)
+    elif source.find(_BARE_J2):
+        field = _bare(source, limit)
+    else:
+        raise InputError(
+            f"{source.name} is not a gravity field: it has neither ICGEM's end_of_head line nor "
+            "columns of degree, order, C and S"
+        )
+    tide_system = _tide_system(source, field, tide_system)
+    return dataclasses.replace(field, tide_system=tide_system, notes=source.notes)
+
+
+def _icgem(source: Source, end: Line, limit: int) -> GravityField:
+    header, tide_system = {}, ""
+    for line in source.lines():
+        if line.number == end.number:
+            break
+        key, *value = line.text.split()
+        if key.lower().startswith("begin_of_head"):
+            header.clear()
+        elif value:
+            header[key.lower().removeprefix("earth_")] = line._replace(text=value[0])
+            if key.lower() == "tide_system":
+                tide_system = " ".join(value)
+
+    def number(key: str) -> float:
+        if key not in header or header[key].real(header[key].text, key) <= 0:
+            raise header.get(key, end).error(f"the header needs a positive {key}")
+        return header[key].real(header[key].text, key)
+
+    words = {key: line.text.lower() for key, line in header.items()}
+    if words.get("product_type", "gravity_field") != "gravity_field":
+        raise header["product_type"].error("the product_type is not gravity_field")
+    if not re.fullmatch(r"(fully|un).*", norm := words.get("norm", "fully")):
+        raise header["norm"].error("the norm must be fully_normalized or unnormalized")
+    degree = min(int(number("max_degree")), limit)
+    c, s = np.full((2, degree + 1, degree + 1), np.nan)
+    terms, references = [], {}
+    spans = words.get("format") == "icgem2.0"
+    for line in source.lines(end.number + 1):
+        key, *fields = line.fields(5, "a coefficient line")
+        if (key := key.lower()) != "gfc" and key not in _KINDS:
+            raise line.error(f"{quoted(key)} is none of gfc, {', '.join(_KINDS)}")
+        if not (entry := _coefficients(line, fields, degree, norm.startswith("un"))):
+            if degree < limit:
+                source.tally(line, "coefficients above max_degree are not read")
+            continue
+        n, m, cosine, sine = entry
+        dates = {} if key == "gfc" else _dates(line, key, spans, references.get((n, m)))
+        if dates:
+            references[n, m] = dates["reference"]
+        if key == "gfc" or (key == "gfct" and not spans):
+            c[n, m], s[n, m] = cosine, sine
+        else:
+            c[n, m], s[n, m] = np.nan_to_num([c[n, m], s[n, m]])
+            terms.append(GravityTerm(n, m, _KINDS[key], cosine, sine, **dates))
+    name = header["modelname"].text if "modelname" in header else Path(source.name).name
+    gm, radius = number("gravity_constant"), number("radius")
+    if abs(gm / _EGM_GM - 1) > 1e-3:
+        source.note(f"the gravity constant, {gm:g} m3/s2, is not the Earth's")
+    tides = _named_tide_system(tide_system)
+    return GravityField(name, gm, radius, *_whole(source, c, s), tuple(terms), tides)
+
+
+def _bare(source: Source, limit: int) -> GravityField:
+    lines = [line for line in source.lines() if line.text[0].isdigit()]
+    degree = min(lines[-1].integer(lines[-1].text.split()[0], "the degree"), limit)
+    c, s = np.full((2, degree + 1, degree + 1), np.nan)
+    for line in lines:
+        if entry := _coefficients(line, line.fields(4, "a coefficient line"), degree, False):
+            n, m, c[n, m], s[n, m] = entry
+    source.note(
+        f"bare columns are given the constants of EGM96 and EGM2008: GM = {_EGM_GM:.10g} m3/s2 "
+        f"and a radius of {_EGM_RADIUS} m"
+    )
+    remarks = " ".join(line.text for line in source.lines() if not line.text[0].isdigit())
+    name, tides = Path(source.name).name, _named_tide_system(remarks)
+    return GravityField(name, _EGM_GM, _EGM_RADIUS, *_whole(source, c, s), (), tides)
+
+
+def _named_tide_system(text: str) -> str:
+    named = [name for name, words in _TIDE_SYSTEMS.items() if re.search(words, text, re.IGNORECASE)]
+    return named[0] if len(named) == 1 else "unknown"
+
+
+def _tide_system(source: Source, field: GravityField, hint: str | None) -> str:
+    """The file's, or else the user's, or else the one that the field's C20 shows."""
+    constants = [term.c for term in field.terms if term[:3] == (2, 0, "constant")]
+    c20 = (field.c[2, 0] if field.degree >= 2 else 0.0) + (np.median(constants) if constants else 0)
+    # A field's coefficients scale with its own constants.
+    c20 *= field.gm / _EGM_GM * (field.radius / _EGM_RADIUS) ** 2
+    fits = (name for name, value in C20_BY_TIDE_SYSTEM.items() if abs(c20 - value) < _C20_SPREAD)
+    shown = next(fits, None)
+    if stated := hint if field.tide_system == "unknown" else field.tide_system:
+        if shown and shown != stated:
+            source.note(f"the tide system is taken as {stated}, though C20 is that of {shown}")
+        return stated
+    if shown:
+        source.note(f"no tide system is declared, and C20 shows it to be {shown}")
+    else:
+        source.note("no tide system is declared or shown by C20, so it is used as if tide_free")
+    return shown or "unknown"
+
+
+def _coefficients(
+    line: Line, fields: list[str], degree: int, unnormalised: bool
+) -> tuple[int, int, float, float] | None:
+    """Degree, order, and normalised C and S; or None above `degree`."""
+    n = line.integer(fields[0], "the degree")
+    if n > degree:
+        return None
+    m = line.integer(fields[1], "the order")
+    if not 0 <= m <= n:
+        raise line.error(f"order {m} does not belong to degree {n}")
+    factor = 1.0
+    if unnormalised:
+        ratio = math.lgamma(n + m + 1) - math.lgamma(n - m + 1)
+        factor = math.exp(min(ratio / 2, 700)) / math.sqrt((2 if m else 1) * (2 * n + 1))
+    c, s = (factor * line.real(word, "a coefficient") for word in fields[2:4])
+    if n and max(abs(c), abs(s)) > 0.1:
+        raise line.error("a normalised coefficient cannot be this large; the line may be cut off")
+    return n, m, c, s
+
+
+def _dates(line: Line, key: str, spans: bool, reference: float | None) -> dict[str, float]:
+    """A term's dates end its line. Only ICGEM 2.0 gives each term a span of its own."""
+    words = line.text.split()
+    dates = {}
+    if key in ("acos", "asin"):
+        dates["period"] = line.real(words.pop(), "the period")
+        if dates["period"] < 1e-3:
+            raise line.error("the line must end in a period in years; it may be cut off")
+    if spans:
+        start, stop = (_modified_julian(line, word) for word in words[-2:])
+        return dates | {"reference": start, "start": start, "stop": stop}
+    if key == "gfct":
+        reference = _modified_julian(line, words[-1])
+    if reference is None:
+        raise line.error(f"{key} has no gfct line before it to give its reference date")
+    return dates | {"reference": reference}
+
+
+def _modified_julian(line: Line, word: str) -> float:
+    if date := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.(\d\d)(\d\d))?", word):
+        year, month, day, hour, minute = (int(part or 0) for part in date.groups())
+        if year and 1 <= month <= 12:
+            days = (datetime.date(year, month, 1) - datetime.date(1858, 11, 17)).days + day - 1
+            return days + hour / 24 + minute / 1440
+    raise line.error(f"{quoted(word)} is not a date, yyyymmdd or yyyymmdd.hhmm")
+
+
+def _whole(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted by degree or by order, a whole file reaches its last sectoral coefficient."""
+    top = min(len(c) - 1, _TOP_ORDER)
+    if np.isnan(c[top, top]):
+        raise source.cut_off(f"the coefficient of degree and order {top} is missing")
+    if missing := np.tril(np.isnan(c))[2:, : top + 1].sum():
+        source.note(f"the file lacks {missing} of its pairs of coefficients, which are taken as 0")
+    if np.isnan(c[0, 0]):
+        c[0, 0] = 1
+    return np.nan_to_num(c), np.nan_to_num(s)

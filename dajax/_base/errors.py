@@ -75,7 +75,8 @@ class Status(enum.IntEnum):
         if not isinstance(value, int) or value < KINDS or not 0 < value % KINDS < len(cls):
             return None
         status = int.__new__(cls, value)
-        status._name_, status._value_ = cls(value % KINDS).name, value
+        status._name_ = cls(value % KINDS).name
+        status._value_ = value
         return status
 
     @property

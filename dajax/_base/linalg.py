@@ -129,7 +129,8 @@ def regular(factor: Float[Array, "n n"]) -> Bool[Array, " n"]:
 
 def solve_lower(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
     """Solve `factor @ x = rhs`, with x zero, and its equation ignored, at each zero column."""
-    size, kept = factor.shape[0], regular(factor)
+    size = factor.shape[0]
+    kept = regular(factor)
     if size > 8:
         patched = jnp.where(jnp.outer(kept, kept), factor, jnp.eye(size))
         masked = jnp.where(kept.reshape(size, *[1] * (rhs.ndim - 1)), rhs, 0.0)

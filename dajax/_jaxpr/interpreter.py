@@ -56,7 +56,9 @@ def evaluate(
     def unknown(variables: Sequence[Any]) -> set[Any]:
         return {var for var in variables if not isinstance(var, Literal) and var not in given}
 
-    needed, live, env = unknown(wanted), [], dict(given)
+    needed = unknown(wanted)
+    live = []
+    env = dict(given)
     for eqn in reversed(eqns):
         if eqn.effects or needed.intersection(eqn.outvars):
             live.append(eqn)
@@ -150,7 +152,9 @@ class Interpreter(abc.ABC):
         sliced = sum(_deeper(eqn.invars, jaxpr.in_avals))
         carried = _deeper(eqn.outvars, jaxpr.out_avals).count(False)
         split = len(args) - sliced
-        consts, carry, xs = args[: split - carried], args[split - carried : split], args[split:]
+        consts = args[: split - carried]
+        carry = args[split - carried : split]
+        xs = args[split:]
         body = self.body(jaxpr)
         blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs)
         carry, flags = self.settle(lambda c: body(consts + c + blank)[:carried], carry)
@@ -166,7 +170,8 @@ class Interpreter(abc.ABC):
     def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
         first = eqn.params["cond_nconsts"]
         second = first + eqn.params["body_nconsts"]
-        test, body = self.body(eqn.params["cond_jaxpr"]), self.body(eqn.params["body_jaxpr"])
+        test = self.body(eqn.params["cond_jaxpr"])
+        body = self.body(eqn.params["body_jaxpr"])
         carry, flags = self.settle(lambda c: body(args[first:second] + c), args[second:])
         return self.iterate(
             lambda carry: test(args[:first] + carry)[0],

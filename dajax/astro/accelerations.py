@@ -76,7 +76,8 @@ def solid_tide(position: Vector, body: Vector, gm: Scalar) -> Vector:
     Returns:
         The acceleration `[3]`, m/s2.
     """
-    near, far = _inverse_norm(position), _inverse_norm(body)
+    near = _inverse_norm(position)
+    far = _inverse_norm(body)
     cosine = jnp.sum(position * body) * near * far
     strength = 1.5 * _LOVE_K2 * EARTH_RADIUS**5 * gm * far**3 * near**4
     return strength * ((1 - 5 * cosine**2) * near * position + 2 * cosine * far * body)
@@ -108,7 +109,8 @@ def sunlight(position: Vector, sun: Vector) -> Float[Array, ""]:
     Returns:
         The visible fraction of the Sun's disc: 0 in the umbra and 1 in full sunlight.
     """
-    near, far = _inverse_norm(position), _inverse_norm(sun - position)
+    near = _inverse_norm(position)
+    far = _inverse_norm(sun - position)
     sin_limb = jnp.minimum(EARTH_RADIUS * near, 1 - 1e-9)
     cos_separation = -jnp.sum(position * (sun - position)) * near * far
     # Cosines, since the angle itself has no derivative on the shadow's axis.
@@ -153,7 +155,8 @@ def ecom(
         The acceleration `[3]`, m/s2.
     """
     far = _inverse_norm(sun - position)
-    toward, radial = (sun - position) * far, position * _inverse_norm(position)
+    toward = (sun - position) * far
+    radial = position * _inverse_norm(position)
     normal = jnp.cross(position, velocity)
     along = jnp.cross(normal * _inverse_norm(normal), radial)
     # The panels turn over at noon and midnight in no time if the Sun is in the orbit's plane.

@@ -20,13 +20,18 @@ from dajax.model import Model, Observations, Sensor, augment
 State = Float[Array, " 6"]
 
 _SPIN = 7.2921158553e-5
-_DENSITY, _DENSITY_RADIUS, _SCALE_HEIGHT = 3.614e-13, 7078136.3, 88667.0
+_DENSITY = 3.614e-13
+_DENSITY_RADIUS = 7078136.3
+_SCALE_HEIGHT = 88667.0
 
-_RADIUS, _ALPHA_00, _ALPHA_20 = 6371e3, 62564951.0, -67889.273
+_RADIUS = 6371e3
+_ALPHA_00 = 62564951.0
+_ALPHA_20 = -67889.273
 # The largest errors of position and velocity, taken as three standard deviations.
 _VARIANTS = {1: (100.0, 0.5), 2: (150.0, 1.0), 3: (200.0, 2.0)}
 
-_TAPLEY_RADIUS, _TAPLEY_AREA_TO_MASS = 6378136.3, 3 / 970
+_TAPLEY_RADIUS = 6378136.3
+_TAPLEY_AREA_TO_MASS = 3 / 970
 _TAPLEY_STATE = (757700.0, 5222607.0, 4851500.0, 2213.21, 4678.34, -5371.30)
 _TAPLEY_STATIONS = {
     101: (-5127510.0, -3794160.0, 0.0),
@@ -100,7 +105,8 @@ def tapley_problem(table: Float[ArrayLike, "rows 4"]) -> tuple[Model, Gaussian, 
 
 def _j2_and_drag(x: State, gm: Scalar, j2_area: Scalar, ballistic: Scalar) -> State:
     """`j2_area` is J2 times the squared radius. The air is exponential, and turns about z."""
-    r, v = x[:3], x[3:]
+    r = x[:3]
+    v = x[3:]
     square = r @ r
     radius = jnp.sqrt(square)
     oblateness = 1.5 * j2_area / square * (np.array([1.0, 1.0, 3.0]) - 5 * r[2] ** 2 / square)
@@ -151,7 +157,8 @@ def _tapley_field(t: ScalarLike, x: State, args: Args) -> State:
 
 def _range_and_rate(t: ScalarLike, x: State, args: Args, index: Array) -> Float[Array, " 2"]:
     a, b, z = args["stations"][index]
-    cos, sin = jnp.cos(_SPIN * t), jnp.sin(_SPIN * t)
+    cos = jnp.cos(_SPIN * t)
+    sin = jnp.sin(_SPIN * t)
     station = jnp.stack([cos * a - sin * b, sin * a + cos * b, z])
     line = x[:3] - station
     distance = jnp.sqrt(line @ line)

@@ -38,9 +38,12 @@ def three_body(t: ScalarLike, x: State, args: Args) -> State:
     Returns:
         Velocity and acceleration `[6]`.
     """
-    mu, r, v = args["mu"], x[:3], x[3:]
+    mu = args["mu"]
+    r = x[:3]
+    v = x[3:]
     axis = jnp.array([1.0, 0.0, 0.0])
-    first, second = r + mu * axis, r - (1 - mu) * axis
+    first = r + mu * axis
+    second = r - (1 - mu) * axis
     gravity = (mu - 1) * (first @ first) ** -1.5 * first - mu * (second @ second) ** -1.5 * second
     turning = jnp.stack([r[0] + 2 * v[1], r[1] - 2 * v[0], jnp.zeros(())])
     return jnp.concatenate([v, gravity + turning])

@@ -119,7 +119,8 @@ def costate_step(
     t1: Time,
 ) -> tuple[Vector, Constants]:
     """The costate at `t0` from that at `t1`, and mu's increment. `states` are at both times."""
-    ode, x = _smooth_flow(model), states[0]
+    ode = _smooth_flow(model)
+    x = states[0]
     if ode is None:
         return _transposed(_map(model, t0, t1), costate, x, parameters)[1:]
     if adjoint is None:
@@ -191,8 +192,10 @@ def variational_step(
         The variations at `t1`, and the second derivatives of the state there weighted by the
         costate. Those are NaN if they cannot be found.
     """
-    (start, end), variations = costates, state.terms[0]
-    dynamic, size = len(start), len(variations)
+    (start, end) = costates
+    variations = state.terms[0]
+    dynamic = len(start)
+    size = len(variations)
     x, parameters = jnp.split(state.value, [dynamic])
     ode = _smooth_flow(model)
     if ode is None or _is_stiff(ode):
@@ -209,7 +212,8 @@ def variational_step(
     # The canonical system, shot forwards. The Hessian is minus the product of the variations of
     # the state and of the costate at the end, as in the paper's eq. 22.
     structure = ode.on_series(state.value, model.args)[1]
-    positions, uncut = structure.positions, ode.integrator(structure, irregular).first_step == 1
+    positions = structure.positions
+    uncut = ode.integrator(structure, irregular).first_step == 1
     form = _SecondOrder if 0 < 2 * positions <= dynamic else _FirstOrder
     system = form(model, dynamic, size, positions)
     loose = eqx.tree_at(
@@ -268,7 +272,10 @@ class _FirstOrder:
     """
 
     def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
-        self.model, self.dynamic, self.moving, self.positions = model, dynamic, dynamic + size, 0
+        self.model = model
+        self.dynamic = dynamic
+        self.moving = dynamic + size
+        self.positions = 0
 
     def pack(self, state: Array, costate: Array) -> Array:
         return jnp.concatenate([state[: self.dynamic], costate, state[self.dynamic :]])
@@ -292,8 +299,11 @@ class _SecondOrder:
     """
 
     def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
-        self.model, self.dynamic, self.axes = model, dynamic, positions
-        self.moving, self.positions = 2 * size, size
+        self.model = model
+        self.dynamic = dynamic
+        self.axes = positions
+        self.moving = 2 * size
+        self.positions = size
 
     def pack(self, state: Array, costate: Array) -> Array:
         (r, v, c), (of_r, q, of_c) = (
@@ -308,7 +318,9 @@ class _SecondOrder:
         return jnp.concatenate([r, v, before[2 * self.axes :]]), jnp.concatenate([-dq, q, -dnu])
 
     def rate(self, t: Time, y: Array, _: Any) -> Array:
-        m, rates, c = self.axes, y[self.positions : self.moving], y[self.moving :]
+        m = self.axes
+        rates = y[self.positions : self.moving]
+        c = y[self.moving :]
 
         def acceleration(r: Array, c: Array) -> Array:
             x, parameters = jnp.split(jnp.concatenate([r, jnp.zeros(m), c]), [self.dynamic])

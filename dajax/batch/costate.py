@@ -62,7 +62,8 @@ def sweep(
     The transposed state transition matrix solves the adjoint equation. So `by_stm`, which needs the
     trajectory's own matrices, integrates nothing.
     """
-    parameters, blocks = problem.state(z)[problem.dynamic :], problem.blocks_in(subproblem)
+    parameters = problem.state(z)[problem.dynamic :]
+    blocks = problem.blocks_in(subproblem)
 
     def through_block(done: Array, carry: Any) -> Any:
         costate, gradient, record = carry
@@ -71,7 +72,8 @@ def sweep(
         by_state, by_constants = _row_gradients(
             problem, problem.block(index, subproblem)[0], block, parameters
         )
-        nodes, jumps = block.nodes, block.nodes.to_nodes(by_state)
+        nodes = block.nodes
+        jumps = block.nodes.to_nodes(by_state)
 
         def interval(done: Array, carry: Any) -> Any:
             costate, gradient, (leaving, arriving, first) = carry
@@ -109,7 +111,8 @@ def _step_back(
     costate: Array,
 ) -> tuple[Array, Array]:
     """The costate before the interval to node `k`, and the increment of the parameters'."""
-    nodes, states = block.nodes, (block.departures[k], block.arrivals[k])
+    nodes = block.nodes
+    states = (block.departures[k], block.arrivals[k])
     if adjoint is None and block.stm is None:  # nothing could show that the flow contracts
         adjoint = CHECKPOINTED
 
@@ -142,7 +145,8 @@ def dynamics_hessian(
     It is NaN if the second derivatives do not exist.
     """
     dynamic = problem.dynamic
-    parameters, variations = problem.state(z)[dynamic:], problem.sensitivity(z) @ axes
+    parameters = problem.state(z)[dynamic:]
+    variations = problem.sensitivity(z) @ axes
 
     def through_block(index: Array, carry: Any) -> Any:
         nodes = trajectory.of_block(index).nodes
@@ -175,12 +179,14 @@ def history(
     Between jumps its product with any variation of the state is constant. That fills in the rows of
     an interpolated segment, and gives the parameters' costate.
     """
-    dynamic, count = problem.dynamic, problem.count
+    dynamic = problem.dynamic
+    count = problem.count
     parameters = problem.state(z)[dynamic:]
 
     def of_block(index: Array) -> tuple[Array, ...]:
         block = trajectory.of_block(index)
-        nodes, rows = block.nodes, problem.block(index, problem.full)[0]
+        nodes = block.nodes
+        rows = problem.block(index, problem.full)[0]
         by_state, by_constants = _row_gradients(problem, rows, block, parameters)
         arriving = costates.arriving[index, nodes.of_row]
         stm = block.stm
@@ -190,7 +196,8 @@ def history(
             stm = integrate_nodes(problem, start, parameters, nodes)[0].stm
         assert stm is not None
         if nodes.weights is None:
-            before, increments = arriving, jax.vmap(small_product)(stm.mT[:, dynamic:], arriving)
+            before = arriving
+            increments = jax.vmap(small_product)(stm.mT[:, dynamic:], arriving)
         else:
             before, increments = _within_segments(nodes, stm, arriving, by_state)
         return before, before - by_state, increments, by_constants

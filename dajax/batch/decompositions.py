@@ -11,8 +11,10 @@ from jaxtyping import Array, Float
 
 from dajax._base.linalg import cholesky, regular, solve_lower
 
-_FEW_COLUMNS, _FEW_NUMBERS = 8, 2048
-_EPS, _MOST_SWEEPS = float(np.finfo(float).eps), 30
+_FEW_COLUMNS = 8
+_FEW_NUMBERS = 2048
+_EPS = float(np.finfo(float).eps)
+_MOST_SWEEPS = 30
 
 
 def upper_triangle(matrix: Float[Array, "rows n"]) -> Float[Array, "k n"]:
@@ -45,7 +47,8 @@ def svd(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
     def rotate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, idle, both = state
         i, j = pairs[count % len(pairs)]
-        a, b = both[i], both[j]
+        a = both[i]
+        b = both[j]
         aa, bb, ab = (jnp.sum((x * y)[:size]) for x, y in ((a, a), (b, b), (a, b)))
         needed = ab**2 > _EPS**2 * aa * bb
         root = jnp.where(bb < aa, -1.0, 1.0) * jnp.sqrt((bb - aa) ** 2 + 4 * ab**2)
@@ -68,7 +71,8 @@ def svd(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
         earlier, squares[None, :] >= squares[:, None], squares[None, :] > squares[:, None]
     )
     order = jnp.argmax(ahead.sum(axis=1)[None, :] == index[:, None], axis=1)
-    both, values = both[order], jnp.sqrt(squares[order])
+    both = both[order]
+    values = jnp.sqrt(squares[order])
     return both[:, :size].T / jnp.where(values > 0, values, 1.0)[None, :], values, both[:, size:]
 
 

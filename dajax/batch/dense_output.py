@@ -107,7 +107,8 @@ def interpolation_error(samples: Float[Array, "nodes ..."]) -> Float[Array, "...
 
 def every_row(times: Float[Array, " rows"], count: Int[Array, ""], before: Array) -> Nodes:
     """A node at each row, with no interpolation."""
-    never, index = jnp.zeros(len(times), bool), jnp.minimum(jnp.arange(len(times)), count - 1)
+    never = jnp.zeros(len(times), bool)
+    index = jnp.minimum(jnp.arange(len(times)), count - 1)
     return Nodes(jnp.append(before, times[:-1]), times, count, never, index, never, None)
 
 
@@ -120,7 +121,8 @@ def by_segments(
     segment = jnp.floor((times - times[0]) / segment_length)
     first = jnp.searchsorted(segment, segment, "left")
     last = jnp.minimum(jnp.searchsorted(segment, segment, "right"), count) - 1
-    start, span = times[first], times[last] - times[first]
+    start = times[first]
+    span = times[last] - times[first]
     interpolated = (last - first >= SEGMENT_NODES) & (span > 0)
 
     # An interpolated segment's nodes take the array slots of its first rows.

@@ -207,7 +207,8 @@ def _check_noise(model: Model, observations: Observations, labels: Labels) -> No
             f"A fit needs the density of the sensor's `noise`, and a {type(noise).__name__} has "
             "none. Use a Gaussian, a StudentT or a LogDensity."
         )
-    chol, values = known(noise.chol), known(observations.values)
+    chol = known(noise.chol)
+    values = known(observations.values)
     std = None if observations.std is None else known(observations.std)
     if chol is not None and std is not None and np.isinf(chol).any():
         raise InputError(
@@ -233,7 +234,8 @@ def _as_guess(guess: Any, model: Model) -> Guess:
             "moments, pass `Gaussian(guess.mean, guess.cov)`."
         )
     if isinstance(guess, Gaussian):
-        state, basis = guess.mean, on_space(guess, model.space, "guess").chol
+        state = guess.mean
+        basis = on_space(guess, model.space, "guess").chol
     else:
         state = as_vector(guess, "guess")
         check_points(model.space, state, "guess")

@@ -48,7 +48,8 @@ def _attach(objective: _Objective, solution: Solution, *, strict: bool) -> Solut
 
 @_attach.def_jvp
 def _attach_jvp(primals: Any, tangents: Any, *, strict: bool) -> tuple[Solution, Solution]:
-    (objective, found), (change, _) = primals, tangents
+    (objective, found) = primals
+    (change, _) = tangents
     solution = z, factor, _ = _attach(objective, found, strict=strict)
     origin = jnp.zeros_like(z)
 
@@ -88,7 +89,8 @@ def _cost(problem: Problem, residuals: Float[Array, "T m"]) -> Float[Array, ""]:
 
 
 def _residuals(problem: Problem, z: Float[Array, " n"]) -> Float[Array, "T m"]:
-    model, dynamic = problem.model, problem.dynamic
+    model = problem.model
+    dynamic = problem.dynamic
 
     def step(carry: tuple[Array, Array], row: Rows) -> tuple[tuple[Array, Array], Array]:
         state, before = carry

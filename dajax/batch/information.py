@@ -115,8 +115,11 @@ def pass_over_data(
     order: int,
 ) -> DataPass:
     """Go through the subproblem's rows with `order` derivatives of the sensor: 0, 1 or 2."""
-    size, state, sensitivity = problem.size, problem.state(z), problem.sensitivity(z)
-    parameters, prior = state[problem.dynamic :], problem.prior_gradient(z)
+    size = problem.size
+    state = problem.state(z)
+    sensitivity = problem.sensitivity(z)
+    parameters = state[problem.dynamic :]
+    prior = problem.prior_gradient(z)
 
     def through_block(carry: Any) -> Any:
         index, point, (trajectory, misfit, information, _) = carry
@@ -124,7 +127,8 @@ def pass_over_data(
         solution = integrate_block(
             problem, point, parameters, block, trajectory.segment_length[index]
         )
-        rows, states = block[0], solution.nodes.to_rows(solution.points.x)
+        rows = block[0]
+        states = solution.nodes.to_rows(solution.points.x)
         if solution.points.tangent is None:
             residuals = jax.vmap(problem.residual, (0, 0, None))(rows, states, parameters)
         else:
@@ -202,7 +206,8 @@ def _accumulate(
     order: int,
 ) -> tuple[Array, SquareRootInformation]:
     """The block's residuals, and the square-root information matrix with its rows added."""
-    size, shifts = problem.size, sensitivity[problem.dynamic :]
+    size = problem.size
+    shifts = sensitivity[problem.dynamic :]
 
     def linearize(row: Rows, x: Array, tangent: Array) -> tuple[Array, Array]:
         def along(dx: Array, dp: Array) -> tuple[Array, Array]:
@@ -213,10 +218,8 @@ def _accumulate(
 
     residuals, jacobians = jax.vmap(linearize)(rows, states, tangents)
     errors = jax.vmap(whiten)(rows, residuals)
-    influences, roots = (
-        jax.vmap(problem.influence)(rows, errors),
-        jax.vmap(problem.weight)(errors) ** 0.5,
-    )
+    influences = jax.vmap(problem.influence)(rows, errors)
+    roots = jax.vmap(problem.weight)(errors) ** 0.5
     weighted = jnp.concatenate(
         [roots[..., None] * jacobians, (influences / roots)[..., None]], axis=-1
     )
@@ -227,7 +230,8 @@ def _accumulate(
         r = upper_triangle(stacked)
     else:
         q, r = jnp.linalg.qr(stacked)
-        old, new = q[:size, :size], q[size:, :size].reshape(*errors.shape, size)
+        old = q[:size, :size]
+        new = q[size:, :size].reshape(*errors.shape, size)
         excess = jax.vmap(jax.hessian(problem.cost))(errors) / jax.vmap(jnp.outer)(roots, roots)
         excess -= jnp.eye(errors.shape[1])[None]
         noise_hessian = old.T @ noise_hessian @ old + jnp.einsum(

@@ -28,7 +28,8 @@ from dajax.model.reading import Reading
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat, plus, wrap
 
-_SMALL_BLOCK, _LARGE_BLOCK = 256, 1024
+_SMALL_BLOCK = 256
+_LARGE_BLOCK = 1024
 _LONGEST_SUM = 8
 _NEAR_ZERO = 1e-4
 
@@ -78,7 +79,8 @@ class Problem(eqx.Module):
         self, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count = None
     ) -> None:
         self.used = jnp.asarray(len(observations) if count is None else count, int)
-        self.model, self.t0 = model, t0
+        self.model = model
+        self.t0 = t0
         self.rows = jax.vmap(lambda row: _prepare(model, row))(observations)
         self.origin, self.basis, self.has_prior = guess
 

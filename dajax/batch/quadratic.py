@@ -16,7 +16,8 @@ from dajax.batch.information import SquareRootInformation
 from dajax.batch.problem import Problem
 
 # Integration leaves errors of about this size in the derivatives. A prior's rows have none.
-_WEAKEST, _WEAKEST_WITH_PRIOR = 1e-11, 1e-15
+_WEAKEST = 1e-11
+_WEAKEST_WITH_PRIOR = 1e-15
 _DAMPINGS = np.r_[0.0, np.logspace(-30, 8, 305)]
 
 

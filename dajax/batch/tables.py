@@ -21,7 +21,10 @@ def residual_table(fit: Any) -> Any:
 
 
 def estimate_table(fit: Any) -> Any:
-    pandas, labels, mean, std = import_pandas(), labels_of(fit), fit.mean, fit.std
+    pandas = import_pandas()
+    labels = labels_of(fit)
+    mean = fit.mean
+    std = fit.std
     parts = {
         "mean": pandas.Series(np.asarray(mean), labels.state_names(len(mean))),
         "std": pandas.Series(np.asarray(std), error_names(labels, len(std))),
@@ -33,10 +36,12 @@ def fit_summary(fit: Any) -> Summary | None:
     """None, if it is traced or its arrays were mapped to something else."""
     if not eqx.is_array(fit.mean) or traced(fit) or np.ndim(fit.chol) < 2:
         return None
-    kind, labels = type(fit).__name__, labels_of(fit)
+    kind = type(fit).__name__
+    labels = labels_of(fit)
     if runs := fit.mean.shape[:-1]:
         return Summary(kind, f"runs={runs}, {endings(fit.status)}")
-    mean, std = fit.mean, np.linalg.norm(fit.chol, axis=-1)
+    mean = fit.mean
+    std = np.linalg.norm(fit.chol, axis=-1)
     facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
     facts += ratio_fact(fit.error_ratio)
     lines = lines_of(

@@ -116,7 +116,8 @@ def integrate_block(
 def _error(ode: ODE, segment: NodeState) -> Float[Array, ""]:
     """The error of interpolating a segment's state and STM, over what is allowed."""
     assert segment.stm is not None
-    rtol, sizes = jnp.maximum(ode.rtol, 1e-14), jnp.abs(segment.x).max(axis=0)
+    rtol = jnp.maximum(ode.rtol, 1e-14)
+    sizes = jnp.abs(segment.x).max(axis=0)
     stm = chained(segment.stm, jnp.arange(SEGMENT_NODES) > 0, SEGMENT_NODES)
     stm /= _sizes(sizes)[None, :, None]
     # Each column is held to its largest entry, since the others may be rounding alone.
@@ -132,7 +133,8 @@ def chained(
 ) -> Float[Array, "nodes s n"]:
     """The STM to each of the first `total` nodes from the first node of its segment."""
     _, dynamic, size = stm.shape
-    of_parameters, identity = jnp.arange(size)[None, :] >= dynamic, jnp.eye(dynamic, size)
+    of_parameters = jnp.arange(size)[None, :] >= dynamic
+    identity = jnp.eye(dynamic, size)
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         product = small_product(stm[k][:, :dynamic], carry[0]) + of_parameters * stm[k]
@@ -162,7 +164,8 @@ def integrate_nodes(
             point = NodeState(x)
         else:
             assert start.shifts is not None and before.tangent is not None
-            by_state, by_parameters = matrix[:, :dynamic], matrix[:, dynamic:]
+            by_state = matrix[:, :dynamic]
+            by_parameters = matrix[:, dynamic:]
             tangent = small_product(by_state, before.tangent) + by_parameters @ start.shifts
             # The field's slope may be infinite in an entry that is held fixed, as a root's is at
             # zero. The interval is then integrated again without the columns of those entries.

@@ -31,12 +31,16 @@ from dajax.batch.quadratic import blank_quadratic
 Tree = TypeVar("Tree")
 
 _EPS = float(np.finfo(float).eps)
-_SHRINK, _GROW = 4, 3
+_SHRINK = 4
+_GROW = 3
 _STEPS_PER_SUBPROBLEM = 12
 _SIGNIFICANT = 3.0
-_MOST_IDLE, _FUTILE_REJECTIONS, _MOST_REJECTIONS = 3, 5, 30
+_MOST_IDLE = 3
+_FUTILE_REJECTIONS = 5
+_MOST_REJECTIONS = 30
 _CLOSE_ENOUGH = 0.1
-_LINEAR_RATIO, _UNEXPLAINED = 0.9, 30.0
+_LINEAR_RATIO = 0.9
+_UNEXPLAINED = 30.0
 
 
 class _State(NamedTuple):
@@ -104,7 +108,9 @@ def minimize(
         floors = _noise_floors(problem, state.best, data_norm)
         return _next_request(method, problem, state, floors, fewest, nonlinear, stalled)
 
-    zero, size, no = jnp.zeros(()), problem.size, jnp.bool_(False)
+    zero = jnp.zeros(())
+    size = problem.size
+    no = jnp.bool_(False)
     blank = Evaluation(
         jnp.zeros(size),
         blank_trajectory(problem, keep_stm=method.strict),
@@ -114,7 +120,8 @@ def minimize(
         status,
         method.blank_extra(problem),
     )
-    request, count = _start(blank.z, problem.full), jnp.zeros((), int)
+    request = _start(blank.z, problem.full)
+    count = jnp.zeros((), int)
     first = _State(
         best=blank,
         request=request,
@@ -167,9 +174,11 @@ def _accept_or_reject(
 
     Also says whether the step showed the problem to be nonlinear, and whether progress has stalled.
     """
-    old, starting = state.best, jnp.isinf(state.request.max_cost)
+    old = state.best
+    starting = jnp.isinf(state.request.max_cost)
     floors = _noise_floors(problem, old, data_norm)
-    before, after = old.quadratic.decrement, new.quadratic.decrement
+    before = old.quadratic.decrement
+    after = new.quadratic.decrement
     usable = (new.status == 0) & (new.misfit.cost <= state.request.max_cost)
     ratio = jnp.where(usable, (old.misfit.cost - new.misfit.cost) / state.predicted_reduction, -1.0)
     # Close to the minimum the cost changes by less than its own error; the gradient still tells.
@@ -218,8 +227,10 @@ def _next_request(
     stalled: Array,
 ) -> _State:
     """A step, a restart on another subproblem, or the end. The last option that applies wins."""
-    best, subproblem = state.best, state.request.subproblem
-    quadratic, origin = best.quadratic, jnp.zeros_like(best.z)
+    best = state.best
+    subproblem = state.request.subproblem
+    quadratic = best.quadratic
+    origin = jnp.zeros_like(best.z)
     is_full = (subproblem.rows == problem.used) & (subproblem.inflation == 1)
 
     def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _State:

@@ -60,7 +60,8 @@ class Variational(Method):
         if newton not in ("strict", "modified"):
             raise InputError(f'`newton` must be "strict" or "modified", not {newton!r}.')
         super().__init__(tolerance, max_iterations, safeguard)
-        self.adjoint, self.newton = adjoint, newton
+        self.adjoint = adjoint
+        self.newton = newton
 
     @property
     def strict(self) -> bool:
@@ -70,7 +71,8 @@ class Variational(Method):
         return blank_sweep(problem)
 
     def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
-        z, subproblem = request.z, request.subproblem
+        z = request.z
+        subproblem = request.subproblem
 
         def with_new_hessian() -> Evaluation:
             trajectory, misfit, information, status = pass_over_data(
@@ -96,7 +98,8 @@ class Variational(Method):
             gradient, costates = sweep(
                 problem, self.adjoint, z, subproblem, point.trajectory, by_stm
             )
-            quadratic, axes = point.quadratic, point.quadratic.observable_axes
+            quadratic = point.quadratic
+            axes = point.quadratic.observable_axes
             descent = -gradient @ axes
             # Along an axis that the data barely see, the costate's own error can swamp its value.
             # A fresh Jacobian has the same gradient without that cancellation.

@@ -40,7 +40,9 @@ def figures(settings: Settings) -> list[str]:
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
-    entries, notes, errors = [], [], []
+    entries = []
+    notes = []
+    errors = []
     for path, figure in zip(settings.files, figures(settings), strict=True):
         entry: Entry = {"file": str(path), "probability": None, "probability_2d": None, "notes": []}
         entry |= {"burn": None} if settings.below else {}
@@ -66,7 +68,8 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 def _assess(settings: Settings, path: Path, entry: Entry, output: Output, figure: str) -> None:
     """Fill `entry` step by step, so that a late failure leaves what was found before it."""
-    conjunction, window = io.read_cdm(path, radius=settings.radius), settings.window
+    conjunction = io.read_cdm(path, radius=settings.radius)
+    window = settings.window
     assert conjunction.tca is not None
     entry |= {
         "objects": conjunction.names,

@@ -44,7 +44,8 @@ class Estimator(pydantic.BaseModel):
             raise InputError(f"'name' is missing; choose from {', '.join(cls.classes)}")
         name = str(table.pop("name"))
         if numbered := re.fullmatch(r"\s*([a-zA-Z]+)-?(\d{1,2})\s*", name):
-            name, table = numbered[1], {"order": numbered[2]} | table
+            name = numbered[1]
+            table = {"order": numbered[2]} | table
         name = choose(name, cls.classes, "estimator")
         options = _defaults(cls.classes[name])
         for written, item in table.items():

@@ -24,7 +24,9 @@ class Anchored(Distribution):
     space: Space
 
     def __init__(self, mean: Float[Array, " n"], errors: Distribution, space: Space) -> None:
-        self.mean, self.errors, self.space = mean, errors, space
+        self.mean = mean
+        self.errors = errors
+        self.space = space
 
     @property
     def chol(self) -> Float[Array, "d d"]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -80,7 +82,8 @@ def in_chart(
     if isinstance(prior, Anchored) and anchor is None:
         return Chart(space, prior.mean, prior.errors.mean), prior.errors
     chart = Chart.at(space, prior.mean if anchor is None else anchor)
-    mean, chol = chart.offset if anchor is None else chart.coordinates(prior.mean), prior.chol
+    mean = chart.offset if anchor is None else chart.coordinates(prior.mean)
+    chol = prior.chol
     if anchor is not None and not is_flat(space):
         chol = jnp.linalg.solve(chart.reset(mean).matrix, chol)
         return chart, Gaussian(mean, factor=chol)

@@ -101,7 +101,8 @@ def typical_size(noise: Distribution) -> Float[Array, " n"]:
 def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Array, " monomials"]:
     """Central moments of order 3, 4, ... as the table that `Distribution.standardized` gives."""
     size = len(chol)
-    basis, parts = basis_of(size, len(higher) + 2), [jnp.ones(1), jnp.zeros(size)]
+    basis = basis_of(size, len(higher) + 2)
+    parts = [jnp.ones(1), jnp.zeros(size)]
     for tensor in [covariance(chol), *higher]:
         for _ in range(tensor.ndim):
             whitened = solve_lower(chol, tensor.reshape(size, -1))

@@ -22,7 +22,8 @@ from dajax.taylor.basis import Basis, basis_of
 
 Used = Int[ArrayLike, ""]
 
-_SHRINK, _LEAST_SCALE = 0.7, 1e-3
+_SHRINK = 0.7
+_LEAST_SCALE = 1e-3
 _SLACK = 1e-12
 _BLOCK = 30
 
@@ -98,7 +99,8 @@ def _first_definite(attempt: Callable[..., Any], cumulants: Array, used: Array) 
 
 @_first_definite.defjvp
 def _first_definite_jvp(attempt: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    (cumulants, used), (scale, _) = primals, _first_definite(attempt, *lax.stop_gradient(primals))
+    (cumulants, used) = primals
+    (scale, _) = _first_definite(attempt, *lax.stop_gradient(primals))
     return jax.jvp(lambda x: (scale, attempt(x, scale, used)[0]), [cumulants], [tangents[0]])
 
 
@@ -143,7 +145,8 @@ def _panels(matrix: Float[Array, "k j"]) -> list[Array]:
     if width == len(matrix):
         return [corner]
     inverse = jax.scipy.linalg.solve_triangular(corner.T, jnp.eye(width))
-    below, rest = matrix[width:, :width] @ inverse, matrix[width:, width:]
+    below = matrix[width:, :width] @ inverse
+    rest = matrix[width:, width:]
     later = _panels(rest - below @ below[: rest.shape[1]].T) if rest.size else []
     return [jnp.vstack([corner, below]), *later]
 
@@ -172,7 +175,8 @@ def _exponential(basis: Basis, cumulants: Array, scale: Array | float) -> Array:
     The second ones are the normal's, as a variable that the others determine is free to stand in as
     a standard normal.
     """
-    size, top = basis.variables, order_of(basis.variables, cumulants)
+    size = basis.variables
+    top = order_of(basis.variables, cumulants)
     excess = np.maximum(basis_of(size, top).exponents.sum(axis=1) - 2, 0)
     cumulants = cumulants * jnp.stack([jnp.asarray(scale) ** k for k in range(top - 1)])[excess]
     result = jnp.asarray(np.eye(1, basis.degree(2).stop)[0])
@@ -191,14 +195,13 @@ def _moments(basis: Basis, series: Array) -> Array:
 @functools.cache
 def _normal_product(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The terms of a product with the normal's generating function, times the factorials."""
-    space, halves = (
-        plain_monomials(basis.variables, basis.order),
-        basis_of(basis.variables, basis.order // 2),
-    )
+    space = plain_monomials(basis.variables, basis.order)
+    halves = basis_of(basis.variables, basis.order // 2)
     parts = []
     for k in range(halves.order + 1):
         degrees = basis.exponents[: basis.degree(basis.order - 2 * k).stop].sum(axis=1)
-        source, even = np.flatnonzero((degrees == 0) | (degrees > 2)), halves.degree(k)
+        source = np.flatnonzero((degrees == 0) | (degrees > 2))
+        even = halves.degree(k)
         target = space.products(2 * halves.exponents[even], basis.exponents[source])
         weights = basis.factorials[target] / (2**k * halves.factorials[even, None])
         parts.append(
@@ -211,10 +214,12 @@ def _normal_product(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _convolve(size: int, k: int, degrees: range, cumulants: Array, moments: Array) -> Array:
     """The sum of (j / k) c[j] m[k - j] over the `degrees` j."""
     basis = basis_of(size, k)
-    space, part = plain_monomials(size, k), basis.degree(k)
+    space = plain_monomials(size, k)
+    part = basis.degree(k)
     total = jnp.zeros(part.stop - part.start)
     for j in degrees:
-        a, b = basis.degree(j), basis.degree(k - j)
+        a = basis.degree(j)
+        b = basis.degree(k - j)
         places = space.products(basis.exponents[a], basis.exponents[b]) - part.start
         terms = computed_once(jnp.outer(cumulants[a] * (j / k), moments[b]))
         total = total.at[places].add(terms, **IN_BOUNDS)

@@ -41,7 +41,8 @@ class Discrete(Distribution):
             raise InputError(f"`weights` must have shape ({count},), but has {weights.shape}.")
         require_positive(weights, "weights", or_zero=True)
         require_positive(weights.sum(), "sum(weights)")
-        self.points, self.weights = points.reshape(count, -1), weights / weights.sum()
+        self.points = points.reshape(count, -1)
+        self.weights = weights / weights.sum()
         self.mean, self.chol = first_moments(self.points, self.weights)
 
     def central(self, k: int) -> Float[Array, "..."]:

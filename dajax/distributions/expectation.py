@@ -22,7 +22,9 @@ Table = Float[Array, " monomials"]
 
 # Squares are cut at this degree where that changes a standardised moment by less than this, and
 # where they have so many terms that the saving is worth a second branch in the program.
-_CUT, _NEGLIGIBLE, _MANY_TERMS = 4, 1e-12, 1000
+_CUT = 4
+_NEGLIGIBLE = 1e-12
+_MANY_TERMS = 1000
 
 
 def higher_moments(space: Monomials, order: int, table: Table, x: Float[Array, "size n"]) -> Table:
@@ -43,13 +45,15 @@ def _from_squares(space: Monomials, order: int, table: Table, x: Array, cut: boo
 
     2 a b = (a + b)**2 - a**2 - b**2, which rounds well for standardised a and b.
     """
-    size, unweighted = x.shape[1], Layout(space.layout.normal, (1,) * len(space.layout.normal))
+    size = x.shape[1]
+    unweighted = Layout(space.layout.normal, (1,) * len(space.layout.normal))
     top = monomials_of(unweighted, _CUT) if cut else monomials_of(space.layout, 2 * space.order)
     kept = space.exponents @ top.layout.weights <= top.order
     parent, variable = basis_of(size, 2).parents(2)
     squares = space.squares(x[:, parent] + x[:, variable], top)
     powers = jnp.hstack([top.embed(space.exponents[kept], x if kept.all() else x[kept]), squares])
-    first, mixing = _halves(size, order)[0], _polarization(size)
+    first = _halves(size, order)[0]
+    mixing = _polarization(size)
     means = _mean_products(top, table, powers, first, 2 * _CUT if cut else order * space.order)
     return jnp.matmul(mixing[np.ix_(first, first)].T, means @ mixing)
 
@@ -78,7 +82,8 @@ def _mean_products(
     space: Monomials, table: Table, x: Float[Array, "size k"], first: np.ndarray, degree: int
 ) -> Float[Array, "j k"]:
     """The mean of each of the polynomials `first` times each of them all, which has `degree`."""
-    x, size = space.to_hermite(x, normal=True), space.layout.normal.count(False)
+    x = space.to_hermite(x, normal=True)
+    size = space.layout.normal.count(False)
     left = x[:, first] * space.norms(normal=True)
     if not size:
         return left.T @ x
@@ -94,14 +99,16 @@ def apply_table(space: Monomials, table: Table, x: Array) -> Float[Array, "size 
     """The mean of each monomial times each polynomial, without the terms beyond the table."""
     size = space.layout.normal.count(False)
     basis = basis_of(size, order_of(size, table))
-    table, index = computed_once(table), plain_monomials(basis.variables, basis.order)
+    table = computed_once(table)
+    index = plain_monomials(basis.variables, basis.order)
 
     def matrix(rows: slice, most: int) -> Array:
         columns = basis.exponents[: basis.degree(most).stop]
         return rows_of(table, index.products(basis.exponents[rows], columns))
 
     # The pairs of monomials within reach: a square, then a narrower strip for each higher degree.
-    middle, top = min(basis.order // 2, space.order), min(basis.order, space.order)
+    middle = min(basis.order // 2, space.order)
+    top = min(basis.order, space.order)
     square = matrix(slice(basis.degree(middle).stop), middle)
     strips = {k: matrix(basis.degree(k), basis.order - k) for k in range(middle + 1, top + 1)}
     results = []
@@ -124,8 +131,10 @@ def _halves(size: int, order: int) -> tuple[Int[np.ndarray, " j"], Int[np.ndarra
     Gives that list, and the places among the products. Split the variables into two groups, and
     half of any monomial lies within one of them.
     """
-    upper, most = basis_of(size, (order + 1) // 2).exponents[1:], order // 2
-    degrees, within = upper.sum(axis=1), upper[:, : size // 2].sum(axis=1)
+    upper = basis_of(size, (order + 1) // 2).exponents[1:]
+    most = order // 2
+    degrees = upper.sum(axis=1)
+    within = upper[:, : size // 2].sum(axis=1)
     pure = (within == 0) | (within == degrees)
     first = np.flatnonzero(pure & (degrees >= min(2, most)) & (degrees <= most))
     products = plain_monomials(size, order).products(upper[first], upper)
@@ -136,6 +145,7 @@ def _halves(size: int, order: int) -> tuple[Int[np.ndarray, " j"], Int[np.ndarra
 def _polarization(size: int) -> Float[np.ndarray, "k k"]:
     """Turns the variables and the squares of their sums into the variables and their products."""
     parent, variable = basis_of(size, 2).parents(2)
-    eye, doubled = np.eye(len(parent)), np.flatnonzero(parent == variable)
+    eye = np.eye(len(parent))
+    doubled = np.flatnonzero(parent == variable)
     products = eye / 2 - (eye[:, doubled[parent]] + eye[:, doubled[variable]]) / 8
     return np.asarray(scipy.linalg.block_diag(np.eye(size), products))

@@ -59,7 +59,8 @@ class Gaussian(Distribution):
     ) -> None:
         if sum(spread is not None for spread in (cov, std, factor)) != 1:
             raise InputError("A Gaussian needs exactly one of `cov`, `std` and `factor`.")
-        shared, mean = np.ndim(as_floats(mean, "mean")) == 0, as_vector(mean, "mean")
+        shared = np.ndim(as_floats(mean, "mean")) == 0
+        mean = as_vector(mean, "mean")
         self.space = as_space(space)
         if shared and self.space is not None:
             mean = jnp.broadcast_to(mean, _width(cov, std, factor))

@@ -38,7 +38,8 @@ class Moments(Distribution):
     def __init__(self, mean: Numbers, cov: Numbers, *higher: Numbers) -> None:
         gaussian = Gaussian(mean, cov)
         tensors = [_as_tensor(tensor, k, gaussian.std) for k, tensor in enumerate(higher, 3)]
-        self.mean, self.chol = gaussian.mean, gaussian.chol
+        self.mean = gaussian.mean
+        self.chol = gaussian.chol
         self.table, possible = _checked_table(gaussian.chol, tensors)
         if known(possible) is not None and not possible:
             raise InputError(
@@ -79,7 +80,8 @@ def central_moments(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _expand(chol: Array, table: Array, k: int) -> Array:
-    batch, size = chol.shape[:-2], chol.shape[-1]
+    batch = chol.shape[:-2]
+    size = chol.shape[-1]
     if k == 1:
         return 0.0 * chol[..., 0]
     tensor = table[..., basis_of(size, max(k, 1)).tensor_index(k)]
@@ -90,12 +92,14 @@ def _expand(chol: Array, table: Array, k: int) -> Array:
 
 @jax.jit
 def _checked_table(chol: Array, higher: list[Array]) -> tuple[Array, Array]:
-    table, degree = standardize(chol, higher), 1 + len(higher) // 2
+    table = standardize(chol, higher)
+    degree = 1 + len(higher) // 2
     return table, jnp.isfinite(moment_factor(len(chol), table, degree, degree)).all()
 
 
 def _as_tensor(tensor: Any, k: int, std: Float[Array, " n"]) -> Array:
-    name, shape = f"the central moments of order {k}", std.shape * k
+    name = f"the central moments of order {k}"
+    shape = std.shape * k
     tensor = as_floats(tensor, f"higher[{k - 3}]")
     if tensor.shape != shape and (tensor.size, len(std)) != (1, 1):
         raise InputError(f"The shape of {name} must be {shape}, but is {tensor.shape}.")

@@ -77,14 +77,18 @@ class Monomials:
     """The monomials up to a weighted degree, in blocks. The constant comes first."""
 
     def __init__(self, layout: Layout, order: int) -> None:
-        self.layout, self.order = layout, order
-        normal, weights = np.array(layout.normal, bool), np.array(layout.weights, int)
+        self.layout = layout
+        self.order = order
+        normal = np.array(layout.normal, bool)
+        weights = np.array(layout.weights, int)
         outer = np.zeros((1, len(weights)), dtype=np.int16)
         for variable in np.flatnonzero(normal):
             counts = (order - outer @ weights) // weights[variable] + 1
             outer = np.repeat(outer, counts, axis=0)
             outer[:, variable] = np.arange(len(outer)) - np.repeat(counts.cumsum() - counts, counts)
-        others, parts, start = basis_of(int(np.sum(~normal)), order), [], 0
+        others = basis_of(int(np.sum(~normal)), order)
+        parts = []
+        start = 0
         self.blocks: list[Block] = []
         for used in np.unique(outer @ weights).tolist():
             rows = outer[outer @ weights == used]
@@ -93,7 +97,8 @@ class Monomials:
             parts[-1][:, ~normal] = np.repeat(inner, len(rows), axis=0)
             self.blocks.append(Block(slice(start, start + len(parts[-1])), len(rows), order - used))
             start += len(parts[-1])
-        self.exponents, self.size = np.concatenate(parts), start
+        self.exponents = np.concatenate(parts)
+        self.size = start
         # A monomial's key is a random linear form, modulo 2**64, of its exponents, so the key of a
         # product is the sum of two keys.
         self._form = np.random.default_rng(0).integers(1 << 64, size=len(weights), dtype=np.uint64)
@@ -139,11 +144,15 @@ class Monomials:
 
     def powers(self, x: Float[Array, "size n"], degree: int) -> tuple["Monomials", Array]:
         """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space."""
-        basis, top = basis_of(x.shape[1], degree), monomials_of(self.layout, degree * self.order)
-        space, level, levels = self, x, []
+        basis = basis_of(x.shape[1], degree)
+        top = monomials_of(self.layout, degree * self.order)
+        space = self
+        level = x
+        levels = []
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
-            (parent, variable), lower = basis.parents(k), space
+            (parent, variable) = basis.parents(k)
+            lower = space
             space = monomials_of(self.layout, k * self.order)
             terms = _product_terms(lower, self, space, square=False)
             level = sum_terms(terms, level[:, parent], x[:, variable], space.size)
@@ -161,7 +170,8 @@ def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
     drop = 2 * min((space.layout.weights[i] for i in chosen), default=space.order + 1)
     if drop > space.order:
         return x
-    lower, terms = monomials_of(space.layout, space.order - drop), []
+    lower = monomials_of(space.layout, space.order - drop)
+    terms = []
     for i in chosen:
         raised = lower.exponents + 2 * (np.arange(len(space.layout.weights)) == i)
         inside = raised @ space.layout.weights <= space.order

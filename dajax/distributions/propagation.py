@@ -114,11 +114,16 @@ class Propagated(Moments):
     def __init__(
         self, map: Map, source: Distribution, mean: Array, chol: Array, table: Array
     ) -> None:
-        self.map, self.source, self.mean, self.chol, self.table = map, source, mean, chol, table
+        self.map = map
+        self.source = source
+        self.mean = mean
+        self.chol = chol
+        self.table = table
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Float[Array, "... n"]:
         """The map of draws from its input, `[*shape, *batch, n]`. A batch shares the draws."""
-        shape, center = as_shape(shape), self.map.center
+        shape = as_shape(shape)
+        center = self.map.center
         draws = self.source.sample(key, shape).reshape(*shape, *[1] * (center.ndim - 1), -1)
         values = self.map(draws - center.reshape(*[1] * len(shape), *center.shape))
         return values.reshape(*shape, *self.mean.shape)
@@ -158,7 +163,8 @@ def of_points(
 
 
 def _of_polynomial(m: TaylorMap, distribution: Distribution, moments: int) -> Summary:
-    size, order = len(m.center), max(m.order, 1)
+    size = len(m.center)
+    order = max(m.order, 1)
     needs = Needs(m.constant.size, order, moments)
     sources = [Source(size, distribution)]
     plan(sources, needs)

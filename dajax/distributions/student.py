@@ -41,7 +41,8 @@ class StudentT(Distribution):
     chol: Float[Array, "n n"]
 
     def __init__(self, mean: Numbers, scale: Numbers, dof: ScalarLike = 4.0) -> None:
-        mean, scale = as_vector(mean, "mean"), as_vector(scale, "scale")
+        mean = as_vector(mean, "mean")
+        scale = as_vector(scale, "scale")
         self.dof = as_scalar(dof, "dof")
         scale = as_spread(scale, "scale")
         require_positive(self.dof, "dof")
@@ -53,7 +54,8 @@ class StudentT(Distribution):
         self.chol = jnp.diag(jnp.where(finite, std, jnp.inf))
 
     def central(self, k: int) -> Float[Array, "..."]:
-        size, dof = len(self.mean), known(self.dof)
+        size = len(self.mean)
+        dof = known(self.dof)
         if as_count(k, "k", 0) and dof is not None and dof <= k:
             raise InputError(
                 f"Student's t with `dof` {dof:g} has no moment of order {k}. Raise `dof` above {k}."
@@ -114,7 +116,8 @@ class LogDensity(Distribution):
         std = as_spread(as_vector(std, "std"), "std")
         self.function = as_function(function, "function")
         self.sampler = None if sampler is None else as_function(sampler, "sampler")
-        self.mean, self.chol = jnp.zeros_like(std), jnp.diag(std)
+        self.mean = jnp.zeros_like(std)
+        self.chol = jnp.diag(std)
 
     def central(self, k: int) -> Float[Array, "..."]:
         if as_count(k, "k", 0) > 2:

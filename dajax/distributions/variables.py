@@ -89,10 +89,14 @@ class Variables(eqx.Module):
 
     def __init__(self, sources: Sequence[Source], needs: Needs, used: Int[Array, ""]) -> None:
         """`used` is the degree that the polynomials really have, which may be below the need."""
-        (self.layout, table_order), self.needs = plan(sources, needs), needs
+        (self.layout, table_order) = plan(sources, needs)
+        self.needs = needs
         others = [s.distribution for s in sources if s.distribution is not None and not s.normal]
-        size, low = self.layout.normal.count(False), needs.low or needs.degree
-        joint, tables, factors = basis_of(size, table_order), [], []
+        size = self.layout.normal.count(False)
+        low = needs.low or needs.degree
+        joint = basis_of(size, table_order)
+        tables = []
+        factors = []
         ends = itertools.accumulate(len(other.mean) for other in others)
         for other, end in zip(others, ends, strict=True):
             own = basis_of(len(other.mean), table_order)
@@ -101,7 +105,8 @@ class Variables(eqx.Module):
             if len(others) > 1:
                 places = own.index(joint.exponents[:, end - own.variables : end])
                 rows, columns = (places[: joint.degree(k).stop] for k in (needs.degree, low))
-                table, factor = table[places], factor[rows][:, columns]
+                table = table[places]
+                factor = factor[rows][:, columns]
             tables.append(table)
             factors.append(factor)
         self.table = functools.reduce(operator.mul, tables, jnp.ones(1))
@@ -168,7 +173,8 @@ class Variables(eqx.Module):
         ends = self.orthonormal(low, jnp.hstack([first, last])).T
         if count := middle.shape[1]:
             middle = _hermite(high, middle)
-            shared, own = self._project(low, high, middle), self._remainder(low, high, middle)
+            shared = self._project(low, high, middle)
+            own = self._remainder(low, high, middle)
             before, after = jnp.split(jnp.pad(ends, ((0, 0), (0, count))), [first.shape[1]])
             ends = jnp.vstack([before, jnp.hstack([shared.T, own]), after])
         return ends[:, 0], triangularize(ends[:, 1:])
@@ -226,11 +232,10 @@ def _table_order(size: int, needs: Needs, held: list[int]) -> int:
 
 
 def _require_memory(layout: Layout, needs: Needs, table_order: int) -> None:
-    half, size = (needs.moments + 1) // 2, layout.normal.count(False)
-    coefficients, products = (
-        layout.count(half * needs.degree),
-        math.comb(needs.outputs + half, half),
-    )
+    half = (needs.moments + 1) // 2
+    size = layout.normal.count(False)
+    coefficients = layout.count(half * needs.degree)
+    products = math.comb(needs.outputs + half, half)
     pairs = layout.count((half - 1) * needs.degree) * layout.count(needs.degree)
     table = math.comb(2 * size + table_order, table_order) // 2
     if (

@@ -30,7 +30,9 @@ class ErrorDynamics(Dynamics):
     after: Chart
 
     def __init__(self, dynamics: Dynamics, before: Chart, after: Chart) -> None:
-        self.dynamics, self.before, self.after = dynamics, before, after
+        self.dynamics = dynamics
+        self.before = before
+        self.after = after
 
     @staticmethod
     def through(
@@ -70,7 +72,8 @@ class ErrorDynamics(Dynamics):
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
 
     def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
-        states, inside = len(self.before.anchor), self.dynamics.takes_noise
+        states = len(self.before.anchor)
+        inside = self.dynamics.takes_noise
         start = push(lambda e: jnp.append(self.before.point(e[:size]), e[size:]), x)
         given = start if inside else jax.tree.map(lambda part: part[:states], start)
         end, status = self.dynamics.advance_with_noise(given, states, t0, t1, args)
@@ -88,7 +91,8 @@ class ErrorDynamics(Dynamics):
     def diffusion_factor(
         self, x: Float[Array, " d"], t0: Time, t1: Time, args: PyTree
     ) -> ProcessNoise | None:
-        point, ode = self.before.point(x), self.dynamics
+        point = self.before.point(x)
+        ode = self.dynamics
         if isinstance(ode, ODE) and ode.diffusion is not None:
             return along_path(ode, point, t0, t1, args, self.after)
         spread = ode.diffusion_factor(point, t0, t1, args)
@@ -116,5 +120,6 @@ def diffusion_between(
     """`diffusion_factor` on the path from `start`, as an error at `end`."""
     if space is None:
         return dynamics.diffusion_factor(start, t0, t1, args)
-    before, after = Chart.at(space, start), Chart.at(space, end)
+    before = Chart.at(space, start)
+    after = Chart.at(space, end)
     return ErrorDynamics(dynamics, before, after).diffusion_factor(before.offset, t0, t1, args)

@@ -45,7 +45,8 @@ class Event(eqx.Module):
         self.jump = None if jump is None else as_function(jump, "jump")
         if direction not in (-1, 0, 1):
             raise InputError(f"`direction` must be 1, -1 or 0, not {direction!r}.")
-        self.direction, self._name = int(direction), _name_of(condition)
+        self.direction = int(direction)
+        self._name = _name_of(condition)
 
 
 def _name_of(function: Any) -> str:

@@ -114,7 +114,8 @@ class ODE(Dynamics):
         max_events: int = 10_000,
     ) -> None:
         self.field = as_function(field, "field")
-        self.rtol, self.atol = as_scalar(rtol, "rtol"), as_scalar(atol, "atol")
+        self.rtol = as_scalar(rtol, "rtol")
+        self.atol = as_scalar(atol, "atol")
         require_positive(self.rtol, "rtol", or_zero=True)
         require_positive(self.atol, "atol", or_zero=True)
         self._own_scale = bool(known(self.atol) == 0)
@@ -123,7 +124,8 @@ class ODE(Dynamics):
         self.max_steps = as_count(max_steps, "max_steps")
         self.noise = None if noise is None else as_noise(noise)
         self.diffusion = None if diffusion is None else _as_diffusion(diffusion)
-        self.parameters, self.events = Parameters(), as_events(events)
+        self.parameters = Parameters()
+        self.events = as_events(events)
         self.jump_times = None if jump_times is None else _as_jump_times(jump_times)
         self.max_events = as_count(max_events, "max_events")
         self._keywords = keywords_for_dynamics(field, "field", self.noise)

@@ -59,7 +59,8 @@ class Signal(Module):
     ) -> None:
         if hold not in _HOLDS:
             raise InputError(f'`hold` must be "previous", "linear" or "cubic", not {hold!r}.')
-        self.hold, self._epoch = hold, epoch_of(times, "times")
+        self.hold = hold
+        self._epoch = epoch_of(times, "times")
         self.times = as_floats(times, "times", epoch=self._epoch)
         self.values = as_floats(values, "values")
         if self.times.ndim != 1 or not self.times.size or self.values.shape[:1] != self.times.shape:
@@ -98,11 +99,13 @@ class Signal(Module):
         return self._at(t)
 
     def _at(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
-        count, passed = len(self.times), knots_passed(self.times, t.astype(float))
+        count = len(self.times)
+        passed = knots_passed(self.times, t.astype(float))
         left = jnp.maximum(passed - 1, 0)
         if self.hold == "previous" or count == 1:
             return self.values[left]
-        right, between = jnp.minimum(passed, count - 1), (passed > 0) & (passed < count)
+        right = jnp.minimum(passed, count - 1)
+        between = (passed > 0) & (passed < count)
         width = jnp.where(between, self.times[right] - self.times[left], 1.0)
         s = self._by_sample(jnp.where(between, (t - self.times[left]) / width, 0.0))
         rise = self.values[right] - self.values[left]

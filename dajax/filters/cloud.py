@@ -64,9 +64,12 @@ class Cloud(Module):
         status: Array,
         extras: dict[str, Array],
     ) -> None:
-        self.particles, self.weights, self.key = particles, weights, key
+        self.particles = particles
+        self.weights = weights
+        self.key = key
         self.mean, self.chol = first_moments(particles, weights)
-        self.status, self.extras = status, extras
+        self.status = status
+        self.extras = extras
         self.drift = Drift.none(len(self.mean))
 
     @property
@@ -99,7 +102,8 @@ def effective_size(weights: Float[Array, "count *sets"]) -> Float[Array, "*sets"
 
 def resample(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Int[Array, " count"]:
     """Systematic resampling: the particle under each tooth of a randomly shifted comb."""
-    count, edges = len(weights), jnp.cumsum(weights)
+    count = len(weights)
+    edges = jnp.cumsum(weights)
     ends = jnp.floor(edges / edges[-1] * count + jax.random.uniform(key)).astype(int)
     return jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
 

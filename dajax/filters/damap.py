@@ -39,7 +39,8 @@ from dajax.taylor.rules import push
 
 # Truncation may change the log-density by this much: at its mode, and this far out from it.
 _MODE_ERROR = 0.1
-_TAIL_ERROR, _TAIL = 1.0, 3.0
+_TAIL_ERROR = 1.0
+_TAIL = 3.0
 
 
 class DensityBelief(Module):
@@ -93,7 +94,8 @@ class DAMAP(Filter):
     def __init__(self, order: int = 2, reexpand: bool = True) -> None:
         if not isinstance(reexpand, bool | np.bool_):
             raise InputError(f"`reexpand` must be True or False, not {reexpand!r}.")
-        self.order, self.reexpand = as_count(order, "order"), bool(reexpand)
+        self.order = as_count(order, "order")
+        self.reexpand = bool(reexpand)
 
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> DensityBelief:
@@ -136,7 +138,8 @@ class DAMAP(Filter):
         inverted, and sharp measurements cost no digits.
         """
         size = len(interval.mean)
-        basis, double = basis_of(size, self.order), basis_of(size, 2 * self.order)
+        basis = basis_of(size, self.order)
+        double = basis_of(size, 2 * self.order)
         if self.reexpand:
             joint, innovation, u = interval.most_probable(measurement, TOLERANCE, MAX_ITERATIONS)
         else:
@@ -156,7 +159,8 @@ class DAMAP(Filter):
         row = measurement.linearized(maps.state)
         sensor = basis.interpolate(push(row.predict, basis.seed(maps.state, maps.chol)))
         likelihood = _likelihood(basis, row, sensor, maps.axes.T @ deviation)
-        mode, reduced = find_mode(double, squares / 2 + prior.cost + likelihood), jnp.bool_(False)
+        mode = find_mode(double, squares / 2 + prior.cost + likelihood)
+        reduced = jnp.bool_(False)
         in_range = jnp.int32(0)
         if self.reexpand:
             mode, reduced = _trusted(mode, prior.error)
@@ -168,7 +172,8 @@ class DAMAP(Filter):
         mean = jnp.where(status == 0, joint.mean[:size] + linear @ mode.point, jnp.nan)
         belief = DensityBelief(mean, linear @ mode.chol, mode.higher, mode.chol, reduced, status)
         earlier = algebra.shift(basis, prior.earlier, mode.point)
-        gain, rest = earlier[:, basis.degree(1)] @ mode.chol, slice(size, 2 * size)
+        gain = earlier[:, basis.degree(1)] @ mode.chol
+        rest = slice(size, 2 * size)
         return belief, innovation, Link(earlier[:, 0], gain, joint.chol[rest, rest])
 
 
@@ -193,13 +198,15 @@ class _Maps(NamedTuple):
 
 
 def _expand(basis: Basis, interval: Interval, u: Float[Array, " u"]) -> _Maps:
-    size, before = basis.variables, interval.before
+    size = basis.variables
+    before = interval.before
     advance, noise = interval.at(u)
     moved, status = advance(basis.seed(interval.earlier(u), before.chol))
     flow = basis.interpolate(moved)
     state = add_noise(moved.value, flow[:, basis.degree(1)], noise, u[size:])
     chart = triangularize(jnp.concatenate([state.terms[0], jnp.eye(len(u))]))
-    chol, axes = chart[:size, :size], chart[size:, :size]
+    chol = chart[:size, :size]
+    axes = chart[size:, :size]
     carried = (regular(chol).sum() == regular(before.chol).sum()) & ~noise.factor.any()
     nonlinear_part = jnp.where(carried, axes[:size] @ solve_lower(chol, above(basis, 1, flow)), 0.0)
     back = above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
@@ -220,7 +227,8 @@ def _range_status(
     def in_v(polynomials: Polynomials, factor: Float[Array, "n n"]) -> Polynomials:
         return compose(basis, *frozen((polynomials, jnp.pad(factor, ((0, 0), (1, 0))))))
 
-    before, after = spread[: basis.variables], maps.axes.T @ spread
+    before = spread[: basis.variables]
+    after = maps.axes.T @ spread
     state = widen(basis, jnp.column_stack([maps.state, maps.chol @ after]))
     return first_failure(
         interval.range_status(basis, in_v(maps.flow, before), u, interval.before.chol @ before),
@@ -246,9 +254,11 @@ def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 
     """In any variables of which s, the linearised deviation of z, is the given affine function."""
     double = doubled(basis)
     both = compose(basis, jnp.vstack([maps.back, log_determinant(basis, maps.back)]), s)
-    nonlinear, log_volume = both[:-1], both[-1]
+    nonlinear = both[:-1]
+    log_volume = both[-1]
     earlier = widen(basis, maps.z[:, None]) + widen(basis, s) + nonlinear
-    higher, argument = jnp.where(maps.carried, before.higher, 0.0), before.frame @ earlier
+    higher = jnp.where(maps.carried, before.higher, 0.0)
+    argument = before.frame @ earlier
     moved = compose(double, higher, argument)
 
     def error(points: Array) -> Array:
@@ -281,12 +291,14 @@ def _trusted(mode: Mode, error: Callable[[Array], Array]) -> tuple[Mode, Bool[Ar
     errors = jnp.abs(error(mode.point[:, None] + steps))
     sound = mode.found & (errors[0] <= _MODE_ERROR)
     whole = sound & (errors.max() <= _TAIL_ERROR)
-    point, chol = jnp.where(sound, mode.point, 0.0), jnp.where(sound, mode.chol, jnp.eye(size))
+    point = jnp.where(sound, mode.point, 0.0)
+    chol = jnp.where(sound, mode.chol, jnp.eye(size))
     return Mode(point, chol, jnp.where(whole, mode.higher, 0.0), jnp.bool_(True)), ~whole
 
 
 def _empty_row(time: Time) -> Measurement:
-    zero, blind = jnp.zeros(1), jax.tree_util.Partial(_nothing)
+    zero = jnp.zeros(1)
+    blind = jax.tree_util.Partial(_nothing)
     return Measurement(time, zero, zero != 0, Gaussian(zero, std=zero), zero, blind, ())
 
 

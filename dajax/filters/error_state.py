@@ -111,7 +111,8 @@ class ErrorState(Filter):
         return _updated(filter.init(local, errors, t0), chart)[0]
 
     def predict(self, model: Model, belief: ErrorBelief, t0: Time, t1: Time) -> ErrorBelief:
-        dynamics, errors = model.dynamics, belief.errors
+        dynamics = model.dynamics
+        errors = belief.errors
         noisy = jnp.bool_(False)
         for level in dynamics.noise_levels():
             noisy |= jnp.any(level != 0) & dynamics.adds_noise(t0, t1)
@@ -179,6 +180,7 @@ def _recentred(cloud: Cloud, chart: Chart) -> tuple[ErrorBelief, Link]:
     chart = Chart.at(chart.space, intrinsic_mean(chart.space, points, cloud.weights))
     moved = cloud.with_particles(jax.vmap(chart.coordinates)(points))
     both = jnp.hstack([moved.whiten(moved.particles), cloud.whiten(cloud.particles)])
-    (mean, joint), size = first_moments(both, cloud.weights), len(cloud.mean)
+    (mean, joint) = first_moments(both, cloud.weights)
+    size = len(cloud.mean)
     link = Link(mean[size:], joint[size:, :size], joint[size:, size:])
     return ErrorBelief(moved, chart.dense(), is_reset=False), link

@@ -117,7 +117,9 @@ class HAEKF(Filter):
 
     @online
     def predict(self, model: Model, belief: ReferenceBelief, t0: Time, t1: Time) -> ReferenceBelief:
-        reference, chol, dynamics = belief.reference, belief.chol, model.dynamics
+        reference = belief.reference
+        chol = belief.chol
+        dynamics = model.dynamics
         size = len(reference)
         center, _ = joined_with_noise(dynamics, reference, chol)
         basis, full = (basis_of(len(center), k) for k in (self.order, self._checked_order))
@@ -148,7 +150,8 @@ class HAEKF(Filter):
         def deviation_after(deviation: Array) -> Array:
             return kept[:, 1:] @ basis.monomials(deviation)[1:]
 
-        deviation, end = belief.mean - reference, kept[:, 0] + noise.mean
+        deviation = belief.mean - reference
+        end = kept[:, 0] + noise.mean
         spread = jax.scipy.linalg.block_diag(chol, jnp.eye(inner)) if inner else chol
         change = push(deviation_after, basis.seed(widened(deviation), spread))
         plausible = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)

@@ -48,12 +48,10 @@ class HNEKF(Filter):
 
     @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> PolynomialBelief:
-        mean, chol, dynamics, interval = (
-            belief.mean,
-            belief.chol,
-            model.dynamics,
-            (t0, t1, model.args),
-        )
+        mean = belief.mean
+        chol = belief.chol
+        dynamics = model.dynamics
+        interval = (t0, t1, model.args)
         center, factor = joined_with_noise(dynamics, mean, chol)
         basis = basis_of(len(center), self.order)
         moved, status = dynamics.advance_with_noise(

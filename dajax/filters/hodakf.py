@@ -32,7 +32,10 @@ class MomentBelief(Moments):
     status: Int[Array, ""]
 
     def __init__(self, mean: Array, chol: Array, table: Array, status: Array) -> None:
-        self.mean, self.chol, self.table, self.status = mean, chol, table, status
+        self.mean = mean
+        self.chol = chol
+        self.table = table
+        self.status = status
 
     @property
     def extras(self) -> dict[str, Moments]:
@@ -113,7 +116,8 @@ class HODAKF(Filter):
     moments: int = eqx.field(static=True)
 
     def __init__(self, order: int = 2, update: int = 2, moments: int = 4) -> None:
-        self.order, self.degree = as_count(order, "order"), as_count(update, "update")
+        self.order = as_count(order, "order")
+        self.degree = as_count(update, "update")
         self.moments = as_count(moments, "moments", 2)
 
     def check(self, model: Model, prior: Distribution) -> None:
@@ -147,7 +151,8 @@ class HODAKF(Filter):
         self, model: Model, belief: MomentBelief | MomentPrediction, t0: Time, t1: Time
     ) -> MomentPrediction:
         before = belief.closed() if isinstance(belief, MomentPrediction) else belief
-        moved, noise = HNEKF(self.order).predict(model, before, t0, t1), model.dynamics.noise
+        moved = HNEKF(self.order).predict(model, before, t0, t1)
+        noise = model.dynamics.noise
         if isinstance(noise, Gaussian):
             if moved.noise.shape[1] > len(before.mean):  # diffusion too: fewer variables will do
                 moved = eqx.tree_at(lambda x: x.noise, moved, triangularize(moved.noise))
@@ -173,7 +178,8 @@ class HODAKF(Filter):
     def predict_measurement(
         self, belief: MomentBelief | MomentPrediction, measurement: Measurement
     ) -> tuple[Array, Array]:
-        belief, noise = self._unmoved(belief), measurement.noise
+        belief = self._unmoved(belief)
+        noise = measurement.noise
         inside = [] if measurement.noisy is None else [Source(len(noise.mean), noise)]
         basis, _, series, measurement = belief.polynomial.with_sensor(measurement)
         expected = basis.interpolate(series)
@@ -202,18 +208,22 @@ class HODAKF(Filter):
         self, belief: MomentPrediction, measurement: Measurement, linked: bool
     ) -> tuple[GaussianBelief, Array, Innovation]:
         """Estimate the state and, if `linked`, the z before. Gives the state's moments too."""
-        size, count = len(belief.before.mean), len(measurement.value)
-        sensor_noise, inside = measurement.noise, measurement.noisy is not None
+        size = len(belief.before.mean)
+        count = len(measurement.value)
+        sensor_noise = measurement.noise
+        inside = measurement.noisy is not None
         basis, state, expected, measurement, status = belief.polynomial.checked(measurement)
         if linked:
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
         expected = without_rounding(state[:size], expected, measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
         noise = Source(len(sensor_noise.mean), sensor_noise, 1 if inside else self.order)
-        variables, added = belief.variables(used, noise), 0 if inside else count
+        variables = belief.variables(used, noise)
+        added = 0 if inside else count
 
         # The residual as a polynomial, whitened. The noise's variables come after the basis's.
-        low, noise_terms = variables.space(self.order), np.eye(added, dtype=int)
+        low = variables.space(self.order)
+        noise_terms = np.eye(added, dtype=int)
         terms = np.asarray(scipy.linalg.block_diag(basis.exponents[1:], noise_terms))
         deviation = low.embed(
             terms, jnp.concatenate([expected[:, 1:], measurement.noise_factor[:, :added]], 1).T
@@ -226,9 +236,11 @@ class HODAKF(Filter):
         # A linear update on its products.
         space, products = low.powers(deviation, self.degree)
         seen = basis_of(count, self.degree).monomials(whitened)[1:]
-        own, k = low.embed(basis.exponents[1:], state[:, 1:].T), len(seen)
+        own = low.embed(basis.exponents[1:], state[:, 1:].T)
+        k = len(seen)
         mean, joint = variables.joint_moments(low, deviation, space, products[:, count:], own)
-        gain, chol = joint[k:, :k] @ solve_lower(joint[:k, :k], jnp.eye(k)), joint[k:, k:]
+        gain = joint[k:, :k] @ solve_lower(joint[:k, :k], jnp.eye(k))
+        chol = joint[k:, k:]
         estimate = state[:, 0] + (mean[k:] + gain @ (seen - mean[:k]))
 
         centred = jnp.hstack([products, space.embed(low.exponents, own)]).at[0].add(-mean)

@@ -34,7 +34,8 @@ from dajax.model import Measurement
 
 # Relative sizes: what rounding leaves after some hundreds of operations, and the most by which an
 # exact measurement may differ from what is already known exactly.
-_ROUNDING, _AGREEMENT = 1e-13, 1e-6
+_ROUNDING = 1e-13
+_AGREEMENT = 1e-6
 
 
 class GaussianBelief(Module):
@@ -77,7 +78,8 @@ def without_rounding(
     again, that rounding would be spurious information on the other states. This is a test of
     numerical rank: its floor is the change in the reading when the state moves by its rounding.
     """
-    mean, columns = state[:, 0], state[:, 1:]
+    mean = state[:, 0]
+    columns = state[:, 1:]
     probe = np.cos(np.arange(1, len(mean) + 1) ** 2)  # so that no likely combination cancels
     perturbation = _ROUNDING * probe * (jnp.abs(mean) + jnp.sum(jnp.abs(columns), axis=1))
     up, down = jax.vmap(measurement.predict)(jnp.stack([mean + perturbation, mean - perturbation]))
@@ -144,7 +146,8 @@ def innovate(
 ) -> tuple[Float[Array, " m"], Innovation, Int[Array, ""]]:
     """The whitened residual, its statistics, and a status, given a factor of its covariance."""
     whitened = solve_lower(chol, residual)
-    nis, uncertain = jnp.sum(whitened**2), regular(chol)
+    nis = jnp.sum(whitened**2)
+    uncertain = regular(chol)
     log_likelihood = -(nis + jnp.sum(uncertain) * math.log(2 * math.pi)) / 2 - log_determinant(chol)
     # A quantity that is predicted exactly tells nothing new, but had better agree.
     unexplained = jnp.abs(residual - chol @ whitened)

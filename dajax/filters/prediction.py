@@ -63,7 +63,8 @@ class PolynomialBelief(FactoredPrediction):
 
     def joint(self, more: int = 0) -> tuple[Basis, Series]:
         """The state along the directions of the basis in its variables and `more` others."""
-        own, extra = self.basis.variables, self.noise.shape[1]
+        own = self.basis.variables
+        extra = self.noise.shape[1]
         if not extra + more:
             return self.basis, self.series
         basis = basis_of(own + extra + more, self.series.order)
@@ -78,7 +79,8 @@ class PolynomialBelief(FactoredPrediction):
         if measurement.noisy is None:
             basis, state = self.joint()
             return basis, state, push(measurement.predict, state), measurement
-        chol, size = measurement.noise.chol, len(self.noise)
+        chol = measurement.noise.chol
+        size = len(self.noise)
         basis, state = self.joint(len(chol))
         error = basis.seed(
             jnp.zeros(len(chol)), jnp.pad(chol, ((0, 0), (basis.variables - len(chol), 0)))

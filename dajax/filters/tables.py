@@ -14,8 +14,10 @@ from dajax.spaces.names import error_names, innovation_names
 
 
 def filter_table(result: Any) -> Any:
-    labels, std = labels_of(result), np.linalg.norm(result.chol, axis=-1)
-    states, errors = labels.state_names(result.mean.shape[1]), error_names(labels, std.shape[1])
+    labels = labels_of(result)
+    std = np.linalg.norm(result.chol, axis=-1)
+    states = labels.state_names(result.mean.shape[1])
+    errors = error_names(labels, std.shape[1])
     named = columns(states, mean=result.mean) + columns(errors, std=std)
     innovations = innovation_names(labels, result.innovation.shape[1])
     named += columns(innovations, innovation=result.innovation)
@@ -32,7 +34,8 @@ def filter_summary(result: Any) -> Summary | None:
     if not eqx.is_array(result.mean) or result.mean.ndim < 2 or np.ndim(result.chol) < 3:
         return None
     *runs, rows, size = result.mean.shape
-    kind, labels = type(result).__name__, labels_of(result)
+    kind = type(result).__name__
+    labels = labels_of(result)
     facts = f"rows={rows}, states={size}" + (f", runs={tuple(runs)}" if runs else "")
     if traced(result):
         return Summary(kind, facts)
@@ -43,7 +46,8 @@ def filter_summary(result: Any) -> Summary | None:
     facts += f", restarted={result.restarted.sum()}" if np.any(result.restarted) else ""
     facts += ratio_fact(result.error_ratio)
     facts += f", log_likelihood={result.log_likelihood:.6g}"
-    mean, std = np.asarray(result.mean)[-1], np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)
+    mean = np.asarray(result.mean)[-1]
+    std = np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)
     lines = lines_of(
         f"at {labels.time(result.times, -1)}",
         mean=(labels.state_names(size), mean, 7),

@@ -74,7 +74,8 @@ class UKF(Filter):
         self, alpha: ScalarLike = 1.0, beta: ScalarLike = 2.0, kappa: ScalarLike = 0.0
     ) -> None:
         self.alpha = as_scalar(alpha, "alpha")
-        self.beta, self.kappa = as_scalar(beta, "beta"), as_scalar(kappa, "kappa")
+        self.beta = as_scalar(beta, "beta")
+        self.kappa = as_scalar(kappa, "kappa")
         require_positive(self.alpha, "alpha")
 
     @online
@@ -98,7 +99,8 @@ class UKF(Filter):
 
     @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> SigmaBelief:
-        mean, dynamics = belief.mean, model.dynamics
+        mean = belief.mean
+        dynamics = model.dynamics
         points = self._points(mean, belief.chol)
         noise = added_noise(dynamics, mean, belief.chol, 2, t0, t1, model.args)
         if dynamics.takes_noise and (inner := dynamics.noise) is not None:
@@ -190,7 +192,8 @@ class UKF(Filter):
         Gives the mean at each point, a factor of the mean covariance, and the statuses. One set of
         points for both would miss their products, which are what such a noise is about.
         """
-        plain, count = UKF(), len(chol)
+        plain = UKF()
+        count = len(chol)
         errors = plain._points(jnp.zeros(count), chol)
 
         def at(x: Array) -> tuple[Array, Array]:
@@ -208,9 +211,11 @@ class UKF(Filter):
 
         The centre's weight may be negative, which the usual factor meets with a downdate.
         """
-        center, spread = values[:, :1], self._spread(size)
+        center = values[:, :1]
+        spread = self._spread(size)
         offsets = (values[:, 1:] - center).reshape(len(values), -1, 2, size)
-        forward, back = offsets[:, :, 0], offsets[:, :, 1]
+        forward = offsets[:, :, 0]
+        back = offsets[:, :, 1]
         floor = _ROUNDING * (jnp.abs(center[:, None]) + jnp.abs(forward))
         first_differences = _unless_rounding(forward - back, floor) / (2 * spread)
         second_differences = _unless_rounding(forward + back, floor) / (2 * spread**2)

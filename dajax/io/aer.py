@@ -25,7 +25,8 @@ _TYPES = {
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
     """Values are in km, km/s and degrees; a range is half the round trip."""
     collector = Collector(source)
-    scale, name = hints.time_scale or "UTC", hints.object or UNNAMED
+    scale = hints.time_scale or "UTC"
+    name = hints.object or UNNAMED
     last_fields = []
     for line in source.lines():
         if line.text[0] == "#" or (line.number < first.number and not line.text[:4].isdigit()):

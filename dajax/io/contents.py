@@ -92,7 +92,9 @@ class Rows:
     """The rows of one series while its file is read."""
 
     def __init__(self, series: type, scale: str, fields: dict[str, Any]) -> None:
-        self.series, self.scale, self.fields = series, scale, fields
+        self.series = series
+        self.scale = scale
+        self.fields = fields
         self.lines: list[Line] = []
         self.stamps: list[Stamp] = []
         self.shifts: list[float] = []
@@ -188,7 +190,8 @@ class Collector:
             groups.setdefault((part.object, part.frame, part.center), []).append(part)
         for (name, *_), group in groups.items():
             epochs = Epoch.concatenate([part.epochs for part in group])
-            order, positions = epochs.argsort(), np.concatenate([part.positions for part in group])
+            order = epochs.argsort()
+            positions = np.concatenate([part.positions for part in group])
             with contextlib.suppress(InputError):  # before 1972 there is no UTC to name one by
                 for note in on_jumps(f"the positions of {name}", epochs[order], positions[order]):
                     self.source.note(note)

@@ -54,7 +54,8 @@ _KEYWORDS = {
 # The ephemeris types up to 3 have all stood for SGP4 and its parts.
 _OTHER_THEORIES = {4: "SGP4-XP", 6: "special perturbations"}
 _MOST_SAMPLES = 200_000
-_MJD_ZERO, _SGP4_DAY_ZERO = 2400000.5, 33281
+_MJD_ZERO = 2400000.5
+_SGP4_DAY_ZERO = 33281
 _TURN_A_DAY = 2 * np.pi / 1440
 
 _Keywords = dict[str, Line]
@@ -179,7 +180,8 @@ def _identified(
 
 
 def _two_line_sets(source: Source) -> Iterator[ElementSet | Unusable]:
-    title, first = "", None
+    title = ""
+    first = None
     for line in source.lines():
         kind = line.text[0] if re.match(r"[12]\s+[A-Z]?\d{1,5}[A-Z]?\s", line.text, re.I) else None
         if first is None and kind is None:
@@ -189,7 +191,8 @@ def _two_line_sets(source: Source) -> Iterator[ElementSet | Unusable]:
         elif first is not None and kind == "2":
             read = functools.partial(_from_lines, first, line)
             yield _identified(title, first.text[2:7].strip(), first.text[9:17].strip(), read)
-            title, first = "", None
+            title = ""
+            first = None
         else:
             raise line.error(f"expected line {1 if first is None else 2} of an element set")
     if first is not None:
@@ -346,8 +349,10 @@ def _from_elements(given: _Keywords, start: Line) -> tuple[Epoch, Satrec]:
     except InputError as error:
         raise given["EPOCH"].error(str(error)) if "EPOCH" in given else error from None
     argument, inclination, anomaly, node = (np.radians(number(key, "deg")) for key in _ANGLES)
-    motion, eccentricity = number("MEAN_MOTION", "rev/day") * _TURN_A_DAY, number("ECCENTRICITY")
-    theory, days = Satrec(), float(day - _SGP4_DAY_ZERO + seconds / 86400)
+    motion = number("MEAN_MOTION", "rev/day") * _TURN_A_DAY
+    eccentricity = number("ECCENTRICITY")
+    theory = Satrec()
+    days = float(day - _SGP4_DAY_ZERO + seconds / 86400)
     drag = number("BSTAR"), 0.0, 0.0  # SGP4 makes no use of the mean motion's derivatives
     theory.sgp4init(
         WGS72, "i", 0, days, *drag, eccentricity, argument, inclination, anomaly, motion, node

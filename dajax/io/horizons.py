@@ -32,7 +32,9 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     """Read every table of the file. See `reading.Reader`."""
     if '"result"' in first.text[:300]:
         source.text = _from_json(source, first)
-    collector, header, body = Collector(source), [], None
+    collector = Collector(source)
+    header = []
+    body = None
     for line in source.lines():
         marker = line.text.upper()
         if marker == "$$SOE":
@@ -41,7 +43,8 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
             body = [line]
         elif marker == "$$EOE" and body is not None:
             _read_table(header, body, collector)
-            header, body = [], None
+            header = []
+            body = None
         else:
             (header if body is None else body).append(line)
     if body is not None:

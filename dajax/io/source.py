@@ -29,7 +29,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_GZIP, _COMPRESS = b"\x1f\x8b", b"\x1f\x9d"
+_GZIP = b"\x1f\x8b"
+_COMPRESS = b"\x1f\x9d"
 _CONTAINERS = {
     _GZIP: "packed twice; unpack it with `gzip -d`",
     _COMPRESS: "packed twice; unpack it with `gzip -d`",
@@ -264,7 +265,8 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:40:2], data[1:40:2]
+    even = data[0:40:2]
+    odd = data[1:40:2]
     if len(data) >= 40 and all(even) and not any(odd):
         return "utf-16-le"
     if len(data) >= 40 and all(odd) and not any(even):

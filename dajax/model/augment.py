@@ -38,7 +38,8 @@ def augment(model: Model, *names: str) -> Model:
         ```
     """
     known = require_model(model).dynamics.parameters
-    paths, shapes = list(known.paths), list(known.shapes)
+    paths = list(known.paths)
+    shapes = list(known.shapes)
     leaves = jax.tree.leaves_with_path(model.args)
     for name in names:
         if not isinstance(name, str):

@@ -77,8 +77,11 @@ class Model(Module):
             )
         if not isinstance(sensor, Sensor):
             raise InputError(f"`sensor` must be `Sensor(h, noise)`, not {type(sensor).__name__}.")
-        self.dynamics, self.sensor, self.args = dynamics, sensor, as_args(args)
-        self.space, self.names = as_space(space), as_names(names)
+        self.dynamics = dynamics
+        self.sensor = sensor
+        self.args = as_args(args)
+        self.space = as_space(space)
+        self.names = as_names(names)
 
     def observe(
         self, t: ScalarLike, state: Float[Array, " n"], context: PyTree = None
@@ -116,20 +119,27 @@ class Model(Module):
         Returns:
             The row, with its mask and its noise.
         """
-        time, value = as_scalar(time, "time"), as_floats(value, "value", allow_nan=True)
-        value, sensor, noise = jnp.atleast_1d(value), self.sensor, self.sensor.noise
-        mask, point, columns = ~jnp.isnan(value), None, len(value)
+        time = as_scalar(time, "time")
+        value = as_floats(value, "value", allow_nan=True)
+        value = jnp.atleast_1d(value)
+        sensor = self.sensor
+        noise = self.sensor.noise
+        mask = ~jnp.isnan(value)
+        point = None
+        columns = len(value)
         if sensor.space is not None:
             check_points(sensor.space, value, "value")
             point = Reading.of(sensor.space, value)
-            value, mask = point.offset, point.mask
+            value = point.offset
+            mask = point.mask
         size = len(value) if sensor.takes_noise and std is None and cov is None else sensor.size
         if value.shape != (size,):
             wanted = f"shape ({size},)" if point is None else f"{size} error coordinates"
             raise InputError(f"`value` must have {wanted}, but has shape {value.shape}.")
         gain = jnp.ones(size)
         if std is not None:
-            std, own = jnp.broadcast_to(as_floats(std, "std", allow_nan=True), (size,)), noise.std
+            std = jnp.broadcast_to(as_floats(std, "std", allow_nan=True), (size,))
+            own = noise.std
             given = ~jnp.isnan(std)
             gain = jnp.where(given, jnp.where(given, std, 0.0) / jnp.where(own > 0, own, 1.0), 1.0)
             gain = jnp.where((std < 0) | ((std > 0) & (own == 0)), jnp.nan, gain)
@@ -141,15 +151,18 @@ class Model(Module):
                 )
             cov = jnp.where(jnp.outer(mask, mask), cov.reshape(size, size), 0.0)
             noise = Gaussian(_require_gaussian(noise).mean, cov)
-        h, noisy = jax.tree_util.Partial(_observe, self, time, context, None), None
+        h = jax.tree_util.Partial(_observe, self, time, context, None)
+        noisy = None
         if sensor.takes_noise:
             scale = 1.0 if std is None else gain
             noisy = jax.tree_util.Partial(
                 _observe_with_error, self, time, context, jnp.zeros(columns), scale
             )
-            h, gain = jax.tree_util.Partial(noisy, error=jnp.zeros_like(noise.mean)), jnp.ones(size)
+            h = jax.tree_util.Partial(noisy, error=jnp.zeros_like(noise.mean))
+            gain = jnp.ones(size)
         zero = jnp.zeros(size)
-        value, gain = jnp.where(mask, value, zero), jnp.where(mask, gain, zero)
+        value = jnp.where(mask, value, zero)
+        gain = jnp.where(mask, gain, zero)
         return Measurement(time, value, mask, noise, gain, h, sensor.angles, noisy, point)
 
 
@@ -180,7 +193,8 @@ def sensor_output(model: Model, row: Observations, x: Array, error: Array) -> Fl
 
 
 def _observe(model: Model, t: Any, context: PyTree, v: Array | None, state: Array) -> Array:
-    sensor, (x, args) = model.sensor, model.dynamics.parameters.split(state, model.args)
+    sensor = model.sensor
+    (x, args) = model.dynamics.parameters.split(state, model.args)
     given = (t, x, args) if context is None else (t, x, args, context)
     if sensor.takes_noise:
         v = sensor.noise.mean if v is None else v
@@ -277,7 +291,8 @@ def check_data(
     check_points(sensor.space, observations.values, "values")
     observations = _with_spread_of(size, observations)
     if observations.std is not None:
-        chol, std = known(sensor.noise.chol), known(observations.std)
+        chol = known(sensor.noise.chol)
+        std = known(observations.std)
         if chol is not None and std is not None and (std[:, ~chol.any(axis=1)] > 0).any():
             raise InputError(
                 "`std` rescales the sensor's `noise`, which is zero. Give the sensor any nonzero "
@@ -291,7 +306,9 @@ def check_data(
 
 def _with_spread_of(size: int, observations: Observations) -> Observations:
     """The rows, whose `std` or `cov` has a column for each of the sensor's errors."""
-    std, cov, count = observations.std, observations.cov, len(observations)
+    std = observations.std
+    cov = observations.cov
+    count = len(observations)
     if cov is not None and cov.shape[-1] != size:
         raise InputError(f"`cov` must have shape {(count, size, size)}, not {cov.shape}.")
     if std is None or std.shape[1] == size:
@@ -305,11 +322,13 @@ def _with_spread_of(size: int, observations: Observations) -> Observations:
 
 def _default_start(model: Model, observations: Observations) -> float:
     """Zero, unless the rows are so far from it that their clock has another origin."""
-    times, dynamics = known(observations.times), model.dynamics
+    times = known(observations.times)
+    dynamics = model.dynamics
     by_rows = isinstance(dynamics, Transition) and "dt" not in dynamics.keywords
     if times is None or by_rows:
         return 0.0
-    first, span = times[0], times[-1] - times[0]
+    first = times[0]
+    span = times[-1] - times[0]
     # A long record shows its own scale of time. A few rows need stronger evidence.
     ratio = _FAR if len(times) >= _RECORD_ROWS else _VERY_FAR
     if first > ratio * span > 0 or first > max(_EPOCH_SECONDS, _FAR * span):
@@ -323,7 +342,8 @@ def _default_start(model: Model, observations: Observations) -> float:
 
 def _check_start(observations: Observations, t0: Any) -> Time:
     t0 = as_scalar(t0, "t0", epoch(observations))
-    start, numbers = known(t0), known(observations.times)
+    start = known(t0)
+    numbers = known(observations.times)
     if start is not None and numbers is not None and numbers[0] < start:
         raise InputError(
             f"The first time, {numbers[0]}, is before `t0`, {start}. Set `t0` to the time at which "

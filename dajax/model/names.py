@@ -22,7 +22,8 @@ Result = TypeVar("Result")
 
 def state_names(model: "Model", size: int) -> Names:
     """Of a state of this size, with the parameters that `augment` added."""
-    added, names = model.dynamics.parameters.names, model.names
+    added = model.dynamics.parameters.names
+    names = model.names
     if names is None:
         return (*numbered("x", size - len(added)), *added)
     if len(names) == size:
@@ -39,7 +40,8 @@ def check_names(model: "Model", observations: Observations, size: int) -> None:
     """That there is a name for each entry, and that named columns are in the sensor's order."""
     if model.names is not None:
         state_names(model, size)
-    names, columns = model.sensor.names, labels_of(observations).inferred_quantities
+    names = model.sensor.names
+    columns = labels_of(observations).inferred_quantities
     if names is None:
         return
     if len(names) != (count := observations.values.shape[1]):

@@ -70,7 +70,8 @@ class Observations(Module):
         self._epoch = epoch_of(times, "times")
         self.times = as_times(times, self._epoch)
         self._labels = _labels(times, values)
-        values, count = as_floats(values, "values", allow_nan=True), len(self.times)
+        values = as_floats(values, "values", allow_nan=True)
+        count = len(self.times)
         if values.ndim not in (1, 2) or len(values) != count or values.size == 0:
             raise InputError(
                 f"`values` must have shape [{count}, m], a row for each of the {count} times, but "
@@ -111,7 +112,8 @@ def with_epoch(
 
 
 def _labels(times: Any, values: Any) -> Labels:
-    (calendar, stamps), columns = calendar_of(times), column_names(values)
+    (calendar, stamps) = calendar_of(times)
+    columns = column_names(values)
     if calendar is None and columns is None:
         return NO_LABELS
     return Labels(calendar=calendar, stamps=stamps, inferred_quantities=columns)
@@ -150,7 +152,8 @@ def _width(spread: Array, columns: int) -> int:
 
 
 def _as_covariances(cov: Any, values: Float[Array, "T m"]) -> Float[Array, "T m m"]:
-    cov, (count, size) = as_floats(cov, "cov", allow_nan=True), values.shape
+    cov = as_floats(cov, "cov", allow_nan=True)
+    (count, size) = values.shape
     if size == 1 and cov.ndim < 2:
         cov = cov[..., None, None]
     size = _width(cov, size)

@@ -25,7 +25,9 @@ from dajax.model.observations import Observations
 Tree = TypeVar("Tree")
 Count = Int[ArrayLike, ""] | None
 
-_FEWEST, _SPARE, _MOST_KEPT = 24, 8, 256
+_FEWEST = 24
+_SPARE = 8
+_MOST_KEPT = 256
 _capacities: collections.OrderedDict[Hashable, list[int]] = collections.OrderedDict()
 _first_lengths: dict[Hashable, int] = {}
 
@@ -48,7 +50,8 @@ def with_spare_rows(
     if not set(transformations()) <= allowed or traced(observations):
         return observations, None
     shapes = (getattr(x, "shape", None) for x in jax.tree.leaves(problem))
-    count, key = len(observations), (*map(type, problem), *shapes)
+    count = len(observations)
+    key = (*map(type, problem), *shapes)
     index = np.minimum(np.arange(_capacity(key, count)), count - 1)
     padded = jax.tree.map(lambda x: np.asarray(x)[index], observations)
     padded.values[count:] = np.nan

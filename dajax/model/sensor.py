@@ -55,7 +55,8 @@ class Sensor(Module):
         space: Space | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.h, self.noise = as_function(h, "h"), as_noise(noise)
+        self.h = as_function(h, "h")
+        self.noise = as_noise(noise)
         self._takes_noise, size = bool(keywords_of(h, "h", "v")), self.size
         self.names = as_names(names)
         try:
@@ -64,7 +65,8 @@ class Sensor(Module):
             indices = None
         self.space = as_space(space)
         if self.space is not None and is_flat(self.space):
-            indices, self.space = None if indices is None else [*indices, *self.space.angles], None
+            indices = None if indices is None else [*indices, *self.space.angles]
+            self.space = None
         if indices and self.space is not None:
             raise InputError("With a `space`, name the sensor's `angles` in that.")
         if indices and self._takes_noise:  # how many quantities it measures is not yet known

@@ -45,7 +45,9 @@ def cloud(
         The axes.
     """
     samples = np.asarray(samples)
-    ax, predictions, plane = axes(ax), predictions or {}, list(components)
+    ax = axes(ax)
+    predictions = predictions or {}
+    plane = list(components)
 
     def points(values: Any) -> np.ndarray:
         return scale * pick(values, plane)[:_MOST_POINTS].T
@@ -89,7 +91,9 @@ def pieces(
     Returns:
         The axes.
     """
-    ax, box, halves = axes(ax), np.asarray(split.half_widths), np.asarray(split.piece_half_widths)
+    ax = axes(ax)
+    box = np.asarray(split.half_widths)
+    halves = np.asarray(split.piece_half_widths)
     offsets = np.asarray(split.maps.center) - np.asarray(split.center)
     cuts = np.log2(np.divide(box, halves, out=np.ones_like(halves), where=halves > 0))
     most_cut = np.argsort(-cuts.sum(axis=0) - (box > 0), kind="stable")

@@ -23,7 +23,8 @@ def encounter_plane(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, circle = axes(ax), np.stack([np.cos(_TURN), np.sin(_TURN)])
+    ax = axes(ax)
+    circle = np.stack([np.cos(_TURN), np.sin(_TURN)])
     misses = zip(np.asarray(risk.miss), np.asarray(risk.miss_cov), _METHODS, strict=True)
     for mean, cov, (label, colour, style) in misses:
         if np.isfinite(cov).all():
@@ -48,10 +49,13 @@ def collision_rate(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, times, rates = axes(ax), np.asarray(risk.times), np.asarray(risk.rates)
+    ax = axes(ax)
+    times = np.asarray(risk.times)
+    rates = np.asarray(risk.rates)
     if (shown := np.flatnonzero(rates > 1e-4 * rates.max())).size:
         rows = slice(max(shown[0] - 1, 0), shown[-1] + 2)
-        times, rates = times[rows], rates[rows]
+        times = times[rows]
+        rates = rates[rows]
     ax.plot(times, rates, color="C0")
     ax.fill_between(times, rates, color="C0", alpha=0.15)
     ax.set_ylim(bottom=0)

@@ -42,14 +42,21 @@ def estimate(
     Returns:
         The axes.
     """
-    ax, labels, mean, chol = axes(ax), labels_of(result), result.mean, result.chol
-    space, (times, clock) = labels.spaces[0], time_axis(ax, result)
+    ax = axes(ax)
+    labels = labels_of(result)
+    mean = result.mean
+    chol = result.chol
+    space = labels.spaces[0]
+    (times, clock) = time_axis(ax, result)
     if truth is None:
-        what, names = "estimate", labels.state_names(mean.shape[-1])
+        what = "estimate"
+        names = labels.state_names(mean.shape[-1])
         index = indices(component, names)[0]
-        value, band = mean[:, index], _band(space, mean, result.cov, index)
+        value = mean[:, index]
+        band = _band(space, mean, result.cov, index)
     else:
-        what, names = "error", error_names(labels, chol.shape[-1])
+        what = "error"
+        names = error_names(labels, chol.shape[-1])
         index = indices(component, names)[0]
         value = _error(space, mean, np.asarray(truth), index)
         band = np.outer([-3, 3], result.std[:, index])
@@ -82,14 +89,17 @@ def prediction(
     Returns:
         The axes.
     """
-    labels, predicted = labels_of(result), result.predicted
+    labels = labels_of(result)
+    predicted = result.predicted
     if observations is not None and observations.values.shape != predicted.shape:
         raise InputError(
             f"`observations` has values of shape {observations.values.shape}, but the result "
             f"predicts {predicted.shape}. Pass the rows that gave it."
         )
-    ax, names = axes(ax), labels.quantity_names(predicted.shape[-1])
-    (times, clock), index = time_axis(ax, result), indices(quantity, names)[0]
+    ax = axes(ax)
+    names = labels.quantity_names(predicted.shape[-1])
+    (times, clock) = time_axis(ax, result)
+    index = indices(quantity, names)[0]
     band = _band(labels.spaces[1], predicted, result.predicted_cov, index)
     ax.fill_between(times, *scale * band, alpha=0.25, label="3 sigma")
     ax.plot(times, scale * predicted[:, index], linewidth=1, label="predicted")
@@ -133,7 +143,8 @@ def losses(tuned: Tuned, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, excess = axes(ax), np.asarray(tuned.losses) - float(tuned.loss)
+    ax = axes(ax)
+    excess = np.asarray(tuned.losses) - float(tuned.loss)
     failed = np.flatnonzero(np.isinf(excess))
     ax.plot(np.where(np.isinf(excess), np.nan, excess), ".-", linewidth=1, label="loss")
     if failed.size:

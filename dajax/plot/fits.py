@@ -26,7 +26,8 @@ def costate(fit: FitResult, components: Components = slice(None), ax: Axes | Non
     """
     if fit.costate is None:
         raise InputError("This fit has no costate; make it with `Variational()`.")
-    ax, values = axes(ax), np.asarray(fit.costate.values)
+    ax = axes(ax)
+    values = np.asarray(fit.costate.values)
     names = error_names(labels_of(fit), values.shape[-1])
     times, clock = time_axis(ax, fit, fit.costate.times)
     for index in indices(components, names):

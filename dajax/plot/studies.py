@@ -44,8 +44,10 @@ def errors(
     Returns:
         The axes.
     """
-    ax, names = axes(ax), components_of(study)
-    (times, clock), component = time_axis(ax, study), indices(component, names)[0]
+    ax = axes(ax)
+    names = components_of(study)
+    (times, clock) = time_axis(ax, study)
+    component = indices(component, names)[0]
     if study.kept is not None:
         runs = scale * pick(study.kept.error[:_MOST_RUNS], component)[..., 0]
         ax.plot(times, runs.T, color="0.55", linewidth=0.5, alpha=0.4)[0].set_label("runs")
@@ -79,11 +81,14 @@ def rmse(
     Returns:
         The axes.
     """
-    ax, studies = axes(ax), named(studies, "RMS error")
-    clock, title = "time", "RMS error"
+    ax = axes(ax)
+    studies = named(studies, "RMS error")
+    clock = "time"
+    title = "RMS error"
     for index, (name, study) in enumerate(studies.items()):
         style = line_style(index, len(studies), len(study.times))
-        (times, clock), names = time_axis(ax, study), components_of(study)
+        (times, clock) = time_axis(ax, study)
+        names = components_of(study)
         chosen = indices(components, names)
         if labels_of(study).states and len(chosen) <= _MOST_NAMED:
             title = f"RMS error of {', '.join(names[i] for i in chosen)}"
@@ -151,7 +156,8 @@ def _magnify(ax: Axes, centre: int) -> None:
     def inverse(height: Any) -> Any:
         return centre * np.exp(np.minimum(np.sinh(height) / 4, 700))
 
-    low, high = max(ax.dataLim.ymin, 1e-9), ax.dataLim.ymax
+    low = max(ax.dataLim.ymin, 1e-9)
+    high = ax.dataLim.ymax
     ax.set_yscale("function", functions=(forward, inverse))
     ax.set_ylim(inverse(forward(low) - 0.2), inverse(forward(high) + 0.2))
     ticks = [centre * ratio for ratio in (0.5, 1, 1.5, 3)] + [1e-4, 0.1, 1e2, 1e4, 1e8, 1e16]
@@ -177,7 +183,8 @@ def budget(
     Returns:
         The axes.
     """
-    labels, count = labels_of(budget), len(budget.sensors)
+    labels = labels_of(budget)
+    count = len(budget.sensors)
     own = labels.quantities and innovation_names(labels, count)
     sensors = sensors or own or [f"sensor {index}" for index in range(count)]
     components = indices(components, error_names(labels, budget.prior.shape[-1]))
@@ -185,7 +192,8 @@ def budget(
         raise InputError(f"`sensors` must give {len(budget.sensors)} names, not {len(sensors)}.")
     sources = np.concatenate([[budget.prior, budget.process], budget.sensors])
     # A sensor whose noise is correlated with another's can have a small negative share.
-    variances, ax = np.maximum(variance(sources, components), 0), axes(ax)
+    variances = np.maximum(variance(sources, components), 0)
+    ax = axes(ax)
     total = variances.sum(axis=0)
     shares = 100 * variances / np.where(total > 0, total, 1.0)
     names = ["prior", "process noise", *sensors]

@@ -11,7 +11,8 @@ from dajax._base.results.labels import labels_of
 
 def time_axis(ax: Axes, result: Any, times: Any = None) -> tuple[np.ndarray, str]:
     """Where to draw the result's rows, or other `times` on its clock; and the axis's label."""
-    labels, rows = labels_of(result), result.times
+    labels = labels_of(result)
+    rows = result.times
     times = np.asarray(rows if times is None else times)
     if not (calendar := labels.dated(rows)):
         return times, "time"

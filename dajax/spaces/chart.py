@@ -28,7 +28,10 @@ class Chart(eqx.Module):
     def __init__(
         self, space: Space | None, anchor: Array, offset: Array, matrix: Array | None = None
     ) -> None:
-        self.held, self.anchor, self.offset, self.matrix = Held(space), anchor, offset, matrix
+        self.held = Held(space)
+        self.anchor = anchor
+        self.offset = offset
+        self.matrix = matrix
 
     @property
     def space(self) -> Space | None:

@@ -18,7 +18,8 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
 _SINC = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(8)]
 # Below these squares, the first term that each series leaves out is far under rounding.
-_SMALL_HALF_ANGLE, _SMALL_TANGENT = 0.04, 0.0025
+_SMALL_HALF_ANGLE = 0.04
+_SMALL_TANGENT = 0.0025
 
 _PARTNER = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
 _SIGN = np.array([[1.0, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
@@ -57,7 +58,8 @@ def _even(
     small: float,
 ) -> Array:
     """An even function of the root of `square`."""
-    near, terms = square < small, np.asarray(series)
+    near = square < small
+    terms = np.asarray(series)
     total = jnp.asarray(terms[-1])
     for term in terms[-2::-1]:
         total = term + square * total

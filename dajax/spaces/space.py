@@ -86,7 +86,8 @@ class Space(Module):
         Returns:
             `[n]`, with angles within half a turn of zero and quaternions of unit length.
         """
-        x, dx = jnp.asarray(x, float), jnp.asarray(dx, float)
+        x = jnp.asarray(x, float)
+        dx = jnp.asarray(dx, float)
         if dx.shape != (size := _errors(self, x),):
             raise InputError(f"`dx` must have shape ({size},), but has shape {dx.shape}.")
         parts = [
@@ -105,7 +106,8 @@ class Space(Module):
         Returns:
             `[d]`, with no angle or rotation of more than half a turn.
         """
-        y, x = jnp.asarray(y, float), jnp.asarray(x, float)
+        y = jnp.asarray(y, float)
+        x = jnp.asarray(x, float)
         if y.shape != x.shape:
             raise InputError(f"`y` and `x` must have one shape, not {y.shape} and {x.shape}.")
         _errors(self, x)

@@ -131,7 +131,8 @@ def error_budget(scenario: Scenario, sensors: Numbers | None = None) -> Budget:
     labels = np.arange(shape[1]) if sensors is None else read_numbers(sensors, "sensors")
     if labels.dtype.kind not in "iu" or labels.size == 0 or labels.min() < 0:
         raise InputError("`sensors` must hold whole numbers from zero.")
-    count, labels = int(labels.max()) + 1, as_table(jnp.asarray(labels), shape, "sensors")
+    count = int(labels.max()) + 1
+    labels = as_table(jnp.asarray(labels), shape, "sensors")
     rows = _along_truth(scenario)
     _checked_bound(scenario.prior.chol, rows)
     shares = _shares(scenario.prior.chol, rows, labels, count)
@@ -202,20 +203,21 @@ def _along_truth(scenario: Scenario, states: Array | None = None) -> _Linear:
 
 @compiled("the bound")
 def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]:
-    model, start = scenario.true_model, scenario.true_mean
+    model = scenario.true_model
+    start = scenario.true_mean
     if len(start) != len(scenario.prior.mean):
         raise InputError("The bound needs a prior on every entry of the true state.")
 
     def one(before: Array, t0: Array, after: Array, row: Observations) -> tuple[_Linear, Array]:
         interval = t0, row.times, model.args
-        dynamics, measurement = model.dynamics, measurement_of(model, row)
+        dynamics = model.dynamics
+        measurement = measurement_of(model, row)
         if (space := model.space) is not None:
-            first, second = Chart.at(space, before), Chart.at(space, after)
-            dynamics, before, after = (
-                ErrorDynamics(dynamics, first, second),
-                first.offset,
-                second.offset,
-            )
+            first = Chart.at(space, before)
+            second = Chart.at(space, after)
+            dynamics = ErrorDynamics(dynamics, first, second)
+            before = first.offset
+            after = second.offset
             measurement = of_coordinates(measurement, second)
         transition, status = jax.jacfwd(dynamics.move, has_aux=True)(before, *interval)
         process = dynamics.process_noise(before, *interval)

@@ -24,7 +24,8 @@ from dajax.studies.study import Kept, Sums
 
 _FORMAT_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 5.0
-_REPLAYED_RUNS, _MOST_REPLAYED_RUNS = 1024, 1 << 16
+_REPLAYED_RUNS = 1024
+_MOST_REPLAYED_RUNS = 1 << 16
 _AGREEMENT = 1e-4
 _ANOTHER_STUDY = (
     "was made with another estimator, scenario, key or `keep`, or with other functions or other "
@@ -61,8 +62,10 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], fingerprint: str) -> None:
-        self._path, self._fingerprint = Path(path), fingerprint
-        self._saved, self._witness = -np.inf, None
+        self._path = Path(path)
+        self._fingerprint = fingerprint
+        self._saved = -np.inf
+        self._witness = None
 
     def load(self, runs: int, kept: int, replay: Callable[[int], Tally]) -> Tally | None:
         """What the file holds, if it exists. `replay` makes so many of the first runs again."""
@@ -86,7 +89,8 @@ class Checkpoint:
         # The first run is repeated in any case, since a fingerprint cannot see into a callback.
         witness = None if fingerprinted else self._witness
         again = replay(witness.runs if witness else 1)
-        old, new = tally.kept[0], again.kept[0]
+        old = tally.kept[0]
+        new = again.kept[0]
         same = _agree(old.error[0], new.error[0], old.std[0]) and _agree(old.std[0], new.std[0])
         if not same or (witness and not _agree(witness.squares, _Witness.of(again).squares)):
             raise self._refusal(f"{_ANOTHER_STUDY}: its first runs do not repeat")

@@ -76,7 +76,8 @@ class Comparison(Mapping[str, Study]):
         header = ("RMS error", "predicted", "bias", "NEES", "NIS", "inconsistent", "failed")
         lines: Lines = [("", *header, *(f"RMS {name}" for name in own))]
         for name, study in self.items():
-            names, errors = components_of(study), (study.rmse, study.predicted_std, study.bias)
+            names = components_of(study)
+            errors = (study.rmse, study.predicted_std, study.bias)
             chosen = indices(components, names)
             numbers = [*(scale * length(x, chosen) for x in errors), study.nees, study.nis]
             each = scale * pick(study.rmse, indices(own, names))[row]

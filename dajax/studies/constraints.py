@@ -56,7 +56,8 @@ class PositiveDefinite(Constrained):
         if (full_rank := known(regular(chol))) is not None and not full_rank.all():
             raise InputError("`cov` must be positive definite to be tuned, but is singular.")
         diagonal = jnp.diagonal(chol)
-        self.log_diagonal, self.lower = jnp.log(diagonal), jnp.tril(chol / diagonal[:, None], -1)
+        self.log_diagonal = jnp.log(diagonal)
+        self.lower = jnp.tril(chol / diagonal[:, None], -1)
 
     @property
     def value(self) -> Float[Array, "n n"]:

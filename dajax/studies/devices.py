@@ -76,7 +76,8 @@ def _program(mesh: Mesh, signature: Signature, chunk: int) -> jax.stages.Wrapped
         work, inputs = signature.join(arrays)
         return jax.tree.map(lambda x: x[None], work(inputs, indices))
 
-    everywhere, by_run = PartitionSpec(), PartitionSpec("runs")
+    everywhere = PartitionSpec()
+    by_run = PartitionSpec("runs")
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(everywhere, by_run), out_specs=by_run, check_vma=False
     )
@@ -101,7 +102,8 @@ def from_every_process(tree: PyTree) -> PyTree:
     mesh = Mesh(np.array(firsts), ("processes",))
 
     def share(x: np.ndarray) -> jax.Array:
-        shape, own = (mesh.size * len(x), *x.shape[1:]), firsts[jax.process_index()]
+        shape = (mesh.size * len(x), *x.shape[1:])
+        own = firsts[jax.process_index()]
         sharding = NamedSharding(mesh, PartitionSpec("processes"))
         return jax.make_array_from_single_device_arrays(shape, sharding, [jax.device_put(x, own)])
 

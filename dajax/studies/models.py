@@ -17,7 +17,9 @@ def pendulum(t: Any, x: Float[Array, " 2"], args: Any) -> Float[Array, " 2"]:
 
 
 def lorenz63(t: Any, x: Float[Array, " 3"], args: Any) -> Float[Array, " 3"]:
-    sigma, rho, beta = args["sigma"], args["rho"], args["beta"]
+    sigma = args["sigma"]
+    rho = args["rho"]
+    beta = args["beta"]
     return jnp.stack([sigma * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - beta * x[2]])
 
 

@@ -93,7 +93,8 @@ def monte_carlo(
         return summarise(scenario, runs, *_as_one_program(job, runs, min(chunk, runs), wanted))
 
     def tallies(tally: Tally | None, last: int) -> Iterator[Tally]:
-        first, until = tally.done if tally else 0, job._replace(runs=np.array(last))
+        first = tally.done if tally else 0
+        until = job._replace(runs=np.array(last))
         for done, results in spread(_work, until, first, last, chunk, devices):
             yield (tally := _extend(tally, done, *_merge(results), max(wanted, 1)))
 
@@ -147,7 +148,9 @@ def _plan(
         raise InputError(
             f"`estimator` must be a filter or a batch method, as in `EKF()`, not {estimator!r:.60}."
         )
-    scenario, runs, key = require_scenario(scenario), as_count(runs, "runs"), as_key(key)
+    scenario = require_scenario(scenario)
+    runs = as_count(runs, "runs")
+    key = as_key(key)
     devices = jax.local_devices() if devices is None else list(devices)
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise InputError("`devices` must be some of `jax.local_devices()`.")

@@ -6,7 +6,8 @@ import numpy as np
 
 from dajax.distributions import Discrete, Distribution, Gaussian
 
-_FEWEST_ON_AN_AXIS, _MOST_ON_AN_AXIS = 4, 40
+_FEWEST_ON_AN_AXIS = 4
+_MOST_ON_AN_AXIS = 40
 
 
 def expectation_points(

@@ -36,7 +36,8 @@ def fit_first_rows(
     use_prior: bool,
 ) -> Fits:
     """Fit the first `size` rows of the runs that `monte_carlo` would draw, for each of `sizes`."""
-    records, first = [], None
+    records = []
+    first = None
     for size in sizes:
         # The later rows are blanked, so that every size shares one program.
         measured = scenario.measured & (jnp.arange(len(scenario.times)) < size)[:, None]
@@ -55,7 +56,8 @@ def _run(
 ) -> tuple[FitResult, Float[Array, " n"]]:
     method, scenario, key, use_prior = inputs
     key = jax.random.fold_in(key, index[0])
-    run, (truth, start) = draw(scenario, key), draw_starts(scenario, key)
+    run = draw(scenario, key)
+    (truth, start) = draw_starts(scenario, key)
     guess = Gaussian(start, factor=scenario.prior.chol) if use_prior else start
     result = fit(method, scenario.model, guess, scenario.observations(run.values), scenario.t0)
     result = eqx.tree_at(lambda fit: fit.status, result, first_failure(run.status, result.status))

@@ -77,8 +77,11 @@ class Scenario(Module):
         shape = (count, _quantities(model, prior, rows))
         blank = Observations(times, np.full(shape, np.nan), std, context)
         self.model, checked, self.t0 = check_data(model, blank, t0, prior.mean)
-        self.times, self.std, self.context = blank.times, checked.std, blank.context
-        self.measured, self._epoch = _as_pattern(measured, shape), epoch(blank)
+        self.times = blank.times
+        self.std = checked.std
+        self.context = blank.context
+        self.measured = _as_pattern(measured, shape)
+        self._epoch = epoch(blank)
         self._labels = labels_of(blank)
         self.truth = truth if isinstance(truth, Distribution | None) else as_vector(truth, "truth")
         self.truth_model = truth_model
@@ -94,7 +97,8 @@ class Scenario(Module):
                     f"`truth_model` measures {size} quantities, but `model` measures {shape[1]}."
                 )
             self.truth_model = check_data(truth_model, blank, t0, self.true_mean)[0]
-        size, own = len(self.true_mean), len(prior.mean)
+        size = len(self.true_mean)
+        own = len(prior.mean)
         if size < own or (size > own and truth_model is None):
             raise InputError(f"`truth` has {size} components, but `prior` has {own}.")
 
@@ -163,7 +167,9 @@ def draw_starts(
     scenario: Scenario, key: PRNGKeyArray
 ) -> tuple[Float[Array, " true"], Float[Array, " n"]]:
     """A run's true state at `t0`, and the mean of its estimator's prior."""
-    prior, truth, key = scenario.prior, scenario.truth, jax.random.fold_in(key, 0)
+    prior = scenario.prior
+    truth = scenario.truth
+    key = jax.random.fold_in(key, 0)
     if truth is None or isinstance(truth, Distribution):
         return (prior if truth is None else truth).sample(key), prior.mean
     # The sign makes the truth a draw from the estimator's prior, also where that is skewed.

@@ -98,9 +98,11 @@ def shared_path(scenario: Scenario) -> Path | None:
 @compiled("the simulation")
 def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | None = None) -> Path:
     """The path of the true model from `start`. Without a key, every noise takes its mean."""
-    dynamics, args = scenario.true_model.dynamics, scenario.true_model.args
+    dynamics = scenario.true_model.dynamics
+    args = scenario.true_model.args
     space = scenario.true_model.space
-    count, size = len(scenario.times), dimension(space, len(start))
+    count = len(scenario.times)
+    size = dimension(space, len(start))
     if key is not None and needs_own_path(dynamics, start, args, space):
         return _follow_own_path(scenario, start, key)
     noise = None if dynamics.takes_noise else dynamics.noise
@@ -112,7 +114,8 @@ def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | No
         white = jax.random.normal(white_key, (count, size))
 
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
-        (x, status), (t0, disorder, t1, noise_draw, white) = carry, row
+        (x, status) = carry
+        (t0, disorder, t1, noise_draw, white) = row
         moved, outcome = dynamics.move(x, t0, t1, args)
         status = first_failure(status, disorder, outcome)
         error = jnp.zeros(size)
@@ -135,7 +138,8 @@ def _follow_own_path(scenario: Scenario, start: Float[Array, " n"], key: PRNGKey
     model = scenario.true_model
 
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
-        (x, status), (t0, disorder, t1, key) = carry, row
+        (x, status) = carry
+        (t0, disorder, t1, key) = row
         moved, outcome = sample_step(model.dynamics, key, x, t0, t1, model.args, model.space)
         status = first_failure(status, disorder, outcome)
         moved = jnp.where(status == 0, moved, jnp.nan)

@@ -57,7 +57,9 @@ def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, 
     def total(x: Array) -> Array:
         return masked(x).sum(axis=0)
 
-    error, chol, higher = masked(trials.error), masked(trials.estimate.chol), trials.estimate.higher
+    error = masked(trials.error)
+    chol = masked(trials.estimate.chol)
+    higher = trials.estimate.higher
     if higher is None:
         variance = jnp.sum(chol**2, axis=-1)
         higher = jnp.stack([jnp.zeros_like(variance), 3 * variance**2], axis=2)
@@ -135,7 +137,8 @@ class Study(Module):
         Returns:
             `[T, n]`.
         """
-        bias, square = self.bias, self.rmse**2
+        bias = self.bias
+        square = self.rmse**2
         cube, fourth = jnp.moveaxis(self._sums.higher / (self.runs - self.failed), -2, 0)
         third = -(cube - 3 * bias * square + 2 * bias**3)
         fourth = fourth - 4 * bias * cube + 6 * bias**2 * square - 3 * bias**4

@@ -22,7 +22,8 @@ def study_table(study: Any) -> Any:
 def study_summary(study: Any) -> Summary:
     if (nees := known(study.nees)) is None or nees.ndim != 1 or np.ndim(study.rmse) != 2:
         return Summary("Study", f"rmse of shape {np.shape(study.rmse)}")
-    labels, last = labels_of(study), {x: np.asarray(getattr(study, x))[-1] for x in _STATISTICS}
+    labels = labels_of(study)
+    last = {x: np.asarray(getattr(study, x))[-1] for x in _STATISTICS}
     facts = f"runs={study.runs}, failed={study.failed}"
     facts += f", inconsistent={study.inconsistent}" if study.inconsistent else ""
     facts += f", rows={len(nees)}, final nees={nees[-1]:.3g}"

@@ -28,7 +28,8 @@ from dajax.studies.simulation import Draw, Path, draw
 
 _MOST_LANES = 64
 _ACCELERATOR_CHUNK = 8192
-_CPU_NUMBERS, _ACCELERATOR_NUMBERS = 2**23, 2**27
+_CPU_NUMBERS = 2**23
+_ACCELERATOR_NUMBERS = 2**27
 
 
 Estimator: TypeAlias = Filter | batch.Method
@@ -98,9 +99,11 @@ def chunk_size(estimator: Any, scenario: Scenario, runs: int, platform: str) -> 
     working = _numbers(estimator, scenario)
     stored = len(scenario.times) * len(scenario.prior.mean) ** 2 + 64 * working
     if platform == "cpu":
-        wanted, room = _lanes(estimator, scenario), _CPU_NUMBERS
+        wanted = _lanes(estimator, scenario)
+        room = _CPU_NUMBERS
     else:
-        wanted, room = min(1 << (runs - 1).bit_length(), _ACCELERATOR_CHUNK), _ACCELERATOR_NUMBERS
+        wanted = min(1 << (runs - 1).bit_length(), _ACCELERATOR_CHUNK)
+        room = _ACCELERATOR_NUMBERS
     return max(min(wanted, room // stored), 1)
 
 
@@ -150,7 +153,8 @@ def _fit(
     method: Any, scenario: Scenario, prior: Distribution, observations: Observations
 ) -> Estimate:
     """The fit to all the rows, carried to each of them."""
-    model, t0 = scenario.model, scenario.t0
+    model = scenario.model
+    t0 = scenario.t0
     guess = Gaussian(prior.mean, factor=prior.chol, space=model.space)
     fit = batch.fit(method, model, guess, observations, t0, throw=False)
     blank = scenario.observations(jnp.full(observations.values.shape, jnp.nan))

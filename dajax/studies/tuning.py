@@ -95,7 +95,8 @@ def tune(
         assert abs(dj.tune(build, dj.Positive(1.0), data).params - 2) < 0.01
         ```
     """
-    steps, key = as_count(steps, "steps"), jax.random.key(0) if key is None else key
+    steps = as_count(steps, "steps")
+    key = jax.random.key(0) if key is None else key
     loss_of = make_objective(build, data, objective, t0, runs, key)
     if optimizer is None:
         optimizer = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9)
@@ -112,7 +113,10 @@ def tune(
     proposal = None
     losses: list[float] = []
     best = good = free
-    update, length, good_loss, backtracking = None, 1.0, math.inf, False
+    update = None
+    length = 1.0
+    good_loss = math.inf
+    backtracking = False
     with progress_bar("Tuning", steps, progress) as show:
         for step in range(steps):
             score, gradient, sound = evaluate(score_of, free)
@@ -125,7 +129,9 @@ def tune(
             if backtracking:
                 length /= 2
             else:
-                good, good_loss, length = free, loss, min(2 * length, 1.0)
+                good = free
+                good_loss = loss
+                length = min(2 * length, 1.0)
                 here = (state, score_of, free, score, gradient)
                 proposal = proposal or traced_on(partial(propose, optimizer, loss_of), *here)
                 update, state = _call(proposal, *here)

@@ -31,9 +31,12 @@ def apply_sparse(matrix: Any, x: Float[Array, "*batch k"]) -> Float[Array, "*bat
     """A constant `scipy.sparse.coo_array` applied along the last axis."""
     counts = np.bincount(matrix.row, minlength=matrix.shape[0])
     if counts.max() <= _MOST_GATHERS:  # these fuse, where a product would be a library call
-        order, slots = np.argsort(matrix.row), np.arange(counts.max()) < counts[:, None]
-        columns, weights = np.zeros(slots.shape, np.int32), np.zeros(slots.shape)
-        columns[slots], weights[slots] = matrix.col[order], matrix.data[order]
+        order = np.argsort(matrix.row)
+        slots = np.arange(counts.max()) < counts[:, None]
+        columns = np.zeros(slots.shape, np.int32)
+        weights = np.zeros(slots.shape)
+        columns[slots] = matrix.col[order]
+        weights[slots] = matrix.data[order]
         weights = weights.T.reshape(-1, *[1] * (x.ndim - 1), len(weights))
         picked = (jnp.asarray(x).at[..., i].get(**IN_BOUNDS) for i in columns.T)
         return total(part * weight for part, weight in zip(picked, weights, strict=True))
@@ -81,7 +84,8 @@ class Basis:
     """
 
     def __init__(self, variables: int, order: int) -> None:
-        self.variables, self.order = variables, order
+        self.variables = variables
+        self.order = order
         self.size = math.comb(variables + order, order)
 
     def degree(self, k: int) -> slice:

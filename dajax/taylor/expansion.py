@@ -45,7 +45,8 @@ def expand(
         assert abs(m.coefficient([3, 0]) + 1 / 3) < 1e-12
         ```
     """
-    x0, order = as_floats(x0, "x0"), as_count(order, "order", 0)
+    x0 = as_floats(x0, "x0")
+    order = as_count(order, "order", 0)
     if x0.ndim > 1 or x0.size == 0:
         raise InputError(
             f"`x0` must be a vector, not of shape {x0.shape}; use `jax.vmap` for many."
@@ -62,7 +63,8 @@ def _expand(
     def function(x: Array) -> Array:
         return call_user(f, "`f`", x.reshape(x0.shape))
 
-    center, fine = x0.ravel(), jnp.int32(0)
+    center = x0.ravel()
+    fine = jnp.int32(0)
     if order == 0:
         return checked_map(center, function(center)[..., None], order, fine)
     require_memory(center.size, order, jax.eval_shape(function, center).size)

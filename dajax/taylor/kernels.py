@@ -31,7 +31,8 @@ def evaluate(
     out = coefficients.shape[len(batch) : -1]
     leading = np.broadcast_shapes(dx.shape[:-1], batch)
     batch_shape = leading[len(leading) - len(batch) :]
-    maps, samples = math.prod(batch_shape), math.prod(leading[: len(leading) - len(batch)])
+    maps = math.prod(batch_shape)
+    samples = math.prod(leading[: len(leading) - len(batch)])
     rows = jnp.broadcast_to(coefficients, (*batch_shape, *out, basis.size))
     rows = rows.reshape(maps, math.prod(out), basis.size)
     points = jnp.broadcast_to(dx, (*leading, basis.variables))
@@ -64,7 +65,8 @@ def invert(
     log_radius = 0.0
     for k in range(6):
         norm = power.max()
-        log_radius, power = log_radius + jnp.log(norm) / 2**k, (power / norm) @ (power / norm)
+        log_radius = log_radius + jnp.log(norm) / 2**k
+        power = (power / norm) @ (power / norm)
     singular = ~(log_radius < math.log(1e14))
     inverted = algebra.invert(basis, rows, inverse).at[:, 0].set(center)
     return jnp.where(singular, jnp.nan, inverted), status_if(singular, Status.SINGULAR)

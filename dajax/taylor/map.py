@@ -212,7 +212,8 @@ class TaylorMap(Module):
         """
         if self.order < 2:
             raise InputError("Estimating the truncation error needs a map of order 2 or more.")
-        extent, degrees = jnp.abs(self._deviation(dx)), self.exponents.sum(axis=1)
+        extent = jnp.abs(self._deviation(dx))
+        degrees = self.exponents.sum(axis=1)
         by_degree = (degrees == np.arange(1, self.order + 1)[:, None]).astype(float)
         parts = jnp.einsum("...m,km->...km", jnp.abs(self.coefficients), by_degree)
         return kernels.next_size(kernels.evaluate(self._basis, self._batch, parts, extent))
@@ -229,8 +230,10 @@ class TaylorMap(Module):
             if isinstance(part, int | np.integer) and not -length <= part < length:
                 raise IndexError(f"Index {part} is out of range for {self!r}.")
         index = tuple(np.asarray(part) if isinstance(part, list) else part for part in index)
-        batch, out = index[: len(self._batch)], index[len(self._batch) :]
-        center, status = self.center[batch], self.status[batch]
+        batch = index[: len(self._batch)]
+        out = index[len(self._batch) :]
+        center = self.center[batch]
+        status = self.status[batch]
         coefficients = self.coefficients[batch][(*[slice(None)] * status.ndim, *out)]
         return TaylorMap(center, coefficients, self.order, status, self.truncated)
 
@@ -265,7 +268,8 @@ class TaylorMap(Module):
         batch = f", batch={self._batch}" if self._batch else ""
         outputs = self._out[0] if len(self._out) == 1 else self._out
         text = f"order={self.order}, variables={self._basis.variables}, outputs={outputs}{batch}"
-        center, coefficients = known(self.center), known(self.coefficients)
+        center = known(self.center)
+        coefficients = known(self.coefficients)
         if center is not None and coefficients is not None and not self._batch:
             text += f",\n  center={brief(center)},\n  constant={brief(coefficients[..., 0])}"
         return f"TaylorMap({text})"
@@ -293,7 +297,8 @@ class TaylorMap(Module):
             ) from None
 
     def _broadcast(self, batch: tuple[int, ...]) -> "TaylorMap":
-        batch, own = self._common_batch(batch), len(self._batch)
+        batch = self._common_batch(batch)
+        own = len(self._batch)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *x.shape[own:])), self)
 
     def _each(self, kernel: Callable[..., Any], *bases: Basis) -> Callable[..., Any]:
@@ -311,7 +316,8 @@ class TaylorMap(Module):
             right = right.shift(left.center - right.center).truncate(order)
             left = left.truncate(order)
         else:
-            left, value = self, as_floats(other, "operand")
+            left = self
+            value = as_floats(other, "operand")
             shape = jnp.broadcast_shapes(left.constant.shape, value.shape)
             rows = jnp.zeros((*shape, self._basis.size))
             right = self._with(rows.at[..., 0].set(jnp.broadcast_to(value, shape)), self.order)

@@ -21,7 +21,8 @@ Degrees = tuple[int, int]
 Indices = Int[np.ndarray, " terms"]
 
 _CACHED_NUMBERS = 1 << 19
-_WIDEST, _FEWEST_GROUPED = 8, 2000
+_WIDEST = 8
+_FEWEST_GROUPED = 2000
 
 
 class Terms(NamedTuple):
@@ -53,7 +54,8 @@ def truncated_terms(basis: Basis, left: Degrees, right: Degrees) -> Terms:
 
 
 def group(left: Indices, right: Indices, target: Indices) -> Terms:
-    order, counts = np.argsort(target, kind="stable"), np.bincount(target)
+    order = np.argsort(target, kind="stable")
+    counts = np.bincount(target)
     width = 1  # for a few terms, groups would cost more to compile than they save
     if len(target) >= _FEWEST_GROUPED:
         width = min(-(-len(target) // (2 * np.count_nonzero(counts))) + 1, _WIDEST)

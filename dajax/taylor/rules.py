@@ -337,8 +337,10 @@ class _Expansion(Interpreter):
         return found
 
     def linear_solve(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
-        lengths, jaxprs = eqn.params["const_lengths"], eqn.params["jaxprs"]
-        consts, rhs = args[: sum(lengths)], args[sum(lengths) :]
+        lengths = eqn.params["const_lengths"]
+        jaxprs = eqn.params["jaxprs"]
+        consts = args[: sum(lengths)]
+        rhs = args[sum(lengths) :]
         if len(rhs) != len(values):
             return self.by_jvp(eqn, args, values)
         return self.solve_series(
@@ -397,7 +399,8 @@ _other_half_power.defjvp(
 def _recurrence(
     eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: Array, quick: bool
 ) -> Values:
-    x, y = lists[0], lists[-1]
+    x = lists[0]
+    y = lists[-1]
     match eqn.primitive.name:
         case "add" | "add_any":
             return [total(pair) for pair in zip(x, y, strict=True)]

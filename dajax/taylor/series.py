@@ -100,7 +100,8 @@ def _kept(term: Any, x: Coefficients) -> Any:
 def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
     if y[0].size < value.size:  # one recurrence serves every entry
         return multiply(x, real_power(y, -1.0, 1 / y[0]))
-    result, inverse = [value], 1 / y[0]
+    result = [value]
+    inverse = 1 / y[0]
     for k in range(1, len(x)):
         known = total(times(y[j], result[k - j]) for j in range(1, k + 1))
         result.append(_kept(times(minus(x[k], known), inverse), x))
@@ -108,7 +109,8 @@ def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
 
 
 def square_root(x: Coefficients, value: Array) -> Coefficients:
-    result, inverse = [value], 0.5 / value
+    result = [value]
+    inverse = 0.5 / value
     for k in range(1, len(x)):
         result.append(_kept(times(minus(x[k], _square_term(result, k, skip=1)), inverse), x))
     return result
@@ -123,7 +125,8 @@ def whole_power(x: Coefficients, exponent: int) -> Coefficients:
 
 
 def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
-    result, inverse = [value], 1 / x[0]
+    result = [value]
+    inverse = 1 / x[0]
     for k in range(1, len(x)):
         parts = (times((exponent * (k - j) - j) / k, x[k - j], result[j]) for j in range(k))
         # Terms of a degree below the exponent exist at zero, and are zero there.
@@ -149,7 +152,9 @@ def oscillation(x: Coefficients, value: Array, slope: Array, sign: float) -> Coe
 def traced_power(x: Coefficients, exponent: Array) -> Coefficients:
     """By the binomial series, which holds at zero should the exponent turn out whole."""
     deviation = [None, *x[1:]]
-    result, power, binomial = [None] * len(x), deviation, jnp.ones_like(exponent)
+    result = [None] * len(x)
+    power = deviation
+    binomial = jnp.ones_like(exponent)
     for m in range(1, len(x)):
         binomial = binomial * (exponent - (m - 1)) / m
         factor = binomial * x[0] ** jnp.where((binomial == 0) & (x[0] == 0), 0.0, exponent - m)

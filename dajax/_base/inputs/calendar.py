@@ -68,13 +68,12 @@ def calendar_of(times: Any) -> tuple[Calendar, Stamps] | tuple[None, None]:
     unit = np.datetime_data(values.dtype)[0]
     if unit not in _TICKS_A_SECOND:  # pandas has only these
         unit = "ns" if unit in ("ps", "fs", "as") else "s"
-    values, ticks = values.astype(f"{kind}8[{unit}]"), _TICKS_A_SECOND[unit]
+    values = values.astype(f"{kind}8[{unit}]")
+    ticks = _TICKS_A_SECOND[unit]
     seconds, rest = np.divmod(values.view(np.int64), ticks)
     stamps = np.stack([seconds, rest * (10**9 // ticks)], axis=1).astype(float)
-    name, periods = (
-        getattr(times, "name", None),
-        str(getattr(times, "dtype", "")).startswith("period"),
-    )
+    name = getattr(times, "name", None)
+    periods = str(getattr(times, "dtype", "")).startswith("period")
     frequency = times.dtype.freq if periods else getattr(times, "freq", None)
     name = name if isinstance(name, str) else None
     return Calendar(values.dtype, zone, name, frequency, periods), stamps

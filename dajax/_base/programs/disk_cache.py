@@ -104,7 +104,8 @@ def _require_private(folder: Path) -> None:
 
 def _trim(folder: Path, limit: float) -> None:
     """Delete the entries that are broken, and then those that were used longest ago."""
-    stamp, started = folder / ".checked", time.time()
+    stamp = folder / ".checked"
+    started = time.time()
     checked = stamp.stat().st_mtime if stamp.exists() else 0.0
     entries = [(x.stat(), x.path) for x in os.scandir(folder) if _ENTRY.fullmatch(x.name)]
     entries.sort(key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime), reverse=True)

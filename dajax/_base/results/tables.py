@@ -38,7 +38,8 @@ def each_run(result: Any, shape: tuple[int, ...], table: Callable[[Any], Any]) -
     pandas = import_pandas()
     if not shape:
         return table(result)
-    labels, result = labels_of(result), jax.tree.map(np.asarray, result)
+    labels = (labels_of(result))
+    result = (jax.tree.map(np.asarray, result))
     if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(result)):
         raise InputError("`to_dataframe` needs the runs of a batch along its first axes.")
 
@@ -64,7 +65,9 @@ def columns(names: Names, **statistics: ArrayLike) -> Columns:
 
 def by_time(result: Any, named: Columns, **others: ArrayLike) -> Any:
     """A table of these columns, with a row for each of the result's `times`."""
-    pandas, labels, times = import_pandas(), labels_of(result), np.asarray(result.times)
+    pandas = (import_pandas())
+    labels = (labels_of(result))
+    times = (np.asarray(result.times))
     named = named + [(name, np.asarray(values)) for name, values in others.items()]
     if twice := repeated(name for name, _ in named):
         raise InputError(f"The table would have two columns {twice!r}. Change that in `names`.")

@@ -32,7 +32,9 @@ Test = Callable[[PyTree], Bool[Array, ""]]
 Body = Callable[[PyTree], tuple[PyTree, PyTree]]
 
 _CHECKPOINTS = 64  # these reach beyond 2**31 passes
-_TAPE_NUMBERS, _SHORTEST_TAPE, _LONGEST_TAPE = 2048, 2, 16
+_TAPE_NUMBERS = 2048
+_SHORTEST_TAPE = 2
+_LONGEST_TAPE = 16
 
 
 class Tape(NamedTuple):
@@ -48,7 +50,8 @@ def record(test: Test, body: Body, start: PyTree, blank: PyTree) -> tuple[PyTree
     length = min(max(_TAPE_NUMBERS // numbers, _SHORTEST_TAPE), _LONGEST_TAPE)
 
     def advance(both: tuple[PyTree, Tape]) -> tuple[PyTree, Tape]:
-        (state, entry), tape = body(both[0]), both[1]
+        (state, entry) = body(both[0])
+        tape = both[1]
         return state, Tape(with_row(tape.records, tape.passes, entry), tape.passes + 1)
 
     tape = Tape(jax.tree.map(lambda x: lax.broadcast(x, [length]), blank), jnp.int32(0))
@@ -78,17 +81,20 @@ def unwind(
     cotangent: PyTree,
 ) -> PyTree:
     """Apply `pull(record, cotangent)` for each pass of the loop, from the last to the first."""
-    entries, length = jnp.arange(_CHECKPOINTS + 1), len(jax.tree.leaves(tape.records)[0])
+    entries = jnp.arange(_CHECKPOINTS + 1)
+    length = len(jax.tree.leaves(tape.records)[0])
 
     def split(stack: _Stack) -> _Stack:
         """Run the top entry's passes again, and put several entries in its place."""
-        count, room = row(stack.passes, stack.top), _CHECKPOINTS - stack.top
+        count = row(stack.passes, stack.top)
+        room = _CHECKPOINTS - stack.top
         parts = jnp.where(count < room, count, jnp.maximum(room // 4, 2))
         stride = _ceiling(count, parts)
 
         def advance(now: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
             i, state, kept = now
-            (after, entry), part = body(state), lax.div(i, stride)
+            (after, entry) = body(state)
+            part = lax.div(i, stride)
             wanted = (part * stride == i) & (part < parts)
             place = jnp.where(wanted, stack.top + part, _CHECKPOINTS)
             return i + 1, after, with_row(kept, place, (state, entry))
@@ -176,7 +182,9 @@ def _floats(values: Values) -> Values:
 
 
 def _run_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Values, Values]:
-    (operands,), changes, count = primals, changing(tangents[0]), loop.state
+    (operands,) = primals
+    changes = changing(tangents[0])
+    count = loop.state
     moving = [None if x is None else True for x in changes]
 
     def pair(state: Values) -> tuple[Values, Values]:
@@ -188,7 +196,8 @@ def _run_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Values, Values]:
 
     def tangent(operands: Values, changes: Values) -> Values:
         def advance(both: tuple[Values, Values]) -> tuple[Values, Values]:
-            point, change = [*operands[:count], *both[0]], [*changes[:count], *both[1]]
+            point = [*operands[:count], *both[0]]
+            change = [*changes[:count], *both[1]]
             after, change = jvp_of_some(loop.body, point, change)
             return after, beside(_floats(after), change)
 

@@ -47,7 +47,8 @@ def _apply(value: Flat, smooth: Flat, inputs: Values) -> Values:
 
 
 def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[Values, Values]:
-    (inputs,), changes = primals, changing(tangents[0])
+    (inputs,) = primals
+    changes = changing(tangents[0])
     active = [i for i, change in enumerate(changes) if change is not None]
     ends = np.cumsum([0, *(jnp.size(changes[i]) for i in active)])
     if ends[-1] > MOST_COLUMNS:
@@ -68,7 +69,8 @@ def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[
 
     both = _apply(with_jacobian, with_jacobian, inputs)
     count = sum(map(is_float, both)) // 2
-    jacobians, results = iter(both[:count]), both[count:]
+    jacobians = iter(both[:count])
+    results = both[count:]
     change = jnp.concatenate([jnp.zeros(0), *(changes[i].ravel() for i in active)])
     return results, [next(jacobians) @ change if is_float(x) else no_change(x) for x in results]
 

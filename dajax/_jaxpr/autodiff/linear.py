@@ -47,7 +47,8 @@ class Adjoint(NamedTuple):
 def jvp_with_adjoint(rules: Adjoint, primals: Values, tangents: Values) -> tuple[Any, PyTree]:
     """The function's pair, and a tangent of its floats that transposes to `cotangents`."""
     pair, tape = _recorded(rules, primals)
-    (results, outputs), (cache, taped) = jax.tree.flatten(pair[0]), jax.tree.flatten(tape)
+    (results, outputs) = jax.tree.flatten(pair[0])
+    (cache, taped) = jax.tree.flatten(tape)
     changes, inputs = jax.tree.flatten(tangents)
 
     def forward(primals: Values, cache: Values | None, changes: Values) -> Values:
@@ -130,7 +131,8 @@ def _apply(*args: Any, linear: _Map) -> Values:
 
 
 def _transpose(cotangents: Values, *args: Any, linear: _Map) -> Values:
-    (point, cache, operands), m = linear.split(args), linear
+    (point, cache, operands) = linear.split(args)
+    m = linear
     swapped = _Map(m.backward, m.forward, m.outputs, m.inputs, m.point, not m.reversible)
     results = _linear_p.bind(*point, *cache, *map(ad.instantiate_zeros, cotangents), linear=swapped)
     wanted = [x if ad.is_undefined_primal(x) else None for x in operands]
@@ -155,7 +157,8 @@ def _along_the_point(linear: _Map, moving: Any, shapes: Values) -> _Map:
 
     Its own point is the old one and the old operands.
     """
-    count, holes = linear.point, moving.unflatten(shapes)
+    count = linear.point
+    holes = moving.unflatten(shapes)
 
     def forward(both: Values, cache: Values | None, moves: Values) -> Values:
         def results(*point: Any) -> Values:
@@ -164,7 +167,9 @@ def _along_the_point(linear: _Map, moving: Any, shapes: Values) -> _Map:
         return jvp_of_some(results, both[:count], moving.unflatten(moves))[1]
 
     def backward(both: Values, cache: Values | None, cotangents: Values) -> Values:
-        function, x, y = linear.forward, both[count:], cotangents
+        function = linear.forward
+        x = both[count:]
+        y = cotangents
         if not linear.reversible:  # y . A x is x . A' y
             function, x, y = linear.backward, y, x
         start = beside(holes, both[:count])

@@ -15,7 +15,9 @@ def without_look_ups(jaxpr: Any, consts: Values) -> tuple[Callable[..., Values],
     Where it reads a few fixed entries of a long constant, as of a signal between two knots, it is
     given those entries. Its derivative is then by them, and not by the whole table.
     """
-    known, fixed, found = set(jaxpr.constvars), [], []
+    known = set(jaxpr.constvars)
+    fixed = []
+    found = []
     for eqn in jaxpr.eqns:
         if not eqn.effects and all(isinstance(x, Literal) or x in known for x in eqn.invars):
             known.update(eqn.outvars)

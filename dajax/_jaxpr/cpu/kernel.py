@@ -36,7 +36,8 @@ _SCATTERS = frozenset({"scatter", "scatter-add"})
 _REWRITTEN = {"dot_general", "in_lanes", "reshard", *_SCATTERS}
 _TYPES = frozenset(map(np.dtype, ("bool", "int32", "uint32", "int64", "float32", "float64")))
 # From these sizes on, XLA gives a reduction, or a product of a vector and a matrix, to a library.
-_LIBRARY_REDUCTION, _LIBRARY_MATRIX = 1 << 12, 1 << 19
+_LIBRARY_REDUCTION = 1 << 12
+_LIBRARY_MATRIX = 1 << 19
 _MOST_COLUMNS = 8
 
 
@@ -75,7 +76,8 @@ def as_one_kernel(closed: Any, args: Sequence[Any]) -> Values:
 
 def _equations(jaxpr: Any) -> list[JaxprEqn]:
     """Those of a jaxpr and of all that it calls."""
-    found, waiting = {}, [jaxpr]
+    found = {}
+    waiting = [jaxpr]
     while waiting:
         if id(jaxpr := waiting.pop()) not in found:
             found[id(jaxpr)] = jaxpr
@@ -153,7 +155,8 @@ def _extents(contracted: Any, x: Any, y: Any) -> tuple[int, int, int]:
 
 def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
     """A product of which one extent is short, as products with vectors or as outer products."""
-    (length, rows, columns), (left, right) = _extents(contracted, x, y), contracted
+    (length, rows, columns) = _extents(contracted, x, y)
+    (left, right) = contracted
     shape = [
         n for z, axes in ((x, left), (y, right)) for i, n in enumerate(z.shape) if i not in axes
     ]
@@ -162,7 +165,8 @@ def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
         return jnp.moveaxis(z, axes, range(len(axes))).reshape(length, -1)
 
     def times_vectors(z: Array, axes: Sequence[int], vectors: Array) -> list[Array]:
-        numbers, summed = ((axes, range(len(axes))), ((), ())), [z.shape[axis] for axis in axes]
+        numbers = ((axes, range(len(axes))), ((), ()))
+        summed = [z.shape[axis] for axis in axes]
         return [lax.dot_general(z, v.reshape(summed), numbers).ravel() for v in vectors.T]
 
     if length <= min(rows, columns):
@@ -177,7 +181,8 @@ def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
 
 def _by_masks(eqn: JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
     """A small scatter, as a sum for each entry over the updates that go to it."""
-    numbers, places = eqn.params["dimension_numbers"], 1.0 + np.arange(operand.size)
+    numbers = eqn.params["dimension_numbers"]
+    places = 1.0 + np.arange(operand.size)
 
     def scatter(x: Array) -> Array:
         return lax.scatter_add(

@@ -22,7 +22,8 @@ from dajax._jaxpr.tracing import trace
 Result = TypeVar("Result")
 
 _WORTH_UNROLLING = Limits(length=40, work=600)
-_LANES, _FEWEST_LANES = 64, 32
+_LANES = 64
+_FEWEST_LANES = 32
 
 
 def lanes_for(numbers: int) -> int:
@@ -51,7 +52,8 @@ def in_lanes(
 
     def wrapped(*args: Any) -> Result:
         jaxpr, consts, structure = trace(function, *args)
-        (leaves, inputs), count = jax.tree.flatten(args), len(consts)
+        (leaves, inputs) = jax.tree.flatten(args)
+        count = len(consts)
         flat = [*consts, *leaves]
         closed = jax.make_jaxpr(lambda *flat: run_plain(jaxpr, flat[:count], flat[count:]))(*flat)
 

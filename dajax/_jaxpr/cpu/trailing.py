@@ -54,7 +54,8 @@ def bind_trailing(
 
 def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: int) -> Values | None:
     """The primitives whose batching rule would move the axis, or is slow to trace."""
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     aval: Any = eqn.outvars[0].aval if eqn.outvars else None
     if aval is None or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
         return None
@@ -74,7 +75,8 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
         return [lax.transpose(args[0], (*params["permutation"], aval.ndim))]
     if name == "slice":
         strides = params["strides"] and (*params["strides"], 1)
-        starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], size)
+        starts = (*params["start_indices"], 0)
+        limits = (*params["limit_indices"], size)
         return [lax.slice(args[0], starts, limits, strides)]
     if name in ("concatenate", "stack", "split", "unstack"):
         return bind(eqn, *widened(len(args)))
@@ -85,11 +87,13 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
     if name == "dynamic_update_slice" and args[2:] and not any(wide[2:]):
         return bind(eqn, *widened(2), *args[2:], jnp.zeros_like(args[-1]))
     if name == "gather" and not wide[1]:
-        numbers, sizes = params["dimension_numbers"], (*params["slice_sizes"], size)
+        numbers = params["dimension_numbers"]
+        sizes = (*params["slice_sizes"], size)
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, aval.ndim))
         return bind(eqn, *args, dimension_numbers=numbers, slice_sizes=sizes)
     if name == "scatter-add" and not wide[1]:
-        (target, _, updates), numbers = widened(3), params["dimension_numbers"]
+        (target, _, updates) = widened(3)
+        numbers = params["dimension_numbers"]
         window = (*numbers.update_window_dims, updates.ndim - 1)
         numbers = numbers._replace(update_window_dims=window)
         return bind(eqn, target, args[1], updates, dimension_numbers=numbers)

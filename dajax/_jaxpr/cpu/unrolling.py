@@ -76,7 +76,8 @@ def as_gather(eqn: JaxprEqn) -> Any | None:
         return None
     places: dict[Any, Any] = {inner.invars[0]: np.arange(aval.size).reshape(aval.shape)}
     for part in inner.eqns:
-        parts, given = [places[var] for var in part.invars], part.params
+        parts = [places[var] for var in part.invars]
+        given = part.params
         if part.primitive.name == "concatenate":
             places[part.outvars[0]] = np.concatenate(parts, given["dimension"])
         else:
@@ -124,9 +125,12 @@ def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrit
         return lambda x, _: _fold(operator.add, _parts(x * x, 0), 0)
 
     def product(x: Array, y: Array) -> Array:
-        x, y = jnp.moveaxis(x, left[0], 0), jnp.moveaxis(y, right[0], 0)
-        after, before = tuple(range(x.ndim, x.ndim + y.ndim - 1)), tuple(range(1, x.ndim))
-        x, y = lax.expand_dims(x, after), lax.expand_dims(y, before)
+        x = jnp.moveaxis(x, left[0], 0)
+        y = jnp.moveaxis(y, right[0], 0)
+        after = tuple(range(x.ndim, x.ndim + y.ndim - 1))
+        before = tuple(range(1, x.ndim))
+        x = lax.expand_dims(x, after)
+        y = lax.expand_dims(y, before)
         if length <= SHORT.length:  # fewer equations to trace, and short enough to fuse anyway
             return _fold(operator.add, _parts(x * y, 0), 0)
         return _fold(operator.add, list(map(operator.mul, _parts(x, 0), _parts(y, 0))), 0)

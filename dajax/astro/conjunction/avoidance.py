@@ -31,10 +31,12 @@ from dajax.astro.conjunction.probability import (
 Vector = Float[np.ndarray, "3"]
 
 # In m/s.
-_FIRST_TRY, _LARGEST = 1e-3, 100.0
+_FIRST_TRY = 1e-3
+_LARGEST = 100.0
 _MOST_TURNS = 12
 # As shares of the burn: how closely the boundary is found, and the step of a difference.
-_TOLERANCE, _STEP = 1e-3, 3e-3
+_TOLERANCE = 1e-3
+_STEP = 3e-3
 # Transverse first: it is most often the best, and then cuts the other searches short.
 _STARTS = np.kron(np.eye(3)[[1, 0, 2]], [[1.0], [-1.0]]) + 0.0
 
@@ -79,11 +81,15 @@ def least_burn(
     Raises:
         NumericalError: If no burn of up to 100 m/s is enough.
     """
-    pair, limit, ahead = pair_of(conjunction), as_scalar(below, "below"), as_scalar(lead, "lead")
+    pair = pair_of(conjunction)
+    limit = as_scalar(below, "below")
+    ahead = as_scalar(lead, "lead")
     if traced((pair, limit, ahead, window)):
         raise InputError("`least_burn` cannot be traced; `collision_probability` can.")
     require_positive(ahead, "lead")
-    below, lead, window = float(limit), float(ahead), np.array(as_window(window, pair))
+    below = float(limit)
+    lead = float(ahead)
+    window = np.array(as_window(window, pair))
     if not 1e-100 <= below < 1:
         raise InputError(f"`below` must be a probability, such as 1e-6, not {below:g}.")
     if -lead >= window[1]:
@@ -91,7 +97,8 @@ def least_burn(
     allowed = below
     if -lead > window[0]:
         before = collision_probability(conjunction, window=[window[0], -lead]).probability
-        window[0], allowed = -lead, below - float(before)
+        window[0] = -lead
+        allowed = below - float(before)
         if allowed <= 0:
             raise NumericalError(
                 f"The probability is {before:.3g} before the burn is made; burn earlier.",
@@ -118,7 +125,8 @@ def least_burn(
 
 def _nearest_exit(excess: Callable[[Vector], float]) -> Vector:
     """The least vector at which `excess` is not positive."""
-    at_zero, exits = excess(np.zeros(3)), []
+    at_zero = excess(np.zeros(3))
+    exits = []
     for direction in _STARTS:
         guess = min(map(np.linalg.norm, exits), default=_FIRST_TRY)
         point = _exit_along(excess, direction, at_zero, float(guess), _LARGEST)
@@ -126,7 +134,8 @@ def _nearest_exit(excess: Callable[[Vector], float]) -> Vector:
             if point is None:
                 break
             exits.append(point)
-            size, step = float(np.linalg.norm(point)), _STEP * min(map(np.linalg.norm, exits))
+            size = float(np.linalg.norm(point))
+            step = _STEP * min(map(np.linalg.norm, exits))
             downhill = excess(point) - np.array([excess(point + x) for x in step * np.eye(3)])
             if not downhill.any():
                 break
@@ -154,17 +163,26 @@ def _exit_along(
     excess: Callable[[Vector], float], direction: Vector, at_zero: float, guess: float, most: float
 ) -> Vector | None:
     """Just past the boundary, unless that is beyond `most`. It is the Illinois regula falsi."""
-    (low, above), high = (0.0, at_zero), min(guess, most)
+    (low, above) = (0.0, at_zero)
+    high = min(guess, most)
     while (under := excess(high * direction)) > 0:
         if high >= most:
             return None
-        low, above, high = high, under, min(4 * high, most)
+        low = high
+        above = under
+        high = min(4 * high, most)
     side = 0
     while high - low > _TOLERANCE * high:
         margin = _TOLERANCE * high / 2
         size = np.clip((low * under - high * above) / (under - above), low + margin, high - margin)
         if (value := excess(size * direction)) > 0:
-            low, above, under, side = size, value, under / (2 if side > 0 else 1), 1
+            low = size
+            above = value
+            under = under / (2 if side > 0 else 1)
+            side = 1
         else:
-            high, under, above, side = size, value, above / (2 if side < 0 else 1), -1
+            high = size
+            under = value
+            above = above / (2 if side < 0 else 1)
+            side = -1
     return high * direction

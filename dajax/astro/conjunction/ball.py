@@ -18,7 +18,8 @@ Scalar = Float[Array, ""]
 
 # The box's half-width, in standard deviations.
 _REACH = 5.5
-_SPHERE_NODES, _BALL_NODES = 16, 48
+_SPHERE_NODES = 16
+_BALL_NODES = 48
 
 
 class Nearest(NamedTuple):
@@ -38,7 +39,8 @@ class Nearest(NamedTuple):
 
     def box(self) -> tuple[Array, Array]:
         """The corners of the box outside which the ball holds next to nothing."""
-        near, far = _REACH * self.std, jnp.sqrt(self.distance + _REACH**2) * self.std
+        near = _REACH * self.std
+        far = jnp.sqrt(self.distance + _REACH**2) * self.std
         low = jnp.maximum(self.point - near, self.mean - far)
         return low, jnp.minimum(self.point + near, self.mean + far)
 
@@ -47,12 +49,14 @@ def nearest(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: Scala
     """By Newton's method on the secular equation, as in a trust region. It has no derivative."""
     mean, factor, radius = lax.stop_gradient((mean, factor, radius))
     axes = jnp.linalg.eigh(factor @ factor.T)[1]
-    mean, variances = axes.T @ mean, jnp.sum((axes.T @ factor) ** 2, axis=1)
+    mean = axes.T @ mean
+    variances = jnp.sum((axes.T @ factor) ** 2, axis=1)
 
     def improve(_: int, multiplier: Array) -> Array:
         shrink = 1 / (1 + multiplier * variances)
         squares = (mean * shrink) ** 2
-        size, slope = squares.sum(), jnp.sum(squares * variances * shrink)
+        size = squares.sum()
+        slope = jnp.sum(squares * variances * shrink)
         step = (jnp.sqrt(size) / radius - 1) * size / slope
         return jnp.where(size > radius**2, multiplier + step, multiplier)
 
@@ -67,10 +71,13 @@ def mass_inside(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: S
     """The probability of a disc or a ball about the origin. The widest axis is in closed form."""
     near = nearest(mean, factor, radius)
     low, high = near.box()
-    mean, factor = near.axes.T @ mean, near.axes.T @ factor
+    mean = near.axes.T @ mean
+    factor = near.axes.T @ factor
     chol = jnp.linalg.cholesky(factor @ factor.T)
     # Each axis adds a dimension to the grid; `means` are conditional on the axes before it.
-    means, weight, chord = list(mean), jnp.ones(()), radius
+    means = list(mean)
+    weight = jnp.ones(())
+    chord = radius
     for k in range(len(mean) - 1):
         ends = (jnp.arcsin(jnp.clip(x[k] / lax.stop_gradient(chord), -1, 1)) for x in (low, high))
         angle, width = _rule(*ends, _BALL_NODES)
@@ -79,7 +86,8 @@ def mass_inside(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: S
         weight = weight[..., None] * width * chord * _normal(whitened) / chol[k, k]
         means = [x[..., None] + chol[i, k] * whitened for i, x in enumerate(means)]
     # Both ends in the lower tail, where their difference loses nothing.
-    middle, std = -jnp.abs(means[-1]), chol[-1, -1]
+    middle = -jnp.abs(means[-1])
+    std = chol[-1, -1]
     return jnp.sum(weight * (ndtr((middle + chord) / std) - ndtr((middle - chord) / std)))
 
 
@@ -90,12 +98,14 @@ def inward_flux(mean: Float[Array, "6"], factor: Float[Array, "6 k"], radius: Sc
     """
     near = nearest(mean[:3], factor[:3], radius)
     normal, area = _sphere_rule(*(x / lax.stop_gradient(radius) for x in near.box()))
-    position, velocity = near.axes.T @ factor[:3], near.axes.T @ factor[3:]
+    position = near.axes.T @ factor[:3]
+    velocity = near.axes.T @ factor[3:]
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(position @ position.T))
     basis = whiten @ position
     gain = velocity @ basis.T
     rest = velocity - gain @ basis
-    offset, drift = near.axes.T @ mean[:3], near.axes.T @ mean[3:]
+    offset = near.axes.T @ mean[:3]
+    drift = near.axes.T @ mean[3:]
 
     whitened = _times(whiten, [radius * u - x for u, x in zip(normal, offset, strict=True)])
     inward = -_dot(normal, [x + v for x, v in zip(_times(gain, whitened), drift, strict=True)])

@@ -105,7 +105,8 @@ class Conjunction:
         leads = as_floats(lead, "lead")
         if leads.shape not in ((), (2,)):
             raise InputError(f"`lead` must be one number or two, but has shape {leads.shape}.")
-        estimates, leads = (primary, secondary), leads if leads.ndim else (leads, leads)
+        estimates = (primary, secondary)
+        leads = leads if leads.ndim else (leads, leads)
         given = list(zip(_ROLES, estimates, leads, _each(forces), _each(args), strict=True))
         for role, estimate, _, its_forces, _ in given:
             _check_kinds(role, estimate, its_forces, tca)
@@ -120,7 +121,8 @@ class Conjunction:
             tca = tca if traced(shift) else tca + float(shift)
         own = (getattr(x[0] if isinstance(x, tuple) else x, "object", None) for x in estimates)
         self.names = tuple(first or second for first, second in zip(own, names, strict=True))
-        self.tca, self.notes = tca, tuple(notes)
+        self.tca = tca
+        self.notes = tuple(notes)
 
     def __repr__(self) -> str:
         when = "" if self.tca is None else f" at {self.tca.iso(digits=3)} UTC"
@@ -136,11 +138,13 @@ class Conjunction:
         Returns:
             A conjunction whose primary is carried to the burn, with its covariance mapped through.
         """
-        delta_v, lead = as_floats(delta_v, "delta_v"), as_scalar(lead, "lead")
+        delta_v = as_floats(delta_v, "delta_v")
+        lead = as_scalar(lead, "lead")
         if delta_v.shape != (3,):
             raise InputError(f"`delta_v` must have shape (3,), but has shape {delta_v.shape}.")
         require_positive(lead, "lead", or_zero=True)
-        body, other = carried(self._bodies[0], -lead), copy.copy(self)
+        body = carried(self._bodies[0], -lead)
+        other = copy.copy(self)
         mean, factor = _burn(body.mean, body.factor, delta_v)
         other._bodies = [body._replace(mean=mean, factor=factor), self._bodies[1]]
         return other
@@ -232,14 +236,17 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
     """From a Gaussian, an ephemeris of one row in the GCRF, or a problem with its fit."""
     fitted = isinstance(given, tuple)
     if isinstance(given, Gaussian):
-        estimate, start = given, -lead
+        estimate = given
+        start = -lead
     elif isinstance(given, Ephemeris):
         assert tca is not None and given.covariances is not None
         estimate = Gaussian(given.states[0], given.covariances[0])
         start = float(given.epochs[0] - tca)
     else:
-        estimate, start = Gaussian(given[1].mean, given[1].cov), float(given[0].epoch - tca)
-    mean, factor = estimate.mean, estimate.chol
+        estimate = Gaussian(given[1].mean, given[1].cov)
+        start = float(given[0].epoch - tca)
+    mean = estimate.mean
+    factor = estimate.chol
     if estimate.space is not None:
         factor = tangent_basis(estimate.space, mean) @ factor
     _check_orbit(role, mean, any_size=fitted or isinstance(forces, ODE))
@@ -249,7 +256,8 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
     if known(start) is None:
         raise InputError("`lead` cannot be traced with `Forces`, which are tabulated ahead.")
     # A traced state has no period to go by, and gets that of a geostationary orbit.
-    state, start = known(mean), float(start)
+    state = known(mean)
+    start = float(start)
     axis = 42164e3 if state is None else float(twobody.elements(state).semi_major_axis)
     reach = LONGEST_WINDOW * 2 * math.pi * math.sqrt(axis**3 / EARTH_GM)
     span = np.array([min(start, -reach), max(start, reach)])
@@ -287,7 +295,8 @@ def carried(body: Body, time: Any) -> Body:
         mean, factor = _coasted(body.mean, body.factor, end - body.start)
     else:
         path = flow(body.ode, body.mean, body.start, end, 1, body.args)
-        mean, factor = path.constant, path.tensor(1) @ body.factor
+        mean = path.constant
+        factor = path.tensor(1) @ body.factor
     return body._replace(mean=mean, factor=factor, start=end)
 
 

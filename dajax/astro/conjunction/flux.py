@@ -21,7 +21,10 @@ TOLERANCE = 5e-3
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 _LAST_TERMS = np.linalg.inv(np.polynomial.legendre.legvander(NODES, len(NODES) - 1))[-2:]
-_SEEDS, _PEAKS, _EVEN_PANELS, _MOST_PANELS = 49, 4, 12, 128
+_SEEDS = 49
+_PEAKS = 4
+_EVEN_PANELS = 12
+_MOST_PANELS = 128
 _ABOUT_A_PEAK = np.array([-3, -1, 0, 1, 3])
 # In squared standard deviations: a time this much less likely than the best adds nothing.
 _NEGLIGIBLE = 80.0
@@ -95,11 +98,13 @@ def _integrate_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     pair, window, _ = primals
     flux = integrate(*primals)
     panels = flux.panels
-    order, count = jnp.argsort(-panels.integrals), jnp.sum(panels.integrals > 1e-9 * flux.total)
+    order = jnp.argsort(-panels.integrals)
+    count = jnp.sum(panels.integrals > 1e-9 * flux.total)
 
     def part(pair: Pair, turn: Array) -> Scalar:
         k = order[turn]
-        rates, times = panels.rates[k], panels.times[k]
+        rates = panels.rates[k]
+        times = panels.times[k]
         weights = jnp.where(rates > 0, (panels.stops[k] - panels.starts[k]) / 2 * WEIGHTS, 0.0)
         # A node that added nothing may have no finite derivative, so another stands in for it.
         times = jnp.where(turn < 0, window[0], jnp.where(rates > 0, times, times[rates.argmax()]))
@@ -147,7 +152,8 @@ def _refined(pair: Pair, edges: Float[Array, " edges"], farthest: Scalar) -> Pan
         leaps = (jnp.abs(jnp.diff(jnp.sqrt(found.distance))) > _LEAP) & (nearer < farthest)
         unseen = jnp.max(jnp.where(leaps, jnp.exp(-nearer / 2), 0.0))
         found = jax.tree.map(lambda x: x[1:-1], found)
-        (means, factors), matters = found.linear, found.distance < farthest
+        (means, factors) = found.linear
+        matters = found.distance < farthest
 
         def rates_at_nodes() -> Array:
             rates = jax.vmap(inward_flux, (0, 0, None))(means, factors, pair.radius)
@@ -166,7 +172,9 @@ def _refined(pair: Pair, edges: Float[Array, " edges"], farthest: Scalar) -> Pan
         """Evaluate a panel that awaits it. If none does, halve the worst and evaluate one half."""
         panels, count = carry
         k = jnp.argmax(jnp.nan_to_num(panels.errors))
-        start, stop, halve = panels.starts[k], panels.stops[k], jnp.isfinite(panels.errors[k])
+        start = panels.starts[k]
+        stop = panels.stops[k]
+        halve = jnp.isfinite(panels.errors[k])
         middle = jnp.where(halve, (start + stop) / 2, stop)
         spare = jnp.where(halve, count, _MOST_PANELS)
         panels = _with(panels, spare, (middle, stop, 0.0, jnp.inf, 0.0))
@@ -174,7 +182,8 @@ def _refined(pair: Pair, edges: Float[Array, " edges"], farthest: Scalar) -> Pan
 
     count = len(edges) - 1
     starts, stops = (jnp.pad(x, (0, _MOST_PANELS - count)) for x in (edges[:-1], edges[1:]))
-    rates, errors = jnp.zeros((_MOST_PANELS, len(NODES))), jnp.where(stops > starts, jnp.inf, 0.0)
+    rates = jnp.zeros((_MOST_PANELS, len(NODES)))
+    errors = jnp.where(stops > starts, jnp.inf, 0.0)
     panels = Panels(starts, stops, rates, errors, jnp.zeros(_MOST_PANELS))
     return lax.while_loop(unfinished, improve, (panels, jnp.asarray(count)))[0]
 

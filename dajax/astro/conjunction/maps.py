@@ -70,14 +70,16 @@ class Path:
         order: int,
         tolerance: float,
     ) -> None:
-        self.size, self.pieces = len(body.mean), 0
+        self.size = len(body.mean)
+        self.pieces = 0
         require_memory(self.size, order, self.size, _TIMES_A_CALL)
         # The first deviation becomes the one that moves the object most, and so needs halving.
         moved = np.asarray(carried(body, float(segments.mean())).factor)[:3]
         factor = np.asarray(body.factor) @ np.linalg.svd(moved)[2].T
         self._body = body._replace(factor=factor, ode=body.ode or two_body())
         self._times = float(body.tca) + node_times(segments)
-        self._order, self._tolerance = order, tolerance
+        self._order = order
+        self._tolerance = tolerance
         self._root = _Piece(np.zeros(self.size), np.full(self.size, reach))
 
     def __call__(self, z: Float[np.ndarray, "n samples"]) -> Series:
@@ -109,7 +111,9 @@ class Path:
 
     def _expand(self, piece: _Piece) -> None:
         """Give a piece its map if that is accurate enough, and otherwise its halves."""
-        body, parts, errors = self._body, [], np.zeros(self.size + 1)
+        body = self._body
+        parts = []
+        errors = np.zeros(self.size + 1)
         for start in range(0, len(self._times), _TIMES_A_CALL):
             times = self._times[start : start + _TIMES_A_CALL]
             padded = np.pad(times, (0, _TIMES_A_CALL - len(times)), mode="edge")
@@ -154,7 +158,8 @@ def _point_mass(t: Time, x: Array, args: Args) -> Array:
 
 def initial_state(mean: Array, factor: Array, z: Array) -> Array:
     """The state at the deviations z, which are linear in equinoctial elements."""
-    sense, error = sense_of(mean), factor @ z
+    sense = sense_of(mean)
+    error = factor @ z
     elements, change = jax.jvp(lambda x: to_elements(x, sense), (mean[:6],), (error[:6],))
     return jnp.concatenate([to_state(elements + change, sense), mean[6:] + error[6:]])
 
@@ -172,7 +177,8 @@ def _maps(
     order: int,
 ) -> tuple[Float[Array, "times 3 monomials"], Float[Array, " n+1"], Int[Array, ""]]:
     """The maps of position, and their error once each variable is halved and as they are."""
-    size, basis = len(mean), basis_of(len(mean), order)
+    size = len(mean)
+    basis = basis_of(len(mean), order)
     seed = basis.seed(center, jnp.diag(widths))
     series = push(lambda z: initial_state(mean, factor, z), seed).dense()
 
@@ -193,7 +199,8 @@ def _maps(
 def _monomials(x: Float[np.ndarray, "n samples"], order: int) -> Float[np.ndarray, "m samples"]:
     """In the order of `Basis`, where those of a degree that lack the first i variables end it."""
     size = len(x)
-    rows, filled = np.empty((math.comb(size + order, order), x.shape[1])), 1
+    rows = np.empty((math.comb(size + order, order), x.shape[1]))
+    filled = 1
     rows[0] = 1
     for degree in range(order):
         lower = rows[:filled]

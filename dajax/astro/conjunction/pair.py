@@ -20,7 +20,9 @@ from dajax.astro.geometry.equinoctial import coast, to_state
 
 # Beyond this many standard deviations a density is below the least float.
 FARTHEST = 39.0
-_OVERLAP_STEPS, _PEAK_STEPS, _APPROACH_STEPS = 8, 16, 8
+_OVERLAP_STEPS = 8
+_PEAK_STEPS = 16
+_APPROACH_STEPS = 8
 _DAMPING = 0.05
 # In standard deviations: the last step of an overlap that has converged.
 _SETTLED = 0.05
@@ -74,7 +76,8 @@ def overlap(pair: Pair, time: Scalar) -> Overlap:
     def improve(carry: tuple[Array, Linear, Array], _: None) -> tuple[tuple, None]:
         z = carry[0]
         linear = pair.linearised(z, time)
-        miss, (slope, close) = linear.mean[:3], _damped(pair, linear, z)
+        miss = linear.mean[:3]
+        (slope, close) = _damped(pair, linear, z)
         multiplier = nearest(miss, slope, pair.radius).multiplier
         system = np.eye(3) + multiplier * slope @ slope.T
         new = _within_reach(-multiplier * linear.factor[:3].T @ jnp.linalg.solve(system, miss))
@@ -103,7 +106,8 @@ def peak(pair: Pair, time: Scalar, stride: Scalar, window: Float[Array, "2"]) ->
     """Gauss-Newton in z and the time together, in ever shorter steps of at most `stride`."""
 
     def improve(carry: tuple[Array, Peak], stride: Array) -> tuple[tuple[Array, Peak], None]:
-        z, time = carry[0], carry[1].time
+        z = carry[0]
+        time = carry[1].time
         mean, factor = linear = pair.linearised(z, time)
         slope, close = _damped(pair, linear, z)
         velocity = mean[3:] + factor[3:] @ z

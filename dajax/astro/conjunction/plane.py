@@ -26,7 +26,8 @@ class Miss(NamedTuple):
 
     def in_square(self, radius: Scalar) -> Scalar:
         """The square around that disc, if the axes are the principal ones."""
-        middle, std = -jnp.abs(self.mean), jnp.linalg.norm(self.factor, axis=1)
+        middle = -jnp.abs(self.mean)
+        std = jnp.linalg.norm(self.factor, axis=1)
         return jnp.prod(ndtr((middle + radius) / std) - ndtr((middle - radius) / std))
 
 

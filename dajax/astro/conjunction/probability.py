@@ -31,7 +31,8 @@ SHORT_ENCOUNTER = 120.0
 """Seconds from the closest approach, within which two-body motion stands in for any forces."""
 
 # A probability below the first is no risk, and a share below the second is not worth a note.
-_NO_RISK, _SMALL_SHARE = 1e-10, 0.01
+_NO_RISK = 1e-10
+_SMALL_SHARE = 0.01
 _DIFFERENT = 1.1
 # In seconds. The usual method takes the states at the stated time, if that is about right.
 _ON_TIME = 1.0
@@ -134,7 +135,8 @@ def collision_probability(
         ```
     """
     pair = pair_of(conjunction)
-    found, notes = assess(pair, as_window(window, pair)), conjunction.notes
+    found = assess(pair, as_window(window, pair))
+    notes = conjunction.notes
     if not traced(found):
         host = jax.device_get(found)
         if not (status := Status(int(host.fields["status"]))):
@@ -169,7 +171,8 @@ def as_window(window: Numbers | None, pair: Pair) -> Float[Array, "2"]:
     window = as_floats(window, "window")
     if window.shape != (2,):
         raise InputError(f"`window` must be a first and a last time, not of shape {window.shape}.")
-    ends, longest = known(window), known(LONGEST_WINDOW * period)
+    ends = known(window)
+    longest = known(LONGEST_WINDOW * period)
     if ends is not None and longest is not None and not 0 < ends[1] - ends[0] <= longest:
         raise InputError(
             f"`window` is {ends.tolist()}; it must increase, by at most two periods, "
@@ -185,15 +188,18 @@ def assess(pair: Pair, window: Float[ArrayLike, "2"], farthest: float = FARTHEST
 @jax.jit
 def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
     window = stop_gradient(window)
-    found, closest = flux.integrate(pair, window, farthest), closest_approach(stop_gradient(pair))
+    found = flux.integrate(pair, window, farthest)
+    closest = closest_approach(stop_gradient(pair))
     nominal = pair.linearised(jnp.zeros(12), jnp.where(jnp.abs(closest) < _ON_TIME, 0.0, closest))
-    axes, likeliest = plane.principal_axes(nominal), stop_gradient(found.likeliest)
+    axes = plane.principal_axes(nominal)
+    likeliest = stop_gradient(found.likeliest)
     mean, factor = likeliest
     straight = plane.projected(nominal, nominal.mean[3:], axes)
     contact = -factor[:3].T @ jnp.linalg.solve(factor[:3] @ factor[:3].T, mean[:3])
     curved = plane.projected(likeliest, mean[3:] + factor[3:] @ contact, axes)
 
-    panels, total = stop_gradient(found.panels), found.total
+    panels = stop_gradient(found.panels)
+    total = found.total
     slack = 2 * flux.TOLERANCE * total + 1e-200
     sound = (panels.errors.sum() + panels.doubts.sum() <= slack) & (found.witness <= total + slack)
     spreads = jnp.linalg.svd(stop_gradient(nominal.factor[:3]), compute_uv=False)
@@ -235,7 +241,8 @@ def _on_method(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
             f"the 2-D value, {usual:.3g}, is too {'low' if usual < value else 'high'} beside "
             f"{value:.3g}: straight motion and Gaussian positions do not hold here"
         )
-    times, rates = found.fields["times"], found.fields["rates"]
+    times = found.fields["times"]
+    rates = found.fields["rates"]
     late = np.abs(times[rates > _SMALL_SHARE * rates.max()] - found.closest) > SHORT_ENCOUNTER
     if late.any() and any(body.ode is not None for body in conjunction._bodies):
         yield (
@@ -245,13 +252,15 @@ def _on_method(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
 
 
 def _on_meetings(found: Assessment, pair: Pair) -> Iterator[str]:
-    value, window = float(found.fields["probability"]), np.asarray(found.fields["window"])
+    value = float(found.fields["probability"])
+    window = np.asarray(found.fields["window"])
     if value > _NO_RISK and _meetings(found) > 1:
         yield (
             "the objects can meet more than once within the window. Every entry is counted, so "
             "the probability is an upper bound"
         )
-    least, period = max(_SMALL_SHARE * value, _NO_RISK), float(period_of(pair))
+    least = max(_SMALL_SHARE * value, _NO_RISK)
+    period = float(period_of(pair))
     sides = {"before": window[0] - np.r_[period, 0], "after": window[1] + np.r_[0, period]}
     for side, beside in sides.items():
         there = jax.device_get(assess(pair, beside, 12 - 2 * math.log(least)).flux)

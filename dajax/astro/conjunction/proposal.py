@@ -26,8 +26,11 @@ _WIDTHS = {0.7: 0.8, 3.0: 0.15}
 _PRIOR_SHARE = 0.05
 # In twice the logarithm: a time this much less likely than the best gets no component.
 _UNLIKELY = 23.0
-_FEWEST_TIMES, _MOST_TIMES = 32, 256
-_STEPS, _DIFFERENCE, _DAMPING = 8, 1e-2, 0.05
+_FEWEST_TIMES = 32
+_MOST_TIMES = 256
+_STEPS = 8
+_DIFFERENCE = 1e-2
+_DAMPING = 0.05
 
 Separation = Callable[[Float[np.ndarray, "n samples"]], Series]
 
@@ -44,7 +47,8 @@ class Proposal:
         # Between two times, the path should bend by no more than the radius.
         counts = np.clip(travel / np.sqrt(radius * EARTH_RADIUS), _FEWEST_TIMES, _MOST_TIMES)
         counts = counts.astype(int)
-        segments, spacing = np.repeat(np.arange(len(counts)), counts), np.repeat(2 / counts, counts)
+        segments = np.repeat(np.arange(len(counts)), counts)
+        spacing = np.repeat(2 / counts, counts)
         times = np.concatenate([(2 * np.arange(count) + 1) / count - 1 for count in counts])
 
         z = np.zeros((len(times), size))
@@ -55,7 +59,8 @@ class Proposal:
             z = -turn(slope.mT, _nearest(position - turn(slope, z), cov, radius)[1])
             z *= reach / np.maximum(np.linalg.norm(z, axis=1, keepdims=True), reach)
         (position, velocity), (slope, rate) = _linearised(separation, z, segments, times)
-        mean, cov = position - turn(slope, z), slope @ slope.mT + (1e-3 * radius) ** 2 * np.eye(3)
+        mean = position - turn(slope, z)
+        cov = slope @ slope.mT + (1e-3 * radius) ** 2 * np.eye(3)
         point, pull = _nearest(mean, cov, radius)
 
         free = rate - rate @ slope.mT @ np.linalg.solve(cov, slope)
@@ -80,7 +85,8 @@ class Proposal:
         self.shares = shares / shares.sum()
 
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
-        self._offsets, self._slopes = turn(left.mT, offsets), values[..., None] * right
+        self._offsets = turn(left.mT, offsets)
+        self._slopes = values[..., None] * right
         gain = 1 + values**2
         self._means = -turn(right.mT, values * self._offsets / gain)
         self._factors = np.eye(size) - right.mT @ ((1 - gain**-0.5)[..., None] * right)
@@ -121,7 +127,8 @@ def _linearised(
 def _nearest(mean: np.ndarray, cov: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """The likeliest point of the ball, and `cov^-1 (mean - point)`, by bisection."""
     variances, axes = np.linalg.eigh(cov)
-    variances, mean = np.maximum(variances, 1e-15 * variances[:, 2:]), turn(axes.mT, mean)
+    variances = np.maximum(variances, 1e-15 * variances[:, 2:])
+    mean = turn(axes.mT, mean)
     log = np.zeros((len(mean), 1))
     for step in 40 * 0.5 ** np.arange(24):
         point = mean / (1 + np.exp(log) * variances)

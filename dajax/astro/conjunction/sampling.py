@@ -86,12 +86,15 @@ def sample_collisions(
     Raises:
         NumericalError: If an orbit cannot be integrated, or is too uncertain for the maps.
     """
-    samples, order = as_count(samples, "samples", 2), as_count(order, "order", 2)
-    rng, pair = np.random.default_rng(as_count(seed, "seed", 0)), pair_of(conjunction)
+    samples = as_count(samples, "samples", 2)
+    order = as_count(order, "order", 2)
+    rng = np.random.default_rng(as_count(seed, "seed", 0))
+    pair = pair_of(conjunction)
     if traced((pair, window)):
         raise InputError("`sample_collisions` cannot be traced; `collision_probability` can.")
     found = jax.device_get(assess(pair, as_window(window, pair)))
-    radius, segments = float(pair.radius), _segments(conjunction, found)
+    radius = float(pair.radius)
+    segments = _segments(conjunction, found)
     expected = float(np.nan_to_num(found.fields["probability"])) or 1e-10
     reach = math.sqrt(-2 * math.log(min(expected, 1e-3))) + 3
     first, second = (
@@ -99,14 +102,16 @@ def sample_collisions(
     )
 
     def separation(z: np.ndarray) -> Series:
-        own, other = first(z[: first.size]), second(z[first.size :])
+        own = first(z[: first.size])
+        other = second(z[first.size :])
         series = np.zeros((max(len(own), len(other)), *own.shape[1:]))
         series[: len(other)] = other
         series[: len(own)] -= own
         return series
 
     proposal = Proposal(separation, first.size + second.size, radius, reach)
-    hits, sums = 0, np.zeros(2)
+    hits = 0
+    sums = np.zeros(2)
     for start in range(0, samples, _CHUNK):
         z = proposal.draw(rng, min(_CHUNK, samples - start))
         series = separation(z)
@@ -120,9 +125,11 @@ def sample_collisions(
         if hit.any():
             # In units of what is expected, so that their squares stay within a float's range.
             weights = np.exp(proposal.log_weights(z[:, hit]) - math.log(expected))
-            hits, sums = hits + len(weights), sums + np.array([weights.sum(), weights @ weights])
+            hits = hits + len(weights)
+            sums = sums + np.array([weights.sum(), weights @ weights])
 
-    mean, notes = sums[0] / samples, conjunction.notes
+    mean = sums[0] / samples
+    notes = conjunction.notes
     error = _Z_95 * math.sqrt(max(sums[1] / samples - mean**2, 0) / (samples - 1))
     value, low, high = np.clip(expected * (mean + error * np.array([0, -1, 1])), 0, 1).tolist()
     if not hits:  # the rule of three, on the draws from the prior
@@ -135,7 +142,8 @@ def sample_collisions(
 def least_distances(series: Series) -> Float[np.ndarray, " samples"]:
     """Of each path from the origin, as the least of those of its chords."""
     grid = np.linspace(-1, 1, _CHORDS_A_TERM * (len(series) - 1) + 1)
-    at_grid, least = chebyshev.chebvander(grid, len(series) - 1), np.inf
+    at_grid = chebyshev.chebvander(grid, len(series) - 1)
+    least = np.inf
     for segment in np.moveaxis(series, 1, 0):
         points = np.tensordot(at_grid, segment, 1)
         chords = np.diff(points, axis=0)
@@ -151,7 +159,8 @@ def least_distances(series: Series) -> Float[np.ndarray, " samples"]:
 def _segments(conjunction: Conjunction, found: Assessment) -> Float[np.ndarray, "segments 2"]:
     """The times at which a collision is possible, in parts short enough for one series each."""
     states = np.stack([np.asarray(carried(body, 0.0).mean)[:6] for body in conjunction._bodies])
-    r, v = states[:, :3], states[:, 3:]
+    r = states[:, :3]
+    v = states[:, 3:]
     polar = twobody.norm(r), twobody.dot(twobody.unit(r), v), twobody.norm(twobody.cross(r, v))
     segments = []
     for start, stop in _spans(found, any(body.ode is not None for body in conjunction._bodies)):
@@ -166,7 +175,8 @@ def _segments(conjunction: Conjunction, found: Assessment) -> Float[np.ndarray, 
 
 def _spans(found: Assessment, perturbed: bool) -> Float[np.ndarray, "spans 2"]:
     """Where the flux is not negligible; or the whole window, if the flux is no guide."""
-    panels, window = found.flux.panels, np.asarray(found.fields["window"])
+    panels = found.flux.panels
+    window = np.asarray(found.fields["window"])
     if not (total := found.fields["probability"]) > 0:
         return window[None]
     at_start = (panels.starts == window[0]) & (panels.stops > panels.starts)

@@ -24,12 +24,16 @@ def manoeuvres_at(
     times = 6 + np.flatnonzero(among({"manoeuvre_time"}))
     found = []
     for given, burn in zip(orbit.manoeuvres, burns_of(orbit.manoeuvres, orbit.epoch), strict=True):
-        turn, frame, changes = np.eye(3), given.frame, {}
-        x, before = mean, np.array([float(burn.middle) - EARLY])
+        turn = np.eye(3)
+        frame = given.frame
+        changes = {}
+        x = mean
+        before = np.array([float(burn.middle) - EARLY])
         if frame != "RTN" or burn.time_slot is not None:
             there = orbit._propagator(t0, before)(mean, t0, before).means[0]
             if np.isfinite(there).all():
-                x, frame = there, "RTN"
+                x = there
+                frame = "RTN"
                 turn = np.asarray(local_axes(burn.relative(x), "RTN") @ burn.axes(x).T)
         if burn.slot is None:
             changes["delta_v"] = turn @ np.asarray(burn.known)

@@ -18,7 +18,8 @@ from dajax.batch import Method
 
 # As fractions of its size: how far the other forces may leave a first orbit from the fitted one,
 # and how far from one a guess may be and still single it out.
-_SAME_ORBIT, _MEANT = 3e-4, 0.1
+_SAME_ORBIT = 3e-4
+_MEANT = 0.1
 
 _Outcome = Solution | NumericalError
 
@@ -27,7 +28,8 @@ def candidates(
     orbit: OrbitProblem, method: Method, usable: Rows, gate: float
 ) -> tuple[list[Solution], list[str]]:
     """The fitted orbits, of which there is at least one, and any note on where they came from."""
-    attempt, held = partial(_attempt, orbit, method, usable, gate), orbit._priors.given[0]
+    attempt = partial(_attempt, orbit, method, usable, gate)
+    held = orbit._priors.given[0]
     if orbit._found is not None and not held:
         return _solved(orbit._found, [*map(attempt, orbit._found.hypotheses)]), []
     guess = np.asarray(orbit.guess)

@@ -20,7 +20,8 @@ from dajax.astro.geometry.twobody import natural_units
 
 _AXES = 3
 # Errors below this fraction of the radius, and bends below this many sigmas, are left alone.
-_LINEAR, _STRAIGHT = 3e-6, 0.1
+_LINEAR = 3e-6
+_STRAIGHT = 0.1
 # A square has a long tail: this keeps a point four sigmas along the curve within five of it.
 _TAIL = 3.5
 
@@ -32,7 +33,8 @@ def bends(
     residuals_at: Callable[[np.ndarray], Float[np.ndarray, "rows m"]],
 ) -> Float[np.ndarray, "n extra"]:
     """The columns to add to the covariance's `factor`; none if the problem is nearly linear."""
-    units, none = natural_units(linear.mean), factor[:, :0]
+    units = natural_units(linear.mean)
+    none = factor[:, :0]
     _, lengths, directions = np.linalg.svd(factor[:6] / units[:, None])
     if lengths[0] < _LINEAR:
         return none

@@ -30,18 +30,27 @@ from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.twobody import unit
 from dajax.filters import FilterResult
 
-_FALSE_ALARM, _POOLED, _MOST_ALARMS = 1e-6, 6, 8
+_FALSE_ALARM = 1e-6
+_POOLED = 6
+_MOST_ALARMS = 8
 # Rows: for the filter to settle, to look back from an alarm, and to look ahead, longest first.
-_SETTLING, _BEFORE, _AFTER = 4, 10, (30, 12, 6, 3)
+_SETTLING = 4
+_BEFORE = 10
+_AFTER = (30, 12, 6, 3)
 # A small burn among dense records shows late, so windows are also made of every so many rows.
 _STRIDES = (1, 8, 64)
-_MOST_OUTLIERS, _FEWEST_ROWS, _FEWEST_VALUES = 2, 3, 7
+_MOST_OUTLIERS = 2
+_FEWEST_ROWS = 3
+_FEWEST_VALUES = 7
 # In chi-square, what a burn must explain. A large one may leave this share, for its nonlinearity.
-_DECISIVE, _NONLINEAR = 60.0, 1e-4
+_DECISIVE = 60.0
+_NONLINEAR = 1e-4
 # Twice the logarithm of the Bayes factor by which it must beat a white acceleration, and more for
 # each tenfold that the filter is overconfident: its missing forces are then far from white.
-_EVIDENCE, _MORE_EVIDENCE = 6.0, 10.0
-_TIMES, _WIDER = 96, 5.0
+_EVIDENCE = 6.0
+_MORE_EVIDENCE = 10.0
+_TIMES = 96
+_WIDER = 5.0
 
 
 class Profile(NamedTuple):
@@ -73,15 +82,18 @@ def suspects(
     orbit: OrbitProblem, result: FilterResult, usable: Rows, first: int
 ) -> Iterator[Suspect]:
     """In order of time, from the row `first` on."""
-    counts, nis = np.isfinite(orbit._arc.values).sum(axis=1), np.asarray(result.nis)
+    counts = np.isfinite(orbit._arc.values).sum(axis=1)
+    nis = np.asarray(result.nis)
     rows = np.flatnonzero(usable & (counts > 0))
-    counts, nis = counts[rows], nis[rows]
+    counts = counts[rows]
+    nis = nis[rows]
     pooled = [np.convolve(x, np.ones(_POOLED))[: len(rows)] for x in (nis, counts)]
     excess = np.fmax(
         nis / chdtri(counts, _FALSE_ALARM), pooled[0] / chdtri(pooled[1], _FALSE_ALARM)
     )
     earliest = int(np.searchsorted(rows, first))
-    resume, tries = max(earliest + 1, _SETTLING), 0
+    resume = max(earliest + 1, _SETTLING)
+    tries = 0
     for alarm in np.flatnonzero(excess > 1):
         if alarm < resume or tries == _MOST_ALARMS:
             continue
@@ -89,7 +101,8 @@ def suspects(
         level = max(float(np.nanquantile(nis[:alarm] / chdtri(counts[:alarm], 0.75), 0.25)), 1.0)
         if excess[alarm] <= level:
             continue
-        resume, tries = alarm + _POOLED * 2**tries, tries + 1
+        resume = alarm + _POOLED * 2**tries
+        tries = tries + 1
         found = [
             _Window(orbit, result, rows[np.r_[before, after]]).search(len(before) - 1, level)
             for before, after in _windows(int(alarm), max(earliest, 1), len(rows))
@@ -101,7 +114,8 @@ def suspects(
 def _windows(alarm: int, first: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows before an alarm, and those from it on, at each stride that the records allow."""
     for stride in _STRIDES:
-        start, end = max(alarm - stride * _BEFORE, first), min(alarm + stride * _AFTER[0], stop)
+        start = max(alarm - stride * _BEFORE, first)
+        end = min(alarm + stride * _AFTER[0], stop)
         before = np.linspace(start, alarm - 1, _BEFORE).astype(int)
         yield np.unique(before), np.unique(np.linspace(alarm, end - 1, _AFTER[0]).astype(int))
         if (start, end) == (first, stop):
@@ -125,12 +139,17 @@ class _Window:
     """The `rows` after the first, linearised about the coast from the estimate there."""
 
     def __init__(self, orbit: OrbitProblem, result: FilterResult, rows: np.ndarray) -> None:
-        anchor, rows = int(rows[0]), rows[1:]
-        times, states = np.asarray(result.times), np.array(result.mean)
-        self.orbit, self.rows, self.times = orbit, rows, times[rows]
+        anchor = int(rows[0])
+        rows = rows[1:]
+        times = np.asarray(result.times)
+        states = np.array(result.mean)
+        self.orbit = orbit
+        self.rows = rows
+        self.times = times[rows]
         self.start = states[anchor].copy(), float(times[anchor])
         self.path = self._coast(self.times, np.asarray(result.cov[anchor]))
-        states[:], states[rows] = states[anchor], self.path.means
+        states[:] = states[anchor]
+        states[rows] = self.path.means
         residuals, partials = (x[rows] for x in sensor_at(orbit, states))
         self.measured = np.isfinite(orbit._arc.values[rows])
         self.owner, self.residuals = np.nonzero(self.measured)[0], residuals[self.measured]
@@ -148,7 +167,8 @@ class _Window:
         times = np.linspace(self.start[1], self.times[alarm], _TIMES + 1)[1:]
         if not np.isfinite(self.cov).all() or times[0] == times[-1]:
             return None
-        coarse, nonlinear = self._coast(times), None
+        coarse = self._coast(times)
+        nonlinear = None
         for end in sorted({min(alarm + ahead, len(self.rows)) for ahead in _AFTER}, reverse=True):
             kept = np.arange(len(self.rows)) < end
             for _ in range(_MOST_OUTLIERS + 1):
@@ -157,7 +177,8 @@ class _Window:
                 except np.linalg.LinAlgError:
                     return None
                 best = int(trial.left.argmin())
-                left, after = trial.left[best], kept & (self.times > fine.times[best])
+                left = trial.left[best]
+                after = kept & (self.times > fine.times[best])
                 if trial.total - left < _DECISIVE * level:
                     break
                 if after.sum() < _FEWEST_ROWS or self.measured[after].sum() < _FEWEST_VALUES:
@@ -190,7 +211,8 @@ class _Window:
 
     def _try(self, at: Trajectory, kept: Rows) -> _Trial:
         whitener = self._whitener(kept)
-        errors, effects = whitener @ self.residuals, whitener @ self._effects(at)[..., 3:]
+        errors = whitener @ self.residuals
+        effects = whitener @ self._effects(at)[..., 3:]
         delta_v = np.linalg.pinv(effects) @ errors
         rest = errors - np.einsum("tvi,ti->tv", effects, delta_v)
         left = np.sum(rest**2, axis=1)
@@ -214,7 +236,8 @@ class _Window:
     def _refined(self, at: Trajectory, kept: Rows) -> tuple[Trajectory, _Trial]:
         trial = self._try(at, kept)
         for _ in range(2):
-            best, step = at.times[trial.left.argmin()], at.times[1] - at.times[0]
+            best = at.times[trial.left.argmin()]
+            step = at.times[1] - at.times[0]
             at = self._coast(
                 np.linspace(max(best - step, self.start[1] + step / 32), best + step, 32)
             )
@@ -232,7 +255,8 @@ class _Window:
     ) -> Suspect | None:
         """`scale` is the chi-square of an error of one standard deviation."""
         best = int(trial.left.argmin())
-        time, delta_v = float(fine.times[best]), trial.delta_v[best]
+        time = float(fine.times[best])
+        delta_v = trial.delta_v[best]
         effects = self._whitener(kept) @ self._effects(fine)[best]
         partials = np.column_stack([effects[:, 3:], -effects[:, :3] @ delta_v])
         # The Occam factor, for a burn of about this size at any time in the window.

@@ -16,7 +16,8 @@ from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.residuals import Residuals
 
 # An orbit is fixed if its size is three sigmas from nothing, and weakly so above this fraction.
-_LARGEST_UNCERTAINTY, _WEAK = 1 / 3, 0.01
+_LARGEST_UNCERTAINTY = 1 / 3
+_WEAK = 0.01
 # A mean square of residuals over their variances above this earns a note.
 OVERCONFIDENT = 10.0
 # Of two orbits that differ in chi-square by this much, the worse is wrong at four sigmas.
@@ -109,7 +110,8 @@ def on_orbit(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
     if norm(state[:3]) > FAR and forces.moon:  # where the Moon bends the conic
         return
     orbit = elements(state)
-    perigee, returns = orbit.perigee_height, orbit.eccentricity < 1 or state[:3] @ state[3:6] < 0
+    perigee = orbit.perigee_height
+    returns = orbit.eccentricity < 1 or state[:3] @ state[3:6] < 0
     if orbit.eccentricity >= 1:
         yield f"the orbit is a hyperbola, with an eccentricity of {orbit.eccentricity:.4g}"
     if returns and perigee < 0:

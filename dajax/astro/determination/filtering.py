@@ -25,7 +25,8 @@ from dajax.filters import smooth as run_smoother
 
 # This many rejections in a row at the end are not chance.
 _LOST = 3
-_MOST_BURNS, _MOST_PASSES = 10, 6
+_MOST_BURNS = 10
+_MOST_PASSES = 6
 # A burn has mended the filter if the innovations after it are within this of their usual level.
 _MENDED = 4.0
 # A burn's time is not Gaussian if its profile likelihood is this much wider than the filter says.
@@ -93,7 +94,9 @@ def track_orbit(
             underground.
         InputError: If the object is below the horizon of a station that measured it.
     """
-    arc, found, notes = orbit._arc, orbit._found, []
+    arc = orbit._arc
+    found = orbit._found
+    notes = []
     check_sightings(arc)
     if found is not None and not orbit._priors.given[0]:
         if error := verdicts.unfixed(found.state, found.factor, arc):
@@ -112,10 +115,12 @@ def track_orbit(
     orbit, result, burns = (
         _with_burns(orbit, run, ~impossible) if detect else (orbit, run(orbit), [])
     )
-    means, gated = np.asarray(result.mean), np.asarray(result.rejected)
+    means = np.asarray(result.mean)
+    gated = np.asarray(result.rejected)
     # An inconsistent run is judged below, since forces that fall short still give a useful orbit.
     if has_failed(result.status):
-        status, row = Status(int(result.status)), int(np.isnan(means[:, 0]).argmax())
+        status = Status(int(result.status))
+        row = int(np.isnan(means[:, 0]).argmax())
         raise NumericalError(
             f"{FILTER} lost the orbit at {arc.epochs[row].iso(digits=0)} UTC ({status.name}).",
             status,
@@ -183,7 +188,9 @@ def _with_burns(
     orbit: OrbitProblem, run: Callable[[OrbitProblem], FilterResult], usable: Rows
 ) -> tuple[OrbitProblem, FilterResult, list[Suspect]]:
     """Adds each suspected burn that brings the filter's innovations back to their level."""
-    result, found, counts = run(orbit), [], np.isfinite(orbit._arc.values).sum(axis=1)
+    result = run(orbit)
+    found = []
+    counts = np.isfinite(orbit._arc.values).sum(axis=1)
     for _ in range(_MOST_BURNS):
         first = int(found[-1].rows[0]) if found else 0
         if (suspect := next(suspects(orbit, result, usable, first), None)) is None:
@@ -195,7 +202,9 @@ def _with_burns(
             break
         if not np.median(np.asarray(again.nis)[rows] / counts[rows]) < _MENDED * suspect.level:
             break
-        orbit, result, found = trial, again, [*found, suspect]
+        orbit = trial
+        result = again
+        found = [*found, suspect]
     return orbit, result, found
 
 
@@ -203,11 +212,13 @@ def _relinearised(
     orbit: OrbitProblem, suspect: Suspect, run: Callable[[OrbitProblem], FilterResult]
 ) -> tuple[Suspect, OrbitProblem, FilterResult]:
     """The filter takes a burn's time to first order, so the burn is moved to where it finds it."""
-    burn, row = suspect.manoeuvre, suspect.rows[-1]
+    burn = suspect.manoeuvre
+    row = suspect.rows[-1]
     for passes in itertools.count(1):
         trial = orbit._with_manoeuvre(burn)
         result = run(trial)
-        mean, cov = np.asarray(result.mean[row]), np.asarray(result.cov[row])
+        mean = np.asarray(result.mean[row])
+        cov = np.asarray(result.cov[row])
         if passes == _MOST_PASSES or not np.isfinite(mean).all():
             break
         seen = manoeuvres_at(trial, mean, cov, float(result.times[row]))

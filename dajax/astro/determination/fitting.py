@@ -85,14 +85,17 @@ def fit_orbit(
             through the Earth.
         InputError: If the object is below the horizon of a station that measured it.
     """
-    gate, method, arc = 1.0 if gate is None else gate, method or GaussNewton(), orbit._arc
+    gate = 1.0 if gate is None else gate
+    method = method or GaussNewton()
+    arc = orbit._arc
     if not 0 < gate <= 1:
         raise InputError(f"`gate` must be a probability, such as 0.999, or None; not {gate}")
     check_sightings(arc)
     impossible = impossible_rows(arc)
     solutions, notes = candidates(orbit, method, ~impossible, gate)
     best, factor = _choose(orbit, solutions, gate)
-    linear, used = best.linear, best.used
+    linear = best.linear
+    used = best.used
 
     notes += verdicts.on_weakness(linear.mean, best.scatter * factor, arc)
     notes += check_visibility(arc, linear.path.means[:, :3], used)
@@ -150,7 +153,8 @@ def _choose(
 
 def _widened(orbit: OrbitProblem, solution: Solution) -> Float[np.ndarray, "n _"]:
     """A factor of the covariance, with what the problem's nonlinearity adds to the formal one."""
-    linear, formal = solution.linear, solution.factor
+    linear = solution.linear
+    formal = solution.factor
     axis, multiple = stretch(orbit, solution)
     factor = np.column_stack([formal, axis * np.sqrt(min(multiple, 1e6) ** 2 - 1)])
     if error := verdicts.unfixed(linear.mean, solution.scatter * factor, orbit._arc):
@@ -173,7 +177,9 @@ def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
 
 
 def _on_records(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
-    arc, rejected, count = orbit._arc, solution.editing.rejected, len(solution.used)
+    arc = orbit._arc
+    rejected = solution.editing.rejected
+    count = len(solution.used)
     if rejected.any():
         yield (
             f"left out {rejected.sum()} of {count} records as outliers: "
@@ -209,8 +215,10 @@ def _on_drift(arc: Arc, solution: Solution) -> Iterator[str]:
 
 
 def _on_parameters(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
-    priors, std = solution.priors, np.linalg.norm(solution.factor, axis=1)
-    names, mean = np.array(orbit.names), solution.linear.mean
+    priors = solution.priors
+    std = np.linalg.norm(solution.factor, axis=1)
+    names = np.array(orbit.names)
+    mean = solution.linear.mean
     if priors.given[0]:
         yield "the first guess counts as a prior on position and velocity, as `prior_std` asks"
     if priors.assumed.any():

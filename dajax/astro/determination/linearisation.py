@@ -53,7 +53,8 @@ class Linearisation(NamedTuple):
         self, used: Rows, prior: Prior
     ) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, "n n"]]:
         """The correction to `mean` that the `used` rows give, and a factor of its covariance."""
-        chosen, size = self.measured & used[:, None], len(self.mean)
+        chosen = self.measured & used[:, None]
+        size = len(self.mean)
         data = np.column_stack([self.partials[chosen] @ prior.factor, self.residuals[chosen]])
         known = np.column_stack([np.eye(size), -prior.coordinates(self.mean)])
         triangle = np.asarray(np.linalg.qr(np.vstack([data, known]), "r"))[:size]
@@ -77,7 +78,8 @@ class Linearisation(NamedTuple):
         row's block of the hat matrix. So a record cannot hide by pulling the orbit towards itself.
         """
         correction, factor = self.solve(used, prior)
-        residuals, spread = self.residuals - self.partials @ correction, self.partials @ factor
+        residuals = self.residuals - self.partials @ correction
+        spread = self.partials @ factor
         hat = np.where(used, -1, 1)[:, None, None] * (spread @ spread.mT)
         weighted = np.linalg.solve((1 + 1e-6) * np.eye(hat.shape[1]) + hat, residuals[..., None])
         return np.maximum(np.sum(residuals * weighted[..., 0], axis=1), 0)

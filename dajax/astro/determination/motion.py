@@ -33,7 +33,8 @@ class Motion:
     def ode(self, start: float, stop: float) -> ODE:
         """With the tables that cover these times."""
         noise = np.sqrt(self.process_noise) * np.eye(6, 3, -3) if self.process_noise else None
-        field, events = self.forces.field(self.epoch, start, stop), ()
+        field = self.forces.field(self.epoch, start, stop)
+        events = ()
         thrusting = any(manoeuvre.duration for manoeuvre in self.manoeuvres)
         # The default solver wins while the forces ignore the velocity, and loses threefold if not.
         solver = diffrax.Dopri8() if field.reads_velocity or thrusting else None

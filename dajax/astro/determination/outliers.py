@@ -44,7 +44,8 @@ def edit(
     if gate == 1:
         return Editing(drifting, drifting)
     dof = np.maximum(counts, 1)
-    limits, medians = chdtri(dof, 1 - gate), chdtri(dof, 0.5)
+    limits = chdtri(dof, 1 - gate)
+    medians = chdtri(dof, 0.5)
     rejected = _peel(linear, prior, usable, suspects, limits)
     times = linear.path.times
     while rejected.any():
@@ -94,7 +95,8 @@ def _scatter(
 
     def typical(rows: np.ndarray) -> float:
         # Once it shows the sigmas to be wrong, a median of few values is taken at its upper bound.
-        median, margin = float(np.median(sizes[rows])), 1 + 3 / np.sqrt(counts[rows].sum())
+        median = float(np.median(sizes[rows]))
+        margin = 1 + 3 / np.sqrt(counts[rows].sum())
         return median * margin if median > margin else median
 
     scatter = np.ones(len(sizes))
@@ -106,7 +108,8 @@ def _scatter(
         level = typical(alike[usable[alike]])
         if len(rows) >= _FEWEST_FOR_A_SCATTER:
             level = max(level, typical(rows))
-        out, kept = rows[rejected[rows]], rows[~rejected[rows]]
+        out = rows[rejected[rows]]
+        kept = rows[~rejected[rows]]
         if len(kept) >= _NEIGHBOURS:
             first = np.clip(
                 np.searchsorted(kept, out) - _NEIGHBOURS // 2, 0, len(kept) - _NEIGHBOURS
@@ -136,10 +139,12 @@ def _drifts(
     for edge, outside in ((run[:3], run[0] - 1), (run[:-4:-1], run[-1] + 1)):
         if may_jump or not 0 <= outside < len(times):
             continue
-        gap, span = abs(times[edge[0]] - times[outside]), abs(times[edge[2]] - times[edge[0]])
+        gap = abs(times[edge[0]] - times[outside])
+        span = abs(times[edge[2]] - times[edge[0]])
         if gap > 3 * span:
             continue
-        seen, (first, second, third) = True, sizes[edge]
+        seen = True
+        (first, second, third) = sizes[edge]
         if not (first < second < third and first * span < 3 * gap * (third - first)):
             return False
     return seen or not (accepted.min() < times[run[0]] and times[run[-1]] < accepted.max())

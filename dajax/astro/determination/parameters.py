@@ -40,7 +40,8 @@ _OF_STATION = {
     "station_offset": _OfStation(None, ("east", "north", "up"), 100.0),
 }
 _COEFFICIENT_STD = 2.0
-_EMPIRICAL_STD, _ECOM_STD = 1e-6, 1e-7
+_EMPIRICAL_STD = 1e-6
+_ECOM_STD = 1e-7
 # A fit's prior only keeps an empirical acceleration sane, so it allows for a leak or a thruster.
 _EMPIRICAL_SLACK = 100.0
 # Of a burn whose size is not given, in m/s. A fit's prior has the same slack.
@@ -59,7 +60,9 @@ class Parameters:
         given: ParameterValues,
         manoeuvres: Sequence[Manoeuvre] = (),
     ) -> None:
-        self._forces, self._arc, self._given = forces, arc, given
+        self._forces = forces
+        self._arc = arc
+        self._given = given
         numbered = dict(enumerate(manoeuvres, 1))
         self._burns = {k: one for k, one in numbered.items() if one.estimated}
         self._timed = {k: one for k, one in numbered.items() if one.time_std}
@@ -161,7 +164,8 @@ class Parameters:
         args = {k: np.repeat(v[None], len(states), axis=0) for k, v in self._args(arc).items()}
         start = 6
         for name in self.estimated:
-            size, shape = self.args[name].size, self.args[name].shape
+            size = self.args[name].size
+            shape = self.args[name].shape
             values = states[:, start : start + size].reshape(-1, *shape)
             start += size
             if name not in _OF_STATION:
@@ -206,7 +210,8 @@ def _overlay(
     default: np.ndarray, given: ParameterValues, name: str, stations: list[str], argument: str
 ) -> np.ndarray:
     """`default`, replaced by what the user gives for all of it or for some of its stations."""
-    value, result = given.get(name, default), np.array(default, float)
+    value = given.get(name, default)
+    result = np.array(default, float)
 
     def numbers(part: Any) -> Any:
         return as_seconds(part, argument) if name in ("time_bias", "manoeuvre_time") else part

@@ -18,7 +18,8 @@ _UNKNOWN_PARAMETER = 1e7
 # The data fix a parameter if they give this fraction of its prior sigma.
 _WELL_OBSERVED = 0.5
 # In sigmas: of a value that contradicts a prior, and of the prior for one that is absurd.
-_CONTRADICTION, _ABSURD = 4.0, 1e3
+_CONTRADICTION = 4.0
+_ABSURD = 1e3
 
 Entries = Bool[np.ndarray, " n"]
 

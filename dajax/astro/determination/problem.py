@@ -104,7 +104,9 @@ class OrbitProblem:
         rtol: float | None = None,
     ) -> None:
         require_float64()
-        records, args, prior_std = select(records), args or {}, prior_std or {}
+        records = select(records)
+        args = args or {}
+        prior_std = prior_std or {}
         self.object = records[0].object
         ids = (record.object_id for record in records if isinstance(record, Ephemeris))
         self._object_id = next(filter(None, ids), None)
@@ -122,10 +124,13 @@ class OrbitProblem:
             check_station_names(given, (station.name for station in self._stations), argument)
 
         self._arc = arc = self._arc_of(records)
-        self.epochs, self.epoch, self.columns = arc.epochs, arc.epochs[0], arc.columns
+        self.epochs = arc.epochs
+        self.epoch = arc.epochs[0]
+        self.columns = arc.columns
         self.manoeuvres = in_order(manoeuvres)
         assumptions.check_manoeuvres(self.manoeuvres, arc)
-        self._records, self._prior_std = records, prior_std
+        self._records = records
+        self._prior_std = prior_std
         self._parameters = Parameters(self.forces, arc, estimate, args, self.manoeuvres)
         times = arc.epochs - self.epoch
         rtol = float(as_scalar(1e-12 if rtol is None else rtol, "rtol"))
@@ -204,7 +209,8 @@ class OrbitProblem:
         epochs = Epoch.concatenate([as_epoch(epochs, "epochs")])
         size = len(self.names)
         t0 = seconds_after(self.epoch, t0, "t0")
-        mean, times = _shaped(mean, "mean", size), epochs - self.epoch
+        mean = _shaped(mean, "mean", size)
+        times = epochs - self.epoch
         propagator = self._propagator(t0, times)
         around = AroundBurns(burn_edges(self.manoeuvres, self.epoch), times)
         cov = None if cov is None else _shaped(cov, "cov", size, size)
@@ -233,7 +239,8 @@ class OrbitProblem:
         Returns:
             The GCRF states, with covariances if `covs` is given.
         """
-        rows, size = len(self.epochs), len(self.names)
+        rows = len(self.epochs)
+        size = len(self.names)
         covariances = None if covs is None else _shaped(covs, "covs", rows, size, size)
         states = _shaped(means, "means", rows, size)
         estimates = self._as_ephemeris(self.epochs, states, covariances)
@@ -317,14 +324,17 @@ class OrbitProblem:
 
     def _lay_out_state(self) -> None:
         """Sets all that depends on which parameters are estimated."""
-        parameters, prior_std = self._parameters, self._prior_std
+        parameters = self._parameters
+        prior_std = self._prior_std
         self.names = (*COMPONENTS["position"], *COMPONENTS["velocity"], *parameters.labels)
         self.model = self._model(0.0, float(self.epochs[-1] - self.epoch))
         time, state, cov = self._start
-        mean, cov = np.r_[state, parameters.start], parameters.prior_cov(prior_std, cov)
+        mean = np.r_[state, parameters.start]
+        cov = parameters.prior_cov(prior_std, cov)
         if time != 0:
             path = self._path(mean, time, np.zeros(1), cov)
-            mean, cov = path.means[0], path.covs[0]
+            mean = path.means[0]
+            cov = path.covs[0]
         self.prior = Gaussian(mean, cov)
         self.guess = self.prior.mean
         # A guess of the user's own is a prior for a fit as soon as any `prior_std` is given.
@@ -353,7 +363,8 @@ class OrbitProblem:
         return with_fields(augment(model, *self._parameters.estimated), names=self.names)
 
     def _propagator(self, t0: float, times: np.ndarray) -> Propagator:
-        start, stop = times.min(initial=t0), times.max(initial=t0)
+        start = times.min(initial=t0)
+        stop = times.max(initial=t0)
         within = start >= 0 and stop <= self.epochs[-1] - self.epoch
         model = self.model if within else self._model(start, stop)
         assert isinstance(model.dynamics, ODE)
@@ -367,7 +378,8 @@ class OrbitProblem:
 
     def _differences(self, states: np.ndarray, arc: Arc) -> Float[np.ndarray, "rows columns"]:
         """Observed minus computed, from the state at each row."""
-        args, times = self._parameters.read(states, arc), arc.epochs - self.epoch
+        args = self._parameters.read(states, arc)
+        times = arc.epochs - self.epoch
         computed = _observe(OrbitSensor(arc.kinds), times, states[:, :6], args, arc.sites)
         differences = arc.values - np.asarray(computed)
         turns = np.round(differences / (2 * np.pi)) * np.isin(arc.columns, _ANGLES)

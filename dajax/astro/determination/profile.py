@@ -24,15 +24,20 @@ _ITERATIONS = 5
 
 def stretch(orbit: OrbitProblem, solution: Solution) -> tuple[Float[np.ndarray, " n"], float]:
     """The longest axis, one sigma long, and the multiple, perhaps infinite, that it needs."""
-    mean, units = solution.linear.mean, natural_units(solution.linear.mean)
+    mean = solution.linear.mean
+    units = natural_units(solution.linear.mean)
     left, lengths, right = np.linalg.svd(solution.factor[:6] / units[:, None])
-    axis, held = solution.factor @ right[0], np.r_[left[:, 0] / units, np.zeros(len(mean) - 6)]
+    axis = solution.factor @ right[0]
+    held = np.r_[left[:, 0] / units, np.zeros(len(mean) - 6)]
     if solution.scatter * lengths[0] < _LINEAR:
         return axis, 1.0
     least = _least_cost(orbit, solution, mean, held)[1]
-    step, multiples = np.sqrt(DECISIVE) * solution.scatter * axis, [1.0]
+    step = np.sqrt(DECISIVE) * solution.scatter * axis
+    multiples = [1.0]
     for side in (step, -step):
-        state, tried, rises = mean, [0.0], [0.0]
+        state = mean
+        tried = [0.0]
+        rises = [0.0]
         for multiple in _MULTIPLES:
             state, cost = _least_cost(orbit, solution, state + (multiple - tried[-1]) * side, held)
             tried.append(multiple)
@@ -47,14 +52,16 @@ def _least_cost(
     orbit: OrbitProblem, solution: Solution, state: np.ndarray, held: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Gauss-Newton steps that keep `held @ state` fixed. Returns the best state and its cost."""
-    prior, best = solution.priors.about(solution.linear.mean), (state, 1e30)
+    prior = solution.priors.about(solution.linear.mean)
+    best = (state, 1e30)
     for _ in range(_ITERATIONS):
         try:
             linear = linearise(orbit, state)
         except NumericalError:
             break
         cost = np.sum(linear.residuals[solution.used] ** 2) + np.sum(prior.coordinates(state) ** 2)
-        settled, best = abs(cost - best[1]) < 0.1, min(best, (state, cost), key=lambda x: x[1])
+        settled = abs(cost - best[1]) < 0.1
+        best = min(best, (state, cost), key=lambda x: x[1])
         if settled or not np.isfinite(linear.partials).all():
             break
         correction, factor = linear.solve(solution.used, prior)

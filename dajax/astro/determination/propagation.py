@@ -39,7 +39,8 @@ class Trajectory(NamedTuple):
     def checked(self) -> "Trajectory":
         """Itself, if the integration reached every time."""
         if (failed := np.flatnonzero(self.status)).size:
-            failure, time = Status(self.status[failed[0]]), self.times[failed[0]]
+            failure = Status(self.status[failed[0]])
+            time = self.times[failed[0]]
             raise NumericalError(
                 f"The orbit could not be carried to t = {time:g} s: {failure.advice}.", failure
             )
@@ -73,7 +74,8 @@ class Propagator(NamedTuple):
         identity = np.eye(len(mean))
         first = (mean, 0 * identity if cov is None else cov, identity, np.zeros((), int))
         columns = [np.repeat(value[None], len(distinct), axis=0) for value in first]
-        later, earlier = np.flatnonzero(distinct > t0), np.flatnonzero(distinct < t0)[::-1]
+        later = np.flatnonzero(distinct > t0)
+        earlier = np.flatnonzero(distinct < t0)[::-1]
         for outwards, mirrored in ((later, None), (earlier, self.mirrored)):
             state = (np.asarray(t0, float), *first[:3])
             for start in range(0, len(outwards), _TIMES_A_CALL):
@@ -96,14 +98,17 @@ class Propagator(NamedTuple):
         self, mean: Float[np.ndarray, " n"], t0: float, path: Trajectory, direction: int = 1
     ) -> float | None:
         """When `path`, from `mean` at `t0`, first meets the surface: later, or with -1 earlier."""
-        times, states, elapsed = path.times, path.means, direction * (path.times - t0)
+        times = path.times
+        states = path.means
+        elapsed = direction * (path.times - t0)
         # Between two burns an orbit may dip where neither of its neighbours does.
         if breaks := [t for t in self.breaks if 0 < direction * (t - t0) < elapsed.max(initial=0)]:
             times = np.r_[times, breaks]
             states = np.vstack([states, self(mean, t0, np.array(breaks)).means])
             elapsed = direction * (times - t0)
         rows = np.argsort(elapsed)[np.sum(elapsed <= 0) :]
-        times, states = np.r_[t0, times[rows]], np.vstack([mean, states[rows]])
+        times = np.r_[t0, times[rows]]
+        states = np.vstack([mean, states[rows]])
         return first_impact(lambda *start: self(*start).means, times, states, self.moon)
 
 
@@ -115,7 +120,8 @@ def _propagate(
         t0, mean, cov, from_start = state
         forwards = (ode, mean, t0, t1) if mirrored is None else (mirrored, mean, -t0, -t1)
         flow_map = flow(*forwards, 1, args)
-        transition, status = flow_map.tensor(1), flow_map.status
+        transition = flow_map.tensor(1)
+        status = flow_map.status
         cov = transition @ cov @ transition.T
         # Noise is integrated forwards in time; going back, it is then mapped back too.
         earlier = jnp.where(t1 > t0, mean, flow_map.constant)
@@ -123,7 +129,8 @@ def _propagate(
         if noise is not None:
             _, factor, outcome = noise
             factor = jnp.where(t1 > t0, factor, transition @ factor)
-            cov, status = cov + factor @ factor.T, first_failure(status, outcome)
+            cov = cov + factor @ factor.T
+            status = first_failure(status, outcome)
         estimate = flow_map.constant, (cov + cov.T) / 2, transition @ from_start
         return (t1, *estimate), (*estimate, status)
 

@@ -58,17 +58,22 @@ def solve(
     orbit: OrbitProblem, method: Method, state: Float[np.ndarray, " n"], usable: Rows, gate: float
 ) -> Solution:
     """Edits the data at `state`, then fits and edits in turn until a fit changes nothing."""
-    arc, linear, iterations = orbit._arc, linearise(orbit, state), 0
+    arc = orbit._arc
+    linear = linearise(orbit, state)
+    iterations = 0
     # An outlier left in would draw the first fit away from this orbit, perhaps to another.
     rejected = edit(linear, orbit._priors.about(state), arc, usable, usable & False, gate).rejected
-    priors, tried = orbit._priors.needed(linear, usable & ~rejected), set()
+    priors = orbit._priors.needed(linear, usable & ~rejected)
+    tried = set()
     factor = linear.solve(usable & ~rejected, priors.about(state))[1]
     weak = np.abs(factor[:6] / natural_units(state)[:, None]).max() > _WEAK
     for _ in range(_MOST_ROUNDS):
-        used, prior = usable & ~rejected, priors.about(state)
+        used = usable & ~rejected
+        prior = priors.about(state)
         start = Gaussian(prior.mean, factor=prior.factor)
         result = _fit(method, orbit, start, used, weak)
-        state, iterations = np.asarray(result.mean), iterations + int(result.iterations)
+        state = np.asarray(result.mean)
+        iterations = iterations + int(result.iterations)
         # A clean fit has every residual already, which saves an integration to every row.
         residuals = np.asarray(result.residuals) / arc.std
         moved = linear.moved(state, residuals) if used.all() and not weak else None
@@ -81,7 +86,8 @@ def solve(
             continue
         editing = editing._replace(rejected=rejected)
         solution = Solution(linear, np.asarray(result.chol), priors, used, editing, iterations)
-        priors, tried = priors.tenable(linear, used, solution.scatter), set()
+        priors = priors.tenable(linear, used, solution.scatter)
+        tried = set()
         if (priors.assumed == solution.priors.assumed).all():
             return solution
     raise NumericalError(

@@ -20,7 +20,10 @@ from dajax.astro.geometry.twobody import norm
 if TYPE_CHECKING:
     from dajax.astro.measurements.arc import Arc
 
-_TURN, _LONGEST, _MOST_ROWS, _FEWEST_ROWS = 0.5, 6 * 3600.0, 16, 3
+_TURN = 0.5
+_LONGEST = 6 * 3600.0
+_MOST_ROWS = 16
+_FEWEST_ROWS = 3
 _LEAST_POSITION_STD = 1e3
 # The Sun's pull, less that on the Earth, at the Moon's distance.
 _LEFT_OUT = 3e-5
@@ -42,7 +45,8 @@ def shoot(arc: "Arc", kernel: bodies.Kernel | None) -> FirstGuess | None:
     within = seen.times[rows] - seen.times[rows[0]] <= min(_TURN / rate, _LONGEST)
     rows = rows[: max(within.sum(), _FEWEST_ROWS)]
     rows = rows[spread(len(rows), _MOST_ROWS)]
-    times, fixes = seen.times[rows], fixes[rows]
+    times = seen.times[rows]
+    fixes = fixes[rows]
     span = times[-1] - times[0]
     sigma = np.hypot(np.median(seen.noise[rows] * seen.ranges[rows]), _LEFT_OUT * span**2 / 16)
 

@@ -16,11 +16,13 @@ from dajax.astro.geometry.twobody import dot, energy, natural_units, norm, perig
 Costs = Float[np.ndarray, " trials"]
 
 # The model errors allowed for, as fractions of the distance: other forces, and J2 squared.
-COARSE, FINE = 1e-4, 3e-6
+COARSE = 1e-4
+FINE = 3e-6
 
 _CAUCHY_WIDTH = 3.0
 _DIFFERENCE = 1e-7
-_FARTHEST, _FASTEST = 3e9, 3e4
+_FARTHEST = 3e9
+_FASTEST = 3e4
 _TRIED_DAMPINGS = np.array([0.03, 1.0, 30.0])
 _CORRECTIONS = 3
 
@@ -33,7 +35,8 @@ def cost(states: Trials, data: Measurements, floor: float = COARSE) -> Costs:
 
 def possible(states: Trials, data: Measurements) -> Bool[np.ndarray, " trials"]:
     """Whether each is near the Earth, but not in it: now, or at a perigee that the arc spans."""
-    radius, binding = norm(states[..., :3]), np.maximum(-2 * energy(states), 0)
+    radius = norm(states[..., :3])
+    binding = np.maximum(-2 * energy(states), 0)
     revolutions = np.ptp(data.times) * binding**1.5 / EARTH_GM / (2 * np.pi)
     deep = perigee_radius(states) < 0.8 * EARTH_RADIUS
     near = (radius > 0.98 * EARTH_RADIUS) & (radius < _FARTHEST)
@@ -56,7 +59,8 @@ def _step(
     states: Trials, damping: Costs, data: Measurements, floor: float
 ) -> tuple[Trials, Costs, Bool[np.ndarray, " trials"]]:
     """Tries three dampings, each with and without second-order corrections; takes the best."""
-    count, trials = len(states), np.arange(len(states))
+    count = len(states)
+    trials = np.arange(len(states))
     residuals, jacobian, weights, scale = _linearise(states, data, floor)
     left, singular, right = _svd(jacobian)
     projected = np.einsum("kri,kr->ki", left, weights * residuals.reshape(count, -1))
@@ -72,7 +76,8 @@ def _step(
 
     # Each correction brings the residuals back to those that the linear model predicted.
     step = gains * projected[:, None]
-    predicted, tried = projected[:, None] - singular[:, None] * step, [evaluate(step)]
+    predicted = projected[:, None] - singular[:, None] * step
+    tried = [evaluate(step)]
     for _ in range(_CORRECTIONS):
         missed = (weights[:, None] * tried[-1][1].reshape(*dampings.shape, -1)) @ left - predicted
         if not (np.abs(missed) > 0.1).any():
@@ -81,7 +86,8 @@ def _step(
         tried.append(evaluate(step))
     moved, errors = (np.concatenate(parts, axis=1) for parts in zip(*tried, strict=True))
 
-    before, after = _cauchy(residuals, scale), _cauchy(errors, scale[:, None])
+    before = _cauchy(residuals, scale)
+    after = _cauchy(errors, scale[:, None])
     after = np.where(possible(moved, data) & np.isfinite(after), after, np.inf)
     best = after.argmin(axis=1)
     reduction = before - after[trials, best]
@@ -119,7 +125,8 @@ def _linearise(states: Trials, data: Measurements, floor: float) -> tuple[np.nda
     errors = data.residuals(displace(states[:, None], steps).reshape(-1, 6), floor)
     errors = np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9)
     errors = errors.reshape(len(states), 7, -1, 3)
-    residuals, lengths = errors[:, 6], norm(errors[:, 6])
+    residuals = errors[:, 6]
+    lengths = norm(errors[:, 6])
     scale = np.maximum(data.group_medians(lengths), 1.0)
     weights = np.repeat(1 / np.hypot(1, lengths / (_CAUCHY_WIDTH * scale)), 3, axis=1)
     jacobian = (errors[:, 6:] - errors[:, :6]).reshape(len(states), 6, -1).mT / _DIFFERENCE

@@ -37,21 +37,24 @@ def propagate(
 ) -> Float[np.ndarray, "orbits rows 6"]:
     """The states `times` seconds later, for an Earth whose axis is the unit vector `pole`."""
     mean = _short_period(_polar(states), pole, -1)
-    epsilon, cosine = _epsilon(mean.momentum), mean.normal @ pole
+    epsilon = _epsilon(mean.momentum)
+    cosine = mean.normal @ pole
     stretch = np.sqrt(1 + epsilon * (3 * cosine**2 - 1))
     times = np.broadcast_to(times, (len(states), times.shape[-1]))
     radius, rate, swept = kepler(mean.radius, mean.rate, mean.momentum * stretch, times)
 
     latitude = (((1 + epsilon * (1 - 6 * cosine**2)) / stretch)[:, None] * swept)[..., None]
     node = ((3 * epsilon * cosine / stretch)[:, None] * swept)[..., None]
-    cos, sin = np.cos(node), np.sin(node)
+    cos = np.cos(node)
+    sin = np.sin(node)
 
     def precessed(axis: Vectors) -> Vectors:
         fixed = (axis @ pole)[:, None] * pole
         return fixed[:, None] + cos * (axis - fixed)[:, None] + sin * cross(pole, axis)[:, None]
 
     radial, transverse, normal = map(precessed, mean[3:])
-    cos, sin = np.cos(latitude), np.sin(latitude)
+    cos = np.cos(latitude)
+    sin = np.sin(latitude)
     axes = cos * radial + sin * transverse, cos * transverse - sin * radial, normal
     return _cartesian(_short_period(_Polar(radius, rate, mean.momentum[:, None], *axes), pole, 1))
 
@@ -69,11 +72,17 @@ def _short_period(state: _Polar, pole: Float[np.ndarray, "3"], sign: int) -> _Po
     which has no singularity in the equator.
     """
     radius, rate, momentum, radial, transverse, normal = state
-    epsilon, p = sign * _epsilon(momentum), momentum**2 / EARTH_GM
-    e_cos, e_sin = p / radius - 1, p * rate / momentum
+    epsilon = sign * _epsilon(momentum)
+    p = momentum**2 / EARTH_GM
+    e_cos = p / radius - 1
+    e_sin = p * rate / momentum
     # Of the argument of latitude u: sin(i) sin(u), sin(i) cos(u), and sin(i)**2 times those of 2u.
-    xi, chi, cosine = radial @ pole, transverse @ pole, normal @ pole
-    sin2, cos2, zonal = 2 * xi * chi, chi**2 - xi**2, 3 * cosine**2 - 1
+    xi = radial @ pole
+    chi = transverse @ pole
+    cosine = normal @ pole
+    sin2 = 2 * xi * chi
+    cos2 = chi**2 - xi**2
+    zonal = 3 * cosine**2 - 1
     a = 1.5 + 2 * e_cos
     roll = (epsilon * cosine * (2 * e_sin * xi - a * chi))[..., None]
     pitch = (epsilon * cosine * (4 * e_sin * chi - a * xi))[..., None]
@@ -89,10 +98,13 @@ def _short_period(state: _Polar, pole: Float[np.ndarray, "3"], sign: int) -> _Po
 
 
 def _polar(states: States) -> _Polar:
-    r, v = states[..., :3], states[..., 3:]
+    r = states[..., :3]
+    v = states[..., 3:]
     h = cross(r, v)
-    radius, momentum = norm(r), norm(h)
-    radial, normal = r / radius[..., None], h / momentum[..., None]
+    radius = norm(r)
+    momentum = norm(h)
+    radial = r / radius[..., None]
+    normal = h / momentum[..., None]
     return _Polar(radius, dot(radial, v), momentum, radial, cross(normal, radial), normal)
 
 

@@ -83,10 +83,14 @@ class Measurements(NamedTuple):
     @classmethod
     def of(cls, arc: "Arc") -> "Measurements":
         """The records that are whole and possible, timed from the arc's first."""
-        seen, count = arc.sightings(), len(arc.epochs)
+        seen = arc.sightings()
+        count = len(arc.epochs)
         kinds, series = np.full((2, count), -1)
-        values, observers = seen.directions.copy(), np.zeros((count, 6))
-        std, size, lag = seen.noise.copy(), np.ones(count), np.zeros(count)
+        values = seen.directions.copy()
+        observers = np.zeros((count, 6))
+        std = seen.noise.copy()
+        size = np.ones(count)
+        lag = np.zeros(count)
         for number, (kind, _, rows, columns) in enumerate(arc.series):
             if kind not in _KINDS:
                 continue
@@ -137,7 +141,8 @@ class Measurements(NamedTuple):
         light_time = self.lag * norm(relative[..., :3]) / SPEED_OF_LIGHT
         computed = relative[..., :3] + light_time[..., None] * path[..., 3:]
         if self.kinds.any():
-            distance, first = norm(computed)[..., None], np.array([1.0, 0.0, 0.0])
+            distance = norm(computed)[..., None]
+            first = np.array([1.0, 0.0, 0.0])
             rate = dot(computed, relative[..., 3:])[..., None] / distance
             options = computed, computed / distance, distance * first, rate * first
             computed = np.choose(self.kinds[:, None], options)

@@ -17,7 +17,8 @@ from dajax.astro.geometry.twobody import dot, energy, lambert, norm, perigee_rad
 _SHORTEST_PERIOD = 5060.0
 _MOST_REVOLUTIONS = 100
 _MOST_ARCS = 40_000
-_NEAREST, _FARTHEST = 1.5e5, 4e8
+_NEAREST = 1.5e5
+_FARTHEST = 4e8
 _EXCESS_SPEED = 1e4
 _PHASE_STEP = 0.03
 
@@ -35,7 +36,8 @@ def through_positions(data: Measurements) -> Trials:
 def gauss(data: Measurements) -> Trials:
     """Gauss's method: for three directions, each root of his polynomial in the middle radius."""
     data = data.take(data.kinds == DIRECTION)
-    states, times = [np.empty((0, 6))], []
+    states = [np.empty((0, 6))]
+    times = []
     for rows in map(list, itertools.combinations(spread(len(data.times), 5), 3)):
         states.append(_gauss(data.times[rows], data.observers[rows, :3], data.values[rows]))
         times += [data.times[rows[1]]] * len(states[-1])
@@ -43,7 +45,8 @@ def gauss(data: Measurements) -> Trials:
 
 
 def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
-    steps, total = times - times[1], times[2] - times[0]
+    steps = times - times[1]
+    total = times[2] - times[0]
     if steps[0] == 0 or steps[2] == 0 or np.linalg.cond(lines) > 1e14:
         return np.empty((0, 6))
     # The middle position is c[0] r[0] + c[2] r[2], with c = chord + bend * GM / radius**3.
@@ -65,7 +68,8 @@ def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
         ranges = -(a + u * b) / (chord + u * bend)
         if (ranges > 0).all():
             r = origins + ranges[:, None] * lines
-            f, g = 1 - u * steps**2 / 2, steps - u * steps**3 / 6
+            f = 1 - u * steps**2 / 2
+            g = steps - u * steps**3 / 6
             states.append(np.r_[r[1], (f[0] * r[2] - f[2] * r[0]) / (f[0] * g[2] - f[2] * g[0])])
     return np.reshape(states, (-1, 6))
 
@@ -104,7 +108,9 @@ def _lambert_arcs(
     pair, choice, long_way = np.nonzero(np.stack([np.abs(choices) < most[:, None]] * 2, axis=-1))
     if len(pair) > _MOST_ARCS:
         kept = np.argsort(np.abs(choices[choice]), kind="stable")[:_MOST_ARCS]
-        pair, choice, long_way = pair[kept], choice[kept], long_way[kept]
+        pair = pair[kept]
+        choice = choice[kept]
+        long_way = long_way[kept]
     velocity = lambert(start[pair], end[pair], (t1 - t0)[pair], long_way, choices[choice])
     states = np.hstack([start[pair], velocity])
     outside = (choices[choice] == 0) | (perigee_radius(states) > 0.9 * EARTH_RADIUS)
@@ -132,7 +138,8 @@ def admissible_region(
         widest = np.sqrt(2 * (most_energy + EARTH_GM / norm(r)) - dot(v, v))
         return np.hstack([r, v + (places * widest)[:, None] * direction])
 
-    parts, grid = [], np.geomspace(_NEAREST, _FARTHEST, 400)
+    parts = []
+    grid = np.geomspace(_NEAREST, _FARTHEST, 400)
     for most_energy, points in ((0.0, count), (_EXCESS_SPEED**2 / 2, count // 4)):
         # For a range, the perigee is highest where the satellite neither climbs nor falls.
         places = np.linspace(-0.95, 0.95, 21)
@@ -154,7 +161,8 @@ def line_of_variations(
     They are close enough together that one has the right phase `elapsed` seconds later.
     """
     slope = energy_gradient(state) @ factor
-    energy_std, binding = np.linalg.norm(slope), np.abs(2 * energy(state))
+    energy_std = np.linalg.norm(slope)
+    binding = np.abs(2 * energy(state))
     phase_std = 3 * np.sqrt(binding) / EARTH_GM * energy_std * elapsed
     half = int(np.clip(np.nan_to_num(5 * phase_std / _PHASE_STEP), 0, 1000))
     sigmas = np.arange(-half, half + 1) * 5 / max(half, 1)
@@ -163,5 +171,6 @@ def line_of_variations(
 
 def _at_time_zero(states: Trials, times: np.ndarray, pole: np.ndarray) -> Trials:
     whole = np.isfinite(states).all(axis=1)
-    states, times = states[whole], times[whole, None]
+    states = states[whole]
+    times = times[whole, None]
     return np.where(times == 0, states, propagate(states, -times, pole)[:, 0])

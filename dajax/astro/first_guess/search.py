@@ -28,12 +28,14 @@ if TYPE_CHECKING:
 State = Float[np.ndarray, "6"]
 
 _ROWS = 48
-_MOST_STARTS, _MOST_HYPOTHESES = 4, 6
+_MOST_STARTS = 4
+_MOST_HYPOTHESES = 6
 # A stretch covers this much of the orbit, or of the sky, in radians.
 _STRETCH = np.pi / 4
 _LONGEST_STRETCH = 6 * 3600.0
 # Errors, as fractions of the distance: of any orbit at all, and of one that its stretch fixes.
-_LARGEST_MISFIT, _WELL_FIXED = 0.01, 0.01
+_LARGEST_MISFIT = 0.01
+_WELL_FIXED = 0.01
 _LEAST_POSITION_STD = 1e3
 _MEND = "give a `guess`: a state, an element set or a predicted ephemeris"
 
@@ -133,7 +135,8 @@ def _pieces(data: Measurements, has_fixes: bool) -> Iterator[tuple[float, _Stret
         else:
             turned = norm(np.diff(data.values[rows], axis=0)) / np.diff(times)
             rate = np.median(turned) if len(turned) else 0.0
-        span, start = _STRETCH / max(rate, _STRETCH / _LONGEST_STRETCH), 0
+        span = _STRETCH / max(rate, _STRETCH / _LONGEST_STRETCH)
+        start = 0
         while start < len(times):
             stop = min(max(np.searchsorted(times, times[start] + span), start + 6), len(times))
             fullness = min((times[stop - 1] - times[start]) / span, 1.0)
@@ -143,7 +146,8 @@ def _pieces(data: Measurements, has_fixes: bool) -> Iterator[tuple[float, _Stret
 
 def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
     """The hypotheses from one stretch, at the time `origin` from which `data` are timed."""
-    start, stop = stretch.start - origin, stretch.stop - origin
+    start = stretch.start - origin
+    stop = stretch.stop - origin
     seen = data.between(start, stop).thinned(_ROWS // 2)
     if stretch.has_fixes:
         states = _winnow(methods.through_positions(seen), seen, 4)
@@ -157,12 +161,14 @@ def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
 
     while len(states) and (outside := data.times[(data.times < start) | (data.times > stop)]).size:
         reach = max(3 * max(-start, stop), 1.25 * np.abs(outside).min())
-        start, stop = -reach, reach
+        start = -reach
+        stop = reach
         wider = data.between(start, stop).thinned(_ROWS)
         trials = _split(states, seen, wider)
         # The parents stay, in case a manoeuvre or a bad tracklet leaves the rest unexplained.
         states = np.vstack([_winnow(trials, wider, 24), states])
-        states, seen = _best(states, wider, 2 * _MOST_HYPOTHESES), wider
+        states = _best(states, wider, 2 * _MOST_HYPOTHESES)
+        seen = wider
     return correct(states, data.thinned(2 * _ROWS), 30, FINE)
 
 
@@ -219,7 +225,8 @@ def _best(states: Trials, data: Measurements, count: int, floor: float = COARSE)
     """The distinct states that fit about as well as the best. A tie goes to the rounder orbit."""
     coarse = cost(states, data)
     close = np.isfinite(coarse) & (coarse <= 2 * coarse.min(initial=np.inf) + 10 * len(data.times))
-    states, coarse = states[close], coarse[close]
+    states = states[close]
+    coarse = coarse[close]
     if len(states) < 2:
         return states
     orbit = elements(states)
@@ -262,7 +269,8 @@ def _integrated(state: State, data: Measurements) -> State:
         return np.r_[x[3:], oblate_gravity(x[:3])]
 
     times = np.linspace(0, data.times[-1], 5)
-    span, step = (0, times[-1]), min(times[-1], 300)
+    span = (0, times[-1])
+    step = min(times[-1], 300)
     path = solve_ivp(field, span, state, "DOP853", times, first_step=step, rtol=1e-10, atol=1e-6)
     offsets = 1e-7 * np.eye(7, 6) * natural_units(state)
     closed = propagate(state + offsets, times, data.pole)[..., :3].reshape(7, -1)

@@ -42,7 +42,8 @@ def harris_priester(
     height = radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (position @ pole / radius) ** 2)
     table = Table(jnp.zeros(()), jnp.asarray(_STEP), jnp.asarray(_log_densities()))
     night, day = jnp.exp(table(jax.lax.clamp(0.0, height, _TOP)))
-    cos, sin = np.cos(_BULGE_LAG), np.sin(_BULGE_LAG)
+    cos = np.cos(_BULGE_LAG)
+    sin = np.sin(_BULGE_LAG)
     apex = cos * sun + sin * jnp.cross(pole, sun) + (1 - cos) * (pole @ sun) * pole
     cosine = position @ apex / (radius * jnp.linalg.norm(sun))
     return night + (day - night) * ((1 + cosine) / 2) ** 2

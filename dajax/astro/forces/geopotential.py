@@ -83,7 +83,8 @@ class GravityField:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        c, s = np.asarray(self.c, float), np.asarray(self.s, float)
+        c = np.asarray(self.c, float)
+        s = np.asarray(self.s, float)
         if c.ndim != 2 or c.shape != s.shape or c.shape[0] != c.shape[1]:
             raise InputError(f"`c` and `s` must be square and alike; got {c.shape} and {s.shape}")
         if not (np.isfinite(c + s).all() and 0 < self.gm < np.inf and 0 < self.radius < np.inf):
@@ -109,7 +110,8 @@ class GravityField:
         epoch = as_instant(epoch, "epoch")
         day, seconds = epoch.mjd("TT")
         mjd = float(day + seconds / DAY)
-        c, s = self.c.copy(), self.s.copy()
+        c = self.c.copy()
+        s = self.s.copy()
         current = [term for term in self.terms if term.start <= mjd < term.stop]
         if {term[:2] for term in current} != {term[:2] for term in self.terms}:
             raise InputError(
@@ -150,7 +152,8 @@ def egm2008() -> GravityField:
 
 def on_mean_pole(field: GravityField, x: float, y: float) -> GravityField:
     """The field with its figure axis at the pole x_p, y_p, in radians."""
-    c, s = field.c.copy(), field.s.copy()
+    c = field.c.copy()
+    s = field.s.copy()
     c[2, 1] = x * (3**0.5 * c[2, 0] - c[2, 2]) + y * s[2, 2]
     s[2, 1] = -y * (3**0.5 * c[2, 0] + c[2, 2]) - x * s[2, 2]
     return dataclasses.replace(field, c=c, s=s)

@@ -111,7 +111,8 @@ class ChangingHarmonics(eqx.Module):
         self, weights: Float[Array, " weights"], position: Float[Array, "3"]
     ) -> Float[Array, "3"]:
         real, imaginary = weights.reshape(2, self.degree - 1, -1)
-        terms, n = jax.lax.complex(real, imaginary), np.arange(2.0, self.degree + 1)[:, None] + 0j
+        terms = jax.lax.complex(real, imaginary)
+        n = np.arange(2.0, self.degree + 1)[:, None] + 0j
         halves = (
             jnp.pad(n * terms, ((1, 1), (0, 0))),
             jnp.pad((2 * n + 1) * terms, ((2, 0), (0, 0))),

@@ -103,7 +103,8 @@ class Manoeuvre:
 
 
 def describe(manoeuvre: Manoeuvre) -> str:
-    delta_v, duration = manoeuvre.delta_v, manoeuvre.duration
+    delta_v = manoeuvre.delta_v
+    duration = manoeuvre.duration
     size = "unknown size" if delta_v is None else f"{np.linalg.norm(np.asarray(delta_v)):.4g} m/s"
     return f"{size} at {manoeuvre.epoch.iso(digits=0)} UTC" + f" for {duration:g} s" * bool(
         duration

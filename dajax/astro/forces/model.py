@@ -157,7 +157,8 @@ class Forces:
             gravity = on_mean_pole(gravity, *(ARCSECOND * secular_pole(epoch)))
         if self.tides and gravity.tide_system == "zero_tide" and gravity.degree >= 2:
             gravity.c[2, 0] -= _PERMANENT_TIDE
-        span, values = (epoch, min(start, stop), max(start, stop)), vars(self)
+        span = (epoch, min(start, stop), max(start, stop))
+        values = vars(self)
         switched = [name for name in _SWITCHES if values[name]]
         return OrbitField(
             Sky(*span, self.kernel, self.subdaily, self.planets),
@@ -195,7 +196,8 @@ class OrbitField(eqx.Module):
     def __call__(
         self, t: accelerations.Scalar, x: Float[Array, "6"], args: Args
     ) -> Float[Array, "6"]:
-        r, v = x[:3], x[3:]
+        r = x[:3]
+        v = x[3:]
         to_itrf, sun, moon, planets = self.sky(t)
         place = jnp.sum(to_itrf * r[None], axis=1)
         fixed = self.gravity(place)

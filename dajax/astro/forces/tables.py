@@ -25,7 +25,8 @@ from dajax.astro.time.epoch import Epoch
 # Ten terms over four hours follow the Earth's rotation to 1e-12 rad, and seven a tide to 3e-6 of
 # it.
 _PIECE = 4 * 3600.0
-_TERMS, _TERMS_OF_A_TIDE = 10, 7
+_TERMS = 10
+_TERMS_OF_A_TIDE = 7
 _FEWEST_PIECES = 256
 
 
@@ -98,7 +99,8 @@ class Sky(eqx.Module):
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Surroundings:
         values = self.table(t)
-        rotation, planets = values[:9].reshape(3, 3), values[15:].reshape(-1, 3)
+        rotation = values[:9].reshape(3, 3)
+        planets = values[15:].reshape(-1, 3)
         return Surroundings(rotation, values[9:12], values[12:15], planets)
 
 

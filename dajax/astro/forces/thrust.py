@@ -30,7 +30,8 @@ _MOST_PASSES = 200
 
 def local_axes(x: State, frame: str) -> Float[Array, "3 3"]:
     """The unit vectors of "RTN" or "TNW", as rows."""
-    first, normal = x[:3] if frame == "RTN" else x[3:6], jnp.cross(x[:3], x[3:6])
+    first = x[:3] if frame == "RTN" else x[3:6]
+    normal = jnp.cross(x[:3], x[3:6])
     first, normal = (v * jax.lax.rsqrt(jnp.sum(v**2)) for v in (first, normal))
     return jnp.stack([first, jnp.cross(normal, first), normal])
 
@@ -86,7 +87,8 @@ class Burn(eqx.Module):
     def acceleration(self, t: Time, x: State, args: Args) -> Float[Array, "3"]:
         """Under a constant thrust, by the rocket equation."""
         assert self.throttle is not None
-        firing, spent = self.throttle(t), jnp.maximum(self.mass_spent, 1e-12)
+        firing = self.throttle(t)
+        spent = jnp.maximum(self.mass_spent, 1e-12)
         mass = 1 - firing * spent * (t - self.start) / self.duration
         rate = firing * spent / (-jnp.log1p(-spent) * self.duration * mass)
         return rate * self.delta_v(x, args, t)

@@ -33,7 +33,8 @@ _CODES |= {"EARTH BARYCENTER": 3, "SOLAR SYSTEM BARYCENTER": _BARYCENTRE}
 _CENTERS = ("EARTH", "MOON", "SUN", "EARTH BARYCENTER", "SOLAR SYSTEM BARYCENTER")
 _ALIASES = {"LUNA": "MOON", "SSB": _CENTERS[4], "EMB": _CENTERS[3]}
 _ALIASES |= {"EARTH MOON BARYCENTER": _CENTERS[3]}
-_ICRF, _CHEBYSHEV_POSITIONS = 1, 2
+_ICRF = 1
+_CHEBYSHEV_POSITIONS = 2
 
 
 def center_name(name: str) -> str | None:
@@ -56,7 +57,8 @@ def states(
 ) -> Float[np.ndarray, "bodies ... 6"]:
     """Geocentric positions and velocities in the GCRF, in metres and m/s. By default, of DE421."""
     name = str(kernel or SHIPPED)
-    segments, flat = _segments(name), [np.ravel(part) for part in epochs.julian("TDB")]
+    segments = _segments(name)
+    flat = [np.ravel(part) for part in epochs.julian("TDB")]
 
     @functools.cache
     def barycentric(code: int) -> tuple[np.ndarray, ...]:
@@ -67,7 +69,8 @@ def states(
         return *barycentric(center), leg
 
     def geocentric(code: int) -> np.ndarray:
-        body, earth = barycentric(code), barycentric(_CODES["EARTH"])
+        body = barycentric(code)
+        earth = barycentric(_CODES["EARTH"])
         shared = sum(a is b for a, b in zip(body, earth, strict=False))
         return sum(body[shared:], np.zeros((6, len(flat[0])))) - sum(earth[shared:])
 
@@ -81,7 +84,8 @@ def _leg(name: str, segments: list[Any], code: int, dates: Any) -> tuple[np.ndar
     if not own:
         body = next((key.lower() for key in _CODES if _CODES[key] == code), f"body {code}")
         raise InputError(f"the kernel {name} has no orbit of {body}; use one of JPL's DE series")
-    days, state = dates[0] + dates[1], np.full((6, len(dates[0])), np.nan)
+    days = dates[0] + dates[1]
+    state = np.full((6, len(dates[0])), np.nan)
     for segment in (segment for segment in own if segment.center == own[-1].center):
         if (inside := (segment.start_jd <= days) & (days <= segment.end_jd)).any():
             try:

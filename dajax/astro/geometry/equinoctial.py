@@ -102,11 +102,14 @@ def sense_of(state: Six) -> Float[Array, ""]:
 
 @jax.jit
 def to_elements(state: Six, sense: Sense) -> Six:
-    r, v = state[:3], state[3:]
-    radius, momentum = jnp.linalg.norm(r), jnp.cross(r, v)
+    r = state[:3]
+    v = state[3:]
+    radius = jnp.linalg.norm(r)
+    momentum = jnp.cross(r, v)
     axis = 1 / (2 / radius - jnp.sum(v * v) / EARTH_GM)
     tilt = jnp.linalg.norm(momentum) + sense * momentum[2]
-    p, q = momentum[0] / tilt, -momentum[1] / tilt
+    p = momentum[0] / tilt
+    q = -momentum[1] / tilt
     f, g = _plane(p, q, sense)
     apse = jnp.cross(v, momentum) / EARTH_GM - r / radius
     af, ag, x, y = (jnp.sum(a * b) for a in (apse, r) for b in (f, g))
@@ -122,9 +125,13 @@ def to_elements(state: Six, sense: Sense) -> Six:
 def to_state(elements: Six, sense: Sense) -> Six:
     n, af, ag, p, q, longitude = elements
     anomaly = _eccentric_longitude(af, ag, longitude)
-    cos, sin = jnp.cos(anomaly), jnp.sin(anomaly)
-    axis, b = (EARTH_GM / n**2) ** (1 / 3), 1 / (1 + jnp.sqrt(1 - af**2 - ag**2))
-    ff, fg, gg = 1 - ag**2 * b, af * ag * b, 1 - af**2 * b
+    cos = jnp.cos(anomaly)
+    sin = jnp.sin(anomaly)
+    axis = (EARTH_GM / n**2) ** (1 / 3)
+    b = 1 / (1 + jnp.sqrt(1 - af**2 - ag**2))
+    ff = 1 - ag**2 * b
+    fg = af * ag * b
+    gg = 1 - af**2 * b
     speed = n * axis / (1 - af * cos - ag * sin)
     f, g = _plane(p, q, sense)
     position = axis * ((ff * cos + fg * sin - af) * f + (gg * sin + fg * cos - ag) * g)
@@ -150,8 +157,10 @@ def _eccentric_longitude(af: Array, ag: Array, longitude: Array) -> Array:
     """Solves Kepler's equation `F - af sin F + ag cos F = L`, by Halley's method."""
 
     def improve(_: int, anomaly: Array) -> Array:
-        cos, sin = jnp.cos(anomaly), jnp.sin(anomaly)
-        e_sin, slope = af * sin - ag * cos, 1 - af * cos - ag * sin
+        cos = jnp.cos(anomaly)
+        sin = jnp.sin(anomaly)
+        e_sin = af * sin - ag * cos
+        slope = 1 - af * cos - ag * sin
         error = anomaly - e_sin - longitude
         return anomaly - error / (slope - error * e_sin / (2 * slope))
 
@@ -162,9 +171,11 @@ def _eccentric_longitude(af: Array, ag: Array, longitude: Array) -> Array:
 
 @_eccentric_longitude.defjvp
 def _kepler_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (af, ag, _), (d_af, d_ag, d_longitude) = primals, tangents
+    (af, ag, _) = primals
+    (d_af, d_ag, d_longitude) = tangents
     anomaly = _eccentric_longitude(*primals)
-    cos, sin = jnp.cos(anomaly), jnp.sin(anomaly)
+    cos = jnp.cos(anomaly)
+    sin = jnp.sin(anomaly)
     return anomaly, (d_longitude + sin * d_af - cos * d_ag) / (1 - af * cos - ag * sin)
 
 

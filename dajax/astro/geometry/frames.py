@@ -225,10 +225,13 @@ def _center(name: str, frame: str, object: str) -> str:
 def _turned(ephemeris: Ephemeris, frame: str, subdaily: bool) -> Ephemeris:
     if frame_name(frame) == frame_name(ephemeris.frame):
         return dataclasses.replace(ephemeris, frame=frame)
-    epochs, velocities = ephemeris.epochs, ephemeris.velocities
+    epochs = ephemeris.epochs
+    velocities = ephemeris.velocities
     new, old = (state_to_gcrf(name, epochs, subdaily) for name in (frame, ephemeris.frame))
     matrix = np.linalg.solve(new, old)
-    rotation, covariances, std = matrix[:, :3, :3], ephemeris.covariances, ephemeris.std
+    rotation = matrix[:, :3, :3]
+    covariances = ephemeris.covariances
+    std = ephemeris.std
     if velocities is not None:
         velocities = turn(matrix[:, 3:], np.hstack([ephemeris.positions, velocities]))
     return dataclasses.replace(

@@ -17,7 +17,8 @@ _Height = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # More than J2 moves an osculating perigee, and than drag lets an orbit last.
 _MARGIN = 100e3
 _SAMPLES = 32
-_FINEST_SCAN, _TOLERANCE = 5.0, 0.05
+_FINEST_SCAN = 5.0
+_TOLERANCE = 0.05
 # The Moon's own speed, twice, and that of a fall onto it.
 _LUNAR_SPEED = 2200.0 + (2 * MOON_GM / MOON_RADIUS) ** 0.5
 
@@ -42,7 +43,8 @@ def first_impact(
         return np.minimum(height(states), norm(states[..., :3] - moon(times)) - MOON_RADIUS)
 
     with np.errstate(all="ignore"):
-        heights, extra = lowest(times, states), 0.0 if moon is None else _LUNAR_SPEED
+        heights = lowest(times, states)
+        extra = 0.0 if moon is None else _LUNAR_SPEED
         if not heights[0] > 0:
             return float(times[0])
         # NaN, where the integration failed, leaves an interval in doubt.
@@ -78,9 +80,12 @@ def _scan(
                 return None
             if abs(times[1] - times[0]) < _TOLERANCE:
                 return float(times[last])
-            start, state, stop = times[last], states[last], times[last + 1]
+            start = times[last]
+            state = states[last]
+            stop = times[last + 1]
         else:
-            start, state = end, states[-1]
+            start = end
+            state = states[-1]
     return None
 
 

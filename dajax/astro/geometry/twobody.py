@@ -54,11 +54,13 @@ def elements(states: States) -> Elements:
         The elements in that frame, each `[...]`.
     """
     states = np.asarray(states, float)
-    r, v = states[..., :3], states[..., 3:6]
+    r = states[..., :3]
+    v = states[..., 3:6]
     momentum = cross(r, v)
     normal = unit(momentum)
     apse = cross(v, momentum) / EARTH_GM - unit(r)
-    eccentricity, tilt = norm(apse), np.hypot(normal[..., 0], normal[..., 1])
+    eccentricity = norm(apse)
+    tilt = np.hypot(normal[..., 0], normal[..., 1])
     x_axis = np.array([1.0, 0.0, 0.0])
     node = np.where(tilt[..., None] > _NEGLIGIBLE, cross(x_axis[::-1], normal), x_axis)
     apse = np.where(eccentricity[..., None] > _NEGLIGIBLE, apse, node)
@@ -66,7 +68,8 @@ def elements(states: States) -> Elements:
     def angle(start: Vectors, end: Vectors) -> Scalars:
         return np.arctan2(dot(cross(start, end), normal), dot(start, end)) % (2 * np.pi)
 
-    axis, perigee = -EARTH_GM / (2 * energy(states)), perigee_radius(states)
+    axis = -EARTH_GM / (2 * energy(states))
+    perigee = perigee_radius(states)
     return Elements(
         axis,
         eccentricity,
@@ -125,17 +128,21 @@ def kepler(
 
 def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars, ...]:
     """Solves `E - e sin E = M` by Halley's method. Lengths are in semi-major axes."""
-    e, first = np.hypot(1 - radius, e_sin), np.arctan2(e_sin, 1 - radius)
+    e = np.hypot(1 - radius, e_sin)
+    first = np.arctan2(e_sin, 1 - radius)
     mean = first - e_sin + elapsed
     anomaly = mean + 0.85 * e * np.sign(np.sin(mean))
     for _ in range(20):
-        sin, slope = e * np.sin(anomaly), 1 - e * np.cos(anomaly)
+        sin = e * np.sin(anomaly)
+        slope = 1 - e * np.cos(anomaly)
         error = anomaly - sin - mean
         step = error / (slope - error * sin / (2 * slope))
         anomaly -= step
         if not (np.abs(step) > 1e-6).any():
             break
-    sin, cos, root = e * np.sin(anomaly), e * np.cos(anomaly), 1 + np.sqrt(1 - e**2)
+    sin = e * np.sin(anomaly)
+    cos = e * np.cos(anomaly)
+    root = 1 + np.sqrt(1 - e**2)
     ahead = np.arctan2(sin, root - cos) - np.arctan2(e_sin, root - 1 + radius)
     return 1 - cos, sin, anomaly - first + 2 * ahead
 
@@ -147,7 +154,8 @@ def _hyperbola(radius: Scalars, e_sinh: Scalars, elapsed: Scalars) -> tuple[Scal
     mean = e_sinh - first + elapsed
     anomaly = np.sign(mean) * np.log(2 * np.abs(mean) / e + 1.8)
     for _ in range(20):
-        sinh, slope = e * np.sinh(anomaly), e * np.cosh(anomaly) - 1
+        sinh = e * np.sinh(anomaly)
+        slope = e * np.cosh(anomaly) - 1
         error = sinh - anomaly - mean
         step = error / (slope - error * sinh / (2 * slope))
         anomaly -= step
@@ -166,15 +174,20 @@ def lambert(
     It is Lancaster and Blanchard's time equation `T(x)`, solved from Izzo's starting values. A
     number of whole `revolutions` has two solutions; its sign chooses between them.
     """
-    r1, r2, chord = norm(start), norm(end), norm(end - start)
-    s, sense = (r1 + r2 + chord) / 2, np.where(long_way, -1.0, 1.0)
-    q, turns = sense * np.sqrt(np.maximum(1 - chord / s, 0)), np.pi * np.abs(revolutions)
+    r1 = norm(start)
+    r2 = norm(end)
+    chord = norm(end - start)
+    s = (r1 + r2 + chord) / 2
+    sense = np.where(long_way, -1.0, 1.0)
+    q = sense * np.sqrt(np.maximum(1 - chord / s, 0))
+    turns = np.pi * np.abs(revolutions)
     wanted = np.sqrt(2 * EARTH_GM / s**3) * elapsed
 
     x = _lambert_start(q, wanted, revolutions)
     for _ in range(8):
         u = 1 - x**2
-        y, root = np.sqrt(1 - q**2 * u), np.sqrt(np.abs(u))
+        y = np.sqrt(1 - q**2 * u)
+        root = np.sqrt(np.abs(u))
         sine = (y - x * q) * root
         psi = np.where(u > 0, np.arctan2(sine, x * y + q * u), np.arcsinh(sine))
         time = ((psi + turns) / root - x + q * y) / u
@@ -185,7 +198,9 @@ def lambert(
         x = np.clip(x - step, (x - 1) / 2, np.where(turns > 0, (x + 1) / 2, np.inf))
     x = np.where(np.abs(error) < 1e-5 * wanted, x, np.nan)  # pyright: ignore[reportPossiblyUnboundVariable]
 
-    y, rho, scale = np.sqrt(1 - q**2 * (1 - x**2)), (r1 - r2) / chord, np.sqrt(EARTH_GM * s / 2)
+    y = np.sqrt(1 - q**2 * (1 - x**2))
+    rho = (r1 - r2) / chord
+    scale = np.sqrt(EARTH_GM * s / 2)
     radial = scale * (q * y - x - rho * (q * y + x)) / r1
     transverse = sense * scale * np.sqrt(1 - rho**2) * (y + q * x) / r1
     along = unit(cross(cross(start, end), start))
@@ -193,7 +208,8 @@ def lambert(
 
 
 def _lambert_start(q: Scalars, time: Scalars, revolutions: Scalars) -> Scalars:
-    least_energy, parabolic = np.arccos(q) + q * np.sqrt(1 - q**2), 2 * (1 - q**3) / 3
+    least_energy = np.arccos(q) + q * np.sqrt(1 - q**2)
+    parabolic = 2 * (1 - q**3) / 3
     turns = np.pi * np.abs(revolutions)
     k = np.where(revolutions < 0, (turns + np.pi) / (8 * time), 8 * time / turns) ** (2 / 3)
     return np.select(

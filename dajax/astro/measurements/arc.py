@@ -134,21 +134,27 @@ class Arc:
 
     def sightings(self) -> Sightings:
         """The rows as directions, each with its station's range at that time if there is one."""
-        times, count = self.epochs - self.epochs[0], len(self.epochs)
-        origins, directions = np.zeros((count, 3)), np.full((count, 3), np.nan)
+        times = self.epochs - self.epochs[0]
+        count = len(self.epochs)
+        origins = np.zeros((count, 3))
+        directions = np.full((count, 3), np.nan)
         ranges, noise = np.full((2, count), np.nan)
         for kind, station, rows, columns in self.series:
-            values, std = self.values[rows, columns], self.std[rows, columns][:, -1]
+            values = self.values[rows, columns]
+            std = self.std[rows, columns][:, -1]
             if kind == "position":
                 ranges[rows] = np.maximum(np.linalg.norm(values, axis=1), 1.0)
                 directions[rows], noise[rows] = values / ranges[rows, None], std / ranges[rows]
             elif kind in ("azel", "radec") and self.sites is not None:
                 around, up = values.T
-                x, y, z = np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)
+                x = np.cos(up) * np.cos(around)
+                y = np.cos(up) * np.sin(around)
+                z = np.sin(up)
                 axes = self.sites.axes if kind == "azel" else self.sites.catalogue
                 local = np.column_stack([y, x, z] if kind == "azel" else [x, y, z])
                 directions[rows] = turn(np.asarray(axes[rows]).mT, local)
-                origins[rows], noise[rows] = self.sites.position[rows], std
+                origins[rows] = self.sites.position[rows]
+                noise[rows] = std
                 ranges[rows] = self._ranges(station, times, rows)
         return Sightings(times, origins, directions, ranges, noise, self._velocities)
 
@@ -199,9 +205,11 @@ def _measured(
 ) -> dict[str, tuple[Float[np.ndarray, "rows k"], Float[np.ndarray, "rows k"]]]:
     """Values and standard deviations by kind: the user's, or else the file's, or else typical."""
     if isinstance(record, Ephemeris):
-        kind, values = "position", record.positions
+        kind = "position"
+        values = record.positions
     else:
-        kind, values = record.kind, record.values
+        kind = record.kind
+        values = record.values
     laser = isinstance(record, Tracking) and kind == "range" and is_optical(record.wavelength)
     std = np.full(values.shape, sigma.get(kind, _LASER_STD if laser else _DEFAULT_STD[kind]), float)
     if kind == "radec":

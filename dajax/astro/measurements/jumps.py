@@ -12,10 +12,13 @@ from jaxtyping import Float
 from dajax.astro.geometry.twobody import dot, norm, unit
 from dajax.astro.time.epoch import Epoch
 
-_SIDE, _DEGREE = 7, 7
+_SIDE = 7
+_DEGREE = 7
 # In metres, and in standard errors.
-_SMALLEST, _SIGNIFICANT = 1.0, 100.0
-_MOST_LISTED, _BATCH = 5, 20_000
+_SMALLEST = 1.0
+_SIGNIFICANT = 100.0
+_MOST_LISTED = 5
+_BATCH = 20_000
 
 
 def find_jumps(
@@ -23,7 +26,8 @@ def find_jumps(
 ) -> list[tuple[int, float]]:
     """For each jump, the row before it and its length in metres. `times` never decrease."""
     kept = np.flatnonzero(np.isfinite(positions).all(axis=1))
-    times, positions = times[kept], positions[kept]
+    times = times[kept]
+    positions = positions[kept]
     gaps = np.arange(_SIDE - 1, len(times) - _SIDE)
     found = []
     for start in range(0, len(gaps), _BATCH):

@@ -72,7 +72,8 @@ class Rows:
         for name, shape in shapes.items():
             if (value := getattr(self, name)) is None:
                 continue
-            value, full = np.asarray(value, float), (len(self), *shape)
+            value = np.asarray(value, float)
+            full = (len(self), *shape)
             if value.ndim == 0:
                 value = np.full(full, value)
             elif shape == (1,) and value.ndim == 1:

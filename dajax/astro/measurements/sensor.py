@@ -174,7 +174,8 @@ def _signal(x: Array, site: Site, offset: Array | None) -> _Signal:
     directions = lines / lengths[:, None]
     # Angles are those of the downlink where there is one.
     leg = jnp.where(site.legs[1] > 0, np.array([0.0, 1.0]), np.array([1.0, 0.0]))
-    line, distance = leg @ directions, jnp.asarray(site.legs @ lengths)
+    line = leg @ directions
+    distance = jnp.asarray(site.legs @ lengths)
     topocentric = jnp.asarray(site.axes @ (line - (leg @ events) * jnp.cross(site.spin, line)))
     delay = site.air.delay(topocentric[2]) + _shapiro_delay(x[:3], site.position)
     measured = distance + (delay - site.center_of_mass)
@@ -270,7 +271,8 @@ def _station_velocity(site: Site, times: Float[Array, "2"]) -> Float[Array, "2 3
 def _shapiro_delay(satellite: Array, station: _Values) -> Array:
     """The delay in the Earth's gravity: millimetres, so not worth differentiating."""
     satellite, station = jax.lax.stop_gradient((satellite, station))
-    radii, distance = _norm(satellite) + _norm(station), _norm(satellite - station)
+    radii = _norm(satellite) + _norm(station)
+    distance = _norm(satellite - station)
     # The extra metre keeps a line through the Earth's centre finite.
     return _SCHWARZSCHILD_RADIUS * jnp.log((radii + distance) / (radii - distance + 1))
 

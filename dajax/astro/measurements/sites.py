@@ -65,9 +65,11 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, forces: F
     Returns:
         A `Site` whose arrays have a leading axis of rows. Its `station` and `slot` are zeros.
     """
-    epochs, rows = record.epochs, len(record)
+    epochs = record.epochs
+    rows = len(record)
     matrix = state_to_gcrf("ITRF", epochs, forces.subdaily)
-    rotation, rate = matrix[:, :3, :3], matrix[:, 3:, :3]
+    rotation = matrix[:, :3, :3]
+    rate = matrix[:, 3:, :3]
     fixed = station.position_at(epochs)
     position = turn(rotation, fixed)
     if forces.tides:

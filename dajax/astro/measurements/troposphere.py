@@ -130,7 +130,8 @@ def air_over(station: Station, record: Tracking) -> Air:
     kelvin = 288.15 - 0.0065 * height
     standard = [101325 * (kelvin / 288.15) ** 5.2559, kelvin, 0.5]
     pascal, kelvin, humidity = np.where(np.isfinite(weather), weather, standard).T
-    celsius, pressure = kelvin - 273.15, pascal / 100
+    celsius = kelvin - 273.15
+    pressure = pascal / 100
     vapour = humidity * 6.1094 * np.exp(17.625 * celsius / (celsius + 243.04))
     itu_weight = np.zeros((len(record), 2))
     if record.wavelength is not None and is_optical(record.wavelength):

@@ -35,14 +35,16 @@ def solid(sun_and_moon: Float[np.ndarray, "2 ... 3"]) -> Changes:
     """With the same Love numbers at every frequency."""
     distance = np.linalg.norm(sun_and_moon, axis=-1)
     x, y, z = np.moveaxis(sun_and_moon, -1, 0) / distance
-    w, near = x - 1j * y, (EARTH_RADIUS / distance)[..., None]
+    w = x - 1j * y
+    near = (EARTH_RADIUS / distance)[..., None]
     second = [5**0.5 * (3 * z**2 - 1) / 2, 15**0.5 * z * w, 15**0.5 / 2 * w**2]
     third = [7**0.5 * (5 * z**2 - 3) * z / 2, (21 / 8) ** 0.5 * (5 * z**2 - 1) * w]
     third += [105**0.5 / 2 * z * w**2, (35 / 8) ** 0.5 * w**3]
     masses = np.array([SUN_GM, MOON_GM]) / EARTH_GM
     driving = np.tensordot(masses, near**3 * np.stack(second, axis=-1), 1) / 5
     result = np.zeros((*distance.shape[1:], DEGREE + 1, DEGREE + 1), complex)
-    result[..., 2, :3], result[..., 4, :3] = _LOVE_2 * driving, _LOVE_2_TO_4 * driving
+    result[..., 2, :3] = _LOVE_2 * driving
+    result[..., 4, :3] = _LOVE_2_TO_4 * driving
     result[..., 3, :4] = _LOVE_3 * np.tensordot(masses, near**4 * np.stack(third, axis=-1), 1) / 7
     return result
 

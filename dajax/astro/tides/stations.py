@@ -20,7 +20,10 @@ from dajax.astro.time.epoch import Epoch
 Vectors = Float[np.ndarray, "rows 3"]
 Bodies = Float[np.ndarray, "2 rows 3"]
 
-_LOVE_H2, _SHIDA_L2, _LOVE_H3, _SHIDA_L3 = 0.6078, 0.0847, 0.292, 0.015
+_LOVE_H2 = 0.6078
+_SHIDA_L2 = 0.0847
+_LOVE_H3 = 0.292
+_SHIDA_L3 = 0.015
 # Of the diurnal and the semidiurnal band: the imaginary parts of h and l, and l's part l^(1).
 _BANDS = {1: (-0.0025, -0.0007, 0.0012), 2: (-0.0022, -0.0007, 0.0024)}
 
@@ -29,7 +32,8 @@ def second_degree(position: Vectors, sun_and_moon: Bodies, flattened: bool = Fal
     """The main part, on any axes. If `flattened`, they are Earth-fixed, and latitude counts."""
     up, size, cosine, across = _geometry(position, sun_and_moon)
     zonal = flattened * (1.5 * up[:, 2:] ** 2 - 0.5)
-    love, shida = _LOVE_H2 - 0.0006 * zonal, _SHIDA_L2 + 0.0002 * zonal
+    love = _LOVE_H2 - 0.0006 * zonal
+    shida = _SHIDA_L2 + 0.0002 * zonal
     return np.sum(size * (love * (1.5 * cosine**2 - 0.5) * up + 3 * shida * cosine * across), 0)
 
 
@@ -47,7 +51,8 @@ def solid(position: Vectors, sun_and_moon: Bodies, epochs: Epoch) -> Vectors:
 
 def pole(position: Vectors, epochs: Epoch) -> Vectors:
     """The pole tide, up to 25 mm (eq. 7.26)."""
-    (latitude, longitude), (m1, m2) = _angles(position), waves.wobble(epochs)
+    (latitude, longitude) = _angles(position)
+    (m1, m2) = waves.wobble(epochs)
     along = m1 * np.cos(longitude) + m2 * np.sin(longitude)
     east = 9 * np.sin(latitude) * (m1 * np.sin(longitude) - m2 * np.cos(longitude))
     local = [east, -9 * np.cos(2 * latitude) * along, -33 * np.sin(2 * latitude) * along]
@@ -55,7 +60,9 @@ def pole(position: Vectors, epochs: Epoch) -> Vectors:
 
 
 def _geometry(position: Vectors, bodies: Bodies) -> tuple[np.ndarray, ...]:
-    up, toward, masses = unit(position), unit(bodies), np.reshape([SUN_GM, MOON_GM], (2, 1, 1))
+    up = unit(position)
+    toward = unit(bodies)
+    masses = np.reshape([SUN_GM, MOON_GM], (2, 1, 1))
     cosine = dot(up[None], toward)[..., None]
     size = masses / EARTH_GM * EARTH_RADIUS**4 / norm(bodies)[..., None] ** 3
     return up, size, cosine, toward - cosine * up
@@ -67,7 +74,8 @@ def _angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_local(position: Vectors, east_north_up: Float[np.ndarray, "3 rows"]) -> Vectors:
-    longitude, up = _angles(position)[1], unit(position)
+    longitude = _angles(position)[1]
+    up = unit(position)
     east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * longitude])
     return np.einsum("ar,ari->ri", east_north_up, np.stack([east, np.cross(up, east), up]))
 
@@ -77,13 +85,18 @@ def _anelastic(
 ) -> Float[np.ndarray, "3 rows"]:
     """The terms out of phase, and those of l^(1) (eqs. 7.8 to 7.11)."""
     declination, beneath = _angles(bodies)
-    turn, sin, cos = np.exp(1j * (longitude - beneath)), np.sin(latitude), np.cos(latitude)
-    twice, cos_twice = np.sin(2 * latitude), np.cos(2 * latitude)
-    wave, (love, shida, extra) = np.sum(size * np.sin(2 * declination) * turn, axis=0), _BANDS[1]
+    turn = np.exp(1j * (longitude - beneath))
+    sin = np.sin(latitude)
+    cos = np.cos(latitude)
+    twice = np.sin(2 * latitude)
+    cos_twice = np.cos(2 * latitude)
+    wave = np.sum(size * np.sin(2 * declination) * turn, axis=0)
+    (love, shida, extra) = _BANDS[1]
     east = 1.5 * sin * (extra * cos_twice * wave.imag - shida * wave.real)
     north = -1.5 * (shida * cos_twice * wave.imag + extra * sin**2 * wave.real)
     up = -0.75 * love * twice * wave.imag
-    wave, (love, shida, extra) = np.sum(size * (np.cos(declination) * turn) ** 2, axis=0), _BANDS[2]
+    wave = np.sum(size * (np.cos(declination) * turn) ** 2, axis=0)
+    (love, shida, extra) = _BANDS[2]
     east -= 1.5 * cos * (shida * wave.real + extra * sin**2 * wave.imag)
     north += 0.75 * twice * (shida * wave.imag - extra * wave.real)
     return np.array([east, north, up - 0.75 * love * cos**2 * wave.imag])
@@ -94,7 +107,9 @@ def _by_frequency(
 ) -> Float[np.ndarray, "3 rows"]:
     """Eqs. 7.12 and 7.13."""
     multipliers, amplitudes = waves.table("stations")
-    diurnal, sin, twice = multipliers[:, 0] == 1, np.sin(latitude), np.sin(2 * latitude)
+    diurnal = multipliers[:, 0] == 1
+    sin = np.sin(latitude)
+    twice = np.sin(2 * latitude)
     theta = waves.phases(multipliers, epochs) + np.outer(longitude, diurnal)
     slow_up, slow_north = waves.summed(theta[:, ~diurnal], amplitudes[~diurnal]).T
     up, north = waves.summed(theta[:, diurnal], amplitudes[diurnal]).T

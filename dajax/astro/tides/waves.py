@@ -11,7 +11,8 @@ from dajax.astro.constants import DAY
 from dajax.astro.time import iers
 from dajax.astro.time.epoch import Epoch
 
-_J2000, _CENTURY = 2451545.0, 36525.0
+_J2000 = 2451545.0
+_CENTURY = 36525.0
 
 
 @functools.cache
@@ -33,7 +34,8 @@ def phases(
     node = erfa.faom03(centuries)
     moon = erfa.faf03(centuries) + node
     sun = moon - erfa.fad03(centuries)
-    perigee, perihelion = moon - erfa.fal03(centuries), sun - erfa.falp03(centuries)
+    perigee = moon - erfa.fal03(centuries)
+    perihelion = sun - erfa.falp03(centuries)
     lunar_time = erfa.gmst06(*ut1, *tt) + np.pi - moon
     return np.stack([lunar_time, moon, sun, perigee, -node, perihelion], axis=-1) @ multipliers.T
 
@@ -54,7 +56,8 @@ def secular_pole(epochs: Epoch) -> Float[np.ndarray, "2 ..."]:
 
 def wobble(epochs: Epoch) -> Float[np.ndarray, "2 ..."]:
     """The pole's departure m_1, m_2 from that drift, in arcseconds (eq. 7.24)."""
-    observed, (x, y) = _orientation(epochs), secular_pole(epochs)
+    observed = _orientation(epochs)
+    (x, y) = secular_pole(epochs)
     return np.stack([observed.pole_x / iers.ARCSECOND - x, y - observed.pole_y / iers.ARCSECOND])
 
 

@@ -23,9 +23,12 @@ def read_fields(text: str) -> tuple[float, ...]:
         raise InputError(
             f"{text[:40]!r} is not a date; write 2016-02-13T16:00:00 or 2016-044T16:00:00"
         )
-    year, month, day = int(match["year"]), int(match["month"] or 1), int(match["day"] or 1)
+    year = int(match["year"])
+    month = int(match["month"] or 1)
+    day = int(match["day"] or 1)
     ordinal = int(match["ordinal"] or 1)
-    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
+    hour = int(match["hour"] or 0)
+    minute = int(match["minute"] or 0)
     second = float((match["second"] or "0").replace(",", "."))
     leap_year = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
     in_day = (hour < 24 and minute < 60 and second < 61) or (hour, minute, second) == (24, 0, 0)

@@ -40,7 +40,8 @@ class InputTable(Section):
     def build(self, name: str) -> dajax.Signal:
         """One column, by default that of the input's `name`, gives a number; a list a vector."""
         listed = self.values if isinstance(self.values, list) else None
-        columns, time = listed or [str(self.values or name)], None if self.step else self.time
+        columns = listed or [str(self.values or name)]
+        time = None if self.step else self.time
         times, values, notes = read_samples(self.file, time, columns, self.hold != "cubic")
         for note in notes:
             warn(f"{self.file}: {note}")

@@ -179,7 +179,8 @@ class SensorTable(Section):
     def build(self, state: Any, args: Any) -> dajax.Sensor:
         with inside("sensor"):
             noise = self.noise.build()
-            h, size = functions.find(self.function, functions.SENSORS), len(noise.mean)
+            h = functions.find(self.function, functions.SENSORS)
+            size = len(noise.mean)
             if keywords_of(h, "function", "v"):
                 what = _what(self.function)
                 with functions.blaming(what):
@@ -216,7 +217,8 @@ def _tried(
 
     `keywords` gives a value for each of `dt` and `w` that the function asks for.
     """
-    function, what = functions.find(name, built_in), _what(name)
+    function = functions.find(name, built_in)
+    what = _what(name)
     given = keywords(function) if keywords else {}
 
     def call(t: Any, x: Any, args: Any) -> Any:

@@ -125,8 +125,10 @@ def carried(
 
 
 def build_scenario(tables: Any, seed: int) -> dajax.Scenario:
-    truth, t0 = tables.truth, tables.times.start
-    times, (model, prior) = tables.times.build(), build_assumed(tables)
+    truth = tables.truth
+    t0 = tables.times.start
+    times = tables.times.build()
+    (model, prior) = build_assumed(tables)
     note_held_ends(model.args, t0 - (tables.prior.carry or 0.0), times.max())
     prior = carried(tables, model, prior, t0, seed)
     truth_model = None

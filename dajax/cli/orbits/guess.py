@@ -25,12 +25,14 @@ class GuessSource:
     """The orbits that the setting offers. `objects` has all the names of each of their objects."""
 
     def __init__(self, guess: Guess, notes: Notes) -> None:
-        self._file, self._notes = guess.file, notes
+        self._file = guess.file
+        self._notes = notes
         self.files: dict[Path, io.Contents] = {}
         self._orbits: list[tuple[tuple[str, ...], Orbit]]
         if guess.file is None:
             epochs = Epoch.parse([str(guess.epoch)], guess.time_scale)
-            position, velocity = np.array([guess.position]), np.array([guess.velocity])
+            position = np.array([guess.position])
+            velocity = np.array([guess.velocity])
             self._orbits = [((), Ephemeris("guess", epochs, position, velocity, frame=guess.frame))]
         elif sets := find_element_sets(load(guess.file)):
             self._orbits = [(one.names, one) for one in sets]

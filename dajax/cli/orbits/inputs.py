@@ -98,7 +98,8 @@ def _records_of(
     names: Sequence[str], paths: Sequence[Path], files: Sequence[io.Contents], notes: Notes
 ) -> tuple[list[Record], list[dict[str, Any]]]:
     """The records of the one object, under one name, and what else each file had of it."""
-    records, account = [], []
+    records = []
+    account = []
     for path, contents in zip(paths, files, strict=True):
         unmodelled = count_unmodelled(part for part in contents.unmodelled if part.object in names)
         notes.add(*(f"{path.name}: {note}" for note in contents.notes))

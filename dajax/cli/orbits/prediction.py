@@ -47,10 +47,8 @@ def predict(
     notes: Notes,
 ) -> Prediction:
     """From an estimate at `start`, as far as the orbit stays above ground."""
-    t0, shown = (
-        float(start - orbit.epoch),
-        Epoch.parse(settings.out_epoch) if settings.out_epoch else start,
-    )
+    t0 = float(start - orbit.epoch)
+    shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else start
     # One propagation serves both the ephemeris and the state that is reported.
     states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
     halvings = 0

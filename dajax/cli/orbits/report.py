@@ -67,7 +67,8 @@ def _statistics(series: Sequence[Residuals]) -> dict[str, dict[str, Any]]:
     statistics = {}
     for name in dict.fromkeys(columns["component"].tolist()):
         chosen = columns["component"] == name
-        values, stations = columns["residual"][chosen], columns["station"][chosen]
+        values = columns["residual"][chosen]
+        stations = columns["station"][chosen]
         statistics[name] = {"unit": columns["unit"][chosen][0], **describe(values)}
         if named := sorted(set(stations.tolist()) - {""}):
             statistics[name]["stations"] = {s: describe(values[stations == s]) for s in named}
@@ -183,7 +184,8 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
     entries = []
     for one in manoeuvres:
         cov = np.zeros((3, 3)) if one.cov is None else np.asarray(one.cov)
-        std, (size, size_std) = np.sqrt(np.diag(cov)), size_of(one)
+        std = np.sqrt(np.diag(cov))
+        (size, size_std) = size_of(one)
         entries.append(
             {
                 "epoch": one.epoch.iso(digits=3),

@@ -45,8 +45,10 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     if track.last < len(orbit.epochs) - 1:
         if settings.out_epoch and Epoch.parse(settings.out_epoch) - last > 0:
             raise NumericalError("There is no state at `out_epoch`: the object was lost before it.")
-        epochs, later = Epoch.concatenate([last]), []
-    mean, cov = result.mean[track.last], result.cov[track.last]
+        epochs = Epoch.concatenate([last])
+        later = []
+    mean = result.mean[track.last]
+    cov = result.cov[track.last]
     ahead = predict(settings, orbit, mean, cov, last, epochs, later, notes)
 
     stages = {

@@ -55,7 +55,8 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     with inside("prior"):
         prior = settings.prior.build()
     args = build_args(settings.args, settings.inputs)
-    t0, times = settings.times.start, settings.times.build()
+    t0 = settings.times.start
+    times = settings.times.build()
     note_held_ends(args, min(t0, times.min()), max(t0, times.max()))
     ode = settings.dynamics.build(prior.mean, args)
     if not isinstance(ode, dajax.ODE) or ode.noise is not None or ode.diffusion is not None:
@@ -111,7 +112,8 @@ def _report(
     def stacked(distributions: list[Any]) -> dict[str, np.ndarray]:
         return {key: np.array([getattr(d, key) for d in distributions]) for key in ("mean", "cov")}
 
-    truth, columns = stacked(truths), {"time": times}
+    truth = stacked(truths)
+    columns = {"time": times}
     results: dict[str, Any] = {label: stacked(each) for label, each in predictions.items()}
     for name, quantity in shown.items():
         states = quantity.states

@@ -95,7 +95,8 @@ def _print_comparison(
     studies: Studies, series: Mapping[str, Any], least: Mapping[str, Any], shown: Shown
 ) -> None:
     fullest = min(studies.values(), key=lambda study: study.failed)
-    header, rows = [""], [[label] for label in [*studies, *(["Cramér-Rao"] if least else [])]]
+    header = [""]
+    rows = [[label] for label in [*studies, *(["Cramér-Rao"] if least else [])]]
 
     def add(title: str, cells: Sequence[Any], bound: Any = None) -> None:
         header.append(title)

@@ -32,7 +32,8 @@ class Settings(ScenarioTables, Config):
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
-    scenario, sizes = build_scenario(settings, settings.seed), sorted(set(settings.sizes))
+    scenario = build_scenario(settings, settings.seed)
+    sizes = sorted(set(settings.sizes))
     if sizes[-1] > len(scenario.times):
         raise InputError(
             f"'sizes' goes up to {sizes[-1]}, but [times] has {len(scenario.times)} rows"
@@ -46,7 +47,8 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         raise_on_failure(jnp.asarray(status), "The fit")
 
     shown = quantities(settings.report, errors.shape[-1])
-    series, header = {"rows": np.array(sizes)}, ["rows"]
+    series = {"rows": np.array(sizes)}
+    header = ["rows"]
     for name, quantity in shown.items():
         header += [f"{name}\n{with_unit('RMS', quantity.unit)}", "its own\nsigma"]
         for statistic, values in (("rmse", errors), ("predicted_std", stds)):

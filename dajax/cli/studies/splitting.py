@@ -38,8 +38,10 @@ def run(
     output: Output,
 ) -> dict[str, Any]:
     """Print and draw the errors over samples that are uniform in the box, and return them."""
-    center, box = np.asarray(prior.mean), settings.sigmas * np.asarray(prior.std)
-    order, limits = settings.order, {"max_pieces": settings.max_pieces, "throw": False}
+    center = np.asarray(prior.mean)
+    box = settings.sigmas * np.asarray(prior.std)
+    order = settings.order
+    limits = {"max_pieces": settings.max_pieces, "throw": False}
     with inside("splitting"):
         split = dajax.split_flow(
             ode, center, box, *interval, order, settings.tolerance, args, **limits

@@ -74,7 +74,8 @@ def _bound(scenario: dajax.Scenario) -> jax.Array | None:
 
 def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Array]:
     """The scenario, the estimators by name, and the key of the runs."""
-    scenario, key = build_scenario(settings, settings.seed), jax.random.key(settings.seed)
+    scenario = build_scenario(settings, settings.seed)
+    key = jax.random.key(settings.seed)
     reference = scenario.true_mean[: len(scenario.prior.mean)]
     own_key = jax.random.fold_in(key, 2**32 - 2)  # beyond the index of any run
     with inside("estimators"):

@@ -32,7 +32,8 @@ class TunableSettings(eqx.Module):
     def start(self, names: Iterable[str]) -> dict[str, Any]:
         """The starting value of each of `names`."""
         dynamics = self.model.dynamics
-        diffusion, noise = _diffusion(dynamics), dynamics.noise
+        diffusion = _diffusion(dynamics)
+        noise = dynamics.noise
         factors = {"sensor_noise": self.model.sensor.size, "prior": len(self.prior.mean)}
         if diffusion is not None or noise is not None:
             sources = 0 if diffusion is None else diffusion.shape[1]
@@ -53,7 +54,9 @@ class TunableSettings(eqx.Module):
             return params.get(dotted(path), leaf)
 
         tuned = jax.tree.map_with_path(replace, {"args": self.model.args, "filter": self.filter})
-        dynamics, sensor, prior = self.model.dynamics, self.model.sensor, self.prior
+        dynamics = self.model.dynamics
+        sensor = self.model.sensor
+        prior = self.prior
         if (factors := params.get("process_noise")) is not None:
             if (diffusion := _diffusion(dynamics)) is not None:
                 # As a function, only the factors are differentiated through the integration.

@@ -91,7 +91,8 @@ class _Problem(NamedTuple):
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
-    problem, key = _problem(settings), jax.random.key(settings.seed)
+    problem = _problem(settings)
+    key = jax.random.key(settings.seed)
     filter = settings.filter.build(reference=problem.prior.mean, key=key)
     density = settings.tracking and settings.tracking.process_noise
     tunable = TunableSettings(filter, problem.model, problem.prior, density)
@@ -110,7 +111,8 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         key=key,
     )
     params = unwrap(start)
-    before, after = tunable.describe(params), tunable.describe(tuned.params)
+    before = tunable.describe(params)
+    after = tunable.describe(tuned.params)
     rows: list[Any] = [
         (f"{name}{list(index) if np.size(value) > 1 else ''}", before[name][index], value[index])
         for name, value in after.items()

@@ -69,7 +69,8 @@ def cross(
     reached: Bool[Array, " guards"],
 ) -> Crossing:
     """Pass the first of the `reached` guards. z holds the state, the time, and any covariance."""
-    count, sign = len(declared.directions), guards.interval.direction
+    count = len(declared.directions)
+    sign = guards.interval.direction
     size = len(z.value) - (lyapunov.size**2 if lyapunov else 0)
 
     def of_guards(values: Sequence[float], rest: float) -> Array:
@@ -81,7 +82,9 @@ def cross(
     ending = firing & (jnp.arange(len(reached)) == count - 1) & declared.terminal
     j = jnp.argmax(reached * (1 + firing * 1 + resets * 2 + ending * 4))
     value, rate, rounding, tolerance = (x[j] for x in reading)
-    final, resetting, sliding = ending[j], resets[j] & ~ending[j], mode.bands[j] > 0
+    final = ending[j]
+    resetting = resets[j] & ~ending[j]
+    sliding = mode.bands[j] > 0
 
     # A guard may also jump across zero, which leaves no time of crossing to vary.
     sudden = sliding | (jnp.abs(value) > 4 * rounding + tolerance)
@@ -114,7 +117,8 @@ def cross(
         after = jump(w[:size]) + over
         if lyapunov is None:
             return after
-        slope, before = jax.jacfwd(jump)(w[:size]), guards.field(w[:size], mode)
+        slope = jax.jacfwd(jump)(w[:size])
+        before = guards.field(w[:size], mode)
         normal = guards.gradients(w[:size], mode.cells)[j]
         delay = jnp.where(varies, normal / jnp.where(varies, normal @ before, 1.0), 0.0)
         saltation = slope + jnp.outer(guards.field(after, new) - slope @ before, delay)
@@ -169,7 +173,8 @@ def _next_mode(
     guards: Guards, z: Array, mode: Mode, j: Array, before: Reading, met: Array
 ) -> tuple[Mode, Bool[Array, ""]]:
     """The mode at z, just after guard j, and whether the state would chatter on its surface."""
-    index, count = jnp.arange(len(mode.cells)), guards.declared
+    index = jnp.arange(len(mode.cells))
+    count = guards.declared
     bands = jnp.where(index == j, 0.0, mode.bands)
     # Another event on the same surface keeps its side, and so still has its turn.
     near = jnp.abs(guards.distances(z, mode.cells)) <= 4 * before.rounding

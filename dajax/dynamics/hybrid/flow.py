@@ -132,8 +132,12 @@ class _Run:
         return bool(self.system.directions) or self.system.switches.needs_guards(self.order)
 
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
-        z, zero, no = self._with_time(y, self.interval.t0), jnp.int32(0), jnp.bool_(False)
-        piece, mode, ties = self._piece(z, None), None, None
+        z = self._with_time(y, self.interval.t0)
+        zero = jnp.int32(0)
+        no = jnp.bool_(False)
+        piece = self._piece(z, None)
+        mode = None
+        ties = None
         sizes = jnp.zeros(self.size)
         if self._guarded:
             sizes = self._sizes(piece, z, sizes)
@@ -149,7 +153,9 @@ class _Run:
         return jax.tree.map(lambda x: x * nan_if_failed(status), y), status
 
     def _pass(self, state: _State) -> _State:
-        z, t, system = state.z, state.z.value[self.size], self.system
+        z = state.z
+        t = state.z.value[self.size]
+        system = self.system
         piece = self._piece(z, state.ties)
         # Pieces and switches that make no headway are limited as a solver's steps are.
         brief = jnp.abs(piece.end - t) <= 4 * self.interval.resolution
@@ -166,7 +172,9 @@ class _Run:
 
     def _guarded_pass(self, state: _State, piece: Piece, brief: Array) -> _State:
         assert state.mode is not None
-        system, z, t = self.system, state.z, state.z.value[self.size]
+        system = self.system
+        z = state.z
+        t = state.z.value[self.size]
         sizes = self._sizes(piece, z, state.sizes)
         guards = self._guards(piece, sizes)
         point, span = lax.stop_gradient((z.value[: self.size + 1], jnp.abs(piece.end - t)))
@@ -209,7 +217,8 @@ class _Run:
             waiting = jnp.where(reached.any(), state.ties.waiting, ties.waiting)
             ties = ties._replace(waiting=waiting)
         # The guard's shift may have taken the time past the piece's end.
-        now, sign = after.z.value[self.size], self.interval.direction
+        now = after.z.value[self.size]
+        sign = self.interval.direction
         past = reached.any() & ~after.final & (sign * (now - piece.end) > 0)
         now = jnp.where(past, lax.stop_gradient(piece.end), now)
         return _State(
@@ -251,8 +260,11 @@ class _Run:
         self, piece: Piece, z: Series, end: Time, guards: Guards | None, watched: Any
     ) -> tuple[Series, Any]:
         """Over one smooth span, or until a guard stops it."""
-        t, y, settings = z.value[self.size], self._without_time(z), self.system.integrator
-        field, lyapunov = self._smooth(piece), self._lyapunov(piece, z)
+        t = z.value[self.size]
+        y = self._without_time(z)
+        settings = self.system.integrator
+        field = self._smooth(piece)
+        lyapunov = self._lyapunov(piece, z)
         if guards is not None:
             field = functools.partial(guards.field, mode=watched[0])
 
@@ -264,7 +276,8 @@ class _Run:
             return self._without_time(Series(rates)).value
 
         jaxpr, consts, _ = trace(rate, t, y.value)
-        structure, span = structure_of(jaxpr, len(y.value)), lax.stop_gradient(end - t)
+        structure = structure_of(jaxpr, len(y.value))
+        span = lax.stop_gradient(end - t)
         # A piece between two breaks is too short to hide whole periods of a forcing.
         whole = jnp.abs(span) >= self.interval.length / 2
         even = structure.autonomous and guards is None
@@ -276,7 +289,8 @@ class _Run:
             steps = settings.steps * _share(jnp.abs(span), self.interval)
             changes["fewer_steps"] = jnp.clip(jnp.ceil(steps - 1e-6), 1, settings.steps)
         if guards is not None:
-            (mode, start), (first, last) = watched, lax.stop_gradient((t, end))
+            (mode, start) = watched
+            (first, last) = lax.stop_gradient((t, end))
 
             def read(s: Array, x: Array) -> Reading:
                 reading = guards.read(jnp.append(x, jnp.where(s < 1, first + s * span, last)), mode)
@@ -296,16 +310,16 @@ class _Run:
 
     def _first_mode(self, guards: Guards, z: Array) -> Mode:
         """On a surface, the side that the state moves to. But a reset that is due there happens."""
-        system, z = self.system, lax.stop_gradient(z)
+        system = self.system
+        z = lax.stop_gradient(z)
         cells = guards.cells(z)
-        mode, count = Mode(cells, jnp.zeros_like(cells)), len(system.directions)
+        mode = Mode(cells, jnp.zeros_like(cells))
+        count = len(system.directions)
         if not count:
             return mode
         value, rate, _, tolerance = (x[:count] for x in guards.read(z, mode))
-        own, before = (
-            cells[:count],
-            -guards.interval.direction * jnp.array(system.directions, float),
-        )
+        own = cells[:count]
+        before = -guards.interval.direction * jnp.array(system.directions, float)
         resets = jnp.array([jump is not None for jump in system.jumps]) & (before != 0)
         of_state = guards.gradients(z, cells)[:count, :-1] * guards.smooth(z)[None, :-1]
         timed = (guards.gradients(z, cells)[:count, -1] != 0) & ~of_state.any(axis=1)
@@ -316,7 +330,9 @@ class _Run:
         return mode._replace(cells=cells.at[:count].set(own))
 
     def _piece(self, z: Series, ties: Ties | None) -> Piece:
-        system, t, x = self.system, z.value[self.size], z.value[: self.size]
+        system = self.system
+        t = z.value[self.size]
+        x = z.value[: self.size]
         arguments = (system.consts, self.interval, t, x, ties, self.differentiated)
         return next_piece(system.switches, *arguments)
 
@@ -330,7 +346,8 @@ class _Run:
         return lax.stop_gradient(jnp.abs(jnp.stack([before, point[:-1], change])).max(axis=0))
 
     def _guards(self, piece: Piece, sizes: Float[Array, " n"]) -> Guards:
-        switches, consts = self.system.switches, self.system.consts
+        switches = self.system.switches
+        consts = self.system.consts
 
         def operands(z: Array) -> list[Operand]:
             declared = Operand(Kind.ZERO, Equations(*piece.function(z[-1], z[:-1])).conditions)

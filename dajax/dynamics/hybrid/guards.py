@@ -21,7 +21,8 @@ from dajax.dynamics.switches.nonsmooth import Kind, Operand
 Field = Callable[[Float[Array, " z"]], Float[Array, " z"]]
 
 _EPS = float(np.finfo(float).eps)
-_MOST_SLIDING, _SWEEPS = 4, 12
+_MOST_SLIDING = 4
+_SWEEPS = 12
 _LOOSEST = 1e-9  # a looser `rtol` does not blur the surfaces any further
 BAND = 1e3  # a sliding state may stray this many tolerances from its surface
 
@@ -102,7 +103,9 @@ class Guards(NamedTuple):
         return self._distances(z, cells)[0]
 
     def _distances(self, z: Array, cells: Array) -> tuple[Array, Bool[Array, " guards"]]:
-        distances, present, start = [], [], 0
+        distances = []
+        present = []
+        start = 0
         for kind, value, knots in self.operands(z):
             if kind in (Kind.LARGEST, Kind.SORTED):
                 pairs = cells[start : start + value.size].astype(int)
@@ -112,7 +115,8 @@ class Guards(NamedTuple):
                 present.append(upper != lower)
                 continue
             for side in (1.0,) if kind is Kind.ZERO else (1.0, -1.0):
-                cell, start = cells[start : start + len(value)], start + len(value)
+                cell = cells[start : start + len(value)]
+                start = start + len(value)
                 present.append(jnp.ones(len(value), bool))
                 if knots is not None:
                     present[-1] = (cell >= 0) & (cell < len(knots))
@@ -129,7 +133,8 @@ class Guards(NamedTuple):
     def read(self, z: Float[Array, " z"], mode: Mode) -> Reading:
         """For a guard that the state slides along, the reading is of the band's edge."""
         z = lax.stop_gradient(z)
-        (value, present), gradients = self._distances(z, mode.cells), self.gradients(z, mode.cells)
+        (value, present) = self._distances(z, mode.cells)
+        gradients = self.gradients(z, mode.cells)
         rate = self.interval.direction * gradients @ self.field(z, mode)
         size = jnp.abs(gradients) @ jnp.abs(z)
         # The solver's own clock runs over the interval, and has the rounding of its length.
@@ -144,7 +149,8 @@ class Guards(NamedTuple):
             jnp.abs(rate) * self.interval.length <= BAND * tolerance
         )
         settled &= ~sliding & (jnp.arange(len(value)) >= self.declared)
-        value, rate = jnp.where(settled, tolerance, value), jnp.where(settled, 0.0, rate)
+        value = jnp.where(settled, tolerance, value)
+        rate = jnp.where(settled, 0.0, rate)
         reading = Reading(
             jnp.where(present, jnp.where(sliding, mode.bands - jnp.abs(value), value), jnp.inf),
             jnp.where(sliding, -jnp.sign(value) * rate, rate),
@@ -179,10 +185,8 @@ class Guards(NamedTuple):
         A first step can be no longer, or a condition that oscillates could be aliased.
         """
         shares = 8.0 ** -jnp.arange(8.0, -1.0, -1.0)
-        motion, distances = (
-            span * self.field(z, mode),
-            functools.partial(self.distances, cells=mode.cells),
-        )
+        motion = span * self.field(z, mode)
+        distances = functools.partial(self.distances, cells=mode.cells)
         value, rate = jax.jvp(distances, (z,), (motion,))
 
         def straight(share: Array) -> Array:
@@ -208,7 +212,8 @@ class Guards(NamedTuple):
         """
         count = min(len(mode.bands), _MOST_SLIDING)
         _, slots = lax.top_k(mode.bands, count)
-        bands, normals = mode.bands[slots], self.gradients(z, mode.cells)[slots]
+        bands = mode.bands[slots]
+        normals = self.gradients(z, mode.cells)[slots]
         normals = jnp.where(bands[:, None] > 0, normals, 0.0)
 
         # Just inside every surface, and then just outside each in turn.
@@ -223,8 +228,10 @@ class Guards(NamedTuple):
             return lax.fori_loop(0, 4 * count, project, still) - still
 
         rates = jax.vmap(self.smooth)(z[None] + lax.stop_gradient(jax.vmap(beside)(targets)))
-        jumps, normals = rates[1:] - rates[:1], self.interval.direction * normals
-        effects, inward = normals @ jumps.T, normals @ rates[0]
+        jumps = rates[1:] - rates[:1]
+        normals = self.interval.direction * normals
+        effects = normals @ jumps.T
+        inward = normals @ rates[0]
         restoring = jnp.diagonal(effects) * self.interval.length > bands / 10
         scales = jnp.where(restoring, 1 / jnp.where(restoring, jnp.diagonal(effects), 1.0), 0.0)
 

@@ -22,7 +22,8 @@ from dajax.taylor.series import Series
 _SHORTEST_STEP = 1e-15
 # A guard that jumps cannot be closed in on: steps too short to reach the jump may be too short to
 # move the state. So a step is taken after this many rejections of steps shorter than this.
-_MOST_STALLS, _STALLED_STEP = 6, 1e-9
+_MOST_STALLS = 6
+_STALLED_STEP = 1e-9
 
 
 class Watch(eqx.Module):
@@ -95,16 +96,20 @@ class Locator(NamedTuple):
         return step, Stop(jnp.zeros(()), start, 0.0 * never, never, zero, jnp.bool_(True), zero)
 
     def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Stop) -> Verdict:
-        t0, t1 = step.start, step.end
-        size, old = t1 - t0, state.reading
+        t0 = step.start
+        t1 = step.end
+        size = t1 - t0
+        old = state.reading
         # Under a derivative the state has more columns, after its own.
         x = tried.y.value.reshape(len(y.value), -1)[: self.watch.size, 0]
-        new, finite = self.watch.read(t1, x), jnp.isfinite(tried.y.value).all()
+        new = self.watch.read(t1, x)
+        finite = jnp.isfinite(tried.y.value).all()
         if self.steps is None:
             accurate, end, finite, _ = self.inner.judge(step, y, tried, order, None)
             longest = end - jnp.where(accurate, t1, t0)
         else:
-            accurate, longest = jnp.bool_(True), size
+            accurate = jnp.bool_(True)
+            longest = size
 
         both = jnp.isfinite(old.value + new.value)
         rise = jnp.where(both, new.value - old.value, 0.0)
@@ -116,7 +121,8 @@ class Locator(NamedTuple):
         sliver = (size <= _SHORTEST_STEP) | _at_the_end(old, 1 - t0).any()
         # From rest on a surface, a crossing within the tolerance is as near as any can be.
         resting = (old.rate == 0) & (old.value <= old.tolerance) & (new.value >= -4 * new.tolerance)
-        doubted, short = (roughness > 1) | (crossed & ~resting).any(), size < _STALLED_STEP
+        doubted = (roughness > 1) | (crossed & ~resting).any()
+        short = size < _STALLED_STEP
         stalled = short & (state.stalls >= _MOST_STALLS)
         keep = sliver | (accurate & ~doubted) | (stalled & (accurate | crossed.any()))
         stalls = jnp.where(keep & (doubted | ~short), 0, state.stalls + (short & doubted))

@@ -88,7 +88,8 @@ def next_piece(
         held = switches.lock(consts, t, x, lambda _, outcome: outcome)
         run = functools.partial(switches.run, consts, held)
         return Piece(interval.t1, jnp.bool_(True), run, held, None)
-    sign, margin = interval.direction, interval.resolution
+    sign = interval.direction
+    margin = interval.resolution
     ahead, x = lax.stop_gradient((t + sign * margin, x))
     parts, passed = _breaks(switches, consts, ahead, x, sign)
     times = jnp.concatenate(parts)
@@ -129,8 +130,10 @@ def next_piece(
     if ties is not None:
         tied = ties.waiting.any()
         first = jnp.where(tied, jnp.argmax(ties.waiting), first)
-        waiting, times = jnp.where(tied, ties.waiting, waiting), jnp.where(tied, ties.times, times)
-        end, last = jnp.where(tied, with_value(times[first], t), end), last & ~tied
+        waiting = jnp.where(tied, ties.waiting, waiting)
+        times = jnp.where(tied, ties.times, times)
+        end = jnp.where(tied, with_value(times[first], t), end)
+        last = last & ~tied
     return Piece(end, last, function, held, Ties(waiting.at[first].set(False), times, outcomes))
 
 
@@ -154,7 +157,8 @@ def _breaks(
 
     rates = jax.jvp(values, (t,), (jnp.ones_like(t),))[1]
     values(t)
-    times, passed = [], {}
+    times = []
+    passed = {}
     for key, (kind, value, knots), rate in zip(switches.timed, operands, rates, strict=True):
         rising = sign * rate >= 0
         if knots is not None:
@@ -165,9 +169,11 @@ def _breaks(
             edge = knots[jnp.clip(index, 0, len(knots) - 1)]
             exists = (index >= 0) & (index < len(knots))
         elif kind is Kind.INTEGERS:
-            edge, exists = jnp.where(rising, jnp.floor(value) + 1, jnp.ceil(value) - 1), True
+            edge = jnp.where(rising, jnp.floor(value) + 1, jnp.ceil(value) - 1)
+            exists = True
         else:
-            edge, exists = 0.0, jnp.where(rising, value < 0, value > 0)
+            edge = 0.0
+            exists = jnp.where(rising, value < 0, value > 0)
         exists &= (rate != 0) & jnp.isfinite(value) & jnp.isfinite(edge)
         wait = jnp.where(exists, edge - value, 0.0) / jnp.where(exists, rate, 1.0)
         times.append(jnp.where(exists, t + wait, sign * jnp.inf))

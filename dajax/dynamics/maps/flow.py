@@ -69,15 +69,18 @@ def flow(
         ```
     """
     ode = require_ode(ode)
-    x0, epoch = as_floats(x0, "x0"), epoch_of(t0, "t0")
-    t0, t1 = as_scalar(t0, "t0", epoch), as_floats(t1, "t1", epoch=epoch)
+    x0 = as_floats(x0, "x0")
+    epoch = epoch_of(t0, "t0")
+    t0 = as_scalar(t0, "t0", epoch)
+    t1 = as_floats(t1, "t1", epoch=epoch)
     x0 = x0 if x0.ndim else x0[None]
     if x0.size == 0 or t1.size == 0 or t1.ndim > 1:
         raise InputError(
             f"`x0` must have shape [n] or [batch, n] and `t1` shape [] or [times], but they have "
             f"shapes {x0.shape} and {t1.shape}."
         )
-    order, size = as_count(order, "order", 0), x0.shape[-1]
+    order = as_count(order, "order", 0)
+    size = x0.shape[-1]
     args = as_args(args)
     ode = on_clock(ode, epoch)
     scale = as_scale(scale, size)

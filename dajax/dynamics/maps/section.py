@@ -60,14 +60,17 @@ def flow_to(
     """
     if not isinstance(event, Event):
         raise InputError(f"`event` must be `Event(condition)`, not {type(event).__name__}.")
-    x0, epoch = jnp.atleast_1d(as_floats(x0, "x0")), epoch_of(t0, "t0")
+    x0 = jnp.atleast_1d(as_floats(x0, "x0"))
+    epoch = epoch_of(t0, "t0")
     if x0.size == 0:
         raise InputError(f"`x0` must have shape [n] or [batch, n], but has shape {x0.shape}.")
     args = as_args(args)
     ode = on_clock(require_ode(ode), epoch)
     event = on_clock(event, epoch)
-    t0, t_max = as_scalar(t0, "t0", epoch), as_scalar(t_max, "t_max", epoch)
-    order, lengths = as_count(order, "order", 0), as_scale(scale, x0.shape[-1])
+    t0 = as_scalar(t0, "t0", epoch)
+    t_max = as_scalar(t_max, "t_max", epoch)
+    order = as_count(order, "order", 0)
+    lengths = as_scale(scale, x0.shape[-1])
     result = verified(
         lambda exact: _flow_to(ode, event, x0, t0, t_max, order, args, lengths, exact)
     )

@@ -87,15 +87,19 @@ def split_flow(
         assert m.pieces > 1 and abs(m([-0.8])[0] - 0.2 / 1.6) < 1e-3
         ```
     """
-    ode, x0, args = require_ode(ode), as_vector(x0, "x0"), as_args(args)
+    ode = require_ode(ode)
+    x0 = as_vector(x0, "x0")
+    args = as_args(args)
     epoch = epoch_of(t0, "t0")
-    t0, t1 = as_scalar(t0, "t0", epoch), as_scalar(t1, "t1", epoch)
+    t0 = as_scalar(t0, "t0", epoch)
+    t1 = as_scalar(t1, "t1", epoch)
     ode = on_clock(ode, epoch)
     if traced((ode, x0, half_widths, t0, t1, tolerance, args)):
         raise InputError("`split_flow` cannot be traced. Call it first, and trace its result.")
     half_widths = _per_state(half_widths, "half_widths", len(x0), or_zero=True)
     tolerance = _per_state(tolerance, "tolerance", len(x0), or_zero=False)
-    order, max_pieces = as_count(order, "order", 2), as_count(max_pieces, "max_pieces")
+    order = as_count(order, "order", 2)
+    max_pieces = as_count(max_pieces, "max_pieces")
     batch = 8 if on_cpu() else 256
 
     def excess(box: _Box) -> float:
@@ -114,7 +118,8 @@ def split_flow(
             maps, errors, variables = jax.device_get(results)
             for i, box in enumerate(group):
                 box.map = jax.tree.map(lambda x, i=i: x[i], maps)
-                box.error, box.variable = errors[i], int(variables[i])
+                box.error = errors[i]
+                box.variable = int(variables[i])
         worst_first = sorted(
             (box for box in generation if excess(box) > 1), key=excess, reverse=True
         )
@@ -200,7 +205,8 @@ def _halve(box: _Box, boxes: list[_Box]) -> list[_Box]:
     halves = [
         _Box(box.offset + side * step, box.half_widths - step, box.depth + 1) for side in (-1, 1)
     ]
-    box.children, box.map = (len(boxes), len(boxes) + 1), None
+    box.children = (len(boxes), len(boxes) + 1)
+    box.map = None
     boxes.extend(halves)
     return halves
 

@@ -32,7 +32,9 @@ from dajax.taylor.series import Series
 if TYPE_CHECKING:
     from dajax.dynamics.ode import ODE
 
-_FEWEST_SUBSTEPS, _MOST_SUBSTEPS, _PER_TIME_CONSTANT = 32, 10_000, 8
+_FEWEST_SUBSTEPS = 32
+_MOST_SUBSTEPS = 10_000
+_PER_TIME_CONSTANT = 8
 
 
 def is_multiplicative(
@@ -53,7 +55,9 @@ def along_path(
     ode: "ODE", x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree, chart: Chart | None = None
 ) -> ProcessNoise:
     """The covariance, linearised about the path from `x`."""
-    size, own, space = len(x), len(x) - ode.parameters.size, chart and chart.space
+    size = len(x)
+    own = len(x) - ode.parameters.size
+    space = chart and chart.space
     unit = _unit(ode, x, t0, t1, args, space)
     jaxpr, consts, _ = trace(lambda t, x: ode.rate(t, x, args, t1 - t0), jnp.zeros(()), x)
     source = trace(lambda t, x: ode.diffusion_at(t, x, args, space), jnp.zeros(()), x)[0]
@@ -90,12 +94,14 @@ def averaged(
 
     With `charts`, the start is in the coordinates of the first, and the result in the second's.
     """
-    basis, (before, after) = basis_of(len(mean), order), charts or (None, None)
+    basis = basis_of(len(mean), order)
+    (before, after) = charts or (None, None)
     start = basis.seed(mean, chol).dense()
     # G may vanish at the mean.
     aside = mean + jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
     if before is not None:
-        start, aside = push(before.point, start), before.point(aside)
+        start = push(before.point, start)
+        aside = before.point(aside)
     unit = _unit(ode, aside, t0, t1, args, before and before.space)
     series, status = _carried(ode, start, unit, True, t0, t1, args, after)
     flat = Series(series.value.ravel(), tuple(x.reshape(-1, x.shape[-1]) for x in series.terms))
@@ -116,7 +122,8 @@ def _carried(
     chart: Chart | None,
 ) -> tuple[Series, Int[Array, ""]]:
     """The series of the covariance at `t1`."""
-    size, own = len(x.value), len(x.value) - ode.parameters.size
+    size = len(x.value)
+    own = len(x.value) - ode.parameters.size
     start = jax.tree.map(lambda x: jnp.pad(x, [(0, own**2)] + [(0, 0)] * (x.ndim - 1)), x)
 
     def rate(t: Time, x: Array) -> Array:
@@ -171,7 +178,9 @@ def sample_path(
     meets its events. That converges to Stratonovich's solution, so the drift is less half of
     `(dG/dx) G`. There are enough substeps for the fastest time constant at the start.
     """
-    size, own, sign = len(x), len(x) - ode.parameters.size, jnp.sign(t1 - t0)
+    size = len(x)
+    own = len(x) - ode.parameters.size
+    sign = jnp.sign(t1 - t0)
     sources = jax.eval_shape(lambda x: ode.diffusion_at(t0, x, args, space), x).shape[1]
 
     def lifted(x: Array, error: Array) -> Array:

@@ -42,7 +42,8 @@ class Lyapunov(NamedTuple):
         self, field: Function, w: Float[Array, " z+size*size"]
     ) -> Float[Array, " z+size*size"]:
         """Of z, whose own rate is `field`, and of Q after it."""
-        z, cov = w[: -(self.size**2)], w[-(self.size**2) :].reshape(self.size, self.size)
+        z = w[: -(self.size**2)]
+        cov = w[-(self.size**2) :].reshape(self.size, self.size)
         columns = jnp.pad(cov, ((0, 0), (0, len(z) - self.size)))
         rate, moved = jax.vmap(lambda dz: jax.jvp(field, (z,), (dz,)), 0, (None, 0))(columns)
 

@@ -74,7 +74,8 @@ def sample_step(
 ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
     """One draw of the state at `t1`, for dynamics that `needs_own_path`."""
     if isinstance(dynamics, ErrorDynamics):
-        start, space = dynamics.before.point(x), dynamics.before.space
+        start = dynamics.before.point(x)
+        space = dynamics.before.space
         moved, status = sample_step(dynamics.dynamics, key, start, t0, t1, args, space)
         return dynamics.after.coordinates(moved), status
     noise_key, path_key = jax.random.split(key)

@@ -42,7 +42,8 @@ def by_adjoint(
 ) -> tuple["Outcome", Series]:
     """The flow and its tangent, whose cost in either mode does not grow with what changes."""
     operands, structure = jax.tree.flatten(problem)
-    count, parts = len(problem.consts), len(tangents[1])
+    count = len(problem.consts)
+    parts = len(tangents[1])
     changes = [*tangents[0], *tangents[1]]
     changes += [None] * (len(operands) - len(changes))
     moving = [None if x is None else True for x in changes]
@@ -92,7 +93,8 @@ def by_adjoint(
         operands: Values, probe: Values, taped: tuple[Tape, Array], last: Series
     ) -> Values:
         problem: Problem = structure.unflatten(operands)
-        (tape, failed), changed = taped, beside(moving[:count], problem.consts)
+        (tape, failed) = taped
+        changed = beside(moving[:count], problem.consts)
 
         def rate(changed: Values, s: Array, y: Series) -> Series:
             return field(merged(changed, problem.consts), problem.time(s), y)

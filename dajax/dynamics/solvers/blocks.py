@@ -19,7 +19,9 @@ from dajax.dynamics.solvers.stepping import Loop, Progress
 from dajax.taylor.series import Series
 
 _BLOCK_NUMBERS = 4096
-_FEWEST_DIRECTIONS, _SHORTEST_LOOP, _VECTORS = 4, 64, 16
+_FEWEST_DIRECTIONS = 4
+_SHORTEST_LOOP = 64
+_VECTORS = 16
 
 
 def block_width(y: Series, directions: int, lanes: int) -> int | None:
@@ -37,7 +39,8 @@ def block_width(y: Series, directions: int, lanes: int) -> int | None:
 
 def run_in_blocks(loop: Loop, y0: Series, directions: int, width: int) -> Progress:
     """The loop's last state. Directions beyond the first `directions` come out meaningless."""
-    solver, count = loop.solver, -(-directions // width)
+    solver = loop.solver
+    count = -(-directions // width)
     assert isinstance(solver, GraggBulirschStoer)
 
     def resized(term: Array, size: int) -> Array:

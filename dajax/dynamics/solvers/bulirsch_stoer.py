@@ -77,13 +77,15 @@ class GraggBulirschStoer(NamedTuple):
 
     def attempt(self, field: Field, step: Step, y: Series, memory: None, floor: Floor) -> Attempt:
         """Its `stages` are the weights of the columns."""
-        tolerance, (fewest, most) = self.tolerance, self.columns
+        tolerance = self.tolerance
+        (fewest, most) = self.columns
         weights, error_weights = map(jnp.asarray, _weights(most))
         if tolerance is None:
             y1 = self.extrapolate(field, step, y, weights[-1], most)
             return Attempt(y1, None, None, None, weights[-1])
         rule = self.rule(field, step, y)
-        rate, constants = rule.first_rate(), rule.constants()
+        rate = rule.first_rate()
+        constants = rule.constants()
 
         def fill(k: Array, table: list[Series]) -> list[Series]:
             return with_row(table, k, column(rule, rate, k + 1))
@@ -92,7 +94,8 @@ class GraggBulirschStoer(NamedTuple):
             done, table, before = state
             k = jnp.maximum(done + 1, fewest - 1)
             table = lax.fori_loop(done, k, fill, table)
-            probes, fixed = [watched(part) for part in table], watched(constants)
+            probes = [watched(part) for part in table]
+            fixed = watched(constants)
             wrong = _weighted(row(error_weights, k - 1), probes)
             error = tolerance.measure(
                 watched(y),
@@ -126,7 +129,8 @@ class GraggBulirschStoer(NamedTuple):
         self, field: Changing, consts: PyTree, taken: Taken, after: Cotangents
     ) -> Cotangents:
         """Each column is run again, and its substeps are reversed."""
-        (step, y, weights), (d_consts, d_end) = taken, after
+        (step, y, weights) = taken
+        (d_consts, d_end) = after
 
         def rule(consts: PyTree, y: Series) -> Rule:
             return self.rule(functools.partial(field, consts), step, y)
@@ -139,7 +143,8 @@ class GraggBulirschStoer(NamedTuple):
         rate, to_start = jax.vjp(lambda *point: rule(*point).first_rate(), consts, y)
 
         def reverse_column(k: Array, totals: Any) -> Any:
-            (*d_point, d_rate), last = totals, own.substeps(k)
+            (*d_point, d_rate) = totals
+            last = own.substeps(k)
             first, to_rate = jax.vjp(lambda y, rate: rule(consts, y).begin(rate, k), y, rate)
 
             def forward(i: Array, pairs: Pair) -> Pair:
@@ -210,11 +215,13 @@ def unit_step(field: Callable[[Series], Series], y0: Series, order: int) -> Seri
     """
     columns = (order + 1) // 2
     rule = Gragg(lambda _, y: field(y), Step(jnp.zeros(()), jnp.ones(()), jnp.ones(())), y0)
-    rate, weights = rule.first_rate(), _weights(columns)[0][-1]
+    rate = rule.first_rate()
+    weights = _weights(columns)[0][-1]
     k, i = np.array([(k, i) for k in range(1, columns + 1) for i in range(1, 2 * k + 1)]).T
 
     def substep(state: Any, place: Any) -> tuple[Any, None]:
-        (pair, total), (k, i, weight) = state, place
+        (pair, total) = state
+        (k, i, weight) = place
         pair = tree_where(i == 1, rule.begin(rate, k), pair)
         pair = rule.substep(k, i, pair)
         return (pair, add(total, weight, rule.result(pair)[0])), None

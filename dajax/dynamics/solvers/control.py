@@ -35,7 +35,8 @@ _COVARIANCE_FLOOR = 1e-7
 _TERM_SHARE = 1e-3
 _LOWER_SHARE = 1e-2
 _LEAST_WATCHED = 1e-2
-_PROBES, MOST_WATCHED = 3, 8
+_PROBES = 3
+MOST_WATCHED = 8
 
 
 def with_probes(y: Series) -> Series:
@@ -222,7 +223,8 @@ class Controller(NamedTuple):
         assert tried.error is not None and tried.forecast is not None
         keep = tried.error <= 1
         factor = jnp.clip(0.9 * tried.forecast ** (-1 / order), 0.1, jnp.where(keep, 5.0, 0.8))
-        start, length = jnp.where(keep, step.end, step.start), (step.end - step.start) * factor
+        start = jnp.where(keep, step.end, step.start)
+        length = (step.end - step.start) * factor
         if self.longest_step is not None:
             length = jnp.minimum(length, self.longest_step)
         # Share what is left evenly when it is short, so that no last step is a sliver.

@@ -94,20 +94,25 @@ class DiffraxSolver(NamedTuple):
         self, field: Changing, consts: PyTree, taken: Taken, after: Cotangents
     ) -> Cotangents:
         """The stages `k[i] = h f(y + a[i] @ k)` in reverse. An implicit one takes a solve."""
-        (step, y, stages), (d_consts, d_end) = taken, after
-        (a, b, c), moved = _tableau(self.solver), step.length != 0
-        implicit, (start, unravel) = bool(np.diag(a).any()), ravel_pytree(y)
+        (step, y, stages) = taken
+        (d_consts, d_end) = after
+        (a, b, c) = _tableau(self.solver)
+        moved = step.length != 0
+        implicit = bool(np.diag(a).any())
+        (start, unravel) = ravel_pytree(y)
         # Those of a rejected step may be anything.
         k = jnp.where(moved, jax.vmap(lambda x: ravel_pytree(x)[0])(stages), 0.0)
         a, b, c, last = *map(jnp.asarray, (a, b, c)), ravel_pytree(d_end)[0]
 
         def reverse_stage(done: Array, totals: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            i, (d_consts, d_points) = len(b) - 1 - done, totals
+            i = len(b) - 1 - done
+            (d_consts, d_points) = totals
 
             def stage(consts: PyTree, x: Array) -> Array:
                 return step.length * ravel_pytree(field(consts, step.at(row(c, i)), unravel(x)))[0]
 
-            x, d_k = start + row(a, i) @ k, row(b, i) * last + row(a.T, i) @ d_points
+            x = start + row(a, i) @ k
+            d_k = row(b, i) * last + row(a.T, i) @ d_points
             if implicit:
                 feedback = row(jnp.diag(a), i) * jax.jacfwd(stage, 1)(consts, x)
                 d_k = jnp.linalg.solve(jnp.eye(len(x)) - feedback.T, d_k)

@@ -80,7 +80,8 @@ class Integrator(eqx.Module):
 
     def __call__(self, field: Field, y0: Series, t0: Time, t1: Time) -> Outcome:
         """The series at `t1`, NaN if the status is not OK. `y0` comes from `with_probes`."""
-        t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
+        t0 = jnp.asarray(t0, float)
+        t1 = jnp.asarray(t1, float)
         jaxpr, consts, structure = trace(field, t0, y0)
 
         def opened(consts: Sequence[Array], t: Array, y: Series) -> Series:
@@ -91,7 +92,8 @@ class Integrator(eqx.Module):
 
     def along(self, jaxpr: Any, consts: Sequence[Any], y0: Series, t0: Time, t1: Time) -> Outcome:
         """The same, for any series and a field of `(t, x)` that has been traced."""
-        t0, t1 = jnp.asarray(t0, float), jnp.asarray(t1, float)
+        t0 = jnp.asarray(t0, float)
+        t1 = jnp.asarray(t1, float)
         run, consts = without_look_ups(jaxpr, list(consts))
         closed = jax.make_jaxpr(run)(consts, [t0, y0.value])
 
@@ -156,15 +158,15 @@ class Problem(NamedTuple):
 
     def loop(self, field: OpenField) -> Loop:
         settings = self.settings
-        fixed, watch = settings.steps, settings.watch
+        fixed = settings.steps
+        watch = settings.watch
         count = fixed if settings.fewer_steps is None else settings.fewer_steps
-        adaptive, most = (
-            Controller(settings.first_step, settings.longest_step),
-            fixed or settings.max_steps,
-        )
+        adaptive = Controller(settings.first_step, settings.longest_step)
+        most = fixed or settings.max_steps
         control = adaptive if count is None else EqualSteps(count)
         if watch is not None:
-            control, most = Locator(adaptive, watch, count), (fixed or 0) + settings.max_steps
+            control = Locator(adaptive, watch, count)
+            most = (fixed or 0) + settings.max_steps
         if settings.monitor is not None and settings.monitor.serves(total_order(self.y0)):
             interval = Interval(self.t0, self.t1)
             order = total_order(self.y0)
@@ -180,7 +182,8 @@ class Problem(NamedTuple):
 
     def outcome(self, end: Progress) -> Outcome:
         """An interval of no length leaves the series as it is, whatever the field."""
-        instant, gave_up = self.t1 == self.t0, end.halted | (end.start < 1)
+        instant = self.t1 == self.t0
+        gave_up = end.halted | (end.start < 1)
         stop: Any = end.control
         checks = stop if isinstance(stop, Checks) else None
         stop = checks.inner if checks else stop
@@ -220,9 +223,11 @@ def _solve(field: OpenField, problem: Problem) -> Outcome:
 
 
 def _solve_jvp(field: OpenField, primals: Any, tangents: Any) -> tuple[Outcome, Any]:
-    (problem,), (change,) = primals, tangents
+    (problem,) = primals
+    (change,) = tangents
     consts, y0, t0, t1 = problem[:4]
-    d_consts, (d_t0, d_t1) = changing(change.consts), changing([change.t0, change.t1])
+    d_consts = changing(change.consts)
+    (d_t0, d_t1) = changing([change.t0, change.t1])
     d_y0 = changing([change.y0.value, *change.y0.terms])
     if d_t0 is not None:  # a later start is an earlier state
         rate = field(consts, t0, y0)

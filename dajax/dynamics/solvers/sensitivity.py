@@ -38,7 +38,8 @@ def extend(field: OpenField, consts: Values, seeds: Values) -> tuple[OpenField, 
 
     `seeds` has None for a constant that does not change, or else its tangent for each column.
     """
-    count, structure = len(consts), jax.tree.structure(seeds)
+    count = len(consts)
+    structure = jax.tree.structure(seeds)
 
     def extended(consts: Sequence[Array], t: Array, both: Series) -> Series:
         def along(seeds: Values, column: Series) -> tuple[Series, Series]:

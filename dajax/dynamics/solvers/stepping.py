@@ -147,7 +147,8 @@ class Loop(NamedTuple):
 
     def begin(self, y: Series) -> Progress:
         end, control = self.control.init()
-        start, end = jnp.zeros(()), jnp.minimum(jnp.asarray(end, float), 1.0)
+        start = jnp.zeros(())
+        end = jnp.minimum(jnp.asarray(end, float), 1.0)
         memory = self.solver.init(self.field, Step(start, end, self.span), y)
         peaks = [] if self.solver.tolerance is None else self.solver.tolerance.first_peaks(y)
         no = jnp.bool_(False)
@@ -158,7 +159,8 @@ class Loop(NamedTuple):
 
     def advance(self, now: Progress) -> tuple[Progress, Taken]:
         """One attempt at a step. It leaves a finished state as it is."""
-        step, active = Step(now.start, now.end, self.span), self.unfinished(now)
+        step = Step(now.start, now.end, self.span)
+        active = self.unfinished(now)
         floor = []
         peaks = now.peaks
         if (tolerance := self.solver.tolerance) is not None:
@@ -166,7 +168,8 @@ class Loop(NamedTuple):
         tried = self.solver.attempt(self.field, step, now.y, now.memory, floor)
         hindered = now.hindered if tried.error is None else now.hindered | (tried.error > 1)
         verdict = self.control.judge(step, now.y, tried, self.solver.error_order, now.control)
-        keep, verdict = verdict.keep & active, lax.stop_gradient(verdict)
+        keep = verdict.keep & active
+        verdict = lax.stop_gradient(verdict)
         start, y, memory = tree_where(
             keep, (now.end, tried.y, tried.memory), (now.start, now.y, now.memory)
         )

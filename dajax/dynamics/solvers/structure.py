@@ -37,7 +37,8 @@ class _Entry:
 
 
 _TIME = -1
-_ZERO, _CONSTANT = _Entry(exact=True), _Entry()
+_ZERO = _Entry(exact=True)
+_CONSTANT = _Entry()
 _LARGEST = 4096
 
 

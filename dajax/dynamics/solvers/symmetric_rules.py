@@ -67,8 +67,10 @@ class Gragg(_Rule):
         return [self.start, add(self.start, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
-        (before, now), count = pair, 2.0 * k
-        rate, h = self.field(self.step.at(i / count), self.absolute(now)), self.step.length / count
+        (before, now) = pair
+        count = 2.0 * k
+        rate = self.field(self.step.at(i / count), self.absolute(now))
+        h = self.step.length / count
         return [now, add(before, jnp.where(i == 2 * k, h, 2 * h), rate)]
 
     def result(self, pair: Pair) -> list[Series]:
@@ -99,7 +101,9 @@ class Stormer(_Rule):
         return [r, add(v, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
-        (r, v), m, count = pair, self.positions, 1.0 * k
+        (r, v) = pair
+        m = self.positions
+        count = 1.0 * k
         h = self.step.length / count
         r = add(r, h, Series(self.y.value[m : 2 * m] + v.value, v.terms))
         state = self.absolute(stacked(r, _rows(self.start, m, None)))

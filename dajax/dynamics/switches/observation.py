@@ -114,7 +114,8 @@ def _with_fingerprint(key: Key, eqn: JaxprEqn, args: Values) -> tuple[Values, In
         results, hashes = _run_scan(eqn, args, lambda inputs: _hashed(body, inputs, key))
         return results, _hash(hashes)
     carry = carry_of(eqn)
-    condition, consts = test[0][0], args[: eqn.params["cond_nconsts"]]
+    condition = test[0][0]
+    consts = args[: eqn.params["cond_nconsts"]]
 
     def unfinished(state: tuple[Values, Array]) -> Array:
         return jnp.any(enter(condition, [*consts, *state[0]], key, observer((), {}))[0])

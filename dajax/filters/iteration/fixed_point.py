@@ -80,12 +80,15 @@ def _iterate(
     step: Pass, blank: Any, limit: int, consts: list[Array], start: Array, tolerance: Array
 ) -> tuple[Array, Iterate]:
     def advance(state: _Progress) -> _Progress:
-        point, least = state.point, state.best[1].distance
-        (before, last_change, last_cost), found = state.last, step(consts, point)
+        point = state.point
+        least = state.best[1].distance
+        (before, last_change, last_cost) = state.last
+        found = step(consts, point)
         # A sound step along a narrow, curved valley raises the cost. So the cost is watched only
         # once free steps have failed.
         rose = state.monotone & (found.cost > last_cost)
-        taken, change = jnp.isfinite(found.distance) & ~rose, found.proposal - point
+        taken = jnp.isfinite(found.distance) & ~rose
+        change = found.proposal - point
         share = jnp.linalg.norm(point - before) / jnp.linalg.norm(last_change)
         backtracked = before + jnp.minimum(share / 3, 0.5) * last_change
         return _Progress(
@@ -126,7 +129,8 @@ def _anderson(before: Array, last_change: Array, point: Array, change: Array) ->
 
 
 def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any) -> Any:
-    consts, d_consts = primals[0], tangents[0]
+    consts = primals[0]
+    d_consts = tangents[0]
     point, _ = _iterate(step, blank, limit, *primals)
     # Only what moves is differentiated, as a flow pays for each number that is.
     moving = [
@@ -141,7 +145,8 @@ def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any
 
     values, changes = ([each[i] for i in moving] for each in (consts, d_consts))
     best, linear = jax.linearize(of_moving, values, point)
-    still, identity = [jnp.zeros_like(value) for value in values], jnp.eye(len(point))
+    still = [jnp.zeros_like(value) for value in values]
+    identity = jnp.eye(len(point))
     feedback = jax.vmap(lambda unit: linear(still, unit).proposal, out_axes=1)(identity)
     forcing = linear(changes, jnp.zeros_like(point)).proposal
     d_point = jnp.linalg.inv(identity - feedback) @ forcing

@@ -32,7 +32,8 @@ from dajax.taylor.basis import Basis
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
 
-TOLERANCE, MAX_ITERATIONS = 1e-6, 500
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 500
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
 
@@ -70,7 +71,8 @@ class Interval(eqx.Module):
         """The flow for the draw in u, and the noise as if it were added there."""
         if self.inner is None:
             return self.advance, self.noise
-        x, draw = self.earlier(u), u[-len(self.inner.mean) :]
+        x = self.earlier(u)
+        draw = u[-len(self.inner.mean) :]
         w = self._draw(u)
         still = Series(x, (jnp.zeros((len(x), len(w))),))
         (slope,) = self.advance(still, Series(w, (self.inner.chol,)))[0].terms

@@ -45,14 +45,17 @@ class Mode(NamedTuple):
 
 def find_mode(basis: Basis, cost: Float[Array, " size"]) -> Mode:
     """Newton's method from zero. Far out the polynomial is unbounded, so zero must be near."""
-    size, second = basis.variables, basis.tensor_index(2)
+    size = basis.variables
+    second = basis.tensor_index(2)
 
     def newton(point: Array) -> Iterate:
         shifted = algebra.shift(basis, cost, point)
-        gradient, hessian = shifted[basis.degree(1)], shifted[second] * basis.factorials[second]
+        gradient = shifted[basis.degree(1)]
+        hessian = shifted[second] * basis.factorials[second]
         # Factoring in reverse order makes the factor of the inverse a lower one.
         root = cholesky(hessian[::-1, ::-1], lenient=True)[::-1, ::-1].T
-        convex, chol = regular(root).all(), solve_lower(root, jnp.eye(size))
+        convex = regular(root).all()
+        chol = solve_lower(root, jnp.eye(size))
         steepest = jnp.eye(size) * jnp.sum(lax.stop_gradient(hessian) ** 2) ** -0.25
         metric = jnp.where(convex, chol, steepest)
         whitened = gradient @ metric
@@ -80,10 +83,12 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n
     By Horner's rule on the symmetric tensors of `outer`. A tensor of rank k is still to be
     multiplied by `inner` k times, so its entries are kept only to degree `order - k`.
     """
-    size, order = basis.variables, basis.order
+    size = basis.variables
+    order = basis.order
     top = next(k for k in range(order + 1) if basis.degree(k).stop == inner.shape[1])
     shifted = algebra.shift(basis, outer, inner[:, 0]).reshape(-1, basis.size)
-    tensors, factors = computed_once(shifted.T * _shares(basis)[:, None]), computed_once(inner)
+    tensors = computed_once(shifted.T * _shares(basis)[:, None])
+    factors = computed_once(inner)
     result = tensors[None, basis.degree(order)]
     for k in reversed(range(order)):
         kept = basis_of(size, order - k)
@@ -102,7 +107,8 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n
 
 def evaluate(basis: Basis, x: Float[Array, " size"], points: Float[Array, "n k"]) -> Array:
     """The polynomial at each point, by Horner's rule as in `compose`."""
-    tensors, points = (x * _shares(basis))[:, None], computed_once(points)
+    tensors = (x * _shares(basis))[:, None]
+    points = computed_once(points)
     result = tensors[basis.degree(basis.order)]
     for k in reversed(range(basis.order)):
         raised = basis.raised[basis.degree(k)] - basis.degree(k + 1).start
@@ -137,7 +143,8 @@ def log_determinant(basis: Basis, nonlinear_part: Polynomials) -> Float[Array, "
         return jnp.zeros(basis.size)
 
     def trace_of_log(jacobian: Array) -> Array:
-        power, result = jacobian, jnp.trace(jacobian)
+        power = jacobian
+        result = jnp.trace(jacobian)
         for k in range(2, basis.order):
             power = -power @ jacobian
             result = result + jnp.trace(power) / k

@@ -26,7 +26,8 @@ _MOST_ERROR = 0.7  # in standard deviations of the posterior
 # The chance that a sound run fails the test of drift: four standard deviations, which is as far as
 # `_PARTICLES` particles of a normal cloud reach. Process noise halves the drift's variance, and so
 # all but removes it.
-_FALSE_ALARM, _PARTICLES = 1e-4, 2000
+_FALSE_ALARM = 1e-4
+_PARTICLES = 2000
 # A cloud with heavier tails, or with a small second peak, reaches as far as this many particles.
 _ENOUGH_PARTICLES = 5
 _LEAST_INFLUENCE = 0.25

@@ -105,14 +105,16 @@ class ParticleFilter(Filter):
         tolerance: ScalarLike = 1e-3,
         key: PRNGKeyArray | None = None,
     ) -> None:
-        self.particles, self.order = as_count(particles, "particles"), as_count(order, "order")
+        self.particles = as_count(particles, "particles")
+        self.order = as_count(order, "order")
         self.tolerance = as_scalar(tolerance, "tolerance")
         require_positive(self.tolerance, "tolerance", or_zero=True)
         self.key = jax.random.key(0) if key is None else as_key(key)
 
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> Cloud:
-        size, count = len(prior.mean), self.particles
+        size = len(prior.mean)
+        count = self.particles
         require_memory(size, self.order, size)
         if count < 10 * (size + 1):
             raise InputError(
@@ -156,7 +158,8 @@ class ParticleFilter(Filter):
     def update(self, belief: Cloud, measurement: Measurement) -> tuple[Cloud, Innovation]:
         residuals = _residuals(measurement, belief.particles)
         defined = jnp.isfinite(residuals).all(axis=1)
-        usable, known = jnp.where(defined[:, None], residuals, 0.0), belief.weights * defined
+        usable = jnp.where(defined[:, None], residuals, 0.0)
+        known = belief.weights * defined
         residual, spread = first_moments(usable, known / known.sum())
         row = _with_mean_noise(measurement, belief)
         noise = jnp.nan_to_num(row.noise_factor, posinf=1e100)  # as for Cauchy's
@@ -188,7 +191,8 @@ class ParticleFilter(Filter):
     ) -> tuple[Cloud, Innovation, Link]:
         # The link is the linear regression of the state before on the predicted state.
         cloud, innovation = self.update(belief, measurement)
-        size, both = len(cloud.mean), jnp.concatenate([belief.particles, belief.before], axis=1)
+        size = len(cloud.mean)
+        both = jnp.concatenate([belief.particles, belief.before], axis=1)
         mean, joint = first_moments(both, belief.weights)
         after = jnp.concatenate([(cloud.mean - mean[:size])[:, None], cloud.chol], axis=1)
         moved = joint[size:, :size] @ solve_lower(joint[:size, :size], after)
@@ -205,7 +209,8 @@ class ParticleFilter(Filter):
             center = intrinsic_mean(space, values, weights)
             values = center[None] + errors_from(space, center, values)
         mean = weights @ values
-        deviations, row = values - mean[None], _with_mean_noise(measurement, belief)
+        deviations = values - mean[None]
+        row = _with_mean_noise(measurement, belief)
         return mean, deviations.T @ (weights[:, None] * deviations) + covariance(row.noise_factor)
 
     def workspace(self, size: int) -> int:

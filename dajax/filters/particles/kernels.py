@@ -93,7 +93,8 @@ def _average_outer(members: Array, x: Array, y: Array) -> Float[Array, "groups n
 
 def _fit(x: Array, members: Array, group: Array) -> Normals:
     mean = _average(members, x)
-    cov, eye = _average_outer(members, x - mean[group], x - mean[group]), jnp.eye(x.shape[1])[None]
+    cov = _average_outer(members, x - mean[group], x - mean[group])
+    eye = jnp.eye(x.shape[1])[None]
     # A group may be empty, or a single point. The whole cloud has unit variance.
     ridge = 1e-16 + 1e-13 * jnp.trace(cov, axis1=1, axis2=2)
     chol = jnp.linalg.cholesky(cov + ridge[:, None, None] * eye)
@@ -103,14 +104,16 @@ def _fit(x: Array, members: Array, group: Array) -> Normals:
 
 def _departures(z: Array, members: Array) -> tuple[Float[Array, "groups n"], Array]:
     """A vector of skewness and a matrix of excess kurtosis, both zero for a normal group."""
-    size, heavy = z.shape[1], z * jnp.sum(z**2, axis=1, keepdims=True)
+    size = z.shape[1]
+    heavy = z * jnp.sum(z**2, axis=1, keepdims=True)
     kurtosis = _average_outer(members, heavy, z) - (size + 2) * jnp.eye(size)[None]
     return _average(members, heavy), kurtosis
 
 
 def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
     """Narrow enough that the blur is within the sampling error, and so wider in a normal group."""
-    size, count = z.shape[1], jnp.maximum(effective_size(members), 1.0)
+    size = z.shape[1]
+    count = jnp.maximum(effective_size(members), 1.0)
     skewness, kurtosis = _departures(z, members)
     chi_square = count * (
         jnp.sum(skewness**2, axis=1) / (2 * size + 4)
@@ -152,7 +155,8 @@ def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array,
     members, normals, log_mass = describe(group)
     side = _first_cut(normals.whiten(x - normals.mean[group], group), members, group)
     side, fit, count = (part[-1] for part in lax.scan(refine, side, length=_REFINEMENTS)[1])
-    size, other = x.shape[1], (jnp.arange(_GROUPS) + groups) % _GROUPS
+    size = x.shape[1]
+    other = (jnp.arange(_GROUPS) + groups) % _GROUPS
     improvement = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
     # The Bayesian information criterion.
     penalty = math.comb(size + 2, 2) * math.log(len(x)) / 2

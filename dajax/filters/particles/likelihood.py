@@ -19,11 +19,13 @@ from dajax.model.measurement import with_added_noise
 
 Density = Callable[[Float[Array, " m"]], Float[Array, ""]]
 
-_EXACT_WIDTH, _ROUNDING = 1e-6, 1e-10
+_EXACT_WIDTH = 1e-6
+_ROUNDING = 1e-10
 _SHARE_OF_NOISE = 0.1
 _ATOM_WIDTH = 0.05
 _NODES = 64
-_ITERATIONS, _LONGEST_STEP = 12, 2.0
+_ITERATIONS = 12
+_LONGEST_STEP = 2.0
 
 
 def least_width(
@@ -44,7 +46,8 @@ def least_width(
 
 def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Density:
     """`least` is from `least_width`."""
-    noise, zero = measurement.noise, jnp.zeros_like(least)
+    noise = measurement.noise
+    zero = jnp.zeros_like(least)
     if isinstance(noise, Gaussian):
         exact = ~regular(triangularize(measurement.noise_factor))
         factor = jnp.concatenate([measurement.noise_factor, jnp.diag(exact * least)], axis=1)

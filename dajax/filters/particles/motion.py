@@ -21,9 +21,12 @@ from dajax.model import Model
 from dajax.taylor.basis import basis_of
 from dajax.taylor.kernels import evaluate
 
-_FEWEST_PROBES, _MOST_PROBES = 16, 128
+_FEWEST_PROBES = 16
+_MOST_PROBES = 128
 # A peak is this share of the weight within this many times the error, among so many particles.
-_PEAK_WEIGHT, _PEAK_WIDTH, _MOST_NEIGHBOURS = 0.03, 10.0, 2000
+_PEAK_WEIGHT = 0.03
+_PEAK_WIDTH = 10.0
+_MOST_NEIGHBOURS = 2000
 
 
 class Motion(NamedTuple):
@@ -37,7 +40,8 @@ class Motion(NamedTuple):
 def move(
     key: PRNGKeyArray, model: Model, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
 ) -> Motion:
-    dynamics, (count, size) = model.dynamics, cloud.particles.shape
+    dynamics = model.dynamics
+    (count, size) = cloud.particles.shape
     white_key, noise_key = jax.random.split(key)
     if needs_own_path(dynamics, cloud.mean, model.args):
         step = jax.vmap(lambda key, x: sample_step(dynamics, key, x, t0, t1, model.args))
@@ -79,8 +83,10 @@ def _flow(
     tolerance: Array,
 ) -> Motion:
     """Integrate a first chunk of particles to test the map, and the rest only if it fails."""
-    (count, size), z = cloud.particles.shape, cloud.whiten(cloud.particles)
-    basis, ode = basis_of(size, order), underlying(dynamics, cloud.mean)[0]
+    (count, size) = cloud.particles.shape
+    z = cloud.whiten(cloud.particles)
+    basis = basis_of(size, order)
+    ode = underlying(dynamics, cloud.mean)[0]
     assert isinstance(ode, ODE)
     series, outcome = dynamics.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
     coefficients = basis.interpolate(series)
@@ -122,7 +128,8 @@ def _flow(
         return ~(within & (tolerance > 0) & (outcome == 0) & jnp.isfinite(coefficients).all())
 
     def chunk(carry: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
-        (failed, shared), (x, white, probing) = carry, row
+        (failed, shared) = carry
+        (x, white, probing) = row
 
         def work() -> tuple[Any, tuple[Array, Array]]:
             moved, factors, status = jax.vmap(integrate)(x)

@@ -23,7 +23,9 @@ from dajax.filters.particles.kernels import Kernels
 LogLikelihood = Callable[[Float[Array, "count n"]], Float[Array, " count"]]
 
 _MOST_STAGES = 500
-_FEWEST_MOVES, _MOST_MOVES, _LEFT_UNMOVED = 6, 30, 0.1
+_FEWEST_MOVES = 6
+_MOST_MOVES = 30
+_LEFT_UNMOVED = 0.1
 
 
 class Walkers(NamedTuple):
@@ -102,7 +104,8 @@ def _move(
     both = jnp.concatenate([kernels.centers[walkers.kernel], walkers.x], axis=1)
     mean, joint = first_moments(both, jnp.full(count, 1 / count))
     offsets = solve_lower(joint[:size, :size], (kernels.centers - mean[None, :size]).T)
-    expected, chol = mean[None, size:] + (joint[size:, :size] @ offsets).T, joint[size:, size:]
+    expected = mean[None, size:] + (joint[size:, :size] @ offsets).T
+    chol = joint[size:, size:]
 
     def independence_proposal(
         key: Array, old: Walkers, kernel: Array

@@ -35,7 +35,8 @@ def precision_status(
     those in the process noise.
     """
     state, expected, measurement = frozen((state, expected, measurement))
-    size, count = len(state), len(expected)
+    size = len(state)
+    count = len(expected)
     means, columns = jnp.split(jnp.concatenate([expected, state]), [1], axis=1)
     noise = jnp.pad(measurement.noise_factor, ((0, size), (0, 0)))
     largest = jnp.abs(jnp.hstack([columns, noise])).max(axis=1)

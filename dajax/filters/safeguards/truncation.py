@@ -37,7 +37,9 @@ Polynomials = Float[Array, "m size"]
 Function = Callable[[Float[Array, " variables"]], Float[Array, " m"]]
 
 # These are all shares of an output's variance.
-_SUSPICIOUS, _MOST_HARM, _MOST_INFLATION = 0.04, 0.25, 3.0
+_SUSPICIOUS = 0.04
+_MOST_HARM = 0.25
+_MOST_INFLATION = 3.0
 _ROUNDING = 1e-13
 _POWER_STEPS = 8
 

@@ -25,10 +25,13 @@ from dajax.filters.smoothing.path import Path, Problem, Step
 from dajax.spaces.space import magnitudes, plus
 
 # The lengths of a step, in standard deviations: at which to stop, and which counts as converged.
-_TOLERANCE, _GOOD_ENOUGH = 1e-8, 1e-2
+_TOLERANCE = 1e-8
+_GOOD_ENOUGH = 1e-2
 _PATIENCE = 3
 _SHARES = np.array([1.0, 2.0, 0.7, 0.5, 0.3, 0.1, 0.03, 0.003])
-_KRYLOV, _RESTARTS, _SOLVED = 30, 10, 1e-10
+_KRYLOV = 30
+_RESTARTS = 10
+_SOLVED = 1e-10
 
 
 class Found(NamedTuple):
@@ -87,7 +90,8 @@ def _search(problem: Problem, path: Path, limit: ArrayLike) -> tuple[Found, Arra
         hopeful = (state.status == 0) & (state.passes <= limit)
         return hopeful & (state.distance > _TOLERANCE) & ~stalled
 
-    shapes, zero = eqx.filter_eval_shape(linearize, problem, path), jnp.zeros((), int)
+    shapes = eqx.filter_eval_shape(linearize, problem, path)
+    zero = jnp.zeros((), int)
     blank = jax.tree.map(jnp.zeros_like, Found(path, shapes.mean, shapes.chain, shapes.sizes))
     start = _Search(path, blank, jnp.array(jnp.inf), zero, zero, zero, jnp.int32(0))
     end = lax.while_loop(unfinished, iterate, start)
@@ -119,10 +123,12 @@ def _attach(given: tuple[Problem, Callable[..., Step]], found: Found) -> Found:
 
 @_attach.def_jvp
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Found, Found]:
-    (given, found), (change, _) = primals, tangents
+    (given, found) = primals
+    (change, _) = tangents
     problem = given[0]
     found = _attach(given, found)
-    path, chain = found.path, lax.stop_gradient(found.chain)
+    path = found.path
+    chain = lax.stop_gradient(found.chain)
     scale = jnp.linalg.norm(chain.factor @ chain.spread, axis=2) + _resolution(problem, path)[None]
     scale = jnp.where(scale > 0, scale, 1.0)
     origin, unravel = ravel_pytree(Path(path.start, scale, path.draws))

@@ -99,13 +99,15 @@ class Problem(eqx.Module):
 
     def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> Path:
         """With no noise yet."""
-        noise, x = self.model.dynamics.noise, states[0]
+        noise = self.model.dynamics.noise
+        x = states[0]
         diffusion = jax.eval_shape(lambda: self._diffusion(x, x, self.t0, self.t0)[0])
         width = diffusion.shape[1] + (0 if noise is None else len(noise.mean))
         return Path(start, states, jnp.zeros((len(states), width)))
 
     def step(self, path: Path) -> Step:
-        space, size = self.model.space, len(path.start)
+        space = self.model.space
+        size = len(path.start)
         first = self._first(path.start)
         before = jnp.concatenate([first[None], path.states[:-1]])
         rows, statuses = jax.vmap(self._linearize)(self._rows(), before, path.states, path.draws)
@@ -133,7 +135,8 @@ class Problem(eqx.Module):
         space = self.model.space
 
         def onward(carry: tuple[Array, Array], row: Any) -> tuple[Any, tuple[Array, ...]]:
-            (x, aim), (when, linear, state, error, draw, feedback) = carry, row
+            (x, aim) = carry
+            (when, linear, state, error, draw, feedback) = row
             w = draw + feedback @ minus(space, x, aim)
             x, status = self._move(when, linear.diffusion, x, w)
             measurement = self._measurement(when)
@@ -166,9 +169,12 @@ class Problem(eqx.Module):
         return spread.factor, spread.status
 
     def _move(self, when: _When, diffusion: Array, x: Array, w: Array) -> tuple[Array, Array]:
-        dynamics, interval = self.model.dynamics, (when.start, when.row.times, self.model.args)
-        (white, own), noise = jnp.split(w, [diffusion.shape[1]]), dynamics.noise
-        error, draw = diffusion @ white, own if noise is None else noise.mean + noise.chol @ own
+        dynamics = self.model.dynamics
+        interval = (when.start, when.row.times, self.model.args)
+        (white, own) = jnp.split(w, [diffusion.shape[1]])
+        noise = dynamics.noise
+        error = diffusion @ white
+        draw = own if noise is None else noise.mean + noise.chol @ own
         start = jnp.append(x, draw) if dynamics.takes_noise else x
         end, status = dynamics.advance_with_noise(Series(start), len(x), *interval)
         if noise is not None and not dynamics.takes_noise:
@@ -179,7 +185,8 @@ class Problem(eqx.Module):
     def _linearize(
         self, when: _When, before: Array, after: Array, w: Array
     ) -> tuple[Linear, Array]:
-        space, measurement = self.model.space, self._measurement(when).linearized(after)
+        space = self.model.space
+        measurement = self._measurement(when).linearized(after)
         diffusion, diffused = self._diffusion(before, after, when.start, when.row.times)
         zero = jnp.zeros(len(diffusion))
 
@@ -202,8 +209,10 @@ class Problem(eqx.Module):
 
 def _kalman_step(belief: tuple[Array, Array], given: tuple[Linear, Array]) -> tuple[Any, Any]:
     """With a link whose earlier variables are the z before and then w."""
-    (mean, chol), (row, draws) = belief, given
-    size, count = len(mean), len(row.residual)
+    (mean, chol) = belief
+    (row, draws) = given
+    size = len(mean)
+    count = len(row.residual)
     mean = row.defect + row.transition @ mean - row.process @ draws
     state = jnp.hstack([row.transition @ chol, row.process])
     columns = jnp.vstack([row.sensor @ state, state, jnp.eye(state.shape[1])])
@@ -211,14 +220,16 @@ def _kalman_step(belief: tuple[Array, Array], given: tuple[Linear, Array]) -> tu
     joint = triangularize(jnp.hstack([columns, noise]))
     whitened = solve_lower(joint[:count, :count], row.residual - row.sensor @ mean)
     sizes = jnp.where(regular(joint[:count, :count]), jnp.abs(lax.stop_gradient(whitened)), jnp.nan)
-    shift, joint = joint[count:, :count] @ whitened, joint[count:, count:]
+    shift = joint[count:, :count] @ whitened
+    joint = joint[count:, count:]
     belief = (mean + shift[:size], joint[:size, :size])
     return belief, (*belief, sizes, Link(shift[size:], joint[size:, :size], joint[size:, size:]))
 
 
 def _feedback(earlier: Array, link: Link, spread: Array) -> Float[Array, "k d"]:
     """The regression of w on the state before, given all the rows."""
-    size, both = len(earlier), jnp.hstack([link.gain @ spread, link.chol])
+    size = len(earlier)
+    both = jnp.hstack([link.gain @ spread, link.chol])
     joint = triangularize(jnp.vstack([earlier @ both[:size], both[size:]]))
     return joint[size:, :size] @ solve_lower(joint[:size, :size], jnp.eye(size))
 

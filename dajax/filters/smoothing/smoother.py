@@ -149,7 +149,9 @@ def _smooth(
     run: Run, count: Count, filtered: FilterResult, links: Link, limit: Count
 ) -> SmootherResult:
     filter, model, prior, observations, t0, _ = run
-    space, status, iterations = model.space, filtered.status, jnp.zeros((), int)
+    space = model.space
+    status = filtered.status
+    iterations = jnp.zeros((), int)
     errors = filtered._errors
     spare = jnp.arange(len(observations)) >= (len(observations) if count is None else count)
     unchanged = jnp.eye(links.gain.shape[1])[None]
@@ -169,7 +171,8 @@ def _smooth(
         sizes = jnp.where(filtered.rejected[:, None], errors.sizes, sizes)
         errors = filter_errors(sizes * sound, filtered.rejected)
         status = first_failure(status, consistency_status(errors))
-        mean, chain = mean * sound, chain._replace(factor=chain.factor * sound)
+        mean = mean * sound
+        chain = chain._replace(factor=chain.factor * sound)
     chol = chain.factor @ chain.spread
     if limit is None and any(event.jump is not None for event in events_of(model)):
         mean = _behind_barriers(model, filtered, mean, chol)

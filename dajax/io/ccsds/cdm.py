@@ -42,7 +42,8 @@ _RADII = {
 _USED = {"TCA", "MISS_DISTANCE", "OBJECT_NAME", "OBJECT_DESIGNATOR", "ORBIT_CENTER", "REF_FRAME"}
 _USED |= {"COVARIANCE_METHOD", "HBR", *_RADII, *ccsds.STATE, *_COVARIANCE}
 # Eigenvalues of a correlation matrix: above the first is rounding, and below the second no repair.
-_ROUNDING, _BEYOND_REPAIR = -1e-10, -0.01
+_ROUNDING = -1e-10
+_BEYOND_REPAIR = -0.01
 
 
 def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conjunction:
@@ -80,7 +81,8 @@ def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conju
 
 def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
     """What precedes the objects, then OBJECT1 and OBJECT2."""
-    sections, xml = {"": ccsds.Segment(first)}, first.text.startswith("<")
+    sections = {"": ccsds.Segment(first)}
+    xml = first.text.startswith("<")
     section = sections[""]
     for key, line in _xml_entries(source) if xml else _kvn_entries(source, first):
         if key.startswith("COMMENT"):
@@ -177,7 +179,8 @@ def _factor(section: ccsds.Segment, source: Source) -> Float[np.ndarray, "6 6"]:
     """Of the covariance on RTN axes. Rows for drag, radiation and thrust do not change it."""
     what = f"the covariance of {_label(section)}"
     keys = _COVARIANCE if section.metadata.keys() & _COVARIANCE[6:] else _COVARIANCE[:6]
-    lower, cov = np.zeros(len(_COVARIANCE)), np.zeros((6, 6))
+    lower = np.zeros(len(_COVARIANCE))
+    cov = np.zeros((6, 6))
     lower[: len(keys)] = [_in_si(section, key, power=2) for key in keys]
     cov[np.tril_indices(6)] = cov.T[np.tril_indices(6)] = lower
     for axis in np.compress(np.diag(cov) < 0, _AXES):

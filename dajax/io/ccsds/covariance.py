@@ -67,7 +67,8 @@ def local_axes(frame: str, state: Float[np.ndarray, "6"]) -> Float[np.ndarray, "
         length = np.hypot.reduce(vector)
         return vector / length if length > 0 else np.full(3, np.nan)
 
-    position, velocity = unit(state[:3]), unit(state[3:])
+    position = unit(state[:3])
+    velocity = unit(state[3:])
     first = position if frame in _RADIAL_FIRST else velocity
     normal = unit(np.cross(position, velocity))
     return np.kron(np.eye(2), np.stack([first, np.cross(normal, first), normal], axis=1))

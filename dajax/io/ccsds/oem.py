@@ -44,7 +44,8 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
             source.tally(rows.lines[row], "states outside START_TIME and STOP_TIME are used")
         _attach_covariances(segment, rows, collector)
         for row in np.flatnonzero(~mask):
-            line, stamp = rows.lines[row], rows.stamps[row]
+            line = rows.lines[row]
+            stamp = rows.stamps[row]
             if trim:
                 collector.skip(line, stamp, rows.scale, rows.fields["object"], _PADDING)
                 source.tally(line, f"{_PADDING} are there for interpolation, and are left out")
@@ -73,7 +74,8 @@ def _epoch(line: Line, rows: Rows) -> Epoch:
 
 def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) -> Rows:
     """Each segment is a series of its own, since a manoeuvre may lie between two."""
-    scale, orbit = segment.scale, segment.orbit
+    scale = segment.scale
+    orbit = segment.orbit
     if orbit["object_id"]:
         collector.aliases[orbit["object_id"]] = orbit["object"]
     rows = collector.rows(Ephemeris, scale, index, **orbit)
@@ -119,14 +121,18 @@ def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector
 
 def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, list[float]]]:
     """The epoch, frame and lower triangle of each covariance."""
-    epoch, frame, lower = None, None, []
+    epoch = None
+    frame = None
+    lower = []
     for key, line in [*segment.covariances, ("EPOCH", segment.start)]:
         if key == "EPOCH":
             if epoch and len(lower) != len(ccsds.COVARIANCE):
                 raise epoch.error(f"this covariance has {len(lower)} numbers, and needs 21")
             if epoch:
                 yield epoch, frame, lower
-            epoch, frame, lower = line, None, []
+            epoch = line
+            frame = None
+            lower = []
         elif epoch is None or key not in ("", "COV_REF_FRAME"):
             raise line.error("a covariance is EPOCH, perhaps COV_REF_FRAME, and 21 numbers")
         elif key:

@@ -90,12 +90,14 @@ def _add_manoeuvres(
 ) -> None:
     mass = segment.real("MASS", "kg") if burns else 0.0
     for burn in burns:
-        ignition, axes = burn.start, [f"MAN_DV_{axis}" for axis in "123"]
+        ignition = burn.start
+        axes = [f"MAN_DV_{axis}" for axis in "123"]
         for key in ("MAN_DURATION", *axes):
             burn.require(key)
         frame = burn.require("MAN_REF_FRAME").text
         used = abs(burn.real("MAN_DELTA_MASS", "kg"))
-        spent, mass = used / mass if mass > used else 0.0, mass - used
+        spent = used / mass if mass > used else 0.0
+        mass = mass - used
         standard, order = _REORDERED.get(local_frame(frame), (manoeuvre_frame(frame), np.eye(3)))
         # Local axes are those of the orbit about the message's centre.
         center = segment.orbit["center"] if standard in ("RTN", "TNW") else "EARTH"

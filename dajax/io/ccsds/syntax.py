@@ -82,7 +82,8 @@ class Segment:
     @property
     def orbit(self) -> dict[str, Any]:
         """The object, frame and centre of an orbit message, as `Ephemeris` takes them."""
-        frame, name = self.require("REF_FRAME").text.upper(), self.require("OBJECT_NAME").text
+        frame = self.require("REF_FRAME").text.upper()
+        name = self.require("OBJECT_NAME").text
         if known_frame(frame) in OF_DATE and (date := self.metadata.get("REF_FRAME_EPOCH")):
             to_epochs([date], [date.text], "TT")
             frame += FROZEN_AT + date.text.upper()
@@ -153,7 +154,8 @@ def _from_kvn(source: Source, first: Line) -> list[Segment]:
             if block or (in_header and marker != "META_START"):
                 expected = block.replace("START", "STOP") if block else "META_START"
                 raise line.error(f"{marker} comes where {expected} was expected")
-            block, in_header = marker, False
+            block = marker
+            in_header = False
             if marker == "META_START":
                 segments.append(Segment(line))
         elif marker in _CLOSES:

@@ -77,7 +77,9 @@ class _SegmentReader:
     """Turns a segment's observations into series. Each method returns why it could not, or None."""
 
     def __init__(self, segment: ccsds.Segment, collector: Collector, hints: Hints) -> None:
-        self.segment, self.collector, self.hints = segment, collector, hints
+        self.segment = segment
+        self.collector = collector
+        self.hints = hints
         self.tally = collector.source.tally
         self.scale = segment.scale
         self.tag = segment.word("TIMETAG_REF", "RECEIVE", ("RECEIVE", "TRANSMIT")).lower()
@@ -146,7 +148,10 @@ class _SegmentReader:
         self._store(observation, "range", [value])
 
     def _doppler(self, observation: Observation) -> str | None:
-        line, key, count, shift = observation.line, observation.key, 0.0, 0.0
+        line = observation.line
+        key = observation.key
+        count = 0.0
+        shift = 0.0
         if key == "DOPPLER_INTEGRATED":
             count = self.segment.real("INTEGRATION_INTERVAL", "s")
             if not 0 < count <= LONGEST_COUNT:
@@ -235,10 +240,12 @@ class _SegmentReader:
         shift: float = 0.0,
         **fields: Any,
     ) -> None:
-        path, tag = self.path, self.tag
+        path = self.path
+        tag = self.tag
         if kind in _ANGLES.values():
             if path not in ("two_way", "downlink"):
-                path, tag = "downlink", "receive"
+                path = "downlink"
+                tag = "receive"
         elif path != "two_way":
             text = f"one-way {observation.key} is modelled with no error in either clock"
             self.tally(observation.line, text)

@@ -54,7 +54,8 @@ class Ancillary:
         self, observation: Observation, segment: ccsds.Segment, station: str, object: str
     ) -> bool:
         """Keep an observation if it is weather or a station's clock, and say whether it was."""
-        key, value = observation.key, observation.value
+        key = observation.key
+        value = observation.value
         if key in _WEATHER:
             value *= _WEATHER[key]
             if not weather.is_plausible(list(_WEATHER).index(key), value):
@@ -81,7 +82,8 @@ class Ancillary:
         """Correct the time tags and attach the weather. Readings that serve none are unmodelled."""
         for rows in self.collector.filled() if self._readings else ():
             if rows.series is Tracking:
-                station, epochs = name_key(rows.fields["station"]), rows.epochs()
+                station = name_key(rows.fields["station"])
+                epochs = rows.epochs()
                 self._correct_clock(rows, station, epochs)
                 if rows.fields["kind"] != "radec":
                     self._attach_weather(rows, station, epochs)

@@ -13,7 +13,8 @@ _LENGTH = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "meters": 1.0, "metres":
 _SPEED = {
     f"{name}{per}": size for name, size in _LENGTH.items() for per in ("_s", "ps", "_per_s", "_sec")
 }
-DEGREE, HOUR = math.pi / 180, math.pi / 12
+DEGREE = math.pi / 180
+HOUR = math.pi / 12
 _ANGLE = {
     **dict.fromkeys(("deg", "degree", "degrees", "°", "dms", "d_m_s", "dd_mm_ss"), DEGREE),
     "rad": 1.0,
@@ -145,7 +146,8 @@ def recognise(name: str) -> Column | None:
         return None
     words = words or ["time"] * is_scale
     for length in range(min(len(words), 3), 0, -1):
-        quantity, rest = _QUANTITIES.get("_".join(words[:length])), "_".join(words[length:])
+        quantity = _QUANTITIES.get("_".join(words[:length]))
+        rest = "_".join(words[length:])
         if quantity == "time" and (rest or unit) and (rest or unit) in SECONDS:
             quantity = "seconds"
         if quantity in TIMES and not is_sigma and (is_scale or not system):

@@ -57,7 +57,8 @@ def read_samples(
         source.note(f"line {body.pop(0)[0].number} is taken for units, which are not converted")
     if not body:
         raise header.error("there is no row of numbers below this header")
-    table, lines = _numbers(source, names, indices, body, delimiter), [line for line, _ in body]
+    table = _numbers(source, names, indices, body, delimiter)
+    lines = [line for line, _ in body]
 
     empty = np.isnan(table)
     skipped = np.asarray(empty[:, 1:].all(axis=1) & (time is not None))

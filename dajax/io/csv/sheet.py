@@ -52,7 +52,8 @@ class Sheet:
     """
 
     def __init__(self, source: Source, header: Line, delimiter: str) -> None:
-        self.source, self.header = source, header
+        self.source = source
+        self.header = header
         rows = data_rows(source, header, delimiter)
         _, names = next(rows)
         body = [row for row in rows if row[1] != names]
@@ -165,7 +166,8 @@ def _without_alternatives(known: dict[int, Column]) -> dict[int, Column]:
 
 def csv_reader(lines: list[str], delimiter: str, strict: bool = False) -> Any:
     if delimiter == ALIGNED:
-        lines, delimiter = [re.sub(r" {2,}", "\t", line.strip()) for line in lines], "\t"
+        lines = [re.sub(r" {2,}", "\t", line.strip()) for line in lines]
+        delimiter = "\t"
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 

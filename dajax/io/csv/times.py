@@ -15,7 +15,8 @@ from dajax.io.csv.columns import SCALES, SECONDS, TIMES, words_of
 from dajax.io.csv.sheet import Sheet
 from dajax.io.source import Line, quoted, tidy
 
-_DAY, _WEEK = 86400, 604800
+_DAY = 86400
+_WEEK = 604800
 # The modified Julian days from which these count.
 _GPS_ZERO = 44244
 _UNIX_ZERO = 40587
@@ -130,7 +131,8 @@ def _split_scale(cell: Line, scale: str) -> tuple[Line, str, str]:
     """A date without the scale that follows it, that scale or the column's, and UTC for a zone."""
     text = tidy(cell.text)
     if suffix := _SCALE_SUFFIX.fullmatch(text):
-        text, own = suffix[1], SCALES[suffix[2].lower()]
+        text = suffix[1]
+        own = SCALES[suffix[2].lower()]
         if scale not in ("", own):
             raise cell.error(f"{quoted(cell.text)} is not in {scale}, as its column says")
         scale = own

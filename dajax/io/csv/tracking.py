@@ -21,7 +21,8 @@ from dajax.io.csv.sheet import Sheet
 from dajax.io.csv.times import read_times
 from dajax.io.source import Line, Source, fold, quoted, tidy
 
-_POSITION, _VELOCITY = COMPONENTS["position"], COMPONENTS["velocity"]
+_POSITION = COMPONENTS["position"]
+_VELOCITY = COMPONENTS["velocity"]
 _WEATHER = ("pressure", "temperature", "humidity")
 _REMARK = re.compile(r'(?:^|[,;|\t])[#"\s]*(\w[\w ]{0,40}?)\s*[:=][,;"\s]*([^,;|"\t]+)')
 # The title of a report of STK's names its frame.
@@ -63,7 +64,8 @@ def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
     remarks = list(_remarks(sheet))[::-1]
     # Names that differ only in case are one name, spelled as it first was.
     spelled: dict[tuple[str, str], str] = {}
-    previous, labels = None, given
+    previous = None
+    labels = given
     for index, line in enumerate(sheet.rows):
         while remarks and remarks[-1][0] < line.number:
             _, key, value = remarks.pop()
@@ -100,9 +102,15 @@ class _Row:
         stamp: Stamp,
         labels: dict[str, str],
     ) -> None:
-        self.collector, self.sheet, self.hints = collector, sheet, hints
-        self.index, self.stamp, self.labels = index, stamp, labels
-        self.line, self.source, self.scale = sheet.rows[index], sheet.source, "UTC"
+        self.collector = collector
+        self.sheet = sheet
+        self.hints = hints
+        self.index = index
+        self.stamp = stamp
+        self.labels = labels
+        self.line = sheet.rows[index]
+        self.source = sheet.source
+        self.scale = "UTC"
 
     def choose_scale(self, stated: str, implied: str) -> None:
         """From the scale that its cell or column names, and the one its form implies."""

@@ -19,7 +19,10 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     place = 9 if version == 1 else 10
     name = first.fields(place + 1, "an H1 record")[place].lower()
     collector = Collector(source)
-    frame, stamp, ended, of_reflectors = None, None, False, False
+    frame = None
+    stamp = None
+    ended = False
+    of_reflectors = False
     for line in source.lines(first.number + 1):
         record = line.text.split(maxsplit=1)[0].upper()
         if record == "H2":

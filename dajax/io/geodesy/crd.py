@@ -20,7 +20,8 @@ SIGNATURE = r"h1\s+crd\s"
 
 _TIME_TAGS = {0: "receive", 1: "bounce", 2: "transmit"}
 _TWO_WAY = 2
-_UNFILTERED, _NOISE = "0", "1"
+_UNFILTERED = "0"
+_NOISE = "1"
 _DAY = 86400
 # Where a pass has no end, its first record of a type may precede its start by this many seconds.
 _LEAD = 4 * 3600
@@ -134,7 +135,8 @@ def _open(line: Line, headers: dict[str, Line], collector: Collector) -> _Pass:
     name = target[1].lower()
     collector.aliases |= {target[2]: name, target[4].lstrip("0"): name}
     words = line.fields(21, "an H4 record")
-    start, end = _seconds_since_1858(words[2:8]), _seconds_since_1858(words[8:14])
+    start = _seconds_since_1858(words[2:8])
+    end = _seconds_since_1858(words[8:14])
     if start is None:
         raise line.error("the start of the pass is not a date and a time")
     day = start // _DAY
@@ -184,7 +186,8 @@ def _read_weather(line: Line, current: _Pass) -> None:
 
 def _close(current: _Pass, wavelengths: dict[str, float], collector: Collector) -> None:
     """Weather and configuration records may follow the ranges that they describe."""
-    readings, tally = np.transpose(sorted(current.weather)), collector.source.tally
+    readings = np.transpose(sorted(current.weather))
+    tally = collector.source.tally
     for line in current.ranges:
         record, _, flight, system, event, flag = line.fields(6, "a range record")[:6]
         distance = speed_of_light * line.real(flight, "the time of flight") / 2

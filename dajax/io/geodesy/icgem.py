@@ -31,7 +31,8 @@ _KINDS: dict[str, Any] = {
     "acos": "cos",
     "asin": "sin",
 }
-_EGM_GM, _EGM_RADIUS = 3.986004415e14, 6378136.3
+_EGM_GM = 3.986004415e14
+_EGM_RADIUS = 6378136.3
 # EGM2008 and its like go to degree 2190, but only to this order.
 _TOP_ORDER = 2159
 # The tide systems' values of C20 lie 4.2e-9 apart or more.
@@ -87,7 +88,8 @@ def parse(
 
 
 def _icgem(source: Source, end: Line, limit: int) -> GravityField:
-    header, tide_system = {}, ""
+    header = {}
+    tide_system = ""
     for line in source.lines():
         if line.number == end.number:
             break
@@ -111,7 +113,8 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
         raise header["norm"].error("the norm must be fully_normalized or unnormalized")
     degree = min(int(number("max_degree")), limit)
     c, s = np.full((2, degree + 1, degree + 1), np.nan)
-    terms, references = [], {}
+    terms = []
+    references = {}
     spans = words.get("format") == "icgem2.0"
     for line in source.lines(end.number + 1):
         key, *fields = line.fields(5, "a coefficient line")
@@ -126,12 +129,14 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
         if dates:
             references[n, m] = dates["reference"]
         if key == "gfc" or (key == "gfct" and not spans):
-            c[n, m], s[n, m] = cosine, sine
+            c[n, m] = cosine
+            s[n, m] = sine
         else:
             c[n, m], s[n, m] = np.nan_to_num([c[n, m], s[n, m]])
             terms.append(GravityTerm(n, m, _KINDS[key], cosine, sine, **dates))
     name = header["modelname"].text if "modelname" in header else Path(source.name).name
-    gm, radius = number("gravity_constant"), number("radius")
+    gm = number("gravity_constant")
+    radius = number("radius")
     if abs(gm / _EGM_GM - 1) > 1e-3:
         source.note(f"the gravity constant, {gm:g} m3/s2, is not the Earth's")
     tides = _named_tide_system(tide_system)
@@ -150,7 +155,8 @@ def _bare(source: Source, limit: int) -> GravityField:
         f"and a radius of {_EGM_RADIUS} m"
     )
     remarks = " ".join(line.text for line in source.lines() if not line.text[0].isdigit())
-    name, tides = Path(source.name).name, _named_tide_system(remarks)
+    name = Path(source.name).name
+    tides = _named_tide_system(remarks)
     return GravityField(name, _EGM_GM, _EGM_RADIUS, *_whole(source, c, s), (), tides)
 
 

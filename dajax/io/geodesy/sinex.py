@@ -25,7 +25,8 @@ from dajax.io.source import Line, Source, load, quoted
 SIGNATURE = r"%=SNX"
 
 _YEAR = 365.25 * 86400
-_POSITION, _VELOCITY = ("STAX", "STAY", "STAZ"), ("VELX", "VELY", "VELZ")
+_POSITION = ("STAX", "STAY", "STAZ")
+_VELOCITY = ("VELX", "VELY", "VELZ")
 _POST_SEISMIC = re.compile(r"([AT])(LOG|EXP)_([ENUH])")
 _DATE = r"\d{2,4}:\d{3}:\d{5}"
 _ECCENTRICITY = re.compile(rf"(\S+) +(\S+) .*?({_DATE}) +({_DATE}) +(UNE|XYZ)(.*)")
@@ -124,7 +125,8 @@ class Network:
         years = line.real(words[8], words[1])
         if [amplitude[1][1:], *amplitude[2:6]] != [words[1][1:], *words[2:6]] or years < 1e-9:
             raise line.error(f"{words[1]} must be positive, and follow its amplitude")
-        law, axis = words[1][1:4], "ENU".index(words[1][-1].replace("H", "U"))
+        law = words[1][1:4]
+        axis = "ENU".index(words[1][-1].replace("H", "U"))
         metres = first.real(amplitude[8], amplitude[1])
         term = _Relaxation(law, axis, _day(line, words[5], math.inf), metres, years)
         # A file that is given twice must not move a station twice.

@@ -27,7 +27,8 @@ _ORBIT_TYPES = {"EXT": "extrapolated or predicted (EXT)", "BCT": "a broadcast on
 _ABSENT = 999999
 # Columns of a position record, from 0.
 _EXPONENTS = (slice(61, 63), slice(64, 66), slice(67, 69))
-_MANOEUVRE, _PREDICTED = slice(78, 79), slice(79, 80)
+_MANOEUVRE = slice(78, 79)
+_PREDICTED = slice(79, 80)
 # The standard deviation that positions get by default, in millimetres.
 _TYPICAL_STD = 1000
 
@@ -83,7 +84,10 @@ class _Body:
     """The records below the header."""
 
     def __init__(self, source: Source, scale: str, frame: str, stamps: Iterator[Stamp]) -> None:
-        self.source, self.scale, self.frame, self.stamps = source, scale, frame, stamps
+        self.source = source
+        self.scale = scale
+        self.frame = frame
+        self.stamps = stamps
         # Accuracies are in millimetres: powers of 2 in the header, and of `base` in a record.
         self.base = 0.0
         self.listed: list[str] = []

@@ -20,7 +20,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-RELEASE = "254326b"
+RELEASE = "3d455ba"
 ROOT = Path(__file__).resolve().parents[1]
 
 # A process that took most of a GPU's memory at its start would leave none for its subprocesses.

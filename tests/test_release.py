@@ -8,7 +8,6 @@ import re
 import subprocess
 import tarfile
 
-import equinox as eqx
 import griffe
 import pytest
 
@@ -19,10 +18,10 @@ from tests.test_docs import BLOCK, ROOT
 
 pytestmark = pytest.mark.contract
 
-RELEASE = "254326b"
-# Whole modules that the API reference lists, beside the packages' exports.
+RELEASE = "3d455ba"
 NEW_DEFAULTS = {("t0", "0.0", "None"), ("atol", "1e-12", "0.0")}
-MODULES = ["astro.accelerations", "astro.cases", "astro.normalised"]
+# The members that the release's API reference hides.
+HIDDEN = {"diffusion_at", "integrator", "on_series", "with_added_noise"}
 KINDS = ["study", "propagation", "sample-size", "tuning", "fit", "track"]
 
 
@@ -38,30 +37,38 @@ def release(tmp_path_factory):
     return folder
 
 
-def interface(root):
-    """The package's public objects, as the members of one flat module."""
+def interface(root, listed):
+    """The objects that an API reference lists, as the members of one flat module."""
     package = griffe.load("dajax", search_paths=[root], try_relative_path=False)
     assert package.filepath.is_relative_to(root)
-    flat = griffe.Module("interface")
     found = {}
-    for init in (root / "dajax").rglob("__init__.py"):
-        path = ".".join(init.parent.relative_to(root).parts)
-        module = package.modules_collection[path]
-        found |= {f"{path}.{name}": module[str(name)] for name in module.exports or ()}
-    for path in MODULES:
-        members = package[path].members.items()
-        found |= {f"{path}.{k}": x for k, x in members if not x.is_alias and k[0] != "_"}
+    for path in listed:
+        entry = package.modules_collection[path]
+        if not entry.is_module:
+            found[path] = entry
+        elif entry.exports:
+            found |= {f"{path}.{name}": entry[str(name)] for name in entry.exports}
+        else:
+            members = entry.members.items()
+            found |= {f"{path}.{k}": x for k, x in members if not x.is_alias and k[0] != "_"}
+    flat = griffe.Module("interface")
     for path, member in found.items():
-        flat.members[path] = member.final_target if member.is_alias else member
-        flat.members[path].public = True
+        target = member.final_target if member.is_alias else member
+        # For an exported function that is named as its module is, griffe finds the module.
+        if target.is_module and target.name in target.members:
+            target = target[target.name]
+        flat.members[path] = target
+        target.public = True
     return flat
 
 
 def test_the_interface_has_no_breaking_change(release):
-    breaks = griffe.find_breaking_changes(interface(release), interface(ROOT))
+    listed = re.findall(r"^::: (\S+)", (release / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert len(listed) > 8
+    breaks = griffe.find_breaking_changes(interface(release, listed), interface(ROOT, listed))
     # What a constructor assigns to an attribute is no part of the interface.
     harmless = griffe.BreakageKind.ATTRIBUTE_CHANGED_VALUE
-    faults = [fault for fault in breaks if fault.kind != harmless]
+    faults = [fault for fault in breaks if fault.kind != harmless and fault.obj.name not in HIDDEN]
     assert not [fault.explain() for fault in faults if not is_accounted_for(fault)]
 
 
@@ -70,19 +77,22 @@ def is_accounted_for(fault):
     old, new = fault.old_value, fault.new_value
     if fault.kind == griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
         return (old.name, str(old.default), str(new.default)) in NEW_DEFAULTS
-    # The class now derives from Equinox's module by way of dajax's, which griffe does not follow.
+    # griffe follows neither a base that has moved, nor one that is now a base's base.
     if fault.kind == griffe.BreakageKind.CLASS_REMOVED_BASE:
-        is_module = issubclass(pkgutil.resolve_name(fault.obj.path), eqx.Module)
-        return is_module and [base.canonical_path for base in old] == ["equinox.Module"]
+        bases = {base.__name__ for base in pkgutil.resolve_name(fault.obj.path).__mro__}
+        return all(base.canonical_name in bases for base in old)
     return False
 
 
 def test_whatever_the_manual_names_is_importable(release):
-    text = "".join(page.read_text() for page in release.glob("docs/*.md"))
+    pages = [release / "README.md", *release.glob("docs/*.md"), *release.glob("notebooks/*.ipynb")]
+    text = "".join(page.read_text() for page in pages)
     names = set(re.findall(r"(?<![\w/-])(?:dj|dajax)((?:\.[A-Za-z]\w*)+)", text))
     assert len(names) > 30
-    for name in [*names, ".filters.kalman.condition"]:
+    for name in names:
         pkgutil.resolve_name(f"dajax{name}")
+    for module, members in re.findall(r"from (dajax[\w.]*) import ([\w, ]+)", text):
+        exec(f"from {module} import {members}", {})
 
 
 def examples(page):

@@ -13,15 +13,34 @@ from dajax._base.inputs.samplers import on_draw
 
 
 class DajaxError(Exception):
-    """Base of every error that dajax raises."""
+    """The base of every error that dajax raises.
+
+    Args:
+        message: What went wrong, and how to fix it. It is kept as the attribute `cause`.
+        code: A short name for the kind of error, by which a program can tell it from others. It is
+            kept as the attribute `code`, and each class has a default.
+        advice: A further sentence that helps only a caller in Python, such as which keyword to
+            pass. It ends the error's text, and the command line leaves it out.
+    """
+
+    code = "error"
+
+    def __init__(self, message: str = "", *, code: str | None = None, advice: str = "") -> None:
+        super().__init__(f"{message} {advice}" if advice else message)
+        self.cause = message
+        self.code = code or self.code
 
 
 class InputError(DajaxError, ValueError):
-    """An argument, a config or a file is at fault. The message names it and the mend."""
+    """An argument, a config or a file is at fault. The message names it, and how to fix it."""
+
+    code = "invalid_input"
 
 
 class PrecisionError(DajaxError):
     """JAX is running without float64."""
+
+    code = "no_float64"
 
 
 class NumericalError(DajaxError):
@@ -32,13 +51,48 @@ class NumericalError(DajaxError):
         status: How it failed. It is kept as the attribute `status`.
         result: For `Status.INCONSISTENT`, the result that the data contradict, with all its
             estimates. It is kept as the attribute `result`, which is None for other failures.
+        code: A short name for the kind of failure. By default it is the name of the status in lower
+            case, such as "not_converged".
+        advice: A further sentence that helps only a caller in Python.
     """
 
-    def __init__(self, message: str, status: "Status | None" = None, result: PyTree = None) -> None:
-        super().__init__(message)
+    code = "failed"
+
+    def __init__(
+        self,
+        message: str,
+        status: "Status | None" = None,
+        result: PyTree = None,
+        *,
+        code: str | None = None,
+        advice: str = "",
+    ) -> None:
+        if code is None and status is not None:
+            code = status.name.lower()
+        super().__init__(message, code=code, advice=advice)
         self.status = status
         self.result = result
 
+
+class Note(str):
+    """A sentence that a result carries for its reader, such as an assumption that was made.
+
+    It is a string, and its attribute `code` is a short name by which a program can recognise it.
+
+    Args:
+        text: The sentence.
+        code: The name, such as "no_drag".
+    """
+
+    code: str
+
+    def __new__(cls, text: str, code: str = "note") -> "Note":
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+
+THROW_ADVICE = "Pass throw=False to get a status instead."
 
 KINDS = 100  # a code is its kind, plus this times one more than its event's index
 # The lines of users' code that `NOT_SMOOTH` may name, by the number that its code holds instead.
@@ -112,7 +166,7 @@ _ADVICE = {
         "contradicts what is already known exactly, so give it some noise"
     ),
     Status.NOT_CONVERGED: "an iteration did not converge; start closer, or allow more iterations",
-    Status.UNOBSERVABLE: "the data do not fix some direction of the state; see `unobservable`",
+    Status.UNOBSERVABLE: "some direction of the state is not observable from the data; see `unobservable`",
     Status.OUT_OF_RANGE: (
         "the state, or the spread of its estimate, left the region where the Taylor series hold; "
         "expand closer to it or narrow the prior, or in a filter use `IEKF`, `UKF` or "
@@ -125,7 +179,7 @@ _ADVICE = {
         "exactly zero"
     ),
     Status.COLLAPSED: (
-        "the data led so far into the tail of the particle cloud that too few particles support "
+        "the data led so far into the tail of the particles that too few of them support "
         "the estimate; use more `particles`, a wider prior or process noise, or for outliers a "
         "`gate` or a noise with heavier tails"
     ),
@@ -225,6 +279,4 @@ def raise_on_failure(
             raise InputError(f"{what} cannot run: {first.advice}.")
         count = f" in {np.count_nonzero(codes)} of {codes.size} cases" if codes.size > 1 else ""
         reason = f". {cause}" if cause else f": {first.advice}."
-        raise NumericalError(
-            f"{what} failed{count}{reason} Pass throw=False to get a status instead.", first
-        )
+        raise NumericalError(f"{what} failed{count}{reason}", first, advice=THROW_ADVICE)

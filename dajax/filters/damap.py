@@ -13,6 +13,7 @@ from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.inputs.checks import as_count
 from dajax._base.linalg import covariance, regular, solve_lower, triangularize
 from dajax._base.module import Module
+from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
@@ -30,7 +31,6 @@ from dajax.filters.iteration.log_density import (
     widen,
 )
 from dajax.filters.online import online
-from dajax.filters.safeguards.screening import frozen
 from dajax.filters.safeguards.truncation import sensor_status
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra

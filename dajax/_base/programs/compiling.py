@@ -13,6 +13,7 @@ from jax.extend.core import find_top_trace
 
 from dajax._base.programs.traced import Signature, split
 from dajax._base.programs.user_code import with_current_code
+from dajax._jaxpr.cpu.passes import is_enabled
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -29,7 +30,8 @@ def wide_vectors() -> dict[str, int]:
     XLA leaves half of a 512-bit register empty unless told. Other processors ignore this.
     """
     option = "xla_cpu_prefer_vector_width"
-    return {} if option in os.environ.get("XLA_FLAGS", "") else {option: 512}
+    is_set = option in os.environ.get("XLA_FLAGS", "")
+    return {option: 512} if is_enabled("wide_vectors") and not is_set else {}
 
 
 def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree, Shaped
 
+from dajax._jaxpr.cpu.passes import is_enabled
+
 # For `.at[...]`, with indices that need neither wrapping nor clamping.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _ACCELERATOR_NUMBERS = 1 << 25
@@ -61,6 +63,6 @@ def computed_once(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
 
     It drops barriers before it fuses, but it never repeats a division.
     """
-    if not on_cpu():
+    if not (on_cpu() and is_enabled("computed_once")):
         return x
     return x / lax.optimization_barrier(jnp.ones_like(x))

@@ -6,6 +6,7 @@ from typing import Any
 from jax.extend.core import JaxprEqn, Literal
 
 from dajax._jaxpr.autodiff.linear import MOST_COLUMNS
+from dajax._jaxpr.cpu.passes import is_enabled
 from dajax._jaxpr.interpreter import Values, bind, evaluate
 
 
@@ -22,7 +23,7 @@ def without_look_ups(jaxpr: Any, consts: Values) -> tuple[Callable[..., Values],
         if not eqn.effects and all(isinstance(x, Literal) or x in known for x in eqn.invars):
             known.update(eqn.outvars)
             fixed.append(eqn)
-            found += eqn.outvars if _is_look_up(eqn) else []
+            found += eqn.outvars if is_enabled("hoisting") and _is_look_up(eqn) else []
     given = dict(zip(jaxpr.constvars, consts, strict=True))
     given.update(zip(found, evaluate(fixed, given, found, _bind), strict=True))
     needed = {x for x in jaxpr.outvars if not isinstance(x, Literal)}

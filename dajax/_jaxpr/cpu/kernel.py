@@ -21,6 +21,7 @@ from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array
 
 from dajax._jaxpr.cpu.hints import computed_once
+from dajax._jaxpr.cpu.passes import is_enabled
 from dajax._jaxpr.cpu.trailing import ELEMENTWISE
 from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, walk
 
@@ -43,6 +44,8 @@ _MOST_COLUMNS = 8
 
 def is_one_kernel(closed: Any) -> bool:
     """Whether a closed jaxpr has a loop, and no operation that the emitter lacks."""
+    if not is_enabled("kernel"):
+        return False
     equations = _equations(closed.jaxpr)
     loops = any(eqn.primitive.name in ("while", "scan") for eqn in equations)
     return loops and all(map(_is_plain, closed.in_avals)) and all(map(_is_supported, equations))

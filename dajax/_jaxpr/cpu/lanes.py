@@ -14,6 +14,7 @@ from jaxtyping import Array
 from dajax._jaxpr.autodiff.tangents import jvp_of_some, merged
 from dajax._jaxpr.cpu.hints import computed_once, on_cpu
 from dajax._jaxpr.cpu.kernel import as_one_kernel, is_one_kernel
+from dajax._jaxpr.cpu.passes import is_enabled
 from dajax._jaxpr.cpu.trailing import bind_trailing, widen
 from dajax._jaxpr.cpu.unrolling import Limits, unrolled
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, run_plain
@@ -100,7 +101,7 @@ def _batch(
 
     # So few lanes are not vectorised. They only spare the dispatch, of which one kernel has none.
     few = len(jax.tree.leaves(batched)[0]) < _FEWEST_LANES and lanes == _LANES
-    if lanes is None or not on_cpu():
+    if lanes is None or not (on_cpu() and is_enabled("lanes")):
         results = in_lanes(jax.vmap(one), None)(batched)
     elif lanes == 1 or (few and is_one_kernel(jaxpr)):
         results = lax.map(in_lanes(one, 1), batched)

@@ -18,6 +18,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
 from dajax._jaxpr.cpu.hints import computed_once, rows_of
+from dajax._jaxpr.cpu.passes import is_enabled
 
 
 class Limits(NamedTuple):
@@ -45,6 +46,8 @@ def unrolled(eqn: JaxprEqn, args: Sequence[Any], limits: Limits, choices: bool) 
     `choices` admits maxima and minima, whose derivatives at a tie would change.
     """
     name = eqn.primitive.name
+    if name != "pow" and not is_enabled("unrolling"):
+        return None
     if name not in ("reduce_sum", "dot_general", "pow") and not (choices and name in _FOLDS):
         return None
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
@@ -67,6 +70,8 @@ def as_gather(eqn: JaxprEqn) -> Any | None:
 
     XLA does not vectorise a kernel that holds several concatenations, such as a periodic stencil.
     """
+    if not is_enabled("gather"):
+        return None
     if eqn.primitive.name != "jit" or (len(eqn.invars), len(eqn.outvars)) != (1, 1):
         return None
     inner: Any = eqn.params["jaxpr"]

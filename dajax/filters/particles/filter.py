@@ -23,6 +23,7 @@ from dajax._base.linalg import (
     solve_lower,
     triangularize,
 )
+from dajax._base.trees import frozen
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.base import as_key
@@ -43,7 +44,6 @@ from dajax.filters.particles.likelihood import implicit_density, least_width, re
 from dajax.filters.particles.motion import move
 from dajax.filters.particles.straightening import fit_curvature
 from dajax.filters.particles.tempering import temper
-from dajax.filters.safeguards.screening import frozen
 from dajax.model import Measurement, Model
 from dajax.model.measurement import with_added_noise
 from dajax.spaces import Space

@@ -192,10 +192,10 @@ def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> N
     span = " to ".join(f"{row} ({labels.time(result.times, row)})" for row in rows[[0, -1]])
     raise NumericalError(
         f"{what} is inconsistent with its data: over rows {span}, {subject} are typically "
-        f"{worst.ratio:.3g} times as large as it claims. {advice} The result is this error's "
-        "`result`; pass throw=False to get it with a status instead.",
+        f"{worst.ratio:.3g} times as large as it claims. {advice}",
         Status.INCONSISTENT,
         result,
+        advice="The result is this error's `result`; pass throw=False to get it with a status.",
     )
 
 

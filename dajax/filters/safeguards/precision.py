@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, status_if
 from dajax._base.linalg import WIDEST_RATIO, triangularize
+from dajax._base.trees import frozen
 from dajax.filters.kalman import without_rounding
-from dajax.filters.safeguards.screening import confirmed, frozen
+from dajax.filters.safeguards.screening import confirmed
 from dajax.model import Measurement
 
 # A conditional standard deviation below this share of the marginal one may be numerical error.

@@ -1,20 +1,10 @@
 """Costly tests within a filter, which run only when needed and are never differentiated."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
-
-Tree = TypeVar("Tree")
-
-
-def frozen(tree: Tree) -> Tree:
-    """`lax.stop_gradient`, for a pytree that also holds functions and other objects."""
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 def confirmed(

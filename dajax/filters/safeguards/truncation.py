@@ -24,10 +24,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import Status, status_if
+from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.dynamics.error_state import underlying
 from dajax.dynamics.transition import Transition
-from dajax.filters.safeguards.screening import confirmed, frozen
+from dajax.filters.safeguards.screening import confirmed
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis

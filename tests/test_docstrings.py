@@ -64,7 +64,10 @@ def alternatives(parameter):
 def class_faults(cls, text):
     constructor = inspect.unwrap(cls.__init__)
     if "dajax" in getattr(getattr(constructor, "__code__", None), "co_filename", ""):
-        yield from function_faults(constructor, text)
+        # A constructor that is inherited is described where it is defined.
+        owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
+        is_error = issubclass(cls, Exception)
+        yield from function_faults(constructor, inspect.getdoc(owner) if is_error else text)
     else:
         fields = [f.name for f in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
         names = [name for name in getattr(cls, "_fields", fields) if name[0] != "_"]

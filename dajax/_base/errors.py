@@ -166,7 +166,7 @@ _ADVICE = {
         "contradicts what is already known exactly, so give it some noise"
     ),
     Status.NOT_CONVERGED: "an iteration did not converge; start closer, or allow more iterations",
-    Status.UNOBSERVABLE: "some direction of the state is not observable from the data; see `unobservable`",
+    Status.UNOBSERVABLE: "some direction of the state is not observable; see `unobservable`",
     Status.OUT_OF_RANGE: (
         "the state, or the spread of its estimate, left the region where the Taylor series hold; "
         "expand closer to it or narrow the prior, or in a filter use `IEKF`, `UKF` or "

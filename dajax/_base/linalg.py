@@ -1,7 +1,7 @@
 """Covariance factors that may be singular, with derivatives that stay finite when they are.
 
 A factor here is lower triangular, and a variable that the ones before it determine has a zero
-column. Ranks are judged row by row, so the units of one variable never affect another.
+column. Rank is decided row by row, so the units of one variable never affect another.
 """
 
 import functools
@@ -15,15 +15,17 @@ from jaxtyping import Array, Bool, Float
 from dajax._jaxpr.cpu.hints import computed_once, rows_of
 
 _EPS = float(np.finfo(float).eps)
-# What rounding leaves of the square of a row that those before it determine.
-_FLOOR = (16 * _EPS) ** 2
+# A row counts as dependent if projecting out the earlier rows leaves less than this fraction of its
+# squared length.
+_RANK_TOLERANCE = (16 * _EPS) ** 2
+# The largest ratio of two standard deviations at which a factor still resolves the smaller one.
 WIDEST_RATIO = 1e13
-# From this many rows, a library call beats a loop that could run across the lanes of a study.
+# From this many rows, LAPACK is faster than a loop that is vectorised over the runs of a study.
 _LARGE = 32
 
 
 def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array, "n n"]:
-    """The factor of a positive semi-definite matrix.
+    """The Cholesky factor of a positive semi-definite matrix, by the outer-product algorithm.
 
     A clearly negative pivot gives NaN, unless `lenient` says that it can only be numerical error.
     """
@@ -32,6 +34,7 @@ def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array,
 
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
         pivot = rest[k, k]
+        # A pivot within rounding of zero marks a dependent variable, which gets a zero column.
         regular = pivot > 4 * size * _EPS * variances[k]
         root = jnp.sqrt(jnp.where(regular, pivot, 1.0))
         column = jnp.where(regular & (jnp.arange(size) >= k), rest[:, k] / root, 0.0)
@@ -46,7 +49,7 @@ def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array,
 
 @jax.custom_jvp
 def triangularize(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """The factor of `rows @ rows.T`, without forming that product."""
+    """The Cholesky factor of `rows @ rows.T`, computed without forming that product."""
     return _householder(rows) if _is_large(rows) else _gram_schmidt(rows)[0]
 
 
@@ -56,34 +59,41 @@ def _is_large(rows: Array) -> bool:
 
 
 def _householder(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """By the library's QR factorisation, or by `_gram_schmidt` if a row may be dependent.
+    """Triangularize by LAPACK's QR factorisation, or by `_gram_schmidt` if a row is dependent.
 
-    After such a row a reflection is arbitrary, and its column would not be zero. Rows of zeros are
-    common, as of what was not measured, and go last instead.
+    After a dependent row, a Householder reflection is arbitrary and its column would not be zero.
+    Rows of zeros, as for quantities that were not measured, are too common for the slow fallback.
+    They are moved to the end for the factorisation instead.
     """
-    floors = _FLOOR * ((rows * rows) @ jnp.ones(rows.shape[1]))
+    floors = _RANK_TOLERANCE * ((rows * rows) @ jnp.ones(rows.shape[1]))
     empty = floors == 0
+    # `place` is where each row goes, and `order` is the inverse permutation.
     place = jnp.where(empty, jnp.sum(~empty) + jnp.cumsum(empty), jnp.cumsum(~empty)) - 1
     order = jnp.zeros_like(place).at[place].set(jnp.arange(len(rows)))
-    packed = jnp.linalg.qr(rows_of(rows, order).T, mode="raw")[0]
-    pivots = jnp.diagonal(packed)
-    factor = jnp.tril(packed[:, : len(rows)] * jnp.sign(pivots)[None, :])
+    # The raw result has the transpose of R in its lower triangle.
+    raw = jnp.linalg.qr(rows_of(rows, order).T, mode="raw")[0]
+    pivots = jnp.diagonal(raw)
+    factor = jnp.tril(raw[:, : len(rows)] * jnp.sign(pivots)[None, :])
+    # Undo the permutation, in both the rows and the columns.
     factor = lax.cond(
         empty.any(), lambda x: rows_of(rows_of(x.T, place).T, place), lambda x: x, factor
     )
-    doubtful = jnp.any(~empty & (rows_of(pivots, place) ** 2 <= len(rows) * floors))
+    deficient = jnp.any(~empty & (rows_of(pivots, place) ** 2 <= len(rows) * floors))
 
-    def mend(_: tuple[Array, Array]) -> tuple[Array, Array]:
+    def fall_back(_: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.bool_(False), _gram_schmidt(rows)[0]
 
-    # A loop, as under `vmap` a branch would always be taken.
-    return lax.while_loop(lambda state: state[0], mend, (doubtful, factor))[1]
+    # This loop runs once or not at all. Under `vmap`, a `cond` would always run both branches.
+    return lax.while_loop(lambda state: state[0], fall_back, (deficient, factor))[1]
 
 
 def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
-    """`rows = factor @ basis`. The modified process gives a factor as good as Householder's."""
+    """Factorise `rows = factor @ basis` by the modified Gram-Schmidt process.
+
+    Its factor is as accurate as Householder's, though its basis is less orthogonal.
+    """
     size = rows.shape[0]
-    floors = _FLOOR * jnp.sum(rows * rows, axis=1)
+    floors = _RANK_TOLERANCE * jnp.sum(rows * rows, axis=1)
 
     def project(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
         row = computed_once(rest[k])  # or XLA copies `rest` before it updates it
@@ -113,6 +123,7 @@ def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 
 def _factor_tangent(factor: Array, basis: Array, d_rows: Array) -> Float[Array, "n n"]:
+    """The derivative of the factor in `rows = factor @ basis`, for a change `d_rows`."""
     # Any rotation of `change` gives the covariance its right derivative. This one restores the
     # triangle wherever the factor is regular, and stays finite where it is not.
     change = d_rows @ basis.T
@@ -123,7 +134,7 @@ def _factor_tangent(factor: Array, basis: Array, d_rows: Array) -> Float[Array, 
 
 
 def regular(factor: Float[Array, "n n"]) -> Bool[Array, " n"]:
-    """Which variables the ones before them leave uncertain."""
+    """Which variables have a nonzero pivot: the variables before them do not determine them."""
     return jnp.diagonal(factor) != 0
 
 
@@ -136,6 +147,7 @@ def solve_lower(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float
         masked = jnp.where(kept.reshape(size, *[1] * (rhs.ndim - 1)), rhs, 0.0)
         return jax.scipy.linalg.solve_triangular(patched, masked, lower=True)
     solution: list[Array] = []
+    # Forward substitution, unrolled.
     for i in range(size):  # a library call for each run of a study would cost more than this
         rest = rhs[i] - sum(factor[i, j] * solution[j] for j in range(i))
         solution.append(jnp.where(kept[i], rest / jnp.where(kept[i], factor[i, i], 1.0), 0.0))
@@ -143,7 +155,7 @@ def solve_lower(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float
 
 
 def log_determinant(factor: Float[Array, "n n"]) -> Float[Array, ""]:
-    """Of the factor, over its regular columns."""
+    """The log-determinant of a factor, over its nonzero columns. The covariance's is twice that."""
     return jnp.sum(jnp.log(jnp.abs(jnp.where(regular(factor), jnp.diagonal(factor), 1.0))))
 
 
@@ -159,7 +171,7 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def swamps(total: Float[Array, "m k"], noise: Float[Array, "m j"]) -> Bool[Array, ""]:
     """Whether rounding in a factor of the innovation's covariance would hide the noise's factor.
 
-    The posterior's factor is a difference of the two, and is then wrong or zero.
+    The posterior's factor is a difference of the two, and would then be wrong or zero.
     """
     variances = jnp.sum(noise**2, axis=1)
     return jnp.any((variances > 0) & (jnp.abs(total).max(axis=1) > WIDEST_RATIO * variances**0.5))

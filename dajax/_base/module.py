@@ -25,7 +25,7 @@ class Module(eqx.Module):
 
 
 class _Double(NamedTuple):
-    """Is unpickled as a JAX array of these numbers."""
+    """A float64 array in a pickle. It is unpickled as a JAX array, and not as this class."""
 
     numbers: np.ndarray
 
@@ -34,10 +34,12 @@ class _Double(NamedTuple):
 
 
 def _protected(leaf: Any) -> Any:
+    """Wrap a concrete float64 array in `_Double`, and leave any other leaf as it is."""
     is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
     return _Double(np.asarray(leaf)) if is_concrete and leaf.dtype == np.float64 else leaf
 
 
 def _restore(numbers: np.ndarray) -> jax.Array:
+    """Rebuild a float64 array, whether or not this process has turned on float64."""
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.device_put(numbers)

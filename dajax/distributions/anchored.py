@@ -17,7 +17,7 @@ from dajax.spaces.space import Augmented, check_points, dimension, is_flat
 
 
 class Anchored(Distribution):
-    """A draw is `space.plus(mean, error - errors.mean)`, for a draw of `errors`."""
+    """A distribution on a space: a draw is `space.plus(mean, e - errors.mean)`, for an error e."""
 
     mean: Float[Array, " n"]
     errors: Distribution
@@ -46,9 +46,9 @@ def space_of(distribution: Distribution) -> Space | None:
 
 
 def on_space(prior: Distribution, space: Space | None, name: str = "prior") -> Distribution:
-    """`prior` as a distribution on a model's space. Its spread is that of the error."""
+    """Interpret `prior` as a distribution on a model's space, with the spread of the error."""
     own = space_of(prior)
-    if own is not None and not any(_same(own, allowed) for allowed in _parts(space)):
+    if own is not None and not any(_same_space(own, part) for part in _nested_spaces(space)):
         theirs = "none. Pass it to `Model` too, as `space=`" if space is None else f"{space!r}"
         raise InputError(f"`{name}` has the space {own!r}, but the model has {theirs}.")
     if space is None or isinstance(prior, Anchored):
@@ -58,7 +58,8 @@ def on_space(prior: Distribution, space: Space | None, name: str = "prior") -> D
         mean = intrinsic_mean(space, prior.points, prior.weights)
         errors = Discrete(errors_from(space, mean, prior.points), prior.weights)
         return Anchored(mean, errors, space)
-    if (size := dimension(space, len(prior.mean))) != len(prior.chol):
+    size = dimension(space, len(prior.mean))
+    if size != len(prior.chol):
         raise InputError(
             f"The model's space has {size} error coordinates, but `{name}` has a spread in "
             f"{len(prior.chol)}. Write `Gaussian(mean, std=..., space=space)`, or give a "
@@ -74,7 +75,7 @@ def on_space(prior: Distribution, space: Space | None, name: str = "prior") -> D
 def in_chart(
     prior: Distribution, anchor: Float[Array, " n"] | None = None
 ) -> tuple[Chart, Distribution]:
-    """A chart at the mean of what `on_space` gave, and the distribution of its coordinates.
+    """Express a result of `on_space` in a chart at its mean: return the chart and the coordinates.
 
     A filter that takes only a mean and a covariance may ask for another `anchor`.
     """
@@ -85,16 +86,21 @@ def in_chart(
     mean = chart.offset if anchor is None else chart.coordinates(prior.mean)
     chol = prior.chol
     if anchor is not None and not is_flat(space):
+        # The covariance is that of errors at the mean. Carry it back to the chart's anchor.
         chol = jnp.linalg.solve(chart.reset(mean).matrix, chol)
         return chart, Gaussian(mean, factor=chol)
     return chart, from_factor(mean, chol)
 
 
-def _parts(space: Space | None) -> list[Space | None]:
-    return [space, *_parts(space.own)] if isinstance(space, Augmented) else [space]
+def _nested_spaces(space: Space | None) -> list[Space | None]:
+    """The space, and those that `augment` extended to make it."""
+    return [space, *_nested_spaces(space.own)] if isinstance(space, Augmented) else [space]
 
 
-def _same(a: Any, b: Any) -> bool:
-    """As far as a trace shows. A class that a notebook's cell has defined again counts."""
+def _same_space(a: Any, b: Any) -> bool:
+    """Whether two spaces agree in their indices and their class.
+
+    Classes are compared by name, so that one which a notebook has defined again still matches.
+    """
     described = [(type(x).__qualname__, x.angles, x.quaternions) for x in (a, b) if x is not None]
     return len(described) == 2 and described[0] == described[1]

@@ -99,22 +99,26 @@ def typical_size(noise: Distribution) -> Float[Array, " n"]:
 
 
 def standardize(chol: Float[Array, "n n"], higher: Sequence[Array]) -> Float[Array, " monomials"]:
-    """Central moments of order 3, 4, ... as the table that `Distribution.standardized` gives."""
+    """Convert central moments of order 3, 4, ... to the table of `Distribution.standardized`."""
     size = len(chol)
     basis = basis_of(size, len(higher) + 2)
     parts = [jnp.ones(1), jnp.zeros(size)]
     for tensor in [covariance(chol), *higher]:
+        # Each pass whitens the first axis and moves it to the end.
         for _ in range(tensor.ndim):
             whitened = solve_lower(chol, tensor.reshape(size, -1))
             tensor = whitened.T.reshape(tensor.shape)
+        # A symmetric tensor repeats each monomial's moment. Keep one entry of each.
         _, distinct = np.unique(basis.tensor_index(tensor.ndim), return_index=True)
         parts.append(tensor.ravel()[distinct])
     return jnp.concatenate(parts)
 
 
 def describe(x: Any, name: str, *details: str) -> str:
-    """A short repr of something that has a `mean` and a `chol`."""
-    if (mean := known(x.mean)) is not None and (chol := known(x.chol)) is not None:
+    """A short repr of an object that has a `mean` and a `chol`. Traced numbers are left out."""
+    mean = known(x.mean)
+    chol = known(x.chol)
+    if mean is not None and chol is not None:
         std = np.linalg.norm(chol, axis=-1)
         details += (f"mean={brief(mean)}", f"std={brief(std, 3)}")
     return f"{name}({', '.join(details)})"
@@ -125,7 +129,7 @@ def as_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def as_key(key: Any) -> PRNGKeyArray:
-    """One typed random key, from a typed or a legacy one."""
+    """Validate one random key, and convert a legacy key to a typed one."""
     shape = key.shape if eqx.is_array(key) else None
     if shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         return key

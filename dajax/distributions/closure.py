@@ -1,4 +1,4 @@
-"""Moment closure by cumulant neglect: the moments above those that are known.
+"""Moment closure by cumulant neglect: estimating the moments above those that are known.
 
 A table holds the mean of each monomial of a standardised vector. Divided by the monomials'
 factorials it is the moment-generating function, whose logarithm holds the cumulants. Those above
@@ -20,11 +20,15 @@ from dajax._jaxpr.cpu.hints import IN_BOUNDS, computed_once, rows_of
 from dajax.distributions.monomials import plain_monomials
 from dajax.taylor.basis import Basis, basis_of
 
+# The degree that the polynomials really have at run time. Higher monomials have no coefficients.
 Used = Int[ArrayLike, ""]
 
+# `close` shrinks its scale by this factor at each attempt, and to zero from the least scale.
 _SHRINK = 0.7
 _LEAST_SCALE = 1e-3
+# The relative size of `slack`.
 _SLACK = 1e-12
+# The number of columns in a block of the Cholesky factorisation.
 _BLOCK = 30
 
 
@@ -35,12 +39,13 @@ def order_of(size: int, table: Float[Array, "*batch monomials"]) -> int:
 
 def normal_moments(basis: Basis) -> Float[np.ndarray, " monomials"]:
     """The table of independent standard normal variables."""
+    # The k-th moment of one variable is (k - 1)!! for an even k, and zero for an odd k.
     single = [math.prod(range(1, k, 2)) * (1 - k % 2) for k in range(basis.order + 1)]
     return np.array(single, float)[basis.exponents].prod(axis=1)
 
 
 def extend(size: int, table: Float[Array, " known"], order: int) -> Float[Array, " monomials"]:
-    """The table up to `order`, with no cumulants above those that it holds."""
+    """Extend a table to `order`, taking the cumulants above its own order as zero."""
     if order <= order_of(size, table):
         return table[: math.comb(size + order, order)]
     basis = basis_of(size, order)
@@ -50,9 +55,11 @@ def extend(size: int, table: Float[Array, " known"], order: int) -> Float[Array,
 def close(
     size: int, table: Float[Array, " known"], order: int, degree: int, used: Used
 ) -> Float[Array, " monomials"]:
-    """As `extend`, but drawn towards the normal until `moment_factor` exists.
+    """Extend a table as `extend` does, but shrink its cumulants until the moments are feasible.
 
-    Cumulant k is scaled by s**(k - 2), with s the first of 1, 0.7, 0.7**2, ..., 0 that will do.
+    Neglecting cumulants may give moments that no distribution has, so that the moment matrix up to
+    `degree` is indefinite. Cumulant k is then scaled by s**(k - 2), with s the first of 1, 0.7,
+    0.7**2, ..., 0 that makes the matrix positive definite. At zero the distribution is normal.
     """
     basis = basis_of(size, order)
 
@@ -61,12 +68,13 @@ def close(
         table = _moments(basis, series)
 
         def definite(table: Array) -> Array:
-            return jnp.isfinite(
-                _panels(_moment_matrix(size, table, degree, used, degree))[-1][-1, -1]
-            )
+            # A failed factorisation spreads NaN to its last pivot.
+            panels = _cholesky_panels(_moment_matrix(size, table, degree, used, degree))
+            return jnp.isfinite(panels[-1][-1, -1])
 
         if basis_of(size, degree).size <= _BLOCK:
             return table, definite(lax.stop_gradient(table))
+        # A large matrix is factorised only if a cheap sufficient condition does not settle it.
         near = _near_normal(basis, series, degree)
         return table, lax.cond(near, lambda _: True, definite, lax.stop_gradient(table))
 
@@ -84,40 +92,48 @@ def _near_normal(basis: Basis, series: Array, degree: int) -> Bool[Array, ""]:
     return jnp.sum(basis.factorials[terms] * series[terms] ** 2) < 9.0**-degree
 
 
-# The loop's last attempt is the result. Only a derivative makes that attempt again.
+# A `while_loop` has no reverse-mode derivative. The rule below holds the scale that the loop found
+# constant, and differentiates one more attempt at that scale.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _first_definite(attempt: Callable[..., Any], cumulants: Array, used: Array) -> Any:
+    """Shrink the scale until `attempt` succeeds, and return that scale and its table."""
+
+    def unfinished(state: Any) -> Array:
+        scale, _, definite = state
+        return (scale > 0) & ~definite
+
     def shrink(state: Any) -> Any:
-        scale = jnp.where(state[0] > _LEAST_SCALE, jnp.minimum(_SHRINK * state[0], 1.0), 0.0)
+        scale, _, _ = state
+        scale = jnp.where(scale > _LEAST_SCALE, jnp.minimum(_SHRINK * scale, 1.0), 0.0)
         return scale, *attempt(cumulants, scale, used)
 
-    untried = jnp.float64(jnp.inf)
+    untried = jnp.float64(jnp.inf)  # the first `shrink` turns this into one
     blank = jnp.zeros(jax.eval_shape(attempt, cumulants, untried, used)[0].shape)
-    start = (untried, blank, jnp.bool_(False))
-    return lax.while_loop(lambda state: (state[0] > 0) & ~state[2], shrink, start)[:2]
+    scale, table, _ = lax.while_loop(unfinished, shrink, (untried, blank, jnp.bool_(False)))
+    return scale, table
 
 
 @_first_definite.defjvp
 def _first_definite_jvp(attempt: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    (cumulants, used) = primals
-    (scale, _) = _first_definite(attempt, *lax.stop_gradient(primals))
+    cumulants, used = primals
+    scale, _ = _first_definite(attempt, *lax.stop_gradient(primals))
     return jax.jvp(lambda x: (scale, attempt(x, scale, used)[0]), [cumulants], [tangents[0]])
 
 
 def moment_factor(
     size: int, table: Float[Array, " monomials"], degree: int, used: Used, low: int | None = None
 ) -> Float[Array, "k j"]:
-    """The factor of the mean products of monomials up to `degree`; NaN if there is none.
+    """The Cholesky factor of the moment matrix up to `degree`, or NaN if that is indefinite.
 
-    Monomials above the degree `used` have no coefficients, so they cannot stand in its way. With
-    `low`, only the columns of the monomials up to that degree are found.
+    Monomials above the degree `used` have no coefficients, so they cannot make it fail. With `low`,
+    only the columns of the monomials up to that degree are computed.
     """
-    panels = _panels(_moment_matrix(size, table, degree, used, low or degree))
+    panels = _cholesky_panels(_moment_matrix(size, table, degree, used, low or degree))
     return jnp.hstack([jnp.pad(x, ((len(panels[0]) - len(x), 0), (0, 0))) for x in panels])
 
 
 def slack(size: int, table: Float[Array, " monomials"], degree: int) -> Float[Array, " k"]:
-    """What is added to the mean square of each monomial up to `degree`.
+    """The regularisation of the moment matrix's diagonal, for each monomial up to `degree`.
 
     A distribution on few points has a singular moment matrix, which rounding could make indefinite.
     The variables are standardised, so the slack has no units, and their covariance gets none.
@@ -128,16 +144,18 @@ def slack(size: int, table: Float[Array, " monomials"], degree: int) -> Float[Ar
 
 
 def _moment_matrix(size: int, table: Array, degree: int, used: Used, low: int) -> Array:
+    """The mean of each monomial up to `degree` times each up to `low`, with its regularisation."""
     basis = basis_of(size, degree)
     places = _product_places(size, degree)[:, : basis.degree(low).stop]
     unused = basis.exponents.sum(axis=1) > used
+    # A huge diagonal entry decouples an unused monomial from the others.
     added = slack(size, table, degree) * jnp.where(unused, _SLACK**-2, 1.0)
     matrix = rows_of(computed_once(table), places)
     return matrix + added[:, None] * jnp.eye(*places.shape)
 
 
-def _panels(matrix: Float[Array, "k j"]) -> list[Array]:
-    """A Cholesky factor in blocks of columns, each from the diagonal down."""
+def _cholesky_panels(matrix: Float[Array, "k j"]) -> list[Array]:
+    """The Cholesky factor of a matrix as blocks of columns, each from the diagonal down."""
     # The blocks are too small for LAPACK to share among threads. Its threads wait by spinning,
     # which on a busy machine made one factorisation a thousand times slower.
     width = min(_BLOCK, matrix.shape[1])
@@ -147,19 +165,23 @@ def _panels(matrix: Float[Array, "k j"]) -> list[Array]:
     inverse = jax.scipy.linalg.solve_triangular(corner.T, jnp.eye(width))
     below = matrix[width:, :width] @ inverse
     rest = matrix[width:, width:]
-    later = _panels(rest - below @ below[: rest.shape[1]].T) if rest.size else []
+    later = _cholesky_panels(rest - below @ below[: rest.shape[1]].T) if rest.size else []
     return [jnp.vstack([corner, below]), *later]
 
 
 @functools.cache
 def _product_places(size: int, degree: int) -> Int[np.ndarray, "k k"]:
+    """The index in a table of each product of two monomials up to `degree`."""
     exponents = basis_of(size, degree).exponents
     return plain_monomials(size, 2 * degree).products(exponents, exponents)
 
 
-# The logarithm and the exponential both use k m[k] = sum of j c[j] m[k - j], between the parts of
-# each degree.
 def _cumulants(size: int, table: Array) -> Array:
+    """The coefficients of the cumulant-generating function: the logarithm of that of the moments.
+
+    If m = exp(c), their parts of each degree obey k m[k] = sum of j c[j] m[k - j]. This function
+    solves that recurrence for c, and `_exponential` solves it for m.
+    """
     basis = basis_of(size, order_of(size, table))
     series = table / basis.factorials
     result = jnp.zeros(1 + size)
@@ -170,13 +192,13 @@ def _cumulants(size: int, table: Array) -> Array:
 
 
 def _exponential(basis: Basis, cumulants: Array, scale: Array | float) -> Array:
-    """The moment-generating function over the normal's: the exponential of cumulants 3 and up.
+    """The moment-generating function divided by the normal's: exp of the cumulants of order 3 up.
 
-    The second ones are the normal's, as a variable that the others determine is free to stand in as
-    a standard normal.
+    Cumulant k is first scaled by `scale**(k - 2)`. The second cumulants are taken to be the
+    normal's: a variable that the others determine is never used, so it may be a standard normal.
     """
     size = basis.variables
-    top = order_of(basis.variables, cumulants)
+    top = order_of(size, cumulants)
     excess = np.maximum(basis_of(size, top).exponents.sum(axis=1) - 2, 0)
     cumulants = cumulants * jnp.stack([jnp.asarray(scale) ** k for k in range(top - 1)])[excess]
     result = jnp.asarray(np.eye(1, basis.degree(2).stop)[0])
@@ -187,14 +209,18 @@ def _exponential(basis: Basis, cumulants: Array, scale: Array | float) -> Array:
 
 
 def _moments(basis: Basis, series: Array) -> Array:
-    """The table, from what `_exponential` gives."""
+    """Convert the series of `_exponential` to a table of moments."""
     source, target, weights = _normal_product(basis)
     return jnp.zeros(basis.size).at[target].add(rows_of(series, source) * weights, **IN_BOUNDS)
 
 
 @functools.cache
 def _normal_product(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The terms of a product with the normal's generating function, times the factorials."""
+    """The sparse linear map of `_moments`, as each term's source, target and weight.
+
+    It multiplies a series by the normal's generating function, exp(|t|**2 / 2), and then each
+    coefficient by its monomial's factorial. The series has no terms of degree 1 or 2.
+    """
     space = plain_monomials(basis.variables, basis.order)
     halves = basis_of(basis.variables, basis.order // 2)
     parts = []

@@ -57,8 +57,10 @@ class Discrete(Distribution):
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + basis.monomials(chunk[0].T) @ chunk[1], None
+            points, weights = chunk
+            return total + basis.monomials(points.T) @ weights, None
 
+        # Summing in chunks bounds the memory. The last chunk is padded with points of no weight.
         length = chunk_length(len(self.weights), basis.size, fewest=16)
         spare = (0, -len(self.weights) % length)
         points = jnp.pad(whitened.T, (spare, (0, 0))).reshape(-1, length, basis.variables)
@@ -73,7 +75,8 @@ def _central(distribution: Discrete, k: int) -> Array:
 
 @jax.jit
 def first_moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    # About the first point, so that a component that never varies has exactly no variance.
+    """The mean of weighted points, and the Cholesky factor of their covariance."""
+    # Work relative to the first point, so that a constant component has exactly zero variance.
     offsets = points - points[:1]
     shift = weights @ offsets
     deviations = (offsets - shift[None, :]) * safe_sqrt(weights)[:, None]

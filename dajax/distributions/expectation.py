@@ -20,16 +20,19 @@ from dajax.taylor.basis import basis_of
 
 Table = Float[Array, " monomials"]
 
-# Squares are cut at this degree where that changes a standardised moment by less than this, and
-# where they have so many terms that the saving is worth a second branch in the program.
+# The squares of the polynomials are truncated at the degree `_CUT` if that changes a standardised
+# moment by less than `_NEGLIGIBLE`. Below `_MANY_TERMS` terms the saving is not worth a branch.
 _CUT = 4
 _NEGLIGIBLE = 1e-12
 _MANY_TERMS = 1000
 
 
 def higher_moments(space: Monomials, order: int, table: Table, x: Float[Array, "size n"]) -> Table:
-    """The moments of degree 3 to `order` of the standardised polynomials `x`."""
-    first, places = _halves(x.shape[1], order)
+    """The moments of degree 3 to `order` of the standardised polynomials `x`.
+
+    Each is the mean product of two monomials in `x` of about half its degree.
+    """
+    first, places = _split_monomials(x.shape[1], order)
     if order > 4:
         top, powers = space.powers(x, (order + 1) // 2)
         means = _mean_products(top, table, powers, first, order * space.order)
@@ -41,9 +44,10 @@ def higher_moments(space: Monomials, order: int, table: Table, x: Float[Array, "
 
 
 def _from_squares(space: Monomials, order: int, table: Table, x: Array, cut: bool = False) -> Array:
-    """`_mean_products` of `x` and its products in pairs, with or without their terms above `_CUT`.
+    """The `_mean_products` of the polynomials `x` and their products in pairs.
 
-    2 a b = (a + b)**2 - a**2 - b**2, which rounds well for standardised a and b.
+    A square costs half as much as a product, so this uses 2 a b = (a + b)**2 - a**2 - b**2, which
+    rounds well for standardised a and b. With `cut`, terms above the degree `_CUT` are dropped.
     """
     size = x.shape[1]
     unweighted = Layout(space.layout.normal, (1,) * len(space.layout.normal))
@@ -52,7 +56,7 @@ def _from_squares(space: Monomials, order: int, table: Table, x: Array, cut: boo
     parent, variable = basis_of(size, 2).parents(2)
     squares = space.squares(x[:, parent] + x[:, variable], top)
     powers = jnp.hstack([top.embed(space.exponents[kept], x if kept.all() else x[kept]), squares])
-    first = _halves(size, order)[0]
+    first, _ = _split_monomials(size, order)
     mixing = _polarization(size)
     means = _mean_products(top, table, powers, first, 2 * _CUT if cut else order * space.order)
     return jnp.matmul(mixing[np.ix_(first, first)].T, means @ mixing)
@@ -60,11 +64,14 @@ def _from_squares(space: Monomials, order: int, table: Table, x: Array, cut: boo
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _cut_if_negligible(space: Monomials, order: int, table: Table, x: Array) -> Array:
-    """`_from_squares`, at a tenth of the cost where the terms of `x` fall off fast with degree.
+    """Evaluate `_from_squares`, truncated if the dropped terms are below rounding.
 
-    They do once a filter has converged. What is cut is then lost in rounding.
+    That takes a tenth of the time. It applies once a filter has converged, because the
+    coefficients of `x` then fall off fast with the degree.
     """
     degrees = np.arange(space.order + 1)
+    # Bound the dropped terms by the norm of the coefficients of each degree, in all the pairs of
+    # degrees whose sum is above the cut, times the largest moment that could multiply them.
     sizes = jnp.sqrt(((degrees[:, None] == space.exponents.sum(axis=1)) @ x**2).max(axis=1))
     dropped = sizes @ (np.add.outer(degrees, degrees) > _CUT) @ sizes
     largest = jnp.maximum(jnp.abs(table).max(), normal_moments(basis_of(1, 2 * _CUT))[-1])
@@ -81,7 +88,11 @@ def _uncut_jvp(space: Monomials, order: int, primals: tuple, tangents: tuple) ->
 def _mean_products(
     space: Monomials, table: Table, x: Float[Array, "size k"], first: np.ndarray, degree: int
 ) -> Float[Array, "j k"]:
-    """The mean of each of the polynomials `first` times each of them all, which has `degree`."""
+    """The mean product of each polynomial in the columns `first` of `x` with each in all of `x`.
+
+    `degree` is the highest degree of such a product.
+    """
+    # Hermite polynomials are orthogonal, so a mean over the normal variables is a dot product.
     x = space.to_hermite(x, normal=True)
     size = space.layout.normal.count(False)
     left = x[:, first] * space.norms(normal=True)
@@ -90,6 +101,7 @@ def _mean_products(
     basis = basis_of(size, order_of(size, table))
     if basis.order >= degree:
         return apply_table(space, table, left).T @ x
+    # The table is too short. Treat every variable as normal, then correct as far as it reaches.
     normal = space.to_hermite(x, normal=False)
     means = (normal[:, first] * (space.norms(normal=True) * space.norms(normal=False))).T @ normal
     return means + apply_table(space, table - normal_moments(basis), left).T @ x
@@ -106,7 +118,8 @@ def apply_table(space: Monomials, table: Table, x: Array) -> Float[Array, "size 
         columns = basis.exponents[: basis.degree(most).stop]
         return rows_of(table, index.products(basis.exponents[rows], columns))
 
-    # The pairs of monomials within reach: a square, then a narrower strip for each higher degree.
+    # The table covers pairs whose degrees sum to at most its order. As a matrix, those form a
+    # square of the low degrees, and a narrower strip for each higher degree.
     middle = min(basis.order // 2, space.order)
     top = min(basis.order, space.order)
     square = matrix(slice(basis.degree(middle).stop), middle)
@@ -125,11 +138,16 @@ def apply_table(space: Monomials, table: Table, x: Array) -> Float[Array, "size 
     return jnp.concatenate(results)
 
 
-def _halves(size: int, order: int) -> tuple[Int[np.ndarray, " j"], Int[np.ndarray, " monomials"]]:
-    """Each monomial of degree 3 to `order` as a product of two, the first from a short list.
+def _split_monomials(
+    size: int, order: int
+) -> tuple[Int[np.ndarray, " j"], Int[np.ndarray, " monomials"]]:
+    """Write each monomial of degree 3 to `order` as a product of two, the first from a short list.
 
-    Gives that list, and the places among the products. Split the variables into two groups, and
-    half of any monomial lies within one of them.
+    If the variables are split into two groups, half of any monomial lies within one group. So the
+    list needs only the monomials of a single group.
+
+    Returns:
+        The indices of that list, and each monomial's place in the flattened matrix of products.
     """
     upper = basis_of(size, (order + 1) // 2).exponents[1:]
     most = order // 2
@@ -143,7 +161,7 @@ def _halves(size: int, order: int) -> tuple[Int[np.ndarray, " j"], Int[np.ndarra
 
 
 def _polarization(size: int) -> Float[np.ndarray, "k k"]:
-    """Turns the variables and the squares of their sums into the variables and their products."""
+    """The matrix that maps the variables and each (a + b)**2 to the variables and each a b."""
     parent, variable = basis_of(size, 2).parents(2)
     eye = np.eye(len(parent))
     doubled = np.flatnonzero(parent == variable)

@@ -59,11 +59,11 @@ class Gaussian(Distribution):
     ) -> None:
         if sum(spread is not None for spread in (cov, std, factor)) != 1:
             raise InputError("A Gaussian needs exactly one of `cov`, `std` and `factor`.")
-        shared = np.ndim(as_floats(mean, "mean")) == 0
+        scalar_mean = np.ndim(as_floats(mean, "mean")) == 0
         mean = as_vector(mean, "mean")
         self.space = as_space(space)
-        if shared and self.space is not None:
-            mean = jnp.broadcast_to(mean, _width(cov, std, factor))
+        if scalar_mean and self.space is not None:
+            mean = jnp.broadcast_to(mean, _spread_size(cov, std, factor))
         check_points(self.space, mean, "mean")
         size = dimension(self.space, len(mean))
         if std is not None:
@@ -75,7 +75,7 @@ class Gaussian(Distribution):
             if factor.ndim != 2:
                 raise InputError(f"`factor` must be a matrix, but has shape {factor.shape}.")
             chol = _triangularize(factor)
-        if not shared and len(chol) != size:
+        if not scalar_mean and len(chol) != size:
             name = "cov" if cov is not None else "std" if std is not None else "factor"
             what = "components" if size == len(mean) else "error coordinates"
             raise InputError(f"`mean` has {size} {what}, but `{name}` has {len(chol)}.")
@@ -89,7 +89,7 @@ class Gaussian(Distribution):
             return jnp.zeros(self.chol.shape[:1] * k)
         if k == 0:
             return jnp.ones(())
-        # Isserlis: the first index pairs with each of the others in turn.
+        # By Isserlis' theorem, the first index pairs with each of the others in turn.
         paired = jnp.tensordot(self.cov, self.central(k - 2), axes=0)
         return sum((jnp.moveaxis(paired, 1, axis) for axis in range(2, k)), paired)
 
@@ -110,22 +110,23 @@ class Gaussian(Distribution):
         """
         whitened = solve_lower(self.chol, minus(self.space, x, self.mean))
         rank = jnp.sum(regular(self.chol))
-        return -(whitened @ whitened + rank * math.log(2 * math.pi)) / 2 - log_determinant(
-            self.chol
-        )
+        exponent = -(whitened @ whitened + rank * math.log(2 * math.pi)) / 2
+        return exponent - log_determinant(self.chol)
 
 
 def from_factor(mean: Array, chol: Array, space: Space | None = None) -> Gaussian:
-    """Unchecked, from a factor that is lower triangular already."""
+    """Build a Gaussian from a factor that is already lower triangular, without validating it."""
     return with_fields(Gaussian(0.0, std=0.0), mean=mean, chol=chol, space=space)
 
 
-def _width(*spreads: Any) -> int:
+def _spread_size(*spreads: Any) -> int:
+    """The number of components of whichever of `cov`, `std` and `factor` was given."""
     spread = as_floats(next(x for x in spreads if x is not None), "The spread")
     return len(spread) if spread.ndim else 1
 
 
 def _from_std(std: Array, size: int) -> Array:
+    """The diagonal factor of standard deviations. A single number is repeated `size` times."""
     if std.ndim > 1:
         raise InputError(f"`std` must be a vector, but has shape {std.shape}. Is it a `cov`?")
     std = as_spread(std, "std", or_zero=True)
@@ -133,6 +134,7 @@ def _from_std(std: Array, size: int) -> Array:
 
 
 def _from_cov(cov: Array, size: int) -> Array:
+    """The factor of a covariance. Under a trace an indefinite one gives NaN, and not an error."""
     numbers = None if on_concrete_draw() else known(cov)
     if cov.size == 1 and size == 1:
         cov = cov.reshape(1, 1)
@@ -147,7 +149,7 @@ def _from_cov(cov: Array, size: int) -> Array:
 
 
 def checked_covariance(cov: Float[np.ndarray, "*rows n n"]) -> Float[np.ndarray, "*rows n n"]:
-    """`cov`, with what rounding to float32 may have made negative set to zero."""
+    """Raise unless `cov` is a covariance. Negative eigenvalues from rounding are set to zero."""
 
     def name(index: Any) -> str:
         return f"`cov[{index[0]}]`" if cov.ndim > 2 else "`cov`"
@@ -156,19 +158,25 @@ def checked_covariance(cov: Float[np.ndarray, "*rows n n"]) -> Float[np.ndarray,
     if (variances < 0).any():
         index = np.argwhere(variances < 0)[0]
         raise InputError(f"{name(index)} has a negative variance, at index {index[-1]}.")
+    # No covariance can exceed the product of its two standard deviations.
     bounds = np.sqrt(variances[..., :, None]) * np.sqrt(variances[..., None, :])
-    if (skew := np.abs(cov - cov.mT) > SINGLE_PRECISION * bounds).any():
-        *row, i, j = index = np.argwhere(skew)[0]
+    asymmetric = np.abs(cov - cov.mT) > SINGLE_PRECISION * bounds
+    if asymmetric.any():
+        index = np.argwhere(asymmetric)[0]
+        *row, i, j = index
         raise InputError(
             f"{name(index)} must be symmetric, but holds {cov[*row, i, j]} at [{i}, {j}] and "
             f"{cov[*row, j, i]} at [{j}, {i}]. If it is a factor of a Gaussian's covariance, pass "
             "it as `factor=`."
         )
+    # The eigenvalues of the correlation matrix do not depend on the units.
     correlation = cov / np.where(bounds > 0, bounds, 1.0)
     values, vectors = np.linalg.eigh((correlation + correlation.mT) / 2)
     with np.errstate(over="ignore"):
-        slack = SINGLE_PRECISION if np.array_equal(cov, cov.astype(np.float32)) else 1e-10
-    if (wrong := (values[..., 0] < -slack) | ((bounds == 0) & (cov != 0)).any(axis=(-2, -1))).any():
+        from_float32 = np.array_equal(cov, cov.astype(np.float32))
+    tolerance = SINGLE_PRECISION if from_float32 else 1e-10
+    wrong = (values[..., 0] < -tolerance) | ((bounds == 0) & (cov != 0)).any(axis=(-2, -1))
+    if wrong.any():
         raise InputError(
             f"{name([np.argmax(wrong)])} must be positive semi-definite, but gives some "
             "combination of the components a negative variance. Check its correlations."

@@ -75,11 +75,12 @@ def central_moments(
     order = order_of(chol.shape[-1], table)
     if as_count(k, "k", 0) > order:
         raise InputError(f"`k` is {k}, but moments are held up to order {order}. Raise `moments`.")
-    return _expand(chol, table, k)
+    return _unstandardize(chol, table, k)
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def _expand(chol: Array, table: Array, k: int) -> Array:
+def _unstandardize(chol: Array, table: Array, k: int) -> Array:
+    """Expand the table's moments of order k to a tensor, and multiply each axis by `chol`."""
     batch = chol.shape[:-2]
     size = chol.shape[-1]
     if k == 1:
@@ -92,19 +93,23 @@ def _expand(chol: Array, table: Array, k: int) -> Array:
 
 @jax.jit
 def _checked_table(chol: Array, higher: list[Array]) -> tuple[Array, Array]:
+    """The table of standardised moments, and whether its moment matrix is positive definite."""
     table = standardize(chol, higher)
     degree = 1 + len(higher) // 2
     return table, jnp.isfinite(moment_factor(len(chol), table, degree, degree)).all()
 
 
 def _as_tensor(tensor: Any, k: int, std: Float[Array, " n"]) -> Array:
+    """Validate the shape and the symmetry of a user's central moments of order k."""
     name = f"the central moments of order {k}"
     shape = std.shape * k
     tensor = as_floats(tensor, f"higher[{k - 3}]")
     if tensor.shape != shape and (tensor.size, len(std)) != (1, 1):
         raise InputError(f"The shape of {name} must be {shape}, but is {tensor.shape}.")
     tensor = tensor.reshape(shape)
-    if (numbers := known(tensor)) is not None and (spread := known(std)) is not None:
+    numbers = known(tensor)
+    spread = known(std)
+    if numbers is not None and spread is not None:
         sizes = np.abs(numbers) + functools.reduce(np.multiply.outer, [spread] * k)
         bound = SINGLE_PRECISION * sizes
         if any((np.abs(numbers - numbers.swapaxes(0, i)) > bound).any() for i in range(1, k)):

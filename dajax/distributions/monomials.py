@@ -23,8 +23,9 @@ class Layout(NamedTuple):
 
     Attributes:
         normal: Which of them are standard normal.
-        weights: What each adds to a monomial's degree. A normal variable that is only ever added
-            to polynomials of degree c counts c, which leaves out the powers that cannot arise.
+        weights: How much each variable adds to a monomial's degree. A normal variable that is only
+            ever added to polynomials of degree c has the weight c. That leaves out the powers of
+            it that cannot arise.
     """
 
     normal: tuple[bool, ...]
@@ -32,6 +33,7 @@ class Layout(NamedTuple):
 
     def count(self, order: int) -> int:
         """The number of monomials up to `order`, without listing them."""
+        # counts[k] is the number of monomials of degree k in the variables so far.
         counts = [1] + [0] * order
         for weight in self.weights:
             for k in range(weight, order + 1):
@@ -40,7 +42,14 @@ class Layout(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Each monomial up to `room` of the other variables, times `width` of the normal ones."""
+    """The monomials that have one degree in the normal variables.
+
+    Attributes:
+        place: Where they are among all the monomials.
+        width: The number of monomials of that degree in the normal variables.
+        room: The degree that is left for the other variables. Each of their `height` monomials up
+            to that degree multiplies each of the normal ones.
+    """
 
     place: slice
     width: int
@@ -61,12 +70,12 @@ def monomials_of(layout: Layout, order: int) -> "Monomials":
 
 
 def plain_monomials(variables: int, order: int) -> "Monomials":
-    """Those of `basis_of(variables, order)`, in the same sequence."""
+    """The monomials of `basis_of(variables, order)`, in the same sequence."""
     return monomials_of(Layout((False,) * variables, (1,) * variables), order)
 
 
 def hermite_coefficients(basis: Basis, x: Float[Array, "k size"]) -> Float[Array, "k size"]:
-    """Polynomials of standard normal variables, as rows, in the orthonormal Hermite basis."""
+    """Convert polynomials of standard normal variables, as rows, to orthonormal Hermite form."""
     if basis.order < 2:
         return x
     space = plain_monomials(basis.variables, basis.order)
@@ -81,11 +90,14 @@ class Monomials:
         self.order = order
         normal = np.array(layout.normal, bool)
         weights = np.array(layout.weights, int)
+        # List the monomials of the normal variables: each variable in turn multiplies every
+        # monomial so far by each of its powers that still fits.
         outer = np.zeros((1, len(weights)), dtype=np.int16)
         for variable in np.flatnonzero(normal):
             counts = (order - outer @ weights) // weights[variable] + 1
             outer = np.repeat(outer, counts, axis=0)
             outer[:, variable] = np.arange(len(outer)) - np.repeat(counts.cumsum() - counts, counts)
+        # Make a block for each of their degrees, with every monomial of the others that fits.
         others = basis_of(int(np.sum(~normal)), order)
         parts = []
         start = 0
@@ -106,36 +118,39 @@ class Monomials:
         assert len(self._keys) == self.size
 
     def key(self, exponents: np.ndarray) -> np.ndarray:
+        """The hash of each monomial, from its exponents."""
         return exponents.astype(np.uint64) @ self._form
 
     def find(self, keys: np.ndarray) -> np.ndarray:
+        """The index of the monomial that has each hash."""
         return self._places.astype(np.int32)[np.searchsorted(self._keys, keys)]
 
     def index(self, exponents: Int[np.ndarray, "k n"]) -> Int[np.ndarray, " k"]:
-        """The place of each monomial."""
+        """The index of each monomial, from its exponents."""
         return self.find(self.key(exponents))
 
     def products(
         self, left: Int[np.ndarray, "a n"], right: Int[np.ndarray, "b n"]
     ) -> Int[np.ndarray, "a b"]:
-        """The place of each product of two monomials."""
+        """The index of the product of each monomial in `left` with each in `right`."""
         return self.find(self.key(left)[:, None] + self.key(right)[None, :])
 
     def embed(
         self, exponents: Int[np.ndarray, "terms first"], coefficients: Float[Array, "terms k"]
     ) -> Float[Array, "size k"]:
-        """Polynomials given by their terms, which may leave out the last variables."""
+        """Rewrite polynomials on these monomials. `exponents` may leave out the last variables."""
         missing = self.exponents.shape[1] - exponents.shape[1]
+        # A monomial that is not among the terms reads a row of zeros, appended to the coefficients.
         source = np.full(self.size, len(exponents))
         source[self.index(np.pad(exponents, ((0, 0), (0, missing))))] = np.arange(len(exponents))
         return rows_of(jnp.pad(coefficients, ((0, 1), (0, 0))), source)
 
     def to_hermite(self, x: Float[Array, "size k"], normal: bool) -> Float[Array, "size k"]:
-        """In the monic Hermite basis of the normal variables, or of the others.
+        """Convert polynomials to the monic Hermite basis of the normal variables, or of the others.
 
         The coefficients are those of exp(L / 2) x, where L is the Laplacian in those variables.
         """
-        return _smoothed(self, x, normal, 1)
+        return _exp_laplacian(self, x, normal, 1)
 
     def norms(self, normal: bool) -> Float[np.ndarray, "size 1"]:
         """The mean squares of the polynomials of `to_hermite`."""
@@ -143,7 +158,11 @@ class Monomials:
         return scipy.special.factorial(self.exponents[:, chosen]).prod(axis=1, keepdims=True)
 
     def powers(self, x: Float[Array, "size n"], degree: int) -> tuple["Monomials", Array]:
-        """Every monomial of the polynomials `x`, of degree 1 to `degree`, and their space."""
+        """Multiply out each monomial of degree 1 to `degree` in the polynomials `x`.
+
+        Returns:
+            The monomials that the products need, and the products' coefficients on them.
+        """
         basis = basis_of(x.shape[1], degree)
         top = monomials_of(self.layout, degree * self.order)
         space = self
@@ -151,7 +170,8 @@ class Monomials:
         levels = []
         for k in range(2, degree + 1):
             levels.append(top.embed(space.exponents, level))
-            (parent, variable) = basis.parents(k)
+            # Each monomial of degree k is one of degree k - 1, its parent, times a variable.
+            parent, variable = basis.parents(k)
             lower = space
             space = monomials_of(self.layout, k * self.order)
             terms = _product_terms(lower, self, space, square=False)
@@ -164,8 +184,12 @@ class Monomials:
         return sum_terms(terms, x, jnp.concatenate([x, 2 * x]), space.size)
 
 
-def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
-    """x + L x / (2 step) + L L x / (2 step (2 step + 2)) + ..., each term in a smaller space."""
+def _exp_laplacian(space: Monomials, x: Array, normal: bool, step: int) -> Array:
+    """Sum the series of exp(L / 2) x from its term `step` on, by Horner's rule.
+
+    The sum is x + L x / (2 step) + L L x / (2 step (2 step + 2)) + ... The Laplacian L lowers the
+    degree, so each level of the recursion works on fewer monomials.
+    """
     chosen = [i for i, flag in enumerate(space.layout.normal) if flag == normal]
     drop = 2 * min((space.layout.weights[i] for i in chosen), default=space.order + 1)
     if drop > space.order:
@@ -173,16 +197,19 @@ def _smoothed(space: Monomials, x: Array, normal: bool, step: int) -> Array:
     lower = monomials_of(space.layout, space.order - drop)
     terms = []
     for i in chosen:
+        # The second derivative by variable i takes each coefficient from two powers higher.
         raised = lower.exponents + 2 * (np.arange(len(space.layout.weights)) == i)
         inside = raised @ space.layout.weights <= space.order
         weights = inside * raised[:, i] * (raised[:, i] - 1) / (2 * step)
         terms.append(weights[:, None] * rows_of(x, space.index(raised * inside[:, None])))
-    rest = _smoothed(lower, computed_once(functools.reduce(jnp.add, terms)), normal, step + 1)
+    laplacian = computed_once(functools.reduce(jnp.add, terms))
+    rest = _exp_laplacian(lower, laplacian, normal, step + 1)
     return x + space.embed(lower.exponents, rest)
 
 
 @functools.cache
 def _product_terms(left: Monomials, right: Monomials, space: Monomials, square: bool) -> Terms:
+    """The pairs of monomials whose products lie in `space`, grouped by the product."""
     degrees = [factor.exponents @ space.layout.weights for factor in (left, right)]
     wanted = np.add.outer(*degrees) <= space.order
     rows, columns = np.nonzero(np.triu(wanted) if square else wanted)

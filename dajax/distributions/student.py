@@ -60,10 +60,13 @@ class StudentT(Distribution):
             raise InputError(
                 f"Student's t with `dof` {dof:g} has no moment of order {k}. Raise `dof` above {k}."
             )
+        # The moments of one component obey m[j] = m[j - 2] scale**2 (j - 1) dof / (dof - j).
         moments = [jnp.ones(size), jnp.zeros(size)]
         for j in range(2, k + 1):
             ratio = jnp.where(self.dof > j, (j - 1) * self.dof / (self.dof - j), jnp.nan)
             moments.append(moments[j - 2] * self.scale**2 * ratio)
+        # The components are independent, so an entry of the tensor is a product: each component
+        # gives the moment whose order is how often it is among the entry's indices.
         components = np.arange(size)
         repeats = np.sum(np.indices((size,) * k)[..., None] == components, axis=0)
         return jnp.prod(jnp.stack(moments)[repeats, components], axis=-1)
@@ -92,12 +95,12 @@ class LogDensity(Distribution):
     """A noise about zero, given by any twice differentiable log-density.
 
     Args:
-        function: Of the error, `[n]`, in the sensor's units. It gives the log-density up to a
-            constant, or terms that sum to it. A quantity that was not measured is passed as zero,
-            which is exact if the components are independent. To change or differentiate its own
-            parameters, make it a `jax.tree_util.Partial` or an Equinox module.
+        function: Takes the error, `[n]`, in the sensor's units, and gives the log-density up to a
+            constant, or terms that sum to it. A fit passes zero for a quantity that was not
+            measured, which is exact if the components are independent. To change or differentiate
+            its own parameters, make it a `jax.tree_util.Partial` or an Equinox module.
         std: The standard deviation of each component. A fit needs only its rough size, unless the
-            rows have their own `std`. A Kalman filter knows nothing else of the noise.
+            rows have their own `std`. A Kalman filter uses nothing else of the noise.
         sampler: `sampler(key, shape)` gives draws of `shape`, whose last entry is n. Only
             simulation needs it.
     """

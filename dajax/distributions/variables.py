@@ -30,15 +30,23 @@ from dajax.distributions.monomials import Layout, Monomials, monomials_of
 from dajax.distributions.student import LogDensity
 from dajax.taylor.basis import Basis, basis_of
 
+# A table is extended for as long as it covers no more than this many pairs of monomials.
 _CHEAP_PAIRS = 200_000
+# The size of the largest array that a request may need.
 _MOST_NUMBERS = 100_000_000
 
 # The mean, the covariance's factor and the table of standardised moments.
 Summary = tuple[Array, Array, Array]
 
 
-class Source(NamedTuple):
-    """A standardised random vector. `weight` is as in `Layout`, should the vector be normal."""
+class RandomVector(NamedTuple):
+    """A standardised random vector that polynomials depend on.
+
+    Attributes:
+        size: The number of its components.
+        distribution: Its distribution before standardising. None is a normal one.
+        weight: Its weight in a `Layout`, if it is normal.
+    """
 
     size: int
     distribution: Distribution | None = None
@@ -46,21 +54,21 @@ class Source(NamedTuple):
 
     @property
     def normal(self) -> bool:
+        """Whether the vector is treated as normal, as it is if no higher moments are known."""
         if isinstance(self.distribution, Moments):
             return self.distribution.order == 2
-        # A `LogDensity` tells no moments above the second.
         return self.distribution is None or isinstance(self.distribution, Gaussian | LogDensity)
 
 
 class Needs(NamedTuple):
-    """What will be asked of some variables.
+    """The sizes of the polynomials and the moments that `ChaosBasis` has to handle.
 
     Attributes:
         outputs: The number of polynomials.
         degree: Their degree.
         moments: The highest order of their moments.
-        essential: Their degree where the model is linear.
-        low: The degree of all but the middle ones of `joint_moments`, if less than `degree`.
+        essential: The degree that they have even if the model is linear.
+        low: The degree of `first` and `last` in `joint_moments`, if it is less than `degree`.
     """
 
     outputs: int
@@ -70,8 +78,8 @@ class Needs(NamedTuple):
     low: int | None = None
 
 
-class Variables(eqx.Module):
-    """Independent standardised vectors, side by side.
+class ChaosBasis(eqx.Module):
+    """The orthonormal polynomials of several independent, standardised random vectors.
 
     Normal variables are handled exactly, through Hermite polynomials. The others have a table of
     moments. It always reaches far enough for covariances, and for every moment of a linear model.
@@ -87,9 +95,9 @@ class Variables(eqx.Module):
     table: Float[Array, " monomials"]
     factor: Float[Array, "k low"]
 
-    def __init__(self, sources: Sequence[Source], needs: Needs, used: Int[Array, ""]) -> None:
-        """`used` is the degree that the polynomials really have, which may be below the need."""
-        (self.layout, table_order) = plan(sources, needs)
+    def __init__(self, sources: Sequence[RandomVector], needs: Needs, used: Int[Array, ""]) -> None:
+        """`used` is the polynomials' degree at run time, which may be below `needs.degree`."""
+        self.layout, table_order = plan(sources, needs)
         self.needs = needs
         others = [s.distribution for s in sources if s.distribution is not None and not s.normal]
         size = self.layout.normal.count(False)
@@ -100,19 +108,21 @@ class Variables(eqx.Module):
         ends = itertools.accumulate(len(other.mean) for other in others)
         for other, end in zip(others, ends, strict=True):
             own = basis_of(len(other.mean), table_order)
-            table = _table(other, table_order, needs, used)
+            table = _moment_table(other, table_order, needs, used)
             factor = moment_factor(own.variables, table, needs.degree, used, low)
-            if len(others) > 1:
+            if len(others) > 1:  # index this vector's moments by the joint monomials
                 places = own.index(joint.exponents[:, end - own.variables : end])
                 rows, columns = (places[: joint.degree(k).stop] for k in (needs.degree, low))
                 table = table[places]
                 factor = factor[rows][:, columns]
             tables.append(table)
             factors.append(factor)
+        # The vectors are independent, so their moments multiply, and so do their factors.
         self.table = functools.reduce(operator.mul, tables, jnp.ones(1))
         self.factor = functools.reduce(operator.mul, factors, jnp.ones((1, 1)))
 
     def space(self, order: int) -> Monomials:
+        """The monomials of these variables up to `order`."""
         return monomials_of(self.layout, order)
 
     def summarize(self, basis: Basis, coefficients: Float[Array, "n size"]) -> Summary:
@@ -126,16 +136,16 @@ class Variables(eqx.Module):
     def first_moments(
         self, space: Monomials, x: Float[Array, "size k"]
     ) -> tuple[Float[Array, " k"], Float[Array, "k k"]]:
-        """The mean and the covariance's factor."""
+        """The mean of the polynomials `x`, and the Cholesky factor of their covariance."""
         x = self.orthonormal(space, x)
         return x[0], triangularize(x[1:].T)
 
     def orthonormal(self, space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "size k"]:
-        """The coefficients in orthonormal polynomials, each in the place of its leading term."""
+        """Convert `x` to the orthonormal polynomials, each indexed by its leading monomial."""
         return self._project(space, space, _hermite(space, x))
 
     def _project(self, low: Monomials, high: Monomials, x: Float[Array, "high k"]) -> Array:
-        """The coefficients in the orthonormal polynomials of `low`, from what `_hermite` gives."""
+        """Project a result of `_hermite`, on `high`, onto the orthonormal polynomials of `low`."""
         if all(self.layout.normal):
             return x if low is high else x[high.index(low.exponents)]
         blocks = zip(high.blocks, low.blocks, strict=False)
@@ -155,6 +165,7 @@ class Variables(eqx.Module):
         shared = self._project(low, high, x)
         added = slack(self.layout.normal.count(False), self.table, high.order)
         added = added[np.concatenate([np.arange(b.height).repeat(b.width) for b in high.blocks])]
+        # The Gram matrix of the polynomials, less that of their projection.
         gram = (apply_table(high, self.table, x) + added[:, None] * x).T @ x - shared.T @ shared
         return root @ cholesky(gram, lenient=True)
 
@@ -166,9 +177,10 @@ class Variables(eqx.Module):
         middle: Float[Array, "high b"],
         last: Float[Array, "low c"],
     ) -> tuple[Float[Array, " a+b+c"], Float[Array, "a+b+c a+b+c"]]:
-        """`first_moments` of three sets of polynomials, of which only `middle` has high terms.
+        """The joint mean and covariance factor of three sets of polynomials.
 
-        Those terms are most of all, so they are first reduced to a small factor of their own.
+        Only `middle` has terms of high degree. Those far outnumber the rest, so they are first
+        reduced to a small factor of their own.
         """
         ends = self.orthonormal(low, jnp.hstack([first, last])).T
         if count := middle.shape[1]:
@@ -182,11 +194,12 @@ class Variables(eqx.Module):
     def standardized(
         self, space: Monomials, x: Float[Array, "size n"], chol: Float[Array, "n n"]
     ) -> Float[Array, " monomials"]:
-        """The table of polynomials of mean zero, whose covariance has the factor `chol`."""
+        """The standardised moments of polynomials of zero mean and covariance factor `chol`."""
         basis = basis_of(len(chol), 2)
         lower = jnp.asarray(normal_moments(basis))
         if self.needs.moments == 2:
             return lower
+        # A variable that the others determine is whitened to zero, and has no variance.
         lower = lower.at[np.diagonal(basis.tensor_index(2))].set(regular(chol) * 1.0)
         white = solve_lower(chol, x.T).T
         return jnp.concatenate(
@@ -194,12 +207,17 @@ class Variables(eqx.Module):
         )
 
 
+Source = RandomVector
+Variables = ChaosBasis
+
+
 def true_degree(basis: Basis, coefficients: Float[Array, "k size"]) -> Int[Array, ""]:
     """The highest degree that has a nonzero coefficient, and at least one."""
     return jnp.where(coefficients.any(axis=0), basis.exponents.sum(axis=1), 1).max(initial=1)
 
 
-def _table(distribution: Distribution, order: int, needs: Needs, used: Array) -> Array:
+def _moment_table(distribution: Distribution, order: int, needs: Needs, used: Array) -> Array:
+    """A distribution's standardised moments up to `order`: exact for points, or else by closure."""
     if isinstance(distribution, Discrete):
         return distribution.standardized(order)
     if isinstance(distribution, Moments):
@@ -210,12 +228,12 @@ def _table(distribution: Distribution, order: int, needs: Needs, used: Array) ->
 
 
 def _hermite(space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "size k"]:
-    """In orthonormal polynomials of the normal variables, and monomials of the others."""
+    """Convert `x` to orthonormal polynomials of the normal variables, and monomials of the rest."""
     return space.to_hermite(x, normal=True) * np.sqrt(space.norms(normal=True))
 
 
-def plan(sources: Sequence[Source], needs: Needs) -> tuple[Layout, int]:
-    """The variables' layout and the order of their table. Refuses a size that is impossible."""
+def plan(sources: Sequence[RandomVector], needs: Needs) -> tuple[Layout, int]:
+    """Choose the variables' layout and the order of their table. Raise if they are too large."""
     kinds = [(s.normal, s.weight if s.normal else 1) for s in sources for _ in range(s.size)]
     layout = Layout(*zip(*kinds, strict=True))
     held = [s.distribution.order for s in sources if isinstance(s.distribution, Moments)]
@@ -225,23 +243,22 @@ def plan(sources: Sequence[Source], needs: Needs) -> tuple[Layout, int]:
 
 
 def _table_order(size: int, needs: Needs, held: list[int]) -> int:
-    """The order of the table."""
+    """The order of the table: what is essential, cheap or `held` already, but no more than used."""
     full = needs.moments * needs.degree
     cheap = [k for k in range(full + 1) if math.comb(2 * size + k, k) <= _CHEAP_PAIRS]
     return min(max(2 * needs.degree, needs.moments * needs.essential, *cheap, *held), full)
 
 
 def _require_memory(layout: Layout, needs: Needs, table_order: int) -> None:
+    """Raise if the largest array of the computation would not fit in memory."""
     half = (needs.moments + 1) // 2
     size = layout.normal.count(False)
     coefficients = layout.count(half * needs.degree)
     products = math.comb(needs.outputs + half, half)
     pairs = layout.count((half - 1) * needs.degree) * layout.count(needs.degree)
     table = math.comb(2 * size + table_order, table_order) // 2
-    if (
-        max(coefficients * (products + len(layout.weights)), products**2, pairs, table)
-        > _MOST_NUMBERS
-    ):
+    largest = max(coefficients * (products + len(layout.weights)), products**2, pairs, table)
+    if largest > _MOST_NUMBERS:
         raise InputError(
             f"Moments of order {needs.moments} of {needs.outputs} polynomials of degree "
             f"{needs.degree} in {len(layout.weights)} variables need {products - 1:,} products of "

@@ -37,13 +37,14 @@ def augment(model: Model, *names: str) -> Model:
         model = dj.augment(dj.Model(decay, sensor, {"rate": 1.0}), "rate")  # the state is [x, rate]
         ```
     """
-    known = require_model(model).dynamics.parameters
-    paths = list(known.paths)
-    shapes = list(known.shapes)
+    existing = require_model(model).dynamics.parameters
+    paths = list(existing.paths)
+    shapes = list(existing.shapes)
     leaves = jax.tree.leaves_with_path(model.args)
     for name in names:
         if not isinstance(name, str):
             raise InputError(f"Name each entry as an argument of its own, not as {name!r}.")
+        # The final dots let "drag" match "drag.cd", but not "dragon".
         found = [(path, leaf) for path, leaf in leaves if f"{dotted(path)}.".startswith(f"{name}.")]
         if not found:
             valid = sorted({dotted(path[:1]) for path, _ in leaves if path})
@@ -58,11 +59,13 @@ def augment(model: Model, *names: str) -> Model:
             paths.append(path)
             shapes.append(np.shape(leaf))
     parameters = Parameters(tuple(paths), tuple(shapes))
-    added = parameters.names[known.size :]
+    added = parameters.names[existing.size :]
     if model.names is not None and model.names[-len(added) :] != added:
-        if twice := repeated(model.names + added):
+        twice = repeated(model.names + added)
+        if twice:
             raise InputError(f"The model's `names` has {twice!r} already. Rename that entry.")
         model = with_fields(model, names=model.names + added)
-    if model.space is not None and is_custom(model.space) and parameters.size > known.size:
-        model = with_fields(model, space=Augmented(model.space, parameters.size - known.size))
+    # A built-in space treats further entries as plain numbers. A user's space has to be extended.
+    if model.space is not None and is_custom(model.space) and parameters.size > existing.size:
+        model = with_fields(model, space=Augmented(model.space, parameters.size - existing.size))
     return eqx.tree_at(lambda model: model.dynamics.parameters, model, parameters)

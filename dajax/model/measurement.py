@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.errors import InputError
 from dajax._base.module import Module
 from dajax.distributions import Distribution, Gaussian
-from dajax.model.reading import Reading
+from dajax.model.reading import MeasuredPoint
 from dajax.spaces import Chart
 from dajax.spaces.space import wrap
 
@@ -20,8 +20,8 @@ class Measurement(Module):
     """One row, as an estimator sees it. Made by `Model.measurement`.
 
     A quantity that was not measured is zero everywhere: in `value`, in `predict`, in the noise and
-    in `residual`. Its variance is then zero, and the factor kernels pass over it. For a sensor with
-    a `space`, all of these are in error coordinates.
+    in `residual`. Its variance is then zero, and the routines for covariance factors skip it. For
+    a sensor of quaternions, or on a user's `Space`, all of these are in error coordinates.
 
     Attributes:
         time: When it was measured.
@@ -29,15 +29,15 @@ class Measurement(Module):
         mask: Which quantities were measured.
         noise: The sensor's noise, before `gain`.
         gain: This row's noise is `noise.mean + gain * (draw - noise.mean)`, masked. It is the ratio
-            of the row's `std` to the sensor's, and no Kalman gain.
+            of the row's `std` to the sensor's, and not a Kalman gain.
         h: The sensor's function of the state alone, at this row.
         angles: The indices of the quantities that wrap at 2 pi.
         noisy: For a sensor that takes `v`, its function of the state and of the draw's deviation
             from its mean. `gain` is then only the mask.
-        point: For a sensor with a `space`, what was measured there.
-        chart: For a state on a `Space`, the chart whose coordinates `h` takes, if it does.
-        confined: Whether an update that is under way will keep the estimate from crossing the
-            surfaces of events, so that any other within it need not.
+        point: For a sensor of quaternions, or on a user's `Space`, the point that was measured.
+        chart: If `h` takes the state's coordinates in a chart, and not the state, that chart.
+        confined: Whether the update in progress already keeps the estimate from crossing the
+            surfaces of events, so that an update nested in it need not.
     """
 
     time: Float[Array, ""]
@@ -48,7 +48,7 @@ class Measurement(Module):
     h: Callable[[Array], Array]
     angles: tuple[int, ...] = eqx.field(static=True)
     noisy: Callable[[Array, Array], Array] | None = None
-    point: Reading | None = None
+    point: MeasuredPoint | None = None
     chart: Chart | None = None
     confined: bool = eqx.field(static=True, default=False)
 
@@ -79,7 +79,7 @@ class Measurement(Module):
         return jnp.where(self.mask, self._coordinates(self.noisy(x, error)), 0.0)
 
     def linearized(self, x: Float[Array, " n"]) -> "Measurement":
-        """The row with a noise that is added: for a sensor that takes `v`, its effect at `x`.
+        """The row with additive noise. For a sensor that takes `v`, that is linearised at `x`.
 
         Args:
             x: The state at which to differentiate the sensor by `v`, `[n]`.
@@ -89,8 +89,8 @@ class Measurement(Module):
         """
         if self.noisy is None:
             return self
-        slopes = jax.jacfwd(self.reading, 1)(x, jnp.zeros_like(self.noise.mean))
-        return with_added_noise(self, slopes @ self.noise.chol)
+        jacobian = jax.jacfwd(self.reading, 1)(x, jnp.zeros_like(self.noise.mean))
+        return with_added_noise(self, jacobian @ self.noise.chol)
 
     def residual(self, predicted: Float[Array, " m"]) -> Float[Array, " m"]:
         """Measured minus predicted.
@@ -116,7 +116,7 @@ class Measurement(Module):
 
     @property
     def noise_factor(self) -> Float[Array, "m m"]:
-        """A factor of the noise's covariance; triangular, but not free of masked columns."""
+        """A triangular factor of the noise's covariance. Masked rows are zero, but not columns."""
         if self.noisy is not None:
             raise InputError(
                 "This sensor takes `v`, so its noise depends on the state, and has no one factor. "
@@ -142,17 +142,16 @@ class Measurement(Module):
 
 
 def about_prediction(measurement: Measurement, x: Float[Array, " n"]) -> Measurement:
-    """The row for a filter that takes the moments of the sensor about the state x."""
+    """Centre the row's coordinates on the prediction at x, for a filter that takes moments."""
     if measurement.point is None:
         return measurement
     return dataclasses.replace(measurement, point=measurement.point.about(measurement.h(x)))
 
 
 def of_coordinates(measurement: Measurement, chart: Chart) -> Measurement:
-    """The row whose sensor is a function of the state's coordinates in a chart."""
-    h, noisy = (
-        f and jax.tree_util.Partial(_at_point, f, chart) for f in (measurement.h, measurement.noisy)
-    )
+    """Rewrite the row so that its sensor takes the state's coordinates in `chart`."""
+    h = jax.tree_util.Partial(_at_point, measurement.h, chart)
+    noisy = measurement.noisy and jax.tree_util.Partial(_at_point, measurement.noisy, chart)
     return dataclasses.replace(measurement, h=h, noisy=noisy, chart=chart)
 
 
@@ -161,6 +160,6 @@ def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Arr
 
 
 def with_added_noise(measurement: Measurement, factor: Float[Array, "m k"]) -> Measurement:
-    """The row of a sensor that takes `v`, with this Gaussian noise added in place of that."""
+    """Replace the row's noise `v` by additive Gaussian noise with this covariance factor."""
     noise = Gaussian(jnp.zeros(len(factor)), factor=factor)
     return dataclasses.replace(measurement, noise=noise, noisy=None)

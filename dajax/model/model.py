@@ -10,33 +10,33 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from dajax._base.errors import InputError, Status, status_if
-from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.calling import call_for_vector, call_user
 from dajax._base.inputs.checks import as_args, as_floats, as_scalar, known
 from dajax._base.module import Module
-from dajax._base.results.labels import as_names, with_fields
+from dajax._base.results.labels import Names, as_names, labels_of, numbered, with_fields
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import ODE, Dynamics, Event, Transition
 from dajax.dynamics.clock import clock_status, function_on_clock, on_clock
 from dajax.model.measurement import Measurement
-from dajax.model.names import check_names
 from dajax.model.observations import Observations, epoch, with_epoch
-from dajax.model.reading import Reading
+from dajax.model.reading import MeasuredPoint
 from dajax.model.sensor import Sensor
 from dajax.spaces import Space
-from dajax.spaces.space import as_space, check_points, dimension, plus
+from dajax.spaces.space import as_space, check_points, dimension, is_flat, plus
 
-# A first time of this size is taken for the seconds since some calendar's epoch.
+# A first time above this is taken to count seconds from a calendar's epoch, such as 1970.
 _EPOCH_SECONDS = 3e8
-# How many times their span the rows may be from a default `t0`: a record, and a few rows.
+# The rows may start at most this many times their span after a default `t0`. The second limit
+# applies to a record of fewer than `_LONG_RECORD` rows.
 _FAR = 10
 _VERY_FAR = 5000
-_RECORD_ROWS = 10
+_LONG_RECORD = 10
 
 
 class Model(Module):
-    """What every filter, fit and study is given.
+    """A state-space model: the dynamics, the sensor and their constants. Every estimator takes one.
 
     Args:
         dynamics: An `ODE` or a `Transition`.
@@ -123,15 +123,16 @@ class Model(Module):
         value = as_floats(value, "value", allow_nan=True)
         value = jnp.atleast_1d(value)
         sensor = self.sensor
-        noise = self.sensor.noise
+        noise = sensor.noise
         mask = ~jnp.isnan(value)
         point = None
         columns = len(value)
-        if sensor.space is not None:
+        if sensor.space is not None and not is_flat(sensor.space):
             check_points(sensor.space, value, "value")
-            point = Reading.of(sensor.space, value)
+            point = MeasuredPoint.of(sensor.space, value)
             value = point.offset
             mask = point.mask
+        # If the noise goes into `h`, its size need not be the number of quantities.
         size = len(value) if sensor.takes_noise and std is None and cov is None else sensor.size
         if value.shape != (size,):
             wanted = f"shape ({size},)" if point is None else f"{size} error coordinates"
@@ -139,10 +140,7 @@ class Model(Module):
         gain = jnp.ones(size)
         if std is not None:
             std = jnp.broadcast_to(as_floats(std, "std", allow_nan=True), (size,))
-            own = noise.std
-            given = ~jnp.isnan(std)
-            gain = jnp.where(given, jnp.where(given, std, 0.0) / jnp.where(own > 0, own, 1.0), 1.0)
-            gain = jnp.where((std < 0) | ((std > 0) & (own == 0)), jnp.nan, gain)
+            gain = _noise_gain(std, noise.std)
         if cov is not None:
             cov = as_floats(cov, "cov", allow_nan=True)
             if std is not None or cov.size != size**2:
@@ -154,6 +152,7 @@ class Model(Module):
         h = jax.tree_util.Partial(_observe, self, time, context, None)
         noisy = None
         if sensor.takes_noise:
+            # The row's `std` scales `v` inside the sensor, so `gain` is left with only the mask.
             scale = 1.0 if std is None else gain
             noisy = jax.tree_util.Partial(
                 _observe_with_error, self, time, context, jnp.zeros(columns), scale
@@ -166,42 +165,55 @@ class Model(Module):
         return Measurement(time, value, mask, noise, gain, h, sensor.angles, noisy, point)
 
 
+def _noise_gain(std: Float[Array, " m"], sensor_std: Float[Array, " m"]) -> Float[Array, " m"]:
+    """The ratio of a row's standard deviations to the sensor's, or one where the row's is NaN."""
+    given = ~jnp.isnan(std)
+    ratio = jnp.where(given, std, 0.0) / jnp.where(sensor_std > 0, sensor_std, 1.0)
+    gain = jnp.where(given, ratio, 1.0)
+    # Under a trace an impossible `std` cannot raise, so it fails the run through a NaN.
+    return jnp.where((std < 0) | ((std > 0) & (sensor_std == 0)), jnp.nan, gain)
+
+
 def measurement_of(model: Model, row: Observations) -> Measurement:
-    """Of one row, which a `scan` or a `vmap` has taken out of the observations."""
+    """The `Measurement` of one row, which a `scan` or a `vmap` has taken from the observations."""
     return model.measurement(row.times, row.values, row.std, row.context, cov=row.cov)
 
 
 def complete_row(model: Model, row: Observations, x: Float[Array, " n"] | None) -> Measurement:
-    """The row as if every quantity had been measured: on a space, as the state x predicts."""
+    """The row as if every quantity had been measured. Its values are placeholders."""
     values = jnp.zeros_like(row.values)
-    if model.sensor.space is not None and x is not None:
+    if not is_flat(model.sensor.space) and x is not None:  # zero may not be a point of the space
         values = model.observe(row.times, x, row.context)
-    if (cov := row.cov) is not None:
+    cov = row.cov
+    if cov is not None:  # the quantities that were not measured get the sensor's covariance
         gaps = jnp.isnan(jnp.diagonal(cov))
         cov = jnp.where(jnp.outer(gaps, gaps), model.sensor.noise.cov, jnp.nan_to_num(cov))
     return model.measurement(row.times, values, row.std, row.context, cov=cov)
 
 
 def sensor_output(model: Model, row: Observations, x: Array, error: Array) -> Float[Array, " m"]:
-    """What the sensor gives for a state, and a deviation of its noise from the mean."""
+    """Simulate the sensor at the state x, for a noise that deviates from its mean by `error`."""
     measurement = complete_row(model, row, x)
     if measurement.noisy is not None:
         return measurement.noisy(x, error)
-    if (space := model.sensor.space) is None:
+    space = model.sensor.space
+    if is_flat(space):
         return measurement.reading(x, error)
     return plus(space, measurement.h(x), measurement.noise.mean + measurement.gain * error)
 
 
 def _observe(model: Model, t: Any, context: PyTree, v: Array | None, state: Array) -> Array:
+    """Call the sensor's `h` and check the size of its result. `v` defaults to the noise's mean."""
     sensor = model.sensor
-    (x, args) = model.dynamics.parameters.split(state, model.args)
+    x, args = model.dynamics.parameters.split(state, model.args)
     given = (t, x, args) if context is None else (t, x, args, context)
     if sensor.takes_noise:
         v = sensor.noise.mean if v is None else v
         return jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given, v=v))
-    if sensor.space is not None:
+    if not is_flat(sensor.space):
         y = jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given))
-        if (size := dimension(sensor.space, len(y))) != sensor.size:
+        size = dimension(sensor.space, len(y))
+        if size != sensor.size:
             raise InputError(
                 f"The sensor's `h` returns {len(y)} values, which have {size} error coordinates "
                 f"in its space, but its `noise` has {sensor.size} components."
@@ -214,6 +226,10 @@ def _observe(model: Model, t: Any, context: PyTree, v: Array | None, state: Arra
 def _observe_with_error(
     model: Model, t: Array, context: PyTree, row: Array, scale: Any, x: Array, error: Array
 ) -> Array:
+    """Call a sensor that takes `v`, with `scale * error` as the noise's deviation from its mean.
+
+    `row` is any array with an entry for each measured quantity. Only its length is used.
+    """
     reading = _observe(model, t, context, model.sensor.noise.mean + scale * error, x)
     if len(reading) != len(row) or max(model.sensor.angles, default=0) >= len(row):
         raise InputError(
@@ -232,7 +248,7 @@ def _require_gaussian(noise: Distribution) -> Gaussian:
     return noise
 
 
-def model_on_clock(model: Model, epoch: Epoch | None) -> Model:
+def model_on_clock(model: Model, epoch: ClockOrigin | None) -> Model:
     """The model whose time is the seconds from `epoch`."""
     if epoch is None:
         return model
@@ -240,22 +256,17 @@ def model_on_clock(model: Model, epoch: Epoch | None) -> Model:
     return with_fields(model, dynamics=on_clock(model.dynamics, epoch), sensor=sensor)
 
 
-def observe_first(model: Model, x: Array, context: PyTree) -> Array:
-    """A reading with the first row's context, which is enough to show its shape."""
-    return model.observe(jnp.zeros(()), x, jax.tree.map(lambda column: column[0], context))
+def observe_first(model: Model, context: PyTree, t: Time, x: Array) -> Array:
+    """Evaluate the sensor at time t and state x, with the first row of `context`."""
+    return model.observe(t, x, jax.tree.map(lambda column: column[0], context))
 
 
 def check_clocks(
     model: Model, x: Float[Array, " n"], t0: Time, times: Float[Array, " T"], context: PyTree
 ) -> Int[Array, ""]:
-    """A status for a signal that is on another clock than the rows. `x` is any state."""
-    row = jax.tree.map(lambda column: column[0], context)
-    sensor = jax.tree_util.Partial(_observe_row, model, row)
+    """A status that fails if a `Signal` is on another clock than the rows. `x` is any state."""
+    sensor = jax.tree_util.Partial(observe_first, model, context)
     return clock_status(model.dynamics, x, jnp.append(t0, times[-1]), model.args, sensor)
-
-
-def _observe_row(model: Model, context: PyTree, t: Time, x: Array) -> Array:
-    return model.observe(t, x, context)
 
 
 def events_of(model: Model) -> tuple[Event, ...]:
@@ -271,7 +282,12 @@ def require_model(model: Any, name: str = "model") -> Model:
 def check_data(
     model: Any, observations: Any, t0: Any, x: Array
 ) -> tuple[Model, Observations, Time]:
-    """Check that a model and its data fit together, and give them in seconds. x is a state."""
+    """Validate a model and its data against each other.
+
+    Returns:
+        The model, the observations and `t0`, with any dates converted to seconds. `x` is any
+        state, and gives the state's size.
+    """
     sensor = require_model(model).sensor
     if not isinstance(observations, Observations):
         raise InputError(
@@ -280,16 +296,18 @@ def check_data(
         )
     if observations.values.ndim != 2:
         raise InputError("`observations` holds a batch of runs; map over them with `jax.vmap`.")
-    own_size = sensor.takes_noise and observations.std is None and observations.cov is None
-    size = dimension(sensor.space, columns := observations.values.shape[1])
-    if size != sensor.size and not own_size:
+    any_size = sensor.takes_noise and observations.std is None and observations.cov is None
+    columns = observations.values.shape[1]
+    size = columns if is_flat(sensor.space) else dimension(sensor.space, columns)
+    if size != sensor.size and not any_size:
         errors = "" if size == columns else f", which have {size} error coordinates"
         raise InputError(
             f"`values` has {columns} columns{errors}, but the sensor's `noise` has {sensor.size} "
             "components."
         )
-    check_points(sensor.space, observations.values, "values")
-    observations = _with_spread_of(size, observations)
+    if not is_flat(sensor.space):
+        check_points(sensor.space, observations.values, "values")
+    observations = _check_row_noise(observations, size)
     if observations.std is not None:
         chol = known(sensor.noise.chol)
         std = known(observations.std)
@@ -298,14 +316,48 @@ def check_data(
                 "`std` rescales the sensor's `noise`, which is zero. Give the sensor any nonzero "
                 "noise."
             )
-    check_names(model, observations, len(x))
+    _check_names(model, observations, len(x))
     t0 = _check_start(observations, _default_start(model, observations) if t0 is None else t0)
     model = model_on_clock(model, epoch(observations))
     return model, with_epoch(observations, None), t0
 
 
-def _with_spread_of(size: int, observations: Observations) -> Observations:
-    """The rows, whose `std` or `cov` has a column for each of the sensor's errors."""
+def state_names(model: Model, size: int) -> Names:
+    """The names of a state of `size` entries, including the parameters that `augment` added."""
+    added = model.dynamics.parameters.names
+    names = model.names
+    if names is None:
+        return (*numbered("x", size - len(added)), *added)
+    if len(names) == size:
+        return names
+    if len(names) + len(added) == size and names[-len(added) :] != added:
+        return as_names(names + added) or ()
+    raise InputError(
+        f"The model has {len(names)} `names` ({', '.join(names)}), but the state has {size} "
+        "entries. Give a name for each."
+    )
+
+
+def _check_names(model: Model, observations: Observations, size: int) -> None:
+    """Raise unless every entry has a name, and named columns are in the sensor's order."""
+    if model.names is not None:
+        state_names(model, size)
+    names = model.sensor.names
+    if names is None:
+        return
+    count = observations.values.shape[1]
+    if len(names) != count:
+        raise InputError(f"The sensor has {len(names)} `names`, but `values` has {count} columns.")
+    columns = labels_of(observations).inferred_quantities
+    if columns and any(c in names and c != name for c, name in zip(columns, names, strict=True)):
+        raise InputError(
+            f"The columns of `values` are {list(columns)}, but the sensor's `names` are "
+            f"{list(names)}. Put the columns in the sensor's order."
+        )
+
+
+def _check_row_noise(observations: Observations, size: int) -> Observations:
+    """Return the rows with a `std` or `cov` of `size` columns, one for each error coordinate."""
     std = observations.std
     cov = observations.cov
     count = len(observations)
@@ -321,16 +373,16 @@ def _with_spread_of(size: int, observations: Observations) -> Observations:
 
 
 def _default_start(model: Model, observations: Observations) -> float:
-    """Zero, unless the rows are so far from it that their clock has another origin."""
+    """The default `t0`, zero. Raises if the rows are so late that zero is surely not meant."""
     times = known(observations.times)
     dynamics = model.dynamics
-    by_rows = isinstance(dynamics, Transition) and "dt" not in dynamics.keywords
-    if times is None or by_rows:
+    ignores_time = isinstance(dynamics, Transition) and "dt" not in dynamics.keywords
+    if times is None or ignores_time:
         return 0.0
     first = times[0]
     span = times[-1] - times[0]
     # A long record shows its own scale of time. A few rows need stronger evidence.
-    ratio = _FAR if len(times) >= _RECORD_ROWS else _VERY_FAR
+    ratio = _FAR if len(times) >= _LONG_RECORD else _VERY_FAR
     if first > ratio * span > 0 or first > max(_EPOCH_SECONDS, _FAR * span):
         raise InputError(
             f"The rows start at t = {first:.10g} and span only {span:.6g}, so `t0` must be given: "
@@ -341,6 +393,7 @@ def _default_start(model: Model, observations: Observations) -> float:
 
 
 def _check_start(observations: Observations, t0: Any) -> Time:
+    """Convert `t0` to the rows' clock, and raise if it is after the first row."""
     t0 = as_scalar(t0, "t0", epoch(observations))
     start = known(t0)
     numbers = known(observations.times)
@@ -355,6 +408,9 @@ def _check_start(observations: Observations, t0: Any) -> Time:
 def interval_starts(
     times: Float[Array, " T"], t0: Float[Array, ""]
 ) -> tuple[Float[Array, " T"], Int[Array, " T"]]:
-    """When the interval before each row starts, and a status for times that a trace let through."""
+    """The start of the interval before each row, and a failure for each time that goes back.
+
+    Times are otherwise validated on input, which is not possible under a trace.
+    """
     starts = jnp.concatenate([t0[None], times[:-1]])
     return starts, status_if(~(times >= starts), Status.INVALID_INPUT)

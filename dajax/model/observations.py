@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.arrays import Epoch, column_names, needs_reading
+from dajax._base.inputs.arrays import ClockOrigin, column_names, needs_reading
 from dajax._base.inputs.calendar import calendar_of
 from dajax._base.inputs.checks import (
     as_array,
@@ -55,7 +55,7 @@ class Observations(Module):
     std: Float[Array, "T m"] | None
     context: PyTree
     cov: Float[Array, "T m m"] | None
-    _epoch: Epoch | None = eqx.field(static=True)
+    _epoch: ClockOrigin | None = eqx.field(static=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False)
 
     def __init__(
@@ -88,8 +88,9 @@ class Observations(Module):
         return self.times.shape[-1]
 
     def __getitem__(self, rows: Any) -> "Observations":
-        if isinstance(rows, int | np.integer):
-            rows = slice(range(len(self))[rows], range(len(self))[rows] + 1)
+        if isinstance(rows, int | np.integer):  # a single row keeps its axis
+            index = range(len(self))[rows]
+            rows = slice(index, index + 1)
         rows = np.asarray(rows) if isinstance(rows, list) or needs_reading(rows) else rows
         fields = (self.times, self.values, self.std, self.context, self.cov, self._labels.stamps)
         *picked, cov, stamps = jax.tree.map(
@@ -99,35 +100,37 @@ class Observations(Module):
         return with_epoch(Observations(*picked, cov=cov), self._epoch, labels)
 
 
-def epoch(observations: Observations) -> Epoch | None:
+def epoch(observations: Observations) -> ClockOrigin | None:
     """The date at which the rows' times are zero, if they were given as dates."""
     return observations._epoch
 
 
 def with_epoch(
-    observations: Observations, epoch: Epoch | None, labels: Labels = NO_LABELS
+    observations: Observations, epoch: ClockOrigin | None, labels: Labels = NO_LABELS
 ) -> Observations:
-    """The same rows on another clock. Without one, new dates do not recompile a program."""
+    """Replace the rows' origin of time. Programs get None, so that new dates do not recompile."""
     return with_fields(observations, _epoch=epoch, _labels=labels)
 
 
 def _labels(times: Any, values: Any) -> Labels:
-    (calendar, stamps) = calendar_of(times)
+    """Record the dates and the column names that the user's arrays came with."""
+    calendar, stamps = calendar_of(times)
     columns = column_names(values)
     if calendar is None and columns is None:
         return NO_LABELS
     return Labels(calendar=calendar, stamps=stamps, inferred_quantities=columns)
 
 
-def as_times(times: Any, epoch: Epoch | None) -> Float[Array, " T"]:
+def as_times(times: Any, epoch: ClockOrigin | None) -> Float[Array, " T"]:
+    """Convert `times` to a vector of floats, and raise if it is empty or decreases."""
     times = as_floats(times, "times", epoch=epoch)
     if times.size == 0:
         raise InputError("`times` is empty: there must be at least one observation.")
     if times.ndim != 1:
         raise InputError(f"`times` must be a vector, but has shape {times.shape}.")
     numbers = known(times)
-    if numbers is not None and (falls := np.flatnonzero(np.diff(numbers) < 0)).size:
-        i = falls[0]
+    if numbers is not None and (np.diff(numbers) < 0).any():
+        i = np.argmax(np.diff(numbers) < 0)
         raise InputError(
             f"`times` must not decrease, but goes from {numbers[i]} to {numbers[i + 1]} at row "
             f"{i + 1}. Sort the rows by time."
@@ -136,42 +139,52 @@ def as_times(times: Any, epoch: Epoch | None) -> Float[Array, " T"]:
 
 
 def as_std(std: Any, shape: tuple[int, ...]) -> Float[Array, "T m"]:
+    """Validate the rows' standard deviations, and broadcast them to the `shape` of the values."""
     std = as_floats(std, "std", allow_nan=True)
     require_positive(std, "std", or_zero=True)
     shape = (shape[0], _width(std, shape[1]))
     try:
-        by_row = (*std.shape, 1) == shape
+        by_row = (*std.shape, 1) == shape  # a vector [T] for a single quantity
         return on_host(lambda xp, x: xp.broadcast_to(x[:, None] if by_row else x, shape), std)
     except ValueError:
         raise InputError(f"`std` must have shape {shape}, but has shape {std.shape}.") from None
 
 
 def _width(spread: Array, columns: int) -> int:
-    """There may be fewer error coordinates than columns. The sensor, once known, must agree."""
+    """The number of columns of a `std` or a `cov`.
+
+    On a space it may be below the values' `columns`. `check_data` compares it with the sensor's.
+    """
     return spread.shape[-1] if spread.ndim and 1 < spread.shape[-1] < columns else columns
 
 
 def _as_covariances(cov: Any, values: Float[Array, "T m"]) -> Float[Array, "T m m"]:
+    """Validate the rows' covariances. Entries of quantities that were not measured may be NaN."""
     cov = as_floats(cov, "cov", allow_nan=True)
-    (count, size) = values.shape
+    count, size = values.shape
     if size == 1 and cov.ndim < 2:
         cov = cov[..., None, None]
     size = _width(cov, size)
     if cov.shape not in ((count, size, size), (size, size)):
         raise InputError(f"`cov` must have shape {(count, size, size)}, not {cov.shape}.")
     cov = jnp.broadcast_to(cov, (count, size, size))
-    if (numbers := known(cov)) is None or (measured := known(values)) is None:
+    numbers = known(cov)
+    measured = known(values)
+    if numbers is None or measured is None:
         return cov
     if size < values.shape[1]:  # only the sensor's space can say which entries were measured
         measured = np.diagonal(numbers, axis1=1, axis2=2)
     used = ~np.isnan(measured[:, :, None] + measured[:, None, :])
     numbers = np.where(used, numbers, 0.0)
-    if (gaps := np.isnan(numbers).any(axis=(1, 2))).any():
+    gaps = np.isnan(numbers).any(axis=(1, 2))
+    if gaps.any():
         raise InputError(f"`cov[{np.argmax(gaps)}]` is NaN for a quantity that was measured.")
     return jnp.where(used, checked_covariance(numbers), cov)
 
 
-def as_context(context: PyTree, count: int, epoch: Epoch | None) -> PyTree:
+def as_context(context: PyTree, count: int, epoch: ClockOrigin | None) -> PyTree:
+    """Convert each column of `context` to an array of `count` rows."""
+
     def convert(path: Any, leaf: Any) -> Array:
         name = "context" + jax.tree_util.keystr(path)
         array = as_array(leaf, name, epoch)
@@ -180,6 +193,7 @@ def as_context(context: PyTree, count: int, epoch: Epoch | None) -> PyTree:
         return array
 
     def is_column(node: Any) -> bool:
+        """Whether a list is one column, as opposed to a container of several arrays."""
         return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)
 
     return jax.tree.map_with_path(convert, context, is_leaf=is_column)

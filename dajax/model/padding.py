@@ -1,11 +1,13 @@
-"""Spare rows, so that a few more observations do not compile again.
+"""Padding the observations with empty rows, so that a few more rows do not compile again.
 
 A program is compiled for a capacity, and loops over as many rows as it is told at run time. Such a
-loop has no reverse-mode derivative, so under `grad` a filter passes over the spare rows instead.
-Any other call under a transformation gets its rows as they are.
+loop has no reverse-mode derivative, so under `grad` a filter visits every row and skips the empty
+ones. Under any other transformation the rows are not padded.
+
+The capacity depends on earlier calls. Any function of the length alone would have steps, at which
+a single extra row compiles again.
 """
 
-import collections
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
@@ -25,15 +27,18 @@ from dajax.model.observations import Observations
 Tree = TypeVar("Tree")
 Count = Int[ArrayLike, ""] | None
 
-_FEWEST = 24
-_SPARE = 8
-_MOST_KEPT = 256
-_capacities: collections.OrderedDict[Hashable, list[int]] = collections.OrderedDict()
-_first_lengths: dict[Hashable, int] = {}
+_LEAST_CAPACITY = 24
+_LEAST_SPARE_ROWS = 8
+
+
+@functools.lru_cache(maxsize=512)
+def _compiled_lengths(key: Hashable) -> list[int]:
+    """The lengths that the program `key` has been compiled for. Callers append to the list."""
+    return []
 
 
 class Differentiable(NamedTuple):
-    """A count of rows for a loop that JAX can reverse."""
+    """A number of rows, marked for a loop that has a reverse-mode derivative."""
 
     rows: Int[ArrayLike, ""]
 
@@ -41,10 +46,15 @@ class Differentiable(NamedTuple):
 def with_spare_rows(
     observations: Observations, problem: Any, under_grad: bool = False
 ) -> tuple[Observations, Count]:
-    """The rows, then empty ones at the last time; and how many are real, or None if all are.
+    """Pad the observations with empty rows at their last time.
 
-    `problem` is whatever else the program is compiled for. `under_grad` is whether that program
-    can be differentiated with a count.
+    Args:
+        observations: The rows.
+        problem: The program's other arguments. Their types and shapes identify it.
+        under_grad: Whether the program can also be differentiated with padded rows.
+
+    Returns:
+        The rows, and how many of them are real; or None for that if they were not padded.
     """
     allowed = {"JVPTrace", "LinearizeTrace"} if under_grad else set()
     if not set(transformations()) <= allowed or traced(observations):
@@ -59,16 +69,17 @@ def with_spare_rows(
 
 
 def _capacity(key: Hashable, count: int) -> int:
-    """One that this problem has had, if that is near. Otherwise an eighth more, rounded up."""
-    known = _capacities[key] = _capacities.pop(key, [])
-    if len(_capacities) > _MOST_KEPT:
-        _capacities.popitem(last=False)
-    if near := [size for size in known if count <= size <= 2 * count + _FEWEST]:
-        return min(near)
-    wanted = max(count + max(count // 8, _SPARE), _FEWEST)
+    """Choose the padded length for `count` rows, reusing an earlier one that wastes little."""
+    compiled = _compiled_lengths(key)
+    suitable = [size for size in compiled if count <= size <= 2 * count + _LEAST_CAPACITY]
+    if suitable:
+        return min(suitable)
+    wanted = max(count + max(count // 8, _LEAST_SPARE_ROWS), _LEAST_CAPACITY)
+    # Rounding up to three significant bits lets other processes find the program on disk.
     unit = 1 << (wanted.bit_length() - 3)
-    known.append(-(-wanted // unit) * unit)
-    return known[-1]
+    capacity = -(-wanted // unit) * unit
+    compiled.append(capacity)
+    return capacity
 
 
 def scan_rows(
@@ -77,7 +88,7 @@ def scan_rows(
     rows: Any,
     count: Count | Differentiable,
 ) -> tuple[Any, Any]:
-    """`lax.scan` over the first `count` rows. The others' records are zero."""
+    """Run `lax.scan` over the first `count` rows. The outputs of the other rows are zero."""
     return in_lanes(lambda: _scan(step, start, rows, count), None)()
 
 
@@ -89,44 +100,53 @@ def _scan(
 ) -> tuple[Any, Any]:
     if count is None:
         return lax.scan(step, start, rows)
-    step, length = jax.jit(step), len(jax.tree.leaves(rows)[0])  # so that it is traced once
+    step = jax.jit(step)  # so that it is traced only once
+    length = len(jax.tree.leaves(rows)[0])
     start = jax.tree.map(jnp.asarray, start)
     shapes = jax.eval_shape(step, start, row(rows, 0))[1]
     if isinstance(count, Differentiable):
 
-        def passed_over(carry: Any, _: Any) -> Any:
+        def skip(carry: Any, _: Any) -> Any:
             return carry, jax.tree.map(jnp.zeros_like, shapes)
 
-        real = jnp.arange(length) < count.rows
-        return lax.scan(
-            lambda c, x: lax.cond(x[0], step, passed_over, c, x[1]), start, (real, rows)
-        )
+        def step_or_skip(carry: Any, inputs: Any) -> Any:
+            is_real, current = inputs
+            return lax.cond(is_real, step, skip, carry, current)
+
+        return lax.scan(step_or_skip, start, (jnp.arange(length) < count.rows, rows))
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
 
     def body(k: Any, state: Any) -> Any:
-        carry, record = step(state[0], row(rows, k))
-        return carry, with_row(state[1], k, record)
+        carry, outputs = state
+        carry, output = step(carry, row(rows, k))
+        return carry, with_row(outputs, k, output)
 
     return lax.fori_loop(jnp.zeros_like(count), count, body, (start, blank))
 
 
 def first_rows(tree: Tree, count: int) -> Tree:
-    """Of each array but the scalars. On the host, as a slice of a new length would compile."""
+    """Remove the padding: keep the first `count` rows of each array in `tree` but the scalars."""
     leaves, structure = jax.tree.flatten(tree)
     places = [i for i, x in enumerate(leaves) if isinstance(x, jax.Array) and x.ndim]
-    if traced(whole := [leaves[i] for i in places]):
-        cut = _cut(whole, count)
+    padded = [leaves[i] for i in places]
+    if traced(padded):
+        cut = _cut(padded, count)
     else:
-        # A program takes arrays in far faster than `device_put`, but is only for one length.
-        kept = _first_lengths.setdefault(tuple(x.shape for x in whole), count) == count
-        cut = (_unchanged if kept else jax.device_put)([np.asarray(x)[:count] for x in whole])
+        # Slice on the host, as JAX would compile a slice for each new length.
+        cut = [np.asarray(x)[:count] for x in padded]
+        # A compiled identity copies arrays to the device far faster than `device_put` does. It
+        # serves only one length, so it is used for the first that these shapes were cut to.
+        compiled = _compiled_lengths((_identity, *(x.shape for x in padded)))
+        if not compiled:
+            compiled.append(count)
+        cut = _identity(cut) if count in compiled else jax.device_put(cut)
     for i, x in zip(places, cut, strict=True):
         leaves[i] = x
     return structure.unflatten(leaves)
 
 
 @jax.jit
-def _unchanged(arrays: list[Any]) -> list[Any]:
+def _identity(arrays: list[Any]) -> list[Any]:
     return arrays
 
 

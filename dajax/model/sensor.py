@@ -18,14 +18,15 @@ from dajax.spaces.space import as_space, is_flat
 
 
 class Sensor(Module):
-    """Measurements `h(t, x, args) + noise`.
+    """A measurement model: the measured values are `h(t, x, args) + noise`.
 
     Args:
         h: Any JAX function giving the measured quantities. Where the observations have a
             `context`, it is called as `h(t, x, args, row)`, with that row of the context. With a
             keyword-only `v` it is given the draw of `noise`, which is then not added.
         noise: The distribution of the measurement error.
-        angles: The indices of the quantities that wrap at 2 pi.
+        angles: The indices of the quantities that wrap at 2 pi. It is short for
+            `space=Space(angles=...)`.
         space: The `Space` that the quantities are in, such as a star tracker's quaternion. The
             noise is then an error, and a measurement is `space.plus(h, noise)`.
         names: A name for each quantity, for tables and figures.
@@ -57,25 +58,10 @@ class Sensor(Module):
     ) -> None:
         self.h = as_function(h, "h")
         self.noise = as_noise(noise)
-        self._takes_noise, size = bool(keywords_of(h, "h", "v")), self.size
+        self._takes_noise = bool(keywords_of(h, "h", "v"))
         self.names = as_names(names)
-        try:
-            indices = [operator.index(i) for i in ([angles] if isinstance(angles, int) else angles)]
-        except TypeError:
-            indices = None
-        self.space = as_space(space)
-        if self.space is not None and is_flat(self.space):
-            indices = None if indices is None else [*indices, *self.space.angles]
-            self.space = None
-        if indices and self.space is not None:
-            raise InputError("With a `space`, name the sensor's `angles` in that.")
-        if indices and self._takes_noise:  # how many quantities it measures is not yet known
-            size = 0 if min(indices) < 0 else max(indices) + 1
-        if indices is None or not all(-size <= index < size for index in indices):
-            raise InputError(
-                f"`angles` must be indices from 0 to {size - 1}, not {indices or angles!r}."
-            )
-        self.angles = tuple(sorted({index % size for index in indices}))
+        self.space = _merge_angles(as_space(space), angles, self.size, self._takes_noise)
+        self.angles = self.space.angles if self.space and is_flat(self.space) else ()
 
     @property
     def takes_noise(self) -> bool:
@@ -86,3 +72,26 @@ class Sensor(Module):
     def size(self) -> int:
         """The number of the noise's components: that of the measured quantities, if it is added."""
         return self.noise.mean.shape[-1]
+
+
+def _merge_angles(
+    space: Space | None, angles: Sequence[int] | int, size: int, takes_noise: bool
+) -> Space | None:
+    """Combine a sensor's `space` and `angles` into one space. Its noise has `size` components."""
+    try:
+        indices = [operator.index(i) for i in ([angles] if isinstance(angles, int) else angles)]
+    except TypeError:
+        raise InputError(
+            f"`angles` must be indices from 0 to {size - 1}, not {angles!r}."
+        ) from None
+    if not is_flat(space):
+        if indices:
+            raise InputError("With a `space`, name the sensor's `angles` in that.")
+        return space
+    if space is not None:
+        indices += space.angles
+    if indices and takes_noise:  # the number of measured quantities is not yet known
+        size = 0 if min(indices) < 0 else max(indices) + 1
+    if not all(-size <= index < size for index in indices):
+        raise InputError(f"`angles` must be indices from 0 to {size - 1}, not {indices!r}.")
+    return Space(angles=sorted({index % size for index in indices})) if indices else None

@@ -12,12 +12,14 @@ _MEAN_PASSES = 4
 
 
 class Chart(eqx.Module):
-    """The coordinates e stand for the point `plus(anchor, matrix @ (e - offset))`.
+    """Local coordinates on a space: `e` stands for `plus(anchor, matrix @ (e - offset))`.
 
     Attributes:
-        offset: The anchor's coordinates. They are as large as the anchor is, and not zero, so that
-            an estimator can tell from their size what is only rounding.
-        matrix: None for the identity.
+        held: The space.
+        anchor: The point at which the chart is centred.
+        offset: The anchor's coordinates. They have the magnitude of the anchor, and are not zero,
+            so that an estimator can tell from them how large rounding errors are.
+        matrix: Maps a change of the coordinates to an error at the anchor. None is the identity.
     """
 
     held: Held
@@ -39,9 +41,11 @@ class Chart(eqx.Module):
 
     @staticmethod
     def at(space: Space | None, anchor: Float[Array, " n"]) -> "Chart":
+        """The chart centred at `anchor`, with an offset of the anchor's own magnitude."""
         return Chart(space, anchor, magnitudes(space, anchor))
 
     def point(self, e: Float[Array, " d"]) -> Float[Array, " n"]:
+        """The point of the space that has the coordinates `e`."""
         return plus(self.space, self.anchor, self.to_errors(e - self.offset))
 
     def coordinates(self, x: Float[Array, " n"]) -> Float[Array, " d"]:
@@ -50,7 +54,7 @@ class Chart(eqx.Module):
         return self.offset + minus(self.space, x, self.anchor)
 
     def to_errors(self, change: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
-        """A change of the coordinates, or a factor of their covariance, as errors at the anchor."""
+        """Express a change of the coordinates, or a covariance factor, as errors at the anchor."""
         return change if self.matrix is None else self.matrix @ change
 
     def reset(self, e: Float[Array, " d"]) -> "Chart":
@@ -65,7 +69,7 @@ class Chart(eqx.Module):
         return Chart(self.space, anchor, e, matrix)
 
     def dense(self) -> "Chart":
-        """With the structure that `reset` gives, as a loop needs."""
+        """This chart with an explicit matrix, so that `reset` keeps the structure of a carry."""
         if self.matrix is not None or is_flat(self.space):
             return self
         return Chart(self.space, self.anchor, self.offset, jnp.eye(len(self.offset)))
@@ -74,6 +78,7 @@ class Chart(eqx.Module):
 def errors_from(
     space: Space | None, x: Float[Array, " n"], points: Float[Array, "count n"]
 ) -> Float[Array, "count d"]:
+    """The error that leads from `x` to each of `points`."""
     return jax.vmap(lambda point: minus(space, point, x))(points)
 
 
@@ -85,10 +90,12 @@ def intrinsic_mean(
     def improve(mean: Array, _: None) -> tuple[Array, None]:
         return plus(space, mean, weights @ errors_from(space, mean, points)), None
 
+    # A fixed-point iteration, which starts from the point of the largest weight.
     return lax.scan(improve, points[jnp.argmax(weights)], length=_MEAN_PASSES)[0]
 
 
 def points_from(
     space: Space | None, x: Float[Array, " n"], errors: Float[Array, "*count d"]
 ) -> Float[Array, "*count n"]:
+    """The point that each of `errors` leads to from `x`. It is the inverse of `errors_from`."""
     return jnp.vectorize(lambda dx: plus(space, x, dx), signature="(d)->(n)")(errors)

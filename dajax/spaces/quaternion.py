@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 Quaternion = Float[Array, " 4"]
 Rotation = Float[Array, " 3"]
 
+# The Taylor coefficients of cos(x), sin(x) / x and arctan(x) / x, in powers of x**2.
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8)]
 _SINC = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]
 _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(8)]
@@ -21,22 +22,23 @@ _ARCTANGENT = [(-1) ** k / (2 * k + 1) for k in range(8)]
 _SMALL_HALF_ANGLE = 0.04
 _SMALL_TANGENT = 0.0025
 
+# The matrix that multiplies by p from the left is `p[_PARTNER] * _SIGN`.
 _PARTNER = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
 _SIGN = np.array([[1.0, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
 
 
 def multiply(p: Quaternion, q: Quaternion) -> Quaternion:
-    """Hamilton's product."""
+    """The Hamilton product `p q`."""
     return (p[_PARTNER] * _SIGN) @ q
 
 
 def plus(q: Quaternion, rotation: Rotation) -> Quaternion:
-    """`q` times the exponential of a rotation vector in body axes, of unit length."""
-    square = rotation @ rotation / 4
-    cosine, sinc = _even(
+    """Rotate `q` by a rotation vector in body axes. The result has unit length."""
+    half_angle_squared = rotation @ rotation / 4
+    cosine, sinc = _even_function(
         lambda half: jnp.stack([jnp.cos(half), jnp.sin(half) / half]),
         np.column_stack([_COSINE, _SINC]),
-        square,
+        half_angle_squared,
         _SMALL_HALF_ANGLE,
     )
     return multiply(q / jnp.sqrt(q @ q), jnp.append(cosine, sinc / 2 * rotation))
@@ -44,23 +46,27 @@ def plus(q: Quaternion, rotation: Rotation) -> Quaternion:
 
 def minus(p: Quaternion, q: Quaternion) -> Rotation:
     """The shortest rotation from `q` to `p`, in body axes. Their signs and lengths drop out."""
-    turn = multiply(q * _SIGN[0], p)
+    turn = multiply(q * _SIGN[0], p)  # the conjugate of q, times p
     # The modified Rodrigues parameters, whose length is the tangent of a quarter of the angle.
+    # The sign of the scalar part selects the shorter of the two rotations.
     rodrigues = turn[1:] / (turn[0] + jnp.where(turn[0] < 0, -1.0, 1.0) * jnp.sqrt(turn @ turn))
-    ratio = _even(lambda t: jnp.arctan(t) / t, _ARCTANGENT, rodrigues @ rodrigues, _SMALL_TANGENT)
+    ratio = _even_function(
+        lambda t: jnp.arctan(t) / t, _ARCTANGENT, rodrigues @ rodrigues, _SMALL_TANGENT
+    )
     return 4 * ratio * rodrigues
 
 
-def _even(
+def _even_function(
     function: Callable[[Array], Array],
     series: Sequence[float] | np.ndarray,
     square: Float[Array, ""],
     small: float,
 ) -> Array:
-    """An even function of the root of `square`."""
+    """Evaluate `function(sqrt(square))`, by its power series where `square` is below `small`."""
     near = square < small
     terms = np.asarray(series)
     total = jnp.asarray(terms[-1])
-    for term in terms[-2::-1]:
+    for term in terms[-2::-1]:  # Horner's rule
         total = term + square * total
+    # The inner `where` keeps the derivative of the unused branch finite at zero.
     return jnp.where(near, total, function(jnp.sqrt(jnp.where(near, 1.0, square))))

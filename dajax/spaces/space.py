@@ -21,10 +21,12 @@ from dajax._base.programs.compiling import compiled, transformations
 from dajax._base.programs.user_code import Proxy, StandIn
 from dajax.spaces import quaternion
 
-_UNIT_LENGTH = 0.1
+# How far from one a quaternion's length may be before it is taken for a wrong index.
+_LENGTH_TOLERANCE = 0.1
 
 
 def _as_indices(indices: Sequence[int] | int) -> tuple[int, ...]:
+    """Convert one index, or several, to a sorted tuple."""
     try:
         found = sorted(map(operator.index, np.atleast_1d(indices).tolist()))
     except (TypeError, ValueError):
@@ -68,7 +70,8 @@ class Space(Module):
 
     def __check_init__(self) -> None:
         used = [*self.angles, *(start + k for start in self.quaternions for k in range(4))]
-        if twice := sorted(i for i in set(used) if used.count(i) > 1):
+        twice = sorted(i for i in set(used) if used.count(i) > 1)
+        if twice:
             raise InputError(
                 f"Entry {twice[0]} is named twice by `angles` and `quaternions`. A quaternion "
                 "takes four entries, from the index that is given for it."
@@ -88,11 +91,12 @@ class Space(Module):
         """
         x = jnp.asarray(x, float)
         dx = jnp.asarray(dx, float)
-        if dx.shape != (size := _errors(self, x),):
+        size = _error_size(self, x)
+        if dx.shape != (size,):
             raise InputError(f"`dx` must have shape ({size},), but has shape {dx.shape}.")
         parts = [
-            quaternion.plus(x[own], dx[error]) if turns else x[own] + dx[error]
-            for own, error, turns in _runs(self, len(x))
+            quaternion.plus(x[entries], dx[errors]) if is_quaternion else x[entries] + dx[errors]
+            for entries, errors, is_quaternion in _segments(self, len(x))
         ]
         return wrap(jnp.concatenate(parts), self.angles)
 
@@ -110,23 +114,24 @@ class Space(Module):
         x = jnp.asarray(x, float)
         if y.shape != x.shape:
             raise InputError(f"`y` and `x` must have one shape, not {y.shape} and {x.shape}.")
-        _errors(self, x)
+        _error_size(self, x)  # raises if the points are too short
         parts = [
-            quaternion.minus(y[own], x[own]) if turns else y[own] - x[own]
-            for own, _, turns in _runs(self, len(x))
+            quaternion.minus(y[entries], x[entries]) if is_quaternion else y[entries] - x[entries]
+            for entries, _, is_quaternion in _segments(self, len(x))
         ]
+        # Each quaternion before an angle moves that angle down by one in the error.
         angles = [i - sum(start < i for start in self.quaternions) for i in self.angles]
         return wrap(jnp.concatenate(parts), angles)
 
     def _proxy(self, stand_in: StandIn) -> "Space":
-        """What serves for a user's subclass in a compiled program."""
+        """The space that stands for a user's subclass in a compiled program."""
         if not is_custom(self):
             return Space(angles=self.angles, quaternions=self.quaternions)
         return _UsersSpace(stand_in=stand_in, angles=self.angles, quaternions=self.quaternions)
 
 
 class _UsersSpace(Space, Proxy):
-    """A user's space, by the traces of its methods."""
+    """A user's space, represented by the traces of its `plus` and `minus`."""
 
     def plus(self, x: Float[Array, " n"], dx: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.stand_in.call("plus", x, dx)
@@ -151,7 +156,7 @@ class Augmented(Space):
 
 
 class Held(eqx.Module):
-    """A space with only its arrays as leaves, so that its other fields pass through a loop."""
+    """A wrapper that makes only a space's arrays leaves, so that a loop can carry the space."""
 
     arrays: Any
     others: Any = eqx.field(static=True)
@@ -168,7 +173,7 @@ class Held(eqx.Module):
 
 
 def plus(space: Space | None, x: Float[Array, " n"], dx: Float[Array, " d"]) -> Float[Array, " n"]:
-    """`space.plus`, checked for its shape. With no space it is the sum."""
+    """Call `space.plus` and check the result's shape. Without a space, add the vectors."""
     if space is None:
         return x + dx
     y = call_user(space.plus, "The space's `plus`", x, dx)
@@ -178,16 +183,17 @@ def plus(space: Space | None, x: Float[Array, " n"], dx: Float[Array, " d"]) -> 
 
 
 def minus(space: Space | None, y: Float[Array, " n"], x: Float[Array, " n"]) -> Float[Array, " d"]:
-    """`space.minus`, as a vector. With no space it is the difference."""
+    """Call `space.minus` and flatten the result. Without a space, subtract the vectors."""
     return y - x if space is None else call_user(space.minus, "The space's `minus`", y, x).ravel()
 
 
 def is_custom(space: Space | None) -> bool:
+    """Whether the space is a subclass with a `plus` and a `minus` of its own."""
     return space is not None and type(space).plus is not Space.plus
 
 
 def is_flat(space: Space | None) -> bool:
-    """Whether errors add as vectors do, which is so of angles."""
+    """Whether errors add as vectors do: the space has only plain entries and angles."""
     return space is None or not (is_custom(space) or space.quaternions)
 
 
@@ -196,7 +202,7 @@ def dimension(space: Space | None, size: int) -> int:
     x = jax.ShapeDtypeStruct((size,), float)
     if is_custom(space):
         return jax.eval_shape(lambda x: minus(space, x, x), x).size
-    return size if space is None else _errors(space, x)
+    return size if space is None else _error_size(space, x)
 
 
 def tangent_basis(space: Space | None, x: Float[Array, " n"]) -> Float[Array, "n d"]:
@@ -205,16 +211,20 @@ def tangent_basis(space: Space | None, x: Float[Array, " n"]) -> Float[Array, "n
 
 
 def magnitudes(space: Space | None, x: Float[Array, " n"]) -> Float[Array, " d"]:
-    """A size for each error coordinate at x, of which its rounding is the usual share."""
+    """The magnitude of x in each error coordinate. Rounding errors are proportional to it."""
     x = jax.lax.stop_gradient(x)
     if space is None or not is_custom(space):
-        runs = _runs(space or Space(), len(x))
-        return jnp.concatenate([jnp.ones(3) if turns else x[own] for own, _, turns in runs])
+        parts = [
+            jnp.ones(3) if is_quaternion else x[entries]
+            for entries, _, is_quaternion in _segments(space or Space(), len(x))
+        ]
+        return jnp.concatenate(parts)
+    # A relative change of every entry changes the error by at most |d minus / dy| |x| times that.
     return jax.lax.stop_gradient(jnp.abs(jax.jacfwd(minus, 1)(space, x, x)) @ jnp.abs(x))
 
 
 def wrap(difference: Float[Array, " m"], angles: Sequence[int]) -> Float[Array, " m"]:
-    """With the entries at `angles` brought within half a turn of zero."""
+    """Bring the entries of `difference` at the indices `angles` within half a turn of zero."""
     if not angles:
         return difference
     turn = 2 * math.pi
@@ -223,20 +233,24 @@ def wrap(difference: Float[Array, " m"], angles: Sequence[int]) -> Float[Array, 
 
 
 def as_space(space: Any) -> Space | None:
-    """A user's argument, or None if it is that of plain vectors."""
+    """Validate a user's `space` argument. A space of plain vectors becomes None."""
     if not isinstance(space, Space | None):
         raise InputError(f"`space` must be `Space(angles=..., quaternions=...)`, not {space!r}.")
     return space if space and (space.angles or not is_flat(space)) else None
 
 
 def check_points(space: Space | None, points: Float[Array, "*rows n"], name: str) -> None:
-    """Raise if concrete points are clearly not in the space. NaN passes."""
-    if space is None or (numbers := known(points)) is None:
+    """Raise if concrete points are clearly not in the space. NaN entries are accepted."""
+    if space is None:
         return
-    dimension(space, numbers.shape[-1])
+    numbers = known(points)
+    if numbers is None:
+        return
+    dimension(space, numbers.shape[-1])  # raises if the points are too short
     for start in space.quaternions:
         lengths = np.linalg.norm(numbers[..., start : start + 4], axis=-1)
-        if (wrong := np.abs(lengths - 1) > _UNIT_LENGTH).any():
+        wrong = np.abs(lengths - 1) > _LENGTH_TOLERANCE
+        if wrong.any():
             row = f" in row {np.argmax(wrong)}" if wrong.ndim else ""
             raise InputError(
                 f"Entries {start} to {start + 3} of `{name}` must be a unit quaternion, but have "
@@ -244,26 +258,29 @@ def check_points(space: Space | None, points: Float[Array, "*rows n"], name: str
                 "`quaternions`, or divide by the length."
             )
     if is_custom(space) and numbers.ndim == 1 and not traced(space):
-        _check_laws(space, numbers, name)
+        _check_axioms(space, numbers, name)
 
 
-def _check_laws(space: Space, x: np.ndarray, name: str) -> None:
+def _check_axioms(space: Space, x: np.ndarray, name: str) -> None:
+    """Raise unless a user's `minus` inverts its `plus` at x, to first order in the error."""
     with jax.ensure_compile_time_eval() if transformations() else contextlib.nullcontext():
-        error, moved, slopes = map(known, _laws(space, jnp.asarray(x)))
-    if error is None or moved is None or slopes is None:
+        error, moved, jacobian = map(known, _round_trip(space, jnp.asarray(x)))
+    if error is None or moved is None or jacobian is None:
         return
     if not (np.isfinite(error).all() and np.isfinite(moved).all()):
         raise InputError(f"`{name}` is outside its space: `minus` or `plus` is not finite there.")
-    if not np.isfinite(slopes).all():
+    if not np.isfinite(jacobian).all():
         raise InputError(
             f"The space's `plus` or `minus` has no finite derivative at `{name}` with no error. "
             "The length of a zero vector has none: use a power series near zero."
         )
     sizes = np.abs(np.asarray(magnitudes(space, jnp.asarray(x))))
     scale = np.where(sizes > 0, sizes, 1.0)
-    still = np.abs(np.concatenate([error, moved])) <= 1e-6 * np.tile(scale, 2)
-    miss = np.abs(slopes - np.eye(len(slopes)))
-    if not (still.all() and (miss <= 1e-6 * np.maximum(np.outer(scale, 1 / scale), 1)).all()):
+    # The tolerances are relative to each coordinate's magnitude, so any units pass alike.
+    is_zero = np.abs(np.concatenate([error, moved])) <= 1e-6 * np.tile(scale, 2)
+    tolerance = 1e-6 * np.maximum(np.outer(scale, 1 / scale), 1)
+    is_identity = np.abs(jacobian - np.eye(len(jacobian))) <= tolerance
+    if not (is_zero.all() and is_identity.all()):
         raise InputError(
             f"The space's `minus` does not undo its `plus` at `{name}`. It must hold that "
             "`plus(x, 0) == x` and `minus(plus(x, dx), x) == dx`; mind the order of y and x."
@@ -271,7 +288,9 @@ def _check_laws(space: Space, x: np.ndarray, name: str) -> None:
 
 
 @compiled("the space")
-def _laws(space: Space, x: Array) -> tuple[Array, Array, Array]:
+def _round_trip(space: Space, x: Array) -> tuple[Array, Array, Array]:
+    """Evaluate `minus(x, x)`, and `minus(plus(x, dx), x)` and its Jacobian at `dx = 0`."""
+
     def there_and_back(dx: Array) -> Array:
         return minus(space, plus(space, x, dx), x)
 
@@ -280,7 +299,8 @@ def _laws(space: Space, x: Array) -> tuple[Array, Array, Array]:
     return error, there_and_back(zero), jax.jacfwd(there_and_back)(zero)
 
 
-def _errors(space: Space, x: Any) -> int:
+def _error_size(space: Space, x: Any) -> int:
+    """The number of error coordinates of x. Raises if x is too short for the space's indices."""
     last = max([*space.angles, *(start + 3 for start in space.quaternions)], default=0)
     if len(x.shape) != 1 or x.shape[0] <= last:
         raise InputError(
@@ -290,8 +310,13 @@ def _errors(space: Space, x: Any) -> int:
     return x.shape[0] - len(space.quaternions)
 
 
-def _runs(space: Space, size: int) -> Iterator[tuple[slice, slice, bool]]:
-    """Each quaternion, and each stretch between: its entries, its errors, and which it is."""
+def _segments(space: Space, size: int) -> Iterator[tuple[slice, slice, bool]]:
+    """Split a point into its quaternions and the plain entries between them.
+
+    Yields:
+        A segment's slice of the point, its slice of the error, and whether it is a quaternion.
+    """
+    # The odd segments are the quaternions, and each has one error coordinate fewer than entries.
     edges = [0, *(start + k for start in space.quaternions for k in (0, 4)), size]
     for k, (start, end) in enumerate(itertools.pairwise(edges)):
         if end > start:

@@ -1,4 +1,4 @@
-"""Linear covariance analysis along the truth: the bound, the error budget and sensitivities."""
+"""Linear covariance analysis along the true path: the bound, the error budget and sensitivities."""
 
 import dataclasses
 from collections.abc import Callable
@@ -26,8 +26,9 @@ from dajax.model.measurement import of_coordinates
 from dajax.model.model import interval_starts, measurement_of
 from dajax.model.names import result_labels
 from dajax.spaces import Chart
+from dajax.spaces.space import is_flat
 from dajax.studies.scenario import Scenario, as_table, measured_coordinates, require_scenario
-from dajax.studies.simulation import Path, follow
+from dajax.studies.simulation import TruePath, follow
 
 
 class Budget(Module):
@@ -61,9 +62,9 @@ class Sensitivity(Module):
 
     Attributes:
         value: The measure.
-        noise: By the logarithm of each measurement's standard deviation: 1% more noise there adds
-            `noise / 100` to `value`. A column's sum is that of a whole sensor.
-        times: By the time of each row.
+        noise: The derivative by the logarithm of each measurement's standard deviation: 1% more
+            noise there adds `noise / 100` to `value`. A column's sum is that of a whole sensor.
+        times: The derivative by the time of each row.
     """
 
     value: Float[Array, ""]
@@ -76,8 +77,8 @@ class Sensitivity(Module):
         )
 
 
-class _Linear(NamedTuple):
-    """Each row's linearisation. The noises are factors."""
+class _LinearModel(NamedTuple):
+    """The Jacobians of the dynamics and the sensor at each row, and the factors of their noises."""
 
     transition: Float[Array, "T n n"]
     process: Float[Array, "T n k"]
@@ -137,9 +138,11 @@ def error_budget(scenario: Scenario, sensors: Numbers | None = None) -> Budget:
     _checked_bound(scenario.prior.chol, rows)
     shares = _shares(scenario.prior.chol, rows, labels, count)
     named = result_labels(scenario.model, labels_of(scenario), len(scenario.prior.mean))
-    if sensors is not None:  # its shares are no longer those of the quantities
+    if sensors is not None:  # the shares are no longer those of the named quantities
         named = dataclasses.replace(named, quantities=None)
-    return Budget(scenario.times, shares[0], shares[1], shares[2:], _labels=named)
+    return Budget(
+        scenario.times, prior=shares[0], process=shares[1], sensors=shares[2:], _labels=named
+    )
 
 
 def sensitivity(scenario: Scenario, measure: Callable[[Array], Any] | None = None) -> Sensitivity:
@@ -164,6 +167,8 @@ def _final_spread(covs: Float[Array, "T n n"]) -> Float[Array, ""]:
 
 @compiled("the bound")
 def _gradients(scenario: Scenario, measure: Callable[[Array], Any]) -> tuple[Array, ...]:
+    """The measure, a status, and the measure's gradients by the noise levels and by the times."""
+
     def accuracy(factors: Array, times: Array) -> tuple[Array, Array]:
         moved = eqx.tree_at(lambda scenario: scenario.times, scenario, times)
         rows, status = _linearise(moved, follow(moved, moved.true_mean))
@@ -175,12 +180,15 @@ def _gradients(scenario: Scenario, measure: Callable[[Array], Any]) -> tuple[Arr
         return value, status
 
     at = jnp.ones(measured_coordinates(scenario).shape), scenario.times
+    # The derivative by a factor on the noise, at one, is that by the noise's logarithm.
     (value, status), gradients = jax.value_and_grad(accuracy, (0, 1), has_aux=True)(*at)
     return value, status, *gradients
 
 
 @eqx.filter_jit
-def _shares(chol: Array, rows: _Linear, labels: Int[Array, "T m"], count: int) -> Array:
+def _shares(chol: Array, rows: _LinearModel, labels: Int[Array, "T m"], count: int) -> Array:
+    """The covariance due to the prior, to the process noise and to each of `count` sensors."""
+
     # The covariance is homogeneous in its sources' variances, so by Euler's theorem its
     # derivatives by their logarithms add up to it. The gain is optimal, so its change drops out.
     def of_variances(variances: Array) -> Array:
@@ -193,26 +201,30 @@ def _shares(chol: Array, rows: _Linear, labels: Int[Array, "T m"], count: int) -
     return jnp.moveaxis(jax.jacfwd(of_variances)(jnp.ones(2 + count)), -1, 0)
 
 
-def _along_truth(scenario: Scenario, states: Array | None = None) -> _Linear:
+def _along_truth(scenario: Scenario, states: Array | None = None) -> _LinearModel:
+    """Linearise the true model along `states`, or along its path without noise."""
     start = require_scenario(scenario).true_mean
-    path = follow(scenario, start) if states is None else Path(states, jnp.int32(Status.OK))
+    path = follow(scenario, start) if states is None else TruePath(states, jnp.int32(Status.OK))
     rows, status = _linearise(scenario, path)
     raise_on_failure(status, "The linearisation")
     return rows
 
 
 @compiled("the bound")
-def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]:
+def _linearise(scenario: Scenario, path: TruePath) -> tuple[_LinearModel, Int[Array, ""]]:
     model = scenario.true_model
     start = scenario.true_mean
     if len(start) != len(scenario.prior.mean):
         raise InputError("The bound needs a prior on every entry of the true state.")
 
-    def one(before: Array, t0: Array, after: Array, row: Observations) -> tuple[_Linear, Array]:
-        interval = t0, row.times, model.args
+    def linearise_row(
+        before: Array, t0: Array, after: Array, row: Observations
+    ) -> tuple[_LinearModel, Array]:
+        interval = (t0, row.times, model.args)
         dynamics = model.dynamics
         measurement = measurement_of(model, row)
-        if (space := model.space) is not None:
+        space = model.space
+        if space is not None:  # differentiate in error coordinates at both ends of the interval
             first = Chart.at(space, before)
             second = Chart.at(space, after)
             dynamics = ErrorDynamics(dynamics, first, second)
@@ -225,27 +237,31 @@ def _linearise(scenario: Scenario, path: Path) -> tuple[_Linear, Int[Array, ""]]
         sensor = jax.jacfwd(measurement.predict)(after)
         finite = jnp.isfinite(sensor).all() & jnp.isfinite(transition).all()
         status = first_failure(status, process.status, status_if(~finite, Status.NOT_FINITE))
-        return _Linear(transition, process.factor, sensor, measurement.noise_factor), status
+        return _LinearModel(transition, process.factor, sensor, measurement.noise_factor), status
 
     before = jnp.concatenate([start[None], path.states[:-1]])
     starts, _ = interval_starts(scenario.times, scenario.t0)
     values = jnp.zeros(scenario.measured.shape)
-    if model.sensor.space is not None:
+    if not is_flat(model.sensor.space):  # the placeholder values must be points of the space
         values = jax.vmap(model.observe)(scenario.times, path.states, scenario.context)
     blank = scenario.observations(values)
-    rows, statuses = jax.vmap(one)(before, starts, path.states, blank)
+    rows, statuses = jax.vmap(linearise_row)(before, starts, path.states, blank)
     return rows, first_failure(path.status, statuses.max())
 
 
-def _checked_bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
+def _checked_bound(chol: Float[Array, "n n"], rows: _LinearModel) -> Float[Array, "T n n"]:
     covs = _bound(chol, rows)
     raise_on_failure(status_if(jnp.isnan(covs).any(), Status.PRECISION_LOST), "The bound")
     return covs
 
 
 @jax.jit
-def _bound(chol: Float[Array, "n n"], rows: _Linear) -> Float[Array, "T n n"]:
-    def step(chol: Array, row: _Linear) -> tuple[Array, Array]:
+def _bound(chol: Float[Array, "n n"], rows: _LinearModel) -> Float[Array, "T n n"]:
+    """The covariances of a square-root Kalman filter, or NaN from where precision is lost."""
+
+    def step(chol: Array, row: _LinearModel) -> tuple[Array, Array]:
+        # Triangularize a factor of the joint covariance of the measurement and the predicted state.
+        # Its lower right block is then the posterior's factor.
         state = jnp.concatenate([row.transition @ chol, row.process], axis=1)
         size = len(row.noise)
         joint = jnp.block([[row.sensor @ state, row.noise], [state, jnp.zeros((len(chol), size))]])

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from dajax._base.errors import InputError
-from dajax._base.results.display import Lines, html_table
+from dajax._base.results.display import Lines, html_table, text_table
 from dajax._base.results.labels import Names, labels_of
 from dajax._base.results.tables import import_pandas
 from dajax.spaces.names import error_names
@@ -55,12 +55,7 @@ class Comparison(Mapping[str, Study]):
         Returns:
             A line of text for each estimator.
         """
-        lines = self._lines(components, scale, row)
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        widths = [max(width + 1, 11) for width in widths]
-        return "\n".join(
-            name.ljust(first) + "".join(map(str.rjust, cells, widths)) for name, *cells in lines
-        )
+        return "\n".join(text_table(self._lines(components, scale, row), gap=1, least_width=11))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The studies' tables, side by side.
@@ -72,7 +67,8 @@ class Comparison(Mapping[str, Study]):
         return import_pandas().concat(tables, axis=1, names=["estimator", None], sort=False)
 
     def _lines(self, components: Components, scale: float, row: int) -> Lines:
-        own = self._own_columns(components)
+        """The cells of the table: a header, and a line for each estimator."""
+        own = self._named_columns(components)
         header = ("RMS error", "predicted", "bias", "NEES", "NIS", "inconsistent", "failed")
         lines: Lines = [("", *header, *(f"RMS {name}" for name in own))]
         for name, study in self.items():
@@ -89,8 +85,8 @@ class Comparison(Mapping[str, Study]):
             lines.append((name, *cells, *(f"{x:.4g}" for x in each)))
         return lines
 
-    def _own_columns(self, components: Components) -> Names:
-        """The named `components`, if they are few and every study has the same."""
+    def _named_columns(self, components: Components) -> Names:
+        """The components that get their own columns: none unless all the studies name the same."""
         found = {
             tuple(names[i] for i in indices(components, names)) if labels_of(study).states else ()
             for study, names in zip(self.values(), map(components_of, self.values()), strict=True)
@@ -114,7 +110,7 @@ def compare(
 ) -> Comparison:
     """`monte_carlo` for each of `estimators`, as in `{"EKF": EKF(), "UKF": UKF()}`.
 
-    They meet the same truths and the same noise, so small differences between them are real.
+    Each gets the same true states and the same noise, so small differences between them are real.
 
     Args:
         estimators: Filters or batch methods, by name.
@@ -143,11 +139,12 @@ def compare(
 
 
 def components_of(study: Study) -> Names:
+    """The names of the components of a study's errors."""
     return error_names(labels_of(study), study.rmse.shape[-1])
 
 
 def indices(components: Components, names: Names) -> list[int]:
-    """Where `components`, which may be given by name, are among `names`."""
+    """The indices among `names` of `components`, which are given by index, slice or name."""
 
     def find(one: Any) -> Any:
         if isinstance(one, str) and one not in names:
@@ -160,7 +157,7 @@ def indices(components: Components, names: Names) -> list[int]:
 
 
 def pick(values: Float[ArrayLike, "*rows n"], components: Any) -> np.ndarray:
-    """`components` of the last axis, which is kept."""
+    """Select `components` along the last axis, keeping that axis even for a single index."""
     values = np.asarray(values)
     try:
         return values[..., np.atleast_1d(np.arange(values.shape[-1])[np.s_[components,]])]
@@ -171,6 +168,7 @@ def pick(values: Float[ArrayLike, "*rows n"], components: Any) -> np.ndarray:
 
 
 def length(values: Float[ArrayLike, "*rows n"], components: Components) -> np.ndarray:
+    """The Euclidean norm of `components`."""
     return np.linalg.norm(pick(values, components), axis=-1)
 
 

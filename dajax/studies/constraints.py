@@ -16,6 +16,8 @@ from dajax.distributions import Gaussian
 
 
 class Constrained(Module):
+    """A setting that is stored in unconstrained numbers, which an optimiser may move freely."""
+
     @property
     @abc.abstractmethod
     def value(self) -> Float[Array, "..."]:
@@ -23,7 +25,7 @@ class Constrained(Module):
 
 
 class Positive(Constrained):
-    """Positive numbers, such as standard deviations, which `tune` moves by their logarithms.
+    """Positive numbers, such as standard deviations. `tune` optimises their logarithms.
 
     Args:
         value: The starting numbers, of any shape.
@@ -42,7 +44,9 @@ class Positive(Constrained):
 
 
 class PositiveDefinite(Constrained):
-    """A covariance, which `tune` moves by numbers that do not depend on its units.
+    """A covariance. `tune` optimises the logarithms of D and the entries of L in D L L' D.
+
+    D is diagonal and L is unit lower triangular, so the steps do not depend on the units.
 
     Args:
         cov: The starting covariance, `[n, n]`.
@@ -53,7 +57,8 @@ class PositiveDefinite(Constrained):
 
     def __init__(self, cov: Numbers) -> None:
         chol = Gaussian(0.0, cov).chol
-        if (full_rank := known(regular(chol))) is not None and not full_rank.all():
+        full_rank = known(regular(chol))
+        if full_rank is not None and not full_rank.all():
             raise InputError("`cov` must be positive definite to be tuned, but is singular.")
         diagonal = jnp.diagonal(chol)
         self.log_diagonal = jnp.log(diagonal)
@@ -66,7 +71,7 @@ class PositiveDefinite(Constrained):
 
 
 def unwrap(params: PyTree) -> PyTree:
-    """`params` with each constrained setting replaced by its value."""
+    """Replace each constrained setting in `params` by its value."""
 
     def is_constrained(node: Any) -> bool:
         return isinstance(node, Constrained)

@@ -7,16 +7,17 @@ from jaxtyping import Array, Float
 
 
 def linear(t: Any, x: Float[Array, " n"], args: Any) -> Float[Array, " n"]:
-    """`A x`, as a rate or as the next state."""
+    """The linear dynamics `A x`, as a rate or as the next state."""
     return jnp.atleast_2d(args["A"]) @ x
 
 
 def pendulum(t: Any, x: Float[Array, " 2"], args: Any) -> Float[Array, " 2"]:
-    """Angle and rate, with a natural frequency of one."""
+    """A damped pendulum of natural frequency one. The state is its angle and its rate."""
     return jnp.stack([x[1], -jnp.sin(x[0]) - args["damping"] * x[1]])
 
 
 def lorenz63(t: Any, x: Float[Array, " 3"], args: Any) -> Float[Array, " 3"]:
+    """Lorenz's 1963 model of convection."""
     sigma = args["sigma"]
     rho = args["rho"]
     beta = args["beta"]
@@ -24,5 +25,5 @@ def lorenz63(t: Any, x: Float[Array, " 3"], args: Any) -> Float[Array, " 3"]:
 
 
 def linear_sensor(t: Any, x: Float[Array, " n"], args: Any) -> Float[Array, " m"]:
-    """`H x`."""
+    """The linear measurement `H x`."""
     return jnp.atleast_2d(args["H"]) @ x

@@ -31,9 +31,9 @@ NAMES = ("likelihood", "error", "consistency")
 
 
 class Score(NamedTuple):
-    """A loss, with the sum of the NIS and the count of the measurements, of one run.
+    """A loss, with the sum of the NIS and the number of measurements in one run.
 
-    `status` is that of a failure. Tuning goes on through inconsistent runs, to fix them.
+    `status` reports only failures. An inconsistent run is what tuning is there to fix.
     """
 
     loss: Float[Array, ""]
@@ -43,7 +43,7 @@ class Score(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """A loss as a function of the settings. On a scenario, each call meets the same `draws`."""
+    """A loss as a function of the settings. On a scenario, every call uses the same `draws`."""
 
     build: Build
     data: Observations | Scenario
@@ -65,6 +65,7 @@ class Objective(eqx.Module):
         )
 
     def _over_runs(self, filter: Filter, model: Model, prior: Distribution) -> Score:
+        """Score the filter on the scenario's simulated runs."""
         assert self.draws is not None and isinstance(self.data, Scenario)
         if not isinstance(filter, Filter) or len(prior.mean) != len(self.data.prior.mean):
             raise InputError("`build` must give a filter, and a prior the size of the scenario's.")
@@ -89,25 +90,30 @@ class Objective(eqx.Module):
         )
 
     def flatten(self, loss: Float[Array, ""], here: Score) -> Float[Array, ""]:
-        """What the optimiser descends from `here`: a rising function of the loss, less steep.
+        """Compress the loss by an increasing function, for the optimiser's step from `here`.
 
         With noises 100 times too small, the likelihood is 10,000 times steeper than near its
-        optimum, and Adam would creep for as long as it remembered that.
+        optimum. Adam divides by its memory of such gradients, and would then take tiny steps.
         """
         if self.measure == "error":
             return jnp.log(loss)
         if self.measure != "likelihood":
             return loss
+        # The loss is left as it is up to about the value that it would have with innovations of
+        # the expected size, and grows logarithmically above that.
         width = jnp.maximum(here.measured, 1.0)
         knee = here.loss - here.nis / 2 + width
         return jnp.minimum(loss, knee) + width * jnp.log1p(jnp.maximum(loss - knee, 0.0) / width)
 
 
 def _failure(statuses: Int[Array, "..."]) -> Int[Array, ""]:
+    """A failure among `statuses`, or OK. An inconsistent run is not a failure."""
     return jnp.where(has_failed(statuses), statuses, Status.OK).max()
 
 
 def _inconsistency(sums: Sums) -> Float[Array, ""]:
+    """The mean squared logarithms of the NEES and the NIS over their expected values."""
+
     def squared_log(found: Array, expected: Array) -> Array:
         defined = expected > 0
         ratio = jnp.where(defined, found, 1.0) / jnp.where(defined, expected, 1.0)
@@ -119,6 +125,7 @@ def _inconsistency(sums: Sums) -> Float[Array, ""]:
 def make_objective(
     build: Build, data: Any, measure: Measure, t0: Any, runs: int, key: Any
 ) -> Objective:
+    """Validate the arguments of `tune`, and simulate the runs of a scenario once."""
     if not callable(build):
         raise InputError(f"`build` must be a function, not {type(build).__name__}.")
     if not callable(measure) and measure not in NAMES:

@@ -9,9 +9,9 @@ import jax
 
 @contextlib.contextmanager
 def progress_bar(title: str, total: int, wanted: bool) -> Iterator[Callable[[int, str], None]]:
-    """Gives a function of how much is done, and of a remark to show beside it."""
+    """Yield a function that updates the bar with the count done and a comment to show beside it."""
     if not (wanted and sys.stderr and sys.stderr.isatty() and jax.process_index() == 0):
-        yield lambda done, remark: None
+        yield lambda done, comment: None
         return
     from rich import console, progress  # slow to import, and seldom needed
 
@@ -20,9 +20,9 @@ def progress_bar(title: str, total: int, wanted: bool) -> Iterator[Callable[[int
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
-        progress.TextColumn("{task.fields[remark]}"),
+        progress.TextColumn("{task.fields[comment]}"),
     )
     terminal = console.Console(stderr=True)
     with progress.Progress(*columns, console=terminal, transient=True, refresh_per_second=4) as bar:
-        task = bar.add_task(title, total=total, remark="compiling")
-        yield lambda done, remark: bar.update(task, completed=done, remark=remark)
+        task = bar.add_task(title, total=total, comment="compiling")
+        yield lambda done, comment: bar.update(task, completed=done, comment=comment)

@@ -13,10 +13,11 @@ _MOST_ON_AN_AXIS = 40
 def expectation_points(
     distribution: Distribution, most: int
 ) -> tuple[str, np.ndarray, np.ndarray] | None:
-    """The rule's name, its points and their weights; None where it would need more than `most`."""
+    """A quadrature rule's name, points and weights, or None if none has at most `most` points."""
     if isinstance(distribution, Discrete) and len(distribution.weights) <= most:
         return "every point", np.asarray(distribution.points), np.asarray(distribution.weights)
     chol = np.asarray(distribution.chol)
+    # The grid spans only the directions that have a variance, with `count` nodes along each.
     factor = chol[:, chol.any(axis=0)]
     rank = factor.shape[1]
     count = min(int(most ** (1 / max(rank, 1)) + 1e-9), _MOST_ON_AN_AXIS)

@@ -18,7 +18,10 @@ from dajax.studies.simulation import draw
 
 
 class Fits(NamedTuple):
-    """Each run's fit of the state at `t0`. `first` is the whole fit of run 0 at the last size."""
+    """Each run's fit of the state at `t0`, for each number of rows.
+
+    `first` is the whole result of run 0 with the last number of rows.
+    """
 
     error: Float[np.ndarray, "sizes runs n"]
     std: Float[np.ndarray, "sizes runs n"]
@@ -41,7 +44,8 @@ def fit_first_rows(
     for size in sizes:
         # The later rows are blanked, so that every size shares one program.
         measured = scenario.measured & (jnp.arange(len(scenario.times)) < size)[:, None]
-        inputs = method, eqx.tree_at(lambda s: s.measured, scenario, measured), key, use_prior
+        blanked = eqx.tree_at(lambda s: s.measured, scenario, measured)
+        inputs = (method, blanked, key, use_prior)
         rounds = [result for _, result in spread(_run, inputs, 0, runs, 1, jax.local_devices())]
         fits, error = jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *rounds)
         records.append((error, fits.std, fits.iterations, fits.status))
@@ -54,10 +58,11 @@ def fit_first_rows(
 def _run(
     inputs: tuple[Method, Scenario, PRNGKeyArray, bool], index: Int[Array, " 1"]
 ) -> tuple[FitResult, Float[Array, " n"]]:
+    """Simulate and fit the run of this index. Return the fit and its error."""
     method, scenario, key, use_prior = inputs
     key = jax.random.fold_in(key, index[0])
     run = draw(scenario, key)
-    (truth, start) = draw_starts(scenario, key)
+    truth, start = draw_starts(scenario, key)
     guess = Gaussian(start, factor=scenario.prior.chol) if use_prior else start
     result = fit(method, scenario.model, guess, scenario.observations(run.values), scenario.t0)
     result = eqx.tree_at(lambda fit: fit.status, result, first_failure(run.status, result.status))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.checks import as_array, as_vector, epoch_of, known
 from dajax._base.module import Module
 from dajax._base.results.labels import NO_LABELS, Labels, labels_of
@@ -23,7 +23,7 @@ from dajax.model import Model, Observations
 from dajax.model.model import check_data, model_on_clock, observe_first, require_model
 from dajax.model.observations import as_times, epoch, with_epoch
 from dajax.model.reading import measured_errors
-from dajax.spaces.space import check_points, minus, plus
+from dajax.spaces.space import check_points, is_flat, minus, plus
 from dajax.taylor import PiecewiseMap
 
 
@@ -55,7 +55,7 @@ class Scenario(Module):
     std: Float[Array, "T m"] | None
     context: PyTree
     measured: Bool[Array, "T m"]
-    _epoch: Epoch | None = eqx.field(static=True)
+    _epoch: ClockOrigin | None = eqx.field(static=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False)
 
     def __init__(
@@ -71,10 +71,12 @@ class Scenario(Module):
         context: PyTree = None,
         measured: Numbers = True,
     ) -> None:
-        self.prior = prior = on_space(as_noise(prior, "prior"), require_model(model).space)
+        prior = on_space(as_noise(prior, "prior"), require_model(model).space)
+        self.prior = prior
+        # The schedule is validated as observations that have no values.
         count = len(as_times(times, epoch_of(times, "times")))
         rows = Observations(times, np.zeros(count), context=context)
-        shape = (count, _quantities(model, prior, rows))
+        shape = (count, _count_quantities(model, prior, rows))
         blank = Observations(times, np.full(shape, np.nan), std, context)
         self.model, checked, self.t0 = check_data(model, blank, t0, prior.mean)
         self.times = blank.times
@@ -92,7 +94,8 @@ class Scenario(Module):
             check_points(space, self.truth, "truth")
         if truth_model is not None:
             sensor = truth_model.sensor
-            if (size := sensor.size) != shape[1] and not (sensor.takes_noise or sensor.space):
+            size = sensor.size
+            if size != shape[1] and _noise_gives_size(truth_model):
                 raise InputError(
                     f"`truth_model` measures {size} quantities, but `model` measures {shape[1]}."
                 )
@@ -125,7 +128,7 @@ class Scenario(Module):
         return placed(self.prior, draw_starts(self, as_key(key))[1])
 
     def observations(self, values: Float[Array, "T m"]) -> Observations:
-        """`values` on this schedule.
+        """Make observations from `values`, with this scenario's times, `std` and context.
 
         Args:
             values: `[T, m]`.
@@ -138,24 +141,31 @@ class Scenario(Module):
         return with_epoch(rows, self._epoch, self._labels)
 
 
-def _quantities(model: Model, prior: Distribution, rows: Observations) -> int:
-    """How many the sensor measures."""
-    if not (model.sensor.takes_noise or model.sensor.space):
+def _noise_gives_size(model: Model) -> bool:
+    """Whether the sensor measures one quantity for each component of its noise."""
+    return not model.sensor.takes_noise and is_flat(model.sensor.space)
+
+
+def _count_quantities(model: Model, prior: Distribution, rows: Observations) -> int:
+    """The number of quantities that the sensor measures."""
+    if _noise_gives_size(model):
         return model.sensor.size
     model = model_on_clock(model, epoch(rows))
-    return jax.eval_shape(lambda: observe_first(model, prior.mean, rows.context)).size
+    reading = jax.eval_shape(lambda: observe_first(model, rows.context, jnp.zeros(()), prior.mean))
+    return reading.size
 
 
 def measured_coordinates(scenario: Scenario) -> Bool[Array, "T p"]:
-    """`measured`, for each of the sensor's error coordinates."""
-    if (space := scenario.model.sensor.space) is None:
+    """Which of the sensor's error coordinates are measured at each row."""
+    space = scenario.model.sensor.space
+    if is_flat(space):
         return scenario.measured
-    reading = observe_first(scenario.model, scenario.prior.mean, scenario.context)
+    reading = observe_first(scenario.model, scenario.context, jnp.zeros(()), scenario.prior.mean)
     return measured_errors(space, jnp.where(scenario.measured, reading[None], jnp.nan))
 
 
 def scenario_with(scenario: Scenario, model: Model, prior: Distribution) -> Scenario:
-    """The same schedule, for an estimator with another model and prior."""
+    """Replace the estimator's model and prior in a scenario."""
     parts = (
         model_on_clock(model, scenario._epoch),
         on_space(prior, model.space),
@@ -174,13 +184,12 @@ def draw_starts(
         return (prior if truth is None else truth).sample(key), prior.mean
     # The sign makes the truth a draw from the estimator's prior, also where that is skewed.
     space = scenario.model.space
-    return truth, plus(
-        space, truth[: len(prior.mean)], -minus(space, prior.sample(key), prior.mean)
-    )
+    error = minus(space, prior.sample(key), prior.mean)
+    return truth, plus(space, truth[: len(prior.mean)], -error)
 
 
 def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution:
-    """`distribution`, moved to have this mean."""
+    """Shift a distribution so that it has this mean."""
     shift = mean - distribution.mean
     if isinstance(distribution, Discrete):
         points = distribution.points + shift[None, :]
@@ -191,6 +200,7 @@ def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution
 
 
 def _maps(distribution: Propagated) -> Any:
+    """The Taylor map, or the maps of all the pieces, that a propagated distribution draws from."""
     m = distribution.map
     return m.maps if isinstance(m, PiecewiseMap) else m
 
@@ -208,6 +218,7 @@ def is_key(value: Any) -> bool:
 
 
 def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
+    """Validate the argument `measured`, and broadcast it to `shape`."""
     measured = as_array(measured, "measured")
     numbers = known(measured)
     if numbers is not None and not np.isin(numbers, (0, 1)).all():
@@ -216,7 +227,7 @@ def _as_pattern(measured: Any, shape: tuple[int, int]) -> Bool[Array, "T m"]:
 
 
 def as_table(array: Array, shape: tuple[int, ...], name: str) -> Array:
-    """An entry for each measurement. A vector is one for each quantity or, failing that, row."""
+    """Broadcast `array` to `[T, m]`. A vector goes by quantity if it fits, and otherwise by row."""
     by_row = array.shape == shape[:1] and array.shape != shape[1:]
     try:
         return jnp.broadcast_to(array[:, None] if by_row else array, shape)

@@ -19,11 +19,14 @@ from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 
 
-class Path(NamedTuple):
+class TruePath(NamedTuple):
     """The true state at each row."""
 
     states: Float[Array, "T n"]
     status: Int[Array, ""]
+
+
+Path = TruePath
 
 
 class Draw(NamedTuple):
@@ -68,8 +71,8 @@ def _simulate(scenario: Scenario, key: PRNGKeyArray) -> tuple[Array, Observation
     return run.states, scenario.observations(run.values), run.status
 
 
-def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Draw:
-    """The run of `key`. `path` is what `shared_path` gave."""
+def draw(scenario: Scenario, key: PRNGKeyArray, path: TruePath | None = None) -> Draw:
+    """Simulate the run of `key`. If all runs have one true path, `shared_path` gives `path`."""
     model = scenario.true_model
     clocks = check_clocks(model, scenario.true_mean, scenario.t0, scenario.times, scenario.context)
     truth, start = draw_starts(scenario, key)
@@ -80,15 +83,14 @@ def draw(scenario: Scenario, key: PRNGKeyArray, path: Path | None = None) -> Dra
         return sensor_output(model, row, state, error - noise.mean)
 
     errors = noise.sample(jax.random.fold_in(key, 2), len(states))
-    values = jax.vmap(read)(
-        scenario.observations(jnp.zeros(scenario.measured.shape)), states, errors
-    )
+    blank = scenario.observations(jnp.zeros(scenario.measured.shape))
+    values = jax.vmap(read)(blank, states, errors)
     # A NaN would otherwise pass for a quantity that was not measured.
     unreadable = status_if(~jnp.isfinite(values).all(), Status.NOT_FINITE)
     return Draw(states, values, start, first_failure(clocks, status, unreadable))
 
 
-def shared_path(scenario: Scenario) -> Path | None:
+def shared_path(scenario: Scenario) -> TruePath | None:
     """The true path, if it is the same in every run."""
     if scenario.true_model.dynamics.noise_levels() or not isinstance(scenario.truth, jax.Array):
         return None
@@ -96,7 +98,9 @@ def shared_path(scenario: Scenario) -> Path | None:
 
 
 @compiled("the simulation")
-def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | None = None) -> Path:
+def follow(
+    scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | None = None
+) -> TruePath:
     """The path of the true model from `start`. Without a key, every noise takes its mean."""
     dynamics = scenario.true_model.dynamics
     args = scenario.true_model.args
@@ -104,7 +108,8 @@ def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | No
     count = len(scenario.times)
     size = dimension(space, len(start))
     if key is not None and needs_own_path(dynamics, start, args, space):
-        return _follow_own_path(scenario, start, key)
+        return _follow_sampled_steps(scenario, start, key)
+    # Otherwise the noise is added at the end of each interval, and can all be drawn in advance.
     noise = None if dynamics.takes_noise else dynamics.noise
     noise_draws = None if noise is None else jnp.tile(noise.mean, (count, 1))
     white = None
@@ -114,38 +119,41 @@ def follow(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray | No
         white = jax.random.normal(white_key, (count, size))
 
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
-        (x, status) = carry
-        (t0, disorder, t1, noise_draw, white) = row
+        x, status = carry
+        t0, time_status, t1, noise_draw, white = row
         moved, outcome = dynamics.move(x, t0, t1, args)
-        status = first_failure(status, disorder, outcome)
+        status = first_failure(status, time_status, outcome)
         error = jnp.zeros(size)
         if noise_draw is not None:
             error += dynamics.place_noise(size, t0, t1) @ noise_draw
-        if white is not None and (
-            spread := diffusion_between(dynamics, space, x, moved, t0, t1, args)
-        ):
-            error += spread.factor @ white[: spread.factor.shape[1]]
-            status = first_failure(status, spread.status)
+        if white is not None:
+            diffusion = diffusion_between(dynamics, space, x, moved, t0, t1, args)
+            if diffusion:
+                error += diffusion.factor @ white[: diffusion.factor.shape[1]]
+                status = first_failure(status, diffusion.status)
         moved = jnp.where(status == 0, plus(space, moved, error), jnp.nan)
         return (moved, status), moved
 
     rows = (*interval_starts(scenario.times, scenario.t0), scenario.times, noise_draws, white)
     (_, status), states = lax.scan(step, (start, jnp.int32(Status.OK)), rows)
-    return Path(states, status)
+    return TruePath(states, status)
 
 
-def _follow_own_path(scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray) -> Path:
+def _follow_sampled_steps(
+    scenario: Scenario, start: Float[Array, " n"], key: PRNGKeyArray
+) -> TruePath:
+    """The true path where the noise acts within each step, so that the dynamics must draw it."""
     model = scenario.true_model
 
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
-        (x, status) = carry
-        (t0, disorder, t1, key) = row
+        x, status = carry
+        t0, time_status, t1, key = row
         moved, outcome = sample_step(model.dynamics, key, x, t0, t1, model.args, model.space)
-        status = first_failure(status, disorder, outcome)
+        status = first_failure(status, time_status, outcome)
         moved = jnp.where(status == 0, moved, jnp.nan)
         return (moved, status), moved
 
     keys = jax.random.split(key, len(scenario.times))
     rows = (*interval_starts(scenario.times, scenario.t0), scenario.times, keys)
     (_, status), states = lax.scan(step, (start, jnp.int32(Status.OK)), rows)
-    return Path(states, status)
+    return TruePath(states, status)

@@ -34,7 +34,20 @@ class Kept(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Over the runs that did not fail, but for `endings`, which counts the runs of each status."""
+    """The sums, over the runs that did not fail, from which a study's statistics follow.
+
+    Attributes:
+        endings: How many runs ended with each status, including the failures.
+        error: The sum of the errors.
+        square: The sum of the errors' outer products.
+        higher: The sums of the errors' third and fourth powers.
+        predicted_square: The sum of the estimator's covariances.
+        predicted_higher: The sums of the estimator's third and fourth central moments.
+        nees: The sum of the NEES.
+        rank: The degrees of freedom of `nees`.
+        nis: The sum of the NIS.
+        measured: The degrees of freedom of `nis`.
+    """
 
     endings: Int[Array, " statuses"]
     error: Float[Array, "T n"]
@@ -49,6 +62,7 @@ class Sums(NamedTuple):
 
 
 def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, "T m"]) -> Sums:
+    """Sum a batch of runs. `counted` is false for the runs that only pad the batch."""
     good = counted & ~has_failed(trials.status)
 
     def masked(x: Array) -> Array:
@@ -60,7 +74,7 @@ def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, 
     error = masked(trials.error)
     chol = masked(trials.estimate.chol)
     higher = trials.estimate.higher
-    if higher is None:
+    if higher is None:  # a Gaussian estimate has no skewness, and a kurtosis of three
         variance = jnp.sum(chol**2, axis=-1)
         higher = jnp.stack([jnp.zeros_like(variance), 3 * variance**2], axis=2)
     endings = trials.status[:, None] % KINDS == jnp.arange(max(Status) + 1)[None, :]
@@ -84,6 +98,7 @@ def finished(endings: Any) -> Any:
 
 
 def keep_each(trials: Trials) -> Kept:
+    """The part of each run that a study keeps if asked to."""
     std = safe_sqrt(jnp.sum(trials.estimate.chol**2, axis=-1))
     return Kept(trials.error, std, trials.nees, trials.status)
 
@@ -140,6 +155,7 @@ class Study(Module):
         bias = self.bias
         square = self.rmse**2
         cube, fourth = jnp.moveaxis(self._sums.higher / (self.runs - self.failed), -2, 0)
+        # The sums are raw moments of the estimate minus the truth, so the odd one changes sign.
         third = -(cube - 3 * bias * square + 2 * bias**3)
         fourth = fourth - 4 * bias * cube + 6 * bias**2 * square - 3 * bias**4
         return _moment(k, square - bias**2, third, fourth)
@@ -168,7 +184,7 @@ class Study(Module):
         return self._bounds(self._sums.rank, probability)
 
     def nis_bounds(self, probability: float = 0.95) -> Float[np.ndarray, "2 T"]:
-        """The same for `nis`.
+        """The interval that holds a consistent estimator's `nis` at each row, by chi-square.
 
         Args:
             probability: The chance that it lies inside.
@@ -179,6 +195,7 @@ class Study(Module):
         return self._bounds(self._sums.measured, probability)
 
     def _bounds(self, freedom: Float[Array, " T"], probability: float) -> np.ndarray:
+        """The two-sided interval of a chi-square sum of `freedom` degrees, divided by the runs."""
         if not 0 < probability < 1:
             raise InputError(f"`probability` must lie between 0 and 1, not {probability!r}.")
         tails = np.array([[1 + probability], [1 - probability]]) / 2
@@ -207,14 +224,15 @@ def _moment(k: int, *moments: Array) -> Array:
 
 
 def summarise(scenario: Scenario, runs: int, sums: Sums, kept: Kept | None) -> Study:
+    """Turn the sums over `runs` runs into a `Study`."""
     counts = known(sums.endings)
     endings: Any = sums.endings if counts is None else counts.tolist()
     failed = runs - finished(endings)
     inconsistent = endings[Status.INCONSISTENT]
-    *statistics, sums = _statistics(sums)
+    statistics, sums = _statistics(sums)
     study = Study(
         scenario.times,
-        *statistics,
+        **statistics,
         runs=runs,
         failed=failed,
         inconsistent=inconsistent,
@@ -225,10 +243,16 @@ def summarise(scenario: Scenario, runs: int, sums: Sums, kept: Kept | None) -> S
 
 
 @jax.jit
-def _statistics(sums: Sums) -> tuple[Any, ...]:
+def _statistics(sums: Sums) -> tuple[dict[str, Array], Sums]:
+    """The statistics by their names in `Study`, and the sums as JAX arrays."""
     mean: Sums = jax.tree.map(lambda x: x / finished(sums.endings), sums)
-    rmse, std = (
-        safe_sqrt(jnp.diagonal(x, axis1=1, axis2=2)) for x in (mean.square, mean.predicted_square)
-    )
-    cov = mean.square - mean.error[:, :, None] * mean.error[:, None, :]
-    return mean.error, rmse, std, cov, mean.predicted_square, mean.nees, mean.nis, sums
+    statistics = {
+        "bias": mean.error,
+        "rmse": safe_sqrt(jnp.diagonal(mean.square, axis1=1, axis2=2)),
+        "predicted_std": safe_sqrt(jnp.diagonal(mean.predicted_square, axis1=1, axis2=2)),
+        "cov": mean.square - mean.error[:, :, None] * mean.error[:, None, :],
+        "predicted_cov": mean.predicted_square,
+        "nees": mean.nees,
+        "nis": mean.nis,
+    }
+    return statistics, sums

@@ -20,7 +20,9 @@ def study_table(study: Any) -> Any:
 
 
 def study_summary(study: Any) -> Summary:
-    if (nees := known(study.nees)) is None or nees.ndim != 1 or np.ndim(study.rmse) != 2:
+    """The statistics at a study's last row. A traced or batched study shows only its shape."""
+    nees = known(study.nees)
+    if nees is None or nees.ndim != 1 or np.ndim(study.rmse) != 2:
         return Summary("Study", f"rmse of shape {np.shape(study.rmse)}")
     labels = labels_of(study)
     last = {x: np.asarray(getattr(study, x))[-1] for x in _STATISTICS}

@@ -23,7 +23,8 @@ from dajax.studies.objectives import Build, Measure, Objective, Score, make_obje
 from dajax.studies.progress import progress_bar
 from dajax.studies.scenario import Scenario
 
-_SHORTEST = 1 / 32
+# Backtracking accepts a step of this fraction of its length even if the loss has risen.
+_SHORTEST_STEP = 1 / 32
 
 
 class Tuned(Module):
@@ -112,30 +113,34 @@ def tune(
     state = optimizer.init(free)
     proposal = None
     losses: list[float] = []
-    best = good = free
+    best = free
+    accepted = free  # the last settings from which a step was proposed
+    accepted_loss = math.inf
     update = None
     length = 1.0
-    good_loss = math.inf
     backtracking = False
     with progress_bar("Tuning", steps, progress) as show:
         for step in range(steps):
-            score, gradient, sound = evaluate(score_of, free)
-            if not (step or sound):
+            score, gradient, usable = evaluate(score_of, free)
+            if step == 0 and not usable:
                 raise _cannot_start(Status(int(score.status)) or Status.NOT_FINITE)
-            losses.append(loss := float(score.loss) if sound else math.inf)
-            best = free if loss <= min(losses) else best
+            loss = float(score.loss) if usable else math.inf
+            losses.append(loss)
+            if loss <= min(losses):
+                best = free
             # Just short of a failure the gradient is often wild, so backtrack until the loss falls.
-            backtracking = not sound or (backtracking and loss > good_loss and length > _SHORTEST)
+            still_worse = backtracking and loss > accepted_loss and length > _SHORTEST_STEP
+            backtracking = not usable or still_worse
             if backtracking:
                 length /= 2
             else:
-                good = free
-                good_loss = loss
+                accepted = free
+                accepted_loss = loss
                 length = min(2 * length, 1.0)
                 here = (state, score_of, free, score, gradient)
                 proposal = proposal or traced_on(partial(propose, optimizer, loss_of), *here)
                 update, state = _call(proposal, *here)
-            free = _move(good, update, length)
+            free = _move(accepted, update, length)
             show(step + 1, f"loss {min(losses):.6g}")
     return Tuned(unwrap(eqx.combine(best, fixed)), jnp.asarray(min(losses)), jnp.asarray(losses))
 
@@ -167,6 +172,8 @@ def propose(
     here: Score,
     gradient: PyTree,
 ) -> tuple[PyTree, optax.OptState]:
+    """The optimiser's update of the settings, and its next state, on the compressed loss."""
+
     def flattened(free: PyTree) -> Array:  # for optimisers with a line search
         score = score_of(free)
         return jnp.where(score.status == 0, loss_of.flatten(score.loss, here), jnp.inf)

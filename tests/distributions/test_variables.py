@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.distributions.variables import Needs, Source, Variables
+from dajax.distributions.variables import ChaosBasis, Needs, RandomVector
 from dajax.filters.hodakf import MomentBelief
 from dajax.taylor.basis import basis_of
 from tests.distributions.references import assert_moments, normal_rule, product_rule
@@ -18,7 +18,9 @@ def test_moments_of_quadratics_in_skewed_and_normal_variables(outputs, moments):
 
     @jax.jit
     def summary(coefficients):
-        variables = Variables([Source(1, skewed), Source(2)], Needs(outputs, 2, moments), 2)
+        variables = ChaosBasis(
+            [RandomVector(1, skewed), RandomVector(2)], Needs(outputs, 2, moments), 2
+        )
         return variables.summarize(basis, coefficients)
 
     standard = (np.ravel(skewed.points) - skewed.mean[0]) / skewed.std[0]
@@ -36,7 +38,7 @@ def quartics():
     draws, weights = product_rule((standard, np.ones(3)), *[normal_rule(9)] * 4)
 
     def moments(coefficients):
-        variables = Variables([Source(1, skewed), Source(4)], Needs(2, 4, 4), 4)
+        variables = ChaosBasis([RandomVector(1, skewed), RandomVector(4)], Needs(2, 4, 4), 4)
         return variables.summarize(basis, coefficients)
 
     return basis, moments, jax.jit(moments), np.prod(draws[:, None] ** basis.exponents, 2), weights

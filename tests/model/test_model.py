@@ -67,3 +67,11 @@ def test_observations_take_lists_and_slice():
 def test_bad_input_is_named(call, message):
     with pytest.raises(dj.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("given", [{"angles": [-1]}, {"space": dj.Space(angles=[1])}])
+def test_a_sensors_angles_are_its_space(given):
+    sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=[1.0, 1.0]), **given)
+    assert sensor.angles == (1,)
+    difference = sensor.space.minus(np.array([3.0, 3.0]), np.array([-3.0, -3.0]))
+    np.testing.assert_allclose(difference, [6.0, 6.0 - 2 * np.pi])

@@ -1,4 +1,4 @@
-"""What NumPy and pandas users hold, as plain NumPy arrays: masks, nullable columns and dates."""
+"""Converting NumPy and pandas inputs to plain arrays: masks, nullable columns and dates."""
 
 import dataclasses
 import datetime
@@ -20,8 +20,8 @@ class Dates(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Epoch:
-    """The date at which a clock reads zero: whole seconds from 1970, and a fraction of one.
+class ClockOrigin:
+    """The date at which a model's time is zero: whole seconds from 1970, and a fraction of one.
 
     Like NumPy and pandas, the clock counts no leap seconds.
     """
@@ -31,25 +31,30 @@ class Epoch:
     zone: datetime.tzinfo | None
 
     @staticmethod
-    def of(dates: Dates) -> "Epoch":
-        """At the first of `dates`."""
-        whole, fraction = _split(dates.instants.ravel()[:1])
-        return Epoch(int(whole.sum()), float(np.nan_to_num(fraction).sum()), dates.zone)
+    def of(dates: Dates) -> "ClockOrigin":
+        """The origin at the first of `dates`."""
+        whole, fraction = _split_seconds(dates.instants.ravel()[:1])
+        # Summing gives zero if there is no first date. The caller reports that.
+        return ClockOrigin(int(whole.sum()), float(np.nan_to_num(fraction).sum()), dates.zone)
 
     def seconds_to(self, dates: Dates, name: str) -> np.ndarray:
-        """The clock's readings at `dates`, and NaN for a missing one."""
+        """The seconds from this origin to each of `dates`, and NaN for a missing one."""
         self.require_like(dates.zone, name)
-        whole, fraction = _split(dates.instants)
+        whole, fraction = _split_seconds(dates.instants)
         return np.asarray((whole - self.seconds) + (fraction - self.fraction))
 
     def require_like(self, zone: datetime.tzinfo | None, name: str) -> None:
+        """Raise if only one of this origin and the dates `name` has a time zone."""
         if (zone is None) != (self.zone is None):
             has = "has no time zone, but" if zone is None else "has a time zone, but none of"
             raise InputError(f"`{name}` {has} the other dates have one. Give all of them a zone.")
 
 
+Epoch = ClockOrigin
+
+
 def read(value: Any, name: str) -> np.ndarray | Dates:
-    """`value` as dates, or as an array with NaN for what is missing and durations in seconds."""
+    """Convert `value` to dates, or to an array with NaN for gaps and durations in seconds."""
     array, zone = read_as_given(value, name)
     if array.dtype.kind == "M":
         return Dates(array, zone)
@@ -61,13 +66,13 @@ def read(value: Any, name: str) -> np.ndarray | Dates:
 
 
 def read_as_given(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None]:
-    """`value` as an array in its own unit, and the zone of its dates."""
+    """Convert `value` to an array in its own unit. Also return the time zone of any dates."""
     array, zone = _to_numpy(value, name)
     return _from_objects(array, name) if array.dtype.kind == "O" else (array, zone)
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
-    """Those of a pandas table or column, if they are distinct strings."""
+    """The column names of a pandas table or series, if they are distinct strings."""
     pandas = sys.modules.get("pandas")
     if not (pandas and isinstance(value, pandas.Series | pandas.DataFrame)):
         return None
@@ -75,8 +80,8 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     return names if len({x for x in names if isinstance(x, str) and x}) == len(names) else None
 
 
-def read_numbers(value: Any, name: str, epoch: Epoch | None = None) -> np.ndarray:
-    """As `read`, with dates as the readings of the clock of `epoch`."""
+def read_numbers(value: Any, name: str, epoch: ClockOrigin | None = None) -> np.ndarray:
+    """Convert `value` as `read` does, but with dates as the seconds from `epoch`."""
     array = read(value, name)
     if not isinstance(array, Dates):
         return array
@@ -90,7 +95,7 @@ def read_numbers(value: Any, name: str, epoch: Epoch | None = None) -> np.ndarra
 
 
 def needs_reading(value: Any) -> bool:
-    """Whether this is a column, a table, a masked array, a date or a duration."""
+    """Whether `value` is a pandas object, a masked array, a date or a duration."""
     if isinstance(value, np.ndarray | np.generic):
         return isinstance(value, np.ma.MaskedArray) or value.dtype.kind in "mMO"
     pandas = sys.modules.get("pandas")
@@ -106,11 +111,12 @@ def needs_reading(value: Any) -> bool:
 
 
 def _to_numpy(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None]:
+    """Remove pandas' and NumPy's wrappers. The array may still hold Python objects."""
     pandas = sys.modules.get("pandas")  # if it is not imported, nothing can be of its types
     if isinstance(value, np.ma.MaskedArray):
         if not np.ma.is_masked(value) or value.dtype.kind in "SUV":
             return np.asarray(value), None
-        return np.where(value.mask, _blank(value.dtype), value.data), None
+        return np.where(value.mask, _missing_value(value.dtype), value.data), None
     if pandas and isinstance(value, pandas.DataFrame) and value.shape[1]:
         columns = [read(column, name) for _, column in value.items()]
         if any(isinstance(column, Dates) for column in columns):
@@ -130,6 +136,7 @@ def _to_numpy(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None
 
 
 def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether a nested list holds a masked array, whose mask `np.asarray` would drop."""
     kinds = set(map(type, items))
     if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
         return True
@@ -138,6 +145,7 @@ def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
 
 
 def _from_objects(array: np.ndarray, name: str) -> tuple[np.ndarray, datetime.tzinfo | None]:
+    """Convert an array of Python objects to numbers, dates or durations, with their time zone."""
     pandas = sys.modules.get("pandas")
     blanks = (None, np.ma.masked, *((pandas.NA, pandas.NaT) if pandas else ()))
     items = array.ravel().tolist()
@@ -151,21 +159,23 @@ def _from_objects(array: np.ndarray, name: str) -> tuple[np.ndarray, datetime.tz
     zones = [x.tzinfo if isinstance(x, datetime.datetime) else None for x in items]
     if len({zone is None for zone in zones}) > 1:
         raise InputError(f"`{name}` mixes dates with and without a time zone. Give all a zone.")
-    present = np.array([_scalar(x, pandas) for x in items])
+    present = np.array([_numpy_scalar(x, pandas) for x in items])
     if present.shape != (len(items),) or present.dtype.kind not in "biufmM":
+        # These are not all numbers or times. The caller's conversion says what is wrong.
         return np.where(missing.reshape(array.shape), np.nan, array), None
     if missing.any():
-        filled = np.full(len(missing), _blank(present.dtype))
+        filled = np.full(len(missing), _missing_value(present.dtype))
         filled[~missing] = present
         present = filled
     return present.reshape(array.shape), zones[0] if zones else None
 
 
-def _blank(dtype: np.dtype) -> np.ndarray | float:
+def _missing_value(dtype: np.dtype) -> np.ndarray | float:
     return np.array("NaT", dtype) if dtype.kind in "mM" else np.nan
 
 
-def _scalar(x: Any, pandas: Any) -> Any:
+def _numpy_scalar(x: Any, pandas: Any) -> Any:
+    """Convert a date or a duration of Python or pandas to NumPy's, and leave anything else."""
     if pandas and isinstance(x, pandas.Timestamp | pandas.Timedelta):
         return x.to_numpy()
     if isinstance(x, datetime.datetime) and x.tzinfo is not None:
@@ -175,7 +185,7 @@ def _scalar(x: Any, pandas: Any) -> Any:
     return np.timedelta64(x) if isinstance(x, datetime.timedelta) else x
 
 
-def _split(instants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole seconds and a fraction, so that a nanosecond survives in any century."""
+def _split_seconds(instants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split dates into whole seconds and a fraction, to keep nanoseconds in any century."""
     whole = instants.astype("datetime64[s]")
     return np.where(np.isnat(whole), 0, whole.astype(np.int64)), (instants - whole) / _SECOND

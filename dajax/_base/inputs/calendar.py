@@ -24,7 +24,15 @@ _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 @dataclasses.dataclass(frozen=True)
 class Calendar:
-    """How the times were given. `name`, `frequency` and `periods` are those of a pandas index."""
+    """The form in which the user gave the times.
+
+    Attributes:
+        dtype: NumPy's type of date or duration, with its resolution.
+        zone: The time zone of the dates.
+        name: The name of a pandas index.
+        frequency: The frequency of a pandas index.
+        periods: Whether the index was a `PeriodIndex`.
+    """
 
     dtype: np.dtype
     zone: datetime.tzinfo | None
@@ -45,25 +53,28 @@ class Calendar:
         return index
 
     def text(self, stamp: Float[np.ndarray, " 2"]) -> str:
-        """One of the times, to the microsecond."""
+        """Format one of the times, to the microsecond."""
         value = self._values(stamp[None])[0]
         item = value.astype(f"{self.dtype.kind}8[us]").item()
         if self.zone is not None and isinstance(item, datetime.datetime):
             return str(item.replace(tzinfo=datetime.UTC).astimezone(self.zone))
+        # NumPy gives an integer for a date that is outside the range of Python's.
         return str(value if isinstance(item, int) else item).removesuffix(" 00:00:00")
 
     def _values(self, stamps: Stamps) -> np.ndarray:
+        """Convert stamps back to NumPy dates or durations."""
         ticks = _TICKS_A_SECOND[np.datetime_data(self.dtype)[0]]
         seconds, nanoseconds = np.rint(stamps).astype(np.int64).T
         return (seconds * ticks + nanoseconds // (10**9 // ticks)).view(self.dtype)
 
 
 def calendar_of(times: Any) -> tuple[Calendar, Stamps] | tuple[None, None]:
-    """Of a vector of times that `as_times` has accepted. Plain numbers have none."""
+    """The calendar and the stamps of validated `times`, or two Nones for plain numbers."""
     if isinstance(times, jax.Array) or traced(times):
         return None, None
     values, zone = read_as_given(times, "times")
-    if (kind := values.dtype.kind) not in "mM":
+    kind = values.dtype.kind
+    if kind not in "mM":
         return None, None
     unit = np.datetime_data(values.dtype)[0]
     if unit not in _TICKS_A_SECOND:  # pandas has only these

@@ -26,6 +26,7 @@ def in_user_code() -> bool:
 
 @contextlib.contextmanager
 def as_user_code() -> Iterator[None]:
+    """A context in which `in_user_code` is true."""
     token = _in_user_code.set(True)
     try:
         yield
@@ -34,13 +35,14 @@ def as_user_code() -> Iterator[None]:
 
 
 def keywords_of(function: Any, name: str, *offered: str) -> tuple[str, ...]:
-    """Which of `offered` a function asks for, by a keyword-only parameter with no default."""
+    """The names in `offered` that `function` requires as keyword-only arguments."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return ()
     asked = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.default is p.empty]
-    if unknown := [key for key in asked if key not in offered]:
+    unknown = [key for key in asked if key not in offered]
+    if unknown:
         raise InputError(
             f"`{name}` asks for `{unknown[0]}`, but can be given only "
             f"{' and '.join(f'`{key}`' for key in offered)}. Give it a default, or use `args`."
@@ -51,22 +53,23 @@ def keywords_of(function: Any, name: str, *offered: str) -> tuple[str, ...]:
 def call_user(
     function: Callable[..., Any], what: str, *args: Any, **keywords: Any
 ) -> Float[Array, "..."]:
-    """`function(*args)` as one float array. `what` names the function in errors."""
+    """Call a user's function and return one float array. `what` names the function in errors."""
     try:
         with as_user_code():
             result = function(*args, **keywords)
     except (TypeError, ValueError) as error:
-        if (fault := _fault(error, len(args))) is None:
+        diagnosis = _diagnose(error, len(args))
+        if diagnosis is None:
             raise
-        raise InputError(f"{what} {fault}") from error
+        raise InputError(f"{what} {diagnosis}") from error
     try:
         return jnp.asarray(result, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must return one array, not {type(result).__name__}.") from error
 
 
-def _fault(error: Exception, arguments: int) -> str | None:
-    """Which of the usual slips `error` comes from, if any."""
+def _diagnose(error: Exception, arguments: int) -> str | None:
+    """Describe the common mistake in a user's function that caused `error`, if there is one."""
     errors = jax.errors
     if isinstance(error, errors.TracerArrayConversionError) or (
         isinstance(error, ValueError) and isinstance(error.__cause__, errors.JAXTypeError)
@@ -92,6 +95,7 @@ def _fault(error: Exception, arguments: int) -> str | None:
         )
     if "in-place item assignment" in str(error):
         return "assigns to an entry of a JAX array. Write `y = y.at[i].set(value)`, or `jnp.stack`."
+    # If the traceback never left dajax, the call itself failed: the signature is wrong.
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__)]
     if isinstance(error, TypeError) and all(file.startswith(PACKAGE) for file in files):
         return f"does not take {arguments} arguments: {error}"
@@ -101,7 +105,7 @@ def _fault(error: Exception, arguments: int) -> str | None:
 def call_for_vector(
     function: Callable[..., Any], what: str, size: int, why: str, *args: Any, **keywords: Any
 ) -> Float[Array, " size"]:
-    """As `call_user`, for a function that must return `size` numbers because of `why`."""
+    """Call a user's function that must return `size` numbers. `why` explains that in errors."""
     result = call_user(function, what, *args, **keywords)
     if result.shape != (size,) and (result.shape, size) != ((), 1):
         raise InputError(

@@ -13,7 +13,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError, PrecisionError
-from dajax._base.inputs.arrays import Dates, Epoch, needs_reading, read, read_numbers
+from dajax._base.inputs.arrays import ClockOrigin, Dates, needs_reading, read, read_numbers
 from dajax._base.inputs.samplers import on_concrete_draw
 
 
@@ -26,6 +26,7 @@ def require_float64() -> None:
 
 
 def traced(tree: PyTree) -> bool:
+    """Whether any leaf of `tree` is a tracer of `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -35,16 +36,16 @@ def known(value: Any) -> np.ndarray | None:
 
 
 def as_floats(
-    value: Any, name: str, *, allow_nan: bool = False, epoch: Epoch | None = None
+    value: Any, name: str, *, allow_nan: bool = False, epoch: ClockOrigin | None = None
 ) -> Float[Array, "..."]:
-    """`value` as a float64 array of finite numbers. It stays concrete under `jit` if it was.
+    """Convert `value` to a float64 array of finite numbers. Concrete input stays so under `jit`.
 
     What is masked or missing counts as NaN, a duration as seconds, and a date as the seconds from
     `epoch`.
     """
     require_float64()
     if type(value) in (int, float) and math.isfinite(value):
-        return _number(float(value))
+        return _device_scalar(float(value))
     try:
         if traced(value):
             return jnp.asarray(value, dtype=float)
@@ -59,30 +60,34 @@ def as_floats(
     bad = np.isinf(numbers) if allow_nan else ~np.isfinite(numbers)
     if bad.any() and not on_concrete_draw():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if numbers.ndim else ""
-        missing = " A masked or missing entry counts as NaN." * needs_reading(value)
+        missing = " A masked or missing entry counts as NaN." if needs_reading(value) else ""
         raise InputError(f"`{name}` must be finite, but holds {numbers[bad][0]}{place}.{missing}")
     if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
         return value
     with jax.ensure_compile_time_eval():
-        return jax.device_put(numbers.copy())
+        return jax.device_put(numbers.copy())  # or JAX may share memory that the user can change
 
 
 @functools.lru_cache(maxsize=256)
-def _number(value: float) -> Float[Array, ""]:
-    """Copying a number to the device takes longer than a small compiled call does."""
+def _device_scalar(value: float) -> Float[Array, ""]:
+    """A float as a JAX array. It is cached, as the copy takes longer than a small compiled call."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.float64(value))
 
 
 def on_host(function: Callable[[Any, Any], Any], x: Array) -> Array:
-    """`function(numpy, x)` unless x is traced. With `jax.numpy` each new shape would compile."""
+    """Evaluate `function(numpy, x)`, or `function(jax.numpy, x)` if x is traced.
+
+    NumPy is preferred because `jax.numpy` compiles each operation for each new shape.
+    """
     if isinstance(x, Tracer):
         return function(jnp, x)
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(function(np, np.asarray(x))))
 
 
-def as_scalar(value: Any, name: str, epoch: Epoch | None = None) -> Float[Array, ""]:
+def as_scalar(value: Any, name: str, epoch: ClockOrigin | None = None) -> Float[Array, ""]:
+    """Convert `value` as `as_floats` does, and require a single number."""
     array = as_floats(value, name, epoch=epoch)
     if array.ndim:
         raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")
@@ -90,6 +95,7 @@ def as_scalar(value: Any, name: str, epoch: Epoch | None = None) -> Float[Array,
 
 
 def as_vector(value: Any, name: str) -> Float[Array, " n"]:
+    """Convert `value` as `as_floats` does, and require a vector. A number becomes one entry."""
     array = as_floats(value, name)
     if array.ndim > 1 or array.size == 0:
         raise InputError(f"`{name}` must be a vector, but has shape {array.shape}.")
@@ -97,7 +103,7 @@ def as_vector(value: Any, name: str) -> Float[Array, " n"]:
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
-    """A size or an order. These shape the program, so they cannot be traced."""
+    """Validate a size or an order. It determines a program's shapes, so it cannot be traced."""
     try:
         count = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
@@ -108,15 +114,18 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> None:
+    """Raise if a concrete `value` has an entry that is not positive."""
     numbers = known(value)
-    if numbers is not None and (bad := numbers < 0 if or_zero else numbers <= 0).any():
+    if numbers is None:
+        return
+    bad = numbers < 0 if or_zero else numbers <= 0
+    if bad.any() and not on_concrete_draw():
         kind = "zero or positive" if or_zero else "positive"
-        if not on_concrete_draw():
-            raise InputError(f"`{name}` must be {kind}, but holds {numbers[bad][0]}.")
+        raise InputError(f"`{name}` must be {kind}, but holds {numbers[bad][0]}.")
 
 
 def as_spread(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> Array:
-    """A standard deviation or a scale. Where it cannot be refused, a negative one becomes NaN."""
+    """Validate a standard deviation or a scale. Under a trace, a negative one becomes NaN."""
     require_positive(value, name, or_zero=or_zero)
     if traced(value) or on_concrete_draw():
         return jnp.where(value < 0, jnp.nan, value)
@@ -124,27 +133,28 @@ def as_spread(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -
 
 
 def as_function(function: Any, name: str) -> Callable[..., Any]:
-    """`function` as a pytree, so that what holds it can pass through a plain `jax.jit`."""
+    """Wrap a function as a pytree, so that its owner can pass through a plain `jax.jit`."""
     if not callable(function):
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
-    is_leaf = jax.tree_util.treedef_is_leaf(structure := jax.tree.structure(function))
+    structure = jax.tree.structure(function)
+    is_leaf = jax.tree_util.treedef_is_leaf(structure)
     return jax.tree_util.Partial(function) if is_leaf and structure.num_leaves else function
 
 
 def as_args(args: PyTree, name: str = "args") -> PyTree:
-    """`args` with its floats and its columns as arrays, so that new values do not recompile."""
+    """Convert the floats and columns in `args` to arrays, so that new values do not recompile."""
 
     def convert(path: Any, leaf: Any) -> Any:
         if isinstance(leaf, float | np.floating):
-            return _number(float(leaf))
+            return _device_scalar(float(leaf))
         return as_array(leaf, name + jax.tree_util.keystr(path)) if needs_reading(leaf) else leaf
 
     require_float64()
     return jax.tree.map_with_path(convert, args)
 
 
-def as_array(value: Any, name: str, epoch: Epoch | None = None) -> Array:
-    """As `as_floats`, but whole numbers and booleans stay so, and any number is allowed."""
+def as_array(value: Any, name: str, epoch: ClockOrigin | None = None) -> Array:
+    """Convert `value` to an array, keeping integers and booleans, and allowing NaN and infinity."""
     try:
         numbers = value if traced(value) else read_numbers(value, name, epoch)
         with jax.ensure_compile_time_eval():
@@ -155,8 +165,8 @@ def as_array(value: Any, name: str, epoch: Epoch | None = None) -> Array:
         raise InputError(f"`{name}` must hold numbers; number the things it names.") from None
 
 
-def epoch_of(times: Any, name: str) -> Epoch | None:
-    """The first of `times`, if they are dates."""
+def epoch_of(times: Any, name: str) -> ClockOrigin | None:
+    """The origin at the first of `times`, or None if they are not dates."""
     if isinstance(times, jax.Array | float | int) or traced(times):
         return None
     try:
@@ -165,4 +175,4 @@ def epoch_of(times: Any, name: str) -> Epoch | None:
         raise
     except (TypeError, ValueError):  # `as_floats` will say why
         return None
-    return Epoch.of(dates) if isinstance(dates, Dates) else None
+    return ClockOrigin.of(dates) if isinstance(dates, Dates) else None

@@ -1,4 +1,4 @@
-"""Knowing when a sampler, not the user, chose the numbers of a call.
+"""Detecting calls whose numbers were drawn by a NumPyro sampler, and not chosen by the user.
 
 NumPyro runs a model once on a concrete draw, only to learn its shapes. A draw that fails there
 must give NaN, as it does under a trace, and not end the run. Every later call traces the draws, so
@@ -13,7 +13,7 @@ from jax.core import Tracer
 
 
 def on_draw() -> bool:
-    """Whether NumPyro is running a model. A failure, even one known under `grad`, is the draw's."""
+    """Whether NumPyro is running a model. A failure must then reject the draw, and not raise."""
     return bool(_draws())
 
 
@@ -24,6 +24,7 @@ def on_concrete_draw() -> bool:
 
 
 def _draws() -> list[Any]:
+    """The values of the latent variables and parameters in NumPyro's active traces."""
     handlers = getattr(sys.modules.get("numpyro.primitives"), "_PYRO_STACK", ())
     sites = (site for handler in handlers for site in getattr(handler, "trace", {}).values())
     return jax.tree.leaves(

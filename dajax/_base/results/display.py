@@ -15,7 +15,7 @@ Lines = list[tuple[str, ...]]
 
 
 def brief(x: ArrayLike, digits: int = 7) -> str:
-    """Each entry to so many significant digits, since states mix units. Long arrays are cut."""
+    """Format an array with `digits` significant digits in each entry. Long arrays are elided."""
     number = f"{{:.{digits}g}}".format
     return np.array2string(
         np.asarray(x), 200, threshold=8, separator=", ", formatter={"all": number}
@@ -23,7 +23,7 @@ def brief(x: ArrayLike, digits: int = 7) -> str:
 
 
 def endings(status: ArrayLike) -> str:
-    """How many of a batch of runs failed, and how many are inconsistent if any are."""
+    """Format how many runs of a batch failed, and how many are inconsistent if any are."""
     status = np.asarray(status)
     inconsistent = np.count_nonzero(status == Status.INCONSISTENT)
     failed = f"failed={np.count_nonzero(has_failed(status))}"
@@ -31,18 +31,18 @@ def endings(status: ArrayLike) -> str:
 
 
 def ratio_fact(ratio: Any) -> str:
-    """A result's error ratio, unless it has none."""
+    """Format a result's error ratio for its summary. A NaN gives no text."""
     return "" if np.isnan(ratio) else f", error_ratio={ratio:.3g}"
 
 
 class Summary(NamedTuple):
-    """What a result shows.
+    """The printed summary of a result.
 
     Attributes:
-        kind: The name of its class.
-        facts: What holds of the whole of it.
-        lines: A table of its states, below a header.
-        arrays: The text that stands for the table where the states have no names.
+        kind: The name of the result's class.
+        facts: The figures that describe the whole result, such as its status.
+        lines: A table of the states, whose first line is the header.
+        arrays: The text that replaces the table if the states have no names.
     """
 
     kind: str
@@ -53,13 +53,8 @@ class Summary(NamedTuple):
     def text(self) -> str:
         if self.arrays or not self.lines:
             return f"{self.kind}({self.facts}{self.arrays})"
-        lines = _shortened(self.lines)
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        table = (
-            f"\n  {name:<{first}}{''.join(map(str.rjust, cells, [w + 2 for w in widths]))}".rstrip()
-            for name, *cells in lines
-        )
-        return f"{self.kind}({self.facts}){''.join(table)}"
+        table = text_table(_shortened(self.lines), gap=2)
+        return "\n  ".join([f"{self.kind}({self.facts})", *map(str.rstrip, table)])
 
     def html(self) -> str:
         table = html_table(_shortened(self.lines)) if self.lines else ""
@@ -67,7 +62,13 @@ class Summary(NamedTuple):
 
 
 def lines_of(corner: str, **columns: tuple[Sequence[str], ArrayLike, int]) -> Lines:
-    """A header, and a line for each name. A column is its names, its numbers and their digits."""
+    """Build a table with a header and a line for each name.
+
+    Args:
+        corner: The header of the column of names.
+        **columns: By title: the names that a column has numbers for, those numbers, and how many
+            significant digits to show.
+    """
     cells: Mapping[str, Mapping[str, str]] = {
         title: {name: f"{x:.{digits}g}" for name, x in zip(names, np.asarray(values), strict=True)}
         for title, (names, values, digits) in columns.items()
@@ -77,8 +78,15 @@ def lines_of(corner: str, **columns: tuple[Sequence[str], ArrayLike, int]) -> Li
     return [(corner, *cells), *lines]
 
 
+def text_table(lines: Sequence[tuple[str, ...]], gap: int, least_width: int = 0) -> list[str]:
+    """Align a table: its first column to the left, and the others to the right, `gap` apart."""
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    widths = [max(width + gap, least_width) for width in widths]
+    return [name.ljust(first) + "".join(map(str.rjust, cells, widths)) for name, *cells in lines]
+
+
 def html_table(lines: Sequence[tuple[str, ...]]) -> str:
-    """The first line and the first column are headers."""
+    """Format a table as HTML, with its first line and its first column as headers."""
 
     def row(cells: tuple[str, ...], tag: str) -> str:
         name, *others = map(html.escape, cells)
@@ -89,7 +97,7 @@ def html_table(lines: Sequence[tuple[str, ...]]) -> str:
 
 
 def _shortened(lines: Sequence[tuple[str, ...]]) -> Lines:
-    """Parameters come last, so both ends are kept."""
+    """Drop the middle of a long table. Both ends are kept, because parameters come last."""
     if len(lines) <= _MOST_LINES + 2:
         return list(lines)
     half = _MOST_LINES // 2

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from dajax._base.inputs.calendar import Calendar, agree
 from dajax._base.errors import InputError
+from dajax._base.inputs.calendar import Calendar, agree
 
 Names = tuple[str, ...]
 Owner = TypeVar("Owner")
@@ -43,7 +43,7 @@ class Labels:
         return cls(*static, *children)
 
     def inferring_as(self, other: "Labels") -> "Labels":
-        """With the inferred names that a `tree.map` of `other` dropped."""
+        """Restore from `other` the inferred names, which `jax.tree.map` drops."""
         return dataclasses.replace(
             self,
             inferred_states=other.inferred_states,
@@ -76,6 +76,7 @@ NO_LABELS = Labels()
 
 
 def labels_of(owner: Any) -> Labels:
+    """The labels of a result, of observations or of a scenario."""
     return owner._labels
 
 
@@ -90,6 +91,7 @@ def with_fields(owner: Owner, **fields: Any) -> Owner:
 
 
 def as_names(names: Any) -> Names | None:
+    """Validate a `names` argument: distinct strings that are not empty, in order."""
     if names is None:
         return None
     if isinstance(names, str | bytes | Set | Mapping) or not isinstance(names, Iterable):
@@ -97,16 +99,19 @@ def as_names(names: Any) -> Names | None:
     names = tuple(names)
     if not names or not all(isinstance(name, str) and name.strip() for name in names):
         raise InputError(f"`names` must be strings that are not empty, not {list(names)!r}.")
-    if twice := repeated(names):
+    twice = repeated(names)
+    if twice:
         raise InputError(f"`names` has {twice!r} twice. Give each entry a name of its own.")
     return tuple(map(str, names))
 
 
 def repeated(names: Iterable[str]) -> str | None:
+    """The first name that occurs more than once, if any does."""
     return next((name for name, count in collections.Counter(names).items() if count > 1), None)
 
 
 def numbered(symbol: str, size: int) -> Names:
+    """The default names of a vector's entries, such as `x[0]` and `x[1]`."""
     return tuple(f"{symbol}[{index}]" for index in range(size))
 
 

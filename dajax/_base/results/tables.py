@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from dajax._base.inputs.checks import traced
 from dajax._base.errors import DajaxError, InputError
+from dajax._base.inputs.checks import traced
 from dajax._base.results.labels import Names, labels_of, repeated, with_fields
 
 Columns = list[tuple[str, np.ndarray]]
@@ -29,7 +29,7 @@ def import_pandas() -> Any:
 
 
 def each_run(result: Any, shape: tuple[int, ...], table: Callable[[Any], Any]) -> Any:
-    """`table` of a result or, of a batch from `vmap`, those of its runs one below the other."""
+    """Make a result's table. For a batch of `shape` from `vmap`, stack the tables of its runs."""
     if traced(result):
         raise InputError(
             "`to_dataframe` needs numbers. Return the result from `jit`, `vmap` or `grad`, and "
@@ -38,8 +38,8 @@ def each_run(result: Any, shape: tuple[int, ...], table: Callable[[Any], Any]) -
     pandas = import_pandas()
     if not shape:
         return table(result)
-    labels = (labels_of(result))
-    result = (jax.tree.map(np.asarray, result))
+    labels = labels_of(result)
+    result = jax.tree.map(np.asarray, result)
     if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(result)):
         raise InputError("`to_dataframe` needs the runs of a batch along its first axes.")
 
@@ -54,7 +54,7 @@ def each_run(result: Any, shape: tuple[int, ...], table: Callable[[Any], Any]) -
 
 
 def columns(names: Names, **statistics: ArrayLike) -> Columns:
-    """`name_statistic` for each name and each `[T, names]` array. `mean` takes the bare name."""
+    """Split `[T, names]` arrays into columns called `name_statistic`, or `name` for the mean."""
     arrays = {statistic: np.asarray(values) for statistic, values in statistics.items()}
     return [
         (name if statistic == "mean" else f"{name}_{statistic}", values[:, index])
@@ -65,9 +65,9 @@ def columns(names: Names, **statistics: ArrayLike) -> Columns:
 
 def by_time(result: Any, named: Columns, **others: ArrayLike) -> Any:
     """A table of these columns, with a row for each of the result's `times`."""
-    pandas = (import_pandas())
-    labels = (labels_of(result))
-    times = (np.asarray(result.times))
+    pandas = import_pandas()
+    labels = labels_of(result)
+    times = np.asarray(result.times)
     named = named + [(name, np.asarray(values)) for name, values in others.items()]
     if twice := repeated(name for name, _ in named):
         raise InputError(f"The table would have two columns {twice!r}. Change that in `names`.")

@@ -5,8 +5,8 @@ nearest point of its boundary. There the burn is parallel to the probability's d
 the search goes along a direction to the boundary, turns to the gradient there, and repeats. It
 starts from both senses of each axis, since the two sides of a miss give a local minimum each.
 
-In three variables, differences give the gradient as fast as `jax.grad` does, with nothing more to
-compile.
+With only three variables, finite differences give the gradient as fast as `jax.grad` does, and
+need nothing more to be compiled.
 """
 
 import dataclasses
@@ -19,25 +19,25 @@ from jaxtyping import Float
 from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.inputs.checks import as_scalar, require_positive, traced
 from dajax._base.types import Numbers
-from dajax.astro.conjunction.encounter import Conjunction
+from dajax.astro.conjunction.encounter import Conjunction, pair_of
 from dajax.astro.conjunction.probability import (
     CollisionRisk,
     as_window,
     assess,
     collision_probability,
-    pair_of,
 )
 
 Vector = Float[np.ndarray, "3"]
 
-# In m/s.
+# The first and the largest burn that are tried, in m/s.
 _FIRST_TRY = 1e-3
 _LARGEST = 100.0
 _MOST_TURNS = 12
-# As shares of the burn: how closely the boundary is found, and the step of a difference.
+# As fractions of the burn: how closely the boundary is found, and the step of a finite difference.
 _TOLERANCE = 1e-3
 _STEP = 3e-3
-# Transverse first: it is most often the best, and then cuts the other searches short.
+# Both senses of each axis. The transverse axis is first: it is most often the best, and then gives
+# the other searches a good guess.
 _STARTS = np.kron(np.eye(3)[[1, 0, 2]], [[1.0], [-1.0]]) + 0.0
 
 
@@ -46,8 +46,8 @@ class AvoidanceBurn:
     """An impulse by the primary, and the risk that it leaves.
 
     Attributes:
-        delta_v: On its radial, transverse and normal axes, m/s, `[3]`. It is zero if the
-            probability is low enough already.
+        delta_v: The impulse on the primary's radial, transverse and normal axes, m/s, `[3]`. It is
+            zero if the probability is low enough already.
         lead: How many seconds before the encounter it is made.
         risk: The probability from then on, computed afresh for the new orbit, with its `notes`.
     """
@@ -71,7 +71,7 @@ def least_burn(
 
     Args:
         conjunction: The two objects.
-        below: The probability to get below. What the window holds before the burn counts too.
+        below: The probability to get below. The risk in the window before the burn counts too.
         lead: How many seconds before the encounter to burn.
         window: As for `collision_probability`.
 
@@ -95,7 +95,7 @@ def least_burn(
     if -lead >= window[1]:
         raise InputError(f"The window ends before the burn, at {window[1]:g} s; raise `lead`.")
     allowed = below
-    if -lead > window[0]:
+    if -lead > window[0]:  # the burn cannot change the risk that comes before it
         before = collision_probability(conjunction, window=[window[0], -lead]).probability
         window[0] = -lead
         allowed = below - float(before)
@@ -106,8 +106,12 @@ def least_burn(
             )
 
     def excess(delta_v: Vector) -> float:
-        """Nearly linear in the burn, for a Gaussian. A failed integral does not count as safe."""
-        found = assess(conjunction.after_burn(delta_v, lead)._pair(), window)
+        """How far the probability is above the limit, on a scale that is nearly linear in the burn.
+
+        For a Gaussian, sqrt(-log p) grows as the miss distance does. A failed integral counts as a
+        certain collision.
+        """
+        found = assess(pair_of(conjunction.after_burn(delta_v, lead)), window)
         value = float(np.nan_to_num(found.fields["probability"], nan=1.0))
         return math.sqrt(-math.log(allowed)) - math.sqrt(-math.log(max(value, 1e-300)))
 
@@ -124,7 +128,7 @@ def least_burn(
 
 
 def _nearest_exit(excess: Callable[[Vector], float]) -> Vector:
-    """The least vector at which `excess` is not positive."""
+    """Find the shortest vector at which `excess` is not positive."""
     at_zero = excess(np.zeros(3))
     exits = []
     for direction in _STARTS:
@@ -141,16 +145,18 @@ def _nearest_exit(excess: Callable[[Vector], float]) -> Vector:
                 break
             downhill /= np.linalg.norm(downhill)
             cosine = float(downhill @ point) / size
+            # Stop if the search has been along this direction already, as it has at a minimum.
             tried = (downhill @ x > (1 - _TOLERANCE / 10) * np.linalg.norm(x) for x in exits)
             if cosine <= 0 or any(tried):
                 break
-            # Where the boundary bends away, the full turn overshoots, and a part of it gains.
-            turns = (share * downhill + (1 - share) * point / size for share in (1, 0.5, 0.2))
-            found = (
-                _exit_along(excess, x / np.linalg.norm(x), at_zero, cosine * size, size)
-                for x in turns
-            )
-            point = next((x for x in found if x is not None), None)
+            # Where the boundary curves away, a full turn overshoots, but a part of it may gain.
+            outward = point / size
+            for fraction in (1, 0.5, 0.2):
+                turned = fraction * downhill + (1 - fraction) * outward
+                turned /= np.linalg.norm(turned)
+                point = _exit_along(excess, turned, at_zero, cosine * size, size)
+                if point is not None:
+                    break
     if not exits:
         raise NumericalError(
             f"No burn of up to {_LARGEST:g} m/s brings the probability low enough; burn earlier.",
@@ -162,27 +168,34 @@ def _nearest_exit(excess: Callable[[Vector], float]) -> Vector:
 def _exit_along(
     excess: Callable[[Vector], float], direction: Vector, at_zero: float, guess: float, most: float
 ) -> Vector | None:
-    """Just past the boundary, unless that is beyond `most`. It is the Illinois regula falsi."""
-    (low, above) = (0.0, at_zero)
+    """Find the point just past the root of `excess` along `direction`, or None if beyond `most`."""
+    # Bracket the root: `excess` is positive at `low`, and not at `high`.
+    low = 0.0
+    at_low = at_zero
     high = min(guess, most)
-    while (under := excess(high * direction)) > 0:
+    at_high = excess(high * direction)
+    while at_high > 0:
         if high >= most:
             return None
         low = high
-        above = under
+        at_low = at_high
         high = min(4 * high, most)
-    side = 0
+        at_high = excess(high * direction)
+    # Regula falsi, in its Illinois form: the value at an end that stays twice in a row is halved.
+    moved = None
     while high - low > _TOLERANCE * high:
         margin = _TOLERANCE * high / 2
-        size = np.clip((low * under - high * above) / (under - above), low + margin, high - margin)
-        if (value := excess(size * direction)) > 0:
+        secant = (low * at_high - high * at_low) / (at_high - at_low)
+        size = np.clip(secant, low + margin, high - margin)
+        value = excess(size * direction)
+        if value > 0:
             low = size
-            above = value
-            under = under / (2 if side > 0 else 1)
-            side = 1
+            at_low = value
+            at_high /= 2 if moved == "low" else 1
+            moved = "low"
         else:
             high = size
-            under = value
-            above = above / (2 if side < 0 else 1)
-            side = -1
+            at_high = value
+            at_low /= 2 if moved == "high" else 1
+            moved = "high"
     return high * direction

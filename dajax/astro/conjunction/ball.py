@@ -1,8 +1,8 @@
 """A Gaussian relative state against the hard-body sphere: its mass inside, and its flux inwards.
 
-Each integral is a Gauss-Legendre rule on the principal axes of the position's covariance, cut to
-the box in which the density matters. It so holds for a covariance of any size beside the sphere.
-The nodes carry no derivative; the integrand does.
+Each integral is a Gauss-Legendre rule on the principal axes of the position's covariance, limited
+to the box in which the density matters. It is therefore accurate whether the covariance is much
+larger or much smaller than the sphere. The integrand is differentiated, but the nodes are not.
 """
 
 import math
@@ -23,11 +23,15 @@ _BALL_NODES = 48
 
 
 class Nearest(NamedTuple):
-    """The most probable point of the ball, on the principal axes, thinnest first.
+    """The most probable point of the ball, on the covariance's principal axes.
 
     Attributes:
-        multiplier: Lagrange's, m: the point is `(I + m A)^-1 mean`, for the covariance A.
-        distance: Its squared Mahalanobis distance from the mean.
+        axes: The principal axes as columns, thinnest first.
+        mean: The Gaussian's mean on those axes.
+        std: Its standard deviations along them.
+        point: The most probable point.
+        multiplier: The Lagrange multiplier m: the point is `(I + m A)^-1 mean`, for a covariance A.
+        distance: The point's squared Mahalanobis distance from the mean.
     """
 
     axes: Float[Array, "n n"]
@@ -38,7 +42,7 @@ class Nearest(NamedTuple):
     distance: Scalar
 
     def box(self) -> tuple[Array, Array]:
-        """The corners of the box outside which the ball holds next to nothing."""
+        """The corners of the box outside which the probability in the ball is negligible."""
         near = _REACH * self.std
         far = jnp.sqrt(self.distance + _REACH**2) * self.std
         low = jnp.maximum(self.point - near, self.mean - far)
@@ -46,7 +50,11 @@ class Nearest(NamedTuple):
 
 
 def nearest(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: Scalar) -> Nearest:
-    """By Newton's method on the secular equation, as in a trust region. It has no derivative."""
+    """Find the most probable point of the ball about the origin. The result has no derivative.
+
+    As in a trust-region step, Newton's method solves the secular equation 1 / |point| = 1 / radius
+    for the multiplier.
+    """
     mean, factor, radius = lax.stop_gradient((mean, factor, radius))
     axes = jnp.linalg.eigh(factor @ factor.T)[1]
     mean = axes.T @ mean
@@ -60,15 +68,19 @@ def nearest(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: Scala
         step = (jnp.sqrt(size) / radius - 1) * size / slope
         return jnp.where(size > radius**2, multiplier + step, multiplier)
 
-    below = jnp.maximum(jnp.max((jnp.abs(mean) / radius - 1) / variances), 0.0)
-    multiplier = lax.fori_loop(0, 6, improve, below)
+    # Each axis alone gives a lower bound, and from below the iteration converges monotonically.
+    lower_bound = jnp.maximum(jnp.max((jnp.abs(mean) / radius - 1) / variances), 0.0)
+    multiplier = lax.fori_loop(0, 6, improve, lower_bound)
     point = mean / (1 + multiplier * variances)
     distance = jnp.sum((point - mean) ** 2 / variances)
     return Nearest(axes, mean, jnp.sqrt(variances), point, multiplier, distance)
 
 
 def mass_inside(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: Scalar) -> Scalar:
-    """The probability of a disc or a ball about the origin. The widest axis is in closed form."""
+    """The Gaussian's mass in a disc or a ball about the origin.
+
+    The widest axis is integrated in closed form, and the others by quadrature.
+    """
     near = nearest(mean, factor, radius)
     low, high = near.box()
     mean = near.axes.T @ mean
@@ -79,20 +91,21 @@ def mass_inside(mean: Float[Array, " n"], factor: Float[Array, "n k"], radius: S
     weight = jnp.ones(())
     chord = radius
     for k in range(len(mean) - 1):
+        # Substituting x = chord sin(angle) removes the square root's singularity at the rim.
         ends = (jnp.arcsin(jnp.clip(x[k] / lax.stop_gradient(chord), -1, 1)) for x in (low, high))
-        angle, width = _rule(*ends, _BALL_NODES)
+        angle, width = _gauss_legendre(*ends, _BALL_NODES)
         whitened = (chord[..., None] * jnp.sin(angle) - means[k][..., None]) / chol[k, k]
         chord = chord[..., None] * jnp.cos(angle)
-        weight = weight[..., None] * width * chord * _normal(whitened) / chol[k, k]
+        weight = weight[..., None] * width * chord * _normal_pdf(whitened) / chol[k, k]
         means = [x[..., None] + chol[i, k] * whitened for i, x in enumerate(means)]
-    # Both ends in the lower tail, where their difference loses nothing.
+    # By symmetry both ends can lie in the lower tail, where their difference loses no digits.
     middle = -jnp.abs(means[-1])
     std = chol[-1, -1]
     return jnp.sum(weight * (ndtr((middle + chord) / std) - ndtr((middle - chord) / std)))
 
 
 def inward_flux(mean: Float[Array, "6"], factor: Float[Array, "6 k"], radius: Scalar) -> Scalar:
-    """The expected entries a second: over the sphere, the density times the mean inward speed.
+    """The expected entries per second: the density times the mean inward speed, over the sphere.
 
     The speed at each point is that of the Gaussian velocity, given that position.
     """
@@ -101,6 +114,7 @@ def inward_flux(mean: Float[Array, "6"], factor: Float[Array, "6 k"], radius: Sc
     position = near.axes.T @ factor[:3]
     velocity = near.axes.T @ factor[3:]
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(position @ position.T))
+    # Regress the velocity on the whitened position. `rest` is a factor of what that leaves.
     basis = whiten @ position
     gain = velocity @ basis.T
     rest = velocity - gain @ basis
@@ -110,39 +124,44 @@ def inward_flux(mean: Float[Array, "6"], factor: Float[Array, "6 k"], radius: Sc
     whitened = _times(whiten, [radius * u - x for u, x in zip(normal, offset, strict=True)])
     inward = -_dot(normal, [x + v for x, v in zip(_times(gain, whitened), drift, strict=True)])
     std = jnp.sqrt(jnp.maximum(_dot(normal, _times(rest @ rest.T, normal)), 1e-30))
-    speed = std * _normal(inward / std) + inward * ndtr(inward / std)
+    # The mean of max(v, 0), for a normal inward speed v.
+    speed = std * _normal_pdf(inward / std) + inward * ndtr(inward / std)
     density = jnp.exp(-_dot(whitened, whitened) / 2) * jnp.prod(jnp.diag(whiten))
     return radius**2 * jnp.sum(area * density * speed) / (2 * math.pi) ** 1.5
 
 
 def _sphere_rule(low: Array, high: Array) -> tuple[list[Array], Array]:
-    """Nodes and areas on the part of the unit sphere inside a box, octant by octant.
+    """Quadrature nodes and areas on the part of the unit sphere inside a box, octant by octant.
 
     In an octant each coordinate is monotonic in latitude and longitude, so the box bounds both.
+    A node is (sin lat, cos lat sin lon, cos lat cos lon), with each choice of signs.
     """
-    least = jnp.clip(jnp.stack([-high, low], axis=1), 0, 1)  # [axis, side], of the magnitudes
+    # The bounds on each coordinate's magnitude, `[axis, side]`, on its negative and positive sides.
+    least = jnp.clip(jnp.stack([-high, low], axis=1), 0, 1)
     most = jnp.clip(jnp.stack([-low, high], axis=1), 0, 1)
+    # The first axis bounds the latitude directly. The others bound the radius of its ring.
     gap = jnp.maximum(jnp.maximum(low, -high), 0)
     inner, outer = (jnp.minimum(jnp.hypot(x[1], x[2]), 1) for x in (gap, most.max(axis=1)))
     start = jnp.maximum(jnp.arcsin(least[0]), jnp.arccos(outer))
     stop = jnp.minimum(jnp.arcsin(most[0]), jnp.arccos(inner))
-    latitude, height = _rule(start, stop, _SPHERE_NODES)
+    latitude, height = _gauss_legendre(start, stop, _SPHERE_NODES)
     sides = jnp.array([-1.0, 1.0])
     first = (sides[:, None] * jnp.sin(latitude)).reshape(-1, 1, 1, 1)
     ring = jnp.cos(latitude).reshape(-1, 1, 1)
 
-    def share(bound: Array, axis: int) -> Array:
+    def on_ring(bound: Array, axis: int) -> Array:
+        """A bound on the second or third coordinate, as a fraction of each ring's radius."""
         return jnp.minimum(jnp.expand_dims(bound[axis], (0, 3 - axis)) / ring, 1)
 
-    start = jnp.maximum(jnp.arcsin(share(least, 1)), jnp.arccos(share(most, 2)))
-    stop = jnp.minimum(jnp.arcsin(share(most, 1)), jnp.arccos(share(least, 2)))
-    longitude, width = _rule(start, stop, _SPHERE_NODES)
+    start = jnp.maximum(jnp.arcsin(on_ring(least, 1)), jnp.arccos(on_ring(most, 2)))
+    stop = jnp.minimum(jnp.arcsin(on_ring(most, 1)), jnp.arccos(on_ring(least, 2)))
+    longitude, width = _gauss_legendre(start, stop, _SPHERE_NODES)
     second = sides.reshape(1, 2, 1, 1) * ring[..., None] * jnp.sin(longitude)
     third = sides.reshape(1, 1, 2, 1) * ring[..., None] * jnp.cos(longitude)
     return [first, second, third], height.reshape(-1, 1, 1, 1) * ring[..., None] * width
 
 
-def _rule(start: Array, stop: Array, count: int) -> tuple[Array, Array]:
+def _gauss_legendre(start: Array, stop: Array, count: int) -> tuple[Array, Array]:
     """Gauss-Legendre nodes and weights on a new last axis. A reversed interval has no weight."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     half = jnp.maximum(stop - start, 0)[..., None] / 2
@@ -150,14 +169,15 @@ def _rule(start: Array, stop: Array, count: int) -> tuple[Array, Array]:
     return start[..., None] + half * (nodes + 1).reshape(shape), half * weights.reshape(shape)
 
 
-def _normal(x: Array) -> Array:
+def _normal_pdf(x: Array) -> Array:
     return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def _dot(a: list[Array], b: list[Array]) -> Array:
-    """Of vectors held by component, which leaves the nodes innermost and lets the sums fuse."""
+    """The dot product of vectors held as lists of components, in which form XLA fuses the sums."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def _times(matrix: Float[Array, "3 3"], vector: list[Array]) -> list[Array]:
+    """A matrix times a vector that is held as a list of components."""
     return [_dot(list(row), vector) for row in matrix]

@@ -24,6 +24,7 @@ from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry import twobody
 from dajax.astro.geometry.equinoctial import coast, sense_of, to_elements, to_state
+from dajax.astro.geometry.local import orbit_axes
 from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.time.epoch import Epoch, as_instant
 from dajax.distributions import Gaussian
@@ -40,9 +41,15 @@ _ROLES = ("primary", "secondary")
 
 
 class Body(NamedTuple):
-    """One object: its state at the time `start` of its `ode`, on whose clock `tca` is too.
+    """One object's estimate and its dynamics.
 
-    With no `ode` it is in two-body motion. `factor` is that of the state's covariance.
+    Attributes:
+        mean: The state at the time `start`.
+        factor: A factor of that state's covariance.
+        start: The time of the estimate, on the clock of `ode`.
+        tca: The time of closest approach, on the same clock.
+        ode: The dynamics, or None for two-body motion.
+        args: The constants of the dynamics.
     """
 
     mean: Float[Array, " n"]
@@ -51,6 +58,16 @@ class Body(NamedTuple):
     tca: Any = 0.0
     ode: ODE | None = None
     args: PyTree = None
+
+
+class _Input(NamedTuple):
+    """What the user gave for one object. `role` is "primary" or "secondary"."""
+
+    role: str
+    estimate: Any
+    lead: Array
+    forces: Any
+    args: PyTree
 
 
 class Conjunction:
@@ -65,7 +82,7 @@ class Conjunction:
             velocity (m/s); or an `Ephemeris` with covariances, which is interpolated to the closest
             approach; or an `OrbitProblem` with its `OrbitFit`, which bring their own forces and
             parameters.
-        secondary: The other, likewise.
+        secondary: The other object, in any of the same forms.
         radius: The hard-body radius, m: the sum of the two objects' own.
         tca: The time of closest approach. All but a `Gaussian` need it, and so do `Forces`. Unless
             an estimate is a `Gaussian`, it may be a few minutes out, and is then refined.
@@ -73,8 +90,9 @@ class Conjunction:
         forces: `Forces`, or an `ODE` whose time counts from the encounter: one for both, or one
             each. By default a `Gaussian` is in two-body motion. An `Ephemeris` needs them only if
             it cannot be interpolated to the encounter, and they then carry its nearest row there.
-        args: For the forces: one for both, or a tuple with one each. `Forces` have their own.
-        names: Of the two objects, if they bring none.
+        args: The forces' constants: one set for both, or a tuple with one each. `Forces` have
+            their own.
+        names: The names of the two objects, if their estimates have none.
         notes: What was assumed in making the estimates. Results repeat them.
 
     Example:
@@ -107,16 +125,16 @@ class Conjunction:
             raise InputError(f"`lead` must be one number or two, but has shape {leads.shape}.")
         estimates = (primary, secondary)
         leads = leads if leads.ndim else (leads, leads)
-        given = list(zip(_ROLES, estimates, leads, _each(forces), _each(args), strict=True))
-        for role, estimate, _, its_forces, _ in given:
-            _check_kinds(role, estimate, its_forces, tca)
+        inputs = list(map(_Input, _ROLES, estimates, leads, _each(forces), _each(args)))
+        for given in inputs:
+            _check_types(given, tca)
         if tca is not None and any(isinstance(estimate, Ephemeris) for estimate in estimates):
-            self._place(given, tca)
+            self._bodies = _interpolated_bodies(inputs, tca, self.radius)
         else:
-            self._bodies = [_body(*one, tca) for one in given]
+            self._bodies = [_body(given, tca) for given in inputs]
         # A Gaussian holds at a stated time before `tca`. Otherwise `tca` is only a first guess.
         if tca is not None and not any(isinstance(estimate, Gaussian) for estimate in estimates):
-            shift = jax.lax.stop_gradient(closest_approach(self._pair()))
+            shift = jax.lax.stop_gradient(closest_approach(_pair(self._bodies, self.radius)))
             self._bodies = [body._replace(tca=body.tca + shift) for body in self._bodies]
             tca = tca if traced(shift) else tca + float(shift)
         own = (getattr(x[0] if isinstance(x, tuple) else x, "object", None) for x in estimates)
@@ -132,7 +150,7 @@ class Conjunction:
         """The same encounter, once the primary has made an exact impulsive burn.
 
         Args:
-            delta_v: On the primary's radial, transverse and normal axes, m/s, `[3]`.
+            delta_v: The impulse on the primary's radial, transverse and normal axes, m/s, `[3]`.
             lead: How many seconds before the encounter it burns.
 
         Returns:
@@ -143,74 +161,91 @@ class Conjunction:
         if delta_v.shape != (3,):
             raise InputError(f"`delta_v` must have shape (3,), but has shape {delta_v.shape}.")
         require_positive(lead, "lead", or_zero=True)
-        body = carried(self._bodies[0], -lead)
+        primary, secondary = self._bodies
+        primary = carried(primary, -lead)
+        mean, factor = _burn(primary.mean, primary.factor, delta_v)
         other = copy.copy(self)
-        mean, factor = _burn(body.mean, body.factor, delta_v)
-        other._bodies = [body._replace(mean=mean, factor=factor), self._bodies[1]]
+        other._bodies = [primary._replace(mean=mean, factor=factor), secondary]
         return other
 
-    def _place(self, given: list[tuple], tca: Epoch) -> None:
-        """Set the bodies, with each ephemeris interpolated to the closest approach."""
-        radius = 0.0 if traced(self.radius) else float(self.radius)
-        tolerances = {
-            role: ephemerides.tolerance_of(role, estimate, tca, radius)
-            for role, estimate, *_ in given
-            if isinstance(estimate, Ephemeris)
-        }
 
-        def bodies(epoch: Epoch) -> list[Body]:
-            rows = [
-                ephemerides.state_at(role, estimate, epoch, tolerances[role], forces is not None)
-                if role in tolerances
-                else estimate
-                for role, estimate, _, forces, _ in given
-            ]
-            if len(tolerances) == 2:
-                rows = ephemerides.without_shared_error(*rows)
-            return [
-                _body(role, row, lead, forces, args, tca)
-                for (role, _, lead, forces, args), row in zip(given, rows, strict=True)
-            ]
+def bodies_of(conjunction: Conjunction) -> list[Body]:
+    """The primary and the secondary of a conjunction."""
+    return conjunction._bodies
 
-        self._bodies = bodies(tca)
-        coasting = [
-            role for role, _, _, forces, _ in given if role in tolerances and forces is None
+
+def pair_of(conjunction: Conjunction) -> Pair:
+    """The two-body orbits that osculate to a conjunction's true ones at their closest approach."""
+    if not isinstance(conjunction, Conjunction):
+        raise InputError(
+            f"`conjunction` must be a Conjunction, as from `io.read_cdm`, not {conjunction!r}."
+        )
+    return _pair(conjunction._bodies, conjunction.radius)
+
+
+def _pair(bodies: list[Body], radius: Array) -> Pair:
+    def osculating(bodies: list[Body]) -> Pair:
+        return _in_elements([(x.mean, x.factor, x.tca, x.start) for x in bodies], radius)
+
+    if all(body.ode is None for body in bodies):
+        return osculating(bodies)
+    # Integrate to the nominal time, and from there to the closest approach that it predicts.
+    bodies = [carried(body, 0.0) for body in bodies]
+    time = jax.lax.stop_gradient(closest_approach(osculating(bodies)))
+    return osculating([carried(body, time) for body in bodies])
+
+
+def _interpolated_bodies(inputs: list[_Input], tca: Epoch, radius: Array) -> list[Body]:
+    """Build both bodies, with each ephemeris interpolated to the closest approach."""
+    known_radius = 0.0 if traced(radius) else float(radius)
+    tolerances = {
+        given.role: ephemerides.tolerance_of(given.role, given.estimate, tca, known_radius)
+        for given in inputs
+        if isinstance(given.estimate, Ephemeris)
+    }
+
+    def estimate_at(given: _Input, epoch: Epoch) -> Any:
+        if given.role not in tolerances:
+            return given.estimate
+        tolerance = tolerances[given.role]
+        has_forces = given.forces is not None
+        return ephemerides.state_at(given.role, given.estimate, epoch, tolerance, has_forces)
+
+    def bodies_at(epoch: Epoch) -> list[Body]:
+        estimates = [estimate_at(given, epoch) for given in inputs]
+        if len(tolerances) == 2:
+            estimates = ephemerides.without_shared_error(*estimates)
+        return [
+            _body(given._replace(estimate=estimate), tca)
+            for given, estimate in zip(inputs, estimates, strict=True)
         ]
-        if not coasting:
-            return
-        # `tca` may be minutes out, and two-body motion over minutes is off by tens of metres.
-        pair = jax.lax.stop_gradient(self._pair())
-        time = closest_approach(pair)
-        both = all(body.ode is None for body in self._bodies)
-        error = _two_body_error(pair, time, both)
-        too_far = error > min(tolerances[role] for role in coasting)
-        if traced(too_far):
-            # No ephemeris can be interpolated to a traced time. The NaN becomes a failed status.
-            spoiled = jnp.where(too_far, jnp.nan, 0.0)
-            self._bodies = [body._replace(mean=body.mean + spoiled) for body in self._bodies]
-        elif abs(time) > 1.0:
-            try:
-                self._bodies = bodies(tca + float(time))
-            except InputError as cause:
-                if too_far:
-                    raise InputError(
-                        f"The objects are closest {time:+.1f} s from `tca`. {cause}"
-                    ) from None
 
-    def _pair(self) -> Pair:
-        """The two-body orbits that osculate to the true ones at their closest approach."""
-        if all(body.ode is None for body in self._bodies):
-            return self._osculating(self._bodies)
-        bodies = [carried(body, 0.0) for body in self._bodies]
-        time = jax.lax.stop_gradient(closest_approach(self._osculating(bodies)))
-        return self._osculating([carried(body, time) for body in bodies])
-
-    def _osculating(self, bodies: list[Body]) -> Pair:
-        parts = [(body.mean, body.factor, body.tca, body.start) for body in bodies]
-        return _in_elements(parts, self.radius)
+    bodies = bodies_at(tca)
+    coasting = [x.role for x in inputs if x.role in tolerances and x.forces is None]
+    if not coasting:
+        return bodies
+    # `tca` may be minutes out, and two-body motion over minutes is off by tens of metres.
+    pair = jax.lax.stop_gradient(_pair(bodies, radius))
+    time = closest_approach(pair)
+    error = _two_body_error(pair, time, all(body.ode is None for body in bodies))
+    too_far = error > min(tolerances[role] for role in coasting)
+    if traced(too_far):
+        # No ephemeris can be interpolated to a traced time. The NaN becomes a failed status.
+        spoiled = jnp.where(too_far, jnp.nan, 0.0)
+        return [body._replace(mean=body.mean + spoiled) for body in bodies]
+    if abs(time) > 1.0:
+        try:
+            return bodies_at(tca + float(time))
+        except InputError as cause:
+            if too_far:
+                raise InputError(
+                    f"The objects are closest {time:+.1f} s from `tca`. {cause}"
+                ) from None
+    return bodies
 
 
 def _each(value: Any) -> tuple[Any, Any]:
+    """Expand an argument that is one value for both objects, or a tuple with one each."""
     return value if isinstance(value, tuple) and len(value) == 2 else (value, value)
 
 
@@ -219,21 +254,24 @@ def _two_body_error(pair: Pair, time: Array, both: bool) -> Array:
     return ephemerides.two_body_error(pair.states(time), time, both)
 
 
-def _check_kinds(role: str, given: Any, forces: Any, tca: Epoch | None) -> None:
+def _check_types(given: _Input, tca: Epoch | None) -> None:
+    """Raise if an object's estimate or forces are of the wrong type, or need a missing `tca`."""
+    role, estimate, _, forces, _ = given
     if not isinstance(forces, Forces | ODE | None):
         raise InputError(f"`forces` must be `Forces` or an `ODE`, not {type(forces).__name__}.")
-    fitted = isinstance(given, tuple) and [*map(type, given)] == [OrbitProblem, OrbitFit]
-    if not (fitted or isinstance(given, Gaussian | Ephemeris)):
+    fitted = isinstance(estimate, tuple) and [*map(type, estimate)] == [OrbitProblem, OrbitFit]
+    if not (fitted or isinstance(estimate, Gaussian | Ephemeris)):
         raise InputError(
             f"`{role}` must be a Gaussian, an Ephemeris or a pair (OrbitProblem, OrbitFit), not "
-            f"{type(given).__name__}."
+            f"{type(estimate).__name__}."
         )
-    if tca is None and (isinstance(forces, Forces) or not isinstance(given, Gaussian)):
+    if tca is None and (isinstance(forces, Forces) or not isinstance(estimate, Gaussian)):
         raise InputError(f"`tca` is needed, to date the encounter for `{role}` and its forces.")
 
 
-def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Epoch | None) -> Body:
-    """From a Gaussian, an ephemeris of one row in the GCRF, or a problem with its fit."""
+def _body(inputs: _Input, tca: Epoch | None) -> Body:
+    """Build a body from a Gaussian, an ephemeris of one GCRF row, or a problem with its fit."""
+    role, given, lead, forces, args = inputs
     fitted = isinstance(given, tuple)
     if isinstance(given, Gaussian):
         estimate = given
@@ -255,7 +293,8 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
 
     if known(start) is None:
         raise InputError("`lead` cannot be traced with `Forces`, which are tabulated ahead.")
-    # A traced state has no period to go by, and gets that of a geostationary orbit.
+    # The forces are tabulated over the longest window. A traced state has no known period, and
+    # is given that of a geostationary orbit.
     state = known(mean)
     start = float(start)
     axis = 42164e3 if state is None else float(twobody.elements(state).semi_major_axis)
@@ -270,14 +309,17 @@ def _body(role: str, given: Any, lead: Array, forces: Any, args: PyTree, tca: Ep
 
 
 def _check_orbit(role: str, mean: Array, any_size: bool) -> None:
+    """Raise unless `mean` is a position and a velocity on an ellipse about the Earth."""
     if len(mean) < 6 or (len(mean) > 6 and not any_size):
         raise InputError(
             f"`{role}` has {len(mean)} entries; it needs position and velocity, and only an `ODE` "
             "can take more."
         )
-    if (state := known(mean)) is None:
+    state = known(mean)
+    if state is None:
         return
-    if (radius := twobody.norm(state[:3])) < 0.99 * EARTH_RADIUS:
+    radius = twobody.norm(state[:3])
+    if radius < 0.99 * EARTH_RADIUS:
         raise InputError(
             f"The {role} is inside the Earth, {radius:.6g} m from its centre. Check its units."
         )
@@ -289,7 +331,7 @@ def _check_orbit(role: str, mean: Array, any_size: bool) -> None:
 
 
 def carried(body: Body, time: Any) -> Body:
-    """At a time from the encounter, with its covariance mapped by the state transition matrix."""
+    """Propagate a body and its covariance, linearly, to `time` seconds from the encounter."""
     end = body.tca + time
     if body.ode is None:
         mean, factor = _coasted(body.mean, body.factor, end - body.start)
@@ -301,31 +343,33 @@ def carried(body: Body, time: Any) -> Body:
 
 
 def _mapped(function: Any, mean: Array, factor: Array) -> tuple[Array, Array]:
+    """Apply `function` to a mean, and its Jacobian to a factor of the covariance."""
     value, slope = jax.linearize(function, mean)
     return value, jax.vmap(slope, 1, 1)(factor)
 
 
 @jax.jit
 def _coasted(mean: Array, factor: Array, seconds: Array) -> tuple[Array, Array]:
+    """Propagate a mean and its covariance's factor in two-body motion."""
     sense = sense_of(mean)
     return _mapped(lambda x: to_state(coast(to_elements(x, sense), seconds), sense), mean, factor)
 
 
 @jax.jit
 def _burn(mean: Array, factor: Array, delta_v: Array) -> tuple[Array, Array]:
-    def kicked(x: Array) -> Array:
-        radial, normal = (y / jnp.linalg.norm(y) for y in (x[:3], jnp.cross(x[:3], x[3:6])))
-        return x.at[3:6].add(delta_v @ jnp.stack([radial, jnp.cross(normal, radial), normal]))
-
-    return _mapped(kicked, mean, factor)
+    """Add an impulse, given on the state's RTN axes, to a mean and its covariance's factor."""
+    return _mapped(lambda x: x.at[3:6].add(delta_v @ orbit_axes(x)), mean, factor)
 
 
 @jax.jit
 def _in_elements(parts: list[tuple[Array, ...]], radius: Array) -> Pair:
+    """Convert each body's `(mean, factor, tca, start)` to equinoctial elements at its `tca`."""
+
     def one(mean: Array, factor: Array, seconds: Array) -> tuple[Array, Array, Array]:
         sense = sense_of(mean)
         return *_mapped(lambda x: coast(to_elements(x, sense), seconds), mean, factor), sense
 
+    # Any parameters after the six states are marginalised out.
     rows = [
         (mean[:6], factor if len(mean) == 6 else triangularize(factor[:6]), tca - start)
         for mean, factor, tca, start in parts

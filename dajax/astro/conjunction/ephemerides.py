@@ -17,7 +17,7 @@ _TIDAL = 2.5e-13
 
 
 def tolerance_of(role: str, ephemeris: Ephemeris, tca: Epoch, radius: float) -> float:
-    """The error in position that leaves a probability as it is, in metres."""
+    """The error in position, in metres, that is too small to change the probability."""
     rows = ephemeris.with_covariance()
     if not len(rows):
         raise InputError(f"`{role}` has no state with a velocity and a covariance.")
@@ -29,7 +29,10 @@ def tolerance_of(role: str, ephemeris: Ephemeris, tca: Epoch, radius: float) -> 
 def state_at(
     role: str, ephemeris: Ephemeris, epoch: Epoch, tolerance: float, has_forces: bool
 ) -> Ephemeris:
-    """One row in the GCRF: interpolated, or else the nearest, if forces can carry it to `epoch`."""
+    """The state at `epoch`, as one row in the GCRF.
+
+    It is interpolated if possible. Otherwise it is the nearest row that can be propagated there.
+    """
     try:
         row = ephemeris.at(epoch, tolerance=tolerance).with_covariance()
         if len(row):
@@ -53,6 +56,7 @@ def _burn_between(ephemeris: Ephemeris, part: Ephemeris, epoch: Epoch) -> bool:
     if ephemeris.around_burns is not None:
         known.append(ephemeris.around_burns.epochs)
     others = Epoch.concatenate(known)
+    # An epoch that occurs twice is the boundary of two segments.
     if epoch < part.epochs[0]:
         at_start = np.sum(others == part.epochs[0])
         return at_start > 1 or bool(np.any((others > epoch) & (others < part.epochs[0])))
@@ -61,7 +65,7 @@ def _burn_between(ephemeris: Ephemeris, part: Ephemeris, epoch: Epoch) -> bool:
 
 
 def without_shared_error(first: Ephemeris, second: Ephemeris) -> tuple[Ephemeris, Ephemeris]:
-    """Two rows without the error in Earth orientation that turns both alike."""
+    """Remove from two rows the error in Earth orientation that rotates both alike."""
     if first.orientation_std is None or second.orientation_std is None:
         return first, second
     shared = np.minimum(first.orientation_std, second.orientation_std)
@@ -79,6 +83,8 @@ def two_body_error(states: Float[Array, "2 6"], seconds: Array, both: bool) -> A
     radius = (states[0, :3] @ states[0, :3]) ** 0.5
     relative = states[1, 3:] - states[0, 3:]
     apart = (relative @ relative) ** 0.5 * abs(seconds)
+    # The largest accelerations of J2 and of the third bodies. That of J2 falls as the fourth power
+    # of the radius, so it differs between the objects by 4 times their relative separation.
     neglected = 3 * EARTH_J2 * EARTH_GM * EARTH_RADIUS**2 / radius**4 + _TIDAL * radius
     share = (4 * apart / radius).clip(max=1.0) if both else 1.0
     return share * neglected * seconds**2 / 2

@@ -29,6 +29,7 @@ from dajax.taylor.kernels import next_size
 from dajax.taylor.rules import push
 from dajax.taylor.scaling import unscale
 
+# The terms of each segment's Chebyshev series, its nodes, and the map from values to coefficients.
 TERMS = 12
 NODES = chebyshev.chebpts1(TERMS)
 TO_SERIES = np.linalg.inv(chebyshev.chebvander(NODES, TERMS - 1))
@@ -37,12 +38,12 @@ _TIMES_A_CALL = 4 * TERMS
 _MOST_PIECES = 1024
 _SAMPLES_AT_ONCE = 512
 
-Series = Float[np.ndarray, "terms segments 3 samples"]
+ChebyshevSeries = Float[np.ndarray, "terms segments 3 samples"]
 
 
 @dataclasses.dataclass
 class _Piece:
-    """A box of z, with its map in variables scaled to it, or else its two halves."""
+    """A box of z. It has a map, in variables scaled to the box, or two halves along `variable`."""
 
     center: np.ndarray
     widths: np.ndarray
@@ -51,15 +52,15 @@ class _Piece:
     halves: tuple["_Piece", ...] = ()
 
 
-class Path:
+class PositionMap:
     """One object's position over segments of time, as a function of its deviations.
 
     Args:
         body: The object.
-        segments: The first and last time of each, in seconds from the encounter, in order.
+        segments: Each segment's first and last time, in seconds from the encounter, in order.
         reach: The largest deviation that the maps must cover.
-        order: Their degree.
-        tolerance: Their largest truncation error, m.
+        order: The degree of the maps.
+        tolerance: The largest truncation error of the maps, m.
     """
 
     def __init__(
@@ -73,7 +74,7 @@ class Path:
         self.size = len(body.mean)
         self.pieces = 0
         require_memory(self.size, order, self.size, _TIMES_A_CALL)
-        # The first deviation becomes the one that moves the object most, and so needs halving.
+        # Rotate the deviations so that the first moves the object most. It needs the most halving.
         moved = np.asarray(carried(body, float(segments.mean())).factor)[:3]
         factor = np.asarray(body.factor) @ np.linalg.svd(moved)[2].T
         self._body = body._replace(factor=factor, ode=body.ode or two_body())
@@ -82,7 +83,7 @@ class Path:
         self._tolerance = tolerance
         self._root = _Piece(np.zeros(self.size), np.full(self.size, reach))
 
-    def __call__(self, z: Float[np.ndarray, "n samples"]) -> Series:
+    def __call__(self, z: Float[np.ndarray, "n samples"]) -> ChebyshevSeries:
         """The Chebyshev series of each sample's position, without the terms that are negligible."""
         found = list(self._leaves(self._root, z, np.arange(z.shape[1])))
         terms = max(len(coefficients) for _, coefficients, _ in found)
@@ -100,6 +101,7 @@ class Path:
     def _leaves(
         self, piece: _Piece, z: np.ndarray, columns: Int[np.ndarray, " samples"]
     ) -> Iterator[tuple[_Piece, np.ndarray, np.ndarray]]:
+        """Yield each piece within `piece` that holds samples, with its map and their columns."""
         if piece.coefficients is None and not piece.halves:
             self._expand(piece)
         if piece.coefficients is not None:
@@ -117,14 +119,24 @@ class Path:
         for start in range(0, len(self._times), _TIMES_A_CALL):
             times = self._times[start : start + _TIMES_A_CALL]
             padded = np.pad(times, (0, _TIMES_A_CALL - len(times)), mode="edge")
-            given = body.mean, body.factor, piece.center, piece.widths, np.asarray(body.start)
-            maps, error, status = _maps(body.ode, body.args, *given, padded, self._order)
+            maps, error, status = _position_maps(
+                body.ode,
+                body.args,
+                body.mean,
+                body.factor,
+                piece.center,
+                piece.widths,
+                np.asarray(body.start),
+                padded,
+                self._order,
+            )
             raise_on_failure(status, "Integrating a sampled orbit", cause=_CANNOT_INTEGRATE)
             parts.append(np.asarray(maps)[: len(times)])
             errors = np.maximum(errors, error)
         if errors[-1] <= self._tolerance:
             at_nodes = np.concatenate(parts).reshape(-1, TERMS, *parts[0].shape[1:])
             series = np.einsum("tn,snxm->tsxm", TO_SERIES, at_nodes)
+            # Drop the last terms in time while their sum is far below the tolerance.
             tails = np.cumsum(np.abs(series).sum(axis=3).max(axis=(1, 2))[::-1])
             piece.coefficients = series[: max(np.sum(tails > self._tolerance / 10), 2)].copy()
             self.pieces += 1
@@ -145,10 +157,12 @@ _CANNOT_INTEGRATE = "Its forces may not cover the window, or it may meet the Ear
 
 
 def node_times(segments: Float[np.ndarray, "segments 2"]) -> Float[np.ndarray, " nodes"]:
+    """The times of the Chebyshev nodes of every segment, in order."""
     return (segments[:, :1] + np.diff(segments) * (NODES + 1) / 2).ravel()
 
 
 def two_body() -> ODE:
+    """Two-body motion as an ODE, for a body that has no forces of its own."""
     return ODE(_point_mass, RTOL, 1e3 * RTOL)
 
 
@@ -165,7 +179,7 @@ def initial_state(mean: Array, factor: Array, z: Array) -> Array:
 
 
 @compiled("the maps of an encounter")
-def _maps(
+def _position_maps(
     ode: Any,
     args: PyTree,
     mean: Any,
@@ -176,18 +190,26 @@ def _maps(
     times: Any,
     order: int,
 ) -> tuple[Float[Array, "times 3 monomials"], Float[Array, " n+1"], Int[Array, ""]]:
-    """The maps of position, and their error once each variable is halved and as they are."""
+    """Expand the position at `times` in the deviations of the box `center +- widths`.
+
+    Returns:
+        The maps' coefficients; their truncation error if each variable in turn were halved, and
+        then as they are; and a status.
+    """
     size = len(mean)
-    basis = basis_of(len(mean), order)
+    basis = basis_of(size, order)
     seed = basis.seed(center, jnp.diag(widths))
     series = push(lambda z: initial_state(mean, factor, z), seed).dense()
 
     def advance(carry: tuple[Any, Array, Array], time: Array) -> tuple[tuple, Array]:
-        series, outcome = ode.advance(carry[0], carry[1], time, args)
+        series, previous, status = carry
+        series, outcome = ode.advance(series, previous, time, args)
         position = unscale(basis, series, jnp.ones(size))[:3]
-        return (series, time, first_failure(carry[2], outcome)), position
+        return (series, time, first_failure(status, outcome)), position
 
     (*_, status), maps = jax.lax.scan(advance, (series, start, jnp.int32(0)), times)
+    # Halving a variable scales each coefficient by 2 to the minus its exponent. The error is the
+    # size of the next degree, extrapolated from the sizes of those that the map has.
     shrunk = 0.5 ** np.vstack([basis.exponents.T, np.zeros(basis.size)])
     by_degree = basis.exponents.sum(axis=1) == np.arange(1, order + 1)[:, None]
     sizes = jnp.einsum("tm,vkm->vtk", jnp.linalg.norm(maps, axis=1), shrunk[:, None] * by_degree)
@@ -197,7 +219,7 @@ def _maps(
 
 
 def _monomials(x: Float[np.ndarray, "n samples"], order: int) -> Float[np.ndarray, "m samples"]:
-    """In the order of `Basis`, where those of a degree that lack the first i variables end it."""
+    """Evaluate every monomial up to `order` at each sample, in the order of `Basis`."""
     size = len(x)
     rows = np.empty((math.comb(size + order, order), x.shape[1]))
     filled = 1
@@ -205,6 +227,7 @@ def _monomials(x: Float[np.ndarray, "n samples"], order: int) -> Float[np.ndarra
     for degree in range(order):
         lower = rows[:filled]
         for i in range(size):
+            # The monomials of this degree without the first i variables are the last `count` rows.
             count = math.comb(size - i + degree - 1, degree)
             np.multiply(lower[-count:], x[i], out=rows[filled : filled + count])
             filled += count

@@ -1,4 +1,4 @@
-"""`collision_probability`: the flux through the hard-body sphere, judged before it is reported."""
+"""`collision_probability`: the flux through the hard-body sphere, with checks of its validity."""
 
 import math
 from collections.abc import Iterator
@@ -24,17 +24,18 @@ from dajax._base.module import Module
 from dajax._base.types import Numbers
 from dajax.astro.conjunction import flux, plane
 from dajax.astro.conjunction.ball import Scalar
-from dajax.astro.conjunction.encounter import LONGEST_WINDOW, Conjunction
+from dajax.astro.conjunction.encounter import LONGEST_WINDOW, Conjunction, bodies_of, pair_of
 from dajax.astro.conjunction.pair import FARTHEST, Pair, closest_approach
 
 SHORT_ENCOUNTER = 120.0
 """Seconds from the closest approach, within which two-body motion stands in for any forces."""
 
-# A probability below the first is no risk, and a share below the second is not worth a note.
+# No note is made of a probability below `_NO_RISK`, of a fraction of it below `_SMALL_SHARE`, or of
+# two values whose ratio is below `_DIFFERENT`.
 _NO_RISK = 1e-10
 _SMALL_SHARE = 0.01
 _DIFFERENT = 1.1
-# In seconds. The usual method takes the states at the stated time, if that is about right.
+# The 2-D method uses the stated time if that is within this many seconds of the closest approach.
 _ON_TIME = 1.0
 _CAUSES = {
     Status.INVALID_INPUT: "the radius must be positive, and `window` must be a valid one",
@@ -54,14 +55,15 @@ class CollisionRisk(Module):
     """The probability of a collision, by the flux and by the usual 2-D method.
 
     Attributes:
-        probability: By the flux. It counts entries into the sphere, so it is an upper bound where
-            one pair can enter twice.
-        probability_2d: By the usual method, at the closest approach of the means. It is NaN if they
-            have no relative velocity.
+        probability: The probability by the flux. It counts entries into the sphere, so it is an
+            upper bound where one pair can enter twice.
+        probability_2d: The probability by the usual method, at the closest approach of the means.
+            It is NaN if they have no relative velocity.
         probability_2d_square: The same over the square around the disc, as some messages state it.
         window: The times between which collisions were counted, in seconds from the encounter.
-        times: In order, `[nodes]`. They crowd where the rate is high, and some repeat.
-        rates: The expected entries a second at those times.
+        times: The quadrature's nodes in order, `[nodes]`. They crowd where the rate is high, and
+            some repeat.
+        rates: The expected entries per second at those times.
         miss: Two miss vectors on the encounter plane, m, `[2, 2]`: that of the 2-D method, then
             that of the curved motion, linearised at its likeliest collision.
         miss_cov: Their covariances, `[2, 2, 2]`. The plane's axes are the first's principal ones.
@@ -94,7 +96,7 @@ class CollisionRisk(Module):
 
 
 class Assessment(NamedTuple):
-    """`fields` are those of a `CollisionRisk`, and `closest` is when the means are."""
+    """The `fields` of a `CollisionRisk`, their `flux`, and the time when the means are closest."""
 
     fields: dict[str, Array]
     flux: flux.Flux
@@ -139,8 +141,9 @@ def collision_probability(
     notes = conjunction.notes
     if not traced(found):
         host = jax.device_get(found)
-        if not (status := Status(int(host.fields["status"]))):
-            notes += (*_on_method(host, conjunction), *_on_meetings(host, pair))
+        status = Status(int(host.fields["status"]))
+        if status == Status.OK:
+            notes += (*_method_notes(host, conjunction), *_repeat_notes(host, pair))
         elif throw:
             raise NumericalError(
                 f"The probability of collision could not be computed: {_CAUSES[status]}. Pass "
@@ -150,21 +153,14 @@ def collision_probability(
     return CollisionRisk(**found.fields, notes=notes)
 
 
-def pair_of(conjunction: Conjunction) -> Pair:
-    if not isinstance(conjunction, Conjunction):
-        raise InputError(
-            f"`conjunction` must be a Conjunction, as from `io.read_cdm`, not {conjunction!r}."
-        )
-    return conjunction._pair()
-
-
 def period_of(pair: Pair) -> Scalar:
-    """That of the quicker orbit."""
+    """The period of the quicker orbit."""
     elements = pair.elements if traced(pair) else np.asarray(pair.elements)
     return 2 * math.pi / elements[:, 0].max()  # pyright: ignore[reportReturnType]
 
 
 def as_window(window: Numbers | None, pair: Pair) -> Float[Array, "2"]:
+    """Validate a user's `window`. The default is half a period on each side of the encounter."""
     period = period_of(pair)
     if window is None:
         return period * np.array([-0.5, 0.5])
@@ -182,6 +178,7 @@ def as_window(window: Numbers | None, pair: Pair) -> Float[Array, "2"]:
 
 
 def assess(pair: Pair, window: Float[ArrayLike, "2"], farthest: float = FARTHEST**2) -> Assessment:
+    """Compute both probabilities and a status. `farthest` is as in `flux.integrate`."""
     return _assess(pair, window, np.float64(farthest))
 
 
@@ -195,13 +192,16 @@ def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
     likeliest = stop_gradient(found.likeliest)
     mean, factor = likeliest
     straight = plane.projected(nominal, nominal.mean[3:], axes)
+    # The curved motion's plane is normal to the velocity at the deviations that give a direct hit.
     contact = -factor[:3].T @ jnp.linalg.solve(factor[:3] @ factor[:3].T, mean[:3])
     curved = plane.projected(likeliest, mean[3:] + factor[3:] @ contact, axes)
 
     panels = stop_gradient(found.panels)
     total = found.total
     slack = 2 * flux.TOLERANCE * total + 1e-200
-    sound = (panels.errors.sum() + panels.doubts.sum() <= slack) & (found.witness <= total + slack)
+    # The integral is valid if its error is small and it is not below its own lower bound.
+    accurate = panels.errors.sum() + panels.unconverged.sum() <= slack
+    converged = accurate & (found.lower_bound <= total + slack)
     spreads = jnp.linalg.svd(stop_gradient(nominal.factor[:3]), compute_uv=False)
     length = (window[1] - window[0]) / period_of(pair)
     status = first_failure(
@@ -211,8 +211,9 @@ def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
         ),
         status_if(spreads[2] <= 1e-9 * spreads[0], Status.SINGULAR),
         status_if(~jnp.isfinite(total), Status.NOT_FINITE),
-        status_if(~sound, Status.NOT_CONVERGED),
+        status_if(~converged, Status.NOT_CONVERGED),
     )
+    # The arrays have a fixed size, so unused panels repeat the last rate at the window's end.
     used = (panels.stops > panels.starts)[:, None]
     times = jnp.where(used, panels.times, window[1]).ravel()
     order = jnp.argsort(times)
@@ -232,8 +233,10 @@ def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
     return Assessment(fields, found, closest)
 
 
-def _on_method(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
-    value, usual = (float(found.fields[key]) for key in ("probability", "probability_2d"))
+def _method_notes(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
+    """Say where the assumptions of the 2-D method, or of the flux, do not hold."""
+    value = float(found.fields["probability"])
+    usual = float(found.fields["probability_2d"])
     if math.isnan(usual):
         yield "the objects have no relative velocity, so there is no 2-D value"
     elif max(value, usual) > max(_DIFFERENT * min(value, usual), _NO_RISK):
@@ -244,17 +247,18 @@ def _on_method(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
     times = found.fields["times"]
     rates = found.fields["rates"]
     late = np.abs(times[rates > _SMALL_SHARE * rates.max()] - found.closest) > SHORT_ENCOUNTER
-    if late.any() and any(body.ode is not None for body in conjunction._bodies):
+    if late.any() and any(body.ode is not None for body in bodies_of(conjunction)):
         yield (
             "the encounter is long, and the flux takes the motion within it as two-body; sampling "
             "applies the forces throughout"
         )
 
 
-def _on_meetings(found: Assessment, pair: Pair) -> Iterator[str]:
+def _repeat_notes(found: Assessment, pair: Pair) -> Iterator[str]:
+    """Say if the objects can meet more than once, in the window or within a period of it."""
     value = float(found.fields["probability"])
     window = np.asarray(found.fields["window"])
-    if value > _NO_RISK and _meetings(found) > 1:
+    if value > _NO_RISK and _count_meetings(found) > 1:
         yield (
             "the objects can meet more than once within the window. Every entry is counted, so "
             "the probability is an upper bound"
@@ -263,6 +267,7 @@ def _on_meetings(found: Assessment, pair: Pair) -> Iterator[str]:
     period = float(period_of(pair))
     sides = {"before": window[0] - np.r_[period, 0], "after": window[1] + np.r_[0, period]}
     for side, beside in sides.items():
+        # Skip the times whose density is far too low to reach `least`.
         there = jax.device_get(assess(pair, beside, 12 - 2 * math.log(least)).flux)
         entries = float(there.total - there.inside)
         if entries > least:
@@ -272,9 +277,12 @@ def _on_meetings(found: Assessment, pair: Pair) -> Iterator[str]:
             )
 
 
-def _meetings(found: Assessment) -> int:
-    """The humps of the rate that hold a real share. Contact at the start is one more."""
-    times, rates = (np.asarray(found.fields[key]) for key in ("times", "rates"))
+def _count_meetings(found: Assessment) -> int:
+    """Count the peaks of the rate that hold a real share. Contact at the start is one more."""
+    times = np.asarray(found.fields["times"])
+    rates = np.asarray(found.fields["rates"])
+    # At each time, the lower of the highest rates before it and after it. A new peak starts where
+    # the rate climbs back above half of that.
     crests = np.minimum(np.maximum.accumulate(rates), np.maximum.accumulate(rates[::-1])[::-1])
     humps = np.cumsum(np.diff(rates < crests / 2) & (rates[1:] >= crests[1:] / 2))
     shares = np.append(np.bincount(humps, np.diff(times) * rates[1:]), found.flux.inside)

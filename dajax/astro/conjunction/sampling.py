@@ -11,21 +11,15 @@ from numpy.polynomial import chebyshev
 from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.inputs.checks import as_count, traced
 from dajax._base.types import Numbers
-from dajax.astro.conjunction.encounter import Conjunction, carried
-from dajax.astro.conjunction.maps import TERMS, Path, Series
-from dajax.astro.conjunction.probability import (
-    SHORT_ENCOUNTER,
-    Assessment,
-    as_window,
-    assess,
-    pair_of,
-)
+from dajax.astro.conjunction.encounter import Conjunction, bodies_of, carried, pair_of
+from dajax.astro.conjunction.maps import TERMS, ChebyshevSeries, PositionMap
+from dajax.astro.conjunction.probability import SHORT_ENCOUNTER, Assessment, as_window, assess
 from dajax.astro.conjunction.proposal import Proposal
 from dajax.astro.constants import EARTH_GM
 from dajax.astro.geometry import twobody
 
 _CHUNK = 4096
-# Of the maps, as a share of the radius.
+# The maps' largest truncation error, as a fraction of the radius.
 _TOLERANCE = 0.005
 # The longest segment, in radians of a circular orbit at the object's height.
 _SEGMENT = 0.7
@@ -39,7 +33,7 @@ class SampledRisk:
     """The probability of a collision, from samples.
 
     Attributes:
-        probability: That the objects touch at least once.
+        probability: The probability that the objects touch at least once.
         low: The lower end of its 95% confidence interval.
         high: The upper end.
         samples: How many pairs of orbits were drawn.
@@ -70,15 +64,15 @@ def sample_collisions(
     Each object's flow, from its own epoch and under its own forces, is expanded in its uncertainty,
     and split where one Taylor map does not hold to 0.5% of the radius. Samples are drawn near the
     collisions and weighted, so a probability of 1e-12 costs no more than one of 1e-3. A pair that
-    enters the sphere twice counts once. From the flux it takes only which parts of the window to
-    leave out. Memory does not grow with `samples`. The call cannot be traced.
+    enters the sphere twice counts once. The flux is used only to choose which parts of the window
+    to leave out. Memory does not grow with `samples`. The call cannot be traced.
 
     Args:
         conjunction: The two objects.
         samples: How many pairs of orbits to draw.
         window: As for `collision_probability`.
         order: The degree of the maps, at least 2.
-        seed: Of the random numbers.
+        seed: The seed of the random numbers.
 
     Returns:
         The probability, with a 95% confidence interval from the variance of the weighted hits.
@@ -96,12 +90,14 @@ def sample_collisions(
     radius = float(pair.radius)
     segments = _segments(conjunction, found)
     expected = float(np.nan_to_num(found.fields["probability"])) or 1e-10
+    # Collisions lie at about the Mahalanobis distance whose density is the expected probability.
     reach = math.sqrt(-2 * math.log(min(expected, 1e-3))) + 3
     first, second = (
-        Path(body, segments, reach + 3, order, _TOLERANCE * radius) for body in conjunction._bodies
+        PositionMap(body, segments, reach + 3, order, _TOLERANCE * radius)
+        for body in bodies_of(conjunction)
     )
 
-    def separation(z: np.ndarray) -> Series:
+    def separation(z: np.ndarray) -> ChebyshevSeries:
         own = first(z[: first.size])
         other = second(z[first.size :])
         series = np.zeros((max(len(own), len(other)), *own.shape[1:]))
@@ -111,7 +107,8 @@ def sample_collisions(
 
     proposal = Proposal(separation, first.size + second.size, radius, reach)
     hits = 0
-    sums = np.zeros(2)
+    total = 0.0
+    total_of_squares = 0.0
     for start in range(0, samples, _CHUNK):
         z = proposal.draw(rng, min(_CHUNK, samples - start))
         series = separation(z)
@@ -123,24 +120,29 @@ def sample_collisions(
                 Status.OUT_OF_RANGE,
             )
         if hit.any():
-            # In units of what is expected, so that their squares stay within a float's range.
+            # In units of the expected probability, so that their squares do not underflow.
             weights = np.exp(proposal.log_weights(z[:, hit]) - math.log(expected))
-            hits = hits + len(weights)
-            sums = sums + np.array([weights.sum(), weights @ weights])
+            hits += len(weights)
+            total += weights.sum()
+            total_of_squares += weights @ weights
 
-    mean = sums[0] / samples
+    mean = total / samples
     notes = conjunction.notes
-    error = _Z_95 * math.sqrt(max(sums[1] / samples - mean**2, 0) / (samples - 1))
+    error = _Z_95 * math.sqrt(max(total_of_squares / samples - mean**2, 0) / (samples - 1))
     value, low, high = np.clip(expected * (mean + error * np.array([0, -1, 1])), 0, 1).tolist()
-    if not hits:  # the rule of three, on the draws from the prior
+    if hits:
+        effective = total**2 / total_of_squares  # Kish's effective sample size
+        if effective < _FEW_HITS:
+            notes += (
+                f"the hits count as only {effective:.0f}, so the interval is rough; draw more",
+            )
+    else:  # the rule of three, on the draws from the prior
         high = min(3 / (float(proposal.shares[0]) * samples), 1.0)
-    elif (effective := sums[0] ** 2 / sums[1]) < _FEW_HITS:
-        notes += (f"the hits count as only {effective:.0f}, so the interval is rough; draw more",)
     return SampledRisk(value, low, high, samples, hits, (first.pieces, second.pieces), notes)
 
 
-def least_distances(series: Series) -> Float[np.ndarray, " samples"]:
-    """Of each path from the origin, as the least of those of its chords."""
+def least_distances(series: ChebyshevSeries) -> Float[np.ndarray, " samples"]:
+    """The least distance of each path from the origin, with the path approximated by chords."""
     grid = np.linspace(-1, 1, _CHORDS_A_TERM * (len(series) - 1) + 1)
     at_grid = chebyshev.chebvander(grid, len(series) - 1)
     least = np.inf
@@ -151,6 +153,7 @@ def least_distances(series: Series) -> Float[np.ndarray, " samples"]:
             np.einsum("cxs,cxs->cs", a, b)
             for a, b in ((points[:-1], points[:-1]), (points[:-1], chords), (chords, chords))
         )
+        # The fraction of each chord at which it is nearest to the origin.
         share = np.clip(-along / (lengths + 1e-300), 0, 1)
         least = np.minimum(least, np.min(squares + share * (2 * along + share * lengths), axis=0))
     return np.sqrt(np.maximum(least, 0))
@@ -158,14 +161,16 @@ def least_distances(series: Series) -> Float[np.ndarray, " samples"]:
 
 def _segments(conjunction: Conjunction, found: Assessment) -> Float[np.ndarray, "segments 2"]:
     """The times at which a collision is possible, in parts short enough for one series each."""
-    states = np.stack([np.asarray(carried(body, 0.0).mean)[:6] for body in conjunction._bodies])
+    states = np.stack([np.asarray(carried(body, 0.0).mean)[:6] for body in bodies_of(conjunction)])
     r = states[:, :3]
     v = states[:, 3:]
     polar = twobody.norm(r), twobody.dot(twobody.unit(r), v), twobody.norm(twobody.cross(r, v))
     segments = []
-    for start, stop in _spans(found, any(body.ode is not None for body in conjunction._bodies)):
+    for start, stop in _spans(found, any(body.ode is not None for body in bodies_of(conjunction))):
+        # Cut the span into equal angles of a circular orbit at the lower object's distance.
         times = np.linspace(start, stop, 1024)
-        rates = np.sqrt(EARTH_GM / twobody.kepler(*polar, np.stack([times, times]))[0].min(0) ** 3)
+        distances = twobody.kepler(*polar, np.stack([times, times]))[0].min(0)
+        rates = np.sqrt(EARTH_GM / distances**3)
         angles = (np.cumsum(rates) - rates[0]) * (times[1] - times[0])
         cuts = np.linspace(0, angles[-1], math.ceil(angles[-1] / _SEGMENT) + 1)
         edges = np.interp(cuts, angles, times)
@@ -174,14 +179,17 @@ def _segments(conjunction: Conjunction, found: Assessment) -> Float[np.ndarray, 
 
 
 def _spans(found: Assessment, perturbed: bool) -> Float[np.ndarray, "spans 2"]:
-    """Where the flux is not negligible; or the whole window, if the flux is no guide."""
+    """The spans of time in which the flux matters, or the whole window if it is no guide."""
     panels = found.flux.panels
     window = np.asarray(found.fields["window"])
-    if not (total := found.fields["probability"]) > 0:
+    total = found.fields["probability"]
+    if not total > 0:  # zero, or NaN from a failure
         return window[None]
     at_start = (panels.starts == window[0]) & (panels.stops > panels.starts)
     kept = panels.integrals + at_start * found.flux.inside > 1e-6 * total
     starts, stops = (np.asarray(x)[kept] for x in (panels.starts, panels.stops))
+    # Merge adjacent panels, by dropping each edge that is both a start and a stop.
     spans = np.c_[np.setdiff1d(starts, stops), np.setdiff1d(stops, starts)]
+    # Far from the closest approach, the flux's two-body motion says little of perturbed orbits.
     far = np.abs(spans - found.closest).max() > SHORT_ENCOUNTER
     return window[None] if perturbed and far else spans

@@ -5,6 +5,7 @@ from scipy import optimize, stats
 import dajax as dj
 from dajax import astro
 from dajax.astro.conjunction.avoidance import _nearest_exit
+from dajax.astro.conjunction.encounter import pair_of
 from dajax.astro.conjunction.probability import assess
 from dajax.astro.constants import EARTH_GM
 from tests.astro.conjunction.cases import axes_of, isotropic, real
@@ -30,7 +31,7 @@ def sphere(count):
 
 def test_a_burn_moves_the_primary_as_hill_says():
     delta_v, conjunction = np.array([2e-3, -1e-3, 3e-3]), isotropic(state=CIRCULAR)
-    moved = conjunction.after_burn(delta_v, 4000.0)._pair().states(0.0)[0] - CIRCULAR
+    moved = pair_of(conjunction.after_burn(delta_v, 4000.0)).states(0.0)[0] - CIRCULAR
     np.testing.assert_allclose(axes_of(CIRCULAR) @ moved[:3], hill(4000.0) @ delta_v, atol=1e-3)
 
 
@@ -67,7 +68,7 @@ def test_a_brute_force_search_finds_no_burn_two_percent_smaller(data, name):
     assert astro.sample_collisions(conjunction.after_burn(burn.delta_v, lead)).low < 1.01 * below
     window = np.asarray(burn.risk.window)
     for delta_v in burn.magnitude * np.r_[0.98 * sphere(200), 0.7 * sphere(30), 0.4 * sphere(10)]:
-        pair = conjunction.after_burn(delta_v, lead)._pair()
+        pair = pair_of(conjunction.after_burn(delta_v, lead))
         assert assess(pair, window).fields["probability"] > below
 
 

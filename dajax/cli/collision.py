@@ -18,7 +18,9 @@ from dajax.cli.output.terminal import print_table, warn
 Entry = dict[str, Any]
 
 
-class Settings(Config):
+class CollisionSettings(Config):
+    """The keys of `dajax collision`."""
+
     files: Annotated[list[ConfigPath], OneOrMore, Field(min_length=1)]
     radius: Positive | None = None
     window: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
@@ -33,13 +35,15 @@ class Settings(Config):
         return self
 
 
-def figures(settings: Settings) -> list[str]:
+def figures(settings: CollisionSettings) -> list[str]:
     """The name of each file's figure."""
     stems = [re.sub(r"[^\w.-]", "_", path.stem, flags=re.ASCII)[:100] for path in settings.files]
-    return [f"{number:0{len(str(len(stems)))}}-{stem}.png" for number, stem in enumerate(stems, 1)]
+    digits = len(str(len(stems)))
+    return [f"{number:0{digits}}-{stem}.png" for number, stem in enumerate(stems, 1)]
 
 
-def run(settings: Settings, output: Output) -> dict[str, Any]:
+def run(settings: CollisionSettings, output: Output) -> dict[str, Any]:
+    """Assess every message. One that fails is reported, and the others still get their results."""
     entries = []
     notes = []
     errors = []
@@ -66,7 +70,9 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     return {"conjunctions": entries, "notes": notes}
 
 
-def _assess(settings: Settings, path: Path, entry: Entry, output: Output, figure: str) -> None:
+def _assess(
+    settings: CollisionSettings, path: Path, entry: Entry, output: Output, figure: str
+) -> None:
     """Fill `entry` step by step, so that a late failure leaves what was found before it."""
     conjunction = io.read_cdm(path, radius=settings.radius)
     window = settings.window
@@ -121,7 +127,9 @@ def _figure(conjunction: astro.Conjunction, risk: astro.CollisionRisk) -> Figure
     return figure
 
 
-def _print(settings: Settings, entries: list[Entry]) -> None:
+def _print(settings: CollisionSettings, entries: list[Entry]) -> None:
+    """Print the probabilities, and the sampled values and the burns if there are any."""
+
     def probability(value: float | None) -> str:
         return "-" if value is None or np.isnan(value) else f"{value:.3e}"
 
@@ -131,11 +139,13 @@ def _print(settings: Settings, entries: list[Entry]) -> None:
     keys = ("probability", "probability_2d")
     table = [(Path(x["file"]).name, *(probability(x[key]) for key in keys)) for x in entries]
     print_table("Probability of collision", ("file", "probability", "2-D value"), table)
-    if drawn := rows("sampled"):
+    drawn = rows("sampled")
+    if drawn:
         keys = ("probability", "low", "high")
         table = [(name, *(probability(x[key]) for key in keys)) for name, x in drawn]
         print_table("By sampling, with its 95% interval", ("file", *keys), table)
-    if burns := rows("burn"):
+    burns = rows("burn")
+    if burns:
         table = [
             (name, *x["delta_v_m_s"], x["magnitude_m_s"], probability(x["probability"]))
             for name, x in burns

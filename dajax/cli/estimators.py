@@ -35,6 +35,7 @@ class Estimator(pydantic.BaseModel):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _with_defaults(cls, value: Any) -> Any:
+        """Expand a name or a table to the estimator's name and the value of every option."""
         if isinstance(value, str):
             value = {"name": value}
         if not isinstance(value, dict):
@@ -43,14 +44,15 @@ class Estimator(pydantic.BaseModel):
         if "name" not in table:
             raise InputError(f"'name' is missing; choose from {', '.join(cls.classes)}")
         name = str(table.pop("name"))
-        if numbered := re.fullmatch(r"\s*([a-zA-Z]+)-?(\d{1,2})\s*", name):
+        numbered = re.fullmatch(r"\s*([a-zA-Z]+)-?(\d{1,2})\s*", name)
+        if numbered:  # a name such as "hnekf-3" also gives the order
             name = numbered[1]
             table = {"order": numbered[2]} | table
         name = choose(name, cls.classes, "estimator")
         options = _defaults(cls.classes[name])
         for written, item in table.items():
             key = choose(written, options, f"option of {name}")
-            options[key] = _like(options[key], item, key)
+            options[key] = _as_type_of(options[key], item, key)
         return {"name": name, **options}
 
     @property
@@ -64,31 +66,36 @@ class Estimator(pydantic.BaseModel):
         return f"{name}-{self.options['order']}" if "order" in self.options else name
 
     def build(self, **context: Any) -> Any:
-        """The estimator, given those of `context` that it takes: `reference`, a random `key`."""
+        """Construct the estimator, passing it whichever of `reference` and `key` it takes."""
         constructor = getattr(dajax, self.classes[self.name])
         takes = inspect.signature(constructor).parameters
         return constructor(**self.options, **{k: v for k, v in context.items() if k in takes})
 
 
-class Filter(Estimator):
-    """A sequential estimator."""
+class FilterChoice(Estimator):
+    """An estimator that must be a filter."""
 
     classes = FILTERS
 
 
-class Method(Estimator):
-    """A batch method."""
+class MethodChoice(Estimator):
+    """An estimator that must be a batch method."""
 
     classes = METHODS
 
 
+Filter = FilterChoice
+Method = MethodChoice
+
+
 def _defaults(class_name: str) -> dict[str, Any]:
+    """The options of an estimator's class: its arguments that default to a number or a word."""
     parameters = inspect.signature(getattr(dajax, class_name)).parameters.values()
     return {p.name: p.default for p in parameters if isinstance(p.default, int | float | str)}
 
 
-def _like(default: Any, value: Any, key: str) -> Any:
-    """`value` as the type of `default`."""
+def _as_type_of(default: Any, value: Any, key: str) -> Any:
+    """Convert the `value` of the option `key` to the type of its `default`."""
     adapter = pydantic.TypeAdapter(type(default), config={"allow_inf_nan": False})
     try:
         return adapter.validate_python(value)

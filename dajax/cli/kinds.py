@@ -13,10 +13,14 @@ from dajax.cli.output.terminal import say
 from dajax.cli.studies import propagation, sample_size, study, tuning
 
 
-class Kind(NamedTuple):
-    """`run(settings, output)` prints its tables, fills `output`, and returns the summary.
+class Job(NamedTuple):
+    """One kind of job.
 
-    `files(settings)` names the files that it may write.
+    Attributes:
+        settings: The schema of its config.
+        run: Takes the settings and an `Output`. It prints the job's tables, fills the output, and
+            returns the summary.
+        files: Takes the settings, and names the files that the job may write.
     """
 
     settings: type[Config]
@@ -24,28 +28,30 @@ class Kind(NamedTuple):
     files: Callable[[Any], Iterable[str]] = lambda _: ()
 
 
-def _always(*names: str) -> Callable[[Any], Iterable[str]]:
+def _fixed_files(*names: str) -> Callable[[Any], Iterable[str]]:
+    """The `files` of a job that always writes the same ones."""
     return lambda _: names
 
 
-_STUDY = _always("statistics.csv", "errors.png", "comparison.png", "budget.png")
-_PROPAGATION = _always("errors.csv", "cloud.png", "pieces.png")
-_SAMPLE_SIZE = _always("statistics.csv", "sample-size.png", "costate.png")
-_ORBIT = _always("orbit.oem", "orbit.csv", "residuals.csv", "residuals.png")
+_STUDY = _fixed_files("statistics.csv", "errors.png", "comparison.png", "budget.png")
+_PROPAGATION = _fixed_files("errors.csv", "cloud.png", "pieces.png")
+_TUNING = _fixed_files("losses.csv", "losses.png")
+_SAMPLE_SIZE = _fixed_files("statistics.csv", "sample-size.png", "costate.png")
+_ORBIT = _fixed_files("orbit.oem", "orbit.csv", "residuals.csv", "residuals.png")
 
 KINDS = {
-    "study": Kind(study.Settings, study.run, _STUDY),
-    "propagation": Kind(propagation.Settings, propagation.run, _PROPAGATION),
-    "tuning": Kind(tuning.Settings, tuning.run, _always("losses.csv", "losses.png")),
-    "sample-size": Kind(sample_size.Settings, sample_size.run, _SAMPLE_SIZE),
-    "track": Kind(track.Settings, track.run, _ORBIT),
-    "fit": Kind(fit.Settings, fit.run, _ORBIT),
-    "collision": Kind(collision.Settings, collision.run, collision.figures),
+    "study": Job(study.Settings, study.run, _STUDY),
+    "propagation": Job(propagation.PropagationSettings, propagation.run, _PROPAGATION),
+    "tuning": Job(tuning.TuningSettings, tuning.run, _TUNING),
+    "sample-size": Job(sample_size.SampleSizeSettings, sample_size.run, _SAMPLE_SIZE),
+    "track": Job(track.Settings, track.run, _ORBIT),
+    "fit": Job(fit.Settings, fit.run, _ORBIT),
+    "collision": Job(collision.CollisionSettings, collision.run, collision.figures),
 }
 
 
 def run_job(table: Mapping[str, Any], path: Path | None = None) -> None:
-    """Check `table`, which came from the config at `path` or from flags, and do what it says."""
+    """Validate and run the job in `table`, which came from the config at `path` or from flags."""
     given = {fold_key(key): value for key, value in table.items()}
     if "kind" not in given:
         raise InputError(f"{path}: 'kind' is missing; choose from {', '.join(KINDS)}")

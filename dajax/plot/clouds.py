@@ -32,9 +32,9 @@ def cloud(
     """Draw samples in the plane of two components, and predictions of them.
 
     Args:
-        samples: `[count, n]`.
-        predictions: By name. A distribution is drawn as its mean and 3-sigma ellipse, and an array
-            as points.
+        samples: The sampled states, `[count, n]`.
+        predictions: The predictions, by name. A distribution is drawn as its mean and 3-sigma
+            ellipse, and an array as points.
         components: The indices of the two states.
         ax: The axes to draw on. A new figure's, when left out.
         scale: A factor for the values, to bring them to `unit`.
@@ -95,6 +95,7 @@ def pieces(
     box = np.asarray(split.half_widths)
     halves = np.asarray(split.piece_half_widths)
     offsets = np.asarray(split.maps.center) - np.asarray(split.center)
+    # How often each piece was halved along each variable. A variable of no width ranks last.
     cuts = np.log2(np.divide(box, halves, out=np.ones_like(halves), where=halves > 0))
     most_cut = np.argsort(-cuts.sum(axis=0) - (box > 0), kind="stable")
     plane = sorted(most_cut[:2]) if components is None else list(components)
@@ -103,7 +104,8 @@ def pieces(
     # The centre often lies on a cut, so take the pieces just above it.
     crossing = np.delete(np.abs(offsets - 1e-9 * box) <= halves, plane, axis=1).all(axis=1)
     tiles = PolyCollection(list(scale * outlines[crossing]), cmap="Blues", edgecolor="0.2", lw=0.6)
-    tiles.set_array(depths := cuts.sum(axis=1)[crossing])
+    depths = cuts.sum(axis=1)[crossing]
+    tiles.set_array(depths)
     tiles.set_clim(depths.min() - 1, depths.max() + 2)
     ax.add_collection(tiles)
     ax.autoscale(tight=True)

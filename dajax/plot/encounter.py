@@ -17,7 +17,7 @@ def encounter_plane(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
     collision. Where they differ near the disc, the 2-D value is wrong. The axes' scales differ.
 
     Args:
-        risk: From `astro.collision_probability`.
+        risk: The result of `astro.collision_probability`.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -40,10 +40,10 @@ def encounter_plane(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
 
 
 def collision_rate(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
-    """Draw the expected entries into the hard-body sphere a second, over the times that matter.
+    """Draw the rate of entries into the hard-body sphere, over the times at which it matters.
 
     Args:
-        risk: From `astro.collision_probability`.
+        risk: The result of `astro.collision_probability`.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -52,7 +52,8 @@ def collision_rate(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     times = np.asarray(risk.times)
     rates = np.asarray(risk.rates)
-    if (shown := np.flatnonzero(rates > 1e-4 * rates.max())).size:
+    shown = np.flatnonzero(rates > 1e-4 * rates.max())
+    if shown.size:
         rows = slice(max(shown[0] - 1, 0), shown[-1] + 2)
         times = times[rows]
         rates = rates[rows]

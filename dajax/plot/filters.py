@@ -47,7 +47,7 @@ def estimate(
     mean = result.mean
     chol = result.chol
     space = labels.spaces[0]
-    (times, clock) = time_axis(ax, result)
+    times, clock = time_axis(ax, result)
     if truth is None:
         what = "estimate"
         names = labels.state_names(mean.shape[-1])
@@ -98,7 +98,7 @@ def prediction(
         )
     ax = axes(ax)
     names = labels.quantity_names(predicted.shape[-1])
-    (times, clock) = time_axis(ax, result)
+    times, clock = time_axis(ax, result)
     index = indices(quantity, names)[0]
     band = _band(labels.spaces[1], predicted, result.predicted_cov, index)
     ax.fill_between(times, *scale * band, alpha=0.25, label="3 sigma")
@@ -111,7 +111,7 @@ def prediction(
 def _band(
     space: Space | None, mean: Float[Array, "T n"], cov: Float[Array, "T d d"], index: int
 ) -> Float[np.ndarray, "2 T"]:
-    """One entry's values at 3 sigma each way, along the error that moves it most."""
+    """The 3-sigma limits of one entry. On a space they follow the error that moves it most."""
     if is_flat(space):
         return np.asarray(mean)[None, :, index] + np.outer([-3, 3], np.sqrt(cov[:, index, index]))
 
@@ -127,6 +127,7 @@ def _band(
 
 
 def _error(space: Space | None, mean: Array, truth: np.ndarray, index: int) -> np.ndarray:
+    """One error coordinate of the estimate minus the truth, at each row."""
     if space is None:
         return pick(mean, index)[:, 0] - pick(truth, index)[:, 0]
     errors = jax.vmap(lambda x, true: minus(space, x, true))(mean, truth[:, : mean.shape[1]])

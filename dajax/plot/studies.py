@@ -46,12 +46,13 @@ def errors(
     """
     ax = axes(ax)
     names = components_of(study)
-    (times, clock) = time_axis(ax, study)
+    times, clock = time_axis(ax, study)
     component = indices(component, names)[0]
     if study.kept is not None:
         runs = scale * pick(study.kept.error[:_MOST_RUNS], component)[..., 0]
         ax.plot(times, runs.T, color="0.55", linewidth=0.5, alpha=0.4)[0].set_label("runs")
-    predicted, found = (3 * scale * pick(x, component) for x in (study.predicted_std, study.rmse))
+    predicted = 3 * scale * pick(study.predicted_std, component)
+    found = 3 * scale * pick(study.rmse, component)
     both = np.array([[1, -1]])
     ax.plot(times, predicted * both, color="C3")[0].set_label("3 sigma, predicted")
     ax.plot(times, found * both, "--", color="C0")[0].set_label("3 RMS, over the runs")
@@ -87,7 +88,7 @@ def rmse(
     title = "RMS error"
     for index, (name, study) in enumerate(studies.items()):
         style = line_style(index, len(studies), len(study.times))
-        (times, clock) = time_axis(ax, study)
+        times, clock = time_axis(ax, study)
         names = components_of(study)
         chosen = indices(components, names)
         if labels_of(study).states and len(chosen) <= _MOST_NAMED:
@@ -96,8 +97,8 @@ def rmse(
         predicted = scale * length(study.predicted_std, chosen)
         ax.plot(times, predicted, ":", color=style["color"], linewidth=1.2)
         if bound is not None and index == len(studies) - 1:
-            least = scale * np.sqrt(variance(np.asarray(bound), chosen))
-            ax.plot(times, least, "k--", linewidth=1, label="Cramér-Rao bound")
+            lower = scale * np.sqrt(variance(np.asarray(bound), chosen))
+            ax.plot(times, lower, "k--", linewidth=1, label="Cramér-Rao bound")
     ax.add_line(Line2D([], [], color="0.4", linestyle=":", label="own prediction"))
     log_scale(ax)
     return finish(ax, clock, with_unit(title, unit))
@@ -132,23 +133,26 @@ def nis(studies: Studies, ax: Axes | None = None, *, probability: float = 0.95) 
 
 
 def _consistency(studies: Studies, statistic: str, ax: Axes, probability: float) -> Axes:
+    """Draw each study's "nees" or "nis", and the band of the study with the fewest failures."""
     studies = named(studies, statistic.upper())
     for index, (name, study) in enumerate(studies.items()):
         style = line_style(index, len(studies), len(study.times))
         values = study.nees if statistic == "nees" else study.nis
         ax.plot(time_axis(ax, study)[0], values, label=name, **style)
-    fullest = min(studies.values(), key=lambda study: study.failed)
-    low, high = (fullest.nees_bounds if statistic == "nees" else fullest.nis_bounds)(probability)
+    reference = min(studies.values(), key=lambda study: study.failed)
+    bounds = reference.nees_bounds if statistic == "nees" else reference.nis_bounds
+    low, high = bounds(probability)
     label = f"{100 * probability:g}% bounds"
-    times, clock = time_axis(ax, fullest)
+    times, clock = time_axis(ax, reference)
     ax.fill_between(times, low, high, color="0.8", edgecolor="0.5", label=label)
-    if ax.dataLim.ymax > 5 * (top := np.nanmax(high, initial=0)) > 0:
+    top = np.nanmax(high, initial=0)
+    if ax.dataLim.ymax > 5 * top > 0:  # a linear axis would squash the band
         _magnify(ax, round(float(top + np.nanmax(low)) / 2) or 1)
     return finish(ax, clock, f"mean {statistic.upper()}")
 
 
 def _magnify(ax: Axes, centre: int) -> None:
-    """A scale that tells 6 from 7 and still has room for a million."""
+    """Set a vertical scale that is fine near `centre`, and still has room for a million."""
 
     def forward(y: Any) -> Any:
         return np.arcsinh(4 * np.log(np.maximum(y, 1e-300) / centre))

@@ -1,4 +1,4 @@
-"""What the figures share."""
+"""Axes, labels, line styles and scales that the figures share."""
 
 from collections.abc import Mapping
 from typing import Any, TypeVar
@@ -15,13 +15,14 @@ _MARKS_ON_A_LINE = 8
 
 
 class _PlainLabels(LogFormatter):
-    """The ticks that matplotlib would label, as ordinary numbers."""
+    """A formatter that labels the same ticks as matplotlib's, but with ordinary numbers."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:
         return super().__call__(x, pos) and f"{x:g}"
 
 
 def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
     return ax or pyplot.subplots(layout="constrained")[1]
 
 
@@ -30,11 +31,12 @@ def with_unit(name: str, unit: str) -> str:
 
 
 def named(items: Item | Mapping[str, Item], default: str) -> Mapping[str, Item]:
+    """Accept several items by name, or a single one, which gets the name `default`."""
     return items if isinstance(items, Mapping) else {default: items}
 
 
 def line_style(index: int, count: int, points: int) -> dict[str, Any]:
-    """A colour and a marker. The markers are staggered, so lines that coincide all show."""
+    """The style of line `index` of `count`. Markers are staggered, so coinciding lines all show."""
     gap = max(points // _MARKS_ON_A_LINE, min(count, points // 2), 1)
     return {
         "color": f"C{index % 10}",
@@ -46,7 +48,7 @@ def line_style(index: int, count: int, points: int) -> dict[str, Any]:
 
 
 def log_scale(ax: Axes) -> None:
-    """Unless nothing drawn is positive."""
+    """Make the vertical axis logarithmic, unless nothing drawn is positive."""
     if ax.dataLim.ymax > 0:
         ax.set_yscale("log", nonpositive="mask")
         low, high = ax.get_ylim()
@@ -56,7 +58,7 @@ def log_scale(ax: Axes) -> None:
 
 
 def signed_scale(ax: Axes, bounds: np.ndarray) -> None:
-    """Logarithmic on both sides of zero, if `bounds` span too much for a linear axis."""
+    """Make the vertical axis symmetric-logarithmic, if `bounds` span too much for a linear one."""
     bounds = bounds[bounds > 0]
     if bounds.size and max(bounds.max(), np.abs(ax.get_ylim()).max()) > 50 * bounds.min():
         threshold = max(bounds.min(), 1e-9 * bounds.max())
@@ -66,6 +68,7 @@ def signed_scale(ax: Axes, bounds: np.ndarray) -> None:
 
 
 def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> Axes:
+    """Add the axis labels, a grid and a legend."""
     ax.set(xlabel=x, ylabel=y)
     ax.grid(color="0.92")
     ax.set_axisbelow(True)

@@ -10,14 +10,16 @@ from dajax._base.results.labels import labels_of
 
 
 def time_axis(ax: Axes, result: Any, times: Any = None) -> tuple[np.ndarray, str]:
-    """Where to draw the result's rows, or other `times` on its clock; and the axis's label."""
+    """The abscissas of the result's rows, or of other `times` on its clock, and their label."""
     labels = labels_of(result)
     rows = result.times
     times = np.asarray(rows if times is None else times)
-    if not (calendar := labels.dated(rows)):
+    calendar = labels.dated(rows)
+    if calendar is None:
         return times, "time"
     if calendar.dtype.kind == "m":
         return times, "time (s)"
+    # The seconds from 1970 at which the result's time is zero.
     zero = np.asarray(labels.stamps)[0] @ [1.0, 1e-9] - float(rows[0])
     locator = dates.AutoDateLocator(calendar.zone)
     ax.xaxis.set_major_locator(locator)

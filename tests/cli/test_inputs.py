@@ -106,7 +106,7 @@ def test_a_tuning_reads_a_column_for_each_quantity_of_a_sensor_with_v(job):
     (job.parent / "rows.csv").write_text("0,1,2\n1,3,4\n")
     table = schema.read_table(job) | NOISY | {"out": "out", "data": "rows.csv"}
     del table["times"], table["estimators"]
-    problem = tuning._problem(schema.validate(tuning.Settings, table, job))
+    problem = tuning._problem(schema.validate(tuning.TuningSettings, table, job))
     np.testing.assert_array_equal(problem.data.values, [[np.nan, 2], [np.nan, 4]])
 
 

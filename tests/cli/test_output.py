@@ -26,7 +26,7 @@ def job(settings, output):
 
 @pytest.fixture
 def run(command, monkeypatch):
-    monkeypatch.setitem(kinds.KINDS, "toy", kinds.Kind(Settings, job))
+    monkeypatch.setitem(kinds.KINDS, "toy", kinds.Job(Settings, job))
     Path("job.toml").write_text('kind = "toy"\nseed = 7\n')
     return lambda *flags: command("run", "job.toml", *flags)
 

@@ -36,6 +36,11 @@ SENSORS = {
 
 
 def _name_in(built_in: Mapping[str, Function]) -> AfterValidator:
+    """A validator for a name in `built_in` or a `module:function`.
+
+    A module that is a file beside the config is replaced by that file's absolute path.
+    """
+
     def locate(name: str, info: ValidationInfo) -> str:
         module, colon, function = (part.strip() for part in name.rpartition(":"))
         if not (colon or built_in):
@@ -59,11 +64,11 @@ OwnName = Annotated[str, _name_in({})]
 
 
 def find(name: str, built_in: Mapping[str, Function]) -> Function:
-    """The function of a name that one of the types above has checked."""
+    """Look up, or import, the function of a name that one of the types above has validated."""
     if name in built_in:
         return built_in[name]
     place, _, attribute = name.rpartition(":")
-    with blaming(place):
+    with reporting_user_errors(place):
         if Path(place).is_absolute() and Path(place).is_file():
             module = _run_file(Path(place), Path(place).read_bytes())
         else:
@@ -82,6 +87,7 @@ def _import(name: str) -> ModuleType:
         try:
             return importlib.import_module(name)
         except ModuleNotFoundError as error:
+            # If the module was found, one of its own imports failed, and that is the error to show.
             if not f"{name}.".startswith(f"{error.name}."):
                 raise
     raise InputError(f"no module {quoted(name)}, beside the config or installed")
@@ -89,9 +95,10 @@ def _import(name: str) -> ModuleType:
 
 @functools.cache
 def _run_file(path: Path, source: bytes) -> ModuleType:
-    """Under a name of its own, so that a file called random.py hides nothing."""
+    """Run a file as a module. Its name gets a prefix, so that a random.py hides no library."""
     module = ModuleType(f"dajax_config_{path.stem}")
-    module.__file__, sys.modules[module.__name__] = str(path), module
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     exec(compile(source, str(path), "exec"), vars(module))
@@ -99,8 +106,8 @@ def _run_file(path: Path, source: bytes) -> ModuleType:
 
 
 @contextlib.contextmanager
-def blaming(what: str) -> Iterator[None]:
-    """Report what goes wrong in the user's code as bad input, with its line."""
+def reporting_user_errors(what: str) -> Iterator[None]:
+    """Turn an exception in the user's code into an `InputError` that gives its file and line."""
     try:
         yield
     except DajaxError:

@@ -35,7 +35,7 @@ _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno5")
 
 @contextlib.contextmanager
 def inside(key: str) -> Iterator[None]:
-    """Say in which table of the config a fault lies."""
+    """Prefix any `InputError` with the key of the config's table that caused it."""
     try:
         yield
     except InputError as error:
@@ -43,6 +43,8 @@ def inside(key: str) -> Iterator[None]:
 
 
 def _as_arrays(args: dict[str, Any]) -> dict[str, Any]:
+    """Convert the values of a nested table to arrays of finite floats."""
+
     def convert(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return _as_arrays(value)
@@ -57,11 +59,17 @@ def _as_arrays(args: dict[str, Any]) -> dict[str, Any]:
     return {key: convert(key, value) for key, value in args.items()}
 
 
-Args = Annotated[dict[str, Any], AfterValidator(lambda args: _as_arrays(args) and args)]
+def _check_args(args: dict[str, Any]) -> dict[str, Any]:
+    """Validate `[args]`, but leave it as lists, which the summary can write as JSON."""
+    _as_arrays(args)
+    return args
+
+
+Args = Annotated[dict[str, Any], AfterValidator(_check_args)]
 
 
 def build_args(args: dict[str, Any], inputs: dict[str, InputTable]) -> dict[str, Any]:
-    """What the model's functions receive: the constants, and a `Signal` for each input."""
+    """Build the model's `args`: the constants, and a `Signal` for each input."""
     built = jax.device_put(_as_arrays(args))
     for name, table in inputs.items():
         with inside(f"inputs.{name}"):
@@ -96,17 +104,18 @@ class Spread(Section):
 
 
 class EventTable(Section):
-    """Where `condition` crosses zero, `jump` gives the next state."""
+    """An event: where `condition` crosses zero, `jump` gives the next state."""
 
     condition: functions.OwnName
     jump: functions.OwnName | None = None
     direction: Annotated[int, Field(ge=-1, le=1)] = 0
 
     def build(self, state: Any, args: Any) -> dajax.Event:
-        condition = _tried(self.condition, {}, state, args, 1, "one number, which crosses zero")
+        why = "one number, which crosses zero"
+        condition = _checked_function(self.condition, {}, state, args, 1, why)
         jump = None
         if self.jump:
-            jump = _tried(self.jump, {}, state, args, len(state), "the state just after")
+            jump = _checked_function(self.jump, {}, state, args, len(state), "the state just after")
         return dajax.Event(condition, jump, self.direction)
 
 
@@ -129,7 +138,8 @@ class DynamicsTable(Section):
     def _one_form(self) -> "DynamicsTable":
         if (self.field is None) == (self.step is None):
             raise InputError("give either `field`, for an ODE, or `step`, for discrete time")
-        if self.step and (extra := self.model_fields_set - {"step", "noise"}):
+        extra = self.model_fields_set - {"step", "noise"}
+        if self.step and extra:
             raise InputError(f"only a `field` takes {', '.join(sorted(extra))}")
         return self
 
@@ -145,10 +155,14 @@ class DynamicsTable(Section):
             size = len(state)
             if self.step:
                 why = "the next state"
-                step = _tried(self.step, functions.STEPS, state, args, size, why, keywords)
+                step = _checked_function(
+                    self.step, functions.STEPS, state, args, size, why, keywords
+                )
                 return dajax.Transition(step, noise)
             why = "a rate for each entry of the prior"
-            field = _tried(str(self.field), functions.FIELDS, state, args, size, why, keywords)
+            field = _checked_function(
+                str(self.field), functions.FIELDS, state, args, size, why, keywords
+            )
             events = []
             for index, event in enumerate(self.events):
                 with inside(f"events[{index}]"):
@@ -168,7 +182,7 @@ class DynamicsTable(Section):
 
 
 class SensorTable(Section):
-    """`use` picks the quantities that are measured, of those that `function` gives."""
+    """A sensor. Of the quantities that `function` gives, only those in `use` are measured."""
 
     function: functions.SensorName
     noise: Spread
@@ -181,30 +195,33 @@ class SensorTable(Section):
             noise = self.noise.build()
             h = functions.find(self.function, functions.SENSORS)
             size = len(noise.mean)
-            if keywords_of(h, "function", "v"):
-                what = _what(self.function)
-                with functions.blaming(what):
+            if keywords_of(h, "function", "v"):  # its output, and not its noise, gives the size
+                what = _short_name(self.function)
+                with functions.reporting_user_errors(what):
                     call = functools.partial(call_user, h, what, v=noise.mean)
                     size = jax.eval_shape(call, 0.0, state, args).size
             else:
                 why = "a value for each entry of `noise`"
-                _tried(self.function, functions.SENSORS, state, args, size, why)
+                _checked_function(self.function, functions.SENSORS, state, args, size, why)
             if max(self.use or [0]) >= size or len(self.labels(size)) != size:
                 raise InputError(f"`use` and `names` must be of the sensor's {size} quantities")
             return dajax.Sensor(h, noise, self.angles)
 
     def labels(self, size: int) -> list[str]:
+        """The names of the sensor's `size` quantities."""
         return self.names or [f"sensor {index}" for index in range(size)]
 
     def measured(self, size: int) -> np.ndarray:
+        """Which of the sensor's `size` quantities are measured."""
         return np.isin(np.arange(size), self.use or np.arange(size))
 
 
-def _what(name: str) -> str:
+def _short_name(name: str) -> str:
+    """A function's name for an error message: quoted, and without its folder."""
     return f"'{name.rpartition('/')[2]}'"
 
 
-def _tried(
+def _checked_function(
     name: str,
     built_in: Any,
     state: Any,
@@ -213,24 +230,24 @@ def _tried(
     why: str,
     keywords: Callable[[Any], dict[str, Any]] | None = None,
 ) -> Any:
-    """The function of this name, traced once so that its faults show at once and plainly.
+    """Find a function by name, and trace it once so that a mistake in it gets a plain error.
 
     `keywords` gives a value for each of `dt` and `w` that the function asks for.
     """
     function = functions.find(name, built_in)
-    what = _what(name)
+    what = _short_name(name)
     given = keywords(function) if keywords else {}
 
     def call(t: Any, x: Any, args: Any) -> Any:
         return call_for_vector(function, what, size, why, t, x, args, **given)
 
-    with functions.blaming(what):
+    with functions.reporting_user_errors(what):
         jax.eval_shape(call, 0.0, state, args)
     return function
 
 
-class Times(Section):
-    """`count` rows that are `step` apart, the first one step after the start; or a list, `at`."""
+class TimesTable(Section):
+    """The rows' times: `count` of them `step` apart, from one step after `start`; or those `at`."""
 
     start: float = 0.0
     step: Positive | None = None
@@ -238,7 +255,7 @@ class Times(Section):
     at: Vector | None = None
 
     @pydantic.model_validator(mode="after")
-    def _one_form(self) -> "Times":
+    def _one_form(self) -> "TimesTable":
         if [self.step, self.count].count(None) != (2 if self.at else 0):
             raise InputError("give `step` and `count`, or else a list of times as `at`")
         return self
@@ -250,7 +267,7 @@ class Times(Section):
 
 
 class Quantity(Section):
-    """Entries of the state that are reported as one length, times `scale` to be in `unit`."""
+    """Entries of the state that are reported as one norm. `scale` converts that to `unit`."""
 
     states: Annotated[Indices, Field(min_length=1)]
     scale: Positive = 1.0
@@ -258,13 +275,14 @@ class Quantity(Section):
 
 
 def check_names(names: list[str] | None, size: int) -> Names | None:
+    """Validate a config's `names` against the size of its state."""
     if names is not None and len(names) != size:
         raise InputError(f"'names' has {len(names)} entries, but the state has {size}")
     return as_names(names)
 
 
 def quantities(report: dict[str, Quantity], size: int) -> dict[str, Quantity]:
-    """What `report` asks for or, without it, the whole state."""
+    """Validate the quantities of `[report]`. Without any, the whole state is reported."""
     for name, quantity in report.items():
         if max(quantity.states) >= size:
             raise InputError(f"in 'report.{name}': the state has entries 0 to {size - 1} only")

@@ -1,4 +1,4 @@
-"""From a config's tables to a model, a prior and a scenario."""
+"""Building a model, a prior and a scenario from a config's tables."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -17,7 +17,7 @@ from dajax.cli.config.model import (
     SensorTable,
     Spread,
     StateNames,
-    Times,
+    TimesTable,
     Vector,
     build_args,
     check_names,
@@ -27,8 +27,8 @@ from dajax.cli.config.schema import OneOrMore, Positive, Section, fold_key, over
 from dajax.io.source import quoted
 
 
-class Prior(Spread):
-    """With `carry`, it holds that long before the start, and `samples` of it are carried there."""
+class PriorTable(Spread):
+    """A prior. With `carry` it holds that long before the start, and `samples` are propagated."""
 
     carry: Positive | None = None
     samples: Annotated[Count, Field(le=10**6)] = 10_000
@@ -45,7 +45,7 @@ class Truth(Section):
 
 
 class ScenarioTables(Section):
-    """`estimate` names entries of `args`, which then follow the state in `prior`."""
+    """The tables of a scenario. `estimate` names entries of `args`, which join the state."""
 
     dynamics: DynamicsTable
     sensor: SensorTable
@@ -53,16 +53,17 @@ class ScenarioTables(Section):
     inputs: dict[str, InputTable] = Field(default_factory=dict)
     names: StateNames = None
     estimate: Annotated[list[str], OneOrMore] = Field(default_factory=list)
-    prior: Prior
-    times: Times
+    prior: PriorTable
+    times: TimesTable
     truth: Truth = Truth()
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _complete_the_truth(cls, table: Any) -> Any:
-        """Its tables need only the keys that differ from the estimator's."""
+        """Fill in each table of `[truth]` from the estimator's, so it needs only what differs."""
         given = {fold_key(k): v for k, v in table.items()} if isinstance(table, dict) else {}
-        if not isinstance(truth := given.get("truth"), dict):
+        truth = given.get("truth")
+        if not isinstance(truth, dict):
             return table
         completed = {
             key: override(given[fold_key(key)], changes)
@@ -90,6 +91,7 @@ def build_model(tables: Any, size: int, truth: Truth | None = None) -> dajax.Mod
 
 
 def _size_of(name: str, args: Mapping[str, Any]) -> int:
+    """How many numbers the entry of `args` with this dotted name holds."""
     head, _, rest = name.partition(".")
     if not isinstance(args, Mapping) or head not in args:
         raise InputError(f"[args] has no entry {quoted(name)}")
@@ -106,29 +108,31 @@ def build_assumed(tables: Any) -> tuple[dajax.Model, dajax.Distribution]:
 
 
 def count_quantities(model: dajax.Model, prior: dajax.Distribution) -> int:
-    """How many the sensor gives. One that takes `v` may have a noise of another size."""
+    """The number of quantities that the sensor gives. If it takes `v`, its noise does not tell."""
     return jax.eval_shape(lambda t, x: model.observe(t, x), 0.0, prior.mean).size
 
 
 def carried(
     tables: Any, model: dajax.Model, prior: dajax.Distribution, t0: float, seed: int
 ) -> dajax.Distribution:
-    """The prior at `t0`."""
-    if not (span := tables.prior.carry):
+    """The prior at `t0`: as it is or, with `carry`, as samples that are propagated to `t0`."""
+    span = tables.prior.carry
+    if not span:
         return prior
     if not isinstance(model.dynamics, dajax.ODE):
         raise InputError("in 'prior': `carry` needs dynamics with a `field`")
-    # Another stream than the runs', whose keys come from folding in their indices.
+    # The runs' keys come from folding in their indices, so this index is beyond them all.
     key = jax.random.fold_in(jax.random.key(seed), 2**32 - 1)
     points = prior.sample(key, tables.prior.samples)
     return dajax.Discrete(dajax.flow(model.dynamics, points, t0 - span, t0, 0, model.args).constant)
 
 
 def build_scenario(tables: Any, seed: int) -> dajax.Scenario:
+    """Build the scenario of a config, with a true model of its own if `[truth]` changes any."""
     truth = tables.truth
     t0 = tables.times.start
     times = tables.times.build()
-    (model, prior) = build_assumed(tables)
+    model, prior = build_assumed(tables)
     note_held_ends(model.args, t0 - (tables.prior.carry or 0.0), times.max())
     prior = carried(tables, model, prior, t0, seed)
     truth_model = None

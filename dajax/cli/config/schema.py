@@ -1,4 +1,4 @@
-"""Reading a TOML config, and checking it so that each mistake gets its key and its mend."""
+"""Reading a TOML config, and validating it so that each error names the key and the fix."""
 
 import difflib
 import re
@@ -17,18 +17,18 @@ from dajax.io.source import Source, fold, load, quoted
 FORMAT_VERSION = 1
 MAX_CONFIG_BYTES = 2**20
 
-# Not 1,250, which may be a thousand times more.
+# A number with a decimal comma. It excludes those like 1,250, whose comma may mark thousands.
 _DECIMAL_COMMA = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}$)-?\d+,\d+([eE][-+]?\d+)?")
 _TYPOGRAPHY = str.maketrans("\u2212\u201c\u201d\u2018\u2019", "-\"\"''")
 
 
 def fold_key(key: str) -> str:
-    """A key or a choice as the schema spells it: `Process-Noise` is `process_noise`."""
+    """Normalise the spelling of a key or a choice: `Process-Noise` becomes `process_noise`."""
     return re.sub(r"[-\s]+", "_", fold(key))
 
 
 def choose(word: Any, valid: Collection[str], what: str) -> str:
-    """The one of `valid` that `word` spells. Otherwise the error names the nearest."""
+    """Find the entry of `valid` that `word` spells, or raise an error that suggests the nearest."""
     spellings = {fold_key(name): name for name in valid}
     key = fold_key(str(word))
     if key in spellings:
@@ -40,6 +40,7 @@ def choose(word: Any, valid: Collection[str], what: str) -> str:
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    """Resolve a relative path from the folder of the config."""
     try:
         return (info.context or {}).get("folder", Path()) / path.expanduser()
     except RuntimeError:
@@ -65,6 +66,7 @@ class Section(pydantic.BaseModel):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
+        """Respell the keys and the choices as the schema does, and refuse unknown ones."""
         if not isinstance(table, dict):
             return table
         spelled = {}
@@ -73,6 +75,7 @@ class Section(pydantic.BaseModel):
             if key in spelled:
                 raise InputError(f"the key '{key}' is given twice")
             annotation = cls.model_fields[key].annotation
+            # Pydantic would otherwise take true for the number one.
             if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
                 raise InputError(f"'{key}' cannot be true or false")
             choices = _choices(annotation)
@@ -90,7 +93,7 @@ class Config(Section):
 
 
 def _choices(annotation: Any) -> list[str]:
-    """The words of a `Literal`, or of an optional one."""
+    """The words that a `Literal` annotation allows, if it is one or an optional one."""
     options = [annotation] if get_origin(annotation) is Literal else get_args(annotation)
     options = [option for option in options if option is not type(None)]
     if get_origin(annotation) is list or any(get_origin(o) is not Literal for o in options):
@@ -99,7 +102,7 @@ def _choices(annotation: Any) -> list[str]:
 
 
 def read_table(path: Path) -> dict[str, Any]:
-    """The table in a TOML file, decoded as forgivingly as a data file."""
+    """Read a TOML file. If it is not valid, common slips are fixed and it is parsed again."""
     source = load(path, MAX_CONFIG_BYTES)
     try:
         table = _parse(source.text)
@@ -127,7 +130,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _repaired(source: Source) -> str:
-    """The text without the habits that TOML forbids and that can mean only one thing."""
+    """Fix the slips that have only one meaning: curly quotes, a title, `True`, a decimal comma."""
     lines = source.text.translate(_TYPOGRAPHY).split("\n")
     title = next(source.lines())
     if not re.search(r"^#|[=\[:]", title.text):
@@ -144,6 +147,7 @@ def _repaired(source: Source) -> str:
 
 
 def _syntax_advice(error: Exception, text: str) -> str:
+    """Describe a TOML syntax error, with its line and a likely fix."""
     if isinstance(error, RecursionError):
         return "it nests too deeply"
     lines = text.rstrip().split("\n")
@@ -151,18 +155,18 @@ def _syntax_advice(error: Exception, text: str) -> str:
     if not place or int(place[1]) > len(lines):
         return f"{error}; it may be cut off at line {len(lines)}"
     line = lines[int(place[1]) - 1].strip()
-    mends = {
+    fixes = {
         r"=\s*-?\d+,\d": "Write a decimal point, not a comma",
         r'=.*".*\\': "Write a Windows path in 'single quotes'",
         r"=\s*[^\W\d]": 'Put text in "quotes"',
-        r"^[^=\[]*$": "Start a title or a remark with #",
+        r"^[^=\[]*$": "Start a title or a comment with #",
     }
-    mend = next((f". {mend}" for sign, mend in mends.items() if re.search(sign, line)), "")
-    return f"{error}: {quoted(line)}{mend}"
+    fix = next((f". {fix}" for pattern, fix in fixes.items() if re.search(pattern, line)), "")
+    return f"{error}: {quoted(line)}{fix}"
 
 
 def override(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """`table` with each of `values` set. A dotted key reaches into a table."""
+    """Copy `table` with each of `values` set. A dotted key reaches into a nested table."""
     result = dict(table)
     for dotted, value in values.items():
         head, _, rest = dotted.partition(".")
@@ -176,7 +180,7 @@ def override(table: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, A
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """The KEY=VALUE pairs of `--set`. A value is TOML, or else plain text."""
+    """Parse the KEY=VALUE pairs of `--set`. A value is read as TOML, or else as plain text."""
     values = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -193,7 +197,7 @@ _Schema = TypeVar("_Schema", bound=Section)
 
 
 def validate(schema: type[_Schema], table: Mapping[str, Any], path: Path | None = None) -> _Schema:
-    """`table` as `schema`. Its paths are taken from the folder of the config at `path`."""
+    """Validate `table` against `schema`. Relative paths start at the folder of the config."""
     try:
         return schema.model_validate(table, context={"folder": path.parent if path else Path()})
     except pydantic.ValidationError as error:
@@ -204,6 +208,7 @@ def validate(schema: type[_Schema], table: Mapping[str, Any], path: Path | None 
 
 
 def _describe(problem: Mapping[str, Any]) -> str:
+    """Reword one of Pydantic's errors in terms of the config's keys."""
     steps = (f"[{step}]" if isinstance(step, int) else f".{step}" for step in problem["loc"])
     key = "".join(steps).removeprefix(".")
     if problem["type"] == "missing":

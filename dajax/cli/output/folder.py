@@ -29,10 +29,15 @@ _SAME_RUN = 2.0
 
 
 class Output:
-    """Gathers a run's files in memory. `commit` writes them, with summary.json last.
+    """A run's files, gathered in memory. `commit` writes them, with summary.json last.
 
-    A run of many cases goes on past a bad one, and leaves a `failure` to be raised afterwards.
-    `names` are the files that the run may write, which are checked before it starts.
+    Args:
+        settings: The run's config, which names the folder.
+        names: The files that the run may write. They are checked here, before any work.
+
+    Attributes:
+        failure: An error to raise once the files are written. A run of many cases sets it, and
+            goes on past a bad case.
     """
 
     def __init__(self, settings: Config, names: Iterable[str] = ()) -> None:
@@ -48,14 +53,15 @@ class Output:
         self._claim({*names, SUMMARY})
 
     def text(self, name: str, text: str) -> None:
+        """Add a text file."""
         self._files[name] = text.encode()
 
     def csv(self, name: str, columns: Mapping[str, Any]) -> None:
-        """Named columns of one length. A name ends in its unit, as in `range_m`."""
+        """Add a CSV file of named columns. A name ends in its unit, as in `range_m`."""
         self.text(name, format_csv(columns))
 
     def figure(self, name: str, figure: "Figure") -> None:
-        """A figure as PNG. Make it with `matplotlib.figure.Figure`, which needs no display."""
+        """Add a figure as PNG. Make it with `matplotlib.figure.Figure`, which needs no display."""
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=130)
         self._files[name] = buffer.getvalue()
@@ -84,17 +90,19 @@ class Output:
         return list(self._files)
 
     def _claim(self, names: set[str]) -> set[str]:
-        """Raise unless these files may be written. Returns the other files of the last run."""
+        """Raise unless these files may be written. Return the last run's other files."""
         folder = self._settings.out
         read = _paths_in(self._settings.model_dump(exclude={"out"}))
         inputs = {path.name for path in read if path.parent == folder.resolve()}
-        if clashes := sorted(inputs & names):
+        clashes = sorted(inputs & names)
+        if clashes:
             raise InputError(
                 f"the results would replace the input {folder / clashes[0]}; "
                 "choose another folder with --out"
             )
         own = _own_files(folder)
-        if others := sorted(name for name in names - own if os.path.lexists(folder / name)):
+        others = sorted(name for name in names - own if os.path.lexists(folder / name))
+        if others:
             raise InputError(
                 f"the results would replace {', '.join(others)} in {folder}, which dajax did not "
                 "write, or which has changed since; move it, or choose another folder with --out"
@@ -103,6 +111,7 @@ class Output:
 
 
 def _paths_in(value: Any) -> list[Path]:
+    """Every path in a nested structure of dicts and lists, resolved."""
     if isinstance(value, dict | list):
         items = value.values() if isinstance(value, dict) else value
         return [path for item in items for path in _paths_in(item)]
@@ -141,7 +150,7 @@ def _digest_of_summary(summary: Mapping[str, Any]) -> str:
 
 
 def plain(value: Any) -> Any:
-    """`value` in JSON's own types: arrays are lists, and NaN is null."""
+    """Convert `value` to JSON's own types: arrays become lists, and NaN becomes null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -11,6 +11,7 @@ from rich.text import Text
 
 
 def say(message: str) -> None:
+    """Print to standard output."""
     Console(soft_wrap=True).print(_plain(message))
 
 
@@ -46,4 +47,5 @@ def _cell(value: Any) -> str:
 
 
 def _plain(text: str) -> Text:
+    """Wrap `text` so that Rich does not read it as markup, and escape its control characters."""
     return Text("".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text))

@@ -1,4 +1,4 @@
-"""The kind "propagation": a distribution carried by Taylor maps, against integrated samples."""
+"""The job "propagation": a distribution propagated by Taylor maps, against integrated samples."""
 
 from typing import Annotated, Any
 
@@ -19,7 +19,7 @@ from dajax.cli.config.model import (
     Quantity,
     Spread,
     StateNames,
-    Times,
+    TimesTable,
     build_args,
     check_names,
     inside,
@@ -37,13 +37,15 @@ from dajax.studies.quadrature import expectation_points
 _MOST_NUMBERS = 10**8
 
 
-class Settings(Config):
+class PropagationSettings(Config):
+    """The keys of a propagation."""
+
     dynamics: DynamicsTable
     args: Args = Field(default_factory=dict)
     inputs: dict[str, InputTable] = Field(default_factory=dict)
     names: StateNames = None
     prior: Spread
-    times: Times
+    times: TimesTable
     orders: Annotated[list[Count], OneOrMore, Field(min_length=1)] = Field([1, 2, 3, 4])
     samples: Annotated[int, Field(ge=2, le=10**6)] = 2000
     quadrature_points: Annotated[int, Field(ge=0, le=10**7)] = 20_000
@@ -51,7 +53,8 @@ class Settings(Config):
     report: dict[str, Quantity] = Field(default_factory=dict)
 
 
-def run(settings: Settings, output: Output) -> dict[str, Any]:
+def run(settings: PropagationSettings, output: Output) -> dict[str, Any]:
+    """Compare the mean and the spread that each order predicts with the true ones."""
     with inside("prior"):
         prior = settings.prior.build()
     args = build_args(settings.args, settings.inputs)
@@ -65,15 +68,15 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     shown = quantities(settings.report, len(prior.mean))
 
     samples = prior.sample(jax.random.key(settings.seed), settings.samples)
-    method, points, weights = expectation_points(prior, settings.quadrature_points) or (
-        f"{settings.samples} samples",
-        samples,
-        np.full(len(samples), 1 / len(samples)),
-    )
+    # The true moments come from a quadrature rule if one is affordable, or else from the samples.
+    rule = expectation_points(prior, settings.quadrature_points)
+    if rule is None:
+        rule = (f"{settings.samples} samples", samples, np.full(len(samples), 1 / len(samples)))
+    method, points, weights = rule
     if (len(samples) + len(points)) * len(times) * len(prior.mean) > _MOST_NUMBERS:
         raise InputError("too much to hold: lower `samples` or `quadrature_points`, or the times")
     paths = dajax.flow(ode, np.concatenate([samples, points]), t0, times, 0, args).constant
-    clouds, nodes = np.split(np.swapaxes(paths, 0, 1), [len(samples)], axis=1)
+    samples_by_time, nodes = np.split(np.swapaxes(paths, 0, 1), [len(samples)], axis=1)
     truths = [dajax.Discrete(carried, weights) for carried in nodes]
     maps = dajax.flow(ode, prior.mean, t0, times, max(settings.orders), args)
     at_each_time = [jax.tree.map(lambda x, row=row: x[row], maps) for row in range(len(times))]
@@ -85,7 +88,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     summary = _report(times, truths, predictions, shown, method, output)
     view = _plane(next(iter(shown.values())), len(prior.mean))
     if len(prior.mean) > 1:
-        output.figure("cloud.png", _figure(times, clouds, predictions, view, names))
+        output.figure("cloud.png", _figure(times, samples_by_time, predictions, view, names))
     if settings.splitting:
         key = jax.random.fold_in(jax.random.key(settings.seed), 1)
         summary["splitting"] = splitting.run(
@@ -95,7 +98,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 
 def _plane(quantity: Quantity, size: int) -> Quantity:
-    """The two states to draw: the quantity's first, or else its only one and another."""
+    """Choose two states to draw: the quantity's first two, or its only one and the next."""
     if len(quantity.states) > 1:
         return quantity.model_copy(update={"states": quantity.states[:2]})
     return Quantity(states=sorted([quantity.states[0], (quantity.states[0] + 1) % size]))
@@ -109,6 +112,8 @@ def _report(
     method: str,
     output: Output,
 ) -> dict[str, Any]:
+    """Print and write the percentage errors of each prediction, and return the summary."""
+
     def stacked(distributions: list[Any]) -> dict[str, np.ndarray]:
         return {key: np.array([getattr(d, key) for d in distributions]) for key in ("mean", "cov")}
 
@@ -119,9 +124,8 @@ def _report(
         states = quantity.states
         for result in results.values():
             with np.errstate(divide="ignore", invalid="ignore"):
-                miss = length(result["mean"] - truth["mean"], states) / length(
-                    truth["mean"], states
-                )
+                miss = length(result["mean"] - truth["mean"], states)
+                miss = miss / length(truth["mean"], states)
                 spread = np.sqrt(variance(result["cov"], states) / variance(truth["cov"], states))
             result[f"{name}_mean_error_percent"] = 100 * miss
             result[f"{name}_std_error_percent"] = 100 * (spread - 1)
@@ -140,19 +144,20 @@ def _report(
 
 def _figure(
     times: np.ndarray,
-    clouds: Any,
+    samples_by_time: Any,
     predictions: dict[str, list[Any]],
     view: Quantity,
     names: Names | None,
 ) -> Figure:
-    """The last time, and up to three before it."""
+    """Draw the samples and the predictions at the last time, and at up to three before it."""
     rows = np.unique(np.linspace(len(times) - 1, 0, min(len(times), 4)).round().astype(int))
     shape = (len(rows) + 1) // 2, min(len(rows), 2)
     figure = Figure(figsize=(2 + 4.5 * shape[1], 1 + 4 * shape[0]), layout="constrained")
     for index, row in enumerate(rows, 1):
         now = {label: each[row] for label, each in predictions.items()}
         ax = figure.add_subplot(*shape, index, title=f"t = {times[row]:.4g}")
-        plot.cloud(clouds[row], now, view.states, ax, scale=view.scale, unit=view.unit, names=names)
+        samples = samples_by_time[row]
+        plot.cloud(samples, now, view.states, ax, scale=view.scale, unit=view.unit, names=names)
     figure.suptitle("Integrated samples, and each map's mean and 3-sigma ellipse")
     share_legend(figure)
     return figure

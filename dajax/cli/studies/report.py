@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import dajax
@@ -26,12 +25,15 @@ _MOST_COLUMNS = 3
 
 
 def report(studies: Studies, bound: Any, shown: Shown, output: Output) -> dict[str, Any]:
-    """Print, draw and write the comparison, and return what holds after the last row."""
+    """Print, draw and write the comparison, and return its statistics at the last row.
+
+    `bound` is the Cramér-Rao bound, if there is one, and `shown` the quantities to report.
+    """
     series = {label: _series(study, shown) for label, study in studies.items()}
-    least = {}
+    bounds = {}
     if bound is not None:
-        least = {name: q.scale * np.sqrt(variance(bound, q.states)) for name, q in shown.items()}
-    _print_comparison(studies, series, least, shown)
+        bounds = {name: q.scale * np.sqrt(variance(bound, q.states)) for name, q in shown.items()}
+    _print_comparison(studies, series, bounds, shown)
     first = next(iter(studies.values()))
     if labels_of(first).states:
         _print_states(studies, components_of(first))
@@ -43,7 +45,7 @@ def report(studies: Studies, bound: Any, shown: Shown, output: Output) -> dict[s
     }
     for key in next(iter(series.values())):
         columns[key] = np.concatenate([one[key] for one in series.values()])
-    for name, values in least.items():
+    for name, values in bounds.items():
         columns[column(name, "bound", shown[name])] = np.tile(values, len(studies))
     output.csv("statistics.csv", columns)
     output.figure("errors.png", _errors_figure(studies, shown))
@@ -51,16 +53,17 @@ def report(studies: Studies, bound: Any, shown: Shown, output: Output) -> dict[s
     return {
         "names": list(components_of(first)),
         "estimators": {label: _final(study, series[label]) for label, study in studies.items()},
-        "bound": {column(name, "bound", shown[name]): x[-1] for name, x in least.items()},
+        "bound": {column(name, "bound", shown[name]): x[-1] for name, x in bounds.items()},
     }
 
 
 def column(name: str, statistic: str, quantity: Quantity) -> str:
-    """A name that ends in its unit, as in `velocity_rmse_m_s`."""
+    """The name of a statistic's column. It ends in its unit, as in `velocity_rmse_m_s`."""
     return re.sub(r"\W+", "_", f"{name} {statistic} {quantity.unit}".strip())
 
 
 def _series(study: Study, shown: Shown) -> dict[str, np.ndarray]:
+    """A study's columns of statistics.csv, each with a value for every row."""
     statistics = {"rmse": study.rmse, "predicted_std": study.predicted_std, "bias": study.bias}
     series = {
         column(name, statistic, quantity): quantity.scale * length(values, quantity.states)
@@ -76,6 +79,7 @@ def _series(study: Study, shown: Shown) -> dict[str, np.ndarray]:
 
 
 def _final(study: Study, series: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """A study's entry in the summary: its failures, and its statistics at the last row."""
     by_state = {
         "rmse": study.rmse,
         "predicted_std": study.predicted_std,
@@ -92,11 +96,12 @@ def _final(study: Study, series: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 
 def _print_comparison(
-    studies: Studies, series: Mapping[str, Any], least: Mapping[str, Any], shown: Shown
+    studies: Studies, series: Mapping[str, Any], bounds: Mapping[str, Any], shown: Shown
 ) -> None:
-    fullest = min(studies.values(), key=lambda study: study.failed)
+    """Print a line for each estimator, and one for the Cramér-Rao bound if there is one."""
+    least_failed = min(studies.values(), key=lambda study: study.failed)
     header = [""]
-    rows = [[label] for label in [*studies, *(["Cramér-Rao"] if least else [])]]
+    rows = [[label] for label in [*studies, *(["Cramér-Rao"] if bounds else [])]]
 
     def add(title: str, cells: Sequence[Any], bound: Any = None) -> None:
         header.append(title)
@@ -108,15 +113,15 @@ def _print_comparison(
 
     for index, (name, quantity) in enumerate(shown.items()):
         title = f"{name}\n{with_unit('RMS', quantity.unit)}"
-        add(title, last(column(name, "rmse", quantity)), least[name][-1] if least else None)
+        add(title, last(column(name, "rmse", quantity)), bounds[name][-1] if bounds else None)
         if index == 0:
             add("its own\nsigma", last(column(name, "predicted_std", quantity)))
     add("NEES", last("nees"))
     add("NIS", last("nis"))
     add("failed", [study.failed for study in studies.values()])
-    low, high = fullest.nees_bounds()[:, -1]
+    low, high = least_failed.nees_bounds()[:, -1]
     print_table(
-        f"After {len(fullest.times)} rows, over {fullest.runs} runs "
+        f"After {len(least_failed.times)} rows, over {least_failed.runs} runs "
         f"(a consistent NEES is {low:.3g} to {high:.3g}, 95% of the time)",
         header,
         rows,
@@ -131,6 +136,8 @@ def _print_states(studies: Studies, names: Sequence[str]) -> None:
 
 
 def print_moments(studies: Studies) -> None:
+    """Print the final error's moments beside each estimator's own, as roots in the state's unit."""
+
     def root(moments: Any, k: int) -> np.ndarray:
         last = np.asarray(moments)[-1]
         return np.sign(last) * np.abs(last) ** (1 / k)
@@ -148,6 +155,7 @@ def print_moments(studies: Studies) -> None:
 def report_budget(
     scenario: dajax.Scenario, sensors: Sequence[str], shown: Shown, output: Output
 ) -> dict[str, Any]:
+    """Print and draw the error budget, and return each source's final standard deviations."""
     budget = dajax.error_budget(scenario)
     sources = {"prior": budget.prior, "process noise": budget.process}
     sources |= zip(sensors, budget.sensors, strict=True)
@@ -164,27 +172,25 @@ def report_budget(
         [(source, *values.values()) for source, values in parts.items()],
     )
     figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
-    for ax, (name, quantity) in zip(_row(figure, len(shown)), shown.items(), strict=True):
+    panels = figure.subplots(1, len(shown), squeeze=False)[0]
+    for ax, (name, quantity) in zip(panels, shown.items(), strict=True):
         plot.budget(budget, quantity.states, ax, sensors=sensors).set_title(name)
     output.figure("budget.png", figure)
     return parts
-
-
-def _row(figure: Figure, count: int) -> Sequence[Axes]:
-    return list(figure.subplots(1, count, squeeze=False)[0])
 
 
 def share_legend(figure: Figure) -> None:
     """Move the first axes' legend below the figure, and drop the others."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     for ax in figure.axes:
-        if legend := ax.get_legend():
+        legend = ax.get_legend()
+        if legend:
             legend.remove()
     figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 4))
 
 
 def _errors_figure(studies: Studies, shown: Shown) -> Figure:
-    """A row of axes for each estimator, and a column for each of the first few states."""
+    """Draw the errors, with a row of axes for each estimator and a column for the first states."""
     states = [(state, quantity) for quantity in shown.values() for state in quantity.states]
     states = states[:_MOST_COLUMNS]
     figure = Figure(figsize=(4 + 3 * len(states), 1 + 2.6 * len(studies)), layout="constrained")
@@ -199,6 +205,7 @@ def _errors_figure(studies: Studies, shown: Shown) -> Figure:
 
 
 def _comparison_figure(studies: Studies, bound: Any, shown: Shown) -> Figure:
+    """Draw each quantity's RMS error in two columns, and the NEES and the NIS below them."""
     rows = 1 + (len(shown) + 1) // 2
     figure = Figure(figsize=(11, 1 + 3.6 * rows), layout="constrained")
     for index, (name, q) in enumerate(shown.items(), 1):

@@ -1,4 +1,4 @@
-"""The kind "sample-size": a batch fit to more and more of the same simulated rows."""
+"""The job "sample-size": a batch fit to more and more of the same simulated rows."""
 
 from typing import Annotated, Any
 
@@ -13,7 +13,7 @@ from dajax._base.errors import InputError, Status, has_failed, raise_on_failure
 from dajax.cli.config.model import Count, Quantity, inside, quantities
 from dajax.cli.config.scenario import ScenarioTables, build_scenario
 from dajax.cli.config.schema import Config, OneOrMore
-from dajax.cli.estimators import Method
+from dajax.cli.estimators import MethodChoice
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
 from dajax.cli.studies.report import column
@@ -23,15 +23,18 @@ from dajax.studies.comparison import length
 from dajax.studies.sample_size import fit_first_rows
 
 
-class Settings(ScenarioTables, Config):
-    method: Method = Field("variational", validate_default=True)  # pyright: ignore
+class SampleSizeSettings(ScenarioTables, Config):
+    """The keys of a study of sample size. `sizes` are the numbers of rows to fit."""
+
+    method: MethodChoice = Field("variational", validate_default=True)  # pyright: ignore
     sizes: Annotated[list[Count], OneOrMore, Field(min_length=1)]
     runs: Count = 20
     use_prior: bool = False
     report: dict[str, Quantity] = Field(default_factory=dict)
 
 
-def run(settings: Settings, output: Output) -> dict[str, Any]:
+def run(settings: SampleSizeSettings, output: Output) -> dict[str, Any]:
+    """Report the fit's actual and predicted errors for each number of rows."""
     scenario = build_scenario(settings, settings.seed)
     sizes = sorted(set(settings.sizes))
     if sizes[-1] > len(scenario.times):
@@ -75,6 +78,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 
 def _panels(shown: dict[str, Quantity]) -> tuple[Figure, list[tuple[Any, Quantity]]]:
+    """A figure with one pair of axes for each quantity, and those axes with their quantities."""
     figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
     panels = [figure.add_subplot(1, len(shown), i, title=name) for i, name in enumerate(shown, 1)]
     return figure, list(zip(panels, shown.values(), strict=True))

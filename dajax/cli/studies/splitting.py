@@ -1,4 +1,4 @@
-"""The `[splitting]` table of a propagation: a box carried by many maps, against one."""
+"""The `[splitting]` table of a propagation: a box propagated by many maps, against one map."""
 
 from typing import Annotated, Any
 
@@ -17,7 +17,7 @@ from dajax.cli.output.terminal import print_table, warn
 
 
 class Splitting(Section):
-    """The box reaches `sigmas` of the prior's standard deviations from its mean."""
+    """The keys of `[splitting]`. The box reaches `sigmas` standard deviations from the mean."""
 
     sigmas: Positive = 3.0
     order: Annotated[int, Field(ge=2)] = 4
@@ -56,11 +56,11 @@ def run(
     truth = np.asarray(dajax.flow(ode, center + offsets, *interval, 0, args).constant)
     single = dajax.flow(ode, center, *interval, order, args)
     images = {"one map": single(offsets), f"{split.pieces} pieces": split(offsets)}
-    errors = [float(np.abs(image - truth).max()) for image in images.values()]
+    single_error, split_error = (float(np.abs(image - truth).max()) for image in images.values())
     print_table(
         f"A box of {settings.sigmas:g} sigma at order {order}, against {len(truth)} samples",
         ("", "largest error in any state"),
-        zip(images, errors, strict=True),
+        zip(images, (single_error, split_error), strict=True),
     )
     if len(box) > 1:
         figure = Figure(figsize=(12, 5.5), layout="constrained")
@@ -74,6 +74,6 @@ def run(
         "pieces": split.pieces,
         "converged": split.ok,
         "estimated_error": split.error.max(),
-        "largest_error": errors[1],
-        "single_map_error": errors[0],
+        "largest_error": split_error,
+        "single_map_error": single_error,
     }

@@ -1,4 +1,4 @@
-"""The kind "study": estimators compared over the same Monte Carlo runs."""
+"""The job "study": estimators compared over the same Monte Carlo runs."""
 
 import re
 from collections.abc import Sequence
@@ -19,10 +19,13 @@ from dajax.cli.output.terminal import warn
 from dajax.cli.studies import report
 from dajax.studies.monte_carlo import compile_studies
 
+# How many single runs the figure of errors shows.
 _RUNS_DRAWN = 50
 
 
 class Settings(ScenarioTables, Config):
+    """The keys of a study."""
+
     estimators: Annotated[list[Estimator], OneOrMore, Field(min_length=1)]
     runs: Count = 100
     report: dict[str, Quantity] = Field(default_factory=dict)
@@ -32,6 +35,7 @@ class Settings(ScenarioTables, Config):
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
+    """Run the Monte Carlo study of each estimator, and report them side by side."""
     use_every_core()
     scenario, estimators, key = prepare(settings)
     shown = quantities(settings.report, len(scenario.prior.mean))
@@ -42,9 +46,10 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     for label, estimator in estimators.items():
         name = re.sub(r"\W+", "-", label.lower()).strip("-")
         file = settings.checkpoint and settings.checkpoint / f"{name}.npz"
-        studies[label] = study = dajax.monte_carlo(
+        study = dajax.monte_carlo(
             estimator, scenario, settings.runs, key, keep=_RUNS_DRAWN, checkpoint=file
         )
+        studies[label] = study
         for status, count in study.failures.items():
             warn(f"{label}: {count} of {study.runs} runs failed and are left out: {status.advice}")
         if study.inconsistent:
@@ -65,6 +70,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 
 def _bound(scenario: dajax.Scenario) -> jax.Array | None:
+    """The Cramér-Rao bound, or None and a note if the scenario has none."""
     try:
         return dajax.cramer_rao(scenario)
     except dajax.DajaxError as error:
@@ -84,7 +90,7 @@ def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Arr
 
 
 def labels(estimators: Sequence[Estimator]) -> list[str]:
-    """Names that tell the estimators apart, by the options in which namesakes differ."""
+    """A distinct label for each estimator. Those of one name add the options that differ."""
     names = []
     for estimator in estimators:
         namesakes = [other for other in estimators if other.label == estimator.label]

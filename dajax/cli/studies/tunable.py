@@ -21,7 +21,8 @@ class TunableSettings(eqx.Module):
     `args` or an option of the filter directly.
 
     Attributes:
-        density: That of an orbit's white acceleration, which has one factor for all three axes.
+        density: The spectral density of an orbit's white acceleration, if the model is an orbit's.
+            One factor then tunes all three axes.
     """
 
     filter: dajax.Filter
@@ -30,7 +31,7 @@ class TunableSettings(eqx.Module):
     density: float | None
 
     def start(self, names: Iterable[str]) -> dict[str, Any]:
-        """The starting value of each of `names`."""
+        """The starting value of each of the settings `names`. Raises for an unknown one."""
         dynamics = self.model.dynamics
         diffusion = _diffusion(dynamics)
         noise = dynamics.noise
@@ -41,7 +42,7 @@ class TunableSettings(eqx.Module):
             factors["process_noise"] = 1 if self.density else sources
         valid = {name: dajax.Positive(np.ones(size)) for name, size in factors.items()}
         for name, value in self._numbers().items():
-            # By its logarithm, a constant of any size moves at the same pace.
+            # Tuned by its logarithm, a constant of any size moves at the same relative pace.
             valid[name] = dajax.Positive(value) if (np.asarray(value) > 0).all() else value
         try:
             chosen = [choose(name, valid, "setting") for name in names]
@@ -57,17 +58,20 @@ class TunableSettings(eqx.Module):
         dynamics = self.model.dynamics
         sensor = self.model.sensor
         prior = self.prior
-        if (factors := params.get("process_noise")) is not None:
-            if (diffusion := _diffusion(dynamics)) is not None:
-                # As a function, only the factors are differentiated through the integration.
+        if "process_noise" in params:  # the diffusion's factors come first, and then the noise's
+            factors = params["process_noise"]
+            diffusion = _diffusion(dynamics)
+            if diffusion is not None:
+                # In this form only the factors, not the matrix, are differentiated in the solver.
                 scaled = jax.tree_util.Partial(_scaled, diffusion, factors[: diffusion.shape[1]])
                 dynamics = eqx.tree_at(lambda dynamics: dynamics.diffusion, dynamics, scaled)
-            if (noise := dynamics.noise) is not None:
+            noise = dynamics.noise
+            if noise is not None:
                 noise = _stretched(noise, factors[-len(noise.mean) :])
                 dynamics = eqx.tree_at(lambda dynamics: dynamics.noise, dynamics, noise)
         if "sensor_noise" in params:
             noise = _stretched(sensor.noise, params["sensor_noise"])
-            sensor = dajax.Sensor(sensor.h, noise, sensor.angles)
+            sensor = dajax.Sensor(sensor.h, noise, space=sensor.space)
         if "prior" in params:
             prior = _stretched(prior, params["prior"])
         return (
@@ -77,7 +81,7 @@ class TunableSettings(eqx.Module):
         )
 
     def describe(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        """The settings as a config gives them."""
+        """Convert the settings to the values that a config would state, such as deviations."""
         _, model, prior = self(params)
         spreads = {"sensor_noise": model.sensor.noise, "prior": prior}
         values = {}
@@ -89,22 +93,24 @@ class TunableSettings(eqx.Module):
             elif self.density:
                 values["process_noise_m2_s3"] = self.density * value[0] ** 2
             else:
-                if (diffusion := _diffusion(model.dynamics)) is not None:
+                diffusion = _diffusion(model.dynamics)
+                if diffusion is not None:
                     values["diffusion"] = diffusion()
                 if model.dynamics.noise is not None:
                     values["process_noise_std"] = model.dynamics.noise.std
         return {name: np.asarray(value) for name, value in values.items()}
 
     def _numbers(self) -> dict[str, Any]:
+        """The floats of `args` and of the filter that can be tuned, by their dotted names."""
         leaves = jax.tree.leaves_with_path(
             {"args": self.model.args, "filter": self.filter},
             is_leaf=lambda node: isinstance(node, dajax.Signal),  # an input is known
         )
         estimated = {f"args.{dotted(path)}" for path in self.model.dynamics.parameters.paths}
         return {
-            name: leaf
+            dotted(path): leaf
             for path, leaf in leaves
-            if (name := dotted(path)) not in estimated
+            if dotted(path) not in estimated
             and (isinstance(leaf, float) or eqx.is_inexact_array(leaf))
         }
 
@@ -114,11 +120,12 @@ def _diffusion(dynamics: Dynamics) -> Any:
 
 
 def _scaled(diffusion: Any, factors: Any, *_: Any) -> Any:
+    """A diffusion matrix with its columns scaled. It ignores the ODE's `(t, x, args)`."""
     return diffusion * factors[None, :]
 
 
 def _stretched(distribution: dajax.Distribution, factors: Any) -> dajax.Distribution:
-    """With each component's spread about the mean multiplied by its factor."""
+    """Multiply each component's deviation from the distribution's mean by its factor."""
     mean = distribution.mean
     if isinstance(distribution, dajax.Discrete):
         points = mean[None, :] + factors[None, :] * (distribution.points - mean[None, :])

@@ -1,4 +1,4 @@
-"""The kind "tuning": a filter's settings from tracking files, a table of data, or simulation."""
+"""The job "tuning": a filter's settings from tracking files, a table of data, or simulation."""
 
 import math
 import re
@@ -16,9 +16,9 @@ import dajax
 from dajax import plot
 from dajax._base.errors import InputError
 from dajax.cli.config.inputs import note_held_ends
-from dajax.cli.config.model import Count, DynamicsTable, SensorTable, Times
+from dajax.cli.config.model import Count, DynamicsTable, SensorTable, TimesTable
 from dajax.cli.config.scenario import (
-    Prior,
+    PriorTable,
     ScenarioTables,
     build_assumed,
     build_scenario,
@@ -26,7 +26,7 @@ from dajax.cli.config.scenario import (
     count_quantities,
 )
 from dajax.cli.config.schema import Config, ConfigPath, OneOrMore, Positive
-from dajax.cli.estimators import Filter
+from dajax.cli.estimators import FilterChoice
 from dajax.cli.orbits.inputs import prepare
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.cli.output.folder import Output
@@ -36,7 +36,7 @@ from dajax.io.source import load, to_number
 from dajax.studies.constraints import unwrap
 
 
-class Tracking(OrbitSettings):
+class TrackingTable(OrbitSettings):
     """The keys of `dajax track`. The records of `predict_hours` test the result."""
 
     kind: str = Field("track", exclude=True)
@@ -44,36 +44,38 @@ class Tracking(OrbitSettings):
     process_noise: Positive = 1e-9
 
 
-class Settings(ScenarioTables, Config):
-    """The data are those of `tracking`, or of the file `data`, or are simulated at `times`."""
+class TuningSettings(ScenarioTables, Config):
+    """The keys of a tuning. Its data are `tracking`, the file `data`, or simulated at `times`."""
 
-    filter: Filter = Field("hnekf", validate_default=True)  # pyright: ignore
+    filter: FilterChoice = Field("hnekf", validate_default=True)  # pyright: ignore
     tune: Annotated[list[str], OneOrMore, Field(min_length=1)] = Field(["process_noise"])
     objective: Literal["likelihood", "error", "consistency"] = "likelihood"
     steps: Count = 100
     learning_rate: Positive | None = None
     runs: Count = 32
 
-    tracking: Tracking | None = None
+    tracking: TrackingTable | None = None
     data: ConfigPath | None = None
     start: float | None = None
     dynamics: DynamicsTable | None = None  # pyright: ignore
     sensor: SensorTable | None = None  # pyright: ignore
-    prior: Prior | None = None  # pyright: ignore
-    times: Times | None = None  # pyright: ignore
+    prior: PriorTable | None = None  # pyright: ignore
+    times: TimesTable | None = None  # pyright: ignore
 
     @pydantic.model_validator(mode="after")
-    def _one_source(self) -> "Settings":
+    def _one_source(self) -> "TuningSettings":
         if [self.tracking, self.data, self.times].count(None) != 2:
             raise InputError("give exactly one of [tracking], data and [times]")
         model = {"dynamics", "sensor", "prior"}
         simulated = {"truth", "runs"}
         unused = {"start"} if self.times else simulated
+        missing = sorted(model - self.model_fields_set)
         if self.tracking:
             unused |= {*model, "args", "inputs", "estimate", "start", "names"}
-        elif missing := sorted(model - self.model_fields_set):
+        elif missing:
             raise InputError(f"'{missing[0]}' is missing")
-        if extra := sorted(unused & self.model_fields_set):
+        extra = sorted(unused & self.model_fields_set)
+        if extra:
             raise InputError(f"'{extra[0]}' has no use with this source of data")
         if self.objective != "likelihood" and not self.times:
             raise InputError(f"the objective '{self.objective}' needs a truth: simulate at [times]")
@@ -81,7 +83,7 @@ class Settings(ScenarioTables, Config):
 
 
 class _Problem(NamedTuple):
-    """`data` is tuned on. `everything` is it, followed by any rows that are held out."""
+    """What is tuned, on `data`. `everything` is those rows, followed by any that are held out."""
 
     model: dajax.Model
     prior: dajax.Distribution
@@ -90,7 +92,8 @@ class _Problem(NamedTuple):
     everything: dajax.Observations | None
 
 
-def run(settings: Settings, output: Output) -> dict[str, Any]:
+def run(settings: TuningSettings, output: Output) -> dict[str, Any]:
+    """Tune the filter, and report its settings and its NIS before and after."""
     problem = _problem(settings)
     key = jax.random.key(settings.seed)
     filter = settings.filter.build(reference=problem.prior.mean, key=key)
@@ -121,7 +124,8 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     rows.append((f"loss ({settings.objective})", float(tuned.losses[0]), float(tuned.loss)))
     nis = {}
     if problem.everything is not None:
-        old, nis = (_mean_nis(tunable(one), problem) for one in (params, tuned.params))
+        old = _mean_nis(tunable(params), problem)
+        nis = _mean_nis(tunable(tuned.params), problem)
         rows += [
             (name.replace("nis", "mean NIS").replace("_", " "), old[name], nis[name])
             for name in nis
@@ -135,9 +139,10 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
     return {"tuned": after, "start": before, "loss": tuned.loss, **nis}
 
 
-def _problem(settings: Settings) -> _Problem:
+def _problem(settings: TuningSettings) -> _Problem:
+    """Build the model, the prior and the data from whichever source the config gives."""
     if settings.tracking:
-        return _tracked(settings.tracking)
+        return _orbit_problem(settings.tracking)
     if settings.data:
         assert settings.sensor is not None
         model, prior = build_assumed(settings)
@@ -151,7 +156,8 @@ def _problem(settings: Settings) -> _Problem:
     return _Problem(scenario.model, scenario.prior, scenario.t0, scenario, None)
 
 
-def _tracked(tracking: Tracking) -> _Problem:
+def _orbit_problem(tracking: TrackingTable) -> _Problem:
+    """Read the tracking of `hours` to tune on, and of `predict_hours` more to hold out."""
     hours = tracking.hours and tracking.hours + tracking.predict_hours
     longer = tracking.model_copy(update={"hours": hours, "predict_hours": 0.0})
     orbit = prepare(longer, tracking.process_noise).orbit
@@ -165,9 +171,10 @@ def _tracked(tracking: Tracking) -> _Problem:
 
 
 def _read_rows(path: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A time and `size` values on each line, below any header. An empty cell was not measured."""
+    """Read a time and `size` values from each line below any header. Empty cells are gaps."""
     rows = []
     for line in load(path).lines():
+        # Cells are separated by a comma, a semicolon, or spaces that are not next to either.
         time, *cells = (
             cell.strip() for cell in re.split(r"[,;]|(?<![,;\s])\s+(?![,;\s])", line.text)
         )
@@ -184,6 +191,7 @@ def _read_rows(path: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mean_nis(built: Any, problem: _Problem) -> dict[str, float]:
+    """Run a `(filter, model, prior)`, and give its mean NIS on the tuned and the held-out rows."""
     assert problem.everything is not None
     filter, model, prior = built
     result = dajax.run_filter(filter, model, prior, problem.everything, problem.t0, throw=False)

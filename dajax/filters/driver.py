@@ -28,8 +28,10 @@ from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
+from dajax.filters.cloud import Cloud
 from dajax.filters.error_state import ErrorBelief, for_model
 from dajax.filters.result import FilterResult
+from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
     consistency_status,
     filter_errors,
@@ -294,7 +296,11 @@ def _forward(
             links = [link_through_widening(link, planned.widening) for link in links]
         status = first_failure(status, disorder, done.status)
         expected = (None, None) if linked else (done.predicted, done.predicted_cov)
-        estimate = (belief.mean, belief.chol, done.innovation, done.sizes, done.rejected)
+        chol = belief.chol
+        # Links go with the belief's own factor, and particles are on both branches already.
+        if not (linked or _has_particles(belief)):
+            chol = with_other_branches(model, data.times, belief.mean, chol)
+        estimate = (belief.mean, chol, done.innovation, done.sizes, done.rejected)
         record = (*estimate, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
@@ -361,6 +367,10 @@ def _error_sizes(
     return jnp.where(
         infinite, innovation_sizes(innovation.residual, jnp.diagonal(cov), None), sizes
     )
+
+
+def _has_particles(belief: Any) -> bool:
+    return isinstance(belief.errors if isinstance(belief, ErrorBelief) else belief, Cloud)
 
 
 def _extras(belief: Any) -> dict[str, Any]:

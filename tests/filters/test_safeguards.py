@@ -148,3 +148,20 @@ def test_no_ball_of_many_falls_through_its_floor(estimate, filter, runs):
         result = estimate(filter, model, prior, data)
         assert result.mean[:, 0].min() >= 0
         assert np.abs(result.mean[:, 0] - states[:, 0]).max() < 5 * 0.05  # the sensor's noise
+
+
+@pytest.mark.parametrize(("speed", "jump"), [(-3.0, 1.9 * 3), (2.7, -1.9 * 3)])
+def test_the_covariance_beside_a_bounce_holds_the_other_branch(speed, jump):
+    # The ball is one standard deviation above its floor, on its way down or up.
+    prior = dj.Gaussian([0.01, speed], std=[0.01, 0.1])
+    result = dj.run_filter(dj.EKF(), ball(BOUNCE), prior, dj.Observations([0.0], [np.nan]))
+    assert_allclose(result.std[0] ** 2, [0.01**2, 0.1**2 + 0.1587 * jump**2], rtol=0.06)
+
+
+@pytest.mark.contract
+def test_the_errors_at_every_row_of_a_bouncing_ball_are_as_large_as_claimed():
+    prior = dj.Gaussian([1.0, 0.0], std=[0.1, 0.2])
+    scenario = dj.Scenario(ball(BOUNCE, std=0.1), prior, 0.02 * np.arange(1, 76))
+    study = dj.monte_carlo(dj.EKF(), scenario, 2000, jax.random.key(0))
+    # The mean NEES should be 2. Rare runs on the other branch make it vary more than chi-square.
+    assert study.failed == 0 and 1.5 < study.nees.mean() < 3

@@ -1,17 +1,19 @@
 """Readers and writers of the files in which tracking data, orbits and Earth models come."""
 
-from dajax.io.ccsds.cdm import read_cdm
 from dajax.io.ccsds.oem_writer import write_oem
 from dajax.io.contents import Contents
 from dajax.io.csv.writing import write_csv
-from dajax.io.geodesy.icgem import read_gravity
-from dajax.io.geodesy.sinex import read_stations
-from dajax.io.reading import read
+from dajax.io.element_sets import read_element_sets
+from dajax.io.mean_elements import ElementSet, nearest_element_set
+from dajax.io.reading import read, read_cdm, read_gravity, read_stations
 
 __all__ = [
     "Contents",
+    "ElementSet",
+    "nearest_element_set",
     "read",
     "read_cdm",
+    "read_element_sets",
     "read_gravity",
     "read_stations",
     "write_csv",

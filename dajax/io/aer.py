@@ -9,10 +9,14 @@ import math
 
 from dajax.astro import Tracking
 from dajax.io.ccsds.syntax import dated_words
-from dajax.io.contents import UNNAMED, Collector, Contents, Hints
+from dajax.io.collector import (
+    Collector,
+)
+from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 
-SIGNATURE = r"\d{4}-[\d-]{3,5}[T ][\d:.]+Z?[ \t]+(RANGE|RANGE_RATE|AZ_EL|RA_DEC)[ \t]"
+_SIGNATURE = r"\d{4}-[\d-]{3,5}[T ][\d:.]+Z?[ \t]+(RANGE|RANGE_RATE|AZ_EL|RA_DEC)[ \t]"
 
 _TYPES = {
     "RANGE": ("range", 1, 1e3),
@@ -51,3 +55,6 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         last_fields.append(numbers[-1])
     source.check_last_number(last_fields)
     return collector.finish("AER", None)
+
+
+FORMAT = FileFormat("AER", RECORDS, _SIGNATURE, parse)

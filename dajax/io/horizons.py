@@ -4,32 +4,31 @@ A table's header declares its centre, units, frame and time scale, and names its
 lie between the lines $$SOE and $$EOE: one to a line with commas, or several lines each.
 """
 
-import functools
 import json
 import re
 from collections.abc import Iterator
 
-from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch
+from dajax.astro import Ephemeris
 from dajax.astro.constants import ASTRONOMICAL_UNIT, DAY
-from dajax.io.contents import Collector, Contents, Hints, Stamp
+from dajax.astro.time.gregorian import JD_OF_MJD_ZERO, MONTHS
+from dajax.io.collector import Collector, Stamp, to_day
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, fold, quoted, to_number
 
-SIGNATURE = r"""(?:target\s+body\s+name\s*:|\$\$SOE|.{0,200}"result"\s*:\s*".*\$\$SOE)"""
+_SIGNATURE = r"""(?:target\s+body\s+name\s*:|\$\$SOE|.{0,200}"result"\s*:\s*".*\$\$SOE)"""
 
 _UNITS = {"km-s": (1e3, 1.0), "km-d": (1e3, DAY), "au-d": (ASTRONOMICAL_UNIT, DAY)}
 _SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}
 _CENTERS = {"399": "EARTH", "301": "MOON", "10": "SUN", "3": "EARTH BARYCENTER"}
 _CENTERS |= {"0": "SOLAR SYSTEM BARYCENTER"}
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
 _ROW = re.compile(r"(\d{6,8})(\.\d*)?\s*[=,]")
 _DATE = re.compile(r"A\.D\.\s*(\d{4})-([a-z]{3})-(\d\d)\s+(\d\d):(\d\d):(\d\d(?:\.\d*)?)", re.I)
-_MJD_ZERO = 2400000.5
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read every table of the file. See `reading.Reader`."""
+    """Read every table of the file."""
     if '"result"' in first.text[:300]:
         source.text = _from_json(source, first)
     collector = Collector(source)
@@ -49,7 +48,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
             (header if body is None else body).append(line)
     if body is not None:
         raise source.cut_off("the $$EOE that ends a Horizons table is missing")
-    return collector.finish("Horizons", None)
+    return collector.finish("Horizons", None, note_jumps=True)
 
 
 def _from_json(source: Source, first: Line) -> str:
@@ -159,14 +158,11 @@ def _stamp(line: Line) -> Stamp:
     """The calendar date, which has more digits, where it agrees with the Julian one."""
     julian = _ROW.match(line.text)
     assert julian
-    day, seconds = divmod((int(julian[1]) - _MJD_ZERO) * DAY, DAY)
+    day, seconds = divmod((int(julian[1]) - JD_OF_MJD_ZERO) * DAY, DAY)
     seconds += DAY * float(f"0{julian[2] or ''}")
-    if (date := _DATE.search(line.text)) and fold(date[2]) in _MONTHS:
-        try:
-            numbers = int(date[1]), _MONTHS.index(fold(date[2])) + 1, int(date[3])
-            midnight = _day_of(*numbers)
-        except InputError as error:
-            raise line.error(str(error)) from None
+    date = _DATE.search(line.text)
+    if date and fold(date[2]) in MONTHS:
+        midnight = to_day(line, int(date[1]), MONTHS.index(fold(date[2])) + 1, int(date[3]))
         written = 3600 * int(date[4]) + 60 * int(date[5]) + float(date[6])
         apart = abs((midnight - day) * DAY + written - seconds)
         rounding = DAY * 10.0 ** -max(len(julian[2] or "") - 1, 0)
@@ -177,6 +173,4 @@ def _stamp(line: Line) -> Stamp:
     return day + seconds // DAY, seconds % DAY
 
 
-@functools.lru_cache(maxsize=64)
-def _day_of(year: int, month: int, day: int) -> int:
-    return int(Epoch.from_calendar(year, month, day, scale="TAI").mjd("TAI")[0])
+FORMAT = FileFormat("Horizons", RECORDS, _SIGNATURE, parse)

@@ -1,35 +1,21 @@
-"""Telling a file's format from its content, and handing it to that format's reader."""
+"""The public readers. Each detects the format of a file, and refuses data of another kind."""
 
 from os import PathLike
-from typing import Protocol
+from typing import Any
 
 from dajax._base.errors import InputError
+from dajax.astro import Conjunction, Epoch, GravityField, Station
+from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM
 from dajax.astro.measurements.records import Refraction
-from dajax.astro.time import epoch as astro_time
+from dajax.astro.time import scales
 from dajax.astro.time.arguments import as_switch
-from dajax.io import aer, horizons
-from dajax.io.ccsds import cdm, oem, opm, tdm
-from dajax.io.contents import Contents, Hints
-from dajax.io.csv import sheet
-from dajax.io.csv import tracking as table
-from dajax.io.geodesy import cpf, crd, icgem, sinex, sp3
-from dajax.io.source import Line, Source, load, quoted
-
-
-class Reader(Protocol):
-    """The module of one format."""
-
-    @property
-    def SIGNATURE(self) -> str:
-        """A pattern for the line that begins its files."""
-        ...
-
-    def parse(self, source: Source, first: Line, hints: Hints) -> Contents:
-        """Read the file from `first`, the line that matched."""
-        ...
-
-
-_FORMATS: tuple[Reader, ...] = (sp3, tdm, oem, opm, crd, cpf, aer, horizons)
+from dajax.astro.time.epoch import as_instant
+from dajax.io.ccsds import cdm
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import DataKind, Hints
+from dajax.io.geodesy import icgem, sinex
+from dajax.io.registry import identify
+from dajax.io.source import load
 
 
 def read(
@@ -42,47 +28,90 @@ def read(
     round_trip: bool | None = None,
     refraction: Refraction | None = None,
 ) -> Contents:
-    """Read an SP3, TDM, OEM, OPM, CRD, CPF, AER, Horizons or CSV file, whatever it is called.
+    """Read a file of tracking data or ephemerides. Its format is detected from its content.
 
-    The keywords fill in what the file leaves unsaid, and never overrule it.
+    The keywords supply what the file does not state, and never override what it does.
 
     Args:
         path: The file, which may be compressed.
         object: The satellite's name. In a one-way TDM it also says which participant that is.
         station: The name of the station that measured.
-        time_scale: Of the file's times, such as "UTC" or "GPS".
-        frame: Of its positions, or of its right ascensions and declinations.
+        time_scale: The time scale of the file's times, such as "UTC" or "GPS".
+        frame: The reference frame of its positions, or of its right ascensions and declinations.
         round_trip: Whether two-way ranges and range rates span the whole round trip, or half.
-        refraction: The bending of an AER file's elevations: "itu", as in the program whose format
-            that is, unless set to "standard". See `astro.Tracking`.
+        refraction: The refraction model of an AER file's elevations: "itu" by default, as in
+            Orekit's examples, or "standard". See `astro.Tracking`.
 
     Returns:
-        Its `series` in metres, seconds and radians, with the records that dajax cannot use and
+        The `series` in metres, seconds and radians, with the records that dajax cannot use and
         `notes` on what was assumed. A file that is cut off or ambiguous raises an `InputError` that
         names the line.
     """
     if round_trip is not None:
         round_trip = as_switch(round_trip, "round_trip")
-    scale = astro_time.time_scale(time_scale) if time_scale else None
-    return parse(load(path), Hints(object, station, scale, frame, round_trip, refraction))
+    scale = scales.time_scale(time_scale) if time_scale else None
+    hints = Hints(object, station, scale, frame, round_trip, refraction)
+    return read_as(path, hints, RECORDS)
 
 
-def parse(source: Source, hints: Hints) -> Contents:
-    found = [(line, format) for format in _FORMATS if (line := source.find(format.SIGNATURE))]
-    if found:
-        first, format = min(found, key=lambda pair: pair[0].number)
-        return format.parse(source, first, hints)
-    if source.find(sinex.SIGNATURE):
-        raise InputError(f"{source.name} holds stations, not tracking data; give it as `stations`")
-    if source.find(cdm.SIGNATURE):
-        raise InputError(f"{source.name} is a CDM; give it to `dajax collision` or `read_cdm`")
-    if icgem.is_gravity(source):
-        raise InputError(f"{source.name} is a gravity field; give it as `gravity`")
-    if header := sheet.find_header(source):
-        return table.parse(source, *header, hints)
-    line = next(source.lines())
-    raise line.error(
-        f"{quoted(line.text)} does not begin an SP3, TDM, OEM, OPM, CRD, CPF, AER or Horizons "
-        "file. A CSV file needs a header that names a time and measurements with units: "
-        "time,x_km,y_km,z_km"
-    )
+def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conjunction:
+    """Read a Conjunction Data Message (CDM), in keyword-value notation or XML.
+
+    Args:
+        path: The file, which may be compressed. It holds one message.
+        radius: The hard-body radius of the two objects together, m. It overrides the file's.
+
+    Returns:
+        The conjunction, in the GCRF, with `notes` on what was assumed or repaired. A file that is
+        cut off or ambiguous, or gives no radius, raises an `InputError` that names the cause.
+    """
+    return read_as(path, Hints(), cdm.CONJUNCTION).to_conjunction(radius)
+
+
+def read_gravity(
+    path: str | PathLike[str], degree: int | None = None, *, tide_system: str | None = None
+) -> GravityField:
+    """Read a gravity field from an ICGEM file, or from bare columns of degree, order, C and S.
+
+    Args:
+        path: The file, which may be compressed.
+        degree: The highest degree to read, which is much quicker for a large field.
+        tide_system: "tide_free", "zero_tide" or "mean_tide", for a file that does not say. Without
+            it, the tide system is inferred from C20.
+
+    Returns:
+        The fully normalised coefficients, with any time-variable terms, and `notes` on what was
+        assumed.
+    """
+    if tide_system is not None and tide_system not in C20_BY_TIDE_SYSTEM:
+        choices = ", ".join(C20_BY_TIDE_SYSTEM)
+        raise InputError(f"`tide_system` is {tide_system!r}; use one of {choices}")
+    return read_as(path, Hints(degree=degree, tide_system=tide_system), icgem.GRAVITY)
+
+
+def read_stations(*paths: str | PathLike[str], epoch: Epoch) -> dict[str, Station]:
+    """Read the stations of SINEX files, as they stood on a date.
+
+    Give the file of eccentricities with that of the positions: a telescope can be metres from its
+    marker.
+
+    Args:
+        *paths: Files of positions and velocities, of eccentricities, or of post-seismic terms.
+        epoch: The instant whose solution and eccentricity are taken.
+
+    Returns:
+        The stations by their codes. One whose eccentricities all end before `epoch`, or start after
+        it, is left out.
+    """
+    network = sinex.Network()
+    for source in map(load, paths):
+        _, first = identify(source, sinex.STATIONS)
+        network.add(source, first)
+    return network.at(as_instant(epoch, "epoch"))
+
+
+def read_as(path: str | PathLike[str], hints: Hints, *kinds: DataKind) -> Any:
+    """Read a file that must hold one of these kinds of data, and return what its parser gives."""
+    source = load(path)
+    format, first = identify(source, *kinds)
+    return format.parse(source, first, hints)

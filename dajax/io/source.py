@@ -1,9 +1,10 @@
 """The one place that turns a file's bytes into text, and that names its lines in errors."""
 
-import codecs
+import bz2
 import contextlib
 import gzip
 import io
+import lzma
 import math
 import re
 import unicodedata
@@ -13,55 +14,44 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any, NamedTuple
 
+import charset_normalizer
 import ncompress
+from charset_normalizer.utils import any_specified_encoding
 
 from dajax._base.errors import InputError
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
 MAX_LINE_LENGTH = 10_000
+# A format is recognised from this many characters at the start of a file.
+HEAD_LENGTH = 100_000
 
 _MOST_NOTES = 50
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_GZIP = b"\x1f\x8b"
-_COMPRESS = b"\x1f\x9d"
-_CONTAINERS = {
-    _GZIP: "packed twice; unpack it with `gzip -d`",
-    _COMPRESS: "packed twice; unpack it with `gzip -d`",
-    b"BZh9": "packed by bzip2; unpack it first",
-    b"\xfd7zXZ": "packed by xz; unpack it first",
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
-}
-_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_STRAY_AS_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-# What a terminal would obey: control codes, and the marks that reorder text.
+_MOST_LISTED = 150
+_ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252")
+# A terminal would obey these characters: control codes, and the marks that reorder text.
 _CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
 class Line(NamedTuple):
-    """A line of a file, or a part of one, that can say where it stands."""
+    """A line of a file, or a part of one, with the file name and line number for errors."""
 
     file: str
     number: int
     text: str
 
     def error(self, cause: str) -> InputError:
+        """Make an error that names this line."""
         return InputError(f"{self.file}, line {self.number}: {cause}")
 
     def check_length(self) -> None:
+        """Refuse a line that is longer than the limit."""
         if len(self.text) > MAX_LINE_LENGTH:
             raise self.error(f"longer than the limit of {MAX_LINE_LENGTH:,} characters")
 
     def fields(self, count: int, what: str) -> list[str]:
-        """The words of the line, of which `what` needs at least `count`."""
+        """Split the line into at least `count` words. `what` names the record in an error."""
         words = self.text.split()
         if len(words) < count:
             raise self.error(
@@ -70,13 +60,14 @@ class Line(NamedTuple):
         return words
 
     def real(self, word: str, what: str) -> float:
-        """`word` as a finite number. Fortran's D exponent is understood."""
+        """Convert a word to a finite number. `what` names the quantity in an error."""
         value = to_number(word)
         if not abs(value) < 1e100:
             raise self.error(f"{what} must be a number, not {quoted(word)}")
         return value
 
     def integer(self, word: str, what: str) -> int:
+        """Convert a word to a whole number. `what` names the quantity in an error."""
         value = to_number(word)
         if not (abs(value) < 1e15 and value.is_integer()):
             raise self.error(f"{what} must be a whole number, not {quoted(word)}")
@@ -85,24 +76,25 @@ class Line(NamedTuple):
 
 @dataclass
 class Source:
-    """A decoded file, and what its reader has to tell the user about it."""
+    """The text of a file, and the notes that its reader has for the user."""
 
     name: str
     text: str
-    # Each note's count of records, and the line of the first; no count for the file as a whole.
+    # Each note maps to its count of records (0 for the whole file) and the line of the first.
     _notes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
-        """Say something of the whole file, once."""
+        """Add a note about the whole file. A repeated note is kept once."""
         self._notes.setdefault(text, (0, 0))
 
     def tally(self, line: Line, text: str, records: int = 1) -> None:
-        """Say something of the record on `line`. The note counts all of which it is said."""
+        """Add a note about the record on `line`. A repeated note counts its records."""
         count, first = self._notes.get(text, (0, line.number))
         self._notes[text] = count + records, min(first, line.number)
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """The notes so far, each with its count of records."""
         notes = [
             f"{text} ({count} record{'s' * (count > 1)}, from line {first})" if count else text
             for text, (count, first) in self._notes.items()
@@ -112,7 +104,7 @@ class Source:
         return tuple(notes)
 
     def lines(self, start: int = 1) -> Iterator[Line]:
-        """The lines that are not blank, stripped, from line number `start` on."""
+        """Yield the stripped lines that are not blank, from line number `start` on."""
         for number, match in enumerate(re.finditer(r"(.*)\n?", self.text), 1):
             if number >= start and (text := match[1].strip()):
                 line = Line(self.name, number, text)
@@ -120,13 +112,13 @@ class Source:
                 yield line
 
     def find(self, pattern: str) -> Line | None:
-        """The first line that starts with `pattern`, in any case, below a title if there is one."""
-        head = self.text[:100_000]
+        """Find the first line near the top that starts with `pattern`, in any letter case."""
+        head = self.text[:HEAD_LENGTH]
         match = re.search(rf"^[ \t]{{0,80}}({pattern}.*)", head, re.MULTILINE | re.IGNORECASE)
         return match and Line(self.name, head.count("\n", 0, match.start()) + 1, match[1].strip())
 
     def cut_off(self, sign: str) -> InputError:
-        """The error for a file that ends early, of which `sign` is the evidence."""
+        """Make the error for a file that ends early. `sign` is the evidence for that."""
         last = Line(self.name, self.text.rstrip().count("\n") + 1, "")
         return last.error(f"the file is cut off here: {sign}")
 
@@ -134,6 +126,7 @@ class Source:
         """Refuse a file that ends inside a number. `column` is the last field of its last rows."""
         if self.text[-1:].isspace() or len(column) < 3:
             return
+        # The evidence is that the last number has fewer decimals than all those above it.
         *whole, last = (len(re.sub(r"^[^.,]*", "", word.strip())) for word in column[-20:])
         if len(set(whole)) == 1 and last < whole[0]:
             raise self.cut_off(
@@ -145,13 +138,16 @@ class Source:
 def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
     """Read a text file, compressed or not, in whichever encoding and line ends it was saved."""
     source = Source(str(path), "")
-    text = _decode(_unpack(source.name, limit), source)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = _decode(_read_bytes(source.name, limit), source)
+    # Windows turns a CR LF that is written in text mode into CR CR LF, which is still one line end.
+    text = text.replace("\r\r\n", "\n")
+    text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+    # Editors and web pages leave byte-order marks, no-break spaces and DOS's end-of-file mark.
     text = text.replace("\ufeff", "").replace("\u00a0", " ").rstrip("\x1a")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"{path} has more than the limit of {MAX_LINES:,} lines; split it")
-    if (nul := text.find("\0")) >= 0:
-        line = Line(source.name, text.count("\n", 0, nul) + 1, "")
+    if "\0" in text:
+        line = Line(source.name, text.count("\n", 0, text.index("\0")) + 1, "")
         raise line.error("a zero byte: this is a binary file, or a damaged one")
     if control := _CONTROL.search(text):
         number = text.count("\n", 0, control.start()) + 1
@@ -165,7 +161,7 @@ def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
 
 
 def to_number(word: str) -> float:
-    """The number that `word` spells, or NaN."""
+    """Convert a word to a number, or to NaN. Fortran's D exponent is understood."""
     try:
         return math.nan if "_" in word else float(word)
     except ValueError:
@@ -176,26 +172,70 @@ def to_number(word: str) -> float:
 
 
 def fold(word: str) -> str:
-    """A keyword without the differences that typing makes: case, width and outer spaces."""
+    """Normalise a keyword for comparison, as `tidy` does, and put it in lower case."""
     return tidy(word).casefold()
 
 
 def tidy(word: str) -> str:
-    """A name in one spelling of its accents and widths, and without control characters."""
+    """Normalise a name's Unicode form, strip it, and escape its control characters."""
     return without_controls(unicodedata.normalize("NFKC", word).strip())
 
 
 def without_controls(text: str) -> str:
-    """The text with each character that a terminal would obey written out as its code."""
+    """Replace each character that a terminal would obey by its escape code."""
     return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], text)
 
 
 def quoted(text: str) -> str:
-    """Text from a file, short and harmless enough for a message."""
+    """Quote text from a file for a message, shortened and with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _unpack(path: str, limit: int) -> bytes:
+def listing(names: Sequence[str]) -> str:
+    """Join names with commas for a message, and cut a very long list short."""
+    return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+
+
+def _decode(data: bytes, source: Source) -> str:
+    """Decode bytes as Unicode, as Windows-1252, or in the encoding that they declare."""
+    declared = any_specified_encoding(data) or "utf_8"
+    match = charset_normalizer.from_bytes(data, cp_isolation=[*_ENCODINGS, declared]).best()
+    if match is None:
+        raise InputError(
+            f"{source.name} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252: it is binary, "
+            "cut off or in another encoding. Save it as UTF-8"
+        )
+    if match.encoding == "cp1252" and declared != "cp1252":
+        source.note("the file is not UTF-8, and was read as Windows-1252")
+    return str(match)
+
+
+def _uncompress(file: io.BytesIO, size: int) -> bytes:
+    """Decompress a Unix compress (.Z) stream, and stop once `size` bytes have come out."""
+
+    class Bounded(io.BytesIO):
+        def write(self, chunk: Any) -> int:
+            if self.tell() >= size:
+                raise OverflowError
+            return super().write(chunk)
+
+    output = Bounded()
+    with contextlib.suppress(OverflowError):
+        ncompress.decompress(file, output)
+    return output.getvalue()
+
+
+# Each kind of compression by its first bytes: its name, and how to read `size` bytes from it.
+_COMPRESSIONS = {
+    b"\x1f\x8b": ("gzip", lambda file, size: gzip.GzipFile(fileobj=file).read(size)),
+    b"\x1f\x9d": ("Unix compress", _uncompress),
+    b"BZh": ("bzip2", lambda file, size: bz2.BZ2File(file).read(size)),
+    b"\xfd7zXZ": ("xz", lambda file, size: lzma.LZMAFile(file).read(size)),  # noqa: SIM115
+}
+
+
+def _read_bytes(path: str, limit: int) -> bytes:
+    """Read a file and decompress it. It may have `limit` bytes both before and after that."""
     too_large = f"the limit of {limit // 2**20} MiB; split it"
     try:
         with open(path, "rb") as file:
@@ -204,75 +244,21 @@ def _unpack(path: str, limit: int) -> bytes:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than {too_large}")
-    if data.startswith(_GZIP):
-        data = _gunzip(path, data, limit + 1)
-    elif data.startswith(_COMPRESS):
-        data = _uncompress(path, data, limit + 1)
-    if len(data) > limit:
-        raise InputError(f"{path} unpacks to more than {too_large}")
-    for magic, advice in _CONTAINERS.items():
+    for magic, (name, decompress) in _COMPRESSIONS.items():
         if data.startswith(magic):
-            raise InputError(f"{path} is {advice}")
+            try:
+                data = decompress(io.BytesIO(data), limit + 1)
+            except EOFError:
+                raise InputError(f"{path} is cut off: its {name} stream ends early") from None
+            except (OSError, ValueError, zlib.error, lzma.LZMAError) as error:
+                raise InputError(f"{path} is a damaged {name} file: {error}") from None
+            break
+    if len(data) > limit:
+        raise InputError(f"{path} decompresses to more than {too_large}")
+    if data.startswith(tuple(_COMPRESSIONS)):
+        raise InputError(f"{path} is compressed twice; decompress it once")
+    if data.startswith(b"PK\x03\x04"):
+        raise InputError(
+            f"{path} is a zip archive or a workbook; extract the file, or save the sheet as CSV"
+        )
     return data
-
-
-def _gunzip(path: str, data: bytes, most: int) -> bytes:
-    try:
-        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(most)
-    except EOFError:
-        raise InputError(f"{path} is cut off: its gzip stream ends early") from None
-    except (OSError, zlib.error) as error:
-        raise InputError(f"{path} is a damaged gzip file: {error}") from None
-
-
-def _uncompress(path: str, data: bytes, most: int) -> bytes:
-    """Unix compress (.Z), stopped once `most` bytes have come out."""
-
-    class Bounded(io.BytesIO):
-        def write(self, chunk: Any) -> int:
-            if self.tell() >= most:
-                raise OverflowError
-            return super().write(chunk)
-
-    output = Bounded()
-    try:
-        with contextlib.suppress(OverflowError):
-            ncompress.decompress(data, output)
-    except ValueError:
-        raise InputError(f"{path} is marked as packed by Unix compress, but is damaged") from None
-    return output.getvalue()
-
-
-def _decode(data: bytes, source: Source) -> str:
-    if encoding := _marked_encoding(data):
-        try:
-            return data.decode(encoding)
-        except (UnicodeError, LookupError):
-            raise InputError(
-                f"{source.name} is marked as {encoding} but does not decode as that: "
-                "it is cut off, damaged or wrongly marked. Save it as UTF-8"
-            ) from None
-    text = data.decode("utf-8", "surrogateescape")
-    if not text.isascii() and (stray := _STRAY_BYTE.search(text)):
-        number = text.count("\n", 0, stray.start()) + 1
-        source.note(f"line {number} is not UTF-8, and was read as Windows-1252")
-        text = text.translate(_STRAY_AS_WINDOWS)
-    return text
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    """The encoding that the bytes themselves show, unless that is UTF-8."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even = data[0:40:2]
-    odd = data[1:40:2]
-    if len(data) >= 40 and all(even) and not any(odd):
-        return "utf-16-le"
-    if len(data) >= 40 and all(odd) and not any(even):
-        return "utf-16-be"
-    declared = _DECLARED_ENCODING.match(data[:200])
-    # Editors re-save XML as UTF-8 and leave "UTF-16" in its declaration.
-    if declared and not declared[1].lower().startswith(b"utf"):
-        return declared[1].decode()
-    return None

@@ -1,5 +1,8 @@
+import datetime
+
 import erfa
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,7 +10,7 @@ from hypothesis import strategies as st
 from dajax._base.errors import InputError
 from dajax.astro import Epoch
 from dajax.astro.time import iers
-from dajax.astro.time.epoch import TIME_SCALES
+from dajax.astro.time.scales import TIME_SCALES
 
 
 @pytest.mark.parametrize(
@@ -96,7 +99,7 @@ def test_arrays_sort_and_join():
     np.testing.assert_array_equal(epochs.argsort(), [2, 1, 0])
 
 
-def test_a_date_beyond_the_orientation_table_gets_the_mend():
+def test_a_date_beyond_the_orientation_table_gets_the_fix():
     with pytest.raises(InputError, match=r"2090-01-01 is outside.*astropy-iers-data"):
         Epoch.parse("2090-01-01T12:00").julian("UT1")
 
@@ -106,3 +109,36 @@ def test_the_orientation_table_has_no_jump_or_gap():
     daily = iers.orientation(np.arange(first, first + len(table) - 1))
     assert np.abs(np.diff(daily.ut1_minus_tai)).max() < 5e-3
     assert np.abs(np.diff(daily.pole_x)).max() < 0.03 * iers.ARCSECOND
+
+
+def test_dates_of_pandas_come_back_to_the_nanosecond_across_a_change_of_the_clocks():
+    dates = pd.date_range("2023-10-29 00:30:00.000000007", periods=4, freq="h", tz="Europe/Berlin")
+    epochs = Epoch.parse(dates)
+    np.testing.assert_allclose(epochs - epochs[0], 3600 * np.arange(4), rtol=0, atol=1e-10)
+    assert epochs.to_pandas().equals(dates.tz_convert("UTC"))
+    assert epochs[2].to_pandas() == dates[2] and isinstance(epochs[2].to_pandas(), pd.Timestamp)
+    assert epochs[0].to_pandas("GPS") == pd.Timestamp("2023-10-28 22:30:18.000000007")
+
+
+def test_dates_of_python_are_rounded_to_the_microsecond():
+    epochs = Epoch.parse(["2020-01-01T00:00:00.0000014", "2020-01-01T23:59:59.9999996"])
+    start = datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC)
+    assert epochs.to_datetime() == [start.replace(microsecond=1), start.replace(day=2)]
+    assert epochs[0].to_datetime("TAI") == datetime.datetime(2020, 1, 1, 0, 0, 37, 1)
+    assert Epoch.parse("1500-03-01", "TT").to_datetime("TT") == datetime.datetime(1500, 3, 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: Epoch.parse("2016-12-31T23:59:60.5").to_datetime(), "leap second"),
+        (lambda: Epoch.parse("2016-12-31T23:59:60.5").to_pandas(), "leap second"),
+        (lambda: Epoch.parse("2300-01-01").to_pandas(), "1678 to 2261"),
+        (lambda: Epoch.parse(pd.Timestamp("2020-01-01", tz="UTC"), "GPS"), "time zone"),
+        (lambda: Epoch.parse(pd.DatetimeIndex(["2020-01-01", None])), "none missing"),
+        (lambda: Epoch.from_calendar(2020, 1, 1.5), "day 1.5 is not a date"),
+    ],
+)
+def test_what_a_date_cannot_hold_is_refused(call, cause):
+    with pytest.raises(InputError, match=cause):
+        call()

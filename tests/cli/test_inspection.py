@@ -3,6 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from tests.astro.conjunction.cases import kvn
+from tests.io.element_lines import two_lines
+from tests.io.test_element_sets import FILES
+
 SAMPLES = Path(__file__).parents[1] / "io" / "samples"
 
 
@@ -65,3 +71,27 @@ def test_what_the_model_will_assume_is_shown(command):
     assert "no tide system" in facts(command, SAMPLES / "field.gfc")["notes"][0]
     Path("moon.csv").write_text("# center: Moon\nutc,x_m,y_m,z_m\n2022-03-01,1,2,3\n")
     assert facts(command, "moon.csv")["centers"] == ["MOON"]
+
+
+def test_element_sets(command):
+    Path("sets").write_text(two_lines(day="24064.5") + two_lines("00124") + two_lines(kind=4))
+    found = facts(command, "sets")
+    assert (found["format"], found["records"]) == ("TLE", 3)
+    assert found["last"] == {"time": "2024-03-04T12:00:00.000000", "object": "00123"}
+    assert "SGP4-XP" in found["notes"][0]
+
+
+@pytest.mark.parametrize("encoding", ["kvn", "xml", "json", "csv"])
+def test_an_omm_in_each_encoding(command, encoding):
+    Path("omm").write_text(FILES[encoding])
+    found = facts(command, "omm")
+    assert (found["format"], found["objects"]) == ("OMM", ["VANGUARD 1 (5)"])
+
+
+def test_a_conjunction_even_without_a_radius(command):
+    Path("cdm").write_text(kvn())
+    found = facts(command, "cdm")
+    assert (found["format"], found["radius_m"]) == ("CDM", 5)
+    assert found["miss_distance_m"] == pytest.approx(20)
+    Path("cdm").write_text(kvn().replace("COMMENT HBR = 5 [m]\n", ""))
+    assert "no hard-body radius" in command("inspect", "cdm").out

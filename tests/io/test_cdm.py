@@ -134,7 +134,8 @@ def test_what_the_message_says_against_itself_is_noted(read):
 @pytest.mark.parametrize(
     ("pattern", "replacement", "cause"),
     [
-        ("CCSDS_CDM", "CCSDS_OPM", "line 1: .* does not begin a CDM"),
+        ("CCSDS_CDM", "CCSDS_OPM", r"\(OPM\), not a conjunction; give it to `io.read`"),
+        ("CCSDS_CDM", "CCSDS_XYZ", "line 1: .* does not begin a file in the format CDM$"),
         ("TCA.*\n", "", "lacks TCA"),
         ("2024-03-01", "2024-13-01", "line 2: "),
         ("HBR = 5", "HBR = -5", "line 3: the hard-body radius must be above 0"),

@@ -6,7 +6,7 @@ from importlib import resources
 import numpy as np
 import pytest
 
-from dajax import InputError, astro
+from dajax import InputError, astro, io
 from dajax.io.element_sets import read_element_sets
 from tests.io.element_lines import two_lines
 
@@ -65,10 +65,16 @@ def test_a_file_may_hold_many_sets(tmp_path, name):
 
 
 @pytest.mark.parametrize(
-    "text", ["time,x_km,y_km,z_km\n2020-01-01T00:00:00,7000,0,0\n", ",".join(KEYWORDS)]
+    ("text", "cause"),
+    [
+        ("time,x_km,y_km,z_km\n2020-01-01T00:00:00,7000,0,0\n", r"\(CSV\), not element sets"),
+        (",".join(KEYWORDS), "holds no TLE and no OMM"),
+        ("some words\n", "does not begin a file in the format TLE or OMM"),
+        ("<omm></omm>", "lacks EPOCH"),
+    ],
 )
-def test_a_file_without_a_set_is_refused(tmp_path, text):
-    with pytest.raises(InputError, match="holds no TLE and no OMM"):
+def test_a_file_without_a_set_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
 
 
@@ -92,7 +98,7 @@ def test_a_decayed_satellite_is_refused_at_every_later_date(tmp_path):
     assert (codes[decay:] == 0).any()  # SGP4 itself forgets
     assert len(elements.propagate(elements.epoch + 86400 * days[: decay - 1])) == decay - 1
     for day in days[decay:]:
-        with pytest.raises(InputError, match="SGP4 cannot carry"):
+        with pytest.raises(InputError, match="SGP4 cannot propagate"):
             elements.propagate(elements.epoch + 86400 * day)
 
 
@@ -135,3 +141,24 @@ def test_rare_spellings_of_a_catalogue(tmp_path):
 def test_a_fault_is_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+def test_the_nearest_set_is_chosen_among_those_of_one_object(tmp_path):
+    days = ("24060.0", "24064.0", "24070.0")
+    text = "".join(f"Probe\n{two_lines('00123', day=day)}" for day in days)
+    sets = read(tmp_path, f"{text}Other\n{two_lines('00124', day='24066.0')}")
+    date = "2024-066T00:00:00"
+    for name in ("probe", 123, "00123", ["No such name", "Probe"]):
+        assert io.nearest_element_set(sets, date, name) is sets[1]
+    assert io.nearest_element_set(sets[:3], "2024-068T00:00:00") is sets[2]
+    with pytest.raises(InputError, match=r"several objects; .*Probe \(123\), Other \(124\)"):
+        io.nearest_element_set(sets, date)
+    with pytest.raises(InputError, match="no object 'Other'"):
+        io.nearest_element_set(sets[:3], date, "Other")
+    with pytest.raises(InputError, match="`sets` is empty"):
+        io.nearest_element_set([], date)
+
+
+def test_user_defined_keywords_do_not_split_a_message(tmp_path):
+    extra = '<USER_DEFINED parameter="A">1</USER_DEFINED>' * 2
+    assert len(read(tmp_path, FILES["xml"].replace("<EPOCH>", f"{extra}<EPOCH>"))) == 1

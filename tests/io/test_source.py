@@ -1,5 +1,7 @@
+import bz2
 import codecs
 import gzip
+import lzma
 import re
 import tracemalloc
 
@@ -32,6 +34,8 @@ SAVED = {
     "cr": lambda text: text.replace("\n", "\r"),
     "gzip of utf-16": lambda text: gzip.compress(text.encode("utf-16")),
     "compress": lambda text: ncompress.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
     "title": lambda text: "Range and time data, March\n\n" + text,
     "title in a code page": lambda text: ("Données\n" + text).encode("cp1252"),
     "small letters": str.lower,
@@ -72,7 +76,7 @@ def test_a_number_cut_short_is_noticed(sample, name):
 def test_a_code_page_is_not_guessed_in_silence(sample):
     contents = io.read(sample("pass.aer", {"Valley": "Vallée"}, lambda text: text.encode("cp1252")))
     assert "Vallée" in {series.station for series in contents.series}
-    assert contents.notes == ("line 4 is not UTF-8, and was read as Windows-1252",)
+    assert contents.notes == ("the file is not UTF-8, and was read as Windows-1252",)
 
 
 def test_xml_is_decoded_as_it_declares(sample):
@@ -88,10 +92,16 @@ def test_xml_is_decoded_as_it_declares(sample):
         (b"PK\x03\x04....", "zip archive or a workbook"),
         (b"\x1f\x9d\x90....", "Unix compress"),
         (gzip.compress(b"text" * 100)[:-9], "gzip stream ends early"),
+        (bz2.compress(b"text" * 100)[:-9], "bzip2 stream ends early"),
+        (b"\xfd7zXZ" + bytes(30), "damaged xz"),
+        (gzip.compress(lzma.compress(b"text")), "compressed twice"),
+        (b"<tdm>\n<a></b>\n</tdm>", "line 2: not well-formed XML"),
+        (b"<tdm>\n<a>&undefined;</a>\n</tdm>", "line 2: not well-formed XML"),
+        (b"<tdm>\n<a></a>\n", "line 2: the file is cut off"),
         (b"\x1f\x8b" + bytes(30), "damaged gzip"),
-        (b"one\ntwo\0", "line 2: a zero byte"),
-        ("text".encode("utf-16")[:-1], "marked as utf-16"),
-        (b"some words\n", "line 1: 'some words' does not begin an SP3"),
+        (b"the first line\nand the second, damaged\0\0", "line 2: a zero byte"),
+        ("text".encode("utf-16")[:-1], "is not text in UTF-8, UTF-16"),
+        (b"some words\n", "line 1: 'some words' does not begin a file in the format SP3, TDM"),
         (b"x" * 10_001, "line 1: longer than the limit of 10,000"),
         (b"\n" * 5_000_001, "limit of 5,000,000 lines"),
         (b"<tdm>" + b"<a>" * 100_000, "nested deeper than the limit of 32"),
@@ -109,8 +119,10 @@ def test_refusals_name_their_cause(tmp_path, content, cause):
     ("pack", "cause"),
     [
         (bytes, "is larger"),
-        (gzip.compress, "unpacks to more"),
-        (lambda data: ncompress.compress(data), "unpacks to more"),
+        (bz2.compress, "decompresses to more"),
+        (lzma.compress, "decompresses to more"),
+        (gzip.compress, "decompresses to more"),
+        (lambda data: ncompress.compress(data), "decompresses to more"),
     ],
 )
 def test_size_is_limited_before_and_after_unpacking(tmp_path, pack, cause):
@@ -129,7 +141,7 @@ def test_unpacking_stops_at_the_limit(tmp_path):
     (tmp_path / "file").write_bytes(ncompress.compress(b"x" * 2**24))
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match="unpacks to more"):
+        with pytest.raises(InputError, match="decompresses to more"):
             source.load(tmp_path / "file", limit=2**20)
         assert tracemalloc.get_traced_memory()[1] < 2**22
     finally:

@@ -1,16 +1,6 @@
-"""Instants, and the time scales in which files write them.
+"""Instants, and their conversion from and to dates in any time scale.
 
-An instant is kept in International Atomic Time (TAI), as whole seconds and a fraction. The scales:
-
-    UTC             Coordinated Universal Time: TAI less the leap seconds, from 1972
-    TT              Terrestrial Time: TAI + 32.184 s
-    GPS, GAL, QZS,  the times of GPS, Galileo, QZSS and NavIC: TAI - 19 s
-      IRN
-    BDT, GLO        BeiDou Time: TAI - 33 s; GLONASS time, which files write as UTC
-    UT1             Universal Time, the Earth's rotation angle, from the IERS's daily table
-    TDB, TCB, TCG   Barycentric Dynamical, Barycentric Coordinate and Geocentric Coordinate Time,
-                    by pyerfa's transformations from TT
-
+An instant is kept in International Atomic Time (TAI), as whole seconds and a fraction.
 A modified Julian date (MJD) counts days from 1858-11-17.
 """
 
@@ -20,15 +10,14 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias, overload
 
-import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
 from dajax._base.inputs.arrays import read_as_given
-from dajax.astro.time import iers
+from dajax.astro.time import gregorian, iers, scales
 from dajax.astro.time.arguments import Duration, as_duration, as_seconds
-from dajax.astro.time.gregorian import MJD_ZERO, day_number, read_fields
+from dajax.astro.time.scales import time_scale
 
 Index: TypeAlias = int | slice | np.integer | np.ndarray | Sequence[int] | tuple
 """What selects from a NumPy array: a number, a slice, a list of numbers or a mask."""
@@ -37,33 +26,11 @@ Date: TypeAlias = str | datetime.date | np.datetime64
 """A date as ISO 8601 text, or as Python, NumPy or pandas holds it."""
 
 _DAY = 86400
-_JD_OF_MJD_ZERO = 2400000.5
-_MINUS_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19, "GAL": -19, "QZS": -19, "IRN": -19, "BDT": -33}
-_ALIASES = {"TDT": "TT", "GPST": "GPS", "GST": "GAL", "BDS": "BDT", "QZSS": "QZS", "UT": "UT1"}
-# GLO is UTC, as SP3 and RINEX define it: without the three hours of Moscow time.
-_LEAPING = ("UTC", "GLO")
-TIME_SCALES = (*_LEAPING, *_MINUS_TAI, "UT1", "TDB", "TCB", "TCG")
-
-
-def time_scale(name: str) -> str:
-    """The standard name of a time scale.
-
-    Args:
-        name: As a file or a user writes it, such as "gpst".
-
-    Returns:
-        One of `TIME_SCALES`. An unknown name raises an `InputError` that lists them.
-    """
-    key = name.strip().upper()
-    key = _ALIASES.get(key, key)
-    if key not in TIME_SCALES:
-        raise InputError(f"unknown time scale {name!r}; use one of {', '.join(TIME_SCALES)}")
-    return key
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Epoch:
-    """An instant, or an array of them, good to ten picoseconds at any date.
+    """An instant, or an array of them, accurate to ten picoseconds at any date.
 
     Make one with `parse`, `from_calendar` or `from_mjd`. The difference of two is in SI seconds,
     and seconds or a duration can be added to one. A time scale matters only in reading and writing
@@ -83,7 +50,7 @@ class Epoch:
 
     @classmethod
     def parse(cls, text: Date | Iterable[Date], scale: str = "UTC") -> "Epoch":
-        """From ISO 8601 text, or from the dates of Python, NumPy or pandas.
+        """Make instants from ISO 8601 text, or from the dates of Python, NumPy or pandas.
 
         Args:
             text: Such as `2016-02-13T16:00:00.5` or `2016-044T16:00:00.5`, or many such. A zone
@@ -102,12 +69,13 @@ class Epoch:
             text = list(text)
         if not all(isinstance(one, str) for one in text):
             return cls._from_dates(text, scale)
-        fields = np.reshape([read_fields(str(one)) for one in text], (-1, 7))
+        fields = np.reshape([gregorian.read_fields(str(one)) for one in text], (-1, 7))
         year, month, day, ordinal, minutes, zone, second = fields.T
-        days = day_number(year, month, day) + ordinal
+        days = gregorian.day_number(year, month, day) + ordinal
         shift, minutes = np.divmod(minutes - zone, 1440)
         days = days + shift
-        if np.any(leap := second >= 60):
+        leap = second >= 60
+        if leap.any():  # second 60 exists only in a day's last minute, if that has 61 seconds
             start = cls.from_mjd(days, 60 * minutes, scale)
             if np.any((cls.from_mjd(days + 1, 0, scale) - start)[leap].round() != 61):
                 raise InputError(f"a time has second 60 where {scale} has no leap second")
@@ -115,14 +83,17 @@ class Epoch:
 
     @classmethod
     def _from_dates(cls, value: Any, scale: str) -> "Epoch":
-        dates, _ = read_as_given(value, "date")
+        """Convert the dates of Python, NumPy or pandas."""
+        dates, zone = read_as_given(value, "date")
+        if zone is not None and time_scale(scale) not in scales.LEAPING:
+            raise InputError(f"a date with a time zone is in UTC, so it cannot be read as {scale}")
         if dates.dtype.kind != "M" or np.isnat(dates).any():
             raise InputError(
                 f"{value!r:.80} is not a date; give an Epoch, ISO 8601 text, a datetime or a "
                 "datetime64, with none missing"
             )
         days = dates.astype("datetime64[D]")
-        return cls.from_mjd((days - MJD_ZERO).astype(np.int64), dates - days, scale)
+        return cls.from_mjd((days - gregorian.MJD_ZERO).astype(np.int64), dates - days, scale)
 
     @classmethod
     def from_calendar(
@@ -135,15 +106,15 @@ class Epoch:
         second: Duration = 0.0,
         scale: str = "UTC",
     ) -> "Epoch":
-        """From a date of the Gregorian calendar and a time of day, as numbers or arrays.
+        """Make instants from Gregorian dates and times of day, as numbers or arrays.
 
         Args:
-            year: With all its digits.
-            month: From 1 to 12.
-            day: Of the month, from 1.
-            hour: From 0 to 24.
-            minute: From 0 to 60.
-            second: It may count from the start of the day.
+            year: The year, with all its digits.
+            month: The month, from 1 to 12.
+            day: The day of the month, from 1.
+            hour: The hour, from 0 to 24.
+            minute: The minute, from 0 to 60.
+            second: The second, which may count from the start of the day.
             scale: The time scale, as in `parse`.
 
         Returns:
@@ -153,17 +124,17 @@ class Epoch:
         minutes = as_seconds(minute, "minute", 60) / 60
         if np.any((hours < 0) | (hours > 24) | (minutes < 0) | (minutes > 60)):
             raise InputError("an hour or a minute is out of range; check the time of day")
-        days = day_number(year, month, day)
+        days = gregorian.day_number(year, month, day)
         seconds = 3600.0 * hours + 60.0 * minutes + as_seconds(second, "second")
         return cls.from_mjd(days, seconds, scale)
 
     @classmethod
     def from_mjd(cls, day: ArrayLike, seconds: Duration = 0.0, scale: str = "UTC") -> "Epoch":
-        """From a modified Julian date (MJD), and seconds after it.
+        """Make instants from a modified Julian date (MJD), and seconds after it.
 
         Args:
             day: Days since 1858-11-17. A fraction is allowed, but resolves only a microsecond.
-            seconds: Added to it.
+            seconds: Seconds to add to it.
             scale: The time scale, as in `parse`.
 
         Returns:
@@ -178,10 +149,11 @@ class Epoch:
             raise InputError("a date is not finite or is thousands of years away; check it")
         midnight = np.floor(day).astype(np.int64)
         clock = cls(midnight * _DAY, np.zeros(midnight.shape)) + (day - midnight) * _DAY + seconds
-        if scale in _LEAPING:
+        if scale in scales.LEAPING:
             return clock + iers.tai_minus_utc(midnight)
+        # The offset of a scale may depend on the instant, so it is found by fixed-point iteration.
         epoch = clock
-        for _ in range(1 if scale in _MINUS_TAI else 3):
+        for _ in range(1 if scale in scales.MINUS_TAI else 3):
             epoch = clock - epoch._scale_minus_tai(scale)
         return epoch
 
@@ -207,9 +179,10 @@ class Epoch:
             The whole day, and the seconds since it began, each in the shape of the instants.
         """
         scale = time_scale(scale)
-        if scale not in _LEAPING:
+        if scale not in scales.LEAPING:
             clock = self + self._scale_minus_tai(scale)
             return clock.whole // _DAY, clock.whole % _DAY + clock.fraction
+        # UTC lags TAI, so the first seconds of a day of TAI belong to the previous day of UTC.
         day = self.whole // _DAY
         day = day - (self.whole - day * _DAY < iers.tai_minus_utc(day))
         return day, self.whole - day * _DAY - iers.tai_minus_utc(day) + self.fraction
@@ -224,10 +197,10 @@ class Epoch:
             The Julian date of the last midnight, and the fraction of a day since then.
         """
         day, seconds = self.mjd(scale)
-        return day + _JD_OF_MJD_ZERO, seconds / _DAY
+        return day + gregorian.JD_OF_MJD_ZERO, seconds / _DAY
 
     def iso(self, scale: str = "UTC", digits: int = 6) -> Any:
-        """As ISO 8601 text, such as `2016-02-13T16:00:00.000000`.
+        """Format as ISO 8601 text, such as `2016-02-13T16:00:00.000000`.
 
         Args:
             scale: The time scale, as in `parse`.
@@ -238,31 +211,51 @@ class Epoch:
         """
         # Adding half a unit first lets the rounding carry across midnight and leap seconds.
         days, seconds = (self + 0.5 * 10.0**-digits).mjd(scale)
-        texts = []
-        for day, ticks in zip(np.ravel(days), np.ravel(seconds * 10**digits), strict=True):
-            whole, decimals = divmod(int(ticks), 10**digits)
-            minutes = min(whole // 60, 1439)
-            clock = f"{minutes // 60:02}:{minutes % 60:02}:{whole - 60 * minutes:02}"
-            tail = f".{decimals:0{digits}}" if digits else ""
-            texts.append(f"{MJD_ZERO + np.timedelta64(day, 'D')}T{clock}{tail}")
+        pairs = zip(np.ravel(days), np.ravel(seconds), strict=True)
+        texts = [gregorian.format_iso(day, second, digits) for day, second in pairs]
         return texts if self.shape else texts[0]
 
     def datetime64(self, scale: str = "UTC") -> np.ndarray:
-        """As NumPy's dates, which pandas and matplotlib take too.
+        """Convert to NumPy's dates, which pandas and matplotlib take too.
 
         Args:
             scale: The time scale, as in `parse`.
 
         Returns:
-            Dates to the nanosecond, in the shape of the instants.
+            Dates to the nanosecond. A leap second raises an `InputError`.
         """
-        day, seconds = self.mjd(scale)
-        dates = MJD_ZERO + np.asarray(day).astype("timedelta64[D]")
-        if np.any(seconds >= _DAY):
-            raise InputError("a datetime64 cannot hold a leap second; ask for the scale TAI")
-        if np.any(np.abs(dates.astype(np.int64)) > 2**63 / 1e9 / _DAY - 1):
-            raise InputError("a datetime64 holds nanoseconds only from 1678 to 2262; use `iso`")
-        return dates + np.round(1e9 * np.asarray(seconds)).astype("timedelta64[ns]")
+        return gregorian.to_datetime64(*self.mjd(scale), "ns")
+
+    def to_datetime(self, scale: str = "UTC") -> Any:
+        """Convert to Python's dates, rounded to their resolution of a microsecond.
+
+        Args:
+            scale: The time scale, as in `parse`. Only dates in UTC are given a time zone.
+
+        Returns:
+            A `datetime`, or a list of them for an array. A leap second raises an `InputError`.
+        """
+        dates = gregorian.to_datetime64(*self.mjd(scale), "us").astype(object)
+        zone = datetime.UTC if time_scale(scale) == "UTC" else None
+        aware = [date.replace(tzinfo=zone) for date in np.ravel(dates)]
+        return np.reshape(aware, self.shape).tolist()
+
+    def to_pandas(self, scale: str = "UTC") -> Any:
+        """Convert to the dates of pandas, to the nanosecond.
+
+        Args:
+            scale: The time scale, as in `parse`. Only dates in UTC are given a time zone.
+
+        Returns:
+            A `Timestamp`, or a `DatetimeIndex` for an array. A leap second raises an `InputError`.
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise InputError("`to_pandas` needs pandas: pip install 'dajax[pandas]'") from None
+        if len(self.shape) > 1:
+            raise InputError(f"a pandas index has one dimension, not the shape {self.shape}")
+        return pandas.to_datetime(self.datetime64(scale), utc=time_scale(scale) == "UTC")
 
     def argsort(self) -> np.ndarray:
         """Sort an array by time. Ties keep their order.
@@ -274,7 +267,7 @@ class Epoch:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the array of instants: `()` for one."""
+        """The shape of the array of instants: `()` for one."""
         return np.shape(self.whole)
 
     def __len__(self) -> int:
@@ -339,7 +332,7 @@ class Epoch:
         return hash(tuple(np.ravel(self._nanoseconds()).tolist()))
 
     def _nanoseconds(self) -> np.ndarray:
-        """Whole seconds and nanoseconds, as complex numbers, which NumPy orders in that way."""
+        """Pack seconds and nanoseconds into complex numbers, which NumPy orders by both."""
         carry, nanoseconds = np.divmod(np.round(1e9 * self.fraction), 1e9)
         return self.whole + carry + 1j * nanoseconds
 
@@ -353,17 +346,12 @@ class Epoch:
         return f"Epoch({self.iso('TAI')} TAI)"
 
     def _scale_minus_tai(self, scale: str) -> float | np.ndarray:
-        if scale in _MINUS_TAI:
-            return _MINUS_TAI[scale]
+        """How far a scale other than UTC is ahead of TAI at these instants, in seconds."""
+        if scale in scales.MINUS_TAI:
+            return scales.MINUS_TAI[scale]
         if scale == "UT1":
             return iers.orientation((self.whole + self.fraction) / _DAY).ut1_minus_tai
-        start = self.julian("TT")
-        if scale == "TCG":
-            end = erfa.tttcg(*start)
-        else:
-            end = erfa.tttdb(*start, erfa.dtdb(*start, 0.0, 0.0, 0.0, 0.0))
-            end = erfa.tdbtcb(*end) if scale == "TCB" else end
-        return _MINUS_TAI["TT"] + ((end[0] - start[0]) + (end[1] - start[1])) * _DAY
+        return scales.relativistic_minus_tai(scale, *self.julian("TT"))
 
 
 def as_epoch(value: Any, name: str) -> Epoch:
@@ -402,6 +390,7 @@ def seconds_after(origin: Epoch, value: Any, name: str) -> float:
 
 
 def _is_date(value: Any) -> bool:
+    """Whether a value is an instant, and not a number or a duration."""
     if type(value) in (int, float):
         return False
     return isinstance(value, Epoch | str) or read_as_given(value, "date")[0].dtype.kind == "M"

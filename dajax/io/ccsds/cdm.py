@@ -5,9 +5,7 @@ the inertial velocity, whatever the frame of the state, and are taken as not tur
 """
 
 import re
-from collections.abc import Iterator
-from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,11 +17,12 @@ from dajax.astro.geometry.frames import state_to_gcrf
 from dajax.distributions import Gaussian
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.covariance import local_axes
-from dajax.io.ccsds.xml_tree import Element, parse_xml
-from dajax.io.contents import to_epochs
-from dajax.io.source import Line, Source, fold, load, quoted
-
-SIGNATURE = ccsds.signature("CDM")
+from dajax.io.ccsds.segments import Segment
+from dajax.io.collector import (
+    to_epoch,
+)
+from dajax.io.file_format import DataKind, FileFormat, Hints
+from dajax.io.source import Line, Source, fold, quoted
 
 _AXES = ("R", "T", "N", "RDOT", "TDOT", "NDOT")
 _COVARIANCE = tuple(f"C{a}_{b}" for i, a in enumerate(_AXES) for b in _AXES[: i + 1])
@@ -46,46 +45,81 @@ _ROUNDING = -1e-10
 _BEYOND_REPAIR = -0.01
 
 
-def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conjunction:
-    """Read a Conjunction Data Message (CDM), in keyword-value notation or XML.
+class ConjunctionMessage(NamedTuple):
+    """A CDM as it was read. It may lack the radius that a `Conjunction` needs.
 
-    Args:
-        path: The file, which may be compressed. It holds one message.
-        radius: The hard-body radius of the two objects together, m. It overrules the file's.
-
-    Returns:
-        The conjunction, in the GCRF, with `notes` on what was assumed or repaired. A file that is
-        cut off or ambiguous, or gives no radius, raises an `InputError` that names the cause.
+    Attributes:
+        source: The file, with the notes on it.
+        header: The keywords above the objects.
+        objects: The keywords of OBJECT1 and OBJECT2.
+        tca: The time of closest approach.
+        states: The position and velocity of each object in the GCRF, in m and m/s.
+        factors: A factor of the covariance of each state.
     """
-    source = load(path)
-    if not (first := source.find(SIGNATURE)):
-        line = next(source.lines())
-        raise line.error(f"{quoted(line.text)} does not begin a CDM, as CCSDS_CDM_VERS does")
+
+    source: Source
+    header: Segment
+    objects: list[Segment]
+    tca: Epoch
+    states: list[Float[np.ndarray, "6"]]
+    factors: list[Float[np.ndarray, "6 6"]]
+
+    def to_conjunction(self, radius: float | None) -> Conjunction:
+        """Make the conjunction, with this hard-body radius or else the file's."""
+        radius = _radius(self.header, self.objects, radius, self.source)
+        primary = Gaussian(self.states[0], factor=self.factors[0])
+        secondary = Gaussian(self.states[1], factor=self.factors[1])
+        names = _name(self.objects[0]), _name(self.objects[1])
+        notes = self.source.notes
+        try:
+            return Conjunction(primary, secondary, radius, tca=self.tca, names=names, notes=notes)
+        except InputError as error:
+            raise InputError(f"{self.source.name}: {error}") from None
+
+    def describe(self) -> dict[str, Any]:
+        """Summarise the encounter. A missing radius is reported in a note."""
+        radius = None
+        try:
+            radius = _radius(self.header, self.objects, None, self.source)
+        except InputError as error:
+            self.source.note(str(error))
+        relative = self.states[1] - self.states[0]
+        return {
+            "version": self.header.start.text or None,
+            "objects": [_name(one) for one in self.objects],
+            "tca_utc": self.tca.iso(),
+            "miss_distance_m": float(np.linalg.norm(relative[:3])),
+            "relative_speed_m_s": float(np.linalg.norm(relative[3:])),
+            "radius_m": radius,
+            "notes": self.source.notes,
+        }
+
+
+def parse(source: Source, first: Line, hints: Hints) -> ConjunctionMessage:
+    """Read a CDM in either encoding."""
     header, *objects = _sections(source, first)
     if "TCA" not in header.metadata:
         raise first.error("the message lacks TCA, the time of closest approach")
-    tca = to_epochs([header.metadata["TCA"]], [header.metadata["TCA"].text], "UTC")[0]
+    tca = to_epoch(header.metadata["TCA"], "UTC")
     states = [_state(one, tca) for one in objects]
-    primary, secondary = [
-        Gaussian(state, factor=local_axes("RTN", state) @ _factor(one, source))
+    factors = [
+        local_axes("RTN", state) @ _factor(one, source)
         for one, state in zip(objects, states, strict=True)
     ]
     _check_miss(header, float(np.linalg.norm(states[1][:3] - states[0][:3])), source)
-    radius = _radius(header, objects, radius, source)
-    names = _name(objects[0]), _name(objects[1])
-    try:
-        return Conjunction(primary, secondary, radius, tca=tca, names=names, notes=source.notes)
-    except InputError as error:
-        raise InputError(f"{source.name}: {error}") from None
+    return ConjunctionMessage(source, header, objects, tca, states, factors)
 
 
-def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
+def _sections(source: Source, first: Line) -> list[Segment]:
     """What precedes the objects, then OBJECT1 and OBJECT2."""
-    sections = {"": ccsds.Segment(first)}
-    xml = first.text.startswith("<")
-    section = sections[""]
-    for key, line in _xml_entries(source) if xml else _kvn_entries(source, first):
-        if key.startswith("COMMENT"):
+    entries = ccsds.read_entries(source, first, "CDM")
+    _, version = next(entries, ("", first))
+    section = Segment(version)
+    sections = {"": section}
+    for key, line in entries:
+        if not key:
+            raise line.error(f"expected KEYWORD = value, not {quoted(line.text)}")
+        if key == "COMMENT":
             key, line = _radius_in_comment(key, line)
         if key == "CCSDS_CDM_VERS":
             raise line.error("a second message begins here; give each a file of its own")
@@ -93,13 +127,14 @@ def _sections(source: Source, first: Line) -> list[ccsds.Segment]:
             label = re.sub(r"\s", "", fold(line.text)).upper()
             if label not in ("OBJECT1", "OBJECT2") or label in sections:
                 raise line.error(f"OBJECT is {quoted(line.text)}; give one OBJECT1 and one OBJECT2")
-            section = sections[label] = ccsds.Segment(line._replace(text=label))
+            section = sections[label] = Segment(line._replace(text=label))
         elif key in _USED:
             section.declare(key, line)
     if len(sections) < 3:
         raise source.cut_off(f"it has {len(sections) - 1} of its two objects")
+    # KVN has no mark of its end, so check that the last covariance term is complete.
     last = source.text.rpartition("\n")[2]
-    if not xml and fold(last).upper().startswith(_COVARIANCE) and "]" not in last:
+    if fold(last).upper().startswith(_COVARIANCE) and "]" not in last:
         written = [section.metadata[key].text for key in _COVARIANCE if key in section.metadata]
         if "]" in written[0]:
             raise source.cut_off("its last number has no unit, and no line break after it")
@@ -115,42 +150,16 @@ def _radius_in_comment(key: str, line: Line) -> ccsds.Entry:
     return key, line
 
 
-def _kvn_entries(source: Source, first: Line) -> Iterator[ccsds.Entry]:
-    for line in source.lines(first.number + 1):
-        key, equals, value = line.text.partition("=")
-        if line.text[:7].upper() == "COMMENT":
-            yield "COMMENT", line._replace(text=line.text[7:].strip())
-        elif equals:
-            yield fold(key).upper(), line._replace(text=value.strip())
-        else:
-            raise line.error(f"expected KEYWORD = value, not {quoted(line.text)}")
-
-
-def _xml_entries(source: Source) -> Iterator[ccsds.Entry]:
-    def leaves(element: Element) -> Iterator[ccsds.Entry]:
-        for child in element.children:
-            yield from leaves(child)
-        if not element.children:
-            unit = element.line.text and element.attributes.get("units")
-            text = element.line.text + (f" [{unit}]" if unit else "")
-            yield element.tag, element.line._replace(text=text)
-
-    for index, message in enumerate(parse_xml(source).descendants("CDM")):
-        if index:
-            yield "CCSDS_CDM_VERS", message.line
-        yield from leaves(message)
-
-
-def _name(section: ccsds.Segment) -> str:
+def _name(section: Segment) -> str:
     given = (section.metadata.get(key) for key in ("OBJECT_NAME", "OBJECT_DESIGNATOR"))
     return next(filter(None, given), section.start).text
 
 
-def _label(section: ccsds.Segment) -> str:
+def _label(section: Segment) -> str:
     return f"{section.start.text} ({quoted(_name(section))})"
 
 
-def _in_si(section: ccsds.Segment, key: str, length: str = "m", power: int = 1) -> float:
+def _in_si(section: Segment, key: str, length: str = "m", power: int = 1) -> float:
     """A length to a power, over a second for each DOT in its keyword. `length` is its default."""
     line = section.require(key)
     number, _, written = line.text.partition("[")
@@ -162,7 +171,7 @@ def _in_si(section: ccsds.Segment, key: str, length: str = "m", power: int = 1) 
     return line.real(number.strip(), key) * units[unit]
 
 
-def _state(section: ccsds.Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
+def _state(section: Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
     section.word("ORBIT_CENTER", among=("EARTH",))
     frame = section.require("REF_FRAME")
     try:
@@ -175,8 +184,8 @@ def _state(section: ccsds.Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
     return state
 
 
-def _factor(section: ccsds.Segment, source: Source) -> Float[np.ndarray, "6 6"]:
-    """Of the covariance on RTN axes. Rows for drag, radiation and thrust do not change it."""
+def _factor(section: Segment, source: Source) -> Float[np.ndarray, "6 6"]:
+    """Of the covariance on RTN axes. SeriesBuilder for drag, radiation and thrust do not change it."""
     what = f"the covariance of {_label(section)}"
     keys = _COVARIANCE if section.metadata.keys() & _COVARIANCE[6:] else _COVARIANCE[:6]
     lower = np.zeros(len(_COVARIANCE))
@@ -224,7 +233,7 @@ def _root(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _check_miss(header: ccsds.Segment, miss: float, source: Source) -> None:
+def _check_miss(header: Segment, miss: float, source: Source) -> None:
     try:
         stated = _in_si(header, "MISS_DISTANCE")
     except InputError:  # it only serves this check
@@ -233,9 +242,7 @@ def _check_miss(header: ccsds.Segment, miss: float, source: Source) -> None:
         source.note(f"MISS_DISTANCE is {stated:.6g} m, but the states are {miss:.6g} m apart")
 
 
-def _radius(
-    header: ccsds.Segment, objects: list[ccsds.Segment], given: Any, source: Source
-) -> float:
+def _radius(header: Segment, objects: list[Segment], given: Any, source: Source) -> float:
     if given is not None:
         given = float(as_scalar(given, "radius"))
     try:
@@ -251,21 +258,21 @@ def _radius(
     return stated if given is None else given
 
 
-def _stated_radius(header: ccsds.Segment, objects: list[ccsds.Segment]) -> tuple[float, str]:
+def _stated_radius(header: Segment, objects: list[Segment]) -> tuple[float, str]:
     """The file's radius, and where it comes from unless the header gives that one alone."""
 
-    def total(places: list[tuple[ccsds.Segment, str]]) -> float:
+    def total(places: list[tuple[Segment, str]]) -> float:
         radii = [_in_si(section, key) for section, key in places]
         if min(radii) < 0 or sum(radii) == 0:
             section, key = places[0]
             raise section.metadata[key].error("the hard-body radius must be above 0 m")
         return sum(radii)
 
-    def stated(section: ccsds.Segment, *more: str) -> list[tuple[ccsds.Segment, str]]:
+    def stated(section: Segment, *more: str) -> list[tuple[Segment, str]]:
         keys = ("HBR", _COMBINED, _EFFECTIVE, _OPERATOR, *more)
         return [(section, key) for key in keys if key in section.metadata]
 
-    def named(places: list[tuple[ccsds.Segment, str]]) -> str:
+    def named(places: list[tuple[Segment, str]]) -> str:
         return " and ".join(dict.fromkeys(key.removeprefix("COMMENT ") for _, key in places))
 
     if places := stated(header):
@@ -282,3 +289,9 @@ def _stated_radius(header: ccsds.Segment, objects: list[ccsds.Segment]) -> tuple
         f"{header.start.file} gives no hard-body radius of the two objects together, as "
         "`COMMENT HBR = 20 [m]` above OBJECT1 would; give it with --radius, or `radius`"
     )
+
+
+CONJUNCTION = DataKind(
+    "a conjunction", "give it to `dajax collision` or `io.read_cdm`", ConjunctionMessage.describe
+)
+FORMAT = FileFormat("CDM", CONJUNCTION, ccsds.signature("CDM"), parse)

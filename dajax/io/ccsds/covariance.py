@@ -12,14 +12,17 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax.astro.geometry.frames import ROTATING, known_frame, state_to_gcrf
-from dajax.io.contents import Rows, to_epochs
+from dajax.io.collector import (
+    SeriesBuilder,
+    to_epochs,
+)
 
 _LOWER = np.tril_indices(6)
 _RADIAL_FIRST = ("RTN", "RSW", "RIC", "QSW", "UVW", "RSW_INERTIAL")
 _VELOCITY_FIRST = ("TNW", "TNW_INERTIAL")
 
 
-def attach(rows: Rows, row: int, lower: Sequence[float], frame: str | None) -> str | None:
+def attach(rows: SeriesBuilder, row: int, lower: Sequence[float], frame: str | None) -> str | None:
     """Give a state its covariance.
 
     Args:
@@ -44,7 +47,7 @@ def attach(rows: Rows, row: int, lower: Sequence[float], frame: str | None) -> s
     rows.columns[row]["covariances"] = jacobian @ matrix @ jacobian.T
 
 
-def _to_frame_of_state(rows: Rows, row: int, frame: str) -> Float[np.ndarray, "6 6"]:
+def _to_frame_of_state(rows: SeriesBuilder, row: int, frame: str) -> Float[np.ndarray, "6 6"]:
     target = rows.fields["frame"]
     if (known_frame(frame) or frame) == (known_frame(target) or target):
         return np.eye(6)

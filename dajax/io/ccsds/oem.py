@@ -7,14 +7,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dajax.astro import Ephemeris, Epoch
+from dajax.astro import Ephemeris
 from dajax.astro.geometry.frames import FROZEN_AT
 from dajax.io.ccsds import covariance
 from dajax.io.ccsds import syntax as ccsds
-from dajax.io.contents import Collector, Contents, Hints, Rows, to_epochs
+from dajax.io.ccsds.segments import Segment, read_segments
+from dajax.io.collector import (
+    Collector,
+    SeriesBuilder,
+    to_epoch,
+    to_epochs,
+)
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
-
-SIGNATURE = ccsds.signature("OEM")
 
 # Table 5-3 of the standard.
 _KEYWORDS = r"""
@@ -29,11 +35,11 @@ _SAME_INSTANT = 1e-6
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read an OEM in either encoding. See `reading.Reader`."""
-    version, segments = ccsds.read_segments(source, first, "OEM")
+    """Read an OEM in either encoding."""
+    version, segments = read_segments(source, first, "OEM")
     collector = Collector(source)
     tables = [read_states(segment, collector, index) for index, segment in enumerate(segments)]
-    if segments and not segments[-1].covariances and first.text[0] != "<":
+    if segments and not segments[-1].covariances and not ccsds.is_xml(first):
         _check_whole(source, segments[-1], tables[-1])
     useable = [_within(*pair, "USEABLE_") for pair in zip(segments, tables, strict=True)]
     # The standard's own samples are abridged so far that no state is left in their useable spans.
@@ -53,10 +59,10 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
                 source.tally(line, f"the file has only {_PADDING}; they may be fictitious")
         if trim:
             rows.keep(mask)
-    return collector.finish("OEM", version)
+    return collector.finish("OEM", version, note_jumps=True)
 
 
-def _within(segment: ccsds.Segment, rows: Rows, span: str) -> np.ndarray:
+def _within(segment: Segment, rows: SeriesBuilder, span: str) -> np.ndarray:
     """Whether each state lies between the segment's START_TIME and STOP_TIME of this prefix."""
     inside = np.ones(len(rows.lines), bool)
     bounds = {sign: segment.metadata.get(f"{span}{end}_TIME") for end, sign in _ENDS.items()}
@@ -64,15 +70,11 @@ def _within(segment: ccsds.Segment, rows: Rows, span: str) -> np.ndarray:
         epochs = rows.epochs()
         for sign, line in bounds.items():
             if line:
-                inside &= sign * (epochs - _epoch(line, rows)) >= -_ROUNDING
+                inside &= sign * (epochs - to_epoch(line, rows.scale)) >= -_ROUNDING
     return inside
 
 
-def _epoch(line: Line, rows: Rows) -> Epoch:
-    return to_epochs([line], [line.text], rows.scale)[0]
-
-
-def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) -> Rows:
+def read_states(segment: Segment, collector: Collector, index: int = 0) -> SeriesBuilder:
     """Each segment is a series of its own, since a manoeuvre may lie between two."""
     scale = segment.scale
     orbit = segment.orbit
@@ -98,7 +100,7 @@ def read_states(segment: ccsds.Segment, collector: Collector, index: int = 0) ->
     return rows
 
 
-def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector) -> None:
+def _attach_covariances(segment: Segment, rows: SeriesBuilder, collector: Collector) -> None:
     matrices = list(_covariances(segment))
     if not matrices:
         return
@@ -119,7 +121,7 @@ def _attach_covariances(segment: ccsds.Segment, rows: Rows, collector: Collector
             collector.skip(line, line.text, rows.scale, rows.fields["object"], reason)
 
 
-def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, list[float]]]:
+def _covariances(segment: Segment) -> Iterator[tuple[Line, str | None, list[float]]]:
     """The epoch, frame and lower triangle of each covariance."""
     epoch = None
     frame = None
@@ -141,12 +143,12 @@ def _covariances(segment: ccsds.Segment) -> Iterator[tuple[Line, str | None, lis
             lower += [line.real(word, "each part of a covariance") for word in line.text.split()]
 
 
-def _check_whole(source: Source, segment: ccsds.Segment, rows: Rows) -> None:
+def _check_whole(source: Source, segment: Segment, rows: SeriesBuilder) -> None:
     """KVN has no mark of its end. A short last number proves a cut; an early state suggests one."""
     # The number is short only if every velocity before it shows the digits that it should have.
     numbers = [word for line in rows.lines[-6:] for word in line.text.split()[-3:]]
     if stop := segment.metadata.get("STOP_TIME"):
-        times = np.sort(rows.epochs() - _epoch(stop, rows))
+        times = np.sort(rows.epochs() - to_epoch(stop, rows.scale))
         if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, _ROUNDING):
             early = f"its states end {-times[-1]:g} s before STOP_TIME"
             *whole, last = (len(number.partition(".")[2]) for number in numbers)
@@ -155,3 +157,6 @@ def _check_whole(source: Source, segment: ccsds.Segment, rows: Rows) -> None:
             source.tally(rows.lines[0], f"{early}, so the file may be cut off", len(times))
     if len(rows.lines) > 2:
         source.check_last_number(numbers)
+
+
+FORMAT = FileFormat("OEM", RECORDS, ccsds.signature("OEM"), parse)

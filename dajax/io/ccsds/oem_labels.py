@@ -10,7 +10,7 @@ from dajax._base.errors import InputError
 from dajax.astro import Ephemeris
 from dajax.astro.geometry.bodies import center_name
 from dajax.astro.geometry.frames import FROZEN_AT, OF_DATE, in_frame, known_frame
-from dajax.astro.time.epoch import time_scale
+from dajax.astro.time.scales import time_scale
 
 _LISTED_SCALES = {"GAL": "GPS", "QZS": "GPS", "IRN": "GPS", "BDT": "GPS", "GLO": "UTC"}
 _FRAMES = (

@@ -8,10 +8,14 @@ from dajax.astro.forces.manoeuvres import local_frame, manoeuvre_frame
 from dajax.astro.geometry.bodies import center_name
 from dajax.io.ccsds import covariance, oem
 from dajax.io.ccsds import syntax as ccsds
-from dajax.io.contents import Collector, Contents, Hints, to_epochs
+from dajax.io.ccsds.segments import Segment
+from dajax.io.collector import (
+    Collector,
+    to_epoch,
+)
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
-
-SIGNATURE = ccsds.signature("OPM")
 
 # The local frames whose axes are those of RTN or TNW in another order. A row is one of their axes.
 _REORDERED = {
@@ -30,14 +34,15 @@ _KEYWORDS = rf"""
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read an OPM in either encoding. See `reading.Reader`."""
-    version, segments = ccsds.read_segments(source, first, "OPM")
+    """Read an OPM in either encoding."""
     collector = Collector(source)
-    for index, segment in enumerate(segments):
+    messages = _messages(source, first)
+    for index, segment in enumerate(messages):
         burns = _burns(segment)
-        segment.data = [entry for entry in segment.data if not entry[0]]
-        if not segment.data:
-            _gather(segment)
+        # The state is put in a row, as an OEM has it.
+        epoch = segment.require("EPOCH")
+        state = " ".join(map(repr, _numbers(segment, ccsds.STATE)))
+        segment.data = [("", epoch._replace(text=f"{epoch.text} {state}"))]
         rows = oem.read_states(segment, collector, index)
         name = rows.fields["object"]
         segment.note_unknown(source, _KEYWORDS)
@@ -45,48 +50,51 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
             text = f"{', '.join(given)}: not used; the forces take `area_to_mass`, `cr` and `cd`"
             source.tally(segment.metadata[given[0]], text)
         _add_manoeuvres(burns, segment, name, collector)
-        entries = dict(segment.covariances)
-        if line := entries.get(""):
-            lower = [line.real(word, "each part of a covariance") for word in line.text.split()]
-            if len(lower) != len(ccsds.COVARIANCE):
-                raise line.error(f"this covariance has {len(lower)} numbers, and needs 21")
-            frame = entries["COV_REF_FRAME"].text.upper() if "COV_REF_FRAME" in entries else None
-            if reason := covariance.attach(rows, 0, lower, frame):
-                collector.skip(line, rows.stamps[0], rows.scale, name, reason)
-    return collector.finish("OPM", version)
+        if segment.metadata.keys() & ccsds.COVARIANCE:
+            lower = _numbers(segment, ccsds.COVARIANCE)
+            reason = covariance.attach(rows, 0, lower, segment.word("COV_REF_FRAME") or None)
+            if reason:
+                collector.skip(segment.metadata["CX_X"], rows.stamps[0], rows.scale, name, reason)
+    version = messages[0].start.text if messages else None
+    return collector.finish("OPM", version or None)
 
 
-def _gather(segment: ccsds.Segment) -> None:
-    """KVN gives each number a keyword; put them in rows, as an OEM has them."""
+def _messages(source: Source, first: Line) -> list[Segment]:
+    """Read each OPM as a segment that starts at its version, and whose data are its manoeuvres."""
+    messages: list[Segment] = []
+    for key, line in ccsds.read_entries(source, first, "OPM"):
+        if key == "CCSDS_OPM_VERS":
+            messages.append(Segment(line))
+        elif key.startswith("MAN_"):
+            messages[-1].data.append((key, line))
+        elif key not in ("", "COMMENT"):
+            messages[-1].declare(key, line)
+        elif not key and line.text.upper() not in ("META_START", "META_STOP"):
+            raise line.error(f"expected KEYWORD = value, not {quoted(line.text)}")
+    return messages
 
-    def row(keys: tuple[str, ...]) -> str:
-        for key in keys:
-            segment.require(key)
-        return " ".join(repr(segment.real(key, ccsds.unit_of(key))) for key in keys)
 
-    epoch = segment.require("EPOCH")
-    segment.data.append(("", epoch._replace(text=f"{epoch.text} {row(ccsds.STATE)}")))
-    if line := next(filter(None, map(segment.metadata.get, ccsds.COVARIANCE)), None):
-        segment.covariances.append(("", line._replace(text=row(ccsds.COVARIANCE))))
-        if frame := segment.metadata.get("COV_REF_FRAME"):
-            segment.covariances.append(("COV_REF_FRAME", frame))
+def _numbers(segment: Segment, keys: tuple[str, ...]) -> list[float]:
+    """Read the components of a state or a covariance, all of which must be present."""
+    for key in keys:
+        segment.require(key)
+    return [segment.real(key, ccsds.unit_of(key)) for key in keys]
 
 
-def _burns(segment: ccsds.Segment) -> list[ccsds.Segment]:
+def _burns(segment: Segment) -> list[Segment]:
     """The keywords of each manoeuvre, which begin with its ignition."""
-    burns: list[ccsds.Segment] = []
+    burns: list[Segment] = []
     for key, line in segment.data:
         if key == "MAN_EPOCH_IGNITION":
-            burns.append(ccsds.Segment(line))
-        elif key and not burns:
+            burns.append(Segment(line))
+        elif not burns:
             raise line.error(f"{quoted(key)} comes before any MAN_EPOCH_IGNITION")
-        if key:
-            burns[-1].declare(key, line)
+        burns[-1].declare(key, line)
     return burns
 
 
 def _add_manoeuvres(
-    burns: list[ccsds.Segment], segment: ccsds.Segment, name: str, collector: Collector
+    burns: list[Segment], segment: Segment, name: str, collector: Collector
 ) -> None:
     mass = segment.real("MASS", "kg") if burns else 0.0
     for burn in burns:
@@ -106,7 +114,7 @@ def _add_manoeuvres(
             what += "" if standard is None else f" about {quoted(center)}"
             collector.skip(ignition, ignition.text, segment.scale, name, what)
             continue
-        epoch = to_epochs([ignition], [ignition.text], segment.scale)[0]
+        epoch = to_epoch(ignition, segment.scale)
         delta_v = np.array([1e3 * burn.real(key, "km/s") for key in axes]) @ order
         duration = burn.real("MAN_DURATION", "s")
         try:
@@ -116,3 +124,6 @@ def _add_manoeuvres(
         except InputError as error:
             raise ignition.error(str(error)) from None
         collector.manoeuvres[name] = (*collector.manoeuvres.get(name, ()), one)
+
+
+FORMAT = FileFormat("OPM", RECORDS, ccsds.signature("OPM"), parse)

@@ -19,11 +19,14 @@ from dajax.astro import Tracking
 from dajax.astro.geometry.frames import ROTATING, known_frame
 from dajax.astro.measurements.records import LONGEST_COUNT
 from dajax.io.ccsds import syntax as ccsds
+from dajax.io.ccsds.segments import Segment, read_segments
 from dajax.io.ccsds.tdm_ancillary import Ancillary, Observation, name_key
-from dajax.io.contents import UNNAMED, Collector, Contents, Hints
+from dajax.io.collector import (
+    Collector,
+)
+from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
-
-SIGNATURE = ccsds.signature("TDM")
 
 # Table 3-3 of the standard.
 _KEYWORDS = r"""
@@ -45,8 +48,8 @@ _GREEN = 532e-9
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read a TDM in either encoding. See `reading.Reader`."""
-    version, segments = ccsds.read_segments(source, first, "TDM")
+    """Read a TDM in either encoding."""
+    version, segments = read_segments(source, first, "TDM")
     collector = Collector(source)
     ancillary = Ancillary(collector)
     for segment in segments:
@@ -76,7 +79,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 class _SegmentReader:
     """Turns a segment's observations into series. Each method returns why it could not, or None."""
 
-    def __init__(self, segment: ccsds.Segment, collector: Collector, hints: Hints) -> None:
+    def __init__(self, segment: Segment, collector: Collector, hints: Hints) -> None:
         self.segment = segment
         self.collector = collector
         self.hints = hints
@@ -272,3 +275,6 @@ class _SegmentReader:
             )
         aberration = self._applied and "CORRECTION_ABERRATION_YEARLY" in self.segment.metadata
         return {"frame": frame or "GCRF", "aberration_applied": aberration}
+
+
+FORMAT = FileFormat("TDM", RECORDS, ccsds.signature("TDM"), parse)

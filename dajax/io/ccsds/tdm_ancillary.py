@@ -13,8 +13,12 @@ import numpy as np
 
 from dajax.astro import Epoch, Tracking
 from dajax.io import weather
-from dajax.io.ccsds import syntax as ccsds
-from dajax.io.contents import Collector, Rows, to_epochs
+from dajax.io.ccsds.segments import Segment
+from dajax.io.collector import (
+    Collector,
+    SeriesBuilder,
+    to_epochs,
+)
 from dajax.io.source import Line, fold
 
 # The size of each keyword's unit, in the order and the units of `Tracking.weather`.
@@ -50,9 +54,7 @@ class Ancillary:
         self._readings: dict[tuple[str, str], list[_Reading]] = defaultdict(list)
         self._applied: set[tuple[str, str]] = set()
 
-    def keep(
-        self, observation: Observation, segment: ccsds.Segment, station: str, object: str
-    ) -> bool:
+    def keep(self, observation: Observation, segment: Segment, station: str, object: str) -> bool:
         """Keep an observation if it is weather or a station's clock, and say whether it was."""
         key = observation.key
         value = observation.value
@@ -109,7 +111,7 @@ class Ancillary:
         table = np.hstack(parts)
         return table[:, np.argsort(table[0], kind="stable")]
 
-    def _attach_weather(self, rows: Rows, station: str, epochs: Epoch) -> None:
+    def _attach_weather(self, rows: SeriesBuilder, station: str, epochs: Epoch) -> None:
         columns = np.full((len(epochs), len(_WEATHER)), np.nan)
         histories = [self._history(station, key, epochs[0]) for key in _WEATHER]
         for column, key, history in zip(columns.T, _WEATHER, histories, strict=True):
@@ -126,7 +128,7 @@ class Ancillary:
                 text = "a standard atmosphere stands in for weather that is missing or too old"
                 self.collector.source.tally(line, text)
 
-    def _correct_clock(self, rows: Rows, station: str, epochs: Epoch) -> None:
+    def _correct_clock(self, rows: SeriesBuilder, station: str, epochs: Epoch) -> None:
         """Each tag gains the last bias before it, and the last drift times the time since that."""
         biases, drifts = (self._history(station, key, epochs[0]) for key in _CLOCK)
         if biases is None:

@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Sequence
 
+from dajax.astro.time.gregorian import MONTHS
 from dajax.io.csv.columns import DEGREE, HOUR
 from dajax.io.source import Line, fold, quoted, tidy
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"-?\d{1,30}\.?\d*", re.ASCII)
 _EITHER_WAY = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR_LAST = re.compile(r"(\d\d?)([-./ ])(\d\d?|[a-z]{3,9})\2(\d{4})(?![\d.])(.*)", re.IGNORECASE)
 _SEXAGESIMAL = re.compile(
     r"([-+\u2212]?) ?(\d{1,3})(?: ?([:hdo°]) ?| +)(\d\d?(?:[.,]\d+)?)"
@@ -49,7 +49,7 @@ def to_value(cell: Line, mark: str, column: str) -> float:
     """A cell's number, or NaN if it is left empty."""
     if mark == "." and _PLAIN.fullmatch(cell.text):
         return float(cell.text)
-    if fold(cell.text) in _MISSING:
+    if fold(cell.text) in MISSING:
         return math.nan
     return cell.real(digits(cell, mark), quoted(column))
 
@@ -110,8 +110,8 @@ def to_iso(cells: Sequence[Line]) -> list[str]:
     for index, match in enumerate(matches):
         if match:
             day, separator, month, year, clock = match.groups()
-            if month[:3].lower() in _MONTHS:
-                month = _MONTHS.index(month[:3].lower()) + 1
+            if month[:3].lower() in MONTHS:
+                month = MONTHS.index(month[:3].lower()) + 1
             elif month_first and separator != ".":
                 day, month = month, day
             texts[index] = f"{year}-{month}-{day}{clock}"

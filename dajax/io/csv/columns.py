@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 from dajax.astro.geometry.frames import known_frame
-from dajax.astro.time.epoch import TIME_SCALES
+from dajax.astro.time.scales import TIME_SCALES
 from dajax.io.source import fold
 
 _LENGTH = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "meters": 1.0, "metres": 1.0}

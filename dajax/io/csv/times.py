@@ -9,7 +9,11 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from dajax.io.contents import Stamp, to_epochs
+from dajax.io.collector import (
+    Stamp,
+    to_day,
+    to_epochs,
+)
 from dajax.io.csv import cells
 from dajax.io.csv.columns import SCALES, SECONDS, TIMES, words_of
 from dajax.io.csv.sheet import Sheet
@@ -52,7 +56,7 @@ _SCALE_SUFFIX = re.compile(rf"(.*?) ?\b({'|'.join(SCALES)})", re.IGNORECASE)
 _ZONE = re.compile(r"(.*\d:\d\d(?:[.,]\d*)?) ?(?:Z|(?:UTC|GMT)?([+-])(\d\d?)(?::?(\d\d))?)", re.I)
 
 
-class Times(NamedTuple):
+class RowTimes(NamedTuple):
     """The times of a sheet's rows.
 
     Attributes:
@@ -68,7 +72,7 @@ class Times(NamedTuple):
     unused: list[str]
 
 
-def read_times(sheet: Sheet, declared: list[str]) -> Times:
+def read_times(sheet: Sheet, declared: list[str]) -> RowTimes:
     """Date the rows of a sheet. A time that lacks a part raises an `InputError`.
 
     `declared` is the time scale of each row by its label or by the user, or an empty text.
@@ -93,7 +97,7 @@ def read_times(sheet: Sheet, declared: list[str]) -> Times:
                 "write 00:01:30 under time_utc"
             )
         texts, stated, implied = zip(*(_split_scale(cell, scale) for cell in texts), strict=True)
-        return Times([*cells.to_iso(texts)], [*stated], [*implied], unused)
+        return RowTimes([*cells.to_iso(texts)], [*stated], [*implied], unused)
     numbers = {}
     for name in layout:
         column = sheet.cells[found[name]]
@@ -107,7 +111,7 @@ def read_times(sheet: Sheet, declared: list[str]) -> Times:
     if layout[0] == "week":
         implied = [scale or (own if own in _WEEK_ZERO else "GPS") for own in declared]
     stamps = [_stamp(sheet, *each) for each in zip(sheet.rows, rows, implied, strict=True)]
-    return Times(stamps, [scale] * count, implied, unused)
+    return RowTimes(stamps, [scale] * count, implied, unused)
 
 
 def _fits(sheet: Sheet, layout: tuple[str, ...]) -> bool:
@@ -183,7 +187,8 @@ def _stamp(sheet: Sheet, line: Line, row: dict[str, Decimal], scale: str) -> Sta
 def _start_of_week(sheet: Sheet, line: Line, week: Decimal, scale: str) -> Decimal:
     """The modified Julian day on which a week of a navigation system begins."""
     zero = _WEEK_ZERO.get(scale, _GPS_ZERO)
-    next_year = (datetime.date.today() - datetime.date(1858, 11, 17)).days + 366
+    today = datetime.date.today()
+    next_year = to_day(line, today.year, today.month, today.day) + 366
     # RINEX numbers these systems' weeks as GPS does. Read as their own, they are 20 years late.
     if scale in ("GAL", "IRN") and zero + 7 * week > next_year:
         sheet.source.tally(line, f"a week of {scale} that lies years ahead is counted from 1980")
@@ -200,10 +205,9 @@ def _day_number(line: Line, row: dict[str, Decimal]) -> Decimal:
         return row["mjd"] if "mjd" in row else row["jd"] - _JD_OF_MJD_ZERO
     parts = [row["year"], row.get("month", 1), row.get("day", 1), row.get("day_of_year", 1)]
     year, month, day, ordinal = map(int, parts)
-    try:
-        date = datetime.date(year, month, day) + datetime.timedelta(ordinal - 1)
-    except (ValueError, OverflowError):
-        date = None
-    if date is None or date.year != year or year < 1000 or any(part % 1 for part in parts):
+    if not 1000 <= year < 9999 or any(part % 1 for part in parts):
         raise line.error("the year, with its four digits, and the day are not a date")
-    return Decimal((date - datetime.date(1858, 11, 17)).days)
+    mjd = to_day(line, year, month, day) + ordinal - 1
+    if not to_day(line, year) <= mjd < to_day(line, year + 1):
+        raise line.error(f"day {ordinal} of the year {year} is not a date")
+    return Decimal(mjd)

@@ -1,7 +1,7 @@
 """Tracking data as comma-separated values (CSV): times, and columns named for quantity and unit.
 
-A row's object, station, frame, centre and time scale come from its own cells, or else from the
-names of the columns, or else from a remark above it such as `# frame: ITRF`, or else from the user.
+A row's object, station, frame, centre and time scale are taken from the first of these that gives
+them: its own cells, the names of the columns, a comment above it such as `# frame: ITRF`, the user.
 """
 
 import math
@@ -15,16 +15,28 @@ from dajax.astro import Ephemeris, Tracking
 from dajax.astro.geometry.frames import ROTATING, known_frame
 from dajax.astro.measurements.records import COMPONENTS, LONGEST_COUNT, Kind
 from dajax.io import weather
-from dajax.io.contents import UNNAMED, Collector, Contents, Hints, Stamp, declared_scale
-from dajax.io.csv.columns import INERTIAL, LABELS, SCALES, recognise
+from dajax.io.collector import (
+    Collector,
+    Stamp,
+    declared_scale,
+)
+from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.csv.columns import DATES, INERTIAL, LABELS, SCALES, recognise
 from dajax.io.csv.sheet import Sheet
+from dajax.io.csv.table import CsvTable, Header, find_header
 from dajax.io.csv.times import read_times
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, fold, quoted, tidy
 
+HEADER_ADVICE = (
+    "A CSV file needs a header that names a time and measurements with units: time,x_km,y_km,z_km"
+)
+
+_MEASURED = {name for names in COMPONENTS.values() for name in names}
 _POSITION = COMPONENTS["position"]
 _VELOCITY = COMPONENTS["velocity"]
 _WEATHER = ("pressure", "temperature", "humidity")
-_REMARK = re.compile(r'(?:^|[,;|\t])[#"\s]*(\w[\w ]{0,40}?)\s*[:=][,;"\s]*([^,;|"\t]+)')
+_LABEL_COMMENT = re.compile(r'(?:^|[,;|\t])[#"\s]*(\w[\w ]{0,40}?)\s*[:=][,;"\s]*([^,;|"\t]+)')
 # The title of a report of STK's names its frame.
 _REPORT = re.compile(r"(\w+) Position (?:&|and) Velocity", re.IGNORECASE)
 _BODIES = re.compile(
@@ -34,9 +46,24 @@ _BODIES = re.compile(
 _EARTH = ("earth", "geocentric", "geocenter", "geocentre", "399")
 
 
-def parse(source: Source, header: Line, delimiter: str, hints: Hints) -> Contents:
-    """Read a CSV file, from the header and the delimiter that `sheet.find_header` found."""
-    sheet = Sheet(source, header, delimiter)
+def _names_records(header: Header) -> bool:
+    """Whether a header names a time and a measurement."""
+    quantities = {column.quantity for column in map(recognise, header.names) if column}
+    is_sentence = header.delimiter == " " and 2 * len(quantities) <= len(header.line.text.split())
+    return bool(quantities & {*DATES} and quantities & _MEASURED) and not is_sentence
+
+
+def _find_start(source: Source) -> Line | None:
+    """Find the line of the header, if the file is a table of tracking data."""
+    header = find_header(source, _names_records)
+    return header and header.line
+
+
+def parse(source: Source, first: Line, hints: Hints) -> Contents:
+    """Read a table of tracking data or positions."""
+    header = find_header(source, _names_records)
+    assert header
+    sheet = Sheet(CsvTable(source, header))
     collector = Collector(source)
     collector.records = len(sheet.rows)
     if not sheet.rows:
@@ -61,14 +88,14 @@ def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
     given: dict[str, str] = dict.fromkeys(LABELS, "")
     given |= {"object": hints.object or UNNAMED, "station": hints.station or ""}
     found = {key: sheet.cells[column] for key in LABELS if (column := sheet.column(key))}
-    remarks = list(_remarks(sheet))[::-1]
+    comments = list(_comments(sheet))[::-1]
     # Names that differ only in case are one name, spelled as it first was.
     spelled: dict[tuple[str, str], str] = {}
     previous = None
     labels = given
     for index, line in enumerate(sheet.rows):
-        while remarks and remarks[-1][0] < line.number:
-            _, key, value = remarks.pop()
+        while comments and comments[-1][0] < line.number:
+            _, key, value = comments.pop()
             given[key] = value
         texts = given | {key: text for key in found if (text := tidy(found[key][index].text))}
         if texts != previous:
@@ -77,7 +104,7 @@ def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
         yield labels
 
 
-def _remarks(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
+def _comments(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
     """The line, label and value of each `label: value` in the title, or after a # below it."""
     for number, text in enumerate(sheet.source.text.split("\n"), 1):
         if number >= sheet.header.number and not text.lstrip('" ').startswith("#"):
@@ -85,7 +112,7 @@ def _remarks(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
         if report := _REPORT.search(text[:200]):
             frame = "ITRF" if report[1].lower() == "fixed" else known_frame(report[1])
             yield from [(number, "frame", frame)] if frame else []
-        for key, value in _REMARK.findall(text[:1000]):
+        for key, value in _LABEL_COMMENT.findall(text[:1000]):
             if (column := recognise(key)) and column.quantity in LABELS:
                 yield number, column.quantity, value.strip()
 
@@ -202,3 +229,6 @@ class _Row:
         cause = "the frame is given only as inertial" if vague else "no frame is given"
         self.source.note(f"{cause}, so it is GCRF; else set `frame`")
         return "GCRF"
+
+
+FORMAT = FileFormat("CSV", RECORDS, _find_start, parse)

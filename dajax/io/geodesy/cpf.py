@@ -4,17 +4,21 @@ It is a format of the International Laser Ranging Service. Times are UTC, and po
 """
 
 from dajax.astro import Ephemeris
-from dajax.io.contents import Collector, Contents, Hints
+from dajax.io.collector import (
+    Collector,
+)
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 
-SIGNATURE = r"h1\s+cpf\s"
+_SIGNATURE = r"h1\s+cpf\s"
 
 _FRAMES = {0: "ITRF", 1: "TOD", 2: "EME2000"}
 _SUPPLEMENTS = ("20", "30", "40", "50", "60", "70")
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read a CPF file. See `reading.Reader`."""
+    """Read a CPF file."""
     version = first.integer(first.fields(3, "an H1 record")[2], "the format version")
     place = 9 if version == 1 else 10
     name = first.fields(place + 1, "an H1 record")[place].lower()
@@ -55,3 +59,6 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     if not ended:
         raise source.cut_off("the record 99 that ends a CPF is missing")
     return collector.finish("CPF", str(version), frame)
+
+
+FORMAT = FileFormat("CPF", RECORDS, _SIGNATURE, parse)

@@ -4,19 +4,21 @@ It is a format of the International Laser Ranging Service. Normal points (record
 ranges (record 10) give a two-way time of flight, at a second of the UTC day.
 """
 
-import datetime
 import re
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.constants import speed_of_light
 
+from dajax._base.errors import InputError
 from dajax.astro import Tracking
 from dajax.io import weather
-from dajax.io.contents import Collector, Contents, Hints
+from dajax.io.collector import Collector, to_day
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted, to_number
 
-SIGNATURE = r"h1\s+crd\s"
+_SIGNATURE = r"h1\s+crd\s"
 
 _TIME_TAGS = {0: "receive", 1: "bounce", 2: "transmit"}
 _TWO_WAY = 2
@@ -81,7 +83,7 @@ class _Pass:
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Read a CRD file. See `reading.Reader`."""
+    """Read a CRD file."""
     version = first.integer(first.fields(3, "an H1 record")[2], "the format version")
     collector = Collector(source)
     headers: dict[str, Line] = {}
@@ -135,8 +137,8 @@ def _open(line: Line, headers: dict[str, Line], collector: Collector) -> _Pass:
     name = target[1].lower()
     collector.aliases |= {target[2]: name, target[4].lstrip("0"): name}
     words = line.fields(21, "an H4 record")
-    start = _seconds_since_1858(words[2:8])
-    end = _seconds_since_1858(words[8:14])
+    start = _mjd_seconds(line, words[2:8])
+    end = _mjd_seconds(line, words[8:14])
     if start is None:
         raise line.error("the start of the pass is not a date and a time")
     day = start // _DAY
@@ -167,14 +169,16 @@ def _open(line: Line, headers: dict[str, Line], collector: Collector) -> _Pass:
     )
 
 
-def _seconds_since_1858(words: list[str]) -> int | None:
-    """Of a date in H4, or None for one that is not given, as with -1 or "na"."""
+def _mjd_seconds(line: Line, words: list[str]) -> int | None:
+    """Convert a date in H4 to seconds since MJD 0. One that is not given (-1 or "na") is None."""
     try:
         year, month, day, hour, minute, second = map(int, words)
-        date = datetime.datetime(year, month, day, hour, minute, min(second, 59))
-    except (ValueError, OverflowError):
+        midnight = to_day(line, year, month, day)
+    except (ValueError, OverflowError, InputError):
         return None
-    return int((date - datetime.datetime(1858, 11, 17)).total_seconds())
+    if not (0 <= hour < 24 and 0 <= minute < 60 and second >= 0):
+        return None
+    return midnight * _DAY + 3600 * hour + 60 * minute + min(second, 59)
 
 
 def _read_weather(line: Line, current: _Pass) -> None:
@@ -224,3 +228,6 @@ def _close(current: _Pass, wavelengths: dict[str, float], collector: Collector) 
             tally(line, "returns that are not flagged as either noise or data are used")
         if not current.start - _SLACK <= time <= (current.end or time) + _SLACK:
             tally(line, "a range lies outside the span of its pass, and takes the nearest day")
+
+
+FORMAT = FileFormat("CRD", RECORDS, _SIGNATURE, parse)

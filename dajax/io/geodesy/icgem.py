@@ -6,19 +6,18 @@ come.
 """
 
 import dataclasses
-import datetime
 import math
 import re
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dajax._base.errors import InputError
 from dajax.astro import GravityField, GravityTerm
 from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM
-from dajax.io.source import Line, Source, load, quoted
+from dajax.io.collector import to_day
+from dajax.io.file_format import DataKind, FileFormat, Hints
+from dajax.io.source import Line, Source, quoted
 
 _END_OF_HEAD = r"end_of_head"
 _BARE_J2 = r"0*2\s+0+\s+-(0?\.484\d+[ed]-0*3|4\.84\d+[ed]-0*4|0?\.000484\d+)\s"
@@ -44,46 +43,12 @@ _TIDE_SYSTEMS = {
 }
 
 
-def read_gravity(
-    path: str | PathLike[str], degree: int | None = None, *, tide_system: str | None = None
-) -> GravityField:
-    """Read a gravity field from an ICGEM file, or from bare columns of degree, order, C and S.
-
-    Args:
-        path: The file, which may be compressed.
-        degree: The highest degree to read, which is much quicker for a large field.
-        tide_system: "tide_free", "zero_tide" or "mean_tide", for a file that does not say. Without
-            it, the value of C20 tells.
-
-    Returns:
-        The fully normalised coefficients, with any time-variable terms, and `notes` on what was
-        assumed.
-    """
-    if tide_system is not None and tide_system not in C20_BY_TIDE_SYSTEM:
-        choices = ", ".join(C20_BY_TIDE_SYSTEM)
-        raise InputError(f"`tide_system` is {tide_system!r}; use one of {choices}")
-    return parse(load(path), degree, tide_system)
-
-
-def is_gravity(source: Source) -> bool:
-    return bool(source.find(_END_OF_HEAD) or source.find(_BARE_J2))
-
-
-def parse(
-    source: Source, degree: int | None = None, tide_system: str | None = None
-) -> GravityField:
-    """As `read_gravity`, from a file that is already decoded."""
-    limit = MAX_DEGREE if degree is None else min(degree, MAX_DEGREE)
-    if end := source.find(_END_OF_HEAD):
-        field = _icgem(source, end, limit)
-    elif source.find(_BARE_J2):
-        field = _bare(source, limit)
-    else:
-        raise InputError(
-            f"{source.name} is not a gravity field: it has neither ICGEM's end_of_head line nor "
-            "columns of degree, order, C and S"
-        )
-    tide_system = _tide_system(source, field, tide_system)
+def parse(source: Source, first: Line, hints: Hints) -> GravityField:
+    """Read a gravity field, up to the degree that the user asks for."""
+    limit = MAX_DEGREE if hints.degree is None else min(hints.degree, MAX_DEGREE)
+    end = source.find(_END_OF_HEAD)
+    field = _icgem(source, end, limit) if end else _bare(source, limit)
+    tide_system = _tide_system(source, field, hints.tide_system)
     return dataclasses.replace(field, tide_system=tide_system, notes=source.notes)
 
 
@@ -223,12 +188,12 @@ def _dates(line: Line, key: str, spans: bool, reference: float | None) -> dict[s
 
 
 def _modified_julian(line: Line, word: str) -> float:
-    if date := re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.(\d\d)(\d\d))?", word):
-        year, month, day, hour, minute = (int(part or 0) for part in date.groups())
-        if year and 1 <= month <= 12:
-            days = (datetime.date(year, month, 1) - datetime.date(1858, 11, 17)).days + day - 1
-            return days + hour / 24 + minute / 1440
-    raise line.error(f"{quoted(word)} is not a date, yyyymmdd or yyyymmdd.hhmm")
+    date = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.(\d\d)(\d\d))?", word)
+    if not date:
+        raise line.error(f"{quoted(word)} is not a date, yyyymmdd or yyyymmdd.hhmm")
+    year, month, day, hour, minute = (int(part or 0) for part in date.groups())
+    # The day is counted from the first of its month, so that day 00 is accepted.
+    return to_day(line, year, month) + day - 1 + hour / 24 + minute / 1440
 
 
 def _whole(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -241,3 +206,22 @@ def _whole(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np
     if np.isnan(c[0, 0]):
         c[0, 0] = 1
     return np.nan_to_num(c), np.nan_to_num(s)
+
+
+def _describe(field: GravityField) -> dict[str, Any]:
+    """Summarise a field by its constants and its size."""
+    return {
+        "name": field.name,
+        "degree": field.degree,
+        "tide_system": field.tide_system,
+        "gm_m3_s2": field.gm,
+        "radius_m": field.radius,
+        "time_variable_terms": len(field.terms),
+        "notes": field.notes,
+    }
+
+
+GRAVITY = DataKind(
+    "gravity coefficients", "give it as `gravity`, or to `io.read_gravity`", _describe
+)
+FORMAT = FileFormat("gravity field", GRAVITY, f"({_END_OF_HEAD}|{_BARE_J2})", parse)

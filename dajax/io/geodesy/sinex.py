@@ -7,22 +7,19 @@ A (1 - exp(-t / T)) to the east, north and up.
 """
 
 import dataclasses
-import datetime
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
-from os import PathLike
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Station
-from dajax.astro.time.epoch import as_instant
-from dajax.io.source import Line, Source, load, quoted
-
-SIGNATURE = r"%=SNX"
+from dajax.io.collector import to_day
+from dajax.io.file_format import DataKind, FileFormat, Hints
+from dajax.io.source import Line, Source, quoted
 
 _YEAR = 365.25 * 86400
 _POSITION = ("STAX", "STAY", "STAZ")
@@ -34,7 +31,7 @@ _ECCENTRICITY = re.compile(rf"(\S+) +(\S+) .*?({_DATE}) +({_DATE}) +(UNE|XYZ)(.*
 _OFFSET = re.compile(r"[-+]?\d{0,9}\.(?:\d{4}(?=\d+\.)|\d{1,20}(?:[ED][-+]?\d\d?)?)")
 
 
-class _Solution(NamedTuple):
+class _SolutionKey(NamedTuple):
     code: str
     point: str
     number: str
@@ -61,44 +58,40 @@ class _Relaxation(NamedTuple):
         return self.metres * (math.log1p(elapsed) if self.law == "LOG" else -math.expm1(-elapsed))
 
 
-def read_stations(*paths: str | PathLike[str], epoch: Epoch) -> dict[str, Station]:
-    """Read the stations of SINEX files, as they stood on a date.
-
-    Give the file of eccentricities with that of the positions: a telescope can be metres from its
-    marker.
-
-    Args:
-        *paths: Files of positions and velocities, of eccentricities, or of post-seismic terms.
-        epoch: The instant whose solution and eccentricity are taken.
-
-    Returns:
-        The stations by their codes. One whose eccentricities all end before `epoch`, or start after
-        it, is left out.
-    """
-    return Network(load(path) for path in paths).at(as_instant(epoch, "epoch"))
-
-
 class Network:
     """The station blocks of one or more SINEX files."""
 
-    def __init__(self, sources: Iterable[Source]) -> None:
-        self.estimates: dict[_Solution, dict[str, tuple[Line, float]]] = defaultdict(dict)
-        self.starts: dict[_Solution, float] = {}
+    def __init__(self) -> None:
+        self.estimates: dict[_SolutionKey, dict[str, tuple[Line, float]]] = defaultdict(dict)
+        self.starts: dict[_SolutionKey, float] = {}
         self.offsets: dict[tuple[str, str], list[_Offset]] = defaultdict(list)
         self.relaxations: dict[tuple[str, str], list[_Relaxation]] = defaultdict(list)
         # The other parameters of the solutions, such as the Earth's orientation, by their type.
         self.unused: Counter[str] = Counter()
         self._amplitude: tuple[Line, list[str]] | None = None
-        for source in sources:
-            for block, line in _blocks(source):
-                if block == "SOLUTION/ESTIMATE":
-                    self._estimate(line)
-                elif block == "SOLUTION/EPOCHS":
-                    words = line.fields(5, "a solution's span")
-                    self.starts[_Solution(*words[:3])] = _day(line, words[4], -math.inf)
-                elif block == "SITE/ECCENTRICITY":
-                    self._offset(line)
-            self._check_paired()
+
+    def add(self, source: Source, first: Line) -> None:
+        """Read the blocks of a file whose header is on the line `first`."""
+        for block, line in _blocks(source, first):
+            if block == "SOLUTION/ESTIMATE":
+                self._estimate(line)
+            elif block == "SOLUTION/EPOCHS":
+                words = line.fields(5, "a solution's span")
+                self.starts[_SolutionKey(*words[:3])] = _day(line, words[4], -math.inf)
+            elif block == "SITE/ECCENTRICITY":
+                self._offset(line)
+        self._check_paired()
+
+    def describe(self) -> dict[str, Any]:
+        """Summarise the stations, and count the entries of each kind."""
+        codes = {key[0] for key in (*self.estimates, *self.offsets, *self.relaxations)}
+        return {
+            "stations": sorted(codes),
+            "solutions": len(self.estimates),
+            "eccentricities": sum(map(len, self.offsets.values())),
+            "post_seismic_terms": sum(map(len, self.relaxations.values())),
+            "unmodelled": dict(self.unused),
+        }
 
     def _estimate(self, line: Line) -> None:
         # A negative value may touch the constraint code before it.
@@ -109,7 +102,7 @@ class Network:
             if words[6] != ("M" if words[1] in _POSITION else "M/Y"):
                 raise line.error(f"{words[1]} is in {quoted(words[6])}; use m and m/y")
             value = line.real(words[8], words[1])
-            self.estimates[_Solution(*words[2:5])][words[1]] = line, value
+            self.estimates[_SolutionKey(*words[2:5])][words[1]] = line, value
         elif _POST_SEISMIC.fullmatch(words[1]):
             self._post_seismic(line, words)
         else:
@@ -155,7 +148,7 @@ class Network:
         day, seconds = epoch.mjd("UTC")
         mjd = float(day + seconds / 86400)
 
-        def rank(solution: _Solution) -> tuple[bool, float]:
+        def rank(solution: _SolutionKey) -> tuple[bool, float]:
             start = self.starts.get(solution, -math.inf)
             return start <= mjd, -abs(mjd - start)
 
@@ -179,7 +172,7 @@ class Network:
                 stations[code] = station
         return stations
 
-    def _marker(self, solution: _Solution) -> Station:
+    def _marker(self, solution: _SolutionKey) -> Station:
         estimates = self.estimates[solution]
         line = next(iter(estimates.values()))[0]
         needed = _POSITION + (_VELOCITY if estimates.keys() & _VELOCITY else ())
@@ -195,11 +188,15 @@ class Network:
             raise line.error(str(error)) from None
 
 
-def _blocks(source: Source) -> Iterator[tuple[str, Line]]:
+def parse(source: Source, first: Line, hints: Hints) -> Network:
+    """Read one SINEX file."""
+    network = Network()
+    network.add(source, first)
+    return network
+
+
+def _blocks(source: Source, first: Line) -> Iterator[tuple[str, Line]]:
     """Each data line, in capitals, with the name of its block."""
-    first = source.find(SIGNATURE)
-    if not first:
-        raise InputError(f"{source.name} is not a SINEX file: no line starts with %=SNX")
     block = ""
     for line in source.lines(first.number + 1):
         text = line.text.upper()
@@ -221,4 +218,8 @@ def _day(line: Line, word: str, unbounded: float) -> float:
     if not (year or day or second):
         return unbounded
     year += 0 if year > 99 else 2000 if year <= 50 else 1900
-    return (datetime.date(year, 1, 1) - datetime.date(1858, 11, 18)).days + day + second / 86400
+    return to_day(line, year) + day - 1 + second / 86400
+
+
+STATIONS = DataKind("stations", "give it as `stations`, or to `io.read_stations`", Network.describe)
+FORMAT = FileFormat("SINEX", STATIONS, "%=SNX", parse)

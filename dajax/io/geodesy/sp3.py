@@ -14,12 +14,18 @@ import numpy as np
 
 from dajax.astro import Ephemeris
 from dajax.astro.geometry.frames import known_frame
-from dajax.io.contents import Collector, Contents, Hints, Stamp, declared_scale
+from dajax.io.collector import (
+    Collector,
+    Stamp,
+    declared_scale,
+)
+from dajax.io.contents import RECORDS, Contents
+from dajax.io.file_format import FileFormat, Hints
 from dajax.io.geodesy.sp3_epochs import read_epochs
 from dajax.io.source import Line, Source, quoted, to_number
 
 # The first version had no letter, and then only a whole date tells the line from a comment.
-SIGNATURE = r"#([a-d][pv ]\d{4} | [pv ]\d{4}( +\d\d?){5}\.\d+ +\d)"
+_SIGNATURE = r"#([a-d][pv ]\d{4} | [pv ]\d{4}( +\d\d?){5}\.\d+ +\d)"
 
 # The Earth-fixed frames of GLONASS, Galileo and BeiDou, which follow the ITRF to centimetres.
 _GNSS_FRAMES = r"(PZ-?90|GTRF|CGCS|BDCS)[\d.]*"
@@ -218,3 +224,6 @@ def _with_velocities_checked(contents: Contents) -> Contents:
     )
     note = f"the velocities match the positions only as {unit}, not dm/s, and were read so"
     return dataclasses.replace(contents, series=series, notes=(*contents.notes, note))
+
+
+FORMAT = FileFormat("SP3", RECORDS, _SIGNATURE, parse)

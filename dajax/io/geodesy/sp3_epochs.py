@@ -7,13 +7,12 @@ neighbours and the header's interval tell which instant is meant.
 
 import bisect
 import calendar
-import datetime
 from collections.abc import Sequence
 
+from dajax.io.collector import to_day
 from dajax.io.source import Line, Source, quoted, to_number
 
 _DAY = 86400
-_MJD_ZERO = datetime.date(1858, 11, 17).toordinal()
 _SAME_INSTANT = 1e-3
 
 # A modified Julian day, and the seconds since it began.
@@ -45,7 +44,7 @@ def read_epochs(source: Source, first: Line, lines: Sequence[Line]) -> list[Stam
             anchors = {-1: _seconds(start[0]) - interval}
         stamps[index] = _choose(line, options, {j - index: t for j, t in anchors.items()}, interval)
         source.tally(line, "a date out of range is put right by its neighbours and the interval")
-    _mend_slipped_days(source, lines, stamps, interval)
+    _fix_slipped_days(source, lines, stamps, interval)
     return stamps
 
 
@@ -62,10 +61,11 @@ def _readings(line: Line, text: str) -> list[Stamp]:
         raise line.error(f"{quoted(last)} is not a second of a minute")
     if not (0 <= hour <= 24 and 0 <= minute <= 60):
         raise line.error("an hour or a minute is out of range; check the time of day")
-    last_day = calendar.monthrange(year, month)[1] if 0 < year < 9999 and 0 < month <= 12 else -2
+    first_day = to_day(line, year, month)
+    last_day = calendar.monthrange(year, month)[1]
     if not 0 <= day <= last_day + 1:
         raise line.error(f"year {year}, month {month}, day {day} is not a date of the calendar")
-    mjd = datetime.date(year, month, 1).toordinal() + day - 1 - _MJD_ZERO
+    mjd = first_day + day - 1
     if hour < 24 and minute < 60 and second < 60 and 0 < day <= last_day:
         return [(mjd, 3600 * hour + 60 * minute + second)]
     doubts = {-_DAY: hour == 24 or day > last_day, -3600: minute == 60, -60: second >= 60}
@@ -95,7 +95,7 @@ def _choose(line: Line, options: list[Stamp], anchors: dict[int, float], interva
     )
 
 
-def _mend_slipped_days(
+def _fix_slipped_days(
     source: Source, lines: Sequence[Line], stamps: list[Stamp], interval: float
 ) -> None:
     """An epoch that is a day from the empty place between its neighbours belongs in that place."""

@@ -9,15 +9,14 @@ import math
 
 from dajax.astro import Tracking
 from dajax.io.ccsds.syntax import dated_words
-from dajax.io.collector import (
-    Collector,
-)
+from dajax.io.collector import Collector
 from dajax.io.contents import RECORDS, UNNAMED, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 
 _SIGNATURE = r"\d{4}-[\d-]{3,5}[T ][\d:.]+Z?[ \t]+(RANGE|RANGE_RATE|AZ_EL|RA_DEC)[ \t]"
 
+# Each type of record: its kind of measurement, its number of values, and their unit in SI.
 _TYPES = {
     "RANGE": ("range", 1, 1e3),
     "RANGE_RATE": ("range_rate", 1, 1e3),
@@ -27,12 +26,13 @@ _TYPES = {
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
-    """Values are in km, km/s and degrees; a range is half the round trip."""
+    """Read an AER file. Values are in km, km/s and degrees; a range is half the round trip."""
     collector = Collector(source)
     scale = hints.time_scale or "UTC"
     name = hints.object or UNNAMED
     last_fields = []
     for line in source.lines():
+        # Skip comments, and any title above the first record.
         if line.text[0] == "#" or (line.number < first.number and not line.text[:4].isdigit()):
             continue
         stamp, *words = dated_words(line)

@@ -1,4 +1,4 @@
-"""Atomic writes: a failure leaves the earlier files whole."""
+"""Atomic writes: a failure leaves the earlier files intact."""
 
 import contextlib
 import os

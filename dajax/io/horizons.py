@@ -5,6 +5,7 @@ lie between the lines $$SOE and $$EOE: one to a line with commas, or several lin
 """
 
 import json
+import math
 import re
 from collections.abc import Iterator
 
@@ -52,6 +53,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 
 
 def _from_json(source: Source, first: Line) -> str:
+    """Extract the text of the tables from a JSON response of the API."""
     try:
         text = json.loads(source.text)["result"]
     except (ValueError, KeyError, TypeError, RecursionError):
@@ -61,6 +63,7 @@ def _from_json(source: Source, first: Line) -> str:
 
 
 def _read_table(header: list[Line], body: list[Line], collector: Collector) -> None:
+    """Read the rows of one table, with the settings that its header declares."""
     settings = {}
     for line in header:
         key, colon, value = line.text.partition(":")
@@ -77,15 +80,18 @@ def _read_table(header: list[Line], body: list[Line], collector: Collector) -> N
         return settings[key]
 
     scale, columns = _columns(header, body[0])
-    if not fold((kind := setting("output type")).text).startswith("geometric"):
+    kind = setting("output type")
+    if not fold(kind.text).startswith("geometric"):
         raise kind.error(
             f"these are {quoted(kind.text)}; ask for geometric ones, with VEC_CORR=NONE"
         )
-    if (site := settings.get("center-site name")) and fold(site.text) != "body center":
+    site = settings.get("center-site name")
+    if site and fold(site.text) != "body center":
         raise site.error(f"the centre is a site, {quoted(site.text)}; ask for a body's, as 500@399")
     units = setting("output units")
-    if (unit := _UNITS.get(fold(units.text))) is None:
+    if fold(units.text) not in _UNITS:
         raise units.error(f"the units are {quoted(units.text)}; use KM-S, KM-D or AU-D")
+    metres, seconds = _UNITS[fold(units.text)]
     name, code = _body(setting("target body name"))
     center, center_code = _body(setting("center body name"))
     if code:
@@ -94,15 +100,15 @@ def _read_table(header: list[Line], body: list[Line], collector: Collector) -> N
     fields["frame"] = _frame(setting("reference frame"), settings.get("coordinate systm"))
     rows = collector.rows(Ephemeris, scale, body[0].number, **fields)
     for line, stamp, numbers in _rows(body[1:], columns):
-        values = {"positions": [unit[0] * numbers[key] for key in _STATE[:3]]}
+        values = {"positions": [metres * numbers[key] for key in _STATE[:3]]}
         if set(_STATE[3:]) <= set(columns):
-            values["velocities"] = [unit[0] / unit[1] * numbers[key] for key in _STATE[3:]]
+            values["velocities"] = [metres / seconds * numbers[key] for key in _STATE[3:]]
         rows.add(line, stamp, **values)
         collector.records += 1
 
 
 def _columns(header: list[Line], start: Line) -> tuple[str, list[str]]:
-    """The time scale, and the names of a row's fields after its Julian date."""
+    """Find the time scale, and the names of a row's fields after its Julian date."""
     names: list[str] = []
     for line in reversed(header[-12:]):
         # Older tables leave the name of the calendar date's column blank.
@@ -116,13 +122,13 @@ def _columns(header: list[Line], start: Line) -> tuple[str, list[str]]:
 
 
 def _body(line: Line) -> tuple[str, str]:
-    """Its name and number, from "Artemis II (spacecraft) (-1024)"."""
+    """Extract a body's name and number from text such as "Artemis II (spacecraft) (-1024)"."""
     code = re.search(r"\((-?\d+)\)$", line.text)
     return line.text.partition(" (")[0].strip() or line.text, code[1] if code else ""
 
 
 def _frame(frame: Line, system: Line | None) -> str:
-    """Older tables name the plane on a line of its own."""
+    """Give the standard name of the frame. Older tables name its plane on the line `system`."""
     words = fold(f"{frame.text} {system.text if system else ''}")
     if re.search(r"icrf|j2000", words) and not re.search(r"fk4|b1950|of date|body|node", words):
         return "ECLIPJ2000" if "ecliptic" in words else "ICRF"
@@ -131,22 +137,23 @@ def _frame(frame: Line, system: Line | None) -> str:
 
 
 def _rows(lines: list[Line], columns: list[str]) -> Iterator[tuple[Line, Stamp, dict[str, float]]]:
+    """Yield the first line, the time and the components of the state of each row."""
     starts = [i for i, line in enumerate(lines) if _ROW.match(line.text)]
     if lines and starts[:1] != [0]:
         raise lines[0].error(f"a row begins with a Julian date, not {quoted(lines[0].text)}")
     for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
         line = lines[start]
-        if "," in line.text:
+        if "," in line.text:  # the whole row is on one line
             words = [word.strip() for word in line.text.rstrip(", ").split(",")][1:]
             if stop > start + 1 or len(words) != len(columns):
                 raise line.error(
                     f"this row has {len(words) + 1} fields, and the header {len(columns) + 1}"
                 )
             fields = dict(zip(columns, words, strict=True))
-        else:
+        else:  # the values follow the date's line, with labels as in "X = 1.0" or without
             text = " ".join(other.text for other in lines[start + 1 : stop]).upper()
             fields = dict(reversed(re.findall(r"(\w+)\s*=\s*(\S+)", text)))
-            numbers = [word for word in text.split() if to_number(word) == to_number(word)]
+            numbers = [word for word in text.split() if not math.isnan(to_number(word))]
             fields = fields or dict(zip(columns[columns.index("X") :], numbers, strict=False))
         wanted = [key for key in _STATE if key in columns]
         if missing := [key for key in wanted if key not in fields]:
@@ -155,7 +162,7 @@ def _rows(lines: list[Line], columns: list[str]) -> Iterator[tuple[Line, Stamp, 
 
 
 def _stamp(line: Line) -> Stamp:
-    """The calendar date, which has more digits, where it agrees with the Julian one."""
+    """Read a row's time from its calendar date, which is more precise, or its Julian date."""
     julian = _ROW.match(line.text)
     assert julian
     day, seconds = divmod((int(julian[1]) - JD_OF_MJD_ZERO) * DAY, DAY)

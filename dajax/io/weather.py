@@ -1,4 +1,4 @@
-"""Surface weather at a station: which readings can be true, and their value at other times."""
+"""Surface weather at a station: which readings are plausible, and their value at other times."""
 
 import numpy as np
 from jaxtyping import Float
@@ -6,7 +6,7 @@ from jaxtyping import Float
 # Bounds on pressure (Pa), temperature (K) and relative humidity, in the order of
 # `Tracking.weather`.
 _PLAUSIBLE = ((3e4, 1.2e5), (180.0, 340.0), (0.0, 1.1))
-# A reading says nothing of a measurement that is further from it than this many seconds.
+# A reading is not applied to a measurement that is further from it than this many seconds.
 REACH = 6 * 3600.0
 
 
@@ -25,7 +25,7 @@ def interpolate(
 
     Args:
         at: The times of the measurements, in seconds.
-        times: Those of the readings, in order.
+        times: The times of the readings, in order.
         values: The readings.
 
     Returns:

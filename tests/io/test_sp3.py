@@ -167,7 +167,7 @@ def test_a_badly_carried_date_is_placed_by_its_neighbours(written, dates):
     times = ["2021-02-28T23:58:00", "2021-03-01T00:00:00", "2021-03-01T00:02:00"]
     assert orbit.epochs.iso("TAI", 0) == times[: len(dates)]
     assert orbit.positions[:, 1].tolist() == [0, 1e3, 2e3][: len(dates)]
-    assert "put right" in contents.notes[0]
+    assert "corrected" in contents.notes[0]
 
 
 def test_a_date_that_its_neighbours_do_not_place_is_refused(written):

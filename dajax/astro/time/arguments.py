@@ -1,4 +1,4 @@
-"""Reading the durations and the switches that users pass. `time.as_epoch` reads their dates."""
+"""Conversion of arguments that are durations or switches. `epoch.as_epoch` converts dates."""
 
 import datetime
 from typing import Any, TypeAlias

@@ -16,12 +16,15 @@ from numpy.typing import ArrayLike
 
 from dajax._base.errors import InputError
 from dajax.astro.constants import DAY, EARTH_SPIN
+from dajax.astro.time.gregorian import MJD_ZERO
 
 ARCSECOND = np.pi / 648000
+# The columns of Bulletin A that hold the day, the pole, UT1 - UTC and the celestial pole offsets.
+_RAPID_COLUMNS = ((7, 15), (18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
 
 
 class Orientation(NamedTuple):
-    """The Earth orientation parameters: what is observed, and no theory predicts.
+    """The Earth orientation parameters, which are observed because no theory predicts them.
 
     Attributes:
         pole_x: Polar motion x_p, in radians.
@@ -46,7 +49,7 @@ def leap_seconds() -> tuple[np.ndarray, np.ndarray]:
 
 
 def tai_minus_utc(day: ArrayLike) -> np.ndarray:
-    """The count of leap seconds, with the first ten.
+    """Look up TAI - UTC: the initial ten seconds, and the leap seconds since then.
 
     Args:
         day: Modified Julian days of UTC, from 1972.
@@ -159,11 +162,8 @@ def _daily_table() -> tuple[int, np.ndarray]:
     return first, table
 
 
-_RAPID_COLUMNS = ((7, 15), (18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
-
-
 def date_of(mjd: float) -> str:
     """The calendar date of a modified Julian date, for a message."""
     if not abs(mjd) < 1e9:
         return f"day {mjd}"
-    return str(np.datetime64("1858-11-17") + np.timedelta64(int(mjd), "D"))
+    return str(MJD_ZERO + np.timedelta64(int(mjd), "D"))

@@ -14,7 +14,7 @@ from dajax.io.csv.samples import read_samples
 
 
 class InputTable(Section):
-    """The times are in the column `time`, or else are `step` apart from `start`."""
+    """One known input. Its times are in the column `time`, or are `step` apart from `start`."""
 
     file: ConfigPath
     time: str = "time"
@@ -26,6 +26,7 @@ class InputTable(Section):
     @pydantic.field_validator("values", mode="wrap")
     @classmethod
     def _names(cls, values: Any, check: pydantic.ValidatorFunctionWrapHandler) -> Any:
+        """Replace pydantic's errors for each type of the union by one plain message."""
         try:
             return check(values)
         except pydantic.ValidationError:
@@ -33,12 +34,13 @@ class InputTable(Section):
 
     @pydantic.model_validator(mode="after")
     def _one_clock(self) -> "InputTable":
+        """Refuse a table that gives its times both by a column and by a step."""
         if ("time" if self.step else "start") in self.model_fields_set:
             raise InputError("give either `time`, a column, or `step` with an optional `start`")
         return self
 
     def build(self, name: str) -> dajax.Signal:
-        """One column, by default that of the input's `name`, gives a number; a list a vector."""
+        """Read the signal: a vector for a list of columns, else the column `values` or `name`."""
         listed = self.values if isinstance(self.values, list) else None
         columns = listed or [str(self.values or name)]
         time = None if self.step else self.time
@@ -51,7 +53,7 @@ class InputTable(Section):
 
 
 def note_held_ends(args: dict[str, Any], first: float, last: float) -> None:
-    """Warn of an input that misses part of the run, as one on another clock would."""
+    """Warn of an input that does not cover the run, which suggests another origin of time."""
     slack = 1e-9 * (last - first)
     for name, signal in args.items():
         if isinstance(signal, dajax.Signal):

@@ -1,7 +1,7 @@
 """CCSDS Conjunction Data Messages (CDM, 508.0-B-1): two states at their closest approach.
 
 Each has a covariance on its own radial, transverse and normal (RTN) axes. These are the axes of
-the inertial velocity, whatever the frame of the state, and are taken as not turning.
+the inertial velocity, whatever the frame of the state, and are treated as not rotating.
 """
 
 import re
@@ -18,9 +18,7 @@ from dajax.distributions import Gaussian
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.covariance import local_axes
 from dajax.io.ccsds.segments import Segment
-from dajax.io.collector import (
-    to_epoch,
-)
+from dajax.io.collector import to_epoch
 from dajax.io.file_format import DataKind, FileFormat, Hints
 from dajax.io.source import Line, Source, fold, quoted
 
@@ -40,7 +38,8 @@ _RADII = {
 }
 _USED = {"TCA", "MISS_DISTANCE", "OBJECT_NAME", "OBJECT_DESIGNATOR", "ORBIT_CENTER", "REF_FRAME"}
 _USED |= {"COVARIANCE_METHOD", "HBR", *_RADII, *ccsds.STATE, *_COVARIANCE}
-# Eigenvalues of a correlation matrix: above the first is rounding, and below the second no repair.
+# A negative eigenvalue of a correlation matrix is rounding error down to the first of these, and is
+# repaired down to the second.
 _ROUNDING = -1e-10
 _BEYOND_REPAIR = -0.01
 
@@ -111,7 +110,7 @@ def parse(source: Source, first: Line, hints: Hints) -> ConjunctionMessage:
 
 
 def _sections(source: Source, first: Line) -> list[Segment]:
-    """What precedes the objects, then OBJECT1 and OBJECT2."""
+    """Split a message into its header, OBJECT1 and OBJECT2, and keep the keywords in use."""
     entries = ccsds.read_entries(source, first, "CDM")
     _, version = next(entries, ("", first))
     section = Segment(version)
@@ -143,7 +142,7 @@ def _sections(source: Source, first: Line) -> list[Segment]:
 
 
 def _radius_in_comment(key: str, line: Line) -> ccsds.Entry:
-    """A comment that states a radius, as a keyword and its value. Any other stays as it is."""
+    """Convert a comment that states a radius to a keyword and its value. Keep any other."""
     for name, pattern in _RADII.items():
         if match := re.match(rf"[=_]?\s*{pattern}\s*[=:]\s*(?P<value>.*)", line.text, re.I):
             return name, line._replace(text=match["value"])
@@ -151,16 +150,22 @@ def _radius_in_comment(key: str, line: Line) -> ccsds.Entry:
 
 
 def _name(section: Segment) -> str:
+    """Give an object's name, or else its designator, or else OBJECT1 or OBJECT2."""
     given = (section.metadata.get(key) for key in ("OBJECT_NAME", "OBJECT_DESIGNATOR"))
     return next(filter(None, given), section.start).text
 
 
 def _label(section: Segment) -> str:
+    """Name an object in a message."""
     return f"{section.start.text} ({quoted(_name(section))})"
 
 
 def _in_si(section: Segment, key: str, length: str = "m", power: int = 1) -> float:
-    """A length to a power, over a second for each DOT in its keyword. `length` is its default."""
+    """Convert a keyword's value to SI units.
+
+    Its dimension is a length to `power`, divided by a second for each DOT in the keyword. `length`
+    is the unit of length if the file writes none.
+    """
     line = section.require(key)
     number, _, written = line.text.partition("[")
     rest = ("", "**2")[power - 1] + ("", "/s", "/s**2")[key.count("DOT")]
@@ -172,6 +177,7 @@ def _in_si(section: Segment, key: str, length: str = "m", power: int = 1) -> flo
 
 
 def _state(section: Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
+    """Read an object's position and velocity, and convert them to the GCRF."""
     section.word("ORBIT_CENTER", among=("EARTH",))
     frame = section.require("REF_FRAME")
     try:
@@ -185,7 +191,11 @@ def _state(section: Segment, tca: Epoch) -> Float[np.ndarray, "6"]:
 
 
 def _factor(section: Segment, source: Source) -> Float[np.ndarray, "6 6"]:
-    """Of the covariance on RTN axes. SeriesBuilder for drag, radiation and thrust do not change it."""
+    """Compute a factor of an object's covariance on its RTN axes.
+
+    The rows for drag, radiation pressure and thrust are not used. A covariance that is nearly
+    positive semi-definite is repaired, with a note.
+    """
     what = f"the covariance of {_label(section)}"
     keys = _COVARIANCE if section.metadata.keys() & _COVARIANCE[6:] else _COVARIANCE[:6]
     lower = np.zeros(len(_COVARIANCE))
@@ -202,11 +212,11 @@ def _factor(section: Segment, source: Source) -> Float[np.ndarray, "6 6"]:
         source.note(f"{what} has a variance of zero for {axes}, whose row and column are left out")
         cov[absent] = cov[:, absent] = 0
     if section.word("COVARIANCE_METHOD") == "DEFAULT":
-        source.note(f"{what} is a default, not a calculated one, so the probability says little")
+        source.note(f"{what} is a default, not a calculated one, so the probability is unreliable")
     if not cov.any():
         source.note(f"{what} is zero, so its state is taken as exact")
     elif not cov[3:].any():
-        source.note(f"{what} has no velocity terms, which only a short encounter can do without")
+        source.note(f"{what} has no velocity terms, which all but a short encounter need")
 
     std = np.sqrt(np.diag(cov))
     scale = np.where(std > 0, std, 1.0)
@@ -220,7 +230,8 @@ def _factor(section: Segment, source: Source) -> Float[np.ndarray, "6 6"]:
         return std[:, None] * _root(correlation)
     if of_all < _ROUNDING:
         source.note(f"{fault} {of_all:.2g}. Its velocity variances were raised to repair it")
-    # The position's own block stays as it is, and with it the 2-D probability.
+    # Factor by blocks, and repair only the Schur complement of the position block. That block is
+    # then unchanged, and so is the two-dimensional probability of collision.
     position = _root(correlation[:3, :3])
     cross = correlation[3:, :3] @ np.linalg.pinv(position.T, 1e-7)
     rest = _root(correlation[3:, 3:] - cross @ cross.T)
@@ -228,21 +239,23 @@ def _factor(section: Segment, source: Source) -> Float[np.ndarray, "6 6"]:
 
 
 def _root(matrix: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-    """A factor of the nearest positive semi-definite matrix."""
+    """Compute a factor of the nearest positive semi-definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
 def _check_miss(header: Segment, miss: float, source: Source) -> None:
+    """Add a note if the stated miss distance disagrees with the distance between the states."""
     try:
         stated = _in_si(header, "MISS_DISTANCE")
-    except InputError:  # it only serves this check
+    except InputError:  # the keyword is needed only for this check
         return
     if abs(miss - stated) > 2 + 0.01 * stated:
         source.note(f"MISS_DISTANCE is {stated:.6g} m, but the states are {miss:.6g} m apart")
 
 
 def _radius(header: Segment, objects: list[Segment], given: Any, source: Source) -> float:
+    """Choose the hard-body radius: the user's if it is given, and otherwise the file's."""
     if given is not None:
         given = float(as_scalar(given, "radius"))
     try:
@@ -259,8 +272,9 @@ def _radius(header: Segment, objects: list[Segment], given: Any, source: Source)
 
 
 def _stated_radius(header: Segment, objects: list[Segment]) -> tuple[float, str]:
-    """The file's radius, and where it comes from unless the header gives that one alone."""
+    """Find the file's radius, and describe its origin unless the header gives just one."""
 
+    # A place is a section and the keyword in it that states a radius.
     def total(places: list[tuple[Segment, str]]) -> float:
         radii = [_in_si(section, key) for section, key in places]
         if min(radii) < 0 or sum(radii) == 0:

@@ -1,8 +1,8 @@
-"""The covariance of a state in a CCSDS orbit message, turned into the frame of that state.
+"""The covariance of a state in a CCSDS orbit message, rotated into the frame of that state.
 
 It may be given in another Earth-centred frame, or on local orbital axes (502.0-B-3, 3.2.4.11):
 radial, transverse and normal (RTN), or along the velocity, inward and normal (TNW). Local axes are
-those of the inertial velocity, and are taken as not turning.
+those of the inertial velocity, and are treated as not rotating.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,8 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax.astro.geometry.frames import ROTATING, known_frame, state_to_gcrf
-from dajax.io.collector import (
-    SeriesBuilder,
-    to_epochs,
-)
+from dajax.astro.geometry.local import orbit_axes
+from dajax.io.collector import SeriesBuilder, to_epochs
 
 _LOWER = np.tril_indices(6)
 _RADIAL_FIRST = ("RTN", "RSW", "RIC", "QSW", "UVW", "RSW_INERTIAL")
@@ -32,7 +30,7 @@ def attach(rows: SeriesBuilder, row: int, lower: Sequence[float], frame: str | N
         frame: The COV_REF_FRAME, if there is one.
 
     Returns:
-        None, or what kind of covariance this is if it cannot be used.
+        None if it was attached, or else a description of why it cannot be used.
     """
     matrix = np.zeros((6, 6))
     matrix[_LOWER] = matrix.T[_LOWER] = 1e6 * np.asarray(lower)
@@ -48,6 +46,7 @@ def attach(rows: SeriesBuilder, row: int, lower: Sequence[float], frame: str | N
 
 
 def _to_frame_of_state(rows: SeriesBuilder, row: int, frame: str) -> Float[np.ndarray, "6 6"]:
+    """Compute the Jacobian from the covariance's frame to the frame of one state."""
     target = rows.fields["frame"]
     if (known_frame(frame) or frame) == (known_frame(target) or target):
         return np.eye(6)
@@ -64,14 +63,7 @@ def _to_frame_of_state(rows: SeriesBuilder, row: int, frame: str) -> Float[np.nd
 
 
 def local_axes(frame: str, state: Float[np.ndarray, "6"]) -> Float[np.ndarray, "6 6"]:
-    """The axes as columns, for position and for velocity. NaN if there is no orbit plane."""
-
-    def unit(vector: np.ndarray) -> np.ndarray:
-        length = np.hypot.reduce(vector)
-        return vector / length if length > 0 else np.full(3, np.nan)
-
-    position = unit(state[:3])
-    velocity = unit(state[3:])
-    first = position if frame in _RADIAL_FIRST else velocity
-    normal = unit(np.cross(position, velocity))
-    return np.kron(np.eye(2), np.stack([first, np.cross(normal, first), normal], axis=1))
+    """Compute the rotation of a state from local axes. It is NaN without an orbit plane."""
+    with np.errstate(all="ignore"):
+        axes = orbit_axes(state, "RTN" if frame in _RADIAL_FIRST else "TNW")
+    return np.kron(np.eye(2), axes.T)

@@ -12,12 +12,7 @@ from dajax.astro.geometry.frames import FROZEN_AT
 from dajax.io.ccsds import covariance
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment, read_segments
-from dajax.io.collector import (
-    Collector,
-    SeriesBuilder,
-    to_epoch,
-    to_epochs,
-)
+from dajax.io.collector import Collector, SeriesBuilder, to_epoch, to_epochs
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
@@ -29,7 +24,7 @@ _KEYWORDS = r"""
 """
 _ENDS = {"START": 1, "STOP": -1}
 _PADDING = "states outside the useable span"
-# Metadata often give a time with fewer digits than the states do.
+# Metadata often give a time with fewer digits than the states do, so this many seconds are allowed.
 _ROUNDING = 1e-3
 _SAME_INSTANT = 1e-6
 
@@ -63,7 +58,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 
 
 def _within(segment: Segment, rows: SeriesBuilder, span: str) -> np.ndarray:
-    """Whether each state lies between the segment's START_TIME and STOP_TIME of this prefix."""
+    """Test which states lie between START_TIME and STOP_TIME. `span` is "USEABLE_" or ""."""
     inside = np.ones(len(rows.lines), bool)
     bounds = {sign: segment.metadata.get(f"{span}{end}_TIME") for end, sign in _ENDS.items()}
     if rows.lines and any(bounds.values()):
@@ -75,7 +70,7 @@ def _within(segment: Segment, rows: SeriesBuilder, span: str) -> np.ndarray:
 
 
 def read_states(segment: Segment, collector: Collector, index: int = 0) -> SeriesBuilder:
-    """Each segment is a series of its own, since a manoeuvre may lie between two."""
+    """Read a segment's states as a series of their own, since a burn may lie between segments."""
     scale = segment.scale
     orbit = segment.orbit
     if orbit["object_id"]:
@@ -101,6 +96,7 @@ def read_states(segment: Segment, collector: Collector, index: int = 0) -> Serie
 
 
 def _attach_covariances(segment: Segment, rows: SeriesBuilder, collector: Collector) -> None:
+    """Attach each covariance to its state, or count it as unmodelled."""
     matrices = list(_covariances(segment))
     if not matrices:
         return
@@ -109,6 +105,7 @@ def _attach_covariances(segment: Segment, rows: SeriesBuilder, collector: Collec
     lines = [line for line, _, _ in matrices]
     epochs = to_epochs(lines, [line.text for line in lines], rows.scale)
     times = rows.epochs() - epochs[0]
+    # Match each covariance to the state that has its epoch.
     order = np.argsort(times)
     found = np.searchsorted(times[order], epochs - epochs[0] - _SAME_INSTANT)
     nearest = order[np.minimum(found, len(order) - 1)]
@@ -122,10 +119,11 @@ def _attach_covariances(segment: Segment, rows: SeriesBuilder, collector: Collec
 
 
 def _covariances(segment: Segment) -> Iterator[tuple[Line, str | None, list[float]]]:
-    """The epoch, frame and lower triangle of each covariance."""
+    """Yield the epoch, the frame and the lower triangle of each covariance."""
     epoch = None
     frame = None
     lower = []
+    # Each EPOCH ends the covariance before it, so one more is appended to end the last.
     for key, line in [*segment.covariances, ("EPOCH", segment.start)]:
         if key == "EPOCH":
             if epoch and len(lower) != len(ccsds.COVARIANCE):
@@ -144,7 +142,7 @@ def _covariances(segment: Segment) -> Iterator[tuple[Line, str | None, list[floa
 
 
 def _check_whole(source: Source, segment: Segment, rows: SeriesBuilder) -> None:
-    """KVN has no mark of its end. A short last number proves a cut; an early state suggests one."""
+    """Look for a cut in KVN: a short last number is an error, and an early last state a note."""
     # The number is short only if every velocity before it shows the digits that it should have.
     numbers = [word for line in rows.lines[-6:] for word in line.text.split()[-3:]]
     if stop := segment.metadata.get("STOP_TIME"):

@@ -1,4 +1,4 @@
-"""The metadata of an OEM that is written, in the words that the standard allows.
+"""The metadata of an OEM that is written, with the names that the standard allows.
 
 CCSDS 502.0-B-3 lists the time systems (3.2.3.2) and the reference frames (3.2.3.3) that a recipient
 must know, and asks for an international designator or UNKNOWN as the OBJECT_ID (table 5-3).
@@ -80,6 +80,7 @@ def standard_labels(
 
 
 def _listed_frame(name: str) -> str:
+    """Give the frame in the standard's list under which a frame of this name is written."""
     spelling = re.sub(r"^ITRF?(19)?(?=9[37]$)", "ITRF", _letters(name))
     if listed := next((frame for frame in _FRAMES if _letters(frame) == spelling), None):
         return listed
@@ -92,9 +93,10 @@ def _listed_frame(name: str) -> str:
 
 
 def _letters(name: str) -> str:
+    """Reduce the name of a frame to its letters and digits, in capitals."""
     return re.sub(r"[\s_-]", "", name).upper()
 
 
 def _kvn_text(text: str) -> str:
-    """KVN values are printable ASCII on one line, in which brackets would mark a unit."""
+    """Make text a valid KVN value: one line of printable ASCII, without a unit's brackets."""
     return re.sub(r"[^ -~]|[\[\]=]", "_", text)[:200].strip() or "UNKNOWN"

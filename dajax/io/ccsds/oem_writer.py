@@ -33,16 +33,16 @@ def write_oem(path: str | PathLike[str], ephemeris: Ephemeris, time_scale: str =
     degree 7. The version is 2.0 if there are covariances, and otherwise 1.0, which GMAT needs.
 
     Args:
-        path: The file to write. If writing fails, an earlier one stays whole.
+        path: The file to write. If writing fails, an earlier one is left intact.
         ephemeris: Positions and velocities, and covariances if there are any.
-        time_scale: That in which to write the epochs. A time scale or a frame that the standard
-            does not list is converted to one that it does, and a comment says so.
+        time_scale: The time scale of the epochs. A time scale or a frame that the standard does
+            not list is converted to one that it does, and a comment says so.
     """
     write_files({Path(path): format_oem(ephemeris, time_scale).encode()})
 
 
 def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
-    """The text that `write_oem` writes."""
+    """Make the text that `write_oem` writes."""
     if not isinstance(ephemeris, Ephemeris):
         raise InputError(f"`ephemeris` must be one Ephemeris, not {type(ephemeris).__name__}")
     if ephemeris.velocities is None or not len(ephemeris):
@@ -64,6 +64,7 @@ def format_oem(ephemeris: Ephemeris, time_scale: str = "UTC") -> str:
 
 
 def _segment(part: Ephemeris, scale: str, metadata: list[str]) -> list[str]:
+    """Make the lines of one segment: its metadata, its states and its finite covariances."""
     times = part.epochs.iso(scale, 9)
     lines = ["", "META_START", *metadata, f"START_TIME = {times[0]}", f"STOP_TIME = {times[-1]}"]
     if degree := min(DEGREE, len(part) - 1):
@@ -80,16 +81,17 @@ def _segment(part: Ephemeris, scale: str, metadata: list[str]) -> list[str]:
 
 
 def _numbers(values: np.ndarray) -> str:
+    """Format a row of numbers with 16 significant digits."""
     return " ".join(f"{value:.15e}" for value in values)
 
 
 def reader_error(ephemeris: Ephemeris) -> float:
-    """An estimate of the largest error of a reader that interpolates positions alone, in metres."""
+    """Estimate the largest error, in metres, of a reader that interpolates positions alone."""
     return max((_lagrange(part)[1].max(initial=0.0) for part in segments(ephemeris)), default=0.0)
 
 
 def _cut_at_gaps(part: Ephemeris) -> list[Ephemeris]:
-    """A filter's states come in passes, and no polynomial leads from one pass to the next."""
+    """Split an ephemeris at gaps that no polynomial can bridge, as between a filter's passes."""
     amplification, error = _lagrange(part)
     around = np.pad(amplification, 1)
     is_peak = (amplification >= around[:-2]) & (amplification > around[2:])
@@ -104,15 +106,17 @@ def _cut_at_gaps(part: Ephemeris) -> list[Ephemeris]:
     for gap in gaps:
         pieces.append(part[start : gap + 1])
         # Where the step only grows, as from a pass to a forecast, the two segments share a row.
-        goes_on = gap > start and abs(steps[gap + 1] / steps[gap] - 1) < 1e-3
-        start = gap if goes_on else gap + 1
+        continues = gap > start and abs(steps[gap + 1] / steps[gap] - 1) < 1e-3
+        start = gap if continues else gap + 1
     return [cut for piece in (*pieces, part[start:]) for cut in _cut_at_gaps(piece)]
 
 
 def _lagrange(part: Ephemeris) -> tuple[Float[np.ndarray, " steps"], Float[np.ndarray, " steps"]]:
-    """In the middle of each step: the sum of a reader's absolute weights, and its error in metres.
+    """Assess Lagrange interpolation in the middle of each step.
 
-    The error is the difference from a polynomial of one degree more, or less if rows are few.
+    The first result is the sum of the absolute weights, by which noise is amplified. The second is
+    the error in metres, taken as the difference from a polynomial of one degree more (or one less,
+    if the rows are few).
     """
     times = part.epochs - part.epochs[0]
     if len(times) < 2:

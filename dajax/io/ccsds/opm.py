@@ -9,10 +9,7 @@ from dajax.astro.geometry.bodies import center_name
 from dajax.io.ccsds import covariance, oem
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment
-from dajax.io.collector import (
-    Collector,
-    to_epoch,
-)
+from dajax.io.collector import Collector, to_epoch
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
@@ -82,7 +79,7 @@ def _numbers(segment: Segment, keys: tuple[str, ...]) -> list[float]:
 
 
 def _burns(segment: Segment) -> list[Segment]:
-    """The keywords of each manoeuvre, which begin with its ignition."""
+    """Group the keywords of the manoeuvres. Each group begins with its ignition."""
     burns: list[Segment] = []
     for key, line in segment.data:
         if key == "MAN_EPOCH_IGNITION":
@@ -96,6 +93,7 @@ def _burns(segment: Segment) -> list[Segment]:
 def _add_manoeuvres(
     burns: list[Segment], segment: Segment, name: str, collector: Collector
 ) -> None:
+    """Convert each burn to a `Manoeuvre`, or count it as unmodelled if its axes are unknown."""
     mass = segment.real("MASS", "kg") if burns else 0.0
     for burn in burns:
         ignition = burn.start
@@ -104,6 +102,7 @@ def _add_manoeuvres(
             burn.require(key)
         frame = burn.require("MAN_REF_FRAME").text
         used = abs(burn.real("MAN_DELTA_MASS", "kg"))
+        # A manoeuvre takes the fraction of the remaining mass that it spends.
         spent = used / mass if mass > used else 0.0
         mass = mass - used
         standard, order = _REORDERED.get(local_frame(frame), (manoeuvre_frame(frame), np.eye(3)))

@@ -21,9 +21,7 @@ from dajax.astro.measurements.records import LONGEST_COUNT
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment, read_segments
 from dajax.io.ccsds.tdm_ancillary import Ancillary, Observation, name_key
-from dajax.io.collector import (
-    Collector,
-)
+from dajax.io.collector import Collector
 from dajax.io.contents import RECORDS, UNNAMED, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
@@ -41,9 +39,10 @@ _KEYWORDS = r"""
 _HARMLESS_MODULUS = 2e9
 # Over a longer count, the forces beyond J2 can show in the Doppler of a low orbit.
 _LONG_COUNT = 120.0
-# From a time tag to the middle of its count, in counts.
+# The time from a tag to the middle of its count, as a fraction of the count.
 _TO_MIDDLE = {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
 _ANGLES = {"AZEL": "azel", "RADEC": "radec"}
+_MODELLED = ("ANGLE_1", "ANGLE_2", "RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED")
 _GREEN = 532e-9
 
 
@@ -77,7 +76,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 
 
 class _SegmentReader:
-    """Turns a segment's observations into series. Each method returns why it could not, or None."""
+    """Converts the observations of one segment to rows of `Tracking` series."""
 
     def __init__(self, segment: Segment, collector: Collector, hints: Hints) -> None:
         self.segment = segment
@@ -97,11 +96,12 @@ class _SegmentReader:
         self.pairs: list[tuple[Line, list[float]]] = []
 
     def _participant(self, index: str, default: str | None = None) -> str:
+        """Give the name of the participant with this index."""
         line = self.segment.metadata.get(f"PARTICIPANT_{index}")
         return line.text if line else default or UNNAMED
 
     def _signal_path(self) -> tuple[str | None, str, str]:
-        """The path, if dajax models its range, and the indices of station and spacecraft."""
+        """Find the type of path (None if it is not modelled) and its station and spacecraft."""
 
         def is_named(index: str, hint: str | None) -> bool:
             return bool(hint) and name_key(self._participant(index)) == name_key(hint or "")
@@ -116,14 +116,9 @@ class _SegmentReader:
         return "downlink" if len(stops) == 2 else None, receiver, sender
 
     def add(self, observation: Observation) -> str | None:
+        """Add an observation. Return None, or the reason why it cannot be modelled."""
         key = observation.key
-        if key not in (
-            "ANGLE_1",
-            "ANGLE_2",
-            "RANGE",
-            "DOPPLER_INSTANTANEOUS",
-            "DOPPLER_INTEGRATED",
-        ):
+        if key not in _MODELLED:
             return key
         if self.differenced:
             return f"{key} that is a difference of two paths"
@@ -134,6 +129,7 @@ class _SegmentReader:
         return self._range(observation) if key == "RANGE" else self._doppler(observation)
 
     def _range(self, observation: Observation) -> str | None:
+        """Add a range, less the fixed delays on its path, or return why that is impossible."""
         unit = self.segment.word("RANGE_UNITS", "KM")
         if unit not in ("KM", "S"):
             return f"RANGE in {unit[:20]}"
@@ -151,6 +147,7 @@ class _SegmentReader:
         self._store(observation, "range", [value])
 
     def _doppler(self, observation: Observation) -> str | None:
+        """Add a range rate at the middle of its count, or return why that is impossible."""
         line = observation.line
         key = observation.key
         count = 0.0
@@ -173,6 +170,7 @@ class _SegmentReader:
         self._store(observation, "range_rate", [rate], shift, integration_interval=count)
 
     def _angle(self, observation: Observation) -> str | None:
+        """Add one angle of a pair, or return why that is impossible."""
         line, key, stamp, value = observation
         angle_type = self.segment.word("ANGLE_TYPE", "none")
         if angle_type not in _ANGLES:
@@ -184,6 +182,7 @@ class _SegmentReader:
         if not self.stops:
             self.tally(line, f"no PATH is declared, so the station is {quoted(self.station)}")
         index = int(key[-1]) - 1
+        # The two angles come on separate lines. The first adds the row, and the second fills it in.
         pair = self.open_pairs.get(stamp)
         if pair is None or not math.isnan(pair[index]):
             pair = self.open_pairs[stamp] = [math.nan, math.nan]
@@ -207,7 +206,7 @@ class _SegmentReader:
                 self.tally(line, "an ANGLE_2 beyond 90 degrees is read as over the top")
 
     def _round_trip_divisor(self, key: str, whole_by_default: bool) -> int:
-        """The standard leaves open whether a two-way value spans the round trip or half of it."""
+        """Give 2 if a value spans the whole round trip, else 1. The standard allows both."""
         if self.path != "two_way":
             return 1
         whole = self.hints.round_trip
@@ -221,10 +220,11 @@ class _SegmentReader:
 
     @property
     def _applied(self) -> bool:
+        """Whether the producer has already added the corrections to the data."""
         return self.segment.word("CORRECTIONS_APPLIED", "NO", ("YES", "NO")) == "YES"
 
     def _corrected(self, observation: Observation, observable: str, unit: str) -> float:
-        """The value, with its CORRECTION_ keyword unless the producer has added that."""
+        """Add the CORRECTION_ keyword to a value, unless the producer has done so."""
         name = f"CORRECTION_{observable}"
         correction = 0.0 if self._applied else self.segment.real(name, unit)
         if correction and "CORRECTIONS_APPLIED" not in self.segment.metadata:
@@ -232,7 +232,7 @@ class _SegmentReader:
         return observation.value + correction
 
     def _delay(self, event: str, participant: str) -> float:
-        """Seconds between a participant's electronics and its antenna."""
+        """Give the delay between a participant's electronics and its antenna, in seconds."""
         return self.segment.real(f"{event.upper()}_DELAY_{participant}", "s")
 
     def _store(
@@ -243,6 +243,7 @@ class _SegmentReader:
         shift: float = 0.0,
         **fields: Any,
     ) -> None:
+        """Add a row to the series of its kind, with its time tag moved to the antenna."""
         path = self.path
         tag = self.tag
         if kind in _ANGLES.values():
@@ -263,7 +264,7 @@ class _SegmentReader:
         rows.add(observation.line, observation.stamp, shift, values=values)
 
     def _celestial_frame(self, line: Line) -> dict[str, Any]:
-        """What right ascension and declination refer to."""
+        """Find the frame of right ascension and declination, and whether aberration is applied."""
         frame = self.segment.word("REFERENCE_FRAME", self.hints.frame or "")
         if not frame:
             self.collector.source.note(

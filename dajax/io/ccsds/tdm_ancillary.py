@@ -14,11 +14,7 @@ import numpy as np
 from dajax.astro import Epoch, Tracking
 from dajax.io import weather
 from dajax.io.ccsds.segments import Segment
-from dajax.io.collector import (
-    Collector,
-    SeriesBuilder,
-    to_epochs,
-)
+from dajax.io.collector import Collector, SeriesBuilder, to_epochs
 from dajax.io.source import Line, fold
 
 # The size of each keyword's unit, in the order and the units of `Tracking.weather`.
@@ -37,7 +33,7 @@ class Observation(NamedTuple):
     value: float
 
 
-class _Reading(NamedTuple):
+class _AncillaryValue(NamedTuple):
     """An observation of weather or of a clock, with its `value` in SI units."""
 
     observation: Observation
@@ -51,7 +47,7 @@ class Ancillary:
 
     def __init__(self, collector: Collector) -> None:
         self.collector = collector
-        self._readings: dict[tuple[str, str], list[_Reading]] = defaultdict(list)
+        self._readings: dict[tuple[str, str], list[_AncillaryValue]] = defaultdict(list)
         self._applied: set[tuple[str, str]] = set()
 
     def keep(self, observation: Observation, segment: Segment, station: str, object: str) -> bool:
@@ -76,12 +72,12 @@ class Ancillary:
         else:
             return False
         self._readings[name_key(station), key].append(
-            _Reading(observation, segment.scale, object, value)
+            _AncillaryValue(observation, segment.scale, object, value)
         )
         return True
 
     def apply(self) -> None:
-        """Correct the time tags and attach the weather. Readings that serve none are unmodelled."""
+        """Correct the time tags and attach the weather. Unused readings count as unmodelled."""
         for rows in self.collector.filled() if self._readings else ():
             if rows.series is Tracking:
                 station = name_key(rows.fields["station"])
@@ -98,7 +94,7 @@ class Ancillary:
                     self.collector.skip(line, stamp, scale, object, key)
 
     def _history(self, station: str, key: str, origin: Epoch) -> np.ndarray | None:
-        """The times of the readings, in seconds from `origin` and in order, above their values."""
+        """Tabulate readings as `[2, count]`: sorted seconds from `origin`, and the values."""
         by_scale = defaultdict(list)
         for reading in self._readings.get((station, key), ()):
             by_scale[reading.scale].append(reading)
@@ -112,6 +108,7 @@ class Ancillary:
         return table[:, np.argsort(table[0], kind="stable")]
 
     def _attach_weather(self, rows: SeriesBuilder, station: str, epochs: Epoch) -> None:
+        """Interpolate a station's weather to the times of its measurements."""
         columns = np.full((len(epochs), len(_WEATHER)), np.nan)
         histories = [self._history(station, key, epochs[0]) for key in _WEATHER]
         for column, key, history in zip(columns.T, _WEATHER, histories, strict=True):
@@ -129,7 +126,7 @@ class Ancillary:
                 self.collector.source.tally(line, text)
 
     def _correct_clock(self, rows: SeriesBuilder, station: str, epochs: Epoch) -> None:
-        """Each tag gains the last bias before it, and the last drift times the time since that."""
+        """Add to each time tag the last bias before it, and the drift since that bias."""
         biases, drifts = (self._history(station, key, epochs[0]) for key in _CLOCK)
         if biases is None:
             return
@@ -151,5 +148,5 @@ class Ancillary:
 
 
 def name_key(name: str) -> str:
-    """A participant's name in one spelling: case is not significant, and _ is a blank (4.3.8)."""
+    """Normalise a participant's name: case is not significant, and _ is a blank (4.3.8)."""
     return " ".join(fold(name).replace("_", " ").split())

@@ -1,4 +1,4 @@
-"""Numbers, angles and dates as people write them. A whole column decides what one cell cannot."""
+"""Numbers, angles and dates as people write them. Other cells resolve an ambiguous one."""
 
 import math
 import re
@@ -20,14 +20,14 @@ _SEXAGESIMAL = re.compile(
 
 
 def decimal_mark(cells: Sequence[Line], delimiter: str) -> str:
-    """The point or the comma. 1,234 and 1.234 could each be either, so other cells must tell."""
+    """Detect the decimal mark. 1,234 and 1.234 are ambiguous, so other cells must show it."""
     evidence: dict[str, Line] = {}
     doubtful = None
     for cell in cells:
         marks = re.findall("[.,]", cell.text)
         if marks and _EITHER_WAY.fullmatch(cell.text):
             doubtful = cell if marks == [","] else doubtful
-        elif len(marks) > 1 and len(set(marks)) == 1:
+        elif len(marks) > 1 and len(set(marks)) == 1:  # a repeated mark groups thousands
             evidence.setdefault("," if marks[0] == "." else ".", cell)
         elif marks:
             evidence.setdefault(marks[-1], cell)
@@ -46,7 +46,7 @@ def decimal_mark(cells: Sequence[Line], delimiter: str) -> str:
 
 
 def to_value(cell: Line, mark: str, column: str) -> float:
-    """A cell's number, or NaN if it is left empty."""
+    """Convert a cell to its number, or to NaN if it is empty."""
     if mark == "." and _PLAIN.fullmatch(cell.text):
         return float(cell.text)
     if fold(cell.text) in MISSING:
@@ -55,7 +55,7 @@ def to_value(cell: Line, mark: str, column: str) -> float:
 
 
 def digits(cell: Line, mark: str) -> str:
-    """A cell's number as text, with a decimal point and without grouped thousands."""
+    """Rewrite a cell's number with a decimal point and without grouped thousands."""
     text = tidy(cell.text)
     group = "[ ',]" if mark == "." else "[ '.]"
     if re.fullmatch(rf"[-+\u2212]?\d{{1,3}}({group}\d{{3}})+([{mark}]\d*)?", text):
@@ -66,11 +66,11 @@ def digits(cell: Line, mark: str) -> str:
 
 
 def sexagesimal(cell: Line, unit: float) -> float | None:
-    """An angle written as 10:30:15.2, 10 30 15.2, 10h30m15.2s or -5°40'10.5".
+    """Read an angle written as 10:30:15.2, 10 30 15.2, 10h30m15.2s or -5°40'10.5".
 
     Args:
-        cell: Its text.
-        unit: Of its first field, in radians, unless an h or a degree sign says otherwise.
+        cell: The text of the angle.
+        unit: The unit of its first field, in radians, unless an h or a degree sign says otherwise.
 
     Returns:
         The angle in radians, or None if the cell is not in one of these forms.
@@ -92,7 +92,7 @@ def sexagesimal(cell: Line, unit: float) -> float | None:
 
 
 def to_iso(cells: Sequence[Line]) -> list[str]:
-    """Dates with the year last put in ISO's order. Any other text is passed on as it is."""
+    """Rewrite dates that have the year last in ISO order. Any other text is left as it is."""
     texts = [tidy(cell.text) for cell in cells]
     matches = [_YEAR_LAST.fullmatch(text) for text in texts]
     unclear = [
@@ -100,6 +100,7 @@ def to_iso(cells: Sequence[Line]) -> list[str]:
         for cell, match in zip(cells, matches, strict=True)
         if match and match[3].isdigit() and match[2] != "."
     ]
+    # A number above 12 must be the day. The order is known if that occurs in just one position.
     month_first = any(second > 12 for _, _, second in unclear)
     differing = [cell for cell, first, second in unclear if first != second]
     if differing and month_first == any(first > 12 for _, first, _ in unclear):

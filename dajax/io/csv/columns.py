@@ -106,7 +106,7 @@ class Column(NamedTuple):
 
     Attributes:
         quantity: A key of `UNITS`, or one of `TIMES` or `LABELS`.
-        unit: As written, so it may be empty or unknown.
+        unit: The unit as written, so it may be empty or unknown.
         is_sigma: Whether it holds the quantity's standard deviation.
         system: The reference frame or the time scale in its name, if there is one.
     """
@@ -118,12 +118,12 @@ class Column(NamedTuple):
 
 
 def words_of(text: str) -> list[str]:
-    """The words of a name, in small letters."""
+    """Split a name into its words, in lower case."""
     return re.findall(r"[^\W_]+|[%°]", fold(text[:200]))
 
 
 def recognise(name: str) -> Column | None:
-    """The meaning of a column's name.
+    """Interpret the name of a column.
 
     Args:
         name: Such as `range_km`, `sigma range [m]`, `x_ecef_m` or `Time (UTCG)`.
@@ -131,6 +131,7 @@ def recognise(name: str) -> Column | None:
     Returns:
         What it holds, or None if that is nothing that dajax knows.
     """
+    # Separate words that are often run together, as in gpsweek, mjdutc and xecef.
     name = re.sub(
         r"^(m?jd(?=[a-z])|(?:gps|gal|gst|bd[st])(?=week|time|sec|[ts]ow))", r"\1_", fold(name[:200])
     )
@@ -145,6 +146,7 @@ def recognise(name: str) -> Column | None:
     if others:
         return None
     words = words or ["time"] * is_scale
+    # Take the longest run of leading words that names a quantity. The rest must be its unit.
     for length in range(min(len(words), 3), 0, -1):
         quantity = _QUANTITIES.get("_".join(words[:length]))
         rest = "_".join(words[length:])
@@ -166,4 +168,5 @@ def recognise(name: str) -> Column | None:
 
 
 def _system(word: str) -> str | None:
+    """Give the standard name of the frame or the time scale that a word names, if any."""
     return INERTIAL if word in ("eci", "inertial") else SCALES.get(word) or known_frame(word)

@@ -51,11 +51,11 @@ class Sheet:
         table.check_end(numeric)
 
     def column(self, quantity: str) -> Column | None:
-        """The column that holds a quantity, and not its standard deviation."""
+        """Find the column that holds a quantity, and not its standard deviation."""
         return next((c for c in self.cells if c.quantity == quantity and not c.is_sigma), None)
 
     def vector(self, row: int, names: Sequence[str], sigma: bool = False) -> list[float] | None:
-        """Values of one row, with NaN for those absent; None if all are."""
+        """Give these quantities of one row, with NaN for absent ones, or None if all are."""
         if not any((name, sigma) in self._values for name in names):
             return None
         values = [
@@ -84,6 +84,7 @@ class Sheet:
                 )
 
     def _numbers(self, column: Column) -> np.ndarray:
+        """Convert a column to SI units, and check the range of its values."""
         name = self.names[column]
         values = np.array([self._number(column, cell) for cell in self.cells[column]])
         limit = math.pi / 2 if column.quantity in ("elevation", "declination") else math.inf
@@ -95,6 +96,7 @@ class Sheet:
         return values
 
     def _number(self, column: Column, cell: Line) -> float:
+        """Convert one cell to SI units."""
         units = UNITS[column.quantity]
         size = units.get(column.unit)
         if column.quantity in ANGLES and not column.is_sigma and (size or not column.unit):
@@ -112,7 +114,7 @@ class Sheet:
 
 
 def _with_unit(column: Column, text: str) -> Column:
-    """With the unit or the time scale that the row under the header gives it."""
+    """Complete a column with the unit or the time scale from the row under the header."""
     unit = "_".join(columns.words_of(text))
     if column.quantity in TIMES and unit in columns.SCALES:
         return column._replace(system=column.system or columns.SCALES[unit])
@@ -120,7 +122,7 @@ def _with_unit(column: Column, text: str) -> Column:
 
 
 def _without_alternatives(known: dict[int, Column]) -> dict[int, Column]:
-    """Of columns that give one thing in several frames or time scales, those in the first."""
+    """Where columns give a quantity in several frames or time scales, keep only the first."""
     dropped = set()
     for group, leaders in ((STATE, STATE[:3]), (SKY, SKY), *(([t], [t]) for t in TIMES)):
         leading = [c for c in known.values() if c.quantity in leaders and not c.is_sigma]

@@ -9,11 +9,7 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-from dajax.io.collector import (
-    Stamp,
-    to_day,
-    to_epochs,
-)
+from dajax.io.collector import Stamp, to_day, to_epochs
 from dajax.io.csv import cells
 from dajax.io.csv.columns import SCALES, SECONDS, TIMES, words_of
 from dajax.io.csv.sheet import Sheet
@@ -21,7 +17,7 @@ from dajax.io.source import Line, quoted, tidy
 
 _DAY = 86400
 _WEEK = 604800
-# The modified Julian days from which these count.
+# The modified Julian days from which GPS time and Unix time count.
 _GPS_ZERO = 44244
 _UNIX_ZERO = 40587
 # Galileo and NavIC count weeks from 1999-08-22, and BeiDou from 2006-01-01.
@@ -60,9 +56,9 @@ class RowTimes(NamedTuple):
     """The times of a sheet's rows.
 
     Attributes:
-        stamps: One for each row.
-        stated: The time scale that each row's cell or column names, or an empty text.
-        implied: The one that its form implies, as a zone does UTC and a week GPS, or likewise.
+        stamps: The time of each row.
+        stated: The time scale that each row's cell or column names, or an empty string.
+        implied: The time scale that its form implies (UTC for a zone, GPS for a week), if any.
         unused: The names of the columns of times that were not needed.
     """
 
@@ -75,7 +71,7 @@ class RowTimes(NamedTuple):
 def read_times(sheet: Sheet, declared: list[str]) -> RowTimes:
     """Date the rows of a sheet. A time that lacks a part raises an `InputError`.
 
-    `declared` is the time scale of each row by its label or by the user, or an empty text.
+    `declared` is the time scale of each row by its label or by the user, or an empty string.
     """
     found = {column.quantity: column for column in sheet.cells if column.quantity in TIMES}
     layout = next((parts for parts in _LAYOUTS if _fits(sheet, parts)), None)
@@ -98,6 +94,7 @@ def read_times(sheet: Sheet, declared: list[str]) -> RowTimes:
             )
         texts, stated, implied = zip(*(_split_scale(cell, scale) for cell in texts), strict=True)
         return RowTimes([*cells.to_iso(texts)], [*stated], [*implied], unused)
+    # Every other layout gives the time in numbers, which are added up as decimals.
     numbers = {}
     for name in layout:
         column = sheet.cells[found[name]]
@@ -115,6 +112,7 @@ def read_times(sheet: Sheet, declared: list[str]) -> RowTimes:
 
 
 def _fits(sheet: Sheet, layout: tuple[str, ...]) -> bool:
+    """Whether the sheet has all the columns of a layout, with cells of the right form."""
     found = [column for name in layout if (column := sheet.column(name))]
     if len(found) < len(layout):
         return False
@@ -132,7 +130,7 @@ def _fits(sheet: Sheet, layout: tuple[str, ...]) -> bool:
 
 
 def _split_scale(cell: Line, scale: str) -> tuple[Line, str, str]:
-    """A date without the scale that follows it, that scale or the column's, and UTC for a zone."""
+    """Split a cell into its date, its stated time scale, and "UTC" if it has a time zone."""
     text = tidy(cell.text)
     if suffix := _SCALE_SUFFIX.fullmatch(text):
         text = suffix[1]
@@ -146,6 +144,7 @@ def _split_scale(cell: Line, scale: str) -> tuple[Line, str, str]:
 
 
 def _decimal(cell: Line, mark: str) -> Decimal:
+    """Read a count of days, weeks or seconds with all its digits."""
     text = cells.digits(cell, mark)
     is_number = re.fullmatch(r"\d{1,14}(\.\d{0,30})?(e[-+]?\d\d?)?", text, re.ASCII | re.IGNORECASE)
     if not is_number or Decimal(text) > 10**14:
@@ -156,6 +155,7 @@ def _decimal(cell: Line, mark: str) -> Decimal:
 
 
 def _days_of_dates(column: list[Line]) -> list[Decimal]:
+    """Convert a column of dates without a time of day to modified Julian days."""
     days, seconds = to_epochs(column, cells.to_iso(column), "TAI").mjd("TAI")
     if seconds.any():
         raise column[seconds.argmax()].error("a date has a time of day, and so has another column")
@@ -163,7 +163,7 @@ def _days_of_dates(column: list[Line]) -> list[Decimal]:
 
 
 def _stamp(sheet: Sheet, line: Line, row: dict[str, Decimal], scale: str) -> Stamp:
-    """The modified Julian day and the second of a row whose time is given in numbers."""
+    """Compute the modified Julian day and the second of a row whose time is given in numbers."""
     seconds = sum((size * row.get(name, 0) for name, size in _CLOCK.items()), Decimal(0))
     if "week" in row:
         if seconds > _WEEK or row["week"] % 1:
@@ -180,12 +180,12 @@ def _stamp(sheet: Sheet, line: Line, row: dict[str, Decimal], scale: str) -> Sta
             raise line.error(f"{seconds} is not a second of the day")
         days = _day_number(line, row)
         return float(days // 1), float(days % 1 * _DAY + seconds)
-    # These counts know no leap seconds, so their days are all alike.
+    # These counts have no leap seconds, so their days are all alike.
     return float(days + seconds // _DAY), float(seconds % _DAY)
 
 
 def _start_of_week(sheet: Sheet, line: Line, week: Decimal, scale: str) -> Decimal:
-    """The modified Julian day on which a week of a navigation system begins."""
+    """Compute the modified Julian day on which a week of a navigation system begins."""
     zero = _WEEK_ZERO.get(scale, _GPS_ZERO)
     today = datetime.date.today()
     next_year = to_day(line, today.year, today.month, today.day) + 366
@@ -201,6 +201,7 @@ def _start_of_week(sheet: Sheet, line: Line, week: Decimal, scale: str) -> Decim
 
 
 def _day_number(line: Line, row: dict[str, Decimal]) -> Decimal:
+    """Compute a row's modified Julian date from its Julian date or its calendar date."""
     if "year" not in row:
         return row["mjd"] if "mjd" in row else row["jd"] - _JD_OF_MJD_ZERO
     parts = [row["year"], row.get("month", 1), row.get("day", 1), row.get("day_of_year", 1)]

@@ -15,11 +15,7 @@ from dajax.astro import Ephemeris, Tracking
 from dajax.astro.geometry.frames import ROTATING, known_frame
 from dajax.astro.measurements.records import COMPONENTS, LONGEST_COUNT, Kind
 from dajax.io import weather
-from dajax.io.collector import (
-    Collector,
-    Stamp,
-    declared_scale,
-)
+from dajax.io.collector import Collector, Stamp, declared_scale
 from dajax.io.contents import RECORDS, UNNAMED, Contents
 from dajax.io.csv.columns import DATES, INERTIAL, LABELS, SCALES, recognise
 from dajax.io.csv.sheet import Sheet
@@ -84,7 +80,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 
 
 def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
-    """What the file calls each row's labels, and the user its object and station if it does not."""
+    """Yield the labels of each row, from its cells, the comments above it, or the user."""
     given: dict[str, str] = dict.fromkeys(LABELS, "")
     given |= {"object": hints.object or UNNAMED, "station": hints.station or ""}
     found = {key: sheet.cells[column] for key in LABELS if (column := sheet.column(key))}
@@ -105,7 +101,7 @@ def _labels(sheet: Sheet, hints: Hints) -> Iterator[dict[str, str]]:
 
 
 def _comments(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
-    """The line, label and value of each `label: value` in the title, or after a # below it."""
+    """Yield the line, label and value of each `label: value` in the title or in a comment."""
     for number, text in enumerate(sheet.source.text.split("\n"), 1):
         if number >= sheet.header.number and not text.lstrip('" ').startswith("#"):
             continue
@@ -118,7 +114,7 @@ def _comments(sheet: Sheet) -> Iterator[tuple[int, str, str]]:
 
 
 class _Row:
-    """Adds one row's measurements to their series. Each `add_` says whether there was one."""
+    """One row of a table, which adds its measurements to their series."""
 
     def __init__(
         self,
@@ -140,7 +136,7 @@ class _Row:
         self.scale = "UTC"
 
     def choose_scale(self, stated: str, implied: str) -> None:
-        """From the scale that its cell or column names, and the one its form implies."""
+        """Set the time scale from what the row states, what its form implies, or the user."""
         if label := self.labels["time_scale"]:
             label = SCALES.get(fold(label)) or declared_scale(self.line, label)
         if stated and label and stated != label:
@@ -154,6 +150,7 @@ class _Row:
             self.source.tally(self.line, f"a time in the form of UTC is declared as {self.scale}")
 
     def add_position(self) -> bool:
+        """Add the row's position, and return whether it has one."""
         position = self._vector(_POSITION)
         if position is None or any(map(math.isnan, position)):
             return False
@@ -169,6 +166,7 @@ class _Row:
         return True
 
     def add_tracking(self, kind: str) -> bool:
+        """Add the row's measurement of this kind, and return whether it has one."""
         values = self._vector(COMPONENTS[kind])
         if values is None:
             return False
@@ -203,10 +201,11 @@ class _Row:
         return True
 
     def _vector(self, names: Sequence[str], sigma: bool = False) -> list[float] | None:
+        """Give these quantities of this row, or None if all are absent."""
         return self.sheet.vector(self.index, names, sigma)
 
     def _center(self) -> str:
-        """A body's name, without the number that Horizons puts after it."""
+        """Give the name of the central body, without the number that Horizons puts after it."""
         if not (self.labels["center"] or self.labels["origin"]):
             return "EARTH"
         # An origin may be the frame's, or the data's.
@@ -216,6 +215,7 @@ class _Row:
         return "EARTH" if name in ("", *_EARTH) else name.upper()
 
     def _frame(self, quantities: Sequence[str]) -> str:
+        """Choose the frame of these quantities from the column names, the labels or the user."""
         systems = (c.system for c in self.sheet.cells if c.quantity in quantities and c.system)
         named = [next(systems, ""), self.labels["frame"].upper()]
         vague = any(name in (INERTIAL, "INERTIAL") for name in named)

@@ -20,13 +20,14 @@ def write_csv(path: str | PathLike[str], columns: Mapping[str, ArrayLike]) -> No
     """Write a table as comma-separated values. Numbers keep every digit, and NaN is an empty cell.
 
     Args:
-        path: The file to write. If writing fails, an earlier one stays whole.
+        path: The file to write. If writing fails, an earlier one is left intact.
         columns: Numbers or texts by the name of their column, each `[rows]`.
     """
     write_files({Path(path): format_csv(columns).encode()})
 
 
 def format_csv(columns: Mapping[str, ArrayLike]) -> str:
+    """Make the text that `write_csv` writes."""
     arrays = {name: np.asarray(values) for name, values in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
@@ -39,6 +40,7 @@ def format_csv(columns: Mapping[str, ArrayLike]) -> str:
 
 
 def _cell(value: Any) -> Any:
+    """Prepare one value for a cell: NaN becomes empty, and text is made safe to open."""
     if isinstance(value, float) and math.isnan(value):
         return ""
     if isinstance(value, str):

@@ -4,9 +4,7 @@ It is a format of the International Laser Ranging Service. Times are UTC, and po
 """
 
 from dajax.astro import Ephemeris
-from dajax.io.collector import (
-    Collector,
-)
+from dajax.io.collector import Collector
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted

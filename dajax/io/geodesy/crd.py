@@ -33,13 +33,13 @@ _SLACK = 600
 _UTC = (3, 4, 7)
 _QUALITY_ALERTS = {"1": "suspect", "2": "poor or unknown"}
 _TRANSPONDERS = ("3", "4")
-# Comments, predictions, configuration, supplements, calibration and users' own.
+# These records are skipped: comments, predictions, configuration, calibration and user-defined.
 _DESCRIPTIVE = re.compile(r"00|H5|H9|C[1-7]|12|21|4[012]|60|9\d")
 
 
 @dataclass
 class _Pass:
-    """From an H4 record to its H8. Times are seconds from the midnight that begins `day`."""
+    """The records from an H4 to its H8. Times are seconds from the start of `day`."""
 
     station: str
     object: str
@@ -48,14 +48,14 @@ class _Pass:
     end: int | None
     refraction_applied: bool
     center_of_mass_applied: bool
-    fault: str | None
-    doubts: list[str]
+    fault: str | None  # why none of its ranges can be modelled
+    doubts: list[str]  # the file's own warnings about them
     ranges: list[Line] = field(default_factory=list)
     weather: list[tuple[float, ...]] = field(default_factory=list)
     latest: dict[str, float] = field(default_factory=dict)
 
     def date(self, line: Line) -> tuple[tuple[int, float], float]:
-        """The stamp of a record, which gives only a second of the day, and its time.
+        """Date a record, which gives only a second of the day. Return its stamp and its time.
 
         Its day is the one that puts it in the pass, or nearest to it. Where that leaves a choice,
         the records of one type are in order of time.
@@ -73,12 +73,14 @@ class _Pass:
             span = min(self.start, latest) - _SLACK, max(self.start, latest) - _SLACK + _DAY
 
         def misfit(days: int) -> tuple[float, bool]:
+            """How far outside the span the record would lie, and whether it is out of order."""
             time = seconds + days * _DAY
             outside = max(span[0] - time, time - span[1], 0)
             return outside, time < (self.start if latest is None else latest) - _SLACK
 
         days = min((0, 1, -1, 2, -2), key=misfit)
-        self.latest[record] = time = seconds + days * _DAY
+        time = seconds + days * _DAY
+        self.latest[record] = time
         return (self.day + days, seconds), time
 
 
@@ -127,6 +129,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
 
 
 def _open(line: Line, headers: dict[str, Line], collector: Collector) -> _Pass:
+    """Start a pass from its H4 record and the latest H2 and H3."""
     if "H2" not in headers or "H3" not in headers:
         raise line.error("a pass needs an H2 (station) and an H3 (target) before its H4")
     # A station's name may be blank or have spaces, so its number is found by what follows it.
@@ -182,6 +185,7 @@ def _mjd_seconds(line: Line, words: list[str]) -> int | None:
 
 
 def _read_weather(line: Line, current: _Pass) -> None:
+    """Store a weather record in its pass, if the values are plausible."""
     hectopascals, kelvin, percent = map(to_number, line.fields(5, "a weather record")[2:5])
     values = 100 * hectopascals, kelvin, percent / 100
     if all(weather.is_plausible(*entry) for entry in enumerate(values)):
@@ -189,7 +193,7 @@ def _read_weather(line: Line, current: _Pass) -> None:
 
 
 def _close(current: _Pass, wavelengths: dict[str, float], collector: Collector) -> None:
-    """Weather and configuration records may follow the ranges that they describe."""
+    """Add the ranges of a pass. This waits for its end, as weather records may follow them."""
     readings = np.transpose(sorted(current.weather))
     tally = collector.source.tally
     for line in current.ranges:

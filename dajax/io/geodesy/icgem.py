@@ -53,6 +53,7 @@ def parse(source: Source, first: Line, hints: Hints) -> GravityField:
 
 
 def _icgem(source: Source, end: Line, limit: int) -> GravityField:
+    """Read an ICGEM file, whose header ends on the line `end`, up to the degree `limit`."""
     header = {}
     tide_system = ""
     for line in source.lines():
@@ -74,7 +75,8 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
     words = {key: line.text.lower() for key, line in header.items()}
     if words.get("product_type", "gravity_field") != "gravity_field":
         raise header["product_type"].error("the product_type is not gravity_field")
-    if not re.fullmatch(r"(fully|un).*", norm := words.get("norm", "fully")):
+    norm = words.get("norm", "fully")
+    if not norm.startswith(("fully", "un")):
         raise header["norm"].error("the norm must be fully_normalized or unnormalized")
     degree = min(int(number("max_degree")), limit)
     c, s = np.full((2, degree + 1, degree + 1), np.nan)
@@ -83,9 +85,11 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
     spans = words.get("format") == "icgem2.0"
     for line in source.lines(end.number + 1):
         key, *fields = line.fields(5, "a coefficient line")
-        if (key := key.lower()) != "gfc" and key not in _KINDS:
+        key = key.lower()
+        if key != "gfc" and key not in _KINDS:
             raise line.error(f"{quoted(key)} is none of gfc, {', '.join(_KINDS)}")
-        if not (entry := _coefficients(line, fields, degree, norm.startswith("un"))):
+        entry = _coefficients(line, fields, degree, norm.startswith("un"))
+        if not entry:
             if degree < limit:
                 source.tally(line, "coefficients above max_degree are not read")
             continue
@@ -105,10 +109,11 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
     if abs(gm / _EGM_GM - 1) > 1e-3:
         source.note(f"the gravity constant, {gm:g} m3/s2, is not the Earth's")
     tides = _named_tide_system(tide_system)
-    return GravityField(name, gm, radius, *_whole(source, c, s), tuple(terms), tides)
+    return GravityField(name, gm, radius, *_completed(source, c, s), tuple(terms), tides)
 
 
 def _bare(source: Source, limit: int) -> GravityField:
+    """Read bare columns of degree, order, C and S, up to the degree `limit`."""
     lines = [line for line in source.lines() if line.text[0].isdigit()]
     degree = min(lines[-1].integer(lines[-1].text.split()[0], "the degree"), limit)
     c, s = np.full((2, degree + 1, degree + 1), np.nan)
@@ -119,19 +124,20 @@ def _bare(source: Source, limit: int) -> GravityField:
         f"bare columns are given the constants of EGM96 and EGM2008: GM = {_EGM_GM:.10g} m3/s2 "
         f"and a radius of {_EGM_RADIUS} m"
     )
-    remarks = " ".join(line.text for line in source.lines() if not line.text[0].isdigit())
+    comments = " ".join(line.text for line in source.lines() if not line.text[0].isdigit())
     name = Path(source.name).name
-    tides = _named_tide_system(remarks)
-    return GravityField(name, _EGM_GM, _EGM_RADIUS, *_whole(source, c, s), (), tides)
+    tides = _named_tide_system(comments)
+    return GravityField(name, _EGM_GM, _EGM_RADIUS, *_completed(source, c, s), (), tides)
 
 
 def _named_tide_system(text: str) -> str:
+    """Give the one tide system that a text names, or else "unknown"."""
     named = [name for name, words in _TIDE_SYSTEMS.items() if re.search(words, text, re.IGNORECASE)]
     return named[0] if len(named) == 1 else "unknown"
 
 
 def _tide_system(source: Source, field: GravityField, hint: str | None) -> str:
-    """The file's, or else the user's, or else the one that the field's C20 shows."""
+    """Choose the tide system: the file's, or else the user's, or else the one that C20 shows."""
     constants = [term.c for term in field.terms if term[:3] == (2, 0, "constant")]
     c20 = (field.c[2, 0] if field.degree >= 2 else 0.0) + (np.median(constants) if constants else 0)
     # A field's coefficients scale with its own constants.
@@ -152,7 +158,7 @@ def _tide_system(source: Source, field: GravityField, hint: str | None) -> str:
 def _coefficients(
     line: Line, fields: list[str], degree: int, unnormalised: bool
 ) -> tuple[int, int, float, float] | None:
-    """Degree, order, and normalised C and S; or None above `degree`."""
+    """Read the degree, the order and the normalised C and S, or give None above `degree`."""
     n = line.integer(fields[0], "the degree")
     if n > degree:
         return None
@@ -161,6 +167,7 @@ def _coefficients(
         raise line.error(f"order {m} does not belong to degree {n}")
     factor = 1.0
     if unnormalised:
+        # The factor is sqrt((n + m)! / ((n - m)! (2 - delta_m0) (2n + 1))).
         ratio = math.lgamma(n + m + 1) - math.lgamma(n - m + 1)
         factor = math.exp(min(ratio / 2, 700)) / math.sqrt((2 if m else 1) * (2 * n + 1))
     c, s = (factor * line.real(word, "a coefficient") for word in fields[2:4])
@@ -170,7 +177,7 @@ def _coefficients(
 
 
 def _dates(line: Line, key: str, spans: bool, reference: float | None) -> dict[str, float]:
-    """A term's dates end its line. Only ICGEM 2.0 gives each term a span of its own."""
+    """Read the dates and the period that end a term's line. Only ICGEM 2.0 gives it a span."""
     words = line.text.split()
     dates = {}
     if key in ("acos", "asin"):
@@ -188,6 +195,7 @@ def _dates(line: Line, key: str, spans: bool, reference: float | None) -> dict[s
 
 
 def _modified_julian(line: Line, word: str) -> float:
+    """Convert yyyymmdd or yyyymmdd.hhmm to a modified Julian date."""
     date = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(?:\.(\d\d)(\d\d))?", word)
     if not date:
         raise line.error(f"{quoted(word)} is not a date, yyyymmdd or yyyymmdd.hhmm")
@@ -196,8 +204,8 @@ def _modified_julian(line: Line, word: str) -> float:
     return to_day(line, year, month) + day - 1 + hour / 24 + minute / 1440
 
 
-def _whole(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted by degree or by order, a whole file reaches its last sectoral coefficient."""
+def _completed(source: Source, c: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Set missing coefficients to zero. A file that lacks the last sectoral one is cut off."""
     top = min(len(c) - 1, _TOP_ORDER)
     if np.isnan(c[top, top]):
         raise source.cut_off(f"the coefficient of degree and order {top} is missing")

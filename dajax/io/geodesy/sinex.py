@@ -32,12 +32,16 @@ _OFFSET = re.compile(r"[-+]?\d{0,9}\.(?:\d{4}(?=\d+\.)|\d{1,20}(?:[ED][-+]?\d\d?
 
 
 class _SolutionKey(NamedTuple):
+    """Identifies one solution for a station's position: its site, marker and number."""
+
     code: str
     point: str
     number: str
 
 
 class _Offset(NamedTuple):
+    """An eccentricity on the axes UNE (up, north, east) or XYZ, and its span in days."""
+
     start: float
     stop: float
     axes: str
@@ -54,6 +58,7 @@ class _Relaxation(NamedTuple):
     years: float
 
     def displacement(self, mjd: float) -> float:
+        """Compute the displacement in metres at a modified Julian date."""
         elapsed = max(mjd - self.start, 0.0) * 86400 / _YEAR / self.years
         return self.metres * (math.log1p(elapsed) if self.law == "LOG" else -math.expm1(-elapsed))
 
@@ -94,6 +99,7 @@ class Network:
         }
 
     def _estimate(self, line: Line) -> None:
+        """Store one estimated parameter: a coordinate, a velocity or a post-seismic term."""
         # A negative value may touch the constraint code before it.
         words = line._replace(text=re.sub(r"(?<= \d)-(?=[\d.])", " -", line.text)).fields(
             9, "an estimate"
@@ -109,7 +115,7 @@ class Network:
             self.unused[words[1][:20]] += 1
 
     def _post_seismic(self, line: Line, words: list[str]) -> None:
-        """A term is a line with its amplitude, then one with its relaxation time."""
+        """Store a post-seismic term, which is a line of amplitude and one of relaxation time."""
         if words[1][0] == "A":
             self._check_paired()
             self._amplitude = line, words
@@ -128,10 +134,12 @@ class Network:
         self._amplitude = None
 
     def _check_paired(self) -> None:
+        """Refuse an amplitude that still lacks its relaxation time."""
         if self._amplitude:
             raise self._amplitude[0].error("this amplitude has no relaxation time after it")
 
     def _offset(self, line: Line) -> None:
+        """Store one eccentricity."""
         fields = _ECCENTRICITY.match(line.text)
         numbers = _OFFSET.findall(fields[6]) if fields else []
         if not fields or len(numbers) < 3:
@@ -144,7 +152,7 @@ class Network:
         self.offsets[code, point].append(_Offset(*span, axes, vector))
 
     def at(self, epoch: Epoch) -> dict[str, Station]:
-        """The stations at `epoch`, as `read_stations` gives them."""
+        """Compute the stations at `epoch`, as `read_stations` gives them."""
         day, seconds = epoch.mjd("UTC")
         mjd = float(day + seconds / 86400)
 
@@ -152,7 +160,7 @@ class Network:
             start = self.starts.get(solution, -math.inf)
             return start <= mjd, -abs(mjd - start)
 
-        # An earthquake or a move begins a new solution; the last to have begun holds.
+        # An earthquake or a move begins a new solution; the last to have begun applies.
         current = {solution.code: solution for solution in sorted(self.estimates, key=rank)}
         stations = {}
         for code, solution in sorted(current.items()):
@@ -173,6 +181,7 @@ class Network:
         return stations
 
     def _marker(self, solution: _SolutionKey) -> Station:
+        """Make a station at the marker of one solution, with its velocity if it has one."""
         estimates = self.estimates[solution]
         line = next(iter(estimates.values()))[0]
         needed = _POSITION + (_VELOCITY if estimates.keys() & _VELOCITY else ())
@@ -196,7 +205,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Network:
 
 
 def _blocks(source: Source, first: Line) -> Iterator[tuple[str, Line]]:
-    """Each data line, in capitals, with the name of its block."""
+    """Yield each data line, in capitals, after the name of its block."""
     block = ""
     for line in source.lines(first.number + 1):
         text = line.text.upper()
@@ -210,7 +219,7 @@ def _blocks(source: Source, first: Line) -> Iterator[tuple[str, Line]]:
 
 
 def _day(line: Line, word: str, unbounded: float) -> float:
-    """The modified Julian date of year:day:second, in which all zeros leave a span open."""
+    """Convert year:day:second to a modified Julian date. All zeros give `unbounded`."""
     parts = re.fullmatch(r"(\d\d|[12]\d{3}|0000):(\d{3}):(\d{5})", word)
     if not parts:
         raise line.error(f"{quoted(word)} is not a SINEX date, yy:ddd:sssss")

@@ -14,11 +14,7 @@ import numpy as np
 
 from dajax.astro import Ephemeris
 from dajax.astro.geometry.frames import known_frame
-from dajax.io.collector import (
-    Collector,
-    Stamp,
-    declared_scale,
-)
+from dajax.io.collector import Collector, Stamp, declared_scale
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.geodesy.sp3_epochs import read_epochs
@@ -50,21 +46,21 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     lines = list(source.lines(first.number + 1))
     inside = itertools.takewhile(lambda line: line.text[:3].upper() != "EOF", lines)
     epochs = read_epochs(source, first, [line for line in inside if line.text[0] == "*"])
-    body = _Body(source, _scale(source, hints), frame, iter(epochs))
+    body = _RecordReader(source, _scale(source, hints), frame, iter(epochs))
     for line in lines:
         body.read(line)
     body.check_whole(promised)
-    if named and (origin := _ORBIT_TYPES.get(named[2].upper())):
+    origin = named and _ORBIT_TYPES.get(named[2].upper())
+    if origin:
         source.tally(first, f"the header says that the orbit is {origin}", body.collector.records)
-    # The label of an Earth-fixed frame names its realisation, and that of any other is a short
-    # form.
+    # The label of an Earth-fixed frame names its realisation. Any other label is an abbreviation.
     declared = label if frame == "ITRF" else frame
     contents = body.collector.finish("SP3", first.text[1].strip().lower() or None, declared or None)
     return _with_velocities_checked(contents)
 
 
 def _frame(source: Source, label: str, hints: Hints) -> str:
-    """The standard name of the frame. The format leaves the label free, in five characters."""
+    """Give the standard name of the frame, whose label is any five characters."""
     if frame := known_frame(label):
         return frame
     if re.fullmatch(_GNSS_FRAMES, label, re.IGNORECASE):
@@ -77,6 +73,7 @@ def _frame(source: Source, label: str, hints: Hints) -> str:
 
 
 def _scale(source: Source, hints: Hints) -> str:
+    """Find the time scale: the header's, or else the user's, or else GPS time."""
     line = source.find("%c")
     name = "".join(line.text.split()[3:4]) if line else ""
     if line and name.lower() not in ("", "ccc"):
@@ -86,8 +83,8 @@ def _scale(source: Source, hints: Hints) -> str:
     return hints.time_scale or "GPS"
 
 
-class _Body:
-    """The records below the header."""
+class _RecordReader:
+    """Reads the lines after the first, one at a time, and collects their records."""
 
     def __init__(self, source: Source, scale: str, frame: str, stamps: Iterator[Stamp]) -> None:
         self.source = source
@@ -106,6 +103,7 @@ class _Body:
         self.ended = False
 
     def read(self, line: Line) -> None:
+        """Read one line, whose first characters give its type."""
         text = line.text.upper()
         if text.startswith(("#", "+", "%", "/*")) and not self.ended:
             return self._header(text)
@@ -127,6 +125,7 @@ class _Body:
             raise line.error(f"{quoted(line.text)} is not an SP3 record that can stand here")
 
     def _header(self, text: str) -> None:
+        """Read the list of satellites and their accuracies from a line of the header."""
         slots = [text[start : start + 3] for start in range(9, 60, 3)]
         if text.startswith("++"):
             self.exponents += map(to_number, slots)
@@ -141,6 +140,7 @@ class _Body:
         return dict(zip(self.listed, self.exponents, strict=False))
 
     def _vector(self, line: Line, text: str, epoch: tuple[Line, Stamp]) -> None:
+        """Read a position or a velocity record."""
         if not (name := _satellite(text[1:4])):
             raise line.error(f"{quoted(text[1:4])} is not a satellite, such as G01 or L52")
         # A large negative number fills its field and touches the one before it.
@@ -172,6 +172,7 @@ class _Body:
             self.source.tally(line, f"a manoeuvre of {name} is flagged")
 
     def _note_flags(self, line: Line, text: str, name: str) -> None:
+        """Add notes for a position that is predicted, or whose stated accuracy is poor."""
         if text[_PREDICTED] == "P":
             self.source.tally(line, "positions flagged as predicted, not observed, are used")
         poor = self.accuracy.get(name, 0.0) > math.log2(_TYPICAL_STD)
@@ -182,7 +183,7 @@ class _Body:
             self.source.tally(line, "positions whose stated accuracy is worse than 1 m are used")
 
     def check_whole(self, promised: int) -> None:
-        """Real files lack the EOF line, or miscount their epochs, but a whole one not both."""
+        """Refuse a cut-off file. A complete one may lack EOF or miscount epochs, not both."""
         counts = self.records_at_epoch
         sign = f"the header promises {promised} epochs, and there are {len(counts)}"
         if self.ended:
@@ -198,13 +199,13 @@ class _Body:
 
 @functools.lru_cache(maxsize=1000)
 def _satellite(code: str) -> str:
-    """A satellite's name, or nothing. One with no letter is of GPS."""
+    """Give a satellite's name, or an empty string. A code without a letter is of GPS."""
     parts = re.fullmatch(r"([A-Z ])([ \d]\d)", code)
     return f"{parts[1].strip() or 'G'}{int(parts[2]):02}" if parts else ""
 
 
 def _with_velocities_checked(contents: Contents) -> Contents:
-    """Some agencies write m/s or km/s where the standard says dm/s; the positions show which."""
+    """Rescale velocities that the positions show to be in m/s or km/s, and not in dm/s."""
     ephemerides = [series for series in contents.series if isinstance(series, Ephemeris)]
     ratios = [np.zeros(0)]
     for series in ephemerides:

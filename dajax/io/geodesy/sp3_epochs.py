@@ -1,4 +1,4 @@
-"""The epoch lines of an SP3 file, with the dates that real writers get wrong put right.
+"""The epoch lines of an SP3 file, with corrections of the dates that real writers get wrong.
 
 A writer that rounds or carries badly prints hour 24, minute 60, second 60 or day 0, sometimes with
 the next larger field already advanced and sometimes not. The epochs are evenly spaced, so the
@@ -20,15 +20,15 @@ Stamp = tuple[int, float]
 
 
 def read_epochs(source: Source, first: Line, lines: Sequence[Line]) -> list[Stamp]:
-    """The instant of each epoch line.
+    """Find the instant of each epoch line.
 
     Args:
-        source: The file, which takes a note of each date that is put right.
+        source: The file, which takes a note of each date that is corrected.
         first: Its first line, which gives the start.
         lines: Its epoch lines, in order.
 
     Returns:
-        A stamp for each line. One that stays in doubt raises an `InputError`.
+        A stamp for each line. One that stays ambiguous raises an `InputError`.
     """
     second_line = source.find("##")
     interval = to_number("".join(second_line.text[2:].split()[2:3])) if second_line else 0.0
@@ -40,20 +40,22 @@ def read_epochs(source: Source, first: Line, lines: Sequence[Line]) -> list[Stam
             continue
         place = bisect.bisect(sure, index)
         anchors = {j: _seconds(stamps[j]) for j in sure[max(place - 1, 0) : place + 1]}
-        if not anchors and len(start := _readings(first, first.text[3:])) == 1:
-            anchors = {-1: _seconds(start[0]) - interval}
+        if not anchors:  # no epoch is certain, so use the start that the header gives
+            start = _readings(first, first.text[3:])
+            anchors = {-1: _seconds(start[0]) - interval} if len(start) == 1 else {}
         stamps[index] = _choose(line, options, {j - index: t for j, t in anchors.items()}, interval)
-        source.tally(line, "a date out of range is put right by its neighbours and the interval")
+        source.tally(line, "a date out of range is corrected by its neighbours and the interval")
     _fix_slipped_days(source, lines, stamps, interval)
     return stamps
 
 
 def _seconds(stamp: Stamp) -> float:
+    """Convert a stamp to seconds since MJD 0."""
     return stamp[0] * _DAY + stamp[1]
 
 
 def _readings(line: Line, text: str) -> list[Stamp]:
-    """The literal reading of a date and, if a field is out of range, its other readings."""
+    """List the literal reading of a date and, if a field is out of range, its other readings."""
     *words, last = Line(line.file, line.number, text).fields(6, "an epoch")[:6]
     year, month, day, hour, minute = (line.integer(word, "each part of the date") for word in words)
     second = line.real(last, "the second")
@@ -68,6 +70,7 @@ def _readings(line: Line, text: str) -> list[Stamp]:
     mjd = first_day + day - 1
     if hour < 24 and minute < 60 and second < 60 and 0 < day <= last_day:
         return [(mjd, 3600 * hour + 60 * minute + second)]
+    # A field that overflowed may have been carried into the next one already, or not yet.
     doubts = {-_DAY: hour == 24 or day > last_day, -3600: minute == 60, -60: second >= 60}
     shifts = [0, *(shift for shift, doubt in doubts.items() if doubt), *[_DAY] * (day == 0)]
     # The seconds are not carried, so that a leap second stays in its day.
@@ -76,7 +79,7 @@ def _readings(line: Line, text: str) -> list[Stamp]:
 
 
 def _choose(line: Line, options: list[Stamp], anchors: dict[int, float], interval: float) -> Stamp:
-    """`anchors` are the times of the nearest sure epochs, by their offset from this one."""
+    """Choose the reading that fits `anchors`: the times of certain epochs, by their offset."""
     if not anchors:
         return options[0]
 
@@ -98,7 +101,7 @@ def _choose(line: Line, options: list[Stamp], anchors: dict[int, float], interva
 def _fix_slipped_days(
     source: Source, lines: Sequence[Line], stamps: list[Stamp], interval: float
 ) -> None:
-    """An epoch that is a day from the empty place between its neighbours belongs in that place."""
+    """Move an epoch that is exactly a day from the empty place between its neighbours."""
     taken = {round(_seconds(stamp), 3) for stamp in stamps}
     for index in range(1, len(stamps)):
         before, time, *after = map(_seconds, stamps[index - 1 : index + 2])
@@ -107,6 +110,6 @@ def _fix_slipped_days(
         slipped = abs(abs(time - place) - _DAY) < _SAME_INSTANT
         if between and slipped and round(place, 3) not in taken:
             stamps[index] = stamps[index][0] + (1 if time < place else -1), stamps[index][1]
-            source.tally(lines[index], "a date is a day from its neighbours, and is put right")
+            source.tally(lines[index], "a date is a day from its neighbours, and is corrected")
         elif time < before:
             source.tally(lines[index], "an epoch is earlier than the one before it")

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.errors import InputError
 from dajax._base.inputs.checks import as_floats, require_positive, traced
 from dajax._jaxpr.cpu.hints import IN_BOUNDS
+from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax.taylor.basis import Basis
 from dajax.taylor.series import Series
 
@@ -26,6 +27,7 @@ Result = TypeVar("Result")
 
 # This many rounding errors leave a coefficient right to about 1e-9.
 _MOST_AMPLIFICATION = 3e6
+_LANES = 64
 
 
 def as_scale(scale: Any, size: int) -> Float[Array, " n"] | None:
@@ -80,13 +82,17 @@ def is_drowned(basis: Basis, series: Series) -> Bool[Array, ""]:
     neighbours. In any units of the variables, one of those two is at least as large as that mean.
     So the test does not depend on the units, and it passes a coefficient that is zero by symmetry.
     """
-    series = lax.stop_gradient(series)
-    sizes = jnp.abs(basis.interpolate(series))
-    roots = jnp.sqrt(sizes)
-    for pair in zip(*basis.neighbours, strict=True):
-        first, second = (roots.at[..., index].get(**IN_BOUNDS) for index in pair)
-        sizes = jnp.maximum(sizes, first * second)
-    return (basis.amplification(series) > _MOST_AMPLIFICATION * sizes).any()
+
+    def check(series: Series) -> Bool[Array, ""]:
+        sizes = jnp.abs(basis.interpolate(series))
+        roots = jnp.sqrt(sizes)
+        for pair in zip(*basis.neighbours, strict=True):
+            first, second = (roots.at[..., index].get(**IN_BOUNDS) for index in pair)
+            sizes = jnp.maximum(sizes, first * second)
+        return (basis.amplification(series) > _MOST_AMPLIFICATION * sizes).any()
+
+    # With a batch along the last axis, each look-up copies a row and not a single number.
+    return in_lanes(check, _LANES)(lax.stop_gradient(series))
 
 
 def verified(compute: Callable[[bool], tuple[Result, Bool[Array, "*batch"] | None]]) -> Result:

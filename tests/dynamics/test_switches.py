@@ -140,6 +140,28 @@ def test_the_hessian_of_a_flow_through_a_kink():
 
 
 @slow
+@pytest.mark.parametrize("outer", ["forward", "reverse"])
+def test_a_gradient_by_many_numbers_through_a_kink_and_its_derivative(outer):
+    """The state rises at the mean rate p until it is one, and then grows exponentially."""
+
+    def end(rates):
+        ode = dj.ODE(lambda t, x, rates: rates.mean() + jax.nn.relu(x - 1))
+        return dj.flow(ode, 0.0, 0.0, 1.0, 0, rates).constant[0]
+
+    def exact(rates):
+        return 1 + rates.mean() * jnp.expm1(1 - 1 / rates.mean())
+
+    def curvature(function):
+        if outer == "forward":
+            return jax.jvp(jax.grad(function), (rates,), (rates,))[1]
+        return jax.grad(lambda x: jax.grad(function)(x) @ rates)(rates)
+
+    rates = jnp.linspace(1.0, 3.0, 40)
+    assert_allclose(jax.grad(end)(rates), jax.grad(exact)(rates), rtol=1e-7)
+    assert_allclose(curvature(end), curvature(exact), rtol=1e-6)
+
+
+@slow
 def test_a_second_order_filter_sees_the_curvature_of_a_kink():
     sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0))
     model = dj.Model(dj.ODE(saturated), sensor, 1.0)

@@ -31,6 +31,7 @@ from dajax._jaxpr.autodiff.jacobian import WhileLoop, by_jacobian
 from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.tracing import opened, trace
 from dajax.dynamics.hybrid.crossing import Crossing, Declared, cross
+from dajax.dynamics.hybrid.derivatives import count_derivatives, with_cheap_gradient
 from dajax.dynamics.hybrid.guards import Guards, Mode, Reading
 from dajax.dynamics.hybrid.location import Stop, Watch, on_surface
 from dajax.dynamics.hybrid.schedule import Interval, Piece, Ties, next_piece, with_value
@@ -82,6 +83,10 @@ class Hybrid(eqx.Module):
     terminal: bool = eqx.field(static=True, default=False)
     curved: Curved | None = None
 
+    def needs_guards(self, order: float) -> bool:
+        """Whether the solver must stop at surfaces, or only at the breaks in time."""
+        return bool(self.directions) or self.switches.needs_guards(order)
+
     def advance(self, y: Series, size: int, t0: Time, t1: Time) -> tuple[Series, Int[Array, ""]]:
         """The series at `t1`, of a state of `size` entries and then any covariance.
 
@@ -89,14 +94,29 @@ class Hybrid(eqx.Module):
         """
         arrays, static = eqx.partition(self, eqx.is_array)
 
-        def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
+        # The field's derivatives are needed to this order. A covariance needs its Jacobian.
+        own_order = y.order + (self.unit is not None) + self.second_order
+
+        def solve(inputs: Any, derivatives: float, loop: WhileLoop) -> tuple[Series, Array]:
             arrays, y, interval = inputs
-            # A covariance needs the field's Jacobian.
-            order = y.order + (self.unit is not None) + self.second_order
-            if differentiated:
-                order += _derivatives_around(inputs, loop)
             system = eqx.combine(arrays, static)
-            return _Run(system, interval, size, differentiated, order).solve(y, loop)
+            run = _Run(system, interval, size, derivatives > 0, own_order + derivatives)
+            return run.solve(y, loop)
+
+        def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
+            if not differentiated:
+                return solve(inputs, 0, loop)
+            if loop is lax.while_loop:  # forward mode, whose derivatives are all in progress
+                return solve(inputs, max(count_derivatives(inputs), 1), loop)
+            # A loop that can be reversed may be differentiated again later, any number of times.
+            if self.needs_guards(own_order + 1) == self.needs_guards(math.inf):
+                return solve(inputs, math.inf, loop)
+            leaves, structure = jax.tree.flatten(inputs)
+            return with_cheap_gradient(
+                lambda leaves: solve(structure.unflatten(leaves), 1, loop),
+                lambda leaves: solve(structure.unflatten(leaves), math.inf, loop),
+                leaves,
+            )
 
         times = Interval(jnp.asarray(t0, float), jnp.asarray(t1, float))
         return by_jacobian(run, (arrays, y.dense(), times))
@@ -126,11 +146,6 @@ class _Run:
     differentiated: bool
     order: float
 
-    @property
-    def _guarded(self) -> bool:
-        """Whether the solver stops at surfaces, or only at the breaks in time."""
-        return bool(self.system.directions) or self.system.switches.needs_guards(self.order)
-
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
         z = self._with_time(y, self.interval.t0)
         zero = jnp.int32(0)
@@ -139,13 +154,16 @@ class _Run:
         mode = None
         ties = None
         sizes = jnp.zeros(self.size)
-        if self._guarded:
+        if self.system.needs_guards(self.order):
             sizes = self._sizes(piece, z, sizes)
             mode = self._first_mode(self._guards(piece, sizes), z.value[: self.size + 1])
         if piece.ties is not None:
             ties = piece.ties._replace(waiting=jnp.zeros_like(piece.ties.waiting))
         start = _State(z, sizes, mode, ties, zero, zero, no, no, zero)
-        end = loop(lambda state: ~state.done & (state.status == 0), self._pass, start)
+        if mode is None and not self.system.switches.timed:  # the interval is one piece
+            end = self._pass(start)
+        else:
+            end = loop(lambda state: ~state.done & (state.status == 0), self._pass, start)
         status = end.status
         if self.system.terminal:
             status = first_failure(status, status_if(~end.final, Status.NO_CROSSING))
@@ -395,29 +413,6 @@ class _Run:
 
     def _without_time(self, z: Series) -> Series:
         return jax.tree.map(lambda x: jnp.concatenate([x[: self.size], x[self.size + 1 :]]), z)
-
-
-def _derivatives_around(inputs: Any, loop: WhileLoop) -> float:
-    """How many derivatives `by_jacobian` is taking of a function of these inputs.
-
-    Its forward derivatives are all in progress, and each calls a custom rule once. A loop that can
-    be reversed may be differentiated again later, any number of times.
-    """
-    if loop is not lax.while_loop:
-        return math.inf
-    calls = []
-
-    @jax.custom_jvp
-    def probe(*values: Array) -> Array:
-        return jnp.zeros(())
-
-    @probe.defjvp
-    def _(values: Any, changes: Any) -> tuple[Array, Array]:
-        calls.append(None)
-        return probe(*values), jnp.zeros(())
-
-    probe(*filter(eqx.is_inexact_array, jax.tree.leaves(inputs)))
-    return len(calls)
 
 
 def _in_z(jump: Callable[[Array, Array], Array], z: Array) -> Array:

@@ -109,6 +109,7 @@ def _gram_schmidt(rows: Float[Array, "n k"]) -> tuple[Float[Array, "n n"], Float
 
 @triangularize.defjvp
 def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """The derivative of `triangularize`, which stays finite where the factor is singular."""
     if not _is_large(*primals):
         factor, basis = _gram_schmidt(*primals)
         return factor, _factor_tangent(factor, basis, *tangents)

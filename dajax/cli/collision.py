@@ -115,7 +115,8 @@ def _assess(
 
 
 def _figure(conjunction: astro.Conjunction, risk: astro.CollisionRisk) -> Figure:
-    # A fixed layout, since solving for one would take longer than the probability does.
+    """Draw a conjunction's encounter plane beside its rate of collision."""
+    # The layout is fixed, since solving for one would take longer than the probability does.
     figure = Figure(figsize=(10, 4))
     margins = {"left": 0.09, "right": 0.98, "bottom": 0.13, "top": 0.87, "wspace": 0.28}
     left, right = figure.subplots(1, 2, gridspec_kw=margins)

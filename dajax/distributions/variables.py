@@ -183,7 +183,8 @@ class ChaosBasis(eqx.Module):
         reduced to a small factor of their own.
         """
         ends = self.orthonormal(low, jnp.hstack([first, last])).T
-        if count := middle.shape[1]:
+        count = middle.shape[1]
+        if count:
             middle = _hermite(high, middle)
             shared = self._project(low, high, middle)
             own = self._remainder(low, high, middle)

@@ -98,6 +98,7 @@ def _scan(
     rows: Any,
     count: Count | Differentiable,
 ) -> tuple[Any, Any]:
+    """Choose the loop of `scan_rows`: over every row, with skips, or of a run-time length."""
     if count is None:
         return lax.scan(step, start, rows)
     step = jax.jit(step)  # so that it is traced only once

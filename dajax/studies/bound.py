@@ -212,6 +212,7 @@ def _along_truth(scenario: Scenario, states: Array | None = None) -> _LinearMode
 
 @compiled("the bound")
 def _linearise(scenario: Scenario, path: TruePath) -> tuple[_LinearModel, Int[Array, ""]]:
+    """Linearise the true model along `path`, and return the result with a status."""
     model = scenario.true_model
     start = scenario.true_mean
     if len(start) != len(scenario.prior.mean):

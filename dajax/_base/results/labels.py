@@ -67,7 +67,8 @@ class Labels:
 
     def time(self, times: Float[ArrayLike, " T"], row: int) -> str:
         """The time of a row, in the form in which it was given."""
-        if calendar := self.dated(times):
+        calendar = self.dated(times)
+        if calendar:
             return calendar.text(np.asarray(self.stamps)[row])
         return f"t = {np.asarray(times)[row]:g}"
 

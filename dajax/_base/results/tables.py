@@ -69,9 +69,11 @@ def by_time(result: Any, named: Columns, **others: ArrayLike) -> Any:
     labels = labels_of(result)
     times = np.asarray(result.times)
     named = named + [(name, np.asarray(values)) for name, values in others.items()]
-    if twice := repeated(name for name, _ in named):
+    twice = repeated(name for name, _ in named)
+    if twice:
         raise InputError(f"The table would have two columns {twice!r}. Change that in `names`.")
-    if calendar := labels.dated(times):
+    calendar = labels.dated(times)
+    if calendar:
         index = calendar.index(np.asarray(labels.stamps), pandas)
     else:
         index = pandas.Index(times, name="time")

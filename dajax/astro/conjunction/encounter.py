@@ -34,7 +34,7 @@ from dajax.spaces.space import tangent_basis
 Estimate: TypeAlias = Gaussian | Ephemeris | tuple[OrbitProblem, OrbitFit]
 
 LONGEST_WINDOW = 2.0
-"""In periods of the quicker orbit. Forces are tabulated this far on each side of the encounter."""
+"""The longest window, in periods of the quicker orbit. Forces are tabulated so far on each side."""
 
 RTOL = 1e-12
 _ROLES = ("primary", "secondary")
@@ -184,6 +184,8 @@ def pair_of(conjunction: Conjunction) -> Pair:
 
 
 def _pair(bodies: list[Body], radius: Array) -> Pair:
+    """Propagate both bodies to their closest approach, and convert them to elements there."""
+
     def osculating(bodies: list[Body]) -> Pair:
         return _in_elements([(x.mean, x.factor, x.tca, x.start) for x in bodies], radius)
 

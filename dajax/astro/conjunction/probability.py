@@ -184,8 +184,11 @@ def assess(pair: Pair, window: Float[ArrayLike, "2"], farthest: float = FARTHEST
 
 @jax.jit
 def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
+    """The compiled part of `assess`."""
     window = stop_gradient(window)
     found = flux.integrate(pair, window, farthest)
+
+    # The 2-D method projects the mean orbits' relative state onto their encounter plane.
     closest = closest_approach(stop_gradient(pair))
     nominal = pair.linearised(jnp.zeros(12), jnp.where(jnp.abs(closest) < _ON_TIME, 0.0, closest))
     axes = plane.principal_axes(nominal)

@@ -83,6 +83,7 @@ def find(name: str, built_in: Mapping[str, Function]) -> Function:
 
 
 def _import(name: str) -> ModuleType:
+    """Import an installed module, or raise an `InputError` if there is none of this name."""
     if name.replace(".", "_").isidentifier():
         try:
             return importlib.import_module(name)

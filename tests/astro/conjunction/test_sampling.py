@@ -62,7 +62,7 @@ def test_split_maps_hold_their_tolerance_where_one_would_not():
     space = astro.Equinoctial(retrograde=True)
     wide = dj.Gaussian(LOW, std=[1e-9, 1e-5, 1e-5, 1e-5, 1e-5, 0.05], space=space)
     body = astro.Conjunction(wide, wide, 5.0, lead=1000.0)._bodies[0]
-    path = maps.Path(body, np.array([[-50.0, 100.0]]), 6.0, 4, 0.02)
+    path = maps.PositionMap(body, np.array([[-50.0, 100.0]]), 6.0, 4, 0.02)
     z = np.random.default_rng(0).uniform(-5, 5, (6, 8))
     ends = chebyshev.chebval(1.0, path(z))[0].T
     assert path.pieces > 2

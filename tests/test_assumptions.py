@@ -1,16 +1,23 @@
 """What dajax assumes of its libraries beyond their documentation. pyproject.toml bounds them."""
 
 import inspect
+import os
+import re
+import subprocess
+import sys
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
 from jax.experimental.jet import jet
 
 from dajax._base.programs.compiling import transformations
+from dajax._jaxpr.cpu.hints import computed_once
+from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax._jaxpr.interpreter import CALLS
 
 DECAY = diffrax.ODETerm(lambda t, y, args: -y)
@@ -92,3 +99,47 @@ def test_the_traces_are_named_and_linked_as_padding_expects():
 
     record(1.0), jax.grad(record)(1.0), jax.jacfwd(record)(1.0), jax.jit(record)(1.0)
     assert seen == [[], ["LinearizeTrace"], ["JVPTrace", "BatchTrace"], ["DynamicJaxprTrace"]]
+
+
+def optimised(function, *args):
+    return jax.jit(function).lower(*args).compile().as_text()
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the mark is for XLA's CPU back end")
+def test_xla_keeps_a_marked_call_whole():
+    """`_jaxpr/cpu/kernel.py` relies on it. The loop is too large for XLA to mark by itself."""
+
+    def loop(x):
+        return jax.lax.fori_loop(0, 9, lambda _, x: jnp.sin(x) / x.sum(), x)
+
+    calls = re.findall(r" call\(.*", optimised(in_lanes(loop, 1), np.ones(2000)))
+    assert any("xla_cpu_small_call" in call for call in calls)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="the hint is for XLA's CPU back end")
+def test_xla_does_not_repeat_what_is_computed_once():
+    def products(x):
+        y = computed_once(x * x + x)
+        return y[1:] * 2, y[:-1] * 3
+
+    assert optimised(products, np.ones(99)).count(" add(") == 1
+
+
+def test_numpyro_keeps_its_handlers_in_a_stack():
+    """`_base/inputs/samplers.py` reads it, to tell a sampler's draw from the user's numbers."""
+    handler = numpyro.handlers.trace()
+    with handler:
+        assert [handler] == numpyro.primitives._PYRO_STACK
+
+
+def test_the_disk_cache_names_its_entries_and_its_misses_as_the_trimming_expects(tmp_path):
+    script = """
+import jax
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+jax.jit(lambda x: x + 1)(1.0)
+"""
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    events = subprocess.check_output([sys.executable, "-c", script], env=os.environ | settings)
+    assert b"/jax/compilation_cache/cache_misses" in events
+    assert any(re.fullmatch(r".*-[0-9a-f]{64}-cache", x.name) for x in tmp_path.iterdir())

@@ -58,10 +58,9 @@ def jvp_with_adjoint(rules: Adjoint, primals: Values, tangents: Values) -> tuple
         tape = rules.recorded(primals)[1] if cache is None else taped.unflatten(cache)
         try:
             return jax.tree.leaves(rules.cotangents(primals, tape, outputs.unflatten(cotangents)))
-        except (ValueError, NotImplementedError) as error:
-            if not any(word in str(error).lower() for word in ("reverse-mode", "transpose")):
-                raise
-        return _by_columns(functools.partial(forward, primals, None), shapes[0], cotangents)
+        except (ValueError, NotImplementedError):
+            # JAX cannot reverse some part of the function. Any other fault shows again below.
+            return _by_columns(functools.partial(forward, primals, None), shapes[0], cotangents)
 
     shapes = _shapes(changes), _shapes(results)
     linear = _Map(forward, backward, *shapes, len(primals), reversible=True)

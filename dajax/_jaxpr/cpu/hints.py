@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import JaxprEqn
 from jaxtyping import Array, ArrayLike, Inexact, Int, PyTree, Shaped
 
 from dajax._jaxpr.cpu.passes import is_enabled
@@ -66,3 +67,10 @@ def computed_once(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     if not (on_cpu() and is_enabled("computed_once")):
         return x
     return x / lax.optimization_barrier(jnp.ones_like(x))
+
+
+def is_call_of(hint: Any, eqn: JaxprEqn) -> bool:
+    """Whether an equation calls one of this module's functions, and not a user's of that name."""
+    if eqn.primitive.name != "jit" or eqn.params["name"] != hint.__name__ or len(eqn.invars) != 1:
+        return False
+    return eqn.params["jaxpr"].jaxpr.debug_info.func_filename == __file__

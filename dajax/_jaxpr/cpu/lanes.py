@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from dajax._jaxpr.autodiff.tangents import jvp_of_some, merged
-from dajax._jaxpr.cpu.hints import computed_once, on_cpu
+from dajax._jaxpr.cpu.hints import computed_once, is_call_of, most_of_lanes, on_cpu
 from dajax._jaxpr.cpu.kernel import as_one_kernel, is_one_kernel
 from dajax._jaxpr.cpu.passes import is_enabled
 from dajax._jaxpr.cpu.trailing import bind_trailing, widen
@@ -157,10 +157,10 @@ class _LaneInterpreter(Interpreter):
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
-        if eqn.primitive.name == "jit" and args and isinstance(args[0], _Lanes):
-            if eqn.params["name"] == "most_of_lanes":
+        if args and isinstance(args[0], _Lanes):
+            if is_call_of(most_of_lanes, eqn):
                 return [args[0].array.max(axis=-1)]
-            if eqn.params["name"] == "computed_once":
+            if is_call_of(computed_once, eqn):
                 return [_Lanes(computed_once(args[0].array))]
         if eqn.primitive.name == "in_lanes" and any(self.boxed(args)):
             return self.call(eqn.params["for_lanes"](self.lanes), args)

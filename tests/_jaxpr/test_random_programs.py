@@ -1,0 +1,119 @@
+"""The passes that steer XLA against plain JAX, under the compiler settings that users get.
+
+The programs run in a process of their own, since the suite's settings are lighter, and since a
+fault in the marking of a kernel can abort the process.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import dajax as dj
+from dajax._jaxpr.cpu.lanes import in_lanes
+from dajax._jaxpr.cpu.passes import PASSES
+from tests.cases import X0, kepler
+
+CASES = int(os.environ.get("DAJAX_TEST_CASES", 1))
+SIZE = 5
+MATRIX = np.cos(np.arange(SIZE**2.0) ** 2).reshape(SIZE, SIZE)
+TABLE = np.sin(np.arange(50.0))
+
+# Each takes a vector of bounded entries to another.
+OPERATIONS = [
+    lambda x: jnp.tanh(MATRIX @ x),
+    lambda x: jnp.sin(jnp.outer(x, x) @ MATRIX).sum(axis=0) / SIZE,
+    lambda x: x / jnp.sqrt(1 + x @ x),
+    lambda x: jnp.roll(x, 2) * x.max() - x.min() / 2,
+    lambda x: x.at[jnp.argmax(x)].set(0.1),
+    lambda x: x.at[np.array([0, 0, 3])].add(x[:3]) / 2,
+    lambda x: x / 2 + jnp.asarray(TABLE)[(9 * jnp.abs(x)).astype(int)] / 2,
+    lambda x: jnp.where(x > 0, jnp.expm1(x) / 3, -jnp.log1p(x**2)),
+    lambda x: jnp.concatenate([x[:0:-2], jnp.pad(x[:2], (1, 0), constant_values=0.3)]),
+    lambda x: jnp.arctan2(x, 1 + x[::-1] ** 2.0),
+    lambda x: lax.dynamic_update_slice(x, x[:2] / 2, [jnp.argmin(x)]),
+    lambda x: jnp.cumsum(x) / SIZE,
+    lambda x: jnp.linalg.solve(MATRIX + 9 * jnp.eye(SIZE) + jnp.diag(x), 5 * x),
+]
+
+
+def draw_program(rng, depth):
+    """A chain of operations, loops of fixed and of varying length, and branches."""
+    if depth == 0:
+        return OPERATIONS[rng.integers(len(OPERATIONS))]
+    first = draw_program(rng, depth - 1)
+    second = draw_program(rng, depth - 1)
+
+    def varying_loop(x):
+        def body(state):
+            return state[0] - 1, first(state[1])
+
+        return second(lax.while_loop(lambda state: state[0] > 0, body, (3 * jnp.sin(x[0]), x))[1])
+
+    def fixed_loop(x):
+        return second(lax.scan(lambda y, row: (first(y + row / 4), y), x, MATRIX)[1].mean(axis=0))
+
+    def branch(x):
+        return lax.cond(x[1] > 0.05, first, second, x)
+
+    return [varying_loop, fixed_loop, branch, lambda x: second(first(x))][rng.integers(4)]
+
+
+def compare_programs():
+    rng = np.random.default_rng(0)
+    kernels = 0
+    for _ in range(8 * CASES):
+        program = draw_program(rng, 2)
+        points = rng.uniform(-1, 1, (70, SIZE))
+        expected = jax.jit(jax.vmap(program))(points)
+        in_batch = jax.jit(jax.vmap(in_lanes(program, 64))).lower(points)
+        np.testing.assert_allclose(in_batch.compile()(points), expected, atol=1e-12)
+        alone = jax.jit(in_lanes(program, 1)).lower(points[0])
+        np.testing.assert_allclose(alone.compile()(points[0]), expected[0], atol=1e-12)
+        kernels += sum("xla_cpu_small_call" in x.as_text() for x in (in_batch, alone))
+    return kernels
+
+
+def orbit_maps():
+    starts = X0 + 1e-3 * np.random.default_rng(0).normal(size=(64, 6))
+    return dj.flow(dj.ODE(kepler), starts, 0.0, 1.0, 2).coefficients[::21].tolist()
+
+
+def in_own_process(function, **variables):
+    command = [sys.executable, "-m", "tests._jaxpr.test_random_programs", function.__name__]
+    environment = os.environ | {"XLA_FLAGS": ""} | variables
+    root = Path(__file__).parents[2]
+    return json.loads(subprocess.check_output(command, env=environment, cwd=root))
+
+
+@pytest.mark.contract
+def test_lanes_and_kernels_give_what_plain_jax_gives():
+    kernels = in_own_process(compare_programs)
+    assert 0 < kernels < 16 * CASES
+
+
+@pytest.mark.contract
+def test_a_map_is_the_same_with_every_pass_turned_off():
+    plain = in_own_process(orbit_maps, DAJAX_DISABLE=",".join(PASSES))
+    np.testing.assert_allclose(in_own_process(orbit_maps), plain, rtol=1e-9, atol=1e-10)
+
+
+def test_a_users_function_is_not_taken_for_a_hint_of_the_same_name():
+    @jax.jit
+    def most_of_lanes(x):
+        return x
+
+    points = np.arange(64.0)
+    np.testing.assert_array_equal(jax.vmap(in_lanes(most_of_lanes, 64))(points), points)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(globals()[sys.argv[1]]()))

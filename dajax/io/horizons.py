@@ -15,7 +15,7 @@ from dajax.astro.time.gregorian import JD_OF_MJD_ZERO, MONTHS
 from dajax.io.collector import Collector, Stamp, to_day
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
-from dajax.io.source import Line, Source, fold, quoted, to_number
+from dajax.io.source import Line, Source, fold, quoted, to_number, without_controls
 
 _SIGNATURE = r"""(?:target\s+body\s+name\s*:|\$\$SOE|.{0,200}"result"\s*:\s*".*\$\$SOE)"""
 
@@ -59,7 +59,7 @@ def _from_json(source: Source, first: Line) -> str:
     except (ValueError, KeyError, TypeError, RecursionError):
         raise first.error("this answer of Horizons is not whole JSON; it may be cut off") from None
     source.note("line numbers count within the JSON's `result`")
-    return str(text)
+    return without_controls(str(text))
 
 
 def _read_table(header: list[Line], body: list[Line], collector: Collector) -> None:

@@ -21,7 +21,7 @@ from dajax.astro.time.epoch import Date, as_epoch, as_instant
 from dajax.astro.time.gregorian import JD_OF_MJD_ZERO
 from dajax.astro.time.iers import leap_seconds
 from dajax.io.file_format import DataKind
-from dajax.io.source import Line, fold, listing
+from dajax.io.source import Line, fold, listing, tidy
 
 # Ephemeris types 0 to 3 have all stood for SGP4 and its parts. These are the other known types.
 _OTHER_THEORIES = {4: "SGP4-XP", 6: "special perturbations"}
@@ -196,7 +196,7 @@ def make_set(
     theory; if it raises an `InputError`, the set is unusable.
     """
     number = catalogue_number(written)
-    names = [title, written]
+    names = [title, written.removesuffix(".0")]
     if number is not None:
         names += [str(number), to_alpha5(number) if number < 340_000 else ""]
     # A TLE writes the designator 1958-002B as 58002B.
@@ -205,7 +205,7 @@ def make_set(
         names += [match[1] + match[2], f"{century}{match[1]}-{match[2]}"]
     else:
         names.append(designator)
-    names = tuple(dict.fromkeys(filter(None, names))) or ("unnamed",)
+    names = tuple(dict.fromkeys(filter(None, map(tidy, names)))) or ("unnamed",)
     try:
         return ElementSet(names, number, *read())
     except InputError as error:

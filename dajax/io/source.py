@@ -199,7 +199,11 @@ def listing(names: Sequence[str]) -> str:
 def _decode(data: bytes, source: Source) -> str:
     """Decode bytes as Unicode, as Windows-1252, or in the encoding that they declare."""
     declared = any_specified_encoding(data) or "utf_8"
-    match = charset_normalizer.from_bytes(data, cp_isolation=[*_ENCODINGS, declared]).best()
+    encodings = [*_ENCODINGS, declared]
+    matches = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
+    # The matches are ranked by how much they resemble prose, which misjudges tables of numbers.
+    # So valid UTF-8 comes first, unless its zero bytes show that it is UTF-16.
+    match = min(matches, key=lambda m: m.encoding != "utf_8" or b"\0" in data, default=None)
     if match is None:
         raise InputError(
             f"{source.name} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252: it is binary, "

@@ -40,6 +40,9 @@ FILES = {
     "json": json.dumps([KEYWORDS]),
     "csv": f"{','.join(KEYWORDS)}\n{','.join(map(str, KEYWORDS.values()))}\n",
 }
+FILES["spreadsheet"] = (
+    FILES["csv"].replace("2000-06-27T", "27/06/2000 ").replace("\n", "\n,,,,rev/day,-,deg\n", 1)
+)
 
 
 def read(tmp_path, text):
@@ -162,3 +165,8 @@ def test_the_nearest_set_is_chosen_among_those_of_one_object(tmp_path):
 def test_user_defined_keywords_do_not_split_a_message(tmp_path):
     extra = '<USER_DEFINED parameter="A">1</USER_DEFINED>' * 2
     assert len(read(tmp_path, FILES["xml"].replace("<EPOCH>", f"{extra}<EPOCH>"))) == 1
+
+
+def test_no_control_character_passes_from_json(tmp_path):
+    (elements,) = read(tmp_path, json.dumps(KEYWORDS | {"OBJECT_NAME": "A\x1b[2J"}))
+    assert elements.names[0] == r"A\x1b[2J"

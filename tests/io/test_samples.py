@@ -45,6 +45,7 @@ def test_a_log_reads_the_same_however_it_was_saved(tmp_path, way):
         ("time,pump\n", {}, "line 1: there is no row of numbers"),
         ("time,pump\n0,\n", {}, "the column 'pump' is empty"),
         (LOG.replace("-2.25", "high"), {}, "line 3: 'pump' must be a number, not 'high'"),
+        (LOG.replace("1.5", '"1\n5"'), {}, "line 2: 'pump' must be a number"),
         (LOG.replace("1.5", "inf"), {}, "line 2: 'pump' must be a number"),
         (LOG.replace("0.5", "2026-01-01"), {}, "line 3: 'time' must be a number"),
         (LOG.replace("0.5", ""), {}, "line 3: 'time' has no value"),

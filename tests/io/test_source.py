@@ -100,7 +100,8 @@ def test_xml_is_decoded_as_it_declares(sample):
         (b"<tdm>\n<a></a>\n", "line 2: the file is cut off"),
         (b"\x1f\x8b" + bytes(30), "damaged gzip"),
         (b"the first line\nand the second, damaged\0\0", "line 2: a zero byte"),
-        ("text".encode("utf-16")[:-1], "is not text in UTF-8, UTF-16"),
+        ("text".encode("utf-16")[:-1], "binary file, or a damaged one"),
+        (b"\x81\x8d\xff", "is not text in UTF-8, UTF-16"),
         (b"some words\n", "line 1: 'some words' does not begin a file in the format SP3, TDM"),
         (b"x" * 10_001, "line 1: longer than the limit of 10,000"),
         (b"\n" * 5_000_001, "limit of 5,000,000 lines"),
@@ -153,3 +154,18 @@ def test_no_control_character_passes_from_a_file_or_into_a_table(sample, tmp_pat
     assert all(series.station.isprintable() for series in contents.series)
     io.write_csv(tmp_path / "out", {"station": ["a\x1b[2J"]})
     assert (tmp_path / "out").read_text() == "station\na\\x1b[2J\n"
+
+
+@pytest.mark.parametrize("text", ["\u22121.5", "抱哗淡凹", "12°", "5 µm"])
+def test_valid_utf_8_is_never_taken_for_a_code_page(tmp_path, text):
+    (tmp_path / "file").write_bytes(f"time,pump\n0,{text}\n".encode())
+    assert source.load(tmp_path / "file").text == f"time,pump\n0,{text}\n"
+
+
+def test_an_xml_segment_does_not_inherit_the_metadata_before_it(sample):
+    def add_bare_segment(text):
+        data = re.search(r"<data>.*?</data>", text, re.DOTALL)[0]
+        return text.replace("</body>", f"<segment>{data}</segment></body>")
+
+    with pytest.raises(InputError, match="lacks TIME_SYSTEM"):
+        io.read(sample("pass.xml", change=add_bare_segment))

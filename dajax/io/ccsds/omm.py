@@ -13,6 +13,7 @@ from dajax._base.errors import InputError
 from dajax.astro import Epoch
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.collector import to_epoch
+from dajax.io.csv.cells import to_iso
 from dajax.io.csv.table import CsvTable, Header, find_header
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.mean_elements import (
@@ -102,12 +103,17 @@ def _from_table(source: Source) -> list[_Keywords]:
     table.check_width()
     messages: list[_Keywords] = [{} for _ in table.lines]
     for index, (key, unit) in enumerate(headings):
-        unit = unit or units.get(index, "").strip("[]() ")
-        suffix = f" [{unit}]" if unit and key in _ELEMENTS else ""
-        if key == "EPOCH" and fold(unit) not in ("", "utc"):
-            raise header.line.error(f"EPOCH must be in UTC, not {quoted(unit)}")
-        for message, cell in zip(messages, table.column(index), strict=True):
-            message[key] = cell._replace(text=cell.text and cell.text + suffix)
+        unit = unit or units.get(index, "").strip("[]()- ")
+        cells = table.column(index)
+        texts = [cell.text for cell in cells]
+        if key == "EPOCH":
+            if fold(unit) not in ("", "utc"):
+                raise header.line.error(f"EPOCH must be in UTC, not {quoted(unit)}")
+            texts = to_iso(cells)  # a spreadsheet rewrites dates in its own form
+        elif unit and key in _ELEMENTS:
+            texts = [text and f"{text} [{unit}]" for text in texts]
+        for message, cell, text in zip(messages, cells, texts, strict=True):
+            message[key] = cell._replace(text=text)
     return messages
 
 

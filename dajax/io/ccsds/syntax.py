@@ -7,8 +7,9 @@ so the reader of a message never sees which encoding the file has.
 
 import contextlib
 import functools
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from lxml import etree  # pyright: ignore[reportAttributeAccessIssue]
@@ -97,31 +98,41 @@ def _xml_entries(source: Source, message: str) -> Iterator[Entry]:
         if name == message:
             version = _attribute(element, "version")
             yield f"CCSDS_{message}_VERS", line._replace(text=version)
-            yield from _translate(source, element, message in _SEGMENTED)
+            yield from (_segments if message in _SEGMENTED else _leaves)(source, element)
         elif name in _MESSAGES:
             source.tally(line, f"only the {message} is read, and not the {name}")
         else:
             pending += reversed(element)
 
 
-def _translate(source: Source, parent: Any, segmented: bool) -> Iterator[Entry]:
-    """Translate the elements within `parent` into the entries of KVN."""
-    for element in parent:
-        name = _name(element.tag)
+def _leaves(source: Source, parent: Any) -> Iterator[Entry]:
+    """Translate each element within `parent` that has a value. Its unit goes after the value."""
+    for element in parent.iterdescendants():
         line = _line(source, element)
-        if segmented and name == "METADATA":
-            yield from _block("META", line, _translate(source, element, False))
-        elif segmented and name == "DATA":
-            for record in element:
-                yield from _data_entries(source, record)
-        elif len(element):
-            yield from _translate(source, element, segmented)
-        elif line.text:
+        if line.text and not len(element):
             unit = _attribute(element, "units")
-            yield name, line._replace(text=f"{line.text} [{unit}]") if unit else line
+            yield _name(element.tag), line._replace(text=f"{line.text} [{unit}]") if unit else line
 
 
-def _block(name: str, line: Line, entries: Any) -> list[Entry]:
+def _segments(source: Source, message: Any) -> Iterator[Entry]:
+    """Translate each segment of a message into a block of metadata and its rows of data."""
+    for segment in _named(message, "SEGMENT"):
+        metadata = (entry for one in _named(segment, "METADATA") for entry in _leaves(source, one))
+        yield from _block("META", _line(source, segment), metadata)
+        for record in itertools.chain.from_iterable(_named(segment, "DATA")):
+            yield from _data_entries(source, record)
+
+
+def _named(parent: Any, name: str) -> Iterator[Any]:
+    """Find the outermost elements of one name within `parent`."""
+    for element in parent:
+        if _name(element.tag) == name:
+            yield element
+        elif len(element):
+            yield from _named(element, name)
+
+
+def _block(name: str, line: Line, entries: Iterable[Entry]) -> list[Entry]:
     """Put entries between the lines that start and stop a block of KVN."""
     start = line._replace(text=f"{name}_START")
     stop = line._replace(text=f"{name}_STOP")
@@ -203,7 +214,9 @@ def _name(tag: str) -> str:
 
 def _line(source: Source, element: Any) -> Line:
     """The line of an element, with the element's own text."""
-    return Line(source.name, element.sourceline, " ".join((element.text or "").split()))
+    text = " ".join((element.text or "").split())
+    # A character reference can spell a control character that the file's text does not have.
+    return Line(source.name, element.sourceline, without_controls(text))
 
 
 def _attribute(element: Any, name: str) -> str:

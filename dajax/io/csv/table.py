@@ -97,7 +97,8 @@ class CsvTable:
             The cells of that row by their index, or nothing if it is a row of data.
         """
         units = dict(enumerate(self._rows[0])) if self._rows else {}
-        words = {fold(units.get(index, "")) for index in numeric} - MISSING
+        words = {fold(units.get(index, "")) for index in numeric}
+        words -= MISSING - {"-"}  # a dash stands for no unit
         if not words or any(map(_NUMERIC.search, words)):
             return {}
         del self.lines[0], self._rows[0]
@@ -148,7 +149,9 @@ def _reader(texts: list[str], delimiter: str, strict: bool = False) -> Any:
     if delimiter == _ALIGNED:
         texts = [re.sub(r" {2,}", "\t", text.strip()) for text in texts]
         delimiter = "\t"
-    return csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    # The line ends are put back, or a quoted cell of two lines would run together.
+    lines = (f"{text}\n" for text in texts)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _split(text: str, delimiter: str) -> list[str]:

@@ -201,7 +201,7 @@ def _decode(data: bytes, source: Source) -> str:
     declared = any_specified_encoding(data) or "utf_8"
     encodings = [*_ENCODINGS, declared]
     matches = charset_normalizer.from_bytes(data, cp_isolation=encodings, threshold=math.inf)
-    # The matches are ranked by how much they resemble prose, which misjudges tables of numbers.
+    # The matches are ranked by how much they resemble prose, which is unreliable for numbers.
     # So valid UTF-8 comes first, unless its zero bytes show that it is UTF-16.
     match = min(matches, key=lambda m: m.encoding != "utf_8" or b"\0" in data, default=None)
     if match is None:

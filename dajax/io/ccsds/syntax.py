@@ -12,7 +12,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from lxml import etree  # pyright: ignore[reportAttributeAccessIssue]
+from lxml import etree
 
 from dajax._base.errors import InputError
 from dajax.io.source import MAX_LINES, Line, Source, fold, quoted, without_controls
@@ -192,7 +192,7 @@ def _parse_xml(source: Source) -> Any:
     root = None
     with contextlib.suppress(etree.XMLSyntaxError):
         root = etree.fromstring(data, parser)
-    too_deep = [] if root is None else root.xpath("/*" * (MAX_DEPTH + 1))
+    too_deep: Any = [] if root is None else root.xpath("/*" * (MAX_DEPTH + 1))
     if too_deep:
         cause = f"XML nested deeper than the limit of {MAX_DEPTH} elements"
         raise _line(source, too_deep[0]).error(cause)

@@ -1,0 +1,1 @@
+"""Presentation of results: their labels, their tables and their summaries."""

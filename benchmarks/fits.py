@@ -18,9 +18,9 @@ from scipy.optimize import least_squares
 
 import dajax as dj
 from dajax.astro.cases import navigation_state
-from dajax.batch.costate import sweep
+from dajax.batch.adjoint.costate import sweep
 from dajax.batch.information import blank_trajectory, pass_over_data
-from dajax.batch.problem import Guess, Problem
+from dajax.batch.problem import FitGuess, FitProblem
 
 GM, J2_AREA = 3.986013e14, 1.0851e-3 * 6371e3**2
 SIGMA, RTOL, ATOL = 30.0, 1e-11, 1e-8
@@ -129,7 +129,9 @@ def compare(rows, size):
 def derivative_costs(rows, size):
     """The seconds for one gradient by the adjoint, and for one factorised Jacobian."""
     model, prior, data = problem_of(rows, size)
-    problem = Problem(model, Guess(prior.mean, prior.chol, jnp.bool_(True)), data, jnp.zeros(()))
+    problem = FitProblem(
+        model, FitGuess(prior.mean, prior.chol, jnp.bool_(True)), data, jnp.zeros(())
+    )
     z = jnp.zeros(size)
 
     @jax.jit

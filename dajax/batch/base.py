@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.module import Module
 from dajax._base.types import ScalarLike
-from dajax.batch.information import Misfit, Trajectory
-from dajax.batch.problem import Problem, Subproblem
+from dajax.batch.information import Misfit, ReferenceTrajectory
+from dajax.batch.problem import FitProblem, Subproblem
 from dajax.batch.quadratic import Quadratic
 from dajax.batch.result import Costate
 
@@ -19,7 +19,7 @@ class Evaluation(NamedTuple):
     """What a method knows at one point.
 
     Attributes:
-        z: The unknowns, as in `Problem`.
+        z: The unknowns, as in `FitProblem`.
         trajectory: The reference trajectory from there.
         misfit: The cost and the sums of the residuals.
         quadratic: The quadratic model of the cost.
@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
     """
 
     z: Float[Array, " n"]
-    trajectory: Trajectory
+    trajectory: ReferenceTrajectory
     misfit: Misfit
     quadratic: Quadratic
     fresh_hessian: Bool[Array, ""]
@@ -83,7 +83,7 @@ class Method(Module):
         return False
 
     @abc.abstractmethod
-    def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
+    def evaluate(self, problem: FitProblem, request: Request, last: Evaluation) -> Evaluation:
         """The cost and its quadratic model at a point.
 
         Args:
@@ -95,7 +95,7 @@ class Method(Module):
             What is known at the point, of the same structure as `last`.
         """
 
-    def blank_extra(self, problem: Problem) -> PyTree:
+    def blank_extra(self, problem: FitProblem) -> PyTree:
         """A placeholder for `Evaluation.extra`, to start the loop with.
 
         Args:
@@ -106,7 +106,7 @@ class Method(Module):
         """
         return None
 
-    def costate(self, problem: Problem, solution: Evaluation) -> Costate | None:
+    def costate(self, problem: FitProblem, solution: Evaluation) -> Costate | None:
         """The costate's history, if the method has one.
 
         Args:

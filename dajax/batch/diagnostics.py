@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.batch.problem import Problem, whiten
+from dajax.batch.problem import FitProblem, whiten
 from dajax.filters.safeguards.consistency import QUARTERS, WHOLE, Errors
 
 ADVICE = (
@@ -19,7 +19,7 @@ ADVICE = (
 _WIDTHS = 2.0 ** np.arange(0.0, 12.0, 0.25)
 
 
-def residual_errors(problem: Problem, residuals: Float[Array, "T m"]) -> Errors:
+def residual_errors(problem: FitProblem, residuals: Float[Array, "T m"]) -> Errors:
     """What a fit with these residuals is judged by."""
     sizes = jnp.abs(jax.vmap(whiten)(problem.rows, residuals))
     if not problem.gaussian:
@@ -34,7 +34,7 @@ def residual_errors(problem: Problem, residuals: Float[Array, "T m"]) -> Errors:
     return Errors(sizes, rejected, WHOLE, pooled=True, streaks="nowhere")
 
 
-def _widths(problem: Problem, size: int) -> Float[Array, " m"]:
+def _widths(problem: FitProblem, size: int) -> Float[Array, " m"]:
     """How wide each component of the noise is by its density, whose stated size may be rough.
 
     A Gaussian's log-density falls by 2 at twice its standard deviation, and so defines the width.

@@ -27,8 +27,8 @@ from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax.batch.base import Method
 from dajax.batch.diagnostics import ADVICE, residual_errors
 from dajax.batch.discrete import interval_by_interval
-from dajax.batch.implicit import Solution, attach
-from dajax.batch.problem import Guess, Problem
+from dajax.batch.implicit import Minimum, differentiable
+from dajax.batch.problem import FitGuess, FitProblem
 from dajax.batch.result import Costate, FitResult
 from dajax.batch.trust_region import minimize
 from dajax.distributions import Distribution, Gaussian
@@ -126,7 +126,7 @@ def fit(
     return result
 
 
-def _guess_at_fault(model: Model, guess: Guess, t0: Time, labels: Labels) -> str:
+def _guess_at_fault(model: Model, guess: FitGuess, t0: Time, labels: Labels) -> str:
     """If the field's slope is infinite in an entry that is not held fixed, a sentence to say so."""
     ode = model.dynamics
     if not isinstance(ode, ODE) or not is_flat(model.space) or traced((model, guess, t0)):
@@ -137,16 +137,21 @@ def _guess_at_fault(model: Model, guess: Guess, t0: Time, labels: Labels) -> str
 
 @compiled("the fit")
 def _fit(
-    method: Method, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count
+    method: Method,
+    model: Model,
+    guess: FitGuess,
+    observations: Observations,
+    t0: Time,
+    count: Count,
 ) -> tuple[FitResult, Array]:
     clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
-    problem = Problem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
+    problem = FitProblem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
     arrays, static = eqx.partition((method, problem), eqx.is_array)
     # Runs take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
     solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), 1)
     solution, costate, iterations, status, direction, shares = solve(lax.stop_gradient(arrays))
     status = first_failure(clocks, status)
-    z, factor, residuals = attach(problem, solution, strict=method.strict)
+    z, factor, residuals = differentiable(problem, solution, strict=method.strict)
 
     def unless_failed(x: Array) -> Array:
         return x * nan_if_failed(status)
@@ -164,7 +169,7 @@ def _fit(
     ), shares
 
 
-def _solve(method: Method, problem: Problem) -> tuple[Any, ...]:
+def _solve(method: Method, problem: FitProblem) -> tuple[Any, ...]:
     best, iterations, status = minimize(method, problem, _input_status(problem))
     quadratic = best.quadratic
     residuals = best.trajectory.residuals.reshape(-1, problem.model.sensor.size)[: problem.count]
@@ -172,12 +177,12 @@ def _solve(method: Method, problem: Problem) -> tuple[Any, ...]:
     weakest = quadratic.axes[:, -1]
     direction = problem.errors(best.z, weakest)
     shares = jnp.abs(weakest * quadratic.column_norms)
-    solution = Solution(best.z, quadratic.factor(), residuals)
+    solution = Minimum(best.z, quadratic.factor(), residuals)
     direction /= direction[jnp.argmax(shares)]
     return solution, method.costate(problem, best), iterations, status, direction, shares
 
 
-def _input_status(problem: Problem) -> Int[Array, ""]:
+def _input_status(problem: FitProblem) -> Int[Array, ""]:
     """For the faults that a trace kept from being raised."""
     rows = problem.rows
     weights = jnp.diagonal(rows.whitener, axis1=1, axis2=2)
@@ -227,7 +232,7 @@ def _check_noise(model: Model, observations: Observations, labels: Labels) -> No
         )
 
 
-def _as_guess(guess: Any, model: Model) -> Guess:
+def _as_guess(guess: Any, model: Model) -> FitGuess:
     if isinstance(guess, Distribution) and not isinstance(guess, Gaussian):
         raise InputError(
             f"`guess` must be an array or a Gaussian, not a {type(guess).__name__}. To match its "
@@ -245,7 +250,7 @@ def _as_guess(guess: Any, model: Model) -> Guess:
             f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
             "that `augment` added."
         )
-    return Guess(state, basis, np.array(isinstance(guess, Gaussian)))
+    return FitGuess(state, basis, np.array(isinstance(guess, Gaussian)))
 
 
 def _describe(labels: Labels, direction: np.ndarray, shares: np.ndarray) -> str:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from dajax.batch.base import Evaluation, Method, Request
 from dajax.batch.information import pass_over_data
-from dajax.batch.problem import Problem
+from dajax.batch.problem import FitProblem
 from dajax.batch.quadratic import from_information
 
 
@@ -30,7 +30,7 @@ class GaussNewton(Method):
     ) -> None:
         super().__init__(tolerance, max_iterations, safeguard)
 
-    def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
+    def evaluate(self, problem: FitProblem, request: Request, last: Evaluation) -> Evaluation:
         trajectory, misfit, information, status = pass_over_data(
             problem, request.z, request.subproblem, last.trajectory, 1
         )

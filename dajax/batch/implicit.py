@@ -1,98 +1,88 @@
-"""Derivatives of a fit by the implicit function theorem.
+"""The derivatives of a fit, from the condition that the gradient of its cost is zero.
 
-At the solution the gradient g(z, theta) is zero, so dz = -inverse(Hessian) @ (dg/dtheta) dtheta.
-Nothing here runs unless the fit is differentiated. It states the cost afresh, a row at a time, in a
-form that JAX can differentiate to any depth.
+Nothing here runs unless the fit is differentiated. The minimiser's dense output cannot be
+differentiated, so the residuals are found by integrating from each row to the next.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from dajax._base.programs.user_code import for_derivative_rule
-from dajax.batch.problem import Problem, Rows, whiten
+from dajax._jaxpr.autodiff.implicit import with_implicit_derivative
+from dajax.batch.problem import DataRows, FitProblem
 
 
-class Solution(NamedTuple):
-    """The unknowns, a factor of their covariance, and the residuals."""
+class Minimum(NamedTuple):
+    """The unknowns at the minimum, a factor of their covariance, and the residuals there."""
 
     z: Float[Array, " n"]
     factor: Float[Array, "n n"]
     residuals: Float[Array, "T m"]
 
 
-class _Objective(NamedTuple):
-    """A problem, with its residuals as a function of the unknowns, and the cost of those."""
+def differentiable(problem: FitProblem, minimum: Minimum, *, strict: bool) -> Minimum:
+    """Make `minimum` differentiable with respect to the numbers in `problem`.
 
-    problem: Problem
-    residuals: Callable[[Problem, Array], Array]
-    cost: Callable[[Problem, Array], Array]
-
-
-def attach(problem: Problem, solution: Solution, *, strict: bool) -> Solution:
-    """`solution`, as the function of `problem` that it is."""
-    residuals = for_derivative_rule(_residuals, problem, solution.z)
-    cost = for_derivative_rule(_cost, problem, solution.residuals)
-    return _attach(_Objective(problem, residuals, cost), solution, strict=strict)
+    `strict` is whether its covariance is that of the exact Hessian, or of the Gauss-Newton one.
+    """
+    residuals = for_derivative_rule(_residuals, problem, minimum.z)
+    data_cost = for_derivative_rule(FitProblem.data_cost, problem, problem.rows, minimum.residuals)
+    equations = functools.partial(_stationarity, strict=strict)
+    parameters = (problem, residuals, data_cost)
+    return with_implicit_derivative(equations, parameters, minimum, problem.size)
 
 
-@eqx.filter_custom_jvp
-def _attach(objective: _Objective, solution: Solution, *, strict: bool) -> Solution:
-    return solution
+def _stationarity(
+    parameters: Any, minimum: Minimum, u: Float[Array, " n"], *, strict: bool
+) -> tuple[Float[Array, " n"], Minimum]:
+    """The gradient of the cost, and the fit's results, at u standard deviations from the minimum.
+
+    In these units the Hessian is close to the identity, however the problem is scaled.
+    """
+    problem, residuals_at, data_cost = parameters
+    z, factor, _ = minimum
+
+    def cost(u: Array, residuals: Array) -> Array:
+        return problem.prior_cost(z + factor @ u) + data_cost(problem, problem.rows, residuals)
+
+    def residuals_twice(u: Array) -> tuple[Array, Array]:
+        residuals = residuals_at(problem, z + factor @ u)
+        return residuals, residuals
+
+    def exact_cost(u: Array) -> tuple[Array, Array]:
+        residuals = residuals_at(problem, z + factor @ u)
+        return cost(u, residuals), residuals
+
+    def exact_gradient(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        gradient, residuals = jax.jacfwd(exact_cost, has_aux=True)(u)
+        return gradient, (gradient, residuals)
+
+    if strict:
+        hessian, (gradient, residuals) = jax.jacfwd(exact_gradient, has_aux=True)(u)
+    else:
+        jacobian, residuals = jax.jacfwd(residuals_twice, has_aux=True)(u)
+
+        def linearized_cost(step: Array) -> Array:
+            return cost(u + step, residuals + jacobian @ step)
+
+        gradient = jax.jacfwd(linearized_cost)(jnp.zeros_like(u))
+        hessian = jax.hessian(linearized_cost)(jnp.zeros_like(u))
+    # The factor is `factor @ hessian ** -0.5`, here to first order about the identity.
+    moved_factor = factor - factor @ (hessian - jnp.eye(len(u))) / 2
+    return gradient, Minimum(z + factor @ u, moved_factor, residuals)
 
 
-@_attach.def_jvp
-def _attach_jvp(primals: Any, tangents: Any, *, strict: bool) -> tuple[Solution, Solution]:
-    (objective, found) = primals
-    (change, _) = tangents
-    solution = z, factor, _ = _attach(objective, found, strict=strict)
-    origin = jnp.zeros_like(z)
-
-    # In steps of `factor` the Hessian is close to the identity.
-    def residuals(u: Array, objective: _Objective, z: Array) -> Array:
-        return objective.residuals(objective.problem, z + factor @ u)
-
-    def cost(u: Array, residuals: Array, objective: _Objective, z: Array) -> Array:
-        prior = objective.problem.prior_gradient(z + factor @ u)
-        return prior @ prior / 2 + objective.cost(objective.problem, residuals)
-
-    def gradient(u: Array, objective: _Objective, z: Array) -> Array:
-        return jax.jacfwd(lambda u: cost(u, residuals(u, objective, z), objective, z))(u)
-
-    def hessian(objective: _Objective, z: Array) -> Array:
-        return jax.jacfwd(gradient)(origin, objective, z)
-
-    def outputs(objective: _Objective, z: Array) -> tuple[Array, Array]:
-        jacobian, value = jax.jacfwd(lambda u: (residuals(u, objective, z),) * 2, has_aux=True)(
-            origin
-        )
-        if strict:
-            return value, hessian(objective, z)
-        return value, jax.hessian(lambda u: cost(u, value + jacobian @ u, objective, z))(origin)
-
-    _, imbalance = eqx.filter_jvp(
-        lambda objective: gradient(origin, objective, z), (objective,), (change,)
-    )
-    dz = -factor @ jnp.linalg.solve(hessian(objective, z), imbalance)
-    _, (d_residuals, d_information) = eqx.filter_jvp(outputs, (objective, z), (change, dz))
-    return solution, Solution(dz, -factor @ d_information / 2, d_residuals)
-
-
-def _cost(problem: Problem, residuals: Float[Array, "T m"]) -> Float[Array, ""]:
-    errors = jax.vmap(whiten)(problem.rows, residuals)
-    return jnp.sum(jax.vmap(problem.cost)(errors))
-
-
-def _residuals(problem: Problem, z: Float[Array, " n"]) -> Float[Array, "T m"]:
+def _residuals(problem: FitProblem, z: Float[Array, " n"]) -> Float[Array, "T m"]:
+    """The residuals of every row, on the path that starts from the unknowns z."""
     model = problem.model
     dynamic = problem.dynamic
 
-    def step(carry: tuple[Array, Array], row: Rows) -> tuple[tuple[Array, Array], Array]:
+    def step(carry: tuple[Array, Array], row: DataRows) -> tuple[tuple[Array, Array], Array]:
         state, before = carry
         state, _ = model.dynamics.move(state, before, row.times, model.args)
         return (state, row.times), problem.residual(row, state[:dynamic], state[dynamic:])

@@ -4,8 +4,9 @@ The whitened Jacobian A and residuals e are reduced block by block with QR facto
 
     [R z; A e] = Q [R' z'; 0 *],
 
-as in the square-root information filter. The normal equations are never formed, nor is the whole
-Jacobian held. See Bierman, "Factorization Methods for Discrete Sequential Estimation" (1977).
+as in the square-root information filter. The normal equations are never formed, and the whole
+Jacobian is kept only on request. See Bierman, "Factorization Methods for Discrete Sequential
+Estimation" (1977).
 """
 
 from typing import Any, NamedTuple
@@ -18,24 +19,26 @@ from jaxtyping import Array, Float, Int
 from dajax._base.errors import Status, first_failure, status_if
 from dajax.batch.decompositions import upper_triangle
 from dajax.batch.dense_output import Nodes
-from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
+from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
 from dajax.batch.trajectory import initial_node, integrate_block, place_nodes
 
 _MOST_FORWARD_COLUMNS = 16
 _MOST_KEPT = 2**21
 
 
-class Trajectory(NamedTuple):
+class ReferenceTrajectory(NamedTuple):
     """The reference trajectory of a pass, block by block, which the backward sweep follows.
 
     Attributes:
-        segment_length: That of the block's dense output.
+        segment_length: The length of the segments of the block's dense output.
         nodes: Where the integrator stopped.
         departures: The dynamic states at the node before each node.
-        arrivals: The same at each node.
-        states: The same at each row.
+        arrivals: The dynamic states at each node.
+        states: The dynamic states at each row.
         residuals: Measured minus predicted at each row.
-        stm: As in `NodeState`, at each node, if it is kept.
+        stm: The state transition matrix from the node before to each node, if it is kept.
+        weighted: The weighted Jacobian of each row, with the weighted residuals as a last column,
+            if it is kept.
     """
 
     segment_length: Float[Array, " blocks"]
@@ -45,11 +48,15 @@ class Trajectory(NamedTuple):
     states: Float[Array, "blocks rows s"]
     residuals: Float[Array, "blocks rows m"]
     stm: Float[Array, "blocks rows s n"] | None
+    weighted: Float[Array, "blocks rows m d+1"] | None = None
 
-    def of_block(self, index: Array) -> "Trajectory":
+    def of_block(self, index: Array) -> "ReferenceTrajectory":
+        """The part of the trajectory that belongs to one block."""
         return jax.tree.map(lambda x: x[index], self)
 
-    def with_block(self, index: Array, block: "Trajectory") -> "Trajectory":
+    def with_block(self, index: Array, block: "ReferenceTrajectory") -> "ReferenceTrajectory":
+        """The trajectory with one block replaced. What it does not keep is dropped."""
+
         def put(whole: Array | None, part: Array | None) -> Array | None:
             absent = whole is None or part is None
             return whole if absent else lax.dynamic_update_index_in_dim(whole, part, index, 0)
@@ -74,7 +81,9 @@ class Misfit(NamedTuple):
 
 
 class SquareRootInformation(NamedTuple):
-    """After a step dz, the weighted residuals are `Q @ (r[:, :-1] @ dz + r[:, -1])`.
+    """The linearised least-squares problem, reduced to a triangle by an orthogonal matrix Q.
+
+    After a step dz, the weighted residuals are `Q @ (r[:, :-1] @ dz + r[:, -1])`.
 
     Attributes:
         r: The square-root information matrix, with the transformed residuals as a last column.
@@ -88,13 +97,18 @@ class SquareRootInformation(NamedTuple):
 
 
 class DataPass(NamedTuple):
-    trajectory: Trajectory
+    """The results of a pass. `information` is None if no derivatives were asked for."""
+
+    trajectory: ReferenceTrajectory
     misfit: Misfit
     information: SquareRootInformation | None
     status: Int[Array, ""]
 
 
-def blank_trajectory(problem: Problem, keep_stm: bool = False) -> Trajectory:
+def blank_trajectory(
+    problem: FitProblem, keep_stm: bool = False, keep_jacobian: bool = False
+) -> ReferenceTrajectory:
+    """A trajectory of zeros, whose structure decides what each pass keeps."""
     states = jnp.zeros((*problem.layout, problem.dynamic))
     residuals = jnp.zeros((*problem.layout, problem.model.sensor.size))
     segment_length = jnp.full(len(states), jnp.finfo(float).max)
@@ -104,14 +118,17 @@ def blank_trajectory(problem: Problem, keep_stm: bool = False) -> Trajectory:
     nodes = jax.tree.map(jnp.zeros_like, nodes)
     kept = keep_stm and states.size * problem.size <= _MOST_KEPT
     stm = jnp.zeros((*states.shape, problem.entries)) if kept else None
-    return Trajectory(segment_length, nodes, states, states, states, residuals, stm)
+    weighted = jnp.zeros((*residuals.shape, problem.size + 1)) if keep_jacobian else None
+    return ReferenceTrajectory(
+        segment_length, nodes, states, states, states, residuals, stm, weighted
+    )
 
 
 def pass_over_data(
-    problem: Problem,
+    problem: FitProblem,
     z: Float[Array, " n"],
     subproblem: Subproblem,
-    trajectory: Trajectory,
+    trajectory: ReferenceTrajectory,
     order: int,
 ) -> DataPass:
     """Go through the subproblem's rows with `order` derivatives of the sensor: 0, 1 or 2."""
@@ -130,14 +147,15 @@ def pass_over_data(
         rows = block[0]
         states = solution.nodes.to_rows(solution.points.x)
         if solution.points.tangent is None:
+            weighted = None
             residuals = jax.vmap(problem.residual, (0, 0, None))(rows, states, parameters)
         else:
             tangents = solution.nodes.to_rows(solution.points.tangent)
-            residuals, information = _accumulate(
+            residuals, weighted, information = _accumulate(
                 problem, information, rows, states, parameters, tangents, sensitivity, order
             )
         departures = jnp.concatenate([point.x[None], solution.points.x[:-1]])
-        record = Trajectory(
+        record = ReferenceTrajectory(
             solution.segment_length,
             solution.nodes,
             departures,
@@ -145,6 +163,7 @@ def pass_over_data(
             states,
             residuals,
             solution.points.stm,
+            weighted,
         )
         trajectory = trajectory.with_block(index, record)
         misfit = jax.tree.map(jnp.add, misfit, _misfit(problem, rows, residuals))
@@ -154,7 +173,7 @@ def pass_over_data(
     if order:
         r = jnp.column_stack([problem.has_prior * jnp.eye(size), prior])
         information = SquareRootInformation(r, jnp.zeros((size, size)), jnp.zeros((size, size)))
-    misfit = Misfit(prior @ prior / 2, prior @ prior, jnp.zeros(()), jnp.zeros(()))
+    misfit = Misfit(problem.prior_cost(z), prior @ prior, jnp.zeros(()), jnp.zeros(()))
     result = lax.while_loop(
         lambda carry: (carry[0] < problem.blocks_in(subproblem)) & (carry[2].status == 0),
         through_block,
@@ -170,7 +189,7 @@ def pass_over_data(
 
 
 def row_gradient(
-    problem: Problem, row: Rows, x: Array, parameters: Array, influence: Float[Array, " m"]
+    problem: FitProblem, row: DataRows, x: Array, parameters: Array, influence: Float[Array, " m"]
 ) -> tuple[Float[Array, " s"], Float[Array, " p"]]:
     """The gradient of `influence @ whiten(row, residual)` in the states and the parameters.
 
@@ -184,32 +203,36 @@ def row_gradient(
     )
 
 
-def _misfit(problem: Problem, rows: Rows, residuals: Array) -> Misfit:
-    errors = jax.vmap(whiten)(rows, residuals)
+def _misfit(problem: FitProblem, rows: DataRows, residuals: Array) -> Misfit:
+    """The sums over one block of rows."""
+    cost = problem.data_cost(rows, residuals)
     count = jnp.sum(rows.mask).astype(float)
     if problem.gaussian:
-        squares = errors.ravel() @ errors.ravel()
-        return Misfit(squares / 2, squares, jnp.zeros(()), count)
-    cost = jnp.sum(jax.vmap(problem.cost)(errors))
+        return Misfit(cost, 2 * cost, jnp.zeros(()), count)
+    errors = jax.vmap(whiten)(rows, residuals)
     squares = jax.vmap(problem.influence)(rows, errors) ** 2 / jax.vmap(problem.weight)(errors)
     return Misfit(cost, jnp.sum(squares), jnp.sum(jnp.log1p(errors**2)), count)
 
 
 def _accumulate(
-    problem: Problem,
+    problem: FitProblem,
     information: SquareRootInformation,
-    rows: Rows,
+    rows: DataRows,
     states: Array,
     parameters: Array,
     tangents: Array,
     sensitivity: Array,
     order: int,
-) -> tuple[Array, SquareRootInformation]:
-    """The block's residuals, and the square-root information matrix with its rows added."""
+) -> tuple[Array, Array, SquareRootInformation]:
+    """Add a block of rows to the square-root information matrix.
+
+    Returns:
+        The block's residuals, its weighted Jacobian and residuals, and the new matrix.
+    """
     size = problem.size
     shifts = sensitivity[problem.dynamic :]
 
-    def linearize(row: Rows, x: Array, tangent: Array) -> tuple[Array, Array]:
+    def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Array, Array]:
         def along(dx: Array, dp: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda *at: problem.residual(row, *at), (x, parameters), (dx, dp))
 
@@ -219,6 +242,7 @@ def _accumulate(
     residuals, jacobians = jax.vmap(linearize)(rows, states, tangents)
     errors = jax.vmap(whiten)(rows, residuals)
     influences = jax.vmap(problem.influence)(rows, errors)
+    # Each row is scaled by the root of its IRLS weight, which is one for a Gaussian noise.
     roots = jax.vmap(problem.weight)(errors) ** 0.5
     weighted = jnp.concatenate(
         [roots[..., None] * jacobians, (influences / roots)[..., None]], axis=-1
@@ -229,6 +253,8 @@ def _accumulate(
     if problem.gaussian:
         r = upper_triangle(stacked)
     else:
+        # The weights only approximate the second derivative of rho. The excess is kept in the
+        # basis Q, which each block rotates.
         q, r = jnp.linalg.qr(stacked)
         old = q[:size, :size]
         new = q[size:, :size].reshape(*errors.shape, size)
@@ -238,6 +264,7 @@ def _accumulate(
             "rai,rab,rbj->ij", new, excess, new
         )
     if order == 2:
+        # The sensor's second derivatives, weighted by the residuals, along each unknown.
 
         def gradients(states: Array, parameters: Array) -> tuple[Array, Array]:
             each = jax.vmap(
@@ -251,4 +278,4 @@ def _accumulate(
 
         by_state, by_parameters = jax.vmap(second_derivative, -1, -1)(tangents, shifts)
         sensor_hessian += jnp.einsum("rai,raj->ij", tangents, by_state) + shifts.T @ by_parameters
-    return residuals, SquareRootInformation(r[:size], noise_hessian, sensor_hessian)
+    return residuals, weighted, SquareRootInformation(r[:size], noise_hessian, sensor_hessian)

@@ -41,8 +41,12 @@ class Subproblem(NamedTuple):
     inflation: Float[Array, ""]
 
 
-class Rows(NamedTuple):
-    """One row or many. `whitener` takes a residual to units of its noise, or to zero if missing."""
+class DataRows(NamedTuple):
+    """One row of data, or many.
+
+    `whitener` takes a residual to units of its noise, and a missing value to zero. `point` is the
+    measured point of a sensor that has a space.
+    """
 
     times: Float[Array, "..."]
     values: Float[Array, "... m"]
@@ -52,23 +56,27 @@ class Rows(NamedTuple):
     point: Reading | None = None
 
 
-class Guess(NamedTuple):
-    """As in `Problem`. A plain guess and a prior look alike, and so share a compiled program."""
+class FitGuess(NamedTuple):
+    """Where a fit starts, and its prior; see `FitProblem`.
+
+    A plain guess and a prior have the same structure, so they share a compiled program.
+    """
 
     origin: Float[Array, " n"]
     basis: Any
     has_prior: Any
 
 
-class Problem(eqx.Module):
-    """The state at `t0` is `plus(origin, basis @ z)` in the model's space, and the unknowns are z.
+class FitProblem(eqx.Module):
+    """The model, the data and the prior of a fit, in terms of the unknowns z.
 
-    Under a prior, `basis` is its factor and z is standard normal. So what the prior fixes cannot
-    move, and no covariance is ever inverted.
+    The state at `t0` is `plus(origin, basis @ z)` in the model's space. Under a prior, `basis` is
+    its factor and z is standard normal. So what the prior fixes cannot move, and no covariance is
+    ever inverted. `used` is the number of rows that are data; the rest are padding.
     """
 
     model: Model
-    rows: Rows
+    rows: DataRows
     t0: Time
     origin: Float[Array, " n"]
     basis: Float[Array, "d d"]
@@ -76,7 +84,12 @@ class Problem(eqx.Module):
     used: Int[Array, ""]
 
     def __init__(
-        self, model: Model, guess: Guess, observations: Observations, t0: Time, count: Count = None
+        self,
+        model: Model,
+        guess: FitGuess,
+        observations: Observations,
+        t0: Time,
+        count: Count = None,
     ) -> None:
         self.used = jnp.asarray(len(observations) if count is None else count, int)
         self.model = model
@@ -91,6 +104,7 @@ class Problem(eqx.Module):
 
     @property
     def entries(self) -> int:
+        """The number of entries of the state."""
         return len(self.origin)
 
     @property
@@ -100,6 +114,7 @@ class Problem(eqx.Module):
 
     @property
     def gaussian(self) -> bool:
+        """Whether the noise is Gaussian, so that the fit is one of least squares."""
         return isinstance(self.model.sensor.noise, Gaussian)
 
     @property
@@ -120,6 +135,7 @@ class Problem(eqx.Module):
         return Subproblem(self.used, jnp.ones(()))
 
     def state(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The state at `t0` that the unknowns stand for."""
         return plus(self.model.space, self.origin, self.basis @ z)
 
     def sensitivity(self, z: Float[Array, " d"]) -> Float[Array, "n d"]:
@@ -132,12 +148,26 @@ class Problem(eqx.Module):
         return chart.reset(self.basis @ z).to_errors(self.basis @ change)
 
     def prior_gradient(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The gradient of the prior's term of the cost."""
         return jnp.where(self.has_prior, z, 0.0)
 
+    def prior_cost(self, z: Float[Array, " n"]) -> Float[Array, ""]:
+        """The prior's term of the cost."""
+        gradient = self.prior_gradient(z)
+        return gradient @ gradient / 2
+
+    def data_cost(self, rows: DataRows, residuals: Float[Array, "rows m"]) -> Float[Array, ""]:
+        """The terms of the cost that come from some rows, given their residuals."""
+        errors = jax.vmap(whiten)(rows, residuals)
+        if self.gaussian:
+            return errors.ravel() @ errors.ravel() / 2
+        return jnp.sum(jax.vmap(self.cost)(errors))
+
     def blocks_in(self, subproblem: Subproblem) -> Int[Array, ""]:
+        """The number of blocks that hold rows of the subproblem."""
         return -(-subproblem.rows // self.layout[1])
 
-    def block(self, index: Any, subproblem: Subproblem) -> tuple[Rows, Int[Array, ""], Time]:
+    def block(self, index: Any, subproblem: Subproblem) -> tuple[DataRows, Int[Array, ""], Time]:
         """A block's rows, how many are in the subproblem, and the time of the row before them.
 
         Past the subproblem's end its last row is repeated, with nothing measured.
@@ -155,9 +185,9 @@ class Problem(eqx.Module):
         return rows, jnp.minimum(subproblem.rows - first, length), before
 
     def residual(
-        self, row: Rows, x: Float[Array, " s"], parameters: Float[Array, " p"]
+        self, row: DataRows, x: Float[Array, " s"], parameters: Float[Array, " p"]
     ) -> Float[Array, " m"]:
-        """Measured minus predicted, and zero where nothing was measured."""
+        """A row's residual: measured minus predicted, and zero where nothing was measured."""
         sensor = self.model.sensor
         predicted = self.model.observe(row.times, jnp.concatenate([x, parameters]), row.context)
         if row.point is not None:
@@ -172,7 +202,7 @@ class Problem(eqx.Module):
             return jnp.sum(error**2) / 2
         return -noise.log_density(noise.mean + typical_size(noise) * error)
 
-    def influence(self, row: Rows, error: Float[Array, " m"]) -> Float[Array, " m"]:
+    def influence(self, row: DataRows, error: Float[Array, " m"]) -> Float[Array, " m"]:
         """psi, the influence function: the gradient of rho."""
         if self.gaussian:
             return error
@@ -191,19 +221,21 @@ class Problem(eqx.Module):
         return lax.stop_gradient(jnp.where(secant > 0, secant, 1 / (1 + error**2)))
 
 
-def whiten(row: Rows, residual: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
+def whiten(row: DataRows, residual: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
+    """Scale a row's residual, or its Jacobian, so that its noise has unit covariance."""
     return small_product(row.whitener, residual)
 
 
 def small_product(matrix: Float[Array, "i j"], x: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
-    """`matrix @ x`. Written out, a short product fuses where XLA would call a library."""
+    """The product `matrix @ x`. A short one is written out, so that XLA can fuse it."""
     if len(x) > _LONGEST_SUM:
         return matrix @ x
     columns = matrix.reshape(*matrix.shape, *[1] * (x.ndim - 1))
     return functools.reduce(jnp.add, (columns[:, j] * x[j : j + 1] for j in range(len(x))))
 
 
-def _prepare(model: Model, row: Observations) -> Rows:
+def _prepare(model: Model, row: Observations) -> DataRows:
+    """Find the matrix that whitens one row, from its noise and the values that it has."""
     measured = measurement_of(model, row)
     noise = measured.noise
     if isinstance(noise, Gaussian):
@@ -211,4 +243,4 @@ def _prepare(model: Model, row: Observations) -> Rows:
     else:
         factor = jnp.diag(jnp.where(measured.mask, measured.gain * typical_size(noise), 0.0))
     whitener = solve_lower(factor, jnp.eye(len(factor)))
-    return Rows(row.times, measured.value, measured.mask, whitener, row.context, measured.point)
+    return DataRows(row.times, measured.value, measured.mask, whitener, row.context, measured.point)

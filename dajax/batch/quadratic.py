@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from dajax.batch.decompositions import definite_factor, inverse_root, svd
 from dajax.batch.information import SquareRootInformation
-from dajax.batch.problem import Problem
+from dajax.batch.problem import FitProblem
 
 # Integration leaves errors of about this size in the derivatives. A prior's rows have none.
 _WEAKEST = 1e-11
@@ -81,7 +81,7 @@ class Quadratic(NamedTuple):
         return self.axes @ u, lengths[chosen], self.descent @ u - u @ hessian @ u / 2
 
 
-def from_information(problem: Problem, information: SquareRootInformation) -> Quadratic:
+def from_information(problem: FitProblem, information: SquareRootInformation) -> Quadratic:
     r = jnp.where(jnp.isfinite(information.r).all(), information.r, 0.0)
     column_norms = jnp.linalg.norm(r[:, :-1], axis=0)
     column_norms = jnp.where(column_norms > 0, column_norms, 1.0)

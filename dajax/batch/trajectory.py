@@ -22,7 +22,7 @@ from dajax.batch.dense_output import (
     every_row,
     interpolation_error,
 )
-from dajax.batch.problem import Problem, Rows, small_product
+from dajax.batch.problem import DataRows, FitProblem, small_product
 from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.solvers.control import with_probes, without_probes
 from dajax.dynamics.solvers.integration import Outcome
@@ -58,7 +58,7 @@ class BlockSolution(NamedTuple):
     status: Int[Array, ""]
 
 
-def interpolates(problem: Problem) -> bool:
+def interpolates(problem: FitProblem) -> bool:
     """Whether dense output is used. Fixed `steps` tie the dynamics to the rows, so not then."""
     dynamics = problem.model.dynamics
     return (
@@ -66,7 +66,9 @@ def interpolates(problem: Problem) -> bool:
     )
 
 
-def place_nodes(problem: Problem, block: tuple[Rows, Array, Time], segment_length: Array) -> Nodes:
+def place_nodes(
+    problem: FitProblem, block: tuple[DataRows, Array, Time], segment_length: Array
+) -> Nodes:
     rows, count, before = block
     if interpolates(problem):
         return by_segments(rows.times, count, before, segment_length)
@@ -74,7 +76,7 @@ def place_nodes(problem: Problem, block: tuple[Rows, Array, Time], segment_lengt
 
 
 def initial_node(
-    problem: Problem, state: Float[Array, " n"], sensitivity: Float[Array, "n d"] | None
+    problem: FitProblem, state: Float[Array, " n"], sensitivity: Float[Array, "n d"] | None
 ) -> NodeState:
     dynamic = problem.dynamic
     if sensitivity is None:
@@ -84,10 +86,10 @@ def initial_node(
 
 
 def integrate_block(
-    problem: Problem,
+    problem: FitProblem,
     start: NodeState,
     parameters: Float[Array, " p"],
-    block: tuple[Rows, Array, Time],
+    block: tuple[DataRows, Array, Time],
     segment_length: Float[Array, ""],
 ) -> BlockSolution:
     """Integrate a block. With derivatives, shorten the segments until dense output is accurate."""
@@ -145,7 +147,7 @@ def chained(
 
 
 def integrate_nodes(
-    problem: Problem, start: NodeState, parameters: Float[Array, " p"], nodes: Nodes
+    problem: FitProblem, start: NodeState, parameters: Float[Array, " p"], nodes: Nodes
 ) -> tuple[NodeState, NodeState, Int[Array, ""]]:
     """The states at all the nodes, the last of them, and a status."""
     dynamic = problem.dynamic

@@ -25,7 +25,7 @@ from dajax._base.errors import Status, first_failure, status_if
 from dajax.batch.base import Evaluation, Method, Request
 from dajax.batch.dense_output import running_sum
 from dajax.batch.information import Misfit, blank_trajectory
-from dajax.batch.problem import Problem, Subproblem, whiten
+from dajax.batch.problem import FitProblem, Subproblem, whiten
 from dajax.batch.quadratic import blank_quadratic
 
 Tree = TypeVar("Tree")
@@ -43,7 +43,7 @@ _LINEAR_RATIO = 0.9
 _UNEXPLAINED = 30.0
 
 
-class _State(NamedTuple):
+class _Minimizer(NamedTuple):
     """The state of the iteration.
 
     Attributes:
@@ -95,14 +95,14 @@ class _NoiseFloors(NamedTuple):
 
 
 def minimize(
-    method: Method, problem: Problem, status: Int[Array, ""]
+    method: Method, problem: FitProblem, status: Int[Array, ""]
 ) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
     """The last point, the number of steps tried, and a status that starts as `status`."""
     measured = running_sum(jnp.sum(problem.rows.mask, axis=1))
     fewest = jnp.minimum(jnp.sum(measured < 2 * problem.dynamic) + 1, problem.used)
     data_norm = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _Minimizer) -> _Minimizer:
         new = method.evaluate(problem, state.request, state.best)
         state, nonlinear, stalled = _accept_or_reject(method, problem, state, new, data_norm)
         floors = _noise_floors(problem, state.best, data_norm)
@@ -122,7 +122,7 @@ def minimize(
     )
     request = _start(blank.z, problem.full)
     count = jnp.zeros((), int)
-    first = _State(
+    first = _Minimizer(
         best=blank,
         request=request,
         predicted_reduction=zero,
@@ -156,7 +156,7 @@ def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _noise_floors(problem: Problem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
+def _noise_floors(problem: FitProblem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
     spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
     left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
     scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
@@ -168,8 +168,8 @@ def _noise_floors(problem: Problem, point: Evaluation, data_norm: Array) -> _Noi
 
 
 def _accept_or_reject(
-    method: Method, problem: Problem, state: _State, new: Evaluation, data_norm: Array
-) -> tuple[_State, Array, Array]:
+    method: Method, problem: FitProblem, state: _Minimizer, new: Evaluation, data_norm: Array
+) -> tuple[_Minimizer, Array, Array]:
     """Apply the ratio test to a new point, and update the radius.
 
     Also says whether the step showed the problem to be nonlinear, and whether progress has stalled.
@@ -219,13 +219,13 @@ def _accept_or_reject(
 
 def _next_request(
     method: Method,
-    problem: Problem,
-    state: _State,
+    problem: FitProblem,
+    state: _Minimizer,
     floors: _NoiseFloors,
     fewest: Array,
     nonlinear: Array,
     stalled: Array,
-) -> _State:
+) -> _Minimizer:
     """A step, a restart on another subproblem, or the end. The last option that applies wins."""
     best = state.best
     subproblem = state.request.subproblem
@@ -233,7 +233,7 @@ def _next_request(
     origin = jnp.zeros_like(best.z)
     is_full = (subproblem.rows == problem.used) & (subproblem.inflation == 1)
 
-    def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _State:
+    def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _Minimizer:
         return state._replace(request=_start(z, subproblem), steps=0 * state.steps, **changes)
 
     # A short arc moves only what it clearly determines, and leaves the rest to longer ones.

@@ -7,14 +7,15 @@ from jax import lax
 from jaxtyping import Array
 
 from dajax._base.errors import InputError, Status, status_if
+from dajax.batch.adjoint.costate import Sweep, blank_sweep, dynamics_hessian, history, sweep
 from dajax.batch.base import Evaluation, Method, Request
-from dajax.batch.costate import Sweep, blank_sweep, dynamics_hessian, history, sweep
 from dajax.batch.information import pass_over_data
-from dajax.batch.problem import Problem
+from dajax.batch.problem import FitProblem
 from dajax.batch.quadratic import Quadratic, from_information
 from dajax.batch.result import Costate
 
 _ADJOINTS = (diffrax.BacksolveAdjoint, diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint)
+# In standard deviations: how closely the costate's gradient must agree with the Jacobian's.
 _AGREEMENT = 1e-3
 
 
@@ -32,9 +33,9 @@ class Variational(Method):
     Args:
         adjoint: The diffrax adjoint that integrates the costate: `BacksolveAdjoint()`,
             `RecursiveCheckpointAdjoint()` or `DirectAdjoint()`. By default the state transition
-            matrices carry it, as the Hessian needs them anyway. The steps of the modified method
-            use `BacksolveAdjoint`. `RecursiveCheckpointAdjoint` is used for an implicit solver,
-            and for a problem that is too large for the matrices to be kept.
+            matrices carry it, as the Hessian needs them anyway. The steps of the modified method,
+            and a problem too large for the matrices to be kept, use the reverse-mode derivative
+            of the flow.
         newton: "strict" finds the Hessian at every step. "modified" keeps it for as long as the
             steps shrink quickly; those then cost the same however many parameters there are.
         tolerance: Stop this many standard deviations from the solution, or where the integration's
@@ -67,10 +68,10 @@ class Variational(Method):
     def strict(self) -> bool:
         return True
 
-    def blank_extra(self, problem: Problem) -> Sweep:
+    def blank_extra(self, problem: FitProblem) -> Sweep:
         return blank_sweep(problem)
 
-    def evaluate(self, problem: Problem, request: Request, last: Evaluation) -> Evaluation:
+    def evaluate(self, problem: FitProblem, request: Request, last: Evaluation) -> Evaluation:
         z = request.z
         subproblem = request.subproblem
 
@@ -93,15 +94,15 @@ class Variational(Method):
             )
 
         def with_costate(point: Evaluation) -> Evaluation:
-            fresh = self.newton == "strict" and point.trajectory.stm is not None
-            by_stm = fresh and self.adjoint is None
+            has_matrices = self.newton == "strict" and point.trajectory.stm is not None
+            by_stm = has_matrices and self.adjoint is None
             gradient, costates = sweep(
                 problem, self.adjoint, z, subproblem, point.trajectory, by_stm
             )
             quadratic = point.quadratic
             axes = point.quadratic.observable_axes
             descent = -gradient @ axes
-            # Along an axis that the data barely see, the costate's own error can swamp its value.
+            # Along a barely observable axis, the costate's own error can swamp its value.
             # A fresh Jacobian has the same gradient without that cancellation.
             scale = jnp.sqrt(quadratic.decrement**2 + point.misfit.squares / point.misfit.measured)
             accurate = jnp.linalg.norm(descent - quadratic.descent) <= _AGREEMENT * scale
@@ -120,10 +121,11 @@ class Variational(Method):
             if self.newton == "strict"
             else lax.cond(request.new_hessian, with_new_hessian, with_old_hessian)
         )
+        # The backward sweep is skipped at a point that will be rejected.
         worthwhile = (point.status == 0) & (point.misfit.cost <= request.max_cost)
         return lax.cond(worthwhile, with_costate, lambda point: point, point)
 
-    def costate(self, problem: Problem, solution: Evaluation) -> Costate:
+    def costate(self, problem: FitProblem, solution: Evaluation) -> Costate:
         return history(problem, solution.z, solution.trajectory, solution.extra)
 
 

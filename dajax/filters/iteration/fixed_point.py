@@ -8,19 +8,17 @@ costs too much: on one row of the orbit case, `fit` takes 1.6 times as long to r
 1.3 times as long to compile. Nor can a fit take process noise or an exact measurement.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.trees import tree_where
-from dajax._jaxpr.interpreter import run_plain
-from dajax._jaxpr.tracing import trace
+from dajax._jaxpr.autodiff.implicit import with_implicit_derivative
+from dajax._jaxpr.tracing import opened
 
 # Rounding and the integrator's error put a floor under the steps. A floor up to this will do.
 _GOOD_ENOUGH = 0.1
@@ -45,28 +43,48 @@ class Iterate(NamedTuple):
     aux: Any
 
 
-Pass = Callable[[Sequence[Array], Array], Iterate]
+Pass = Callable[[Array], Iterate]
 
 
 def fixed_point(
-    step: Callable[[Array], Iterate], start: Float[Array, " k"], tolerance: Any, limit: int
+    step: Pass, start: Float[Array, " k"], tolerance: Any, limit: int
 ) -> tuple[Iterate, Bool[Array, ""]]:
-    """The pass of `step` that came closest to proposing its own input, and whether it converged.
+    """Iterate `step` until it proposes its own input.
 
     `start` is taken as a step from the origin, along which the iteration backtracks if it must.
+
+    Returns:
+        The pass that came closest to a fixed point, and whether it converged.
     """
-    jaxpr, consts, structure = trace(step, start)
-
-    def opened(consts: Sequence[Array], point: Array) -> Iterate:
-        return jax.tree.unflatten(structure, run_plain(jaxpr, consts, [point]))
-
-    blank = jax.tree.unflatten(structure, [var.aval for var in jaxpr.outvars])
-    start, tolerance = lax.stop_gradient((start, jnp.asarray(tolerance)))
-    _, best = _iterate(opened, blank, limit, list(consts), start, tolerance)
+    # The values that `step` closes over become its leaves, so that it can be differentiated.
+    step = opened(step, start)
+    step_alone, start, tolerance = lax.stop_gradient((step, start, jnp.asarray(tolerance)))
+    found = _iterate(step_alone, start, tolerance, limit)
+    _, best = with_implicit_derivative(_remaining_step, step, found, len(start))
     return best, best.distance <= jnp.maximum(tolerance, _GOOD_ENOUGH)
 
 
-class _Progress(NamedTuple):
+def _remaining_step(
+    step: Pass, solution: tuple[Array, Iterate], shift: Array
+) -> tuple[Array, tuple[Array, Iterate]]:
+    """The step that is proposed near the fixed point, where it is zero, and the pass there."""
+    point = solution[0] + shift
+    found = step(point)
+    return found.proposal - point, (point, found)
+
+
+class _Iteration(NamedTuple):
+    """The state of the iteration.
+
+    Attributes:
+        passes: The number of passes made.
+        idle: The number of passes in a row that came no closer.
+        monotone: Whether a step must lower the cost to be accepted.
+        point: Where the next pass starts.
+        last: The last accepted point, the step proposed there, and its cost.
+        best: The point with the shortest step so far, and its pass.
+    """
+
     passes: Array
     idle: Array
     monotone: Array
@@ -75,23 +93,23 @@ class _Progress(NamedTuple):
     best: tuple[Array, Iterate]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def _iterate(
-    step: Pass, blank: Any, limit: int, consts: list[Array], start: Array, tolerance: Array
-) -> tuple[Array, Iterate]:
-    def advance(state: _Progress) -> _Progress:
+def _iterate(step: Pass, start: Array, tolerance: Array, limit: int) -> tuple[Array, Iterate]:
+    """Run the iteration, and return its best point with the pass made there."""
+
+    def advance(state: _Iteration) -> _Iteration:
         point = state.point
         least = state.best[1].distance
-        (before, last_change, last_cost) = state.last
-        found = step(consts, point)
+        before, last_change, last_cost = state.last
+        found = step(point)
         # A sound step along a narrow, curved valley raises the cost. So the cost is watched only
         # once free steps have failed.
         rose = state.monotone & (found.cost > last_cost)
         taken = jnp.isfinite(found.distance) & ~rose
         change = found.proposal - point
+        # A rejected step is cut to a third, along the last accepted direction.
         share = jnp.linalg.norm(point - before) / jnp.linalg.norm(last_change)
         backtracked = before + jnp.minimum(share / 3, 0.5) * last_change
-        return _Progress(
+        return _Iteration(
             state.passes + 1,
             jnp.where(found.distance < 0.9 * least, 0, state.idle + 1),
             state.monotone | (state.idle >= 2 * _PATIENCE),
@@ -100,17 +118,17 @@ def _iterate(
             tree_where(found.distance < least, (point, found), state.best),
         )
 
-    def unfinished(state: _Progress) -> Array:
+    def unfinished(state: _Iteration) -> Array:
         least = state.best[1].distance
         stalled = (state.idle >= _PATIENCE) & (least <= _GOOD_ENOUGH)
         hopeful = jnp.isfinite(state.point).all() & (state.passes < limit)
         hopeful &= jnp.isfinite(least) | (state.passes < _MOST_BACKTRACKS)
         return hopeful & (least > tolerance) & ~stalled
 
-    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
+    nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, start))
     best = (start, nothing._replace(distance=jnp.float64(jnp.inf)))
     origin = (jnp.zeros_like(start), start, jnp.float64(0))
-    state = _Progress(jnp.int32(0), jnp.int32(0), jnp.bool_(False), start, origin, best)
+    state = _Iteration(jnp.int32(0), jnp.int32(0), jnp.bool_(False), start, origin, best)
     return lax.while_loop(unfinished, advance, state).best
 
 
@@ -126,31 +144,3 @@ def _anderson(before: Array, last_change: Array, point: Array, change: Array) ->
     slow = jnp.sum(change**2) > 0.01 * jnp.sum(last_change**2)
     weight = jnp.where(slow & (weight < 1), jnp.maximum(weight, -_MOST_EXTRAPOLATION), 0.0)
     return point + change - weight * (point - before + difference)
-
-
-def _iterate_jvp(step: Pass, blank: Any, limit: int, primals: Any, tangents: Any) -> Any:
-    consts = primals[0]
-    d_consts = tangents[0]
-    point, _ = _iterate(step, blank, limit, *primals)
-    # Only what moves is differentiated, as a flow pays for each number that is.
-    moving = [
-        i
-        for i, tangent in enumerate(d_consts)
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    ]
-
-    def of_moving(values: list[Array], point: Array) -> Iterate:
-        replaced: dict[int, Any] = dict(zip(moving, values, strict=True))
-        return step([replaced.get(i, const) for i, const in enumerate(consts)], point)
-
-    values, changes = ([each[i] for i in moving] for each in (consts, d_consts))
-    best, linear = jax.linearize(of_moving, values, point)
-    still = [jnp.zeros_like(value) for value in values]
-    identity = jnp.eye(len(point))
-    feedback = jax.vmap(lambda unit: linear(still, unit).proposal, out_axes=1)(identity)
-    forcing = linear(changes, jnp.zeros_like(point)).proposal
-    d_point = jnp.linalg.inv(identity - feedback) @ forcing
-    return (point, best), (d_point, linear(changes, d_point))
-
-
-_iterate.defjvp(_iterate_jvp, symbolic_zeros=True)

@@ -34,7 +34,7 @@ from dajax.spaces.space import minus, plus
 from dajax.taylor.series import Series
 
 
-class Path(NamedTuple):
+class StatePath(NamedTuple):
     """The whitened error of the prior, the state at each row, and the whitened noise before it."""
 
     start: Float[Array, " d"]
@@ -42,7 +42,7 @@ class Path(NamedTuple):
     draws: Float[Array, "T k"]
 
 
-class Linear(NamedTuple):
+class LinearizedRow(NamedTuple):
     """A row's error is `defect + transition @ before + process @ (w - draws)`.
 
     Attributes:
@@ -60,7 +60,7 @@ class Linear(NamedTuple):
     exact: Bool[Array, ""]
 
 
-class Step(NamedTuple):
+class PathStep(NamedTuple):
     """The minimum of the cost linearised along a path.
 
     Attributes:
@@ -70,24 +70,24 @@ class Step(NamedTuple):
         sizes: The size of each whitened innovation, or NaN where nothing was measured.
     """
 
-    target: Path
+    target: StatePath
     feedback: Float[Array, "T k d"]
     following: Float[Array, "T k"]
-    rows: Linear
+    rows: LinearizedRow
     mean: Float[Array, "T n"]
     chain: Chain
     sizes: Float[Array, "T m"]
     status: Int[Array, ""]
 
 
-class _When(NamedTuple):
+class _RowInterval(NamedTuple):
     start: Time
     row: Observations
     rejected: Bool[Array, ""]
     spare: Bool[Array, ""]
 
 
-class Problem(eqx.Module):
+class PathProblem(eqx.Module):
     """What a path must explain. A `rejected` row is empty, and in a `spare` one nothing moves."""
 
     model: Model
@@ -97,15 +97,15 @@ class Problem(eqx.Module):
     rejected: Bool[Array, " T"]
     spare: Bool[Array, " T"]
 
-    def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> Path:
+    def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> StatePath:
         """With no noise yet."""
         noise = self.model.dynamics.noise
         x = states[0]
         diffusion = jax.eval_shape(lambda: self._diffusion(x, x, self.t0, self.t0)[0])
         width = diffusion.shape[1] + (0 if noise is None else len(noise.mean))
-        return Path(start, states, jnp.zeros((len(states), width)))
+        return StatePath(start, states, jnp.zeros((len(states), width)))
 
-    def step(self, path: Path) -> Step:
+    def step(self, path: StatePath) -> PathStep:
         space = self.model.space
         size = len(path.start)
         first = self._first(path.start)
@@ -120,8 +120,8 @@ class Problem(eqx.Module):
         errors = shifts + jnp.einsum("tij,tj->ti", chols, z.center)
         draws = wide.offset[:, size:] + jnp.einsum("tij,tj->ti", wide.gain[:, size:], z.center)
         earlier = jnp.concatenate([chol[None], chols[:-1]])
-        return Step(
-            Path(initial.center, errors, draws),
+        return PathStep(
+            StatePath(initial.center, errors, draws),
             jax.vmap(_feedback)(earlier, wide, z.spread),
             path.draws - jax.vmap(_least_draw)(rows),
             rows,
@@ -130,7 +130,9 @@ class Problem(eqx.Module):
             statuses.max(),
         )
 
-    def follow(self, path: Path, step: Step, share: Array) -> tuple[Path, Float[Array, ""]]:
+    def follow(
+        self, path: StatePath, step: PathStep, share: Array
+    ) -> tuple[StatePath, Float[Array, ""]]:
         """The path that goes a share of the way, and its cost."""
         space = self.model.space
 
@@ -149,16 +151,16 @@ class Problem(eqx.Module):
         rows = (self._rows(), step.rows, path.states, step.target.states, draws, step.feedback)
         states, draws, costs = lax.scan(onward, (self._first(start),) * 2, rows)[1]
         cost = start @ start + costs.sum()
-        return Path(start, states, draws), jnp.where(jnp.isnan(cost), jnp.inf, cost)
+        return StatePath(start, states, draws), jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
-    def _rows(self) -> _When:
+    def _rows(self) -> _RowInterval:
         starts, _ = interval_starts(self.observations.times, self.t0)
-        return _When(starts, self.observations, self.rejected, self.spare)
+        return _RowInterval(starts, self.observations, self.rejected, self.spare)
 
     def _first(self, z: Float[Array, " d"]) -> Float[Array, " n"]:
         return plus(self.model.space, self.prior.mean, self.prior.chol @ z)
 
-    def _measurement(self, when: _When) -> Measurement:
+    def _measurement(self, when: _RowInterval) -> Measurement:
         return measurement_of(self.model, when.row).without(when.rejected)
 
     def _diffusion(self, before: Array, after: Array, t0: Time, t1: Time) -> tuple[Array, Array]:
@@ -168,7 +170,9 @@ class Problem(eqx.Module):
             return jnp.zeros((len(self.prior.chol), 0)), jnp.int32(0)
         return spread.factor, spread.status
 
-    def _move(self, when: _When, diffusion: Array, x: Array, w: Array) -> tuple[Array, Array]:
+    def _move(
+        self, when: _RowInterval, diffusion: Array, x: Array, w: Array
+    ) -> tuple[Array, Array]:
         dynamics = self.model.dynamics
         interval = (when.start, when.row.times, self.model.args)
         (white, own) = jnp.split(w, [diffusion.shape[1]])
@@ -183,8 +187,8 @@ class Problem(eqx.Module):
         return jnp.where(when.spare, x, moved), jnp.where(when.spare, 0, status)
 
     def _linearize(
-        self, when: _When, before: Array, after: Array, w: Array
-    ) -> tuple[Linear, Array]:
+        self, when: _RowInterval, before: Array, after: Array, w: Array
+    ) -> tuple[LinearizedRow, Array]:
         space = self.model.space
         measurement = self._measurement(when).linearized(after)
         diffusion, diffused = self._diffusion(before, after, when.start, when.row.times)
@@ -203,11 +207,15 @@ class Problem(eqx.Module):
         sensor, residual = jax.jacfwd(expected, has_aux=True)(zero)
         noise = triangularize(measurement.noise_factor)
         exact = jnp.any(measurement.mask & ~regular(noise))
-        linear = Linear(error, transition, process, residual, sensor, diffusion, noise, exact)
+        linear = LinearizedRow(
+            error, transition, process, residual, sensor, diffusion, noise, exact
+        )
         return linear, first_failure(status, diffused)
 
 
-def _kalman_step(belief: tuple[Array, Array], given: tuple[Linear, Array]) -> tuple[Any, Any]:
+def _kalman_step(
+    belief: tuple[Array, Array], given: tuple[LinearizedRow, Array]
+) -> tuple[Any, Any]:
     """With a link whose earlier variables are the z before and then w."""
     (mean, chol) = belief
     (row, draws) = given
@@ -234,7 +242,7 @@ def _feedback(earlier: Array, link: Link, spread: Array) -> Float[Array, "k d"]:
     return joint[size:, :size] @ solve_lower(joint[:size, :size], jnp.eye(size))
 
 
-def _least_draw(row: Linear) -> Float[Array, " k"]:
+def _least_draw(row: LinearizedRow) -> Float[Array, " k"]:
     """The least change of w that makes up the defect, as far as any can."""
     if not row.process.size:
         return jnp.zeros(0)

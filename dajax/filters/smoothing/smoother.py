@@ -41,7 +41,7 @@ from dajax.filters.safeguards.consistency import (
 from dajax.filters.safeguards.surfaces import Estimate, confined_mean, surfaces_at
 from dajax.filters.smoothing.backward import backward, smoothed
 from dajax.filters.smoothing.iterated import most_probable
-from dajax.filters.smoothing.path import Problem
+from dajax.filters.smoothing.path import PathProblem
 from dajax.model import Model, Observations
 from dajax.model.model import events_of
 from dajax.model.names import labelled
@@ -159,7 +159,7 @@ def _smooth(
     start, z = backward(links)
     mean, chain = smoothed(space, filtered.mean, 0 * z.center, filtered.chol, links, z)
     if limit is not None:
-        problem = Problem(model, prior, observations, t0, filtered.rejected, spare)
+        problem = PathProblem(model, prior, observations, t0, filtered.rejected, spare)
         last = mean[jnp.sum(~spare) - 1]
         path = problem.path_through(start.center, jnp.where(spare[:, None], last[None], mean))
         (_, mean, chain, sizes), iterations, outcome = most_probable(problem, path, limit)

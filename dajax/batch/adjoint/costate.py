@@ -13,15 +13,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.batch.adjoint import (
-    CHECKPOINTED,
-    costate_step,
-    integrates_state_backwards,
-    variational_step,
-)
+from dajax.batch.adjoint.hessian import variational_step
+from dajax.batch.adjoint.interval import adaptive_ode, costate_step
 from dajax.batch.dense_output import Nodes, running_sum
-from dajax.batch.information import Trajectory, row_gradient
-from dajax.batch.problem import Problem, Rows, Subproblem, small_product, whiten
+from dajax.batch.information import ReferenceTrajectory, row_gradient
+from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
 from dajax.batch.result import Costate
 from dajax.batch.trajectory import chained, initial_node, integrate_nodes
 from dajax.dynamics import ODE
@@ -44,23 +40,27 @@ class Sweep(NamedTuple):
     start: Float[Array, " n"]
 
 
-def blank_sweep(problem: Problem) -> Sweep:
+def blank_sweep(problem: FitProblem) -> Sweep:
+    """A sweep of zeros, to start a loop with."""
     zeros = jnp.zeros((*problem.layout, problem.dynamic))
     return Sweep(zeros, zeros, jnp.zeros(problem.entries))
 
 
 def sweep(
-    problem: Problem,
+    problem: FitProblem,
     adjoint: diffrax.AbstractAdjoint | None,
     z: Float[Array, " n"],
     subproblem: Subproblem,
-    trajectory: Trajectory,
+    trajectory: ReferenceTrajectory,
     by_stm: bool = False,
 ) -> tuple[Float[Array, " n"], Sweep]:
-    """From zero after the last row, back to `t0`. Gives the cost's gradient in the unknowns.
+    """Carry the costate from zero after the last row back to `t0`.
 
-    The transposed state transition matrix solves the adjoint equation. So `by_stm`, which needs the
-    trajectory's own matrices, integrates nothing.
+    The transposed state transition matrix solves the adjoint equation. So with `by_stm`, which
+    needs the trajectory's own matrices, nothing is integrated.
+
+    Returns:
+        The gradient of the cost in the unknowns, and the costate at every node.
     """
     parameters = problem.state(z)[problem.dynamic :]
     blocks = problem.blocks_in(subproblem)
@@ -97,15 +97,14 @@ def sweep(
     end = (jnp.zeros(problem.dynamic), jnp.zeros_like(parameters), blank_sweep(problem))
     *parts, record = lax.fori_loop(0, blocks, through_block, end)
     costate = jnp.concatenate(parts)
-    return costate @ problem.sensitivity(z) + problem.prior_gradient(z), record._replace(
-        start=costate
-    )
+    gradient = costate @ problem.sensitivity(z) + problem.prior_gradient(z)
+    return gradient, record._replace(start=costate)
 
 
 def _step_back(
-    problem: Problem,
+    problem: FitProblem,
     adjoint: diffrax.AbstractAdjoint | None,
-    block: Trajectory,
+    block: ReferenceTrajectory,
     k: Array,
     parameters: Array,
     costate: Array,
@@ -113,30 +112,31 @@ def _step_back(
     """The costate before the interval to node `k`, and the increment of the parameters'."""
     nodes = block.nodes
     states = (block.departures[k], block.arrivals[k])
-    if adjoint is None and block.stm is None:  # nothing could show that the flow contracts
-        adjoint = CHECKPOINTED
 
     def integrate() -> tuple[Array, Array]:
         span = nodes.starts[k], nodes.times[k]
         return costate_step(problem.model, adjoint, states, parameters, costate, *span)
 
-    if block.stm is None or not integrates_state_backwards(problem.model, adjoint):
+    backsolves = isinstance(adjoint, diffrax.BacksolveAdjoint)
+    if block.stm is None or not backsolves or adaptive_ode(problem.model) is None:
         return integrate()
+    # `BacksolveAdjoint` integrates the state backwards, which is unstable if the flow contracts.
     contracts = jnp.linalg.slogdet(block.stm[k, :, : problem.dynamic])[1] < -_MOST_CONTRACTION
     return lax.cond(contracts, lambda: _by_stm(block, k, costate), integrate)
 
 
-def _by_stm(block: Trajectory, k: Array, costate: Array) -> tuple[Array, Array]:
+def _by_stm(block: ReferenceTrajectory, k: Array, costate: Array) -> tuple[Array, Array]:
+    """Step the costate back over an interval with the transposed state transition matrix."""
     assert block.stm is not None
     whole = small_product(block.stm[k].T, costate)
     return whole[: len(costate)], whole[len(costate) :]
 
 
 def dynamics_hessian(
-    problem: Problem,
+    problem: FitProblem,
     z: Float[Array, " n"],
     subproblem: Subproblem,
-    trajectory: Trajectory,
+    trajectory: ReferenceTrajectory,
     costates: Sweep,
     axes: Float[Array, "n k"],
 ) -> Float[Array, "k k"]:
@@ -172,7 +172,7 @@ def dynamics_hessian(
 
 
 def history(
-    problem: Problem, z: Float[Array, " n"], trajectory: Trajectory, costates: Sweep
+    problem: FitProblem, z: Float[Array, " n"], trajectory: ReferenceTrajectory, costates: Sweep
 ) -> Costate:
     """The costate at every row, from that at the nodes.
 
@@ -205,6 +205,7 @@ def history(
     parts = lax.map(of_block, jnp.arange(problem.layout[0]))
     before, after, increments, by_constants = (lax.collapse(x, 0, 2)[:count] for x in parts)
     increments = jnp.where((jnp.arange(count) < problem.used)[:, None], increments, 0.0)
+    # The parameters' costate is the sum of all that later intervals and rows add to it.
     to_come = running_sum(increments + by_constants, reverse=True)
     sides = [
         jnp.hstack([before, to_come - increments]),
@@ -212,13 +213,16 @@ def history(
     ]
     first = jnp.concatenate([costates.leaving[0, 0], to_come[0]])
     values = jnp.concatenate([first[None], jnp.stack(sides, axis=1).reshape(2 * count, -1)])
-    if isinstance(ode := problem.model.dynamics, ODE):
+    ode = problem.model.dynamics
+    if isinstance(ode, ODE):
         # While an entry is held where the field's slope is infinite, it has no costate.
         infinite = infinite_slopes(ode, problem.state(z), problem.t0, problem.model.args)
         moved = lax.collapse(trajectory.states, 0, 2)[:count] != problem.state(z)[None, :dynamic]
         moved = jnp.pad(jnp.repeat(moved, 2, axis=0), ((1, 0), (0, len(parameters))))
         values = jnp.where(infinite[None, :] & ~moved, jnp.nan, values)
-    if not is_flat(space := problem.model.space):
+    space = problem.model.space
+    if not is_flat(space):
+        # The costate is reported in the error coordinates at each state.
         states = jnp.repeat(lax.collapse(trajectory.states, 0, 2)[:count], 2, axis=0)
         states = jnp.concatenate([problem.state(z)[None, :dynamic], states])
         values = jax.vmap(lambda v, x: v @ tangent_basis(space, jnp.append(x, parameters)))(
@@ -235,6 +239,8 @@ def _within_segments(
     within = chained(stm, nodes.interior, nodes.total)
     transition, by_parameters = jnp.split(nodes.to_rows(within).mT, [dynamic], axis=1)
 
+    # Each jump is mapped back to the start of its segment. There the earlier jumps are taken off
+    # the costate, and the rest is mapped forwards to the row again.
     product = jax.vmap(small_product)
     mapped_back = product(transition, by_state)
     earlier = running_sum(mapped_back) - mapped_back
@@ -250,11 +256,11 @@ def _within_segments(
 
 
 def _row_gradients(
-    problem: Problem, rows: Rows, block: Trajectory, parameters: Array
+    problem: FitProblem, rows: DataRows, block: ReferenceTrajectory, parameters: Array
 ) -> tuple[Float[Array, "rows s"], Float[Array, "rows p"]]:
     """The gradient of each row's cost in the dynamic states, and in the parameters."""
 
-    def one(row: Rows, x: Array, residual: Array) -> tuple[Array, Array]:
+    def one(row: DataRows, x: Array, residual: Array) -> tuple[Array, Array]:
         return row_gradient(
             problem, row, x, parameters, problem.influence(row, whiten(row, residual))
         )

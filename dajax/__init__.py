@@ -2,7 +2,19 @@
 
 from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
 from dajax._base.settings import setup
-from dajax.batch import FitResult, GaussNewton, Variational, fit
+from dajax.batch import (
+    FitResult,
+    GaussNewton,
+    Linearization,
+    OutlierGate,
+    ProfileLikelihood,
+    Variational,
+    WidenedCovariance,
+    fit,
+    linearize,
+    profile_likelihood,
+    widen_covariance,
+)
 from dajax.distributions import (
     Discrete,
     Distribution,
@@ -73,6 +85,7 @@ __all__ = [
     "Gaussian",
     "Innovation",
     "InputError",
+    "Linearization",
     "Link",
     "LogDensity",
     "Measurement",
@@ -80,11 +93,13 @@ __all__ = [
     "Moments",
     "NumericalError",
     "Observations",
+    "OutlierGate",
     "ParticleFilter",
     "PiecewiseMap",
     "Positive",
     "PositiveDefinite",
     "PrecisionError",
+    "ProfileLikelihood",
     "Scenario",
     "Sensitivity",
     "Sensor",
@@ -98,6 +113,7 @@ __all__ = [
     "Transition",
     "Tuned",
     "Variational",
+    "WidenedCovariance",
     "augment",
     "compare",
     "cramer_rao",
@@ -106,7 +122,9 @@ __all__ = [
     "fit",
     "flow",
     "flow_to",
+    "linearize",
     "monte_carlo",
+    "profile_likelihood",
     "propagate",
     "run_filter",
     "sensitivity",
@@ -115,4 +133,5 @@ __all__ = [
     "smooth",
     "split_flow",
     "tune",
+    "widen_covariance",
 ]

@@ -27,7 +27,7 @@ ADAPT = ["t0", "t1", "y0", "y1_candidate", "args", "y_error", "error_order", "co
 
 
 def test_unwrapping_diffeqsolve_removes_its_jit_and_keeps_its_arguments():
-    """`batch/adjoint.py` lets the field close over a traced model under `BacksolveAdjoint`."""
+    """`batch/adjoint/interval.py` lets the field close over a traced model when it backsolves."""
     bare = inspect.unwrap(diffrax.diffeqsolve)
     assert inspect.isfunction(bare) and bare is not diffrax.diffeqsolve
 
@@ -52,16 +52,11 @@ def test_implicit_solvers_share_one_mark_for_a_tolerance_that_is_not_set():
     [
         (diffrax.AbstractSolver.step, STEP),
         (diffrax.PIDController.init, INIT),
-        (diffrax.ConstantStepSize.init, INIT),
         (diffrax.AbstractStepSizeController.adapt_step_size, ADAPT),
     ],
 )
 def test_the_methods_that_dajax_overrides_take_these_arguments_in_this_order(method, names):
     assert list(inspect.signature(method).parameters)[1:] == names
-
-
-def test_a_backsolve_adjoint_keeps_its_settings_in_kwargs():
-    assert diffrax.BacksolveAdjoint(max_steps=7).kwargs == {"max_steps": 7}
 
 
 def test_the_pid_controllers_norm_is_the_root_mean_square():

@@ -1,4 +1,4 @@
-"""`Method`: what a batch estimator must provide."""
+"""`Method`: the interface between the minimiser and the two batch estimators."""
 
 import abc
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from dajax.batch.result import Costate
 
 
 class Evaluation(NamedTuple):
-    """What a method knows at one point.
+    """The cost and its derivatives at one point.
 
     Attributes:
         z: The unknowns, as in `FitProblem`.
@@ -55,11 +55,11 @@ class Request(NamedTuple):
 
 
 class Method(Module):
-    """A batch estimator: a way to get the gradient and the Hessian of the cost.
+    """The type of `GaussNewton` and `Variational`: a way to get the cost's gradient and Hessian.
 
     `fit` does the rest: the trust region, the continuation, the status and the derivatives of the
-    result. `GaussNewton` and `Variational` are the two methods. A subclass overrides `evaluate`,
-    most simply by calling that of one of them and changing the quadratic model that it returns.
+    result. The methods of this class work on the fit's internal types, so it is not meant to be
+    subclassed outside dajax.
 
     Args:
         tolerance: Stop this many standard deviations from the solution.

@@ -25,6 +25,7 @@ def upper_triangle(matrix: Float[Array, "rows n"]) -> Float[Array, "k n"]:
     index = jnp.arange(rows)
 
     def reflect(k: Array, rest: Array) -> Array:
+        # The rows of `rest` are the matrix's columns. This zeroes column k below the diagonal.
         x = jnp.where(index >= k, rest[k], 0.0)
         v = x + (index == k) * jnp.where(x[k] < 0, -1.0, 1.0) * jnp.sqrt(jnp.sum(x * x))
         square = jnp.sum(v * v)
@@ -35,7 +36,7 @@ def upper_triangle(matrix: Float[Array, "rows n"]) -> Float[Array, "k n"]:
 
 
 def svd(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
-    """As `jnp.linalg.svd`, but that the left vector of a singular value of zero may be zero."""
+    """The singular value decomposition. The left vector of a zero singular value may be zero."""
     size = len(matrix)
     if size > _FEW_COLUMNS:
         left, values, right = jnp.linalg.svd(matrix)
@@ -49,7 +50,10 @@ def svd(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
         i, j = pairs[count % len(pairs)]
         a = both[i]
         b = both[j]
-        aa, bb, ab = (jnp.sum((x * y)[:size]) for x, y in ((a, a), (b, b), (a, b)))
+        aa = jnp.sum((a * a)[:size])
+        bb = jnp.sum((b * b)[:size])
+        ab = jnp.sum((a * b)[:size])
+        # The rotation makes the two columns orthogonal. `idle` counts the pairs that already were.
         needed = ab**2 > _EPS**2 * aa * bb
         root = jnp.where(bb < aa, -1.0, 1.0) * jnp.sqrt((bb - aa) ** 2 + 4 * ab**2)
         tangent = jnp.where(needed, 2 * ab / (bb - aa + root), 0.0)
@@ -62,9 +66,9 @@ def svd(matrix: Float[Array, "n n"]) -> tuple[Array, Array, Array]:
         return (state[1] < size * (size - 1) // 2) & (state[0] < _MOST_SWEEPS * len(pairs))
 
     zero = jnp.zeros((), int)
-    both = lax.while_loop(unfinished, rotate, (zero, zero, jnp.hstack([matrix.T, jnp.eye(size)])))[
-        2
-    ]
+    start = (zero, zero, jnp.hstack([matrix.T, jnp.eye(size)]))
+    _, _, both = lax.while_loop(unfinished, rotate, start)
+    # The values are put in falling order by counting those ahead of each, which needs no sort.
     squares = jnp.sum(both[:, :size] ** 2, axis=1)
     earlier = index[None, :] < index[:, None]
     ahead = jnp.where(

@@ -118,6 +118,7 @@ def by_segments(
     """The nodes for the first `count` rows. Later rows must repeat the last of those."""
     size = len(times)
     row = jnp.arange(size)
+    # Find the first and the last row of each row's segment, and whether it is interpolated.
     segment = jnp.floor((times - times[0]) / segment_length)
     first = jnp.searchsorted(segment, segment, "left")
     last = jnp.minimum(jnp.searchsorted(segment, segment, "right"), count) - 1
@@ -135,6 +136,7 @@ def by_segments(
     rank = running_sum(used.astype(int)) - 1
     order = jnp.zeros(size, int).at[jnp.where(used, rank, size)].set(row, mode="drop")
 
+    # The weights of a row are the Chebyshev polynomials at its time, in terms of the node values.
     x = 2 * (times - start) / jnp.where(interpolated, span, 1.0) - 1
     chebyshev = [jnp.ones(size), x]
     while len(chebyshev) < SEGMENT_NODES:
@@ -152,6 +154,6 @@ def by_segments(
 
 
 def running_sum(values: Array, reverse: bool = False) -> Array:
-    """`cumsum` along the first axis. As a loop it compiles to one kernel rather than a dozen."""
+    """The cumulative sum over the rows. As a loop it compiles to one kernel, not a dozen."""
     zero = jnp.zeros_like(values[0])
     return lax.scan(lambda total, x: (total + x, total + x), zero, values, reverse=reverse)[1]

@@ -11,8 +11,8 @@ from dajax.filters.safeguards.consistency import QUARTERS, WHOLE, Errors
 
 ADVICE = (
     "It may be at a false minimum, so try another guess. If the model leaves something out, widen "
-    "the sensor's noise, or add process noise and use `smooth`. For gross outliers, give the "
-    "sensor a `StudentT` noise."
+    "the sensor's noise, or add process noise and use `smooth`. For gross outliers, set a "
+    "`gate`, or give the sensor a `StudentT` noise."
 )
 
 # The widths that are tried for a density, as multiples of the size that it was given.
@@ -20,13 +20,13 @@ _WIDTHS = 2.0 ** np.arange(0.0, 12.0, 0.25)
 
 
 def residual_errors(problem: FitProblem, residuals: Float[Array, "T m"]) -> Errors:
-    """What a fit with these residuals is judged by."""
+    """The normalised residuals, and the stretches of rows in which to test them."""
     sizes = jnp.abs(jax.vmap(whiten)(problem.rows, residuals))
     if not problem.gaussian:
         sizes = sizes / _widths(problem, sizes.shape[1])[None]
     # With every entry held fixed, nothing is estimated, and the fit only evaluates the residuals.
-    judged = problem.rows.mask & jnp.any(problem.basis != 0)
-    sizes = lax.stop_gradient(jnp.where(judged, sizes, jnp.nan))
+    tested = problem.rows.mask & jnp.any(problem.basis != 0)
+    sizes = lax.stop_gradient(jnp.where(tested, sizes, jnp.nan))
     rejected = jnp.zeros(len(sizes), bool)
     if problem.gaussian:
         return Errors(sizes, rejected, QUARTERS, pooled=True, streaks="anywhere")
@@ -35,7 +35,7 @@ def residual_errors(problem: FitProblem, residuals: Float[Array, "T m"]) -> Erro
 
 
 def _widths(problem: FitProblem, size: int) -> Float[Array, " m"]:
-    """How wide each component of the noise is by its density, whose stated size may be rough.
+    """The width of each component of the noise, found from its density and not its stated size.
 
     A Gaussian's log-density falls by 2 at twice its standard deviation, and so defines the width.
     """

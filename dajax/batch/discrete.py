@@ -20,6 +20,8 @@ from dajax.taylor.series import Series
 
 
 class _Discrete(Dynamics):
+    """An ODE that offers only its flow from one time to another."""
+
     ode: ODE
     noise: Distribution | None
     parameters: Parameters

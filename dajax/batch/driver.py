@@ -1,51 +1,32 @@
 """`fit`: the state at one time that best explains all the data."""
 
-from typing import Any
-
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
 
-from dajax._base.errors import (
-    InputError,
-    NumericalError,
-    Status,
-    first_failure,
-    nan_if_failed,
-    raise_on_failure,
-    status_if,
-)
-from dajax._base.inputs.checks import as_vector, known, traced
+from dajax._base.errors import NumericalError, Status, raise_on_failure
+from dajax._base.inputs.checks import known, traced
 from dajax._base.inputs.samplers import on_draw
-from dajax._base.linalg import triangularize
-from dajax._base.programs.compiling import compiled
-from dajax._base.results.labels import Labels, labels_of, with_fields
-from dajax._base.types import Numbers, Time, TimeLike
-from dajax._jaxpr.cpu.lanes import in_lanes
+from dajax._base.results.labels import Labels
+from dajax._base.types import Numbers, ScalarLike, TimeLike
+from dajax.batch.analysis.editing import fit_and_edit
+from dajax.batch.analysis.outliers import OutlierGate
 from dajax.batch.base import Method
-from dajax.batch.diagnostics import ADVICE, residual_errors
-from dajax.batch.discrete import interval_by_interval
-from dajax.batch.implicit import Minimum, differentiable
-from dajax.batch.problem import FitGuess, FitProblem
+from dajax.batch.diagnostics import ADVICE
+from dajax.batch.inputs import FitInputs, check_inputs
+from dajax.batch.program import FitOutputs, run_fit
 from dajax.batch.result import Costate, FitResult
-from dajax.batch.trust_region import minimize
-from dajax.distributions import Distribution, Gaussian
-from dajax.distributions.anchored import on_space
-from dajax.distributions.base import HasDensity
+from dajax.distributions import Gaussian
 from dajax.dynamics import ODE
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.solvers.roots import describe_slopes, infinite_slopes
-from dajax.filters.safeguards.consistency import consistency_status, raise_if_inconsistent
+from dajax.filters.safeguards.consistency import raise_if_inconsistent
 from dajax.model import Model, Observations
-from dajax.model.model import check_clocks, check_data, events_of, interval_starts, require_model
-from dajax.model.names import result_labels
-from dajax.model.padding import Count, first_rows, with_spare_rows
-from dajax.model.reading import measured_errors
-from dajax.spaces.names import error_names, innovation_names
-from dajax.spaces.space import check_points, dimension, is_flat
+from dajax.model.model import events_of
+from dajax.spaces.names import error_names
+from dajax.spaces.space import is_flat
 
+# An error names the entries with at least this share in an unobservable direction, up to this many.
 _NAMED_SHARE = 1e-3
 _MOST_NAMED = 8
 
@@ -57,6 +38,7 @@ def fit(
     observations: Observations,
     t0: TimeLike | None = None,
     *,
+    gate: ScalarLike | OutlierGate | None = None,
     throw: bool = True,
 ) -> FitResult:
     """Estimate the state at `t0`, with any parameters that `augment` added, from all the rows.
@@ -69,6 +51,9 @@ def fit(
         observations: The data.
         t0: The time of the state, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
+        gate: The probability that a good row is kept, such as 0.9999, or an `OutlierGate`. Gross
+            outliers are then left out, and marked in the result's `rejected`. It needs a Gaussian
+            noise, and cannot be used under `jit`, `vmap` or `grad`.
         throw: Whether to raise if the fit fails, or to return NaN and a status. A fit whose
             residuals are persistently about four times the noise, or more, is
             `Status.INCONSISTENT`. That raises too, but keeps its estimates.
@@ -84,50 +69,80 @@ def fit(
         assert abs(dj.fit(dj.GaussNewton(), model, [1.0], data).mean[0] - 2) < 0.01
         ```
     """
-    if not isinstance(method, Method):
-        raise InputError(f"`method` must be `Variational()` or `GaussNewton()`, not {method!r}.")
-    start = _as_guess(guess, require_model(model))
-    given = observations
-    model, observations, t0 = check_data(model, observations, t0, start.origin)
-    labels = result_labels(model, labels_of(given), len(start.origin))
-    _check_noise(model, observations, labels)
-    rows, count = with_spare_rows(observations, (method, model, start, t0))
-    result, shares = _fit(method, model, start, rows, t0, count)
-    if count is not None:
-        residuals = first_rows(result.residuals, len(observations))
-        costate = first_rows(result.costate, 2 * len(observations) + 1)
-        errors = first_rows(result._errors, len(observations))
-        result = with_fields(result, residuals=residuals, costate=costate, _errors=errors)
-    result = with_fields(result, times=observations.times, _labels=labels)
+    inputs = check_inputs(method, model, guess, observations, t0)
     throw = throw and not on_draw()
-    if known(result.status) == Status.INCONSISTENT:
-        if throw:
-            raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
-        return result
-    if cause := event_at_fault(events_of(model), result.status):
-        raise_on_failure(result.status, "The fit", throw, cause)
-    if throw and known(result.status) == Status.UNOBSERVABLE:
-        direction = _describe(labels, np.asarray(result.unobservable), np.asarray(shares))
-        raise NumericalError(
-            f"The fit failed: the data do not fix {direction}. Measure something that depends on "
-            "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
-            Status.UNOBSERVABLE,
-        )
-    if throw and known(result.status) == Status.NOT_CONVERGED:
-        raise NumericalError(
-            f"The fit did not converge in {result.iterations} steps. Start closer, or raise "
-            "`max_iterations`. If the integration errs by as much as the data do, lower the ODE's "
-            "`rtol`. Pass throw=False to get a status instead.",
-            Status.NOT_CONVERGED,
-        )
-    if throw and known(result.status) == Status.NOT_FINITE:
-        cause = _guess_at_fault(model, start, t0, labels)
-    raise_on_failure(result.status, "The fit", throw, cause)
+    if gate is None:
+        outputs = run_fit(inputs)
+        rejected = drifting = outputs.errors.rejected  # which is false for every row
+    else:
+        outputs, outliers, settled = fit_and_edit(inputs, gate)
+        rejected, drifting = jax.device_put(outliers)
+        if not settled:
+            cause = "Its outliers did not settle. Check the sensor's `noise`, or leave `gate` out."
+            outputs = _not_converged(outputs)
+            raise_on_failure(outputs.status, "The fit", throw, cause)
+    result = FitResult(
+        mean=outputs.mean,
+        chol=outputs.chol,
+        residuals=outputs.residuals,
+        iterations=outputs.iterations,
+        status=outputs.status,
+        unobservable=outputs.unobservable,
+        costate=outputs.costate,
+        times=inputs.observations.times,
+        rejected=rejected,
+        drifting=drifting,
+        _errors=outputs.errors,
+        _labels=inputs.labels,
+    )
+    if throw:
+        _raise_if_failed(result, inputs, outputs)
     return result
 
 
-def _guess_at_fault(model: Model, guess: FitGuess, t0: Time, labels: Labels) -> str:
+def _not_converged(outputs: FitOutputs) -> FitOutputs:
+    """The outputs with NaN for every estimate, and the status `NOT_CONVERGED`."""
+    costate = outputs.costate
+    return outputs._replace(
+        mean=jnp.nan * outputs.mean,
+        chol=jnp.nan * outputs.chol,
+        residuals=jnp.nan * outputs.residuals,
+        costate=costate and Costate(costate.times, jnp.nan * costate.values),
+        status=jnp.int32(Status.NOT_CONVERGED),
+    )
+
+
+def _raise_if_failed(result: FitResult, inputs: FitInputs, outputs: FitOutputs) -> None:
+    """Raise the error that explains a fit's status, unless that is OK or traced."""
+    status = known(result.status)
+    if status == Status.INCONSISTENT:
+        raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
+        return
+    if status == Status.UNOBSERVABLE:
+        shares = np.asarray(outputs.shares)
+        direction = _describe(inputs.labels, np.asarray(result.unobservable), shares)
+        raise NumericalError(
+            f"The fit failed: {direction} is not observable. Measure something that depends on "
+            "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
+            Status.UNOBSERVABLE,
+        )
+    if status == Status.NOT_CONVERGED:
+        raise NumericalError(
+            f"The fit did not converge in {result.iterations} steps. Start closer, or raise "
+            "`max_iterations`. If the integration's errors are as large as the noise, lower the "
+            "ODE's `rtol`. Pass throw=False to get a status instead.",
+            Status.NOT_CONVERGED,
+        )
+    if status == Status.NOT_FINITE:
+        cause = _guess_at_fault(inputs)
+    else:
+        cause = event_at_fault(events_of(inputs.model), result.status)
+    raise_on_failure(result.status, "The fit", True, cause)
+
+
+def _guess_at_fault(inputs: FitInputs) -> str:
     """If the field's slope is infinite in an entry that is not held fixed, a sentence to say so."""
+    _, model, guess, _, t0, labels = inputs
     ode = model.dynamics
     if not isinstance(ode, ODE) or not is_flat(model.space) or traced((model, guess, t0)):
         return ""
@@ -135,126 +150,8 @@ def _guess_at_fault(model: Model, guess: FitGuess, t0: Time, labels: Labels) -> 
     return describe_slopes(infinite, error_names(labels, len(infinite)))
 
 
-@compiled("the fit")
-def _fit(
-    method: Method,
-    model: Model,
-    guess: FitGuess,
-    observations: Observations,
-    t0: Time,
-    count: Count,
-) -> tuple[FitResult, Array]:
-    clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
-    problem = FitProblem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
-    arrays, static = eqx.partition((method, problem), eqx.is_array)
-    # Runs take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
-    solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), 1)
-    solution, costate, iterations, status, direction, shares = solve(lax.stop_gradient(arrays))
-    status = first_failure(clocks, status)
-    z, factor, residuals = differentiable(problem, solution, strict=method.strict)
-
-    def unless_failed(x: Array) -> Array:
-        return x * nan_if_failed(status)
-
-    errors = residual_errors(problem, unless_failed(residuals))
-    return FitResult(
-        mean=unless_failed(problem.state(z)),
-        chol=unless_failed(triangularize(problem.errors(z, factor))),
-        residuals=unless_failed(jnp.where(problem.rows.mask, residuals, jnp.nan)),
-        iterations=iterations,
-        status=first_failure(status, consistency_status(errors)),
-        unobservable=jnp.where(status == Status.UNOBSERVABLE, direction, 0.0),
-        costate=costate and Costate(costate.times, unless_failed(costate.values)),
-        _errors=errors,
-    ), shares
-
-
-def _solve(method: Method, problem: FitProblem) -> tuple[Any, ...]:
-    best, iterations, status = minimize(method, problem, _input_status(problem))
-    quadratic = best.quadratic
-    residuals = best.trajectory.residuals.reshape(-1, problem.model.sensor.size)[: problem.count]
-    # The weakest axis comes last. An entry's share in it is weighed by its effect on the data.
-    weakest = quadratic.axes[:, -1]
-    direction = problem.errors(best.z, weakest)
-    shares = jnp.abs(weakest * quadratic.column_norms)
-    solution = Minimum(best.z, quadratic.factor(), residuals)
-    direction /= direction[jnp.argmax(shares)]
-    return solution, method.costate(problem, best), iterations, status, direction, shares
-
-
-def _input_status(problem: FitProblem) -> Int[Array, ""]:
-    """For the faults that a trace kept from being raised."""
-    rows = problem.rows
-    weights = jnp.diagonal(rows.whitener, axis1=1, axis2=2)
-    exact = (rows.mask & ~(jnp.abs(weights) > 0)).any()
-    noisy = jnp.bool_(False)
-    for source in problem.model.dynamics.noise_levels():
-        noisy |= jnp.any(source != 0)
-    disorder = interval_starts(rows.times, problem.t0)[1].max()
-    return first_failure(disorder, status_if(exact | noisy, Status.INVALID_INPUT))
-
-
-def _check_noise(model: Model, observations: Observations, labels: Labels) -> None:
-    levels = map(known, model.dynamics.noise_levels())
-    if any(level is not None and np.any(level) for level in levels):
-        raise InputError(
-            "The model has process noise, but a fit follows one exact path from the state at `t0`. "
-            "Leave `noise` and `diffusion` out of the dynamics, or use `smooth`, which takes them."
-        )
-    noise = model.sensor.noise
-    if model.sensor.takes_noise:
-        raise InputError(
-            "A fit needs a noise that is added, but the sensor's `h` takes `v`. Transform the data "
-            "so that it is, as a logarithm does for a relative error, or use `smooth`."
-        )
-    if not isinstance(noise, HasDensity):
-        raise InputError(
-            f"A fit needs the density of the sensor's `noise`, and a {type(noise).__name__} has "
-            "none. Use a Gaussian, a StudentT or a LogDensity."
-        )
-    chol = known(noise.chol)
-    values = known(observations.values)
-    std = None if observations.std is None else known(observations.std)
-    if chol is not None and std is not None and np.isinf(chol).any():
-        raise InputError(
-            "`std` cannot rescale a noise of infinite variance; give it `dof` above 2."
-        )
-    if chol is None or values is None or observations.cov is not None:
-        return
-    exact = ~chol.any(axis=1) if std is None else ~chol.any(axis=1) | (std == 0)
-    if (exact := exact & np.asarray(measured_errors(model.sensor.space, values))).any():
-        row, column = np.argwhere(exact)[0]
-        named = labels.quantities or labels.inferred_quantities
-        name = f" ({innovation_names(labels, len(chol))[column]})" if named else ""
-        raise InputError(
-            f"Column {column}{name} of row {row} is measured with no noise, which a fit cannot "
-            "weigh. Give it a positive `std`, or mark it NaN."
-        )
-
-
-def _as_guess(guess: Any, model: Model) -> FitGuess:
-    if isinstance(guess, Distribution) and not isinstance(guess, Gaussian):
-        raise InputError(
-            f"`guess` must be an array or a Gaussian, not a {type(guess).__name__}. To match its "
-            "moments, pass `Gaussian(guess.mean, guess.cov)`."
-        )
-    if isinstance(guess, Gaussian):
-        state = guess.mean
-        basis = on_space(guess, model.space, "guess").chol
-    else:
-        state = as_vector(guess, "guess")
-        check_points(model.space, state, "guess")
-        basis = np.eye(dimension(model.space, len(state)))
-    if len(state) <= (added := model.dynamics.parameters.size):
-        raise InputError(
-            f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
-            "that `augment` added."
-        )
-    return FitGuess(state, basis, np.array(isinstance(guess, Gaussian)))
-
-
 def _describe(labels: Labels, direction: np.ndarray, shares: np.ndarray) -> str:
-    """A direction of the state, by the entries that matter in it."""
+    """Describe a direction of the state in words, by the entries that matter in it."""
     names = error_names(labels, len(direction))
     named = np.flatnonzero(shares > _NAMED_SHARE * shares.max())
     if len(named) == 1:

@@ -22,7 +22,9 @@ _DAMPINGS = np.r_[0.0, np.logspace(-30, 8, 305)]
 
 
 class Quadratic(NamedTuple):
-    """A step `axes @ u` of the unknowns reduces the cost by `descent @ u - u @ hessian @ u / 2`.
+    """The quadratic model of the cost about a point.
+
+    A step `axes @ u` of the unknowns reduces the cost by `descent @ u - u @ hessian @ u / 2`.
 
     The axes are those of the least-squares error ellipsoid, each one standard deviation long. So
     `hessian` is close to the identity, however badly the problem is scaled or conditioned.
@@ -43,6 +45,7 @@ class Quadratic(NamedTuple):
 
     @property
     def observable(self) -> Bool[Array, " n"]:
+        """Whether each axis is observable."""
         return self.singular_values > 0
 
     @property
@@ -52,6 +55,7 @@ class Quadratic(NamedTuple):
 
     @property
     def observable_axes(self) -> Float[Array, "n n"]:
+        """The axes, with zeros in place of those that are not observable."""
         return jnp.where(self.observable[None, :], self.axes, 0.0)
 
     def factor(self) -> Float[Array, "n n"]:
@@ -64,6 +68,7 @@ class Quadratic(NamedTuple):
         Second derivatives mislead far from the minimum, so unless it is `near` they count only
         while they are a modest correction to the Gauss-Newton Hessian.
         """
+        # The step's length is found for each damping at once, and the least that fits is chosen.
         singular_values = jnp.where(self.observable, self.singular_values, 1.0)
         penalties = _DAMPINGS[:, None] / singular_values[None, :] ** 2
         lengths = jnp.linalg.norm(
@@ -71,6 +76,7 @@ class Quadratic(NamedTuple):
         )
         chosen = jnp.minimum(jnp.sum(lengths > radius), len(lengths) - 1)
         eye = jnp.eye(len(self.hessian))
+        # A Cholesky factor exists only if the Hessian's eigenvalues are within the margin.
         margins = jnp.stack(
             [self.hessian - jnp.where(near, 1e-3, 0.5) * eye, 2 * eye - self.hessian]
         )
@@ -82,6 +88,7 @@ class Quadratic(NamedTuple):
 
 
 def from_information(problem: FitProblem, information: SquareRootInformation) -> Quadratic:
+    """Build the quadratic model from the square-root information matrix."""
     r = jnp.where(jnp.isfinite(information.r).all(), information.r, 0.0)
     column_norms = jnp.linalg.norm(r[:, :-1], axis=0)
     column_norms = jnp.where(column_norms > 0, column_norms, 1.0)
@@ -98,4 +105,5 @@ def from_information(problem: FitProblem, information: SquareRootInformation) ->
 
 
 def blank_quadratic(size: int) -> Quadratic:
+    """A placeholder, to start a loop with."""
     return Quadratic(jnp.eye(size), jnp.ones(size), jnp.zeros(size), jnp.eye(size), jnp.ones(size))

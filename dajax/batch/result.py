@@ -1,4 +1,4 @@
-"""What a fit gives back."""
+"""The result of a fit."""
 
 from typing import TYPE_CHECKING, Literal
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import Module
-from dajax._base.results.labels import NO_LABELS, Labels
+from dajax._base.results.labels import Labels
 from dajax._base.results.tables import each_run
 from dajax.batch.tables import estimate_table, fit_summary, residual_table
 from dajax.filters.safeguards.consistency import Errors, error_ratio
@@ -51,9 +51,13 @@ class FitResult(Module):
             measured.
         iterations: The number of steps tried.
         status: A `Status` code.
-        unobservable: A direction of the state that the data do not fix, or zero if there is none.
-        costate: From `Variational` only.
+        unobservable: A direction of the state that is not observable, or zero if there is none.
+        costate: The history of the costate from `Variational`, and None from `GaussNewton`.
         times: The time of each row, `[T]`.
+        rejected: Whether the `gate` left each row out as an outlier, `[T]`. Such a row still has
+            its residuals.
+        drifting: Whether each row is in a run that fails the `gate`, but was kept because it drifts
+            away as a fault of the model would, `[T]`.
     """
 
     mean: Float[Array, " n"]
@@ -63,9 +67,11 @@ class FitResult(Module):
     status: Int[Array, ""]
     unobservable: Float[Array, " n"]
     costate: Costate | None
-    times: Float[Array, " T"] | None = eqx.field(default=None, kw_only=True)
-    _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
-    _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
+    times: Float[Array, " T"]
+    rejected: Bool[Array, " T"]
+    drifting: Bool[Array, " T"]
+    _errors: Errors = eqx.field(repr=False)
+    _labels: Labels = eqx.field(repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -86,8 +92,8 @@ class FitResult(Module):
     def error_ratio(self) -> Float[ArrayLike, ""]:
         """How many times larger the residuals typically are than the noise claims; near 1.
 
-        It is that of the worst measured quantity and, if the status is `INCONSISTENT`, of the worst
-        stretch of rows. Outliers hardly change it.
+        The ratio is that of the worst measured quantity and, if the status is `INCONSISTENT`, of
+        the worst stretch of rows. Outliers hardly change it.
         """
         return error_ratio(self._errors)
 

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from dajax._base.errors import InputError, Status
+from dajax._base.errors import Status
 from dajax._base.inputs.checks import traced
 from dajax._base.results.display import Summary, brief, endings, lines_of, ratio_fact
 from dajax._base.results.labels import labels_of
@@ -14,13 +14,13 @@ from dajax.spaces.names import error_names, innovation_names
 
 
 def residual_table(fit: Any) -> Any:
-    if fit.times is None:
-        raise InputError('This result was built without `times`. Ask for `by="state"`.')
+    """The residuals of one run, as a pandas table with a row for each time."""
     names = innovation_names(labels_of(fit), fit.residuals.shape[1])
     return by_time(fit, columns(names, residual=fit.residuals))
 
 
 def estimate_table(fit: Any) -> Any:
+    """The mean and the standard deviations of one run, with a row for each entry."""
     pandas = import_pandas()
     labels = labels_of(fit)
     mean = fit.mean
@@ -33,12 +33,13 @@ def estimate_table(fit: Any) -> Any:
 
 
 def fit_summary(fit: Any) -> Summary | None:
-    """None, if it is traced or its arrays were mapped to something else."""
+    """The summary to print, or None if the result is traced or holds other things than arrays."""
     if not eqx.is_array(fit.mean) or traced(fit) or np.ndim(fit.chol) < 2:
         return None
     kind = type(fit).__name__
     labels = labels_of(fit)
-    if runs := fit.mean.shape[:-1]:
+    runs = fit.mean.shape[:-1]
+    if runs:
         return Summary(kind, f"runs={runs}, {endings(fit.status)}")
     mean = fit.mean
     std = np.linalg.norm(fit.chol, axis=-1)

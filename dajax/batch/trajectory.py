@@ -36,7 +36,7 @@ class NodeState(NamedTuple):
     """The dynamic states at one node, or at each of a block's.
 
     Attributes:
-        x: Their values.
+        x: The states.
         tangent: Their sensitivity to the unknowns, if wanted.
         stm: Their rows of the state transition matrix, from the node before, if wanted.
         shifts: The parameters' sensitivity to the unknowns, which every node shares.
@@ -69,6 +69,7 @@ def interpolates(problem: FitProblem) -> bool:
 def place_nodes(
     problem: FitProblem, block: tuple[DataRows, Array, Time], segment_length: Array
 ) -> Nodes:
+    """The times at which the integrator stops within a block."""
     rows, count, before = block
     if interpolates(problem):
         return by_segments(rows.times, count, before, segment_length)
@@ -78,6 +79,7 @@ def place_nodes(
 def initial_node(
     problem: FitProblem, state: Float[Array, " n"], sensitivity: Float[Array, "n d"] | None
 ) -> NodeState:
+    """The node that an integration starts from; without derivatives if `sensitivity` is None."""
     dynamic = problem.dynamic
     if sensitivity is None:
         return NodeState(state[:dynamic])
@@ -154,6 +156,7 @@ def integrate_nodes(
 
     def step(state: Any) -> Any:
         k, before, points, retrying, _ = state
+        # An entry is held fixed if it does not depend on any unknown.
         held = None
         if before.tangent is not None and start.shifts is not None:
             held = ~jnp.concatenate([before.tangent, start.shifts]).any(axis=1)
@@ -204,6 +207,7 @@ def integrate_interval(
     The columns that are `skipped` are those of the identity. If that is None, there is no STM.
     """
     state = jnp.concatenate([x, parameters])
+    # Each variation is as large as its entry, so that the tolerances apply to it in any units.
     sizes = _sizes(state)
     whole = Series(state, () if skipped is None else (jnp.diag(jnp.where(skipped, 0.0, sizes)),))
     end, status = advance_dynamic_states(
@@ -256,4 +260,5 @@ def advance_dynamic_states(
 
 
 def _sizes(x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The magnitude of each entry, or one where it is zero."""
     return jnp.where(jnp.abs(x) > 1e-100, jnp.abs(x), 1.0)

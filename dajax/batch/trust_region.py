@@ -91,13 +91,25 @@ class _NoiseFloors(NamedTuple):
 
     @property
     def noise(self) -> Float[Array, ""]:
+        """The larger of the scatter and the integration's error."""
         return jnp.maximum(self.scatter, self.integration)
 
 
 def minimize(
-    method: Method, problem: FitProblem, status: Int[Array, ""]
+    method: Method,
+    problem: FitProblem,
+    status: Int[Array, ""],
+    evaluate_only: Bool[Array, ""] | None = None,
 ) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
-    """The last point, the number of steps tried, and a status that starts as `status`."""
+    """Minimise the cost, unless `status` says that the input is at fault.
+
+    If `evaluate_only` is given, the trajectory keeps the Jacobian. If it is true, the loop ends
+    after its first point.
+
+    Returns:
+        The last accepted point, the number of steps tried, and a status.
+    """
+    # The shortest arc that the continuation tries has two values for each dynamic state.
     measured = running_sum(jnp.sum(problem.rows.mask, axis=1))
     fewest = jnp.minimum(jnp.sum(measured < 2 * problem.dynamic) + 1, problem.used)
     data_norm = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))
@@ -106,14 +118,15 @@ def minimize(
         new = method.evaluate(problem, state.request, state.best)
         state, nonlinear, stalled = _accept_or_reject(method, problem, state, new, data_norm)
         floors = _noise_floors(problem, state.best, data_norm)
-        return _next_request(method, problem, state, floors, fewest, nonlinear, stalled)
+        state = _next_request(method, problem, state, floors, fewest, nonlinear, stalled)
+        return state if evaluate_only is None else state._replace(done=state.done | evaluate_only)
 
     zero = jnp.zeros(())
     size = problem.size
     no = jnp.bool_(False)
     blank = Evaluation(
         jnp.zeros(size),
-        blank_trajectory(problem, keep_stm=method.strict),
+        blank_trajectory(problem, method.strict, keep_jacobian=evaluate_only is not None),
         Misfit(zero, zero, zero, zero),
         blank_quadratic(size),
         no,
@@ -121,6 +134,9 @@ def minimize(
         method.blank_extra(problem),
     )
     request = _start(blank.z, problem.full)
+    if evaluate_only is not None:
+        # No cost is below this limit, so `Variational` does not sweep back for its costate.
+        request = request._replace(max_cost=jnp.where(evaluate_only, -jnp.inf, request.max_cost))
     count = jnp.zeros((), int)
     first = _Minimizer(
         best=blank,
@@ -148,15 +164,18 @@ def minimize(
 
 
 def _start(z: Array, subproblem: Subproblem) -> Request:
+    """The request for the first point of a subproblem, which is accepted whatever it costs."""
     return Request(z, subproblem, jnp.full((), jnp.inf), jnp.bool_(True))
 
 
 def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """Choose between two pytrees, passing over the leaves that they share."""
     condition = lax.optimization_barrier(condition)  # or XLA compiles it again for every leaf
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _noise_floors(problem: FitProblem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
+    """Estimate the floors at a point. `data_norm` is the norm of the whitened values."""
     spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
     left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
     scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
@@ -195,6 +214,7 @@ def _accept_or_reject(
     )
     slow = ~starting & (~taken | (after > before / 3))
 
+    # The radius grows after a step that the model predicted well, and shrinks after a poor one.
     radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
     radius = jnp.where((ratio < 0.25) & old.fresh_hessian, state.length / 4, radius)
     rejections = jnp.where(taken, 0, state.rejections + 1)
@@ -226,7 +246,10 @@ def _next_request(
     nonlinear: Array,
     stalled: Array,
 ) -> _Minimizer:
-    """A step, a restart on another subproblem, or the end. The last option that applies wins."""
+    """Decide what comes next: a step, a restart on another subproblem, or the end.
+
+    The options are worked out in turn, and the last one that applies wins.
+    """
     best = state.best
     subproblem = state.request.subproblem
     quadratic = best.quadratic
@@ -236,7 +259,7 @@ def _next_request(
     def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _Minimizer:
         return state._replace(request=_start(z, subproblem), steps=0 * state.steps, **changes)
 
-    # A short arc moves only what it clearly determines, and leaves the rest to longer ones.
+    # The default is a step. A short arc moves only what it clearly determines.
     significant = jnp.abs(quadratic.descent) > _SIGNIFICANT * floors.noise
     descent = jnp.where(significant | (subproblem.rows == problem.used), quadratic.descent, 0.0)
     near = quadratic.decrement <= _SIGNIFICANT * floors.noise
@@ -253,11 +276,13 @@ def _next_request(
         steps=state.steps + 1,
     )
 
+    # An old Hessian is renewed before the fit may end, and after a rejected step.
     close = quadratic.decrement <= jnp.maximum(method.tolerance * floors.scatter, floors.rounding)
     converged = is_full & (close | stalled)
     outdated = ~best.fresh_hessian & (converged | (state.rejections > 0))
     result = _pick(outdated, restart(best.z, subproblem), result)
 
+    # Once a subproblem has settled, the arc grows; or, if it is whole, the noise narrows.
     typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
     settled = ~is_full & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
     narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)
@@ -267,12 +292,14 @@ def _next_request(
     onward = restart(best.z, following, may_shorten=jnp.bool_(False), narrowed=narrowed)
     result = _pick(settled, onward, result)
 
+    # A heavy-tailed noise that is far narrower than the residuals at the guess is widened first.
     too_narrow = method.safeguard & (state.steps == 0) & (typical > 10) & (best.z == 0).all()
     # A guess that is right but for the noise's width would otherwise widen and narrow for ever.
     too_narrow &= ~state.narrowed
     wider = Subproblem(subproblem.rows, subproblem.inflation * typical)
     result = _pick(too_narrow, restart(best.z, wider), result)
 
+    # The fit ends when it converges or fails. A shortened arc leaves steps for a last attempt.
     budget = jnp.where(state.shortened, 3 * method.max_iterations // 4, method.max_iterations)
     converged &= best.fresh_hessian
     exhausted = (state.iterations >= budget) | (state.rejections >= _MOST_REJECTIONS)
@@ -285,10 +312,12 @@ def _next_request(
     finished = state._replace(done=jnp.bool_(True), status=status)
     result = _pick(converged | (status != 0), finished, result)
 
+    # If the continuation has failed, damped steps are tried on the whole arc.
     no = jnp.bool_(False)
     whole = restart(origin, problem.full, may_shorten=no, shortened=no, narrowed=no)
     result = _pick((status != 0) & state.shortened, whole, result)
 
+    # If the problem is too nonlinear, the fit returns to the guess with a shorter arc.
     shorter = Subproblem(jnp.maximum(subproblem.rows // _SHRINK, fewest), jnp.ones(()))
     # A long step can pass the ratio test by luck, and land in a local minimum.
     false_minimum = settled & state.shortened & (floors.scatter > _UNEXPLAINED)

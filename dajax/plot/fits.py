@@ -70,7 +70,8 @@ def sample_size(
             f"{np.shape(errors)} and {np.shape(stds)}."
         )
     ax = axes(ax)
-    found, predicted = (scale * length(x, components) for x in (errors, stds))
+    found = scale * length(errors, components)
+    predicted = scale * length(stds, components)
     ax.plot(sizes, found[:, 0], color="0.6", linewidth=0.8, label="error of one run")
     ax.plot(sizes, root_mean_square(found), "o-", markersize=4, label="RMS error")
     ax.plot(sizes, root_mean_square(predicted), "--", color="C3", label="predicted sigma")
@@ -80,5 +81,5 @@ def sample_size(
 
 
 def root_mean_square(values: Float[np.ndarray, "sizes runs"]) -> Float[np.ndarray, " sizes"]:
-    """Over the runs that did not fail."""
+    """The root mean square at each size, over the runs that did not fail."""
     return np.ma.masked_invalid(values**2).mean(axis=1).filled(np.nan) ** 0.5

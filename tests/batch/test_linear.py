@@ -84,14 +84,14 @@ def test_units_and_huge_priors_change_nothing(method):
 @METHODS
 def test_an_unobservable_direction_is_named(method):
     case = Case(3, F=np.eye(SIZE), H=np.array([[1.0, 2, 0], [0, 0, 1]]))
-    with pytest.raises(dj.NumericalError, match=r"x\[0\] by -?[12], x\[1\] by -?(0.5|1)\. "):
+    with pytest.raises(dj.NumericalError, match=r"x\[0\] by -?[12], x\[1\] by -?(0.5|1) is not"):
         case.fit(method, np.zeros(SIZE))
     fit = case.fit(method, np.zeros(SIZE), throw=False)
     assert fit.status == dj.Status.UNOBSERVABLE and np.isnan(fit.mean).all()
     np.testing.assert_allclose(fit.unobservable / fit.unobservable[0], [1, -0.5, 0], atol=1e-12)
     assert case.fit(method, dj.Gaussian(np.zeros(SIZE), std=1e6)).ok
 
-    with pytest.raises(dj.NumericalError, match=r"do not fix x\[1\]\."):
+    with pytest.raises(dj.NumericalError, match=r"failed: x\[1\] is not observable\."):
         Case(3, F=np.eye(SIZE), H=np.eye(SIZE)[::2]).fit(method, np.zeros(SIZE))
 
 

@@ -28,7 +28,7 @@ def test_the_tracking_problem(method, data):
     np.testing.assert_allclose(fit.std, SIGMAS, rtol=0.04)
 
     # Without a station held fixed, everything can turn about the Earth's axis.
-    with pytest.raises(dj.NumericalError, match=r"do not fix the direction.*stations\[1, 0\]"):
+    with pytest.raises(dj.NumericalError, match=r"failed: the direction.*stations\[1, 0\]"):
         dj.fit(method, model, prior.mean, observations)
 
 

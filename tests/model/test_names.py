@@ -152,7 +152,7 @@ def test_parameters_are_named_by_augment():
 @pytest.mark.contract
 def test_errors_give_names_and_dates():
     blind = dj.Model(PLAIN.dynamics, dj.Sensor(first_twice, NOISE), names=["seen", "hidden"])
-    with pytest.raises(dj.NumericalError, match="do not fix hidden"):
+    with pytest.raises(dj.NumericalError, match="hidden is not observable"):
         dj.fit(dj.GaussNewton(), blind, [0.0, 0.0], dj.Observations([1, 2, 3], VALUES))
     with pytest.raises(dj.InputError, match=r"Column 1 \(v\) of row 0"):
         dj.fit(dj.GaussNewton(), NAMED, PRIOR, dj.Observations(DAYS, VALUES, std=[1.0, 0.0]))

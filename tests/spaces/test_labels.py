@@ -73,7 +73,7 @@ def test_fits_and_studies_name_the_error_coordinates():
     assert_allclose(fit.to_dataframe("state").loc["bias"], [7, 5])
     assert "rotation_z_residual" in fit.to_dataframe()
     assert repr(dj.smooth(dj.EKF(), MODEL, PRIOR, data)).startswith("SmootherResult(rows=2")
-    with pytest.raises(dj.NumericalError, match=r"do not fix .*(heading|bias)"):
+    with pytest.raises(dj.NumericalError, match=r"failed: .*(heading|bias).* is not observable"):
         dj.fit(dj.GaussNewton(), MODEL, MEAN, data)
 
 

@@ -18,14 +18,17 @@ from dajax.spaces import Chart, Space
 
 
 class Whitened(NamedTuple):
-    """The mean of each row's z given all the rows, and a factor of its covariance."""
+    """The mean of each row's z given all the rows, and a factor of its covariance.
+
+    Here z is the error of the filter's estimate at that row, in its own standard deviations.
+    """
 
     center: Float[Array, "T n"]
     spread: Float[Array, "T n n"]
 
 
 def backward(links: Link) -> tuple[Whitened, Whitened]:
-    """At the start, and at each row."""
+    """Run the backward pass, and return its result at the start and at each row."""
 
     # In each row's own z no gain exceeds one and nothing is inverted. The textbook gain inverts
     # the predicted covariance, which amplifies rounding wherever the dynamics contract.
@@ -45,7 +48,7 @@ def smoothed(
     links: Link,
     z: Whitened,
 ) -> tuple[Float[Array, "T n"], Chain]:
-    """The means and the errors about them, where a state is `plus(point, shift + chol @ z)`."""
+    """The smoothed means and their errors, where a state is `plus(point, shift + chol @ z)`."""
 
     def at_row(point: Array, shift: Array, chol: Array, center: Array) -> tuple[Array, Array]:
         chart = Chart(space, point, jnp.zeros_like(shift)).reset(shift + chol @ center)

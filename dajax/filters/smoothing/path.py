@@ -43,11 +43,14 @@ class StatePath(NamedTuple):
 
 
 class LinearizedRow(NamedTuple):
-    """A row's error is `defect + transition @ before + process @ (w - draws)`.
+    """The dynamics and the sensor of one row, linearised along a path.
+
+    The error of the row's state is `defect + transition @ before + process @ (w - draws)`.
 
     Attributes:
         diffusion: The factor of the diffusion's covariance, which a step holds fixed.
-        noise: That of the sensor's noise, likewise.
+        noise: The factor of the sensor's noise, which a step holds fixed too.
+        exact: Whether the row measures something without noise.
     """
 
     defect: Float[Array, " d"]
@@ -81,6 +84,8 @@ class PathStep(NamedTuple):
 
 
 class _RowInterval(NamedTuple):
+    """A row, with the start of the interval that leads to it."""
+
     start: Time
     row: Observations
     rejected: Bool[Array, ""]
@@ -88,7 +93,10 @@ class _RowInterval(NamedTuple):
 
 
 class PathProblem(eqx.Module):
-    """What a path must explain. A `rejected` row is empty, and in a `spare` one nothing moves."""
+    """The model, the prior and the data that a path must explain.
+
+    A `rejected` row counts as empty. A `spare` row is padding, and nothing moves in it.
+    """
 
     model: Model
     prior: Distribution
@@ -98,7 +106,7 @@ class PathProblem(eqx.Module):
     spare: Bool[Array, " T"]
 
     def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> StatePath:
-        """With no noise yet."""
+        """The path through some states, with all its process noise set to zero."""
         noise = self.model.dynamics.noise
         x = states[0]
         diffusion = jax.eval_shape(lambda: self._diffusion(x, x, self.t0, self.t0)[0])
@@ -106,6 +114,7 @@ class PathProblem(eqx.Module):
         return StatePath(start, states, jnp.zeros((len(states), width)))
 
     def step(self, path: StatePath) -> PathStep:
+        """Linearise along a path, and run the linear smoother to find the minimum."""
         space = self.model.space
         size = len(path.start)
         first = self._first(path.start)
@@ -115,6 +124,8 @@ class PathProblem(eqx.Module):
         start = (-chol @ path.start, chol)
         shifts, chols, sizes, wide = lax.scan(_kalman_step, start, (rows, path.draws))[1]
 
+        # Each wide link regresses both the earlier z and w on the row's z. The first part gives the
+        # backward pass, and the second gives the smoothed noise.
         links = Link(wide.offset[:, :size], wide.gain[:, :size], wide.chol[:, :size, :size])
         initial, z = backward(links)
         errors = shifts + jnp.einsum("tij,tj->ti", chols, z.center)
@@ -137,8 +148,8 @@ class PathProblem(eqx.Module):
         space = self.model.space
 
         def onward(carry: tuple[Array, Array], row: Any) -> tuple[Any, tuple[Array, ...]]:
-            (x, aim) = carry
-            (when, linear, state, error, draw, feedback) = row
+            x, aim = carry
+            when, linear, state, error, draw, feedback = row
             w = draw + feedback @ minus(space, x, aim)
             x, status = self._move(when, linear.diffusion, x, w)
             measurement = self._measurement(when)
@@ -158,12 +169,14 @@ class PathProblem(eqx.Module):
         return _RowInterval(starts, self.observations, self.rejected, self.spare)
 
     def _first(self, z: Float[Array, " d"]) -> Float[Array, " n"]:
+        """The state at `t0` that has the whitened error z from the prior's mean."""
         return plus(self.model.space, self.prior.mean, self.prior.chol @ z)
 
     def _measurement(self, when: _RowInterval) -> Measurement:
         return measurement_of(self.model, when.row).without(when.rejected)
 
     def _diffusion(self, before: Array, after: Array, t0: Time, t1: Time) -> tuple[Array, Array]:
+        """A factor of the diffusion over an interval, and a status."""
         model = self.model
         spread = diffusion_between(model.dynamics, model.space, before, after, t0, t1, model.args)
         if spread is None:
@@ -173,9 +186,10 @@ class PathProblem(eqx.Module):
     def _move(
         self, when: _RowInterval, diffusion: Array, x: Array, w: Array
     ) -> tuple[Array, Array]:
+        """Carry a state to the row with the whitened noise w. Also return a status."""
         dynamics = self.model.dynamics
         interval = (when.start, when.row.times, self.model.args)
-        (white, own) = jnp.split(w, [diffusion.shape[1]])
+        white, own = jnp.split(w, [diffusion.shape[1]])
         noise = dynamics.noise
         error = diffusion @ white
         draw = own if noise is None else noise.mean + noise.chol @ own
@@ -189,6 +203,7 @@ class PathProblem(eqx.Module):
     def _linearize(
         self, when: _RowInterval, before: Array, after: Array, w: Array
     ) -> tuple[LinearizedRow, Array]:
+        """Linearise one row about the states before and after it. Also return a status."""
         space = self.model.space
         measurement = self._measurement(when).linearized(after)
         diffusion, diffused = self._diffusion(before, after, when.start, when.row.times)
@@ -216,13 +231,15 @@ class PathProblem(eqx.Module):
 def _kalman_step(
     belief: tuple[Array, Array], given: tuple[LinearizedRow, Array]
 ) -> tuple[Any, Any]:
-    """With a link whose earlier variables are the z before and then w."""
-    (mean, chol) = belief
-    (row, draws) = given
+    """One step of a square-root Kalman filter, with a link back to the earlier z and to w."""
+    mean, chol = belief
+    row, draws = given
     size = len(mean)
     count = len(row.residual)
     mean = row.defect + row.transition @ mean - row.process @ draws
     state = jnp.hstack([row.transition @ chol, row.process])
+    # One triangular factor of the measurement, the state and the earlier variables gives the
+    # innovation, the update and the link together.
     columns = jnp.vstack([row.sensor @ state, state, jnp.eye(state.shape[1])])
     noise = jnp.pad(row.noise, ((0, len(columns) - count), (0, 0)))
     joint = triangularize(jnp.hstack([columns, noise]))

@@ -117,7 +117,7 @@ def smooth(
 
 
 def _behind_barriers(model: Model, filtered: FilterResult, means: Array, chols: Array) -> Array:
-    """The backward pass is an update too, and must not carry an estimate through a barrier."""
+    """Keep each smoothed mean on the filter's side of every surface at which the state jumps."""
 
     def confine(row: Any) -> Array:
         time, before, mean, chol = row
@@ -130,6 +130,7 @@ def _behind_barriers(model: Model, filtered: FilterResult, means: Array, chols: 
 
 
 def _require_gaussians(model: Model, prior: Distribution) -> None:
+    """Raise unless the prior and both noises are Gaussian, as the iterated smoother assumes."""
     parts = {
         "`prior`": prior,
         "the dynamics' `noise`": model.dynamics.noise,
@@ -148,12 +149,14 @@ def _require_gaussians(model: Model, prior: Distribution) -> None:
 def _smooth(
     run: Run, count: Count, filtered: FilterResult, links: Link, limit: Count
 ) -> SmootherResult:
+    """Run the backward pass and then, if there is a `limit`, the search for the likeliest path."""
     filter, model, prior, observations, t0, _ = run
     space = model.space
     status = filtered.status
     iterations = jnp.zeros((), int)
     errors = filtered._errors
     spare = jnp.arange(len(observations)) >= (len(observations) if count is None else count)
+    # The backward pass must go through the rows of padding without any change.
     unchanged = jnp.eye(links.gain.shape[1])[None]
     links = links._replace(gain=jnp.where(spare[:, None, None], unchanged, links.gain))
     start, z = backward(links)
@@ -163,16 +166,16 @@ def _smooth(
         last = mean[jnp.sum(~spare) - 1]
         path = problem.path_through(start.center, jnp.where(spare[:, None], last[None], mean))
         (_, mean, chain, sizes), iterations, outcome = most_probable(problem, path, limit)
-        # The search may find the truth where the filter lost it, so its path is judged afresh, by
+        # The search may find the truth where the filter lost it, so its path is tested again, by
         # the innovations of the filter that is linearised along it.
         status = first_failure(jnp.where(has_failed(status), status, Status.OK), outcome)
-        sound = nan_if_failed(status)
+        nan_on_failure = nan_if_failed(status)
         assert errors is not None
         sizes = jnp.where(filtered.rejected[:, None], errors.sizes, sizes)
-        errors = filter_errors(sizes * sound, filtered.rejected)
+        errors = filter_errors(sizes * nan_on_failure, filtered.rejected)
         status = first_failure(status, consistency_status(errors))
-        mean = mean * sound
-        chain = chain._replace(factor=chain.factor * sound)
+        mean = mean * nan_on_failure
+        chain = chain._replace(factor=chain.factor * nan_on_failure)
     chol = chain.factor @ chain.spread
     if limit is None and any(event.jump is not None for event in events_of(model)):
         mean = _behind_barriers(model, filtered, mean, chol)

@@ -1,0 +1,121 @@
+"""The arguments of a fit, and the checks on them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_vector, known
+from dajax._base.results.labels import Labels, labels_of, with_fields
+from dajax._base.types import Time
+from dajax.batch.base import Method
+from dajax.batch.problem import FitGuess
+from dajax.distributions import Distribution, Gaussian
+from dajax.distributions.anchored import on_space
+from dajax.distributions.base import HasDensity
+from dajax.model import Model, Observations
+from dajax.model.model import check_data, require_model
+from dajax.model.names import result_labels
+from dajax.model.reading import measured_errors
+from dajax.spaces.names import innovation_names
+from dajax.spaces.space import check_points, dimension
+
+
+class FitInputs(NamedTuple):
+    """The checked arguments of a fit, with times in seconds, and the labels for its result."""
+
+    method: Method
+    model: Model
+    guess: FitGuess
+    observations: Observations
+    t0: Time
+    labels: Labels
+
+    def without(self, rows: Bool[np.ndarray, " T"]) -> "FitInputs":
+        """The same inputs with nothing measured in some rows, so that no shape changes."""
+        values = np.where(rows[:, None], np.nan, self.observations.values)
+        return self._replace(observations=with_fields(self.observations, values=values))
+
+
+def check_inputs(method: Any, model: Any, guess: Any, observations: Any, t0: Any) -> FitInputs:
+    """Check the arguments of `fit`, and raise an `InputError` that names any at fault."""
+    if not isinstance(method, Method):
+        raise InputError(f"`method` must be `Variational()` or `GaussNewton()`, not {method!r}.")
+    start = as_guess(guess, require_model(model))
+    model, rows, t0 = check_data(model, observations, t0, start.origin)
+    labels = result_labels(model, labels_of(observations), len(start.origin))
+    _check_noise(model, rows, labels)
+    return FitInputs(method, model, start, rows, t0, labels)
+
+
+def require_gaussian_noise(model: Model, what: str) -> None:
+    """Raise unless the sensor's noise is Gaussian, as `what` assumes."""
+    noise = model.sensor.noise
+    if not isinstance(noise, Gaussian):
+        raise InputError(
+            f"{what} needs a Gaussian noise, but the sensor's `noise` is a {type(noise).__name__}."
+        )
+
+
+def _check_noise(model: Model, observations: Observations, labels: Labels) -> None:
+    """Raise unless the dynamics have no noise, and every measured value has a density."""
+    levels = map(known, model.dynamics.noise_levels())
+    if any(level is not None and np.any(level) for level in levels):
+        raise InputError(
+            "The model has process noise, but a fit follows one exact path from the state at `t0`. "
+            "Leave `noise` and `diffusion` out of the dynamics, or use `smooth`, which takes them."
+        )
+    noise = model.sensor.noise
+    if model.sensor.takes_noise:
+        raise InputError(
+            "A fit needs a noise that is added, but the sensor's `h` takes `v`. Transform the data "
+            "so that it is, as a logarithm does for a relative error, or use `smooth`."
+        )
+    if not isinstance(noise, HasDensity):
+        raise InputError(
+            f"A fit needs the density of the sensor's `noise`, and a {type(noise).__name__} has "
+            "none. Use a Gaussian, a StudentT or a LogDensity."
+        )
+    chol = known(noise.chol)
+    values = known(observations.values)
+    std = None if observations.std is None else known(observations.std)
+    if chol is not None and std is not None and np.isinf(chol).any():
+        raise InputError(
+            "`std` cannot rescale a noise of infinite variance; give it `dof` above 2."
+        )
+    if chol is None or values is None or observations.cov is not None:
+        return
+    exact = ~chol.any(axis=1) if std is None else ~chol.any(axis=1) | (std == 0)
+    exact = exact & np.asarray(measured_errors(model.sensor.space, values))
+    if exact.any():
+        row, column = np.argwhere(exact)[0]
+        named = labels.quantities or labels.inferred_quantities
+        name = f" ({innovation_names(labels, len(chol))[column]})" if named else ""
+        raise InputError(
+            f"Column {column}{name} of row {row} is measured with no noise, which a fit cannot "
+            "weigh. Give it a positive `std`, or mark it NaN."
+        )
+
+
+def as_guess(guess: Any, model: Model) -> FitGuess:
+    """Check a user's state or prior, and give it the form that the program takes."""
+    if isinstance(guess, Distribution) and not isinstance(guess, Gaussian):
+        raise InputError(
+            f"`guess` must be an array or a Gaussian, not a {type(guess).__name__}. To match its "
+            "moments, pass `Gaussian(guess.mean, guess.cov)`."
+        )
+    if isinstance(guess, Gaussian):
+        state = guess.mean
+        basis = on_space(guess, model.space, "guess").chol
+    else:
+        state = as_vector(guess, "guess")
+        check_points(model.space, state, "guess")
+        basis = np.eye(dimension(model.space, len(state)))
+    added = model.dynamics.parameters.size
+    if len(state) <= added:
+        raise InputError(
+            f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
+            "that `augment` added."
+        )
+    return FitGuess(state, basis, np.array(isinstance(guess, Gaussian)))

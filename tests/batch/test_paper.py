@@ -204,8 +204,10 @@ def test_student_t_ignores_gross_outliers():
     [
         dj.Variational(diffrax.RecursiveCheckpointAdjoint(), newton="modified"),
         dj.Variational(diffrax.DirectAdjoint()),
+        dj.Variational(diffrax.BacksolveAdjoint()),
+        dj.Variational(newton="modified"),
     ],
-    ids=["checkpoints-modified", "direct"],
+    ids=["checkpoints-modified", "direct", "backsolve", "modified"],
 )
 def test_drag_is_estimated_with_the_other_adjoints(method):
     low, times = navigation_state(altitude=3e5), ORBIT[::10]

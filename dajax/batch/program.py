@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, status_if
 from dajax._base.inputs.checks import traced
@@ -113,7 +113,7 @@ def _fit(
     observations: Observations,
     t0: Time,
     count: Count,
-    evaluate_only: Bool[Array, ""] | None,
+    evaluate_only: Bool[ArrayLike, ""] | None,
 ) -> FitOutputs:
     clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
     problem = FitProblem(interval_by_interval(model, guess.origin), guess, observations, t0, count)

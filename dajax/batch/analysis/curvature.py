@@ -94,7 +94,7 @@ def widen_covariance(
     scale = _as_scale(scale, factor)
     left, lengths, right = np.linalg.svd(factor / scale[:, None])
     # An axis has no length if the prior holds it fixed, or if `scale` ignores it.
-    rank = np.count_nonzero(lengths > 1e-14 * lengths[0])
+    rank = int(np.count_nonzero(lengths > 1e-14 * lengths[0]))
     longest = right[:rank] @ factor.T
     profiles = rank if profiles is None else min(as_count(profiles, "profiles", 0), rank)
     axes = rank if axes is None else as_count(axes, "axes", 0)

@@ -7,6 +7,7 @@ row, or this prior, were left out?" is then answered by one QR factorisation, wi
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 from scipy.linalg import solve_triangular
@@ -21,7 +22,7 @@ from dajax.batch.program import RowTerms, require_untraced, run_fit
 from dajax.batch.result import FitResult
 from dajax.distributions import Gaussian
 from dajax.model import Model, Observations
-from dajax.spaces import Chart
+from dajax.spaces import Chart, Space
 from dajax.spaces.names import error_names
 from dajax.spaces.space import check_points, is_flat, magnitudes, minus, plus
 
@@ -112,7 +113,7 @@ class Linearization:
             The linearisation there.
         """
         space = self.model.space
-        state = np.asarray(plus(space, self.state, np.asarray(step, float)))
+        state = add_error(space, self.state, step)
         if not is_flat(space):
             # On a curved space, a step leaves the surface to which a singular prior holds the
             # state. So the state is put back on it.
@@ -255,6 +256,16 @@ def linearize(
     return Linearization(inputs, state)
 
 
+def add_error(space: Space | None, state: ArrayLike, error: ArrayLike) -> Float[np.ndarray, " n"]:
+    """The state that an error leads to, as a NumPy array."""
+    return np.asarray(plus(space, jnp.asarray(state), jnp.asarray(error, float)))
+
+
+def error_from(space: Space | None, origin: ArrayLike, state: ArrayLike) -> Float[np.ndarray, " d"]:
+    """The error that leads from `origin` to `state`, as a NumPy array."""
+    return np.asarray(minus(space, jnp.asarray(state), jnp.asarray(origin)))
+
+
 class _WhitenedPrior(NamedTuple):
     """The prior near a state. A step `factor @ dz` changes its whitened error to `error + dz`."""
 
@@ -264,7 +275,7 @@ class _WhitenedPrior(NamedTuple):
 
 def _evaluate(inputs: FitInputs, state: np.ndarray) -> RowTerms:
     """Run the fit's program at a state, with the state's own errors as the unknowns."""
-    guess = FitGuess(state, np.diag(1.0 * _free_entries(inputs)), np.array(False))
+    guess = FitGuess(jnp.asarray(state), np.diag(1.0 * _free_entries(inputs)), np.array(False))
     terms = jax.device_get(run_fit(inputs._replace(guess=guess), evaluate_only=True).terms)
     if terms.status != Status.OK:
         status = Status(int(terms.status))
@@ -274,13 +285,14 @@ def _evaluate(inputs: FitInputs, state: np.ndarray) -> RowTerms:
 
 def _free_entries(inputs: FitInputs) -> Bool[np.ndarray, " d"]:
     """The entries that the prior lets move. The model may have no derivative in the others."""
-    return np.asarray(inputs.guess.basis).any(axis=1) | (not is_flat(inputs.model.space))
+    free = np.asarray(inputs.guess.basis.any(axis=1))
+    return free if is_flat(inputs.model.space) else np.ones_like(free)
 
 
 def _whitened_error(inputs: FitInputs, state: np.ndarray) -> Float[np.ndarray, " d"]:
     """The unknowns z of the fit that come closest to a state."""
     basis = np.asarray(inputs.guess.basis)
-    error = np.asarray(minus(inputs.model.space, state, np.asarray(inputs.guess.origin)))
+    error = error_from(inputs.model.space, inputs.guess.origin, state)
     # The rows are scaled to one, so that the units of the state do not decide the rank.
     std = np.linalg.norm(basis, axis=1)
     std = np.where(std > 0, std, 1.0)
@@ -292,7 +304,7 @@ def _nearest_allowed(inputs: FitInputs, state: np.ndarray) -> Float[np.ndarray, 
     if not inputs.guess.has_prior:
         return state
     error = np.asarray(inputs.guess.basis) @ _whitened_error(inputs, state)
-    return np.asarray(plus(inputs.model.space, np.asarray(inputs.guess.origin), error))
+    return add_error(inputs.model.space, inputs.guess.origin, error)
 
 
 def _prior_at(inputs: FitInputs, state: np.ndarray) -> _WhitenedPrior | None:
@@ -302,7 +314,7 @@ def _prior_at(inputs: FitInputs, state: np.ndarray) -> _WhitenedPrior | None:
         return None
     error = _whitened_error(inputs, state)
     if not is_flat(inputs.model.space):
-        chart = Chart(inputs.model.space, origin, np.zeros(len(basis)))
+        chart = Chart(inputs.model.space, origin, jnp.zeros(len(basis)))
         basis = chart.reset(basis @ error).to_errors(basis)
     return _WhitenedPrior(np.asarray(basis), error)
 
@@ -310,11 +322,11 @@ def _prior_at(inputs: FitInputs, state: np.ndarray) -> _WhitenedPrior | None:
 def _check_state(inputs: FitInputs, state: np.ndarray) -> None:
     """Raise unless the state is one of this model, and one that the prior allows."""
     space = inputs.model.space
-    origin = np.asarray(inputs.guess.origin)
+    origin = inputs.guess.origin
     if state.shape != origin.shape:
         raise InputError(f"The state has {len(state)} entries, but `guess` has {len(origin)}.")
-    check_points(space, state, "at")
-    miss = np.abs(minus(space, state, _nearest_allowed(inputs, state)))
+    check_points(space, jnp.asarray(state), "at")
+    miss = np.abs(error_from(space, _nearest_allowed(inputs, state), state))
     std = np.linalg.norm(inputs.guess.basis, axis=1)
     rounding = 1e-9 * np.abs(magnitudes(space, origin))
     if (miss > 1e-3 * std + rounding).any():

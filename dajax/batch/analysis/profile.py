@@ -16,13 +16,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from dajax._base.errors import InputError, NumericalError, Status
 from dajax._base.inputs.checks import as_vector
 from dajax._base.types import Numbers
-from dajax.batch.analysis.linearization import Linearization, LinearSolution
+from dajax.batch.analysis.linearization import Linearization, LinearSolution, add_error, error_from
 from dajax.spaces.space import is_flat, minus, plus
 
 # Lengths of a step, in standard deviations: at which to stop; which will do if the integration's
@@ -75,7 +76,7 @@ def profile_likelihood(
     states = np.full((len(offsets), len(linear.state)), np.nan)
     for index in np.argsort(np.abs(offsets)):
         try:
-            deviance[index], slopes[index], states[index] = profiler.at(offsets[index])
+            deviance[index], slopes[index], states[index] = profiler.at(float(offsets[index]))
         except NumericalError:
             if throw:
                 raise
@@ -121,7 +122,7 @@ class Profiler:
         solution = solve_at_minimum(linear)
         self._centre = linear
         self._direction = direction
-        self._least_cost = linear.cost - solution.whitened @ solution.whitened
+        self._least_cost = linear.cost - float(solution.whitened @ solution.whitened)
         self._sigma = float(np.linalg.norm(direction @ solution.factor))
         if self._sigma == 0:
             raise InputError("`direction` is zero, or the prior holds the state fixed along it.")
@@ -138,9 +139,9 @@ class Profiler:
         nearest = min(self._known, key=lambda known: abs(known - offset))
         point = self._centre
         if nearest != 0:
-            point = point.moved(minus(space, self._known[nearest], point.state))
+            point = point.moved(error_from(space, point.state, self._known[nearest]))
         point, step = self._minimize(point, offset)
-        state = np.asarray(plus(space, point.state, step.change))
+        state = add_error(space, point.state, step.change)
         self._known[offset] = point.state
         # The linear model gives what the last, short step would still gain.
         cost = self._lagrangian(point, offset, step) - step.length**2
@@ -151,6 +152,7 @@ class Profiler:
     ) -> tuple[Linearization, _ConstrainedStep]:
         """Take steps that lower the Lagrangian, until the next would be negligible."""
         scatter = self._centre.scatter
+        is_held = False
         for _ in range(_MOST_STEPS):
             step = self._step(point, offset)
             is_held = abs(self._gap(point, offset)) <= _TOLERANCE * max(abs(offset), self._sigma)
@@ -196,23 +198,23 @@ class Profiler:
         space = point.model.space
         gradient = self._direction
         if not is_flat(space):
-            gradient = gradient @ np.asarray(
-                jax.jacfwd(lambda e: minus(space, plus(space, point.state, e), self._centre.state))(
-                    np.zeros(len(gradient))
-                )
-            )
+            # The constraint is linear in the errors at the estimate, not in those at this point.
+            state = jnp.asarray(point.state)
+            centre = jnp.asarray(self._centre.state)
+            transport = jax.jacfwd(lambda error: minus(space, plus(space, state, error), centre))
+            gradient = gradient @ np.asarray(transport(jnp.zeros(len(gradient))))
         # In standard deviations the cost is a sphere, so the minimum is a projection on a plane.
         solution = point.solve()
         normal = gradient @ solution.factor
         multiple = (self._gap(point, offset) - normal @ solution.whitened) / (normal @ normal)
         whitened = solution.whitened + multiple * normal
         length = float(np.linalg.norm(whitened))
-        return _ConstrainedStep(solution.factor @ whitened, length, 2 * multiple)
+        return _ConstrainedStep(solution.factor @ whitened, length, 2 * float(multiple))
 
     def _gap(self, point: Linearization, offset: float) -> float:
         """How far a point still is from the offset."""
-        error = minus(point.model.space, point.state, self._centre.state)
-        return offset - float(self._direction @ np.asarray(error))
+        error = error_from(point.model.space, self._centre.state, point.state)
+        return offset - float(self._direction @ error)
 
     def _lagrangian(self, point: Linearization, offset: float, step: _ConstrainedStep) -> float:
         """A point's cost, plus what it would cost to close its gap."""

@@ -20,6 +20,8 @@ pytestmark = pytest.mark.contract
 
 RELEASE = "3d455ba"
 NEW_DEFAULTS = {("t0", "0.0", "None"), ("atol", "1e-12", "0.0")}
+# Every result has these fields, so its constructor no longer has defaults for them.
+NOW_REQUIRED = {"predicted", "predicted_cov", "restarted"}
 # The members that the release's API reference hides.
 HIDDEN = {"diffusion_at", "integrator", "on_series", "with_added_noise"}
 KINDS = ["study", "propagation", "sample-size", "tuning", "fit", "track"]
@@ -77,6 +79,10 @@ def is_accounted_for(fault):
     old, new = fault.old_value, fault.new_value
     if fault.kind == griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT:
         return (old.name, str(old.default), str(new.default)) in NEW_DEFAULTS
+    if fault.kind == griffe.BreakageKind.PARAMETER_CHANGED_REQUIRED:
+        return (
+            fault.obj.parent.name in ("FilterResult", "SmootherResult") and old.name in NOW_REQUIRED
+        )
     # griffe follows neither a base that has moved, nor one that is now a base's base.
     if fault.kind == griffe.BreakageKind.CLASS_REMOVED_BASE:
         bases = {base.__name__ for base in pkgutil.resolve_name(fault.obj.path).__mro__}

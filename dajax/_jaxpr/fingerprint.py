@@ -23,6 +23,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from dajax._jaxpr.interpreter import bind
 
+# These are prefixes of file names, and end with the path separator.
 PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
 _JAX = str(Path(jax.__file__).parent / "_")[:-1]
 _PYTHON = contextlib.__file__  # whose decorators JAX uses
@@ -67,6 +68,7 @@ class _Hasher:
         self._open_rules: list[str] = []
 
     def of(self, value: Any) -> Any:
+        """Describe a value by plain ones. What cannot be described is added to `objects`."""
         if isinstance(value, _PLAIN):
             return value
         if isinstance(value, tuple | list):
@@ -85,6 +87,7 @@ class _Hasher:
         return "object"
 
     def of_equations(self, jaxpr: Jaxpr) -> str:
+        """The digest of a jaxpr, whose variables are numbered by where they are defined."""
         if jaxpr in self._digests:
             return self._digests[jaxpr]
         numbers = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
@@ -101,6 +104,7 @@ class _Hasher:
         return self._digests[jaxpr]
 
     def _of_parameters(self, eqn: JaxprEqn) -> Any:
+        """Describe an equation's parameters, including a user's rule for its derivative."""
         if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
             function = eqn.params["call_jaxpr"]
             # The rules of dajax are fixed, and derive from the function that is hashed here.
@@ -110,7 +114,7 @@ class _Hasher:
         return self.of(sorted(item for item in eqn.params.items() if item[0] not in _IGNORED))
 
     def _of_rule(self, eqn: JaxprEqn) -> Any:
-        """The trace of a custom derivative, and in turn of the rules that it uses."""
+        """Describe the trace of a custom derivative, and those of the rules that it uses."""
         shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]  # pyright: ignore[reportAttributeAccessIssue]
         try:
             rule = jax.make_jaxpr(functools.partial(_derivative, eqn))(*shapes)
@@ -120,6 +124,7 @@ class _Hasher:
         outline = _digest(_Hasher(follows_rules=False).of(rule))
         if outline in self._open_rules:
             return outline
+        # A new object equals no other, so a program with deeper rules is never reused.
         if len(self._open_rules) == _DEEPEST_RULE:
             return self.of(object())
         self._open_rules.append(outline)
@@ -129,6 +134,8 @@ class _Hasher:
 
 
 def _derivative(eqn: JaxprEqn, *operands: jax.Array) -> Any:
+    """Apply an equation's custom derivative, so that it can be traced."""
+
     def tangent(x: jax.Array) -> Any:
         return x if jnp.issubdtype(x.dtype, jnp.inexact) else np.zeros(x.shape, jax.dtypes.float0)
 

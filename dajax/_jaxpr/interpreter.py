@@ -1,7 +1,8 @@
-"""Walking a jaxpr with some of its values boxed: the part that Taylor series and lanes share.
+"""Evaluating a jaxpr in which some values are boxed, as Taylor series and lanes both do.
 
-A box is a pytree whose arrays all start with the axes of the value it stands for. That lets loops
-and branches carry boxes without knowing what is inside.
+A box is a pytree that takes the place of an array, such as the array with its Taylor coefficients.
+All of a box's arrays start with the axes of the value that it stands for. Loops and branches can
+therefore carry boxes without knowing what is inside.
 """
 
 import abc
@@ -29,6 +30,11 @@ def bind(eqn: JaxprEqn, *args: Any, **changes: Any) -> Values:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
+def bind_list(eqn: JaxprEqn, operands: Values) -> Values:
+    """`bind`, in the form that `walk` and `evaluate` take."""
+    return bind(eqn, *operands)
+
+
 def callee(eqn: JaxprEqn) -> Any:
     """The jaxpr that a call-like equation runs."""
     return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in eqn.params)
@@ -51,7 +57,7 @@ def evaluate(
     wanted: Sequence[Any],
     apply: Callable[[JaxprEqn, Values], Values],
 ) -> Values:
-    """The `wanted` variables, from those whose values are `given`."""
+    """Compute the `wanted` variables from the `given` ones, skipping unneeded equations."""
 
     def unknown(variables: Sequence[Any]) -> set[Any]:
         return {var for var in variables if not isinstance(var, Literal) and var not in given}
@@ -73,10 +79,12 @@ def evaluate(
 
 
 def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
-    return walk(jaxpr, consts, args, lambda eqn, operands: bind(eqn, *operands))
+    """Evaluate a jaxpr on ordinary values."""
+    return walk(jaxpr, consts, args, bind_list)
 
 
-def _deeper(outside: Sequence[Any], inside: Sequence[Any]) -> list[bool]:
+def _has_extra_axis(outside: Sequence[Any], inside: Sequence[Any]) -> list[bool]:
+    """Whether each variable of a scan has one more axis outside its body than inside."""
     return [var.aval.ndim > aval.ndim for var, aval in zip(outside, inside, strict=True)]
 
 
@@ -91,7 +99,7 @@ class Interpreter(abc.ABC):
 
     @abc.abstractmethod
     def promote(self, value: Any) -> Any:
-        """A value or a box as a box of the one structure that loops carry."""
+        """Convert a value or a box to a box of the one structure that loops carry."""
 
     @abc.abstractmethod
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
@@ -112,6 +120,7 @@ class Interpreter(abc.ABC):
         return self.run(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()), args)
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate one equation, by the method that suits its primitive and its operands."""
         name = eqn.primitive.name
         boxed = any(self.boxed(args))
         if name == "jit" or (boxed and name in self.inlined):
@@ -127,16 +136,23 @@ class Interpreter(abc.ABC):
         return [isinstance(value, self.box) for value in values]
 
     def promoted(self, values: Sequence[Any], flags: Sequence[bool]) -> Values:
+        """Box the values whose flag is set."""
         return [self.promote(v) if flag else v for v, flag in zip(values, flags, strict=True)]
 
     def body(self, jaxpr: Any) -> Callable[[Values], Values]:
-        """`jaxpr` as a function traced once for each structure, however deep loops nest."""
+        """Wrap a jaxpr in a function that is traced once for each structure of its arguments.
+
+        Without that cache, `settle` would trace nested loops exponentially often.
+        """
         if jaxpr not in self._bodies:
             self._bodies[jaxpr] = jax.jit(lambda args: self.call(jaxpr, args), inline=True)
         return self._bodies[jaxpr]
 
     def settle(self, step: Callable[[Values], Values], carry: Values) -> tuple[Values, list[bool]]:
-        """Box every part of `carry` that some pass of the loop would box."""
+        """Box each part of `carry` that some pass of the loop would box, and flag those parts.
+
+        A loop must carry the same structure at every pass.
+        """
         flags = self.boxed(carry)
         while True:
             carry = self.promoted(carry, flags)
@@ -148,16 +164,17 @@ class Interpreter(abc.ABC):
 
     def scan(self, eqn: JaxprEqn, args: Values) -> Values:
         jaxpr = eqn.params["jaxpr"]
-        # Counted from the ranks, since JAX versions name these counts differently.
-        sliced = sum(_deeper(eqn.invars, jaxpr.in_avals))
-        carried = _deeper(eqn.outvars, jaxpr.out_avals).count(False)
+        # The sliced and the carried operands are counted from their ranks, since the parameters
+        # that hold those counts differ between versions of JAX.
+        sliced = sum(_has_extra_axis(eqn.invars, jaxpr.in_avals))
+        carried = _has_extra_axis(eqn.outvars, jaxpr.out_avals).count(False)
         split = len(args) - sliced
         consts = args[: split - carried]
         carry = args[split - carried : split]
         xs = args[split:]
         body = self.body(jaxpr)
-        blank = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs)
-        carry, flags = self.settle(lambda c: body(consts + c + blank)[:carried], carry)
+        one_slice = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs)
+        carry, flags = self.settle(lambda c: body(consts + c + one_slice)[:carried], carry)
 
         def step(carry: Values, x: Values) -> tuple[Values, Values]:
             out = body(consts + carry + x)
@@ -182,6 +199,7 @@ class Interpreter(abc.ABC):
     def iterate(
         self, test: Callable[[Values], Any], step: Callable[[Values], Values], carry: Values
     ) -> Values:
+        """Run a `while` loop. A subclass overrides this if the test can be boxed."""
         return lax.while_loop(test, step, carry)
 
     def cond(self, eqn: JaxprEqn, args: Values) -> Values:
@@ -189,6 +207,8 @@ class Interpreter(abc.ABC):
         if isinstance(index, self.box):
             return self.primitive(eqn, args)
         branches = [self.body(jaxpr) for jaxpr in eqn.params["branches"]]
+        # The branches must return one structure, so a result that any of them boxes is boxed in
+        # all.
         each = [self.boxed(jax.eval_shape(branch, operands)) for branch in branches]
         flags = [any(column) for column in zip(*each, strict=True)]
         matched = [lambda b=branch: self.promoted(b(operands), flags) for branch in branches]

@@ -22,7 +22,7 @@ def source_line(eqn: JaxprEqn) -> str:
 
 
 def opened(function: Callable[..., Any], *args: Any) -> Any:
-    """`function` as a pytree whose leaves are the values that it closes over."""
+    """Convert a function to a pytree whose leaves are the values that it closes over."""
     jaxpr, consts, structure = trace(function, *args)
 
     def run(consts: Sequence[Any], *args: Any) -> Any:

@@ -7,7 +7,7 @@ from dajax.filters.haekf import HAEKF
 from dajax.filters.hnekf import EKF, HNEKF
 from dajax.filters.hodakf import HODAKF
 from dajax.filters.iekf import IEKF
-from dajax.filters.particles import ParticleFilter
+from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult, SmootherResult
 from dajax.filters.smoothing.smoother import smooth
 from dajax.filters.ukf import UKF

@@ -1,10 +1,9 @@
-"""What a filter is."""
+"""The interface of a filter, and of the beliefs that its methods exchange."""
 
 import abc
 import inspect
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
@@ -21,7 +20,7 @@ from dajax.taylor.series import Series
 
 @runtime_checkable
 class HasStatus(Protocol):
-    """The part of a `Belief` that costs nothing to ask for."""
+    """The part of a `Belief` that can be read without computing anything."""
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -33,7 +32,7 @@ class Belief(HasStatus, Protocol):
     """What a filter knows of the state: any pytree of arrays with `mean`, `chol` and `status`.
 
     `Filter.init`, `predict` and `update` return one, and it is all that they pass between them.
-    Those of dajax's own filters also have `cov`.
+    The beliefs of dajax's own filters also have `cov`.
 
     It may also have `extras`, a dict of pytrees that `run_filter` records for each row. If one is
     named "moments", `FilterResult.central(k)` calls its `central(k)`.
@@ -60,10 +59,10 @@ class HasExtras(Protocol):
 
 @runtime_checkable
 class HasShape(Protocol):
-    """A `Belief` that holds more than a mean and a covariance, which a linear reset would spoil."""
+    """A `Belief` with more than a mean and a covariance, which a linear reset would distort."""
 
     def keeps_shape(self, noisy: Bool[ArrayLike, ""]) -> Bool[ArrayLike, ""]:
-        """Whether the next step, which may add process noise, will use that."""
+        """Whether the next step will use the higher moments, given whether it adds noise."""
         ...
 
 
@@ -176,7 +175,7 @@ class Filter(Module):
     def update_and_link(
         self, belief: AnyBelief, measurement: Measurement
     ) -> tuple[AnyBelief, Innovation, Link]:
-        """`update`, with the way back to the row before that `smooth` needs.
+        """The measurement update, with the link to the previous row that `smooth` needs.
 
         Args:
             belief: What `predict` gave.
@@ -193,7 +192,7 @@ class Filter(Module):
     def predict_measurement(
         self, belief: AnyBelief, measurement: Measurement
     ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-        """What a row is expected to hold. Unless a filter knows better, it linearises the sensor.
+        """Predict a row's measurement. By default the sensor is linearised at the mean.
 
         Args:
             belief: The belief at the row's time.
@@ -204,15 +203,15 @@ class Filter(Module):
         """
         try:
             return linearized_moments(belief.mean, belief.chol, measurement)
-        except InputError:  # a sensor with no derivative, which this filter may well not need
-            steps = jnp.vstack([jnp.zeros_like(belief.mean), belief.chol.T, -belief.chol.T])
-            mean, *values = jax.vmap(measurement.predict)(belief.mean[None] + steps)
-            up, down = jnp.split(jnp.stack(values), 2)
-            slopes = jax.vmap(measurement.wrap)(up - down).T / 2
-            return mean, covariance(jnp.hstack([slopes, measurement.noise_factor]))
+        except InputError as error:
+            raise InputError(
+                f"{type(self).__name__} inherits `predict_measurement`, which differentiates the "
+                "sensor. For a sensor without a derivative, override it, for example to return "
+                f"`UKF().predict_measurement(belief, measurement)`. The cause was: {error}"
+            ) from error
 
     def workspace(self, size: int) -> int:
-        """How much memory an update needs beyond its belief, for a study to batch its runs by.
+        """The memory that an update needs beyond its belief. A study sizes its batches by this.
 
         Args:
             size: The length of the state.
@@ -226,6 +225,7 @@ class Filter(Module):
 def linearized_moments(
     mean: Float[Array, " n"], factor: Float[Array, "n k"], measurement: Measurement
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """The mean and covariance of a measurement, with the sensor linearised at `mean`."""
     measurement = measurement.linearized(mean)
     expected = push(measurement.predict, Series(mean, (factor,)))
     return expected.value, covariance(jnp.hstack([expected.terms[0], measurement.noise_factor]))

@@ -12,7 +12,7 @@ from dajax._base.errors import Status, first_failure, status_if
 
 
 def replaced(belief: PyTree, where: Callable[[Any], Any], value: Array) -> PyTree | None:
-    """The belief with a new value for `where(belief)`, or None if it computes that from others."""
+    """Replace `where(belief)` by a new value, or return None if the belief does not store it."""
     old = where(belief)
     if not any(leaf is old for leaf in jax.tree.leaves(belief)):
         return None
@@ -20,21 +20,19 @@ def replaced(belief: PyTree, where: Callable[[Any], Any], value: Array) -> PyTre
 
 
 def with_failure(belief: PyTree, failed: Bool[Array, ""], status: Status) -> PyTree:
-    """The belief with this status if `failed`, unless it has failed before."""
+    """Give the belief this status if `failed`, unless it has failed before."""
     code = first_failure(belief.status, status_if(failed, status))
     changed = replaced(belief, lambda x: x.status, code.astype(jnp.result_type(belief.status)))
     return belief if changed is None else changed
 
 
 def checked_for_finiteness(belief: PyTree) -> PyTree:
-    """The belief, with `Status.NOT_FINITE` if its mean or its covariance is not finite."""
-    if not hasattr(belief, "status"):
-        return belief
-    # A prediction's `chol` may take a factorisation, which its `columns` spare.
+    """Give the belief `Status.NOT_FINITE` if its mean or its covariance is not finite."""
+    # A prediction's `chol` may need a factorisation, so its `columns` are tested instead.
     parts = [x.columns for x in jax.tree.leaves(belief, _has_columns) if _has_columns(x)]
-    if not parts and {"mean", "chol"} <= set(dir(belief)):
+    if not parts:
         parts = [belief.mean, belief.chol]
-    # One long reduction would go to a library, and a study's loop would no longer be one kernel.
+    # XLA would call a library for one long sum, and a study's loop would no longer be one kernel.
     total = sum(jnp.sum(part, axis=0).sum() for part in parts)
     return with_failure(belief, ~jnp.isfinite(total), Status.NOT_FINITE)
 

@@ -1,4 +1,14 @@
-"""The differential-algebra maximum a posteriori filter."""
+"""The differential-algebra maximum a posteriori filter.
+
+Each row is first solved by the iterated Kalman update of `IntervalBelief`. The flow and the sensor
+are then expanded about that solution, and Newton's method finds the mode of the resulting
+polynomial log-density. These variables are used:
+
+- z is the whitened state before the interval, and u is z followed by the whitened process noise.
+- s is a deviation of z, as the linearised flow relates it to the state after the interval.
+- v is the whitened state of the linearised update, in which the posterior is nearly standard
+normal.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,18 +27,18 @@ from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
-from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, Interval, add_noise
+from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief, add_noise
 from dajax.filters.iteration.log_density import (
-    Mode,
+    DensityMode,
     Polynomials,
-    above,
     compose,
     dot,
     doubled,
     evaluate,
     find_mode,
     log_determinant,
-    widen,
+    padded_to,
+    terms_above,
 )
 from dajax.filters.online import online
 from dajax.filters.safeguards.truncation import sensor_status
@@ -37,7 +47,8 @@ from dajax.taylor import algebra
 from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.rules import push
 
-# Truncation may change the log-density by this much: at its mode, and this far out from it.
+# The most by which truncation may change the log-density at its mode, and at `_TAIL` standard
+# deviations from it.
 _MODE_ERROR = 0.1
 _TAIL_ERROR = 1.0
 _TAIL = 3.0
@@ -49,7 +60,8 @@ class DensityBelief(Module):
     Attributes:
         mean: The most probable state.
         higher: The coefficients of a polynomial without terms below degree three.
-        reduced: Whether those terms were dropped at this row because they could not be trusted.
+        frame: The matrix that takes z to the variables of that polynomial.
+        reduced: Whether the higher terms were dropped at this row, because truncation spoilt them.
     """
 
     mean: Float[Array, " n"]
@@ -102,24 +114,26 @@ class DAMAP(Filter):
         size = len(prior.mean)
         require_memory(size, 2 * self.order, basis_of(size, self.order).size // 4)
         higher = jnp.zeros(basis_of(size, 2 * self.order).size)
-        fine = (jnp.bool_(False), jnp.int32(0))
-        return DensityBelief(prior.mean, prior.chol, higher, jnp.eye(size), *fine)
+        return DensityBelief(
+            prior.mean, prior.chol, higher, jnp.eye(size), jnp.bool_(False), jnp.int32(0)
+        )
 
     @online
-    def predict(self, model: Model, belief: AnyBelief, t0: Time, t1: Time) -> Interval:
-        if isinstance(belief, Interval):
+    def predict(self, model: Model, belief: AnyBelief, t0: Time, t1: Time) -> IntervalBelief:
+        # After two predictions in a row, an empty update turns the first into a density.
+        if isinstance(belief, IntervalBelief):
             belief, _ = self.update(belief, _empty_row(t0))
-        return Interval.over(model, belief, t0, t1, self.order)
+        return IntervalBelief.over(model, belief, t0, t1, self.order)
 
     @online
     def update(
         self, belief: AnyBelief, measurement: Measurement
     ) -> tuple[DensityBelief, Innovation]:
-        return self._update(Interval.of(belief), measurement)[:2]
+        return self._update(IntervalBelief.of(belief), measurement)[:2]
 
     @online
     def update_and_link(
-        self, belief: Interval, measurement: Measurement
+        self, belief: IntervalBelief, measurement: Measurement
     ) -> tuple[DensityBelief, Innovation, Link]:
         return self._update(belief, measurement)
 
@@ -127,15 +141,15 @@ class DAMAP(Filter):
     def predict_measurement(
         self, belief: AnyBelief, measurement: Measurement
     ) -> tuple[Array, Array]:
-        return Interval.of(belief).predict_measurement(measurement)
+        return IntervalBelief.of(belief).predict_measurement(measurement)
 
     def _update(
-        self, interval: Interval, measurement: Measurement
+        self, interval: IntervalBelief, measurement: Measurement
     ) -> tuple[DensityBelief, Innovation, Link]:
-        """Work in v, the z of the linearised update.
+        """Find the posterior's mode and its higher terms, and the link to the row before.
 
-        There the negative log-density is `v @ v / 2` plus a remainder. No covariance is then
-        inverted, and sharp measurements cost no digits.
+        In the variables v the negative log-density is `v @ v / 2` plus a remainder. No covariance
+        is then inverted, and sharp measurements lose no digits.
         """
         size = len(interval.mean)
         basis = basis_of(size, self.order)
@@ -145,46 +159,58 @@ class DAMAP(Filter):
         else:
             joint, innovation = interval.first_update(measurement)
             u = interval.origin
-        maps = _expand(basis, interval, u)
+        expansion = _expand(basis, interval, u)
+        # The deviation of u from the point of expansion, as an affine function of v.
         deviation = jnp.hstack([(joint.mean[size:] - u)[:, None], joint.chol[size:, :size]])
         if self.reexpand:
-            prior = _prior(basis, interval.before, maps, deviation[:size])
-        else:  # truncated about the prediction, and only then moved
-            prior = _prior(basis, interval.before, maps, jnp.eye(size, size + 1, 1))
+            prior = _predicted_density(basis, interval.before, expansion, deviation[:size])
+        else:
+            # The published filter truncates about the prediction, and only then changes to v.
+            prior = _predicted_density(
+                basis, interval.before, expansion, jnp.eye(size, size + 1, 1)
+            )
             prior = prior._replace(
                 cost=compose(double, prior.cost, deviation[:size]),
                 earlier=compose(basis, prior.earlier, deviation[:size]),
             )
+        # The negative log-posterior is `v @ v / 2`, plus the remainders of prior and likelihood.
         squares = (double.exponents == 2).any(axis=1) & (double.exponents.sum(axis=1) == 2)
-        row = measurement.linearized(maps.state)
-        sensor = basis.interpolate(push(row.predict, basis.seed(maps.state, maps.chol)))
-        likelihood = _likelihood(basis, row, sensor, maps.axes.T @ deviation)
+        row = measurement.linearized(expansion.state)
+        sensor = basis.interpolate(push(row.predict, basis.seed(expansion.state, expansion.chol)))
+        likelihood = _likelihood_terms(basis, row, sensor, expansion.axes.T @ deviation)
         mode = find_mode(double, squares / 2 + prior.cost + likelihood)
         reduced = jnp.bool_(False)
         in_range = jnp.int32(0)
         if self.reexpand:
-            mode, reduced = _trusted(mode, prior.error)
-            in_range = _range_status(basis, interval, u, maps, row, sensor, deviation[:, 1:])
+            mode, reduced = _validated_mode(mode, prior.error)
+            in_range = _range_status(basis, interval, u, expansion, row, sensor, deviation[:, 1:])
 
-        lost = status_if(~mode.found, Status.NOT_CONVERGED)
-        status = first_failure(joint.status, maps.status, in_range, lost)
+        no_mode = status_if(~mode.found, Status.NOT_CONVERGED)
+        status = first_failure(joint.status, expansion.status, in_range, no_mode)
         linear = joint.chol[:size, :size]
         mean = jnp.where(status == 0, joint.mean[:size] + linear @ mode.point, jnp.nan)
         belief = DensityBelief(mean, linear @ mode.chol, mode.higher, mode.chol, reduced, status)
+        # The link is the earlier z, linearised at the mode.
         earlier = algebra.shift(basis, prior.earlier, mode.point)
         gain = earlier[:, basis.degree(1)] @ mode.chol
         rest = slice(size, 2 * size)
         return belief, innovation, Link(earlier[:, 0], gain, joint.chol[rest, rest])
 
 
-class _Maps(NamedTuple):
-    """An interval, expanded where the state before has `z` and the state after is `state`.
+class _Expansion(NamedTuple):
+    """The Taylor expansion of the flow over an interval.
 
     Attributes:
+        z: The whitened state before the interval, at the point of expansion.
+        state: The state after the interval, at that point.
         flow: The state after, as a polynomial of the deviation of z.
-        chol, axes: To first order, a deviation d of u moves the state by `chol @ axes.T @ d`.
-        back: The state that a deviation s of z gives to first order truly comes from `s + back(s)`.
-        carried: Whether the density can be moved exactly: by an invertible map, without noise.
+        chol: With `axes`, the linearisation: a deviation d of u moves the state by `chol @ axes.T @
+            d`.
+        axes: Orthonormal directions in u.
+        inverse_terms: The nonlinear part of the inverse map. The state that the linearised flow
+            reaches from s truly comes from `s + inverse_terms(s)`.
+        is_exact: Whether the density can be propagated exactly, which needs an invertible map and
+            no process noise.
     """
 
     z: Float[Array, " n"]
@@ -192,32 +218,37 @@ class _Maps(NamedTuple):
     flow: Polynomials
     chol: Float[Array, "n n"]
     axes: Float[Array, "u n"]
-    back: Polynomials
-    carried: Bool[Array, ""]
+    inverse_terms: Polynomials
+    is_exact: Bool[Array, ""]
     status: Int[Array, ""]
 
 
-def _expand(basis: Basis, interval: Interval, u: Float[Array, " u"]) -> _Maps:
+def _expand(basis: Basis, interval: IntervalBelief, u: Float[Array, " u"]) -> _Expansion:
+    """Expand the flow about u, and invert its map where that is possible."""
     size = basis.variables
     before = interval.before
     advance, noise = interval.at(u)
     moved, status = advance(basis.seed(interval.earlier(u), before.chol))
     flow = basis.interpolate(moved)
     state = add_noise(moved.value, flow[:, basis.degree(1)], noise, u[size:])
+    # One triangularisation factors the Jacobian in u into `chol` and orthonormal `axes`.
     chart = triangularize(jnp.concatenate([state.terms[0], jnp.eye(len(u))]))
     chol = chart[:size, :size]
     axes = chart[size:, :size]
-    carried = (regular(chol).sum() == regular(before.chol).sum()) & ~noise.factor.any()
-    nonlinear_part = jnp.where(carried, axes[:size] @ solve_lower(chol, above(basis, 1, flow)), 0.0)
-    back = above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
-    return _Maps(u[:size], state.value, flow, chol, axes, back, carried, status)
+    is_exact = (regular(chol).sum() == regular(before.chol).sum()) & ~noise.factor.any()
+    # The flow followed by the inverse of its linear part is the identity plus these terms.
+    nonlinear_part = jnp.where(
+        is_exact, axes[:size] @ solve_lower(chol, terms_above(basis, 1, flow)), 0.0
+    )
+    inverse_terms = terms_above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
+    return _Expansion(u[:size], state.value, flow, chol, axes, inverse_terms, is_exact, status)
 
 
 def _range_status(
     basis: Basis,
-    interval: Interval,
+    interval: IntervalBelief,
     u: Float[Array, " u"],
-    maps: _Maps,
+    expansion: _Expansion,
     measurement: Measurement,
     sensor: Polynomials,
     spread: Float[Array, "u n"],
@@ -228,21 +259,23 @@ def _range_status(
         return compose(basis, *frozen((polynomials, jnp.pad(factor, ((0, 0), (1, 0))))))
 
     before = spread[: basis.variables]
-    after = maps.axes.T @ spread
-    state = widen(basis, jnp.column_stack([maps.state, maps.chol @ after]))
+    after = expansion.axes.T @ spread
+    state = padded_to(basis, jnp.column_stack([expansion.state, expansion.chol @ after]))
     return first_failure(
-        interval.range_status(basis, in_v(maps.flow, before), u, interval.before.chol @ before),
+        interval.range_status(
+            basis, in_v(expansion.flow, before), u, interval.before.chol @ before
+        ),
         sensor_status(measurement, basis, state, in_v(sensor, after)),
     )
 
 
-class _Prior(NamedTuple):
-    """The prediction, as polynomials.
+class _PredictedDensity(NamedTuple):
+    """The predicted density, as polynomials.
 
     Attributes:
-        cost: What its negative log-density has beyond that of the linearisation.
-        earlier: The z of the state before.
-        error: What truncation took from the negative log-density at some points.
+        cost: The negative log-density, less that of the linearised prediction.
+        earlier: The whitened state z before the interval.
+        error: Returns the truncation error of the negative log-density at given points.
     """
 
     cost: Float[Array, " double"]
@@ -250,14 +283,23 @@ class _Prior(NamedTuple):
     error: Callable[[Float[Array, "n points"]], Float[Array, " points"]]
 
 
-def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 1+n"]) -> _Prior:
-    """In any variables of which s, the linearised deviation of z, is the given affine function."""
+def _predicted_density(
+    basis: Basis, before: DensityBelief, expansion: _Expansion, s: Float[Array, "n 1+n"]
+) -> _PredictedDensity:
+    """Propagate the density through the inverse map.
+
+    The polynomials are in any variables of which `s` is the given affine function.
+    """
     double = doubled(basis)
-    both = compose(basis, jnp.vstack([maps.back, log_determinant(basis, maps.back)]), s)
+    both = compose(
+        basis,
+        jnp.vstack([expansion.inverse_terms, log_determinant(basis, expansion.inverse_terms)]),
+        s,
+    )
     nonlinear = both[:-1]
     log_volume = both[-1]
-    earlier = widen(basis, maps.z[:, None]) + widen(basis, s) + nonlinear
-    higher = jnp.where(maps.carried, before.higher, 0.0)
+    earlier = padded_to(basis, expansion.z[:, None]) + padded_to(basis, s) + nonlinear
+    higher = jnp.where(expansion.is_exact, before.higher, 0.0)
     argument = before.frame @ earlier
     moved = compose(double, higher, argument)
 
@@ -265,41 +307,52 @@ def _prior(basis: Basis, before: DensityBelief, maps: _Maps, s: Float[Array, "n 
         exact = evaluate(double, higher, argument @ basis.monomials(points))
         return exact - evaluate(double, moved, points)
 
-    cost = dot(basis, nonlinear, earlier - nonlinear / 2) + moved - widen(double, log_volume)
-    return _Prior(cost, earlier, error)
+    # With z = l + n, its linear and nonlinear parts, (z @ z - l @ l) / 2 is n @ (z - n / 2). The
+    # logarithm of the Jacobian's determinant accounts for the change of volume.
+    cost = dot(basis, nonlinear, earlier - nonlinear / 2) + moved - padded_to(double, log_volume)
+    return _PredictedDensity(cost, earlier, error)
 
 
-def _likelihood(
+def _likelihood_terms(
     basis: Basis, measurement: Measurement, sensor: Polynomials, p: Float[Array, "n 1+n"]
 ) -> Float[Array, " double"]:
     """The row's negative log-likelihood at `state + chol @ p`, less that of its linearisation.
 
-    A quantity measured without noise has nothing: it confines the state to a plane.
+    A quantity measured without noise adds no terms, since it confines the state to a plane.
     """
     residual = measurement.residual(sensor[:, 0])[:, None]
-    linear_part = widen(basis, sensor[:, basis.degree(1)] @ p) - widen(basis, residual)
-    both = jnp.stack([linear_part, compose(basis, above(basis, 1, sensor), p)], axis=1)
+    linear_part = padded_to(basis, sensor[:, basis.degree(1)] @ p) - padded_to(basis, residual)
+    both = jnp.stack([linear_part, compose(basis, terms_above(basis, 1, sensor), p)], axis=1)
     both = solve_lower(triangularize(measurement.noise_factor), both.reshape(len(sensor), -1))
     misfit, nonlinear = jnp.split(both, 2, axis=1)
     return dot(basis, nonlinear, misfit + nonlinear / 2)
 
 
-def _trusted(mode: Mode, error: Callable[[Array], Array]) -> tuple[Mode, Bool[Array, ""]]:
-    """As much of `mode` as truncation has not spoilt, and whether any of it was dropped."""
+def _validated_mode(
+    mode: DensityMode, error: Callable[[Array], Array]
+) -> tuple[DensityMode, Bool[Array, ""]]:
+    """Drop the parts of `mode` that truncation has spoilt, and return whether any was dropped.
+
+    If the tails are wrong, the higher terms are dropped. If the mode itself is, the linearised
+    update is used, which in v is a standard normal.
+    """
     size = len(mode.point)
     steps = _TAIL * jnp.hstack([jnp.zeros((size, 1)), mode.chol, -mode.chol])
     errors = jnp.abs(error(mode.point[:, None] + steps))
-    sound = mode.found & (errors[0] <= _MODE_ERROR)
-    whole = sound & (errors.max() <= _TAIL_ERROR)
-    point = jnp.where(sound, mode.point, 0.0)
-    chol = jnp.where(sound, mode.chol, jnp.eye(size))
-    return Mode(point, chol, jnp.where(whole, mode.higher, 0.0), jnp.bool_(True)), ~whole
+    is_mode_valid = mode.found & (errors[0] <= _MODE_ERROR)
+    are_tails_valid = is_mode_valid & (errors.max() <= _TAIL_ERROR)
+    point = jnp.where(is_mode_valid, mode.point, 0.0)
+    chol = jnp.where(is_mode_valid, mode.chol, jnp.eye(size))
+    return DensityMode(
+        point, chol, jnp.where(are_tails_valid, mode.higher, 0.0), jnp.bool_(True)
+    ), ~are_tails_valid
 
 
 def _empty_row(time: Time) -> Measurement:
+    """A row in which nothing was measured."""
     zero = jnp.zeros(1)
-    blind = jax.tree_util.Partial(_nothing)
-    return Measurement(time, zero, zero != 0, Gaussian(zero, std=zero), zero, blind, ())
+    sensor_of_nothing = jax.tree_util.Partial(_nothing)
+    return Measurement(time, zero, zero != 0, Gaussian(zero, std=zero), zero, sensor_of_nothing, ())
 
 
 def _nothing(x: Array) -> Array:

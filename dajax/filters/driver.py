@@ -28,8 +28,8 @@ from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
-from dajax.filters.cloud import Cloud
 from dajax.filters.error_state import ErrorBelief, for_model
+from dajax.filters.particles.belief import ParticleBelief
 from dajax.filters.result import FilterResult
 from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
@@ -39,16 +39,16 @@ from dajax.filters.safeguards.consistency import (
     raise_if_inconsistent,
 )
 from dajax.filters.safeguards.gating import (
-    Contest,
     Gate,
-    Plan,
-    Verdict,
-    chosen,
+    RecoveryPlan,
+    RecoverySearch,
+    RowCheck,
+    advance_search,
     gated,
-    judge,
     link_through_widening,
     may_be_locked_out,
     plan_of,
+    select_belief,
     widened,
 )
 from dajax.model import Model, Observations
@@ -71,7 +71,17 @@ from dajax.model.padding import (
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat
 
-Run = tuple[Filter, Model, Distribution, Observations, Time, Gate]
+
+class Run(NamedTuple):
+    """The checked arguments of a run of a filter."""
+
+    filter: Filter
+    model: Model
+    prior: Distribution
+    observations: Observations
+    t0: Time
+    gate: Gate
+
 
 ADVICE = (
     "If the filter has diverged, start it closer, or try `IEKF`, `HNEKF` or `ParticleFilter`. If "
@@ -101,8 +111,8 @@ def run_filter(
             must be given if the rows start far from zero.
         gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
             beyond that quantile of the chi-square distribution is left out, and marked in the
-            result's `rejected`. If many rejected rows agree with each other, the estimate is at
-            fault and not they, so the filter widens its covariance and takes them back.
+            result's `rejected`. If many rejected rows agree with each other, the estimate must be
+            wrong, so the filter widens its covariance and uses them.
         throw: Whether to raise if the run fails, or to return NaN from there on and a status. A
             run whose innovations are persistently about four times what it claims, or more, is
             `Status.INCONSISTENT`. That raises too, but keeps its estimates.
@@ -140,54 +150,62 @@ def require_filter(filter: Any) -> Filter:
 
 
 def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, gate: Any) -> Run:
+    """Validate the arguments of a run, and adapt the filter and the prior to the model's space."""
     model, observations, t0 = check_data(model, observations, t0, as_noise(prior, "prior").mean)
     if gate is not None:
         gate = as_scalar(gate, "gate")
-        if (number := known(gate)) is not None and not 0 < number <= 1:
+        number = known(gate)
+        if number is not None and not 0 < number <= 1:
             raise InputError(
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
-                "sound rows to let through."
+                "valid rows that the gate should accept."
             )
     require_filter(filter).check(model, prior)
-    return for_model(filter, model), model, on_space(prior, model.space), observations, t0, gate
+    filter = for_model(filter, model)
+    return Run(filter, model, on_space(prior, model.space), observations, t0, gate)
 
 
 def with_room(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
+    """Pad the data with empty rows, so that records of similar length share one program.
+
+    Also returns the number of real rows, or None if nothing was padded.
+    """
     filter, model, prior, observations, t0, gate = run
     rows, count = with_spare_rows(observations, (filter, model, prior, t0, gate), under_grad)
-    return (filter, model, prior, rows, t0, gate), count
+    return run._replace(observations=rows), count
 
 
 def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
+    """Raise an error that names the row at which a run failed, if it did and `throw` is set."""
     # Under `grad` without `jit` the status is known, though the estimates are traced.
     if throw and not traced((result.status, result.mean)) and has_failed(int(result.status)):
-        model = run[1]
         row = int(np.argmax(np.isnan(result.mean[:, 0])))
         what = f"The filter, at row {row} ({labels_of(result).time(result.times, row)}),"
-        cause = event_at_fault(events_of(model), result.status)
+        cause = event_at_fault(events_of(run.model), result.status)
         raise_on_failure(result.status, what, cause=cause)
 
 
 def forward(
     run: Run, count: Count | Differentiable, linked: bool
 ) -> tuple[FilterResult, list[Link]]:
-    """The result and, if `linked`, the links of all the rows as the one entry of a list.
+    """Run the filter forwards, with the gate's recovery if that is needed.
 
-    The factors of a linked result go with its links, and it has no predicted measurements.
+    Returns the result and a list. If `linked`, the list's one entry holds the smoother's links for
+    all the rows. The result's factors are then those that the links refer to, and it has no
+    predicted measurements.
     """
-    *_, observations, _, gate = run
-    if gate is None:
+    if run.gate is None:
         return _forward(*run, None, count, linked)
     if not transformations():
         # Most runs reject few rows, and need neither the search nor its compilation.
-        plain = _forward(*run, Plan.plain(len(observations)), count, linked)
-        if not may_be_locked_out(plain[0].rejected, plain[0].nis):
-            return plain
-    return _forward(*run, _recovery(*run, count), count, linked)
+        result, links = _forward(*run, RecoveryPlan.unchanged(len(run.observations)), count, linked)
+        if not may_be_locked_out(result.rejected, result.nis):
+            return result, links
+    return _forward(*run, _plan_recovery(*run, count), count, linked)
 
 
 class _Step(NamedTuple):
-    """What comes of one row. `sizes` are those of its normalised innovations."""
+    """The outcome of one row. `sizes` are the magnitudes of its normalised innovations."""
 
     belief: AnyBelief
     innovation: Innovation
@@ -213,8 +231,8 @@ def _step(
     update = filter.update_and_link if linked else filter.update
     measurement = measurement_of(model, row)
     prediction = filter.predict(model, belief, start, row.times)
-    outcome, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
-    belief, innovation, *links = outcome
+    updated, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
+    belief, innovation, *links = updated
     finite = jnp.isfinite(jnp.sum(belief.mean) + jnp.sum(belief.chol) + innovation.nis)
     status = first_failure(belief.status, status_if(~finite, Status.NOT_FINITE))
     innovation = innovation._replace(
@@ -227,7 +245,7 @@ def _step(
 
 
 @compiled("the gate's recovery")
-def _recovery(
+def _plan_recovery(
     filter: Filter,
     model: Model,
     prior: Distribution,
@@ -235,37 +253,42 @@ def _recovery(
     t0: Time,
     gate: Gate,
     count: Count | Differentiable,
-) -> Plan:
-    """Run the filter beside its rivals, as `gating` describes, to find where it must start anew."""
+) -> RecoveryPlan:
+    """Run the filter beside a backup, as `gating` describes, to find where it must restart."""
     arrays, static = eqx.partition((filter, model, prior, observations, t0, gate), eqx.is_array)
     filter, model, prior, observations, t0, gate = eqx.combine(lax.stop_gradient(arrays), static)
 
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        own, rival, contest = carry
+        main, backup, search = carry
         index, start, data = row
 
         @jax.jit  # so that it is traced once
-        def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, Verdict]:
-            done = _step(filter, model, belief, start, data, gate, dropped, False)
-            variances = jnp.diagonal(done.predicted_cov)
-            return done.belief, Verdict(done.rejected, done.status != 0, done.sizes, variances)
+        def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, RowCheck]:
+            outcome = _step(filter, model, belief, start, data, gate, dropped, False)
+            variances = jnp.diagonal(outcome.predicted_cov)
+            check = RowCheck(outcome.rejected, outcome.status != 0, outcome.sizes, variances)
+            return outcome.belief, check
 
-        own, verdict = advance(own, jnp.bool_(False))
-        # A rival that is not needed costs nothing, but must keep up with a shared reference.
-        needed = True if isinstance(own, HasReference) else contest.running | contest.pristine
-        rival, challenge = lax.cond(
-            needed, advance, lambda *_: (own, verdict), rival, ~contest.running
+        main, main_check = advance(main, jnp.bool_(False))
+        # An idle backup is skipped, unless it must keep up with a shared reference trajectory.
+        # While it holds the prior it is only propagated, with its rows dropped.
+        needed = True if isinstance(main, HasReference) else search.running | search.holds_prior
+        backup, backup_check = lax.cond(
+            needed, advance, lambda *_: (main, main_check), backup, ~search.running
         )
-        contest, won, widens = judge(contest, verdict, challenge, index, len(prior.chol))
-        own = chosen(won, rival, own)
-        wider = widened(filter, model, own, data.times, jnp.where(widens, contest.widening, 1.0))
-        rival = chosen(widens | ~(contest.running | contest.pristine), wider, rival)
-        return (own, rival, contest), (won, contest.since, contest.widening)
+        search, takes_over, widens = advance_search(
+            search, main_check, backup_check, index, len(prior.chol)
+        )
+        main = select_belief(takes_over, backup, main)
+        # The next backup is a copy of the main filter, widened if it is to start here.
+        wider = widened(filter, model, main, data.times, jnp.where(widens, search.widening, 1.0))
+        backup = select_belief(widens | ~(search.running | search.holds_prior), wider, backup)
+        return (main, backup, search), (takes_over, search.first_row, search.widening)
 
     first = filter.init(model, prior, t0)
     starts, _ = interval_starts(observations.times, t0)
     rows = (jnp.arange(len(observations)), starts, observations)
-    return plan_of(*scan_rows(step, (first, first, Contest.first()), rows, count)[1])
+    return plan_of(*scan_rows(step, (first, first, RecoverySearch.first()), rows, count)[1])
 
 
 @compiled("the filter")
@@ -276,31 +299,34 @@ def _forward(
     observations: Observations,
     t0: Time,
     gate: Gate,
-    plan: Plan | None,
+    plan: RecoveryPlan | None,
     count: Count | Differentiable,
     linked: bool,
 ) -> tuple[FilterResult, list[Link]]:
+    """The compiled loop over the rows, which follows the recovery's `plan` if there is one."""
     clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
 
-    # The belief is carried untouched, so what runs share stays unbatched under `vmap`.
+    # A failure puts NaN in the records only. Putting it in the belief would batch, under `vmap`,
+    # the parts that all runs share.
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
         belief, status = carry
-        start, disorder, data, planned = row
+        start, order_status, data, planned = row
         if planned is not None:
             belief = widened(filter, model, belief, start, planned.widening)
         dropped = planned is not None and planned.dropped
-        done = _step(filter, model, belief, start, data, gate, dropped, linked)
-        belief = done.belief
-        links = done.links
+        outcome = _step(filter, model, belief, start, data, gate, dropped, linked)
+        belief = outcome.belief
+        links = outcome.links
         if planned is not None:
             links = [link_through_widening(link, planned.widening) for link in links]
-        status = first_failure(status, disorder, done.status)
-        expected = (None, None) if linked else (done.predicted, done.predicted_cov)
+        status = first_failure(status, order_status, outcome.status)
+        expected = (None, None) if linked else (outcome.predicted, outcome.predicted_cov)
         chol = belief.chol
-        # Links go with the belief's own factor, and particles are on both branches already.
+        # The links refer to the belief's own factor, and particles already lie on both branches of
+        # a jump, so neither case gets the other branch's error.
         if not (linked or _has_particles(belief)):
             chol = with_other_branches(model, data.times, belief.mean, chol)
-        estimate = (belief.mean, chol, done.innovation, done.sizes, done.rejected)
+        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, outcome.rejected)
         record = (*estimate, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
@@ -335,14 +361,13 @@ def expectation(
     filter: Filter, model: Model, belief: AnyBelief, row: Observations
 ) -> tuple[Float[Array, " m"], Float[Array, "p p"]]:
     """The mean and the covariance of all that the sensor could measure at a row."""
-    inner = belief.errors if isinstance(belief, ErrorBelief) else belief
-    if not {"mean", "chol"} <= set(dir(inner)):  # a prediction in some filter's own form
-        belief = filter.update(belief, measurement_of(model, row).without(jnp.bool_(True)))[0]
     space = model.sensor.space
     measurement = complete_row(model, row, belief.mean if space else None)
     mean, cov = filter.predict_measurement(belief, measurement)
-    if (point := measurement.point) is None:
+    point = measurement.point
+    if point is None:
         return mean, cov
+    # The moments are in a chart at the measured point, and are moved to one at their own mean.
     chart = Chart(space, point.measured, point.offset).reset(mean)
     return chart.anchor, chart.to_errors(chart.to_errors(cov).T)
 
@@ -360,7 +385,8 @@ def _error_sizes(
     noise = model.sensor.noise
     if not isinstance(noise, HasScale):
         return sizes
-    # A noise of infinite variance, such as Cauchy's, makes every NIS zero. Its scale stands in.
+    # A noise of infinite variance, such as Cauchy's, makes every NIS zero. Its scale parameter is
+    # then used in place of its standard deviation.
     infinite = jnp.isinf(noise.chol).any()
     sensor = with_fields(model.sensor, noise=with_fields(noise, chol=jnp.diag(noise.scale)))
     _, cov = expectation(filter, with_fields(model, sensor=sensor), prediction, row)
@@ -370,7 +396,7 @@ def _error_sizes(
 
 
 def _has_particles(belief: Any) -> bool:
-    return isinstance(belief.errors if isinstance(belief, ErrorBelief) else belief, Cloud)
+    return isinstance(belief.errors if isinstance(belief, ErrorBelief) else belief, ParticleBelief)
 
 
 def _extras(belief: Any) -> dict[str, Any]:
@@ -378,4 +404,5 @@ def _extras(belief: Any) -> dict[str, Any]:
 
 
 def _unless_failed(x: Array, status: Array) -> Array:
+    """Replace floats by NaN if the status is a failure."""
     return jnp.where(status == 0, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.inexact) else x

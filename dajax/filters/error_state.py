@@ -34,7 +34,7 @@ from dajax.filters.base import (
     Innovation,
     Link,
 )
-from dajax.filters.cloud import Cloud
+from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Measurement, Model
 from dajax.model.measurement import of_coordinates
 from dajax.spaces import Chart
@@ -47,7 +47,7 @@ class ErrorBelief(Module):
 
     Attributes:
         is_reset: Whether the chart is known to be anchored at the mean.
-        predicted: Whether it comes from a prediction, which an update takes as it is.
+        predicted: Whether it comes from a prediction, whose chart an update must keep.
     """
 
     errors: AnyBelief
@@ -57,6 +57,7 @@ class ErrorBelief(Module):
 
     @property
     def at_mean(self) -> Chart:
+        """The chart that is anchored at the mean."""
         return self.chart if self.is_reset else self.chart.reset(self.errors.mean)
 
     @property
@@ -84,8 +85,8 @@ class ErrorBelief(Module):
             extras["moments"] = with_fields(extras["moments"], mean=mean, chol=self.chol)
         return extras
 
-    def onward(self, noisy: Bool[ArrayLike, ""]) -> Chart:
-        """The chart that the next step starts from."""
+    def next_chart(self, noisy: Bool[ArrayLike, ""]) -> Chart:
+        """The chart that the next step starts from, given whether that step adds noise."""
         if isinstance(self.errors, HasReference) or is_flat(self.chart.space):
             return self.chart
         kept = isinstance(self.errors, HasShape) and self.errors.keeps_shape(noisy)
@@ -95,7 +96,7 @@ class ErrorBelief(Module):
 
 
 class ErrorState(Filter):
-    """`filter`, for a model with a `space`."""
+    """Runs `filter` on the error coordinates of a model that has a `space`."""
 
     filter: Filter
 
@@ -103,12 +104,13 @@ class ErrorState(Filter):
         filter = self.filter
         reference = filter.reference if isinstance(filter, HasReference) else None
         if reference is not None and reference.shape != prior.mean.shape:
-            return filter.init(with_fields(model, space=None), prior, t0)  # which says so
+            # The filter's own `init` raises the error about the wrong length.
+            return filter.init(with_fields(model, space=None), prior, t0)
         chart, errors = in_chart(on_space(prior, model.space), reference)
         if reference is not None:
             filter = with_fields(filter, reference=chart.offset)
         local = _with_dynamics(model, ErrorDynamics(model.dynamics, chart, chart))
-        return _updated(filter.init(local, errors, t0), chart)[0]
+        return _after_update(filter.init(local, errors, t0), chart)[0]
 
     def predict(self, model: Model, belief: ErrorBelief, t0: Time, t1: Time) -> ErrorBelief:
         dynamics = model.dynamics
@@ -117,24 +119,27 @@ class ErrorState(Filter):
         for level in dynamics.noise_levels():
             noisy |= jnp.any(level != 0) & dynamics.adds_noise(t0, t1)
         center = errors.reference if isinstance(errors, HasReference) else errors.mean
-        local = ErrorDynamics.through(dynamics, belief.onward(noisy), center, t0, t1, model.args)
+        local = ErrorDynamics.through(
+            dynamics, belief.next_chart(noisy), center, t0, t1, model.args
+        )
         moved = self.filter.predict(_with_dynamics(model, local), errors, t0, t1)
         return ErrorBelief(moved, local.after, is_reset=False, predicted=True)
 
     def update(
         self, belief: ErrorBelief, measurement: Measurement
     ) -> tuple[ErrorBelief, Innovation]:
-        chart = _for_update(belief)
+        chart = _chart_for_update(belief)
         errors, innovation = self.filter.update(belief.errors, of_coordinates(measurement, chart))
-        return _updated(errors, chart)[0], innovation
+        return _after_update(errors, chart)[0], innovation
 
     def update_and_link(
         self, belief: ErrorBelief, measurement: Measurement
     ) -> tuple[ErrorBelief, Innovation, Link]:
         row = of_coordinates(measurement, belief.chart)
         errors, innovation, link = self.filter.update_and_link(belief.errors, row)
-        after, change = _updated(errors, belief.chart)
+        after, change = _after_update(errors, belief.chart)
         if change is not None:
+            # The new chart has changed z, so the two links are composed.
             chol = triangularize(jnp.hstack([link.gain @ change.chol, link.chol]))
             link = Link(link.offset + link.gain @ change.offset, link.gain @ change.gain, chol)
         return after, innovation, link
@@ -142,7 +147,7 @@ class ErrorState(Filter):
     def predict_measurement(
         self, belief: ErrorBelief, measurement: Measurement
     ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-        row = of_coordinates(measurement, _for_update(belief))
+        row = of_coordinates(measurement, _chart_for_update(belief))
         return self.filter.predict_measurement(belief.errors, row)
 
     def workspace(self, size: int) -> int:
@@ -150,11 +155,12 @@ class ErrorState(Filter):
 
 
 def for_model(filter: Filter, model: Model) -> Filter:
+    """The filter itself, or its error-state form if the model has a `space`."""
     return filter if model.space is None else ErrorState(filter)
 
 
-def _for_update(belief: ErrorBelief) -> Chart:
-    return belief.chart if belief.predicted else belief.onward(False)
+def _chart_for_update(belief: ErrorBelief) -> Chart:
+    return belief.chart if belief.predicted else belief.next_chart(False)
 
 
 def _with_dynamics(model: Model, dynamics: ErrorDynamics) -> Model:
@@ -162,25 +168,29 @@ def _with_dynamics(model: Model, dynamics: ErrorDynamics) -> Model:
 
 
 def _pick(condition: ArrayLike, chosen: Any, otherwise: Any) -> Any:
+    """Select as `jnp.where` does, but leave a leaf that both trees share as it is."""
     return chosen if chosen is otherwise else jnp.where(condition, chosen, otherwise)
 
 
-def _updated(errors: AnyBelief, chart: Chart) -> tuple[ErrorBelief, Link | None]:
-    """The belief to carry and, if its z has changed, the old one's link to the new."""
-    if isinstance(errors, Cloud):
-        return _recentred(errors, chart)
+def _after_update(errors: AnyBelief, chart: Chart) -> tuple[ErrorBelief, Link | None]:
+    """The belief to carry on and, if its z has changed, the link from the old z to the new."""
+    if isinstance(errors, ParticleBelief):
+        return _recentred_particles(errors, chart)
     if isinstance(errors, HasShape | HasReference):
         return ErrorBelief(errors, chart.dense(), is_reset=False), None
     return ErrorBelief(errors, chart.reset(errors.mean), is_reset=True), None
 
 
-def _recentred(cloud: Cloud, chart: Chart) -> tuple[ErrorBelief, Link]:
-    """A peak that straddles the edge of a chart, half a turn from its anchor, becomes whole."""
-    points = jax.vmap(chart.point)(cloud.particles)
-    chart = Chart.at(chart.space, intrinsic_mean(chart.space, points, cloud.weights))
-    moved = cloud.with_particles(jax.vmap(chart.coordinates)(points))
-    both = jnp.hstack([moved.whiten(moved.particles), cloud.whiten(cloud.particles)])
-    (mean, joint) = first_moments(both, cloud.weights)
-    size = len(cloud.mean)
+def _recentred_particles(belief: ParticleBelief, chart: Chart) -> tuple[ErrorBelief, Link]:
+    """Move particles to a chart at their mean, and return the link between the two charts.
+
+    This joins a peak that straddled the edge of the old chart, half a turn from its anchor.
+    """
+    points = jax.vmap(chart.point)(belief.particles)
+    chart = Chart.at(chart.space, intrinsic_mean(chart.space, points, belief.weights))
+    moved = belief.with_particles(jax.vmap(chart.coordinates)(points))
+    both = jnp.hstack([moved.whiten(moved.particles), belief.whiten(belief.particles)])
+    mean, joint = first_moments(both, belief.weights)
+    size = len(belief.mean)
     link = Link(mean[size:], joint[size:, :size], joint[size:, size:])
     return ErrorBelief(moved, chart.dense(), is_reset=False), link

@@ -29,7 +29,7 @@ from dajax.taylor.rules import push
 from dajax.taylor.scaling import is_drowned, natural_scale, unscale, verified
 from dajax.taylor.series import Series
 
-# Within this many standard deviations the truth may well be on the reference, where maps are exact.
+# Within this many standard deviations the truth may be on the reference, where the maps are exact.
 _PLAUSIBLE = 4.0
 _NEGLIGIBLE = 1e-10
 
@@ -39,7 +39,7 @@ class ReferenceBelief(Module):
 
     Attributes:
         reference: The reference state. No measurement touches it, so the runs of a study share it.
-        error: How far the estimate would move if the maps had not been truncated.
+        error: The change in the estimate if the maps had not been truncated.
     """
 
     estimate: GaussianBelief | PolynomialBelief
@@ -99,7 +99,10 @@ class HAEKF(Filter):
 
     @property
     def _checked_order(self) -> int:
-        """The next odd degree, since about a centre of symmetry the even ones vanish."""
+        """The degree that estimates the truncation error.
+
+        It is the next odd one, since the even terms vanish about a centre of symmetry.
+        """
         return self.order + 1 + self.order % 2
 
     @online
@@ -125,45 +128,60 @@ class HAEKF(Filter):
         basis, full = (basis_of(len(center), k) for k in (self.order, self._checked_order))
         inner = len(center) - size
 
-        def widened(x: Array, fill: float = 0.0) -> Array:
+        def padded(x: Array, fill: float = 0.0) -> Array:
+            """Extend a vector over the state to the noise that the dynamics take."""
             return jnp.pad(x, (0, inner), constant_values=fill) if inner else x
 
         def reference_map(exact: bool) -> tuple[tuple[Array, Array], Array]:
-            scale = jnp.ones(size) if exact else _scale(model, reference, t0, t1)
+            """The flow's coefficients about the reference, and whether rounding spoilt them."""
+            scale = jnp.ones(size) if exact else _expansion_scale(model, reference, t0, t1)
             seed = full.seed_by_monomial if exact else full.seed
             start = seed(*joined_with_noise(dynamics, reference, jnp.diag(scale)))
             moved, status = dynamics.advance_with_noise(start, size, t0, t1, model.args)
-            coefficients = unscale(full, moved, widened(scale, 1.0))
-            doubtful = (status == 0) & ~jnp.isfinite(coefficients).all()
+            coefficients = unscale(full, moved, padded(scale, 1.0))
+            is_unreliable = (status == 0) & ~jnp.isfinite(coefficients).all()
             if len(center) > 1 and not exact:
-                doubtful |= is_drowned(full, moved)
-            return (coefficients, status), doubtful
+                is_unreliable |= is_drowned(full, moved)
+            return (coefficients, status), is_unreliable
 
         coefficients, status = verified(reference_map)
-        # A noise that depends on the state is that about the estimate, and runs cannot share it.
-        own = needs_own_path(dynamics, reference, model.args)
+        # A noise that depends on the state is found along the estimate, so runs cannot share it.
+        has_own_path = needs_own_path(dynamics, reference, model.args)
         noise = added_noise(
-            dynamics, belief.mean if own else reference, chol, self.order, t0, t1, model.args
+            dynamics,
+            belief.mean if has_own_path else reference,
+            chol,
+            self.order,
+            t0,
+            t1,
+            model.args,
         )
         kept, dropped = jnp.split(coefficients, [basis.size], axis=1)
 
         def deviation_after(deviation: Array) -> Array:
             return kept[:, 1:] @ basis.monomials(deviation)[1:]
 
+        # Shift the map from the reference to the estimate.
         deviation = belief.mean - reference
         end = kept[:, 0] + noise.mean
         spread = jax.scipy.linalg.block_diag(chol, jnp.eye(inner)) if inner else chol
-        change = push(deviation_after, basis.seed(widened(deviation), spread))
+        change = push(deviation_after, basis.seed(padded(deviation), spread))
+        # Propagate the truncation error so far, and add that of this step. It is evaluated for the
+        # part of the deviation that the estimate's own uncertainty cannot explain.
         plausible = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
-        certain = deviation - jnp.clip(deviation, -plausible, plausible)
-        error = jax.jvp(deviation_after, (widened(deviation),), (widened(belief.error),))[1]
+        certain_deviation = deviation - jnp.clip(deviation, -plausible, plausible)
+        error = jax.jvp(deviation_after, (padded(deviation),), (padded(belief.error),))[1]
         ode, x, _ = underlying(dynamics, reference)
+        # Higher terms cannot show a switch or an event, so the map is compared with the flow
+        # itself.
         if isinstance(ode, ODE) and has_surfaces(ode, x, model.args):
-            exact, _ = dynamics.move(lax.stop_gradient(reference + certain), t0, t1, model.args)
-            missed = exact - kept[:, 0] - deviation_after(widened(certain))
-            error += jnp.where(certain.any(), missed, 0.0)
+            exact, _ = dynamics.move(
+                lax.stop_gradient(reference + certain_deviation), t0, t1, model.args
+            )
+            missed = exact - kept[:, 0] - deviation_after(padded(certain_deviation))
+            error += jnp.where(certain_deviation.any(), missed, 0.0)
         else:
-            error = error + dropped @ full.monomials(widened(certain))[basis.size :]
+            error = error + dropped @ full.monomials(padded(certain_deviation))[basis.size :]
         series = Series(end + change.value, change.terms)
         around = joined_with_noise(dynamics, belief.mean, chol)
         in_range = flow_status(
@@ -192,6 +210,7 @@ class HAEKF(Filter):
         return PolynomialBelief.of(belief.estimate, self.order).predict_measurement(measurement)
 
     def _update(self, update: Any, belief: ReferenceBelief, measurement: Measurement) -> Any:
+        """Apply `update`, correct the truncation error, and fail if that is too large."""
         prediction = PolynomialBelief.of(belief.estimate, self.order)
         *columns, measurement, status = prediction.observe(measurement)
 
@@ -200,28 +219,32 @@ class HAEKF(Filter):
             outcome = update(*columns, row, status)
             return outcome[0].mean, outcome
 
-        # The update takes out of the error what the sensor sees of it, times the gain.
-        seen = jax.jvp(measurement.predict, (prediction.series.value,), (belief.error,))[1]
+        # The update reduces the error by the gain times the error's effect on the measurement.
+        error_in_measurement = jax.jvp(
+            measurement.predict, (prediction.series.value,), (belief.error,)
+        )[1]
         mean, corrected, (after, *rest) = jax.jvp(
-            given, (measurement.value,), (seen,), has_aux=True
+            given, (measurement.value,), (error_in_measurement,), has_aux=True
         )
         error = lax.stop_gradient(belief.error - corrected)
         allowed = self.max_error * jnp.linalg.norm(after.chol, axis=1)
         allowed = allowed + _NEGLIGIBLE * (jnp.abs(mean) + jnp.abs(belief.error))
-        left = jnp.any(~(jnp.abs(error) <= allowed)) & jnp.isfinite(mean).all()
-        status = first_failure(after.status, status_if(left, Status.OUT_OF_RANGE))
-        estimate = GaussianBelief(jnp.where(left, jnp.nan, mean), after.chol, status)
+        out_of_range = jnp.any(~(jnp.abs(error) <= allowed)) & jnp.isfinite(mean).all()
+        status = first_failure(after.status, status_if(out_of_range, Status.OUT_OF_RANGE))
+        estimate = GaussianBelief(jnp.where(out_of_range, jnp.nan, mean), after.chol, status)
         return ReferenceBelief(estimate, belief.reference, error), *rest
 
 
-def _scale(model: Model, reference: Float[Array, " n"], t0: Time, t1: Time) -> Float[Array, " n"]:
-    """Lengths to expand in, which unlike the covariance owe nothing to the data."""
+def _expansion_scale(
+    model: Model, reference: Float[Array, " n"], t0: Time, t1: Time
+) -> Float[Array, " n"]:
+    """The scale of each state for the expansion. Unlike the covariance, it needs no data."""
     dynamics = model.dynamics
 
     def pilot(x: Series) -> Series:
         if not isinstance(dynamics, ODE):
             return dynamics.advance(x, t0, t1, model.args)[0]
-        rate = dynamics.rate  # one step of Euler's is enough to tell lengths
+        rate = dynamics.rate  # one Euler step is enough to find the scales
         return push(lambda x: x + (t1 - t0) * rate(t0, x, model.args), x)
 
     return natural_scale(pilot, reference, 2)

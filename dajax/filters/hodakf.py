@@ -49,8 +49,11 @@ class MomentPrediction(Module):
     """A polynomial whose variables, the state before and the process noise, need not be normal.
 
     Attributes:
-        noise: The distribution of the process noise, unless normal. It is behind the polynomial's
-            inner variables, or else the last columns of its noise.
+        polynomial: The predicted state.
+        before: The belief at the start of the interval, which has the moments of z.
+        noise: The distribution of the process noise, or None if it is normal. It is that of the
+            polynomial's inner variables, or else of the last columns of its added noise.
+        needs: The degrees of the moments that the update will ask for.
     """
 
     polynomial: PolynomialBelief
@@ -59,6 +62,11 @@ class MomentPrediction(Module):
     needs: Needs = eqx.field(static=True)
 
     def variables(self, used: Int[Array, ""], *more: Source) -> Variables:
+        """The distribution of the polynomial's variables, followed by `more`.
+
+        They are the state before, the noise that the dynamics take, the normal part of the added
+        noise, and its other part. `used` is the highest degree that the polynomials really have.
+        """
         size, columns = self.polynomial.noise.shape
         inner = self.polynomial.inner
         drawn = 0 if self.noise is None or inner else len(self.noise.mean)
@@ -68,7 +76,7 @@ class MomentPrediction(Module):
 
     @eqx.filter_jit
     def closed(self) -> MomentBelief:
-        """Reduced to its moments."""
+        """Reduce the prediction to its moments."""
         basis, series = self.polynomial.joint()
         state = basis.interpolate(series)
         variables = self.variables(true_degree(basis, state))
@@ -99,10 +107,9 @@ class HODAKF(Filter):
     monomials of the whitened residual up to degree `update`, the estimate is
     `E[x] + cov(x, Y) @ inverse(cov(Y)) @ (Y(measured) - E[Y])`.
 
-    Choose it for a skewed
-    prior or noise, or where one sharp measurement falls on a wide, curved prior. From Servadio and
-    Zanetti, "Recursive Polynomial Minimum Mean Square Error Estimation with Applications to Orbit
-    Determination".
+    Choose it for a skewed prior or noise, or where one sharp measurement falls on a wide, curved
+    prior. From Servadio and Zanetti, "Recursive Polynomial Minimum Mean Square Error Estimation
+    with Applications to Orbit Determination".
 
     Args:
         order: The degree of the polynomials of the flow and the sensor.
@@ -121,11 +128,11 @@ class HODAKF(Filter):
         self.moments = as_count(moments, "moments", 2)
 
     def check(self, model: Model, prior: Distribution) -> None:
-        of_noise = max(self.moments, 2 * self.degree)
+        noise_order = max(self.moments, 2 * self.degree)
         uses = [
             (prior, self.moments),
-            (model.dynamics.noise, of_noise),
-            (model.sensor.noise, of_noise),
+            (model.dynamics.noise, noise_order),
+            (model.sensor.noise, noise_order),
         ]
         for distribution, order in uses:
             dof = known(distribution.dof) if isinstance(distribution, StudentT) else None
@@ -154,7 +161,8 @@ class HODAKF(Filter):
         moved = HNEKF(self.order).predict(model, before, t0, t1)
         noise = model.dynamics.noise
         if isinstance(noise, Gaussian):
-            if moved.noise.shape[1] > len(before.mean):  # diffusion too: fewer variables will do
+            # With a diffusion as well, the two normal noises merge into fewer variables.
+            if moved.noise.shape[1] > len(before.mean):
                 moved = eqx.tree_at(lambda x: x.noise, moved, triangularize(moved.noise))
             noise = None
         return MomentPrediction(moved, before, noise, self._needs(before))
@@ -163,7 +171,9 @@ class HODAKF(Filter):
     def update(
         self, belief: MomentBelief | MomentPrediction, measurement: Measurement
     ) -> tuple[MomentBelief, Innovation]:
-        joint, table, innovation = self._condition(self._unmoved(belief), measurement, linked=False)
+        joint, table, innovation = self._condition(
+            self._as_prediction(belief), measurement, linked=False
+        )
         return MomentBelief(joint.mean, joint.chol, table, joint.status), innovation
 
     @online
@@ -178,50 +188,58 @@ class HODAKF(Filter):
     def predict_measurement(
         self, belief: MomentBelief | MomentPrediction, measurement: Measurement
     ) -> tuple[Array, Array]:
-        belief = self._unmoved(belief)
+        belief = self._as_prediction(belief)
         noise = measurement.noise
-        inside = [] if measurement.noisy is None else [Source(len(noise.mean), noise)]
+        sensor_noise = [] if measurement.noisy is None else [Source(len(noise.mean), noise)]
         basis, _, series, measurement = belief.polynomial.with_sensor(measurement)
         expected = basis.interpolate(series)
         # A covariance needs the variables' moments only to twice the polynomial's degree.
-        lean = dataclasses.replace(belief, needs=Needs(len(expected), self.order, 2))
-        mean, chol, _ = lean.variables(true_degree(basis, expected), *inside).summarize(
-            basis, expected
-        )
+        reduced = dataclasses.replace(belief, needs=Needs(len(expected), self.order, 2))
+        variables = reduced.variables(true_degree(basis, expected), *sensor_noise)
+        mean, chol, _ = variables.summarize(basis, expected)
         return with_noise(jnp.column_stack([mean, chol]), measurement)
 
     def workspace(self, size: int) -> int:
         degree = self.order * self.degree * ((self.moments + 1) // 2)
         return size * math.comb(size + degree, degree) // 4
 
-    def _unmoved(self, belief: MomentBelief | MomentPrediction) -> MomentPrediction:
+    def _as_prediction(self, belief: MomentBelief | MomentPrediction) -> MomentPrediction:
+        """Convert a belief to a prediction over an interval in which nothing happens."""
         if isinstance(belief, MomentPrediction):
             return belief
         polynomial = PolynomialBelief.of(belief, self.order)
         return MomentPrediction(polynomial, belief, None, self._needs(belief))
 
     def _needs(self, belief: MomentBelief) -> Needs:
+        """The degrees of the polynomials and the moments that an update works with."""
         degree = self.order * self.degree
         return Needs(len(belief.mean), degree, self.moments, self.degree, low=self.order)
 
     def _condition(
         self, belief: MomentPrediction, measurement: Measurement, linked: bool
     ) -> tuple[GaussianBelief, Array, Innovation]:
-        """Estimate the state and, if `linked`, the z before. Gives the state's moments too."""
+        """The polynomial update of the state and, if `linked`, of the earlier z as well.
+
+        Returns their mean and covariance, the table of the state's standardised moments, and the
+        innovation.
+        """
         size = len(belief.before.mean)
         count = len(measurement.value)
         sensor_noise = measurement.noise
-        inside = measurement.noisy is not None
-        basis, state, expected, measurement, status = belief.polynomial.checked(measurement)
+        takes_noise = measurement.noisy is not None
+        basis, state, expected, measurement, status = belief.polynomial.checked_coefficients(
+            measurement
+        )
         if linked:
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
         expected = without_rounding(state[:size], expected, measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
-        noise = Source(len(sensor_noise.mean), sensor_noise, 1 if inside else self.order)
+        noise = Source(len(sensor_noise.mean), sensor_noise, 1 if takes_noise else self.order)
         variables = belief.variables(used, noise)
-        added = 0 if inside else count
+        added = 0 if takes_noise else count
 
-        # The residual as a polynomial, whitened. The noise's variables come after the basis's.
+        # Write the measurement as a polynomial of all the variables, and whiten its deviation from
+        # its mean. The variables of an added noise come after those of the basis.
         low = variables.space(self.order)
         noise_terms = np.eye(added, dtype=int)
         terms = np.asarray(scipy.linalg.block_diag(basis.exponents[1:], noise_terms))
@@ -233,16 +251,19 @@ class HODAKF(Filter):
         whitened, innovation, mismatch = innovate(spread, residual, measurement)
         deviation = solve_lower(spread, deviation.at[0].set(-shift).T).T
 
-        # A linear update on its products.
+        # The update is a linear regression of the state on the products of the whitened residuals.
+        # The joint factor has those k products first, so its blocks give the gain and the new
+        # factor.
         space, products = low.powers(deviation, self.degree)
-        seen = basis_of(count, self.degree).monomials(whitened)[1:]
+        measured_products = basis_of(count, self.degree).monomials(whitened)[1:]
         own = low.embed(basis.exponents[1:], state[:, 1:].T)
-        k = len(seen)
+        k = len(measured_products)
         mean, joint = variables.joint_moments(low, deviation, space, products[:, count:], own)
         gain = joint[k:, :k] @ solve_lower(joint[:k, :k], jnp.eye(k))
         chol = joint[k:, k:]
-        estimate = state[:, 0] + (mean[k:] + gain @ (seen - mean[:k]))
+        estimate = state[:, 0] + (mean[k:] + gain @ (measured_products - mean[:k]))
 
+        # The error that remains is a polynomial too, and its moments are carried to the next row.
         centred = jnp.hstack([products, space.embed(low.exponents, own)]).at[0].add(-mean)
         error = centred[:, k : k + size] - centred[:, :k] @ gain[:size].T
         table = variables.standardized(space, error, chol[:size, :size])

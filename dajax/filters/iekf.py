@@ -13,7 +13,7 @@ from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.filters.base import Belief, Filter, Innovation, Link
-from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, Interval
+from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
 from dajax.filters.safeguards.surfaces import Estimate, surfaces_at, within_reach
@@ -33,8 +33,8 @@ class IEKF(Filter):
     fit does not converge next to one, that row keeps the flow as linearised for the prediction, and
     relinearises only the sensor.
 
-    Choose it when measurements are far sharper than the prior and pin down what bends the model.
-    It needs only first derivatives, so it also suits large states.
+    Choose it when measurements are far sharper than the prior and determine the states in which the
+    model is nonlinear. It needs only first derivatives, so it also suits large states.
 
     Args:
         tolerance: Stop at a step this short, in standard deviations of the new estimate.
@@ -56,8 +56,10 @@ class IEKF(Filter):
         return GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
 
     @online
-    def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> Interval:
-        return Interval.over(model, GaussianBelief(belief.mean, belief.chol, belief.status), t0, t1)
+    def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> IntervalBelief:
+        return IntervalBelief.over(
+            model, GaussianBelief(belief.mean, belief.chol, belief.status), t0, t1
+        )
 
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
@@ -67,13 +69,15 @@ class IEKF(Filter):
     def update_and_link(
         self, belief: Belief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
-        interval = Interval.of(belief)
+        interval = IntervalBelief.of(belief)
         limits = (self.tolerance, self.max_iterations)
         joint, innovation, _ = interval.most_probable(measurement, *limits)
-        if (near := _next_to_a_jump(interval)) is not None:
-            straight = _with_linear_flow(interval).most_probable(measurement, *limits)[:2]
+        near = _next_to_a_jump(interval)
+        if near is not None:
+            with_linear_flow = _with_linear_flow(interval).most_probable(measurement, *limits)[:2]
             stuck = near & (joint.status == Status.NOT_CONVERGED)
-            joint, innovation = tree_where(stuck, straight, (joint, innovation))
+            joint, innovation = tree_where(stuck, with_linear_flow, (joint, innovation))
+        # The link needs the state and the earlier z, but not the process noise.
         kept = 2 * len(interval.mean)
         after, link = separate(
             GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)
@@ -82,10 +86,10 @@ class IEKF(Filter):
 
     @online
     def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
-        return Interval.of(belief).predict_measurement(measurement)
+        return IntervalBelief.of(belief).predict_measurement(measurement)
 
 
-def _next_to_a_jump(interval: Interval) -> Bool[Array, ""] | None:
+def _next_to_a_jump(interval: IntervalBelief) -> Bool[Array, ""] | None:
     """Whether a jump may fall at either end of the interval, or None if there are no jumps."""
     assert isinstance(interval.advance, jax.tree_util.Partial)
     if not interval.advance.args:  # nothing happens in this interval
@@ -98,7 +102,7 @@ def _next_to_a_jump(interval: Interval) -> Bool[Array, ""] | None:
     return within_reach(model, t0, start) | within_reach(model, t1, end)
 
 
-def _with_linear_flow(interval: Interval) -> Interval:
+def _with_linear_flow(interval: IntervalBelief) -> IntervalBelief:
     """The same prediction, as a linear function of the whitened state before and of the noise."""
     size = len(interval.mean)
     (slopes,) = interval.linear.terms
@@ -108,4 +112,4 @@ def _with_linear_flow(interval: Interval) -> Interval:
 
     whitened = GaussianBelief(jnp.zeros(size), jnp.eye(size), jnp.int32(0))
     noise = ProcessNoise(jnp.zeros(size), slopes[:, size:], jnp.int32(0))
-    return Interval(whitened, advance, noise, interval.linear, interval.status)
+    return IntervalBelief(whitened, advance, noise, interval.linear, interval.status)

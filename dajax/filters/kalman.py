@@ -32,13 +32,15 @@ from dajax._base.module import Module
 from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
 
-# Relative sizes: what rounding leaves after some hundreds of operations, and the most by which an
-# exact measurement may differ from what is already known exactly.
+# Both are relative: the rounding error after some hundreds of operations, and the most by which an
+# exact measurement may differ from a value that is already known exactly.
 _ROUNDING = 1e-13
 _AGREEMENT = 1e-6
 
 
 class GaussianBelief(Module):
+    """A belief that holds only a mean and a factor of the covariance."""
+
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
     status: Int[Array, ""]
@@ -72,11 +74,12 @@ class FactoredPrediction(Module):
 def without_rounding(
     state: Float[Array, "n 1+k"], expected: Float[Array, "m 1+k"], measurement: Measurement
 ) -> Float[Array, "m 1+k"]:
-    """`expected`, with no variance in what is measured without noise and is known already.
+    """Zero the variance in `expected` of exact measurements of what is already known exactly.
 
-    Measure a combination of states exactly, and its variance cancels only to rounding. Measured
-    again, that rounding would be spurious information on the other states. This is a test of
-    numerical rank: its floor is the change in the reading when the state moves by its rounding.
+    After an exact measurement of a combination of states, its variance cancels only to rounding. If
+    it were measured again, that rounding would count as information on the other states. This is a
+    test of numerical rank, whose threshold is the change in the reading when the state moves by its
+    own rounding error.
     """
     mean = state[:, 0]
     columns = state[:, 1:]
@@ -86,6 +89,7 @@ def without_rounding(
     floor = jnp.abs(measurement.wrap(up - down)) + _ROUNDING * jnp.abs(expected[:, 0])
     exact = ~measurement.noise_factor.any(axis=1)
     known = exact & (jnp.sum(expected[:, 1:] ** 2, axis=1) <= floor**2)
+    # A value that agrees with such a prediction replaces it, so that the residual is exactly zero.
     agrees = jnp.abs(measurement.residual(expected[:, 0])) <= floor * (_AGREEMENT / _ROUNDING)
     center = jnp.where(known & agrees, measurement.value, expected[:, 0])
     return jnp.hstack([center[:, None], jnp.where(known[:, None], 0.0, expected[:, 1:])])
@@ -116,7 +120,7 @@ def condition(
 def with_noise(
     expected: Float[Array, "m 1+k"], measurement: Measurement
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
-    """The mean of a measurement, and its covariance S."""
+    """The mean of a predicted measurement, and its covariance S including the noise."""
     return expected[:, 0], covariance(jnp.hstack([expected[:, 1:], measurement.noise_factor]))
 
 
@@ -126,7 +130,7 @@ def condition_and_link(
     measurement: Measurement,
     status: Int[Array, ""],
 ) -> tuple[GaussianBelief, Innovation, Link]:
-    """`condition`, on the state augmented by the previous z, which gives the smoother's gain."""
+    """The update of the state augmented by the previous z, which gives the smoother's gain."""
     size, columns = state.shape
     both = jnp.concatenate([state, jnp.eye(size, columns, 1)])
     joint, innovation = condition(both, expected, measurement, status)
@@ -149,7 +153,7 @@ def innovate(
     nis = jnp.sum(whitened**2)
     uncertain = regular(chol)
     log_likelihood = -(nis + jnp.sum(uncertain) * math.log(2 * math.pi)) / 2 - log_determinant(chol)
-    # A quantity that is predicted exactly tells nothing new, but had better agree.
+    # A quantity that is predicted exactly gives no information, but must agree with the prediction.
     unexplained = jnp.abs(residual - chol @ whitened)
     magnitude = jnp.abs(measurement.value).max() + jnp.abs(chol).sum(axis=1)
     contradicted = jnp.any(~uncertain & (unexplained > _AGREEMENT * magnitude))

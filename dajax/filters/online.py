@@ -30,7 +30,7 @@ _BACKWARDS = (
 def online(method: Method) -> Method:
     """Check a method's arguments, compile it once for all numbers, and raise if its belief failed.
 
-    Under a trace nothing is raised, and the belief's `status` tells.
+    Under a trace nothing is raised, and the caller must check the belief's `status`.
     """
     signature = inspect.signature(method)
     guarded = safeguarded(method, method.__name__)
@@ -50,6 +50,7 @@ def online(method: Method) -> Method:
         result = (on_errors if _has_space(given) else on_vectors)(*given.values())
         belief = result[0] if isinstance(result, tuple) else result
         code = known(belief.status) if isinstance(belief, HasStatus) else None
+        # A sampler's draw may fail, and is then rejected by its status.
         if code is not None and code and not on_draw():
             status = Status(int(code))
             if status == Status.INVALID_INPUT and given.get("t1", 0) < given.get("t0", 0):
@@ -64,6 +65,7 @@ def online(method: Method) -> Method:
 
 
 def _has_space(given: dict[str, Any]) -> bool:
+    """Whether a call is on a `Space`. Raises if its belief and its model disagree on that."""
     has_space = isinstance(given.get("belief"), ErrorBelief)
     if "model" not in given:
         return has_space

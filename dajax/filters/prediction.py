@@ -33,8 +33,8 @@ class PolynomialBelief(FactoredPrediction):
     """The state as `series(z) + noise @ w`, where the state before was `mean + chol @ z`.
 
     Attributes:
-        series: Along the directions of the basis in z, and in any noise that the dynamics take.
-        inner: The number of that noise's components.
+        series: The state's Taylor series in z, and in any noise that the dynamics take.
+        inner: The number of components of the noise that the dynamics take.
         noise: The columns of a factor of the process noise, of which there may be none.
     """
 
@@ -45,7 +45,7 @@ class PolynomialBelief(FactoredPrediction):
 
     @staticmethod
     def of(belief: Belief, order: int) -> "PolynomialBelief":
-        """Any belief as one of these, taking it as Gaussian unless it is one already."""
+        """Convert any other belief to one of these, by taking it as Gaussian."""
         if isinstance(belief, PolynomialBelief):
             return belief
         size = len(belief.mean)
@@ -62,7 +62,7 @@ class PolynomialBelief(FactoredPrediction):
         return jnp.concatenate([hermite, self.noise], axis=1)
 
     def joint(self, more: int = 0) -> tuple[Basis, Series]:
-        """The state along the directions of the basis in its variables and `more` others."""
+        """The state as a series in its own variables, the added noise and `more` others."""
         own = self.basis.variables
         extra = self.noise.shape[1]
         if not extra + more:
@@ -71,9 +71,10 @@ class PolynomialBelief(FactoredPrediction):
         return basis, basis.lift(self.basis.interpolate(self.series), own, self.noise)
 
     def with_sensor(self, measurement: Measurement) -> tuple[Basis, Series, Series, Measurement]:
-        """The state, the sensor expanded on it, and the row with what noise is left to add.
+        """Expand the sensor on the state, and return the basis, both series and the row.
 
-        The noise of a sensor that takes `v` gives the last variables of the polynomials.
+        The noise of a sensor that takes `v` gives the last variables of the polynomials, and the
+        returned row then has no noise left to add.
         """
         measurement = about_prediction(measurement, self.series.value)
         if measurement.noisy is None:
@@ -94,10 +95,10 @@ class PolynomialBelief(FactoredPrediction):
             with_added_noise(measurement, jnp.zeros((len(expected.value), 1))),
         )
 
-    def checked(
+    def checked_coefficients(
         self, measurement: Measurement
     ) -> tuple[Basis, Array, Array, Measurement, Int[Array, ""]]:
-        """`with_sensor`, as coefficients, with a status that tells if an update can use them."""
+        """The results of `with_sensor` as coefficients, and the status of the checks on them."""
         basis, *both, row = self.with_sensor(measurement)
         state, expected = map(basis.interpolate, both)
         measurement = about_prediction(measurement, self.series.value)
@@ -111,7 +112,7 @@ class PolynomialBelief(FactoredPrediction):
 
     def observe(self, measurement: Measurement) -> tuple[Array, Array, Measurement, Int[Array, ""]]:
         """The Hermite coefficients of the state and of the sensor, the row, and the status."""
-        basis, *both, measurement, status = self.checked(measurement)
+        basis, *both, measurement, status = self.checked_coefficients(measurement)
         state, expected = (hermite_coefficients(basis, x) for x in both)
         return state, without_rounding(state, expected, measurement), measurement, status
 

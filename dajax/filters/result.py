@@ -1,4 +1,4 @@
-"""What a filter gives back."""
+"""The results of filters and smoothers."""
 
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -45,7 +45,7 @@ class FilterResult(Module):
         log_likelihood: The log-density of all the measurements that were used.
         status: A `Status` code.
         extras: What else the filter reports for each row, by name.
-        predicted: The measurement that the rows before lead to expect, `[T, m]`, whether or not it
+        predicted: The measurement as predicted from the earlier rows, `[T, m]`, whether or not it
             was made. Add empty rows to forecast.
         predicted_cov: Its covariance, with the sensor's noise, `[T, m, m]`.
     """
@@ -59,9 +59,9 @@ class FilterResult(Module):
     log_likelihood: Float[Array, ""]
     status: Int[Array, ""]
     extras: dict[str, Any]
-    predicted: Float[Array, "T m"] = eqx.field(default=None, kw_only=True)
-    predicted_cov: Float[Array, "T m m"] = eqx.field(default=None, kw_only=True)
-    restarted: Bool[Array, " T"] = eqx.field(default=None, kw_only=True)
+    predicted: Float[Array, "T m"] = eqx.field(kw_only=True)
+    predicted_cov: Float[Array, "T m m"] = eqx.field(kw_only=True)
+    restarted: Bool[Array, " T"] = eqx.field(kw_only=True)
     _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
 
@@ -85,7 +85,7 @@ class FilterResult(Module):
         """How many times larger the innovations typically are than the filter claims; near 1.
 
         It is that of the worst measured quantity and, if the status is `INCONSISTENT`, of the worst
-        stretch of rows. Outliers hardly change it.
+        window of rows. Outliers hardly change it.
         """
         return error_ratio(self._errors)
 
@@ -105,6 +105,7 @@ class FilterResult(Module):
                 f"`k` is {k}, but this result holds only a mean and a covariance. Run a filter "
                 f"that carries more, such as `HODAKF(moments={k + k % 2})`."
             )
+        # The moments of one row are mapped over the rows, and over any axes of runs.
         each = functools.reduce(
             lambda f, _: jax.vmap(f), self.mean.shape[:-1], lambda moments: moments.central(k)
         )
@@ -160,12 +161,12 @@ class SmootherResult(FilterResult):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        """Whether that search, if `iterations` asked for one, ended well. It is `ok`."""
+        """Whether the search that `iterations` asked for converged. It equals `ok`."""
         return self.ok
 
     @property
     def cross_cov(self) -> Float[Array, "T-1 n n"]:
-        """`[T - 1, n, n]`: entry `[k, i, j]` is that of state i at row k with j at the next."""
+        """The covariance of state i at row k with state j at row k + 1, as entry `[k, i, j]`."""
         factor, gain, _, spread = self._chain
         earlier = factor[..., :-1, :, :] @ (gain @ spread)[..., 1:, :, :]
         return earlier @ (factor @ spread)[..., 1:, :, :].mT
@@ -191,6 +192,8 @@ class SmootherResult(FilterResult):
 
 @compiled("the draws of paths")
 def _paths(space: Space | None, mean: Array, chain: Chain, key: PRNGKeyArray, count: int) -> Array:
+    """Sample paths by running the chain backwards from the last row."""
+
     def step(u: Array, row: Any) -> tuple[Array, Array]:
         mean, (factor, gain, noise, _), w = row
         return u @ gain.T + w @ noise.T, points_from(space, mean, u @ factor.T)

@@ -14,6 +14,7 @@ from dajax.spaces.names import error_names, innovation_names
 
 
 def filter_table(result: Any) -> Any:
+    """The pandas table of one run, with a line for each row."""
     labels = labels_of(result)
     std = np.linalg.norm(result.chol, axis=-1)
     states = labels.state_names(result.mean.shape[1])
@@ -21,16 +22,15 @@ def filter_table(result: Any) -> Any:
     named = columns(states, mean=result.mean) + columns(errors, std=std)
     innovations = innovation_names(labels, result.innovation.shape[1])
     named += columns(innovations, innovation=result.innovation)
-    if result.predicted is not None:
-        quantities = labels.quantity_names(result.predicted.shape[1])
-        spread = np.sqrt(np.diagonal(result.predicted_cov, axis1=1, axis2=2))
-        named += columns(quantities, predicted=result.predicted)
-        named += columns(innovations, predicted_std=spread)
+    quantities = labels.quantity_names(result.predicted.shape[1])
+    spread = np.sqrt(np.diagonal(result.predicted_cov, axis1=1, axis2=2))
+    named += columns(quantities, predicted=result.predicted)
+    named += columns(innovations, predicted_std=spread)
     return by_time(result, named, nis=result.nis, rejected=result.rejected)
 
 
 def filter_summary(result: Any) -> Summary | None:
-    """None, if its arrays were mapped to something else."""
+    """The summary that a result prints, or None if `jax.tree.map` has replaced its arrays."""
     if not eqx.is_array(result.mean) or result.mean.ndim < 2 or np.ndim(result.chol) < 3:
         return None
     *runs, rows, size = result.mean.shape

@@ -81,7 +81,7 @@ class UKF(Filter):
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> GaussianBelief:
         size = len(prior.mean)
-        valid = (size + self.kappa > 0) & (self._excess(size) >= 0)
+        valid = (size + self.kappa > 0) & (self._center_weight(size) >= 0)
         return GaussianBelief(prior.mean, prior.chol, status_if(~valid, Status.INVALID_INPUT))
 
     def check(self, model: Model, prior: Distribution) -> None:
@@ -91,7 +91,8 @@ class UKF(Filter):
             return
         if size + kappa <= 0:
             raise InputError(f"`kappa` must be above {-size} for {size} states, not {kappa}.")
-        if beta < (least := -(alpha**2) * kappa / size):
+        least = -(alpha**2) * kappa / size
+        if beta < least:
             raise InputError(
                 f"`beta` must be at least {least + 0:.6g} for {size} states with this `alpha` and "
                 f"`kappa`, not {beta}. Below that the covariance can be negative."
@@ -103,20 +104,22 @@ class UKF(Filter):
         dynamics = model.dynamics
         points = self._points(mean, belief.chol)
         noise = added_noise(dynamics, mean, belief.chol, 2, t0, t1, model.args)
-        if dynamics.takes_noise and (inner := dynamics.noise) is not None:
+        inner = dynamics.noise
+        if dynamics.takes_noise and inner is not None:
 
             def step(x: Array, error: Array) -> tuple[Array, Array]:
                 start = Series(jnp.append(x, inner.mean + error))
                 end, status = dynamics.advance_with_noise(start, len(x), t0, t1, model.args)
                 return end.value, status
 
-            points, factor, statuses = self._over_noise(step, points, inner.chol, lambda x: x)
+            points, factor, statuses = self._transform_noise(step, points, inner.chol, lambda x: x)
             noise = noise._replace(factor=jnp.hstack([noise.factor, factor]))
         else:
             move = jax.vmap(lambda x: dynamics.move(x, t0, t1, model.args), 1, (1, 0))
             points, statuses = move(points)
         status = first_failure(belief.status, statuses.max(), noise.status)
         points = points + noise.mean[:, None]
+        # The added noise gets 2n points of its own about the centre, so that the sensor sees it.
         if noise.factor.size:
             square = noise.factor.shape == belief.chol.shape
             factor = noise.factor if square else triangularize(noise.factor)
@@ -126,80 +129,90 @@ class UKF(Filter):
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
         belief = self._as_points(belief)
-        return condition(belief.columns, *self._observe(belief, measurement))
+        return condition(belief.columns, *self._update_inputs(belief, measurement))
 
     @online
     def update_and_link(
         self, belief: SigmaBelief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
-        return condition_and_link(belief.columns, *self._observe(belief, measurement))
+        return condition_and_link(belief.columns, *self._update_inputs(belief, measurement))
 
     @online
     def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
-        return with_noise(*self._expect(self._as_points(belief), measurement))
+        return with_noise(*self._expected_measurement(self._as_points(belief), measurement))
 
     def _as_points(self, belief: Belief) -> SigmaBelief:
+        """Convert any belief to its sigma points."""
         if isinstance(belief, SigmaBelief):
             return belief
         return self._belief(self._points(belief.mean, belief.chol), belief.status)
 
     def _spread(self, size: int) -> Float[Array, ""]:
+        """The distance of the sigma points from the mean, in standard deviations."""
         return self.alpha * jnp.sqrt(size + self.kappa)
 
-    def _excess(self, size: int) -> Float[Array, ""]:
+    def _center_weight(self, size: int) -> Float[Array, ""]:
+        """The weight in the covariance of the mean's shift from the centre point."""
         return self.beta + self.alpha**2 * self.kappa / size
 
     def _points(self, center: Float[Array, " n"], factor: Float[Array, "n n"]) -> Array:
+        """The sigma points as columns: the centre, n steps forward, and n steps back."""
         steps = self._spread(len(center)) * factor
         return center[:, None] + jnp.hstack([jnp.zeros_like(center[:, None]), steps, -steps])
 
     def _belief(self, points: Array, status: Array) -> SigmaBelief:
         return SigmaBelief(points, self._transform(points, len(points)), status)
 
-    def _observe(
+    def _update_inputs(
         self, belief: SigmaBelief, measurement: Measurement
     ) -> tuple[Array, Measurement, Int[Array, ""]]:
-        expected, measurement = self._expect(belief, measurement)
+        """The sensor's columns, the row and the status, as `condition` takes them."""
+        expected, measurement = self._expected_measurement(belief, measurement)
         state = belief.columns
         linear = (state.shape[1] + 1) // 2  # the mean and the first differences
         precision = precision_status(state[:, :linear], expected[:, :linear], measurement)
         status = first_failure(belief.status, precision)
         return without_rounding(state, expected, measurement), measurement, status
 
-    def _expect(self, belief: SigmaBelief, measurement: Measurement) -> tuple[Array, Measurement]:
+    def _expected_measurement(
+        self, belief: SigmaBelief, measurement: Measurement
+    ) -> tuple[Array, Measurement]:
+        """The unscented transform of the sensor, and the row with the noise left to add."""
         measurement = about_prediction(measurement, belief.points[:, 0])
         if measurement.noisy is None:
             values = jax.vmap(measurement.predict, 1, 1)(belief.points)
         else:
             row = measurement
-            values, factor, _ = self._over_noise(
+            values, factor, _ = self._transform_noise(
                 lambda x, error: (row.reading(x, error), 0), belief.points, row.noise.chol, row.wrap
             )
             measurement = with_added_noise(row, factor)
+        # Angles are unwrapped about the value at the centre.
         offsets = values - values[:, :1]
         turns = jax.vmap(measurement.wrap, 1, 1)(offsets) - offsets
         return self._transform(values + turns, len(belief.points)), measurement
 
-    def _over_noise(
+    def _transform_noise(
         self,
         function: Callable[[Array, Array], Any],
         points: Array,
         chol: Array,
         wrap: Callable[[Array], Array],
     ) -> tuple[Array, Array, Array]:
-        """A noise that is not added, by an unscented transform of it at each of the state's points.
+        """Average over a noise that is not additive, by a transform at each of the points.
 
-        Gives the mean at each point, a factor of the mean covariance, and the statuses. One set of
-        points for both would miss their products, which are what such a noise is about.
+        Returns the mean at each point, a factor of the mean covariance, and the statuses. One set
+        of points for both state and noise would miss their products, which is how such a noise
+        acts.
         """
-        plain = UKF()
+        standard = UKF()
         count = len(chol)
-        errors = plain._points(jnp.zeros(count), chol)
+        errors = standard._points(jnp.zeros(count), chol)
 
         def at(x: Array) -> tuple[Array, Array]:
             values, statuses = jax.vmap(function, (None, 1), (1, 0))(x, errors)
             values = values[:, :1] + jax.vmap(wrap, 1, 1)(values - values[:, :1])
-            return plain._transform(values, count), statuses
+            return standard._transform(values, count), statuses
 
         columns, statuses = jax.vmap(at, 1)(points)
         covs = covariance(columns[..., 1:])
@@ -207,9 +220,11 @@ class UKF(Filter):
         return columns[..., 0].T, cholesky(cov, lenient=True), statuses
 
     def _transform(self, values: Float[Array, "m 1+2k"], size: int) -> Float[Array, "m 1+2k"]:
-        """The unscented mean and covariance, regrouped into a sum of squares.
+        """The unscented mean, followed by the columns of a factor of the unscented covariance.
 
-        The centre's weight may be negative, which the usual factor meets with a downdate.
+        The centre's weight may be negative, so the usual square-root form needs a Cholesky
+        downdate. Regrouping the points into first and second differences gives a sum of squares,
+        which does not.
         """
         center = values[:, :1]
         spread = self._spread(size)
@@ -217,12 +232,12 @@ class UKF(Filter):
         forward = offsets[:, :, 0]
         back = offsets[:, :, 1]
         floor = _ROUNDING * (jnp.abs(center[:, None]) + jnp.abs(forward))
-        first_differences = _unless_rounding(forward - back, floor) / (2 * spread)
-        second_differences = _unless_rounding(forward + back, floor) / (2 * spread**2)
+        first_differences = _zero_if_rounding(forward - back, floor) / (2 * spread)
+        second_differences = _zero_if_rounding(forward + back, floor) / (2 * spread**2)
         shifts = jnp.sum(second_differences, axis=2, keepdims=True)
         second_differences = (
             spread * (second_differences - shifts / size)
-            + safe_sqrt(self._excess(size) / size) * shifts
+            + safe_sqrt(self._center_weight(size) / size) * shifts
         )
         columns = [
             part.reshape(len(values), -1) for part in (first_differences, second_differences)
@@ -230,6 +245,7 @@ class UKF(Filter):
         return jnp.hstack([center + jnp.sum(shifts, axis=1), *columns])
 
 
-def _unless_rounding(difference: Array, floor: Array) -> Array:
-    # Rounding would pass for variance, which a measurement without noise would then act on.
+def _zero_if_rounding(difference: Array, floor: Array) -> Array:
+    """Zero the differences that are within rounding, but keep their derivatives."""
+    # Rounding would count as variance, which a measurement without noise would then act on.
     return difference - lax.stop_gradient(jnp.where(jnp.abs(difference) <= floor, difference, 0.0))

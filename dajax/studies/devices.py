@@ -15,19 +15,20 @@ from dajax._base.programs.compiling import wide_vectors
 from dajax._base.programs.traced import Signature, split
 from dajax._base.programs.user_code import with_current_code
 
-# (inputs, indices of the runs) -> a pytree of arrays
+# Computes a pytree of arrays from the inputs and the indices of a chunk's runs.
 Work = Callable[[Any, Any], PyTree]
 
+# The number of rounds that may be queued on the devices before the host reads a result.
 _IN_FLIGHT = 8
 
 
 def spread(
     work: Work, inputs: PyTree, first: int, last: int, chunk: int, devices: Sequence[Any]
 ) -> Iterator[tuple[int, PyTree]]:
-    """Do the runs from `first` up to `last`, a chunk on each device of each process at a time.
+    """Compute the runs from `first` up to `last`, in rounds of one chunk on every device.
 
-    Yields how far each round got, and its NumPy results, with a first axis over the chunks in
-    order. The last round may go past `last`.
+    Yields the number of runs done after each round, and the round's results as NumPy arrays, with a
+    first axis over the chunks in order. The last round may go past `last`.
     """
     program, arrays = _place(work, inputs, chunk, devices)
     counts, chunks = from_every_process(np.array([[len(devices), chunk]])).T
@@ -36,9 +37,11 @@ def spread(
             f"The processes take chunks of {', '.join(map(str, chunks))} runs. Give each the same "
             "`chunk`."
         )
+    # These are the indices, within a round, of the runs that this process computes.
     own = chunk * counts[: jax.process_index()].sum() + np.arange(len(devices) * chunk)
     pending: collections.deque[tuple[int, PyTree]] = collections.deque()
-    for start in range(first, last, stride := int(chunk * counts.sum())):
+    stride = int(chunk * counts.sum())
+    for start in range(first, last, stride):
         pending.append((min(start + stride, last), program(arrays, start + own)))
         # Devices work ahead of the host, and so need not wait for one another.
         while pending and (len(pending) > _IN_FLIGHT or start + stride >= last):
@@ -47,7 +50,7 @@ def spread(
 
 
 def lower(work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]) -> jax.stages.Lowered:
-    """The program that `spread` runs. Once this is compiled, `spread` finds it in JAX's cache."""
+    """Lower the program of `spread`. Once that is compiled, `spread` finds it in JAX's cache."""
     program, arrays = _place(work, inputs, chunk, devices)
     return program.lower(arrays, np.arange(len(devices) * chunk))
 
@@ -55,13 +58,14 @@ def lower(work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]) -> jax
 def _place(
     work: Work, inputs: PyTree, chunk: int, devices: Sequence[Any]
 ) -> tuple[jax.stages.Wrapped, Any]:
-    """The program, and the arrays of `inputs` copied to every device."""
+    """Trace the program, and copy the arrays of `inputs` to every device. Returns both."""
     mesh = Mesh(np.array(devices), ("runs",))
 
     def attempt(work: Work, args: tuple[Any, ...]) -> tuple[jax.stages.Wrapped, Any]:
         arrays, signature = split((work, args[0]))
         arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
         program = _program(mesh, signature, chunk)
+        # Tracing here shows `with_current_code` which calls of the user's functions it needs.
         program.trace(arrays, np.arange(len(devices) * chunk))
         return program, arrays
 
@@ -85,19 +89,21 @@ def _program(mesh: Mesh, signature: Signature, chunk: int) -> jax.stages.Wrapped
 
 
 def _from_every_device(tree: PyTree, counts: np.ndarray) -> PyTree:
-    """As `from_every_process`, where the first axis is over each process's `counts` devices."""
+    """Join the processes' arrays, whose first axes run over their `counts` devices."""
     if len(counts) == 1:
         return tree
+    # The arrays are padded to one length for the exchange, and the padding is then dropped.
     real = (np.arange(counts.max()) < counts[:, None]).ravel()
     padded = jax.tree.map(lambda x: np.resize(x, (counts.max(), *x.shape[1:])), tree)
     return jax.tree.map(lambda x: x[real], from_every_process(padded))
 
 
 def from_every_process(tree: PyTree) -> PyTree:
-    """Each process's arrays, joined along their first axis. They must agree in shape."""
+    """Join the arrays of all the processes along their first axis. The shapes must agree."""
     if jax.process_count() == 1:
         return tree
-    # Through one device of each, as `process_allgather` needs them all to have as many.
+    # One device of each process takes part. `process_allgather` would need every process to have
+    # the same number of devices.
     firsts = [jax.local_devices(process)[0] for process in range(jax.process_count())]
     mesh = Mesh(np.array(firsts), ("processes",))
 
@@ -113,4 +119,5 @@ def from_every_process(tree: PyTree) -> PyTree:
 
 @functools.cache
 def _to_all(mesh: Mesh) -> jax.stages.Wrapped:
+    """A program that copies sharded arrays to every device of the mesh."""
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))

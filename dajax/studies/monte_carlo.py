@@ -30,11 +30,17 @@ from dajax.studies.trials import Estimator, chunk_size, draw_runs, try_runs
 
 Result = TypeVar("Result")
 
-# Each may take a gigabyte.
+# The most compilations to run at once. Each may take a gigabyte.
 _COMPILERS = 4
 
 
 class _Job(NamedTuple):
+    """The inputs that every chunk of a study shares.
+
+    `path` is the true trajectory, if all the runs have the same one. Runs whose index is `runs` or
+    more only fill the last chunk, and are not counted.
+    """
+
     estimator: Any
     scenario: Scenario
     key: PRNGKeyArray
@@ -93,12 +99,16 @@ def monte_carlo(
         return summarise(scenario, runs, *_as_one_program(job, runs, min(chunk, runs), wanted))
 
     def tallies(tally: Tally | None, last: int) -> Iterator[Tally]:
+        """Continue from `tally` up to run `last`, and yield the totals after each round."""
         first = tally.done if tally else 0
         until = job._replace(runs=np.array(last))
         for done, results in spread(_work, until, first, last, chunk, devices):
-            yield (tally := _extend(tally, done, *_merge(results), max(wanted, 1)))
+            # The first run is always kept, so that a checkpoint can be validated against it.
+            tally = _add_to_tally(tally, done, *_merge(results), max(wanted, 1))
+            yield tally
 
     def replay(count: int) -> Tally:
+        """Compute the totals of the first `count` runs afresh."""
         return collections.deque(tallies(None, count), maxlen=1)[0]
 
     file = None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(job))
@@ -143,7 +153,7 @@ def _plan(
     chunk: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> tuple[_Job, int, int, list[Any]]:
-    """The job, then `runs`, `chunk` and `devices`, checked and with their defaults."""
+    """Check a study's arguments, and return its job, `runs`, `chunk` and `devices`."""
     if not isinstance(estimator, eqx.Module) or isinstance(estimator, Scenario):
         raise InputError(
             f"`estimator` must be a filter or a batch method, as in `EKF()`, not {estimator!r:.60}."
@@ -162,25 +172,27 @@ def _plan(
 
 
 def _work(job: _Job, indices: Int[Array, " chunk"]) -> tuple[Sums, Kept]:
+    """Simulate and estimate one chunk of runs, and return its sums and each run's results."""
     draws = draw_runs(job.scenario, job.key, indices, job.path)
     trials = try_runs(job.estimator, job.scenario, draws, indices)
     return add_up(trials, indices < job.runs, measured_coordinates(job.scenario)), keep_each(trials)
 
 
 def _fingerprint(job: _Job) -> str:
-    """Of the program of one run, true path included, and of every number that goes into it."""
+    """A hash of the program of one run, including its true path, and of all its inputs."""
     arrays, signature = split((job._replace(path=None, runs=1), np.zeros(1, int)))
     traced = trace_now(_work, signature)
     return fingerprint(traced.equations.jaxpr, [*traced.constants, *arrays]).digest
 
 
 def _merge(results: tuple[Sums, Kept]) -> tuple[Sums, Kept]:
-    """The results of several chunks as those of one."""
+    """Combine the results of several chunks into those of one."""
     sums, kept = results
     return Sums(*(x.sum(axis=0) for x in sums)), Kept(*(x.reshape(-1, *x.shape[2:]) for x in kept))
 
 
-def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int) -> Tally:
+def _add_to_tally(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int) -> Tally:
+    """Add a round's sums to the totals, and keep its runs until `wanted` are kept."""
     start, pieces = (tally.done, tally.kept) if tally else (0, [])
     if start < wanted:
         pieces.append(Kept(*(x[: min(wanted, done) - start].copy() for x in kept)))
@@ -189,7 +201,7 @@ def _extend(tally: Tally | None, done: int, sums: Sums, kept: Kept, wanted: int)
 
 @compiled("the study")
 def _as_one_program(job: _Job, runs: int, chunk: int, wanted: int) -> tuple[Sums, Kept | None]:
-    """The whole study as one program, for a caller who transforms it."""
+    """Run the whole study as one program, so that the caller can transform it."""
     indices = jnp.arange(-(-runs // chunk) * chunk).reshape(-1, chunk)
     sums, kept = _merge(lax.map(jax.checkpoint(lambda indices: _work(job, indices)), indices))
     return sums, Kept(*(x[:wanted] for x in kept)) if wanted else None

@@ -42,8 +42,11 @@ class HasOrder(Protocol):
     order: int
 
 
-class Estimate(NamedTuple):
-    """What any estimator gives for a run. `higher` holds third and fourth moments, if carried."""
+class RunEstimate(NamedTuple):
+    """The result of any estimator on one run.
+
+    `higher` holds each state's third and fourth central moments, if the estimator carries them.
+    """
 
     mean: Float[Array, "T n"]
     chol: Float[Array, "T n n"]
@@ -54,9 +57,12 @@ class Estimate(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """Estimates against the truth, with the runs along the first axis."""
+    """Estimates and their errors, with the runs along the first axis.
 
-    estimate: Estimate
+    `rank` is the rank of each covariance, which is the expected value of `nees`.
+    """
+
+    estimate: RunEstimate
     error: Float[Array, "runs T n"]
     nees: Float[Array, "runs T"]
     rank: Int[Array, "runs T"]
@@ -66,6 +72,7 @@ class Trials(NamedTuple):
 def draw_runs(
     scenario: Scenario, key: PRNGKeyArray, indices: Int[Array, " runs"], path: Path | None
 ) -> Draw:
+    """Simulate the runs with these indices. Each depends only on `key` and its own index."""
     return jax.vmap(lambda i: draw(scenario, jax.random.fold_in(key, i), path))(indices)
 
 
@@ -74,29 +81,31 @@ def try_runs(
 ) -> Trials:
     """Run `estimator` on each of `draws`."""
     keys, rest = eqx.partition(estimator, is_key)
-    moves = isinstance(scenario.truth, jax.Array)
+    has_fixed_truth = isinstance(scenario.truth, jax.Array)
 
-    def one(values: Array, start: Array, keys: Any) -> Estimate:
-        prior = placed(scenario.prior, start) if moves else scenario.prior
+    def one(values: Array, start: Array, keys: Any) -> RunEstimate:
+        prior = placed(scenario.prior, start) if has_fixed_truth else scenario.prior
         estimate = _filter if isinstance(estimator, Filter) else _fit
         return estimate(eqx.combine(keys, rest), scenario, prior, scenario.observations(values))
 
+    # An estimator that draws random numbers gets a different key in each run.
     keys = jax.vmap(lambda i: jax.tree.map(lambda key: jax.random.fold_in(key, i), keys))(indices)
     estimate = jax.vmap(in_lanes(one, _lanes(estimator, scenario)))(draws.values, draws.start, keys)
+    # The simulation may have more states than the estimator does.
     truth = draws.states[..., : estimate.mean.shape[-1]]
     error = -jax.vmap(jax.vmap(functools.partial(minus, scenario.model.space)))(
         truth, estimate.mean
     )
-    nees, rank = _normalise(estimate.chol, error)
+    nees, rank = _nees_and_rank(estimate.chol, error)
     return Trials(estimate, error, nees, rank, first_failure(draws.status, estimate.status))
 
 
 def chunk_size(estimator: Any, scenario: Scenario, runs: int, platform: str) -> int:
-    """How many runs a device takes at once: what fits a CPU's cache, or an accelerator's memory.
+    """The number of runs that a device takes at once, to fit its cache or its memory.
 
     On a CPU it does not depend on `runs`, so neither does the program, nor a run's rounding.
     """
-    working = _numbers(estimator, scenario)
+    working = _working_size(estimator, scenario)
     stored = len(scenario.times) * len(scenario.prior.mean) ** 2 + 64 * working
     if platform == "cpu":
         wanted = _lanes(estimator, scenario)
@@ -108,11 +117,11 @@ def chunk_size(estimator: Any, scenario: Scenario, runs: int, platform: str) -> 
 
 
 def _lanes(estimator: Any, scenario: Scenario) -> int:
-    return min(lanes_for(_numbers(estimator, scenario)), _MOST_LANES)
+    return min(lanes_for(_working_size(estimator, scenario)), _MOST_LANES)
 
 
-def _numbers(estimator: Any, scenario: Scenario) -> int:
-    """Roughly how many floats one run keeps in play: its series, and what it carries."""
+def _working_size(estimator: Any, scenario: Scenario) -> int:
+    """Roughly how many floats one run works on: its Taylor series, workspace and belief."""
     size = len(scenario.prior.chol)
     order = (estimator.order if isinstance(estimator, HasOrder) else None) or 1
     series = size * order * math.comb(size + order - 1, order)
@@ -121,8 +130,9 @@ def _numbers(estimator: Any, scenario: Scenario) -> int:
     return series + estimator.workspace(size) + _belief_size(estimator, scenario).shape[1]
 
 
-@compiled("the study")  # for its cache: this is asked at every call of a study
+@compiled("the study")  # for its cache, since every call of a study needs this
 def _belief_size(filter: Filter, scenario: Scenario) -> Float[Array, "0 size"]:
+    """An empty array whose second dimension is the number of entries in the filter's belief."""
     belief = eqx.filter_eval_shape(
         for_model(filter, scenario.model).init, scenario.model, scenario.prior, scenario.t0
     )
@@ -132,38 +142,40 @@ def _belief_size(filter: Filter, scenario: Scenario) -> Float[Array, "0 size"]:
 
 def _filter(
     filter: Filter, scenario: Scenario, prior: Distribution, observations: Observations
-) -> Estimate:
+) -> RunEstimate:
     result = run_filter(filter, scenario.model, prior, observations, scenario.t0, throw=False)
     higher = _higher_moments(result) if "moments" in result.extras else None
-    return Estimate(
+    return RunEstimate(
         result.mean, result.chol, higher, result.nis, result.log_likelihood, result.status
     )
 
 
 def _higher_moments(result: FilterResult) -> Float[Array, "T 2 n"]:
+    """The third and fourth central moments of each state."""
     third = jnp.einsum("tiii->ti", result.central(3))
     try:
         fourth = jnp.einsum("tiiii->ti", result.central(4))
-    except InputError:  # it carries three
+    except InputError:  # the filter carries only three moments, so the fourth is a Gaussian's
         fourth = 3 * result.std**4
     return jnp.stack([third, fourth], axis=1)
 
 
 def _fit(
     method: Any, scenario: Scenario, prior: Distribution, observations: Observations
-) -> Estimate:
-    """The fit to all the rows, carried to each of them."""
+) -> RunEstimate:
+    """Fit the initial state to all the rows, and propagate that estimate to each row."""
     model = scenario.model
     t0 = scenario.t0
     guess = Gaussian(prior.mean, factor=prior.chol, space=model.space)
     fit = batch.fit(method, model, guess, observations, t0, throw=False)
+    # An EKF without measurements propagates the mean and the covariance.
     blank = scenario.observations(jnp.full(observations.values.shape, jnp.nan))
     carried = _filter(EKF(), scenario, Gaussian(fit.mean, fit.cov, space=model.space), blank)
     return carried._replace(status=worst_status(fit.status, carried.status))
 
 
-def _normalise(chol: Array, error: Array) -> tuple[Array, Array]:
-    """The error's squared length within the covariance's range, and that range's dimension."""
+def _nees_and_rank(chol: Array, error: Array) -> tuple[Array, Array]:
+    """The NEES within the range of each covariance, and the dimension of that range."""
 
     def each(function: Any) -> Any:
         return jax.vmap(jax.vmap(function))

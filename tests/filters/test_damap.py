@@ -37,7 +37,7 @@ def bowl(t, x, args):
 
 
 @pytest.mark.parametrize(
-    "reexpand", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["mended", "published"]
+    "reexpand", [True, pytest.param(False, marks=pytest.mark.slow)], ids=["reexpanded", "published"]
 )
 @pytest.mark.parametrize("bend", [0.0, 0.2])
 def test_is_exact_where_the_log_density_is_a_quartic(reexpand, bend):

@@ -159,6 +159,36 @@ def test_a_filter_of_ones_own_runs_but_needs_a_link_to_smooth():
         dj.smooth(DeadReckoning(), MODEL, PRIOR, DATA)
 
 
+def test_a_prediction_without_a_factor_is_refused():
+    class Point(NamedTuple):
+        mean: jax.Array
+        status: jax.Array
+
+    class Forgetful(DeadReckoning):
+        def predict(self, model, belief, t0, t1):
+            return Point(belief.mean, belief.status)
+
+    with pytest.raises(dj.InputError, match=r"Forgetful.predict` must .* Point has no `chol`"):
+        dj.run_filter(Forgetful(), MODEL, PRIOR, DATA)
+
+
+def test_a_sensor_without_a_derivative_needs_its_own_predict_measurement():
+    def doubled(t, x, args):
+        shape = jax.ShapeDtypeStruct((), float)
+        return jax.pure_callback(lambda x: 2 * x, shape, x[0], vmap_method="sequential")
+
+    class Unscented(DeadReckoning):
+        def predict_measurement(self, belief, measurement):
+            return dj.UKF().predict_measurement(belief, measurement)
+
+    still = dj.Transition(lambda t, x, args: x)
+    model = dj.Model(still, dj.Sensor(doubled, dj.Gaussian(0.0, std=4.0)))
+    run = (model, dj.Gaussian(1.0, std=1.5), dj.Observations([1.0], [2.0]))
+    with pytest.raises(dj.InputError, match="DeadReckoning inherits `predict_measurement`"):
+        dj.run_filter(DeadReckoning(), *run)
+    assert_allclose(dj.run_filter(Unscented(), *run).predicted_cov, [[[25.0]]])
+
+
 def test_a_gaussian_filter_has_only_two_moments():
     result = dj.run_filter(dj.EKF(), MODEL, PRIOR, DATA)
     assert_array_equal(result.central(1), np.zeros((8, 2)))

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import dajax as dj
-from dajax.filters.cloud import resample
+from dajax.filters.particles.belief import resample
 from dajax.filters.particles.kernels import fit_kernels
 from tests.cases import (
     kalman,
@@ -290,7 +290,7 @@ def test_the_far_end_of_a_thin_curved_cloud():
 
 @pytest.mark.slow
 def test_the_map_does_not_displace_narrow_peaks():
-    """The map errs by a ten-thousandth of the cloud, which is ten times the width of a peak."""
+    """The map errs by a ten-thousandth of the spread, and by ten times the width of a peak."""
     model = dj.Model(dj.ODE(lambda t, x, args: -(x**3)), dj.Sensor(stay, dj.Gaussian(0.0, 1.0)))
     rng, filter = np.random.default_rng(0), dj.ParticleFilter(500)
     prior = dj.Discrete(0.01 * (rng.choice([-1, 1], 500) + 1e-5 * rng.normal(size=500)))

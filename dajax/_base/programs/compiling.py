@@ -1,4 +1,4 @@
-"""`compiled`: `jit` for the calls that users make, which spares them a second wait."""
+"""`compiled`: a `jit` that reuses a program for as long as the user's code computes the same."""
 
 import dataclasses
 import functools
@@ -18,7 +18,7 @@ from dajax._jaxpr.cpu.passes import is_enabled
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LONG_SECONDS = 5.0
-# A program takes a few megabytes, and some hundred of the memory mappings that Linux rations.
+# A program takes a few megabytes and about a hundred memory mappings, which Linux limits.
 _MOST_PROGRAMS = 128
 _log = logging.getLogger("dajax")
 _calls = threading.local()
@@ -27,7 +27,7 @@ _calls = threading.local()
 def wide_vectors() -> dict[str, int]:
     """The compiler's options for batches in lanes, which only an outermost `jit` may be given.
 
-    XLA leaves half of a 512-bit register empty unless told. Other processors ignore this.
+    By default XLA uses only half of a 512-bit register. Processors without one ignore the option.
     """
     option = "xla_cpu_prefer_vector_width"
     is_set = option in os.environ.get("XLA_FLAGS", "")
@@ -35,10 +35,13 @@ def wide_vectors() -> dict[str, int]:
 
 
 def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:
-    """Compile a function of pytrees for all their numbers, with `wide_vectors` if `wide`.
+    """Make a decorator that compiles a function of pytrees, once for all values of their arrays.
 
-    The user's functions among the arguments are used as they are at each call. `what` names the
-    function, if compiling takes long.
+    The user's functions among the arguments are traced afresh at each call.
+
+    Args:
+        what: The function's name in the message that is logged if compiling takes long.
+        wide: Whether to compile with the options of `wide_vectors`.
     """
 
     def decorate(function: Function) -> Function:
@@ -73,7 +76,9 @@ def _program(name: str, what: str, wide: bool, signature: Signature) -> jax.stag
     """The program for a function and its arguments. JAX frees it when this cache drops it."""
 
     def program(arrays: list[Any]) -> Any:
-        if notice := getattr(_calls, "outermost", None):
+        # This body runs only while it is traced, so a compilation is about to start.
+        notice = getattr(_calls, "outermost", None)
+        if notice:
             notice.start(what)
         function, args = signature.join(arrays)
         results, form = split(function(*args))
@@ -84,7 +89,10 @@ def _program(name: str, what: str, wide: bool, signature: Signature) -> jax.stag
 
 
 class Notice:
-    """Once started, logs a warning unless it is left soon. One inside another does nothing."""
+    """A context that logs a warning if it is still open a few seconds after `start`.
+
+    Nested contexts share the outermost one, so a call warns at most once.
+    """
 
     def __init__(self) -> None:
         self._timer: threading.Timer | None = None
@@ -100,6 +108,7 @@ class Notice:
             self._timer.cancel()
 
     def start(self, what: str) -> None:
+        """Start the timer, unless it is running already."""
         if self._timer is None:
             message = f"dajax is still compiling {what}. Later calls reuse the program."
             self._timer = threading.Timer(_LONG_SECONDS, _log.warning, [message])
@@ -110,7 +119,8 @@ class Notice:
 def transformations() -> list[str]:
     """The kinds of JAX's traces that the caller is under, such as "LinearizeTrace" for `grad`.
 
-    Its arguments cannot show that, since a function among them may close over a traced value.
+    The caller's arguments cannot show that, since a function among them may close over a traced
+    value.
     """
     trace: Any = find_top_trace(())
     kinds = []

@@ -38,6 +38,7 @@ class _Folder:
         self.writes = 0
 
     def on_event(self, event: str, **_: object) -> None:
+        """Count JAX's cache misses, each of which writes an entry, and trim now and then."""
         if event == "/jax/compilation_cache/cache_misses":
             self.writes += 1
             if self.writes == _WRITES_BETWEEN_TRIMS:
@@ -85,7 +86,7 @@ def keep_compiled_programs(folder: Path | None = None, gigabytes: float = CACHE_
 
 
 def _require_private(folder: Path) -> None:
-    """JAX runs the code that it finds in the folder, so no stranger may write there."""
+    """Raise if other users can write to the folder, since JAX runs the code that is in it."""
     if not os.access(folder, os.W_OK):
         raise PermissionError("it is read-only.")
     if os.name != "posix":
@@ -94,8 +95,8 @@ def _require_private(folder: Path) -> None:
         details = place.stat()
         # In a sticky folder such as /tmp, nobody can replace what belongs to another.
         is_sticky = place != folder and details.st_mode & stat.S_ISVTX
-        is_anothers = place == folder and details.st_uid not in (0, os.getuid())
-        if is_anothers or (details.st_mode & stat.S_IWOTH and not is_sticky):
+        has_other_owner = place == folder and details.st_uid not in (0, os.getuid())
+        if has_other_owner or (details.st_mode & stat.S_IWOTH and not is_sticky):
             raise PermissionError(
                 f"other users can write to {place}, and so could run their code in your process. "
                 "Choose a folder that only you can write to."
@@ -104,6 +105,7 @@ def _require_private(folder: Path) -> None:
 
 def _trim(folder: Path, limit: float) -> None:
     """Delete the entries that are broken, and then those that were used longest ago."""
+    # The stamp's time is that of the last check, so only newer entries are decompressed.
     stamp = folder / ".checked"
     started = time.time()
     checked = stamp.stat().st_mtime if stamp.exists() else 0.0
@@ -113,7 +115,9 @@ def _trim(folder: Path, limit: float) -> None:
     for count, (details, path) in enumerate(entries):
         total += details.st_size
         is_surplus = total > limit or count >= _MOST_ENTRIES
-        if is_surplus or (details.st_ctime >= checked and not _is_whole(Path(path).read_bytes())):
+        if is_surplus or (
+            details.st_ctime >= checked and not _is_complete(Path(path).read_bytes())
+        ):
             os.unlink(path)
             # JAX writes a stamp beside each entry when it is given a limit.
             Path(path.removesuffix("cache") + "atime").unlink(missing_ok=True)
@@ -121,8 +125,11 @@ def _trim(folder: Path, limit: float) -> None:
     os.utime(stamp, (started - 1, started - 1))  # a file's times come from a coarser clock
 
 
-def _is_whole(entry: bytes) -> bool:
-    """JAX never replaces an entry that was cut off, as by a full disk or a killed process."""
+def _is_complete(entry: bytes) -> bool:
+    """Whether an entry decompresses.
+
+    A full disk or a killed process can leave one that is cut off, and JAX never replaces it.
+    """
     # JAX compresses with Zstandard if it could import a module for that.
     zstandard = sys.modules.get("compression.zstd") or sys.modules.get("zstandard")
     try:

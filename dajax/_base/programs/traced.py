@@ -1,4 +1,4 @@
-"""`Traced`: what a function computes now, with its array constants apart from its equations.
+"""`Traced`: a snapshot of what a function computes, with its array constants kept as leaves.
 
 Two traces are equal if they have the same equations, so they share a compiled program whatever
 their constants hold, and whichever Python objects they came from.
@@ -32,7 +32,10 @@ class Shape(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """All that there is to a pytree but the numbers in its arrays. It can be hashed."""
+    """A hashable description of a pytree: everything but the values in its arrays.
+
+    Each of `leaves` is the `Shape` of an array, or the type and the value of any other leaf.
+    """
 
     structure: Any
     leaves: tuple[Shape | tuple[type, Any], ...]
@@ -42,14 +45,14 @@ class Signature(NamedTuple):
         return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if isinstance(leaf, Shape)]
 
     def join(self, arrays: Any) -> PyTree:
-        """The pytree that holds these arrays."""
+        """Rebuild the pytree from its arrays. This is the inverse of `split`."""
         given = iter(arrays)
         leaves = [next(given) if isinstance(leaf, Shape) else leaf[1] for leaf in self.leaves]
         return self.structure.unflatten(leaves)
 
 
 def split(tree: PyTree) -> tuple[list[Array], Signature]:
-    """The arrays of a pytree, and the rest of it."""
+    """Separate a pytree into its arrays and its `Signature`."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = []
     outline = []
@@ -92,9 +95,10 @@ class Traced(eqx.Module):
 def trace_now(function: Callable[..., Any], signature: Signature) -> Traced:
     """Trace a function as it is now, on a tuple of arguments with this signature."""
     traced = _trace(function, signature)
-    if not (size := traced.equations.fingerprint.inner_size):
+    size = traced.equations.fingerprint.inner_size
+    if not size:
         return traced
-    _make_room(size)
+    _count_kept_equations(size)
     # JAX traces a function under `jit`, or in a loop or a branch, only once. It would miss a
     # constant that has changed since, so the trace is repeated without JAX's caches.
     with _generation(object()):
@@ -110,7 +114,7 @@ def traced_on(function: Callable[..., Any], *args: Any) -> Traced:
     return trace_now(function, split(args)[1])
 
 
-def _make_room(equations: int) -> None:
+def _count_kept_equations(equations: int) -> None:
     """Count the equations of a trace that JAX is about to keep, and clear its caches if full."""
     global _equations_kept
     _equations_kept += equations + 10  # the operations of `jax.numpy` leave traces of their own
@@ -120,9 +124,10 @@ def _make_room(equations: int) -> None:
 
 
 def _trace(function: Callable[..., Any], signature: Signature) -> Traced:
+    """Trace a function once. JAX may take the functions that it calls from its caches."""
     results = []
 
-    # JAX has no trace of this function, which is new at each call.
+    # This wrapper is a new object at each call, so JAX has no cached trace of it.
     def of_arrays(*arrays: Array) -> list[Array]:
         found, result = split(function(*signature.join(arrays)))
         results.append(result)

@@ -1,14 +1,17 @@
-"""Taking the user's code out of a call's arguments, so that a program depends on its traces alone.
+"""Replacing the user's code in a call's arguments by its traces, so programs can be reused.
 
-A compiled program must never outlive a change in the code that it was made from, and nothing but a
-trace shows what Python code computes. So each call replaces the user's functions and objects by
-stand-ins, traces the functions as they are now, and finds its program by those traces.
+A compiled program must not be reused after the code that it was made from has changed, for example
+through a global variable. Only a trace shows what Python code computes. So each call
 
-The arguments that a function must be traced for are learnt on the first call. When the program
-calls a stand-in that lacks the trace, the attempt ends, and the next one has it.
+1. replaces each of the user's functions and objects by a `StandIn`,
+2. traces those functions as they are now, and puts the traces in the stand-ins, and
+3. looks up its program by the stand-ins, which are equal if their traces are.
 
-A user's subclass of a filter, a distribution or the like has methods that take any arguments. A
-call that holds one is traced as a whole, every time, and only the compilation is saved.
+The shapes that a function must be traced for are learnt on the first call. When the program calls a
+stand-in that lacks the trace, that attempt is abandoned, and the next one has the trace.
+
+A user's subclass of a filter, a distribution or the like has methods that take arbitrary arguments.
+A call that holds one is traced as a whole every time, and only its compilation is saved.
 """
 
 import functools
@@ -28,7 +31,7 @@ from dajax._base.inputs.calling import as_user_code
 from dajax._base.programs.traced import Signature, Traced, split, trace_now, traced_on
 
 Result = TypeVar("Result")
-# A function and a tuple of its arguments, neither of which holds any of the user's code.
+# Runs a function on a tuple of arguments, neither of which holds any of the user's code.
 Attempt = Callable[[Callable[..., Any], tuple[Any, ...]], Result]
 
 # The classes and the top-level functions of these packages read nothing that a user can change.
@@ -42,9 +45,9 @@ class Wrapper(eqx.Module):
 
 
 class Proxy(eqx.Module):
-    """Serves in a program for a user's subclass, by calling the methods of its stand-in.
+    """Takes the place of a user's subclass in a program, and calls its stand-in's methods.
 
-    A class whose subclasses can be replaced in this way has a method `_proxy(stand_in)`.
+    A base class allows this by defining the method `_proxy(stand_in)`.
     """
 
     stand_in: "StandIn"
@@ -55,11 +58,11 @@ class StandIn:
     """Takes the place of a user's function or object in a compiled program.
 
     Attributes:
-        number: Which of the call's objects it stands for.
+        number: The index, among the user's objects in this call, of the one that it replaces.
         paths: The path of each leaf of that object, as text. `augment` finds parameters by them.
         leaves: Those leaves, with None for any that is code.
-        signatures: The calls that it can make.
-        traces: The trace of each.
+        signatures: The calls for which it has a trace: the method's name and the arguments' form.
+        traces: The trace of each of those calls.
     """
 
     def __init__(self, static: tuple[Any, ...], children: Any) -> None:
@@ -75,6 +78,7 @@ class StandIn:
         return cls(static, children)
 
     def with_traces(self, traces: dict[Signature, Traced]) -> "StandIn":
+        """A copy that holds these traces in place of its own."""
         static = (self.number, self.paths, tuple(traces))
         return StandIn(static, [*self.leaves, list(traces.values())])
 
@@ -83,6 +87,8 @@ class StandIn:
 
     def call(self, method: str, *args: Any, **keywords: Any) -> Any:
         """Evaluate the trace of one of the object's methods."""
+        # The traces are stripped from the signature, which would otherwise change as they are
+        # added.
         call = _map_stand_ins(lambda x: x.with_traces({}), (self, method, args, keywords))
         signature = split(call)[1]
         if signature not in self.signatures:
@@ -91,7 +97,7 @@ class StandIn:
 
 
 class _MissingTraceError(Exception):
-    """A stand-in was called with a new signature. The arguments are its number and that."""
+    """A stand-in lacks the trace of a call. `args` are its number and the call's signature."""
 
 
 def holds_code(tree: PyTree) -> bool:
@@ -105,7 +111,7 @@ def holds_users_function(tree: PyTree) -> bool:
 
 
 def for_derivative_rule(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-    """`function` as a pytree, whose leaves are what the user's code in `args` closes over.
+    """Convert `function` to a pytree whose leaves are what the user's code closes over.
 
     A derivative rule sees only its arguments. Stand-ins hold their constants as leaves already, but
     a call that is traced as a whole has none.
@@ -123,28 +129,36 @@ def with_current_code(
     nodes, structure = jax.tree.flatten(args, is_leaf=_is_code)
     if not any(map(_is_code, nodes)):
         return attempt(function, args)
-    code = _Code()
-    bare = structure.unflatten([code.replace(x) if _is_code(x) else x for x in nodes])
-    # Stand-ins that are there already belong to an outer call, which must see what they lack.
+    code = _UserObjects()
+    replaced_args = structure.unflatten([code.replace(x) if _is_code(x) else x for x in nodes])
+    # Stand-ins among the arguments belong to an outer call. Their `_MissingTraceError` must reach
+    # that call, so it cannot be caught here.
     is_nested = _holds_stand_in(args)
-    calls = _calls_made(function, split(bare)[1])
+    calls = _known_calls(function, split(replaced_args)[1])
     traces: dict[int, dict[Signature, Traced]] = {}
+    # Each failed attempt adds one call to the list, until every trace that is needed is there.
     while not (is_nested or code.has_subclasses) and code.trace(calls, traces):
-        ready = _map_stand_ins(lambda x: x.with_traces(traces.get(x.number, {})), bare)
+        traced_args = _map_stand_ins(
+            lambda x: x.with_traces(traces.get(x.number, {})), replaced_args
+        )
         try:
-            return code.restore(attempt(function, ready))
+            return code.restore(attempt(function, traced_args))
         except _MissingTraceError as missing:
             calls.append(missing.args)
-    return attempt(traced_on(function, *args), bare)
+    # The functions cannot be traced one by one, so the whole call is traced.
+    return attempt(traced_on(function, *args), replaced_args)
 
 
 @functools.lru_cache(maxsize=1024)
-def _calls_made(function: Callable[..., Any], signature: Signature) -> list[Any]:
-    """The calls that a program makes to its stand-ins, which are added as they are met."""
+def _known_calls(function: Callable[..., Any], signature: Signature) -> list[Any]:
+    """The list of the calls that a program makes to its stand-ins.
+
+    The cache returns the same list each time, and the caller appends to it.
+    """
     return []
 
 
-class _Code:
+class _UserObjects:
     """The user's objects among the arguments of one call."""
 
     def __init__(self) -> None:
@@ -153,12 +167,13 @@ class _Code:
         self._objects: list[tuple[Any, list[Any]]] = []
 
     def replace(self, node: Any) -> StandIn | Proxy:
-        """The stand-in for an object. Objects that hold the same code share a number."""
+        """Make the stand-in for an object. Objects that hold the same code share a number."""
         pairs, structure = jax.tree.flatten_with_path(node)
         paths = tuple(jax.tree_util.keystr(path) for path, _ in pairs)
         code = [leaf if _is_code(leaf) else None for _, leaf in pairs]
         data = [None if _is_code(leaf) else leaf for _, leaf in pairs]
         self._objects.append((structure, code))
+        # The search ends at the entry that was just added, if no earlier one matches.
         number = next(
             number
             for number, other in enumerate(self._objects)
@@ -173,7 +188,7 @@ class _Code:
         return stand_in
 
     def restore(self, tree: PyTree) -> PyTree:
-        """The pytree with the user's objects in place of their stand-ins."""
+        """Put the user's objects back in the place of their stand-ins, with the current leaves."""
 
         def original(node: Any) -> Any:
             node = node.stand_in if isinstance(node, Proxy) else node
@@ -186,7 +201,7 @@ class _Code:
         return jax.tree.map(original, tree, is_leaf=lambda x: isinstance(x, StandIn | Proxy))
 
     def trace(self, calls: list[Any], traces: dict[int, dict[Signature, Traced]]) -> bool:
-        """Add the traces of `calls` that are missing, and say whether each could be made."""
+        """Add the missing traces of `calls` to `traces`, and return whether all could be made."""
 
         def call(*parts: Any) -> Any:
             owner, method, args, keywords = self.restore(parts)
@@ -200,7 +215,8 @@ class _Code:
             known = traces.setdefault(number, {})
             try:
                 known[signature] = known.get(signature) or trace_now(call, signature)
-            except Exception:  # the trace of the whole call raises it, with the function's role
+            except Exception:
+                # Tracing the whole call raises the error again, and names the function's role.
                 return False
         return True
 
@@ -218,20 +234,24 @@ def _map_stand_ins(change: Callable[[StandIn], StandIn], tree: PyTree) -> PyTree
 
 
 def _is_code(node: Any) -> bool:
-    """Whether a node of a pytree could compute something else tomorrow than it does today."""
+    """Whether a node of a pytree is the user's code, whose behaviour may change between calls."""
     function = node.func if type(node) is Partial else node
     if isinstance(function, types.FunctionType):
+        # Even a library's function may close over the user's values, if it is a nested one.
         return "<locals>" in function.__qualname__ or not _in_library(function)
+    # A `Partial` of any other callable is code too.
     return function is not node or _is_code_class(type(node))
 
 
 @functools.lru_cache(maxsize=1024)
 def _is_code_class(kind: type) -> bool:
+    """Whether the instances of a class are code: it is neither data nor a library's own."""
     is_data = kind in _PLAIN or issubclass(kind, _ARRAYS)
     return not is_data and (issubclass(kind, Wrapper) or not _in_library(kind))
 
 
 def _extends_library(kind: type) -> bool:
+    """Whether a class derives from one of dajax, or of the libraries that it builds on."""
     return not issubclass(kind, Wrapper) and any(map(_in_library, kind.__mro__))
 
 

@@ -1,7 +1,11 @@
 """Running a loop of unknown length backwards, in bounded memory.
 
-A short loop is read back from the tape that it left. A longer one is run again from checkpoints,
-on as many levels as it needs: Griewank and Walther, "Evaluating Derivatives", chapter 12.
+Reverse mode needs a record of each pass of the loop, from the last to the first. A short loop
+leaves all its records on a tape. A longer one is run again, and leaves checkpoints on a stack. Each
+checkpoint starts a segment of passes. The top segment is run again and split, recursively, until it
+is a single pass, which is then reversed and popped.
+
+See Griewank and Walther, "Evaluating Derivatives", chapter 12.
 """
 
 import functools
@@ -28,10 +32,11 @@ from dajax._jaxpr.interpreter import Values, run_plain
 from dajax._jaxpr.tracing import trace
 
 Test = Callable[[PyTree], Bool[Array, ""]]
-# From a state to the next, and a record of that pass.
+# A loop's body, which returns the next state and a record of the pass.
 Body = Callable[[PyTree], tuple[PyTree, PyTree]]
 
-_CHECKPOINTS = 64  # these reach beyond 2**31 passes
+_CHECKPOINTS = 64  # enough for over 2**31 passes
+# A tape holds about this many numbers, within the limits on its length that follow.
 _TAPE_NUMBERS = 2048
 _SHORTEST_TAPE = 2
 _LONGEST_TAPE = 16
@@ -45,13 +50,17 @@ class Tape(NamedTuple):
 
 
 def record(test: Test, body: Body, start: PyTree, blank: PyTree) -> tuple[PyTree, Tape]:
-    """The loop's last state, and its tape, whose unused places hold `blank`."""
+    """Run a loop, and return its last state and its tape.
+
+    `blank` has the form of a record, and fills the unused places. A loop that outruns the tape
+    keeps overwriting its last place, and `unwind` then uses only the count of passes.
+    """
     numbers = sum(map(jnp.size, jax.tree.leaves(blank)))
     length = min(max(_TAPE_NUMBERS // numbers, _SHORTEST_TAPE), _LONGEST_TAPE)
 
-    def advance(both: tuple[PyTree, Tape]) -> tuple[PyTree, Tape]:
-        (state, entry) = body(both[0])
-        tape = both[1]
+    def advance(carry: tuple[PyTree, Tape]) -> tuple[PyTree, Tape]:
+        state, tape = carry
+        state, entry = body(state)
         return state, Tape(with_row(tape.records, tape.passes, entry), tape.passes + 1)
 
     tape = Tape(jax.tree.map(lambda x: lax.broadcast(x, [length]), blank), jnp.int32(0))
@@ -59,17 +68,22 @@ def record(test: Test, body: Body, start: PyTree, blank: PyTree) -> tuple[PyTree
 
 
 class _Stack(NamedTuple):
-    """Each entry up to `top` has a state, the record of the pass from it, and the passes to go.
+    """The segments of the loop that are still to be reversed, with the latest on top.
 
-    `whole` marks a single entry that stands for the whole loop. Rounding may differ from the first
-    run's, so its count is then only a guess.
+    Attributes:
+        states: The state at the start of each segment.
+        records: The record of each segment's first pass.
+        passes: The number of passes in each segment.
+        top: The index of the top segment, or -1 once all are reversed.
+        is_whole_loop: Whether the only segment is the whole loop. A second run may round
+            differently from the first, so it then ends by the loop's test, and not by `passes`.
     """
 
     states: PyTree
     records: PyTree
     passes: Int[Array, " entries"]
     top: Int[Array, ""]
-    whole: Bool[Array, ""]
+    is_whole_loop: Bool[Array, ""]
 
 
 def unwind(
@@ -81,59 +95,67 @@ def unwind(
     cotangent: PyTree,
 ) -> PyTree:
     """Apply `pull(record, cotangent)` for each pass of the loop, from the last to the first."""
+    # The stack has one spare entry, which takes the writes that are not wanted.
     entries = jnp.arange(_CHECKPOINTS + 1)
     length = len(jax.tree.leaves(tape.records)[0])
 
     def split(stack: _Stack) -> _Stack:
-        """Run the top entry's passes again, and put several entries in its place."""
+        """Run the top segment again, and replace it by several shorter ones."""
         count = row(stack.passes, stack.top)
-        room = _CHECKPOINTS - stack.top
-        parts = jnp.where(count < room, count, jnp.maximum(room // 4, 2))
+        free = _CHECKPOINTS - stack.top
+        # Each pass gets its own entry if they all fit. Otherwise a quarter of the free entries are
+        # used, which leaves room to split those segments in turn.
+        parts = jnp.where(count < free, count, jnp.maximum(free // 4, 2))
         stride = _ceiling(count, parts)
 
         def advance(now: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
             i, state, kept = now
-            (after, entry) = body(state)
+            after, entry = body(state)
             part = lax.div(i, stride)
             wanted = (part * stride == i) & (part < parts)
             place = jnp.where(wanted, stack.top + part, _CHECKPOINTS)
             return i + 1, after, with_row(kept, place, (state, entry))
 
         done, _, (states, records) = lax.while_loop(
-            lambda now: test(now[1]) & (stack.whole | (now[0] < count)),
+            lambda now: test(now[1]) & (stack.is_whole_loop | (now[0] < count)),
             advance,
             (jnp.int32(0), row(stack.states, stack.top), (stack.states, stack.records)),
         )
+        # Every new segment has `stride` passes, except the last, which has the remainder.
         last = jnp.minimum(_ceiling(done, stride), parts) - 1
-        shares = jnp.where(entries == stack.top + last, done - last * stride, stride)
-        passes = jnp.where(entries < stack.top, stack.passes, shares)
+        lengths = jnp.where(entries == stack.top + last, done - last * stride, stride)
+        passes = jnp.where(entries < stack.top, stack.passes, lengths)
         return _Stack(states, records, passes, stack.top + last, jnp.bool_(False))
 
-    def retreat(both: tuple[_Stack, PyTree]) -> tuple[_Stack, PyTree]:
-        stack = lax.while_loop(lambda stack: row(stack.passes, stack.top) > 1, split, both[0])
-        return stack._replace(top=stack.top - 1), pull(row(stack.records, stack.top), both[1])
+    def reverse_pass(carry: tuple[_Stack, PyTree]) -> tuple[_Stack, PyTree]:
+        """Split the top segment until it is one pass, then reverse that pass and pop it."""
+        stack, cotangent = carry
+        stack = lax.while_loop(lambda stack: row(stack.passes, stack.top) > 1, split, stack)
+        return stack._replace(top=stack.top - 1), pull(row(stack.records, stack.top), cotangent)
 
     def padded(rows: Array) -> Array:
         return jnp.pad(rows, [(0, len(entries) - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
+    # If the tape holds every pass, each is a segment already. Otherwise the loop is one segment.
     count = most_of_lanes(tape.passes)
-    whole = count > length
+    is_whole_loop = count > length
     stack = _Stack(
         states=jax.tree.map(lambda x: lax.broadcast(x, [len(entries)]), start),
         records=jax.tree.map(padded, tape.records),
-        passes=jnp.full(len(entries), jnp.where(whole, count, 1)),
-        top=jnp.where(whole, 0, count - 1),
-        whole=whole,
+        passes=jnp.full(len(entries), jnp.where(is_whole_loop, count, 1)),
+        top=jnp.where(is_whole_loop, 0, count - 1),
+        is_whole_loop=is_whole_loop,
     )
-    return lax.while_loop(lambda both: both[0].top >= 0, retreat, (stack, cotangent))[1]
+    return lax.while_loop(lambda both: both[0].top >= 0, reverse_pass, (stack, cotangent))[1]
 
 
 def _ceiling(x: Array, y: Array) -> Array:
+    """The quotient of two positive integers, rounded up."""
     return lax.div(x + y - 1, y)
 
 
 def reversible_while_loop(test: Test, body: Callable[[Any], Any], start: PyTree) -> PyTree:
-    """`lax.while_loop`, with derivatives of both modes."""
+    """A `lax.while_loop` that can be differentiated in reverse mode as well as forward mode."""
     leaves, structure = jax.tree.flatten(start)
     leaves = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
 
@@ -141,31 +163,40 @@ def reversible_while_loop(test: Test, body: Callable[[Any], Any], start: PyTree)
         after = jax.tree.leaves(body(structure.unflatten(state)))
         return [jnp.asarray(new, old.dtype) for new, old in zip(after, state, strict=True)]
 
-    asks, first, _ = trace(lambda state: test(structure.unflatten(state)), leaves)
-    moves, second, _ = trace(advance, leaves)
-    loop = _Loop(asks, moves, len(first), len(first) + len(second))
-    return structure.unflatten(_run(loop, [*lax.stop_gradient(first), *second, *leaves]))
+    test_jaxpr, test_consts, _ = trace(lambda state: test(structure.unflatten(state)), leaves)
+    body_jaxpr, body_consts, _ = trace(advance, leaves)
+    loop = _Loop(test_jaxpr, body_jaxpr, len(test_consts), len(test_consts) + len(body_consts))
+    return structure.unflatten(_run(loop, [*lax.stop_gradient(test_consts), *body_consts, *leaves]))
 
 
 class _Loop(NamedTuple):
-    """Its operands are the constants of its test, those of its body, and the state."""
+    """A traced loop, whose operands are its test's constants, its body's, and then the state.
 
-    asks: Any
-    moves: Any
-    first: int
-    state: int
+    `body_start` and `state_start` are the indices at which the last two groups begin.
+    """
+
+    test_jaxpr: Any
+    body_jaxpr: Any
+    body_start: int
+    state_start: int
 
     def test(self, operands: Values, state: Values) -> Bool[Array, ""]:
-        return run_plain(self.asks, operands[: self.first], state)[0]
+        return run_plain(self.test_jaxpr, operands[: self.body_start], state)[0]
 
     def body(self, *operands: Any) -> Values:
-        return run_plain(self.moves, operands[self.first : self.state], operands[self.state :])
+        return run_plain(
+            self.body_jaxpr,
+            operands[self.body_start : self.state_start],
+            operands[self.state_start :],
+        )
 
     def parts(self, operands: Values) -> tuple[Test, Body, Values]:
-        def recording(state: Values) -> tuple[Values, Values]:
-            return self.body(*operands[: self.state], *state), state
+        """The test, the body and the first state, in the form that `record` and `unwind` take."""
 
-        return functools.partial(self.test, operands), recording, operands[self.state :]
+        def recording(state: Values) -> tuple[Values, Values]:
+            return self.body(*operands[: self.state_start], *state), state
+
+        return functools.partial(self.test, operands), recording, operands[self.state_start :]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -182,19 +213,23 @@ def _floats(values: Values) -> Values:
 
 
 def _run_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Values, Values]:
+    """The loop's derivative rule, with a tangent that transposes to `unwind`."""
     (operands,) = primals
     changes = changing(tangents[0])
-    count = loop.state
-    moving = [None if x is None else True for x in changes]
+    count = loop.state_start
+    is_differentiated = [None if x is None else True for x in changes]
 
-    def pair(state: Values) -> tuple[Values, Values]:
+    def partitioned(state: Values) -> tuple[Values, Values]:
+        """The floats of a state, and the rest of it, as `Adjoint` wants them."""
         return _floats(state), [None if is_float(x) else x for x in state]
 
     def recorded(operands: Values) -> Any:
         end, tape = record(*loop.parts(operands), blank=operands[count:])
-        return pair(end), tape
+        return partitioned(end), tape
 
     def tangent(operands: Values, changes: Values) -> Values:
+        """Forward mode: a loop that carries the tangent beside the state."""
+
         def advance(both: tuple[Values, Values]) -> tuple[Values, Values]:
             point = [*operands[:count], *both[0]]
             change = [*changes[:count], *both[1]]
@@ -207,7 +242,8 @@ def _run_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Values, Values]:
         return reversible_while_loop(lambda both: test(both[0]), advance, (state, change))[1]
 
     def cotangents(operands: Values, tape: Tape, cotangent: Values) -> Values:
-        consts = beside(moving[:count], operands[:count])
+        """Reverse mode: pull the cotangent back, and add up each pass's part for the constants."""
+        consts = beside(is_differentiated[:count], operands[:count])
 
         def pull(state: Values, both: tuple[Values, Values]) -> tuple[Values, Values]:
             def advance(consts: Values, floats: Values) -> Values:
@@ -218,9 +254,11 @@ def _run_jvp(loop: _Loop, primals: Any, tangents: Any) -> tuple[Values, Values]:
 
         start = jax.tree.map(jnp.zeros_like, consts), cotangent
         total, first = unwind(*loop.parts(operands), tape, pull, start)
-        return beside(moving, total + first)
+        return beside(is_differentiated, total + first)
 
-    rules = Adjoint(lambda x: pair(_run(loop, x)), in_lanes(recorded, None), tangent, cotangents)
+    rules = Adjoint(
+        lambda x: partitioned(_run(loop, x)), in_lanes(recorded, None), tangent, cotangents
+    )
     (floats, others), change = jvp_with_adjoint(rules, operands, changes)
     end = merged(floats, others)
     return end, merged(change, list(map(no_change, end)))

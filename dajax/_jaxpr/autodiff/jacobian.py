@@ -21,12 +21,14 @@ Flat = Callable[[Sequence[Any], WhileLoop], Values]
 
 
 def by_jacobian(function: Callable[[Any, bool, WhileLoop], Result], inputs: Any) -> Result:
-    """`function(inputs, False, loop)`, with the derivative of `function(inputs, True, loop)`.
+    """Call `function(inputs, False, loop)`, but differentiate it with the flag True.
 
-    By a few numbers, forward mode finds the Jacobian, with a column for each. Its product with the
-    tangents is linear, so it transposes, and both modes work to any depth. By many, `loop` is one
-    that can be reversed, in place of `lax.while_loop`. The flag lets a function skip, for its
-    value, work that only its derivative needs. `function` must close over no traced value.
+    The flag lets the function skip work that only its derivative needs. It must run its loops with
+    `loop`, and must not close over a traced value.
+
+    If few inputs are differentiated, forward mode finds the whole Jacobian. The product of that
+    with the tangents is linear, so JAX can transpose it, and both modes work to any depth. With
+    many inputs, `loop` is `reversible_while_loop` in place of `lax.while_loop`.
     """
     leaves, structure = jax.tree.flatten(inputs)
     shapes: list[Any] = []
@@ -43,6 +45,7 @@ def by_jacobian(function: Callable[[Any, bool, WhileLoop], Result], inputs: Any)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _apply(value: Flat, smooth: Flat, inputs: Values) -> Values:
+    """Evaluate `value`, under a rule that differentiates `smooth` in its place."""
     return in_lanes(lambda inputs: value(inputs, lax.while_loop), None)(inputs)
 
 
@@ -50,23 +53,26 @@ def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[
     (inputs,) = primals
     changes = changing(tangents[0])
     active = [i for i, change in enumerate(changes) if change is not None]
+    # The differentiated inputs are laid end to end in one vector, and these are their bounds.
     ends = np.cumsum([0, *(jnp.size(changes[i]) for i in active)])
     if ends[-1] > MOST_COLUMNS:
         return jvp_of_some(lambda *x: smooth(x, reversible_while_loop), inputs, changes)
 
     def with_jacobian(inputs: Sequence[Any], loop: WhileLoop) -> Values:
+        """The Jacobian of each float result, followed by all the results."""
+
         def shifted(shift: jax.Array) -> tuple[Values, Values]:
             moved = list(inputs)
             for i, start, end in zip(active, ends, ends[1:], strict=False):
-                moved[i] = moved[i] + shift[start:end].reshape(moved[i].shape).astype(
-                    moved[i].dtype
-                )
+                part = shift[start:end].reshape(moved[i].shape)
+                moved[i] = moved[i] + part.astype(moved[i].dtype)
             results = smooth(moved, loop)
             return [x for x in results if is_float(x)], results
 
         jacobians, results = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(ends[-1]))
         return [*jacobians, *results]
 
+    # The Jacobian goes through this same rule, which gives the higher derivatives.
     both = _apply(with_jacobian, with_jacobian, inputs)
     count = sum(map(is_float, both)) // 2
     jacobians = iter(both[:count])

@@ -1,4 +1,4 @@
-"""Derivatives by only those of a function's operands that change."""
+"""Derivatives with respect to some of a function's operands, where None marks the others."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,12 +24,12 @@ def changing(tangents: Sequence[Any]) -> Values:
 
 
 def beside(parts: Sequence[Any], values: Sequence[Any]) -> Values:
-    """`values`, with None wherever `parts` has it."""
+    """A copy of `values` that has None wherever `parts` has None."""
     return [None if part is None else x for part, x in zip(parts, values, strict=True)]
 
 
 def merged(parts: Sequence[Any], others: Sequence[Any]) -> Values:
-    """`parts`, with `others` in place of each None."""
+    """A copy of `parts` in which each None is replaced by that entry of `others`."""
     return [other if part is None else part for part, other in zip(parts, others, strict=True)]
 
 
@@ -39,7 +39,7 @@ def no_change(x: Any) -> Any:
 
 
 def jvp_of_some(function: Callable[..., Any], primals: Values, tangents: Values) -> Any:
-    """`jax.jvp`, without differentiating by the operands whose tangents are None or zero."""
+    """Apply `jax.jvp`, holding constant the operands whose tangents are None or zero."""
     tangents = changing(tangents)
     return jax.jvp(
         lambda parts: function(*merged(parts, primals)), [beside(tangents, primals)], [tangents]

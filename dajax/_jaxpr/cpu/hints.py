@@ -17,18 +17,18 @@ _ACCELERATOR_NUMBERS = 1 << 25
 
 
 def rows_of(x: Array, index: Int[ArrayLike, "*shape"]) -> Array:
-    """`x[index]`, for indices that are known to be in bounds."""
+    """Return `x[index]`, without checking that the indices are in bounds."""
     return x.at[index].get(**IN_BOUNDS)
 
 
 def row(table: PyTree, index: Int[ArrayLike, ""]) -> PyTree:
-    """That row of each array, for an index that is known not to be negative."""
+    """Take one row of each array of a pytree. The index must not be negative."""
     pick = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(lambda rows: pick(rows, index), table)
 
 
 def with_row(table: PyTree, index: Int[ArrayLike, ""], values: PyTree) -> PyTree:
-    """`table` with a row replaced. An index beyond the end replaces the last."""
+    """Replace one row of each array of a pytree. An index beyond the end replaces the last row."""
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
     return jax.tree.map(lambda rows, x: put(rows, jnp.asarray(x, rows.dtype), index), table, values)
 
@@ -39,7 +39,7 @@ def on_cpu() -> bool:
 
 
 def chunk_length(items: int, numbers: int, cached: int = 1 << 16, fewest: int = 1) -> int:
-    """How many of `items` to take at once, if each keeps `numbers` floats in play.
+    """The number of `items` to process at once, if each works on `numbers` floats.
 
     A CPU takes what fits its cache, which holds `cached` floats, and an accelerator what fits a
     small part of its memory. The chunks come out nearly equal.
@@ -50,10 +50,10 @@ def chunk_length(items: int, numbers: int, cached: int = 1 << 16, fewest: int = 
 
 @jax.jit
 def most_of_lanes(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """`x`; but under `in_lanes`, its largest value in any lane, which all of them then share.
+    """Return `x` or, under `in_lanes`, its maximum over the lanes, which they then share.
 
-    As the test or the count of a loop whose body does no harm to a finished lane, this saves
-    freezing those lanes.
+    Use it on the test or the count of a loop whose body does no harm to a finished lane. The
+    results of finished lanes then need not be frozen.
     """
     return lax.max(x, x)
 
@@ -62,7 +62,8 @@ def most_of_lanes(x: Shaped[Array, ""]) -> Shaped[Array, ""]:
 def computed_once(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """Keep XLA's CPU back end from recomputing `x` inside everything that uses it.
 
-    It drops barriers before it fuses, but it never repeats a division.
+    XLA removes barriers before it fuses operations, but it never duplicates a division. So `x` is
+    divided by a one that the barrier hides from constant folding.
     """
     if not (on_cpu() and is_enabled("computed_once")):
         return x

@@ -2,8 +2,9 @@
 
 XLA's CPU back end compiles each fused operation by itself, and dispatches each at run time. For a
 small problem both cost several times the arithmetic. It can instead emit a whole call as one
-function, which it does unasked only for the smallest loops. That emitter lacks scatters, sorts and
-library calls, so a program is first checked against the operations that it is known to have.
+function, which it does automatically only for the smallest loops. That emitter lacks scatters,
+sorts and library calls, so a program is first checked against the operations that it is known to
+have.
 """
 
 import functools
@@ -23,11 +24,11 @@ from jaxtyping import Array
 from dajax._jaxpr.cpu.hints import computed_once
 from dajax._jaxpr.cpu.passes import is_enabled
 from dajax._jaxpr.cpu.trailing import ELEMENTWISE
-from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, walk
+from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, run_plain, walk
 
 _INLINED = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 _REDUCTIONS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("and", "max", "min", "or", "sum"))}
-_OTHERS = frozenset(
+_ALSO_SUPPORTED = frozenset(
     """broadcast_in_dim clamp concatenate cond cosh dynamic_slice dynamic_update_slice erf exp2
     expm1 gather iota le_to log1p logistic lt_to nextafter optimization_barrier pad platform_index
     reshape rev scan sinh slice split squeeze stack transpose unstack while
@@ -48,20 +49,25 @@ def is_one_kernel(closed: Any) -> bool:
         return False
     equations = _equations(closed.jaxpr)
     loops = any(eqn.primitive.name in ("while", "scan") for eqn in equations)
-    return loops and all(map(_is_plain, closed.in_avals)) and all(map(_is_supported, equations))
+    return (
+        loops
+        and all(map(_has_supported_type, closed.in_avals))
+        and all(map(_is_supported, equations))
+    )
 
 
 def as_one_kernel(closed: Any, args: Sequence[Any]) -> Values:
-    """Run a closed jaxpr, as one kernel if it can be. Only for a lowering rule.
+    """Run a closed jaxpr, as one kernel if possible. Only a lowering rule may call this.
 
-    The mark on the call is a promise about its operations, which `vmap` or `grad` would break.
+    The call is marked as holding only supported operations. `vmap` or `grad` could add others.
     """
     given = [*closed.consts, *args]
     if not is_one_kernel(closed):
-        return walk(closed.jaxpr, closed.consts, args, lambda eqn, args: bind(eqn, *args))
+        return run_plain(closed.jaxpr, closed.consts, args)
 
-    # The emitter aborts on a parameter that is unused. So one more result reads them all, none is
-    # empty, and a barrier keeps XLA from putting a constant in the place of any.
+    # The emitter aborts the process if a parameter is unused. So an extra result reads every
+    # parameter, empty arrays are not passed, and a barrier keeps XLA from replacing a parameter by
+    # a constant.
     def kernel(operands: Values) -> tuple[Values, Array]:
         flat = [jnp.zeros_like(x) if y is None else y for x, y in zip(given, operands, strict=True)]
         firsts = (x[(0,) * x.ndim].astype(float) for x in operands if x is not None)
@@ -70,32 +76,35 @@ def as_one_kernel(closed: Any, args: Sequence[Any]) -> Values:
         )
         return results, functools.reduce(operator.add, firsts, jnp.zeros(()))
 
-    results, read = jax.jit(kernel)(
+    results, checksum = jax.jit(kernel)(
         lax.optimization_barrier([x if jnp.size(x) else None for x in given])
     )
-    set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")  # marks what made it
+    # Metadata on a value goes to the operation that produced it, which is the call.
+    set_xla_metadata(checksum, xla_cpu_small_call="true", inlineable="false")
     return results
 
 
 def _equations(jaxpr: Any) -> list[JaxprEqn]:
-    """Those of a jaxpr and of all that it calls."""
+    """All the equations of a jaxpr, and of the jaxprs that it calls."""
     found = {}
     waiting = [jaxpr]
     while waiting:
-        if id(jaxpr := waiting.pop()) not in found:
+        jaxpr = waiting.pop()
+        if id(jaxpr) not in found:
             found[id(jaxpr)] = jaxpr
             waiting += [inner for eqn in jaxpr.eqns for inner in jaxprs_in_params(eqn.params)]
     return [eqn for jaxpr in found.values() for eqn in jaxpr.eqns]
 
 
-def _is_plain(aval: Any) -> bool:
+def _has_supported_type(aval: Any) -> bool:
     return getattr(aval, "dtype", None) in _TYPES
 
 
 def _is_supported(eqn: JaxprEqn) -> bool:
+    """Whether the emitter can compile an equation, once `_rewrite` has been applied to it."""
     name = eqn.primitive.name
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    if eqn.effects or not all(map(_is_plain, avals)):
+    if eqn.effects or not all(map(_has_supported_type, avals)):
         return False
     if name in _REDUCTIONS:
         return avals[0].size < _LIBRARY_REDUCTION
@@ -117,7 +126,7 @@ def _is_supported(eqn: JaxprEqn) -> bool:
         if not all(aval.size for aval in avals):
             return True
         return plain and small and min(_extents(contracted, *avals[:2])) <= _MOST_COLUMNS
-    return name in ELEMENTWISE or name in _INLINED or name in _OTHERS
+    return name in ELEMENTWISE or name in _INLINED or name in _ALSO_SUPPORTED
 
 
 def _run(closed: Any, *args: Any) -> Values:
@@ -129,12 +138,13 @@ def _rewrite(eqn: JaxprEqn, args: Values) -> Values:
     if eqn.primitive.name == "reshard":
         return args
     if eqn.primitive.name in _SCATTERS:
-        return [_by_masks(eqn, *args)]
+        return [_scatter_by_masks(eqn, *args)]
     if eqn.primitive.name == "dot_general":
         if not all(map(jnp.size, args)):
             result: Any = eqn.outvars[0].aval
             return [jnp.zeros(result.shape, result.dtype)]
-        return [_by_columns(eqn.params["dimension_numbers"][0], *args)]
+        return [_product_by_columns(eqn.params["dimension_numbers"][0], *args)]
+    # What remains may be a call, a loop or a branch with such equations inside it.
     inner = [each for jaxpr in jaxprs_in_params(eqn.params) for each in _equations(jaxpr)]
     if not any(each.primitive.name in _REWRITTEN for each in [eqn, *inner]):
         return bind(eqn, *args)
@@ -156,10 +166,10 @@ def _extents(contracted: Any, x: Any, y: Any) -> tuple[int, int, int]:
     return length, x.size // length, y.size // length
 
 
-def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
-    """A product of which one extent is short, as products with vectors or as outer products."""
-    (length, rows, columns) = _extents(contracted, x, y)
-    (left, right) = contracted
+def _product_by_columns(contracted: Any, x: Array, y: Array) -> Array:
+    """A matrix product with one short dimension, as outer or matrix-vector products."""
+    length, rows, columns = _extents(contracted, x, y)
+    left, right = contracted
     shape = [
         n for z, axes in ((x, left), (y, right)) for i, n in enumerate(z.shape) if i not in axes
     ]
@@ -182,7 +192,7 @@ def _by_columns(contracted: Any, x: Array, y: Array) -> Array:
     return product.reshape(shape)
 
 
-def _by_masks(eqn: JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
+def _scatter_by_masks(eqn: JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
     """A small scatter, as a sum for each entry over the updates that go to it."""
     numbers = eqn.params["dimension_numbers"]
     places = 1.0 + np.arange(operand.size)
@@ -192,6 +202,8 @@ def _by_masks(eqn: JaxprEqn, operand: Array, indices: Array, updates: Array) -> 
             jnp.zeros_like(operand), indices, x, numbers, mode=eqn.params["mode"]
         )
 
+    # The transpose of a scatter is a gather. Applied to the entries' numbers, it gives the entry
+    # that each update goes to, or zero for an update that is out of bounds.
     (targets,) = jax.linear_transpose(scatter, updates)(jnp.asarray(places.reshape(operand.shape)))
     hits = targets.ravel()[None, :] == places[:, None]
     total = jnp.where(hits, updates.ravel()[None, :], 0.0).sum(axis=1).reshape(operand.shape)

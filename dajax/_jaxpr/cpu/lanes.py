@@ -1,4 +1,12 @@
-"""A `vmap` rule for small problems on a CPU: cache-sized chunks, with the batch axis last."""
+"""A `vmap` rule for small problems on a CPU: cache-sized chunks, with the batch axis last.
+
+`jax.vmap` puts the batch axis first, so the innermost loops run over a state of three or six
+entries, and are too short to vectorise. Here the batch is cut into chunks that fit the cache, and
+the batch axis is last. Each case of a chunk is called a lane, as in a vector register.
+
+`in_lanes` wraps a function in a primitive. The batching rule of that primitive evaluates the
+function's jaxpr with `_LaneInterpreter`, and its lowering rule compiles it as one kernel.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,15 +31,16 @@ from dajax._jaxpr.tracing import trace
 Result = TypeVar("Result")
 
 _WORTH_UNROLLING = Limits(length=40, work=600)
+# The usual number of lanes, and the number below which they are not vectorised.
 _LANES = 64
 _FEWEST_LANES = 32
 
 
 def lanes_for(numbers: int) -> int:
-    """How many problems to work on at once when each keeps `numbers` floats in play.
+    """The number of cases to compute at once, if each works on `numbers` floats.
 
     LLVM unrolls a loop shorter than 64 instead of vectorising it. So a problem too large for 64
-    copies to fit the cache goes alone, and fills the registers by itself.
+    copies to fit the cache is computed alone, and vectorised over its own axes.
     """
     return 4 * _LANES if numbers <= 32 else _LANES if numbers <= 2000 else 1
 
@@ -41,25 +50,30 @@ def in_lanes(
     lanes: int | None,
     tailored: Callable[..., Result] | None = None,
 ) -> Callable[..., Result]:
-    """`function` of array pytrees, run `lanes` cases at a time when it is under `jax.vmap`.
+    """Wrap a function so that `jax.vmap` computes it `lanes` cases at a time.
 
-    Results are those of `function`, and every `vmap` of an operand batches them all along their
-    first axis. On a CPU a small function also becomes one kernel. Derivatives use `function` as it
-    is, and so does `vmap` on other back ends, or if `lanes` is None.
+    The results are unchanged, except that `vmap` of any operand batches all of them. On a CPU a
+    small function is also compiled as one kernel. Derivatives use the plain function.
 
-    Within lanes `tailored` takes its place, and is told their number as `lanes`. That must close
-    over no traced value.
+    Args:
+        function: A function of pytrees of arrays.
+        lanes: The size of a chunk. If it is None, or the device is no CPU, plain `vmap` is used.
+        tailored: A version of `function` to use within lanes. It gets their number as the keyword
+            `lanes`, and must not close over a traced value.
     """
 
     def wrapped(*args: Any) -> Result:
         jaxpr, consts, structure = trace(function, *args)
-        (leaves, inputs) = jax.tree.flatten(args)
+        leaves, inputs = jax.tree.flatten(args)
         count = len(consts)
+        # The values that the function closes over become operands, so transformations see them.
         flat = [*consts, *leaves]
         closed = jax.make_jaxpr(lambda *flat: run_plain(jaxpr, flat[:count], flat[count:]))(*flat)
 
         @functools.cache
         def for_lanes(lanes: int) -> Any:
+            """The jaxpr to evaluate in this many lanes. It is traced only if it is needed."""
+
             def run(*flat: Any) -> Values:
                 assert tailored is not None
                 return jax.tree.leaves(tailored(*inputs.unflatten(flat[count:]), lanes=lanes))
@@ -72,39 +86,44 @@ def in_lanes(
     return wrapped
 
 
-def _plain(*args: Any, jaxpr: Any, **_: Any) -> Values:
+def _evaluate(*args: Any, jaxpr: Any, **_: Any) -> Values:
+    """Evaluate the wrapped function as if it had not been wrapped."""
     return run_plain(jaxpr.jaxpr, jaxpr.consts, args)
 
 
-def _for_cpu(*args: Any, jaxpr: Any, **_: Any) -> Values:
-    return as_one_kernel(jaxpr, args) if on_cpu() else _plain(*args, jaxpr=jaxpr)
+def _evaluate_on_cpu(*args: Any, jaxpr: Any, **_: Any) -> Values:
+    return as_one_kernel(jaxpr, args) if on_cpu() else _evaluate(*args, jaxpr=jaxpr)
 
 
-def _expanded(*args: Any, jaxpr: Any, **params: Any) -> Values:
-    """JAX 0.12 keeps `searchsorted` and a few others whole, and asks for their parts to lower."""
-    traced = jax.jit(functools.partial(_plain, jaxpr=jaxpr)).trace(*jaxpr.in_avals)
+def _to_low_level(*args: Any, jaxpr: Any, **params: Any) -> Values:
+    """Expand high-level primitives, such as `searchsorted`, as JAX 0.12 asks before lowering."""
+    traced = jax.jit(functools.partial(_evaluate, jaxpr=jaxpr)).trace(*jaxpr.in_avals)
     return _in_lanes_p.bind(*args, jaxpr=traced.lojax.jaxpr, **params)
 
 
 def _jvp(primals: Values, tangents: Values, *, jaxpr: Any, **_: Any) -> Any:
-    return jvp_of_some(functools.partial(_plain, jaxpr=jaxpr), primals, tangents)
+    """The derivative rule, which differentiates the plain function."""
+    return jvp_of_some(functools.partial(_evaluate, jaxpr=jaxpr), primals, tangents)
 
 
 def _batch(
     args: Values, axes: Sequence[int | None], *, jaxpr: Any, lanes: int | None, for_lanes: Any
 ) -> Any:
+    """The batching rule, which chooses between plain `vmap`, a loop over the cases, and lanes."""
     pairs = zip(args, axes, strict=True)
+    # An operand that all the cases share is None here, and `merged` takes it from `args`.
     batched = [None if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
 
-    def one(parts: Values) -> Values:
-        return _plain(*merged(parts, args), jaxpr=jaxpr)
+    def one_case(parts: Values) -> Values:
+        return _evaluate(*merged(parts, args), jaxpr=jaxpr)
 
-    # So few lanes are not vectorised. They only spare the dispatch, of which one kernel has none.
-    few = len(jax.tree.leaves(batched)[0]) < _FEWEST_LANES and lanes == _LANES
+    # A few lanes are not vectorised, and only save the cost of dispatching each operation. One
+    # kernel has no such cost, so a loop over the cases is then faster.
+    are_few = len(jax.tree.leaves(batched)[0]) < _FEWEST_LANES and lanes == _LANES
     if lanes is None or not (on_cpu() and is_enabled("lanes")):
-        results = in_lanes(jax.vmap(one), None)(batched)
-    elif lanes == 1 or (few and is_one_kernel(jaxpr)):
-        results = lax.map(in_lanes(one, 1), batched)
+        results = in_lanes(jax.vmap(one_case), None)(batched)
+    elif lanes == 1 or (are_few and is_one_kernel(jaxpr)):
+        results = lax.map(in_lanes(one_case, 1), batched)
     else:
         results = _in_chunks(for_lanes, lanes, batched, args)
     return results, [0] * len(results)
@@ -112,23 +131,30 @@ def _batch(
 
 _in_lanes_p = Primitive("in_lanes")
 _in_lanes_p.multiple_results = True
-_in_lanes_p.def_impl(_plain)
-_in_lanes_p.to_lojax = _expanded
+_in_lanes_p.def_impl(_evaluate)
+_in_lanes_p.to_lojax = _to_low_level
 _in_lanes_p.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
-mlir.register_lowering(_in_lanes_p, mlir.lower_fun(_plain))
-mlir.register_lowering(_in_lanes_p, mlir.lower_fun(_for_cpu), platform="cpu")
+mlir.register_lowering(_in_lanes_p, mlir.lower_fun(_evaluate))
+mlir.register_lowering(_in_lanes_p, mlir.lower_fun(_evaluate_on_cpu), platform="cpu")
 ad.primitive_jvps[_in_lanes_p] = _jvp
 batching.primitive_batchers[_in_lanes_p] = _batch
 
 
 def _in_chunks(for_lanes: Any, lanes: int, batched: Values, flat: Sequence[Any]) -> Values:
+    """Evaluate a batch in chunks of `lanes` cases.
+
+    `batched` holds the operands that have a leading batch axis, with None for the others, which are
+    taken from `flat`.
+    """
     size = len(jax.tree.leaves(batched)[0])
     chunks = -(-size // lanes)
     lanes = min(lanes, size)
     interpreter = _LaneInterpreter(lanes)
 
     def split(x: Array) -> Array:
-        if spare := chunks * lanes - size:
+        # The last chunk is filled with copies of a real case, since zeros might never converge.
+        spare = chunks * lanes - size
+        if spare:
             x = jnp.concatenate([x, jnp.broadcast_to(x[-1:], (spare, *x.shape[1:]))])
         return x.reshape(chunks, lanes, *x.shape[1:])
 
@@ -142,11 +168,16 @@ def _in_chunks(for_lanes: Any, lanes: int, batched: Values, flat: Sequence[Any])
 
 
 class _Lanes(NamedTuple):
+    """A value that differs between the lanes. The last axis of `array` runs over them."""
+
     array: Array
 
 
 class _LaneInterpreter(Interpreter):
+    """Evaluates a jaxpr for several cases at once. What they share is computed only once."""
+
     box = _Lanes
+    # Derivatives are taken before this interpreter runs, so custom rules can be dropped.
     inlined = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
     def __init__(self, lanes: int) -> None:
@@ -157,11 +188,13 @@ class _LaneInterpreter(Interpreter):
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        # The functions of `hints` apply to the whole array, and not to each lane.
         if args and isinstance(args[0], _Lanes):
             if is_call_of(most_of_lanes, eqn):
                 return [args[0].array.max(axis=-1)]
             if is_call_of(computed_once, eqn):
                 return [_Lanes(computed_once(args[0].array))]
+        # A nested `in_lanes` joins the lanes that are already running.
         if eqn.primitive.name == "in_lanes" and any(self.boxed(args)):
             return self.call(eqn.params["for_lanes"](self.lanes), args)
         return super().apply(eqn, args)
@@ -169,33 +202,37 @@ class _LaneInterpreter(Interpreter):
     def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
         if not any(self.boxed(args)):
             return super().rewritten(eqn, args)
+        # With a long last axis to vectorise over, longer sums are worth unrolling.
         return unrolled(eqn, args, _WORTH_UNROLLING, choices=True)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         arrays = [x.array if isinstance(x, _Lanes) else x for x in args]
-        results, wide = bind_trailing(eqn, arrays, self.boxed(args), self.lanes)
-        return [_Lanes(x) if flag else x for x, flag in zip(results, wide, strict=True)]
+        results, has_lanes = bind_trailing(eqn, arrays, self.boxed(args), self.lanes)
+        return [_Lanes(x) if flag else x for x, flag in zip(results, has_lanes, strict=True)]
 
     def iterate(
         self, test: Callable[[Values], Any], step: Callable[[Values], Values], carry: Values
     ) -> Values:
+        """Run a `while` loop until it has ended in every lane."""
         first = test(carry)
+        # If the lanes share the test, they all end together.
         if not isinstance(first, _Lanes):
             return lax.while_loop(test, step, carry)
 
-        def chosen(active: Array, new: Array, old: Array) -> Array:
-            # Under `vmap` the test has leading axes too, which are those of every part.
+        def select(active: Array, new: Array, old: Array) -> Array:
+            # Under an inner `vmap` the test has leading axes, which every carried array shares.
             active = jnp.expand_dims(active, range(active.ndim - 1, old.ndim - 1))
             return lax.select(jnp.broadcast_to(active, old.shape), new, old)
 
-        # Finished lanes run on, and only a copy of their result is frozen. So a counter that all
-        # lanes share stays one number, where `jax.vmap` would make it one a lane.
+        # Finished lanes keep running, and only a copy of their result is frozen. A counter that all
+        # lanes share thus stays a scalar, where `jax.vmap` would batch it.
         def advance(state: tuple[Array, Values, Values]) -> tuple[Array, Values, Values]:
             active, carry, frozen = state
             carry = step(carry)
             pairs = zip(carry, frozen, strict=True)
-            frozen = [chosen(active, self.promote(new).array, old) for new, old in pairs]
+            frozen = [select(active, self.promote(new).array, old) for new, old in pairs]
             return active & test(carry).array, carry, frozen
 
         start = (first.array, carry, [self.promote(x).array for x in carry])
-        return [_Lanes(x) for x in lax.while_loop(lambda state: state[0].any(), advance, start)[2]]
+        _, _, results = lax.while_loop(lambda state: state[0].any(), advance, start)
+        return [_Lanes(x) for x in results]

@@ -22,7 +22,7 @@ ELEMENTWISE = frozenset(
 
 
 def widen(value: Any, size: int) -> Any:
-    """`value` repeated along a new last axis."""
+    """Repeat `value` along a new last axis."""
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, size), tuple(range(len(shape))))
 
@@ -34,13 +34,14 @@ def bind_trailing(
 
     Returns the results, and which of them have that axis.
     """
-    results = _directly(eqn, args, wide, size)
+    results = _bind_directly(eqn, args, wide, size)
     if results is not None:
         return results, [True] * len(results)
 
     marks: list[bool] = []
 
     def one(*operands: Any) -> tuple[Values, Values]:
+        # A result depends on the extra axis if it is a tracer of `vmap`, as this operand is.
         mapped = type(operands[wide.index(True)])
         results = bind(eqn, *operands)
         marks.extend(isinstance(result, mapped) for result in results)
@@ -52,8 +53,13 @@ def bind_trailing(
     return [m if mark else s for m, s, mark in zip(mapped, shared, marks, strict=True)], marks
 
 
-def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: int) -> Values | None:
-    """The primitives whose batching rule would move the axis, or is slow to trace."""
+def _bind_directly(
+    eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: int
+) -> Values | None:
+    """Apply a primitive by a rule of its own, or return None if it has none here.
+
+    These are the primitives whose batching rule in JAX would move the axis, or is slow to trace.
+    """
     name = eqn.primitive.name
     params = eqn.params
     aval: Any = eqn.outvars[0].aval if eqn.outvars else None
@@ -62,6 +68,7 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
     shape = (*aval.shape, size)
 
     def widened(count: int) -> Values:
+        """The first `count` operands, each with the extra axis."""
         return [x if flag else widen(x, size) for x, flag in zip(args[:count], wide, strict=False)]
 
     if name in ELEMENTWISE:
@@ -92,7 +99,7 @@ def _directly(eqn: JaxprEqn, args: Sequence[Any], wide: Sequence[bool], size: in
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, aval.ndim))
         return bind(eqn, *args, dimension_numbers=numbers, slice_sizes=sizes)
     if name == "scatter-add" and not wide[1]:
-        (target, _, updates) = widened(3)
+        target, _, updates = widened(3)
         numbers = params["dimension_numbers"]
         window = (*numbers.update_window_dims, updates.ndim - 1)
         numbers = numbers._replace(update_window_dims=window)

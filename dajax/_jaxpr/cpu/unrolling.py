@@ -43,7 +43,8 @@ _FOLDS = {
 def unrolled(eqn: JaxprEqn, args: Sequence[Any], limits: Limits, choices: bool) -> Any | None:
     """A jaxpr to run in place of `eqn`, or None where the primitive is best left alone.
 
-    `choices` admits maxima and minima, whose derivatives at a tie would change.
+    If `choices` is true, maxima, minima and logical reductions are unrolled too. That would change
+    the derivative of a maximum at a tie, so it is only for code that is not differentiated again.
     """
     name = eqn.primitive.name
     if name != "pow" and not is_enabled("unrolling"):
@@ -79,6 +80,7 @@ def as_gather(eqn: JaxprEqn) -> Any | None:
     names = {part.primitive.name for part in inner.eqns}
     if names != {"slice", "concatenate"} or aval.size < _LONG or inner.consts:
         return None
+    # Run the call on the indices of its operand, which shows where each result comes from.
     places: dict[Any, Any] = {inner.invars[0]: np.arange(aval.size).reshape(aval.shape)}
     for part in inner.eqns:
         parts = [places[var] for var in part.invars]
@@ -101,15 +103,18 @@ def literal(value: Any) -> float | None:
 
 
 def _parts(x: Array, axis: int) -> list[Array]:
+    """The slices of `x` along an axis, each of length one."""
     return [lax.slice_in_dim(x, i, i + 1, axis=axis) for i in range(x.shape[axis])]
 
 
 def _fold(combine: Callable[[Array, Array], Array], parts: list[Array], axis: int) -> Array:
+    """Combine slices pairwise, and drop their axis."""
     result = lax.squeeze(functools.reduce(combine, parts), [axis])
     return computed_once(result) if len(parts) > SHORT.length and result.dtype != bool else result
 
 
 def _reduction(eqn: JaxprEqn, shape: tuple[int, ...], limits: Limits) -> Rewrite:
+    """An unrolled form of a reduction, or None if it is too long."""
     axes = sorted(eqn.params["axes"], reverse=True)
     if not 0 < math.prod(shape[axis] for axis in axes) <= limits.length:
         return None
@@ -120,6 +125,7 @@ def _reduction(eqn: JaxprEqn, shape: tuple[int, ...], limits: Limits) -> Rewrite
 
 
 def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrite:
+    """An unrolled form of a small product, or None. `same` says that its operands are one array."""
     (left, right), (batch, _) = eqn.params["dimension_numbers"]
     if batch or len(left) != 1:
         return None
@@ -144,6 +150,7 @@ def _dot(eqn: JaxprEqn, same: bool, shapes: list[Any], limits: Limits) -> Rewrit
 
 
 def _power(exponent: Any) -> Rewrite:
+    """Repeated multiplication in place of `pow`, or None unless the exponent is a small integer."""
     number = literal(exponent)
     if number is None or not number.is_integer() or abs(number) > 64:
         return None

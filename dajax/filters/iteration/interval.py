@@ -37,14 +37,19 @@ MAX_ITERATIONS = 500
 _ROUNDING = 16 * float(np.finfo(float).eps)
 
 
-class Interval(eqx.Module):
-    """The state as `advance(before.mean + before.chol @ z) + noise.mean + noise.factor @ w`.
+class IntervalBelief(eqx.Module):
+    """A prediction that can be linearised again, anywhere in the interval's inputs.
 
-    z and w together are u. If the dynamics take their noise, its whitened draw is the last part of
-    w, and `at` gives both as they are at any u. As a belief, this is the prediction of the EKF.
+    The state is `advance(before.mean + before.chol @ z) + noise.mean + noise.factor @ w`, and u is
+    z followed by w. If the dynamics take their noise as an argument, its whitened draw is the last
+    part of w. The mean and the covariance are those that the EKF predicts.
 
     Attributes:
+        before: The belief at the start of the interval.
+        advance: The flow over the interval.
+        noise: The process noise that is added after it.
         linear: The state at u = 0, with its derivatives in u as the first term.
+        inner: The distribution of the noise that the dynamics take as an argument, if any.
     """
 
     before: Any
@@ -55,27 +60,30 @@ class Interval(eqx.Module):
     inner: Distribution | None = None
 
     @staticmethod
-    def over(model: Model, belief: Any, t0: Time, t1: Time, order: int = 1) -> "Interval":
-        """`order` is that to which a diffusion depends on the state."""
+    def over(model: Model, belief: Any, t0: Time, t1: Time, order: int = 1) -> "IntervalBelief":
+        """Predict from t0 to t1. A diffusion's dependence on the state is expanded to `order`."""
         dynamics = model.dynamics
         noise = added_noise(dynamics, belief.mean, belief.chol, order, t0, t1, model.args)
         advance = jax.tree_util.Partial(_advance, model, t0, t1)
-        if not dynamics.takes_noise or (inner := dynamics.noise) is None:
-            return Interval._from(belief, advance, noise)
+        inner = dynamics.noise
+        if not dynamics.takes_noise or inner is None:
+            return IntervalBelief._from(belief, advance, noise)
         u = jnp.zeros(len(belief.mean) + noise.factor.shape[1] + len(inner.mean))
-        whole = Interval(belief, advance, noise, Series(belief.mean), belief.status, inner)
-        first = Interval._from(belief, *whole.at(u))
-        return dataclasses.replace(whole, linear=first.linear, status=first.status)
+        unlinearized = IntervalBelief(
+            belief, advance, noise, Series(belief.mean), belief.status, inner
+        )
+        first = IntervalBelief._from(belief, *unlinearized.at(u))
+        return dataclasses.replace(unlinearized, linear=first.linear, status=first.status)
 
     def at(self, u: Float[Array, " u"]) -> tuple[Callable[[Series], Outcome], ProcessNoise]:
-        """The flow for the draw in u, and the noise as if it were added there."""
+        """The flow with the noise's draw held at its value in u, and the equivalent added noise."""
         if self.inner is None:
             return self.advance, self.noise
         x = self.earlier(u)
         draw = u[-len(self.inner.mean) :]
         w = self._draw(u)
-        still = Series(x, (jnp.zeros((len(x), len(w))),))
-        (slope,) = self.advance(still, Series(w, (self.inner.chol,)))[0].terms
+        constant_state = Series(x, (jnp.zeros((len(x), len(w))),))
+        (slope,) = self.advance(constant_state, Series(w, (self.inner.chol,)))[0].terms
         mean, factor, status = self.noise
         noise = ProcessNoise(mean - slope @ draw, jnp.hstack([factor, slope]), status)
         return jax.tree_util.Partial(self.advance, w=Series(w)), noise
@@ -83,7 +91,7 @@ class Interval(eqx.Module):
     def range_status(
         self, basis: Basis, moved: Array, u: Array, factor: Float[Array, "n variables"]
     ) -> Int[Array, ""]:
-        """Whether `moved`, a polynomial of the flow at u, holds for a start of this `factor`."""
+        """Check that `moved`, the flow's polynomial at u, holds over a spread of this `factor`."""
         assert isinstance(self.advance, jax.tree_util.Partial)
         if not self.advance.args:  # nothing happens in this interval
             return jnp.int32(0)
@@ -96,24 +104,28 @@ class Interval(eqx.Module):
         return flow_status(model, basis, moved, center, factor, noise, t0, t1)
 
     def _draw(self, u: Float[Array, " u"]) -> Array:
+        """The draw, at u, of the noise that the dynamics take."""
         assert self.inner is not None
         return self.inner.mean + self.inner.chol @ u[-len(self.inner.mean) :]
 
     @staticmethod
-    def of(belief: Any) -> "Interval":
-        """Any belief as one of these, in which nothing happens unless it is one already."""
-        if isinstance(belief, Interval):
+    def of(belief: Any) -> "IntervalBelief":
+        """Convert any belief to one of these, over an interval in which nothing happens."""
+        if isinstance(belief, IntervalBelief):
             return belief
         size = len(belief.mean)
         noise = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
-        return Interval._from(belief, jax.tree_util.Partial(_stay), noise)
+        return IntervalBelief._from(belief, jax.tree_util.Partial(_identity), noise)
 
     @staticmethod
-    def _from(belief: Any, advance: Callable[[Series], Outcome], noise: ProcessNoise) -> "Interval":
+    def _from(
+        belief: Any, advance: Callable[[Series], Outcome], noise: ProcessNoise
+    ) -> "IntervalBelief":
+        """Linearise a flow at the belief's mean."""
         moved, status = advance(Series(belief.mean, (belief.chol,)))
         linear = add_noise(moved.value, moved.terms[0], noise, jnp.zeros(noise.factor.shape[1]))
         status = first_failure(belief.status, status, noise.status)
-        return Interval(belief, advance, noise, linear, status)
+        return IntervalBelief(belief, advance, noise, linear, status)
 
     @property
     def mean(self) -> Float[Array, " n"]:
@@ -129,6 +141,7 @@ class Interval(eqx.Module):
 
     @property
     def origin(self) -> Float[Array, " u"]:
+        """The point u = 0."""
         return jnp.zeros(self.linear.directions)
 
     def earlier(self, u: Float[Array, " u"]) -> Float[Array, " n"]:
@@ -149,7 +162,11 @@ class Interval(eqx.Module):
     def most_probable(
         self, measurement: Measurement, tolerance: Any, limit: int
     ) -> tuple[GaussianBelief, Innovation, Float[Array, " u"]]:
-        """Gauss-Newton from `first_update`, in the same form, and where it last linearised."""
+        """Iterate the update by Gauss-Newton steps, starting from `first_update`.
+
+        Returns the belief in the state followed by u, the innovation, and the u of the last
+        linearisation.
+        """
         size = len(self.mean)
         added = None if measurement.noisy else triangularize(measurement.noise_factor)
 
@@ -159,20 +176,24 @@ class Interval(eqx.Module):
             state = add_noise(moved.value, moved.terms[0], noise, u[size:])
             row = measurement.linearized(state.value)
             chol_noise = triangularize(row.noise_factor) if added is None else added
-            exact = jnp.any(row.mask & ~regular(chol_noise))  # then no cost is finite
+            exact = jnp.any(row.mask & ~regular(chol_noise))  # which has no finite cost
             expected = push(row.predict, state)
             joint, innovation = _update(state, expected, u, row, jnp.int32(0))
             change = joint.mean[size:] - u
+            # The step is measured in standard deviations of the posterior. A step that is lost in
+            # the rounding of the state counts as zero.
             whitened = jnp.concatenate(
                 [change, solve_lower(chol_noise, expected.terms[0] @ change)]
             )
-            lost = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
-            distance = jnp.where(lost.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened)))
+            is_rounding = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
+            distance = jnp.where(
+                is_rounding.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened))
+            )
             misfit = solve_lower(chol_noise, measurement.residual(expected.value))
             cost = jnp.where(exact, 0.0, u @ u + misfit @ misfit)
             return Iterate(joint.mean[size:], distance, cost, (joint, innovation, u))
 
-        first, prefit = self.first_update(measurement)
+        first, first_innovation = self.first_update(measurement)
         best, converged = fixed_point(step, first.mean[size:], tolerance, limit)
         joint, innovation, u = best.aux
         status = first_failure(
@@ -182,21 +203,22 @@ class Interval(eqx.Module):
             status_if(~converged, Status.NOT_CONVERGED),
             joint.status,
         )
-        # A gate needs a verdict even on a row so wild that no state explains it.
-        nis = jnp.where(converged, innovation.nis, prefit.nis)
+        # A gate needs a NIS even for a row that no state explains, so the EKF's is used there.
+        nis = jnp.where(converged, innovation.nis, first_innovation.nis)
         mean = jnp.where(status == 0, joint.mean, jnp.nan)
-        innovation = Innovation(prefit.residual, nis, innovation.log_likelihood)
+        innovation = Innovation(first_innovation.residual, nis, innovation.log_likelihood)
         return GaussianBelief(mean, joint.chol, status), innovation, u
 
 
 def add_noise(
     value: Float[Array, " n"], slope: Float[Array, "n n"], noise: ProcessNoise, w: Array
 ) -> Series:
-    """A moved state and its derivatives in z, as the state at `w` and its derivatives in u."""
+    """Add the noise w to a propagated state, and extend its derivatives from z to u."""
     return Series(value + noise.mean + noise.factor @ w, (jnp.hstack([slope, noise.factor]),))
 
 
 def _columns(x: Series) -> Float[Array, "n 1+u"]:
+    """A first-order series as a mean followed by the columns of a factor."""
     return jnp.hstack([x.value[:, None], x.terms[0]])
 
 
@@ -206,7 +228,8 @@ def _update(
     """The update of a model that is linearised at `u`, for the state followed by u."""
     state_at, expected_at = map(_columns, (state, expected))
     expected_at = without_rounding(state_at, expected_at, measurement)
-    # Angles wrap where the model was evaluated. From there back to the origin may be a long way.
+    # Angles must wrap where the model was evaluated, and not after the extrapolation to u = 0,
+    # which may span more than half a turn.
     difference = measurement.value - expected_at[:, 0]
     turns = difference - measurement.wrap(difference)
 
@@ -226,5 +249,5 @@ def _advance(model: Model, t0: Time, t1: Time, x: Series, w: Series | None = Non
     return model.dynamics.advance_with_noise(both, len(x.value), t0, t1, model.args)
 
 
-def _stay(x: Series) -> Outcome:
+def _identity(x: Series) -> Outcome:
     return x.dense(), jnp.int32(0)

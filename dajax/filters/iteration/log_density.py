@@ -27,7 +27,7 @@ _TOLERANCE = 1e-9
 _MOST_STEPS = 100
 
 
-class Mode(NamedTuple):
+class DensityMode(NamedTuple):
     """The density about its mode, where the variable is `point + chol @ z`.
 
     Attributes:
@@ -43,7 +43,7 @@ class Mode(NamedTuple):
     found: Bool[Array, ""]
 
 
-def find_mode(basis: Basis, cost: Float[Array, " size"]) -> Mode:
+def find_mode(basis: Basis, cost: Float[Array, " size"]) -> DensityMode:
     """Newton's method from zero. Far out the polynomial is unbounded, so zero must be near."""
     size = basis.variables
     second = basis.tensor_index(2)
@@ -56,6 +56,7 @@ def find_mode(basis: Basis, cost: Float[Array, " size"]) -> Mode:
         root = cholesky(hessian[::-1, ::-1], lenient=True)[::-1, ::-1].T
         convex = regular(root).all()
         chol = solve_lower(root, jnp.eye(size))
+        # Where the polynomial is not convex, a scaled step of steepest descent replaces Newton's.
         steepest = jnp.eye(size) * jnp.sum(lax.stop_gradient(hessian) ** 2) ** -0.25
         metric = jnp.where(convex, chol, steepest)
         whitened = gradient @ metric
@@ -64,33 +65,35 @@ def find_mode(basis: Basis, cost: Float[Array, " size"]) -> Mode:
 
     best, converged = fixed_point(newton, jnp.zeros(size), _TOLERANCE, _MOST_STEPS)
     chol, shifted, convex = best.aux
-    return Mode(best.proposal, chol, above(basis, 2, shifted), converged & convex)
+    return DensityMode(best.proposal, chol, terms_above(basis, 2, shifted), converged & convex)
 
 
-def above(basis: Basis, degree: int, x: Float[Array, "*m size"]) -> Float[Array, "*m size"]:
-    """The terms of a higher degree."""
+def terms_above(basis: Basis, degree: int, x: Float[Array, "*m size"]) -> Float[Array, "*m size"]:
+    """Set the terms of a polynomial up to this degree to zero."""
     return x * np.broadcast_to(np.arange(basis.size) >= basis.degree(degree).stop, x.shape)
 
 
-def widen(basis: Basis, x: Float[Array, "*m fewer"]) -> Float[Array, "*m size"]:
-    """Polynomials of a lower order, in `basis`."""
+def padded_to(basis: Basis, x: Float[Array, "*m fewer"]) -> Float[Array, "*m size"]:
+    """Write polynomials of a lower order in `basis`, by adding zero coefficients."""
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, basis.size - x.shape[-1])])
 
 
 def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n fewer"]) -> Array:
-    """`outer` of `inner`, truncated. Unlike `substitute`, it heeds the constants of `inner`.
+    """The truncated composition `outer(inner)`, where `inner` may have constant terms.
 
-    By Horner's rule on the symmetric tensors of `outer`. A tensor of rank k is still to be
+    It uses Horner's rule on the symmetric tensors of `outer`. A tensor of rank k is still to be
     multiplied by `inner` k times, so its entries are kept only to degree `order - k`.
     """
     size = basis.variables
     order = basis.order
     top = next(k for k in range(order + 1) if basis.degree(k).stop == inner.shape[1])
+    # Shifting `outer` by the constants leaves an inner polynomial that has none.
     shifted = algebra.shift(basis, outer, inner[:, 0]).reshape(-1, basis.size)
-    tensors = computed_once(shifted.T * _shares(basis)[:, None])
+    tensors = computed_once(shifted.T * _tensor_shares(basis)[:, None])
     factors = computed_once(inner)
     result = tensors[None, basis.degree(order)]
     for k in reversed(range(order)):
+        # Contract one index of the tensors of rank k + 1 with `inner`, and add those of rank k.
         kept = basis_of(size, order - k)
         left, right, product = pairs(kept, (0, kept.order - 1), (1, top))
         raised = basis.raised[basis.degree(k)] - basis.degree(k + 1).start
@@ -106,8 +109,8 @@ def compose(basis: Basis, outer: Float[Array, "*m size"], inner: Float[Array, "n
 
 
 def evaluate(basis: Basis, x: Float[Array, " size"], points: Float[Array, "n k"]) -> Array:
-    """The polynomial at each point, by Horner's rule as in `compose`."""
-    tensors = (x * _shares(basis))[:, None]
+    """Evaluate a polynomial at each point, by Horner's rule as in `compose`."""
+    tensors = (x * _tensor_shares(basis))[:, None]
     points = computed_once(points)
     result = tensors[basis.degree(basis.order)]
     for k in reversed(range(basis.order)):
@@ -119,13 +122,13 @@ def evaluate(basis: Basis, x: Float[Array, " size"], points: Float[Array, "n k"]
     return result[0]
 
 
-def _shares(basis: Basis) -> np.ndarray:
+def _tensor_shares(basis: Basis) -> np.ndarray:
     """The part of each monomial's coefficient that one entry of its symmetric tensor holds."""
     return basis.factorials / scipy.special.factorial(basis.exponents.sum(axis=1))
 
 
 def dot(basis: Basis, x: Polynomials, y: Polynomials) -> Float[Array, " double"]:
-    """The scalar product of two vectors of polynomials: exact, so of twice the order."""
+    """The exact scalar product of two vectors of polynomials, which has twice their order."""
     product = pairs(doubled(basis), (0, basis.order), (0, basis.order))[2]
     return jax.ops.segment_sum((x.T @ y).ravel(), product, doubled(basis).size)
 
@@ -135,14 +138,16 @@ def doubled(basis: Basis) -> Basis:
 
 
 def log_determinant(basis: Basis, nonlinear_part: Polynomials) -> Float[Array, " size"]:
-    """Of the Jacobian of `x + curve(x)`, to one order less, which is as far as it is known.
+    """The logarithm of the determinant of the Jacobian of `x + nonlinear_part(x)`.
 
-    Any higher term would be spurious, and would not vanish for a flow that preserves volume.
+    It is known only to one order less than the map. Any higher term would be spurious, and would
+    not vanish for a flow that preserves volume.
     """
     if basis.order == 1:
         return jnp.zeros(basis.size)
 
     def trace_of_log(jacobian: Array) -> Array:
+        """The series of `trace(log(I + jacobian))`, which equals the log-determinant."""
         power = jacobian
         result = jnp.trace(jacobian)
         for k in range(2, basis.order):
@@ -152,4 +157,4 @@ def log_determinant(basis: Basis, nonlinear_part: Polynomials) -> Float[Array, "
 
     lower = basis_of(basis.variables, basis.order - 1)
     jacobian = lower.lift(algebra.gradient(basis, nonlinear_part), basis.variables)
-    return widen(basis, lower.interpolate(push(trace_of_log, jacobian)))
+    return padded_to(basis, lower.interpolate(push(trace_of_log, jacobian)))

@@ -1,5 +1,1 @@
-"""The particle filter: how a cloud moves, is weighed, and is renewed."""
-
-from dajax.filters.particles.filter import ParticleFilter
-
-__all__ = ["ParticleFilter"]
+"""The particle filter: how its particles are propagated, weighted and drawn afresh."""

@@ -1,8 +1,8 @@
-"""Tests of whether the data have led a particle filter beyond the support of its cloud.
+"""Tests of whether the data have led a particle filter beyond the support of its particles.
 
-A cloud knows a density only where it has particles. Tempering can sample far out in its tail, but
-what it samples there is the tail of a few kernels, and not that of the prediction. One row can lead
-there at once, and many rows can by small steps.
+Particles represent a density only in the region that they cover. Tempering can sample far out in
+the tail, but what it samples there is the tail of a few kernels, and not that of the prediction.
+One row can lead there at once, and many rows can by small steps.
 """
 
 from typing import TypeVar
@@ -17,18 +17,18 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import solve_lower, triangularize
 from dajax.distributions.discrete import first_moments
-from dajax.filters.cloud import Cloud, Drift
+from dajax.filters.particles.belief import Drift, ParticleBelief
 
-AnyCloud = TypeVar("AnyCloud", bound=Cloud)
+AnyParticles = TypeVar("AnyParticles", bound=ParticleBelief)
 
-_ENOUGH_KERNELS = 20.0
+_FEWEST_KERNELS = 20.0
 _MOST_ERROR = 0.7  # in standard deviations of the posterior
-# The chance that a sound run fails the test of drift: four standard deviations, which is as far as
-# `_PARTICLES` particles of a normal cloud reach. Process noise halves the drift's variance, and so
-# all but removes it.
+# The probability that a valid run fails the test of drift. It corresponds to four standard
+# deviations, which is as far as `_PARTICLES` normal particles extend. Process noise halves the
+# drift's variance, and so makes false alarms far rarer.
 _FALSE_ALARM = 1e-4
 _PARTICLES = 2000
-# A cloud with heavier tails, or with a small second peak, reaches as far as this many particles.
+# With heavier tails or a small second peak, the support extends as far as this many particles do.
 _ENOUGH_PARTICLES = 5
 _LEAST_INFLUENCE = 0.25
 # How many standard deviations further the kernels of a prediction are trusted for one row.
@@ -45,66 +45,71 @@ def rests_on_few_kernels(
     """
     effects = scores @ first_moments(x, weights)[1]
     variance = jnp.linalg.eigvalsh(effects.T @ (weights[:, None] * effects))[-1] / kernels
-    return (kernels < _ENOUGH_KERNELS) & (variance > _MOST_ERROR**2)
+    return (kernels < _FEWEST_KERNELS) & (variance > _MOST_ERROR**2)
 
 
-def remembered(cloud: Cloud) -> Cloud:
-    """`cloud`, with itself in the place of one of the earlier clouds of its drift.
+def with_row_recorded(belief: ParticleBelief) -> ParticleBelief:
+    """Record the present particles in the drift, in place of those of an earlier row.
 
-    Place k is used for every 2**(k + 1)-th cloud, so the ages that are kept grow geometrically.
+    Place k is used for every 2**(k + 1)-th row, so the ages that are kept grow geometrically.
     """
-    offset, gain, reach, seen = cloud.drift
-    trailing_zeros = lax.population_count(~seen & (seen - 1))
-    place = jnp.minimum(trailing_zeros, len(reach) - 1)
+    offset, gain, extent, rows_seen = belief.drift
+    trailing_zeros = lax.population_count(~rows_seen & (rows_seen - 1))
+    place = jnp.minimum(trailing_zeros, len(extent) - 1)
     drift = Drift(
         offset.at[place].set(0.0),
-        gain.at[place].set(jnp.eye(len(cloud.mean))),
-        reach.at[place].set(_reach(cloud)),
-        seen + 1,
+        gain.at[place].set(jnp.eye(len(belief.mean))),
+        extent.at[place].set(_extent(belief)),
+        rows_seen + 1,
     )
-    return eqx.tree_at(lambda cloud: cloud.drift, cloud, drift)
+    return eqx.tree_at(lambda belief: belief.drift, belief, drift)
 
 
 def drift_through_prediction(
-    old: Cloud, new: AnyCloud, before: Float[Array, "count n"]
-) -> AnyCloud:
-    """`new`, with the old drift's regression on it. `before` is the old particles, whitened."""
+    old: ParticleBelief, new: AnyParticles, before: Float[Array, "count n"]
+) -> AnyParticles:
+    """Give `new` the drift of `old`, as a regression on the predicted particles.
+
+    `before` holds the old particles in whitened coordinates.
+    """
     deviations = new.particles - new.mean[None, :]
     regression = solve_lower(new.chol, deviations.T @ (new.weights[:, None] * before)).T
     drift = old.drift._replace(gain=old.drift.gain @ lax.stop_gradient(regression))
-    return eqx.tree_at(lambda cloud: cloud.drift, new, drift)
+    return eqx.tree_at(lambda belief: belief.drift, new, drift)
 
 
-def drift_through_update(old: Cloud, new: Cloud) -> Cloud:
-    """`new`, with this update's shift added to the drift, and failed if that is too far."""
+def drift_through_update(old: ParticleBelief, new: ParticleBelief) -> ParticleBelief:
+    """Add an update's shift to the drift, and set `Status.COLLAPSED` if it is too large."""
+    # Express the new mean and factor in the whitened coordinates of the prediction, and then in
+    # those of each earlier row.
     change = solve_lower(old.chol, jnp.column_stack([new.mean - old.mean, new.chol]))
     change = lax.stop_gradient(change)
     earlier = old.drift.gain @ change
     drift = old.drift._replace(offset=old.drift.offset + earlier[..., 0], gain=earlier[..., 1:])
     count, size = new.particles.shape
     limit = scipy.special.chdtri(size, _FALSE_ALARM * min(_PARTICLES / count, 1.0))
-    distances = jax.vmap(_distance_that_matters)(drift.offset, drift.gain)
-    beyond = jnp.any(distances > jnp.maximum(drift.reach, limit))
+    distances = jax.vmap(_influential_distance)(drift.offset, drift.gain)
+    beyond = jnp.any(distances > jnp.maximum(drift.extent, limit))
     # Far outside the prediction, even the directions that this row did not move are unknown.
     shift = jnp.sum(change[:, 0] ** 2)
-    outside = shift > (jnp.maximum(_reach(old), limit) ** 0.5 + _EXTRAPOLATION) ** 2
+    outside = shift > (jnp.maximum(_extent(old), limit) ** 0.5 + _EXTRAPOLATION) ** 2
     beyond |= outside & (shift * jnp.sum(change[:, 1:] ** 2) > 1)
     status = first_failure(new.status, status_if(beyond, Status.COLLAPSED))
-    return remembered(eqx.tree_at(lambda c: (c.drift, c.status), new, (drift, status)))
+    return with_row_recorded(eqx.tree_at(lambda c: (c.drift, c.status), new, (drift, status)))
 
 
-def _reach(cloud: Cloud) -> Float[Array, ""]:
+def _extent(belief: ParticleBelief) -> Float[Array, ""]:
     """The squared whitened distance from the mean at which a few particles are still found."""
-    distances = lax.stop_gradient(jnp.sum(cloud.whiten(cloud.particles) ** 2, axis=1))
-    return lax.top_k(jnp.where(cloud.weights > 0, distances, 0.0), _ENOUGH_PARTICLES)[0].min()
+    distances = lax.stop_gradient(jnp.sum(belief.whiten(belief.particles) ** 2, axis=1))
+    return lax.top_k(jnp.where(belief.weights > 0, distances, 0.0), _ENOUGH_PARTICLES)[0].min()
 
 
-def _distance_that_matters(offset: Float[Array, " n"], gain: Float[Array, "n n"]) -> Array:
-    """The squared length of `offset`, in the directions where the earlier cloud still matters.
+def _influential_distance(offset: Float[Array, " n"], gain: Float[Array, "n n"]) -> Array:
+    """The squared length of `offset`, in the directions where the earlier row still matters.
 
-    An error in the slope of that cloud's log-density moves the estimate in proportion to `gain`.
-    So a direction in which `gain` has the singular value g is weighted by g**2 / (g**2 + c**2),
-    which falls to zero where sharp measurements or process noise have taken over.
+    An error in the slope of that row's log-density moves the estimate in proportion to `gain`. So a
+    direction in which `gain` has the singular value g is weighted by g**2 / (g**2 + c**2), with c =
+    `_LEAST_INFLUENCE`. That falls to zero where sharp measurements or process noise dominate.
     """
     root = triangularize(jnp.hstack([gain.T, _LEAST_INFLUENCE * jnp.eye(len(offset))]))
     return jnp.sum(solve_lower(root, offset @ gain) ** 2)

@@ -1,9 +1,9 @@
-"""A kernel density estimate of a cloud: a normal kernel on each particle, with shrinkage.
+"""A kernel density estimate from particles: a normal kernel on each, with shrinkage.
 
 Kernels are shrunk towards the mean, which leaves the mean and the covariance as they were (the
-kernel shrinkage of Liu and West). That is done within clusters, found by splitting the cloud while
-the Bayesian information criterion improves, so that one hypothesis is never blurred by its distance
-from another. Everything here is in whitened coordinates.
+kernel shrinkage of Liu and West). That is done within clusters, found by splitting the particles
+while the Bayesian information criterion improves, so that one hypothesis is never blurred by its
+distance from another. Everything here is in whitened coordinates.
 """
 
 import math
@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax.filters.cloud import effective_size, stratified_normal
+from dajax.filters.particles.belief import effective_size, stratified_normal
 
+# The largest number of clusters, and the number of times that a split reassigns its particles.
 _GROUPS = 8
 _REFINEMENTS = 5
 
@@ -29,13 +30,14 @@ class Normals(NamedTuple):
 
     @property
     def log_volume(self) -> Float[Array, " groups"]:
+        """The logarithm of the determinant of each factor."""
         return jnp.log(jnp.diagonal(self.chol, axis1=1, axis2=2)).sum(axis=1)
 
     def whiten(self, deviations: Array, group: Array) -> Float[Array, "count n"]:
         return _by_group(self.inverse, deviations, group)
 
     def log_density(self, deviations: Array, group: Array) -> Float[Array, " count"]:
-        """Up to a constant."""
+        """The log-density, up to a constant, of each deviation from its group's mean."""
         return -jnp.sum(self.whiten(deviations, group) ** 2, axis=1) / 2 - self.log_volume[group]
 
 
@@ -56,16 +58,19 @@ class Kernels(NamedTuple):
         return -_by_group(self.shapes.inverse.mT, whitened, group)
 
     def sample(self, key: Array, kernel: Int[Array, " count"]) -> Float[Array, "count n"]:
+        """Draw one point from each of these kernels."""
         draws = stratified_normal(key, *self.centers.shape)
         return self.centers[kernel] + _by_group(self.shapes.chol, draws, self.group[kernel])
 
 
 def fit_kernels(x: Float[Array, "count n"], weights: Float[Array, " count"]) -> Kernels:
+    """Cluster the particles, and give each a kernel with the shape of its cluster."""
     group = _partition(*lax.stop_gradient((x, weights)))
     members = _members(weights, group)
-    normals = _fit(x, members, group)
+    normals = _fit_normals(x, members, group)
     deviations = x - normals.mean[group]
     width = _bandwidth(*lax.stop_gradient((normals.whiten(deviations, group), members)))
+    # Kernels of relative width h add h**2 of the covariance, so the centres keep 1 - h**2 of it.
     centers = normals.mean[group] + jnp.sqrt(1 - width**2)[group, None] * deviations
     width = width[:, None, None]
     return Kernels(
@@ -74,14 +79,17 @@ def fit_kernels(x: Float[Array, "count n"], weights: Float[Array, " count"]) -> 
 
 
 def _by_group(matrices: Float[Array, "groups n n"], x: Array, group: Array) -> Array:
+    """Multiply each point by the matrix of its group."""
     return jnp.sum(matrices[group] * x[:, None, :], axis=2)
 
 
 def _members(weights: Array, group: Array) -> Float[Array, "count groups"]:
+    """The weight of each particle in the column of its group, and zero in the others."""
     return jnp.where(group[:, None] == jnp.arange(_GROUPS)[None, :], weights[:, None], 0.0)
 
 
 def _average(members: Array, x: Float[Array, "count k"]) -> Float[Array, "groups k"]:
+    """The weighted mean of `x` over each group."""
     mass = members.sum(axis=0)
     return members.T @ x / jnp.where(mass > 1e-100, mass, 1.0)[:, None]
 
@@ -91,30 +99,36 @@ def _average_outer(members: Array, x: Array, y: Array) -> Float[Array, "groups n
     return _average(members, products).reshape(_GROUPS, x.shape[1], -1)
 
 
-def _fit(x: Array, members: Array, group: Array) -> Normals:
+def _fit_normals(x: Array, members: Array, group: Array) -> Normals:
+    """The normal distribution with each group's mean and covariance."""
     mean = _average(members, x)
     cov = _average_outer(members, x - mean[group], x - mean[group])
     eye = jnp.eye(x.shape[1])[None]
-    # A group may be empty, or a single point. The whole cloud has unit variance.
+    # A group may be empty, or a single point. All the particles together have unit variance.
     ridge = 1e-16 + 1e-13 * jnp.trace(cov, axis1=1, axis2=2)
     chol = jnp.linalg.cholesky(cov + ridge[:, None, None] * eye)
     inverse = jax.scipy.linalg.solve_triangular(chol, jnp.broadcast_to(eye, cov.shape), lower=True)
     return Normals(mean, chol, inverse)
 
 
-def _departures(z: Array, members: Array) -> tuple[Float[Array, "groups n"], Array]:
+def _skewness_and_kurtosis(z: Array, members: Array) -> tuple[Float[Array, "groups n"], Array]:
     """A vector of skewness and a matrix of excess kurtosis, both zero for a normal group."""
     size = z.shape[1]
-    heavy = z * jnp.sum(z**2, axis=1, keepdims=True)
-    kurtosis = _average_outer(members, heavy, z) - (size + 2) * jnp.eye(size)[None]
-    return _average(members, heavy), kurtosis
+    weighted = z * jnp.sum(z**2, axis=1, keepdims=True)
+    kurtosis = _average_outer(members, weighted, z) - (size + 2) * jnp.eye(size)[None]
+    return _average(members, weighted), kurtosis
 
 
 def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
-    """Narrow enough that the blur is within the sampling error, and so wider in a normal group."""
+    """The width of each group's kernels, relative to the group's spread.
+
+    Smoothing changes the skewness and the kurtosis. The width keeps that change within their
+    sampling error, so it is larger in a group that is close to normal.
+    """
     size = z.shape[1]
     count = jnp.maximum(effective_size(members), 1.0)
-    skewness, kurtosis = _departures(z, members)
+    skewness, kurtosis = _skewness_and_kurtosis(z, members)
+    # This statistic has about `size * (size + 3) / 2` degrees of freedom in a normal group.
     chi_square = count * (
         jnp.sum(skewness**2, axis=1) / (2 * size + 4)
         + jnp.sum(kurtosis**2, axis=(1, 2)) / (4 * size + 20)
@@ -124,7 +138,7 @@ def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
 
 
 def _partition(x: Array, weights: Array) -> Int[Array, " count"]:
-    """Halve every group that two normals describe better than one, until none is left."""
+    """Assign the particles to groups, by splitting each that two normals fit better than one."""
 
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         group, groups, _ = state
@@ -136,14 +150,15 @@ def _partition(x: Array, weights: Array) -> Int[Array, " count"]:
 
 
 def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array, " count"]:
-    """The particles that leave their group, number g, for number `g + groups`."""
+    """Flag the particles that leave their group, number g, for a new one, number `g + groups`."""
 
     def describe(group: Array) -> tuple[Array, Normals, Array]:
         members = _members(weights, group)
-        normals = _fit(x, members, group)
+        normals = _fit_normals(x, members, group)
         return members, normals, jnp.log(jnp.maximum(members.sum(axis=0), 1e-300))
 
     def refine(side: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        """Fit a normal to each side of the split, and move each particle to the likelier side."""
         members, normals, log_mass = describe(group + groups * side)
         stay, leave = (
             log_mass[g] + normals.log_density(x - normals.mean[g], g)
@@ -158,16 +173,19 @@ def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array,
     size = x.shape[1]
     other = (jnp.arange(_GROUPS) + groups) % _GROUPS
     improvement = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
-    # The Bayesian information criterion.
+    # The Bayesian information criterion: a new group adds a weight, a mean and a covariance.
     penalty = math.comb(size + 2, 2) * math.log(len(x)) / 2
     worthwhile = improvement * effective_size(weights) > penalty
     return side & (worthwhile & (jnp.minimum(count, count[other]) > 4 * (size + 1)))[group]
 
 
 def _first_cut(z: Array, members: Array, group: Array) -> Bool[Array, " count"]:
-    """Across the least normal direction, where the midpoint of two narrow peaks would lie."""
-    skewness, kurtosis = _departures(z, members)
-    oddity = kurtosis @ kurtosis + skewness[:, :, None] * skewness[:, None, :]
-    direction = jnp.linalg.eigh(oddity)[1][:, :, -1]
+    """A first split of each group, across the direction in which it is least normal.
+
+    The cut is at half the skewness, which is where the midpoint of two narrow peaks would lie.
+    """
+    skewness, kurtosis = _skewness_and_kurtosis(z, members)
+    non_normality = kurtosis @ kurtosis + skewness[:, :, None] * skewness[:, None, :]
+    direction = jnp.linalg.eigh(non_normality)[1][:, :, -1]
     along = jnp.sum(z * direction[group], axis=1, keepdims=True)
     return along[:, 0] > _average(members, along**3)[group, 0] / 2

@@ -19,11 +19,15 @@ from dajax.model.measurement import with_added_noise
 
 Density = Callable[[Float[Array, " m"]], Float[Array, ""]]
 
+# An exact measurement's width, relative to the predicted spread. It is at least `_ROUNDING` of the
+# value, and at most `_SHARE_OF_NOISE` of the process noise.
 _EXACT_WIDTH = 1e-6
 _ROUNDING = 1e-10
 _SHARE_OF_NOISE = 0.1
+# The points of a discrete noise are blurred by this share of its standard deviation.
 _ATOM_WIDTH = 0.05
 _NODES = 64
+# The Gauss-Newton steps of `implicit_density`, and their longest, in standard deviations.
 _ITERATIONS = 12
 _LONGEST_STEP = 2.0
 
@@ -31,7 +35,7 @@ _LONGEST_STEP = 2.0
 def least_width(
     measurement: Measurement, factor: Float[Array, "m m"], noise_share: Float[Array, ""]
 ) -> tuple[Float[Array, " m"], Int[Array, ""]]:
-    """The standard deviation that a quantity without noise is given, and a status.
+    """The standard deviation to assume for a quantity measured without noise, and a status.
 
     No particle ever lands on an exact measurement, so it needs a width. That must be small beside
     the spread of the prediction, which has this `factor`. It must also be small beside the process
@@ -45,7 +49,10 @@ def least_width(
 
 
 def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Density:
-    """`least` is from `least_width`."""
+    """Make the function that gives the log-density of a residual.
+
+    `least` is the smallest standard deviation of each quantity, from `least_width`.
+    """
     noise = measurement.noise
     zero = jnp.zeros_like(least)
     if isinstance(noise, Gaussian):
@@ -64,7 +71,7 @@ def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Den
             f"{type(noise).__name__} has none. Give it a `log_density(x)` method, or pass a sample "
             "of it as a `Discrete`."
         )
-    return functools.partial(_any_density, noise, measurement)
+    return functools.partial(_marginal_density, noise, measurement)
 
 
 def implicit_density(
@@ -83,6 +90,8 @@ def implicit_density(
         )
 
     def linearize(x: Array, draw: Array) -> tuple[Array, Array]:
+        """The reading's Jacobian in the draw, and the residual extrapolated to a draw of zero."""
+
         def reading(draw: Array) -> tuple[Array, Array]:
             value = measurement.reading(x, noise.chol @ draw)
             return value, value
@@ -92,6 +101,7 @@ def implicit_density(
 
     def density(x: Array) -> Array:
         def improve(draw: Array, _: None) -> tuple[Array, None]:
+            """One step towards the minimum-norm draw that explains the residual."""
             slopes, residual = linearize(x, draw)
             root = triangularize(slopes)
             step = solve_lower(root, residual) @ solve_lower(root, slopes) - draw
@@ -104,7 +114,7 @@ def implicit_density(
     return density
 
 
-def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array:
+def _marginal_density(noise: Any, measurement: Measurement, residual: Array) -> Array:
     """The noise's own density, integrated numerically over the quantities that are missing."""
     mask = measurement.mask
     gain = jnp.where(mask, measurement.gain, 1.0)
@@ -114,6 +124,7 @@ def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array
 
     def marginal() -> Array:
         nodes, log_weights = _quadrature(len(mask))
+        # The k-th missing quantity takes the k-th coordinate of the nodes.
         order = jnp.maximum(jnp.cumsum(~mask) - 1, 0)
         scale = typical_size(noise)
         offsets = jnp.where(mask[None], (residual / gain)[None], nodes[:, order] * scale[None])
@@ -125,7 +136,11 @@ def _any_density(noise: Any, measurement: Measurement, residual: Array) -> Array
 
 
 def _quadrature(size: int) -> tuple[Array, Array]:
-    """A lattice of Cauchy points, and the logarithm of one over their density in each variable."""
+    """Nodes and log-weights for an integral over all space.
+
+    The nodes are a Korobov lattice mapped to the Cauchy distribution, whose tails cover those of
+    any likely noise. Each weight is one over the Cauchy density, in each variable.
+    """
     steps = np.array([pow(27, k, _NODES) for k in range(size)])
     nodes = np.tan(np.pi * ((np.outer(np.arange(_NODES), steps) % _NODES + 0.5) / _NODES - 0.5))
     return jnp.asarray(nodes), jnp.asarray(np.log(np.pi * (1 + nodes**2)))

@@ -1,4 +1,4 @@
-"""Carrying a cloud over an interval: by one Taylor map where that is accurate enough."""
+"""Propagating particles over an interval, by one Taylor map where that is accurate enough."""
 
 from typing import Any, NamedTuple
 
@@ -16,21 +16,26 @@ from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.base import irreversible
 from dajax.dynamics.error_state import ErrorDynamics, underlying
 from dajax.dynamics.noise.sampling import needs_own_path, sample_step, with_errors
-from dajax.filters.cloud import Cloud
+from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Model
 from dajax.taylor.basis import basis_of
 from dajax.taylor.kernels import evaluate
 
+# A probe is a particle that is also integrated, to measure the error of the map.
 _FEWEST_PROBES = 16
 _MOST_PROBES = 128
-# A peak is this share of the weight within this many times the error, among so many particles.
+# A narrow peak holds this share of the weight within this many times a probe's error. At most
+# `_MOST_NEIGHBOURS` particles are used to look for one.
 _PEAK_WEIGHT = 0.03
 _PEAK_WIDTH = 10.0
 _MOST_NEIGHBOURS = 2000
 
 
-class Motion(NamedTuple):
-    """Where each particle ends, how that went, and whether each was moved on its own."""
+class MovedParticles(NamedTuple):
+    """The particles at the end of the interval, with the status of each.
+
+    `integrated` is true if each particle was moved on its own, and not by the map.
+    """
 
     particles: Float[Array, "count n"]
     status: Int[Array, " count"]
@@ -38,22 +43,33 @@ class Motion(NamedTuple):
 
 
 def move(
-    key: PRNGKeyArray, model: Model, cloud: Cloud, t0: Time, t1: Time, order: int, tolerance: Array
-) -> Motion:
+    key: PRNGKeyArray,
+    model: Model,
+    belief: ParticleBelief,
+    t0: Time,
+    t1: Time,
+    order: int,
+    tolerance: Array,
+) -> MovedParticles:
+    """Propagate the particles from t0 to t1, each with its own draw of the process noise."""
     dynamics = model.dynamics
-    (count, size) = cloud.particles.shape
+    count, size = belief.particles.shape
     white_key, noise_key = jax.random.split(key)
-    if needs_own_path(dynamics, cloud.mean, model.args):
+    if needs_own_path(dynamics, belief.mean, model.args):
         step = jax.vmap(lambda key, x: sample_step(dynamics, key, x, t0, t1, model.args))
-        return Motion(*step(jax.random.split(key, count), cloud.particles), jnp.bool_(True))
+        return MovedParticles(
+            *step(jax.random.split(key, count), belief.particles), jnp.bool_(True)
+        )
     if isinstance(dynamics, ErrorDynamics):  # the draws are added below
-        bare = with_fields(dynamics, dynamics=with_fields(dynamics.dynamics, noise=None))
+        without_noise = with_fields(dynamics, dynamics=with_fields(dynamics.dynamics, noise=None))
     else:
-        bare = dynamics
-    if isinstance(underlying(dynamics, cloud.mean)[0], ODE):
-        motion = _flow(white_key, bare, model.args, cloud, t0, t1, order, tolerance)
-    else:  # a step costs less than its polynomial would
-        motion = _step(white_key, bare, model.args, cloud.particles, t0, t1)
+        without_noise = dynamics
+    if isinstance(underlying(dynamics, belief.mean)[0], ODE):
+        motion = _move_by_map(
+            white_key, without_noise, model.args, belief, t0, t1, order, tolerance
+        )
+    else:  # a discrete step costs less than evaluating its polynomial would
+        motion = _move_each(white_key, without_noise, model.args, belief.particles, t0, t1)
     if dynamics.noise is None:
         return motion
     noise_draws = dynamics.noise.sample(noise_key, count) @ dynamics.place_noise(size, t0, t1).T
@@ -63,32 +79,41 @@ def move(
     )
 
 
-def _step(key: Array, dynamics: Dynamics, args: Any, x: Array, t0: Time, t1: Time) -> Motion:
+def _move_each(
+    key: Array, dynamics: Dynamics, args: Any, x: Array, t0: Time, t1: Time
+) -> MovedParticles:
+    """Apply the dynamics to each particle, and add a draw of any diffusion."""
     moved, status = jax.vmap(lambda x: dynamics.move(x, t0, t1, args))(x)
-    if spread := jax.vmap(lambda x: dynamics.diffusion_factor(x, t0, t1, args))(x):
+    spread = jax.vmap(lambda x: dynamics.diffusion_factor(x, t0, t1, args))(x)
+    if spread is not None:
         white = jax.random.normal(key, spread.factor.shape[::2])
         moved += jnp.einsum("pik,pk->pi", spread.factor, white)
         status = first_failure(status, spread.status)
-    return Motion(moved, status, jnp.bool_(True))
+    return MovedParticles(moved, status, jnp.bool_(True))
 
 
-def _flow(
+def _move_by_map(
     key: Array,
     dynamics: Dynamics,
     args: Any,
-    cloud: Cloud,
+    belief: ParticleBelief,
     t0: Time,
     t1: Time,
     order: int,
     tolerance: Array,
-) -> Motion:
-    """Integrate a first chunk of particles to test the map, and the rest only if it fails."""
-    (count, size) = cloud.particles.shape
-    z = cloud.whiten(cloud.particles)
+) -> MovedParticles:
+    """Move the particles by the flow's Taylor map, or integrate them all if it is inaccurate.
+
+    The particles are integrated in chunks by one loop, so the integrator is compiled once. The
+    first chunk holds the mean and the probes. The other chunks are skipped unless the probes reject
+    the map.
+    """
+    count, size = belief.particles.shape
+    z = belief.whiten(belief.particles)
     basis = basis_of(size, order)
-    ode = underlying(dynamics, cloud.mean)[0]
+    ode = underlying(dynamics, belief.mean)[0]
     assert isinstance(ode, ODE)
-    series, outcome = dynamics.advance(basis.seed(cloud.mean, cloud.chol), t0, t1, args)
+    series, outcome = dynamics.advance(basis.seed(belief.mean, belief.chol), t0, t1, args)
     coefficients = basis.interpolate(series)
     mapped = evaluate(basis, (), jnp.where(jnp.isfinite(coefficients), coefficients, 0.0), z)
 
@@ -98,10 +123,12 @@ def _flow(
         filled = jnp.concatenate([x, x[: -count % length]])
         return filled.reshape(len(filled) // length, length, *x.shape[1:])
 
-    # Each particle's likely share of the mean squared error. The largest are the probes.
-    shares = cloud.weights * jnp.sum(z**2, axis=1) ** (order + 1)
+    # The map's error grows as the distance to the power `order + 1`, which gives each particle's
+    # likely share of the mean squared error. Across the chunks, the largest in each place is a
+    # probe.
+    shares = belief.weights * jnp.sum(z**2, axis=1) ** (order + 1)
     probes = (length * jnp.argmax(in_chunks(shares), axis=0) + jnp.arange(length))[1:] % count
-    first = jnp.concatenate([cloud.mean[None], cloud.particles[probes]])
+    first = jnp.concatenate([belief.mean[None], belief.particles[probes]])
 
     def integrate(x: Array) -> tuple[Array, Array, Array]:
         moved, status = dynamics.move(x, t0, t1, args)
@@ -110,45 +137,48 @@ def _flow(
             return moved, jnp.zeros((size, 0)), status
         return moved, spread.factor, jnp.maximum(status, spread.status)
 
-    def fails(moved: Array, factors: Array) -> Array:
-        """Whether the RMS error, in standard deviations of the moved cloud, is over tolerance."""
+    def is_inaccurate(moved: Array, factors: Array) -> Array:
+        """Whether the map's RMS error, in standard deviations, exceeds the tolerance."""
+        # Errors near the integrator's own tolerance say nothing about the map.
         accuracy = 100 * (ode.rtol * jnp.abs(moved[0]) + ode.atol)
         floor = accuracy / jnp.maximum(tolerance, 1e-100)
-        parts = [first_moments(mapped, cloud.weights)[1], factors[0], jnp.diag(floor)]
-        unit = solve_lower(triangularize(jnp.concatenate(parts, axis=1)), jnp.eye(size))
+        parts = [first_moments(mapped, belief.weights)[1], factors[0], jnp.diag(floor)]
+        whitening = solve_lower(triangularize(jnp.concatenate(parts, axis=1)), jnp.eye(size))
         errors = moved[1:] - mapped[probes]
-        misses = jnp.sum((errors @ unit.T) ** 2, axis=1)
-        noises = covariance(unit[None] @ factors)
-        misses += jnp.sum((noises[1:] - noises[:1]) ** 2, axis=(1, 2))
-        total = misses @ cloud.weights[probes] * shares.sum()
+        squared_errors = jnp.sum((errors @ whitening.T) ** 2, axis=1)
+        # With the map, all particles share the diffusion of the mean, which is an error too.
+        noises = covariance(whitening[None] @ factors)
+        squared_errors += jnp.sum((noises[1:] - noises[:1]) ** 2, axis=(1, 2))
+        # The probes' errors are scaled up to all the particles by their shares.
+        total = squared_errors @ belief.weights[probes] * shares.sum()
         within = total <= tolerance**2 * shares[probes].sum()
         errors = jnp.where(jnp.abs(errors) > accuracy[None, :], errors, 0.0)
-        offsets = (mapped - moved[:1]) @ unit.T
-        within &= ~_displaces_a_peak(offsets, cloud.weights, probes, errors @ unit.T)
+        offsets = (mapped - moved[:1]) @ whitening.T
+        within &= ~_displaces_a_peak(offsets, belief.weights, probes, errors @ whitening.T)
         return ~(within & (tolerance > 0) & (outcome == 0) & jnp.isfinite(coefficients).all())
 
     def chunk(carry: Any, row: Any) -> tuple[Any, tuple[Array, Array]]:
-        (failed, shared) = carry
-        (x, white, probing) = row
+        failed, shared_factor = carry
+        x, white, probing = row
 
         def work() -> tuple[Any, tuple[Array, Array]]:
             moved, factors, status = jax.vmap(integrate)(x)
             test = lax.stop_gradient((moved, factors))
-            verdict = lax.cond(probing, fails, lambda *_: failed, *test)
+            map_fails = lax.cond(probing, is_inaccurate, lambda *_: failed, *test)
             moved += jnp.einsum("pik,pk->pi", factors, white)
-            return (verdict, jnp.where(probing, factors[0], shared)), (moved, status)
+            return (map_fails, jnp.where(probing, factors[0], shared_factor)), (moved, status)
 
         return lax.cond(probing | failed, work, lambda: (carry, (x, jnp.zeros(length, jnp.int32))))
 
     sources = 0 if ode.diffusion is None else size - ode.parameters.size
     white = jax.random.normal(key, (count, sources))
-    chunks = jnp.concatenate([first[None], in_chunks(cloud.particles)])
+    chunks = jnp.concatenate([first[None], in_chunks(belief.particles)])
     whites = jnp.pad(in_chunks(white), ((1, 0), (0, 0), (0, 0)))
     start = (jnp.bool_(False), jnp.zeros((size, sources)))
     rows = (chunks, whites, jnp.arange(len(chunks)) == 0)
-    (failed, shared), (moved, status) = lax.scan(chunk, start, rows)
-    moved = jnp.where(failed, moved[1:].reshape(-1, size)[:count], mapped + white @ shared.T)
-    return Motion(moved, status[1:].ravel()[:count], failed)
+    (failed, shared_factor), (moved, status) = lax.scan(chunk, start, rows)
+    moved = jnp.where(failed, moved[1:].reshape(-1, size)[:count], mapped + white @ shared_factor.T)
+    return MovedParticles(moved, status[1:].ravel()[:count], failed)
 
 
 def _displaces_a_peak(
@@ -157,7 +187,7 @@ def _displaces_a_peak(
     probes: Int[Array, " probes"],
     errors: Float[Array, "probes n"],
 ) -> Bool[Array, ""]:
-    """Whether some probe's error, however small beside the cloud, is large beside its own peak.
+    """Whether a probe's error is large compared with the width of the peak that it lies in.
 
     That is so if many particles lie within a few errors of the probe, along the error's direction.
     """

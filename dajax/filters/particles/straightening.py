@@ -1,8 +1,8 @@
-"""A change of variables that takes the curvature out of a cloud of particles.
+"""A change of variables that removes the curvature from a set of particles.
 
-Normal kernels fit a thin, curved cloud badly, and beyond its last particles they go straight on
-where the density bends. So the kernels are fitted in variables u that are related to the whitened
-state z by a triangular transport map,
+Normal kernels fit a thin, curved density badly, and beyond its last particles they continue in a
+straight line where the density curves. So the kernels are fitted in variables u that are related to
+the whitened state z by a triangular transport map,
 
     z[k] = u[k] + q[k](u[0], ..., u[k - 1]),
 
@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.linalg import cholesky, solve_lower
-from dajax.filters.cloud import effective_size
+from dajax.filters.particles.belief import effective_size
 from dajax.taylor.basis import Basis, basis_of
 
 # The quadratics are in this many leading variables at most, so that a sample can determine them.
@@ -32,12 +32,12 @@ class Curvature(NamedTuple):
 
     coefficients: Float[Array, "monomials n"]
 
-    def bend(self, u: Float[Array, "count n"]) -> Float[Array, "count n"]:
-        """The whitened states z of the points u."""
+    def to_whitened(self, u: Float[Array, "count n"]) -> Float[Array, "count n"]:
+        """Convert points u to whitened states z."""
         return u + _monomials(u) @ self.coefficients
 
-    def straighten(self, z: Float[Array, "count n"]) -> Float[Array, "count n"]:
-        """The inverse of `bend`. Each pass makes one more of the leading variables right."""
+    def from_whitened(self, z: Float[Array, "count n"]) -> Float[Array, "count n"]:
+        """Convert whitened states z to points u. Each pass makes one more variable exact."""
 
         def improve(u: Array, _: None) -> tuple[Array, None]:
             return z - _monomials(u) @ self.coefficients, None
@@ -46,7 +46,10 @@ class Curvature(NamedTuple):
 
 
 def fit_curvature(z: Float[Array, "count n"], weights: Float[Array, " count"]) -> Curvature:
-    """By weighted least squares. A quadratic that sampling error could explain is left at zero."""
+    """Fit the quadratics by weighted least squares.
+
+    A quadratic that sampling error could explain is left at zero.
+    """
     size = z.shape[1]
     basis = _basis(size)
     sample_size = effective_size(weights)
@@ -75,6 +78,7 @@ def fit_curvature(z: Float[Array, "count n"], weights: Float[Array, " count"]) -
 
 
 def _basis(size: int) -> Basis:
+    """The monomials of the quadratics. No quadratic depends on the last variable."""
     return basis_of(min(max(size - 1, 1), _MOST_INPUTS), 2)
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
 from dajax._base.types import Time
-from dajax.filters.safeguards.surfaces import Surface, surfaces_at
+from dajax.filters.safeguards.surfaces import JumpSurface, surfaces_at
 from dajax.model import Model
 from dajax.spaces import Chart
 
@@ -38,9 +38,9 @@ def with_other_branches(
 
 
 def _branch_error(
-    surface: Surface, e: Float[Array, " d"], chol: Float[Array, "d d"]
+    surface: JumpSurface, e: Float[Array, " d"], chol: Float[Array, "d d"]
 ) -> Float[Array, " d"]:
-    """The vector `sqrt(p) d` for one surface, at the coordinates e."""
+    """The vector `sqrt(p) d` for one surface at the coordinates e, or zero if it has no jump."""
     level = surface.condition(e)
     std = safe_sqrt(jnp.sum((jax.jacfwd(surface.condition)(e) @ chol) ** 2))
 
@@ -59,7 +59,7 @@ def _branch_error(
 
 
 def _undone(
-    surface: Surface, e: Float[Array, " d"], jump: Float[Array, " d"]
+    surface: JumpSurface, e: Float[Array, " d"], jump: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """The shortest step from e to a state whose jump leads to e, by one step of Newton's method."""
     jacobian = jax.jacfwd(surface.jumped)(e)

@@ -43,24 +43,25 @@ _ALLOWED_SHARE = 0.25
 _SIGNIFICANCE = 4.5
 # An error of this many times the mean size in its window is an outlier.
 _OUTLIER = 7.0
-# A filter is on track after this many sound errors in a row, or fewer in a short record.
-_ON_TRACK = 10
+# A filter is on track after this many errors in a row that are not large, or fewer in a short
+# record.
+_ON_TRACK_ERRORS = 10
 
 
 class Window(NamedTuple):
-    """A stretch of one quantity's measurements.
+    """A range of one quantity's measurements.
 
     Attributes:
-        start: Where it starts, as a share of the measurements.
-        end: Where it ends, likewise.
-        last: It holds at most this many of the last measurements.
-        leniency: Its errors must be this many times larger to count.
+        start: The start of the range, as a share of the measurements.
+        end: The end of the range, likewise.
+        last: The range is cut to at most this many of the last measurements.
+        tolerance: The factor by which an error must exceed the usual threshold to count as large.
     """
 
     start: float = 0.0
     end: float = 1.0
     last: float = np.inf
-    leniency: float = 1.0
+    tolerance: float = 1.0
 
 
 WHOLE = (Window(),)
@@ -73,18 +74,18 @@ _FILTER_WINDOWS = (
     *(Window(k / 4, (k + 2) / 4) for k in range(3)),
     Window(last=256),
     Window(last=64),
-    Window(last=32, leniency=1.5),
-    Window(last=16, leniency=3.0),
+    Window(last=32, tolerance=1.5),
+    Window(last=16, tolerance=3.0),
 )
 
 
 class Errors(eqx.Module):
-    """What a result is judged by.
+    """The normalised errors of a result, and the tests to apply to them.
 
     Attributes:
         sizes: The size of each normalised error, or NaN where it does not count.
         rejected: The rows that a gate left out.
-        windows: The stretches to test. The first is the whole record.
+        windows: The windows to test. The first is the whole record.
         pooled: Whether to test all the quantities together too, as a fit to few rows needs.
         streaks: Where a streak of very large errors counts.
     """
@@ -115,20 +116,22 @@ def innovation_sizes(
 
 
 def filter_errors(sizes: Float[Array, "T m"], rejected: Bool[Array, " T"]) -> Errors:
-    """A filter's normalised innovations, without those that it has put behind it.
+    """Select the normalised innovations by which a filter is tested.
 
-    Those are the innovations before it first got on track, and the rejected rows before it last
-    was. Rows that were rejected since then count, because a lost filter rejects good data.
+    The innovations before it first got on track are left out, and so are the rejected rows before
+    it was last on track. Rows that were rejected since then count, because a lost filter rejects
+    good data.
     """
     sizes = lax.stop_gradient(sizes)
-    enough = jnp.clip(_count(sizes) // 4, 3, _ON_TRACK)
+    enough = jnp.clip(_count(sizes) // 4, 3, _ON_TRACK_ERRORS)
 
     def step(carry: tuple[Array, ...], row: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
         total, peak, peak_row, start, streak, on_track = carry
         index, size = row
         measured = ~jnp.isnan(size)
-        # This sum rises while the errors are large, and falls by `_LARGE**2 - 1` a row on track.
-        # The start lasts until the peak from which it first falls as `enough` rows would take it.
+        # This cumulative sum rises while the errors are large, and falls by about `_LARGE**2 - 1` a
+        # row on track. The transient ends at the peak from which it first falls by `enough` such
+        # rows.
         total += jnp.where(measured, jnp.minimum(size, 2 * _LARGE) ** 2 - _LARGE**2, 0.0)
         peak_row = jnp.where(total > peak, index, peak_row)
         peak = jnp.maximum(peak, total)
@@ -152,21 +155,21 @@ def consistency_status(errors: Errors) -> Int[Array, ""]:
     """`Status.INCONSISTENT` if the errors contradict the result, and otherwise OK."""
     found = jnp.bool_(False)
     for sizes, windows in _groups(errors, errors.sizes):
-        found |= _contradicts(_running_tally(sizes, windows), jnp).any()
+        found |= _contradicts(*_running_sums(sizes, windows), jnp).any()
     if errors.streaks != "nowhere":
         found |= persists(*_running_streaks(errors), errors.streaks, jnp).any()
     return status_if(found, Status.INCONSISTENT)
 
 
 def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
-    """The ratio of the worst window that contradicts a result, or else of its worst quantity."""
+    """The ratio of the worst window that contradicts a result, or else of the worst quantity."""
     if errors is None:
         return np.nan
     # On the host NumPy does this at once, where JAX would compile it for each number of rows.
     xp = jnp if traced(errors) else np
 
     def of_run(sizes: Any, rejected: Any) -> Any:
-        return _worst_test(errors, sizes, rejected, xp).ratio
+        return _worst_window(errors, sizes, rejected, xp).ratio
 
     of_runs = xp.vectorize(of_run, signature="(t,m),(t)->()")
     return of_runs(xp.asarray(errors.sizes), xp.asarray(errors.rejected))[()]
@@ -176,15 +179,15 @@ def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> N
     """Raise an error that holds `result`, unless that is consistent, traced or a sampler's draw.
 
     Args:
-        result: A filter's, a smoother's or a fit's.
+        result: The result of a filter, a smoother or a fit.
         what: The estimator, as the subject of a sentence.
-        errors: What its errors are called.
-        advice: What to try.
+        errors: The name of its errors, such as "innovations".
+        advice: A sentence on what the user can try.
     """
     if traced(result) or known(result.status) != Status.INCONSISTENT or on_draw():
         return
     sizes = np.asarray(result._errors.sizes)
-    worst = _worst_test(result._errors, sizes, np.asarray(result._errors.rejected), np)
+    worst = _worst_window(result._errors, sizes, np.asarray(result._errors.rejected), np)
     rows, columns = np.nonzero(worst.inside.reshape(sizes.shape))
     labels = labels_of(result)
     name = innovation_names(labels, sizes.shape[1])[columns[0]]
@@ -199,7 +202,7 @@ def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> N
     )
 
 
-class _Test(NamedTuple):
+class _SignTest(NamedTuple):
     """The sign test of each of W windows of each column of `sizes`."""
 
     sizes: Float[Array, "T m"]
@@ -207,15 +210,18 @@ class _Test(NamedTuple):
     contradicts: Bool[Array, "W m"]
 
 
-class _Worst(NamedTuple):
+class _WorstWindow(NamedTuple):
     """A window's error ratio, and a flat mask of the errors that are in it."""
 
     ratio: Float[Array, ""]
     inside: Bool[Array, " T*m"]
 
 
-class _Tally(NamedTuple):
-    """Sums over each window, `[W, m]`. `very_large` counts by the bar for windows with outliers."""
+class _WindowSums(NamedTuple):
+    """Sums over each window, `[W, m]`: three counts of errors, their sizes, and their squares.
+
+    `very_large` counts by the higher threshold that applies to a window with an outlier.
+    """
 
     measured: Any
     large: Any
@@ -231,26 +237,32 @@ def _groups(errors: Errors, sizes: Any) -> Iterator[tuple[Any, tuple[Window, ...
         yield sizes.reshape(-1, 1), WHOLE
 
 
-def _terms(sizes: Any, place: Any, total: Any, windows: tuple[Window, ...], xp: Any) -> _Tally:
-    """What errors add to each window, given that each is number `place` of its column's `total`.
+def _window_terms(
+    sizes: Any, place: Any, total: Any, windows: tuple[Window, ...], xp: Any
+) -> _WindowSums:
+    """The contribution of each error to each window's sums.
 
-    The array library is `xp`. The arrays have a first axis of length one, for the windows.
+    An error is number `place` of the `total` in its column. The arrays have a first axis of length
+    one, for the windows, and `xp` is NumPy or `jax.numpy`.
     """
-    start, end, last, leniency = np.array(windows).T.reshape(4, -1, *[1] * (sizes.ndim - 1))
+    start, end, last, tolerance = np.array(windows).T.reshape(4, -1, *[1] * (sizes.ndim - 1))
     inside = (place > xp.maximum(start * total, total - last)) & (place <= end * total)
     inside &= ~xp.isnan(sizes)
     sizes = xp.where(inside, sizes, 0.0)
-    large = sizes > leniency * _LARGE
-    very_large = sizes > np.maximum(leniency, 2.0) * _LARGE
-    return _Tally(1.0 * inside, 1.0 * large, 1.0 * very_large, sizes, sizes**2)
+    large = sizes > tolerance * _LARGE
+    very_large = sizes > np.maximum(tolerance, 2.0) * _LARGE
+    return _WindowSums(1.0 * inside, 1.0 * large, 1.0 * very_large, sizes, sizes**2)
 
 
 def _count(sizes: Float[Array, "T m"]) -> Float[Array, " m"]:
+    """The number of errors in each column."""
     zero = jnp.zeros(sizes.shape[1])
     return scan_rows(lambda count, row: (count + ~jnp.isnan(row), None), zero, sizes, None)[0]
 
 
-def _running_tally(sizes: Float[Array, "T m"], windows: tuple[Window, ...]) -> tuple[_Tally, Array]:
+def _running_sums(
+    sizes: Float[Array, "T m"], windows: tuple[Window, ...]
+) -> tuple[_WindowSums, Array]:
     """The sums and the largest error of each window.
 
     In a study, a loop over the rows costs a tenth of what reductions over whole arrays do.
@@ -258,13 +270,13 @@ def _running_tally(sizes: Float[Array, "T m"], windows: tuple[Window, ...]) -> t
     total = _count(sizes)[None]
 
     def step(carry: Any, row: Array) -> tuple[Any, None]:
-        place, tally, largest = carry
+        place, sums, largest = carry
         place += ~jnp.isnan(row[None])
-        terms = _terms(row[None], place, total, windows, jnp)
-        return (place, jax.tree.map(jnp.add, tally, terms), jnp.maximum(largest, terms.sizes)), None
+        terms = _window_terms(row[None], place, total, windows, jnp)
+        return (place, jax.tree.map(jnp.add, sums, terms), jnp.maximum(largest, terms.sizes)), None
 
     zero = jnp.zeros((len(windows), sizes.shape[1]))
-    return scan_rows(step, (zero[:1], _Tally(*[zero] * 5), zero), sizes, None)[0][1:]
+    return scan_rows(step, (zero[:1], _WindowSums(*[zero] * 5), zero), sizes, None)[0][1:]
 
 
 def _running_streaks(errors: Errors) -> tuple[Streaks, Float[Array, " m"]]:
@@ -277,36 +289,38 @@ def _running_streaks(errors: Errors) -> tuple[Streaks, Float[Array, " m"]]:
     return scan_rows(step, first, (errors.sizes, errors.rejected), None)[0], _count(errors.sizes)
 
 
-def _contradicts(sums: tuple[_Tally, Any], xp: Any) -> Bool[Array, "W m"]:
-    """The verdict on each window, from its sums and its largest error."""
-    tally, largest = sums
-    count = tally.measured
-    # An outlier also spoils the errors around it, so a window that holds one is judged leniently.
-    large = xp.where(largest * count > _OUTLIER * tally.sizes, tally.very_large, tally.large)
+def _contradicts(sums: _WindowSums, largest: Any, xp: Any) -> Bool[Array, "W m"]:
+    """Whether each window contradicts the result, given its sums and its largest error."""
+    count = sums.measured
+    # An outlier also disturbs the errors around it, so its window has a higher threshold.
+    large = xp.where(largest * count > _OUTLIER * sums.sizes, sums.very_large, sums.large)
+    # The number of large errors is binomial, and must be both a majority and significant.
     spread = xp.sqrt(count * _ALLOWED_SHARE * (1 - _ALLOWED_SHARE))
     significant = large > xp.maximum(count / 2, _ALLOWED_SHARE * count + _SIGNIFICANCE * spread)
-    return significant & (tally.squares > count * _MOST_RATIO**2)
+    return significant & (sums.squares > count * _MOST_RATIO**2)
 
 
-def _test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _Test:
+def _sign_test(sizes: Any, windows: tuple[Window, ...], xp: Any) -> _SignTest:
+    """Apply the test to all the rows at once, and keep which errors are in each window."""
     place = xp.cumsum(~xp.isnan(sizes[None]), axis=1)
-    terms = _terms(sizes[None], place, place[:, -1:], windows, xp)
-    tally = _Tally(*(term.sum(axis=1) for term in terms))
-    return _Test(sizes, terms.measured > 0, _contradicts((tally, terms.sizes.max(axis=1)), xp))
+    terms = _window_terms(sizes[None], place, place[:, -1:], windows, xp)
+    sums = _WindowSums(*(term.sum(axis=1) for term in terms))
+    return _SignTest(sizes, terms.measured > 0, _contradicts(sums, terms.sizes.max(axis=1), xp))
 
 
-def _worst_test(errors: Errors, sizes: Any, rejected: Any, xp: Any) -> _Worst:
-    tests = [_test(*group, xp) for group in _groups(errors, sizes)]
+def _worst_window(errors: Errors, sizes: Any, rejected: Any, xp: Any) -> _WorstWindow:
+    """Find the window with the largest error ratio, among those that `error_ratio` describes."""
+    tests = [_sign_test(*group, xp) for group in _groups(errors, sizes)]
     if errors.streaks != "nowhere":
         # Each quantity's streak is one more of its windows.
         inside, found = worst_streak(sizes, rejected, errors.streaks, xp)
         inside = xp.concatenate([tests[0].inside, inside[None]])
-        tests[0] = _Test(sizes, inside, xp.concatenate([tests[0].contradicts, found[None]]))
+        tests[0] = _SignTest(sizes, inside, xp.concatenate([tests[0].contradicts, found[None]]))
     consistent = ~xp.stack([test.contradicts.any() for test in tests]).any()
     ratios = []
     masks = []
     for test in tests:
-        # Where nothing contradicts the result, the whole record speaks for each quantity.
+        # If nothing contradicts the result, the candidates are the whole records of the quantities.
         whole = (np.arange(len(test.inside)) == 0)[:, None] & test.inside.any(axis=1)
         ratio = xp.where(test.contradicts | (consistent & whole), _ratios(test, xp), -1.0)
         window, column = xp.unravel_index(xp.argmax(ratio), ratio.shape)
@@ -314,10 +328,11 @@ def _worst_test(errors: Errors, sizes: Any, rejected: Any, xp: Any) -> _Worst:
         masks.append((test.inside[window] & (xp.arange(ratio.shape[1]) == column)[None]).ravel())
     worst = xp.argmax(xp.stack(ratios))
     ratio = xp.stack(ratios)[worst]
-    return _Worst(xp.where(ratio < 0, np.nan, ratio), xp.stack(masks)[worst])
+    return _WorstWindow(xp.where(ratio < 0, np.nan, ratio), xp.stack(masks)[worst])
 
 
-def _ratios(test: _Test, xp: Any) -> Float[Array, "W m"]:
+def _ratios(test: _SignTest, xp: Any) -> Float[Array, "W m"]:
+    """The error ratio of each window, by the formula at the top of this module."""
     count = xp.maximum(test.inside.sum(axis=1, keepdims=True), 1)
     ordered = xp.sort(xp.where(test.inside, test.sizes[None], np.inf), axis=1)
     middle = xp.concatenate([(count - 1) // 2, count // 2], axis=1)

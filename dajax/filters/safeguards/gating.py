@@ -1,16 +1,17 @@
-"""The gate, and its recovery after it has locked the data out.
+"""The gate on the innovations, and its recovery after it has locked the data out.
 
-A gate trusts the filter's covariance. Once the estimate is further off than that allows, as after a
-manoeuvre or a bad first reading, every good row is rejected and nothing corrects it.
+A gate trusts the filter's covariance. Once the error is larger than that allows, as after a
+manoeuvre or a bad first reading, every good row is rejected and nothing corrects the estimate.
 
-So after rejections a rival filter is started, from the same estimate with a far wider covariance.
-It has the same gate. If the rejected rows are outliers, they disagree with each other, and the
-rival soon rejects one too. If it predicts row after row that the filter rejects, it has found the
-truth. That is a sequential likelihood ratio test (Wald, "Sequential Analysis"), against errors that
-are independent and as large as those seen.
+So after rejections a backup filter is started, from the same estimate but with a far wider
+covariance, and with the same gate. If the rejected rows are outliers, they disagree with each
+other, and the backup soon rejects one too. If it predicts row after row that the main filter
+rejects, it has found the truth and takes over. This is a sequential likelihood ratio test (Wald,
+"Sequential Analysis"), against errors that are independent and as large as those seen.
 
-The search only makes a `Plan` of where the winning rivals started. The filter then runs by that
-plan, so it takes their rows back, and no derivative passes through a rival that failed.
+The search only makes a `RecoveryPlan`, which says where the successful backups started. The filter
+is then run again by that plan. It thus uses the rows that those backups used, and no derivative
+passes through a backup that failed.
 """
 
 from collections.abc import Callable
@@ -29,23 +30,24 @@ from dajax._base.types import Time
 from dajax.distributions.gaussian import from_factor
 from dajax.filters.base import AnyBelief, Filter, HasReference, Link
 from dajax.filters.beliefs import replaced
-from dajax.filters.cloud import Cloud
 from dajax.filters.error_state import ErrorBelief
+from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Measurement, Model
 
 Gate = Float[Array, ""] | None
 
-# A rival wins by predicting this many rejected rows, with this log-likelihood ratio in its favour.
+# A backup takes over once it has predicted this many rejected rows, and the log-likelihood ratio in
+# its favour has reached the value that follows.
 _AGREEING_ROWS = 6
-_DECISIVE = 10.0
-# A rival is given up once the filter has accepted this many rows in succession.
-_PATIENCE = 10
-# Each rival that fails is followed by one that is 4 times as wide, up to this many, and then anew.
+_LEAST_LOG_RATIO = 10.0
+# A backup is abandoned once the main filter has accepted this many rows in succession.
+_ON_TRACK_ROWS = 10
+# Each backup that fails is followed by one 4 times as wide. After this many the widths start over.
 _ATTEMPTS = 6
 
 
-class Plan(NamedTuple):
-    """How a gated filter departs from its plain course.
+class RecoveryPlan(NamedTuple):
+    """The changes that the recovery makes to a gated run.
 
     Attributes:
         widening: The factor on the standard deviations, before the prediction to each row.
@@ -56,12 +58,12 @@ class Plan(NamedTuple):
     dropped: Bool[Array, " T"]
 
     @staticmethod
-    def plain(rows: int) -> "Plan":
-        return Plan(np.ones(rows), np.zeros(rows, bool))  # pyright: ignore[reportArgumentType]
+    def unchanged(rows: int) -> "RecoveryPlan":
+        return RecoveryPlan(np.ones(rows), np.zeros(rows, bool))  # pyright: ignore[reportArgumentType]
 
 
-class Verdict(NamedTuple):
-    """How a row compared with a belief.
+class RowCheck(NamedTuple):
+    """The comparison of one row with a filter's prediction.
 
     Attributes:
         rejected: Whether it failed the gate.
@@ -76,139 +78,155 @@ class Verdict(NamedTuple):
     variances: Float[Array, " m"]
 
 
-class Contest(NamedTuple):
-    """The state of the search.
+class RecoverySearch(NamedTuple):
+    """The state of the search for a backup filter that explains the rejected rows.
 
     Attributes:
-        running: Whether a rival is taking rows.
-        since: The first row that it took.
-        widening: The factor that it started with, or 1 if it started from the prior.
-        agreeing: How many rows it has predicted that the filter rejected.
-        evidence: The log-likelihood ratio of those rows.
-        attempts: How many rivals have been widened since the filter was last on track.
-        misses: How many rows the filter has rejected since it was last on track.
-        calm: How many rows the filter has accepted in succession.
-        accepted: How many it has accepted in all.
-        pristine: Whether the rival is still the prior, carried forward without any row.
+        running: Whether a backup is processing rows.
+        first_row: The first row that the backup processed.
+        widening: The factor that the backup started with, or 1 if it started from the prior.
+        agreeing: The number of rows that the backup accepted and the main filter rejected.
+        evidence: The log-likelihood ratio of those rows, in the backup's favour.
+        attempts: The number of widened backups since the main filter was last on track.
+        rejections: The number of rows that the main filter has rejected since then.
+        accepted_streak: The number of rows that the main filter has accepted in succession.
+        accepted: The number of rows that it has accepted in all.
+        holds_prior: Whether the backup is still the prior, propagated without any update.
     """
 
     running: Bool[Array, ""]
-    since: Int[Array, ""]
+    first_row: Int[Array, ""]
     widening: Float[Array, ""]
     agreeing: Int[Array, ""]
     evidence: Float[Array, ""]
     attempts: Int[Array, ""]
-    misses: Int[Array, ""]
-    calm: Int[Array, ""]
+    rejections: Int[Array, ""]
+    accepted_streak: Int[Array, ""]
     accepted: Int[Array, ""]
-    pristine: Bool[Array, ""]
+    holds_prior: Bool[Array, ""]
 
     @staticmethod
-    def first() -> "Contest":
+    def first() -> "RecoverySearch":
         zero = jnp.zeros((), int)
-        return Contest(
+        return RecoverySearch(
             running=jnp.bool_(False),
-            since=zero,
+            first_row=zero,
             widening=jnp.ones(()),
             agreeing=zero,
             evidence=jnp.zeros(()),
             attempts=zero,
-            misses=zero,
-            calm=zero,
+            rejections=zero,
+            accepted_streak=zero,
             accepted=zero,
-            pristine=jnp.bool_(True),
+            holds_prior=jnp.bool_(True),
         )
 
 
 def gated(
     update: Callable[[Measurement], Any], measurement: Measurement, gate: Gate, dropped: Any
 ) -> tuple[Any, Bool[Array, ""]]:
-    """What `update` gives, on an empty row in place of one that fails the gate or is `dropped`."""
+    """Apply `update`, to an empty row in place of one that fails the gate or is `dropped`.
+
+    Returns the update's results, and whether the row was rejected.
+    """
     if gate is None:
         return update(measurement), jnp.bool_(False)
-    freedom = jnp.maximum(measurement.mask.sum(), 1)
+    degrees_of_freedom = jnp.maximum(measurement.mask.sum(), 1)
 
-    # A trial and then the update itself. As a loop, the two share one copy of the program.
+    # The first pass is a trial that finds the NIS, and the second is the update itself. As a loop,
+    # the two share one copy of the program.
     def attempt(rejected: Array, _: None) -> tuple[Array, Any]:
         outcome = update(measurement.without(rejected))
-        tail = jax.scipy.special.gammaincc(freedom / 2, lax.stop_gradient(outcome[1].nis) / 2)
+        nis = lax.stop_gradient(outcome[1].nis)
+        tail = jax.scipy.special.gammaincc(degrees_of_freedom / 2, nis / 2)  # of chi-square
         return rejected | (tail < 1 - gate) | (dropped & measurement.mask.any()), outcome
 
     rejected, both = lax.scan(attempt, jnp.bool_(False), length=2)
     belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
-    innovation = innovation._replace(residual=both[1].residual[0], nis=both[1].nis[0])
+    # A rejected row keeps the residual and the NIS of its trial.
+    trial = jax.tree.map(lambda x: x[0], both[1])
+    innovation = innovation._replace(residual=trial.residual, nis=trial.nis)
     return (belief, innovation, *links), rejected
 
 
 def may_be_locked_out(rejected: Bool[Array, " T"], nis: Float[Array, " T"]) -> bool:
-    """Whether a plain run has rejected enough rows, close together, for a rival to win."""
+    """Whether a run has rejected enough rows, close together, for a backup to take over."""
     rows = np.flatnonzero(np.asarray(rejected)[~np.isnan(nis)])
-    clusters = np.cumsum(np.diff(rows, prepend=rows[:1]) > _PATIENCE)
+    clusters = np.cumsum(np.diff(rows, prepend=rows[:1]) > _ON_TRACK_ROWS)
     return bool((np.bincount(clusters) > _AGREEING_ROWS).any())
 
 
-def judge(
-    contest: Contest, own: Verdict, rival: Verdict, row: Int[Array, ""], size: int
-) -> tuple[Contest, Bool[Array, ""], Bool[Array, ""]]:
-    """Score one row, for a state of `size` entries.
+def advance_search(
+    search: RecoverySearch, main: RowCheck, backup: RowCheck, row: Int[Array, ""], size: int
+) -> tuple[RecoverySearch, Bool[Array, ""], Bool[Array, ""]]:
+    """Update the search with one row, for a state of `size` entries.
 
     Returns:
-        The contest after it, whether the rival has won, and whether a new one is to be widened.
+        The new search, whether the backup takes over, and whether to start a widened backup.
     """
-    measured = ~jnp.isnan(own.sizes)
-    accepted = contest.accepted + (measured.any() & ~own.rejected)
-    calm = jnp.where(own.rejected, 0, contest.calm + measured.any())
-    running = contest.running & ~rival.rejected & ~rival.failed & (calm < _PATIENCE)
+    measured = ~jnp.isnan(main.sizes)
+    accepted = search.accepted + (measured.any() & ~main.rejected)
+    accepted_streak = jnp.where(main.rejected, 0, search.accepted_streak + measured.any())
+    running = (
+        search.running & ~backup.rejected & ~backup.failed & (accepted_streak < _ON_TRACK_ROWS)
+    )
 
-    # The rival's density of the row, over that of an error as large as the filter has just seen.
-    scatter = jnp.maximum(own.sizes**2, 1.0) * own.variances / rival.variances
-    terms = (jnp.log(scatter) + jnp.minimum(own.sizes**2, 1.0) - rival.sizes**2) / 2
-    supported = running & own.rejected
-    agreeing = contest.agreeing + supported
+    # Each term is a log-likelihood ratio. It compares the backup's density of the row with a normal
+    # density whose variance is the square of the main filter's error, or its own if that is larger.
+    scatter = jnp.maximum(main.sizes**2, 1.0) * main.variances / backup.variances
+    terms = (jnp.log(scatter) + jnp.minimum(main.sizes**2, 1.0) - backup.sizes**2) / 2
+    supported = running & main.rejected
+    agreeing = search.agreeing + supported
     evidence = jnp.where(supported & jnp.isfinite(terms), terms, 0.0).sum()
-    # A rival that is still very wide predicts anything, which is no evidence against it.
-    evidence = jnp.maximum(contest.evidence + evidence, 0.0)
-    won = supported & (agreeing >= _AGREEING_ROWS) & (evidence >= _DECISIVE)
+    # A backup that is still very wide predicts anything, which is no evidence against it.
+    evidence = jnp.maximum(search.evidence + evidence, 0.0)
+    takes_over = supported & (agreeing >= _AGREEING_ROWS) & (evidence >= _LEAST_LOG_RATIO)
 
-    over = won | (calm >= _PATIENCE)
-    misses = jnp.where(over, 0, contest.misses + own.rejected)
-    attempts = jnp.where(over, 0, contest.attempts)
+    is_settled = takes_over | (accepted_streak >= _ON_TRACK_ROWS)
+    rejections = jnp.where(is_settled, 0, search.rejections + main.rejected)
+    attempts = jnp.where(is_settled, 0, search.attempts)
     # An estimate that rests on no more rows than it has entries was never confirmed, so those rows
-    # may be the outliers. The first rival is then the prior.
-    pristine = contest.pristine & (accepted <= min(size, _AGREEING_ROWS))
-    from_prior = pristine & own.rejected & (accepted > 0)
-    widens = own.rejected & ~running & ~from_prior & (misses > 1)
+    # may be the outliers. The first backup is then the prior.
+    holds_prior = search.holds_prior & (accepted <= min(size, _AGREEING_ROWS))
+    from_prior = holds_prior & main.rejected & (accepted > 0)
+    widens = main.rejected & ~running & ~from_prior & (rejections > 1)
     starts = from_prior | widens
 
-    # A power of two stays the same when a parameter changes a little, so derivatives are exact.
-    power = jnp.ceil(jnp.log2(jnp.sqrt(jnp.nansum(own.sizes**2)))) + 1 + 2 * (attempts % _ATTEMPTS)
+    # The widening is at least twice the normalised error. It is rounded to a power of two, which
+    # does not change when a parameter changes a little, so that derivatives are exact.
+    power = jnp.ceil(jnp.log2(jnp.sqrt(jnp.nansum(main.sizes**2)))) + 1 + 2 * (attempts % _ATTEMPTS)
     widening = jnp.where(widens, 2.0 ** jnp.clip(power, 1, 40), 1.0)
-    after = Contest(
-        running=(running & ~won) | starts,
-        since=jnp.where(starts, row + 1, contest.since),
-        widening=jnp.where(starts, widening, contest.widening),
+    after = RecoverySearch(
+        running=(running & ~takes_over) | starts,
+        first_row=jnp.where(starts, row + 1, search.first_row),
+        widening=jnp.where(starts, widening, search.widening),
         agreeing=jnp.where(starts, 0, agreeing),
         evidence=jnp.where(starts, 0.0, evidence),
         attempts=attempts + widens,
-        misses=misses,
-        calm=calm,
+        rejections=rejections,
+        accepted_streak=accepted_streak,
         accepted=accepted,
-        pristine=pristine & ~starts,
+        holds_prior=holds_prior & ~starts,
     )
-    return after, won, widens
+    return after, takes_over, widens
 
 
-def plan_of(won: Bool[Array, " T"], since: Int[Array, " T"], widening: Float[Array, " T"]) -> Plan:
-    """The plan that follows each rival that won, given the contest after each row."""
-    starts = jnp.where(won, since, len(won))
-    factors = jnp.ones(len(won)).at[starts].set(widening, mode="drop")
-    first_kept = jnp.where(won & (widening == 1), since, 0).max()
-    return lax.stop_gradient(Plan(factors, jnp.arange(len(won)) < first_kept))
+def plan_of(
+    takes_over: Bool[Array, " T"], first_row: Int[Array, " T"], widening: Float[Array, " T"]
+) -> RecoveryPlan:
+    """Make the plan that follows each backup that took over, from the search after each row."""
+    # The other rows get an index that is out of bounds, so they set nothing.
+    starts = jnp.where(takes_over, first_row, len(takes_over))
+    factors = jnp.ones(len(takes_over)).at[starts].set(widening, mode="drop")
+    # A backup that started from the prior never used the rows before its first.
+    first_kept = jnp.where(takes_over & (widening == 1), first_row, 0).max()
+    return lax.stop_gradient(RecoveryPlan(factors, jnp.arange(len(takes_over)) < first_kept))
 
 
 def widened(filter: Filter, model: Model, belief: AnyBelief, t: Time, factor: Array) -> AnyBelief:
-    """The belief at time t, with its standard deviations multiplied by `factor`."""
-    if (wider := _scaled(belief, factor)) is not None:
+    """Multiply the standard deviations of a belief at time t by `factor`."""
+    wider = _scaled(belief, factor)
+    if wider is not None:
         return wider
     # A belief that does not store its factor is started afresh, as a Gaussian.
     prior = from_factor(belief.mean, factor * triangularize(belief.chol), model.space)
@@ -216,24 +234,29 @@ def widened(filter: Filter, model: Model, belief: AnyBelief, t: Time, factor: Ar
 
 
 def _scaled(belief: AnyBelief, factor: Array) -> AnyBelief | None:
+    """Scale a belief's spread in place, or return None if it does not store its spread."""
     if isinstance(belief, ErrorBelief):
         errors = _scaled(belief.errors, factor)
         return None if errors is None else eqx.tree_at(lambda x: x.errors, belief, errors)
-    if isinstance(belief, Cloud):
+    if isinstance(belief, ParticleBelief):
         deviations = belief.particles - belief.mean[None]
         return belief.with_particles(belief.particles + (factor - 1) * deviations)
     return replaced(belief, lambda x: x.chol, factor * belief.chol)
 
 
 def link_through_widening(link: Link, factor: Array) -> Link:
-    """The link to the belief before it was widened, which is as if process noise had been added."""
+    """Extend a link back to the belief before its widening, which counts as process noise."""
     noise = jnp.sqrt(1 - factor**-2) * jnp.eye(len(link.offset))
     chol = triangularize(jnp.hstack([link.chol / factor, noise]))
     return Link(link.offset / factor, link.gain / factor, chol)
 
 
-def chosen(condition: Array, belief: AnyBelief, otherwise: AnyBelief) -> AnyBelief:
-    """One of two beliefs of the same time. They have one reference, which runs can still share."""
+def select_belief(condition: Array, belief: AnyBelief, otherwise: AnyBelief) -> AnyBelief:
+    """Select one of two beliefs of the same time, as `jnp.where` does.
+
+    Both have the same reference trajectory. It is not selected, so runs under `vmap` still share
+    it.
+    """
     picked = tree_where(condition, belief, otherwise)
     if not isinstance(picked, HasReference):
         return picked

@@ -24,6 +24,7 @@ from dajax.model import Measurement
 
 # A conditional standard deviation below this share of the marginal one may be numerical error.
 _RESOLVED = 1e-4
+# A standard deviation below this share of the mean is near the rounding of the mean itself.
 _NEGLIGIBLE = 1e-12
 
 
@@ -59,17 +60,18 @@ def precision_status(
     # Shrinking all the way gives a second bound, which the state's own rounding cannot spoil.
     shrunk = columns[None] * jnp.stack([factors, is_noise])[:, None, :]
 
-    # A spread that is near the rounding of the mean itself is not missed.
+    # These are the least conditional standard deviations that count as positive.
     marginals = jnp.abs(shrunk).max(axis=2)
     least = jnp.maximum(_RESOLVED * marginals, _NEGLIGIBLE * jnp.abs(means.T))
 
-    def conditional_spreads(columns: Array) -> Array:
+    def conditional_stds(columns: Array) -> Array:
+        """The standard deviation of each measurement and state, given those before it."""
         expected, state = jnp.split(jnp.hstack([means, columns]), [count])
         rows = jnp.concatenate([without_rounding(state, expected, measurement), state])
         return jnp.diagonal(triangularize(jnp.hstack([rows[:, 1:], noise])))
 
     def test(columns: Array) -> Array:
-        spreads = lax.map(conditional_spreads, jnp.concatenate([columns[None], shrunk]))
+        spreads = lax.map(conditional_stds, jnp.concatenate([columns[None], shrunk]))
         return jnp.any((spreads[1:] > least).any(axis=0) & (spreads[0] < floors))
 
     suspected = jnp.any((marginals > 0) & (least < floors[None, :]))

@@ -10,11 +10,14 @@ from jaxtyping import Array, Bool
 def confirmed(
     suspected: Bool[Array, ""], test: Callable[[Array], Bool[Array, ""]], operand: Array
 ) -> Bool[Array, ""]:
-    """`suspected and test(operand)`. Under `vmap` the test runs only if some case is suspected."""
+    """Return `suspected and test(operand)`, running the test only if it is needed.
+
+    Under `vmap` the test runs only if some case is suspected.
+    """
 
     def once(state: tuple[Array, Array]) -> tuple[Array, Array]:
         # The operand is made to depend on the loop's state, or XLA would move the test out of it.
         return jnp.bool_(False), test(jnp.where(state[0], operand, 0.0))
 
-    # A loop, as under `vmap` a branch would always be taken.
+    # This is a loop that runs at most once, because `vmap` would evaluate both sides of a branch.
     return lax.while_loop(lambda state: state[0], once, (suspected, jnp.bool_(False)))[1]

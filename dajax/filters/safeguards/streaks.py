@@ -16,14 +16,14 @@ Where = Literal["anywhere", "at the end", "nowhere"]
 _VERY_LARGE = 10.0
 _SHORTEST = 5
 _CHANCE = 1e-3
-# An outlier leaves a wake in a filter's innovations. A streak is taken for one if it ends below
-# this share of the largest recent error, which is forgotten by `_FADING` at each measurement.
-_WAKE = 0.25
+# An outlier causes a decaying transient in a filter's innovations. A streak is taken for one if it
+# ends below this share of the largest recent error, which fades by `_FADING` at each measurement.
+_TRANSIENT_SHARE = 0.25
 _FADING = 0.95
 
 
 class Streaks(NamedTuple):
-    """What is known of each quantity's errors so far.
+    """Running statistics of each quantity's errors.
 
     Attributes:
         current: The length of the streak that the last error belongs to, or zero.
@@ -61,7 +61,9 @@ def persists(streaks: Streaks, count: Any, where: Where, xp: Any) -> Bool[Array,
     # Laplace's rule of succession keeps the share above zero.
     share = (streaks.very_large - length + 1) / (others + 2)
     found = (length >= _SHORTEST) & ((others + 1) * share**length < _CHANCE)
-    return found if where == "anywhere" else found & (streaks.last >= _WAKE * streaks.peak)
+    return (
+        found if where == "anywhere" else found & (streaks.last >= _TRANSIENT_SHARE * streaks.peak)
+    )
 
 
 def worst_streak(
@@ -72,6 +74,7 @@ def worst_streak(
     very_large = (sizes > _VERY_LARGE) & ~rejected[:, None]
     place = xp.cumsum(measured, axis=0)
     count = place[-1:]
+    # A streak's length is the number of measurements since the last error that was not very large.
     lengths = place - xp.maximum.accumulate(xp.where(measured & ~very_large, place, 0), axis=0)
     known = xp.where(measured, sizes, 0.0)
     streaks = Streaks(

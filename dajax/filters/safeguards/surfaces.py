@@ -29,7 +29,7 @@ from dajax._base.linalg import solve_lower, triangularize
 from dajax._base.programs.compiling import compiled
 from dajax.dynamics import ODE, Event
 from dajax.filters.beliefs import replaced
-from dajax.filters.cloud import Cloud
+from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Measurement, Model
 from dajax.model.model import events_of
 from dajax.spaces import Chart
@@ -37,7 +37,7 @@ from dajax.spaces.space import minus
 
 # A step is small if it is within this many standard deviations.
 _NEAR = 3.0
-# A sound update moves an estimate by fewer standard deviations than this.
+# A consistent filter's update moves its estimate by fewer standard deviations than this.
 _REACH = 6.0
 # The estimate is left this share of its step short of the surface, so that the event still happens.
 _MARGIN = 1e-6
@@ -49,11 +49,13 @@ _MAJORITY = 0.5
 
 
 class Estimate(NamedTuple):
+    """A mean and a factor of its covariance."""
+
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
 
 
-class Surface(eqx.Module):
+class JumpSurface(eqx.Module):
     """An event at one time, as a function of a filter's coordinates, which may be a chart's."""
 
     model: Model
@@ -62,9 +64,11 @@ class Surface(eqx.Module):
     chart: Chart | None
 
     def condition(self, e: Float[Array, " d"]) -> Float[Array, ""]:
+        """The event's condition at the coordinates e. It is zero on the surface."""
         return self._condition(self._point(e))
 
     def jumped(self, e: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The coordinates of the state after a jump from e."""
         x = self._point(e)
         return e + minus(self.model.space, self._jump(x), x)
 
@@ -73,7 +77,7 @@ class Surface(eqx.Module):
         return self.event.direction * side <= 0
 
     def passage(self, e: Float[Array, " d"]) -> tuple[Array, Array, Array]:
-        """The condition's rate at e, its rate after a jump from there, and its change by that."""
+        """The condition's rate at e, its rate after a jump from e, and its change in the jump."""
         before = self._point(e)
         after = self._jump(before)
         change = self._condition(after) - self._condition(before)
@@ -94,28 +98,33 @@ class Surface(eqx.Module):
         return jnp.concatenate([after, x[len(own) :]])
 
     def _rate(self, x: Array) -> Array:
+        """The time derivative of the condition along the motion."""
         assert isinstance(self.model.dynamics, ODE)
         motion = self.model.dynamics.rate(self.time, x, self.model.args)
         return jax.jvp(self._condition, (x, self.time), (motion, jnp.ones_like(self.time)))[1]
 
 
-def surfaces_at(model: Model, time: Array, chart: Chart | None) -> list[Surface]:
+def surfaces_at(model: Model, time: Array, chart: Chart | None) -> list[JumpSurface]:
     """The surfaces of the model's events that have a jump. The others may be crossed freely."""
     events = [event for event in events_of(model) if event.jump is not None]
-    return [Surface(model, event, jnp.asarray(time, float), chart) for event in events]
+    return [JumpSurface(model, event, jnp.asarray(time, float), chart) for event in events]
 
 
 def within_reach(model: Model, time: Array, estimate: Estimate) -> Bool[Array, ""]:
     """Whether an update could move this estimate onto one of the model's surfaces."""
-    levels = [_level(surface, estimate) for surface in surfaces_at(model, time, None)]
+    levels = [_condition_and_std(surface, estimate) for surface in surfaces_at(model, time, None)]
     return jnp.array([abs(level) < _REACH * std for level, std in levels], bool).any()
 
 
-def take_surfaces(measurement: Measurement) -> tuple[list[Surface], Measurement]:
-    """The surfaces that an update on this row must respect, and the row for any inner update."""
+def take_surfaces(measurement: Measurement) -> tuple[list[JumpSurface], Measurement]:
+    """Find the surfaces that an update on this row must not cross.
+
+    Also returns the row, marked so that an update nested in this one finds none.
+    """
+    # An update is not given the model, but the row's sensor function holds it.
     leaves = jax.tree.leaves(measurement.h, lambda node: isinstance(node, Model))
     model = next((leaf for leaf in leaves if isinstance(leaf, Model)), None)
-    # On a space, the filter of the error coordinates comes by with its chart.
+    # On a space this is left to the inner filter of the error coordinates, whose row has a chart.
     if (
         model is None
         or measurement.confined
@@ -126,16 +135,13 @@ def take_surfaces(measurement: Measurement) -> tuple[list[Surface], Measurement]
     return surfaces, dataclasses.replace(measurement, confined=True) if surfaces else measurement
 
 
-def confined(surfaces: list[Surface], before: PyTree, outcome: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What an update of the belief `before` gave, with its estimate on the right side of each."""
+def confined(
+    surfaces: list[JumpSurface], before: PyTree, outcome: tuple[Any, ...]
+) -> tuple[Any, ...]:
+    """Correct the results of an update of `before`, so that the estimate crosses no surface."""
     belief, innovation, *links = outcome
-    if isinstance(belief, Cloud):
+    if isinstance(belief, ParticleBelief):
         return _confined_particles(surfaces, before, belief), innovation, *links
-    if not {"mean", "chol"} <= set(dir(before)):
-        raise InputError(
-            "To keep an update from crossing the surface of an event, the belief that `predict` "
-            f"returns needs a `mean` and a `chol`, which {type(before).__name__} lacks."
-        )
     after = Estimate(belief.mean, belief.chol)
     mean = confined_mean(surfaces, Estimate(before.mean, before.chol), after, False)
     moved = replaced(belief, lambda x: x.mean, mean)
@@ -153,77 +159,92 @@ def confined(surfaces: list[Surface], before: PyTree, outcome: tuple[Any, ...]) 
 
 @compiled("the filter")
 def confined_mean(
-    surfaces: list[Surface], before: Estimate, after: Estimate, barriers_only: bool
+    surfaces: list[JumpSurface], before: Estimate, after: Estimate, barriers_only: bool
 ) -> Float[Array, " d"]:
-    """The mean of `after`, once it respects each surface as seen from `before`."""
+    """Return the mean of `after`, corrected for each surface crossed since `before`."""
 
     def sweep(index: Array, mean: Array) -> Array:
         for surface in surfaces:
-            mean = _respect(surface, before, Estimate(mean, after.chol), barriers_only, index == 0)
+            mean = _confine_to_surface(
+                surface, before, Estimate(mean, after.chol), barriers_only, index == 0
+            )
         return mean
 
     return lax.fori_loop(0, _SWEEPS if len(surfaces) > 1 else 1, sweep, after.mean)
 
 
-def _respect(
-    surface: Surface, before: Estimate, after: Estimate, barriers_only: bool, may_jump: Array
+def _confine_to_surface(
+    surface: JumpSurface, before: Estimate, after: Estimate, barriers_only: bool, may_jump: Array
 ) -> Float[Array, " d"]:
-    start, start_std = _level(surface, before)
-    end, end_std = _level(surface, after)
+    """Return the mean of `after`: unchanged, put back before the surface, or after its jump."""
+    start, start_std = _condition_and_std(surface, before)
+    end, end_std = _condition_and_std(surface, after)
     crossed = (start * end <= 0) & (start != end)
     # The prediction of a filter that averages over the spread can itself slip past a barrier.
     direction = surface.event.direction
     slipped = (direction * start > 0) & (direction * end > 0) & (abs(start) < _NEAR * start_std)
+    # This is the sign of the condition on the side that the estimate came from.
     side = jnp.where(end == 0, jnp.sign(start), -jnp.sign(end))
 
     def repaired() -> Array:
         point, found = _project(surface, after, before.mean, side)
-        rate, barrier, reflects = _kind(surface, point, side, end)
+        rate, barrier, reflects = _classify(surface, point, side, end)
+        # The motion is leaving that side if it heads for the surface.
         leaving = side * rate < 0
         blocked = barrier & (crossed | reflects | leaving)
         # A short step back over the surface would make a path that has just jumped do so again.
-        matters = surface.fires(side) | (surface.fires(-side) & ~leaving & ~reflects)
+        would_misfire = surface.fires(side) | (surface.fires(-side) & ~leaving & ~reflects)
         passes = crossed & ~barrier & (not barriers_only)
         near = abs(end) < _NEAR * end_std
-        held = blocked | (passes & near & matters)
+        is_put_back = blocked | (passes & near & would_misfire)
+        # The estimate is far beyond the surface, in the direction of motion, so the jump was
+        # missed.
         overdue = passes & ~near & surface.fires(side) & leaving & may_jump
         point = jnp.where(found, point, before.mean)
-        return jnp.where(held, point, jnp.where(overdue, surface.jumped(after.mean), after.mean))
+        return jnp.where(
+            is_put_back, point, jnp.where(overdue, surface.jumped(after.mean), after.mean)
+        )
 
     return lax.cond(crossed | slipped, repaired, lambda: after.mean)
 
 
-def _level(surface: Surface, estimate: Estimate) -> tuple[Array, Array]:
+def _condition_and_std(surface: JumpSurface, estimate: Estimate) -> tuple[Array, Array]:
     """The condition at the mean, and its standard deviation."""
     mean, chol = lax.stop_gradient(estimate)
     value, normal = _linearized(surface, mean)
     return lax.stop_gradient((value, jnp.linalg.norm(normal @ chol)))
 
 
-def _linearized(surface: Surface, e: Array) -> tuple[Array, Array]:
+def _linearized(surface: JumpSurface, e: Array) -> tuple[Array, Array]:
     return surface.condition(e), jax.jacfwd(surface.condition)(e)
 
 
-def _kind(surface: Surface, point: Array, side: Array, level: Array) -> tuple[Array, Array, Array]:
-    """At a point of the surface: the condition's rate, whether it is a barrier, and reflects.
+def _classify(
+    surface: JumpSurface, point: Array, side: Array, level: Array
+) -> tuple[Array, Array, Array]:
+    """Return the condition's rate, whether the surface is a barrier, and whether it reflects.
 
     A barrier's jump reverses the condition's rate, or moves the state well back to `side`.
     """
     rate, rate_after, change = lax.stop_gradient(surface.passage(lax.stop_gradient(point)))
-    stays = abs(change) <= 1e-3 * abs(level)
-    reflects = stays & (rate * rate_after <= 0) & (rate != rate_after)
-    return rate, surface.fires(side) & (reflects | (~stays & (side * change > 0))), reflects
+    stays_on_surface = abs(change) <= 1e-3 * abs(level)
+    reflects = stays_on_surface & (rate * rate_after <= 0) & (rate != rate_after)
+    return (
+        rate,
+        surface.fires(side) & (reflects | (~stays_on_surface & (side * change > 0))),
+        reflects,
+    )
 
 
 def _project(
-    surface: Surface, estimate: Estimate, inside: Array, side: Array
+    surface: JumpSurface, estimate: Estimate, inside: Array, side: Array
 ) -> tuple[Float[Array, " d"], Bool[Array, ""]]:
     """The most probable point just on `side` of the surface, and whether it was found."""
     mean, chol = estimate
     value, normal = _linearized(surface, mean)
     rounding = 1e-13 * (jnp.abs(normal) @ jnp.abs(mean))
     target = side * (_MARGIN * jnp.abs(value) + rounding)
-    # Where an exact measurement leaves the condition no variance, the way leads towards `inside`.
+    # Where an exact measurement leaves the condition no variance, the step is towards `inside`.
     factor = jnp.column_stack([chol, 1e-9 * (inside - mean)])
 
     def newton(_: Array, x: Array) -> Array:
@@ -237,20 +258,27 @@ def _project(
 
 
 @compiled("the filter")
-def _confined_particles(surfaces: list[Surface], before: Cloud, cloud: Cloud) -> Cloud:
-    """Each particle meets the events itself, but an update may draw new ones beyond a barrier."""
+def _confined_particles(
+    surfaces: list[JumpSurface], before: ParticleBelief, belief: ParticleBelief
+) -> ParticleBelief:
+    """Put back the particles that an update has drawn beyond a barrier.
 
-    def respect(surface: Surface, vote: Array, x: Array) -> Array:
-        side = jnp.sign(vote)
+    The prediction needs no such step, since each particle meets the events itself.
+    """
+
+    def confine(surface: JumpSurface, balance: Array, x: Array) -> Array:
+        side = jnp.sign(balance)
         level = lax.stop_gradient(surface.condition(x))
-        point, found = _project(surface, Estimate(x, cloud.chol), before.mean, side)
-        barrier = _kind(surface, point, side, level)[1]
-        return jnp.where((abs(vote) > _MAJORITY) & (side * level < 0) & barrier & found, point, x)
-
-    particles = cloud.particles
-    for surface in surfaces:
-        vote = before.weights @ jnp.sign(jax.vmap(surface.condition)(before.particles))
-        particles = jax.vmap(functools.partial(respect, surface, lax.stop_gradient(vote)))(
-            particles
+        point, found = _project(surface, Estimate(x, belief.chol), before.mean, side)
+        _, barrier, _ = _classify(surface, point, side, level)
+        return jnp.where(
+            (abs(balance) > _MAJORITY) & (side * level < 0) & barrier & found, point, x
         )
-    return cloud.with_particles(particles)
+
+    particles = belief.particles
+    for surface in surfaces:
+        # The balance is the weight on the positive side less that on the negative side.
+        balance = before.weights @ jnp.sign(jax.vmap(surface.condition)(before.particles))
+        confine_one = functools.partial(confine, surface, lax.stop_gradient(balance))
+        particles = jax.vmap(confine_one)(particles)
+    return belief.with_particles(particles)

@@ -37,7 +37,8 @@ from dajax.taylor.series import Series
 Polynomials = Float[Array, "m size"]
 Function = Callable[[Float[Array, " variables"]], Float[Array, " m"]]
 
-# These are all shares of an output's variance.
+# The first three are shares of an output's variance: that of the higher terms which triggers the
+# test, and the two limits in the formulas above.
 _SUSPICIOUS = 0.04
 _MOST_HARM = 0.25
 _MOST_INFLATION = 3.0
@@ -71,7 +72,7 @@ def flow_status(
 
     dynamics, _, space = underlying(model.dynamics, center)
     is_cheap = isinstance(dynamics, Transition)
-    return _status(basis, moved, function, noise, is_cheap, on_space=space is not None)
+    return _range_status(basis, moved, function, noise, is_cheap, on_space=space is not None)
 
 
 def sensor_status(
@@ -96,10 +97,10 @@ def sensor_status(
         return nearby + row.wrap(value - nearby) if row.angles else value
 
     noise = row.noise_factor if row.noisy is None else jnp.zeros((len(expected), 0))
-    return _status(basis, expected, function, noise, True, on_space=row.point is not None)
+    return _range_status(basis, expected, function, noise, True, on_space=row.point is not None)
 
 
-def _status(
+def _range_status(
     basis: Basis,
     polynomial: Polynomials,
     function: Function,
@@ -107,29 +108,38 @@ def _status(
     is_cheap: bool,
     on_space: bool,
 ) -> Int[Array, ""]:
+    """Screen the coefficients, and run the test on the model only if they are suspicious.
+
+    `is_cheap` says that the model may be evaluated at every row, and not only under suspicion.
+    """
     polynomial, noise = lax.stop_gradient((polynomial, noise))
     added = jnp.sum(noise**2, axis=1) + (_ROUNDING * polynomial[:, 0]) ** 2
     squares = polynomial**2 * _mean_squares(basis)[None, :]
-    doubt = jnp.sum(squares[:, basis.degree(2).start :], axis=1)
+    higher_variance = jnp.sum(squares[:, basis.degree(2).start :], axis=1)
     if is_cheap and not on_space and basis.order % 2 == 0:
-        # About a centre of symmetry the terms of the top degree vanish, and raise no doubt.
+        # About a centre of symmetry the terms of the top degree vanish, and would raise no
+        # suspicion. So the model's odd part is compared with the polynomial's at one point.
         probe = np.cos(np.arange(basis.variables) ** 2)
         probe += np.sign(probe)
         odd_terms = (basis.exponents.sum(axis=1) % 2) * np.prod(probe**basis.exponents, axis=1)
         forward, back = jax.vmap(function)(jnp.asarray(np.stack([probe, -probe])))
-        doubt = jnp.fmax(doubt, ((forward - back) / 2 - polynomial @ odd_terms) ** 2 / 4)
-    suspected = jnp.any(doubt > _SUSPICIOUS * (squares[:, basis.degree(1)].sum(axis=1) + added))
+        higher_variance = jnp.fmax(
+            higher_variance, ((forward - back) / 2 - polynomial @ odd_terms) ** 2 / 4
+        )
+    suspected = jnp.any(
+        higher_variance > _SUSPICIOUS * (squares[:, basis.degree(1)].sum(axis=1) + added)
+    )
 
     def test(polynomial: Polynomials) -> Array:
-        return _fails(basis, polynomial, function, added, on_space)
+        return _polynomial_fails(basis, polynomial, function, added, on_space)
 
     return status_if(confirmed(suspected, test, polynomial), Status.OUT_OF_RANGE)
 
 
-def _fails(
+def _polynomial_fails(
     basis: Basis, polynomial: Polynomials, function: Function, added: Array, on_space: bool
 ) -> Bool[Array, ""]:
-    """The test itself.
+    """Compare the polynomial with the model, by the two conditions at the top of this module.
 
     It takes one output and one node at a time, which keeps its program small, and free of the
     batched products that would stop a small filter from compiling as one kernel.

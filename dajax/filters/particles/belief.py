@@ -1,4 +1,4 @@
-"""A weighted sample of the state."""
+"""The particle filter's belief, which is a weighted sample of the state, and ways to sample."""
 
 from typing import Any, NamedTuple
 
@@ -12,38 +12,38 @@ from dajax._base.module import Module
 from dajax.distributions.base import describe
 from dajax.distributions.discrete import first_moments
 
-_REMEMBERED = 16
+_KEPT_ROWS = 16
 
 
 class Drift(NamedTuple):
-    """Where the present cloud lies within each of some earlier ones, by linear regression.
+    """Where the present particles lie among those of some earlier rows, by linear regression.
 
-    A state that has the whitened coordinates z now had `offset + gain @ z` in the earlier cloud.
-    Under a right model the covariance of `offset` is at most the identity.
+    A state that now has the whitened coordinates z had `offset + gain @ z` at the earlier row. If
+    the model is right, the covariance of `offset` is at most the identity.
 
     Attributes:
-        reach: The squared distance from its mean up to which that cloud had particles.
-        seen: How many clouds there have been.
+        extent: The squared whitened distance from the mean up to which that row had particles.
+        rows_seen: The number of sets of particles so far, including the prior's.
     """
 
-    offset: Float[Array, "clouds n"]
-    gain: Float[Array, "clouds n n"]
-    reach: Float[Array, " clouds"]
-    seen: Int[Array, ""]
+    offset: Float[Array, "kept n"]
+    gain: Float[Array, "kept n n"]
+    extent: Float[Array, " kept"]
+    rows_seen: Int[Array, ""]
 
     @staticmethod
     def none(size: int) -> "Drift":
-        offset = jnp.zeros((_REMEMBERED, size))
-        gain = jnp.zeros((_REMEMBERED, size, size))
-        return Drift(offset, gain, jnp.zeros(_REMEMBERED), jnp.int32(0))
+        offset = jnp.zeros((_KEPT_ROWS, size))
+        gain = jnp.zeros((_KEPT_ROWS, size, size))
+        return Drift(offset, gain, jnp.zeros(_KEPT_ROWS), jnp.int32(0))
 
 
-class Cloud(Module):
-    """What the particle filter knows. `Discrete(particles, weights)` is it as a distribution.
+class ParticleBelief(Module):
+    """The state of a particle filter. `Discrete(particles, weights)` is its distribution.
 
     Attributes:
-        weights: They sum to one.
-        drift: How far the updates have moved the cloud from where it was at earlier rows.
+        weights: The particles' weights, which sum to one.
+        drift: How far the updates have moved the particles from where they were at earlier rows.
         extras: `effective_size`, `stages` and `integrated`, as `ParticleFilter` describes them.
     """
 
@@ -77,21 +77,22 @@ class Cloud(Module):
         return covariance(self.chol)
 
     def __repr__(self) -> str:
-        return describe(self, "Cloud", f"particles={jnp.shape(self.weights)[-1]}")
+        return describe(self, "ParticleBelief", f"particles={jnp.shape(self.weights)[-1]}")
 
     def keeps_shape(self, noisy: Any) -> bool:
         return True
 
-    def with_particles(self, particles: Float[Array, "count n"]) -> "Cloud":
-        """The same cloud in other coordinates."""
-        cloud = Cloud(particles, self.weights, self.key, self.status, self.extras)
-        return eqx.tree_at(lambda cloud: cloud.drift, cloud, self.drift)
+    def with_particles(self, particles: Float[Array, "count n"]) -> "ParticleBelief":
+        """A copy with the particles moved to new positions, and the same weights and drift."""
+        belief = ParticleBelief(particles, self.weights, self.key, self.status, self.extras)
+        return eqx.tree_at(lambda belief: belief.drift, belief, self.drift)
 
     def whiten(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """The z for which each row is `mean + chol @ z`."""
+        """Convert states x to whitened coordinates z, where `x = mean + chol @ z`."""
         return solve_lower(self.chol, (x - self.mean[None, :]).T).T
 
     def unwhiten(self, z: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """Convert whitened coordinates to states."""
         return self.mean[None, :] + z @ self.chol.T
 
 
@@ -101,9 +102,11 @@ def effective_size(weights: Float[Array, "count *sets"]) -> Float[Array, "*sets"
 
 
 def resample(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Int[Array, " count"]:
-    """Systematic resampling: the particle under each tooth of a randomly shifted comb."""
+    """Systematic resampling: choose the particles at equally spaced, randomly shifted points."""
     count = len(weights)
     edges = jnp.cumsum(weights)
+    # Particle i fills the places up to `ends[i]`. Counting the ends up to each place therefore
+    # gives the particle that is chosen there, without a search.
     ends = jnp.floor(edges / edges[-1] * count + jax.random.uniform(key)).astype(int)
     return jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
 

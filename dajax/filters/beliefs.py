@@ -11,6 +11,15 @@ from jaxtyping import Array, Bool, PyTree
 from dajax._base.errors import Status, first_failure, status_if
 
 
+def missing_attribute(belief: Any) -> str | None:
+    """The name of an attribute that a `Belief` needs and this object lacks, if there is one."""
+    for name in ("mean", "chol", "status"):
+        # The class is asked first, so that a property is not computed.
+        if not (hasattr(type(belief), name) or hasattr(belief, name)):
+            return name
+    return None
+
+
 def replaced(belief: PyTree, where: Callable[[Any], Any], value: Array) -> PyTree | None:
     """Replace `where(belief)` by a new value, or return None if the belief does not store it."""
     old = where(belief)

@@ -6,8 +6,7 @@ polynomial log-density. These variables are used:
 
 - z is the whitened state before the interval, and u is z followed by the whitened process noise.
 - s is a deviation of z, as the linearised flow relates it to the state after the interval.
-- v is the whitened state of the linearised update, in which the posterior is nearly standard
-normal.
+- v is the whitened state of the linearised update, which makes the posterior nearly N(0, I).
 """
 
 from collections.abc import Callable
@@ -204,8 +203,7 @@ class _Expansion(NamedTuple):
         z: The whitened state before the interval, at the point of expansion.
         state: The state after the interval, at that point.
         flow: The state after, as a polynomial of the deviation of z.
-        chol: With `axes`, the linearisation: a deviation d of u moves the state by `chol @ axes.T @
-            d`.
+        chol: To first order, a deviation d of u moves the state by `chol @ axes.T @ d`.
         axes: Orthonormal directions in u.
         inverse_terms: The nonlinear part of the inverse map. The state that the linearised flow
             reaches from s truly comes from `s + inverse_terms(s)`.

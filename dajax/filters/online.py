@@ -13,7 +13,9 @@ from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import HasStatus
+from dajax.filters.beliefs import missing_attribute
 from dajax.filters.error_state import ErrorBelief, ErrorState
+from dajax.filters.kalman import GaussianBelief
 from dajax.filters.safeguards.methods import safeguarded
 from dajax.model import Measurement
 from dajax.model.model import events_of, require_model
@@ -75,12 +77,15 @@ def _has_space(given: dict[str, Any]) -> bool:
 
 
 def _require_belief(belief: Any, name: str) -> Any:
-    if not isinstance(belief, HasStatus):
+    if missing_attribute(belief):
         raise InputError(
             f"`{name}` must be what `init` or `predict` returned, or the first of what `update` "
             f"returned, not {type(belief).__name__}."
         )
-    return belief
+    if any(base.__module__.startswith("dajax.") for base in type(belief).__mro__):
+        return belief
+    # A compiled program would get only a stand-in for a user's own class, without its attributes.
+    return GaussianBelief(belief.mean, belief.chol, belief.status)
 
 
 def _require_measurement(measurement: Any, name: str) -> Measurement:

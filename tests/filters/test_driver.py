@@ -159,6 +159,13 @@ def test_a_filter_of_ones_own_runs_but_needs_a_link_to_smooth():
         dj.smooth(DeadReckoning(), MODEL, PRIOR, DATA)
 
 
+def test_a_built_in_filter_takes_a_belief_of_ones_own():
+    drift = dj.Transition(lambda t, x, args: 2 * x, dj.Gaussian(0.0, std=4.0))
+    model = dj.Model(drift, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+    predicted = dj.EKF().predict(model, Guess(jnp.ones(1), 1.5 * jnp.eye(1), jnp.int32(0)), 0, 1)
+    assert_allclose([predicted.mean[0], predicted.cov[0, 0]], [2.0, 25.0])
+
+
 def test_a_prediction_without_a_factor_is_refused():
     class Point(NamedTuple):
         mean: jax.Array

@@ -201,7 +201,7 @@ def test_an_angle_across_the_cut_and_a_contradiction():
         dj.run_filter(filter, model(0.0), dj.Gaussian([1.0], std=0.0), observations)
 
 
-def test_the_map_moves_a_narrow_cloud_and_integration_a_wide_one():
+def test_the_map_moves_a_narrow_sample_and_integration_a_wide_one():
     sensor = dj.Sensor(stay, dj.Gaussian(np.zeros(3), std=1.0))
     model = dj.augment(dj.Model(dj.ODE(pendulum), sensor, {"damping": 0.1}), "damping")
 
@@ -275,7 +275,7 @@ def test_bad_input_is_refused():
         dj.ParticleFilter(tolerance=-1.0)
 
 
-def test_the_far_end_of_a_thin_curved_cloud():
+def test_the_far_end_of_a_thin_curved_density():
     """Given the first state, the second is its square plus a little noise."""
 
     def bend(t, x, args):

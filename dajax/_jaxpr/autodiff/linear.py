@@ -176,13 +176,10 @@ def _jvp(args: Values, tangents: Values, *, linear: _LinearMap) -> tuple[Values,
     if jax.tree.leaves(changes):
         changes = merged(changes, list(map(jnp.zeros_like, operands)))
         parts.append(_linear_p.bind(*point, *cache, *changes, linear=linear))
-    if jax.tree.leaves(point_tangents):
-        along = _derivative_by_point(
-            linear, jax.tree.structure(point_tangents), _shapes(jax.tree.leaves(point_tangents))
-        )
-        parts.append(
-            _linear_p.bind(*point, *operands, *jax.tree.leaves(point_tangents), linear=along)
-        )
+    leaves, structure = jax.tree.flatten(point_tangents)
+    if leaves:
+        by_point = _derivative_by_point(linear, structure, _shapes(leaves))
+        parts.append(_linear_p.bind(*point, *operands, *leaves, linear=by_point))
     return results, [functools.reduce(jnp.add, each) for each in zip(*parts, strict=True)]
 
 

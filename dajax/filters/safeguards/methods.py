@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dajax._base.errors import InputError
-from dajax.filters.beliefs import checked_for_finiteness
+from dajax.filters.beliefs import checked_for_finiteness, missing_attribute
 from dajax.filters.safeguards.surfaces import confined, take_surfaces
 from dajax.model import Measurement
 
@@ -44,11 +44,10 @@ def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def _require_belief(belief: Any, method: Callable[..., Any]) -> Any:
-    for name in ("mean", "chol", "status"):
-        # The class is asked first, so that a property is not computed.
-        if not (hasattr(type(belief), name) or hasattr(belief, name)):
-            raise InputError(
-                f"`{method.__qualname__}` must return a belief with `mean`, `chol` and `status`, "
-                f"but {type(belief).__name__} has no `{name}`. Add it, as a field or a property."
-            )
+    name = missing_attribute(belief)
+    if name:
+        raise InputError(
+            f"`{method.__qualname__}` must return a belief with `mean`, `chol` and `status`, "
+            f"but {type(belief).__name__} has no `{name}`. Add it, as a field or a property."
+        )
     return belief

@@ -196,7 +196,7 @@ class DAMAP(Filter):
         return belief, innovation, Link(earlier[:, 0], gain, joint.chol[rest, rest])
 
 
-class _Expansion(NamedTuple):
+class _FlowExpansion(NamedTuple):
     """The Taylor expansion of the flow over an interval.
 
     Attributes:
@@ -221,7 +221,7 @@ class _Expansion(NamedTuple):
     status: Int[Array, ""]
 
 
-def _expand(basis: Basis, interval: IntervalBelief, u: Float[Array, " u"]) -> _Expansion:
+def _expand(basis: Basis, interval: IntervalBelief, u: Float[Array, " u"]) -> _FlowExpansion:
     """Expand the flow about u, and invert its map where that is possible."""
     size = basis.variables
     before = interval.before
@@ -239,14 +239,14 @@ def _expand(basis: Basis, interval: IntervalBelief, u: Float[Array, " u"]) -> _E
         is_exact, axes[:size] @ solve_lower(chol, terms_above(basis, 1, flow)), 0.0
     )
     inverse_terms = terms_above(basis, 1, algebra.invert(basis, nonlinear_part, jnp.eye(size)))
-    return _Expansion(u[:size], state.value, flow, chol, axes, inverse_terms, is_exact, status)
+    return _FlowExpansion(u[:size], state.value, flow, chol, axes, inverse_terms, is_exact, status)
 
 
 def _range_status(
     basis: Basis,
     interval: IntervalBelief,
     u: Float[Array, " u"],
-    expansion: _Expansion,
+    expansion: _FlowExpansion,
     measurement: Measurement,
     sensor: Polynomials,
     spread: Float[Array, "u n"],
@@ -282,7 +282,7 @@ class _PredictedDensity(NamedTuple):
 
 
 def _predicted_density(
-    basis: Basis, before: DensityBelief, expansion: _Expansion, s: Float[Array, "n 1+n"]
+    basis: Basis, before: DensityBelief, expansion: _FlowExpansion, s: Float[Array, "n 1+n"]
 ) -> _PredictedDensity:
     """Propagate the density through the inverse map.
 

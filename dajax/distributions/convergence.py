@@ -43,7 +43,7 @@ def diverges(m: TaylorMap, distribution: Distribution) -> Bool[Array, ""]:
 def _representatives(
     distribution: Distribution,
 ) -> tuple[Float[Array, "count n"], Float[Array, " count"]]:
-    """Some of its own points, or else a Latin hypercube sample of the normal distribution."""
+    """Weighted points of a `Discrete`, or else a Latin hypercube sample of a normal one."""
     if isinstance(distribution, Discrete):
         stride = -(-len(distribution.weights) // _POINTS)
         return distribution.points[::stride], distribution.weights[::stride]

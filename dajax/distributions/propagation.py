@@ -41,12 +41,13 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
     `Gaussian`.
 
     A series whose last terms are its largest over the distribution has not converged. That raises
-    `NumericalError`, or under a trace gives NaN.
+    `NumericalError`, or under a trace gives NaN. The test needs a map of order 3 or more: the
+    terms of a lower one cannot tell a function near its minimum from a series that diverges.
 
     Args:
         m: A map, or a batch of them, whose axes then lead those of the result. Outputs that are
             not a vector are flattened.
-        distribution: That of the map's input itself, not of its deviation from `m.center`.
+        distribution: The distribution of the map's input, not of its deviation from `m.center`.
         moments: The highest order of the central moments.
 
     Returns:
@@ -80,7 +81,8 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
         )
     summed = _as_points(distribution) if isinstance(m, PiecewiseMap) else distribution
     summary, diverged = _propagate(m, summed, as_count(moments, "moments", 2))
-    if (failures := known(diverged)) is not None and failures.any():
+    failures = known(diverged)
+    if failures is not None and failures.any():
         raise NumericalError(
             "The map's Taylor series does not converge over `distribution`: its last terms are "
             "its largest there, so its moments are not the function's. Narrow the distribution, "
@@ -91,6 +93,7 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
 
 
 def _as_points(distribution: Distribution) -> Discrete:
+    """The points over which a piecewise map is averaged."""
     if isinstance(distribution, Discrete):
         return distribution
     if not isinstance(distribution, Gaussian):
@@ -153,7 +156,9 @@ def _propagate(
 def of_points(
     points: Float[Array, "count n"], weights: Float[Array, " count"], moments: int
 ) -> Summary:
-    if (count := math.comb(points.shape[1] + moments, moments)) > _MOST_MOMENTS:
+    """The mean, the covariance's factor and the standardised moments of weighted points."""
+    count = math.comb(points.shape[1] + moments, moments)
+    if count > _MOST_MOMENTS:
         raise InputError(
             f"{points.shape[1]} outputs have {count:,} moments up to order {moments}, which is "
             "too many. Lower `moments`."
@@ -163,6 +168,7 @@ def of_points(
 
 
 def _of_polynomial(m: TaylorMap, distribution: Distribution, moments: int) -> Summary:
+    """The moments of one map, from those of its input."""
     size = len(m.center)
     order = max(m.order, 1)
     needs = Needs(m.constant.size, order, moments)
@@ -171,7 +177,7 @@ def _of_polynomial(m: TaylorMap, distribution: Distribution, moments: int) -> Su
     basis = basis_of(size, order)
     rows = m.shift(distribution.mean - m.center).coefficients.reshape(needs.outputs, -1)
     rows = jnp.pad(rows, ((0, 0), (0, basis.size - rows.shape[1])))
-    # In the standardised variables, by way of the values of each degree along their directions.
+    # Evaluate each degree along the standardised variables' directions, and interpolate in those.
     monomials = basis.monomials(distribution.chol @ basis.directions)
     terms = tuple(rows[:, d] @ monomials[d] for d in map(basis.degree, range(1, order + 1)))
     rows = basis.interpolate(Series(rows[:, 0], terms))

@@ -1,20 +1,24 @@
 """`Dynamics`: what estimators ask of a model of motion."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from dajax._base.errors import InputError, Status, first_failure, status_if
-from dajax._base.inputs.calling import keywords_of
-from dajax._base.module import Module
+from dajax._base.inputs.calling import call_for_vector, keywords_of
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import space_of
 from dajax.dynamics.parameters import Parameters
+from dajax.dynamics.queries import DynamicsQueries
 from dajax.dynamics.solvers.integration import Outcome
+from dajax.spaces import Chart, Space
+from dajax.spaces.space import dimension, plus
 from dajax.taylor.series import Series
 
 
@@ -26,7 +30,7 @@ class ProcessNoise(NamedTuple):
     status: Int[Array, ""]
 
 
-class Dynamics(Module):
+class Dynamics(DynamicsQueries):
     """How a state moves between two rows of observations: the base of `ODE` and `Transition`.
 
     Every filter, fit and study reaches the dynamics through these methods alone, so a subclass
@@ -87,7 +91,7 @@ class Dynamics(Module):
         return None
 
     def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
-        """`advance`, for a given draw of `noise`. Dynamics that `takes_noise` override it.
+        """Advance for a given draw of `noise`. Dynamics that take one override this.
 
         Args:
             x: The series of the state and then of the draw, if there is one.
@@ -106,13 +110,8 @@ class Dynamics(Module):
         """Whether the draw of `noise` goes into the dynamics as `w`, and is not added."""
         return False
 
-    @property
-    def relative_error(self) -> Float[ArrayLike, ""]:
-        """The relative error that `advance` may make, beyond rounding."""
-        return 0.0
-
     def noise_levels(self) -> list[ArrayLike]:
-        """What tells whether there is any process noise.
+        """List the arrays that tell whether there is any process noise.
 
         Returns:
             Arrays that are all zero if there is none. The list is empty if there can be none.
@@ -121,6 +120,7 @@ class Dynamics(Module):
         return levels + self._diffusion_levels()
 
     def _diffusion_levels(self) -> list[ArrayLike]:
+        # A subclass may give a diffusion by `diffusion_factor` alone. Its level is then unknown.
         return [] if type(self).diffusion_factor is Dynamics.diffusion_factor else [1.0]
 
     def move(
@@ -176,7 +176,7 @@ class Dynamics(Module):
             t1: Its end.
 
         Returns:
-            As `process_noise` does.
+            The mean `[n]`, a factor `[n, k]` of the covariance, and a `Status` code.
         """
         nothing = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
         mean, factor, status = diffused or nothing
@@ -208,13 +208,153 @@ class Dynamics(Module):
             )
         return jnp.where(self.adds_noise(t0, t1), jnp.eye(size, width), 0.0)
 
+    def rough_advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Series:
+        """Approximate `advance` cheaply, well enough to choose the variables' scales.
+
+        Args:
+            x: The series of the state at `t0`.
+            t0: The start of the interval.
+            t1: Its end.
+            args: The model's constants.
+
+        Returns:
+            The series at `t1`.
+        """
+        return self.advance(x, t0, t1, args)[0]
+
+    def without_noise(self) -> Self:
+        """Drop `noise`, for a caller that adds the draws itself.
+
+        Returns:
+            A copy of these dynamics, with any diffusion kept.
+        """
+        return with_fields(self, noise=None)
+
+    def diffusion_in_chart(
+        self, x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree, chart: Chart
+    ) -> ProcessNoise | None:
+        """Give `diffusion_factor` for a state on a space, in error coordinates.
+
+        Args:
+            x: The state at `t0`, `[n]`.
+            t0: The start of the interval.
+            t1: Its end.
+            args: The model's constants.
+            chart: The coordinates at the end of the path.
+
+        Returns:
+            The noise, or None if there is no diffusion.
+        """
+        spread = self.diffusion_factor(x, t0, t1, args)
+        return spread and spread._replace(mean=jnp.zeros_like(chart.offset))
+
+    def averaged_diffusion(
+        self,
+        start: tuple[Float[Array, " n"], Float[Array, "n n"]],
+        order: int,
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        charts: tuple[Chart, Chart] | None = None,
+    ) -> ProcessNoise | None:
+        """Average over a Gaussian start the noise of a diffusion that depends on the state.
+
+        Args:
+            start: The mean `[n]` at `t0`, and a factor `[n, n]` of the covariance.
+            order: The degree of the expansion in the start.
+            t0: The start of the interval.
+            t1: Its end.
+            args: The model's constants.
+            charts: On a space, the coordinates of the start and those of the result.
+
+        Returns:
+            The noise, or None if no diffusion depends on the state.
+        """
+        return None
+
+    def needs_own_path(
+        self, x: Float[Array, " n"], args: PyTree, space: Space | None = None
+    ) -> bool:
+        """Whether a draw of the process noise is more than an error to add at the interval's end.
+
+        Args:
+            x: A state, `[n]`, for its shape.
+            args: The model's constants.
+            space: The model's space, if it has one.
+
+        Returns:
+            True if each sample must be moved by `sample_step`.
+        """
+        return self.takes_noise
+
+    def sample_step(
+        self,
+        key: PRNGKeyArray,
+        x: Float[Array, " n"],
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        space: Space | None = None,
+    ) -> tuple[Float[Array, " n"], Int[Array, ""]]:
+        """Draw the state at `t1`, for dynamics of which `needs_own_path` is true.
+
+        Args:
+            key: A JAX random key.
+            x: The state at `t0`, `[n]`.
+            t0: The start of the interval.
+            t1: Its end.
+            args: The model's constants.
+            space: The model's space, if it has one.
+
+        Returns:
+            The state, `[n]`, and a `Status` code.
+        """
+        noise_key, path_key = jax.random.split(key)
+        draw = None if self.noise is None else self.noise.sample(noise_key)
+        w = draw if self.takes_noise else None
+        moved, status = self._sample_path(path_key, x, w, t0, t1, args, space)
+        if self.noise is None or draw is None or self.takes_noise:
+            return moved, status
+        moved = plus(space, moved, self.place_noise(dimension(space, len(x)), t0, t1) @ draw)
+        return moved, first_failure(status, irreversible(self.noise, t0, t1))
+
+    def _sample_path(
+        self,
+        key: PRNGKeyArray,
+        x: Array,
+        w: Array | None,
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        space: Space | None,
+    ) -> tuple[Array, Array]:
+        """The end of one path, given the draw `w` if the dynamics take one."""
+        start = Series(x if w is None else jnp.append(x, w))
+        end, status = self.advance_with_noise(start, len(x), t0, t1, args)
+        return end.value, status
+
+    def add_errors(
+        self, x: Float[Array, "count n"], errors: Float[Array, "count n"]
+    ) -> Float[Array, "count n"]:
+        """Add a draw of the noise to each of several states at the end of an interval.
+
+        Args:
+            x: The states, `[count, n]`.
+            errors: The draws, `[count, n]`.
+
+        Returns:
+            The states, `[count, n]`.
+        """
+        return x + errors
+
 
 def irreversible(noise: Distribution, t0: Time, t1: Time) -> Int[Array, ""]:
-    """A status: a draw that is added at an interval's end has no meaning backwards."""
+    """Refuse to run backwards with a noise that is added at the interval's end."""
     return status_if((t1 < t0) & (noise.chol.any() | noise.mean.any()), Status.INVALID_INPUT)
 
 
 def keywords_for_dynamics(function: Any, name: str, noise: Distribution | None) -> tuple[str, ...]:
+    """Find which of `dt` and `w` a field or a step asks for."""
     keywords = keywords_of(function, name, "dt", "w")
     if "w" in keywords and noise is None:
         raise InputError(f"`{name}` asks for `w`, so give the distribution of that as `noise`.")
@@ -224,12 +364,34 @@ def keywords_for_dynamics(function: Any, name: str, noise: Distribution | None) 
 def keyword_values(
     keywords: tuple[str, ...], noise: Distribution | None, dt: Any, w: Array | None
 ) -> dict[str, Any]:
-    """What a function asked for. Without a draw, `w` is the noise's mean."""
+    """The keywords that a function asked for. Without a draw, `w` is the noise's mean."""
     values = {"dt": dt, "w": noise.mean if w is None and noise is not None else w}
     return {key: values[key] for key in keywords}
 
 
+def call_dynamics(
+    dynamics: Dynamics,
+    function: Any,
+    what: tuple[str, str],
+    keywords: tuple[str, ...],
+    point: tuple[Time, Array, PyTree],
+    dt: Any,
+    w: Array | None,
+) -> Float[Array, " own"]:
+    """Call a field or a step at `(t, state, args)`, and check that it gives a value for each state.
+
+    The parameters that `augment` added move from the state into `args`. For an error's message,
+    `what` holds the function's name and what it should have returned.
+    """
+    t, state, args = point
+    name, expected = what
+    x, args = dynamics.parameters.split(state, args)
+    given = keyword_values(keywords, dynamics.noise, dt, w)
+    return call_for_vector(function, name, len(x), expected, t, x, args, **given)
+
+
 def as_noise(noise: Any, name: str = "noise") -> Distribution:
+    """Validate a noise that the user gave."""
     if not isinstance(noise, Distribution):
         raise InputError(
             f"`{name}` must be a distribution, not {type(noise).__name__}. For a covariance C, "

@@ -1,7 +1,7 @@
 """The clock of a model's functions: the date of its zero, and whether their signals share it."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
@@ -9,39 +9,29 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.errors import Status, status_if
 from dajax._base.inputs.arrays import Epoch
-from dajax._base.inputs.calling import call_user
 from dajax._base.programs.user_code import holds_code, holds_users_function
-from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values, bind, callee, walk
 from dajax._jaxpr.tracing import trace
 from dajax.dynamics.base import Dynamics
 from dajax.dynamics.event import Event
-from dajax.dynamics.ode import ODE
 from dajax.dynamics.signal import OnClock
-from dajax.dynamics.transition import Transition
 
-Owner = TypeVar("Owner")
+Owner = TypeVar("Owner", bound=Dynamics | Event)
 
-_FUNCTIONS = {ODE: ("field", "diffusion"), Transition: ("step",), Event: ("condition", "jump")}
+# A signal with this many knots is taken to be a log, whose last value is not meant to last.
 _LOG_KNOTS = 100
 
 
 def on_clock(owner: Owner, epoch: Epoch | None) -> Owner:
-    """The dynamics, or the event, whose time is the seconds from `epoch`."""
+    """Copy the dynamics, or an event, so that their time is the seconds from `epoch`."""
     if epoch is None:
         return owner
-    names = next((names for kind, names in _FUNCTIONS.items() if isinstance(owner, kind)), ())
-    fields: dict[str, Any] = {
-        name: function_on_clock(getattr(owner, name), epoch) for name in names
-    }
-    if isinstance(owner, ODE):
-        fields["events"] = tuple(on_clock(event, epoch) for event in owner.events)
-    return with_fields(owner, **fields)
+    return cast(Owner, owner.map_functions(lambda function: function_on_clock(function, epoch)))
 
 
 def function_on_clock(function: Callable[..., Any], epoch: Epoch) -> Callable[..., Any]:
-    """A user's function on this clock, in place of any that it was on."""
+    """Put a user's function on this clock, in place of any clock that it was on."""
     function = function.function if isinstance(function, OnClock) else function
     return OnClock(function, epoch) if holds_code(function) else function
 
@@ -53,20 +43,12 @@ def clock_status(
     args: PyTree,
     sensor: Callable[[Time, Array], Any] | None = None,
 ) -> Int[Array, ""]:
-    """`OTHER_CLOCK` if a run over these times reads some signal only far outside its knots.
-
-    It calls every function of the model, so a program that starts with it learns all the traces
-    that it needs before it has done any costly work.
-    """
-    if not holds_users_function((dynamics, sensor)):  # the functions of dajax read no signal
+    """`OTHER_CLOCK` if a run over these times reads some signal only far outside its knots."""
+    traced = trace_functions(dynamics, times[0], x, args, sensor)
+    if traced is None or not _reads_signal(traced[0]) or traced[0].effects:
         return jnp.int32(Status.OK)
-
-    def call_all(t: Time, x: Array) -> Any:
-        return _call_functions(dynamics, t, x, args), sensor and sensor(t, x)
-
-    jaxpr, consts, _ = trace(call_all, times[0], x)
-    if not _reads_signal(jaxpr) or jaxpr.effects:
-        return jnp.int32(Status.OK)
+    jaxpr, consts = traced
+    # For each signal, its knots and the times at which it is read.
     readings: dict[int, tuple[Array, list[Array]]] = {}
 
     def apply(eqn: JaxprEqn, operands: Values) -> Values:
@@ -84,20 +66,25 @@ def clock_status(
     return status_if(jnp.array(missed, bool).any(), Status.OTHER_CLOCK)
 
 
-def _call_functions(dynamics: Dynamics, t: Time, x: Array, args: PyTree) -> list[Array]:
-    if isinstance(dynamics, Transition):
-        return [dynamics.next_state(t, x, args, jnp.ones(()))]
-    if not isinstance(dynamics, ODE):
-        return []
-    functions = [("`diffusion`", dynamics.diffusion)]
-    for event in dynamics.events:
-        functions += [
-            ("An event's `condition`", event.condition),
-            ("An event's `jump`", event.jump),
-        ]
-    given = (t, *dynamics.parameters.split(x, args))
-    others = [call_user(f, what, *given) for what, f in functions if callable(f)]
-    return [dynamics.rate(t, x, args, jnp.ones(())), *others]
+def trace_functions(
+    dynamics: Dynamics,
+    t: Time,
+    x: Float[Array, " n"],
+    args: PyTree,
+    sensor: Callable[[Time, Array], Any] | None = None,
+) -> tuple[Any, Sequence[Any]] | None:
+    """Trace all of a model's functions into one jaxpr of `(t, x)`, with its constants.
+
+    A program that starts with this learns all the traces of the user's code that it needs before
+    it has done any costly work. The result is None if the user wrote none of the functions.
+    """
+    if not holds_users_function((dynamics, sensor)):
+        return None
+
+    def call_all(t: Time, x: Array) -> Any:
+        return dynamics.call_functions(t, x, args), sensor and sensor(t, x)
+
+    return trace(call_all, t, x)[:2]
 
 
 def _reads_signal(jaxpr: Any) -> bool:

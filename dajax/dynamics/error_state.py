@@ -1,15 +1,16 @@
 """`ErrorDynamics`: any dynamics on a space, as those of its error coordinates over one interval."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from dajax._base.errors import first_failure
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import Dynamics, ProcessNoise, irreversible
-from dajax.dynamics.noise.diffusion import along_path
-from dajax.dynamics.ode import ODE
 from dajax.dynamics.parameters import Parameters
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.spaces import Chart, Space
@@ -19,10 +20,11 @@ from dajax.taylor.series import Series
 
 
 class ErrorDynamics(Dynamics):
-    """`e -> after.coordinates(plus(f(before.point(e)), w))`, for the dynamics f and their noise w.
+    """The dynamics of the error coordinates of a state on a space.
 
-    These are dynamics of a plain vector, so every estimator takes them. Where errors do not add as
-    vectors do, neither does w, and the dynamics then take it.
+    For dynamics f with noise w they are `e -> after.coordinates(plus(f(before.point(e)), w))`.
+    That is a map of a plain vector, so every estimator takes it. On a curved space w does not add
+    as a vector does, so it becomes an argument of the dynamics.
     """
 
     dynamics: Dynamics
@@ -38,7 +40,7 @@ class ErrorDynamics(Dynamics):
     def through(
         dynamics: Dynamics, before: Chart, e: Float[Array, " d"], t0: Time, t1: Time, args: PyTree
     ) -> "ErrorDynamics":
-        """Into a chart at the point that `e` moves to, if every noise takes its mean."""
+        """Build them with a second chart where `e` moves to if every noise takes its mean."""
         end, _ = dynamics.move(before.point(e), t0, t1, args)
         if dynamics.noise is not None and not dynamics.takes_noise:
             shift = dynamics.place_noise(len(e), t0, t1) @ dynamics.noise.mean
@@ -62,6 +64,21 @@ class ErrorDynamics(Dynamics):
     def relative_error(self) -> Float[ArrayLike, ""]:
         return self.dynamics.relative_error
 
+    @property
+    def absolute_error(self) -> Float[ArrayLike, ""]:
+        return self.dynamics.absolute_error
+
+    @property
+    def is_integrated(self) -> bool:
+        return self.dynamics.is_integrated
+
+    @property
+    def error_space(self) -> Space | None:
+        return self.before.space
+
+    def has_surfaces(self, x: Float[Array, " d"], args: PyTree) -> bool:
+        return self.dynamics.has_surfaces(self.before.anchor, args)
+
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
         return self.dynamics.adds_noise(t0, t1)
 
@@ -77,9 +94,11 @@ class ErrorDynamics(Dynamics):
         start = push(lambda e: jnp.append(self.before.point(e[:size]), e[size:]), x)
         given = start if inside else jax.tree.map(lambda part: part[:states], start)
         end, status = self.dynamics.advance_with_noise(given, states, t0, t1, args)
-        if inside or (noise := self.noise) is None or not self.takes_noise:
+        noise = self.noise
+        if inside or noise is None or not self.takes_noise:
             return push(self.after.coordinates, end), status
 
+        # On a curved space the draw moves the point itself, before its coordinates are taken.
         def with_draw(both: Array) -> Array:
             w = both[states:] if len(both) > states else noise.mean
             moved = plus(self.after.space, both[:states], self.place_noise(size, t0, t1) @ w)
@@ -91,12 +110,48 @@ class ErrorDynamics(Dynamics):
     def diffusion_factor(
         self, x: Float[Array, " d"], t0: Time, t1: Time, args: PyTree
     ) -> ProcessNoise | None:
-        point = self.before.point(x)
-        ode = self.dynamics
-        if isinstance(ode, ODE) and ode.diffusion is not None:
-            return along_path(ode, point, t0, t1, args, self.after)
-        spread = ode.diffusion_factor(point, t0, t1, args)
-        return spread and spread._replace(mean=jnp.zeros_like(x))
+        return self.dynamics.diffusion_in_chart(self.before.point(x), t0, t1, args, self.after)
+
+    def averaged_diffusion(
+        self,
+        start: tuple[Array, Array],
+        order: int,
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        charts: tuple[Chart, Chart] | None = None,
+    ) -> ProcessNoise | None:
+        charts = (self.before, self.after)
+        return self.dynamics.averaged_diffusion(start, order, t0, t1, args, charts)
+
+    def without_noise(self) -> Self:
+        return with_fields(self, dynamics=self.dynamics.without_noise())
+
+    def needs_own_path(
+        self, x: Float[Array, " d"], args: PyTree, space: Space | None = None
+    ) -> bool:
+        return self.dynamics.needs_own_path(self.before.anchor, args, self.before.space)
+
+    def sample_step(
+        self,
+        key: PRNGKeyArray,
+        x: Float[Array, " d"],
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        space: Space | None = None,
+    ) -> tuple[Float[Array, " d"], Int[Array, ""]]:
+        start = self.before.point(x)
+        moved, status = self.dynamics.sample_step(key, start, t0, t1, args, self.before.space)
+        return self.after.coordinates(moved), status
+
+    def add_errors(
+        self, x: Float[Array, "count d"], errors: Float[Array, "count d"]
+    ) -> Float[Array, "count d"]:
+        def add(e: Array, error: Array) -> Array:
+            return self.after.coordinates(plus(self.after.space, self.after.point(e), error))
+
+        return jax.vmap(add)(x, errors)
 
 
 def underlying(
@@ -117,7 +172,7 @@ def diffusion_between(
     t1: Time,
     args: PyTree,
 ) -> ProcessNoise | None:
-    """`diffusion_factor` on the path from `start`, as an error at `end`."""
+    """The diffusion's noise on the path from `start`, as an error at `end`."""
     if space is None:
         return dynamics.diffusion_factor(start, t0, t1, args)
     before = Chart.at(space, start)

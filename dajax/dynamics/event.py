@@ -1,7 +1,7 @@
 """`Event`: a surface on which the state is reset, or the field changes form."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from dajax._base.errors import InputError, Status
 from dajax._base.inputs.checks import as_function, known
+from dajax._base.results.labels import with_fields
 from dajax._base.types import StateFunction
 
 
@@ -48,6 +49,18 @@ class Event(eqx.Module):
         self.direction = int(direction)
         self._name = _name_of(condition)
 
+    def map_functions(self, change: Callable[[Any], Any]) -> Self:
+        """Replace the condition and the jump.
+
+        Args:
+            change: Gives the replacement of a function.
+
+        Returns:
+            A copy of this event.
+        """
+        jump = None if self.jump is None else change(self.jump)
+        return with_fields(self, condition=change(self.condition), jump=jump)
+
 
 def _name_of(function: Any) -> str:
     while isinstance(function, jax.tree_util.Partial):
@@ -57,6 +70,7 @@ def _name_of(function: Any) -> str:
 
 
 def as_events(events: Any) -> tuple[Event, ...]:
+    """Validate the `events` argument, which may also be a single event."""
     events = [events] if isinstance(events, Event) else events
     if not isinstance(events, Sequence) or not all(isinstance(x, Event) for x in events):
         raise InputError(
@@ -66,7 +80,7 @@ def as_events(events: Any) -> tuple[Event, ...]:
 
 
 def event_at_fault(events: Sequence[Event], status: Int[Array, "..."]) -> str:
-    """A sentence on the first failure in `status`, if a named event caused it."""
+    """Describe the first failure in `status` if a named event caused it, or say nothing."""
     codes = known(status)
     if codes is None or not codes.any():
         return ""

@@ -1,16 +1,16 @@
 """`ODE`: dynamics in continuous time, as an ordinary differential equation."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.calling import call_for_vector, call_user
+from dajax._base.inputs.calling import call_user
 from dajax._base.inputs.checks import (
     as_count,
     as_floats,
@@ -19,6 +19,7 @@ from dajax._base.inputs.checks import (
     known,
     require_positive,
 )
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers, ScalarLike, StateFunction, Time
 from dajax._jaxpr.tracing import trace
 from dajax.distributions import Distribution
@@ -26,20 +27,21 @@ from dajax.dynamics.base import (
     Dynamics,
     ProcessNoise,
     as_noise,
-    keyword_values,
+    call_dynamics,
     keywords_for_dynamics,
 )
 from dajax.dynamics.event import Event, as_events
-from dajax.dynamics.hybrid.systems import Form, form_of, integrate
-from dajax.dynamics.noise.diffusion import along_path
+from dajax.dynamics.hybrid.systems import form_of, has_surfaces, integrate, is_smooth
+from dajax.dynamics.noise.diffusion import along_path, averaged, is_multiplicative, sample_path
 from dajax.dynamics.parameters import Parameters
 from dajax.dynamics.solvers.control import GOLDEN_STEP, UNIT_ATOL, Tolerance
 from dajax.dynamics.solvers.integration import Integrator, Outcome
+from dajax.dynamics.solvers.roots import infinite_slopes
 from dajax.dynamics.solvers.stepping import Field
 from dajax.dynamics.solvers.structure import Structure
-from dajax.spaces import Space
+from dajax.spaces import Chart, Space
 from dajax.spaces.space import dimension
-from dajax.taylor.rules import push_jaxpr
+from dajax.taylor.rules import push, push_jaxpr
 from dajax.taylor.series import Series
 
 
@@ -144,12 +146,50 @@ class ODE(Dynamics):
         return self.rtol
 
     @property
+    def absolute_error(self) -> Float[Array, ""]:
+        return self.atol
+
+    @property
     def tolerance(self) -> Tolerance:
         """`rtol` and `atol`, as the step control uses them."""
         # Below a few rounding errors the solver could never be satisfied.
         rtol = jnp.maximum(self.rtol, 1e-15)
         atol = jnp.asarray(UNIT_ATOL) if self._own_scale else self.atol
         return Tolerance(rtol, atol, self._own_scale)
+
+    @property
+    def is_integrated(self) -> bool:
+        return True
+
+    @property
+    def declared_events(self) -> tuple[Event, ...]:
+        return self.events
+
+    def is_smooth_ode(self, x: Float[Array, " n"], args: PyTree) -> bool:
+        jaxpr = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)[0]
+        return not self._keywords and is_smooth(self, jaxpr)
+
+    def has_surfaces(self, x: Float[Array, " n"], args: PyTree) -> bool:
+        return has_surfaces(self, x, args)
+
+    def infinite_slopes(
+        self, t: Time, x: Float[Array, " n"], args: PyTree, order: int = 1
+    ) -> Bool[Array, " n"]:
+        return infinite_slopes(self, x, t, args, order)
+
+    def map_functions(self, change: Callable[[Any], Any]) -> Self:
+        diffusion = change(self.diffusion) if callable(self.diffusion) else self.diffusion
+        events = tuple(event.map_functions(change) for event in self.events)
+        return with_fields(self, field=change(self.field), diffusion=diffusion, events=events)
+
+    def call_functions(self, t: Time, x: Float[Array, " n"], args: PyTree) -> list[Array]:
+        functions = [("`diffusion`", self.diffusion)]
+        for event in self.events:
+            functions.append(("An event's `condition`", event.condition))
+            functions.append(("An event's `jump`", event.jump))
+        given = (t, *self.parameters.split(x, args))
+        others = [call_user(f, what, *given) for what, f in functions if callable(f)]
+        return [self.rate(t, x, args, jnp.ones(())), *others]
 
     def _diffusion_levels(self) -> list[ArrayLike]:
         if self.diffusion is None:
@@ -164,7 +204,7 @@ class ODE(Dynamics):
         dt: ScalarLike = 1.0,
         w: Float[Array, " k"] | None = None,
     ) -> Float[Array, " n"]:
-        """dx/dt, checked for its shape, and zero for any parameters that `augment` added.
+        """Evaluate dx/dt and check its shape. It is zero for any parameters that `augment` added.
 
         Args:
             t: The time.
@@ -176,11 +216,9 @@ class ODE(Dynamics):
         Returns:
             `[n]`.
         """
-        x, args = self.parameters.split(state, args)
-        keywords = keyword_values(self._keywords, self.noise, dt, w)
-        why = "a rate for each state"
-        rate = call_for_vector(self.field, "`field`", len(x), why, t, x, args, **keywords)
-        return jnp.concatenate([rate, jnp.zeros(len(state) - len(x))])
+        what = ("`field`", "a rate for each state")
+        rate = call_dynamics(self, self.field, what, self._keywords, (t, state, args), dt, w)
+        return jnp.concatenate([rate, jnp.zeros(len(state) - len(rate))])
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
@@ -189,12 +227,16 @@ class ODE(Dynamics):
         def rate(t: Time, y: Array) -> Array:
             if len(y) == size:
                 return self.rate(t, y, args, t1 - t0)
+            # The draw of the noise follows the state, and is constant over the interval.
             return jnp.pad(self.rate(t, y[:size], args, t1 - t0, y[size:]), (0, len(y) - size))
 
         end, status = integrate(self, rate, x, size, t0, t1, args)
         return jax.tree.map(lambda part: part[:size], end), status
 
-    def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Form]:
+    def rough_advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Series:
+        return push(lambda x: x + (t1 - t0) * self.rate(t0, x, args), x)  # one Euler step
+
+    def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
         """The field as a function of the time and a series, and its form.
 
         Args:
@@ -216,6 +258,45 @@ class ODE(Dynamics):
     ) -> ProcessNoise | None:
         return None if self.diffusion is None else along_path(self, x, t0, t1, args)
 
+    def diffusion_in_chart(
+        self, x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree, chart: Chart
+    ) -> ProcessNoise | None:
+        return None if self.diffusion is None else along_path(self, x, t0, t1, args, chart)
+
+    def averaged_diffusion(
+        self,
+        start: tuple[Array, Array],
+        order: int,
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        charts: tuple[Chart, Chart] | None = None,
+    ) -> ProcessNoise | None:
+        x, space = (start[0], None) if charts is None else (charts[0].anchor, charts[0].space)
+        if not is_multiplicative(self, x, args, space):
+            return None
+        return averaged(self, *start, order, t0, t1, args, charts)
+
+    def needs_own_path(
+        self, x: Float[Array, " n"], args: PyTree, space: Space | None = None
+    ) -> bool:
+        resets = self.diffusion is not None and any(e.jump is not None for e in self.events)
+        return self.takes_noise or resets or is_multiplicative(self, x, args, space)
+
+    def _sample_path(
+        self,
+        key: PRNGKeyArray,
+        x: Array,
+        w: Array | None,
+        t0: Time,
+        t1: Time,
+        args: PyTree,
+        space: Space | None,
+    ) -> tuple[Array, Array]:
+        if self.diffusion is None:
+            return super()._sample_path(key, x, w, t0, t1, args, space)
+        return sample_path(self, key, x, w, t0, t1, args, space)
+
     def diffusion_at(
         self, t: Time, state: Float[Array, " n"], args: PyTree, space: Space | None = None
     ) -> Float[Array, "x k"]:
@@ -228,7 +309,7 @@ class ODE(Dynamics):
             space: The model's space, if it has one.
 
         Returns:
-            A row for each state, or each error coordinate, but the parameters that `augment` added.
+            A row for each state, or each error coordinate, except the parameters of `augment`.
         """
         rows = dimension(space, len(state)) - self.parameters.size
         x, args = self.parameters.split(state, args)
@@ -244,9 +325,9 @@ class ODE(Dynamics):
         return matrix
 
     def integrator(
-        self, structure: Structure | Form, irregular: Bool[ArrayLike, ""] = False
+        self, structure: Structure, irregular: Bool[ArrayLike, ""] = False
     ) -> Integrator:
-        """What integrates a field of this form under these settings.
+        """Build the integrator for a field of this form, with these settings.
 
         Even substeps over a whole number of a forcing's periods would all miss it alike, so the
         interval is first cut unevenly. That is needless if its length is `irregular`, or if the
@@ -265,9 +346,13 @@ class ODE(Dynamics):
         if forced:
             first_step = jnp.where(irregular, 1.0, GOLDEN_STEP)
         settings = (self.solver, self.steps, self.max_steps)
-        monitor = structure.monitor if isinstance(structure, Form) else None
         return Integrator(
-            self.tolerance, *settings, structure.positions, first_step, forced, monitor=monitor
+            self.tolerance,
+            *settings,
+            structure.positions,
+            first_step,
+            forced,
+            monitor=structure.monitor,
         )
 
 

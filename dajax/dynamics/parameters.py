@@ -27,7 +27,7 @@ class Parameters:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """One for each entry, as in `drag.cd` or `bias[2]`."""
+        """The name of each entry, such as `drag.cd` or `bias[2]`."""
         return tuple(
             f"{dotted(path)}{list(index) or ''}"
             for path, shape in zip(self.paths, self.shapes, strict=True)

@@ -68,9 +68,11 @@ class Signal(Module):
                 f"A Signal needs `times` of shape [K] and `values` of shape [K, ...], not "
                 f"shapes {self.times.shape} and {self.values.shape}."
             )
-        if (knots := known(self.times)) is not None:
+        knots = known(self.times)
+        if knots is not None:
             gaps = np.diff(knots)
-            if (wrong := np.flatnonzero(gaps <= 0 if hold == "cubic" else gaps < 0)).size:
+            wrong = np.flatnonzero(gaps <= 0 if hold == "cubic" else gaps < 0)
+            if wrong.size:
                 raise InputError(
                     f"A Signal's `times` must rise, but go from {knots[wrong[0]]} to "
                     f"{knots[wrong[0] + 1]} at index {wrong[0] + 1}. Sort the samples by time."
@@ -112,6 +114,7 @@ class Signal(Module):
         line = self.values[left] + s * rise
         if self.hold == "linear":
             return line
+        # The cubic adds to the line a term that corrects the slope at each end.
         first, last = (self._by_sample(width) * self._slope(k) - rise for k in (left, right))
         return line + s * (1 - s) * ((1 - s) * first - s * last)
 
@@ -119,7 +122,7 @@ class Signal(Module):
         return x.reshape(*x.shape, *[1] * (self.values.ndim - 1))
 
     def _slope(self, k: Int[Array, "..."]) -> Float[Array, "..."]:
-        """At knot k, of the Lagrange polynomial through the nearest knots."""
+        """The slope at knot k of the Lagrange polynomial through the nearest knots."""
         size = min(_STENCIL, len(self.times))
         start = jnp.clip(k - size // 2, 0, len(self.times) - size)
         others = [start + (k - start + j) % size for j in range(1, size)]
@@ -141,7 +144,8 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
 
 def _offset(own: Epoch) -> float:
     """What turns the model's time into the seconds from `own`."""
-    if (epoch := clock.value) is None:
+    epoch = clock.value
+    if epoch is None:
         raise InputError(
             "A Signal in dates needs the model's time to be in dates too: give the observations' "
             "`times`, or a flow's `t0`, as dates. To "

@@ -1,15 +1,23 @@
 """`Transition`: dynamics in discrete time."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.inputs.calling import call_for_vector
 from dajax._base.inputs.checks import as_function
+from dajax._base.results.labels import with_fields
 from dajax._base.types import StateFunction, Time
 from dajax.distributions import Distribution
-from dajax.dynamics.base import Dynamics, as_noise, keyword_values, keywords_for_dynamics
+from dajax.dynamics.base import (
+    Dynamics,
+    as_noise,
+    call_dynamics,
+    keywords_for_dynamics,
+)
 from dajax.dynamics.parameters import Parameters
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.taylor.rules import push
@@ -43,10 +51,8 @@ class Transition(Dynamics):
     def __init__(self, step: StateFunction, noise: Distribution | None = None) -> None:
         self.step = as_function(step, "step")
         self.noise = None if noise is None else as_noise(noise)
-        self.parameters, self._keywords = (
-            Parameters(),
-            keywords_for_dynamics(step, "step", self.noise),
-        )
+        self.parameters = Parameters()
+        self._keywords = keywords_for_dynamics(step, "step", self.noise)
 
     @property
     def keywords(self) -> tuple[str, ...]:
@@ -56,6 +62,10 @@ class Transition(Dynamics):
     @property
     def takes_noise(self) -> bool:
         return "w" in self._keywords
+
+    @property
+    def ignores_interval(self) -> bool:
+        return "dt" not in self._keywords
 
     def next_state(
         self,
@@ -77,11 +87,15 @@ class Transition(Dynamics):
         Returns:
             `[n]`.
         """
-        x, args = self.parameters.split(state, args)
-        keywords = keyword_values(self._keywords, self.noise, dt, w)
-        why = "the next state"
-        after = call_for_vector(self.step, "`step`", len(x), why, t, x, args, **keywords)
-        return jnp.concatenate([after, state[len(x) :]])
+        what = ("`step`", "the next state")
+        after = call_dynamics(self, self.step, what, self._keywords, (t, state, args), dt, w)
+        return jnp.concatenate([after, state[len(after) :]])
+
+    def map_functions(self, change: Callable[[Any], Any]) -> Self:
+        return with_fields(self, step=change(self.step))
+
+    def call_functions(self, t: Time, x: Float[Array, " n"], args: PyTree) -> list[Array]:
+        return [self.next_state(t, x, args, jnp.ones(()))]
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
@@ -92,7 +106,7 @@ class Transition(Dynamics):
 
         def step(both: Array) -> Array:
             state, w = (both, None) if len(both) == size else jnp.split(both, [size])
-            if "dt" not in self._keywords:
+            if self.ignores_interval:
                 return self.next_state(t0, state, args, dt, w)
             # A step of no length is not taken. It may divide by its length, so it is given one.
             after = self.next_state(t0, state, args, jnp.where(moves, dt, 1.0), w)
@@ -105,4 +119,4 @@ class Transition(Dynamics):
         )
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
-        return jnp.asarray(t1 != t0) if "dt" in self._keywords else jnp.bool_(True)
+        return jnp.bool_(True) if self.ignores_interval else jnp.asarray(t1 != t0)

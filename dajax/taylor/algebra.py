@@ -27,7 +27,7 @@ def substitute(
     inner_basis: Basis,
     inner: Float[Array, "variables inner_size"],
 ) -> Float[Array, "*out inner_size"]:
-    """`outer` of `inner`, truncated to the inner basis. The constants of `inner` are ignored."""
+    """Compose `outer` with `inner` in the inner basis, ignoring the constants of `inner`."""
     inner = inner.at[:, 0].set(0.0)
     result = (outer[..., outer_basis.degree(1)] @ inner).at[..., 0].set(outer[..., 0])
     powers = inner
@@ -41,7 +41,7 @@ def substitute(
 def shift(
     basis: Basis, coefficients: Float[Array, "*out size"], dx: Float[Array, " variables"]
 ) -> Float[Array, "*out size"]:
-    """The same polynomial in powers of the deviation from `dx`."""
+    """Rewrite a polynomial in powers of the deviation from `dx`, by the binomial theorem."""
     kept, spent, source = pairs(basis, (0, basis.order), (0, basis.order))
     binomials = basis.factorials[source] / (basis.factorials[kept] * basis.factorials[spent])
     weights = binomials * basis.monomials(dx)[spent]

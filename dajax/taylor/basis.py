@@ -188,7 +188,7 @@ class Basis:
         return jnp.concatenate([series.value[..., None], *terms], axis=-1)
 
     def amplification(self, series: Series) -> Float[Array, "*out size"]:
-        """For each coefficient, the sum of the sizes of the numbers that interpolation adds up."""
+        """The sum of the sizes of the numbers that interpolation adds up for each coefficient."""
         pairs = zip(self._interpolation, series.terms, strict=True)
         sums = [apply_sparse(abs(matrix), jnp.abs(term)) for matrix, term in pairs]
         return jnp.concatenate([jnp.abs(series.value)[..., None], *sums], axis=-1)

@@ -98,7 +98,7 @@ def _pick(x: Array, index: np.ndarray) -> Array:
 def _factors(
     variables: int, first: int, second: int
 ) -> tuple[Int[np.ndarray, "ways m"], Int[np.ndarray, "ways m"], Bool[np.ndarray, "ways m"]]:
-    """For each monomial of a product, the ways to factor it. The last table marks those in use."""
+    """Tabulate the ways to factor each monomial of a product, and mark the entries in use."""
     basis = basis_of(variables, first + second)
     ours = basis.exponents[basis.degree(first)]
     theirs = basis.exponents[basis.degree(second)]

@@ -54,6 +54,7 @@ def evaluate(
 def invert(
     basis: Basis, rows: Float[Array, "n size"], center: Float[Array, " n"]
 ) -> tuple[Float[Array, "n size"], Int[Array, ""]]:
+    """Invert a map about its constant. The result is NaN if its Jacobian is singular."""
     jacobian = rows[:, basis.degree(1)]
     inverse = jnp.linalg.inv(jacobian)
     # The outputs' units can mislead the choice of pivots. Iterative refinement removes that error.

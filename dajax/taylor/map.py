@@ -114,7 +114,7 @@ class TaylorMap(Module):
         return self.coefficients[..., int(self._basis.index(np.array(powers)))]
 
     def truncate(self, order: int) -> "TaylorMap":
-        """The same map without the terms above `order`.
+        """Drop the terms above `order`.
 
         Args:
             order: The highest degree to keep.
@@ -140,7 +140,7 @@ class TaylorMap(Module):
         return self._with(gradient[..., variable, :], self.order - 1)
 
     def shift(self, dx: ArrayLike | Sequence[float]) -> "TaylorMap":
-        """The same polynomial about `center + dx`.
+        """Move the centre of this polynomial to `center + dx`.
 
         Args:
             dx: The deviation from `center`, `[..., n]`.
@@ -221,7 +221,8 @@ class TaylorMap(Module):
     def __getitem__(self, index: Any) -> "TaylorMap":
         index = index if isinstance(index, tuple) else (index,)
         shape = self.coefficients.shape[:-1]
-        if places := [i for i, part in enumerate(index) if part is Ellipsis]:
+        places = [i for i, part in enumerate(index) if part is Ellipsis]
+        if places:
             rest = (slice(None),) * (len(shape) - len(index) + 1)
             index = (*index[: places[0]], *rest, *index[places[0] + 1 :])
         if len(index) > len(shape) or any(part is None for part in index):
@@ -302,11 +303,12 @@ class TaylorMap(Module):
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *x.shape[own:])), self)
 
     def _each(self, kernel: Callable[..., Any], *bases: Basis) -> Callable[..., Any]:
-        """`kernel` for every map of the batch."""
+        """Map a kernel over every axis of the batch."""
         function = functools.partial(kernel, *bases)
         return functools.reduce(lambda f, _: jax.vmap(f), self._batch, function)
 
     def _combine(self, other: Any, operation: Callable[[Basis, Array, Array], Array]) -> Any:
+        """Apply an operation to this map and another, or an array, about this map's centre."""
         if isinstance(other, TaylorMap):
             if other._basis.variables != self._basis.variables:
                 raise InputError(f"Cannot combine maps of different variables: {self!r}, {other!r}")

@@ -1,15 +1,14 @@
 """Taylor-mode automatic differentiation: pushing series through a jaxpr, a primitive at a time.
 
-`jax.experimental.jet` gives the rules of nine elementwise functions: see `_RULES`. The others are
-dajax's own, since jet's are missing (linear solves here, loops and branches in
-`_jaxpr.interpreter`), fail at a point (powers at
-zero), or repeat for each direction the work that all directions share (arithmetic, products). A
-primitive with no rule at all is expanded through its Jacobian-vector product (JVP).
+`jax.experimental.jet` gives the rules of nine elementwise functions: see `_RULES`. The other rules
+are dajax's own, for one of three reasons. Jet has none (linear solves, loops and branches), its
+rule fails at a point (powers at zero), or it repeats for each direction the work that all
+directions share (arithmetic and products). A primitive with no rule at all is expanded through its
+Jacobian-vector product (JVP).
 
 A series by monomial takes the same rules, with a product of polynomials wherever two terms meet.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,12 +20,15 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from dajax._base.errors import InputError
+from dajax._jaxpr.cpu.hints import computed_once
 from dajax._jaxpr.cpu.trailing import bind_trailing
 from dajax._jaxpr.cpu.unrolling import as_gather, literal
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
 from dajax._jaxpr.tracing import source_line, trace
-from dajax.taylor import homogeneous, series
-from dajax.taylor.series import Coefficients, Series, minus, times, total
+from dajax.taylor import homogeneous
+from dajax.taylor.elementary import OSCILLATIONS, half_power, recurrence
+from dajax.taylor.iteration import with_converged_terms
+from dajax.taylor.series import Coefficients, Series, minus, total
 
 
 def push(function: Callable[[Array], Array], x: Series) -> Series:
@@ -100,6 +102,7 @@ class _Expansion(Interpreter):
         ]
 
     def promote(self, value: Any) -> Series:
+        """Turn an array or a series into a series in which every term is an array."""
         array = jnp.asarray(_value(value))
         terms = (
             jnp.zeros((*array.shape, width), array.dtype) if term is None else term
@@ -108,23 +111,34 @@ class _Expansion(Interpreter):
         return Series(array, tuple(terms))
 
     def unbox_if_constant(self, x: Series) -> Any:
+        """Turn a series with no terms into its value, which costs less from here on."""
         return x if any(term is not None for term in x.terms) else x.value
 
     def terms(self, x: Any) -> tuple[Any, ...]:
         return x.terms if isinstance(x, Series) else (None,) * self.order
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        if eqn.primitive.name in ("reduce_max", "reduce_min") and _is_inexact(eqn.invars[0]):
+            # The derivative looks for the entry that equals the result. If XLA computed that
+            # entry again, with another rounding, there would be none, and the slope would be NaN.
+            x = args[0]
+            once = computed_once(_value(x))
+            args = [Series(once, x.terms) if isinstance(x, Series) else once]
         gather = as_gather(eqn) if any(self.boxed(args)) else None
         return super().apply(eqn, args) if gather is None else self.call(gather, args)
+
+    def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
+        return with_converged_terms(self, eqn, args, super().while_loop(eqn, args))
 
     def plain(self, eqn: JaxprEqn, args: Values) -> Values:
         """The primitive on ordinary arrays, which gives the value of a series."""
         exponent = literal(args[1]) if eqn.primitive.name == "pow" else None
         if exponent is not None and exponent % 1 == 0.5:
-            return [_half_power(args[0], exponent)]
+            return [half_power(args[0], exponent)]
         return bind(eqn, *args)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Compute the value of an equation, and then its terms by the primitive's rule."""
         name = eqn.primitive.name
         values = self.plain(eqn, [_value(arg) for arg in args])
         if name in _ZERO_DERIVATIVE or not any(map(_is_inexact, eqn.outvars)):
@@ -142,7 +156,7 @@ class _Expansion(Interpreter):
     # Every rule returns, for each result, its terms from degree one up, or None for a constant.
 
     def linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
-        """Linear in all its floats together, given its integers and booleans."""
+        """Apply to each term a primitive that is linear in all of its floats together."""
         floats = [_is_inexact(var) for var in eqn.invars]
         by_degree = []
         for k in range(self.order):
@@ -150,6 +164,7 @@ class _Expansion(Interpreter):
             if all(term is None for term in terms):
                 by_degree.append([None] * len(values))
                 continue
+            # A constant float has a term of zero. An index or a condition is passed as it is.
             operands = [
                 term if term is not None else jnp.zeros_like(_value(arg)) if is_float else arg
                 for term, arg, is_float in zip(terms, args, floats, strict=True)
@@ -159,7 +174,7 @@ class _Expansion(Interpreter):
         return list(zip(*by_degree, strict=True))
 
     def piecewise_linear(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
-        """Every term passes through the first derivative, which also settles ties as JAX does."""
+        """Send each term through the first derivative, which settles ties as JAX does."""
         derivative, active = self.derivative(eqn, args)
         mapped = jax.vmap(derivative, in_axes=(None, -1), out_axes=-1)
         primals = [_value(arg) for arg in args]
@@ -191,6 +206,7 @@ class _Expansion(Interpreter):
         )
         if self.by_monomial:
             return jax.tree.unflatten(structure, self.by_partials(jaxpr, consts, args, active))
+        # Each direction is taken alone, since its x'(s) is a series with a value of its own.
         lower = _Expansion(self.order - 1, 1)
 
         def along(terms: Values, rates: Values) -> Values:
@@ -205,12 +221,13 @@ class _Expansion(Interpreter):
                 [y.value, *(term[..., 0] / k for k, term in enumerate(y.terms, 2))] for y in results
             ]
 
+        # Term k of x gives k times itself to x'(s), and term k - 1 of y'(s) is divided by k.
         terms = [self.terms(arg)[:-1] for arg in args]
         rates = [[k * term for k, term in enumerate(x.terms, 1)] for x in active]
         return jax.tree.unflatten(structure, jax.vmap(along, -1, -1)(terms, rates))
 
     def by_partials(self, jvp: Any, consts: Any, args: Values, active: list[Series]) -> Values:
-        """`by_jvp` for a series by monomial, with a partial derivative in place of y'(s)."""
+        """Expand through the JVP by monomial, with partial derivatives in place of y'(s)."""
         count = self.directions
         lower = _Expansion(self.order - 1, count, by_monomial=True)
         primals = [lower.unbox_if_constant(Series(_value(x), self.terms(x)[:-1])) for x in args]
@@ -230,10 +247,11 @@ class _Expansion(Interpreter):
         ]
 
     def by_jet(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Expand an elementwise function by `jet`, one direction at a time."""
         if self.by_monomial and eqn.primitive.name in ("tanh", "logistic"):
             return self.by_composition(eqn, args[0])
         if self.by_monomial:  # jet cannot multiply polynomials
-            rule = self.arithmetic if eqn.primitive.name in _OSCILLATIONS else self.by_jvp
+            rule = self.arithmetic if eqn.primitive.name in OSCILLATIONS else self.by_jvp
             return rule(eqn, args, values)
         operands = [self.promote(arg) for arg in args]
 
@@ -244,7 +262,7 @@ class _Expansion(Interpreter):
         return [jax.vmap(along, -1, -1)([list(x.terms) for x in operands])]
 
     def by_composition(self, eqn: JaxprEqn, x: Series) -> Values:
-        """Jet's series in one variable, of a series by monomial, by Horner's rule.
+        """Substitute a series by monomial into jet's series, by Horner's rule.
 
         The rounding in a sigmoid's tail is then that of one direction, as step control assumes.
         """
@@ -262,6 +280,8 @@ class _Expansion(Interpreter):
         return [self.terms(self.run(jaxpr, consts, [Series(zero, x.terms), *factors])[0])]
 
     def arithmetic(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Expand an elementwise operation by its recurrence, for all directions at once."""
+
         def coefficients_of(x: Any) -> Coefficients:
             # Scalars meet arrays here; ranks are matched, and sizes left to broadcasting.
             missing = (None,) * (jnp.ndim(values[0]) - jnp.ndim(_value(x)))
@@ -282,10 +302,11 @@ class _Expansion(Interpreter):
 
         lists = [coefficients_of(arg) for arg in args]
         quick = self.directions > 1 and not self.by_monomial
-        result = _recurrence(eqn, args, lists, values[0][..., None], quick)
+        result = recurrence(eqn, args, lists, values[0][..., None], quick)
         return [list(map(unwrapped, result[1:], self.widths))]
 
     def power(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Expand `x**y`, as `exp(y * log(x))` if the exponent varies."""
         if not isinstance(args[1], Series):
             return self.arithmetic(eqn, args, values)
 
@@ -324,6 +345,7 @@ class _Expansion(Interpreter):
         """The terms of x in A(s) x(s) = b(s), each from the ones before and a solve with A(0)."""
         found: list[Values] = [[None] * self.order for _ in values]
         for k in range(self.order):
+            # Term k of b, less term k of A times the terms of x so far, is A(0) times the next.
             partial = [
                 self.unbox_if_constant(Series(v, tuple(t)))
                 for v, t in zip(values, found, strict=True)
@@ -337,6 +359,7 @@ class _Expansion(Interpreter):
         return found
 
     def linear_solve(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Expand the solution of a linear system that is given by its matrix-vector product."""
         lengths = eqn.params["const_lengths"]
         jaxprs = eqn.params["jaxprs"]
         consts = args[: sum(lengths)]
@@ -351,6 +374,7 @@ class _Expansion(Interpreter):
         )
 
     def triangular_solve(self, eqn: JaxprEqn, args: Values, values: Values) -> Values:
+        """Expand the solution of a triangular system."""
         params = eqn.params
 
         def product(a: Array, x: Array) -> Array:
@@ -380,63 +404,8 @@ def _zero_where_held(base: Series, terms: Sequence[Any]) -> Values:
     ]
 
 
-def _half_power(x: Array, exponent: float) -> Array:
-    """An odd power of the square root. Unlike `pow` it vectorises."""
-    return lax.sqrt(x) if exponent == 0.5 else _other_half_power(x, exponent)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _other_half_power(x: Array, exponent: float) -> Array:
-    return lax.integer_pow(lax.sqrt(x), int(2 * exponent))
-
-
-# The chain rule through the root would be NaN at zero, where x**1.5 is flat.
-_other_half_power.defjvp(
-    lambda p, x, dx: (_half_power(x[0], p), p * _half_power(x[0], p - 1) * dx[0])  # pyright: ignore
-)
-
-
-def _recurrence(
-    eqn: JaxprEqn, args: Values, lists: list[Coefficients], value: Array, quick: bool
-) -> Values:
-    x = lists[0]
-    y = lists[-1]
-    match eqn.primitive.name:
-        case "add" | "add_any":
-            return [total(pair) for pair in zip(x, y, strict=True)]
-        case "sub":
-            return [minus(*pair) for pair in zip(x, y, strict=True)]
-        case "neg":
-            return [times(-1.0, term) for term in x]
-        case "mul" | "square":
-            return series.square(x) if args[0] is args[-1] else series.multiply(x, y)
-        case "div":
-            return series.divide(x, y, value)
-        case "sqrt":
-            return series.square_root(x, value)
-        case "rsqrt":
-            return series.real_power(x, -0.5, value)
-        case "cbrt":
-            return series.real_power(x, 1 / 3, value)
-        case "integer_pow" if eqn.params["y"] == 0:
-            return [None] * len(x)
-        case "integer_pow" if eqn.params["y"] > 0:
-            return series.whole_power(x, eqn.params["y"])
-        case "integer_pow":
-            return series.real_power(x, eqn.params["y"], value)
-        case name if name in _OSCILLATIONS:
-            slope, sign = _OSCILLATIONS[name]
-            return series.oscillation(x, value, value if slope is None else slope(x[0]), sign)
-        case _:
-            exponent = literal(args[1])
-            # The recurrence divides by the base, which a whole power allows to be zero. It also
-            # starts from the power's value, which underflows before the derivatives do.
-            if exponent is None or exponent.is_integer() or (exponent > 1 and not quick):
-                return series.traced_power(x, y[0].astype(value.dtype))
-            return series.real_power(x, exponent, value)
-
-
 def _or_explain(eqn: JaxprEqn, attempt: Callable[[], Any]) -> Any:
+    """Call `attempt`, and name the user's line if the primitive has no derivative."""
     try:
         return attempt()
     except (NotImplementedError, TypeError, ValueError) as error:
@@ -448,14 +417,6 @@ def _or_explain(eqn: JaxprEqn, attempt: Callable[[], Any]) -> Any:
 
 
 _ZERO_DERIVATIVE = frozenset({"stop_gradient", "floor", "ceil", "round", "sign"})
-# The derivative of each function, and the sign of its second derivative relative to itself.
-_OSCILLATIONS = {
-    "exp": (None, 1.0),
-    "sin": (jnp.cos, -1.0),
-    "cos": (lambda x: -jnp.sin(x), -1.0),
-    "sinh": (jnp.cosh, 1.0),
-    "cosh": (jnp.sinh, 1.0),
-}
 _RULES = {
     name: rule
     for rule, names in [

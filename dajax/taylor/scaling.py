@@ -31,6 +31,7 @@ _LANES = 64
 
 
 def as_scale(scale: Any, size: int) -> Float[Array, " n"] | None:
+    """Validate the `scale` argument, and give it an entry for each variable."""
     if scale is None:
         return None
     scale = as_floats(scale, "scale")
@@ -43,7 +44,7 @@ def as_scale(scale: Any, size: int) -> Float[Array, " n"] | None:
 def natural_scale(
     pilot: Callable[[Series], Series], x0: Float[Array, " n"], order: int
 ) -> Float[Array, " n"]:
-    """Scales from `pilot`, the function or a rough copy, expanded to `order` along each axis.
+    """Estimate scales by expanding `pilot`, a rough copy of the function, along each axis.
 
     They follow a change of units in any input or output.
     """
@@ -58,13 +59,14 @@ def natural_scale(
     def usable(lengths: Array, otherwise: float) -> Array:
         return jnp.where(jnp.isfinite(lengths) & (lengths > 0), lengths, otherwise)
 
-    # Where a term overtakes all lower ones; two degrees, as either may vanish by symmetry.
+    # The radius is where a term overtakes all lower ones. Two degrees are tried, since either may
+    # vanish by symmetry.
     radius = jnp.full(size, jnp.inf)
     for k in range(max(order - 1, 2), order + 1):
         overtakes = [(sizes[j] / sizes[k]) ** (1 / (k - j)) for j in range(k)]
         last = usable(jnp.stack(overtakes), 0.0).max(axis=0)
         radius = jnp.minimum(radius, usable(last, jnp.inf).min(axis=0))
-    # Along a straight axis: where the linear term has reached the size of every output.
+    # Along a straight axis, the scale is where the linear term reaches the size of every output.
     straight = usable(usable(sizes[0] / sizes[1], 0.0).max(axis=0), jnp.inf)
     scale = jnp.where(radius < 1e3 * straight, radius, straight)
     return jnp.where(jnp.isfinite(scale), scale, jnp.where(x0 == 0, 1.0, jnp.abs(x0)))
@@ -96,7 +98,7 @@ def is_drowned(basis: Basis, series: Series) -> Bool[Array, ""]:
 
 
 def verified(compute: Callable[[bool], tuple[Result, Bool[Array, "*batch"] | None]]) -> Result:
-    """A batch of interpolated maps, with those that are in doubt computed again by monomial.
+    """Compute a batch of maps by interpolation, and those in doubt again by monomial.
 
     Args:
         compute: Given whether to work by monomial, it returns arrays that start with the batch's

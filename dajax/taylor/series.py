@@ -51,7 +51,7 @@ class Series(NamedTuple):
         return cls(parts[0], tuple(parts[1:]))
 
     def dense(self, directions: int | None = None) -> "Series":
-        """With arrays of zeros for the terms that are None, as a loop needs."""
+        """Replace each term that is None by an array of zeros, as a loop's carry needs."""
         shape = (*jnp.shape(self.value), directions or self.directions)
         zero = functools.partial(jnp.zeros, shape, jnp.result_type(self.value))
         return Series(self.value, tuple(zero() if term is None else term for term in self.terms))
@@ -62,11 +62,13 @@ Coefficients = list[Any]
 
 
 def total(parts: Iterable[Any]) -> Any:
+    """Add the parts that are not None. The sum of none is None, which stands for zero."""
     present = [part for part in parts if part is not None]
     return functools.reduce(operator.add, present) if present else None
 
 
 def times(*factors: Any) -> Any:
+    """Multiply the factors. The product is None, which stands for zero, if any of them is."""
     if any(factor is None for factor in factors):
         return None
     return functools.reduce(operator.mul, factors)
@@ -79,6 +81,7 @@ def minus(left: Any, right: Any) -> Any:
 
 
 def multiply(x: Coefficients, y: Coefficients) -> Coefficients:
+    """The Cauchy product of two series."""
     return [total(times(x[j], y[k - j]) for j in range(k + 1)) for k in range(len(x))]
 
 
@@ -93,11 +96,12 @@ def square(x: Coefficients) -> Coefficients:
 
 
 def _kept(term: Any, x: Coefficients) -> Any:
-    """A term that all the higher ones will use."""
+    """Mark a term that all the higher ones use, so that XLA computes it only once."""
     return term if term is None or len(x) <= 2 else jax.tree.map(computed_once, term)
 
 
 def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
+    """The series of x / y, from `y * result = x`, given its `value`."""
     if y[0].size < value.size:  # one recurrence serves every entry
         return multiply(x, real_power(y, -1.0, 1 / y[0]))
     result = [value]
@@ -109,6 +113,7 @@ def divide(x: Coefficients, y: Coefficients, value: Array) -> Coefficients:
 
 
 def square_root(x: Coefficients, value: Array) -> Coefficients:
+    """The series of the root of x, from `result**2 = x`, given its `value`."""
     result = [value]
     inverse = 0.5 / value
     for k in range(1, len(x)):
@@ -117,7 +122,7 @@ def square_root(x: Coefficients, value: Array) -> Coefficients:
 
 
 def whole_power(x: Coefficients, exponent: int) -> Coefficients:
-    """By squaring, which unlike `real_power` holds at zero. `exponent` is at least 1."""
+    """Raise to a power of at least 1 by squaring, which unlike `real_power` holds at zero."""
     if exponent == 1:
         return x
     half = square(whole_power(x, exponent // 2))
@@ -125,6 +130,7 @@ def whole_power(x: Coefficients, exponent: int) -> Coefficients:
 
 
 def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
+    """The series of a power, from `x * result' = exponent * x' * result`."""
     result = [value]
     inverse = 1 / x[0]
     for k in range(1, len(x)):
@@ -136,7 +142,7 @@ def real_power(x: Coefficients, exponent: float, value: Array) -> Coefficients:
 
 
 def oscillation(x: Coefficients, value: Array, slope: Array, sign: float) -> Coefficients:
-    """A function whose second derivative is `sign` times itself, such as sin, cos or exp."""
+    """Expand a function whose second derivative is `sign` times itself, such as sin or exp."""
     result = [value]
     slopes = [slope]
     for k in range(1, len(x)):
@@ -150,7 +156,7 @@ def oscillation(x: Coefficients, value: Array, slope: Array, sign: float) -> Coe
 
 
 def traced_power(x: Coefficients, exponent: Array) -> Coefficients:
-    """By the binomial series, which holds at zero should the exponent turn out whole."""
+    """Raise to a power by the binomial series, which holds at zero if the power is whole."""
     deviation = [None, *x[1:]]
     result = [None] * len(x)
     power = deviation

@@ -22,7 +22,7 @@ def matrix(x):
     return jnp.outer(x, x) + jnp.diag(2 + jnp.sin(x))
 
 
-def eccentric_anomaly(x):
+def eccentric_anomaly(x, passes=None):
     mean, e = x[0], 0.3 + 0.1 * jnp.tanh(x[1])
 
     def newton(state):
@@ -30,6 +30,8 @@ def eccentric_anomaly(x):
         step = (anomaly - e * jnp.sin(anomaly) - mean) / (1 - e * jnp.cos(anomaly))
         return anomaly - step, step
 
+    if passes:
+        return lax.fori_loop(0, passes, lambda _, state: newton(state), (mean, 1.0))[0]
     return lax.while_loop(lambda state: jnp.abs(state[1]) > 1e-14, newton, (mean, 1.0))[0]
 
 
@@ -155,7 +157,9 @@ def derivatives_along(function, order):
 )
 def test_rules_match_nested_jacfwd(name):
     function = flattened(FUNCTIONS[name])
-    reference = derivatives_along(function, ORDER)
+    # A loop that stops at once has the wrong derivatives in JAX, so its reference goes on.
+    converged = flattened(lambda x: eccentric_anomaly(x, 20)) if name == "newton" else function
+    reference = derivatives_along(converged, ORDER)
     coordinate = st.sampled_from([0.0, 1.0, -1.0]) | st.floats(-1.5, 1.5).map(lambda x: round(x, 3))
 
     @given(st.tuples(coordinate, coordinate, coordinate), st.integers(0, 100))

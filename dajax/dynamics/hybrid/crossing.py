@@ -21,8 +21,8 @@ from jaxtyping import Array, Bool, Float, Int
 from dajax._base.errors import Status, first_failure, status_of_event
 from dajax._base.trees import tree_where
 from dajax._jaxpr.tracing import trace
-from dajax.dynamics.hybrid.guards import BAND, Guards, Mode, Reading, too_many_surfaces
-from dajax.dynamics.noise.lyapunov import Lyapunov
+from dajax.dynamics.hybrid.guards import BAND, Guards, GuardValues, HybridMode, too_many_surfaces
+from dajax.dynamics.hybrid.lyapunov import Lyapunov
 from dajax.dynamics.solvers.bulirsch_stoer import unit_step
 from dajax.taylor.rules import push, push_jaxpr
 from dajax.taylor.series import Series
@@ -35,7 +35,7 @@ class Declared(NamedTuple):
     """The declared events, which are the first guards.
 
     Attributes:
-        directions: That of each.
+        directions: The direction of each.
         jumps: For each, the z just after as a function of z, or None.
         terminal: Whether the last one ends the integration.
     """
@@ -46,16 +46,44 @@ class Declared(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """Attributes:
-    z: The series of the state and the time, just after an event or, if it is `final`, at it.
-    event: The index of the declared event that happened, or a negative number.
+    """The result of passing a guard.
+
+    Attributes:
+        z: The series of the state and the time, just after an event or, if it is `final`, at it.
+        event: The index of the declared event that happened, or a negative number.
     """
 
     z: Series
-    mode: Mode
+    mode: HybridMode
     event: Int[Array, ""]
     final: Bool[Array, ""]
     status: Int[Array, ""]
+
+
+def first_mode(guards: Guards, declared: Declared, z: Array) -> HybridMode:
+    """Choose the mode at the start of an interval.
+
+    A state on a surface takes the side that it moves to. The exception is a reset with a direction,
+    whose surface the state is exactly on. It takes the side before, so that the reset happens.
+    """
+    z = lax.stop_gradient(z)
+    cells = guards.cells(z)
+    mode = HybridMode(cells, jnp.zeros_like(cells))
+    count = len(declared.directions)
+    if not count:
+        return mode
+    value, rate, _, tolerance = (x[:count] for x in guards.read(z, mode))
+    own = cells[:count]
+    before = -guards.interval.direction * jnp.array(declared.directions, float)
+    resets = jnp.array([jump is not None for jump in declared.jumps]) & (before != 0)
+    # A reset at a given time has happened at the end of the interval before.
+    of_state = guards.gradients(z, cells)[:count, :-1] * guards.smooth(z)[None, :-1]
+    timed = (guards.gradients(z, cells)[:count, -1] != 0) & ~of_state.any(axis=1)
+    own = jnp.where(resets & (value == 0) & ~timed, before, own)
+    if declared.terminal:  # a start on the section, to within the tolerance, is no crossing
+        arriving = (value[-1] <= tolerance[-1]) & (rate[-1] < 0)
+        own = own.at[-1].set(jnp.where(arriving, -1, 1) * cells[count - 1])
+    return mode._replace(cells=cells.at[:count].set(own))
 
 
 def cross(
@@ -63,8 +91,8 @@ def cross(
     declared: Declared,
     lyapunov: Lyapunov | None,
     z: Series,
-    mode: Mode,
-    reading: Reading,
+    mode: HybridMode,
+    reading: GuardValues,
     curvature: Float[Array, " guards"],
     reached: Bool[Array, " guards"],
 ) -> Crossing:
@@ -80,6 +108,7 @@ def cross(
     firing = of_guards(declared.directions, jnp.nan) * mode.cells * sign <= 0
     resets = firing & (of_guards([jump is not None for jump in declared.jumps], 0) > 0)
     ending = firing & (jnp.arange(len(reached)) == count - 1) & declared.terminal
+    # Of several guards, the terminal event goes first, then resets, then other events.
     j = jnp.argmax(reached * (1 + firing * 1 + resets * 2 + ending * 4))
     value, rate, rounding, tolerance = (x[j] for x in reading)
     final = ending[j]
@@ -92,7 +121,7 @@ def cross(
     varies = ~sudden & ~tangent & (rate < 0)
     grazing = firing[j] & tangent & (resetting | final | (curvature[j] > 0))
 
-    def to_side(z: Array, mode: Mode, target: Array, wanted: Array) -> Array:
+    def to_side(z: Array, mode: HybridMode, target: Array, wanted: Array) -> Array:
         """The shift, along the path but in the guard's own variables, that gives it this value."""
         gradient = guards.gradients(z, mode.cells)[j]
         motion = jnp.where(gradient != 0, guards.field(z, mode), 0.0)
@@ -113,6 +142,7 @@ def cross(
     new, chatters = _next_mode(guards, landed + over, mode, j, reading, varies | tangent)
     chatters &= ~resetting & ~final
 
+    # The reset, which also carries any covariance through the saltation matrix.
     def through(w: Array) -> Array:
         after = jump(w[:size]) + over
         if lyapunov is None:
@@ -124,6 +154,7 @@ def cross(
         saltation = slope + jnp.outer(guards.field(after, new) - slope @ before, delay)
         return jnp.append(after, lyapunov.transformed(w[size:], saltation))
 
+    # The first stage projects onto the surface and resets. The second returns to the path's time.
     def stage(z: Series, first: Array) -> tuple[Series, None]:
         now = tree_where(first, mode, new)
 
@@ -170,8 +201,8 @@ def _project(
 
 
 def _next_mode(
-    guards: Guards, z: Array, mode: Mode, j: Array, before: Reading, met: Array
-) -> tuple[Mode, Bool[Array, ""]]:
+    guards: Guards, z: Array, mode: HybridMode, j: Array, before: GuardValues, met: Array
+) -> tuple[HybridMode, Bool[Array, ""]]:
     """The mode at z, just after guard j, and whether the state would chatter on its surface."""
     index = jnp.arange(len(mode.cells))
     count = guards.declared
@@ -180,11 +211,12 @@ def _next_mode(
     near = jnp.abs(guards.distances(z, mode.cells)) <= 4 * before.rounding
     kept = ((index < count) & (index != j) & near) | (bands > 0)
     cells = jnp.where(kept, mode.cells, guards.cells(z))
-    after = guards.read(z, Mode(cells, bands))
+    after = guards.read(z, HybridMode(cells, bands))
     band = BAND * (after.tolerance + before.rounding[j] * (index == j))
+    # If the field on the new side pushes back onto the surface, the state slides along it.
     on = (jnp.abs(after.value) <= after.tolerance + 4 * before.rounding) & (cells != mode.cells)
     returning = met & on & (after.rate * guards.interval.length < -after.tolerance)
     if guards.may_slide:
         bands = jnp.where(returning & guards.slides, band, bands)
-    new = Mode(cells, bands)
+    new = HybridMode(cells, bands)
     return new, (returning[j] & (j < count)) | too_many_surfaces(new)

@@ -28,106 +28,75 @@ from dajax._base.errors import (
 from dajax._base.trees import tree_where
 from dajax._base.types import Time
 from dajax._jaxpr.autodiff.jacobian import WhileLoop, by_jacobian
-from dajax._jaxpr.interpreter import Values
 from dajax._jaxpr.tracing import opened, trace
-from dajax.dynamics.hybrid.crossing import Crossing, Declared, cross
+from dajax.dynamics.hybrid.crossing import Crossing, Declared, cross, first_mode
+from dajax.dynamics.hybrid.definition import Equations, Hybrid
 from dajax.dynamics.hybrid.derivatives import count_derivatives, with_cheap_gradient
-from dajax.dynamics.hybrid.guards import Guards, Mode, Reading
+from dajax.dynamics.hybrid.guards import Guards, GuardValues, HybridMode
 from dajax.dynamics.hybrid.location import Stop, Watch, on_surface
-from dajax.dynamics.hybrid.schedule import Interval, Piece, Ties, next_piece, with_value
-from dajax.dynamics.noise.lyapunov import Curved, Lyapunov
+from dajax.dynamics.hybrid.lyapunov import Lyapunov
+from dajax.dynamics.hybrid.schedule import Piece, Ties, TimeSpan, next_piece, with_value
 from dajax.dynamics.solvers.control import GOLDEN_STEP
-from dajax.dynamics.solvers.integration import Integrator
+from dajax.dynamics.solvers.problem import Solved
 from dajax.dynamics.solvers.structure import structure_of
-from dajax.dynamics.switches.finding import Switches
-from dajax.dynamics.switches.nonsmooth import Kind, Operand, line_of
+from dajax.dynamics.switches.nonsmooth import CellKind, Operand, line_of
 from dajax.taylor.series import Series
 
 
-class Equations(NamedTuple):
-    """What one function of `(t, x)` gives, so that one trace finds all the switches.
+def advance(
+    system: Hybrid, y: Series, size: int, t0: Time, t1: Time
+) -> tuple[Series, Int[Array, ""]]:
+    """Integrate to `t1` a series that holds `size` states and then any covariance.
+
+    With a terminal event the result is the series of the state and the time there.
+    """
+    arrays, static = eqx.partition(system, eqx.is_array)
+
+    # The field's derivatives are needed to this order. A covariance needs its Jacobian.
+    own_order = y.order + (system.unit is not None) + system.second_order
+
+    def solve(inputs: Any, derivatives: float, loop: WhileLoop) -> tuple[Series, Array]:
+        arrays, y, interval = inputs
+        run = _Run(
+            eqx.combine(arrays, static), interval, size, derivatives > 0, own_order + derivatives
+        )
+        return run.solve(y, loop)
+
+    def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
+        if not differentiated:
+            return solve(inputs, 0, loop)
+        if loop is lax.while_loop:  # forward mode, whose derivatives are all in progress
+            return solve(inputs, max(count_derivatives(inputs), 1), loop)
+        # A loop that can be reversed may be differentiated again later, any number of times.
+        if system.needs_guards(own_order + 1) == system.needs_guards(math.inf):
+            return solve(inputs, math.inf, loop)
+        leaves, structure = jax.tree.flatten(inputs)
+        return with_cheap_gradient(
+            lambda leaves: solve(structure.unflatten(leaves), 1, loop),
+            lambda leaves: solve(structure.unflatten(leaves), math.inf, loop),
+            leaves,
+        )
+
+    times = TimeSpan(jnp.asarray(t0, float), jnp.asarray(t1, float))
+    return by_jacobian(run, (arrays, y.dense(), times))
+
+
+class _LoopState(NamedTuple):
+    """The state of the loop over the pieces.
 
     Attributes:
-        rate: dx/dt.
-        conditions: That of each declared event.
-        source: The diffusion's matrix, which has no columns if no covariance is wanted.
-        breaks: What changes at the `jump_times`.
+        z: The series of the state, the time and any covariance.
+        sizes: The largest size so far of each state, which scales the guards' tolerances.
+        mode: The side of each surface that the state is on, if the solver stops at surfaces.
+        ties: The breaks in time that are still to be passed at the present time.
+        events: How many declared events have happened.
+        passes: How many passes in a row have made no headway.
+        final: Whether the terminal event has happened.
     """
-
-    rate: Float[Array, " n"]
-    conditions: Float[Array, " events"]
-    source: Float[Array, "s k"]
-    breaks: Int[Array, ""]
-
-
-class Hybrid(eqx.Module):
-    """A system whose `Equations` have been traced.
-
-    Attributes:
-        consts: The values that they close over.
-        jumps: For each declared event, a function of `(t, x)` or None.
-        integrator: The settings for each piece.
-        unit: That of the covariance, if the state ends with one.
-        terminal: Whether the last event ends the integration.
-        curved: As in `Lyapunov`.
-    """
-
-    switches: Switches = eqx.field(static=True)
-    consts: Values
-    directions: tuple[int, ...] = eqx.field(static=True)
-    jumps: tuple[Callable[[Array, Array], Array] | None, ...]
-    integrator: Integrator
-    max_events: int = eqx.field(static=True)
-    unit: Float[Array, ""] | None = None
-    second_order: bool = eqx.field(static=True, default=False)
-    terminal: bool = eqx.field(static=True, default=False)
-    curved: Curved | None = None
-
-    def needs_guards(self, order: float) -> bool:
-        """Whether the solver must stop at surfaces, or only at the breaks in time."""
-        return bool(self.directions) or self.switches.needs_guards(order)
-
-    def advance(self, y: Series, size: int, t0: Time, t1: Time) -> tuple[Series, Int[Array, ""]]:
-        """The series at `t1`, of a state of `size` entries and then any covariance.
-
-        With a terminal event it is the series of the state and the time there.
-        """
-        arrays, static = eqx.partition(self, eqx.is_array)
-
-        # The field's derivatives are needed to this order. A covariance needs its Jacobian.
-        own_order = y.order + (self.unit is not None) + self.second_order
-
-        def solve(inputs: Any, derivatives: float, loop: WhileLoop) -> tuple[Series, Array]:
-            arrays, y, interval = inputs
-            system = eqx.combine(arrays, static)
-            run = _Run(system, interval, size, derivatives > 0, own_order + derivatives)
-            return run.solve(y, loop)
-
-        def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
-            if not differentiated:
-                return solve(inputs, 0, loop)
-            if loop is lax.while_loop:  # forward mode, whose derivatives are all in progress
-                return solve(inputs, max(count_derivatives(inputs), 1), loop)
-            # A loop that can be reversed may be differentiated again later, any number of times.
-            if self.needs_guards(own_order + 1) == self.needs_guards(math.inf):
-                return solve(inputs, math.inf, loop)
-            leaves, structure = jax.tree.flatten(inputs)
-            return with_cheap_gradient(
-                lambda leaves: solve(structure.unflatten(leaves), 1, loop),
-                lambda leaves: solve(structure.unflatten(leaves), math.inf, loop),
-                leaves,
-            )
-
-        times = Interval(jnp.asarray(t0, float), jnp.asarray(t1, float))
-        return by_jacobian(run, (arrays, y.dense(), times))
-
-
-class _State(NamedTuple):
-    """`z` is the series of the state, the time and any covariance. See `_sizes` for `sizes`."""
 
     z: Series
     sizes: Float[Array, " n"]
-    mode: Mode | None
+    mode: HybridMode | None
     ties: Ties | None
     events: Int[Array, ""]
     passes: Int[Array, ""]
@@ -138,15 +107,16 @@ class _State(NamedTuple):
 
 @dataclasses.dataclass
 class _Run:
-    """One integration. `order` is that of the field's derivatives which it may need."""
+    """One integration, which may need the field's derivatives up to `order`."""
 
     system: Hybrid
-    interval: Interval
+    interval: TimeSpan
     size: int
     differentiated: bool
     order: float
 
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
+        """Take passes until the interval ends, a terminal event happens, or the run fails."""
         z = self._with_time(y, self.interval.t0)
         zero = jnp.int32(0)
         no = jnp.bool_(False)
@@ -156,10 +126,10 @@ class _Run:
         sizes = jnp.zeros(self.size)
         if self.system.needs_guards(self.order):
             sizes = self._sizes(piece, z, sizes)
-            mode = self._first_mode(self._guards(piece, sizes), z.value[: self.size + 1])
+            mode = first_mode(self._guards(piece, sizes), self._declared, z.value[: self.size + 1])
         if piece.ties is not None:
             ties = piece.ties._replace(waiting=jnp.zeros_like(piece.ties.waiting))
-        start = _State(z, sizes, mode, ties, zero, zero, no, no, zero)
+        start = _LoopState(z, sizes, mode, ties, zero, zero, no, no, zero)
         if mode is None and not self.system.switches.timed:  # the interval is one piece
             end = self._pass(start)
         else:
@@ -170,7 +140,8 @@ class _Run:
         y = end.z if self.system.terminal else self._without_time(end.z)
         return jax.tree.map(lambda x: x * nan_if_failed(status), y), status
 
-    def _pass(self, state: _State) -> _State:
+    def _pass(self, state: _LoopState) -> _LoopState:
+        """Integrate one piece, or the part of it before a guard."""
         z = state.z
         t = state.z.value[self.size]
         system = self.system
@@ -178,8 +149,8 @@ class _Run:
         # Pieces and switches that make no headway are limited as a solver's steps are.
         brief = jnp.abs(piece.end - t) <= 4 * self.interval.resolution
         if state.mode is None:
-            z, status = self._integrate(piece, z, piece.end, None, None)
-            state = state._replace(z=z, ties=piece.ties, done=piece.last, status=status)
+            z, report = self._integrate(piece, z, piece.end, None, None)
+            state = state._replace(z=z, ties=piece.ties, done=piece.last, status=report.status)
             state = state._replace(passes=jnp.where(brief, state.passes + 1, 0))
         else:
             state = self._guarded_pass(state, piece, brief)
@@ -188,7 +159,8 @@ class _Run:
             status=first_failure(state.status, status_if(endless, Status.INTEGRATION_FAILED))
         )
 
-    def _guarded_pass(self, state: _State, piece: Piece, brief: Array) -> _State:
+    def _guarded_pass(self, state: _LoopState, piece: Piece, brief: Array) -> _LoopState:
+        """Integrate until the piece ends or a guard stops the solver, and pass that guard."""
         assert state.mode is not None
         system = self.system
         z = state.z
@@ -197,9 +169,11 @@ class _Run:
         guards = self._guards(piece, sizes)
         point, span = lax.stop_gradient((z.value[: self.size + 1], jnp.abs(piece.end - t)))
         mode = state.mode
-        if system.switches.timed and system.switches.watched:  # a break may move their operands
+        # A break in time may have moved the operand of a watched switch to another cell.
+        if system.switches.timed and system.switches.watched:
             kept = (jnp.arange(len(mode.cells)) < len(system.directions)) | (mode.bands > 0)
-            mode = Mode(jnp.where(kept, mode.cells, guards.cells(point)), mode.bands)
+            mode = HybridMode(jnp.where(kept, mode.cells, guards.cells(point)), mode.bands)
+        # Move off any surface that the state is exactly on, and find the guards that are due now.
         shift = guards.off_the_surfaces(point, mode)
         z = Series(z.value.at[: self.size + 1].add(shift), z.terms)
         start = guards.read(point + shift, mode)
@@ -212,20 +186,21 @@ class _Run:
         # though the shift may have moved the time.
         t = lax.stop_gradient(z.value[self.size])
         end = jnp.where(due.any(), t, jnp.where(span == 0, with_value(piece.end, t), piece.end))
-        z, (status, stop) = self._integrate(piece, z, end, guards, (mode, start))
+        z, report = self._integrate(piece, z, end, guards, (mode, start))
+        stop = report.stop._replace(reached=report.stop.reached & report.stopped)
+        # The solver gives the guards' rates by the share of the span. Convert them to the time.
         scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
         reading = tree_where(due.any(), start, stop.reading)
         reading = reading._replace(rate=reading.rate / scale)
-        status = first_failure(status, *self._beyond_reach(stop))
+        status = first_failure(report.status, *self._beyond_reach(stop))
         reached = (due | stop.reached) & (status == 0)
 
         def on_event() -> Crossing:
-            jumps = tuple(jump and functools.partial(_in_z, jump) for jump in system.jumps)
-            declared = Declared(system.directions, jumps, system.terminal)
             curvature = jnp.where(due.any(), 0.0, stop.curvature / scale**2)
             lyapunov = self._lyapunov(piece, z)
-            return cross(guards, declared, lyapunov, z, mode, reading, curvature, reached)
+            return cross(guards, self._declared, lyapunov, z, mode, reading, curvature, reached)
 
+        # Pass the guard that was reached, if there is one.
         none = Crossing(z, mode, jnp.array(-1), jnp.bool_(False), jnp.int32(0))
         after = lax.cond(reached.any(), on_event, lambda: none)
         events = state.events + (after.event >= 0)
@@ -239,7 +214,7 @@ class _Run:
         sign = self.interval.direction
         past = reached.any() & ~after.final & (sign * (now - piece.end) > 0)
         now = jnp.where(past, lax.stop_gradient(piece.end), now)
-        return _State(
+        return _LoopState(
             z=Series(after.z.value.at[self.size].set(now), after.z.terms),
             sizes=sizes,
             mode=after.mode,
@@ -251,9 +226,14 @@ class _Run:
             status=first_failure(status, after.status, many),
         )
 
+    @property
+    def _declared(self) -> Declared:
+        jumps = tuple(jump and functools.partial(_in_z, jump) for jump in self.system.jumps)
+        return Declared(self.system.directions, jumps, self.system.terminal)
+
     @functools.cached_property
     def _owners(self) -> Int[np.ndarray, " guards"]:
-        """For each guard, the index of its watched switch, or -1 for a declared event."""
+        """The index of each guard's watched switch, or -1 for a declared event."""
         switches = self.system.switches
 
         def guards(t: Array, x: Array) -> list[Array]:
@@ -265,7 +245,7 @@ class _Run:
         return np.repeat(np.arange(len(counts)) - 1, counts)
 
     def _beyond_reach(self, stop: Stop) -> list[Array]:
-        """A status for each switch across which only the lower derivatives can be carried."""
+        """Fail at a singular switch if higher derivatives are needed than can cross it."""
         failures = []
         for i, (key, surface) in enumerate(self.system.switches.watched.items()):
             if surface.singular:
@@ -276,11 +256,12 @@ class _Run:
 
     def _integrate(
         self, piece: Piece, z: Series, end: Time, guards: Guards | None, watched: Any
-    ) -> tuple[Series, Any]:
-        """Over one smooth span, or until a guard stops it."""
+    ) -> Solved:
+        """Integrate one smooth span. `watched` holds the mode and the guards' first values."""
         t = z.value[self.size]
         y = self._without_time(z)
         settings = self.system.integrator
+        monitor = self.system.monitor
         field = self._smooth(piece)
         lyapunov = self._lyapunov(piece, z)
         if guards is not None:
@@ -298,8 +279,10 @@ class _Run:
         span = lax.stop_gradient(end - t)
         # A piece between two breaks is too short to hide whole periods of a forcing.
         whole = jnp.abs(span) >= self.interval.length / 2
+        # The solver's settings are adapted to this span.
         even = structure.autonomous and guards is None
         changes: dict[str, Any] = {
+            "monitor": monitor,
             "positions": structure.positions,
             "first_step": 1.0 if even else jnp.where(whole, GOLDEN_STEP, 1.0),
         }
@@ -307,47 +290,26 @@ class _Run:
             steps = settings.steps * _share(jnp.abs(span), self.interval)
             changes["fewer_steps"] = jnp.clip(jnp.ceil(steps - 1e-6), 1, settings.steps)
         if guards is not None:
-            (mode, start) = watched
-            (first, last) = lax.stop_gradient((t, end))
+            mode, start = watched
+            first, last = lax.stop_gradient((t, end))
 
-            def read(s: Array, x: Array) -> Reading:
+            def read(s: Array, x: Array) -> GuardValues:
                 reading = guards.read(jnp.append(x, jnp.where(s < 1, first + s * span, last)), mode)
                 return reading._replace(rate=reading.rate * jnp.abs(span))
 
             start = start._replace(rate=start.rate * jnp.abs(span))
             point = lax.stop_gradient(z.value[: self.size + 1])
             straight = lax.stop_gradient(guards.straight_for(point, mode, span))
-            changes["monitor"] = settings.monitor and settings.monitor.beside_guards()
+            changes["monitor"] = monitor and monitor.beside_guards()
             changes["watch"] = Watch(opened(read, t, point[:-1]), start, straight, self.size)
-        moved, status = dataclasses.replace(settings, **changes).along(jaxpr, consts, y, t, end)
+        moved, report = dataclasses.replace(settings, **changes).along(jaxpr, consts, y, t, end)
         if guards is not None:
-            early = status[1].reached.any()
-            short = jnp.where(status[1].fraction < 1, t + status[1].fraction * span, end)
-            end = jnp.where(early, lax.stop_gradient(short), end)
-        return self._with_time(moved, end), status
-
-    def _first_mode(self, guards: Guards, z: Array) -> Mode:
-        """On a surface, the side that the state moves to. But a reset that is due there happens."""
-        system = self.system
-        z = lax.stop_gradient(z)
-        cells = guards.cells(z)
-        mode = Mode(cells, jnp.zeros_like(cells))
-        count = len(system.directions)
-        if not count:
-            return mode
-        value, rate, _, tolerance = (x[:count] for x in guards.read(z, mode))
-        own = cells[:count]
-        before = -guards.interval.direction * jnp.array(system.directions, float)
-        resets = jnp.array([jump is not None for jump in system.jumps]) & (before != 0)
-        of_state = guards.gradients(z, cells)[:count, :-1] * guards.smooth(z)[None, :-1]
-        timed = (guards.gradients(z, cells)[:count, -1] != 0) & ~of_state.any(axis=1)
-        own = jnp.where(resets & (value == 0) & ~timed, before, own)
-        if system.terminal:  # a start on the section, to within the tolerance, is no crossing
-            arriving = (value[-1] <= tolerance[-1]) & (rate[-1] < 0)
-            own = own.at[-1].set(jnp.where(arriving, -1, 1) * cells[count - 1])
-        return mode._replace(cells=cells.at[:count].set(own))
+            short = jnp.where(report.stop.fraction < 1, t + report.stop.fraction * span, end)
+            end = jnp.where(report.stopped, lax.stop_gradient(short), end)
+        return self._with_time(moved, end), report
 
     def _piece(self, z: Series, ties: Ties | None) -> Piece:
+        """The piece that starts at the time in z."""
         system = self.system
         t = z.value[self.size]
         x = z.value[: self.size]
@@ -355,6 +317,7 @@ class _Run:
         return next_piece(system.switches, *arguments)
 
     def _smooth(self, piece: Piece) -> Callable[[Array], Array]:
+        """dz/dt within a piece, for a state that does not slide."""
         return lambda z: jnp.append(Equations(*piece.function(z[-1], z[:-1])).rate, 1.0)
 
     def _sizes(self, piece: Piece, z: Series, before: Array) -> Float[Array, " n"]:
@@ -364,11 +327,12 @@ class _Run:
         return lax.stop_gradient(jnp.abs(jnp.stack([before, point[:-1], change])).max(axis=0))
 
     def _guards(self, piece: Piece, sizes: Float[Array, " n"]) -> Guards:
+        """The guards within a piece: the declared events, and then the watched switches."""
         switches = self.system.switches
         consts = self.system.consts
 
         def operands(z: Array) -> list[Operand]:
-            declared = Operand(Kind.ZERO, Equations(*piece.function(z[-1], z[:-1])).conditions)
+            declared = Operand(CellKind.ZERO, Equations(*piece.function(z[-1], z[:-1])).conditions)
             return [
                 declared,
                 *switches.operands(consts, z[-1], z[:-1], list(switches.watched), piece.held),
@@ -389,7 +353,9 @@ class _Run:
         )
 
     def _lyapunov(self, piece: Piece, z: Series) -> Lyapunov | None:
-        if (unit := self.system.unit) is None:
+        """The equation of the covariance within a piece, if the state carries one."""
+        unit = self.system.unit
+        if unit is None:
             return None
 
         def source(z: Array) -> Array:
@@ -406,6 +372,8 @@ class _Run:
         )
 
     def _with_time(self, y: Series, t: Time) -> Series:
+        """Insert the time after the state, with no Taylor terms."""
+
         def insert(x: Array, row: Array) -> Array:
             return jnp.concatenate([x[: self.size], row[None], x[self.size :]])
 
@@ -416,8 +384,9 @@ class _Run:
 
 
 def _in_z(jump: Callable[[Array, Array], Array], z: Array) -> Array:
+    """Apply an event's jump to z, the state followed by the time."""
     return jnp.append(jump(z[-1], z[:-1]), z[-1])
 
 
-def _share(span: Array, interval: Interval) -> Array:
+def _share(span: Array, interval: TimeSpan) -> Array:
     return span / jnp.maximum(interval.length, 1e-300)

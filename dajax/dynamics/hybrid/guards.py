@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dajax.dynamics.hybrid.schedule import Interval
+from dajax.dynamics.hybrid.schedule import TimeSpan
 from dajax.dynamics.solvers.control import Tolerance
-from dajax.dynamics.switches.nonsmooth import Kind, Operand
+from dajax.dynamics.switches.nonsmooth import CellKind, Operand
 
 Field = Callable[[Float[Array, " z"]], Float[Array, " z"]]
 
@@ -27,7 +27,7 @@ _LOOSEST = 1e-9  # a looser `rtol` does not blur the surfaces any further
 BAND = 1e3  # a sliding state may stray this many tolerances from its surface
 
 
-class Mode(NamedTuple):
+class HybridMode(NamedTuple):
     """Which form of the dynamics holds.
 
     Attributes:
@@ -40,11 +40,11 @@ class Mode(NamedTuple):
     bands: Float[Array, " guards"]
 
 
-class Reading(NamedTuple):
+class GuardValues(NamedTuple):
     """The guards at one point.
 
     Attributes:
-        value: Infinite for one that cannot be evaluated.
+        value: The distance from each surface. It is infinite if it cannot be evaluated.
         rate: Its derivative along the path, in the direction of the integration.
         rounding: Within this of zero, the point is on its surface.
         tolerance: The error that integration may leave in it.
@@ -57,17 +57,19 @@ class Reading(NamedTuple):
 
 
 class Guards(NamedTuple):
-    """Attributes:
-    operands: What is tested at z: the declared conditions first, then the watched switches.
-    smooth: dz/dt, for a state that does not slide.
-    scale: The size of each state, by which the tolerance's `atol` is multiplied.
-    declared: How many of the guards are of declared events.
-    slides: For each guard, whether it is of a switch at which the field may jump.
+    """The guards of a hybrid system within one piece of the interval.
+
+    Attributes:
+        operands: What is tested at z: the declared conditions first, then the watched switches.
+        smooth: dz/dt, for a state that does not slide.
+        scale: The size of each state, by which the tolerance's `atol` is multiplied.
+        declared: How many of the guards are of declared events.
+        slides: For each guard, whether it is of a switch at which the field may jump.
     """
 
     operands: Callable[[Array], list[Operand]]
     smooth: Field
-    interval: Interval
+    interval: TimeSpan
     tolerance: Tolerance
     scale: Float[Array, " n"] | float
     declared: int
@@ -89,10 +91,10 @@ class Guards(NamedTuple):
                 falling = (knots[at] == value) & (rate[: len(value)] < rate[len(value) :][at])
                 index = jnp.where(falling, jnp.searchsorted(knots, value, side="left"), index)
                 cells += [index - 1.0, 1.0 * index]
-            elif kind is Kind.INTEGERS:
+            elif kind is CellKind.INTEGERS:
                 below = jnp.where(rate < 0, jnp.ceil(value) - 1, jnp.floor(value))
                 cells += [below, below + 1]
-            elif kind is not Kind.ZERO:
+            elif kind is not CellKind.ZERO:
                 cells.append(_ordered_pairs(kind, value, rate))
             else:
                 cells.append(jnp.where(jnp.where(value == 0, rate, value) < 0, -1.0, 1.0))
@@ -103,25 +105,26 @@ class Guards(NamedTuple):
         return self._distances(z, cells)[0]
 
     def _distances(self, z: Array, cells: Array) -> tuple[Array, Bool[Array, " guards"]]:
+        """The `distances`, and which of the edges exist."""
         distances = []
         present = []
         start = 0
         for kind, value, knots in self.operands(z):
-            if kind in (Kind.LARGEST, Kind.SORTED):
+            if kind in (CellKind.LARGEST, CellKind.SORTED):
                 pairs = cells[start : start + value.size].astype(int)
                 start += value.size
                 upper, lower = jnp.divmod(pairs, value.size)
                 distances.append(value.ravel()[upper] - value.ravel()[lower])
                 present.append(upper != lower)
                 continue
-            for side in (1.0,) if kind is Kind.ZERO else (1.0, -1.0):
+            for side in (1.0,) if kind is CellKind.ZERO else (1.0, -1.0):
                 cell = cells[start : start + len(value)]
                 start = start + len(value)
                 present.append(jnp.ones(len(value), bool))
                 if knots is not None:
                     present[-1] = (cell >= 0) & (cell < len(knots))
                     cell = knots[jnp.clip(cell.astype(int), 0, len(knots) - 1)]
-                distances.append(cell * value if kind is Kind.ZERO else side * (value - cell))
+                distances.append(cell * value if kind is CellKind.ZERO else side * (value - cell))
         values = jnp.concatenate(distances)
         present = jnp.concatenate(present) & jnp.isfinite(values)
         return jnp.where(present, values, 0.0), present
@@ -130,12 +133,13 @@ class Guards(NamedTuple):
         gradients = jax.jacfwd(self.distances)(z, cells)
         return jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
-    def read(self, z: Float[Array, " z"], mode: Mode) -> Reading:
-        """For a guard that the state slides along, the reading is of the band's edge."""
+    def read(self, z: Float[Array, " z"], mode: HybridMode) -> GuardValues:
+        """Evaluate the guards at z. One that the state slides along measures to its band's edge."""
         z = lax.stop_gradient(z)
-        (value, present) = self._distances(z, mode.cells)
+        value, present = self._distances(z, mode.cells)
         gradients = self.gradients(z, mode.cells)
         rate = self.interval.direction * gradients @ self.field(z, mode)
+        # The rounding of the state, and its allowed error, reach a guard through its gradient.
         size = jnp.abs(gradients) @ jnp.abs(z)
         # The solver's own clock runs over the interval, and has the rounding of its length.
         clock = self.interval.resolution + 512 * _EPS * self.interval.length
@@ -151,7 +155,7 @@ class Guards(NamedTuple):
         settled &= ~sliding & (jnp.arange(len(value)) >= self.declared)
         value = jnp.where(settled, tolerance, value)
         rate = jnp.where(settled, 0.0, rate)
-        reading = Reading(
+        reading = GuardValues(
             jnp.where(present, jnp.where(sliding, mode.bands - jnp.abs(value), value), jnp.inf),
             jnp.where(sliding, -jnp.sign(value) * rate, rate),
             jnp.where(sliding, mode.bands / 2, rounding),
@@ -159,7 +163,7 @@ class Guards(NamedTuple):
         )
         return lax.stop_gradient(reading)
 
-    def off_the_surfaces(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
+    def off_the_surfaces(self, z: Float[Array, " z"], mode: HybridMode) -> Float[Array, " z"]:
         """A shift, within rounding, into the cells whose edges z is exactly on.
 
         There the field may have a third form, as `sign` has. A state that rests on such an edge is
@@ -179,7 +183,9 @@ class Guards(NamedTuple):
             shift += (beside.rate * self.interval.length < -BAND * beside.tolerance) @ steps
         return lax.stop_gradient(shift)
 
-    def straight_for(self, z: Float[Array, " z"], mode: Mode, span: Array) -> Float[Array, ""]:
+    def straight_for(
+        self, z: Float[Array, " z"], mode: HybridMode, span: Array
+    ) -> Float[Array, ""]:
         """The share of `span` over which every guard is nearly linear along the path's tangent.
 
         A first step can be no longer, or a condition that oscillates could be aliased.
@@ -190,22 +196,22 @@ class Guards(NamedTuple):
         value, rate = jax.jvp(distances, (z,), (motion,))
 
         def straight(share: Array) -> Array:
-            bend = jnp.abs(distances(z + share * motion) - value - share * rate)
+            deviation = jnp.abs(distances(z + share * motion) - value - share * rate)
             flat = (value == 0) & (rate == 0) | (mode.bands > 0)
-            return ~((bend > (jnp.abs(value) + share * jnp.abs(rate)) / 2) & ~flat).any()
+            return ~((deviation > (jnp.abs(value) + share * jnp.abs(rate)) / 2) & ~flat).any()
 
         passed = jnp.cumprod(jax.vmap(straight)(shares).astype(int))
         return jnp.maximum(shares[0], (shares * passed).max())
 
-    def field(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
-        """dz/dt in this mode."""
+    def field(self, z: Float[Array, " z"], mode: HybridMode) -> Float[Array, " z"]:
+        """The rate dz/dt in this mode."""
         if not self.may_slide:
             return self.smooth(z)
         return lax.cond(
             (mode.bands > 0).any(), self._filippov, lambda z, _: self.smooth(z), z, mode
         )
 
-    def _filippov(self, z: Float[Array, " z"], mode: Mode) -> Float[Array, " z"]:
+    def _filippov(self, z: Float[Array, " z"], mode: HybridMode) -> Float[Array, " z"]:
         """Filippov's sliding field: the mix of those on the two sides that is along the surface.
 
         Several surfaces are taken to add their effects, and projected Gauss-Seidel finds the mix.
@@ -235,6 +241,7 @@ class Guards(NamedTuple):
         restoring = jnp.diagonal(effects) * self.interval.length > bands / 10
         scales = jnp.where(restoring, 1 / jnp.where(restoring, jnp.diagonal(effects), 1.0), 0.0)
 
+        # Each share of the mix is set so as to cancel the motion across its own surface.
         def sweep(i: Array, mix: Array) -> Array:
             i %= count
             return mix.at[i].set(jnp.clip(mix[i] - scales[i] * (inward + effects @ mix)[i], 0, 1))
@@ -243,27 +250,29 @@ class Guards(NamedTuple):
         return rates[0] + lax.fori_loop(0, passes, sweep, jnp.zeros(count)) @ jumps
 
 
-def too_many_surfaces(mode: Mode) -> Bool[Array, ""]:
+def too_many_surfaces(mode: HybridMode) -> Bool[Array, ""]:
     return jnp.sum(mode.bands > 0) > _MOST_SLIDING
 
 
 def _pseudoinverses(gradients: Float[Array, "k z"]) -> Float[Array, "k z"]:
-    """For each guard, the least change of the state that raises it by one."""
+    """The least change of the state that raises each guard by one."""
     gradients = gradients.at[:, -1].set(0.0)
     return gradients / jnp.maximum(jnp.sum(gradients**2, axis=1, keepdims=True), 1e-300)
 
 
-def _ordered_pairs(kind: Kind, value: Float[Array, "rows n"], rate: Array) -> Array:
-    """For each entry, the entry that must stay above it, and itself, packed into one number.
+def _ordered_pairs(kind: CellKind, value: Float[Array, "rows n"], rate: Array) -> Array:
+    """Pair each entry with the entry that must stay above it, and encode the pair as one number.
 
-    That is the largest of its row, or else the next larger. The largest is paired with itself.
+    The upper entry is the largest of the row, or in a sort the next larger. The largest is paired
+    with itself.
     """
     rows, length = value.shape
     order = jnp.lexsort((rate, value)) + length * jnp.arange(rows)[:, None]
-    above = jnp.full(length, length - 1) if kind is Kind.LARGEST else jnp.arange(1, length + 1)
+    above = jnp.full(length, length - 1) if kind is CellKind.LARGEST else jnp.arange(1, length + 1)
     upper = order[:, jnp.minimum(above, length - 1)]
     return jnp.ravel(1.0 * (upper * value.size + order))
 
 
 def _offsets(operand: Operand) -> Array:
+    """The numbers whose rates decide which way an operand leaves an edge."""
     return operand.value if operand.knots is None else jnp.append(operand.value, operand.knots)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax.dynamics.solvers.stepping import Fraction, Step
-from dajax.dynamics.switches.nonsmooth import Kind
+from dajax.dynamics.solvers.stepping import Fraction, SolverStep
+from dajax.dynamics.switches.nonsmooth import CellKind
 
 # A step may end past a kink by this share of the step that first crossed it.
 _OVERSHOOT = 1e-10
@@ -27,7 +27,7 @@ class Search(NamedTuple):
 
     Attributes:
         bracket: The end of the last step that was rejected for crossing it.
-        length: That of the first such step.
+        length: The length of the first such step.
         rejections: How many there have been. Zero if no kink is being sought.
         peaks: The largest size so far of each operand.
     """
@@ -42,20 +42,27 @@ class Search(NamedTuple):
         return Search(jnp.zeros(()), jnp.zeros(()), jnp.int32(0), jnp.zeros(count))
 
 
-def distances(kinds: Sequence[Kind], values: Sequence[Array]) -> Float[Array, "3 kinks"]:
-    """From the operands at a step's start, middle and end: numbers that change sign at a kink."""
+def distances(kinds: Sequence[CellKind], values: Sequence[Array]) -> Float[Array, "3 kinks"]:
+    """Turn the operands at a step's start, middle and end into numbers that vanish at a kink."""
     parts = []
     for kind, value in zip(kinds, values, strict=True):
-        if kind is not Kind.ZERO:  # the gaps between the entries, in their order at the start
+        if kind is not CellKind.ZERO:  # the gaps between the entries, in their order at the start
             value = jnp.take_along_axis(value, jnp.argsort(value[:1]), axis=-1)
-            above = value[..., -1:] if kind is Kind.LARGEST else jnp.roll(value, -1, axis=-1)
+            above = value[..., -1:] if kind is CellKind.LARGEST else jnp.roll(value, -1, axis=-1)
             value = above - value
         parts.append(value.reshape(3, -1))
     return jnp.nan_to_num(jnp.hstack(parts), posinf=0.0, neginf=0.0)
 
 
+def vertex(first: Array, middle: Array, last: Array) -> tuple[Array, Array]:
+    """The turning point of the parabola through values at 0, 1/2 and 1: its place and its value."""
+    quadratic = 2 * (first - 2 * middle + last)
+    place = (first - last + quadratic) / (2 * quadratic)
+    return place, first - quadratic * place**2
+
+
 def search_step(
-    search: Search, step: Step, values: Float[Array, "3 kinks"], accurate: Bool[Array, ""]
+    search: Search, step: SolverStep, values: Float[Array, "3 kinks"], accurate: Bool[Array, ""]
 ) -> tuple[Search, Bool[Array, " kinks"], Bool[Array, ""], Fraction]:
     """Advance the search by one attempted step.
 
@@ -71,9 +78,8 @@ def search_step(
     zeros = size * first / (first - last)
     nearest = jnp.where(crossed, zeros, jnp.inf).min()
     # The parabola through the three values may also cross zero and return.
-    quadratic = 2 * (first - 2 * middle + last)
-    place = (first - last + quadratic) / (2 * quadratic)
-    dips = (place > 0) & (place < 1) & (first * (first - quadratic * place**2) < 0)
+    place, turn = vertex(first, middle, last)
+    dips = (place > 0) & (place < 1) & (first * turn < 0)
     deepest = jnp.where(dips & active & ~crossed, jnp.maximum(place, 0.1) * size, jnp.inf).min()
 
     searching = search.rejections > 0

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.trees import tree_where
-from dajax.dynamics.hybrid.guards import Reading
-from dajax.dynamics.hybrid.monitor import total_order
-from dajax.dynamics.solvers.control import Controller
-from dajax.dynamics.solvers.stepping import Attempt, Fraction, Step, Verdict
+from dajax.dynamics.hybrid.guards import GuardValues
+from dajax.dynamics.solvers.control import Controller, total_order
+from dajax.dynamics.solvers.stepping import Attempt, Fraction, Report, SolverStep, StepDecision
 from dajax.taylor.series import Series
 
 _SHORTEST_STEP = 1e-15
@@ -27,35 +26,40 @@ _STALLED_STEP = 1e-9
 
 
 class Watch(eqx.Module):
-    """Attributes:
-    read: The guards, from the fraction of the span that is done and the state. Their rates are
-        by that fraction.
-    start: The guards at the start.
-    straight: The fraction over which they are nearly linear from there.
-    size: The length of the state that `read` takes.
+    """The guards that an integration is to stop at.
+
+    Attributes:
+        read: The guards, from the fraction of the span that is done and the state. Their rates are
+            by that fraction.
+        start: The guards at the start.
+        straight: The fraction over which they are nearly linear from there.
+        size: The length of the state that `read` takes.
     """
 
-    read: Callable[[Array, Array], Reading]
-    start: Reading
+    read: Callable[[Array, Array], GuardValues]
+    start: GuardValues
     straight: Float[Array, ""]
     size: int = eqx.field(static=True)
+
+    def control(self, adaptive: Controller, steps: int | Float[Array, ""] | None) -> "Locator":
+        return Locator(adaptive, self, steps)
 
 
 class Stop(NamedTuple):
     """Where an integration has got to.
 
     Attributes:
-        fraction: Of its span.
+        fraction: The share of its span that is done.
         reading: The guards there.
         curvature: Their second derivatives over the last step.
         reached: Which guards' surfaces it has stopped on.
         stalls: How many very short steps the guards have rejected since the last longer one.
-        finite: Whether the last error was.
-        order: That of the derivatives which are being integrated.
+        finite: Whether the last error was finite.
+        order: The order of the derivatives which are being integrated.
     """
 
     fraction: Float[Array, ""]
-    reading: Reading
+    reading: GuardValues
     curvature: Float[Array, " guards"]
     reached: Bool[Array, " guards"]
     stalls: Int[Array, ""]
@@ -63,12 +67,12 @@ class Stop(NamedTuple):
     order: Int[Array, ""]
 
 
-def approaching(reading: Reading) -> Bool[Array, " guards"]:
+def approaching(reading: GuardValues) -> Bool[Array, " guards"]:
     """Whether each guard falls by more than its rounding over a unit of its clock."""
     return reading.rate < -reading.rounding / 1024
 
 
-def on_surface(reading: Reading, left: Array) -> Bool[Array, " guards"]:
+def on_surface(reading: GuardValues, left: Array) -> Bool[Array, " guards"]:
     """Which guards are at their zeros, with `left` of the span to go.
 
     A zero within rounding of the end waits for it, and counts only if the guard has changed sign
@@ -80,7 +84,7 @@ def on_surface(reading: Reading, left: Array) -> Bool[Array, " guards"]:
 
 
 class Locator(NamedTuple):
-    """Wraps `Controller`. With a fixed number of `steps`, those take the place of error control."""
+    """A control that stops at guards. A fixed number of `steps` replaces error control."""
 
     inner: Controller
     watch: Watch
@@ -95,7 +99,9 @@ class Locator(NamedTuple):
         zero = jnp.int32(0)
         return step, Stop(jnp.zeros(()), start, 0.0 * never, never, zero, jnp.bool_(True), zero)
 
-    def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Stop) -> Verdict:
+    def decide(
+        self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Stop
+    ) -> StepDecision:
         t0 = step.start
         t1 = step.end
         size = t1 - t0
@@ -105,19 +111,22 @@ class Locator(NamedTuple):
         new = self.watch.read(t1, x)
         finite = jnp.isfinite(tried.y.value).all()
         if self.steps is None:
-            accurate, end, finite, _ = self.inner.judge(step, y, tried, order, None)
+            accurate, end, finite, _ = self.inner.decide(step, y, tried, order, None)
             longest = end - jnp.where(accurate, t1, t0)
         else:
             accurate = jnp.bool_(True)
             longest = size
 
+        # A guard that deviates from a line by more than its distance from zero may have crossed
+        # twice. Its roughness is the ratio of the two.
         both = jnp.isfinite(old.value + new.value)
         rise = jnp.where(both, new.value - old.value, 0.0)
-        bend = jnp.maximum(jnp.abs(rise - size * old.rate), jnp.abs(rise - size * new.rate))
+        deviation = jnp.maximum(jnp.abs(rise - size * old.rate), jnp.abs(rise - size * new.rate))
         leaving = jnp.where(old.value <= old.tolerance, 5.0, 1.0)
         allowed = leaving * jnp.maximum(old.value, jnp.abs(new.value)) + new.tolerance
-        roughness = jnp.where(both & (bend > 0), bend / allowed, 0.0).max()
+        roughness = jnp.where(both & (deviation > 0), deviation / allowed, 0.0).max()
         crossed = both & (new.value < 0) & (approaching(new) | (new.value < -new.rounding))
+        # A step that cannot be made any shorter is accepted, whatever the guards say.
         sliver = (size <= _SHORTEST_STEP) | _at_the_end(old, 1 - t0).any()
         # From rest on a surface, a crossing within the tolerance is as near as any can be.
         resting = (old.rate == 0) & (old.value <= old.tolerance) & (new.value >= -4 * new.tolerance)
@@ -127,6 +136,7 @@ class Locator(NamedTuple):
         keep = sliver | (accurate & ~doubted) | (stalled & (accurate | crossed.any()))
         stalls = jnp.where(keep & (doubted | ~short), 0, state.stalls + (short & doubted))
 
+        # The next step is limited by the error, the roughness, Newton's method and the secant.
         start = jnp.where(keep, t1, t0)
         reading = tree_where(keep, new, old)
         curvature = jnp.where(keep & both, (new.rate - old.rate) / size, state.curvature)
@@ -146,16 +156,20 @@ class Locator(NamedTuple):
         reached = keep & (on_surface(new, 1 - t1) | crossed)
         stuck = (sliver & ~accurate & (t1 < 1)) | (keep & ~finite)
         stop = Stop(start, reading, curvature, reached, stalls, finite, jnp.int32(total_order(y)))
-        return Verdict(keep, start + size, stop, reached.any() | stuck)
+        return StepDecision(keep, start + size, stop, reached.any() | stuck)
+
+    def report(self, state: Stop, unfinished: Bool[Array, ""]) -> Report:
+        stopped = state.reached.any()
+        return Report(self.inner.report(state.finite, unfinished & ~stopped).status, stopped, state)
 
 
-def _at_the_end(reading: Reading, left: Array) -> Bool[Array, " guards"]:
+def _at_the_end(reading: GuardValues, left: Array) -> Bool[Array, " guards"]:
     """Which guards are at their zeros within rounding of the end."""
     soon = -reading.rate * left <= 3 * reading.rounding
     return approaching(reading) & (reading.value <= reading.rounding) & soon & (left < 1e-4)
 
 
-def _newton_step(reading: Reading, margin: Array | float, left: Array) -> Float[Array, ""]:
+def _newton_step(reading: GuardValues, margin: Array | float, left: Array) -> Float[Array, ""]:
     """The longest step that leaves every falling guard short of its zero."""
     steps = (reading.value - reading.rounding / 2) / -reading.rate * (1 - margin)
     limiting = approaching(reading) & (reading.value > reading.rounding)

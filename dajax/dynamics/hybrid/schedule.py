@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values
 from dajax.dynamics.switches.finding import Switches
-from dajax.dynamics.switches.nonsmooth import Key, Kind, Operand, Visit
+from dajax.dynamics.switches.nonsmooth import CellKind, Key, Operand, Visit
 
 _EPS = float(np.finfo(float).eps)
 
 
-class Interval(NamedTuple):
+class TimeSpan(NamedTuple):
     """The whole integration, from `t0` to `t1`."""
 
     t0: Time
@@ -59,12 +59,14 @@ class Ties(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Attributes:
-    end: When it ends.
-    last: Whether that is the end of the interval, with no break left to pass.
-    function: The jaxpr, as it is throughout the piece.
-    held: What holds its timed switches.
-    ties: What the next piece starts from.
+    """A span of the interval within which no timed switch changes.
+
+    Attributes:
+        end: When it ends.
+        last: Whether that is the end of the interval, with no break left to pass.
+        function: The jaxpr, as it is throughout the piece.
+        held: What holds its timed switches.
+        ties: What the next piece starts from.
     """
 
     end: Time
@@ -77,7 +79,7 @@ class Piece(NamedTuple):
 def next_piece(
     switches: Switches,
     consts: Values,
-    interval: Interval,
+    interval: TimeSpan,
     t: Time,
     x: Array,
     ties: Ties | None,
@@ -90,6 +92,7 @@ def next_piece(
         return Piece(interval.t1, jnp.bool_(True), run, held, None)
     sign = interval.direction
     margin = interval.resolution
+    # Look from just beyond t, so that the break which has just been passed is not found again.
     ahead, x = lax.stop_gradient((t + sign * margin, x))
     parts, passed = _breaks(switches, consts, ahead, x, sign)
     times = jnp.concatenate(parts)
@@ -109,6 +112,7 @@ def next_piece(
             outcome = jnp.where(waiting, ties.outcomes[starts[key]], outcome)
         return outcomes.setdefault(starts[key], outcome)
 
+    # The switches are held as they are in the middle of the piece.
     held = switches.lock(consts, ahead + sign * room / 2, x, revise)
     inside = ahead, ahead + sign * jnp.maximum(room - margin, 0.0)
 
@@ -138,16 +142,16 @@ def next_piece(
 
 
 def with_value(time: Time, value: Time) -> Time:
-    """`value`, with the derivative of `time`."""
+    """Return `value`, but with the derivative of `time`."""
     return lax.stop_gradient(value) + (time - lax.stop_gradient(time))
 
 
 def _breaks(
     switches: Switches, consts: Values, t: Time, x: Array, sign: Array
 ) -> tuple[list[Array], dict[Key, Array]]:
-    """For each timed switch, when each of its entries next leaves its cell; infinite if never.
+    """Find when each entry of each timed switch next leaves its cell, which is infinite if never.
 
-    Also, for each look-up in a signal, how many knots lie before its cell.
+    The second result holds, for each look-up in a signal, how many knots lie before its cell.
     """
     operands: list[Operand] = []
 
@@ -156,7 +160,7 @@ def _breaks(
         return [operand.value for operand in operands]
 
     rates = jax.jvp(values, (t,), (jnp.ones_like(t),))[1]
-    values(t)
+    values(t)  # again, to leave in `operands` values that are not tracers of the derivative
     times = []
     passed = {}
     for key, (kind, value, knots), rate in zip(switches.timed, operands, rates, strict=True):
@@ -168,7 +172,7 @@ def _breaks(
             index = jnp.where(rising, index, index - 1)
             edge = knots[jnp.clip(index, 0, len(knots) - 1)]
             exists = (index >= 0) & (index < len(knots))
-        elif kind is Kind.INTEGERS:
+        elif kind is CellKind.INTEGERS:
             edge = jnp.where(rising, jnp.floor(value) + 1, jnp.ceil(value) - 1)
             exists = True
         else:

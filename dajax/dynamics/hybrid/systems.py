@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -11,63 +11,56 @@ from jaxtyping import Array, PyTree
 from dajax._base.inputs.calling import call_for_vector
 from dajax._base.types import Time
 from dajax._jaxpr.tracing import opened, trace
+from dajax.dynamics.equation import DifferentialEquation
 from dajax.dynamics.event import Event
-from dajax.dynamics.hybrid.flow import Equations, Hybrid
+from dajax.dynamics.hybrid.definition import Equations, Hybrid
+from dajax.dynamics.hybrid.flow import advance
+from dajax.dynamics.hybrid.lyapunov import Curved
 from dajax.dynamics.hybrid.monitor import Monitor
-from dajax.dynamics.noise.lyapunov import Curved
 from dajax.dynamics.signal import knots_passed
 from dajax.dynamics.solvers.integration import Outcome
-from dajax.dynamics.solvers.structure import structure_of
+from dajax.dynamics.solvers.structure import Structure, structure_of
 from dajax.dynamics.switches.finding import Switches
 from dajax.dynamics.switches.identities import rewritten
 from dajax.spaces import Space
 from dajax.spaces.space import is_flat
 from dajax.taylor.series import Series
 
-if TYPE_CHECKING:
-    from dajax.dynamics.ode import ODE
-
 Rate = Callable[[Time, Array], Array]
 
 
-class Form(NamedTuple):
-    """A field's `Structure`, and what to check on each step along it."""
-
-    positions: int
-    autonomous: bool
-    monitor: Monitor | None
-
-
-def form_of(jaxpr: Any, consts: Sequence[Any], x: Array, switches: Switches | None = None) -> Form:
-    """The form of a field that was traced as a function of `(t, x)`."""
-    structure = structure_of(jaxpr, len(x))
+def form_of(
+    jaxpr: Any, consts: Sequence[Any], x: Array, switches: Switches | None = None
+) -> Structure:
+    """The structure of a field that was traced as a function of `(t, x)`, with its checks."""
     monitor = Monitor.of(switches or Switches(jaxpr), consts, x)
-    return Form(structure.positions, structure.autonomous, monitor)
+    return structure_of(jaxpr, len(x))._replace(monitor=monitor)
 
 
-def _declares_jumps(ode: "ODE") -> bool:
+def _declares_jumps(ode: DifferentialEquation) -> bool:
     return bool(ode.events) or ode.jump_times is not None
 
 
-def is_smooth(ode: "ODE", jaxpr: Any) -> bool:
+def is_smooth(ode: DifferentialEquation, jaxpr: Any) -> bool:
     """Whether an ODE declares no jump, and a function of `(t, x)` from it has no switch."""
     return not _declares_jumps(ode) and Switches(jaxpr).smooth
 
 
 def integrate(
-    ode: "ODE", rate: Rate, y: Series, size: int, t0: Time, t1: Time, args: PyTree
+    ode: DifferentialEquation, rate: Rate, y: Series, size: int, t0: Time, t1: Time, args: PyTree
 ) -> Outcome:
-    """Carry y, the state's `size` entries and then any constants, along `rate`."""
+    """Integrate along `rate` a series that holds `size` states and then any constants."""
     jaxpr, consts, _ = trace(rate, jnp.zeros(()), y.value)
     switches = Switches(jaxpr)
     if _declares_jumps(ode) or not switches.smooth:
-        return hybrid(ode, rate, y.value, size, args).advance(y, len(y.value), t0, t1)
+        return advance(hybrid(ode, rate, y.value, size, args), y, len(y.value), t0, t1)
     form = form_of(jaxpr, consts, y.value, switches)
-    return ode.integrator(form).along(jaxpr, consts, y, t0, t1)
+    end, report = ode.integrator(form).along(jaxpr, consts, y, t0, t1)
+    return end, report.status
 
 
 def hybrid(
-    ode: "ODE",
+    ode: DifferentialEquation,
     rate: Rate,
     y: Array,
     size: int,
@@ -77,13 +70,14 @@ def hybrid(
     second_order: bool = False,
     space: Space | None = None,
 ) -> Hybrid:
-    """The system of `integrate`. With a `unit`, it also carries the diffusion's covariance."""
+    """Trace an ODE into a hybrid system. With a `unit`, that also carries the covariance."""
     events = ode.events if terminal is None else (*ode.events, terminal)
 
     def of_event(function: Any, what: str, count: int, why: str, t: Time, y: Array) -> Array:
         return call_for_vector(function, what, count, why, t, *ode.parameters.split(y[:size], args))
 
     def equations(t: Time, y: Array) -> Equations:
+        """The one function whose trace shows every switch, event and break."""
         why = "the one number that crosses zero"
         conditions = [of_event(e.condition, "An event's `condition`", 1, why, t, y) for e in events]
         return Equations(
@@ -96,6 +90,8 @@ def hybrid(
         )
 
     def reset(event: Event) -> Any:
+        """An event's `jump` as a function of the whole state, or None if it has none."""
+
         def jump(t: Time, y: Array) -> Array:
             own = size - ode.parameters.size
             after = of_event(event.jump, "An event's `jump`", own, "the state after it", t, y)
@@ -104,17 +100,17 @@ def hybrid(
         return None if event.jump is None else opened(jump, jnp.zeros(()), y)
 
     jaxpr, consts, _ = trace(equations, jnp.zeros(()), y)
-    opaque = ode.jump_times is not None
-    switches = Switches(jaxpr, opaque)
+    has_jump_times = ode.jump_times is not None
+    switches = Switches(jaxpr, has_jump_times)
     while switches.hidden:  # one identity may make way for another
         simpler = functools.partial(rewritten, jaxpr, list(consts), switches.graph)
         jaxpr, consts, _ = trace(simpler, jnp.zeros(()), y)
-        switches = Switches(jaxpr, opaque)
+        switches = Switches(jaxpr, has_jump_times)
     autonomous = structure_of(trace(rate, jnp.zeros(()), y)[0], len(y)).autonomous
     autonomous &= unit is None or not callable(ode.diffusion)
-    integrator = ode.integrator(Form(0, autonomous, Monitor.of(switches, consts, y)))
+    integrator = ode.integrator(Structure(0, autonomous))
     if unit is not None:
-        tolerance = dataclasses.replace(ode.tolerance, covariance=size - ode.parameters.size)
+        tolerance = dataclasses.replace(integrator.tolerance, covariance=size - ode.parameters.size)
         integrator = dataclasses.replace(integrator, tolerance=tolerance)
     return Hybrid(
         switches=switches,
@@ -122,6 +118,7 @@ def hybrid(
         directions=tuple(event.direction for event in events),
         jumps=tuple(map(reset, events)),
         integrator=integrator,
+        monitor=Monitor.of(switches, consts, y),
         max_events=ode.max_events,
         unit=unit,
         second_order=second_order,
@@ -130,7 +127,7 @@ def hybrid(
     )
 
 
-def has_surfaces(ode: "ODE", x: Array, args: PyTree) -> bool:
+def has_surfaces(ode: DifferentialEquation, x: Array, args: PyTree) -> bool:
     """Whether paths may meet different events, which no Taylor map of one of them can show."""
     if ode.events:
         return True

@@ -21,11 +21,12 @@ from dajax._base.inputs.checks import (
     traced,
 )
 from dajax._base.programs.compiling import compiled
+from dajax._base.trees import frozen
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax.dynamics.clock import clock_status, on_clock
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.ode import ODE
-from dajax.dynamics.solvers.roots import describe_slopes, infinite_slopes
+from dajax.dynamics.solvers.roots import describe_slopes
 from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.scaling import as_scale, is_drowned, natural_scale, unscale, verified
@@ -93,13 +94,13 @@ def flow(
 
 
 def _start_at_fault(ode: ODE, x0: Array, t0: Time, order: int, args: PyTree, status: Array) -> str:
-    """If the first map to fail did so on an infinite slope at its start, a sentence to say so."""
+    """Explain the first failure if an infinite slope at the start caused it."""
     codes = known(status)
     if order == 0 or codes is None or Status.NOT_FINITE not in codes:
         return ""
     start = x0[tuple(np.argwhere(codes == Status.NOT_FINITE)[0][: x0.ndim - 1])]
     names = [f"x[{i}]" for i in range(len(start) - ode.parameters.size)]
-    infinite = infinite_slopes(ode, start, t0, args, order)
+    infinite = ode.infinite_slopes(t0, start, args, order)
     return describe_slopes(infinite, [*names, *ode.parameters.names])
 
 
@@ -111,6 +112,7 @@ class _HasDynamics(Protocol):
 
 
 def require_ode(ode: Any) -> ODE:
+    """Validate the `ode` argument."""
     if isinstance(ode, ODE):
         return ode
     is_model = isinstance(ode, _HasDynamics)
@@ -118,7 +120,7 @@ def require_ode(ode: Any) -> ODE:
     raise InputError(f"`ode` must be an ODE, not {type(ode).__name__}. Pass {hint}.")
 
 
-class Variables(NamedTuple):
+class MapVariables(NamedTuple):
     """The variables of one map: the way from them to a series, and from a series to the map.
 
     Attributes:
@@ -135,8 +137,8 @@ class Variables(NamedTuple):
     @staticmethod
     def of(
         center: Array, order: int, scale: Array | None, exact: bool, guess: Callable[[], Array]
-    ) -> "Variables":
-        """If `exact`, they are expanded by monomial. `guess` is called if a scale is needed."""
+    ) -> "MapVariables":
+        """Choose the variables, by monomial if `exact`. `guess` gives scales if needed."""
         interpolated = order > 1 and len(center) > 1 and not exact
         guessed = scale is None
         if scale is None and interpolated:
@@ -145,14 +147,15 @@ class Variables(NamedTuple):
         elif scale is None or exact:
             scale = jnp.ones_like(center)
         basis = basis_of(len(center), order)
-        return Variables(basis, center, lax.stop_gradient(scale), interpolated, guessed)
+        return MapVariables(basis, center, lax.stop_gradient(scale), interpolated, guessed)
 
     def seed(self) -> Series:
+        """The series of the initial state."""
         seed = self.basis.seed if self.interpolated else self.basis.seed_by_monomial
         return seed(self.center, jnp.diag(self.scale)).dense()
 
     def map(self, ode: ODE, end: Series, status: Array) -> tuple[TaylorMap, Bool[Array, ""] | None]:
-        """The map, and whether it is in doubt, as `verified` wants them."""
+        """Turn the final series into a map, and say whether its interpolation is in doubt."""
         coefficients = unscale(self.basis, end, self.scale)
         result = checked_map(self.center, coefficients, self.basis.order, status)
         if not self.interpolated:
@@ -176,14 +179,14 @@ def flow_maps(
     scale: Array | None,
     exact: bool,
 ) -> tuple[TaylorMap, Array | None]:
-    """`flow` for arguments that have been checked, in the form that `verified` takes."""
+    """Compute the maps from validated arguments, and say which are in doubt."""
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size, maps=x0.size // size * t1.size)
     clocks = clock_status(ode, jnp.zeros(size), jnp.append(t0, t1), args)
 
     def one(x0: Array) -> tuple[TaylorMap, Array | None]:
-        variables = Variables.of(
+        variables = MapVariables.of(
             x0, order, scale, exact, lambda: _scale(ode, x0, t0, t1, order, args)
         )
         start = variables.seed()
@@ -194,7 +197,7 @@ def flow_maps(
         if t1.ndim == 0:
             return as_map(*ode.advance(start, t0, t1, args))
 
-        # Outwards from t0: the later times first, then afresh for the earlier ones.
+        # One integration passes through the later times. It then restarts for the earlier ones.
         sequence = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
 
         def next_time(carry: Any, t: Array) -> tuple[Any, Any]:
@@ -220,9 +223,7 @@ def _scale(
 ) -> Float[Array, " n"]:
     """Each variable's scale, from a rough second-order expansion of the flow along its axis."""
     end = jnp.ravel(t1)[jnp.argmax(jnp.abs(t1 - t0))]
-    ode, t0, end, args = jax.tree.map(
-        lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, (ode, t0, end, args)
-    )
+    ode, t0, end, args = frozen((ode, t0, end, args))
     if order > 2:
         rough = eqx.tree_at(lambda ode: ode.rtol, ode, jnp.maximum(ode.rtol, 1e-3))
         return natural_scale(lambda x: rough.advance(x, t0, end, args)[0], x0, 2)

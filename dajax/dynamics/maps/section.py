@@ -10,8 +10,9 @@ from dajax._base.programs.compiling import compiled
 from dajax._base.types import Args, Numbers, Time, TimeLike
 from dajax.dynamics.clock import on_clock
 from dajax.dynamics.event import Event, event_at_fault
+from dajax.dynamics.hybrid.flow import advance
 from dajax.dynamics.hybrid.systems import hybrid
-from dajax.dynamics.maps.flow import Variables, require_ode
+from dajax.dynamics.maps.flow import MapVariables, require_ode
 from dajax.dynamics.ode import ODE
 from dajax.taylor.basis import require_memory
 from dajax.taylor.map import TaylorMap
@@ -45,7 +46,7 @@ def flow_to(
         t_max: Fail with `Status.NO_CROSSING` at this time, which may be before `t0`.
         order: The highest degree.
         args: Passed to the field and to the condition.
-        scale: As in `flow`.
+        scale: The variables' typical sizes, which affect only the speed and the step control.
         throw: Whether to raise if there is no crossing, or to return NaN and a status.
 
     Returns:
@@ -91,21 +92,22 @@ def _flow_to(
     scale: Array | None,
     exact: bool,
 ) -> tuple[TaylorMap, Array | None]:
+    """Compute the maps from validated arguments, and say which are in doubt."""
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size + 1, maps=x0.size // size)
 
-    def advance(x: Series) -> tuple[Series, Array]:
+    def to_section(x: Series) -> tuple[Series, Array]:
         def rate(t: Time, x: Array) -> Array:
             return ode.rate(t, x, args, t_max - t0)
 
-        return hybrid(ode, rate, x.value, size, args, event).advance(x, size, t0, t_max)
+        return advance(hybrid(ode, rate, x.value, size, args, event), x, size, t0, t_max)
 
     def one(x0: Array) -> tuple[TaylorMap, Array | None]:
-        variables = Variables.of(
-            x0, order, scale, exact, lambda: natural_scale(lambda x: advance(x)[0], x0, 2)
+        variables = MapVariables.of(
+            x0, order, scale, exact, lambda: natural_scale(lambda x: to_section(x)[0], x0, 2)
         )
-        return variables.map(ode, *advance(variables.seed()))
+        return variables.map(ode, *to_section(variables.seed()))
 
     for _ in x0.shape[:-1]:
         one = jax.vmap(one)

@@ -28,7 +28,6 @@ from dajax._base.programs.compiling import compiled
 from dajax._base.types import Numbers, Time, TimeLike
 from dajax._jaxpr.cpu.hints import on_cpu
 from dajax.dynamics.clock import on_clock
-from dajax.dynamics.hybrid.systems import has_surfaces
 from dajax.dynamics.maps.flow import flow, flow_maps, require_ode
 from dajax.dynamics.ode import ODE
 from dajax.taylor.map import TaylorMap
@@ -38,6 +37,8 @@ from dajax.taylor.scaling import verified
 
 @dataclasses.dataclass
 class _Box:
+    """A node of the tree of halvings. Its `offset` is from the middle of the whole box."""
+
     offset: np.ndarray
     half_widths: np.ndarray
     depth: int = 0
@@ -106,6 +107,7 @@ def split_flow(
         return float(np.max(box.error / tolerance))
 
     boxes = [_Box(np.zeros(len(x0)), half_widths)]
+    # Each pass expands the newest boxes, and halves those whose error is too large.
     generation = boxes[:]
     while generation:
         for start in range(0, len(generation), batch):
@@ -170,13 +172,15 @@ def _expand_pieces(
     def one(center: Array, widths: Array) -> tuple[tuple[TaylorMap, Array, Array], Array | None]:
         scale = jnp.where(widths > 0, widths, jnp.where(widths.any(), widths.max(), 1.0))
         m, doubtful = flow_maps(ode, center, t0, t1, order, args, scale, exact)
+        # Row i is the box with variable i halved, and the last row is the whole box.
         halved = widths[None, :] * (1 - jnp.eye(len(widths) + 1, len(widths)) / 2)
         errors = m.truncation_error(halved)
         after_halving = jnp.where(
             widths > 0, jnp.max(errors[:-1] / tolerance[None, :], axis=1), jnp.inf
         )
         least_split = jnp.argmax(widths / jnp.where(whole > 0, whole, 1.0))
-        if has_surfaces(ode, center, args):  # the map cannot tell that a corner meets other events
+        if ode.has_surfaces(center, args):
+            # The map cannot tell that a corner meets other events, so the corners are integrated.
             corners = _corners(len(center)) * widths[None, :]
             ends = flow(ode, center[None, :] + corners, t0, t1, 0, args).constant
             misses = jnp.abs(ends - m(corners)).max(axis=0)
@@ -194,13 +198,14 @@ def _expand_pieces(
 
 
 def _corners(size: int) -> Float[np.ndarray, "count n"]:
-    """Those of a box, or 64 of them if it has more."""
+    """The corners of the unit box, or 64 of them at random if it has more."""
     if size > 6:
         return np.random.default_rng(0).choice([-1.0, 1.0], (64, size))
     return 2.0 * np.indices((2,) * size).reshape(size, -1).T - 1
 
 
 def _halve(box: _Box, boxes: list[_Box]) -> list[_Box]:
+    """Split a box along its `variable`, and append the halves to `boxes`."""
     step = np.where(np.arange(len(box.offset)) == box.variable, box.half_widths / 2, 0.0)
     halves = [
         _Box(box.offset + side * step, box.half_widths - step, box.depth + 1) for side in (-1, 1)

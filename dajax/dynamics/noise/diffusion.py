@@ -1,10 +1,10 @@
 """What a diffusion `G dW` adds over an interval: its covariance for a filter, or a draw of it.
 
-The calculus is Itô's. `covariance` has the equations. On a space the noise is an error: a state
+The calculus is Itô's. `lyapunov` has the equations. On a space the noise is an error: a state
 moves by `B G dW`, with B the derivative of `plus`, and a covariance is given in a chart.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from dajax._jaxpr.interpreter import walk
 from dajax._jaxpr.tracing import opened, trace
 from dajax.distributions.monomials import hermite_coefficients
 from dajax.dynamics.base import ProcessNoise
+from dajax.dynamics.equation import DifferentialEquation
+from dajax.dynamics.hybrid.flow import advance
+from dajax.dynamics.hybrid.lyapunov import lift
 from dajax.dynamics.hybrid.systems import hybrid, integrate, is_smooth
-from dajax.dynamics.noise.lyapunov import lift
 from dajax.dynamics.solvers.control import with_probes, without_probes
 from dajax.dynamics.solvers.structure import Structure, structure_of
 from dajax.spaces import Chart, Space
@@ -29,16 +31,13 @@ from dajax.taylor.basis import basis_of
 from dajax.taylor.rules import push, push_jaxpr
 from dajax.taylor.series import Series
 
-if TYPE_CHECKING:
-    from dajax.dynamics.ode import ODE
-
 _FEWEST_SUBSTEPS = 32
 _MOST_SUBSTEPS = 10_000
 _PER_TIME_CONSTANT = 8
 
 
 def is_multiplicative(
-    ode: "ODE", x: Float[Array, " n"], args: PyTree, space: Space | None = None
+    ode: DifferentialEquation, x: Float[Array, " n"], args: PyTree, space: Space | None = None
 ) -> bool:
     """Whether G depends on the state."""
     if not callable(ode.diffusion):
@@ -52,9 +51,14 @@ def is_multiplicative(
 
 
 def along_path(
-    ode: "ODE", x: Float[Array, " n"], t0: Time, t1: Time, args: PyTree, chart: Chart | None = None
+    ode: DifferentialEquation,
+    x: Float[Array, " n"],
+    t0: Time,
+    t1: Time,
+    args: PyTree,
+    chart: Chart | None = None,
 ) -> ProcessNoise:
-    """The covariance, linearised about the path from `x`."""
+    """The noise that the diffusion adds, linearised about the path from `x`."""
     size = len(x)
     own = len(x) - ode.parameters.size
     space = chart and chart.space
@@ -81,7 +85,7 @@ def along_path(
 
 
 def averaged(
-    ode: "ODE",
+    ode: DifferentialEquation,
     mean: Array,
     chol: Array,
     order: int,
@@ -95,15 +99,16 @@ def averaged(
     With `charts`, the start is in the coordinates of the first, and the result in the second's.
     """
     basis = basis_of(len(mean), order)
-    (before, after) = charts or (None, None)
+    before, after = charts or (None, None)
     start = basis.seed(mean, chol).dense()
-    # G may vanish at the mean.
+    # G may vanish at the mean, so its typical size is taken one sigma away.
     aside = mean + jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
     if before is not None:
         start = push(before.point, start)
         aside = before.point(aside)
     unit = _unit(ode, aside, t0, t1, args, before and before.space)
     series, status = _carried(ode, start, unit, True, t0, t1, args, after)
+    # The mean of a polynomial in normal variables is its first Hermite coefficient.
     flat = Series(series.value.ravel(), tuple(x.reshape(-1, x.shape[-1]) for x in series.terms))
     cov = hermite_coefficients(basis, basis.interpolate(flat))[:, 0].reshape(series.value.shape)
     # Over a wide spread the polynomial of a bounded G can have a negative mean.
@@ -112,7 +117,7 @@ def averaged(
 
 
 def _carried(
-    ode: "ODE",
+    ode: DifferentialEquation,
     x: Series,
     unit: Array,
     second_order: bool,
@@ -121,7 +126,7 @@ def _carried(
     args: PyTree,
     chart: Chart | None,
 ) -> tuple[Series, Int[Array, ""]]:
-    """The series of the covariance at `t1`."""
+    """Integrate the covariance as more entries of the state, and return its series at `t1`."""
     size = len(x.value)
     own = len(x.value) - ode.parameters.size
     start = jax.tree.map(lambda x: jnp.pad(x, [(0, own**2)] + [(0, 0)] * (x.ndim - 1)), x)
@@ -130,18 +135,22 @@ def _carried(
         return ode.rate(t, x, args, t1 - t0)
 
     system = hybrid(ode, rate, x.value, size, args, None, unit, second_order, chart and chart.space)
-    end, status = system.advance(start, size, t0, t1)
+    end, status = advance(system, start, size, t0, t1)
     return push(lambda y: _in_chart(ode, y[size:].reshape(own, own), y[:size], chart), end), status
 
 
-def _source(ode: "ODE", t: Time, x: Array, args: PyTree, space: Space | None) -> Array:
-    """B G."""
+def _source(
+    ode: DifferentialEquation, t: Time, x: Array, args: PyTree, space: Space | None
+) -> Array:
+    """The matrix B G, which takes the white noise to a change of the state's entries."""
     matrix = ode.diffusion_at(t, x, args, space)
     return matrix if is_flat(space) else lift(space, ode.parameters.size, x) @ matrix
 
 
-def _in_chart(ode: "ODE", cov: Array, x: Float[Array, " n"], chart: Chart | None) -> Array:
-    """A covariance of the entries of x, which on a space is singular, as that of coordinates."""
+def _in_chart(
+    ode: DifferentialEquation, cov: Array, x: Float[Array, " n"], chart: Chart | None
+) -> Array:
+    """Convert a covariance of the entries of x to the coordinates of a chart."""
     if chart is None or is_flat(chart.space):
         return cov
     slopes = jax.jacfwd(chart.coordinates)(x)
@@ -150,20 +159,21 @@ def _in_chart(ode: "ODE", cov: Array, x: Float[Array, " n"], chart: Chart | None
 
 
 def _unit(
-    ode: "ODE", x: Array, t0: Time, t1: Time, args: PyTree, space: Space | None
+    ode: DifferentialEquation, x: Array, t0: Time, t1: Time, args: PyTree, space: Space | None
 ) -> Float[Array, ""]:
-    """The covariance is integrated in units of this squared, to keep it clear of `atol`."""
+    """A typical sigma of the noise. The covariance is integrated in units of its square."""
     level = jnp.abs(_source(ode, t0, x, args, space)).max() * jnp.sqrt(jnp.abs(t1 - t0))
     return lax.stop_gradient(jnp.where(level > 0, level, 1.0))
 
 
-def _noise(ode: "ODE", cov: Array, unit: Array, status: Array) -> ProcessNoise:
+def _noise(ode: DifferentialEquation, cov: Array, unit: Array, status: Array) -> ProcessNoise:
+    """Factor a covariance that is in units of `unit` squared, and pad it for the parameters."""
     factor = jnp.pad(unit * cholesky(cov, lenient=True), ((0, ode.parameters.size), (0, 0)))
     return ProcessNoise(jnp.zeros(len(factor)), factor, status)
 
 
 def sample_path(
-    ode: "ODE",
+    ode: DifferentialEquation,
     key: PRNGKeyArray,
     x: Array,
     w: Array | None,
@@ -183,6 +193,7 @@ def sample_path(
     sign = jnp.sign(t1 - t0)
     sources = jax.eval_shape(lambda x: ode.diffusion_at(t0, x, args, space), x).shape[1]
 
+    # An error of the space becomes a change of the state, with none in the parameters.
     def lifted(x: Array, error: Array) -> Array:
         change = error if is_flat(space) else lift(space, size - own, x) @ error
         return jnp.pad(change, [(0, size - own)] + [(0, 0)] * (change.ndim - 1))
@@ -190,6 +201,7 @@ def sample_path(
     def source(t: Time, x: Array) -> Array:
         return lifted(x, ode.diffusion_at(t, x, args, space))
 
+    # Itô's drift as Stratonovich's: less half the derivative of each column of G along itself.
     def drift(t: Time, x: Array) -> Array:
         def correction(column: Array, pick: Array) -> Array:
             return jax.jvp(lambda x: ode.diffusion_at(t, x, args, space) @ pick, (x,), (column,))[1]

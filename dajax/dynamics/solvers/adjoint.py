@@ -11,7 +11,7 @@ differentiated, and step control watches that too.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,22 +25,22 @@ from dajax._jaxpr.autodiff.tangents import beside, merged
 from dajax._jaxpr.cpu.hints import most_of_lanes
 from dajax._jaxpr.cpu.lanes import in_lanes, lanes_for
 from dajax._jaxpr.interpreter import Values
+from dajax.dynamics.solvers.loop import Loop, Progress
+from dajax.dynamics.solvers.problem import InitialValueProblem, Solved
 from dajax.dynamics.solvers.roots import with_held_zeros
 from dajax.dynamics.solvers.sensitivity import OpenField, extend, join, part
-from dajax.dynamics.solvers.stepping import Progress, Step, Taken
+from dajax.dynamics.solvers.stepping import SolverStep, Taken
 from dajax.taylor.series import Series
-
-if TYPE_CHECKING:
-    from dajax.dynamics.solvers.integration import Outcome, Problem
 
 
 def by_adjoint(
-    solve: Callable[[OpenField, "Problem"], "Outcome"],
+    solve: Callable[[OpenField, InitialValueProblem], Solved],
     field: OpenField,
-    problem: "Problem",
+    problem: InitialValueProblem,
     tangents: tuple[Values, Values],
-) -> tuple["Outcome", Series]:
+) -> tuple[Solved, Series]:
     """The flow and its tangent, whose cost in either mode does not grow with what changes."""
+    # The operands are the leaves of the problem: its constants, its series, and then the rest.
     operands, structure = jax.tree.flatten(problem)
     count = len(problem.consts)
     parts = len(tangents[1])
@@ -50,9 +50,9 @@ def by_adjoint(
     sizes = [x.size for x in (*jax.tree.leaves(tangents[0]), *jax.tree.leaves(problem.y0))]
     lanes = lanes_for(sum(sizes))
 
-    def with_column(operands: Values, changes: Values) -> tuple[OpenField, "Problem"]:
+    def with_column(operands: Values, changes: Values) -> tuple[OpenField, InitialValueProblem]:
         """The problem with the sensitivity to `changes` beside the series."""
-        problem: Problem = structure.unflatten(operands)
+        problem: InitialValueProblem = structure.unflatten(operands)
         zeros = list(map(jnp.zeros_like, jax.tree.leaves(problem.y0)))
         value, *terms = (x[:, None] for x in merged(changes[count : count + parts], zeros))
         seeds = jax.tree.map(lambda x: x[None], changes[:count])
@@ -62,6 +62,7 @@ def by_adjoint(
         )
 
     def tangent(operands: Values, changes: Values) -> Series:
+        """Forward mode, which integrates one column along the given changes."""
         # However small the tangent, it must stand clear of `atol`.
         size = lax.stop_gradient(_largest(changes))
         both, _ = solve(
@@ -69,8 +70,8 @@ def by_adjoint(
         )
         return jax.tree.map(lambda x: x * size, part(both, 1))
 
-    def probed(operands: Values, probe: Values) -> tuple[Any, Any, Progress]:
-        """The test, the body and the start of the loop with the probe."""
+    def probed(operands: Values, probe: Values) -> tuple[Loop, Any, Any, Progress]:
+        """The loop that carries the probe, with its test, its body and its first state."""
         extended, problem = with_column(operands, probe)
         loop = problem.loop(extended)
 
@@ -78,32 +79,38 @@ def by_adjoint(
             after, (step, y, stages) = loop.advance(now)
             return after, Taken(step, part(y, 0), _own(stages))
 
-        return lambda now: most_of_lanes(loop.unfinished(now)), advance, loop.begin(problem.y0)
+        def test(now: Progress) -> Array:
+            return most_of_lanes(loop.unfinished(now))
+
+        return loop, test, advance, loop.begin(problem.y0)
 
     def recorded(operands: Values, probe: Values) -> Any:
-        problem: Problem = structure.unflatten(operands)
-        test, advance, start = probed(operands, probe)
-        nowhere = Step(*jnp.zeros(3))
+        """Integrate forwards, and keep checkpoints from which the steps can be reversed."""
+        problem: InitialValueProblem = structure.unflatten(operands)
+        loop, test, advance, start = probed(operands, probe)
+        nowhere = SolverStep(*jnp.zeros(3))
         blank = Taken(nowhere, problem.y0, problem.settings.method().blank_stages(problem.y0))
         end, tape = record(test, advance, start, blank)
-        y1, status = problem.outcome(end._replace(y=part(end.y, 0)))
-        return (y1, status), (tape, (status[0] if isinstance(status, tuple) else status) != 0)
+        y1, report = problem.outcome(loop, end._replace(y=part(end.y, 0)))
+        return (y1, report), (tape, report.status != 0)
 
     def cotangents(
         operands: Values, probe: Values, taped: tuple[Tape, Array], last: Series
     ) -> Values:
-        problem: Problem = structure.unflatten(operands)
-        (tape, failed) = taped
+        """Reverse the steps, from the cotangent `last` of the series at the end."""
+        problem: InitialValueProblem = structure.unflatten(operands)
+        tape, failed = taped
         changed = beside(moving[:count], problem.consts)
 
         def rate(changed: Values, s: Array, y: Series) -> Series:
             return field(merged(changed, problem.consts), problem.time(s), y)
 
         pull_back = problem.settings.method().pull_back
+        # A failed flow has a gradient of NaN, and none of its steps is reversed.
         sound = jnp.where(failed, jnp.nan, 1.0)
         start = jax.tree.map(lambda x: jnp.full_like(x, 0 * sound), changed)
         total, first = unwind(
-            *probed(operands, probe),
+            *probed(operands, probe)[1:],
             tape._replace(passes=jnp.where(failed, 0, tape.passes)),
             functools.partial(pull_back, with_held_zeros(rate, checked=False), changed),
             (start, jax.tree.map(lambda x: x * sound, last)),

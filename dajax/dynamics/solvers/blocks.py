@@ -15,17 +15,19 @@ from jaxtyping import Array
 from dajax._jaxpr.cpu.hints import most_of_lanes, on_cpu, row, with_row
 from dajax.dynamics.solvers.bulirsch_stoer import GraggBulirschStoer
 from dajax.dynamics.solvers.control import MOST_WATCHED, watched
-from dajax.dynamics.solvers.stepping import Loop, Progress
+from dajax.dynamics.solvers.loop import Loop, Progress
 from dajax.taylor.series import Series
 
+# A block holds about this many numbers, which fit in the first-level cache.
 _BLOCK_NUMBERS = 4096
 _FEWEST_DIRECTIONS = 4
+# LLVM unrolls a shorter loop than this, and does not vectorise it.
 _SHORTEST_LOOP = 64
 _VECTORS = 16
 
 
 def block_width(y: Series, directions: int, lanes: int) -> int | None:
-    """How many of `y`'s first `directions` to take at once, or None if blocks would gain little."""
+    """Choose how many directions to take at once, or None if blocks would gain little."""
     if directions <= MOST_WATCHED or not on_cpu():
         return None
     least = _BLOCK_NUMBERS // (y.value.size * y.order * lanes)
@@ -34,11 +36,12 @@ def block_width(y: Series, directions: int, lanes: int) -> int | None:
         return None
     # Without lanes, it is the directions that fill the vector registers.
     widths = (w for w in range(least, 2 * least) if lanes > 1 or w % _VECTORS == 0)
+    # Each block costs its width and one more column, for the value.
     return min(widths, key=lambda width: -(-directions // width) * (width + 1))
 
 
 def run_in_blocks(loop: Loop, y0: Series, directions: int, width: int) -> Progress:
-    """The loop's last state. Directions beyond the first `directions` come out meaningless."""
+    """Run the loop to its end. Only the first `directions` of the result are meaningful."""
     solver = loop.solver
     count = -(-directions // width)
     assert isinstance(solver, GraggBulirschStoer)
@@ -66,7 +69,7 @@ def run_in_blocks(loop: Loop, y0: Series, directions: int, width: int) -> Progre
 
         return after, lax.fori_loop(0, jnp.where(columns > 0, count, 0), repeat, state[1])
 
-    pilot = Series(y0.value) if solver.tolerance is None else watched(y0)
+    pilot = Series(y0.value) if loop.tolerance is None else watched(y0)
     end, blocks = lax.while_loop(
         lambda state: most_of_lanes(loop.unfinished(state[0])),
         advance,

@@ -24,7 +24,15 @@ from jaxtyping import Array, Bool, Float, PyTree
 from dajax._base.trees import tree_where
 from dajax._jaxpr.cpu.hints import most_of_lanes, row, with_row
 from dajax.dynamics.solvers.control import Tolerance, watched
-from dajax.dynamics.solvers.stepping import Attempt, Changing, Cotangents, Field, Floor, Step, Taken
+from dajax.dynamics.solvers.stepping import (
+    Attempt,
+    Changing,
+    Cotangents,
+    Field,
+    Floor,
+    SolverStep,
+    Taken,
+)
 from dajax.dynamics.solvers.symmetric_rules import Gragg, Pair, Rule, Stormer, add, column, stacked
 from dajax.taylor.series import Series
 
@@ -38,7 +46,8 @@ class GraggBulirschStoer(NamedTuple):
     """Column k crosses the step in k substeps (2k for Gragg's), and k columns give order 2k.
 
     Attributes:
-        positions: As in `Structure`. If not zero, Störmer's method halves the work twice over.
+        positions: The number of positions of a second-order system, or zero. For such a system
+            Störmer's rule takes half the substeps of Gragg's.
         tolerance: When to stop adding columns. Without one the order is ten.
     """
 
@@ -47,7 +56,7 @@ class GraggBulirschStoer(NamedTuple):
 
     @property
     def columns(self) -> tuple[int, int]:
-        """The fewest and the most."""
+        """The fewest and the most columns that a step may take."""
         if self.tolerance is None:
             return _FIXED_COLUMNS, _FIXED_COLUMNS
         return (4, 7) if self.positions else (3, 7)
@@ -56,14 +65,14 @@ class GraggBulirschStoer(NamedTuple):
     def error_order(self) -> int:
         return 2 * self.columns[1] - 1
 
-    def rule(self, field: Field, step: Step, y: Series) -> Rule:
+    def rule(self, field: Field, step: SolverStep, y: Series) -> Rule:
         return Stormer(field, step, y, self.positions) if self.positions else Gragg(field, step, y)
 
-    def init(self, field: Field, step: Step, y: Series) -> None:
+    def init(self, field: Field, step: SolverStep, y: Series) -> None:
         return None
 
     def extrapolate(
-        self, field: Field, step: Step, y: Series, weights: Array, columns: Array | int
+        self, field: Field, step: SolverStep, y: Series, weights: Array, columns: Array | int
     ) -> Series:
         """The step's end, by a given weighting of the first `columns`."""
         rule = self.rule(field, step, y)
@@ -75,10 +84,12 @@ class GraggBulirschStoer(NamedTuple):
         total = lax.fori_loop(0, columns, add_column, jax.tree.map(jnp.zeros_like, rule.moving()))
         return rule.absolute(stacked(*total, rule.constants()))
 
-    def attempt(self, field: Field, step: Step, y: Series, memory: None, floor: Floor) -> Attempt:
-        """Its `stages` are the weights of the columns."""
+    def attempt(
+        self, field: Field, step: SolverStep, y: Series, memory: None, floor: Floor
+    ) -> Attempt:
+        """Add columns until the error is small enough. The `stages` are the columns' weights."""
         tolerance = self.tolerance
-        (fewest, most) = self.columns
+        fewest, most = self.columns
         weights, error_weights = map(jnp.asarray, _weights(most))
         if tolerance is None:
             y1 = self.extrapolate(field, step, y, weights[-1], most)
@@ -90,7 +101,8 @@ class GraggBulirschStoer(NamedTuple):
         def fill(k: Array, table: list[Series]) -> list[Series]:
             return with_row(table, k, column(rule, rate, k + 1))
 
-        def refine(state: tuple[Array, list[Series], _Progress]) -> Any:
+        def refine(state: tuple[Array, list[Series], _Refinement]) -> Any:
+            """Add a column to the table, estimate the error, and decide whether to add another."""
             done, table, before = state
             k = jnp.maximum(done + 1, fewest - 1)
             table = lax.fori_loop(done, k, fill, table)
@@ -112,12 +124,12 @@ class GraggBulirschStoer(NamedTuple):
             for j in range(fewest, most):
                 forecast = jnp.where(j >= k, forecast * reduction, forecast)
             active = (k < fewest) | ((k < most) & (error > 1) & (forecast < 1e3))
-            after = _Progress(active, row(weights, k - 1), error, forecast)
+            after = _Refinement(active, row(weights, k - 1), error, forecast)
             keep = functools.partial(jnp.where, before.active)
             return k, table, jax.tree.map(keep, after, before)
 
         empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), rule.moving())
-        state = (0, empty, _Progress(jnp.bool_(True), weights[0], jnp.zeros(()), jnp.zeros(())))
+        state = (0, empty, _Refinement(jnp.bool_(True), weights[0], jnp.zeros(()), jnp.zeros(())))
         _, table, end = lax.while_loop(lambda state: most_of_lanes(state[2].active), refine, state)
         y1 = rule.absolute(stacked(*_weighted(end.weights, table), constants))
         return Attempt(y1, end.error, _MARGIN * end.forecast, None, end.weights)
@@ -128,9 +140,9 @@ class GraggBulirschStoer(NamedTuple):
     def pull_back(
         self, field: Changing, consts: PyTree, taken: Taken, after: Cotangents
     ) -> Cotangents:
-        """Each column is run again, and its substeps are reversed."""
-        (step, y, weights) = taken
-        (d_consts, d_end) = after
+        """Reverse a step, by running each column again and reversing its substeps."""
+        step, y, weights = taken
+        d_consts, d_end = after
 
         def rule(consts: PyTree, y: Series) -> Rule:
             return self.rule(functools.partial(field, consts), step, y)
@@ -143,7 +155,7 @@ class GraggBulirschStoer(NamedTuple):
         rate, to_start = jax.vjp(lambda *point: rule(*point).first_rate(), consts, y)
 
         def reverse_column(k: Array, totals: Any) -> Any:
-            (*d_point, d_rate) = totals
+            *d_point, d_rate = totals
             last = own.substeps(k)
             first, to_rate = jax.vjp(lambda y, rate: rule(consts, y).begin(rate, k), y, rate)
 
@@ -158,6 +170,7 @@ class GraggBulirschStoer(NamedTuple):
                 *more, d_pair = pull(state[1])
                 return jax.tree.map(jnp.add, state[0], more), d_pair
 
+            # Store the substeps of this column, and then take them in reverse.
             pairs = jax.tree.map(
                 lambda x: lax.broadcast(x, [int(own.substeps(len(weights)))]), first
             )
@@ -175,7 +188,9 @@ class GraggBulirschStoer(NamedTuple):
         return d_consts, tree_where(moved, d_y, d_end)
 
 
-class _Progress(NamedTuple):
+class _Refinement(NamedTuple):
+    """Whether a step needs another column, and its weights and errors so far."""
+
     active: Bool[Array, ""]
     weights: Float[Array, " columns"]
     error: Float[Array, ""]
@@ -193,7 +208,7 @@ def _weighted(weights: Float[Array, " columns"], table: list[Series]) -> list[Se
 
 @functools.cache
 def _weights(columns: int) -> tuple[np.ndarray, np.ndarray]:
-    """In row k - 1, the weights of the first k columns, and those of that result's error."""
+    """Tabulate in row k - 1 the weights of the first k columns, and those of the error."""
 
     def to_zero_step(counts: range) -> list[Fraction]:
         return [
@@ -214,14 +229,14 @@ def unit_step(field: Callable[[Series], Series], y0: Series, order: int) -> Seri
     All the columns' substeps are in one loop of fixed length, which JAX can reverse.
     """
     columns = (order + 1) // 2
-    rule = Gragg(lambda _, y: field(y), Step(jnp.zeros(()), jnp.ones(()), jnp.ones(())), y0)
+    rule = Gragg(lambda _, y: field(y), SolverStep(jnp.zeros(()), jnp.ones(()), jnp.ones(())), y0)
     rate = rule.first_rate()
     weights = _weights(columns)[0][-1]
     k, i = np.array([(k, i) for k in range(1, columns + 1) for i in range(1, 2 * k + 1)]).T
 
     def substep(state: Any, place: Any) -> tuple[Any, None]:
-        (pair, total) = state
-        (k, i, weight) = place
+        pair, total = state
+        k, i, weight = place
         pair = tree_where(i == 1, rule.begin(rate, k), pair)
         pair = rule.substep(k, i, pair)
         return (pair, add(total, weight, rule.result(pair)[0])), None

@@ -17,13 +17,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from dajax._base.errors import Status, first_failure, status_if
 from dajax._jaxpr.cpu.hints import most_of_lanes
 from dajax.dynamics.solvers.rounding import rounding_error
-from dajax.dynamics.solvers.stepping import Attempt, Field, Floor, Fraction, Step, Verdict
+from dajax.dynamics.solvers.stepping import (
+    Attempt,
+    Field,
+    Floor,
+    Fraction,
+    Report,
+    SolverStep,
+    StepDecision,
+)
 from dajax.taylor.series import Series
 
 # A first step that no whole number of a forcing's periods is likely to fit.
 GOLDEN_STEP = 0.6180339887498949
+# The absolute tolerance that suits a state of size one.
 UNIT_ATOL = 1e-12
 _SHORTEST_STEP = 4e-16
 # Only a point at which the solution is not smooth forces a step of under this share of an interval.
@@ -40,7 +50,7 @@ MOST_WATCHED = 8
 
 
 def with_probes(y: Series) -> Series:
-    """`y` with the directions added that `watched` picks out.
+    """Add to `y` the probes, which are the directions that `watched` picks out.
 
     Reducing over hundreds of directions would cost more than the step itself. A few random
     combinations of them involve every monomial, so they show the same errors.
@@ -54,6 +64,7 @@ def with_probes(y: Series) -> Series:
 
 
 def without_probes(y: Series, directions: int) -> Series:
+    """Undo `with_probes`, for a series that had this many `directions`."""
     if y.by_monomial:
         return y
     return Series(y.value, tuple(term[..., :directions] for term in y.terms))
@@ -66,7 +77,13 @@ def watched(y: Series) -> Series:
     return Series(y.value, tuple(term[..., -_PROBES:] for term in y.terms))
 
 
+def total_order(y: Series) -> int:
+    """The order of a series, plus one for each derivative that JAX is taking of it."""
+    return y.order + y.value.ndim - 1
+
+
 def _largest(*terms: Array) -> Array:
+    """The largest magnitude in any of these terms, over all their directions."""
     return functools.reduce(jnp.maximum, map(jnp.abs, terms)).max(axis=-1)
 
 
@@ -105,7 +122,12 @@ class Tolerance(eqx.Module):
         return _sizes(_with_floors(y)) if self.own_scale or _is_unscaled(y) else []
 
     def floor(
-        self, field: Field, step: Step, y: Series, peaks: list[Array], hindered: Bool[Array, ""]
+        self,
+        field: Field,
+        step: SolverStep,
+        y: Series,
+        peaks: list[Array],
+        hindered: Bool[Array, ""],
     ) -> tuple[Floor, list[Array]]:
         """The absolute error that a step from `y` may make, and the peaks with `y` included.
 
@@ -129,15 +151,15 @@ class Tolerance(eqx.Module):
         floors = []
         for size, peak, noise in zip(sizes, peaks, noises, strict=True):
             # A state that leaves zero or reaches it like t**1.5 has the same relative error at any
-            # step size. That one step is judged by the state's peak, or not at all from zero.
+            # step size. That step is measured against the state's peak, or not at all from zero.
             at_zero = jnp.where(size == 0, jnp.inf, self.rtol * peak)
             floors.append(_UNDERFLOW + duration * noise + jnp.where(singular, at_zero, 0.0))
         return [floors[0] if self.own_scale else self.atol, *floors[1:]], peaks
 
     def _spread_noises(
-        self, field: Field, step: Step, y: Series, hindered: Bool[Array, ""]
+        self, field: Field, step: SolverStep, y: Series, hindered: Bool[Array, ""]
     ) -> list[Array]:
-        """The rounding error of the rate in every order, with what spreads within the step.
+        """Bound the rate's rounding error in every order, with what spreads in the step.
 
         A higher term of a velocity can be mere noise, as in the tail of a `tanh`. That of the
         position is then the integral of noise, although its own rate is exact. So the analysis is
@@ -173,7 +195,7 @@ class Tolerance(eqx.Module):
         """
         size = jnp.maximum(jnp.abs(start.value), jnp.abs(end.value))
         worst = jnp.abs(error.value) / (floor[0] + self._shared_floor(size) + self.rtol * size)
-        lower = 0.0
+        lower = 0.0  # a share of the largest order so far
         for k, wrong in enumerate(error.terms):
             own = _largest(start.terms[k], end.terms[k])
             allowed = floor[min(k + 1, len(floor) - 1)] + self.rtol * (own + lower)
@@ -194,7 +216,8 @@ class Tolerance(eqx.Module):
         # A state comes first among its derivatives, and takes no floor from itself.
         table = sizes.reshape(len(sizes), -1)
         floor = self.rtol * table[:, :1] * (np.arange(table.shape[1]) > 0)[None, :]
-        if count := self.covariance:
+        count = self.covariance
+        if count:
             rows = table[-(count**2) :, 0].reshape(count, count).max(axis=1)
             rows = jnp.pad(jnp.repeat(rows, count), (len(table) - count**2, 0))
             floor += _COVARIANCE_FLOOR * rows[:, None]
@@ -211,7 +234,7 @@ class Tolerance(eqx.Module):
 
 
 class Controller(NamedTuple):
-    """Adaptive steps. Its state says whether the last error was finite."""
+    """The control for adaptive steps. Its state says whether the last error was finite."""
 
     first_step: Float[ArrayLike, ""]
     longest_step: Float[Array, ""] | None = None
@@ -219,9 +242,12 @@ class Controller(NamedTuple):
     def init(self) -> tuple[Fraction, Bool[Array, ""]]:
         return jnp.asarray(self.first_step), jnp.bool_(True)
 
-    def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Any) -> Verdict:
+    def decide(
+        self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Any
+    ) -> StepDecision:
         assert tried.error is not None and tried.forecast is not None
         keep = tried.error <= 1
+        # The usual controller, with a safety factor and limits on growth and on shrinking.
         factor = jnp.clip(0.9 * tried.forecast ** (-1 / order), 0.1, jnp.where(keep, 5.0, 0.8))
         start = jnp.where(keep, step.end, step.start)
         length = (step.end - step.start) * factor
@@ -234,15 +260,29 @@ class Controller(NamedTuple):
         # Near the interval's start, far shorter steps than elsewhere can be told from none.
         shortest = _SHORTEST_STEP * jnp.where(finite, jnp.maximum(start, 1e-280), 1.0)
         stuck = ~keep & ((length < shortest) | ~jnp.isfinite(y.value).all())
-        return Verdict(keep, start + length, finite, stuck)
+        return StepDecision(keep, start + length, finite, stuck)
+
+    def report(self, state: Bool[Array, ""], unfinished: Bool[Array, ""]) -> Report:
+        status = first_failure(
+            status_if(unfinished & state, Status.INTEGRATION_FAILED),
+            status_if(unfinished, Status.NOT_FINITE),
+        )
+        return Report(status, jnp.bool_(False))
 
 
 class EqualSteps(NamedTuple):
+    """The control for a fixed number of equal steps, all of which it accepts."""
+
     steps: int | Float[Array, ""]
 
     def init(self) -> tuple[Fraction, Bool[Array, ""]]:
         return jnp.asarray(1 / self.steps), jnp.bool_(True)
 
-    def judge(self, step: Step, y: Series, tried: Attempt, order: float, state: Any) -> Verdict:
+    def decide(
+        self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Any
+    ) -> StepDecision:
         end = jnp.round(step.end * self.steps + 1) / self.steps
-        return Verdict(jnp.bool_(True), end, state, jnp.bool_(False))
+        return StepDecision(jnp.bool_(True), end, state, jnp.bool_(False))
+
+    def report(self, state: Bool[Array, ""], unfinished: Bool[Array, ""]) -> Report:
+        return Report(status_if(unfinished, Status.INTEGRATION_FAILED), jnp.bool_(False))

@@ -13,7 +13,15 @@ from jaxtyping import Array, Float, PyTree
 
 from dajax._jaxpr.cpu.hints import most_of_lanes, row, with_row
 from dajax.dynamics.solvers.control import UNIT_ATOL, Tolerance, watched
-from dajax.dynamics.solvers.stepping import Attempt, Changing, Cotangents, Field, Floor, Step, Taken
+from dajax.dynamics.solvers.stepping import (
+    Attempt,
+    Changing,
+    Cotangents,
+    Field,
+    Floor,
+    SolverStep,
+    Taken,
+)
 from dajax.taylor.series import Series
 
 _RMS_NORM = diffrax.PIDController(rtol=1.0, atol=1.0).norm
@@ -36,9 +44,11 @@ def _term(field: Field, span: Array) -> _Clock:
 
 
 class DiffraxSolver(NamedTuple):
-    """Attributes:
-    tolerance: What to measure errors by, if the steps are adaptive.
-    rescaled: Whether the `atol` of an implicit solver's root finder is to follow the state's size.
+    """A diffrax solver, behind the interface of `Solver`.
+
+    Attributes:
+        tolerance: What to measure errors by, if the steps are adaptive.
+        rescaled: Whether the `atol` of an implicit solver's root finder follows the state's size.
     """
 
     solver: Any
@@ -47,6 +57,7 @@ class DiffraxSolver(NamedTuple):
 
     @staticmethod
     def of(solver: Any, tolerance: Tolerance, adaptive: bool) -> "DiffraxSolver":
+        """Wrap a solver, and give its root finder any tolerance that the user has not set."""
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
         unset = []
@@ -65,10 +76,12 @@ class DiffraxSolver(NamedTuple):
     def error_order(self) -> float:
         return self.solver.error_order(diffrax.ODETerm(lambda t, y, args: y))
 
-    def init(self, field: Field, step: Step, y: Series) -> PyTree:
+    def init(self, field: Field, step: SolverStep, y: Series) -> PyTree:
         return self.solver.init(_term(field, step.span), step.start, step.end, y, None)
 
-    def attempt(self, field: Field, step: Step, y: Series, memory: PyTree, floor: Floor) -> Attempt:
+    def attempt(
+        self, field: Field, step: SolverStep, y: Series, memory: PyTree, floor: Floor
+    ) -> Attempt:
         term = _term(field, step.span)
         solver = self.solver
         if self.rescaled:
@@ -93,20 +106,21 @@ class DiffraxSolver(NamedTuple):
     def pull_back(
         self, field: Changing, consts: PyTree, taken: Taken, after: Cotangents
     ) -> Cotangents:
-        """The stages `k[i] = h f(y + a[i] @ k)` in reverse. An implicit one takes a solve."""
-        (step, y, stages) = taken
-        (d_consts, d_end) = after
-        (a, b, c) = _tableau(self.solver)
+        """Reverse the stages `k[i] = h f(y + a[i] @ k)`. An implicit one takes a linear solve."""
+        step, y, stages = taken
+        d_consts, d_end = after
+        a, b, c = _tableau(self.solver)
         moved = step.length != 0
         implicit = bool(np.diag(a).any())
-        (start, unravel) = ravel_pytree(y)
-        # Those of a rejected step may be anything.
+        start, unravel = ravel_pytree(y)
+        # The stages of a rejected step may be anything.
         k = jnp.where(moved, jax.vmap(lambda x: ravel_pytree(x)[0])(stages), 0.0)
-        a, b, c, last = *map(jnp.asarray, (a, b, c)), ravel_pytree(d_end)[0]
+        a, b, c = map(jnp.asarray, (a, b, c))
+        last = ravel_pytree(d_end)[0]
 
         def reverse_stage(done: Array, totals: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             i = len(b) - 1 - done
-            (d_consts, d_points) = totals
+            d_consts, d_points = totals
 
             def stage(consts: PyTree, x: Array) -> Array:
                 return step.length * ravel_pytree(field(consts, step.at(row(c, i)), unravel(x)))[0]
@@ -131,8 +145,9 @@ def has_adjoint(solver: diffrax.AbstractSolver | None) -> bool:
 
 
 def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Butcher's a, b and c."""
-    if (share := _EULER.get(type(solver))) is not None:
+    """The matrix a, the weights b and the nodes c of a solver's Butcher tableau."""
+    share = _EULER.get(type(solver))
+    if share is not None:
         return np.full((1, 1), share), np.ones(1), np.full(1, share)
     tableau = solver.tableau
     a = np.diag(np.zeros(tableau.num_stages) if tableau.a_diagonal is None else tableau.a_diagonal)

@@ -18,6 +18,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float, PyTree
 
+from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax._jaxpr.autodiff.tangents import is_float
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
@@ -40,9 +41,9 @@ _GENTLE = MOVES_AND_SUMS | frozenset(
 
 
 def may_hold_pulse(rate: Callable[[Time], PyTree], t0: Time, t1: Time) -> Bool[Array, ""] | None:
-    """Whether `rate` may between these times, or None if its formula rules that out."""
+    """Whether `rate` may hold a pulse between two times. None if its formula cannot."""
     jaxpr, consts, _ = trace(rate, t0)
-    consts = [lax.stop_gradient(x) if is_float(x) else x for x in consts]
+    consts = frozen(list(consts))
 
     def sample(t: Time) -> Bool[Array, ""] | None:
         return _any_wide(_Scan().run(jaxpr, consts, [_Timed(t, None)]))
@@ -70,6 +71,11 @@ class _Scan(Interpreter):
     box = _Timed
     inlined = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
+    def __init__(self) -> None:
+        super().__init__()
+        # The power that repeated squaring has raised each variable to.
+        self._powers: dict[Any, int] = {}
+
     def promote(self, value: Any) -> _Timed:
         value, wide = value if isinstance(value, _Timed) else (jnp.asarray(value), None)
         return _Timed(value, jnp.zeros(value.shape, bool) if wide is None else wide)
@@ -78,10 +84,17 @@ class _Scan(Interpreter):
         results = bind(eqn, *[x.value if isinstance(x, _Timed) else x for x in args])
         if not any(map(is_float, results)):
             return results
+        scales = [_own_scale(eqn, i) for i in range(len(args))]
+        exponent = _exponent(eqn)
+        if exponent:
+            power = exponent * self._powers.get(eqn.invars[0], 1)
+            self._powers[eqn.outvars[0]] = power
+            if power > _HIGHEST_GENTLE_POWER:
+                scales[0] = 0.0
         tested = [
             _Timed(x.value, _is_wide(x.value, scale))
-            for i, x in enumerate(args)
-            if isinstance(x, _Timed) and (scale := _own_scale(eqn, i)) is not None
+            for x, scale in zip(args, scales, strict=True)
+            if isinstance(x, _Timed) and scale is not None
         ]
         wide = _any_wide([*args, *tested])
         return [
@@ -90,6 +103,14 @@ class _Scan(Interpreter):
             else x
             for x in results
         ]
+
+
+def _exponent(eqn: JaxprEqn) -> int:
+    """The exponent of an equation that is a whole power or a square, and otherwise zero."""
+    name = eqn.primitive.name
+    if name == "square" or (name == "mul" and eqn.invars[0] is eqn.invars[1]):
+        return 2
+    return eqn.params["y"] if name == "integer_pow" else 0
 
 
 def _own_scale(eqn: JaxprEqn, operand: int) -> float | None:
@@ -103,6 +124,7 @@ def _own_scale(eqn: JaxprEqn, operand: int) -> float | None:
 
 
 def _is_wide(argument: Array, scale: float) -> Bool[Array, "..."]:
+    """Whether each entry of an argument ranges widely over the samples."""
     highest = lax.pmax(jnp.real(argument), _Scan)
     lowest = lax.pmin(jnp.real(argument), _Scan)
     least_size = jnp.maximum(lowest, -highest)  # negative if the sign changes

@@ -7,7 +7,7 @@ to start at zero, such as the level of an empty tank. `taylor.rules` does the sa
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,13 @@ from dajax._jaxpr.tracing import trace
 from dajax.taylor.rules import is_root, push_jaxpr
 from dajax.taylor.series import Series
 
-if TYPE_CHECKING:
-    from dajax.dynamics.ode import ODE
+
+class _HasRate(Protocol):
+    def rate(self, t: Time, state: Array, args: PyTree) -> Array: ...
 
 
 def infinite_slopes(
-    ode: "ODE", x: Float[Array, " n"], t: Time, args: PyTree, order: int = 1
+    ode: _HasRate, x: Float[Array, " n"], t: Time, args: PyTree, order: int = 1
 ) -> Bool[Array, " n"]:
     """The entries of the state in which a root gives a finite field an infinite derivative."""
     jaxpr, consts, _ = trace(lambda x: ode.rate(t, x, args), x)
@@ -49,6 +50,7 @@ def describe_slopes(infinite: Bool[Array, " n"], names: Sequence[str]) -> str:
 
 
 def has_roots(jaxpr: Any) -> bool:
+    """Whether a jaxpr, or any that it calls, takes a root or another fractional power."""
     return any(map(_holds_root, jaxpr.eqns))
 
 
@@ -57,7 +59,7 @@ def _holds_root(eqn: JaxprEqn) -> bool:
 
 
 def with_held_zeros(function: Callable[..., Any], checked: bool) -> Callable[..., Any]:
-    """`function`, with a slope of zero for each root of zero.
+    """Rewrite `function` so that each root of zero has a slope of zero.
 
     Args:
         function: Any function of pytrees of arrays.
@@ -74,6 +76,8 @@ def with_held_zeros(function: Callable[..., Any], checked: bool) -> Callable[...
 
 
 def _apply(checked: bool, eqn: JaxprEqn, args: Values) -> Values:
+    """Evaluate an equation, with every root in it replaced by `_root`."""
+
     def run(closed: Any, *args: Any) -> Values:
         return walk(closed.jaxpr, closed.consts, args, functools.partial(_apply, checked))
 

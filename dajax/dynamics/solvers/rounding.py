@@ -30,7 +30,7 @@ MOVES_AND_SUMS = frozenset(
 
 
 def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTree = None) -> PyTree:
-    """A bound on the error of each result, if the arguments are rounded and have these `errors`."""
+    """Bound the error of each result, if the arguments are rounded and have `errors`."""
     jaxpr, consts, structure = trace(function, *args)
     analysis = _Analysis()
     operands = [_Bounded(x, _own_rounding(x)) for x in jax.tree.leaves(args)]
@@ -48,6 +48,7 @@ class _Bounded(NamedTuple):
 
 
 def _own_rounding(x: Array) -> Array:
+    """The error of storing x in its own precision."""
     return float(jnp.finfo(x.dtype).eps) * jnp.abs(x).astype(float)
 
 
@@ -84,7 +85,7 @@ def _is_number(x: Any) -> bool:
 
 
 def _passed_on(eqn: JaxprEqn, operands: Values, errors: Values) -> list[Values]:
-    """For each operand that has an error, what it adds to the error of each result."""
+    """The errors that each uncertain operand passes on to each result."""
     name = eqn.primitive.name
     shape = getattr(eqn.outvars[0].aval, "shape", ())
     uncertain = [i for i, error in enumerate(errors) if error is not None]

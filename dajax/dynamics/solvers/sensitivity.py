@@ -26,10 +26,12 @@ _LARGE = 1e300
 
 
 def join(y: Series, columns: Series) -> Series:
+    """Put a series and its columns side by side, along a new second axis."""
     return jax.tree.map(lambda y, more: jnp.concatenate([y[:, None], more], 1), y, columns)
 
 
 def part(y: Series, index: Any, axis: int = 1) -> Series:
+    """Select from a joined series: index 0 is the series itself, and the rest are the columns."""
     return jax.tree.map(lambda x: x[(*[slice(None)] * axis, index)], y)
 
 

@@ -15,17 +15,22 @@ from jax.extend.core import JaxprEqn
 
 from dajax._jaxpr.cpu.unrolling import literal
 from dajax._jaxpr.interpreter import Values, callee, walk
+from dajax.dynamics.solvers.problem import StepMonitor
 
 
 class Structure(NamedTuple):
-    """Attributes:
-    positions: m, if the state is m positions, m velocities and any constants, in that order, and
-        the accelerations do not depend on the velocities. Otherwise zero.
-    autonomous: Whether the field ignores the time.
+    """The form of a field.
+
+    Attributes:
+        positions: m, if the state is m positions, m velocities and any constants, in that order,
+            and the accelerations do not depend on the velocities. Otherwise zero.
+        autonomous: Whether the field ignores the time.
+        monitor: What to check on each step, if the field is not smooth everywhere.
     """
 
     positions: int
     autonomous: bool
+    monitor: StepMonitor | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +48,13 @@ _LARGEST = 4096
 
 
 def structure_of(jaxpr: Any, size: int) -> Structure:
-    """Of a field traced as a function of the time and a state of `size` entries."""
+    """Analyse a field that was traced as a function of the time and of `size` states."""
     state = [_Entry(frozenset({i}), exact=True) for i in range(size)]
     inputs = [_Entry(frozenset({_TIME})), np.array(state)]
     (output,) = walk(jaxpr, [_CONSTANT] * len(jaxpr.constvars), inputs, _follow)
     rates = list(_entries(output, (size,)))
     autonomous = not any(_TIME in rate.inputs for rate in rates)
+    # Look for m positions whose rates are exactly the next m entries of the state.
     for m in range(size // 2, 0, -1):
         if (
             rates[:m] == state[m : 2 * m]
@@ -60,6 +66,7 @@ def structure_of(jaxpr: Any, size: int) -> Structure:
 
 
 def _tagged(value: Any) -> Any:
+    """Turn a literal into an `_Entry`, and leave entries as they are."""
     if isinstance(value, _Entry) or (isinstance(value, np.ndarray) and value.dtype == object):
         return value
     return _ZERO if literal(value) == 0 else _CONSTANT
@@ -70,7 +77,7 @@ def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _follow(eqn: JaxprEqn, args: Values) -> Values:
-    """Entry by entry through what only moves data; anything else mixes all that it is given."""
+    """Track dependencies entry by entry through a rearrangement. Other operations mix them all."""
     name = eqn.primitive.name
     if name == "jit":
         inner = callee(eqn)

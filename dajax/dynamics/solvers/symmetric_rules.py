@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from dajax.dynamics.solvers.stepping import Field, Step
+from dajax.dynamics.solvers.stepping import Field, SolverStep
 from dajax.taylor.series import Series
 
 Pair = list[Series]
@@ -25,6 +25,7 @@ def add(y: Tree, h: Array, rate: Tree) -> Tree:
 
 
 def stacked(*parts: Series) -> Series:
+    """Join series along the state's axis."""
     parts = tuple(part for part in parts if len(part.value))
     return jax.tree.map(lambda *arrays: lax.concatenate(arrays, 0), *parts)
 
@@ -35,15 +36,19 @@ def _rows(y: Series, start: int, stop: int | None) -> Series:
 
 @dataclasses.dataclass
 class _Rule:
+    """A rule that crosses one step from `y`. Column k takes `substeps(k)` substeps."""
+
     field: Field
-    step: Step
+    step: SolverStep
     y: Series
 
     @property
     def start(self) -> Series:
+        """The series at the step's start, with its value as a change, which is zero."""
         return Series(jnp.zeros_like(self.y.value), self.y.terms)
 
     def absolute(self, y: Series) -> Series:
+        """Turn a series whose value is a change since the step's start into the state."""
         return Series(self.y.value + y.value, y.terms)
 
 
@@ -67,7 +72,7 @@ class Gragg(_Rule):
         return [self.start, add(self.start, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
-        (before, now) = pair
+        before, now = pair
         count = 2.0 * k
         rate = self.field(self.step.at(i / count), self.absolute(now))
         h = self.step.length / count
@@ -101,7 +106,7 @@ class Stormer(_Rule):
         return [r, add(v, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
-        (r, v) = pair
+        r, v = pair
         m = self.positions
         count = 1.0 * k
         h = self.step.length / count

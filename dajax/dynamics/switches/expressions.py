@@ -147,6 +147,7 @@ class Graph:
         ]
 
     def _result(self, eqn: JaxprEqn, inputs: list[Node], index: int) -> Node:
+        """The node of an equation's result, which is an earlier node if that is the same."""
         name = name_of(eqn)
         aval: Any = eqn.outvars[index].aval
         shape = getattr(aval, "shape", ())
@@ -173,6 +174,7 @@ class Graph:
 
 
 def _power(name: str, inputs: Sequence[Node]) -> int:
+    """The `power` of an operation on these inputs: 0, 1 or 2."""
     powers = [x.power for x in inputs]
     if name in ("mul", "dot_general") or (name == "div" and not powers[1]):
         return min(sum(powers), 2)

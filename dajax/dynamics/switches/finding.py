@@ -30,8 +30,8 @@ from dajax.dynamics.switches.expressions import Graph, Node, is_positive, square
 from dajax.dynamics.switches.identities import INVERSE_FUNCTIONS, find_rewrites
 from dajax.dynamics.switches.nonsmooth import Key, Operand, Visit, name_of, traverse
 from dajax.dynamics.switches.observation import Found, observer
+from dajax.dynamics.switches.sigmoids import Sigmoid, find_bumps, find_sigmoids, may_be_sigmoid
 from dajax.dynamics.switches.singularities import behaviour_of_field, degree_by_entry
-from dajax.dynamics.switches.steepness import Sigmoid, may_be_sigmoid, sigmoid_at
 
 
 class _Needs(enum.IntEnum):
@@ -45,7 +45,7 @@ class _Needs(enum.IntEnum):
     FEEDBACK = 5  # a watched switch in an earlier pass
 
 
-class Surface(NamedTuple):
+class SwitchSurface(NamedTuple):
     """What a field does on the surfaces of a watched switch.
 
     Attributes:
@@ -68,7 +68,7 @@ class Surface(NamedTuple):
         return order > self.degree and not self.singular
 
     def highest_order(self, guarded: bool) -> float:
-        """That of the derivatives which can be carried across, with or without a stop."""
+        """The highest order of derivative that can cross, with or without a stop."""
         if not guarded:
             return math.ceil(self.degree)
         return math.floor(self.degree) + 1 if self.singular else math.inf
@@ -78,7 +78,7 @@ class Root(NamedTuple):
     """A root whose argument may touch zero.
 
     Attributes:
-        highest_order: That of the derivatives which are right if it does.
+        highest_order: The order of the derivatives which are right if it does.
         of_squares: Whether the argument is a sum of squares, which stays accurate near zero.
     """
 
@@ -102,35 +102,45 @@ class Switches:
 
     Attributes:
         timed, watched: The switches of each sort.
-        of_signals: Those that are the look-up of a `Signal` or of `jump_times`.
+        of_signals: The timed switches that are the look-up of a `Signal` or of `jump_times`.
         unlocked: Whether the jaxpr may test the time where the outcome cannot be held: inside a
-            branch or, if it is `opaque`, anywhere.
+            branch or, if it has `jump_times`, anywhere.
         roots: The roots whose argument may touch zero.
         loops: The loops whose switches cannot be followed.
         edges: The calls of `smooth_step`.
         sigmoids: The functions of the state that may be as steep as a jump.
+        bumps: The exponentials of a square of the state.
+        opaque: The operations on the state that may hide a jump in which no switch can be seen.
+        calls_back: Whether the jaxpr calls code that JAX does not trace.
         hidden: Whether `identities` would reveal more switches.
     """
 
-    def __init__(self, jaxpr: Any, opaque: bool = False) -> None:
+    def __init__(self, jaxpr: Any, has_jump_times: bool = False) -> None:
         self._jaxpr = jaxpr
         self._needs: dict[Key, _Needs] = {}
         self._suspects: dict[Key, _Needs] = {}
         self._saturating: dict[Key, None] = {}
         self._branched = False
         self.timed: list[Key] = []
-        self.watched: dict[Key, Surface] = {}
+        self.watched: dict[Key, SwitchSurface] = {}
         self.roots: dict[Key, Root] = {}
         self.loops: list[Key] = []
         self.edges: list[Key] = []
+        self.opaque: list[Key] = []
+        self.calls_back = False
+        # One pass finds what each value depends on. The suspects are then examined one by one.
         inputs = [_Needs.AFFINE_TIME, _Needs.STATE]
         traverse(jaxpr, [_Needs.NOTHING] * len(jaxpr.constvars), inputs, (), self._classify)
         self.of_signals = {key for key in self.timed if name_of(key[-1]) == "knots_passed"}
-        self.unlocked = opaque or self._branched
+        self.unlocked = has_jump_times or self._branched
         for key in self._suspects:
             self._examine(key)
-        sigmoids = (sigmoid_at(self.graph, key, self._needs_state) for key in self._saturating)
-        self.sigmoids: list[Sigmoid] = [x for x in sigmoids if x is not None]
+        saturating = list(self._saturating)
+        self.sigmoids: list[Sigmoid] = []
+        self.bumps: list[Key] = []
+        if saturating:
+            self.sigmoids = find_sigmoids(self.graph, saturating, self._needs_state)
+            self.bumps = find_bumps(self.graph, saturating)
         self.hidden = bool(self._suspects) and any(
             self._needs[key] and not nonsmooth.is_own(key) for key in find_rewrites(self.graph)
         )
@@ -160,7 +170,7 @@ class Switches:
     def lock(
         self, consts: Values, t: Array, x: Array, revise: Callable[[Key, Array], Array]
     ) -> Visit:
-        """A way to `run` with each timed switch held as it is at `t`, or as `revise` has it.
+        """Prepare to `run` with each timed switch held as it is at `t`, or as `revise` has it.
 
         All that is then constant is computed here, once, and not at each evaluation.
         """
@@ -189,6 +199,7 @@ class Switches:
         return replay
 
     def run(self, consts: Values, held: Visit, t: Array, x: Array) -> Values:
+        """Evaluate the jaxpr, with `held` applying each equation."""
         return traverse(self._jaxpr, consts, [t, x], (), held)
 
     def _needs_state(self, key: Key) -> bool:
@@ -201,6 +212,9 @@ class Switches:
         name = name_of(eqn)
         if not most:
             return [most] * len(eqn.outvars)
+        self.calls_back |= name in nonsmooth.CALLBACKS
+        if most >= _Needs.STATE and nonsmooth.is_opaque(key):
+            self.opaque.append(key)
         if nonsmooth.bodies_of(eqn, needs):
             return self._classify_inside(key, eqn, needs, looped)
         switch = nonsmooth.is_switch(eqn)
@@ -223,12 +237,13 @@ class Switches:
             self._suspects[key] = most
             if switch and looped:
                 most = max(most, _Needs.DECISION)
+        # A function that is affine in the time stays so under sums and constant factors.
         scaled = (name == "mul" and not all(needs)) or (name == "div" and not needs[1])
         affine = not switch and (name in _LINEAR or scaled)
         return [most if affine else max(most, _Needs.TIME)] * len(eqn.outvars)
 
     def _classify_inside(self, key: Key, eqn: JaxprEqn, needs: Values, looped: bool) -> Values:
-        """The same for a branch, a loop, or a function with a custom derivative."""
+        """Classify a branch, a loop, or a function with a custom derivative."""
         name = name_of(eqn)
         bodies = nonsmooth.bodies_of(eqn, needs)
         most = max(*needs, _Needs.TIME)
@@ -255,6 +270,7 @@ class Switches:
         for test, given in bodies[1:]:
             nonsmooth.enter(test, [*given[: -len(outputs)], *inputs[carry]], (*key, 1), visit)
 
+        # A loop whose switches cannot be followed is checked as a whole, by its fingerprint.
         inside = [place for place in (*self._suspects, *self.loops) if place[: len(key)] == key]
         switches = [x for x in inside if x in self.loops or nonsmooth.is_switch(x[-1])]
         feeds = any(self._suspects.get(x) == _Needs.FEEDBACK for x in switches)
@@ -290,7 +306,7 @@ class Switches:
         if kink and degree > 1 and math.prod(node.shape) > 1:
             degree = min(degree, degree_by_entry(self.graph, vanishing, node))
         jumps = not kink or degree == 0
-        self.watched[key] = Surface(degree, field.singular and of_state, of_state, jumps)
+        self.watched[key] = SwitchSurface(degree, field.singular and of_state, of_state, jumps)
 
     def _examine_root(self, key: Key, node: Node) -> None:
         """Record a root whose argument may touch zero and rise again, as a sum of squares can."""

@@ -29,6 +29,7 @@ _Monomial = dict[Node, int]
 
 
 def _wrapped(angle: Array, period: float) -> Array:
+    """Reduce an angle to within half a period of zero."""
     return angle - period * jnp.round(angle / period)
 
 
@@ -52,11 +53,16 @@ def find_rewrites(graph: Graph) -> dict[Key, Rewrite]:
             continue
         node = results[0]
         monomial = monomials[node] = _monomial(node, monomials)
-        if (base := _base_of_root(node)) is not None:
+        base = _base_of_root(node)
+        inverse = _INVERSES.get((node.name, node.inputs[0].name)) if node.inputs else None
+        cancelled = _cancelled(monomial)
+        if base is not None:
             rewrites[key] = functools.partial(_root, base, 2 * (node.exponent or 0))
-        elif node.inputs and (inverse := _INVERSES.get((node.name, node.inputs[0].name))):
+        elif node.name == "cbrt" and node.inputs[0].exponent == 3:
+            rewrites[key] = functools.partial(_applied, jnp.asarray, node.inputs[0].inputs[0])
+        elif inverse:
             rewrites[key] = functools.partial(_applied, inverse, node.inputs[0].inputs[0])
-        elif cancelled := _cancelled(monomial):
+        elif cancelled:
             rewrites[key] = functools.partial(_product, *cancelled)
             monomials[node] = {node: 1}
     return rewrites
@@ -83,7 +89,7 @@ def rewritten(jaxpr: Any, consts: Values, graph: Graph, *args: Array) -> Values:
 
 
 def _base_of_root(node: Node) -> Node | None:
-    """The u of a node that is a root of the single square `u**2`."""
+    """Find u, if a node is a root of the single square `u**2`."""
     if node.exponent is None or node.exponent % 1 == 0:
         return None
     square, *_ = node.inputs
@@ -117,10 +123,7 @@ def _monomial(node: Node, known: dict[Node, _Monomial]) -> _Monomial:
 
 
 def _cancelled(monomial: _Monomial) -> tuple[_Monomial, Node] | None:
-    """If a product divides u by `abs(u)` or the reverse: the product with one less of each, and u.
-
-    What was taken out is `sign(u)`.
-    """
+    """Take `sign(u)` out of a product that holds `u / abs(u)`, and return the rest and u."""
     for magnitude, power in monomial.items():
         if magnitude.name != "abs":
             continue

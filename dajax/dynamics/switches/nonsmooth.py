@@ -2,7 +2,7 @@
 
 Such an equation is smooth while a function of its inputs, its *operand*, stays within a *cell*: one
 side of zero, the gap between two integers or two knots, or one ordering of several numbers. This
-module knows single equations. `switches` applies it to a whole field.
+module knows single equations. `finding` applies it to a whole field.
 """
 
 import enum
@@ -25,7 +25,7 @@ Key = tuple[Any, ...]
 Visit = Callable[[Key, JaxprEqn, Values], Values]
 
 
-class Kind(enum.Enum):
+class CellKind(enum.Enum):
     """Where the edges of an operand's cells are."""
 
     ZERO = enum.auto()
@@ -38,20 +38,21 @@ class Kind(enum.Enum):
 class Operand(NamedTuple):
     """What a switch tests: a vector, or the rows of a matrix if it tests their order."""
 
-    kind: Kind
+    kind: CellKind
     value: Array
     knots: Array | None = None
 
     @property
     def guards(self) -> int:
         """How many edges its cells have in all."""
-        return self.value.size * (2 if self.kind in (Kind.INTEGERS, Kind.KNOTS) else 1)
+        return self.value.size * (2 if self.kind in (CellKind.INTEGERS, CellKind.KNOTS) else 1)
 
 
 COMPARISONS = frozenset({"lt", "le", "gt", "ge", "lt_to", "le_to"})
 TABLES = frozenset({"knots_passed", "searchsorted"})
 REMAINDERS = frozenset({"rem", "remainder", "fmod"})
 QUOTIENTS = REMAINDERS | {"floor_divide"}
+CALLBACKS = frozenset({"ffi_call", "io_callback", "pure_callback"})
 SIGNS = frozenset({"sign", "signbit"})
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5, "convert_element_type": 0.0}
 _EXTREMES = frozenset({"reduce_max", "reduce_min", "argmax", "argmin"})
@@ -74,6 +75,11 @@ _WHOLE = TABLES | QUOTIENTS | {"signbit", "trunc", "hypot", "smooth_step"}
 _SMOOTH = frozenset(
     {"sinc", "logaddexp", "logaddexp2", "logsumexp", "_softmax", "log_softmax", "frexp"}
 )
+# Eigenvectors change places or signs, and a softmax may be steep. Where JAX does not keep a softmax
+# whole, it shows by stopping the gradient of its largest entry.
+_OPAQUE = CALLBACKS | frozenset(
+    {"eig", "eigh", "log_softmax", "logsumexp", "softmax", "stop_gradient", "svd", "while"}
+)
 _SMOOTH_MODULES = ("linalg.py", "special.py")
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _DAJAX = f"{Path(__file__).parents[2]}{os.sep}"
@@ -95,13 +101,14 @@ def traverse(jaxpr: Any, consts: Sequence[Any], args: Values, key: Key, visit: V
 
 
 def enter(body: Any, args: Values, key: Key, visit: Visit) -> Values:
-    """`traverse`, for a jaxpr that holds its own constants."""
+    """Traverse a jaxpr that holds its own constants."""
     return traverse(getattr(body, "jaxpr", body), getattr(body, "consts", ()), args, key, visit)
 
 
 def name_of(eqn: JaxprEqn) -> str:
     """The name of the primitive, or of the library function if that is treated as one equation."""
-    if not (source := _library_source(eqn)):
+    source = _library_source(eqn)
+    if not source:
         return eqn.primitive.name
     name, _, place = source.partition(" at ")
     name = eqn.params.get("name", name)
@@ -186,12 +193,24 @@ def is_switch(eqn: JaxprEqn) -> bool:
 
 
 def spectrum_of(eqn: JaxprEqn) -> Callable[[Array], Array] | None:
-    """If an equation sorts eigenvalues or singular values, the function that gives them."""
+    """The function that gives an equation's sorted eigenvalues or singular values, if any."""
     name = name_of(eqn)
     name = eqn.params.get("name", name).lstrip("_") if name == "smooth" else name
     if name in ("svd", "svdvals"):  # one that reaches zero turns back, as if it met its negative
         return lambda a: jnp.insert(jnp.linalg.svdvals(a)[..., ::-1], 0, 0.0, axis=-1)
     return jnp.linalg.eigvalsh if name in ("eigh", "eigvalsh") else None
+
+
+def function_of(eqn: JaxprEqn) -> str:
+    """The name of the library function that an equation calls, or else of its primitive."""
+    own = _library_source(eqn).partition(" at ")[0]
+    return eqn.params.get("name", own) if own else eqn.primitive.name
+
+
+def is_opaque(key: Key) -> bool:
+    """Whether an equation may change abruptly in a way that its parts do not show."""
+    name = function_of(key[-1]).lstrip("_")
+    return name in _OPAQUE and not is_own(key)
 
 
 def is_kink(eqn: JaxprEqn) -> bool:
@@ -203,31 +222,31 @@ def operand_of(eqn: JaxprEqn, args: Values) -> Operand:
     """What a switch tests, given its inputs."""
     name = name_of(eqn)
     if name in _COMPLEX_CUTS:
-        return Operand(Kind.ZERO, jnp.ravel(jnp.imag(args[0])))
+        return Operand(CellKind.ZERO, jnp.ravel(jnp.imag(args[0])))
     first = jnp.asarray(args[0], float)
     last = jnp.asarray(args[-1], float)
     if name in TABLES:
-        return Operand(Kind.KNOTS, last.ravel(), first)
+        return Operand(CellKind.KNOTS, last.ravel(), first)
     if name in _EXTREMES:
         rows = _rows(first if name.endswith("max") else -first, eqn.params["axes"])
-        return Operand(Kind.LARGEST, rows)
+        return Operand(CellKind.LARGEST, rows)
     if name in _SORTS:
         axis = next(eqn.params[x] for x in eqn.params if x.endswith(("dimension", "axis")))
         keys = args[: eqn.params.get("num_keys", 1)]
-        return Operand(Kind.SORTED, jnp.vstack([_rows(1.0 * x, [axis]) for x in keys]))
+        return Operand(CellKind.SORTED, jnp.vstack([_rows(1.0 * x, [axis]) for x in keys]))
     if name in _SELECTIONS:
         entries = jnp.append(first, last) if len(args) > 1 else first
-        return Operand(Kind.SORTED, entries.reshape(1, -1))
+        return Operand(CellKind.SORTED, entries.reshape(1, -1))
     if name == "clamp":
-        return Operand(Kind.ZERO, jnp.append(args[1] - first, last - args[1]))
+        return Operand(CellKind.ZERO, jnp.append(args[1] - first, last - args[1]))
     if name in COMPARISONS or name in ("max", "min"):
-        return Operand(Kind.ZERO, jnp.ravel(first - last))
+        return Operand(CellKind.ZERO, jnp.ravel(first - last))
     if name in QUOTIENTS:
-        return Operand(Kind.INTEGERS, jnp.ravel(first / last))
+        return Operand(CellKind.INTEGERS, jnp.ravel(first / last))
     if name in _ROUNDINGS:
-        return Operand(Kind.INTEGERS, jnp.ravel(first + _ROUNDINGS[name]))
+        return Operand(CellKind.INTEGERS, jnp.ravel(first + _ROUNDINGS[name]))
     # That leaves signs, absolute values, cube roots and the cut of `atan2`.
-    return Operand(Kind.ZERO, first.ravel())
+    return Operand(CellKind.ZERO, first.ravel())
 
 
 def _rows(x: Array, axes: Sequence[int]) -> Array:

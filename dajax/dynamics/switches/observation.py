@@ -15,8 +15,8 @@ from jaxtyping import Array, Int
 
 from dajax._jaxpr.interpreter import Values, bind
 from dajax.dynamics.switches.nonsmooth import (
+    CellKind,
     Key,
-    Kind,
     Operand,
     Visit,
     bodies_of,
@@ -34,27 +34,28 @@ _LEAST_GAP = 1e-12
 
 
 class Input(NamedTuple):
-    """Put after an equation's key, this asks for one of its inputs, in the shape of its result."""
+    """A marker after an equation's key that asks for one input, in the shape of the result."""
 
     position: int
 
 
 def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) -> Visit:
-    """A way to evaluate equations, by `apply`, that puts the operands of `keys` in `found`."""
+    """Wrap `apply`, which evaluates equations, to put the operands of `keys` in `found`."""
     around = {key[:length] for key in keys for length in range(1, len(key))}
 
     def visit(key: Key, eqn: JaxprEqn, args: Values) -> Values:
         name = name_of(eqn)
-        if name in ("scan", "while") and key in keys:
+        if name in ("scan", "while") and key in keys:  # a loop that cannot be followed
             results, fingerprint = _with_fingerprint(key, eqn, args)
-            found[key] = Operand(Kind.ZERO, fingerprint[None])
+            found[key] = Operand(CellKind.ZERO, fingerprint[None])
             return results
         if key in keys:
             found[key] = operand_of(eqn, args) if is_switch(eqn) else _argument(eqn, args)
         for i, arg in enumerate(args if key in around else ()):
-            if (place := (*key, Input(i))) in keys:
+            place = (*key, Input(i))
+            if place in keys:
                 aval: Any = eqn.outvars[0].aval
-                found[place] = Operand(Kind.ZERO, jnp.broadcast_to(arg, aval.shape).ravel())
+                found[place] = Operand(CellKind.ZERO, jnp.broadcast_to(arg, aval.shape).ravel())
         if key in around and name == "scan":
             return _scan(key, eqn, args, keys, found)
         if key in around:
@@ -66,16 +67,19 @@ def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) ->
 
 
 def _argument(eqn: JaxprEqn, args: Values) -> Operand:
-    """What is under a root, or the argument of a `smooth_step`."""
+    """The operand of a root, a bump or a `smooth_step`."""
     name = name_of(eqn)
-    if spectrum := spectrum_of(eqn):  # the gap between two eigenvalues is the root of its square
+    spectrum = spectrum_of(eqn)
+    if spectrum:  # the gap between two eigenvalues is the root of its square
         values = spectrum(args[0])
         # The floor hides the rounding of two that are always equal.
         floor = _LEAST_GAP * jnp.abs(values).max(axis=-1, keepdims=True)
-        return Operand(Kind.ZERO, jnp.ravel(jnp.diff(values) ** 2 + floor**2))
+        return Operand(CellKind.ZERO, jnp.ravel(jnp.diff(values) ** 2 + floor**2))
     if name in ("hypot", "abs"):
-        return Operand(Kind.ZERO, jnp.ravel(sum(abs(x) ** 2 for x in args)))
-    return Operand(Kind.ZERO, jnp.ravel(1 - args[0] ** 2 if name in ("asin", "acos") else args[0]))
+        return Operand(CellKind.ZERO, jnp.ravel(sum(abs(x) ** 2 for x in args)))
+    return Operand(
+        CellKind.ZERO, jnp.ravel(1 - args[0] ** 2 if name in ("asin", "acos") else args[0])
+    )
 
 
 def _run_scan(eqn: JaxprEqn, args: Values, step: Callable[[Values], tuple[Values, Any]]) -> Any:
@@ -92,13 +96,14 @@ def _run_scan(eqn: JaxprEqn, args: Values, step: Callable[[Values], tuple[Values
 
 
 def _scan(key: Key, eqn: JaxprEqn, args: Values, keys: Collection[Key], found: Found) -> Values:
+    """Run a scan, and stack the operands that are found in each of its passes."""
     inner: Found = {}
 
     def step(inputs: Values) -> tuple[Values, Values]:
         outputs = enter(eqn.params["jaxpr"], inputs, (*key, 0), observer(keys, inner))
         for place, (_, value, knots) in inner.items():
             if knots is not None:  # they may differ from pass to pass
-                inner[place] = Operand(Kind.ZERO, jnp.ravel(value[:, None] - knots[None, :]))
+                inner[place] = Operand(CellKind.ZERO, jnp.ravel(value[:, None] - knots[None, :]))
         return outputs, [operand.value for operand in inner.values()]
 
     results, values = _run_scan(eqn, args, step)
@@ -146,12 +151,13 @@ def _hashed(body: Any, args: Values, key: Key) -> tuple[Values, Int[Array, ""]]:
 
 
 def _cells(operand: Operand) -> Array:
+    """The cell that each entry of an operand is in."""
     kind, value, knots = operand
     if knots is not None:
         return jnp.searchsorted(knots, value)
-    if kind in (Kind.LARGEST, Kind.SORTED):
+    if kind in (CellKind.LARGEST, CellKind.SORTED):
         return jnp.argsort(value)
-    return value > 0 if kind is Kind.ZERO else jnp.floor(value)
+    return value > 0 if kind is CellKind.ZERO else jnp.floor(value)
 
 
 def _hash(numbers: Array) -> Int[Array, ""]:

@@ -97,6 +97,7 @@ def degree_by_entry(graph: Graph, vanishing: Sequence[Node], source: Node) -> fl
 
 
 def _combine(node: Node, inputs: list[Behaviour]) -> Behaviour:
+    """Derive the behaviour of an expression from that of its inputs."""
     name = node.name
     if node.exponent is not None:
         return _power(inputs[0], node.exponent)
@@ -125,6 +126,7 @@ def _combine(node: Node, inputs: list[Behaviour]) -> Behaviour:
 
 
 def _least(terms: Sequence[Behaviour]) -> Behaviour:
+    """The behaviour of a sum, which is that of its roughest term."""
     terms = terms or [Behaviour()]  # none is left of a sum of literal zeros
     zero = min(x.zero for x in terms)
     return Behaviour(zero, min(x.degree for x in terms), any(x.singular for x in terms))

@@ -41,9 +41,10 @@ class Lyapunov(NamedTuple):
     def rate(
         self, field: Function, w: Float[Array, " z+size*size"]
     ) -> Float[Array, " z+size*size"]:
-        """Of z, whose own rate is `field`, and of Q after it."""
+        """The rate of w, which holds z and then Q. The rate of z itself is `field`."""
         z = w[: -(self.size**2)]
         cov = w[-(self.size**2) :].reshape(self.size, self.size)
+        # F Q comes from a derivative of the field along each column of Q.
         columns = jnp.pad(cov, ((0, 0), (0, len(z) - self.size)))
         rate, moved = jax.vmap(lambda dz: jax.jvp(field, (z,), (dz,)), 0, (None, 0))(columns)
 
@@ -68,12 +69,13 @@ class Lyapunov(NamedTuple):
         return jnp.append(rate, moved + moved.T + self.direction * added)
 
     def transformed(self, cov: Float[Array, " size*size"], matrix: Float[Array, "z z"]) -> Array:
+        """Carry Q through an event whose saltation matrix is given."""
         matrix = matrix[: self.size, : self.size]
         return jnp.ravel(matrix @ cov.reshape(matrix.shape) @ matrix.T)
 
 
 class Curved(NamedTuple):
-    """Functions of a state on a space.
+    """The functions that a diffusion needs on a curved space.
 
     Attributes:
         lift: The matrix that takes G's rows to the state's entries.

@@ -27,6 +27,8 @@ MOVES_AND_SUMS = frozenset(
     optimization_barrier pad reduce_sum reshape rev scatter scatter-add select_n slice split squeeze
     stack transpose unstack""".split()  # noqa: SIM905
 )
+# What JAX raises for an operation that it cannot differentiate, such as a callback.
+_NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
 
 
 def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTree = None) -> PyTree:
@@ -63,6 +65,23 @@ class _Analysis(Interpreter):
             return value
         return _Bounded(jnp.asarray(value), jnp.zeros(jnp.shape(value)))
 
+    def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Pass errors through the derivative of the whole loop.
+
+        An iteration corrects the errors of its earlier passes. A bound that was carried from pass
+        to pass would instead multiply them, and so loosen the solver's tolerance.
+        """
+        operands = [x.value if isinstance(x, _Bounded) else x for x in args]
+        changes = [_as_change(x.value, x.error) if isinstance(x, _Bounded) else None for x in args]
+        try:
+            results, moved = jvp_of_some(lambda *x: bind(eqn, *x), operands, changes)
+        except _NO_DERIVATIVE:
+            return super().while_loop(eqn, args)
+        return [
+            _Bounded(x, _own_rounding(x) + jnp.abs(change)) if is_float(x) else x
+            for x, change in zip(results, moved, strict=True)
+        ]
+
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         operands = [x.value if isinstance(x, _Bounded) else x for x in args]
         results = bind(eqn, *operands)
@@ -78,6 +97,11 @@ class _Analysis(Interpreter):
             _Bounded(x, sum((part[i] for part in passed), _own_rounding(x))) if is_float(x) else x
             for i, x in enumerate(results)
         ]
+
+
+def _as_change(x: Array, error: Array) -> Array:
+    """An error as a tangent, with uneven weights so that entries do not cancel by symmetry."""
+    return (np.random.default_rng(0).uniform(1.0, 2.0, error.shape) * error).astype(x.dtype)
 
 
 def _is_number(x: Any) -> bool:
@@ -99,14 +123,12 @@ def _passed_on(eqn: JaxprEqn, operands: Values, errors: Values) -> list[Values]:
         return [[lax.dot_general(*pair, eqn.params["dimension_numbers"])] for pair in pairs]
 
     def through_derivative(i: int) -> Values:
-        # Uneven weights keep the errors of several entries from cancelling by symmetry.
-        weights = np.random.default_rng(0).uniform(1.0, 2.0, errors[i].shape)
         changes: Values = [None] * len(operands)
-        changes[i] = (weights * errors[i]).astype(operands[i].dtype)
+        changes[i] = _as_change(operands[i], errors[i])
         moved = jvp_of_some(lambda *x: bind(eqn, *x), operands, changes)[1]
         return [jnp.abs(x) if is_float(x) else None for x in moved]
 
     try:
         return [through_derivative(i) for i in uncertain]
-    except (NotImplementedError, TypeError, ValueError):  # a callback has no derivative
+    except _NO_DERIVATIVE:
         return []

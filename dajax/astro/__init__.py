@@ -6,17 +6,21 @@ from dajax.astro.conjunction.probability import CollisionRisk, collision_probabi
 from dajax.astro.conjunction.sampling import SampledRisk, sample_collisions
 from dajax.astro.determination.filtering import OrbitTrack, track_orbit
 from dajax.astro.determination.fitting import OrbitFit, fit_orbit
+from dajax.astro.determination.prediction import propagate
 from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.forces.base import Force
 from dajax.astro.forces.geopotential import GravityField, GravityTerm
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.equinoctial import Equinoctial
 from dajax.astro.geometry.frames import convert
 from dajax.astro.geometry.twobody import Elements, elements
+from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.records import Ephemeris, Tracking
 from dajax.astro.measurements.residuals import Residuals
 from dajax.astro.measurements.selection import select
 from dajax.astro.measurements.stations import Station
+from dajax.astro.parameters import Parameter
 from dajax.astro.time.epoch import Epoch
 
 __all__ = [
@@ -27,13 +31,16 @@ __all__ = [
     "Ephemeris",
     "Epoch",
     "Equinoctial",
+    "Force",
     "Forces",
     "GravityField",
     "GravityTerm",
     "Manoeuvre",
+    "Observable",
     "OrbitFit",
     "OrbitProblem",
     "OrbitTrack",
+    "Parameter",
     "Residuals",
     "SampledRisk",
     "Station",
@@ -43,6 +50,7 @@ __all__ = [
     "elements",
     "fit_orbit",
     "least_burn",
+    "propagate",
     "sample_collisions",
     "select",
     "track_orbit",

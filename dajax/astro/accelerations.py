@@ -24,6 +24,7 @@ from dajax.astro.constants import (
     SPEED_OF_LIGHT,
     SUN_RADIUS,
 )
+from dajax.astro.geometry.local import orbit_axes
 from dajax.dynamics.hybrid.edges import smooth_step
 
 Vector = Float[Array, "3"]
@@ -156,9 +157,7 @@ def ecom(
     """
     far = _inverse_norm(sun - position)
     toward = (sun - position) * far
-    radial = position * _inverse_norm(position)
-    normal = jnp.cross(position, velocity)
-    along = jnp.cross(normal * _inverse_norm(normal), radial)
+    radial, along, _ = orbit_axes(jnp.concatenate([position, velocity]))
     # The panels turn over at noon and midnight in no time if the Sun is in the orbit's plane.
     panels = _direction(jnp.cross(toward, radial))
     cos, sin = _direction(jnp.stack([jnp.sum(sun * radial), -jnp.sum(sun * along)]) * far)
@@ -211,9 +210,7 @@ def empirical(
     Returns:
         The acceleration `[3]`, m/s2.
     """
-    radial = position * _inverse_norm(position)
-    normal = jnp.cross(position, velocity)
-    normal = normal * _inverse_norm(normal)
+    radial, transverse, normal = orbit_axes(jnp.concatenate([position, velocity]))
     # The longitude, unlike the angle from the node, is defined for an equatorial orbit.
     longitude = radial[:2] - normal[:2] * radial[2] / (1 + normal[2])
     shapes = {"constant": jnp.ones(1), "linear": jnp.reshape(t, 1), "once_per_rev": longitude}
@@ -221,11 +218,11 @@ def empirical(
     total = jnp.sum(factors[:, None] * coefficients, axis=0)
     if frame == "inertial":
         return total
-    return total[0] * radial + total[1] * jnp.cross(normal, radial) + total[2] * normal
+    return total[0] * radial + total[1] * transverse + total[2] * normal
 
 
 def _direction(vector: Array) -> Array:
-    """Of a vector no longer than 1. It fades smoothly to zero under a length of a thousandth."""
+    """Normalise a vector no longer than 1. Below a length of 0.001 the result fades to zero."""
     return vector * lax.rsqrt(jnp.sum(vector**2) + 1e-6)
 
 

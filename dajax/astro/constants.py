@@ -15,4 +15,7 @@ SUN_RADIUS = 6.957e8
 MOON_GM = 4.9028001e12
 MOON_RADIUS = 1737.4e3
 SOLAR_PRESSURE = 4.56e-6
-"""On a surface that absorbs it, at one astronomical unit."""
+"""The pressure of sunlight on a surface that absorbs it, at one astronomical unit."""
+
+FAR = 1e8
+"""The distance from the Earth beyond which an orbit needs an accurate position of the Moon."""

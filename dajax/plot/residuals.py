@@ -6,11 +6,8 @@ from matplotlib.axes import Axes
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Residuals
-from dajax.astro.determination.assumptions import KINDS
 from dajax.plot.style import axes
 
-# The unit in which people quote each kind of measurement, and its size in SI.
-UNITS = {kind: (unit, size) for kind, (_, unit, size) in KINDS.items()}
 _LABELS = {"right_ascension": "RA cos Dec", "transverse": "transverse, along-track"}
 _LABELS |= {"normal": "normal, cross-track"}
 
@@ -22,7 +19,7 @@ def residuals(
     *,
     origin: Epoch | None = None,
 ) -> Axes:
-    """Draw one component of the residuals against time, with a colour a station.
+    """Draw one component of the residuals against time, in one colour for each station.
 
     Args:
         series: From `OrbitProblem.residuals` or `innovations`.
@@ -43,7 +40,7 @@ def residuals(
     epochs = Epoch.concatenate([one.epochs for one in having])
     origin = origin or epochs[epochs.argsort()[0]]
     time_unit, seconds = ("hours", 3600) if abs(epochs - origin).max() > 7200 else ("minutes", 60)
-    unit, size = UNITS[having[0].kind]
+    unit, size = having[0].observable.display_unit
     stations = sorted({one.station for one in series if one.station})
 
     ax = axes(ax)

@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 import dajax as dj
 from dajax import astro, io
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS, SPEED_OF_LIGHT
-from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.frames import to_gcrf
-from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.arc import Arc, ArcSettings
+from dajax.astro.measurements.observables import RangeRate
 from dajax.astro.measurements.sensor import OrbitSensor
 
 EPOCH = astro.Epoch.parse("2021-03-14T00:00:00")
@@ -65,15 +65,18 @@ def rates(times, count=0.0, **fields):
     return astro.Tracking("Probe", EPOCH + times, "Hill", "range_rate", 0.0, **fields)
 
 
+SENSOR = OrbitSensor([RangeRate()])
+
+
 @jax.jit
 def sense(states, sites, args):
-    return jax.vmap(lambda x, site: OrbitSensor(("range_rate",))(0.0, x, args, site))(states, sites)
+    return jax.vmap(lambda x, site: SENSOR(0.0, x, args, site))(states, sites)
 
 
 def predict(*records, **args):
-    arc = Arc(list(records), [STATION], {}, 0.0, Forces())
+    arc = Arc(list(records), ArcSettings([STATION]))
     states = np.array([satellite(t) for t in arc.epochs - EPOCH])
-    return np.asarray(sense(states, arc.sites, args))[:, 0]
+    return np.asarray(sense(states, arc.context, args))[:, 0]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +110,7 @@ def test_a_time_bias_moves_the_whole_count():
 
 
 def test_other_data_do_not_pay_for_it():
-    assert Arc([rates(TAGS)], [STATION], {}, 0.0, Forces()).sites.doppler is None
+    assert Arc([rates(TAGS)], ArcSettings([STATION])).sites.doppler is None
 
 
 @pytest.mark.parametrize("change", [{"integration_interval": -1}, {"kind": "range"}])

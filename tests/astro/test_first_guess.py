@@ -7,10 +7,9 @@ from dajax import InputError
 from dajax.astro import Ephemeris, Epoch, Station, Tracking
 from dajax.astro.accelerations import oblate_gravity
 from dajax.astro.constants import EARTH_GM
-from dajax.astro.first_guess import first_guess
-from dajax.astro.forces.model import Forces
+from dajax.astro.first_guess.search import first_guess
 from dajax.astro.geometry.frames import to_gcrf, turn
-from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.arc import Arc, ArcSettings
 
 EPOCH = Epoch.parse("2020-06-24")
 ARCSECOND = np.radians(1 / 3600)
@@ -59,7 +58,7 @@ def track(states, station, kind, times, std, rng):
 
 
 def guess_from(records, stations=()):
-    return first_guess(Arc(records, stations, {}, 0.0, Forces()))
+    return first_guess(Arc(records, ArcSettings(stations)))
 
 
 def assert_near(guess, truth, fraction):

@@ -18,7 +18,7 @@ from dajax.astro.constants import (
     SPEED_OF_LIGHT,
     SUN_RADIUS,
 )
-from dajax.astro.forces.atmosphere import harris_priester
+from dajax.astro.forces.drag import harris_priester
 from dajax.astro.forces.geopotential import egm2008
 from dajax.astro.forces.tables import Sky
 
@@ -169,7 +169,9 @@ def test_a_zero_tide_field_is_not_given_the_permanent_tide_twice():
     zero_tide = dataclasses.replace(egm2008().at(EPOCH), tide_system="zero_tide")
     zero_tide.c[2, 0] -= 4.17e-9
     fields = [f.field(EPOCH, 0, 0) for f in (free, dataclasses.replace(free, gravity=zero_tide))]
-    np.testing.assert_allclose(*(field.gravity.coefficients for field in fields), atol=1e-17)
+    np.testing.assert_allclose(
+        *(field.forces[0].static.coefficients for field in fields), atol=1e-17
+    )
 
 
 @pytest.mark.parametrize(
@@ -180,6 +182,6 @@ def test_bad_options_are_named(options):
         Forces(**options)
 
 
-def test_a_missing_coefficient_gets_the_mend():
+def test_a_missing_coefficient_gets_advice():
     with pytest.raises(dj.InputError, match=r"args=forces\.args"):
         rate(Forces(degree=2).field(EPOCH, 0, 0), 0.0, np.r_[R, V], None)

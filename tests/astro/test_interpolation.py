@@ -8,7 +8,7 @@ import pytest
 
 import dajax as dj
 from dajax import astro, io
-from dajax.astro.measurements.records import concatenate
+from dajax.astro.geometry.states import concatenate
 from tests.astro.conjunction.cases import axes_of, crossing
 from tests.astro.reference_orbit import EPOCH, orbit
 from tests.astro.simulated import LOW

@@ -103,7 +103,7 @@ def test_a_filter_finds_an_unannounced_burn_and_recovers():
 
 def first_suspect(orbit):
     result = dj.run_filter(dj.EKF(), orbit.model, orbit.prior, orbit.observations, throw=False)
-    return next(detection.suspects(orbit, result, np.ones(len(orbit.epochs), bool), 0), None)
+    return next(detection.candidate_burns(orbit, result, np.ones(len(orbit.epochs), bool), 0), None)
 
 
 @pytest.mark.parametrize(("time", "size"), [(1700.0, 0.5), (13000.0, 0.5), (7200.0, 100.0)])

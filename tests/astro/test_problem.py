@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 import dajax as dj
 from dajax import astro
 from dajax.astro.constants import EARTH_GM
+from dajax.astro.measurements.arc import Arc
 
 EPOCH = astro.Epoch.parse("2020-06-24T06:00:00")
 START = np.array([1.2e7, 0, 0, 0, 4e3, 4e3])
@@ -162,8 +163,8 @@ def test_residuals_give_each_station_its_own_bias_as_the_model_does():
 
 def test_later_records_from_fewer_stations_keep_the_right_bias():
     orbit = problem(MIXED, guess=POSITIONS, estimate="range_bias")
-    arc = orbit._arc_of([MIXED[0]])
-    args = orbit._parameters.read(np.r_[START, 30, 40][None], arc)
+    arc = Arc([MIXED[0]], orbit.arc.settings)
+    args = orbit.parameters.args_at(np.r_[START, 30, 40][None], arc.parameters)
     np.testing.assert_array_equal(args["range_bias"], [[40]])
 
 

@@ -14,14 +14,15 @@ from dajax.astro.accelerations import oblate_gravity
 from dajax.astro.constants import SPEED_OF_LIGHT
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.frames import to_gcrf
-from dajax.astro.measurements.sensor import OrbitSensor
+from dajax.astro.measurements.observables import OBSERVABLES
+from dajax.astro.measurements.sensor import OrbitSensor, RowContext
 from dajax.astro.measurements.sites import site_of
 from dajax.astro.measurements.troposphere import air_over
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
 STATE = np.array([7526994.072, -9646309.832, 1464110.239, 3033.794, 1715.265, -4447.659])
 STATION = Station.geodetic("s", 20.0, -60.0, 500.0)
-SENSOR = OrbitSensor(("range", "range_rate", "azel", "radec"))
+SENSOR = OrbitSensor([OBSERVABLES[name] for name in ("range", "range_rate", "azel", "radec")])
 ARGS = {
     "range_bias": np.zeros(1),
     "range_rate_bias": np.zeros(1),
@@ -51,7 +52,7 @@ def first_row(table):
 def measure(args=None, state=STATE, station=STATION, center_of_mass=0.0, tides=False, **changes):
     record = dataclasses.replace(IN_VACUUM, **changes)
     site = site_of(record, station, center_of_mass, Forces(tides=tides))
-    return np.asarray(sense(0.0, state, ARGS | (args or {}), first_row(site)))
+    return np.asarray(sense(0.0, state, ARGS | (args or {}), RowContext(first_row(site), 0, {})))
 
 
 def satellite(t):
@@ -169,10 +170,13 @@ def test_the_sensor_expands_to_second_order():
         site_of(dataclasses.replace(IN_VACUUM, refraction_applied=False), STATION, 0.0, Forces())
     )
     series = dj.expand(
-        lambda x: SENSOR(0.0, x, ARGS, site), STATE, 2, scale=np.repeat([1e6, 1e3], 3)
+        lambda x: SENSOR(0.0, x, ARGS, RowContext(site, 0, {})),
+        STATE,
+        2,
+        scale=np.repeat([1e6, 1e3], 3),
     )
     step = np.array([3e3, -2e3, 1e3, 1.0, 2.0, -1.0])
-    exact = sense(0.0, STATE + step, ARGS, site)
+    exact = sense(0.0, STATE + step, ARGS, RowContext(site, 0, {}))
     linear = series.constant + series.tensor(1) @ step
     assert (np.abs(series(step) - exact) < 0.01 * np.abs(linear - exact)).all()
 

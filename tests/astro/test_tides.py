@@ -13,7 +13,8 @@ from dajax.astro.constants import ASTRONOMICAL_UNIT, MOON_GM, SUN_GM
 from dajax.astro.forces.harmonics import ChangingHarmonics
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.frames import to_gcrf
-from dajax.astro.tides import gravity, stations, waves
+from dajax.astro.measurements import station_tides as stations
+from dajax.astro.tides import gravity, waves
 from dajax.astro.time.iers import ARCSECOND
 
 EPOCH = Epoch.parse("2016-02-13T16:00:00")
@@ -82,7 +83,7 @@ def test_the_precise_terms_have_the_same_derivatives_in_both_modes_and_as_a_seri
         Forces.precise(), degree=2, sun=False, moon=False, radiation="ecom"
     )
     field, args = precise.field(EPOCH, 0.0, 600.0), {"ecom": 1e-7 * np.arange(1.0, 6)}
-    field = eqx.tree_at(lambda field: field.gravity, field, lambda place: 0 * place)
+    field = eqx.tree_at(lambda field: field.forces[0].static, field, lambda place: 0 * place)
     x, scale = np.r_[-R, V], np.repeat([1e6, 1e3], 3)
 
     def acceleration(u):

@@ -9,7 +9,7 @@ import pytest
 
 from dajax import io
 from dajax.astro import Epoch
-from dajax.astro.measurements.records import concatenate
+from dajax.astro.geometry.states import concatenate
 from tests.astro import simulated
 from validation.orbit_simulation import state_from_elements
 

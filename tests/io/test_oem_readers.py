@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dajax import InputError, astro, io
-from dajax.astro.measurements.records import concatenate
+from dajax.astro.geometry.states import concatenate
 from tests.astro import reference_orbit, simulated
 from validation.orbit_simulation import EPOCH
 

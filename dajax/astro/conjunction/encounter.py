@@ -303,7 +303,7 @@ def _body(inputs: _Input, tca: Epoch | None) -> Body:
     reach = LONGEST_WINDOW * 2 * math.pi * math.sqrt(axis**3 / EARTH_GM)
     span = np.array([min(start, -reach), max(start, reach)])
     if isinstance(given, tuple):
-        propagator = given[0]._propagator(0.0, span - start)
+        propagator = given[0].predictor.propagator(0.0, span - start)
         return Body(mean, factor, 0.0, -start, propagator.ode, propagator.args)
     assert tca is not None and isinstance(forces, Forces)
     ode = Motion(forces, (), tca, RTOL, 0.0, False).ode(*span)

@@ -1,100 +1,126 @@
 """Notes on what a problem assumes where its records and its options are silent."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro.constants import DAY, EARTH_RADIUS
+from dajax.astro.constants import DAY, EARTH_RADIUS, FAR
 from dajax.astro.forces.manoeuvres import Manoeuvre, covariance_of
+from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.frames import ROTATING, frame_name
-from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.arc import Arc, observable_of
 from dajax.astro.measurements.jumps import on_jumps
+from dajax.astro.measurements.observables import POSITION
 from dajax.astro.measurements.records import Tracking
-from dajax.astro.measurements.selection import Record
 from dajax.astro.measurements.troposphere import is_optical, refraction_notes
 from dajax.astro.time import iers
 
-# Each kind in words, the unit in which people quote it, and that unit's size in SI.
-KINDS = {
-    "position": ("position", "m", 1.0),
-    "velocity": ("velocity", "m/s", 1.0),
-    "range": ("range", "m", 1.0),
-    "range_rate": ("range rate", "m/s", 1.0),
-    "azel": ("azimuth and elevation", "deg", np.pi / 180),
-    "radec": ("right ascension and declination", "arcsec", np.pi / 648000),
-}
+_LAGEOS = re.compile(r"lageos[ _-]?[12]?", re.IGNORECASE)
+_LAGEOS_CENTER_OF_MASS = 0.251
 
 
-def on_sigmas(records: Sequence[Record], arc: Arc, sigma: Mapping[str, float]) -> Iterator[str]:
-    """For each kind that takes a typical sigma, as neither the user nor its file gives one."""
-    silent = {
-        record.kind if isinstance(record, Tracking) else "position"
-        for record in records
+def center_of_mass(object: str) -> float:
+    """Return the metres from a satellite's reflectors to its centre of mass, or 0 if unknown."""
+    return _LAGEOS_CENTER_OF_MASS if _LAGEOS.fullmatch(object) else 0.0
+
+
+def notes(arc: Arc, state: np.ndarray, cislunar: bool, assumed_offset: bool) -> tuple[str, ...]:
+    """State each assumption. `assumed_offset` is whether the user left `center_of_mass` out."""
+    return (
+        *_sigma_notes(arc),
+        *_correction_notes(arc, assumed_offset),
+        *(_moon_notes(arc.settings.forces) if cislunar else ()),
+        *_jump_notes(arc),
+        *_orientation_notes(arc, state),
+    )
+
+
+def _sigma_notes(arc: Arc) -> Iterator[str]:
+    """Note each observable that takes a typical sigma, as neither the user nor a file gives one."""
+    lacking = {
+        observable_of(record).name
+        for record in arc.records
         if record.std is None or not (record.std > 0).any(axis=1).all()
     }
-    for kind in (kind for kind in arc.kinds if kind in silent and kind not in sigma):
-        name, unit, size = KINDS[kind]
-        last = next(series.columns.stop - 1 for series in arc.series if series.kind == kind)
+    for kind in arc.kinds:
+        if kind.name not in lacking or kind.name in arc.settings.sigma:
+            continue
+        unit, size = kind.display_unit
+        typical = np.nanmedian(arc.std[:, arc.columns.index(kind.components[-1])]) / size
         yield (
-            f"the sigma of {name} is taken to be {np.nanmedian(arc.std[:, last]) / size:g} {unit}, "
-            "and the state's sigmas follow from it; set `sigma` if that is wrong"
+            f"the sigma of {kind.description} is taken to be {typical:g} {unit}, and the state's "
+            "sigmas follow from it; set `sigma` if that is wrong"
         )
 
 
-def on_corrections(
-    records: Sequence[Record], aberration_stated: bool, center_of_mass: float | None
-) -> Iterator[str]:
-    """For each correction of the measurements that rests on a convention or a typical value.
+def _moon_notes(forces: Forces) -> Iterator[str]:
+    """Note how the Moon is modelled for an orbit that reaches towards it."""
+    reach = f"the orbit reaches beyond {FAR / 1e3:,.0f} km"
+    if not forces.moon:
+        yield f"{reach}, where the Moon's pull is strong, but these forces leave it out"
+    else:
+        yield (
+            f"{reach}, so the kernel {forces.kernel} places the Moon. It attracts as a point mass, "
+            "which is too rough for a low lunar orbit"
+        )
 
-    `center_of_mass` is the offset that was assumed, or None if the user gave it.
-    """
-    tracking = [record for record in records if isinstance(record, Tracking)]
-    if not aberration_stated and any(
-        r.kind == "radec" and not r.aberration_applied for r in tracking
+
+def _correction_notes(arc: Arc, assumed_offset: bool) -> Iterator[str]:
+    """Note each correction of a station's records that rests on a convention or a typical value."""
+    tracking = [r for r in arc.records if isinstance(r, Tracking) and r.observable.uses_station]
+    if arc.settings.aberration_applied is None and any(
+        r.observable.is_astrometric and not r.aberration_applied for r in tracking
     ):
         yield (
             "right ascension and declination are taken as measured against catalogue stars, so "
             "annual aberration, up to 20 arcsec, is modelled; if they are already corrected for "
             "it, set `aberration_applied` to true"
         )
-    in_air = [r for r in tracking if r.kind != "radec" and not r.refraction_applied]
+    in_air = [r for r in tracking if not r.observable.is_astrometric and not r.refraction_applied]
     if stations := sorted({r.station for r in in_air if r.weather is None}):
         yield (
             "the troposphere is modelled in standard weather, as none is given for "
             f"{', '.join(stations)}; the records are taken as not yet corrected for it"
         )
     yield from refraction_notes(tracking)
-    ranging = [r for r in tracking if r.kind in ("range", "range_rate")]
+    ranging = [r for r in tracking if r.observable.is_ranging]
     if any(not is_optical(r.wavelength) for r in ranging):
         yield "radio ranging is taken as free of the ionosphere and of any transponder's delay"
     lasers = [r for r in ranging if is_optical(r.wavelength) and not r.center_of_mass_applied]
-    if lasers and center_of_mass is not None:
+    if lasers and assumed_offset:
         yield (
-            f"the centre of mass is taken to be {center_of_mass:g} m behind the reflectors; set "
-            "`center_of_mass` if that is wrong"
+            f"the centre of mass is taken to be {arc.settings.center_of_mass:g} m behind the "
+            "reflectors; set `center_of_mass` if that is wrong"
         )
 
 
-def orientation_std(records: Sequence[Record], radius: float) -> np.ndarray:
-    """The error that a predicted Earth orientation gives an orbit of this radius, in radians.
+def orientation_std(arc: Arc, state: np.ndarray) -> np.ndarray:
+    """Compute the error that a predicted Earth orientation gives this orbit, in radians.
 
     Records on Earth-fixed axes turn the whole orbit with them, which no residual shows. Angles
     against the stars only move their station. The entries are those of `iers.prediction_std`.
     """
     largest = np.zeros(2)
-    for record in records:
-        is_local = isinstance(record, Tracking) and record.kind != "radec"
-        if is_local or frame_name(record.frame) in ROTATING:
+    for record in arc.records:
+        kind = observable_of(record)
+        if (kind.uses_station and not kind.is_astrometric) or frame_name(record.frame) in ROTATING:
             share = 1.0
         else:
-            share = EARTH_RADIUS / radius if isinstance(record, Tracking) else 0.0
+            share = EARTH_RADIUS / _radius(state) if kind.uses_station else 0.0
         largest = np.maximum(largest, share * iers.prediction_std(record.epochs.whole.max() / DAY))
     return largest
 
 
-def on_orientation(std: np.ndarray, radius: float, arc: Arc) -> Iterator[str]:
-    """For records that are later than the last observed Earth orientation."""
+def _radius(state: np.ndarray) -> float:
+    return max(float(np.linalg.norm(state[:3])), EARTH_RADIUS)
+
+
+def _orientation_notes(arc: Arc, state: np.ndarray) -> Iterator[str]:
+    """Note records that are later than the last observed Earth orientation."""
+    std = orientation_std(arc, state)
+    radius = _radius(state)
     advice = "`pip install --upgrade astropy-iers-data` brings newer values"
     if std.any():
         yield (
@@ -109,17 +135,17 @@ def on_orientation(std: np.ndarray, radius: float, arc: Arc) -> Iterator[str]:
         )
 
 
-def on_positions(arc: Arc) -> Iterator[str]:
-    """For the jumps within the arc."""
+def _jump_notes(arc: Arc) -> Iterator[str]:
+    """Note where the positions jump within the arc."""
     for kind, _, rows, columns in arc.series:
-        if kind == "position" and len(rows):
+        if kind is POSITION and len(rows):
             yield from on_jumps(
                 "within this arc the positions", arc.epochs[rows], arc.values[rows, columns]
             )
 
 
 def check_manoeuvres(manoeuvres: Sequence[Manoeuvre], arc: Arc) -> None:
-    """Raises for a burn of unknown size that the records cannot show."""
+    """Raise an error for a burn of unknown size that lies outside the records."""
     for one in manoeuvres:
         unknown = one.delta_v is None and covariance_of(one) is None
         if unknown and not (one.epoch - arc.epochs[0] > 0 and arc.epochs[-1] - one.epoch > 0):

@@ -1,27 +1,25 @@
-"""What an estimate of a problem's state says of its manoeuvres."""
+"""Reading the manoeuvres, with their covariances, out of an estimate of a problem's state."""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax.astro.constants import EARTH_GM
+from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.forces.manoeuvres import Manoeuvre
-from dajax.astro.forces.thrust import EARLY, burns_of, local_axes
-
-if TYPE_CHECKING:
-    from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.forces.thrust import DELAY, DELTA_V, EARLY, burns_of
+from dajax.astro.geometry.local import orbit_axes
 
 
 def manoeuvres_at(
-    orbit: "OrbitProblem", mean: Float[np.ndarray, " n"], cov: Float[np.ndarray, "n n"], t0: float
+    orbit: OrbitProblem, mean: Float[np.ndarray, " n"], cov: Float[np.ndarray, "n n"], t0: float
 ) -> tuple[Manoeuvre, ...]:
-    """Each as the state at `t0` has it, on radial, transverse and normal axes if it is reached."""
-    among = orbit._parameters.among
-    places = 6 + np.flatnonzero(among({"manoeuvre"})).reshape(-1, 3)
-    times = 6 + np.flatnonzero(among({"manoeuvre_time"}))
+    """Return each manoeuvre as the state at `t0` estimates it, on RTN axes where possible."""
+    none = np.zeros(0, int)
+    places = orbit.parameters.places.get(DELTA_V, none).reshape(-1, 3)
+    times = orbit.parameters.places.get(DELAY, none)
     found = []
     for given, burn in zip(orbit.manoeuvres, burns_of(orbit.manoeuvres, orbit.epoch), strict=True):
         turn = np.eye(3)
@@ -29,12 +27,13 @@ def manoeuvres_at(
         changes = {}
         x = mean
         before = np.array([float(burn.middle) - EARLY])
+        # The state just before the burn gives its RTN axes, unless the orbit cannot get there.
         if frame != "RTN" or burn.time_slot is not None:
-            there = orbit._propagator(t0, before)(mean, t0, before).means[0]
+            there = orbit.predictor.path(mean, t0, before).means[0]
             if np.isfinite(there).all():
                 x = there
                 frame = "RTN"
-                turn = np.asarray(local_axes(burn.relative(x), "RTN") @ burn.axes(x).T)
+                turn = np.asarray(orbit_axes(np.asarray(burn.relative(x))) @ burn.axes(x).T)
         if burn.slot is None:
             changes["delta_v"] = turn @ np.asarray(burn.known)
         else:
@@ -52,7 +51,7 @@ def manoeuvres_at(
 
 
 def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
-    """The length of an estimated change of velocity, and its standard deviation."""
+    """Compute the length of an estimated change of velocity, and its standard deviation."""
     delta_v = np.asarray(manoeuvre.delta_v)
     size = float(np.linalg.norm(delta_v))
     if manoeuvre.cov is None:
@@ -61,10 +60,10 @@ def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
     return size, float(np.sqrt(delta_v @ cov @ delta_v / size**2 if size else np.trace(cov)))
 
 
-def on_insignificant(
+def insignificant_burn_notes(
     manoeuvres: tuple[Manoeuvre, ...], given: tuple[Manoeuvre, ...]
 ) -> Iterator[str]:
-    """Notes on the unknown burns that the records cannot tell from none."""
+    """Note each unknown burn whose estimate is within three sigmas of zero."""
     for found, asked in zip(manoeuvres, given, strict=True):
         if asked.delta_v is None and found.cov is not None:
             delta_v = np.asarray(found.delta_v)

@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError, NumericalError
-from dajax.astro.determination import diagnostics as verdicts
+from dajax.astro.determination import diagnostics
 from dajax.astro.determination.evaluation import linearise
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.solving import Solution, solve
-from dajax.astro.first_guess import FirstGuess
+from dajax.astro.first_guess.initial_state import search_records
+from dajax.astro.first_guess.search import FirstGuess
 from dajax.astro.geometry.twobody import natural_units
 from dajax.batch import Method
 
@@ -29,14 +30,14 @@ def candidates(
 ) -> tuple[list[Solution], list[str]]:
     """The fitted orbits, of which there is at least one, and any note on where they came from."""
     attempt = partial(_attempt, orbit, method, usable, gate)
-    held = orbit._priors.given[0]
-    if orbit._found is not None and not held:
-        return _solved(orbit._found, [*map(attempt, orbit._found.hypotheses)]), []
+    held = orbit.priors.given[0]
+    if orbit.start.found is not None and not held:
+        return _solved(orbit.start.found, [*map(attempt, orbit.start.found.hypotheses)]), []
     guess = np.asarray(orbit.guess)
     guessed = attempt(guess)
-    if _misfit(guessed) > verdicts.OVERCONFIDENT and not held:
+    if _misfit(guessed) > diagnostics.OVERCONFIDENT and not held:
         with contextlib.suppress(InputError):
-            found = orbit._first_orbits()
+            found = search_records(orbit.arc, orbit.manoeuvres)
             best = found.hypotheses[0]
             if isinstance(guessed, Solution) and _apart(best, guessed.linear.mean) < _SAME_ORBIT:
                 return [guessed], []
@@ -45,7 +46,7 @@ def candidates(
             if (
                 isinstance(meant, Solution)
                 and apart.min() < _MEANT
-                and _misfit(meant) < verdicts.OVERCONFIDENT
+                and _misfit(meant) < diagnostics.OVERCONFIDENT
             ):
                 return [meant], []
             if 2 * min(map(_misfit, outcomes)) < _misfit(guessed):
@@ -65,15 +66,15 @@ def _attempt(
     except NumericalError as failure:
         # The usual cause is an arc too short to have a minimum.
         with contextlib.suppress(NumericalError):
-            _, factor = linearise(orbit, state).solve(usable, orbit._priors.about(state))
-            return verdicts.unfixed(state, factor, orbit._arc) or failure
+            _, factor = linearise(orbit, state).solve(usable, orbit.priors.about(state))
+            return diagnostics.observability_error(state, factor, orbit.arc) or failure
         return failure
 
 
 def _solved(found: FirstGuess, outcomes: list[_Outcome]) -> list[Solution]:
     """Raises if a promising first orbit could not be fitted, since it is not ruled out."""
     for cost, outcome in zip(found.costs, outcomes, strict=True):
-        if isinstance(outcome, NumericalError) and cost <= found.costs.min() + verdicts.DECISIVE:
+        if isinstance(outcome, NumericalError) and cost <= found.costs.min() + diagnostics.DECISIVE:
             raise outcome
     return [outcome for outcome in outcomes if isinstance(outcome, Solution)]
 

@@ -1,6 +1,6 @@
 """Finding a burn that nobody announced, from a filter's run: a generalised likelihood ratio test.
 
-Where the innovations rise, the records around are held against the orbit that coasts on from just
+Where the innovations rise, the records around are compared with the orbit that coasts on from just
 before. With e their residuals and S their covariance under no burn, a burn at the time t adds
 `G(t) delta_v` to them. Its likeliest time and size minimise
 
@@ -25,9 +25,9 @@ from scipy.special import chdtri
 from dajax.astro.determination.evaluation import sensor_at
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.problem import OrbitProblem
-from dajax.astro.determination.propagation import Trajectory
+from dajax.astro.determination.propagation import OrbitPath
 from dajax.astro.forces.manoeuvres import Manoeuvre
-from dajax.astro.geometry.twobody import unit
+from dajax.astro.geometry.local import orbit_axes
 from dajax.filters import FilterResult
 
 _FALSE_ALARM = 1e-6
@@ -61,11 +61,11 @@ class Profile(NamedTuple):
     weights: Float[np.ndarray, " times"]
 
 
-class Suspect(NamedTuple):
+class CandidateBurn(NamedTuple):
     """A burn that would explain the `rows` after it.
 
     Attributes:
-        manoeuvre: With spreads so wide that a filter can estimate it anew.
+        manoeuvre: The burn, with sigmas so wide that a filter can estimate it again.
         level: The filter's usual normalised innovation squared, for each value.
         profile: The other burns that explain them about as well.
         evidence: Twice the logarithm of its Bayes factor over a white acceleration.
@@ -78,15 +78,16 @@ class Suspect(NamedTuple):
     evidence: float
 
 
-def suspects(
+def candidate_burns(
     orbit: OrbitProblem, result: FilterResult, usable: Rows, first: int
-) -> Iterator[Suspect]:
-    """In order of time, from the row `first` on."""
-    counts = np.isfinite(orbit._arc.values).sum(axis=1)
+) -> Iterator[CandidateBurn]:
+    """Find burns that would explain a rise of the innovations, from the row `first` on."""
+    counts = np.isfinite(orbit.arc.values).sum(axis=1)
     nis = np.asarray(result.nis)
     rows = np.flatnonzero(usable & (counts > 0))
     counts = counts[rows]
     nis = nis[rows]
+    # An alarm is a row whose innovation, alone or summed with the last few, is too large.
     pooled = [np.convolve(x, np.ones(_POOLED))[: len(rows)] for x in (nis, counts)]
     excess = np.fmax(
         nis / chdtri(counts, _FALSE_ALARM), pooled[0] / chdtri(pooled[1], _FALSE_ALARM)
@@ -97,7 +98,7 @@ def suspects(
     for alarm in np.flatnonzero(excess > 1):
         if alarm < resume or tries == _MOST_ALARMS:
             continue
-        # By the lower quartile, which the rows since a burn hardly move.
+        # The usual level comes from the lower quartile, which the rows since a burn hardly move.
         level = max(float(np.nanquantile(nis[:alarm] / chdtri(counts[:alarm], 0.75), 0.25)), 1.0)
         if excess[alarm] <= level:
             continue
@@ -108,11 +109,11 @@ def suspects(
             for before, after in _windows(int(alarm), max(earliest, 1), len(rows))
         ]
         if any(found):
-            yield max(filter(None, found), key=lambda suspect: suspect.evidence)
+            yield max(filter(None, found), key=lambda burn: burn.evidence)
 
 
 def _windows(alarm: int, first: int, stop: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows before an alarm, and those from it on, at each stride that the records allow."""
+    """Yield the rows before an alarm and those from it on, at each stride that is possible."""
     for stride in _STRIDES:
         start = max(alarm - stride * _BEFORE, first)
         end = min(alarm + stride * _AFTER[0], stop)
@@ -136,7 +137,7 @@ class _Trial(NamedTuple):
 
 
 class _Window:
-    """The `rows` after the first, linearised about the coast from the estimate there."""
+    """The records of `rows[1:]`, linearised about the unpowered orbit from `rows[0]`."""
 
     def __init__(self, orbit: OrbitProblem, result: FilterResult, rows: np.ndarray) -> None:
         anchor = int(rows[0])
@@ -146,13 +147,16 @@ class _Window:
         self.orbit = orbit
         self.rows = rows
         self.times = times[rows]
-        self.start = states[anchor].copy(), float(times[anchor])
+        self.state = states[anchor].copy()
+        self.t0 = float(times[anchor])
         self.path = self._coast(self.times, np.asarray(result.cov[anchor]))
         states[:] = states[anchor]
         states[rows] = self.path.means
         residuals, partials = (x[rows] for x in sensor_at(orbit, states))
-        self.measured = np.isfinite(orbit._arc.values[rows])
-        self.owner, self.residuals = np.nonzero(self.measured)[0], residuals[self.measured]
+        self.measured = np.isfinite(orbit.arc.values[rows])
+        # From here on the measured values form one vector, and `owner` gives the row of each.
+        self.owner = np.nonzero(self.measured)[0]
+        self.residuals = residuals[self.measured]
         self.partials = (partials @ self.path.transitions)[self.measured]
         # Mapped back to the anchor, two rows share the covariance of the earlier one.
         reached = np.isfinite(self.path.transitions)
@@ -162,13 +166,14 @@ class _Window:
         lower = np.tril(self.partials @ spread.T)
         self.cov = lower + np.tril(lower, -1).T + np.eye(len(lower))
 
-    def search(self, alarm: int, level: float) -> Suspect | None:
-        """For a burn before the row `alarm` of these, in the longest window that it explains."""
-        times = np.linspace(self.start[1], self.times[alarm], _TIMES + 1)[1:]
+    def search(self, alarm: int, level: float) -> CandidateBurn | None:
+        """Search for a burn before the row `alarm`, in the longest window that one explains."""
+        times = np.linspace(self.t0, self.times[alarm], _TIMES + 1)[1:]
         if not np.isfinite(self.cov).all() or times[0] == times[-1]:
             return None
         coarse = self._coast(times)
         nonlinear = None
+        # Try ever shorter windows, and in each leave out up to `_MOST_OUTLIERS` of the worst rows.
         for end in sorted({min(alarm + ahead, len(self.rows)) for ahead in _AFTER}, reverse=True):
             kept = np.arange(len(self.rows)) < end
             for _ in range(_MOST_OUTLIERS + 1):
@@ -184,32 +189,33 @@ class _Window:
                 if after.sum() < _FEWEST_ROWS or self.measured[after].sum() < _FEWEST_VALUES:
                     break
                 if left < level * chdtri(self.measured[kept].sum() - 4, 1e-4):
-                    return self._suspect(coarse, fine, trial, kept, level, level)
+                    return self._candidate(coarse, fine, trial, kept, level, level)
                 if left < _NONLINEAR * trial.total and (not nonlinear or left < nonlinear[-1]):
                     nonlinear = coarse, fine, trial, kept, level, left
                 if trial.worst_share < 1 / (_MOST_OUTLIERS + 1):
                     break
                 kept = kept & (np.arange(len(kept)) != trial.worst)
-        return nonlinear and self._suspect(*nonlinear)
+        return nonlinear and self._candidate(*nonlinear)
 
-    def _coast(self, times: np.ndarray, cov: np.ndarray | None = None) -> Trajectory:
-        return self.orbit._propagator(self.start[1], times)(*self.start, times, cov)
+    def _coast(self, times: np.ndarray, cov: np.ndarray | None = None) -> OrbitPath:
+        """Propagate the first estimate, with no new burn."""
+        return self.orbit.predictor.path(self.state, self.t0, times, cov)
 
-    def _effects(self, at: Trajectory) -> Float[np.ndarray, "times values 6"]:
-        """On each value, of a change of position or velocity on the orbit's axes at each time."""
-        radial = unit(at.means[:, :3])
-        normal = unit(np.cross(radial, at.means[:, 3:6]))
-        axes = np.stack([radial, np.cross(normal, radial), normal], axis=2)
+    def _effects(self, at: OrbitPath) -> Float[np.ndarray, "times values 6"]:
+        """Compute each value's partials in an RTN change of the state at each time of `at`."""
+        axes = orbit_axes(at.means).mT
         back = np.linalg.inv(at.transitions)
         later = self.times[self.owner][None, :, None] >= at.times[:, None, None]
         return later * (self.partials @ np.dstack([back[..., :3] @ axes, back[..., 3:6] @ axes]))
 
     def _whitener(self, kept: Rows) -> Float[np.ndarray, "kept values"]:
+        """Compute the matrix that selects the `kept` rows' values and decorrelates them."""
         chosen = kept[self.owner]
         factor = cholesky(self.cov[np.ix_(chosen, chosen)], lower=True)
         return solve_triangular(factor, np.eye(len(chosen))[chosen], lower=True)
 
-    def _try(self, at: Trajectory, kept: Rows) -> _Trial:
+    def _try(self, at: OrbitPath, kept: Rows) -> _Trial:
+        """Fit an impulse at each time of `at` by linear least squares."""
         whitener = self._whitener(kept)
         errors = whitener @ self.residuals
         effects = whitener @ self._effects(at)[..., 3:]
@@ -223,9 +229,9 @@ class _Window:
         return _Trial(left, delta_v, float(errors @ errors), int(gains.argmax()), share)
 
     def _as_white_noise(self, kept: Rows, level: float) -> float:
-        """Minus twice the log-likelihood of the residuals, under the likeliest acceleration."""
+        """Compute minus twice the log-likelihood under the likeliest white acceleration."""
         whitener = self._whitener(kept)
-        times = np.linspace(self.start[1], self.times[kept][-1], _TIMES, endpoint=False)
+        times = np.linspace(self.t0, self.times[kept][-1], _TIMES, endpoint=False)
         kicks = np.hstack([*whitener @ self._effects(self._coast(times))[..., 3:]])
         modes, sizes, _ = np.linalg.svd(kicks)
         squares = (modes.T @ whitener @ self.residuals) ** 2 / level
@@ -233,27 +239,26 @@ class _Window:
         spreads = 1 + np.geomspace(1e-2, 1e24, 105)[:, None] * variances
         return float(np.sum(squares / spreads + np.log(spreads), axis=1).min())
 
-    def _refined(self, at: Trajectory, kept: Rows) -> tuple[Trajectory, _Trial]:
+    def _refined(self, at: OrbitPath, kept: Rows) -> tuple[OrbitPath, _Trial]:
+        """Narrow the grid of times twice around the best burn."""
         trial = self._try(at, kept)
         for _ in range(2):
             best = at.times[trial.left.argmin()]
             step = at.times[1] - at.times[0]
-            at = self._coast(
-                np.linspace(max(best - step, self.start[1] + step / 32), best + step, 32)
-            )
+            at = self._coast(np.linspace(max(best - step, self.t0 + step / 32), best + step, 32))
             trial = self._try(at, kept)
         return at, trial
 
-    def _suspect(
+    def _candidate(
         self,
-        coarse: Trajectory,
-        fine: Trajectory,
+        coarse: OrbitPath,
+        fine: OrbitPath,
         trial: _Trial,
         kept: Rows,
         level: float,
         scale: float,
-    ) -> Suspect | None:
-        """`scale` is the chi-square of an error of one standard deviation."""
+    ) -> CandidateBurn | None:
+        """Accept the best burn if it beats white noise. `scale` is one sigma's chi-square."""
         best = int(trial.left.argmin())
         time = float(fine.times[best])
         delta_v = trial.delta_v[best]
@@ -269,14 +274,17 @@ class _Window:
         std = _WIDER * np.sqrt(scale) * np.linalg.norm(np.linalg.pinv(partials), axis=1)
         profile = self._profile(coarse, time, trial.left[best], kept, scale)
         burn = Manoeuvre(self.orbit.epoch + time, delta_v, std=std[:3], time_std=float(std[3]))
-        return Suspect(burn, self.rows[kept & (self.times > time)], level, profile, float(evidence))
+        return CandidateBurn(
+            burn, self.rows[kept & (self.times > time)], level, profile, float(evidence)
+        )
 
     def _profile(
-        self, coarse: Trajectory, time: float, least: float, kept: Rows, scale: float
+        self, coarse: OrbitPath, time: float, least: float, kept: Rows, scale: float
     ) -> Profile:
+        """Compute the profile likelihood of the burn's time, over the times that fit well."""
         step = coarse.times[1] - coarse.times[0]
         allowed = np.r_[time, coarse.times[self._try(coarse, kept).left < least + 16 * scale]]
-        first = max(allowed.min() - step, self.start[1] + step / 32)
+        first = max(allowed.min() - step, self.t0 + step / 32)
         at = self._coast(np.linspace(first, allowed.max() + step, _TIMES))
         left, delta_v, *_ = self._try(at, kept)
         weights = np.exp((left.min() - left) / (2 * scale))

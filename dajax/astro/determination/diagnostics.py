@@ -1,4 +1,4 @@
-"""What an analyst would say of an estimate, whether a fit or a filter made it."""
+"""The checks, errors and notes that apply to an estimate from either a fit or a filter."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,19 +6,20 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import NumericalError, Status
-from dajax.astro.determination.assumptions import KINDS
-from dajax.astro.determination.cislunar import FAR
+from dajax.astro.constants import FAR
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.outliers import runs
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.twobody import circular_rate, elements, norm
 from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.observables import POSITION, VELOCITY
 from dajax.astro.measurements.residuals import Residuals
 
-# An orbit is fixed if its size is three sigmas from nothing, and weakly so above this fraction.
+# An orbit is not observable if a sigma exceeds the first fraction of its size, and is only weakly
+# observable above the second.
 _LARGEST_UNCERTAINTY = 1 / 3
 _WEAK = 0.01
-# A mean square of residuals over their variances above this earns a note.
+# A mean square of residuals over their variances above this gets a note.
 OVERCONFIDENT = 10.0
 # Of two orbits that differ in chi-square by this much, the worse is wrong at four sigmas.
 DECISIVE = 16.0
@@ -32,18 +33,18 @@ _MORE_DATA = "Add records from a longer arc or from another pass"
 def _uncertainty(
     state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
 ) -> float:
-    """The largest sigma of position over the distance, or of velocity over the orbital speed."""
+    """Compute the largest sigma of position over the distance, or of velocity over the speed."""
     radius = distance = float(norm(state[:3]))
-    if "position" not in arc.kinds and arc.sites is not None:
+    if POSITION not in arc.kinds and arc.sites is not None:
         distance = min(radius, float(norm(state[:3] - np.asarray(arc.sites.position[0]))))
     units = np.repeat([distance, radius * float(circular_rate(state[:3]))], 3)
     return max(float(np.linalg.norm(part, 2)) for part in np.split(factor[:6] / units[:, None], 2))
 
 
-def unfixed(
+def observability_error(
     state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
 ) -> NumericalError | None:
-    """The error for a state so uncertain, by its covariance's `factor`, that it is no orbit."""
+    """Return the error for a state that its covariance's `factor` shows to be unobservable."""
     if _uncertainty(state, factor, arc) < _LARGEST_UNCERTAINTY:
         return None
     return NumericalError(
@@ -54,11 +55,12 @@ def unfixed(
     )
 
 
-def on_weakness(
+def weak_orbit_notes(
     state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
 ) -> Iterator[str]:
-    """The note on an orbit that is fixed, but only just."""
-    if (fraction := _uncertainty(state, factor, arc)) > _WEAK:
+    """Note an orbit that is observable, but only weakly."""
+    fraction = _uncertainty(state, factor, arc)
+    if fraction > _WEAK:
         yield (
             f"the orbit is only weakly determined: {_extent(arc)} leave the distance or the "
             f"velocity uncertain by {fraction:.0%}, and a prediction soon loses all meaning"
@@ -66,23 +68,24 @@ def on_weakness(
 
 
 def _extent(arc: Arc) -> str:
+    """Describe the number of records and the time that they span."""
     minutes = float(arc.epochs[-1] - arc.epochs[0]) / 60
     span = f"{minutes:.3g} minutes" if minutes < 180 else f"{minutes / 60:.1f} hours"
     return f"its {len(arc.epochs)} records over {span}"
 
 
 def gross_misfit(residuals: Sequence[Residuals], states: Float[np.ndarray, "rows n"]) -> str | None:
-    """Words for residuals that are too large to be those of the right orbit, if there are any."""
+    """Describe residuals that are too large to be those of the right orbit, if there are any."""
     sizes = {"m": np.median(norm(states[:, :3])), "m/s": np.median(norm(states[:, 3:6])), "rad": 1}
     for part in residuals:
-        if part.rms > _NO_FIT * sizes[part.unit]:
-            name, unit, size = KINDS[part.kind]
-            return f"{part.rms / size:.3g} {unit} in {name}"
+        if part.rms > _NO_FIT * sizes.get(part.unit, np.inf):
+            unit, size = part.observable.display_unit
+            return f"{part.rms / size:.3g} {unit} in {part.observable.description}"
     return None
 
 
-def ambiguity(states: Sequence[np.ndarray]) -> NumericalError:
-    """The error for several orbits that the data cannot tell apart."""
+def ambiguity_error(states: Sequence[np.ndarray]) -> NumericalError:
+    """Return the error for several orbits that the data cannot tell apart."""
     orbits = "; ".join(
         f"a = {orbit.semi_major_axis / 1e3:.0f} km, e = {orbit.eccentricity:.3f}, "
         f"i = {np.degrees(orbit.inclination):.1f} deg"
@@ -95,8 +98,8 @@ def ambiguity(states: Sequence[np.ndarray]) -> NumericalError:
     )
 
 
-def through_the_earth(arc: Arc, time: float, body: str = "Earth") -> NumericalError:
-    """The error for an orbit that is underground `time` seconds into its own arc."""
+def impact_error(arc: Arc, time: float, body: str = "Earth") -> NumericalError:
+    """Return the error for an orbit that is underground `time` seconds into its own arc."""
     return NumericalError(
         f"The orbit that fits these records passes through the {body}, at "
         f"{(arc.epochs[0] + time).iso(digits=0)} UTC. Check that they are of one object, and their "
@@ -105,9 +108,10 @@ def through_the_earth(arc: Arc, time: float, body: str = "Earth") -> NumericalEr
     )
 
 
-def on_orbit(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
-    """Notes on an orbit that does not last, or that the forces do not suit."""
-    if norm(state[:3]) > FAR and forces.moon:  # where the Moon bends the conic
+def orbit_notes(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
+    """Note an orbit that escapes or decays, or that the forces do not suit."""
+    if norm(state[:3]) > FAR and forces.moon:
+        # The Moon's attraction makes the osculating conic meaningless.
         return
     orbit = elements(state)
     perigee = orbit.perigee_height
@@ -120,12 +124,12 @@ def on_orbit(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
         yield "drag is left out, though it acts on an orbit this low; set `drag` to model it"
 
 
-def listing(arc: Arc, chosen: Rows) -> str:
-    """Names records by their place, from 1, among those of their kind and station."""
+def list_records(arc: Arc, chosen: Rows) -> str:
+    """Name records by their place, counted from 1, among those of their kind and station."""
     parts = []
     for kind, station, rows, _ in arc.series:
-        source = KINDS[kind][0] + (f" from {station}" if station else "")
-        for run in runs(chosen[rows]) if kind != "velocity" else ():
+        source = kind.description + (f" from {station}" if station else "")
+        for run in runs(chosen[rows]) if kind is not VELOCITY else ():
             first, last = arc.epochs[rows[run[[0, -1]]]].iso(digits=0)
             if len(run) == 1:
                 parts.append(f"row {run[0] + 1} of {source}, at {first} UTC")
@@ -138,10 +142,10 @@ def listing(arc: Arc, chosen: Rows) -> str:
     return "; ".join(parts)
 
 
-def on_impossible(arc: Arc, rows: Rows) -> Iterator[str]:
-    """The note on the records that `impossible_rows` finds."""
+def impossible_record_notes(arc: Arc, rows: Rows) -> Iterator[str]:
+    """Note the records that `impossible_rows` found."""
     if rows.any():
         yield (
             f"left out {rows.sum()} of {len(rows)} records as impossible, being zeros or inside "
-            f"the Earth: {listing(arc, rows)}"
+            f"the Earth: {list_records(arc, rows)}"
         )

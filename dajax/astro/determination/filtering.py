@@ -1,4 +1,4 @@
-"""`track_orbit`: a sequential filter over tracking records, judged before it is reported."""
+"""`track_orbit`: a sequential filter over tracking records, and checks of the result."""
 
 import dataclasses
 import itertools
@@ -8,9 +8,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from dajax._base.errors import NumericalError, Status, has_failed, raise_on_failure
-from dajax.astro.determination import diagnostics as verdicts
-from dajax.astro.determination.burn_estimates import manoeuvres_at, on_insignificant, size_of
-from dajax.astro.determination.detection import Profile, Suspect, suspects
+from dajax.astro.determination import diagnostics
+from dajax.astro.determination.burn_estimates import (
+    insignificant_burn_notes,
+    manoeuvres_at,
+    size_of,
+)
+from dajax.astro.determination.detection import CandidateBurn, Profile, candidate_burns
 from dajax.astro.determination.evaluation import observations_of
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.problem import OrbitProblem
@@ -27,11 +31,11 @@ from dajax.filters import smooth as run_smoother
 _LOST = 3
 _MOST_BURNS = 10
 _MOST_PASSES = 6
-# A burn has mended the filter if the innovations after it are within this of their usual level.
-_MENDED = 4.0
+# A burn is accepted if the innovations after it are within this factor of their usual level.
+_RECOVERED = 4.0
 # A burn's time is not Gaussian if its profile likelihood is this much wider than the filter says.
 _CURVED = 1.3
-# How the errors that are the filter's own doing begin.
+# The first words of every error that the filter itself causes.
 FILTER = "The filter"
 
 
@@ -75,7 +79,7 @@ def track_orbit(
     detect: bool = True,
     smooth: bool = False,
 ) -> OrbitTrack:
-    """Run a filter from the problem's `prior`, and judge the result as an analyst would.
+    """Run a filter from the problem's `prior`, and validate the result.
 
     Args:
         orbit: The problem.
@@ -90,22 +94,13 @@ def track_orbit(
         The filter's result and the notes on it. The problem's own `notes` apply too.
 
     Raises:
-        NumericalError: If the records fix no orbit, or the filter fails, takes no record or ends
-            underground.
+        NumericalError: If the orbit is not observable, or the filter fails, accepts no record or
+            ends underground.
         InputError: If the object is below the horizon of a station that measured it.
     """
-    arc = orbit._arc
-    found = orbit._found
-    notes = []
+    arc = orbit.arc
     check_sightings(arc)
-    if found is not None and not orbit._priors.given[0]:
-        if error := verdicts.unfixed(found.state, found.factor, arc):
-            raise error
-        notes += verdicts.on_weakness(found.state, found.factor, arc)
-        rivals = found.hypotheses[found.costs < found.costs[0] + verdicts.DECISIVE]
-        # Where a burn lets no one orbit fit, the search ends on several that the prior covers.
-        if (np.abs(rivals - found.state) > np.repeat(found[1:3], 3)).any():
-            raise verdicts.ambiguity(list(rivals))
+    notes = _check_first_guess(orbit)
     impossible = impossible_rows(arc)
     observations = observations_of(orbit, ~impossible)
 
@@ -117,7 +112,7 @@ def track_orbit(
     )
     means = np.asarray(result.mean)
     gated = np.asarray(result.rejected)
-    # An inconsistent run is judged below, since forces that fall short still give a useful orbit.
+    # An inconsistent run is checked below, since forces that fall short still give a useful orbit.
     if has_failed(result.status):
         status = Status(int(result.status))
         row = int(np.isnan(means[:, 0]).argmax())
@@ -132,39 +127,39 @@ def track_orbit(
     last = int(np.flatnonzero(used)[-1])
     lost = gated[last:].sum() >= _LOST
     if height(means[last]) < 0:
-        raise verdicts.through_the_earth(arc, float(result.times[last]))
+        raise diagnostics.impact_error(arc, float(result.times[last]))
     nis = np.nansum(np.asarray(result.nis)[used]) / np.isfinite(arc.values[used]).sum()
-    differences = orbit._differences(means, arc)
-    misfit = verdicts.gross_misfit(
+    differences = orbit.differences(means)
+    misfit = diagnostics.gross_misfit(
         sort_residuals(orbit.object, arc, differences, means, used), means
     )
-    if misfit and nis > verdicts.OVERCONFIDENT:
+    if misfit and nis > diagnostics.OVERCONFIDENT:
         raise NumericalError(
             f"{FILTER} has diverged: even its updates leave {misfit}.", Status.NOT_CONVERGED
         )
     notes += check_visibility(arc, means[:, :3], used)
-    notes += verdicts.on_impossible(arc, impossible)
-    notes += _on_records(arc, gated, last if lost else None, float(nis))
+    notes += diagnostics.impossible_record_notes(arc, impossible)
+    notes += _record_notes(arc, gated, last if lost else None, float(nis))
     if (restarted := np.asarray(result.restarted)).any():
         notes.append(
             "the records left the orbit but agreed with each other, so the filter widened its "
-            f"covariance and followed them: {verdicts.listing(arc, restarted)}. Look for a "
+            f"covariance and followed them: {diagnostics.list_records(arc, restarted)}. Look for a "
             "manoeuvre just before"
         )
-    if not (result.ok or lost or nis > verdicts.OVERCONFIDENT):
+    if not (result.ok or lost or nis > diagnostics.OVERCONFIDENT):
         notes.append(
             f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
             "filter expects, so its sigmas are too small; raise `process_noise` or `sigma`"
         )
-    notes += verdicts.on_orbit(means[last], orbit.forces)
+    notes += diagnostics.orbit_notes(means[last], orbit.forces)
     residuals = sort_residuals(orbit.object, arc, differences, means, ~impossible)
     manoeuvres = manoeuvres_at(
         orbit, means[last], np.asarray(result.cov[last]), float(result.times[last])
     )
-    notes += on_insignificant(manoeuvres, orbit.manoeuvres)
-    for suspect in burns:
-        k = orbit.manoeuvres.index(suspect.manoeuvre)
-        burn = _widened(manoeuvres[k], suspect.profile, orbit.epoch)
+    notes += insignificant_burn_notes(manoeuvres, orbit.manoeuvres)
+    for candidate in burns:
+        k = orbit.manoeuvres.index(candidate.manoeuvre)
+        burn = _widened(manoeuvres[k], candidate.profile, orbit.epoch)
         manoeuvres = (*manoeuvres[:k], burn, *manoeuvres[k + 1 :])
         notes.append(
             "an unannounced manoeuvre of {:.3g} +- {:.2g} m/s".format(*size_of(burn))
@@ -184,38 +179,53 @@ def track_orbit(
     )
 
 
+def _check_first_guess(orbit: OrbitProblem) -> list[str]:
+    """Raise an error if the search left no single orbit to start from, or return notes on it."""
+    found = orbit.start.found
+    if found is None or orbit.priors.given[0]:
+        return []
+    if error := diagnostics.observability_error(found.state, found.factor, orbit.arc):
+        raise error
+    rivals = found.hypotheses[found.costs < found.costs[0] + diagnostics.DECISIVE]
+    # Where a burn lets no one orbit fit, the search ends on several that the prior covers.
+    if (np.abs(rivals - found.state) > found.std).any():
+        raise diagnostics.ambiguity_error(list(rivals))
+    return [*diagnostics.weak_orbit_notes(found.state, found.factor, orbit.arc)]
+
+
 def _with_burns(
     orbit: OrbitProblem, run: Callable[[OrbitProblem], FilterResult], usable: Rows
-) -> tuple[OrbitProblem, FilterResult, list[Suspect]]:
-    """Adds each suspected burn that brings the filter's innovations back to their level."""
+) -> tuple[OrbitProblem, FilterResult, list[CandidateBurn]]:
+    """Add each candidate burn that brings the filter's innovations back to their usual level."""
     result = run(orbit)
     found = []
-    counts = np.isfinite(orbit._arc.values).sum(axis=1)
+    counts = np.isfinite(orbit.arc.values).sum(axis=1)
     for _ in range(_MOST_BURNS):
         first = int(found[-1].rows[0]) if found else 0
-        if (suspect := next(suspects(orbit, result, usable, first), None)) is None:
+        candidate = next(candidate_burns(orbit, result, usable, first), None)
+        if candidate is None:
             break
-        suspect, trial, again = _relinearised(orbit, suspect, run)
-        rows = suspect.rows
-        # A gate that had to restart the filter there would hide that the burn did not mend it.
+        candidate, trial, again = _relinearised(orbit, candidate, run)
+        rows = candidate.rows
+        # A gate that had to restart the filter there would hide that the burn did not help.
         if again.restarted[rows[0] : rows[-1] + 1].any():
             break
-        if not np.median(np.asarray(again.nis)[rows] / counts[rows]) < _MENDED * suspect.level:
+        if not np.median(np.asarray(again.nis)[rows] / counts[rows]) < _RECOVERED * candidate.level:
             break
         orbit = trial
         result = again
-        found = [*found, suspect]
+        found = [*found, candidate]
     return orbit, result, found
 
 
 def _relinearised(
-    orbit: OrbitProblem, suspect: Suspect, run: Callable[[OrbitProblem], FilterResult]
-) -> tuple[Suspect, OrbitProblem, FilterResult]:
-    """The filter takes a burn's time to first order, so the burn is moved to where it finds it."""
-    burn = suspect.manoeuvre
-    row = suspect.rows[-1]
+    orbit: OrbitProblem, candidate: CandidateBurn, run: Callable[[OrbitProblem], FilterResult]
+) -> tuple[CandidateBurn, OrbitProblem, FilterResult]:
+    """Move a burn to where the filter finds it, and repeat, as its time is linearised."""
+    burn = candidate.manoeuvre
+    row = candidate.rows[-1]
     for passes in itertools.count(1):
-        trial = orbit._with_manoeuvre(burn)
+        trial = orbit.with_manoeuvre(burn)
         result = run(trial)
         mean = np.asarray(result.mean[row])
         cov = np.asarray(result.cov[row])
@@ -226,11 +236,11 @@ def _relinearised(
         if abs(seen.epoch - burn.epoch) < seen.time_std / 3:
             break
         burn = dataclasses.replace(burn, epoch=seen.epoch, delta_v=seen.delta_v)
-    return suspect._replace(manoeuvre=burn), trial, result  # pyright: ignore
+    return candidate._replace(manoeuvre=burn), trial, result  # pyright: ignore
 
 
 def _widened(burn: Manoeuvre, profile: Profile, epoch: Epoch) -> Manoeuvre:
-    """In a gap between passes a whole curve of burns can fit, which a filter sees one point of."""
+    """Widen a burn's covariance to span its profile likelihood, as is needed between passes."""
     time_std = float(profile.weights @ (profile.times - (burn.epoch - epoch)) ** 2) ** 0.5
     if time_std < _CURVED * burn.time_std:
         return burn
@@ -239,11 +249,12 @@ def _widened(burn: Manoeuvre, profile: Profile, epoch: Epoch) -> Manoeuvre:
     return dataclasses.replace(burn, cov=(cov + cov.T) / 2, time_std=time_std)
 
 
-def _on_records(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> Iterator[str]:
+def _record_notes(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> Iterator[str]:
+    """Note the rejected records, a lost object, and innovations that are too large."""
     if gated.any():
         yield (
             f"the gate left out {gated.sum()} of {len(gated)} steps; the residuals include them: "
-            f"{verdicts.listing(arc, gated)}"
+            f"{diagnostics.list_records(arc, gated)}"
         )
     if lost_after is not None:
         before, since = arc.epochs[lost_after : lost_after + 2].iso(digits=0)
@@ -256,11 +267,11 @@ def _on_records(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> It
         tail = rows[len(rows) - np.argmin(np.r_[gated[rows][::-1], False]) :]
         if len(tail) >= _LOST:
             yield (
-                f"every record of {kind}{f' from {station}' if station else ''} since "
+                f"every record of {kind.name}{f' from {station}' if station else ''} since "
                 f"{arc.epochs[tail[0]].iso(digits=0)} UTC was rejected, {len(tail)} in all. Look "
                 "for a manoeuvre near then, or for a bias"
             )
-    if nis > verdicts.OVERCONFIDENT:
+    if nis > diagnostics.OVERCONFIDENT:
         yield (
             f"the prediction errors are {np.sqrt(nis):.2g} times what the filter expects, so its "
             "sigmas are too small; raise `process_noise` or `sigma`, or try another filter"

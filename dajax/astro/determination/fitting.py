@@ -1,4 +1,4 @@
-"""`fit_orbit`: batch least squares with data editing, judged before it is reported.
+"""`fit_orbit`: batch least squares with data editing, and checks of the result.
 
 Every first orbit that the records allow is fitted with the full model. The best is the answer only
 if it explains the records, is well enough determined, stays above ground and has no rival.
@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
 from dajax._base.errors import InputError, NumericalError, Status
-from dajax.astro.determination import diagnostics as verdicts
-from dajax.astro.determination.burn_estimates import manoeuvres_at, on_insignificant
+from dajax.astro.determination import diagnostics
+from dajax.astro.determination.burn_estimates import insignificant_burn_notes, manoeuvres_at
 from dajax.astro.determination.candidates import candidates
 from dajax.astro.determination.curvature import bends
 from dajax.astro.determination.evaluation import impact_in_arc, normalised_residuals, residuals_of
@@ -66,7 +66,7 @@ class OrbitFit:
 def fit_orbit(
     orbit: OrbitProblem, method: Method | None = None, *, gate: float | None = DEFAULT_GATE
 ) -> OrbitFit:
-    """Fit an orbit as an analyst would: with outliers left out, and the result judged.
+    """Fit an orbit by batch least squares, leave out the outliers, and validate the result.
 
     Unlike a bare `dj.fit`, it tries every first orbit that the records allow, holds weakly observed
     parameters to their physical sizes, and offers no state that it has reason to doubt.
@@ -87,7 +87,7 @@ def fit_orbit(
     """
     gate = 1.0 if gate is None else gate
     method = method or GaussNewton()
-    arc = orbit._arc
+    arc = orbit.arc
     if not 0 < gate <= 1:
         raise InputError(f"`gate` must be a probability, such as 0.999, or None; not {gate}")
     check_sightings(arc)
@@ -97,14 +97,14 @@ def fit_orbit(
     linear = best.linear
     used = best.used
 
-    notes += verdicts.on_weakness(linear.mean, best.scatter * factor, arc)
+    notes += diagnostics.weak_orbit_notes(linear.mean, best.scatter * factor, arc)
     notes += check_visibility(arc, linear.path.means[:, :3], used)
-    notes += verdicts.on_impossible(arc, impossible)
-    notes += _on_records(orbit, best)
-    notes += _on_parameters(orbit, best)
-    notes += verdicts.on_orbit(linear.mean, orbit.forces)
+    notes += diagnostics.impossible_record_notes(arc, impossible)
+    notes += _record_notes(orbit, best)
+    notes += _parameter_notes(orbit, best)
+    notes += diagnostics.orbit_notes(linear.mean, orbit.forces)
     manoeuvres = manoeuvres_at(orbit, linear.mean, factor @ factor.T, 0.0)
-    notes += on_insignificant(manoeuvres, orbit.manoeuvres)
+    notes += insignificant_burn_notes(manoeuvres, orbit.manoeuvres)
     rejected = impossible | best.editing.rejected
     return OrbitFit(
         linear.mean,
@@ -128,12 +128,12 @@ def _choose(
     """
     scatter = min(solution.scatter for solution in solutions)
     ranked = sorted(solutions, key=lambda solution: solution.cost(scatter, gate))
-    limit = ranked[0].cost(scatter, gate) + verdicts.DECISIVE
+    limit = ranked[0].cost(scatter, gate) + diagnostics.DECISIVE
     _check_explained(orbit, ranked[0])
     distinct: list[tuple[Solution, Prior]] = []
     for rival in (solution for solution in ranked if solution.cost(scatter, gate) < limit):
         linear = rival.linear
-        if error := verdicts.unfixed(linear.mean, scatter * rival.factor, orbit._arc):
+        if error := diagnostics.observability_error(linear.mean, scatter * rival.factor, orbit.arc):
             raise error
         distances = (np.linalg.norm(spread.coordinates(linear.mean)) for _, spread in distinct)
         if (
@@ -143,10 +143,10 @@ def _choose(
             distinct.append((rival, Prior(linear.mean, _widened(orbit, rival))))
     if not distinct:
         time = impact_in_arc(orbit, ranked[0].linear) or 0.0
-        body = orbit._ground(ranked[0].linear.mean, 0.0, time)
-        raise verdicts.through_the_earth(orbit._arc, time, body)
+        body = orbit.predictor.body_at(ranked[0].linear.mean, 0.0, time)
+        raise diagnostics.impact_error(orbit.arc, time, body)
     if len(distinct) > 1:
-        raise verdicts.ambiguity([spread.mean for _, spread in distinct])
+        raise diagnostics.ambiguity_error([spread.mean for _, spread in distinct])
     best, spread = distinct[0]
     return best, spread.factor
 
@@ -157,7 +157,7 @@ def _widened(orbit: OrbitProblem, solution: Solution) -> Float[np.ndarray, "n _"
     formal = solution.factor
     axis, multiple = stretch(orbit, solution)
     factor = np.column_stack([formal, axis * np.sqrt(min(multiple, 1e6) ** 2 - 1)])
-    if error := verdicts.unfixed(linear.mean, solution.scatter * factor, orbit._arc):
+    if error := diagnostics.observability_error(linear.mean, solution.scatter * factor, orbit.arc):
         raise error
     extra = bends(linear, solution.used, formal, partial(normalised_residuals, orbit))
     return np.hstack([factor, multiple**2 * extra])
@@ -165,25 +165,25 @@ def _widened(orbit: OrbitProblem, solution: Solution) -> Float[np.ndarray, "n _"
 
 def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
     residuals = residuals_of(orbit, solution.linear, solution.used)
-    misfit = verdicts.gross_misfit(residuals, solution.linear.path.means)
-    if misfit and solution.chi_square > verdicts.OVERCONFIDENT:
+    misfit = diagnostics.gross_misfit(residuals, solution.linear.path.means)
+    if misfit and solution.chi_square > diagnostics.OVERCONFIDENT:
         raise NumericalError(
             f"No orbit was found that fits the records: the best leaves {misfit}, and "
             f"{solution.scatter:.3g} times `sigma` overall. Check that they are of one object that "
             "made no other `manoeuvres`, and their units and stations; or give a `guess`."
-            + "".join(f" Also, {note}." for note in _on_drift(orbit._arc, solution)),
+            + "".join(f" Also, {note}." for note in _drift_notes(orbit.arc, solution)),
             Status.NOT_CONVERGED,
         )
 
 
-def _on_records(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
-    arc = orbit._arc
+def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+    arc = orbit.arc
     rejected = solution.editing.rejected
     count = len(solution.used)
     if rejected.any():
         yield (
             f"left out {rejected.sum()} of {count} records as outliers: "
-            f"{verdicts.listing(arc, rejected)}. Set `gate` to 1 to keep them"
+            f"{diagnostics.list_records(arc, rejected)}. Set `gate` to 1 to keep them"
         )
     for row, which, result in ((0, "first", "state there"), (-1, "last", "prediction")):
         if rejected[row]:
@@ -191,12 +191,12 @@ def _on_records(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
                 f"the {which} record is among those left out; if the object manoeuvred near then, "
                 f"the {result} is wrong"
             )
-    yield from _on_drift(arc, solution)
+    yield from _drift_notes(arc, solution)
     measured = int(solution.linear.measured[solution.used].sum())
     if measured <= 6:
         yield "there are no more measurements than unknowns, so an error in one would not show"
     elif solution.chi_square > min(
-        verdicts.OVERCONFIDENT, max(chdtri(measured, 1e-6) / measured, 2)
+        diagnostics.OVERCONFIDENT, max(chdtri(measured, 1e-6) / measured, 2)
     ):
         yield (
             f"the residuals are {np.sqrt(solution.chi_square):.3g} times `sigma`, so the state's "
@@ -205,7 +205,7 @@ def _on_records(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
         )
 
 
-def _on_drift(arc: Arc, solution: Solution) -> Iterator[str]:
+def _drift_notes(arc: Arc, solution: Solution) -> Iterator[str]:
     if (rows := np.flatnonzero(solution.editing.drifting)).size:
         first, last = arc.epochs[rows[[0, -1]]].iso(digits=0)
         yield (
@@ -214,7 +214,7 @@ def _on_drift(arc: Arc, solution: Solution) -> Iterator[str]:
         )
 
 
-def _on_parameters(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+def _parameter_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
     priors = solution.priors
     std = np.linalg.norm(solution.factor, axis=1)
     names = np.array(orbit.names)
@@ -226,9 +226,6 @@ def _on_parameters(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
             f"the data hardly fix {', '.join(names[priors.assumed])}, so a prior of the typical "
             "size holds each; `prior_std` sets another"
         )
-    for i in np.flatnonzero(np.isin(names, ("cr", "cd"))):
-        if mean[i] < -3 * std[i] or mean[i] > 10 + 3 * std[i]:
-            yield (
-                f"{names[i]} = {mean[i]:.3g} is not physical: `area_to_mass` is not "
-                f"{orbit.forces.area_to_mass:g} m2/kg, or it stands in for another force"
-            )
+    for parameter in orbit.parameters.estimated:
+        place = orbit.parameters.places[parameter.name]
+        yield from parameter.check_estimate(mean[place], std[place])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import solve_triangular
 
-from dajax.astro.determination.propagation import Trajectory
+from dajax.astro.determination.propagation import OrbitPath
 from dajax.astro.geometry.twobody import natural_units
 
 Rows = Bool[np.ndarray, " rows"]
@@ -44,7 +44,7 @@ class Linearisation(NamedTuple):
     """
 
     mean: Float[np.ndarray, " n"]
-    path: Trajectory
+    path: OrbitPath
     residuals: Float[np.ndarray, "rows m"]
     partials: Float[np.ndarray, "rows m n"]
     measured: Bool[np.ndarray, "rows m"]

@@ -8,20 +8,33 @@ import equinox as eqx
 import numpy as np
 
 from dajax._base.types import Args
+from dajax._jaxpr.tracing import trace
+from dajax.astro.constants import FAR
 from dajax.astro.determination.propagation import Propagator
 from dajax.astro.forces.manoeuvres import Manoeuvre
-from dajax.astro.forces.model import Forces
+from dajax.astro.forces.model import Forces, OrbitField
 from dajax.astro.forces.thrust import Propelled, burns_of
 from dajax.astro.geometry import bodies
+from dajax.astro.geometry.twobody import elements
 from dajax.astro.time.epoch import Epoch
 from dajax.dynamics import ODE
+from dajax.dynamics.solvers.structure import structure_of
 
 _TYPICAL_SPEED = 1e3
 
 
 @dataclasses.dataclass(frozen=True)
 class Motion:
-    """`cislunar` is whether the orbit could meet the Moon."""
+    """The settings of the equations of motion, from which an `ODE` for any span is made.
+
+    Attributes:
+        forces: The force model.
+        manoeuvres: The burns, in order of time.
+        epoch: The instant from which time counts.
+        rtol: The integrator's relative tolerance.
+        process_noise: The density of a white acceleration on each axis, m2/s3.
+        cislunar: Whether the orbit could meet the Moon.
+    """
 
     forces: Forces
     manoeuvres: Sequence[Manoeuvre]
@@ -31,13 +44,14 @@ class Motion:
     cislunar: bool
 
     def ode(self, start: float, stop: float) -> ODE:
-        """With the tables that cover these times."""
+        """Make the equations of motion, with tables that cover the times `start` to `stop`."""
         noise = np.sqrt(self.process_noise) * np.eye(6, 3, -3) if self.process_noise else None
         field = self.forces.field(self.epoch, start, stop)
         events = ()
         thrusting = any(manoeuvre.duration for manoeuvre in self.manoeuvres)
-        # The default solver wins while the forces ignore the velocity, and loses threefold if not.
-        solver = diffrax.Dopri8() if field.reads_velocity or thrusting else None
+        # The default solver is the faster while the forces ignore the velocity. Otherwise it takes
+        # three times as long as Dopri8.
+        solver = diffrax.Dopri8() if thrusting or _reads_velocity(field, self.forces.args) else None
         if self.manoeuvres:
             field = Propelled(field, burns_of(self.manoeuvres, self.epoch))
             events = field.events()
@@ -45,7 +59,7 @@ class Motion:
         return ODE(field, self.rtol, atol, solver=solver, diffusion=noise, events=events)
 
     def propagator(self, ode: ODE, args: Args) -> Propagator:
-        """For the result of `ode`, once parameters have joined its state."""
+        """Make a propagator from the result of `ode`, after parameters have joined its state."""
         mirrored = None
         if ode.events:
             assert isinstance(ode.field, Propelled)
@@ -56,4 +70,23 @@ class Motion:
         return Propagator(ode, args, mirrored, self.moon if self.cislunar else None, ends)
 
     def moon(self, times: np.ndarray) -> np.ndarray:
+        """Compute the Moon's geocentric positions."""
         return bodies.states(["MOON"], self.epoch + times, self.forces.kernel)[0, ..., :3]
+
+
+def goes_far(state: np.ndarray) -> bool:
+    """Check whether the conic through a state reaches beyond `FAR`."""
+    orbit = elements(state)
+    return bool(orbit.eccentricity >= 1 or orbit.apogee_height > FAR)
+
+
+def with_kernel(forces: Forces) -> Forces:
+    """Let a JPL kernel place the Moon, since a series misplaces it by kilometres."""
+    needed = forces.moon and forces.kernel is None
+    return dataclasses.replace(forces, kernel=bodies.SHIPPED) if needed else forces
+
+
+def _reads_velocity(field: OrbitField, args: Args) -> bool:
+    """Find from a trace of the field whether the acceleration depends on the velocity."""
+    jaxpr, _, _ = trace(lambda t, x: field(t, x, args), np.zeros(()), np.zeros(6))
+    return structure_of(jaxpr, 6).positions == 0

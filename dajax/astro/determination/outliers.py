@@ -59,7 +59,7 @@ def edit(
                 for run in runs(rejected[rows], _SHORTEST_RUN):
                     gross = np.median((sizes / allowed)[rows[run]]) > _RUN_MARGIN
                     around = times[usable & ~rejected]
-                    drifts = _drifts(run, times[rows], sizes[rows], around, kind == "range_rate")
+                    drifts = _drifts(run, times[rows], sizes[rows], around, kind.is_doppler)
                     cleared[rows[run]] = drifts or not gross
                     drifting[rows[run]] = drifts and gross
         if not cleared.any():

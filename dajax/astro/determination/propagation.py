@@ -7,13 +7,13 @@ Over each interval, with the state transition matrix `F` and the integrated proc
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import NumericalError, Status, first_failure
+from dajax._base.programs.compiling import compiled
 from dajax._base.types import Args
 from dajax.astro.geometry.surface import MoonPath, first_impact
 from dajax.dynamics import ODE, flow
@@ -24,7 +24,7 @@ _TIMES_A_CALL = 32
 _Estimate = tuple[Array, Array, Array, Array]
 
 
-class Trajectory(NamedTuple):
+class OrbitPath(NamedTuple):
     """An estimate at many times. Beyond a failure of the integration, its values are NaN."""
 
     times: Float[np.ndarray, " rows"]
@@ -33,11 +33,12 @@ class Trajectory(NamedTuple):
     transitions: Float[np.ndarray, "rows n n"]
     status: Int[np.ndarray, " rows"]
 
-    def take(self, rows: np.ndarray) -> "Trajectory":
-        return Trajectory(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray) -> "OrbitPath":
+        """Select rows."""
+        return OrbitPath(*(column[rows] for column in self))
 
-    def checked(self) -> "Trajectory":
-        """Itself, if the integration reached every time."""
+    def checked(self) -> "OrbitPath":
+        """Return the path, or raise an error if the integration failed before any of its times."""
         if (failed := np.flatnonzero(self.status)).size:
             failure = Status(self.status[failed[0]])
             time = self.times[failed[0]]
@@ -51,7 +52,8 @@ class Propagator(NamedTuple):
     """Equations of motion, whose state begins with position and velocity, and their constants.
 
     Attributes:
-        mirrored: The same with time reversed, if they have resets, which cannot be met backwards.
+        mirrored: The equations with time reversed. They are needed if there are impulses, since
+            the integrator meets events only forwards in time.
         moon: Where the Moon is, if the orbit could meet it.
         breaks: The times at which a manoeuvre has changed the orbit.
     """
@@ -68,12 +70,14 @@ class Propagator(NamedTuple):
         t0: float,
         times: Float[np.ndarray, " rows"],
         cov: Float[np.ndarray, "n n"] | None = None,
-    ) -> Trajectory:
-        """From an estimate at `t0` to times in any order, process noise included."""
+    ) -> OrbitPath:
+        """Propagate an estimate at `t0` to times in any order, with the process noise."""
         distinct, index = np.unique(times, return_inverse=True)
         identity = np.eye(len(mean))
         first = (mean, 0 * identity if cov is None else cov, identity, np.zeros((), int))
         columns = [np.repeat(value[None], len(distinct), axis=0) for value in first]
+        # The integration runs outwards from `t0` in both directions. Each call takes a fixed
+        # number of times, padded with the last, so that one program serves any number of them.
         later = np.flatnonzero(distinct > t0)
         earlier = np.flatnonzero(distinct < t0)[::-1]
         for outwards, mirrored in ((later, None), (earlier, self.mirrored)):
@@ -85,24 +89,27 @@ class Propagator(NamedTuple):
                 new = jax.device_get(_propagate(*given))
                 for column, values in zip(columns, new, strict=True):
                     column[rows] = values[: len(rows)]
-                if (failed := np.flatnonzero(new[-1])).size:
-                    for column, value in zip(
-                        columns, [np.nan] * 3 + [new[-1][failed[0]]], strict=True
-                    ):
-                        column[outwards[start + failed[0] :]] = value
+                status = new[-1]
+                failed = np.flatnonzero(status)
+                if failed.size:
+                    # Every time beyond a failure gets NaN, and the status of that failure.
+                    fills = (np.nan, np.nan, np.nan, status[failed[0]])
+                    for column, fill in zip(columns, fills, strict=True):
+                        column[outwards[start + failed[0] :]] = fill
                     break
                 state = (np.asarray(padded[-1]), *(values[-1] for values in new[:3]))
-        return Trajectory(distinct, *columns).take(index)
+        return OrbitPath(distinct, *columns).take(index)
 
     def impact(
-        self, mean: Float[np.ndarray, " n"], t0: float, path: Trajectory, direction: int = 1
+        self, mean: Float[np.ndarray, " n"], t0: float, path: OrbitPath, direction: int = 1
     ) -> float | None:
-        """When `path`, from `mean` at `t0`, first meets the surface: later, or with -1 earlier."""
+        """Find when `path`, from `mean` at `t0`, first meets a surface: later, or with -1 earlier."""
         times = path.times
         states = path.means
         elapsed = direction * (path.times - t0)
         # Between two burns an orbit may dip where neither of its neighbours does.
-        if breaks := [t for t in self.breaks if 0 < direction * (t - t0) < elapsed.max(initial=0)]:
+        breaks = [t for t in self.breaks if 0 < direction * (t - t0) < elapsed.max(initial=0)]
+        if breaks:
             times = np.r_[times, breaks]
             states = np.vstack([states, self(mean, t0, np.array(breaks)).means])
             elapsed = direction * (times - t0)
@@ -112,10 +119,12 @@ class Propagator(NamedTuple):
         return first_impact(lambda *start: self(*start).means, times, states, self.moon)
 
 
-@eqx.filter_jit
+@compiled("the propagation of an orbit")
 def _propagate(
     ode: ODE, mirrored: ODE | None, args: Args, state: tuple, times: Array
 ) -> tuple[Array, ...]:
+    """Carry a time, a mean, a covariance and a transition matrix to each of `times` in turn."""
+
     def step(state: _Estimate, t1: Array) -> tuple[_Estimate, tuple[Array, ...]]:
         t0, mean, cov, from_start = state
         forwards = (ode, mean, t0, t1) if mirrored is None else (mirrored, mean, -t0, -t1)

@@ -58,12 +58,12 @@ def solve(
     orbit: OrbitProblem, method: Method, state: Float[np.ndarray, " n"], usable: Rows, gate: float
 ) -> Solution:
     """Edits the data at `state`, then fits and edits in turn until a fit changes nothing."""
-    arc = orbit._arc
+    arc = orbit.arc
     linear = linearise(orbit, state)
     iterations = 0
     # An outlier left in would draw the first fit away from this orbit, perhaps to another.
-    rejected = edit(linear, orbit._priors.about(state), arc, usable, usable & False, gate).rejected
-    priors = orbit._priors.needed(linear, usable & ~rejected)
+    rejected = edit(linear, orbit.priors.about(state), arc, usable, usable & False, gate).rejected
+    priors = orbit.priors.needed(linear, usable & ~rejected)
     tried = set()
     factor = linear.solve(usable & ~rejected, priors.about(state))[1]
     weak = np.abs(factor[:6] / natural_units(state)[:, None]).max() > _WEAK
@@ -86,7 +86,7 @@ def solve(
             continue
         editing = editing._replace(rejected=rejected)
         solution = Solution(linear, np.asarray(result.chol), priors, used, editing, iterations)
-        priors = priors.tenable(linear, used, solution.scatter)
+        priors = priors.consistent(linear, used, solution.scatter)
         tried = set()
         if (priors.assumed == solution.priors.assumed).all():
             return solution

@@ -4,21 +4,19 @@ The path under the point masses of the Earth and the Moon is fitted to the first
 half a radian of the faster of the two orbits that they could be on.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import least_squares
 
-from dajax.astro.constants import EARTH_GM, MOON_GM
-from dajax.astro.first_guess.measurements import spread
+from dajax.astro.constants import EARTH_GM, FAR, MOON_GM
 from dajax.astro.first_guess.search import FirstGuess
+from dajax.astro.first_guess.simple_model import spread
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.twobody import norm
-
-if TYPE_CHECKING:
-    from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.observables import Position, Range
+from dajax.astro.measurements.sightings import sightings
 
 _TURN = 0.5
 _LONGEST = 6 * 3600.0
@@ -29,9 +27,16 @@ _LEAST_POSITION_STD = 1e3
 _LEFT_OUT = 3e-5
 
 
-def shoot(arc: "Arc", kernel: bodies.Kernel | None) -> FirstGuess | None:
-    """None unless the records give positions, or ranges with angles, at two times."""
-    seen = arc.sightings()
+def is_far(arc: Arc) -> bool:
+    """Check whether several positions or ranges, and so not just an outlier, lie beyond `FAR`."""
+    ranged = [series for series in arc.series if isinstance(series.kind, Position | Range)]
+    far = [norm(arc.values[series.rows, series.columns]) > FAR for series in ranged]
+    return any(rows.sum() > min(len(rows) / 2, 10) for rows in far)
+
+
+def shoot(arc: Arc, kernel: bodies.Kernel | None) -> FirstGuess | None:
+    """Find a first orbit, or None unless there are two positions, or ranges with angles."""
+    seen = sightings(arc)
     fixes = seen.origins + seen.ranges[:, None] * seen.directions
     rows = np.flatnonzero(np.isfinite(fixes).all(axis=1) & (seen.ranges > 1))
     rows = rows[np.unique(seen.times[rows], return_index=True)[1]]
@@ -50,6 +55,7 @@ def shoot(arc: "Arc", kernel: bodies.Kernel | None) -> FirstGuess | None:
     span = times[-1] - times[0]
     sigma = np.hypot(np.median(seen.noise[rows] * seen.ranges[rows]), _LEFT_OUT * span**2 / 16)
 
+    # The Moon follows a spline, which is far quicker to evaluate than the kernel.
     knots = np.linspace(0, times[-1], 2 + int(times[-1] / 3600))
     states = bodies.states(["MOON"], arc.epochs[0] + knots, kernel)[0]
     moon = CubicHermiteSpline(knots, states[:, :3], states[:, 3:])
@@ -68,6 +74,7 @@ def shoot(arc: "Arc", kernel: bodies.Kernel | None) -> FirstGuess | None:
     def errors(change: np.ndarray) -> np.ndarray:
         return (path(start + unit * change, times)[:, :3] - fixes).ravel() / sigma
 
+    # Plain least squares comes first, as the robust loss is slow from a poor start.
     found = least_squares(errors, np.zeros(6))
     found = least_squares(errors, found.x, loss="soft_l1", f_scale=3.0)
     scatter = max(float(np.median(np.abs(found.fun))) / 0.67, 1.0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
-from dajax.astro.first_guess.measurements import Measurements, Trials
+from dajax.astro.first_guess.simple_model import SimpleArc, Trials
 from dajax.astro.geometry.twobody import dot, energy, natural_units, norm, perigee_radius, unit
 
 Costs = Float[np.ndarray, " trials"]
@@ -27,14 +27,14 @@ _TRIED_DAMPINGS = np.array([0.03, 1.0, 30.0])
 _CORRECTIONS = 3
 
 
-def cost(states: Trials, data: Measurements, floor: float = COARSE) -> Costs:
-    """About the chi-square for small errors, and logarithmic in large ones."""
+def cost(states: Trials, data: SimpleArc, floor: float = COARSE) -> Costs:
+    """Compute the Cauchy cost: the chi-square for small errors, and logarithmic in large ones."""
     total = _cauchy(data.residuals(states, floor), np.ones(()))
     return np.where(possible(states, data) & np.isfinite(total), total, np.inf)
 
 
-def possible(states: Trials, data: Measurements) -> Bool[np.ndarray, " trials"]:
-    """Whether each is near the Earth, but not in it: now, or at a perigee that the arc spans."""
+def possible(states: Trials, data: SimpleArc) -> Bool[np.ndarray, " trials"]:
+    """Flag the orbits that stay near the Earth and outside it, at any perigee in the arc too."""
     radius = norm(states[..., :3])
     binding = np.maximum(-2 * energy(states), 0)
     revolutions = np.ptp(data.times) * binding**1.5 / EARTH_GM / (2 * np.pi)
@@ -43,9 +43,10 @@ def possible(states: Trials, data: Measurements) -> Bool[np.ndarray, " trials"]:
     return near & (norm(states[..., 3:]) < _FASTEST) & ~(deep & (revolutions > 1))
 
 
-def correct(states: Trials, data: Measurements, iterations: int, floor: float = COARSE) -> Trials:
-    """Moves each trial towards its nearest minimum."""
-    states, damping = states.copy(), np.full(len(states), 1e-2)
+def correct(states: Trials, data: SimpleArc, iterations: int, floor: float = COARSE) -> Trials:
+    """Move each trial towards its nearest minimum of the cost."""
+    states = states.copy()
+    damping = np.full(len(states), 1e-2)
     active = np.arange(len(states))
     for _ in range(iterations):
         if not len(active):
@@ -56,9 +57,9 @@ def correct(states: Trials, data: Measurements, iterations: int, floor: float = 
 
 
 def _step(
-    states: Trials, damping: Costs, data: Measurements, floor: float
+    states: Trials, damping: Costs, data: SimpleArc, floor: float
 ) -> tuple[Trials, Costs, Bool[np.ndarray, " trials"]]:
-    """Tries three dampings, each with and without second-order corrections; takes the best."""
+    """Try three dampings, each with and without second-order corrections, and take the best."""
     count = len(states)
     trials = np.arange(len(states))
     residuals, jacobian, weights, scale = _linearise(states, data, floor)
@@ -70,6 +71,7 @@ def _step(
     gains = singular[:, None] / (singular[:, None] ** 2 + reach + 1e-6)
 
     def evaluate(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Take steps given along the singular vectors, and return the states and residuals."""
         moved = displace(states[:, None], coordinates @ right * natural_units(states)[:, None])
         errors = data.residuals(moved.reshape(-1, 6), floor)
         return moved, errors.reshape(count, -1, *residuals.shape[1:])
@@ -99,15 +101,15 @@ def _step(
 
 
 def information_factor(
-    states: Trials, data: Measurements, floor: float = COARSE
+    states: Trials, data: SimpleArc, floor: float = COARSE
 ) -> Float[np.ndarray, "trials 6 6"]:
-    """Matrices that turn a change of each state into standard deviations."""
+    """Compute the matrices that turn a change of each state into standard deviations."""
     _, singular, right = _svd(_linearise(states, data, floor)[1])
     return np.maximum(singular, 1e-3)[..., None] * right / natural_units(states)[:, None]
 
 
 def displace(states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """`states + steps`, with the speed set so that the energy changes linearly with the step."""
+    """Add steps to states, with the speed set so that the energy changes linearly in the step."""
     moved = states + steps
     wanted = energy(states) + dot(energy_gradient(states), steps)
     speed = np.sqrt(2 * (wanted + EARTH_GM / norm(moved[..., :3])))
@@ -115,12 +117,13 @@ def displace(states: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def energy_gradient(states: np.ndarray) -> np.ndarray:
+    """Compute the gradient of the orbital energy in position and velocity."""
     r = states[..., :3]
     return np.concatenate([EARTH_GM * r / norm(r)[..., None] ** 3, states[..., 3:]], axis=-1)
 
 
-def _linearise(states: Trials, data: Measurements, floor: float) -> tuple[np.ndarray, ...]:
-    """The residuals, their weighted Jacobian by differences, the weights, and each row's scale."""
+def _linearise(states: Trials, data: SimpleArc, floor: float) -> tuple[np.ndarray, ...]:
+    """Compute the residuals, their weighted Jacobian, the weights and each row's error scale."""
     steps = _DIFFERENCE * np.eye(7, 6) * natural_units(states)[:, None]
     errors = data.residuals(displace(states[:, None], steps).reshape(-1, 6), floor)
     errors = np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9)
@@ -138,5 +141,6 @@ def _svd(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _cauchy(residuals: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Sum the Cauchy loss of the rows, whose width is a multiple of `scale`."""
     width = (_CAUCHY_WIDTH * scale) ** 2
     return np.sum(width * np.log1p(dot(residuals, residuals) / width), axis=-1)

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS
 from dajax.astro.first_guess.correction import displace, energy_gradient
 from dajax.astro.first_guess.intermediary import propagate
-from dajax.astro.first_guess.measurements import DIRECTION, Measurements, Trials, spread
+from dajax.astro.first_guess.simple_model import DIRECTION, SimpleArc, Trials, spread
 from dajax.astro.geometry.twobody import dot, energy, lambert, norm, perigee_radius
 
 _SHORTEST_PERIOD = 5060.0
@@ -23,7 +23,7 @@ _EXCESS_SPEED = 1e4
 _PHASE_STEP = 0.03
 
 
-def through_positions(data: Measurements) -> Trials:
+def through_positions(data: SimpleArc) -> Trials:
     """Lambert arcs between pairs of positions, and the states whose velocity is given."""
     data = data.take(np.asarray(np.isfinite(data.fixes).all(axis=1)))
     rows = spread(len(data.times), 7)
@@ -33,7 +33,7 @@ def through_positions(data: Measurements) -> Trials:
     return np.vstack([arcs, _at_time_zero(given, data.times[rows], data.pole)])
 
 
-def gauss(data: Measurements) -> Trials:
+def gauss(data: SimpleArc) -> Trials:
     """Gauss's method: for three directions, each root of his polynomial in the middle radius."""
     data = data.take(data.kinds == DIRECTION)
     states = [np.empty((0, 6))]
@@ -74,7 +74,7 @@ def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
     return np.reshape(states, (-1, 6))
 
 
-def two_ranges(data: Measurements) -> Trials:
+def two_ranges(data: SimpleArc) -> Trials:
     """Lambert arcs between two lines of sight, over a grid of the ranges along them.
 
     These are the unknowns of Gooding's and of the double-r method. Their iteration, which makes a

@@ -1,13 +1,13 @@
-"""The search for first orbits: many hypotheses from a short stretch, judged on all the data.
+"""The search for first orbits: many hypotheses from a short span, tested on all the data.
 
-1. Every method proposes orbits through one stretch of the records, and the best are corrected.
-2. The stretch grows threefold, or across a gap. Before a gap each hypothesis splits into those
+1. Every method proposes orbits through one span of the records, and the best are corrected.
+2. The span grows threefold, or across a gap. Before a gap each hypothesis splits into those
    that it cannot be told from, since each may arrive after another number of revolutions.
-3. If no hypothesis explains all the records, the search starts again from another stretch.
+3. If no hypothesis explains all the records, the search starts again from another span.
 """
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,29 +19,28 @@ from dajax.astro.constants import EARTH_GM
 from dajax.astro.first_guess import methods
 from dajax.astro.first_guess.correction import COARSE, FINE, correct, cost, information_factor
 from dajax.astro.first_guess.intermediary import propagate
-from dajax.astro.first_guess.measurements import DIRECTION, Measurements, Trials, spread
+from dajax.astro.first_guess.simple_model import DIRECTION, SimpleArc, Trials, spread
 from dajax.astro.geometry.twobody import circular_rate, elements, energy, natural_units, norm
-
-if TYPE_CHECKING:
-    from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.observables import AnglePair, Position
 
 State = Float[np.ndarray, "6"]
 
 _ROWS = 48
 _MOST_STARTS = 4
 _MOST_HYPOTHESES = 6
-# A stretch covers this much of the orbit, or of the sky, in radians.
-_STRETCH = np.pi / 4
-_LONGEST_STRETCH = 6 * 3600.0
-# Errors, as fractions of the distance: of any orbit at all, and of one that its stretch fixes.
+# A span covers this much of the orbit, or of the sky, in radians.
+_SPAN_ANGLE = np.pi / 4
+_LONGEST_SPAN = 6 * 3600.0
+# Errors, as fractions of the distance: of any orbit at all, and of one that is well determined.
 _LARGEST_MISFIT = 0.01
-_WELL_FIXED = 0.01
+_WELL_DETERMINED = 0.01
 _LEAST_POSITION_STD = 1e3
-_MEND = "give a `guess`: a state, an element set or a predicted ephemeris"
+_ADVICE = "give a `guess`: a state, an element set or a predicted ephemeris"
 
 
 class FirstGuess(NamedTuple):
-    """What the records alone say of the orbit, at the first of them.
+    """The orbits that the records alone allow, at the time of the first record.
 
     Attributes:
         state: The best state to start a filter from.
@@ -59,27 +58,38 @@ class FirstGuess(NamedTuple):
     hypotheses: Trials
     costs: Float[np.ndarray, " trials"]
 
+    @property
+    def std(self) -> State:
+        """The generous standard deviation of each entry of `state`."""
+        return np.repeat([self.position_std, self.velocity_std], 3)
 
-class _Stretch(NamedTuple):
+
+class _Span(NamedTuple):
+    """A span of time from which the search starts, and whether it has whole positions."""
+
     start: float
     stop: float
     has_fixes: bool
 
 
-def first_guess(arc: "Arc") -> FirstGuess:
-    """Finds the orbits that fit an arc of positions, of angles, or of ranges with angles."""
-    if not {"position", "azel", "radec"} & set(arc.kinds):
-        raise InputError(f"ranges and range rates alone give no first orbit; {_MEND}")
+def first_guess(arc: Arc) -> FirstGuess:
+    """Find the orbits that fit an arc's positions, angles and ranges. Other kinds are skipped."""
+    if not any(isinstance(kind, Position | AnglePair) for kind in arc.kinds):
+        kinds = " and ".join(kind.description for kind in arc.kinds)
+        raise InputError(f"records of {kinds} alone give no first orbit; {_ADVICE}")
     # Wild trials overflow, and are then dropped for their cost.
     with np.errstate(all="ignore"):
-        data = Measurements.of(arc)
+        data = SimpleArc.of(arc)
         given = np.hstack([data.fixes, data.velocities])[:1]
-        if lone := len(np.unique(data.times)) == 1 and np.isfinite(given).all():
-            hypotheses = given
-        elif not len(hypotheses := _search(data)):
+        # One whole state needs no search. It only has to be moved to the time of the first record.
+        lone = len(np.unique(data.times)) == 1 and np.isfinite(given).all()
+        if lone and data.times[0]:
+            given = propagate(given, -data.times[:1], data.pole)[:, 0]
+        hypotheses = given if lone else _search(data)
+        if not len(hypotheses):
             raise InputError(
                 "no Earth orbit was found through the records, which needs two positions or three "
-                f"pairs of angles; check their units and stations, or {_MEND}"
+                f"pairs of angles; check their units and stations, or {_ADVICE}"
             )
         state, factor = (given[0], np.zeros((6, 6))) if lone else _for_filters(hypotheses[0], data)
         costs = cost(hypotheses, data.thinned(2 * _ROWS), FINE)
@@ -88,27 +98,28 @@ def first_guess(arc: "Arc") -> FirstGuess:
     return FirstGuess(state, std, std * rate, factor, hypotheses, costs)
 
 
-def _search(data: Measurements) -> Trials:
+def _search(data: SimpleArc) -> Trials:
+    """Grow hypotheses from one span after another, until the best explains all the records."""
     found = np.empty((0, 6))
-    for stretch in _stretches(data):
-        seen = data.between(stretch.start, stretch.stop)
+    for span in _starting_spans(data):
+        seen = data.between(span.start, span.stop)
         origin = seen.times[seen.kinds <= DIRECTION][np.sum(seen.kinds <= DIRECTION) // 2]
-        states = _grow(data._replace(times=data.times - origin), stretch, origin)
+        states = _grow(data._replace(times=data.times - origin), span, origin)
         if not len(states):
             continue
         found = np.vstack([found, propagate(states, np.array([-origin]), data.pole)[:, 0]])
         sample = data.thinned(2 * _ROWS)
         found = _best(found, sample, _MOST_HYPOTHESES, FINE)
         # With ranges, errors far above the noise are more likely a bias than a wrong orbit.
-        floor = 10 * COARSE if stretch.has_fixes else COARSE
+        floor = 10 * COARSE if span.has_fixes else COARSE
         errors = norm(sample.residuals(found[:1], floor))
         if len(found) and sample.group_medians(errors).max() < 4:
             break
     return found
 
 
-def _stretches(data: Measurements) -> list[_Stretch]:
-    """Where to start: in the first, the last and a middle one of the fuller tracklets."""
+def _starting_spans(data: SimpleArc) -> list[_Span]:
+    """Choose where to start: in the first, the last and a middle one of the fuller tracklets."""
     fixed = np.isfinite(data.fixes).all(axis=1)
     chosen = []
     for has_fixes, rows in ((True, fixed), (False, data.kinds == DIRECTION)):
@@ -120,13 +131,13 @@ def _stretches(data: Measurements) -> list[_Stretch]:
         good = [piece for fullness, piece in pieces if fullness >= fullest / 2 and fullness > 0]
         good = [good[i] for i in spread(len(good), _MOST_STARTS - 1)]
         times = np.unique(usable.times)
-        across_gaps = _Stretch(times[0], times[min(len(times), 6) - 1], has_fixes)
+        across_gaps = _Span(times[0], times[min(len(times), 6) - 1], has_fixes)
         chosen += [*good[:1], *good[:0:-1], across_gaps]
     return list(dict.fromkeys(chosen))[:_MOST_STARTS]
 
 
-def _pieces(data: Measurements, has_fixes: bool) -> Iterator[tuple[float, _Stretch]]:
-    """The tracklets cut into stretches, each with the fraction of a full one that it covers."""
+def _pieces(data: SimpleArc, has_fixes: bool) -> Iterator[tuple[float, _Span]]:
+    """Cut the tracklets into spans, each with the fraction of a full span that it covers."""
     for rows in np.split(np.arange(len(data.times)), np.flatnonzero(np.diff(data.tracklets)) + 1):
         times, first = np.unique(data.times[rows], return_index=True)
         rows = rows[first]
@@ -135,21 +146,24 @@ def _pieces(data: Measurements, has_fixes: bool) -> Iterator[tuple[float, _Stret
         else:
             turned = norm(np.diff(data.values[rows], axis=0)) / np.diff(times)
             rate = np.median(turned) if len(turned) else 0.0
-        span = _STRETCH / max(rate, _STRETCH / _LONGEST_STRETCH)
+        span = _SPAN_ANGLE / max(rate, _SPAN_ANGLE / _LONGEST_SPAN)
         start = 0
         while start < len(times):
             stop = min(max(np.searchsorted(times, times[start] + span), start + 6), len(times))
             fullness = min((times[stop - 1] - times[start]) / span, 1.0)
-            yield fullness, _Stretch(times[start], times[stop - 1], has_fixes)
+            yield fullness, _Span(times[start], times[stop - 1], has_fixes)
             start = stop
 
 
-def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
-    """The hypotheses from one stretch, at the time `origin` from which `data` are timed."""
-    start = stretch.start - origin
-    stop = stretch.stop - origin
+def _grow(data: SimpleArc, span: _Span, origin: float) -> Trials:
+    """Propose orbits through a span, and refit them on ever more of the records.
+
+    The results are states at the time `origin`, from which the times of `data` count.
+    """
+    start = span.start - origin
+    stop = span.stop - origin
     seen = data.between(start, stop).thinned(_ROWS // 2)
-    if stretch.has_fixes:
+    if span.has_fixes:
         states = _winnow(methods.through_positions(seen), seen, 4)
     else:
         states = np.vstack(
@@ -159,7 +173,10 @@ def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
     errors = norm(seen.residuals(states, _LARGEST_MISFIT))
     states = states[np.median(errors, axis=1) < 2]
 
-    while len(states) and (outside := data.times[(data.times < start) | (data.times > stop)]).size:
+    while len(states):
+        outside = data.times[(data.times < start) | (data.times > stop)]
+        if not outside.size:
+            break
         reach = max(3 * max(-start, stop), 1.25 * np.abs(outside).min())
         start = -reach
         stop = reach
@@ -172,22 +189,24 @@ def _grow(data: Measurements, stretch: _Stretch, origin: float) -> Trials:
     return correct(states, data.thinned(2 * _ROWS), 30, FINE)
 
 
-def _split(states: Trials, seen: Measurements, wider: Measurements) -> Trials:
-    """The trials that `seen` allows, finely enough spaced for one of them to meet `wider`."""
+def _split(states: Trials, seen: SimpleArc, wider: SimpleArc) -> Trials:
+    """Sample the orbits that `seen` allows, finely enough for one of them to fit `wider`."""
     elapsed = np.abs(wider.times).max()
     factors = np.linalg.inv(information_factor(states, seen))
     lines = [
         methods.line_of_variations(*pair, elapsed) for pair in zip(states, factors, strict=True)
     ]
     trials = [states]
+    # Along each line of variations, keep the local minima of the cost.
     for line in lines:
         if len(line) > 1:
             costs = np.pad(cost(line, wider.thinned(12)), 1, constant_values=np.inf)
             trials.append(line[(costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:])])
+    # If the range is poorly known, the admissible region is sampled as well.
     nearest = np.abs(seen.times).argmin()
     observer = seen.observers[nearest]
     distance = norm(states[0, :3] - observer[:3])
-    if observer.any() and np.linalg.norm(factors[0, :3]) > _WELL_FIXED * distance:
+    if observer.any() and np.linalg.norm(factors[0, :3]) > _WELL_DETERMINED * distance:
         count = int(np.clip(elapsed / 4, 1000, 60_000))
         region = methods.admissible_region(states[0], observer, count)
         new = wider.take((wider.times < seen.times[0]) | (wider.times > seen.times[-1]))
@@ -196,8 +215,8 @@ def _split(states: Trials, seen: Measurements, wider: Measurements) -> Trials:
     return np.vstack(trials)
 
 
-def _winnow(trials: Trials, data: Measurements, count: int) -> Trials:
-    """Successive halving: a few steps for many trials, then more for the best `count`."""
+def _winnow(trials: Trials, data: SimpleArc, count: int) -> Trials:
+    """Keep the best `count` trials by successive halving: a few steps for many, then more."""
     few = data.thinned(12)
     if len(trials) > count:
         trials = _diverse(trials, few, 5 * count)
@@ -205,15 +224,15 @@ def _winnow(trials: Trials, data: Measurements, count: int) -> Trials:
     return correct(trials, data, 25)
 
 
-def _diverse(trials: Trials, data: Measurements, count: int) -> Trials:
-    """The best trials, of which up to half are the best of their number of revolutions."""
+def _diverse(trials: Trials, data: SimpleArc, count: int) -> Trials:
+    """Select the best trials. Up to half are each the best of their number of revolutions."""
     costs = cost(trials, data)
     order = np.argsort(costs)[: np.isfinite(costs).sum()][: 20 * count]
     return _leaders_first(trials[order], data, count // 2)[:count]
 
 
-def _leaders_first(ranked: Trials, data: Measurements, leaders: int) -> Trials:
-    """So that many orbits of one period do not crowd out the only one of another."""
+def _leaders_first(ranked: Trials, data: SimpleArc, leaders: int) -> Trials:
+    """Move the best orbit of each period to the front, so that no period is crowded out."""
     motion = np.maximum(-2 * energy(ranked), 0) ** 1.5 / EARTH_GM
     half_turns = np.floor(motion * np.abs(data.times).max() / np.pi)
     first = np.zeros(len(ranked), bool)
@@ -221,8 +240,8 @@ def _leaders_first(ranked: Trials, data: Measurements, leaders: int) -> Trials:
     return np.vstack([ranked[first], ranked[~first]])
 
 
-def _best(states: Trials, data: Measurements, count: int, floor: float = COARSE) -> Trials:
-    """The distinct states that fit about as well as the best. A tie goes to the rounder orbit."""
+def _best(states: Trials, data: SimpleArc, count: int, floor: float = COARSE) -> Trials:
+    """Select the distinct states that fit about as well as the best, the rounder ones first."""
     coarse = cost(states, data)
     close = np.isfinite(coarse) & (coarse <= 2 * coarse.min(initial=np.inf) + 10 * len(data.times))
     states = states[close]
@@ -240,9 +259,9 @@ def _best(states: Trials, data: Measurements, count: int, floor: float = COARSE)
     return _leaders_first(states[kept], data, count - 1)[:count]
 
 
-def _for_filters(state: State, data: Measurements) -> tuple[State, np.ndarray]:
-    """A filter wants the state at the start, whatever happens later that the model lacks."""
-    first = _stretches(data)[0]
+def _for_filters(state: State, data: SimpleArc) -> tuple[State, np.ndarray]:
+    """Refit the state on the first records alone, since a later burn would bias it."""
+    first = _starting_spans(data)[0]
     early = data.between(0.0, first.stop).thinned(_ROWS // 2)
     if first.has_fixes and len(np.unique(early.tracklets)) == 1:
         local = correct(state[None], early, 10, FINE)[0]
@@ -252,18 +271,19 @@ def _for_filters(state: State, data: Measurements) -> tuple[State, np.ndarray]:
     return state, _formal_factor(state, data.thinned(2 * _ROWS))
 
 
-def _formal_factor(state: State, data: Measurements) -> Float[np.ndarray, "6 6"]:
-    """Of the covariance, scaled up if the residuals scatter more than their sigmas."""
+def _formal_factor(state: State, data: SimpleArc) -> Float[np.ndarray, "6 6"]:
+    """Compute a factor of the covariance, scaled up if the residuals exceed their sigmas."""
     scatter = max(float(np.median(norm(data.residuals(state[None], FINE)))) / 1.5, 1.0)
     return scatter * np.linalg.inv(information_factor(state[None], data, FINE)[0])
 
 
 def _relative(factor: Float[np.ndarray, "6 6"], state: State) -> float:
+    """Compute the largest standard deviation, as a fraction of the orbit's size."""
     return float(np.linalg.norm(factor / natural_units(state)[:, None], 2))
 
 
-def _integrated(state: State, data: Measurements) -> State:
-    """Removes the intermediary's own error, by fitting it to the integrated motion of `state`."""
+def _integrated(state: State, data: SimpleArc) -> State:
+    """Remove the intermediary's own error, by matching it to a numerical integration."""
 
     def field(_: float, x: State) -> State:
         return np.r_[x[3:], oblate_gravity(x[:3])]

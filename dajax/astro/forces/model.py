@@ -5,7 +5,8 @@ switched on, in the Geocentric Celestial Reference Frame (GCRF).
 """
 
 import dataclasses
-from typing import ClassVar, Literal, get_args
+from collections.abc import Iterable, Sequence
+from typing import Literal, get_args
 
 import equinox as eqx
 import jax
@@ -14,37 +15,34 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
-from dajax._base.types import Args
-from dajax.astro import accelerations
+from dajax._base.types import Args, Time
 from dajax.astro.accelerations import EmpiricalFrame, EmpiricalTerm
-from dajax.astro.constants import MOON_GM, SOLAR_PRESSURE, SUN_GM
-from dajax.astro.forces.atmosphere import harris_priester
-from dajax.astro.forces.geopotential import GravityField, egm2008, on_mean_pole
-from dajax.astro.forces.harmonics import Harmonics
-from dajax.astro.forces.tables import Sky, Tides
+from dajax.astro.forces.base import CompiledForce, Force, UserForce
+from dajax.astro.forces.drag import Drag
+from dajax.astro.forces.empirical import Empirical
+from dajax.astro.forces.geopotential import GravityField
+from dajax.astro.forces.gravity import Geopotential, Planets, Relativity, SolidTide, ThirdBody
+from dajax.astro.forces.radiation import Ecom, RadiationPressure
+from dajax.astro.forces.tables import Sky
 from dajax.astro.geometry import bodies
-from dajax.astro.tides.waves import secular_pole
+from dajax.astro.parameters import Parameter, by_name, declared_by
 from dajax.astro.time.arguments import Duration, as_switch
 from dajax.astro.time.epoch import Date, Epoch, as_instant, seconds_after
-from dajax.astro.time.iers import ARCSECOND
 
-_SWITCHES = ("sun", "moon", "radiation", "drag", "tides", "relativity", "planets")
+# The switches that may also hold the name of another model.
 _MODELS = {"radiation": "ecom", "tides": "iers"}
-_TYPICAL_CR = 1.3
-# The mean of the solid tide in C20, which a zero-tide field already holds.
-_PERMANENT_TIDE = -4.17e-9
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Forces:
-    """Which forces act. The default suits orbits above about 1000 km; add `drag` below that.
+    """The force model. The default suits orbits above about 1000 km; add `drag` below that.
 
     Attributes:
         degree: The degree of the gravity field's spherical harmonics.
         order: Their order; `degree` unless given.
         gravity: The field; the Earth Gravitational Model 2008 (EGM2008) unless given.
         sun: Whether the Sun attracts, as a point mass.
-        moon: Whether the Moon does.
+        moon: Whether the Moon attracts, as a point mass.
         radiation: Whether solar radiation pressure acts, on a sphere with coefficient "cr". Or
             "ecom", for the five coefficients "ecom" of a navigation satellite.
         drag: Whether drag acts, with coefficient "cd".
@@ -61,6 +59,7 @@ class Forces:
         empirical_frame: Their axes: "rtn" (radial, transverse, normal) or "inertial".
         area_to_mass: m2/kg. It scales radiation pressure and drag; where it is not known, the
             fitted "cr" and "cd" absorb the error.
+        extra: Forces of your own, each an instance of a subclass of `Force`.
     """
 
     degree: int = 20
@@ -78,6 +77,25 @@ class Forces:
     empirical: tuple[EmpiricalTerm, ...] = ()
     empirical_frame: EmpiricalFrame = "rtn"
     area_to_mass: float = 0.01
+    extra: Sequence[Force] = ()
+
+    @property
+    def terms(self) -> list[Force]:
+        """The forces that act: the built-in ones that are switched on, and then `extra`."""
+        area_to_mass = np.array(self.area_to_mass, float)
+        built_in = [
+            (True, Geopotential(self.gravity, self.degree, self.order, self.tides, self.kernel)),
+            (self.sun, ThirdBody("sun")),
+            (self.moon, ThirdBody("moon")),
+            (self.tides is True, SolidTide()),
+            (self.planets, Planets()),
+            (self.radiation is True, RadiationPressure(area_to_mass)),
+            (self.radiation == "ecom", Ecom(area_to_mass)),
+            (self.drag, Drag(area_to_mass)),
+            (self.relativity, Relativity()),
+            (self.empirical, Empirical(self.empirical, self.empirical_frame)),
+        ]
+        return [*(force for acts, force in built_in if acts), *self.extra]
 
     def __post_init__(self) -> None:
         terms = (self.empirical,) if isinstance(self.empirical, str) else tuple(self.empirical)
@@ -90,10 +108,18 @@ class Forces:
             raise InputError(
                 f"`empirical_frame` is {self.empirical_frame!r}; use 'rtn' or 'inertial'"
             )
-        for name in (*_SWITCHES, "subdaily"):
+        for name in _switches():
             object.__setattr__(self, name, as_switch(getattr(self, name), name, _MODELS.get(name)))
         if not 0 < self.area_to_mass < np.inf:
             raise InputError(f"`area_to_mass` is {self.area_to_mass}; it must be above 0 m2/kg")
+        extra = tuple(self.extra) if isinstance(self.extra, Iterable) else (self.extra,)
+        for force in extra:
+            if not isinstance(force, Force):
+                raise InputError(
+                    f"`extra` holds {force!r}; it needs instances of subclasses of `astro.Force`"
+                )
+        object.__setattr__(self, "extra", extra)
+        by_name(self.parameters)
 
     @classmethod
     def j2(cls, gravity: GravityField | None = None) -> "Forces":
@@ -123,19 +149,14 @@ class Forces:
         )
 
     @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters of all the forces."""
+        return tuple(one for force in self.terms for one in declared_by(force))
+
+    @property
     def args(self) -> dict[str, np.ndarray]:
-        """Typical values of the coefficients that the field reads from its `args`."""
-        args = {}
-        if self.radiation == "ecom":
-            args["ecom"] = -_TYPICAL_CR * SOLAR_PRESSURE * self.area_to_mass * np.eye(5)[0]
-        elif self.radiation:
-            args["cr"] = np.array(_TYPICAL_CR)
-        if self.drag:
-            args["cd"] = np.array(2.2)
-        if self.empirical:
-            rows = len(self.empirical) + ("once_per_rev" in self.empirical)
-            args["empirical"] = np.zeros((rows, 3))
-        return args
+        """The nominal value of each parameter, as the field takes them."""
+        return {one.name: one.value.copy() for one in self.parameters}
 
     def field(self, epoch: Epoch | Date, start: Duration, stop: Duration) -> "OrbitField":
         """The equations of motion, with all that depends on the date tabulated over a span.
@@ -152,84 +173,57 @@ class Forces:
         epoch = as_instant(epoch, "epoch")
         start = seconds_after(epoch, start, "start")
         stop = seconds_after(epoch, stop, "stop")
-        gravity = (self.gravity or egm2008()).at(epoch)
-        if self.tides == "iers" and self.gravity is None:  # as in eq. 6.5 of the Conventions
-            gravity = on_mean_pole(gravity, *(ARCSECOND * secular_pole(epoch)))
-        if self.tides and gravity.tide_system == "zero_tide" and gravity.degree >= 2:
-            gravity.c[2, 0] -= _PERMANENT_TIDE
         span = (epoch, min(start, stop), max(start, stop))
-        values = vars(self)
-        switched = [name for name in _SWITCHES if values[name]]
+        forces = [x if isinstance(x, CompiledForce) else UserForce(x) for x in self.terms]
         return OrbitField(
             Sky(*span, self.kernel, self.subdaily, self.planets),
-            Harmonics(gravity, self.degree, self.order),
-            jax.device_put(np.float64(self.area_to_mass)),
-            tuple(values[name] if isinstance(values[name], str) else name for name in switched),
-            self.empirical,
-            self.empirical_frame,
-            Tides(*span, self.kernel) if self.tides == "iers" else None,
+            tuple(_on_device(force.tabulated(*span)) for force in forces),
+            tuple(self.args),
         )
 
 
 class OrbitField(eqx.Module):
-    """The rate of change of position and velocity in the GCRF. `Forces.field` makes one."""
+    """The rate of change of position and velocity in the GCRF. `Forces.field` makes one.
+
+    Attributes:
+        sky: The table that all the forces share, which is evaluated once for each call.
+        forces: The terms of the acceleration.
+        needs: The names of the parameters that they read from `args`.
+    """
 
     sky: Sky
-    gravity: Harmonics
-    area_to_mass: Float[Array, ""]
-    acting: tuple[str, ...] = eqx.field(static=True)
-    empirical: tuple[EmpiricalTerm, ...] = eqx.field(static=True)
-    empirical_frame: EmpiricalFrame = eqx.field(static=True)
-    tides: Tides | None = None
-
-    varies_slowly: ClassVar[bool] = True
-    """Tells the integrator that the field changes little with time, at a fixed state."""
+    forces: tuple[CompiledForce, ...]
+    needs: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def reads_velocity(self) -> bool:
-        """Whether the acceleration depends on the velocity."""
-        rotating = bool(self.empirical) and self.empirical_frame == "rtn"
-        return rotating or bool(
-            {"drag", "relativity", "ecom", "once_per_rev"} & {*self.acting, *self.empirical}
-        )
+    def varies_slowly(self) -> bool:
+        """Whether the integrator may assume that the field has no fast forcing in time."""
+        return all(force.varies_slowly for force in self.forces)
 
-    def __call__(
-        self, t: accelerations.Scalar, x: Float[Array, "6"], args: Args
-    ) -> Float[Array, "6"]:
-        r = x[:3]
-        v = x[3:]
-        to_itrf, sun, moon, planets = self.sky(t)
-        place = jnp.sum(to_itrf * r[None], axis=1)
-        fixed = self.gravity(place)
-        if self.tides is not None:
-            fixed += self.tides(t, place)
-        total = jnp.sum(to_itrf * fixed[:, None], axis=0)
-        for name, body, gm in (("sun", sun, SUN_GM), ("moon", moon, MOON_GM)):
-            if name in self.acting:
-                total += accelerations.third_body(r, body, gm)
-            if "tides" in self.acting:
-                total += accelerations.solid_tide(r, body, gm)
-        if "planets" in self.acting:
-            masses = jnp.array([*bodies.PLANETS.values()])
-            total += jax.vmap(accelerations.third_body, (None, 0, 0))(r, planets, masses).sum(0)
-        if "ecom" in self.acting:
-            total += accelerations.ecom(r, v, sun, _arg(args, "ecom"))
-        if "radiation" in self.acting:
-            total += accelerations.radiation_pressure(r, sun, _arg(args, "cr") * self.area_to_mass)
-        if "drag" in self.acting:
-            pole = to_itrf[2]
-            density = harris_priester(r, sun, pole)
-            total += accelerations.drag(r, v, pole, density, _arg(args, "cd") * self.area_to_mass)
-        if "relativity" in self.acting:
-            total += accelerations.relativistic(r, v)
-        if self.empirical:
-            total += accelerations.empirical(
-                t, r, v, _arg(args, "empirical"), self.empirical, self.empirical_frame
-            )
-        return jnp.concatenate([v, total])
+    def __call__(self, t: Time, x: Float[Array, "6"], args: Args) -> Float[Array, "6"]:
+        args = {**(args or {}), "sky": self.sky(t)}
+        if missing := [name for name in self.needs if name not in args]:
+            raise InputError(f"the forces need args[{missing[0]!r}]; pass args=forces.args")
+        position = x[:3]
+        velocity = x[3:]
+        first, *others = (force.acceleration(t, position, velocity, args) for force in self.forces)
+        return jnp.concatenate([velocity, sum(others, first)])
 
 
-def _arg(args: Args, name: str) -> Array:
-    if args is None or name not in args:
-        raise InputError(f"the forces need args[{name!r}]; pass args=forces.args")
-    return args[name]
+def built_in_parameters() -> list[Parameter]:
+    """List the parameters that any of the built-in forces can have."""
+    every = dataclasses.replace(Forces(empirical=("constant",)), **dict.fromkeys(_switches(), True))
+    other_models = dataclasses.replace(every, **_MODELS)
+    return [*{one.name: one for one in (*every.parameters, *other_models.parameters)}.values()]
+
+
+def _switches() -> list[str]:
+    """List the keywords of `Forces` that turn something on or off."""
+    return [field.name for field in dataclasses.fields(Forces) if isinstance(field.default, bool)]
+
+
+def _on_device(force: CompiledForce) -> CompiledForce:
+    """Move a built-in force's NumPy arrays to the device now, rather than at every call."""
+    if isinstance(force, UserForce):
+        return force
+    return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, force)

@@ -1,4 +1,4 @@
-"""Earth orientation, the Sun, the Moon, the planets and the tides, as piecewise polynomials.
+"""Earth orientation, the Sun, the Moon and the planets, as piecewise polynomials.
 
 Their series are too slow to sum at each step of an integration, and are not written in JAX. So they
 are sampled ahead at the Chebyshev nodes of each four-hour piece, and the interpolating polynomials
@@ -16,17 +16,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dajax._jaxpr.cpu.hints import computed_once
-from dajax.astro.forces.harmonics import ChangingHarmonics
 from dajax.astro.geometry import bodies
-from dajax.astro.geometry.frames import earth_axes, turn
-from dajax.astro.tides import gravity
+from dajax.astro.geometry.frames import earth_axes
 from dajax.astro.time.epoch import Epoch
 
-# Ten terms over four hours follow the Earth's rotation to 1e-12 rad, and seven a tide to 3e-6 of
-# it.
+# Ten terms over four hours follow the Earth's rotation to 1e-12 rad.
 _PIECE = 4 * 3600.0
 _TERMS = 10
-_TERMS_OF_A_TIDE = 7
 _FEWEST_PIECES = 256
 
 
@@ -53,12 +49,12 @@ class Table(eqx.Module):
 def tabulate(
     function: Callable[[Epoch], np.ndarray], epoch: Epoch, start: float, stop: float, terms: int
 ) -> Table:
-    """A function of instants, by the seconds after `epoch`. It is NaN well outside the span."""
+    """Tabulate a function over seconds after `epoch`. The table is NaN well outside the span."""
     first = np.floor(start / _PIECE) - 1
     count = int(np.floor(stop / _PIECE) - first) + 2
     nodes = np.polynomial.chebyshev.chebpts1(terms)
     values = function(epoch + _PIECE * (first + np.arange(count)[:, None] + (nodes + 1) / 2))
-    # Few sizes, so that other dates and spans reuse a compiled program.
+    # The table is padded to one of a few sizes, so that other spans reuse a compiled program.
     size = _FEWEST_PIECES
     while size < count + 2:
         size *= 8
@@ -102,24 +98,3 @@ class Sky(eqx.Module):
         rotation = values[:9].reshape(3, 3)
         planets = values[15:].reshape(-1, 3)
         return Surroundings(rotation, values[9:12], values[12:15], planets)
-
-
-class Tides(eqx.Module):
-    """The attraction of the solid, ocean and pole tides, over the same span."""
-
-    table: Table
-    harmonics: ChangingHarmonics
-
-    def __init__(
-        self, epoch: Epoch, start: float, stop: float, kernel: bodies.Kernel | None
-    ) -> None:
-        def values(epochs: Epoch) -> np.ndarray:
-            fixed = turn(earth_axes(epochs), bodies.sun_and_moon(epochs, kernel))
-            return harmonics.weights(gravity.changes(epochs, fixed))
-
-        self.harmonics = harmonics = ChangingHarmonics(gravity.DEGREE)
-        self.table = tabulate(values, epoch, start, stop, _TERMS_OF_A_TIDE)
-
-    def __call__(self, t: Float[ArrayLike, ""], position: Float[Array, "3"]) -> Float[Array, "3"]:
-        """On Earth-fixed axes."""
-        return self.harmonics(self.table(t), position)

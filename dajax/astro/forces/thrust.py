@@ -4,36 +4,95 @@ A burn that is d seconds late leaves the satellite short by `delta_v d`, to firs
 in its time is a reset of the position, and the event itself never moves past a row.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from scipy.linalg import block_diag
 
 from dajax._base.types import Args, Time
-from dajax.astro.forces.manoeuvres import Manoeuvre
+from dajax.astro.forces.manoeuvres import Manoeuvre, covariance_of
+from dajax.astro.forces.model import OrbitField
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.frames import to_gcrf
+from dajax.astro.geometry.local import AXIS_NAMES, orbit_axes
+from dajax.astro.parameters import Parameter
 from dajax.astro.time.epoch import Epoch
 from dajax.dynamics import Event, Signal
 
 State = Float[Array, "6"]
-Field = Callable[[Time, State, Args], State]
 
-# So that an impulse comes before a row at its own time, in either direction.
+# An impulse is applied this many seconds early, so that a record at its instant comes after it.
 EARLY = 1e-6
 _MOST_PASSES = 200
+# The prior standard deviation of a burn whose size is not given, in m/s.
+_BURN_STD = 10.0
+# The names of the manoeuvres' two parameters.
+DELTA_V = "manoeuvre"
+DELAY = "manoeuvre_time"
 
 
-def local_axes(x: State, frame: str) -> Float[Array, "3 3"]:
-    """The unit vectors of "RTN" or "TNW", as rows."""
-    first = x[:3] if frame == "RTN" else x[3:6]
-    normal = jnp.cross(x[:3], x[3:6])
-    first, normal = (v * jax.lax.rsqrt(jnp.sum(v**2)) for v in (first, normal))
-    return jnp.stack([first, jnp.cross(normal, first), normal])
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class BurnParameter(Parameter):
+    """A parameter with a row for each of some manoeuvres, which results report as manoeuvres.
+
+    Attributes:
+        covs: The covariance that the user gave for each row, or None.
+    """
+
+    covs: Sequence[np.ndarray | None]
+
+    fit_widening: ClassVar[float] = 100.0
+
+    @property
+    def has_own_prior(self) -> Bool[np.ndarray, " size"]:
+        return np.repeat([cov is not None for cov in self.covs], self.value[0].size)
+
+    def prior_cov(self, std: np.ndarray) -> np.ndarray:
+        rows = zip(std, self.covs, strict=True)
+        return block_diag(*(np.diag(np.ravel(row) ** 2) if x is None else x for row, x in rows))
+
+
+def burn_parameters(manoeuvres: Sequence[Manoeuvre]) -> list[Parameter]:
+    """Make the parameters for the changes of velocity and the times that are to be estimated."""
+    numbered = dict(enumerate(manoeuvres, 1))
+    sized = {number: one for number, one in numbered.items() if one.estimated}
+    timed = {number: one.time_std for number, one in numbered.items() if one.time_std}
+    parameters: list[Parameter] = []
+    if sized:
+        values = [np.zeros(3) if one.delta_v is None else one.delta_v for one in sized.values()]
+        labels = [f"{k} {x}" for k, one in sized.items() for x in AXIS_NAMES.get(one.frame, "xyz")]
+        covs = [covariance_of(one) for one in sized.values()]
+        parameters.append(
+            BurnParameter(DELTA_V, values, _BURN_STD, unit="m/s", components=labels, covs=covs)
+        )
+    if timed:
+        stds = [*timed.values()]
+        labels = [*map(str, timed)]
+        parameters.append(
+            _Delays(
+                DELAY,
+                np.zeros(len(stds)),
+                stds,
+                unit="s",
+                components=labels,
+                covs=[None] * len(stds),
+            )
+        )
+    return parameters
+
+
+class _Delays(BurnParameter):
+    """The errors of the burns' times. Their `prior_std` comes from the user's `time_std`."""
+
+    @property
+    def has_own_prior(self) -> Bool[np.ndarray, " size"]:
+        return np.ones(self.value.size, bool)
 
 
 class Burn(eqx.Module):
@@ -68,24 +127,25 @@ class Burn(eqx.Module):
         return self.start + self.duration / 2
 
     def relative(self, x: State, t: Time | None = None) -> State:
-        """The state about the burn's centre, at the time `t` or at the burn's middle."""
+        """Return the state about the burn's central body, at `t` or at the burn's middle."""
         if self.center is None:
             return x
         elapsed = 0.0 if t is None else t - self.middle
         return x[:6] - ((self.center[0] * elapsed + self.center[1]) * elapsed + self.center[2])
 
     def axes(self, x: State, t: Time | None = None) -> Float[Array, "3 3"]:
+        """Return the axes of the burn's frame in the GCRF, as rows."""
         if self.inertial is not None:
             return self.inertial
-        return local_axes(self.relative(x, t), self.frame)
+        return orbit_axes(jnp.asarray(self.relative(x, t)), self.frame)
 
     def delta_v(self, x: State, args: Args, t: Time | None = None) -> Float[Array, "3"]:
-        """In the GCRF."""
-        own = self.known if self.slot is None else args["manoeuvre"][self.slot]
+        """Return the change of velocity in the GCRF."""
+        own = self.known if self.slot is None else args[DELTA_V][self.slot]
         return jnp.sum(own[:, None] * self.axes(x, t), axis=0)
 
     def acceleration(self, t: Time, x: State, args: Args) -> Float[Array, "3"]:
-        """Under a constant thrust, by the rocket equation."""
+        """Compute the acceleration under a constant thrust, by the rocket equation."""
         assert self.throttle is not None
         firing = self.throttle(t)
         spent = jnp.maximum(self.mass_spent, 1e-12)
@@ -94,12 +154,14 @@ class Burn(eqx.Module):
         return rate * self.delta_v(x, args, t)
 
     def change(self, x: State, args: Args) -> State:
-        late = 0.0 if self.time_slot is None else args["manoeuvre_time"][self.time_slot]
+        """Compute the jump of the state: the impulse, and the effect of an error in its time."""
+        late = 0.0 if self.time_slot is None else args[DELAY][self.time_slot]
         delta_v = self.delta_v(x, args)
         return jnp.concatenate([-late * delta_v, self.impulsive * delta_v])
 
 
 def burns_of(manoeuvres: Sequence[Manoeuvre], epoch: Epoch) -> tuple[Burn, ...]:
+    """Place manoeuvres on a clock that starts at `epoch`, and number their parameters."""
     burns = []
     for i, one in enumerate(manoeuvres):
         local = one.frame in ("RTN", "TNW")
@@ -120,6 +182,7 @@ def burns_of(manoeuvres: Sequence[Manoeuvre], epoch: Epoch) -> tuple[Burn, ...]:
 
 
 def _path_of_center(manoeuvre: Manoeuvre) -> Float[Array, "3 6"]:
+    """Fit a parabola in time to the geocentric state of a burn's central body."""
     half = manoeuvre.duration / 2
     times = max(half, 60.0) * np.array([-1.0, 0.0, 1.0])
     (states,) = bodies.states([manoeuvre.center], manoeuvre.epoch + half + times)
@@ -127,13 +190,15 @@ def _path_of_center(manoeuvre: Manoeuvre) -> Float[Array, "3 6"]:
 
 
 class Propelled(eqx.Module):
-    """A field with the thrust of the longer burns, forwards in time or mirrored."""
+    """A field with the thrust of finite burns added. With a `sense` of -1, time is reversed."""
 
-    field: Field
+    field: OrbitField
     burns: tuple[Burn, ...]
     sense: int = eqx.field(static=True, default=1)
 
-    varies_slowly: ClassVar[bool] = True
+    @property
+    def varies_slowly(self) -> bool:
+        return self.field.varies_slowly
 
     def __call__(self, t: Time, x: State, args: Args) -> State:
         t = t if self.sense > 0 else -t
@@ -143,12 +208,15 @@ class Propelled(eqx.Module):
         return rate if self.sense > 0 else -rate
 
     def events(self) -> list[Event]:
+        """Make an event for each burn at which the state jumps."""
         resetting = [burn for burn in self.burns if burn.impulsive or burn.time_slot is not None]
         jump = _Kick if self.sense > 0 else _Undo
         return [Event(_Ignition(self.sense * x.middle), jump(x), 1) for x in resetting]
 
 
 class _Ignition(eqx.Module):
+    """The event function that crosses zero at the time of a burn."""
+
     time: Float[Array, ""]
 
     def __call__(self, t: Time, x: State, args: Args) -> Float[Array, ""]:
@@ -156,6 +224,8 @@ class _Ignition(eqx.Module):
 
 
 class _Kick(eqx.Module):
+    """The reset of the state at a burn, forwards in time."""
+
     burn: Burn
 
     def __call__(self, t: Time, x: State, args: Args) -> State:
@@ -163,7 +233,7 @@ class _Kick(eqx.Module):
 
 
 class _Undo(eqx.Module):
-    """The axes are those of the state that is sought, so it is found as a fixed point."""
+    """The reverse of `_Kick`. The axes depend on the unknown earlier state, so it is iterated."""
 
     burn: Burn
 

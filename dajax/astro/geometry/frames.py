@@ -25,7 +25,7 @@ from jaxtyping import Float
 from dajax._base.errors import InputError
 from dajax.astro.constants import DAY
 from dajax.astro.geometry import bodies
-from dajax.astro.measurements.records import Ephemeris
+from dajax.astro.geometry.states import AnyEphemeris
 from dajax.astro.tides import waves
 from dajax.astro.time import iers
 from dajax.astro.time.arguments import as_switch
@@ -121,13 +121,13 @@ def state_to_gcrf(
 
 
 def convert(
-    ephemeris: Ephemeris,
+    ephemeris: AnyEphemeris,
     frame: str = "GCRF",
     *,
     center: str = "EARTH",
     subdaily: bool = False,
     kernel: bodies.Kernel | None = None,
-) -> Ephemeris:
+) -> AnyEphemeris:
     """Express an ephemeris in another reference frame, or about another centre.
 
     Args:
@@ -168,14 +168,14 @@ def convert(
     return _turned(_moved(geocentric, new, kernel), frame, subdaily)
 
 
-def in_frame(ephemeris: Ephemeris, frame: str) -> Ephemeris:
+def in_frame(ephemeris: AnyEphemeris, frame: str) -> AnyEphemeris:
     """An inertial ephemeris on other inertial axes, about its own centre, which may be any body."""
     extra = ephemeris.around_burns
     extra = None if extra is None else _turned(extra, frame, False)
     return dataclasses.replace(_turned(ephemeris, frame, False), around_burns=extra)
 
 
-def with_orientation_std(ephemeris: Ephemeris, std: Float[np.ndarray, "rows 2"]) -> Ephemeris:
+def with_orientation_std(ephemeris: AnyEphemeris, std: Float[np.ndarray, "rows 2"]) -> AnyEphemeris:
     """Change the part of the covariances that is due to the Earth's orientation.
 
     A small rotation by the angle a about the axis u moves a state by `a (u x r, u x v)`.
@@ -197,7 +197,7 @@ def with_orientation_std(ephemeris: Ephemeris, std: Float[np.ndarray, "rows 2"])
     return dataclasses.replace(ephemeris, covariances=covariances, orientation_std=std)
 
 
-def _moved(inertial: Ephemeris, center: str, kernel: bodies.Kernel | None) -> Ephemeris:
+def _moved(inertial: AnyEphemeris, center: str, kernel: bodies.Kernel | None) -> AnyEphemeris:
     old = _center(inertial.center, inertial.frame, inertial.object)
     if old == center:
         return inertial
@@ -222,7 +222,7 @@ def _center(name: str, frame: str, object: str) -> str:
     return center
 
 
-def _turned(ephemeris: Ephemeris, frame: str, subdaily: bool) -> Ephemeris:
+def _turned(ephemeris: AnyEphemeris, frame: str, subdaily: bool) -> AnyEphemeris:
     if frame_name(frame) == frame_name(ephemeris.frame):
         return dataclasses.replace(ephemeris, frame=frame)
     epochs = ephemeris.epochs

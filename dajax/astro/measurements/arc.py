@@ -4,53 +4,61 @@ Each row is one measurement, with its standard deviations and its station. An es
 table as its observations, and initial orbit determination takes it as lines of sight.
 """
 
-import functools
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
-from scipy.interpolate import make_interp_spline
+from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
-from dajax.astro.first_guess import Sightings
+from dajax._base.programs.compiling import compiled
 from dajax.astro.forces.model import Forces
-from dajax.astro.geometry.frames import convert, turn
-from dajax.astro.measurements.records import COMPONENTS, Ephemeris, Tracking
+from dajax.astro.geometry.frames import convert
+from dajax.astro.measurements.base import Observable, Values, bias_of
+from dajax.astro.measurements.observables import OBSERVABLES, POSITION, VELOCITY
+from dajax.astro.measurements.records import Ephemeris, Tracking
 from dajax.astro.measurements.selection import Record
-from dajax.astro.measurements.sensor import Site
+from dajax.astro.measurements.sensor import OrbitSensor, RowContext, station_parameters
+from dajax.astro.measurements.signal import Site
 from dajax.astro.measurements.sites import count_of, count_steps, find_station, site_of
 from dajax.astro.measurements.stations import Station
 from dajax.astro.measurements.troposphere import is_optical
+from dajax.astro.parameters import Parameter, declared_by
 from dajax.astro.time.epoch import Epoch
-from dajax.astro.time.iers import ARCSECOND
-
-_DEFAULT_STD = {
-    "position": 1.0,
-    "range": 10.0,
-    "range_rate": 0.01,
-    "azel": np.radians(0.02),
-    "radec": ARCSECOND,
-}
-_LASER_STD = 0.1
-_LONGEST_RANGE_GAP = 900.0
+from dajax.distributions import Gaussian
+from dajax.model import Sensor
 
 
-class Series(NamedTuple):
-    """The part of an arc that holds one kind of measurement from one station.
+class ArcSeries(NamedTuple):
+    """The part of an arc that holds one observable from one source.
 
     Attributes:
-        kind: A key of `records.COMPONENTS`.
-        station: Its name, or None for positions and velocities.
+        kind: The observable.
+        station: The name of the source, or None for positions and velocities.
         rows: The indices of its rows in the arc.
-        columns: Those of its kind.
+        columns: The columns of its observable.
     """
 
-    kind: str
+    kind: Observable
     station: str | None
     rows: np.ndarray
     columns: slice
+
+
+@dataclasses.dataclass(frozen=True)
+class ArcSettings:
+    """All that is needed to turn records into an arc. `OrbitProblem` describes the attributes.
+
+    The `forces` supply the tides that move the stations, and the kernel that places the Moon.
+    """
+
+    stations: Sequence[Station] = ()
+    sigma: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    center_of_mass: float = 0.0
+    forces: Forces = dataclasses.field(default_factory=Forces)
+    aberration_applied: bool | None = None
 
 
 class Arc:
@@ -59,174 +67,224 @@ class Arc:
     Positions and velocities are in the GCRF. Velocities count as measurements only where `sigma`
     names them, since most files derive them from the positions.
 
-    Args:
-        records: Of one object.
-        stations: Where the stations that the records name stand.
-        sigma: Standard deviations by kind, in metres, m/s and radians, which overrule the files'.
-        center_of_mass: Metres from the reflectors to the satellite's centre of mass.
-        forces: Whose tides move the stations and turn the Earth, and whose kernel places the Moon.
-
     Attributes:
+        records: The records, as they were given.
+        settings: The settings, as they were given.
         epochs: The time of each row, `[rows]`.
-        kinds: The kinds of measurement that it has.
+        kinds: The observables that it has.
         columns: The names of their components.
         values: `[rows, columns]`, with NaN for what a row does not measure.
         std: Their standard deviations, likewise.
-        series: Its rows by kind and station.
-        sites: The sensor's context for each row, or None if there is no station.
+        velocities: The velocities that the records give, measured or not, `[rows, 3]`.
+        series: Its rows, grouped by observable and source.
+        sites: The ground station of each row, or None if there is none.
+        context: The sensor's context for each row, or None if there are only ephemerides.
     """
 
-    def __init__(
-        self,
-        records: list[Record],
-        stations: Iterable[Station],
-        sigma: Mapping[str, float],
-        center_of_mass: float,
-        forces: Forces,
-    ) -> None:
-        inertial = functools.partial(convert, subdaily=forces.subdaily, kernel=forces.kernel)
-        records = [inertial(r) if isinstance(r, Ephemeris) else r for r in records]
-        sources = [
-            find_station(r.station, stations) if isinstance(r, Tracking) else None for r in records
-        ]
-        measured = [_measured(record, sigma) for record in records]
+    def __init__(self, records: Sequence[Record], settings: ArcSettings) -> None:
+        self.records = records
+        self.settings = settings
+        records = [self._prepared(record) for record in records]
         epochs = Epoch.concatenate([record.epochs for record in records])
         order = epochs.argsort()
-        places = np.split(np.argsort(order), np.cumsum([len(record) for record in records])[:-1])
         self.epochs = epochs[order]
-        self.kinds = tuple(kind for kind in COMPONENTS if any(kind in each for each in measured))
-        self.columns = tuple(name for kind in self.kinds for name in COMPONENTS[kind])
-        self.values, self.std = np.full((2, len(order), len(self.columns)), np.nan)
-        self._velocities = np.full((len(order), 3), np.nan)
+        # For each record, the rows of the sorted table that it fills.
+        places = np.split(np.argsort(order), np.cumsum([len(record) for record in records])[:-1])
+        self._fill_table(records, places)
+
+        tracking = [
+            (record, rows)
+            for record, rows in zip(records, places, strict=True)
+            if isinstance(record, Tracking)
+        ]
+        self.sites = self._sites([pair for pair in tracking if pair[0].observable.uses_station])
+        self.context = self._context(tracking) if tracking else None
+
+    def stations(self) -> list[str]:
+        """List the ground stations, in the order of their parameters."""
+        return sorted({str(series.station) for series in self.series if series.kind.uses_station})
+
+    def sources(self, kind: Observable) -> list[str]:
+        """List the sources of one observable, in the order of their biases."""
+        return sorted(str(one.station) for one in self.series if one.kind.name == kind.name)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        """The parameters that the sensor can read: the observables' own, and the stations'."""
+        own = [one for kind in self.kinds for one in declared_by(kind)]
+        biases = [bias for kind in self.kinds for bias in bias_of(kind, self.sources(kind))]
+        shared = station_parameters(self.stations()) if self.stations() else []
+        return [*own, *biases, *shared]
+
+    @property
+    def angles(self) -> list[int]:
+        """The columns whose values wrap around at a full turn."""
+        return [self._columns(kind).start + i for kind in self.kinds for i in kind.angles]
+
+    def sensor(self) -> Sensor:
+        """Make the sensor. Its noise is only a typical one, as each row brings its own."""
+        noise = Gaussian(np.zeros(len(self.columns)), std=np.nanmedian(self.std, axis=0))
+        return Sensor(OrbitSensor(self.kinds), noise, self.angles)
+
+    def differences(
+        self, epoch: Epoch, states: Float[np.ndarray, "rows n"], args: Mapping[str, np.ndarray]
+    ) -> Float[np.ndarray, "rows columns"]:
+        """Compute observed minus computed, from each row's state and `args`. Time 0 is `epoch`."""
+        times = self.epochs - epoch
+        computed = _observe(OrbitSensor(self.kinds), times, states[:, :6], args, self.context)
+        differences = self.values - np.asarray(computed)
+        angles = self.angles
+        differences[:, angles] -= 2 * np.pi * np.round(differences[:, angles] / (2 * np.pi))
+        return differences
+
+    def _prepared(self, record: Record) -> Record:
+        """Convert an ephemeris to the GCRF, or give a station's record the station's own name."""
+        settings = self.settings
+        if isinstance(record, Ephemeris):
+            return convert(record, subdaily=settings.forces.subdaily, kernel=settings.forces.kernel)
+        if not record.observable.uses_station:
+            return record
+        station = find_station(record.station, settings.stations)
+        applied = bool(settings.aberration_applied) or record.aberration_applied
+        return dataclasses.replace(record, station=station.name, aberration_applied=applied)
+
+    def _fill_table(self, records: Sequence[Record], places: Sequence[np.ndarray]) -> None:
+        """Lay the records' values out in columns, and group the rows into series."""
+        measured = [_measured(record, self.settings.sigma) for record in records]
+        self.kinds = _distinct(part.kind for parts in measured for part in parts)
+        self.columns = tuple(name for kind in self.kinds for name in kind.components)
+        if twice := [name for name in self.columns if self.columns.count(name) > 1]:
+            raise InputError(f"two observables have a component named {twice[0]!r}; rename one")
+        self.values, self.std = np.full((2, len(self.epochs), len(self.columns)), np.nan)
+        self.velocities = np.full((len(self.epochs), 3), np.nan)
 
         members: dict[tuple[str, str | None], list[np.ndarray]] = {}
-        for record, source, kinds, rows in zip(records, sources, measured, places, strict=True):
-            for kind, (values, std) in kinds.items():
+        for record, parts, rows in zip(records, measured, places, strict=True):
+            source = record.station if isinstance(record, Tracking) else None
+            for kind, values, std in parts:
                 self.values[rows, self._columns(kind)] = values
                 self.std[rows, self._columns(kind)] = std
                 present = rows[np.isfinite(values).any(axis=1)]
-                members.setdefault((kind, source and source.name), []).append(present)
+                members.setdefault((kind.name, source), []).append(present)
             if isinstance(record, Ephemeris) and record.velocities is not None:
-                self._velocities[rows] = record.velocities
+                self.velocities[rows] = record.velocities
         self.series = [
-            Series(kind, station, np.sort(np.concatenate(parts)), self._columns(kind))
+            ArcSeries(kind, source, np.sort(np.concatenate(rows)), self._columns(kind))
             for kind in self.kinds
-            for (its_kind, station), parts in members.items()
-            if its_kind == kind
+            for (name, source), rows in members.items()
+            if name == kind.name
         ]
 
-        sites = {}
-        steps = count_steps(record for record in records if isinstance(record, Tracking))
-        for number, (record, source) in enumerate(zip(records, sources, strict=True)):
-            if isinstance(record, Tracking) and source is not None:
-                setting = record, source, center_of_mass, forces
-                sites[number] = site_of(*setting)._replace(
-                    station=np.full(len(record), self.stations().index(source.name)),
-                    slot=np.full(len(record), self.stations(record.kind).index(source.name)),
-                    doppler=count_of(*setting, steps) if steps else None,
-                )
-        self.sites = _gather(sites, places, len(order))
+    def _sites(self, placed: Sequence[tuple[Tracking, np.ndarray]]) -> Site | None:
+        """Compute the station's state and its troposphere at each row."""
+        steps = count_steps(record for record, _ in placed)
+        sites = []
+        for record, rows in placed:
+            station = find_station(record.station, self.settings.stations)
+            setting = record, station, self.settings.center_of_mass, self.settings.forces
+            site = site_of(*setting)._replace(
+                station=np.full(len(record), self.stations().index(station.name)),
+                doppler=count_of(*setting, steps) if steps else None,
+            )
+            sites.append((site, rows))
+        return self._gathered(sites) if sites else None
 
-    def stations(self, kind: str | None = None) -> list[str]:
-        """Those that measure `kind`, or anything, in the order of their parameters."""
-        names = {series.station for series in self.series if kind in (None, series.kind)}
-        return sorted(name for name in names if name is not None)
+    def _context(self, placed: Sequence[tuple[Tracking, np.ndarray]]) -> RowContext:
+        """Collect each row's station, the slot of its bias and the user's own context."""
+        slots = np.zeros(len(self.epochs), int)
+        contexts: dict[str, list[tuple[Any, np.ndarray]]] = {}
+        for record, rows in placed:
+            slots[rows] = self.sources(record.observable).index(record.station)
+            contexts.setdefault(record.kind, []).append((record.context, rows))
+        for name, parts in contexts.items():
+            if len({None if part is None else part.shape[1:] for part, _ in parts}) > 1:
+                raise InputError(f"the records of {name} need a `context` of one shape, or none")
+        own = {k: self._gathered(parts) for k, parts in contexts.items() if parts[0][0] is not None}
+        return RowContext(self.sites, slots, own)
 
-    def sightings(self) -> Sightings:
-        """The rows as directions, each with its station's range at that time if there is one."""
-        times = self.epochs - self.epochs[0]
-        count = len(self.epochs)
-        origins = np.zeros((count, 3))
-        directions = np.full((count, 3), np.nan)
-        ranges, noise = np.full((2, count), np.nan)
-        for kind, station, rows, columns in self.series:
-            values = self.values[rows, columns]
-            std = self.std[rows, columns][:, -1]
-            if kind == "position":
-                ranges[rows] = np.maximum(np.linalg.norm(values, axis=1), 1.0)
-                directions[rows], noise[rows] = values / ranges[rows, None], std / ranges[rows]
-            elif kind in ("azel", "radec") and self.sites is not None:
-                around, up = values.T
-                x = np.cos(up) * np.cos(around)
-                y = np.cos(up) * np.sin(around)
-                z = np.sin(up)
-                axes = self.sites.axes if kind == "azel" else self.sites.catalogue
-                local = np.column_stack([y, x, z] if kind == "azel" else [x, y, z])
-                directions[rows] = turn(np.asarray(axes[rows]).mT, local)
-                origins[rows] = self.sites.position[rows]
-                noise[rows] = std
-                ranges[rows] = self._ranges(station, times, rows)
-        return Sightings(times, origins, directions, ranges, noise, self._velocities)
+    def _gathered(self, parts: Sequence[tuple[Any, np.ndarray]]) -> Any:
+        """Merge pytrees that each cover some rows into one that covers them all.
 
-    def _ranges(self, station: str | None, times: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """A station's range at the times of `rows`, where it ranged shortly before and after."""
-        series = next((s for s in self.series if s[:2] == ("range", station)), None)
-        if series is None:
-            return np.full(len(rows), np.nan)
-        known, first = np.unique(times[series.rows], return_index=True)
-        squares = self.values[series.rows[first], series.columns.start] ** 2
-        before = np.searchsorted(known, times[rows] + 1e-3) - 1
-        after = np.searchsorted(known, times[rows] - 1e-3)
-        edges = np.r_[known, np.nan]
-        close = edges[after] - edges[before] <= _LONGEST_RANGE_GAP
-        # Over a pass the square of the range is nearly a parabola, which a spline follows.
-        spline = make_interp_spline(known, squares, k=min(2, len(known) - 1))
-        return np.where(close, np.sqrt(np.maximum(spline(times[rows]), 1.0)), np.nan)
+        The sensor predicts every observable at every row. A row that no part covers therefore
+        borrows the first entry, so that its masked predictions stay finite.
+        """
+        trees, places = zip(*parts, strict=True)
+        rows = np.concatenate(places)
+        source = np.zeros(len(self.epochs), int)
+        source[rows] = np.arange(len(rows))
+        return jax.tree.map(lambda *columns: np.concatenate(columns)[source], *trees)
 
-    def _columns(self, kind: str) -> slice:
-        start = self.columns.index(COMPONENTS[kind][0])
-        return slice(start, start + len(COMPONENTS[kind]))
+    def _columns(self, kind: Observable) -> slice:
+        start = self.columns.index(kind.components[0])
+        return slice(start, start + len(kind.components))
 
 
-def as_sigmas(sigma: float | Mapping[str, float] | None) -> dict[str, float]:
-    """Check the standard deviations that a user gives.
-
-    Args:
-        sigma: By kind, or one number of metres for positions and ranges.
-
-    Returns:
-        Standard deviations by kind, in metres, m/s and radians.
-    """
+def as_sigmas(
+    sigma: float | Mapping[str, float] | None, records: Iterable[Record]
+) -> dict[str, float]:
+    """Validate the user's standard deviations: by kind, or one for positions and ranges."""
     if sigma is None:
         return {}
     sigmas: dict[str, Any] = (
         dict(sigma) if isinstance(sigma, Mapping) else {"position": sigma, "range": sigma}
     )
+    known = dict.fromkeys([*OBSERVABLES, *(observable_of(record).name for record in records)])
     for kind, value in sigmas.items():
-        if kind not in COMPONENTS:
-            raise InputError(f"`sigma` names {kind!r}; the kinds are {', '.join(COMPONENTS)}")
+        if kind not in known:
+            raise InputError(f"`sigma` names {kind!r}; the kinds are {', '.join(known)}")
         if np.ndim(value) or not 0 < value < np.inf:
             raise InputError(f"`sigma` of {kind} is {value}; it must be one number above 0")
     return sigmas
 
 
-def _measured(
-    record: Record, sigma: Mapping[str, float]
-) -> dict[str, tuple[Float[np.ndarray, "rows k"], Float[np.ndarray, "rows k"]]]:
-    """Values and standard deviations by kind: the user's, or else the file's, or else typical."""
-    if isinstance(record, Ephemeris):
-        kind = "position"
-        values = record.positions
-    else:
-        kind = record.kind
-        values = record.values
-    laser = isinstance(record, Tracking) and kind == "range" and is_optical(record.wavelength)
-    std = np.full(values.shape, sigma.get(kind, _LASER_STD if laser else _DEFAULT_STD[kind]), float)
-    if kind == "radec":
-        std[:, 0] /= np.maximum(np.cos(np.nan_to_num(values[:, 1])), 1e-6)
-    if kind not in sigma and record.std is not None:
+def observable_of(record: Record) -> Observable:
+    """Return what a record measures. An ephemeris measures positions."""
+    return record.observable if isinstance(record, Tracking) else POSITION
+
+
+class _Measured(NamedTuple):
+    """The values of one observable in one record, and their standard deviations."""
+
+    kind: Observable
+    values: Values
+    std: Values
+
+
+def _measured(record: Record, sigma: Mapping[str, float]) -> list[_Measured]:
+    """Split a record by observable. Sigmas are the user's, or else the file's, or else typical."""
+    kind = observable_of(record)
+    values = record.values if isinstance(record, Tracking) else record.positions
+    optical = isinstance(record, Tracking) and is_optical(record.wavelength)
+    typical = (optical and kind.optical_sigma) or kind.sigma or np.nan
+    std = sigma.get(kind.name, typical) * kind.std_factors(values)
+    if kind.name not in sigma and record.std is not None:
         std = np.where(record.std > 0, record.std, std)
-    measured = {kind: (values, std)}
-    if isinstance(record, Ephemeris) and record.velocities is not None and "velocity" in sigma:
-        measured["velocity"] = record.velocities, np.full(values.shape, sigma["velocity"])
+    if np.isnan(std[np.isfinite(values)]).any():
+        raise InputError(
+            f"{kind.name} has no standard deviation; give `sigma={{{kind.name!r}: ...}}`, or `std` "
+            "in its records"
+        )
+    measured = [_Measured(kind, values, std)]
+    if isinstance(record, Ephemeris) and record.velocities is not None and VELOCITY.name in sigma:
+        std = np.full(values.shape, sigma[VELOCITY.name])
+        measured.append(_Measured(VELOCITY, record.velocities, std))
     return measured
 
 
-def _gather(sites: dict[int, Site], places: list[np.ndarray], count: int) -> Site | None:
-    """One context for all rows. A row of positions borrows a station, whose values it masks."""
-    if not sites:
-        return None
-    rows = np.concatenate([places[number] for number in sites])
-    source = np.zeros(count, int)
-    source[rows] = np.arange(len(rows))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[source], *sites.values())
+def _distinct(kinds: Iterable[Observable]) -> tuple[Observable, ...]:
+    """List each observable once: the built-in ones in their own order, and then the user's."""
+    found: dict[str, Observable] = {}
+    for kind in kinds:
+        first = found.setdefault(kind.name, kind)
+        # Two instances of one class are interchangeable only if neither has an attribute.
+        if first is not kind and (type(first) is not type(kind) or vars(first) or vars(kind)):
+            raise InputError(
+                f"two different observables are named {kind.name!r}; give all such records the "
+                "same object, or rename one"
+            )
+    return tuple(found[name] for name in {**OBSERVABLES, **found} if name in found)
+
+
+@compiled("the measurement model")
+def _observe(sensor: OrbitSensor, *rows: Any) -> Float[Array, "rows columns"]:
+    return jax.vmap(sensor)(*rows)

@@ -18,8 +18,9 @@ from dajax._base.errors import InputError
 from dajax.astro.constants import EARTH_GM, EARTH_J2, EARTH_RADIUS, MOON_GM, SUN_GM
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.frames import convert, state_to_gcrf, to_gcrf
-from dajax.astro.geometry.twobody import cross, dot, unit
-from dajax.astro.measurements.records import Ephemeris
+from dajax.astro.geometry.local import orbit_axes
+from dajax.astro.geometry.states import StateTable
+from dajax.astro.geometry.twobody import dot
 from dajax.astro.time.epoch import Epoch
 
 Matrices = Float[np.ndarray, "count 6 6"]
@@ -29,7 +30,7 @@ _MOST_ERROR = 0.1
 _COMPLEX_STEP = 1e-30
 
 
-def blend(segment: Ephemeris, states: Ephemeris) -> Matrices:
+def blend(segment: StateTable, states: StateTable) -> Matrices:
     """Interpolate the covariances of a segment.
 
     Args:
@@ -83,15 +84,13 @@ def blend(segment: Ephemeris, states: Ephemeris) -> Matrices:
     return result
 
 
-def _local_axes(rows: Ephemeris) -> Matrices:
+def _local_axes(rows: StateTable) -> Matrices:
     """The radial, transverse and normal axes in the GCRF, as columns, for position and velocity."""
     states = convert(rows, center=rows.center).states
-    radial = unit(states[:, :3])
-    normal = unit(cross(radial, states[:, 3:]))
-    return np.kron(np.eye(2), np.stack([radial, cross(normal, radial), normal], axis=-1))
+    return np.kron(np.eye(2), orbit_axes(states).mT)
 
 
-def _transition(rows: Ephemeris, epochs: Epoch) -> Matrices:
+def _transition(rows: StateTable, epochs: Epoch) -> Matrices:
     """The state transition matrix from each row to its epoch, in the GCRF.
 
     All are integrated at once, over a time that runs from 0 to 1. Each column of a matrix is the

@@ -11,15 +11,22 @@ give velocities that do not match their positions, and the better result is take
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from dajax._base.errors import InputError
 from dajax.astro.geometry.bodies import center_name
+from dajax.astro.geometry.states import (
+    SAME_INSTANT,
+    AnyEphemeris,
+    StateTable,
+    burns_within,
+    concatenate,
+)
 from dajax.astro.geometry.twobody import circular_rate, norm
 from dajax.astro.measurements.covariance_blending import blend
-from dajax.astro.measurements.records import SAME_INSTANT, Ephemeris, burns_within, concatenate
 from dajax.astro.time.epoch import Epoch
 
 _HERMITE_ROWS = 8
@@ -35,7 +42,7 @@ _ROUGHNESS = 2e-4
 _BATCH = 2000
 
 
-def segments(ephemeris: Ephemeris) -> list[Ephemeris]:
+def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
     """Cut an ephemeris into the stretches over which its motion is smooth.
 
     Args:
@@ -75,7 +82,7 @@ def segments(ephemeris: Ephemeris) -> list[Ephemeris]:
     return [rows[part] for part in parts if len(part)]
 
 
-def interpolate(ephemeris: Ephemeris, epochs: Epoch, tolerance: float) -> Ephemeris:
+def interpolate(ephemeris: AnyEphemeris, epochs: Epoch, tolerance: float) -> AnyEphemeris:
     """The states at `epochs`, an array in any order. See `Ephemeris.at`."""
     parts = segments(ephemeris)
     if not parts:
@@ -96,7 +103,7 @@ def interpolate(ephemeris: Ephemeris, epochs: Epoch, tolerance: float) -> Epheme
     return dataclasses.replace(result, around_burns=ephemeris.around_burns)
 
 
-def _not_covered(parts: list[Ephemeris], epoch: Epoch) -> InputError:
+def _not_covered(parts: Sequence[StateTable], epoch: Epoch) -> InputError:
     first = parts[0].epochs[0]
     last = parts[-1].epochs[-1]
     cause = f"the ephemeris of {parts[0].object} has no state at {epoch.iso(digits=3)} UTC"
@@ -108,7 +115,7 @@ def _not_covered(parts: list[Ephemeris], epoch: Epoch) -> InputError:
     )
 
 
-def _within(segment: Ephemeris, epochs: Epoch, tolerance: float) -> Ephemeris:
+def _within(segment: AnyEphemeris, epochs: Epoch, tolerance: float) -> AnyEphemeris:
     times = segment.epochs - segment.epochs[0]
     wanted = epochs - segment.epochs[0]
     before = np.searchsorted(times, wanted + SAME_INSTANT, side="right") - 1

@@ -5,15 +5,14 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dajax.astro.determination.parameters import RTN
-from dajax.astro.geometry.frames import turn
-from dajax.astro.geometry.twobody import unit
+from dajax.astro.geometry.states import TimeSeries
 from dajax.astro.measurements.arc import Arc
-from dajax.astro.measurements.records import COMPONENTS, UNITS, Rows
+from dajax.astro.measurements.base import Observable
+from dajax.astro.measurements.observables import POSITION, as_observable
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Residuals(Rows):
+class Residuals(TimeSeries):
     """Observed minus computed, for one kind of measurement from one station.
 
     Positions and velocities have no station, and are resolved along the radial, transverse and
@@ -22,14 +21,20 @@ class Residuals(Rows):
     Attributes:
         object: The satellite's name.
         epochs: The instant of each row.
-        kind: "position", "velocity", "range", "range_rate", "azel" or "radec".
+        kind: "position", "velocity", "range", "range_rate", "azel", "radec", or the `name` of your
+            own observable.
         station: The station's name, or None.
         values: `[rows, components]`, in `unit`; NaN where nothing was measured.
+        observable: The object that `kind` names.
     """
 
     kind: str
     station: str | None
     values: Float[np.ndarray, "rows components"]
+    observable: Observable = POSITION
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "observable", as_observable(self.kind, self.observable))
 
     def __repr__(self) -> str:
         source = f" from {self.station}" if self.station else ""
@@ -38,12 +43,12 @@ class Residuals(Rows):
     @property
     def components(self) -> tuple[str, ...]:
         """The names of the columns of `values`."""
-        return RTN if self.station is None else COMPONENTS[self.kind]
+        return tuple(self.observable.residual_components)
 
     @property
     def unit(self) -> str:
-        """The unit of `values`: "m", "m/s" or "rad"."""
-        return UNITS[self.kind]
+        """The unit of `values`, such as "m", "m/s" or "rad"."""
+        return self.observable.unit
 
     @property
     def rms(self) -> float:
@@ -62,20 +67,13 @@ def sort_residuals(
     states: Float[np.ndarray, "rows n"],
     chosen: Bool[np.ndarray, " rows"] | None = None,
 ) -> list[Residuals]:
-    """Splits the `chosen` rows of differences laid out like an arc's values.
-
-    `states` set the orbit's axes.
-    """
-    sorted_ = []
+    """Split the `chosen` rows of a table of differences into residuals by kind and station."""
+    residuals = []
     for kind, station, rows, columns in arc.series:
-        if chosen is not None and not (rows := rows[chosen[rows]]).size:
-            continue
-        values = differences[rows, columns]
-        if station is None:
-            radial = unit(states[rows, :3])
-            normal = unit(np.cross(radial, states[rows, 3:6]))
-            values = turn(np.stack([radial, np.cross(normal, radial), normal], axis=1), values)
-        elif kind == "radec":
-            values[:, 0] *= np.cos(np.nan_to_num(arc.values[rows, columns][:, 1]))
-        sorted_.append(Residuals(object, arc.epochs[rows], kind, station, values))
-    return sorted_
+        if chosen is not None:
+            rows = rows[chosen[rows]]
+            if not rows.size:
+                continue
+        values = kind.resolve(differences[rows, columns], arc.values[rows, columns], states[rows])
+        residuals.append(Residuals(object, arc.epochs[rows], kind.name, station, values, kind))
+    return residuals

@@ -16,11 +16,11 @@ from dajax.astro.constants import ASTRONOMICAL_UNIT, DAY, SPEED_OF_LIGHT
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.frames import state_to_gcrf, to_gcrf, turn
+from dajax.astro.measurements import station_tides as tides
 from dajax.astro.measurements.records import Tracking
-from dajax.astro.measurements.sensor import Count, Site
+from dajax.astro.measurements.signal import Count, Site
 from dajax.astro.measurements.stations import Station
 from dajax.astro.measurements.troposphere import air_over
-from dajax.astro.tides import stations as tides
 
 _LEGS = {"two_way": (0.5, 0.5), "uplink": (1.0, 0.0), "downlink": (0.0, 1.0)}
 _LAG = {
@@ -63,7 +63,7 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, forces: F
         forces: Whose tides move the station and turn the Earth.
 
     Returns:
-        A `Site` whose arrays have a leading axis of rows. Its `station` and `slot` are zeros.
+        A `Site` whose arrays have a leading axis of rows. Its `station` indices are zeros.
     """
     epochs = record.epochs
     rows = len(record)
@@ -80,23 +80,24 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, forces: F
             )
         else:
             position += turn(rotation, tides.second_degree(fixed, pulling))
+    astrometric = record.observable.is_astrometric
     aberration = np.zeros((rows, 3))
-    if record.kind == "radec" and not record.aberration_applied:
+    if astrometric and not record.aberration_applied:
         barycentric = erfa.epv00(*epochs.julian("TT"))[1]
         aberration = barycentric["v"] * ASTRONOMICAL_UNIT / DAY / SPEED_OF_LIGHT
     return Site(
         position=position,
         velocity=turn(rate, fixed),
+        # The rate of a rotation times its transpose is the cross-product matrix of the spin.
         spin=(rate @ rotation.mT)[:, (2, 0, 1), (1, 2, 0)],
         axes=station.axes @ rotation.mT,
-        catalogue=to_gcrf(record.frame if record.kind == "radec" else "GCRF", epochs).mT,
+        catalogue=to_gcrf(record.frame if astrometric else "GCRF", epochs).mT,
         aberration=aberration,
         lag=np.full(rows, _LAG.get((record.path, record.time_tag), 0.0)),
         legs=np.tile(_LEGS[record.path], (rows, 1)),
         center_of_mass=np.full(rows, 0.0 if record.center_of_mass_applied else center_of_mass),
         air=air_over(station, record),
         station=np.zeros(rows, int),
-        slot=np.zeros(rows, int),
         moon=bodies.states(["MOON"], epochs, forces.kernel)[0] if forces.kernel else None,
     )
 

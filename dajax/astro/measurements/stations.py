@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
+from dajax.astro.geometry.local import topocentric_axes
 from dajax.astro.time.epoch import Epoch, as_epoch, as_instant
 
 _WGS84 = 1
@@ -73,9 +74,7 @@ class Station:
     def axes(self) -> Float[np.ndarray, "3 3"]:
         """The topocentric axes in the ITRF, `[3, 3]`: the rows are east, north and up."""
         latitude, longitude, _ = self.coordinates
-        east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
-        up = erfa.s2c(longitude, latitude)
-        return np.stack([east, np.cross(up, east), up])
+        return topocentric_axes(latitude, longitude)
 
     def position_at(self, epochs: Epoch) -> Float[np.ndarray, "... 3"]:
         """The Earth-fixed position, with its drift.

@@ -14,13 +14,12 @@ bending.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from dajax.astro.measurements.observables import AzimuthElevation
 from dajax.astro.measurements.records import Tracking
+from dajax.astro.measurements.signal import Air
 from dajax.astro.measurements.stations import Station
 
 _LONGEST_OPTICAL = 20e-6
@@ -37,54 +36,6 @@ _MAPPING = np.array(
 _RADIO_BENDING = np.array(
     [[1.728, 0.5411, 0.03723], [0.1815, 0.06272, 0.0138], [0.01727, 0.008288, 0.0]]
 )
-
-
-class Air(NamedTuple):
-    """The air over a station at one measurement, or at each of many.
-
-    Attributes:
-        zenith_delay: In metres.
-        mapping: The three coefficients of the mapping function.
-        refractivity: The refractive index at the station, less 1.
-        itu_curve: The inverse of the ITU's bending, on powers of the elevation; all in degrees.
-        itu_weight: Its weight at the horizon, and what that loses with each degree of elevation.
-    """
-
-    zenith_delay: Float[Array | np.ndarray, "..."]
-    mapping: Float[Array | np.ndarray, "... 3"]
-    refractivity: Float[Array | np.ndarray, "..."]
-    itu_curve: Float[Array | np.ndarray, "... 3"]
-    itu_weight: Float[Array | np.ndarray, "... 2"]
-
-    def delay(self, sin_elevation: Float[Array, ""]) -> Float[Array, ""]:
-        """The tropospheric delay. Below the horizon it keeps its value there.
-
-        Args:
-            sin_elevation: The sine of the geometric elevation.
-
-        Returns:
-            Metres added to a one-way path.
-        """
-        a, b, c = self.mapping
-        s = jnp.maximum(sin_elevation, 0.0)
-        return self.zenith_delay * (1 + a / (1 + b / (1 + c))) / (s + a / (s + b / (s + c)))
-
-    def bending(self, elevation: Float[Array, ""]) -> Float[Array, ""]:
-        """The refraction of an elevation.
-
-        Args:
-            elevation: The geometric one, in radians.
-
-        Returns:
-            Radians added to it.
-        """
-        degrees = jnp.maximum(jnp.degrees(elevation), -1.0)
-        a, b, c = self.itu_curve
-        itu = jnp.radians(1 / (a + degrees * (b + degrees * c)))
-        angle = jnp.radians(degrees + 10.3 / (degrees + 5.11))
-        saemundsson = jnp.cos(angle) / jnp.sin(angle) * self.refractivity
-        weight = jnp.maximum(self.itu_weight[0] - self.itu_weight[1] * jnp.maximum(degrees, 0.0), 0)
-        return saemundsson + weight * (itu - saemundsson)
 
 
 def is_optical(wavelength: float | None) -> bool:
@@ -104,7 +55,8 @@ def refraction_notes(records: Iterable[object]) -> list[str]:
     count = sum(
         len(record)
         for record in records
-        if isinstance(record, Tracking) and (record.kind, record.refraction) == ("azel", "itu")
+        if isinstance(record, Tracking) and record.refraction == "itu"
+        if isinstance(record.observable, AzimuthElevation)
     )
     note = (
         f"{count} elevations are refracted by ITU-R P.834, which above 15 degrees bends about 0.01 "

@@ -21,6 +21,7 @@ class Settings(OrbitSettings):
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
+    """Run `dajax fit`, write its files, and return its summary."""
     notes = Notes()
     orbit, later, account = prepare(settings, notes=notes)
     span = float(orbit.observations.times[-1]) + 3600 * settings.predict_hours
@@ -40,7 +41,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         "chi_square_per_measurement": fit.chi_square,
         "iterations": fit.iterations,
         "rejected": fit.rejected.sum(),
-        **report.report_state(settings, ahead.state, orbit.names, fit.mean, fit.cov),
+        **report.report_state(settings, ahead.state, orbit, fit.mean, fit.cov),
         "manoeuvres": report.report_manoeuvres(fit.manoeuvres),
         "impact_epoch": ahead.impact,
         "notes": notes,

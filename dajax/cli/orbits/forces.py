@@ -19,6 +19,7 @@ _SAME_BURN = 60.0
 
 
 def build_forces(settings: OrbitSettings) -> astro.Forces:
+    """Make the force model: the preset that `forces` names, changed by the other keys."""
     if settings.forces == "j2" and settings.degree is not None:
         raise InputError("`degree` belongs to forces = full or precise; with j2 it is always 2")
     degree = 20 if settings.degree is None else settings.degree
@@ -50,7 +51,7 @@ def gather_manoeuvres(
     span: tuple[Epoch, Epoch],
     notes: Notes,
 ) -> list[Manoeuvre]:
-    """Those of the settings, then those that any of the files announce.
+    """Collect the burns of the settings, and then those that any of the files announce.
 
     A burn within `span` that a file announces and dajax cannot read is an error.
     """
@@ -88,7 +89,7 @@ def gather_manoeuvres(
 def _announced(
     contents: io.Contents, is_wanted: Callable[[str], bool], alone: bool
 ) -> Iterator[Manoeuvre]:
-    """If `alone`, a file of one object is taken to be of the wanted one, under any name."""
+    """Yield the wanted object's burns. If `alone`, a file's only object counts as wanted."""
     for name, burns in contents.manoeuvres.items():
         if name == UNNAMED or is_wanted(name) or (alone and len(contents.objects) == 1):
             yield from burns

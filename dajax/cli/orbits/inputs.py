@@ -11,15 +11,15 @@ import numpy as np
 from dajax import astro, io
 from dajax._base.errors import InputError
 from dajax.astro import Epoch, Station, Tracking
+from dajax.astro.measurements.arc import observable_of
 from dajax.astro.measurements.selection import Record
 from dajax.cli.orbits.forces import build_forces, gather_manoeuvres
 from dajax.cli.orbits.guess import GuessSource, listing
 from dajax.cli.orbits.inspection import count_unmodelled
 from dajax.cli.orbits.notes import Notes
-from dajax.cli.orbits.settings import OrbitSettings
+from dajax.cli.orbits.settings import UNIT_SIZES, OrbitSettings
 from dajax.io.contents import UNNAMED
 from dajax.io.source import fold, quoted, tidy
-from dajax.plot.residuals import UNITS
 
 _ROUNDING = 1e-3
 # Laser ranging files name these by word, and SP3 files by code.
@@ -27,7 +27,7 @@ _SP3_CODES = {"l51": "lageos1", "l52": "lageos2", "l53": "etalon1", "l54": "etal
 
 
 class Inputs(NamedTuple):
-    """`later` are the records that a prediction is held against, and `account` is of the files."""
+    """The problem, the `later` records that test a prediction, and an `account` of the files."""
 
     orbit: astro.OrbitProblem
     later: list[Record]
@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
 def prepare(
     settings: OrbitSettings, process_noise: float = 0.0, notes: Notes | None = None
 ) -> Inputs:
+    """Read the files, choose the object and the span, and make the problem."""
     notes = Notes() if notes is None else notes
     source = settings.guess and GuessSource(settings.guess, notes)
     files = _read(settings)
@@ -72,7 +73,7 @@ def prepare(
 
 
 def _in_span(records: list[Record], settings: OrbitSettings) -> tuple[list[Record], list[Record]]:
-    """The records from `start` on, with one at that very instant, and those of them to use."""
+    """Select the records from `start` on, that instant included, and those of them to use."""
     if settings.start is None:
         return records, astro.select(records, hours=settings.hours, step=settings.step)
     before = Epoch.parse(settings.start) - _ROUNDING
@@ -87,6 +88,7 @@ def _in_span(records: list[Record], settings: OrbitSettings) -> tuple[list[Recor
 
 
 def _read(settings: OrbitSettings) -> list[io.Contents]:
+    """Read each file, with the settings that say what a file may leave out."""
     sites = settings.stations
     hints = settings.model_dump(include={"time_scale", "frame", "round_trip", "refraction"})
     hints["object"] = tidy(settings.object[0]) if settings.object else None
@@ -97,7 +99,7 @@ def _read(settings: OrbitSettings) -> list[io.Contents]:
 def _records_of(
     names: Sequence[str], paths: Sequence[Path], files: Sequence[io.Contents], notes: Notes
 ) -> tuple[list[Record], list[dict[str, Any]]]:
-    """The records of the one object, under one name, and what else each file had of it."""
+    """Collect the records of one object under one name, and what else each file had of it."""
     records = []
     account = []
     for path, contents in zip(paths, files, strict=True):
@@ -120,10 +122,10 @@ def _records_of(
 def _names_of(
     wanted: Sequence[str], files: Sequence[io.Contents], guessed: Sequence[Sequence[str]]
 ) -> tuple[list[str], Callable[[str], bool]]:
-    """Every name under which the files have the wanted object, or their only one.
+    """Find every name under which the files have the wanted object, or their only one.
 
-    Also a test of whether any other name is that object's. `guessed` are the names of each object
-    in the guess's file, where a wanted name may be instead.
+    The second result tests whether any other name is that object's. `guessed` are the names of each
+    object in the guess's file, where a wanted name may be instead.
     """
 
     def spelling(name: str) -> str:
@@ -151,7 +153,7 @@ def _names_of(
 
 
 def _stations(settings: OrbitSettings, records: Iterable[Record], epoch: Epoch) -> list[Station]:
-    """The stations that the records name. One that is given by hand overrules a SINEX file."""
+    """Find the stations that the records name. One given by hand overrules a SINEX file."""
     files = [entry.file for entry in settings.stations if entry.file]
     known = {fold(code): site for code, site in io.read_stations(*files, epoch=epoch).items()}
     for entry in settings.stations:
@@ -172,22 +174,25 @@ def _stations(settings: OrbitSettings, records: Iterable[Record], epoch: Epoch) 
 
 
 def _sigma(settings: OrbitSettings, records: Iterable[Record]) -> dict[str, float] | None:
+    """Convert `sigma` to SI units, after checking that it applies to some of the records."""
     if settings.sigma is None:
         return None
     sigma = settings.sigma.model_dump(exclude_none=True)
-    kinds = {series.kind if isinstance(series, Tracking) else "position" for series in records}
-    if not sigma.keys() & (kinds | ({"velocity"} if "position" in kinds else set())):
-        example = ",".join(f"{kind}={UNITS[kind][0].upper()}" for kind in sorted(kinds))
+    kinds = {kind.name: kind for kind in map(observable_of, records)}
+    if not sigma.keys() & {*kinds, *(["velocity"] if "position" in kinds else [])}:
+        example = ",".join(f"{x}={kinds[x].display_unit.symbol.upper()}" for x in sorted(kinds))
         raise InputError(f"`sigma` is for none of these data; give it as {example}")
     return _in_si(sigma)
 
 
 def _in_si(table: dict[str, Any]) -> dict[str, Any]:
+    """Convert values by observable or by parameter from their display units to SI."""
+
     def scaled(key: str, value: Any) -> Any:
         if isinstance(value, dict):
             return {station: scaled(key, item) for station, item in value.items()}
         try:
-            return np.multiply(value, UNITS.get(key.removesuffix("_bias"), ("", 1.0))[1])
+            return np.multiply(value, UNIT_SIZES[key])
         except ValueError:
             raise InputError(f"the rows of `{key}` must be of one length") from None
 

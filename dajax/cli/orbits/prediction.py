@@ -21,7 +21,7 @@ _MOST_HALVINGS = 6
 
 
 class Prediction(NamedTuple):
-    """`residuals` are of the later records, and `impact` is when the orbit ends, in UTC."""
+    """The reported `state`, the `ephemeris`, the later records' `residuals` and any `impact`."""
 
     state: Ephemeris
     ephemeris: Ephemeris
@@ -30,7 +30,7 @@ class Prediction(NamedTuple):
 
 
 def grid(settings: OrbitSettings, start: Epoch, seconds: float) -> Epoch:
-    """Instants `out_step` apart from `start`, up to and with the one `seconds` later."""
+    """List the instants `out_step` apart from `start`, ending with the one `seconds` later."""
     if seconds / settings.out_step > MAX_STATES:
         raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
     return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
@@ -46,11 +46,12 @@ def predict(
     later: Sequence[Record],
     notes: Notes,
 ) -> Prediction:
-    """From an estimate at `start`, as far as the orbit stays above ground."""
+    """Propagate an estimate at `start` to `epochs`, as far as the orbit stays above ground."""
     t0 = float(start - orbit.epoch)
     shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else start
     # One propagation serves both the ephemeris and the state that is reported.
     states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
+    # The default step is halved until other programs can interpolate the ephemeris.
     halvings = 0
     while (error := reader_error(states[1:])) > _READER_ERROR:
         is_default = "out_step" not in settings.model_fields_set
@@ -67,7 +68,7 @@ def predict(
     when = None
     if impact is not None:
         when = impact.iso(digits=0)
-        body = orbit._ground(np.asarray(mean), t0, float(impact - orbit.epoch))
+        body = orbit.predictor.body_at(np.asarray(mean), t0, float(impact - orbit.epoch))
         if shown - impact > 0:
             raise InputError(
                 f"`out_epoch` is after {when} UTC, when the orbit reaches the {body}'s surface"

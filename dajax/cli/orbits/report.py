@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from dajax import astro
 from dajax.astro import Ephemeris, Epoch, Manoeuvre, Residuals
 from dajax.astro.determination.burn_estimates import size_of
-from dajax.astro.determination.parameters import RTN
-from dajax.astro.measurements.records import SAME_INSTANT, concatenate
+from dajax.astro.forces.thrust import BurnParameter
+from dajax.astro.geometry.local import AXIS_NAMES
+from dajax.astro.geometry.states import SAME_INSTANT, concatenate
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
 from dajax.io.ccsds.oem_writer import format_oem
-from dajax.plot.residuals import UNITS
 from dajax.plot.residuals import residuals as plot_residuals
 
 _STATE = ("x_m", "y_m", "z_m", "vx_m_s", "vy_m_s", "vz_m_s")
@@ -27,7 +27,7 @@ Stages = Mapping[str, Sequence[Residuals]]
 
 
 def rms_m(series: Sequence[Residuals]) -> float | None:
-    """Of positions in 3-D or, where there are none, of ranges."""
+    """Compute the 3-D RMS of the position residuals or, if there are none, that of the ranges."""
     for kind in ("position", "range"):
         if parts := [one.values for one in series if one.kind == kind and len(one.values)]:
             return float(np.sqrt(np.nanmean(np.sum(np.concatenate(parts) ** 2, axis=1))))
@@ -51,14 +51,18 @@ def report_residuals(title: str, stages: Stages, output: Output) -> dict[str, An
 
 
 def _filled(series: Sequence[Residuals]) -> list[Residuals]:
+    """Drop the series that hold no value."""
     return [one for one in series if np.isfinite(one.values).any()]
 
 
 def _name(series: Residuals, component: str) -> str:
+    """Name a component, so that a velocity's differs from a position's."""
     return f"{component}_velocity" if series.kind == "velocity" else component
 
 
 def _statistics(series: Sequence[Residuals]) -> dict[str, dict[str, Any]]:
+    """Compute the count, mean, scatter and RMS of each component, overall and by station."""
+
     def describe(values: np.ndarray) -> dict[str, Any]:
         rms = np.sqrt(np.mean(values**2))
         return {"count": len(values), "mean": values.mean(), "std": values.std(), "rms": rms}
@@ -76,11 +80,11 @@ def _statistics(series: Sequence[Residuals]) -> dict[str, dict[str, Any]]:
 
 
 def _residual_columns(stages: Stages) -> dict[str, np.ndarray]:
-    """A row for each number, so that stations and kinds can share one table."""
+    """Make a table with a row for each number, so that all stations and kinds can share it."""
     rows = []
     for stage, series in stages.items():
         for one in series:
-            unit, size = UNITS[one.kind]
+            unit, size = one.observable.display_unit
             for time, values in zip(one.epochs.iso(), one.values / size, strict=True):
                 rows += [
                     (time, stage, one.station or "", _name(one, component), value, unit)
@@ -93,7 +97,7 @@ def _residual_columns(stages: Stages) -> dict[str, np.ndarray]:
 
 
 def _figure(title: str, stages: Stages) -> Figure:
-    """A row of axes for each component, and a column for each stage."""
+    """Draw a row of axes for each component, and a column for each stage."""
     every = [one for series in stages.values() for one in series]
     components = list(dict.fromkeys(name for one in every for name in one.components))
     epochs = Epoch.concatenate([one.epochs for one in every])
@@ -112,7 +116,7 @@ def _figure(title: str, stages: Stages) -> Figure:
 
 
 def report_orbit(settings: OrbitSettings, parts: Sequence[Ephemeris], output: Output) -> None:
-    """Write consecutive ephemerides as one. Of states at one instant, the last stands."""
+    """Write consecutive ephemerides as one. Of two states at one instant, the later is kept."""
     orbit = concatenate(parts)
     orbit = orbit[np.append(orbit.epochs[1:] - orbit.epochs[:-1] > SAME_INSTANT, True)]
     orbit = _in_out_frame(settings, orbit)
@@ -136,13 +140,14 @@ def _in_out_frame(settings: OrbitSettings, orbit: Ephemeris) -> Ephemeris:
 
 
 def _states(orbit: Ephemeris) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states of an ephemeris and their standard deviations."""
     assert orbit.velocities is not None and orbit.covariances is not None
     variances = np.diagonal(orbit.covariances, axis1=1, axis2=2)
     return np.hstack([orbit.positions, orbit.velocities]), np.sqrt(np.maximum(variances, 0))
 
 
 def report_state(
-    settings: OrbitSettings, state: Ephemeris, names: Sequence[str], mean: Any, cov: Any
+    settings: OrbitSettings, state: Ephemeris, orbit: astro.OrbitProblem, mean: Any, cov: Any
 ) -> dict[str, Any]:
     """Print one state, its elements and the parameters, and return them for the summary."""
     rotating = settings.out_frame in ("ITRF", "PEF")
@@ -155,13 +160,9 @@ def report_state(
             _STATE, values, std, 3 * ["m"] + 3 * ["m/s"], strict=True
         )
     ]
-    parameters = {}
-    for name, value, variance in list(zip(names, mean.tolist(), np.diag(cov), strict=True))[6:]:
-        if name.startswith("manoeuvre"):  # these have a report of their own
-            continue
-        unit, size = _parameter_unit(name)
-        parameters[name] = {"value": value / size, "std": np.sqrt(variance) / size, "unit": unit}
-        rows.append((name, f"{value / size:14.7g}", parameters[name]["std"], unit))
+    parameters = _parameter_entries(orbit, np.asarray(mean), np.asarray(cov))
+    for label, entry in parameters.items():
+        rows.append((label, f"{entry['value']:14.7g}", entry["std"], entry["unit"]))
     epoch = state.epochs[0].iso(digits=9)
     title = f"State at {state.epochs[0].iso(digits=3)} UTC in {state.frame}"
     print_table(title, ("", "value".rjust(14), "sigma", "unit"), rows)
@@ -185,7 +186,7 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
     for one in manoeuvres:
         cov = np.zeros((3, 3)) if one.cov is None else np.asarray(one.cov)
         std = np.sqrt(np.diag(cov))
-        (size, size_std) = size_of(one)
+        size, size_std = size_of(one)
         entries.append(
             {
                 "epoch": one.epoch.iso(digits=3),
@@ -202,7 +203,7 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
             }
         )
         parts = zip([*np.asarray(one.delta_v), size], [*std, size_std], strict=True)
-        axes = RTN if one.frame == "RTN" else (f"{one.frame} {i}" for i in "123")
+        axes = AXIS_NAMES["RTN"] if one.frame == "RTN" else (f"{one.frame} {i}" for i in "123")
         rows = [
             (axis, f"{value:.5g}", sigma if one.estimated else None, "m/s")
             for axis, (value, sigma) in zip([*axes, "size"], parts, strict=True)
@@ -215,6 +216,7 @@ def report_manoeuvres(manoeuvres: Sequence[Manoeuvre]) -> list[dict[str, Any]]:
 
 
 def _report_elements(state: Ephemeris) -> dict[str, Any]:
+    """Print the osculating elements of one state, and return them for the summary."""
     orbit = astro.elements(_states(state)[0][0])
     angles = dict(zip(_ANGLES, np.degrees(orbit[2:6]), strict=True))
     heights = {"perigee_height_m": orbit.perigee_height, "apogee_height_m": orbit.apogee_height}
@@ -229,11 +231,16 @@ def _report_elements(state: Ephemeris) -> dict[str, Any]:
     return {"frame": state.frame, **elements}
 
 
-def _parameter_unit(name: str) -> tuple[str, float]:
-    """The unit in which a parameter is shown, and its size in SI."""
-    kind, bias, _ = name.partition("_bias")
-    if bias:
-        return UNITS.get(kind, ("s", 1.0))
-    units = {"station_offset": "m", "empirical linear": "m/s3", "empirical": "m/s2"}
-    units["ecom"] = "m/s2"
-    return next((unit for start, unit in units.items() if name.startswith(start)), ""), 1.0
+def _parameter_entries(
+    orbit: astro.OrbitProblem, mean: np.ndarray, cov: np.ndarray
+) -> dict[str, dict[str, Any]]:
+    """List each estimated parameter in its display unit. Burns have a report of their own."""
+    entries = {}
+    for parameter in orbit.parameters.estimated:
+        if isinstance(parameter, BurnParameter):
+            continue
+        place = orbit.parameters.places[parameter.name]
+        for i, (unit, size) in zip(place, parameter.display_units, strict=True):
+            std = np.sqrt(cov[i, i])
+            entries[orbit.names[i]] = {"value": mean[i] / size, "std": std / size, "unit": unit}
+    return entries

@@ -8,7 +8,11 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from dajax._base.errors import InputError
 from dajax.astro import Epoch
+from dajax.astro.forces.model import built_in_parameters
 from dajax.astro.geometry.frames import frame_name
+from dajax.astro.measurements.base import bias_of
+from dajax.astro.measurements.observables import OBSERVABLES
+from dajax.astro.measurements.sensor import station_parameters
 from dajax.astro.time.epoch import time_scale
 from dajax.cli.config.schema import (
     Config,
@@ -22,27 +26,21 @@ from dajax.cli.config.schema import (
 )
 from dajax.io.source import to_number
 
-PARAMETERS = (
-    "cr",
-    "cd",
-    "ecom",
-    "empirical",
-    "range_bias",
-    "range_rate_bias",
-    "azel_bias",
-    "radec_bias",
-    "time_bias",
-    "station_offset",
-)
+_BIASES = [bias for kind in OBSERVABLES.values() for bias in bias_of(kind, ["any"])]
+_BUILT_IN = [*built_in_parameters(), *_BIASES, *station_parameters(["any"])]
+PARAMETERS = tuple(parameter.name for parameter in _BUILT_IN)
+# The size in SI of the unit in which the settings give each observable and each parameter.
+UNIT_SIZES = {name: kind.display_unit.size for name, kind in OBSERVABLES.items()}
+UNIT_SIZES |= {parameter.name: parameter.display_units[0].size for parameter in _BUILT_IN}
 
 
 def _split(value: Any) -> Any:
-    """A flag gives a list as `a,b,c`."""
+    """Split a list that a flag gives as `a,b,c`."""
     return [word for word in value.split(",") if word.strip()] if isinstance(value, str) else value
 
 
 def _pairs(value: Any) -> Any:
-    """A flag gives a table as `a=1,b=2`."""
+    """Split a table that a flag gives as `a=1,b=2`."""
     if isinstance(value, str) and "=" in value:
         pairs = (pair.partition("=") for pair in value.split(","))
         return {key: item for key, _, item in pairs}
@@ -50,27 +48,30 @@ def _pairs(value: Any) -> Any:
 
 
 def _names(*valid: str) -> Any:
+    """Make the validators of a list whose entries must be among `valid`."""
     checked = AfterValidator(lambda words: [choose(word, valid, "name") for word in words])
     return BeforeValidator(_split), checked
 
 
 def _keys(*valid: str) -> AfterValidator:
+    """Make the validator of a table whose keys must be among `valid`."""
     return AfterValidator(lambda table: {choose(k, valid, "key"): v for k, v in table.items()})
 
 
 def _instant(value: Any) -> str:
-    """TOML has dates of its own, which serve as well as text."""
+    """Validate an instant, given as text or as a TOML date, and return it as text."""
     text = value.isoformat() if hasattr(value, "isoformat") else str(value)
     Epoch.parse(text, "TAI" if ":60" not in text else "UTC")
     return text
 
 
 def _unless_off(value: Any) -> Any:
-    """A gate that is off keeps every record, as one of probability 1 does."""
+    """Turn the word for a gate that is off into a probability of 1, which keeps every record."""
     return 1.0 if str(value).strip().casefold() in ("off", "false", "none", "no") else value
 
 
 def _switch(value: Any) -> Any:
+    """Turn a boolean `radiation` into the name of its model."""
     word = str(value).strip().casefold()
     return (
         {"true": "sphere", "false": "off", "none": "off"}.get(word, word)
@@ -91,15 +92,12 @@ Vector = Annotated[list[float], Field(min_length=3, max_length=3)]
 Hours = Annotated[float, Field(ge=0, le=1e5)]
 
 
-class Sigma(Section):
-    """Measurement noise. A bare number is that of positions and of ranges."""
+_SIGMA_KEYS: dict[str, Any] = dict.fromkeys(OBSERVABLES, (Positive | None, None))
+_ByObservable: Any = pydantic.create_model("ByObservable", __base__=Section, **_SIGMA_KEYS)
 
-    position: Positive | None = None
-    velocity: Positive | None = None
-    range: Positive | None = None
-    range_rate: Positive | None = None
-    azel: Positive | None = None
-    radec: Positive | None = None
+
+class Sigma(_ByObservable):
+    """Measurement noise. A bare number is that of positions and of ranges."""
 
     @pydantic.model_validator(mode="before")
     @classmethod
@@ -272,7 +270,7 @@ class OrbitSettings(Config):
     @pydantic.field_validator("parameters")
     @classmethod
     def _numbers(cls, table: dict[str, Any]) -> dict[str, Any]:
-        """Each is a number or an array, or a table of those by station."""
+        """Validate each value as a number or an array, or as a table of those by station."""
 
         def numbers(value: Any, key: str) -> Any:
             if isinstance(value, list):

@@ -36,12 +36,15 @@ class Settings(OrbitSettings):
 
 
 def run(settings: Settings, output: Output) -> dict[str, Any]:
+    """Run `dajax track`, write its files, and return its summary."""
     notes = Notes()
     orbit, later, account = prepare(settings, settings.process_noise, notes)
     epochs = grid(settings, orbit.epochs[-1], 3600 * settings.predict_hours)
     track = _track(settings, orbit)
     notes.add(*track.notes)
-    orbit, result, last = track.orbit, track.result, orbit.epochs[track.last]
+    orbit = track.orbit
+    result = track.result
+    last = orbit.epochs[track.last]
     if track.last < len(orbit.epochs) - 1:
         if settings.out_epoch and Epoch.parse(settings.out_epoch) - last > 0:
             raise NumericalError("There is no state at `out_epoch`: the object was lost before it.")
@@ -72,7 +75,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
         "rejected": track.rejected.sum(),
         "nis_per_measurement": track.nis,
         "log_likelihood": result.log_likelihood,
-        **report.report_state(settings, ahead.state, orbit.names, mean, cov),
+        **report.report_state(settings, ahead.state, orbit, mean, cov),
         "manoeuvres": report.report_manoeuvres(track.manoeuvres),
         "impact_epoch": ahead.impact,
         "notes": notes,
@@ -82,6 +85,7 @@ def run(settings: Settings, output: Output) -> dict[str, Any]:
 
 
 def _track(settings: Settings, orbit: astro.OrbitProblem) -> astro.OrbitTrack:
+    """Run the filter. If the filter itself fails, add advice on the command's flags."""
     filter = settings.filter.build(key=jax.random.key(settings.seed))
     try:
         gate = None if settings.gate == 1 else settings.gate
@@ -99,5 +103,6 @@ def _track(settings: Settings, orbit: astro.OrbitProblem) -> astro.OrbitTrack:
 
 
 def _after_settling(series: Sequence[Residuals], epochs: Epoch) -> list[Residuals]:
+    """Drop the first innovations, which show the error of the first guess."""
     settled = epochs[min(SETTLING_STEPS, len(epochs)) - 1]
     return [one[one.epochs - settled > 0] for one in series]

@@ -1,10 +1,10 @@
-"""An arc's records as plain geometry, and their residuals against many trial orbits at once.
+"""A simple measurement model in NumPy, which compares an arc with many trial orbits at once.
 
-The model is simple: J2, the light time and annual aberration. What it leaves out is allowed for by
+The model has J2, the light time and annual aberration. What it leaves out is allowed for by
 adding a floor to each record's sigma, as a fraction of the distance to the satellite.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,44 +13,21 @@ from dajax.astro.constants import EARTH_RADIUS, SPEED_OF_LIGHT
 from dajax.astro.first_guess.intermediary import propagate
 from dajax.astro.geometry.frames import to_gcrf
 from dajax.astro.geometry.twobody import dot, norm, unit
+from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.observables import AnglePair, Position, Range, RangeRate
 from dajax.astro.measurements.screening import impossible_rows
-
-if TYPE_CHECKING:
-    from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.sightings import sightings
 
 Trials = Float[np.ndarray, "trials 6"]
 
 POSITION, DIRECTION, RANGE, RANGE_RATE = range(4)
-_KINDS = {
-    "position": POSITION,
-    "azel": DIRECTION,
-    "radec": DIRECTION,
-    "range": RANGE,
-    "range_rate": RANGE_RATE,
-}
 _TYPICAL_SPEED = 1e4
-_REFRACTION_AT_45_DEGREES = 3e-4
 _SHORTEST_GAP = 120.0
 _MOST_GROUPS = 16
 
 
-class Sightings(NamedTuple):
-    """Unit directions and ranges from known points, in the GCRF and in order of time.
-
-    NaN marks what was not measured. A position is a direction and a range from the centre.
-    `noise` is a direction's standard deviation in radians.
-    """
-
-    times: Float[np.ndarray, " rows"]
-    origins: Float[np.ndarray, "rows 3"]
-    directions: Float[np.ndarray, "rows 3"]
-    ranges: Float[np.ndarray, " rows"]
-    noise: Float[np.ndarray, " rows"]
-    velocities: Float[np.ndarray, "rows 3"]
-
-
-class Measurements(NamedTuple):
-    """Records in order of time. Vectors are in the GCRF.
+class SimpleArc(NamedTuple):
+    """An arc's records as plain geometry, in order of time. Vectors are in the GCRF.
 
     Attributes:
         times: Seconds after the instant at which trial orbits are given.
@@ -81,9 +58,9 @@ class Measurements(NamedTuple):
     pole: Float[np.ndarray, "3"]
 
     @classmethod
-    def of(cls, arc: "Arc") -> "Measurements":
-        """The records that are whole and possible, timed from the arc's first."""
-        seen = arc.sightings()
+    def of(cls, arc: Arc) -> "SimpleArc":
+        """Take the usable records of an arc, with times that count from its first record."""
+        seen = sightings(arc)
         count = len(arc.epochs)
         kinds, series = np.full((2, count), -1)
         values = seen.directions.copy()
@@ -92,42 +69,49 @@ class Measurements(NamedTuple):
         size = np.ones(count)
         lag = np.zeros(count)
         for number, (kind, _, rows, columns) in enumerate(arc.series):
-            if kind not in _KINDS:
-                continue
-            kinds[rows], series[rows], measured = _KINDS[kind], number, arc.values[rows, columns]
-            if kind == "position":
-                values[rows], size[rows] = measured, seen.ranges[rows]
+            measured = arc.values[rows, columns]
+            if isinstance(kind, Position):
+                kinds[rows] = POSITION
+                values[rows] = measured
+                size[rows] = seen.ranges[rows]
                 std[rows] *= size[rows]
-                continue
-            assert arc.sites is not None
-            observers[rows] = np.hstack([arc.sites.position[rows], arc.sites.velocity[rows]])
-            lag[rows] = arc.sites.lag[rows]
-            if kind == "radec":
+            elif isinstance(kind, AnglePair) and arc.sites is not None:
+                kinds[rows] = DIRECTION
                 values[rows] = unit(values[rows] + arc.sites.aberration[rows])
-            elif kind == "azel":
-                bending = _REFRACTION_AT_45_DEGREES / np.tan(np.clip(measured[:, 1], 0.03, 1.5))
-                std[rows] = np.hypot(std[rows], bending / 3)
+                std[rows] = np.hypot(std[rows], kind.uncorrected_std(measured))
+            elif isinstance(kind, Range | RangeRate):
+                is_range = isinstance(kind, Range)
+                kinds[rows] = RANGE if is_range else RANGE_RATE
+                values[rows] = measured * [1, 0, 0]
+                std[rows] = arc.std[rows, columns.start]
+                size[rows] = measured[:, 0] + EARTH_RADIUS if is_range else _TYPICAL_SPEED
             else:
-                values[rows], std[rows] = measured * [1, 0, 0], arc.std[rows, columns.start]
-                size[rows] = measured[:, 0] + EARTH_RADIUS if kind == "range" else _TYPICAL_SPEED
+                # This model cannot predict the observable. Its values stay NaN, and are dropped.
+                continue
+            series[rows] = number
+            if kind.uses_station and arc.sites is not None:
+                observers[rows] = np.hstack([arc.sites.position[rows], arc.sites.velocity[rows]])
+                lag[rows] = arc.sites.lag[rows]
         fixes = np.where(
             kinds[:, None] == POSITION, values, observers[:, :3] + seen.ranges[:, None] * values
         )
-        table = seen.times, kinds, values, std, size, observers, lag, fixes, seen.velocities
+        table = seen.times, kinds, values, std, size, observers, lag, fixes, arc.velocities
         pole = to_gcrf("CIRS", arc.epochs[0])[:, 2]
         usable = np.isfinite(values).all(axis=1) & ~impossible_rows(arc)
         data = cls._make([*table, series, series, pole]).take(usable)
         tracklets = _tracklets(data.times)
         return data._replace(tracklets=tracklets, groups=tracklets * len(arc.series) + data.groups)
 
-    def take(self, rows: Int[np.ndarray, " _"] | Bool[np.ndarray, " rows"]) -> "Measurements":
+    def take(self, rows: Int[np.ndarray, " _"] | Bool[np.ndarray, " rows"]) -> "SimpleArc":
+        """Select rows."""
         return self._make([*(column[rows] for column in self[:-1]), self.pole])
 
-    def between(self, start: float, stop: float) -> "Measurements":
+    def between(self, start: float, stop: float) -> "SimpleArc":
+        """Select the rows from one time to another."""
         return self.take((self.times >= start) & (self.times <= stop))
 
-    def thinned(self, count: int) -> "Measurements":
-        """About `count` rows, shared evenly among the groups so that no short one is lost."""
+    def thinned(self, count: int) -> "SimpleArc":
+        """Select about `count` rows, evenly among the groups so that no short group is lost."""
         groups = np.unique(self.groups)
         groups = groups[spread(len(groups), _MOST_GROUPS)]
         members = [np.flatnonzero(self.groups == group) for group in groups]
@@ -135,11 +119,12 @@ class Measurements(NamedTuple):
         return self.take(np.sort(np.concatenate([m[spread(len(m), share)] for m in members])))
 
     def residuals(self, states: Trials, floor: float) -> Float[np.ndarray, "trials rows 3"]:
-        """Observed minus computed, in sigmas that include the `floor`."""
+        """Compute observed minus computed, in sigmas that include the `floor`."""
         path = propagate(states, self.times, self.pole)
         relative = path - self.observers
         light_time = self.lag * norm(relative[..., :3]) / SPEED_OF_LIGHT
         computed = relative[..., :3] + light_time[..., None] * path[..., 3:]
+        # Positions need no more. Every other kind is chosen, row by row, from the four options.
         if self.kinds.any():
             distance = norm(computed)[..., None]
             first = np.array([1.0, 0.0, 0.0])
@@ -151,7 +136,7 @@ class Measurements(NamedTuple):
     def group_medians(
         self, errors: Float[np.ndarray, "trials rows"]
     ) -> Float[np.ndarray, "trials rows"]:
-        """The median error in each row's group. Groups too small to have one are pooled."""
+        """Compute the median error of each row's group. Groups of under three rows are pooled."""
         _, groups, counts = np.unique(self.groups, return_inverse=True, return_counts=True)
         groups = np.where(counts[groups] < 3, -1, groups)
         medians = np.empty_like(errors)
@@ -162,11 +147,12 @@ class Measurements(NamedTuple):
 
 
 def spread(length: int, count: int) -> Int[np.ndarray, " _"]:
-    """At most `count` indices below `length`, evenly spaced from the first to the last."""
+    """Choose at most `count` indices below `length`, evenly spaced from the first to the last."""
     return np.linspace(0, length - 1, min(length, count)).round().astype(int)
 
 
 def _tracklets(times: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " rows"]:
+    """Number the runs of times that have no gap much longer than the usual step."""
     steps = np.diff(times, prepend=times[:1])
     usual = np.quantile(steps[steps > 0], 0.5, method="lower") if steps.any() else 0.0
     return np.cumsum(steps > max(8 * usual, _SHORTEST_GAP))

@@ -1,4 +1,4 @@
-"""The density of the upper atmosphere, by the Harris-Priester model.
+"""Atmospheric drag, with the density of the air by the Harris-Priester model.
 
 A table gives the least (night) and the greatest (day) density at each height. At an angle `psi`
 from the apex of the diurnal bulge, which lies 30 degrees east of the Sun,
@@ -8,6 +8,7 @@ from the apex of the diurnal bulge, which lies 30 degrees east of the Sun,
 
 import functools
 from importlib import resources
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
+from dajax._base.types import Args, Time
+from dajax.astro import accelerations
 from dajax.astro.constants import EARTH_FLATTENING, EARTH_RADIUS
+from dajax.astro.forces.base import CompiledForce, SurfaceCoefficient, Vector
 from dajax.astro.forces.tables import Table
 
 _STEP = 10e3
@@ -23,10 +27,23 @@ _TOP = 5000e3
 _BULGE_LAG = np.radians(30)
 
 
+class Drag(CompiledForce):
+    """Drag on a sphere whose drag coefficient is the parameter "cd"."""
+
+    area_to_mass: Float[Array | np.ndarray, ""]
+
+    parameters: ClassVar = (SurfaceCoefficient("cd", 2.2, prior_std=2.0),)
+
+    def acceleration(self, t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
+        pole = args["sky"].to_itrf[2]
+        density = harris_priester(position, args["sky"].sun, pole)
+        return accelerations.drag(position, velocity, pole, density, args["cd"] * self.area_to_mass)
+
+
 def harris_priester(
     position: Float[Array, "3"], sun: Float[Array, "3"], pole: Float[Array, "3"]
 ) -> Float[Array, ""]:
-    """The density at mean solar activity.
+    """Compute the density of the air at mean solar activity.
 
     The real density follows the solar cycle over a factor of ten, so fit the drag coefficient.
 
@@ -42,6 +59,7 @@ def harris_priester(
     height = radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (position @ pole / radius) ** 2)
     table = Table(jnp.zeros(()), jnp.asarray(_STEP), jnp.asarray(_log_densities()))
     night, day = jnp.exp(table(jax.lax.clamp(0.0, height, _TOP)))
+    # The apex of the bulge is the Sun's direction, rotated eastwards about the pole.
     cos = np.cos(_BULGE_LAG)
     sin = np.sin(_BULGE_LAG)
     apex = cos * sun + sin * jnp.cross(pole, sun) + (1 - cos) * (pole @ sun) * pole
@@ -51,7 +69,7 @@ def harris_priester(
 
 @functools.cache
 def _log_densities() -> Float[np.ndarray, "pieces 4 2"]:
-    """A spline through the table, so that drag has two derivatives, and straight beyond it."""
+    """Tabulate the log densities as a cubic spline, which is linear beyond the table's ends."""
     with resources.files("dajax.astro.forces").joinpath("harris_priester.txt").open() as file:
         rows = np.loadtxt(file)
     heights = 1e3 * rows[:, 0]

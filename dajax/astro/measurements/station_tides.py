@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax.astro.constants import EARTH_GM, EARTH_RADIUS, MOON_GM, SUN_GM
+from dajax.astro.geometry.local import topocentric_axes
 from dajax.astro.geometry.twobody import dot, norm, unit
 from dajax.astro.tides import waves
 from dajax.astro.time.epoch import Epoch
@@ -74,10 +75,7 @@ def _angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_local(position: Vectors, east_north_up: Float[np.ndarray, "3 rows"]) -> Vectors:
-    longitude = _angles(position)[1]
-    up = unit(position)
-    east = np.column_stack([-np.sin(longitude), np.cos(longitude), 0 * longitude])
-    return np.einsum("ar,ari->ri", east_north_up, np.stack([east, np.cross(up, east), up]))
+    return np.einsum("ar,rai->ri", east_north_up, topocentric_axes(*_angles(position)))
 
 
 def _anelastic(

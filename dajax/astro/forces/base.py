@@ -1,0 +1,100 @@
+"""`Force`: one term of a satellite's acceleration, with the parameters that it reads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from dajax._base.errors import InputError
+from dajax._base.inputs.calling import call_for_vector
+from dajax._base.inputs.checks import as_function
+from dajax._base.types import Args, Time
+from dajax.astro.parameters import Parameter
+from dajax.astro.time.epoch import Epoch
+
+Vector = Float[Array, "3"]
+
+
+class Force:
+    """The base class of forces. Subclass it, and pass an instance in `Forces(extra=[...])`.
+
+    A subclass is a plain class, and may have its own `__init__` and attributes. `acceleration` uses
+    them as they are at each fit, filter run or propagation.
+
+    Attributes:
+        parameters: What `acceleration` reads from `args`. A problem reads this once, when it is
+            made, and estimates them unless its `estimate` leaves them out.
+
+    Example:
+        ```python
+        class Leak(astro.Force):
+            parameters = (astro.Parameter("leak", 0.0, prior_std=1e-4, unit="m/s2"),)
+
+            def acceleration(self, t, position, velocity, args):
+                return args["leak"] * velocity / jnp.linalg.norm(velocity)
+        ```
+    """
+
+    parameters: Sequence[Parameter] = ()
+
+    def acceleration(self, t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
+        """Compute the acceleration with `jax.numpy`.
+
+        Args:
+            t: Seconds after the problem's `epoch`, or after the state that `propagate` is given.
+            position: The satellite's position in the GCRF, `[3]` in m.
+            velocity: Its velocity, `[3]` in m/s.
+            args: The value of each parameter, by name. In addition, `args["sky"]` has the GCRF
+                positions `sun` and `moon` in m, and the rotation matrix `to_itrf`.
+
+        Returns:
+            The acceleration in the GCRF, `[3]` in m/s2.
+        """
+        raise InputError(
+            f"{type(self).__name__} must define `acceleration(self, t, position, velocity, args)`"
+        )
+
+
+class CompiledForce(Force, eqx.Module):
+    """A force that is a pytree, so that new numbers and dates reuse a compiled program.
+
+    All the built-in forces are of this kind.
+    """
+
+    parameters: ClassVar[Sequence[Parameter]] = ()  # pyright: ignore[reportIncompatibleVariableOverride]
+    # Whether the force changes so little with time, at a fixed state, that no step can skip it.
+    varies_slowly: ClassVar[bool] = True
+
+    def tabulated(self, epoch: Epoch, start: float, stop: float) -> "CompiledForce":
+        """Return the force with its tables, from `start` to `stop` seconds after `epoch`."""
+        return self
+
+
+class UserForce(CompiledForce):
+    """A user's force, held as a function so that `compiled` traces it again at each call."""
+
+    function: Callable[..., Vector]
+    name: str = eqx.field(static=True)
+
+    varies_slowly: ClassVar[bool] = False
+
+    def __init__(self, force: Force) -> None:
+        self.name = f"`{type(force).__name__}.acceleration`"
+        self.function = as_function(force.acceleration, self.name)
+
+    def acceleration(self, t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
+        why = "an acceleration in the GCRF"
+        return call_for_vector(self.function, self.name, 3, why, t, position, velocity, args)
+
+
+class SurfaceCoefficient(Parameter):
+    """The dimensionless coefficient of a surface force, which multiplies `area_to_mass`."""
+
+    def check_estimate(self, value: np.ndarray, std: np.ndarray) -> Iterator[str]:
+        if not -3 * std[0] <= value[0] <= 10 + 3 * std[0]:
+            yield (
+                f"{self.name} = {value[0]:.3g} is not physical: `area_to_mass` is wrong, or "
+                f"{self.name} stands in for another force"
+            )

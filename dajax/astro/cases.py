@@ -104,7 +104,7 @@ def tapley_problem(table: Float[ArrayLike, "rows 4"]) -> tuple[Model, Gaussian, 
 
 
 def _j2_and_drag(x: State, gm: Scalar, j2_area: Scalar, ballistic: Scalar) -> State:
-    """`j2_area` is J2 times the squared radius. The air is exponential, and turns about z."""
+    """Compute the rates under J2 and drag. `j2_area` is J2 times the squared radius."""
     r = x[:3]
     v = x[3:]
     square = r @ r
@@ -151,11 +151,13 @@ def whole_state(t: ScalarLike, x: State, args: Args) -> State:
 
 
 def _tapley_field(t: ScalarLike, x: State, args: Args) -> State:
+    """Compute the rates of the tracking problem."""
     ballistic = args["cd"] * _TAPLEY_AREA_TO_MASS / 2
     return _j2_and_drag(x, args["gm"], args["j2"] * _TAPLEY_RADIUS**2, ballistic)
 
 
 def _range_and_rate(t: ScalarLike, x: State, args: Args, index: Array) -> Float[Array, " 2"]:
+    """Compute the range and the range rate from the station with this index."""
     a, b, z = args["stations"][index]
     cos = jnp.cos(_SPIN * t)
     sin = jnp.sin(_SPIN * t)

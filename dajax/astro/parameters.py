@@ -21,8 +21,11 @@ Override: TypeAlias = Numbers | Mapping[str, Numbers]
 ParameterValues: TypeAlias = Mapping[str, Override]
 
 STATE_NAMES = ("x", "y", "z", "vx", "vy", "vz")
+# The names of the manoeuvres' parameters: their changes of velocity, and the errors of their times.
+DELTA_V = "manoeuvre"
+DELAY = "manoeuvre_time"
 # These names already have a meaning in `prior_std`, in a force's `args`, or in the state.
-_RESERVED = ("position", "velocity", "sky", *STATE_NAMES)
+_RESERVED = ("position", "velocity", "sky", DELTA_V, DELAY, *STATE_NAMES)
 
 
 class DisplayUnit(NamedTuple):
@@ -219,15 +222,16 @@ def declared_by(owner: Any) -> tuple[Parameter, ...]:
 
 
 def by_name(parameters: Iterable[Parameter]) -> dict[str, Parameter]:
-    """Index parameters by name, and refuse a clash. Two forces may share the same object."""
+    """Index parameters by name, and refuse a clash."""
     found: dict[str, Parameter] = {}
     for parameter in parameters:
         if parameter.name in _RESERVED:
             raise InputError(
                 f"a parameter cannot be named {parameter.name!r}; dajax uses that name"
             )
-        if found.setdefault(parameter.name, parameter) is not parameter:
+        if parameter.name in found:
             raise InputError(f"two parameters are named {parameter.name!r}; rename one of them")
+        found[parameter.name] = parameter
     return found
 
 
@@ -252,7 +256,6 @@ class ParameterSet:
         args: ParameterValues | None = None,
         always: Sequence[Parameter] = (),
     ) -> None:
-        by_name([*available, *always])
         self._available = by_name(available)
         self._given = dict(args or {})
         if estimate is None:
@@ -317,7 +320,7 @@ class ParameterSet:
         That sensor may belong to other records, and so to other stations. A station keeps its
         estimate if it has one, and otherwise takes the value that the user gave, or zero.
         """
-        own = by_name(self.estimated)
+        own = {one.name: one for one in self.estimated}
         theirs = by_name(parameters)
         values = self.args | self._values(parameters)
         args = {name: np.repeat(value[None], len(states), axis=0) for name, value in values.items()}

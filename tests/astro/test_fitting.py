@@ -161,7 +161,7 @@ def test_short_tracklets_far_apart_are_linked(state, starts, length):
 
 
 def test_an_arc_that_is_too_short_fixes_no_orbit():
-    with pytest.raises(dj.NumericalError, match="does not fix an orbit") as error:
+    with pytest.raises(dj.NumericalError, match="does not determine an orbit") as error:
         astro.fit_orbit(problem(*angles(GEOSTATIONARY, [0], 90, offset=(35, 10))))
     assert error.value.status == dj.Status.UNOBSERVABLE
 
@@ -170,7 +170,7 @@ def test_an_arc_that_is_too_short_fixes_no_orbit():
 def test_a_parallax_that_is_only_just_seen_fixes_no_orbit():
     # Noise that mimics a parallax: the formal sigma is a fifth of a distance that is far too small.
     simulated = orbit_sweep.simulate("geostationary", "azel", np.random.default_rng([0, 63]))
-    with pytest.raises(dj.NumericalError, match="does not fix an orbit"):
+    with pytest.raises(dj.NumericalError, match="does not determine an orbit"):
         astro.fit_orbit(problem(simulated.records, simulated.stations))
 
 
@@ -201,7 +201,9 @@ def test_a_covariance_follows_the_curve_of_the_orbits_that_fit():
 def test_orbits_that_differ_by_whole_revolutions_are_not_chosen_between():
     # From below, one revolution in a sidereal day looks just like two on a smaller ellipse.
     records = angles(GEOSTATIONARY, [0, 86164], 200)
-    with pytest.raises(dj.NumericalError, match="does not fix an orbit, as at least") as error:
+    with pytest.raises(
+        dj.NumericalError, match="does not determine an orbit, as at least"
+    ) as error:
         astro.fit_orbit(problem(*records))
     assert "a = 4216" in str(error.value) and "a = 2656" in str(error.value)
     chosen = astro.fit_orbit(problem(*records, guess=as_guess(GEOSTATIONARY)))
@@ -242,7 +244,9 @@ def test_a_parameter_is_held_to_its_physical_size_unless_the_data_know_better():
     short = astro.fit_orbit(
         problem(*angles(GEOSTATIONARY, [0], 600, offset=(35, 10)), forces=forces)
     )
-    assert short.mean[6] == pytest.approx(1.3, abs=0.01) and says(short.notes, "hardly fix cr")
+    assert short.mean[6] == pytest.approx(1.3, abs=0.01) and says(
+        short.notes, "hardly determine cr"
+    )
     assert np.sqrt(short.cov[6, 6]) == pytest.approx(2, rel=0.01)
     assert chi_square(short, GEOSTATIONARY) < LIMIT
 
@@ -282,7 +286,7 @@ def test_a_filter_passes_over_zero_rows_and_a_lone_outlier():
 
 
 def test_a_filter_is_not_run_on_an_arc_that_fixes_no_orbit():
-    with pytest.raises(dj.NumericalError, match="does not fix an orbit"):
+    with pytest.raises(dj.NumericalError, match="does not determine an orbit"):
         astro.track_orbit(problem(*angles(GEOSTATIONARY, [0], 90, offset=(35, 10))), dj.EKF())
 
 

@@ -9,8 +9,9 @@ from jaxtyping import Float
 from dajax.astro.constants import EARTH_GM
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.forces.manoeuvres import Manoeuvre
-from dajax.astro.forces.thrust import DELAY, DELTA_V, EARLY, burns_of
+from dajax.astro.forces.thrust import EARLY, burns_of
 from dajax.astro.geometry.local import orbit_axes
+from dajax.astro.parameters import DELAY, DELTA_V
 
 
 def manoeuvres_at(

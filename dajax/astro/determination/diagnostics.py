@@ -48,8 +48,8 @@ def observability_error(
     if _uncertainty(state, factor, arc) < _LARGEST_UNCERTAINTY:
         return None
     return NumericalError(
-        f"The arc does not fix an orbit: {_extent(arc)} leave the distance or the velocity all but "
-        f"unknown. {_MORE_DATA}, or give a `guess` with a `prior_std` of its position and "
+        f"The arc does not determine an orbit: {_extent(arc)} leave the distance or the velocity "
+        f"almost unknown. {_MORE_DATA}, or give a `guess` with a `prior_std` of its position and "
         "velocity.",
         Status.UNOBSERVABLE,
     )
@@ -92,8 +92,8 @@ def ambiguity_error(states: Sequence[np.ndarray]) -> NumericalError:
         for orbit in map(elements, states)
     )
     return NumericalError(
-        f"The arc does not fix an orbit, as at least {len(states)} fit it about equally well: "
-        f"{orbits}. {_MORE_DATA}, or choose one with a `guess`.",
+        f"The arc does not determine an orbit, as at least {len(states)} fit it about equally "
+        f"well: {orbits}. {_MORE_DATA}, or choose one with a `guess`.",
         Status.UNOBSERVABLE,
     )
 

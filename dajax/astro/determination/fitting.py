@@ -223,8 +223,8 @@ def _parameter_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
         yield "the first guess counts as a prior on position and velocity, as `prior_std` asks"
     if priors.assumed.any():
         yield (
-            f"the data hardly fix {', '.join(names[priors.assumed])}, so a prior of the typical "
-            "size holds each; `prior_std` sets another"
+            f"the data hardly determine {', '.join(names[priors.assumed])}, so a prior of the "
+            "typical size holds each; `prior_std` sets another"
         )
     for parameter in orbit.parameters.estimated:
         place = orbit.parameters.places[parameter.name]

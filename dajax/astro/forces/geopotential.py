@@ -33,16 +33,16 @@ class GravityTerm(NamedTuple):
     """A part of one coefficient pair that depends on the date: one line of an ICGEM file.
 
     Attributes:
-        degree: n, of the coefficients that it adds to.
-        order: m, likewise.
+        degree: The degree n of the coefficients that it adds to.
+        order: Their order m.
         kind: What multiplies `c` and `s`: 1 ("constant"), the years since `reference` ("trend"),
             or the cosine or sine of 2 pi times those years over `period` ("cos", "sin").
         c: The amplitude in C, fully normalised; per year for a trend.
         s: The amplitude in S, likewise.
         reference: A modified Julian date.
-        period: In years.
+        period: The period, in years.
         start: The modified Julian date from which it holds.
-        stop: The one before which it holds.
+        stop: The modified Julian date before which it holds.
     """
 
     degree: int
@@ -61,7 +61,7 @@ class GravityField:
     """A gravity field, as fully normalised spherical harmonic coefficients.
 
     Attributes:
-        name: Of the model, such as "EGM2008".
+        name: The name of the model, such as "EGM2008".
         gm: The gravitational parameter, in m³/s².
         radius: The reference radius, in metres.
         c: The cosine coefficients, indexed `[degree, order]`.
@@ -151,7 +151,7 @@ def egm2008() -> GravityField:
 
 
 def on_mean_pole(field: GravityField, x: float, y: float) -> GravityField:
-    """The field with its figure axis at the pole x_p, y_p, in radians."""
+    """Move a field's figure axis to the pole x_p, y_p, in radians, by changing C21 and S21."""
     c = field.c.copy()
     s = field.s.copy()
     c[2, 1] = x * (3**0.5 * c[2, 0] - c[2, 2]) + y * s[2, 2]

@@ -67,13 +67,14 @@ class Harmonics(eqx.Module):
         for n in range(1, degree + 1):
             weights[n] = _weights(target[n, : n + 1], a, b)
         n = np.arange(degree + 1)[:, None]
+        # The gradient needs P' and P + 2 w P', whose coefficients are n and 2n + 1 times P's.
         coefficients = np.hstack([np.roll(n * weights, -1, axis=0), (2 * n + 1) * weights])
         self.gm, self.radius = jax.device_put((np.float64(field.gm), np.float64(field.radius)))
         self.axes, self.factors = _axes_and_factors(a, b)
         self.coefficients = jax.device_put(coefficients)
 
     def __call__(self, position: Float[Array, "3"]) -> Float[Array, "3"]:
-        """The gradient of the potential.
+        """Compute the gradient of the potential.
 
         Args:
             position: `[3]` in metres, on the body's axes.
@@ -89,7 +90,7 @@ class Harmonics(eqx.Module):
 
 
 class ChangingHarmonics(eqx.Module):
-    """The same for small changes of the Earth's field from degree 2, given at each call."""
+    """The acceleration of small changes in the field from degree 2, given at each call."""
 
     axes: Complex[Array, "3 polynomials"]
     factors: Complex[Array, "4 polynomials"]
@@ -100,7 +101,7 @@ class ChangingHarmonics(eqx.Module):
         self.axes, self.factors = _axes_and_factors(*_spinors(degree + 2))
 
     def weights(self, changes: Complex[np.ndarray, "... n m"]) -> Float[np.ndarray, "... weights"]:
-        """The polynomials' coefficients for each dC - i dS, real parts first."""
+        """Convert changes dC - i dS to the polynomials' coefficients, real parts first."""
         a, b = _spinors(self.degree + 2)
         flat = changes.reshape(-1, *changes.shape[-2:])
         parts = [_weights(flat[:, n, : n + 1].T, a, b).T for n in range(2, self.degree + 1)]
@@ -124,28 +125,33 @@ class ChangingHarmonics(eqx.Module):
 
 
 def _axes_and_factors(a: np.ndarray, b: np.ndarray) -> tuple[Array, Array]:
+    """Make the complex axes e_j from spinors, and the factors that sum the polynomials."""
     axes = np.stack([a**2 - b**2, 1j * (a**2 + b**2), 2 * a * b])
     return jax.device_put((np.tile(axes, 2), scipy.linalg.block_diag(axes, np.ones(len(a)))))
 
 
 def _spinors(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A golden spiral of axes over a hemisphere, each as a unit pair of complex numbers."""
+    """Spread axes over a hemisphere on a golden spiral, each as a unit pair of complex numbers."""
     height = (np.arange(count) + 0.5) / count
     phase = np.exp(0.5j * np.pi * (3 - np.sqrt(5)) * np.arange(count))
     return np.sqrt((1 + height) / 2) * phase, np.sqrt((1 - height) / 2) / phase
 
 
 def _weights(target: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The minimum-norm weights on (e_j . x)**n whose real part has the C - iS of degree n."""
+    """Find the minimum-norm weights on (e_j . x)**n whose real part has the C - iS of degree n."""
     n = len(target) - 1
     m = np.arange(n + 1)[:, None]
+    # By the binomial theorem, (e . x)**n holds the harmonic of order m with the coefficient
+    # a**(n + m) b**(n - m), times this normalisation. Logarithms keep the factorials finite.
     log_factorial = np.cumsum(np.log(np.maximum(np.arange(2 * n + 1), 1)))
     size = n * np.log(2) + log_factorial[n] - (log_factorial[n - m] + log_factorial[n + m]) / 2
     norm = np.exp(size) / np.sqrt(2 * (2 * n + 1))
     norm[0] /= np.sqrt(2)
+    # Taking the real part mixes the orders m and -m.
     ahead = norm * a ** (n + m) * b ** (n - m)
     behind = norm * (-1.0) ** m * np.conj(a ** (n - m) * b ** (n + m))
     effect = np.hstack([ahead + behind, 1j * (ahead - behind)])
+    # There is an equation for each C and each S, except the S of order 0, and more unknowns.
     matrix = np.vstack([np.real(effect), np.imag(effect)[1:]])
     wanted = np.concatenate([np.real(target), np.imag(target)[1:]])
     solution = matrix.T @ np.linalg.solve(matrix @ matrix.T, wanted)
@@ -158,7 +164,7 @@ def _horner_sums_by_scan(
     axes: Complex[Array, "3 polynomials"],
     point: Float[Array, "3"],
 ) -> Float[Array, " sums"]:
-    """Re sum_j factors_j P_j(axes_j . point)."""
+    """Evaluate Re sum_j factors_j P_j(axes_j . point) by Horner's rule."""
     w = computed_once(sum(axes[i] * point[i].astype(complex) for i in range(3)))
     values, _ = jax.lax.scan(
         lambda value, term: (value * w + term, None),
@@ -173,17 +179,19 @@ def _horner_sums_by_scan(
 
 @jax.custom_jvp
 def _horner_sums(coefficients: Array, factors: Array, axes: Array, point: Array) -> Array:
+    """Evaluate the same sums, with a derivative rule that keeps their form."""
     return _horner_sums_by_scan(coefficients, factors, axes, point)
 
 
 def _horner_sums_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """The Jacobian in the point is a sum of the same form, to any order.
+    """Differentiate the sums. Their Jacobian in the point has the same form, to any order.
 
     So the work on the polynomials is shared by all the directions of a Taylor map, and reverse mode
     stores nothing of the loop.
     """
     coefficients, factors, axes, point = primals
     if not all(isinstance(tangent, SymbolicZero) for tangent in tangents[:3]):
+        # The coefficients are being differentiated too, so plain JAX does the work.
         dense = [
             jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t
             for x, t in zip(primals, tangents, strict=True)

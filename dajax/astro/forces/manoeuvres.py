@@ -20,12 +20,12 @@ _LOCAL_FRAMES = dict.fromkeys(("RTN", "RSW", "RIC", "QSW", "UVW"), "RTN") | {"TN
 
 
 def local_frame(name: str) -> str:
-    """A local frame's name, without the suffix that tells only how velocities transform in it."""
+    """Strip a local frame's name of the suffix that only says how velocities transform."""
     return re.sub(r"[ _-](ROTATING|INERTIAL)$", "", name.strip().upper())
 
 
 def manoeuvre_frame(name: str) -> str | None:
-    """The standard name of a frame that a burn may be given in, or None."""
+    """Return the standard name of a frame that a burn may be given in, or None."""
     frame = _LOCAL_FRAMES.get(local_frame(name)) or known_frame(name)
     return None if frame in ROTATING else frame
 
@@ -37,7 +37,7 @@ class Manoeuvre:
     Attributes:
         epoch: The ignition. A record at the instant of an impulse comes after it.
         delta_v: The change of velocity in `frame`, `[3]` in m/s.
-        duration: In seconds, or 0 for an impulse.
+        duration: The length of the burn in seconds, or 0 for an impulse.
         frame: "RTN" (radial, transverse, normal) or "TNW" (along the velocity, inwards, normal), of
             the orbit about `center`, or an inertial frame. An impulse is on the axes of just
             before it, and a longer burn follows them as they turn.
@@ -64,15 +64,18 @@ class Manoeuvre:
         vars(self)["epoch"] = as_instant(self.epoch, "epoch")
         for name in ("duration", "time_std"):
             vars(self)[name] = as_duration(getattr(self, name), name)
-        if (center := center_name(str(self.center))) is None:
+        center = center_name(str(self.center))
+        if center is None:
             raise InputError(f"a manoeuvre's `center` is {self.center!r}; use EARTH, MOON or SUN")
         vars(self)["center"] = center
-        if (frame := manoeuvre_frame(str(self.frame))) is None:
+        frame = manoeuvre_frame(str(self.frame))
+        if frame is None:
             raise InputError(
                 f"a manoeuvre's `frame` is {self.frame!r}; use RTN, TNW or an inertial frame"
             )
         for name, most in (("duration", np.inf), ("time_std", np.inf), ("mass_spent", 1.0)):
-            if not 0 <= (value := _numbers(getattr(self, name), name, ())) < most:
+            value = _numbers(getattr(self, name), name, ())
+            if not 0 <= value < most:
                 below = " and below 1" if most == 1 else ""
                 raise InputError(f"a manoeuvre's `{name}` is {value}; it must be at least 0{below}")
         if self.std is not None and self.cov is not None:
@@ -103,22 +106,23 @@ class Manoeuvre:
 
 
 def describe(manoeuvre: Manoeuvre) -> str:
+    """Describe a burn's size, time and duration in words."""
     delta_v = manoeuvre.delta_v
     duration = manoeuvre.duration
     size = "unknown size" if delta_v is None else f"{np.linalg.norm(np.asarray(delta_v)):.4g} m/s"
-    return f"{size} at {manoeuvre.epoch.iso(digits=0)} UTC" + f" for {duration:g} s" * bool(
-        duration
-    )
+    lasting = f" for {duration:g} s" if duration else ""
+    return f"{size} at {manoeuvre.epoch.iso(digits=0)} UTC{lasting}"
 
 
 def covariance_of(manoeuvre: Manoeuvre) -> Float[np.ndarray, "3 3"] | None:
-    """That of its change of velocity, if one was given."""
+    """Return the covariance of a burn's change of velocity, or None if none was given."""
     if manoeuvre.std is not None:
         return np.diag(np.square(manoeuvre.std))
     return None if manoeuvre.cov is None else np.asarray(manoeuvre.cov)
 
 
 def in_order(manoeuvres: Manoeuvre | Iterable[Manoeuvre]) -> tuple[Manoeuvre, ...]:
+    """Validate the argument `manoeuvres`, and sort it by time."""
     given = list(manoeuvres) if isinstance(manoeuvres, Iterable) else [manoeuvres]
     if not all(isinstance(one, Manoeuvre) for one in given):
         raise InputError("`manoeuvres` must be a list of `Manoeuvre(epoch, ...)`")
@@ -130,6 +134,7 @@ def in_order(manoeuvres: Manoeuvre | Iterable[Manoeuvre]) -> tuple[Manoeuvre, ..
 
 
 def _numbers(value: object, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Convert an attribute of a manoeuvre to a finite array of this shape."""
     try:
         array = np.array(value, float)
     except (TypeError, ValueError):

@@ -21,7 +21,7 @@ from dajax.astro.forces.model import OrbitField
 from dajax.astro.geometry import bodies
 from dajax.astro.geometry.frames import to_gcrf
 from dajax.astro.geometry.local import AXIS_NAMES, orbit_axes
-from dajax.astro.parameters import Parameter
+from dajax.astro.parameters import DELAY, DELTA_V, Parameter
 from dajax.astro.time.epoch import Epoch
 from dajax.dynamics import Event, Signal
 
@@ -32,9 +32,6 @@ EARLY = 1e-6
 _MOST_PASSES = 200
 # The prior standard deviation of a burn whose size is not given, in m/s.
 _BURN_STD = 10.0
-# The names of the manoeuvres' two parameters.
-DELTA_V = "manoeuvre"
-DELAY = "manoeuvre_time"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

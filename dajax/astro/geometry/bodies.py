@@ -1,4 +1,4 @@
-"""Where the Sun, the Moon and the planets are: by a kernel, or for the first two by a series.
+"""The positions of the Sun, the Moon and the planets, from a kernel or from a series.
 
 A kernel is a binary ephemeris of the Jet Propulsion Laboratory (JPL), which jplephem reads. The
 Development Ephemeris DE421 comes with the package skyfield-data.
@@ -38,14 +38,14 @@ _CHEBYSHEV_POSITIONS = 2
 
 
 def center_name(name: str) -> str | None:
-    """The standard name of an origin that an ephemeris may have, or None for any other."""
+    """Return the standard name of an origin that an ephemeris may have, or None for any other."""
     words = name.upper().replace("CENTRE", "CENTER").replace("-", " ").replace("_", " ")
     words = " ".join(words.split())
     return _ALIASES.get(words, words if words in _CENTERS else None)
 
 
 def sun_and_moon(epochs: Epoch, kernel: Kernel | None = None) -> Float[np.ndarray, "2 ... 3"]:
-    """Their geometric positions in the GCRF, in metres. With no kernel, by pyerfa's series."""
+    """Compute the geometric GCRF positions of both, in metres: by a kernel, or by a series."""
     if kernel is not None:
         return states(("SUN", "MOON"), epochs, kernel)[..., :3]
     tt = epochs.julian("TT")
@@ -55,20 +55,21 @@ def sun_and_moon(epochs: Epoch, kernel: Kernel | None = None) -> Float[np.ndarra
 def states(
     names: Sequence[str], epochs: Epoch, kernel: Kernel | None = None
 ) -> Float[np.ndarray, "bodies ... 6"]:
-    """Geocentric positions and velocities in the GCRF, in metres and m/s. By default, of DE421."""
+    """Compute the bodies' geocentric GCRF states, in m and m/s. The default kernel is DE421."""
     name = str(kernel or SHIPPED)
     segments = _segments(name)
     flat = [np.ravel(part) for part in epochs.julian("TDB")]
 
     @functools.cache
     def barycentric(code: int) -> tuple[np.ndarray, ...]:
-        """The legs from the barycentre, kept apart so that the Moon's lose no digits."""
+        """List the legs from the barycentre, kept apart so that the Moon's lose no digits."""
         if code == _BARYCENTRE:
             return ()
         leg, center = _leg(name, segments, code, flat)
         return *barycentric(center), leg
 
     def geocentric(code: int) -> np.ndarray:
+        """Subtract the Earth's legs from a body's, leaving out those that they share."""
         body = barycentric(code)
         earth = barycentric(_CODES["EARTH"])
         shared = sum(a is b for a, b in zip(body, earth, strict=False))
@@ -79,7 +80,7 @@ def states(
 
 
 def _leg(name: str, segments: list[Any], code: int, dates: Any) -> tuple[np.ndarray, int]:
-    """A body's state from its segments' centre, in km and km a day, and that centre's code."""
+    """Compute a body's state about its segments' centre, in km and km/day, and name the centre."""
     own = [segment for segment in segments if segment.target == code]
     if not own:
         body = next((key.lower() for key in _CODES if _CODES[key] == code), f"body {code}")
@@ -104,6 +105,7 @@ def _leg(name: str, segments: list[Any], code: int, dates: Any) -> tuple[np.ndar
 
 
 def _segments(name: str) -> list[Any]:
+    """Open a kernel by its path or by the name of the installed one, and list its segments."""
     path = Path(name).expanduser()
     if name.casefold() == SHIPPED:
         # Importing that package would warn of the age of its other files.
@@ -121,5 +123,6 @@ def _segments(name: str) -> list[Any]:
 
 @functools.lru_cache(maxsize=4)
 def _opened(path: Path, modified: int) -> list[Any]:
+    """Open a kernel once for each time of modification, and keep the segments that are usable."""
     segments = SPK.open(str(path)).segments
     return [x for x in segments if (x.frame, x.data_type) == (_ICRF, _CHEBYSHEV_POSITIONS)]

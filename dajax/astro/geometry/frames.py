@@ -69,7 +69,7 @@ def frame_name(name: str) -> str:
 
 @functools.lru_cache(maxsize=256)
 def known_frame(name: str) -> str | None:
-    """As `frame_name`, but None for a name that is not known."""
+    """Return the standard name of a frame, or None if it is not known."""
     name, frozen, date = name.partition(FROZEN_AT)
     key = re.sub(r"[\s_-]", "", name).upper()
     frame = next((frame for frame, pattern in _FRAMES.items() if re.fullmatch(pattern, key)), None)
@@ -107,7 +107,7 @@ def state_to_gcrf(
     Args:
         frame: A name that `frame_name` knows.
         epochs: Instants, of any shape.
-        subdaily: As for `to_gcrf`.
+        subdaily: Whether the tides change the Earth's orientation within the day.
 
     Returns:
         Matrices `[..., 6, 6]`. The lower left block is the rotation's rate, per second, by a
@@ -169,7 +169,7 @@ def convert(
 
 
 def in_frame(ephemeris: AnyEphemeris, frame: str) -> AnyEphemeris:
-    """An inertial ephemeris on other inertial axes, about its own centre, which may be any body."""
+    """Rotate an inertial ephemeris to other inertial axes, about its own centre."""
     extra = ephemeris.around_burns
     extra = None if extra is None else _turned(extra, frame, False)
     return dataclasses.replace(_turned(ephemeris, frame, False), around_burns=extra)
@@ -198,6 +198,7 @@ def with_orientation_std(ephemeris: AnyEphemeris, std: Float[np.ndarray, "rows 2
 
 
 def _moved(inertial: AnyEphemeris, center: str, kernel: bodies.Kernel | None) -> AnyEphemeris:
+    """Move a GCRF ephemeris to another centre."""
     old = _center(inertial.center, inertial.frame, inertial.object)
     if old == center:
         return inertial
@@ -209,6 +210,7 @@ def _moved(inertial: AnyEphemeris, center: str, kernel: bodies.Kernel | None) ->
 
 
 def _center(name: str, frame: str, object: str) -> str:
+    """Validate the name of a centre, and that the frame can have it."""
     if (center := bodies.center_name(name)) is None:
         raise InputError(
             f"the ephemeris of {object} is centred on {name}; only orbits about the Earth and the "
@@ -223,6 +225,7 @@ def _center(name: str, frame: str, object: str) -> str:
 
 
 def _turned(ephemeris: AnyEphemeris, frame: str, subdaily: bool) -> AnyEphemeris:
+    """Rotate an ephemeris's states and their uncertainties to another frame."""
     if frame_name(frame) == frame_name(ephemeris.frame):
         return dataclasses.replace(ephemeris, frame=frame)
     epochs = ephemeris.epochs
@@ -262,6 +265,7 @@ def turn(
 def _from_gcrf(
     frame: str, epochs: Epoch, subdaily: bool = False, hold: bool = False
 ) -> Float[np.ndarray, "... 3 3"]:
+    """Compute the rotation from the GCRF. `hold` extends the orientation table's last values."""
     frame, frozen, date = frame.partition(FROZEN_AT)
     if frozen:
         # The minute by which time scales differ precesses the axes by 0.1 milliarcseconds.
@@ -293,7 +297,7 @@ def _from_gcrf(
 
 
 def _celestial_pole(days: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "3 *batch"]:
-    """X and Y of the Celestial Intermediate Pole, and the locator s, by IAU 2006/2000A.
+    """Compute X and Y of the Celestial Intermediate Pole, and the locator s (IAU 2006/2000A).
 
     The series is slow to sum and smooth, so it is interpolated by cubics between shared nodes.
     """

@@ -9,12 +9,12 @@ from dajax.astro.constants import EARTH_FLATTENING, EARTH_GM, EARTH_RADIUS, MOON
 from dajax.astro.geometry.twobody import Scalars, States, dot, norm, perigee_radius
 
 Advance = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
-"""From a state, its time and other times, to the states then; NaN where integration fails."""
+"""A function of a state, its time and other times that gives the states then, or NaN."""
 MoonPath = Callable[[np.ndarray], np.ndarray]
-"""From times to the Moon's positions."""
+"""A function that gives the Moon's positions at some times."""
 _Height = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-# More than J2 moves an osculating perigee, and than drag lets an orbit last.
+# An osculating perigee this high is safe: J2 moves it less, and drag leaves no lower orbit.
 _MARGIN = 100e3
 _SAMPLES = 32
 _FINEST_SCAN = 5.0
@@ -24,7 +24,7 @@ _LUNAR_SPEED = 2200.0 + (2 * MOON_GM / MOON_RADIUS) ** 0.5
 
 
 def height(states: States) -> Scalars:
-    """Above the ellipsoid, to within 100 m."""
+    """Compute the height above the ellipsoid, to within 100 m."""
     radius = norm(states[..., :3])
     return radius - EARTH_RADIUS * (1 - EARTH_FLATTENING * (states[..., 2] / radius) ** 2)
 
@@ -35,9 +35,10 @@ def first_impact(
     states: Float[np.ndarray, "rows n"],
     moon: MoonPath | None = None,
 ) -> float | None:
-    """The first time at a surface along `states`, whose `times` run forwards or backwards."""
+    """Find the first time at a surface along `states`, whose `times` run either way."""
 
     def lowest(times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Compute the height above the nearer surface."""
         if moon is None:
             return height(states)
         return np.minimum(height(states), norm(states[..., :3] - moon(times)) - MOON_RADIUS)
@@ -47,7 +48,8 @@ def first_impact(
         extra = 0.0 if moon is None else _LUNAR_SPEED
         if not heights[0] > 0:
             return float(times[0])
-        # NaN, where the integration failed, leaves an interval in doubt.
+        # An interval is safe if its perigee is high, or if it is too short to reach the ground and
+        # return. A NaN, where the integration failed, leaves it in doubt.
         high = (perigee_radius(states) > EARTH_RADIUS + _MARGIN) & (moon is None)
         reach = (_top_speed(states[:-1]) + extra) * abs(np.diff(times))
         safe = (high[:-1] & high[1:]) | ((heights[:-1] + heights[1:] > reach) & (heights[1:] > 0))
@@ -66,7 +68,7 @@ def _scan(
     start: float,
     stop: float,
 ) -> float | None:
-    """Samples an interval too finely for the surface to be passed, then narrows on a crossing."""
+    """Sample an interval too finely to miss the surface, and then narrow in on a crossing."""
     while start != stop:
         clear = lowest(np.asarray(start), state) / (_top_speed(state) + extra_speed)
         reach = max(float(clear), _SAMPLES * _FINEST_SCAN)
@@ -90,5 +92,5 @@ def _scan(
 
 
 def _top_speed(states: States) -> Scalars:
-    """A bound on the speed anywhere above the ground."""
+    """Bound the speed that an orbit can have anywhere above the ground."""
     return np.sqrt(dot(states[..., 3:6], states[..., 3:6]) + 2 * EARTH_GM / EARTH_RADIUS)

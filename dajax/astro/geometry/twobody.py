@@ -23,14 +23,14 @@ class Elements(NamedTuple):
     An equatorial orbit has its node on the x axis, and a circular one its perigee at the node.
 
     Attributes:
-        semi_major_axis: In m; negative for a hyperbola.
+        semi_major_axis: The semi-major axis in m, which is negative for a hyperbola.
         eccentricity: Above 1 for a hyperbola.
         inclination: In rad, from 0 to pi.
         ascending_node: The right ascension of the ascending node, rad.
         argument_of_perigee: In rad.
         true_anomaly: In rad.
-        perigee_height: Above the equatorial radius, m.
-        apogee_height: Likewise; NaN for a hyperbola.
+        perigee_height: The height of perigee above the equatorial radius, m.
+        apogee_height: The height of apogee, m, which is NaN for a hyperbola.
     """
 
     semi_major_axis: Scalars
@@ -88,7 +88,7 @@ def energy(states: States) -> Scalars:
 
 
 def perigee_radius(states: States) -> Scalars:
-    """`p / (1 + e)`, with the semi-latus rectum `p`."""
+    """Compute the radius of perigee, `p / (1 + e)`, with the semi-latus rectum `p`."""
     momentum = cross(states[..., :3], states[..., 3:6])
     p = dot(momentum, momentum) / EARTH_GM
     return p / (1 + np.sqrt(np.maximum(1 + 2 * energy(states) * p / EARTH_GM, 0)))
@@ -100,7 +100,7 @@ def circular_rate(position: Vectors) -> Scalars:
 
 
 def natural_units(states: States) -> States:
-    """For each entry of a state: its radius, or the speed of a circular orbit there."""
+    """Compute a scale for each entry of a state: its radius, or the circular speed there."""
     radius = norm(states[..., :3])
     return np.repeat(np.stack([radius, radius * circular_rate(states[..., :3])], -1), 3, axis=-1)
 
@@ -111,7 +111,7 @@ def kepler(
     momentum: Float[np.ndarray, " orbits"],
     times: Float[np.ndarray, "orbits rows"],
 ) -> Float[np.ndarray, "3 orbits rows"]:
-    """Motion in the orbit's plane, from the radius, its rate and the angular momentum at time 0.
+    """Solve for planar motion, from the radius, its rate and the angular momentum at time 0.
 
     Returns the radius, its rate, and the true anomaly swept, whole revolutions included.
     """
@@ -127,7 +127,7 @@ def kepler(
 
 
 def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars, ...]:
-    """Solves `E - e sin E = M` by Halley's method. Lengths are in semi-major axes."""
+    """Solve `E - e sin E = M` by Halley's method. Lengths are in semi-major axes."""
     e = np.hypot(1 - radius, e_sin)
     first = np.arctan2(e_sin, 1 - radius)
     mean = first - e_sin + elapsed
@@ -148,7 +148,7 @@ def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars
 
 
 def _hyperbola(radius: Scalars, e_sinh: Scalars, elapsed: Scalars) -> tuple[Scalars, ...]:
-    """Solves `e sinh H - H = M` likewise."""
+    """Solve `e sinh H - H = M` by Halley's method. Lengths are in semi-major axes."""
     e = np.sqrt((1 + radius) ** 2 - e_sinh**2)
     first = np.arcsinh(e_sinh / e)
     mean = e_sinh - first + elapsed
@@ -236,5 +236,5 @@ def unit(vectors: Vectors) -> Vectors:
 
 
 def cross(a: Vectors, b: Vectors) -> Vectors:
-    """Twice as quick as `np.cross` on small arrays."""
+    """Compute cross products, in half the time that `np.cross` takes on small arrays."""
     return a[..., (1, 2, 0)] * b[..., (2, 0, 1)] - a[..., (2, 0, 1)] * b[..., (1, 2, 0)]

@@ -53,6 +53,7 @@ def blend(segment: StateTable, states: StateTable) -> Matrices:
     from_gcrf = np.linalg.inv(state_to_gcrf(states.frame, states.epochs))
 
     def blended(transitions: list[Matrices]) -> tuple[Matrices, np.ndarray]:
+        """Blend the two mapped covariances, and estimate the error from their difference."""
         terms = []
         for end, transition in zip(ends, transitions, strict=True):
             matrix = from_gcrf @ transition @ state_to_gcrf(end.frame, end.epochs)
@@ -85,13 +86,13 @@ def blend(segment: StateTable, states: StateTable) -> Matrices:
 
 
 def _local_axes(rows: StateTable) -> Matrices:
-    """The radial, transverse and normal axes in the GCRF, as columns, for position and velocity."""
+    """Make matrices whose columns are the RTN axes in the GCRF, for position and velocity."""
     states = convert(rows, center=rows.center).states
     return np.kron(np.eye(2), orbit_axes(states).mT)
 
 
 def _transition(rows: StateTable, epochs: Epoch) -> Matrices:
-    """The state transition matrix from each row to its epoch, in the GCRF.
+    """Compute the state transition matrix from each row to its epoch, in the GCRF.
 
     All are integrated at once, over a time that runs from 0 to 1. Each column of a matrix is the
     imaginary part of an orbit whose start has a tiny imaginary step in one entry.

@@ -43,7 +43,7 @@ _BATCH = 2000
 
 
 def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
-    """Cut an ephemeris into the stretches over which its motion is smooth.
+    """Cut an ephemeris into the segments over which its motion is smooth.
 
     Args:
         ephemeris: With rows in any order. A segment ends at each instant that `around_burns` holds
@@ -59,6 +59,8 @@ def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
         return []
     origin = rows.epochs[0]
     times = rows.epochs - origin
+    # Rows at one instant form a group. A lone group whose states differ marks a burn, and keeps its
+    # first and its last row. Any other group keeps only its last.
     lasts = np.flatnonzero(np.diff(times, append=np.inf) > SAME_INSTANT)
     firsts = np.r_[0, lasts[:-1] + 1]
     states = np.nan_to_num(rows.states)
@@ -66,7 +68,8 @@ def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
     lone = repeated[1:-1] & ~repeated[:-2] & ~repeated[2:]
     rows = rows[np.union1d(lasts, firsts[lone])]
 
-    if (extra := burns_within(ephemeris)) is not None:
+    extra = burns_within(ephemeris)
+    if extra is not None:
         # A row at the instant of a burn comes after it. It is kept if that state is empty.
         kept = np.ones(len(rows), bool)
         epochs = rows.epochs
@@ -83,7 +86,7 @@ def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
 
 
 def interpolate(ephemeris: AnyEphemeris, epochs: Epoch, tolerance: float) -> AnyEphemeris:
-    """The states at `epochs`, an array in any order. See `Ephemeris.at`."""
+    """Interpolate the states to `epochs`, an array in any order. See `Ephemeris.at`."""
     parts = segments(ephemeris)
     if not parts:
         raise InputError(f"the ephemeris of {ephemeris.object} has no position to interpolate")
@@ -104,6 +107,7 @@ def interpolate(ephemeris: AnyEphemeris, epochs: Epoch, tolerance: float) -> Any
 
 
 def _not_covered(parts: Sequence[StateTable], epoch: Epoch) -> InputError:
+    """Make the error for an epoch that lies in no segment."""
     first = parts[0].epochs[0]
     last = parts[-1].epochs[-1]
     cause = f"the ephemeris of {parts[0].object} has no state at {epoch.iso(digits=3)} UTC"
@@ -116,6 +120,7 @@ def _not_covered(parts: Sequence[StateTable], epoch: Epoch) -> InputError:
 
 
 def _within(segment: AnyEphemeris, epochs: Epoch, tolerance: float) -> AnyEphemeris:
+    """Interpolate within one segment, and raise an error if the result is not good enough."""
     times = segment.epochs - segment.epochs[0]
     wanted = epochs - segment.epochs[0]
     before = np.searchsorted(times, wanted + SAME_INSTANT, side="right") - 1
@@ -156,7 +161,7 @@ def _states(
     wanted: Float[np.ndarray, " count"],
     before: Int[np.ndarray, " count"],
 ) -> tuple[Float[np.ndarray, "count 6"], Float[np.ndarray, " count"]]:
-    """The interpolated states, and their errors in metres. Absent velocities stay absent."""
+    """Interpolate the states, and estimate their errors in metres. Absent velocities stay so."""
     step = times[before + 1] - times[before]
     # The rows on both sides, nearest first. A time of NaN spoils the terms from there on.
     offsets = np.arange(1 - _LAGRANGE_ROWS, _LAGRANGE_ROWS + 1)
@@ -195,7 +200,7 @@ def _burn_error(
     of_slopes: Float[np.ndarray, "count rows 3"],
     step: Float[np.ndarray, " count"],
 ) -> Float[np.ndarray, " count"]:
-    """The error that an undeclared burn between the two nearest rows would make, or zero.
+    """Estimate the error that an undeclared burn between the nearest rows would make, or zero.
 
     The terms of a smooth velocity fall away, while those of a jump are its size times those of a
     unit step. So a ratio of the two that stays the same over three orders is a burn.
@@ -215,7 +220,7 @@ def _terms(
     values: Float[np.ndarray, "count rows 3"],
     slopes: Float[np.ndarray, "count rows 3"] | None = None,
 ) -> Float[np.ndarray, "2 count terms 3"]:
-    """The terms of Newton's form at time zero, and those of its derivative."""
+    """Compute the terms of Newton's form at time zero, and those of its derivative."""
     if slopes is not None:
         nodes = np.repeat(nodes, 2, axis=1)
         values = np.repeat(values, 2, axis=1)
@@ -237,7 +242,7 @@ def _terms(
 def _best_sum(
     *series: Float[np.ndarray, "count terms 3"],
 ) -> tuple[Float[np.ndarray, "count 3"], Float[np.ndarray, " count"]]:
-    """The partial sum of any series whose last three terms are smallest, and their size."""
+    """Find the partial sum of any series whose last three terms are smallest, and their size."""
     sums = []
     errors = []
     for terms in series:

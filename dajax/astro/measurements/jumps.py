@@ -14,7 +14,7 @@ from dajax.astro.time.epoch import Epoch
 
 _SIDE = 7
 _DEGREE = 7
-# In metres, and in standard errors.
+# A jump must exceed the first in metres, and the second in standard errors.
 _SMALLEST = 1.0
 _SIGNIFICANT = 100.0
 _MOST_LISTED = 5
@@ -24,7 +24,7 @@ _BATCH = 20_000
 def find_jumps(
     times: Float[np.ndarray, " rows"], positions: Float[np.ndarray, "rows 3"]
 ) -> list[tuple[int, float]]:
-    """For each jump, the row before it and its length in metres. `times` never decrease."""
+    """List the row before each jump and its length in metres. `times` must not decrease."""
     kept = np.flatnonzero(np.isfinite(positions).all(axis=1))
     times = times[kept]
     positions = positions[kept]
@@ -42,7 +42,7 @@ def find_jumps(
 def _steps(
     times: Float[np.ndarray, "gaps rows"], positions: Float[np.ndarray, "gaps rows 3"]
 ) -> Float[np.ndarray, " gaps"]:
-    """The length of the jump in the middle of each window, or zero."""
+    """Measure the jump in the middle of each window, or return zero if it is not significant."""
     s = times - times[:, _SIDE - 1 : _SIDE + 1].mean(axis=1, keepdims=True)
     s /= np.maximum(np.abs(s).max(axis=1, keepdims=True), 1e-9)
     after = np.broadcast_to(np.arange(2 * _SIDE) >= _SIDE, s.shape)
@@ -51,6 +51,7 @@ def _steps(
     projected = q.mT @ positions
     left = positions - q @ projected
     scatter = np.sqrt(np.sum(left**2, axis=(1, 2)) / (2 * _SIDE - design.shape[-1]))
+    # The step and the kink are the last two coefficients, found by back substitution.
     step = projected[:, -1] / r[:, -1, -1:]
     kink = (projected[:, -2] - r[:, -2, -1:] * step) / r[:, -2, -2:-1]
     # A burn at either end of the gap looks like a step along its own direction.
@@ -62,7 +63,7 @@ def _steps(
 
 
 def on_jumps(what: str, epochs: Epoch, positions: Float[np.ndarray, "rows 3"]) -> Iterator[str]:
-    """The note on the jumps of `what`, largest first."""
+    """Note the jumps in the positions that `what` names, the largest first."""
     jumps = sorted(find_jumps(epochs - epochs[0], positions), key=lambda jump: -jump[1])
     listed = [
         (f"{size / 1e3:.3g} km" if size >= 1e3 else f"{size:.3g} m")

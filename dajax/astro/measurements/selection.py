@@ -61,6 +61,7 @@ def select(
 
 
 def _positive(value: Duration, name: str, unit: float) -> float:
+    """Convert a duration to seconds, and check that it is above zero."""
     seconds = as_duration(value, name, unit)
     if not seconds > 0:
         raise InputError(f"`{name}` is {value}; it must be above 0")
@@ -68,6 +69,7 @@ def _positive(value: Duration, name: str, unit: float) -> float:
 
 
 def _of_object(records: _Record | Iterable[_Record], name: str | None) -> list[_Record]:
+    """Choose the records of the named object, or of the only one."""
     groups: dict[str, list] = defaultdict(list)
     for record in [records] if isinstance(records, Record) else records:
         if not isinstance(record, Record):
@@ -87,6 +89,7 @@ def _of_object(records: _Record | Iterable[_Record], name: str | None) -> list[_
 
 
 def _tidy(record: _Record) -> _Record:
+    """Sort a record by time, and drop its empty rows."""
     if isinstance(record, Ephemeris):
         present = np.isfinite(record.positions).all(axis=1)
     else:
@@ -96,7 +99,7 @@ def _tidy(record: _Record) -> _Record:
 
 
 def _thin(records: list[_Record], step: float) -> list[_Record]:
-    """Bins count from a series' first record, so that its files and its arcs share one grid."""
+    """Keep the first row of each bin. Bins count from a series' first record, across its files."""
     origins: dict[tuple, Epoch] = {}
     taken: dict[tuple, np.ndarray] = defaultdict(lambda: np.empty(0))
     thinned = []

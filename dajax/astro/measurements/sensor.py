@@ -42,7 +42,7 @@ class _Channel(eqx.Module):
 
     predict: Callable[..., Array]
     name: str = eqx.field(static=True)
-    bias: str = eqx.field(static=True)
+    bias: str | None = eqx.field(static=True)
     size: int = eqx.field(static=True)
     uses_station: bool = eqx.field(static=True)
 
@@ -62,7 +62,7 @@ class OrbitSensor(eqx.Module):
             _Channel(
                 as_function(kind.predict, "predict"),
                 kind.name,
-                kind.bias_name,
+                None if kind.bias_std is None else kind.bias_name,
                 len(kind.components),
                 kind.uses_station,
             )
@@ -94,5 +94,7 @@ class OrbitSensor(eqx.Module):
                 value = kind(t, seen, args, signal)
             else:
                 value = kind(t, x, args, own.get(kind.name))
-            values.append(value + of_source(kind.bias, slot) if kind.bias in args else value)
+            if kind.bias is not None and kind.bias in args:
+                value += of_source(kind.bias, slot)
+            values.append(value)
         return jnp.concatenate(values)

@@ -36,7 +36,7 @@ class Air(NamedTuple):
     """The air over a station at one measurement, or at each of many.
 
     Attributes:
-        zenith_delay: In metres.
+        zenith_delay: The delay towards the zenith, in metres.
         mapping: The three coefficients of the mapping function.
         refractivity: The refractive index at the station, less 1.
         itu_curve: The inverse of the ITU's bending, on powers of the elevation; all in degrees.
@@ -97,8 +97,8 @@ class Site(NamedTuple):
     """A station and its signal at one time tag, or at each of many. Vectors are in the GCRF.
 
     Attributes:
-        position: Of the station, in metres.
-        velocity: Of the station, in m/s.
+        position: The station's position, in metres.
+        velocity: The station's velocity, in m/s.
         spin: The Earth's angular velocity, in rad/s.
         axes: The topocentric axes: the rows are east, north and up.
         catalogue: The rotation to the frame of right ascension and declination.

@@ -39,8 +39,8 @@ def find_station(name: str, stations: Iterable[Station]) -> Station:
     """Look a station up by its name, in any letter case.
 
     Args:
-        name: As a record has it.
-        stations: Those to look among.
+        name: The name in a record.
+        stations: The stations to search.
 
     Returns:
         The last of that name. If there is none, an `InputError` lists those that there are.
@@ -60,7 +60,7 @@ def site_of(record: Tracking, station: Station, center_of_mass: float, forces: F
         record: The measurements.
         station: The station that made them.
         center_of_mass: Metres from the reflectors to the satellite's centre of mass.
-        forces: Whose tides move the station and turn the Earth.
+        forces: The forces, whose tides move the station and turn the Earth.
 
     Returns:
         A `Site` whose arrays have a leading axis of rows. Its `station` indices are zeros.
@@ -106,7 +106,7 @@ def count_steps(records: Iterable[Tracking]) -> int:
     """The integration steps that half the longest Doppler count needs.
 
     Args:
-        records: All those of an arc, which share one compiled sensor.
+        records: All the station records of an arc, which share one compiled sensor.
 
     Returns:
         The number of steps, or 0 if no record is integrated Doppler.
@@ -123,9 +123,9 @@ def count_of(
     Args:
         record: The measurements. Any but integrated Doppler get a count of no length.
         station: The station that made them.
-        center_of_mass: As for `site_of`.
-        forces: As for `site_of`.
-        steps: From `count_steps`.
+        center_of_mass: Metres from the reflectors to the satellite's centre of mass.
+        forces: The forces, whose tides move the station and turn the Earth.
+        steps: The result of `count_steps`.
 
     Returns:
         A `Count` whose arrays have a leading axis of rows.

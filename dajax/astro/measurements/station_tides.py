@@ -1,4 +1,4 @@
-"""How far the tides move a station, from its tide-free position in the ITRF.
+"""The tidal displacement of a station from its tide-free position in the ITRF.
 
 For a body of gravitational parameter GM_j, at distance d along the unit vector u, and with the Love
 and Shida numbers h_2 and l_2, the main part is up to 0.4 m (eq. 7.5):
@@ -25,12 +25,12 @@ _LOVE_H2 = 0.6078
 _SHIDA_L2 = 0.0847
 _LOVE_H3 = 0.292
 _SHIDA_L3 = 0.015
-# Of the diurnal and the semidiurnal band: the imaginary parts of h and l, and l's part l^(1).
+# For the diurnal and the semidiurnal band: the imaginary parts of h and l, and l's part l^(1).
 _BANDS = {1: (-0.0025, -0.0007, 0.0012), 2: (-0.0022, -0.0007, 0.0024)}
 
 
 def second_degree(position: Vectors, sun_and_moon: Bodies, flattened: bool = False) -> Vectors:
-    """The main part, on any axes. If `flattened`, they are Earth-fixed, and latitude counts."""
+    """Compute the degree-2 tide on any axes, or if `flattened` on Earth-fixed ones by latitude."""
     up, size, cosine, across = _geometry(position, sun_and_moon)
     zonal = flattened * (1.5 * up[:, 2:] ** 2 - 0.5)
     love = _LOVE_H2 - 0.0006 * zonal
@@ -39,7 +39,7 @@ def second_degree(position: Vectors, sun_and_moon: Bodies, flattened: bool = Fal
 
 
 def solid(position: Vectors, sun_and_moon: Bodies, epochs: Epoch) -> Vectors:
-    """The whole solid tide. All vectors are Earth-fixed."""
+    """Compute the whole solid tide. All vectors are Earth-fixed."""
     up, size, cosine, across = _geometry(position, sun_and_moon)
     shape = _LOVE_H3 * (2.5 * cosine**3 - 1.5 * cosine) * up
     shape += _SHIDA_L3 * (7.5 * cosine**2 - 1.5) * across
@@ -51,9 +51,9 @@ def solid(position: Vectors, sun_and_moon: Bodies, epochs: Epoch) -> Vectors:
 
 
 def pole(position: Vectors, epochs: Epoch) -> Vectors:
-    """The pole tide, up to 25 mm (eq. 7.26)."""
-    (latitude, longitude) = _angles(position)
-    (m1, m2) = waves.wobble(epochs)
+    """Compute the pole tide, which reaches 25 mm (eq. 7.26)."""
+    latitude, longitude = _angles(position)
+    m1, m2 = waves.wobble(epochs)
     along = m1 * np.cos(longitude) + m2 * np.sin(longitude)
     east = 9 * np.sin(latitude) * (m1 * np.sin(longitude) - m2 * np.cos(longitude))
     local = [east, -9 * np.cos(2 * latitude) * along, -33 * np.sin(2 * latitude) * along]
@@ -61,6 +61,7 @@ def pole(position: Vectors, epochs: Epoch) -> Vectors:
 
 
 def _geometry(position: Vectors, bodies: Bodies) -> tuple[np.ndarray, ...]:
+    """Return the vertical, and each body's tidal scale, zenith cosine and horizontal part."""
     up = unit(position)
     toward = unit(bodies)
     masses = np.reshape([SUN_GM, MOON_GM], (2, 1, 1))
@@ -70,18 +71,19 @@ def _geometry(position: Vectors, bodies: Bodies) -> tuple[np.ndarray, ...]:
 
 
 def _angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Geocentric latitude and longitude."""
+    """Compute geocentric latitudes and longitudes."""
     return np.arcsin(unit(vectors)[..., 2]), np.arctan2(vectors[..., 1], vectors[..., 0])
 
 
 def _from_local(position: Vectors, east_north_up: Float[np.ndarray, "3 rows"]) -> Vectors:
+    """Convert displacements east, north and up to the Earth-fixed frame."""
     return np.einsum("ar,rai->ri", east_north_up, topocentric_axes(*_angles(position)))
 
 
 def _anelastic(
     latitude: np.ndarray, longitude: np.ndarray, size: np.ndarray, bodies: Bodies
 ) -> Float[np.ndarray, "3 rows"]:
-    """The terms out of phase, and those of l^(1) (eqs. 7.8 to 7.11)."""
+    """Compute the out-of-phase terms, and those of l^(1) (eqs. 7.8 to 7.11)."""
     declination, beneath = _angles(bodies)
     turn = np.exp(1j * (longitude - beneath))
     sin = np.sin(latitude)
@@ -89,12 +91,12 @@ def _anelastic(
     twice = np.sin(2 * latitude)
     cos_twice = np.cos(2 * latitude)
     wave = np.sum(size * np.sin(2 * declination) * turn, axis=0)
-    (love, shida, extra) = _BANDS[1]
+    love, shida, extra = _BANDS[1]
     east = 1.5 * sin * (extra * cos_twice * wave.imag - shida * wave.real)
     north = -1.5 * (shida * cos_twice * wave.imag + extra * sin**2 * wave.real)
     up = -0.75 * love * twice * wave.imag
     wave = np.sum(size * (np.cos(declination) * turn) ** 2, axis=0)
-    (love, shida, extra) = _BANDS[2]
+    love, shida, extra = _BANDS[2]
     east -= 1.5 * cos * (shida * wave.real + extra * sin**2 * wave.imag)
     north += 0.75 * twice * (shida * wave.imag - extra * wave.real)
     return np.array([east, north, up - 0.75 * love * cos**2 * wave.imag])
@@ -103,7 +105,7 @@ def _anelastic(
 def _by_frequency(
     latitude: np.ndarray, longitude: np.ndarray, epochs: Epoch
 ) -> Float[np.ndarray, "3 rows"]:
-    """Eqs. 7.12 and 7.13."""
+    """Compute the corrections for Love numbers that depend on frequency (eqs. 7.12 and 7.13)."""
     multipliers, amplitudes = waves.table("stations")
     diurnal = multipliers[:, 0] == 1
     sin = np.sin(latitude)

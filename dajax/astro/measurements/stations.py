@@ -21,8 +21,8 @@ class Station:
     """A ground station, fixed in the International Terrestrial Reference Frame (ITRF) or drifting.
 
     Attributes:
-        name: As the tracking records name it, in any letter case.
-        position: `[3]`, in metres.
+        name: The name that the tracking records use, in any letter case.
+        position: Its Earth-fixed position, `[3]` in metres.
         velocity: Its drift with its tectonic plate, `[3]` in m/s.
         epoch: The instant at which it stood at `position`; needed with `velocity`.
     """
@@ -47,10 +47,10 @@ class Station:
 
     @classmethod
     def geodetic(cls, name: str, latitude: float, longitude: float, height: float) -> "Station":
-        """From geodetic coordinates on the WGS84 ellipsoid.
+        """Make a station from geodetic coordinates on the WGS84 ellipsoid.
 
         Args:
-            name: As the tracking records name it.
+            name: The name that the tracking records use.
             latitude: Degrees north.
             longitude: Degrees east.
             height: Metres above the ellipsoid.

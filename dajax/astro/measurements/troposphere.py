@@ -44,10 +44,10 @@ def is_optical(wavelength: float | None) -> bool:
 
 
 def refraction_notes(records: Iterable[object]) -> list[str]:
-    """What a user should know of the bending that these records get.
+    """Note any elevations that are refracted by the ITU's curve alone.
 
     Args:
-        records: Of any kind.
+        records: Records of any kind.
 
     Returns:
         A note if any elevation is refracted by the ITU's curve alone, and otherwise none.
@@ -84,6 +84,7 @@ def air_over(station: Station, record: Tracking) -> Air:
     pascal, kelvin, humidity = np.where(np.isfinite(weather), weather, standard).T
     celsius = kelvin - 273.15
     pressure = pascal / 100
+    # The Magnus formula gives the pressure of saturated water vapour, in hPa.
     vapour = humidity * 6.1094 * np.exp(17.625 * celsius / (celsius + 243.04))
     itu_weight = np.zeros((len(record), 2))
     if record.wavelength is not None and is_optical(record.wavelength):
@@ -97,13 +98,14 @@ def air_over(station: Station, record: Tracking) -> Air:
         itu_weight[np.isnan(weather).all(axis=1)] = 1.0, fade
     zenith = zenith / (1 - 0.00266 * np.cos(2 * latitude) - 2.8e-7 * height)
     site = np.stack(np.broadcast_arrays(1.0, celsius, np.cos(latitude), height), axis=-1)
+    # Values that are already corrected get no delay and no bending.
     left = float(not record.refraction_applied)
     itu_curve = np.tile((height / 1e3) ** np.arange(3) @ _RADIO_BENDING, (len(record), 1))
     return Air(left * zenith, site @ _MAPPING.T, left * refractivity, itu_curve, left * itu_weight)
 
 
 def _dispersion(k2: float) -> tuple[float, float]:
-    """Of dry air and of water vapour, 1 at 532 nm; `k2` is the inverse square of micrometres."""
+    """Compute the dispersion of dry air and of vapour, 1 at 532 nm; `k2` is in 1/micrometre**2."""
     dry = 199.90975 * (238.0185 + k2) / (238.0185 - k2) ** 2
     dry += 5.7955174 * (57.362 + k2) / (57.362 - k2) ** 2
     wet = 0.003101 * (295.235 + 3 * 2.6422 * k2 - 5 * 0.03238 * k2**2 + 7 * 0.004028 * k2**3)

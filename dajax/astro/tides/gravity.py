@@ -25,18 +25,19 @@ _LOVE_2_TO_4 = np.array([-0.00089, -0.00080, -0.00057])
 
 
 def changes(epochs: Epoch, sun_and_moon: Float[np.ndarray, "2 ... 3"]) -> Changes:
-    """All the tides, the permanent one included, for Earth-fixed positions of the two bodies."""
+    """Sum all the tides, the permanent one included, from the bodies' Earth-fixed positions."""
     total = solid(sun_and_moon) + of_waves("solid", epochs) + of_waves("ocean", epochs)
     total[..., 2, 1] += _pole_tides(epochs)
     return total
 
 
 def solid(sun_and_moon: Float[np.ndarray, "2 ... 3"]) -> Changes:
-    """With the same Love numbers at every frequency."""
+    """Compute the solid tide with the same Love numbers at every frequency."""
     distance = np.linalg.norm(sun_and_moon, axis=-1)
     x, y, z = np.moveaxis(sun_and_moon, -1, 0) / distance
     w = x - 1j * y
     near = (EARTH_RADIUS / distance)[..., None]
+    # The normalised Legendre functions of degrees 2 and 3, times exp(-i m longitude).
     second = [5**0.5 * (3 * z**2 - 1) / 2, 15**0.5 * z * w, 15**0.5 / 2 * w**2]
     third = [7**0.5 * (5 * z**2 - 3) * z / 2, (21 / 8) ** 0.5 * (5 * z**2 - 1) * w]
     third += [105**0.5 / 2 * z * w**2, (35 / 8) ** 0.5 * w**3]
@@ -50,7 +51,7 @@ def solid(sun_and_moon: Float[np.ndarray, "2 ... 3"]) -> Changes:
 
 
 def of_waves(name: str, epochs: Epoch) -> Changes:
-    """Those of the table "solid" or "ocean"."""
+    """Sum the waves of the table "solid" or "ocean"."""
     multipliers, columns = waves.table(name)
     distinct, wave = np.unique(multipliers, axis=0, return_inverse=True)
     degree, order = columns[:, :2].T.astype(int)
@@ -61,7 +62,7 @@ def of_waves(name: str, epochs: Epoch) -> Changes:
 
 
 def _pole_tides(epochs: Epoch) -> Complex[np.ndarray, "..."]:
-    """In degree 2 and order 1, which hold nine tenths of the ocean's."""
+    """Compute the pole tides in degree 2 and order 1, which hold nine tenths of the ocean's."""
     m1, m2 = waves.wobble(epochs)
     c = -1.333e-9 * (m1 + 0.0115 * m2) - 2.1778e-10 * (m1 - 0.01724 * m2)
     s = -1.333e-9 * (m2 - 0.0115 * m1) - 1.7232e-10 * (m2 - 0.03365 * m1)

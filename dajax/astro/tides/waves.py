@@ -1,4 +1,4 @@
-"""What the tides are driven by: the astronomical arguments of each wave, and the pole's wobble."""
+"""The astronomical argument of each tidal wave, and the wobble that drives the pole tide."""
 
 import functools
 from importlib import resources
@@ -17,9 +17,10 @@ _CENTURY = 36525.0
 
 @functools.cache
 def table(name: str) -> tuple[Float[np.ndarray, "waves 6"], Float[np.ndarray, "waves columns"]]:
-    """The multipliers of Doodson's variables for each line of a table, and its other columns."""
+    """Load a table of waves, as the multipliers of Doodson's variables and the other columns."""
     with resources.files("dajax.astro.tides").joinpath(f"{name}.txt").open() as file:
         rows = np.loadtxt(file)
+    # A Doodson number such as 255.555 has a digit for each multiplier, the last five offset by 5.
     digits = np.rint(1000 * rows[:, :1]) // 10 ** np.arange(5, -1, -1) % 10
     return digits - [0, 5, 5, 5, 5, 5], rows[:, 1:]
 
@@ -27,7 +28,7 @@ def table(name: str) -> tuple[Float[np.ndarray, "waves 6"], Float[np.ndarray, "w
 def phases(
     multipliers: Float[np.ndarray, "waves 6"], epochs: Epoch
 ) -> Float[np.ndarray, "... waves"]:
-    """The argument theta of each wave, in radians."""
+    """Compute the argument theta of each wave, in radians."""
     tt = epochs.julian("TT")
     centuries = ((tt[0] - _J2000) + tt[1]) / _CENTURY
     ut1 = (epochs + _orientation(epochs).ut1_minus_tai).julian("TAI")
@@ -43,26 +44,26 @@ def phases(
 def summed(
     theta: Float[np.ndarray, "... waves"], amplitudes: Float[np.ndarray, "waves pairs"]
 ) -> Float[np.ndarray, "... quantities"]:
-    """The sum of `a cos(theta) + b sin(theta)` over the waves, for each pair of columns a and b."""
+    """Sum `a cos(theta) + b sin(theta)` over the waves, for each pair of columns a and b."""
     return np.cos(theta) @ amplitudes[:, 0::2] + np.sin(theta) @ amplitudes[:, 1::2]
 
 
 def secular_pole(epochs: Epoch) -> Float[np.ndarray, "2 ..."]:
-    """The drift of x_p and y_p, in arcseconds, by the Conventions' update of 2018."""
+    """Compute the drift of x_p and y_p, in arcseconds, by the Conventions' update of 2018."""
     tt = epochs.julian("TT")
     years = 100 * ((tt[0] - _J2000) + tt[1]) / _CENTURY
     return np.stack([55.0 + 1.677 * years, 320.5 + 3.460 * years]) / 1000
 
 
 def wobble(epochs: Epoch) -> Float[np.ndarray, "2 ..."]:
-    """The pole's departure m_1, m_2 from that drift, in arcseconds (eq. 7.24)."""
+    """Compute the pole's departure m_1, m_2 from that drift, in arcseconds (eq. 7.24)."""
     observed = _orientation(epochs)
-    (x, y) = secular_pole(epochs)
+    x, y = secular_pole(epochs)
     return np.stack([observed.pole_x / iers.ARCSECOND - x, y - observed.pole_y / iers.ARCSECOND])
 
 
 def rotation(epochs: Epoch) -> Float[np.ndarray, "3 ..."]:
-    """The sub-daily parts of x_p and y_p, in radians, and of UT1, in seconds (section 5.5)."""
+    """Compute the sub-daily parts of x_p and y_p, in radians, and of UT1, in seconds (5.5)."""
     multipliers, amplitudes = table("rotation")
     units = 1e-6 * np.array([iers.ARCSECOND, iers.ARCSECOND, 1.0])
     return np.moveaxis(summed(phases(multipliers, epochs), amplitudes) * units, -1, 0)

@@ -257,7 +257,7 @@ class ParameterSet:
         always: Sequence[Parameter] = (),
     ) -> None:
         self._available = by_name(available)
-        self._given = dict(args or {})
+        self._given: dict[str, Any] = dict(args or {})
         if estimate is None:
             estimate = [name for name, one in self._available.items() if one.estimated]
         self._chosen = [estimate] if isinstance(estimate, str) else list(dict.fromkeys(estimate))
@@ -310,7 +310,8 @@ class ParameterSet:
             # A standard deviation from the user also removes the correlations of the first guess.
             halves = zip(names, np.split(np.sqrt(np.diag(orbit_cov)), 2), strict=False)
             blocks = [block(Parameter(name, np.zeros(3), 1.0), std) for name, std in halves]
-        return scipy.linalg.block_diag(*blocks, *(block(x, x.prior_std) for x in self.estimated))
+        blocks += [block(one, one.prior_std) for one in self.estimated]
+        return np.asarray(scipy.linalg.block_diag(*blocks))
 
     def args_at(
         self, states: Float[np.ndarray, "rows n"], parameters: Sequence[Parameter]

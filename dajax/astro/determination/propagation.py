@@ -103,7 +103,7 @@ class Propagator(NamedTuple):
     def impact(
         self, mean: Float[np.ndarray, " n"], t0: float, path: OrbitPath, direction: int = 1
     ) -> float | None:
-        """Find when `path`, from `mean` at `t0`, first meets a surface: later, or with -1 earlier."""
+        """Find when `path`, from `mean` at `t0`, meets a surface: later, or with -1 earlier."""
         times = path.times
         states = path.means
         elapsed = direction * (path.times - t0)

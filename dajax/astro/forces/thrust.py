@@ -52,7 +52,8 @@ class BurnParameter(Parameter):
 
     def prior_cov(self, std: np.ndarray) -> np.ndarray:
         rows = zip(std, self.covs, strict=True)
-        return block_diag(*(np.diag(np.ravel(row) ** 2) if x is None else x for row, x in rows))
+        blocks = [np.diag(np.ravel(row) ** 2) if cov is None else cov for row, cov in rows]
+        return np.asarray(block_diag(*blocks))
 
 
 def burn_parameters(manoeuvres: Sequence[Manoeuvre]) -> list[Parameter]:

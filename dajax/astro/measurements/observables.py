@@ -4,6 +4,8 @@ A new built-in kind is a subclass of `Observable` that is added to `OBSERVABLES`
 models are static methods, which spares a compiled program from tracing them again at each call.
 """
 
+# pyright: reportIncompatibleMethodOverride=false
+
 from collections.abc import Sequence
 
 import jax.numpy as jnp

@@ -41,7 +41,7 @@ class Ephemeris(StateTable):
         velocities: `[rows, 3]`, in m/s.
         frame: The reference frame, named as in the file.
         center: The body at the frame's origin.
-        covariances: The covariances of position and velocity in `frame`, `[rows, 6, 6]`, in metres and m/s.
+        covariances: The covariance of each state in `frame`, `[rows, 6, 6]`, in metres and m/s.
         std: The standard deviation of each position component, `[rows, 3]` in metres, where the
             file gives only that.
         object_id: The international designator, such as "1992-070B", or the file's identifier.

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 
 import diffrax
 import equinox as eqx
+import jax
 import numpy as np
 
+from dajax._base.programs.user_code import holds_code
 from dajax._base.types import Args
 from dajax._jaxpr.tracing import trace
 from dajax.astro.constants import FAR
@@ -21,6 +23,8 @@ from dajax.dynamics import ODE
 from dajax.dynamics.solvers.structure import structure_of
 
 _TYPICAL_SPEED = 1e3
+# Whether a field reads the velocity, by the structure of its pytree.
+_READS_VELOCITY: dict[object, bool] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,5 +92,13 @@ def with_kernel(forces: Forces) -> Forces:
 
 def _reads_velocity(field: OrbitField, args: Args) -> bool:
     """Find from a trace of the field whether the acceleration depends on the velocity."""
+    # The structure of the built-in forces determines their equations, so one trace serves for
+    # every date. A user's force may have changed since the last trace.
+    key = jax.tree.structure(field)
+    if key in _READS_VELOCITY:
+        return _READS_VELOCITY[key]
     jaxpr, _, _ = trace(lambda t, x: field(t, x, args), np.zeros(()), np.zeros(6))
-    return structure_of(jaxpr, 6).positions == 0
+    reads = structure_of(jaxpr, 6).positions == 0
+    if not holds_code(field):
+        _READS_VELOCITY[key] = reads
+    return reads

@@ -6,7 +6,7 @@ Kepler problem in the radius, with the angular momentum `h` changed to
     h * sqrt(1 + epsilon (3 cos(i)**2 - 1)),    epsilon = -J2 (R / p)**2 / 2,
 
 in a plane that precesses in step with the true anomaly. It holds for any inclination and for
-hyperbolas, and a week costs no more than a minute. The error is of order J2 squared: in a low
+hyperbolas, and its cost does not depend on the span. The error is of order J2 squared: in a low
 orbit tens of metres, and a drift along the track of a kilometre or two a day.
 """
 
@@ -35,20 +35,22 @@ def propagate(
     times: Float[np.ndarray, "#orbits rows"],
     pole: Float[np.ndarray, "3"],
 ) -> Float[np.ndarray, "orbits rows 6"]:
-    """The states `times` seconds later, for an Earth whose axis is the unit vector `pole`."""
+    """Propagate states by `times` seconds, about an Earth whose axis is the unit vector `pole`."""
     mean = _short_period(_polar(states), pole, -1)
     epsilon = _epsilon(mean.momentum)
     cosine = mean.normal @ pole
-    stretch = np.sqrt(1 + epsilon * (3 * cosine**2 - 1))
+    scale = np.sqrt(1 + epsilon * (3 * cosine**2 - 1))
     times = np.broadcast_to(times, (len(states), times.shape[-1]))
-    radius, rate, swept = kepler(mean.radius, mean.rate, mean.momentum * stretch, times)
+    radius, rate, swept = kepler(mean.radius, mean.rate, mean.momentum * scale, times)
 
-    latitude = (((1 + epsilon * (1 - 6 * cosine**2)) / stretch)[:, None] * swept)[..., None]
-    node = ((3 * epsilon * cosine / stretch)[:, None] * swept)[..., None]
+    # The argument of latitude and the node both advance in proportion to the true anomaly.
+    latitude = (((1 + epsilon * (1 - 6 * cosine**2)) / scale)[:, None] * swept)[..., None]
+    node = ((3 * epsilon * cosine / scale)[:, None] * swept)[..., None]
     cos = np.cos(node)
     sin = np.sin(node)
 
     def precessed(axis: Vectors) -> Vectors:
+        """Rotate an axis about the pole, by the change of the node."""
         fixed = (axis @ pole)[:, None] * pole
         return fixed[:, None] + cos * (axis - fixed)[:, None] + sin * cross(pole, axis)[:, None]
 
@@ -60,13 +62,13 @@ def propagate(
 
 
 def _epsilon(momentum: Scalars) -> Scalars:
-    """It fades out for a nearly vertical path, where the series in `R / p` would diverge."""
+    """Compute epsilon, faded out for a nearly vertical path, where the series would diverge."""
     p = momentum**2 / (EARTH_GM * EARTH_RADIUS)
     return -EARTH_J2 / 2 * p**10 / (p**12 + 0.3**12)
 
 
 def _short_period(state: _Polar, pole: Float[np.ndarray, "3"], sign: int) -> _Polar:
-    """Adds the short-period terms, or with a negative `sign` removes them.
+    """Add the short-period terms, or with a negative `sign` remove them.
 
     The changes of node, inclination and argument of latitude are written as one small rotation,
     which has no singularity in the equator.
@@ -76,7 +78,8 @@ def _short_period(state: _Polar, pole: Float[np.ndarray, "3"], sign: int) -> _Po
     p = momentum**2 / EARTH_GM
     e_cos = p / radius - 1
     e_sin = p * rate / momentum
-    # Of the argument of latitude u: sin(i) sin(u), sin(i) cos(u), and sin(i)**2 times those of 2u.
+    # With the argument of latitude u, xi = sin(i) sin(u) and chi = sin(i) cos(u). Then sin2 and
+    # cos2 are sin(i)**2 times the sine and the cosine of 2u.
     xi = radial @ pole
     chi = transverse @ pole
     cosine = normal @ pole
@@ -98,6 +101,7 @@ def _short_period(state: _Polar, pole: Float[np.ndarray, "3"], sign: int) -> _Po
 
 
 def _polar(states: States) -> _Polar:
+    """Convert Cartesian states to polar ones."""
     r = states[..., :3]
     v = states[..., 3:]
     h = cross(r, v)
@@ -109,6 +113,7 @@ def _polar(states: States) -> _Polar:
 
 
 def _cartesian(state: _Polar) -> States:
+    """Convert polar states to Cartesian ones."""
     radius, rate, momentum = (x[..., None] for x in state[:3])
     velocity = rate * state.radial + momentum / radius * state.transverse
     return np.concatenate([radius * state.radial, velocity], axis=-1)

@@ -24,7 +24,7 @@ _PHASE_STEP = 0.03
 
 
 def through_positions(data: SimpleArc) -> Trials:
-    """Lambert arcs between pairs of positions, and the states whose velocity is given."""
+    """Propose Lambert arcs between pairs of positions, and the states whose velocity is given."""
     data = data.take(np.asarray(np.isfinite(data.fixes).all(axis=1)))
     rows = spread(len(data.times), 7)
     i, j = np.array(list(itertools.product(rows, rows))).T
@@ -34,7 +34,7 @@ def through_positions(data: SimpleArc) -> Trials:
 
 
 def gauss(data: SimpleArc) -> Trials:
-    """Gauss's method: for three directions, each root of his polynomial in the middle radius."""
+    """Propose orbits by Gauss's method, from several triples of directions."""
     data = data.take(data.kinds == DIRECTION)
     states = [np.empty((0, 6))]
     times = []
@@ -45,14 +45,15 @@ def gauss(data: SimpleArc) -> Trials:
 
 
 def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
+    """Solve Gauss's polynomial for the middle radius, and make an orbit from each root."""
     steps = times - times[1]
     total = times[2] - times[0]
     if steps[0] == 0 or steps[2] == 0 or np.linalg.cond(lines) > 1e14:
         return np.empty((0, 6))
-    # The middle position is c[0] r[0] + c[2] r[2], with c = chord + bend * GM / radius**3.
+    # The middle position is c[0] r[0] + c[2] r[2], with c = chord + sag * GM / radius**3.
     chord = np.array([steps[2], -total, -steps[0]]) / total
-    bend = chord * (total**2 - steps[::-1] ** 2) / 6 * np.array([1, 0, 1])
-    a, b = (np.linalg.solve(lines.T, weights @ origins) for weights in (chord, bend))
+    sag = chord * (total**2 - steps[::-1] ** 2) / 6 * np.array([1, 0, 1])
+    a, b = (np.linalg.solve(lines.T, weights @ origins) for weights in (chord, sag))
     along = origins[1] @ lines[1]
     polynomial = np.zeros(9)
     polynomial[[0, 2, 5, 8]] = (
@@ -65,9 +66,10 @@ def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
     states = []
     for radius in roots.real[(roots.imag >= 0) & (roots.real > EARTH_RADIUS)]:
         u = EARTH_GM / radius**3
-        ranges = -(a + u * b) / (chord + u * bend)
+        ranges = -(a + u * b) / (chord + u * sag)
         if (ranges > 0).all():
             r = origins + ranges[:, None] * lines
+            # The truncated f and g series give the velocity at the middle time.
             f = 1 - u * steps**2 / 2
             g = steps - u * steps**3 / 6
             states.append(np.r_[r[1], (f[0] * r[2] - f[2] * r[0]) / (f[0] * g[2] - f[2] * g[0])])
@@ -75,7 +77,7 @@ def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
 
 
 def two_ranges(data: SimpleArc) -> Trials:
-    """Lambert arcs between two lines of sight, over a grid of the ranges along them.
+    """Propose Lambert arcs between two lines of sight, over a grid of the ranges along them.
 
     These are the unknowns of Gooding's and of the double-r method. Their iteration, which makes a
     third direction agree, is left to the differential correction, which makes all of them agree.
@@ -86,9 +88,10 @@ def two_ranges(data: SimpleArc) -> Trials:
     pairs |= {(rows[len(rows) // 2], rows[-1])}
     i, j = np.array(sorted(pair for pair in pairs if pair[0] < pair[1])).T[..., None, None]
     elapsed = data.times[j] - data.times[i]
-    # An arc of whole revolutions is the more sensitive to its ends.
+    # An arc of whole revolutions is more sensitive to its ends, so it needs a finer grid.
     fineness = 3 if elapsed.max() > _SHORTEST_PERIOD else 1
     first = np.geomspace(_NEAREST, _FARTHEST, 20 * fineness)[:, None]
+    # The second range differs from the first by no more than the escape speed allows.
     escape = np.sqrt(2 * EARTH_GM / np.maximum(first, EARTH_RADIUS))
     change = np.minimum(escape * elapsed / first, 2.5) * np.linspace(-1, 1, 6 * fineness + 1)
     i, j, first, second = map(np.ravel, np.broadcast_arrays(i, j, first, first * np.exp(change)))
@@ -100,7 +103,8 @@ def two_ranges(data: SimpleArc) -> Trials:
 def _lambert_arcs(
     start: np.ndarray, end: np.ndarray, t0: np.ndarray, t1: np.ndarray, pole: np.ndarray
 ) -> Trials:
-    """Both ways round, with every number of revolutions that the time allows."""
+    """Solve Lambert's problem both ways round, for every possible number of revolutions."""
+    # The minimum-energy ellipse has the shortest period, which bounds the number of revolutions.
     least_axis = np.maximum((norm(start) + norm(end) + norm(end - start)) / 4, EARTH_RADIUS)
     most = (t1 - t0) / (_SHORTEST_PERIOD * (least_axis / EARTH_RADIUS) ** 1.5)
     limit = int(np.clip(most.max(initial=0), 0, _MOST_REVOLUTIONS))
@@ -120,9 +124,9 @@ def _lambert_arcs(
 def admissible_region(
     state: Float[np.ndarray, "6"], observer: Float[np.ndarray, "6"], count: int
 ) -> Trials:
-    """Orbits that look the same as `state` from the observer, at other ranges and range rates.
+    """Propose orbits that look like `state` to the observer, at other ranges and range rates.
 
-    A tracklet fixes a direction and its rate, the attributable, and little else. The admissible
+    A tracklet gives a direction and its rate, the attributable, and little else. The admissible
     region is where the two missing numbers give a bound orbit that clears the Earth. It is sampled
     by `count` points of a Fibonacci lattice, and the hyperbolas around it by a quarter as many.
     """
@@ -131,7 +135,7 @@ def admissible_region(
     turning = (motion - (motion @ direction) * direction) / norm(line)
 
     def sample(ranges: np.ndarray, places: np.ndarray, most_energy: float) -> Trials:
-        """`places` run from -1 to 1 over the range rates that the energy allows."""
+        """Make states at these ranges. `places` run from -1 to 1 over the possible range rates."""
         r = observer[:3] + ranges[:, None] * direction
         v = observer[3:] + ranges[:, None] * turning
         v -= (v @ direction)[:, None] * direction
@@ -156,7 +160,7 @@ def admissible_region(
 def line_of_variations(
     state: Float[np.ndarray, "6"], factor: Float[np.ndarray, "6 6"], elapsed: float
 ) -> Trials:
-    """The likeliest orbit of each period within five sigmas, for a covariance `factor`.
+    """Propose the likeliest orbit of each period within five sigmas, for a covariance `factor`.
 
     They are close enough together that one has the right phase `elapsed` seconds later.
     """
@@ -170,6 +174,7 @@ def line_of_variations(
 
 
 def _at_time_zero(states: Trials, times: np.ndarray, pole: np.ndarray) -> Trials:
+    """Propagate the finite states from their own times to time 0."""
     whole = np.isfinite(states).all(axis=1)
     states = states[whole]
     times = times[whole, None]

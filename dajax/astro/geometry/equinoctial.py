@@ -96,12 +96,13 @@ class Equinoctial(Space):
 
 
 def sense_of(state: Six) -> Float[Array, ""]:
-    """The retrograde factor whose singularity lies farther from this orbit."""
+    """Choose the retrograde factor, 1 or -1, whose singularity lies farther from this orbit."""
     return jnp.where(state[0] * state[4] < state[1] * state[3], -1.0, 1.0)
 
 
 @jax.jit
 def to_elements(state: Six, sense: Sense) -> Six:
+    """Convert a Cartesian state to the elements n, af, ag, p, q and the mean longitude."""
     r = state[:3]
     v = state[3:]
     radius = jnp.linalg.norm(r)
@@ -115,6 +116,7 @@ def to_elements(state: Six, sense: Sense) -> Six:
     af, ag, x, y = (jnp.sum(a * b) for a in (apse, r) for b in (f, g))
     root = jnp.sqrt(1 - af**2 - ag**2)
     b = 1 / (1 + root)
+    # These are the cosine and the sine of the eccentric longitude.
     cos = af + ((1 - af**2 * b) * x - af * ag * b * y) / (axis * root)
     sin = ag + ((1 - ag**2 * b) * y - af * ag * b * x) / (axis * root)
     longitude = jnp.arctan2(sin, cos) + ag * cos - af * sin
@@ -123,6 +125,7 @@ def to_elements(state: Six, sense: Sense) -> Six:
 
 @jax.jit
 def to_state(elements: Six, sense: Sense) -> Six:
+    """Convert equinoctial elements to a Cartesian state."""
     n, af, ag, p, q, longitude = elements
     anomaly = _eccentric_longitude(af, ag, longitude)
     cos = jnp.cos(anomaly)
@@ -140,12 +143,12 @@ def to_state(elements: Six, sense: Sense) -> Six:
 
 
 def coast(elements: Six, seconds: Float[ArrayLike, ""]) -> Six:
-    """The elements after two-body motion, in which only the mean longitude changes."""
+    """Advance elements by two-body motion, in which only the mean longitude changes."""
     return elements + np.eye(6)[5] * (elements[0] * seconds)
 
 
 def _plane(p: Array, q: Array, sense: Sense) -> tuple[Array, Array]:
-    """The two axes in the orbit's plane, from the first of which longitudes count."""
+    """Compute the axes f and g of the orbit's plane. Longitudes count from f."""
     scale = 1 / (1 + p**2 + q**2)
     f = jnp.stack([1 - p**2 + q**2, 2 * p * q, -2 * sense * p])
     g = jnp.stack([2 * sense * p * q, sense * (1 + p**2 - q**2), 2 * q])
@@ -154,7 +157,7 @@ def _plane(p: Array, q: Array, sense: Sense) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _eccentric_longitude(af: Array, ag: Array, longitude: Array) -> Array:
-    """Solves Kepler's equation `F - af sin F + ag cos F = L`, by Halley's method."""
+    """Solve Kepler's equation `F - af sin F + ag cos F = L`, by Halley's method."""
 
     def improve(_: int, anomaly: Array) -> Array:
         cos = jnp.cos(anomaly)
@@ -171,8 +174,9 @@ def _eccentric_longitude(af: Array, ag: Array, longitude: Array) -> Array:
 
 @_eccentric_longitude.defjvp
 def _kepler_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    (af, ag, _) = primals
-    (d_af, d_ag, d_longitude) = tangents
+    """Differentiate Kepler's equation implicitly, so that the iteration is not differentiated."""
+    af, ag, _ = primals
+    d_af, d_ag, d_longitude = tangents
     anomaly = _eccentric_longitude(*primals)
     cos = jnp.cos(anomaly)
     sin = jnp.sin(anomaly)

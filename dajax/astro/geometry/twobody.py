@@ -143,6 +143,7 @@ def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars
     sin = e * np.sin(anomaly)
     cos = e * np.cos(anomaly)
     root = 1 + np.sqrt(1 - e**2)
+    # The true anomaly leads the eccentric one by twice this angle, which has no branch cut.
     ahead = np.arctan2(sin, root - cos) - np.arctan2(e_sin, root - 1 + radius)
     return 1 - cos, sin, anomaly - first + 2 * ahead
 
@@ -169,7 +170,7 @@ def _hyperbola(radius: Scalars, e_sinh: Scalars, elapsed: Scalars) -> tuple[Scal
 def lambert(
     start: Vectors, end: Vectors, elapsed: Scalars, long_way: Scalars, revolutions: Scalars
 ) -> Vectors:
-    """The velocity at `start` that reaches `end` after `elapsed` seconds, or NaN if none does.
+    """Find the velocity at `start` that reaches `end` after `elapsed` seconds, or else NaN.
 
     It is Lancaster and Blanchard's time equation `T(x)`, solved from Izzo's starting values. A
     number of whole `revolutions` has two solutions; its sign chooses between them.
@@ -183,6 +184,7 @@ def lambert(
     turns = np.pi * np.abs(revolutions)
     wanted = np.sqrt(2 * EARTH_GM / s**3) * elapsed
 
+    # Halley's method solves T(x) = wanted. Each step is limited so that x stays in its domain.
     x = _lambert_start(q, wanted, revolutions)
     for _ in range(8):
         u = 1 - x**2
@@ -198,6 +200,7 @@ def lambert(
         x = np.clip(x - step, (x - 1) / 2, np.where(turns > 0, (x + 1) / 2, np.inf))
     x = np.where(np.abs(error) < 1e-5 * wanted, x, np.nan)  # pyright: ignore[reportPossiblyUnboundVariable]
 
+    # The radial and the transverse speed at `start` follow from x.
     y = np.sqrt(1 - q**2 * (1 - x**2))
     rho = (r1 - r2) / chord
     scale = np.sqrt(EARTH_GM * s / 2)
@@ -208,6 +211,7 @@ def lambert(
 
 
 def _lambert_start(q: Scalars, time: Scalars, revolutions: Scalars) -> Scalars:
+    """Compute Izzo's starting value of x, for the nondimensional time of flight."""
     least_energy = np.arccos(q) + q * np.sqrt(1 - q**2)
     parabolic = 2 * (1 - q**3) / 3
     turns = np.pi * np.abs(revolutions)

@@ -4,6 +4,8 @@ from dajax.cli.output.terminal import warn
 
 
 class Notes(list[str]):
+    """A list that prints each new note as a warning, and ignores one that it already holds."""
+
     def add(self, *notes: str) -> None:
         for note in notes:
             if note not in self:

@@ -12,7 +12,7 @@ from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.frames import ROTATING, frame_name
 from dajax.astro.measurements.arc import Arc, observable_of
 from dajax.astro.measurements.jumps import on_jumps
-from dajax.astro.measurements.observables import POSITION
+from dajax.astro.measurements.observables import Position
 from dajax.astro.measurements.records import Tracking
 from dajax.astro.measurements.troposphere import is_optical, refraction_notes
 from dajax.astro.time import iers
@@ -138,7 +138,7 @@ def _orientation_notes(arc: Arc, state: np.ndarray) -> Iterator[str]:
 def _jump_notes(arc: Arc) -> Iterator[str]:
     """Note where the positions jump within the arc."""
     for kind, _, rows, columns in arc.series:
-        if kind is POSITION and len(rows):
+        if isinstance(kind, Position) and len(rows):
             yield from on_jumps(
                 "within this arc the positions", arc.epochs[rows], arc.values[rows, columns]
             )

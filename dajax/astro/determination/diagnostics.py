@@ -12,7 +12,7 @@ from dajax.astro.determination.outliers import runs
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.twobody import circular_rate, elements, norm
 from dajax.astro.measurements.arc import Arc
-from dajax.astro.measurements.observables import POSITION, VELOCITY
+from dajax.astro.measurements.observables import Position, Velocity
 from dajax.astro.measurements.residuals import Residuals
 
 # An orbit is not observable if a sigma exceeds the first fraction of its size, and is only weakly
@@ -35,7 +35,7 @@ def _uncertainty(
 ) -> float:
     """Compute the largest sigma of position over the distance, or of velocity over the speed."""
     radius = distance = float(norm(state[:3]))
-    if POSITION not in arc.kinds and arc.sites is not None:
+    if not any(isinstance(kind, Position) for kind in arc.kinds) and arc.sites is not None:
         distance = min(radius, float(norm(state[:3] - np.asarray(arc.sites.position[0]))))
     units = np.repeat([distance, radius * float(circular_rate(state[:3]))], 3)
     return max(float(np.linalg.norm(part, 2)) for part in np.split(factor[:6] / units[:, None], 2))
@@ -128,8 +128,10 @@ def list_records(arc: Arc, chosen: Rows) -> str:
     """Name records by their place, counted from 1, among those of their kind and station."""
     parts = []
     for kind, station, rows, _ in arc.series:
+        if isinstance(kind, Velocity):  # its rows are listed as positions
+            continue
         source = kind.description + (f" from {station}" if station else "")
-        for run in runs(chosen[rows]) if kind is not VELOCITY else ():
+        for run in runs(chosen[rows]):
             first, last = arc.epochs[rows[run[[0, -1]]]].iso(digits=0)
             if len(run) == 1:
                 parts.append(f"row {run[0] + 1} of {source}, at {first} UTC")

@@ -214,7 +214,7 @@ def as_observable(kind: str | Observable, known: Observable) -> Observable:
     label = type(kind).__name__
     if not (isinstance(kind.name, str) and kind.name.isidentifier()):
         raise InputError(f"{label} needs a `name` of one word, like 'altitude'")
-    if OBSERVABLES.get(kind.name, kind) is not kind:
+    if type(OBSERVABLES.get(kind.name, kind)) is not type(kind):
         raise InputError(f"{label} is named {kind.name!r}, as a built-in kind is; rename it")
     if isinstance(kind.components, str) or not set(kind.angles) <= set(range(len(kind.components))):
         raise InputError(f"{label} needs a tuple of `components`, and `angles` that index it")

@@ -14,7 +14,7 @@ from dajax._base.errors import InputError
 from dajax.astro.geometry.states import StateTable, TimeSeries
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.interpolation import interpolate
-from dajax.astro.measurements.observables import OBSERVABLES, as_observable
+from dajax.astro.measurements.observables import OBSERVABLES, StateVector, as_observable
 from dajax.astro.time.arguments import as_duration, as_switch
 from dajax.astro.time.epoch import Date, Epoch, as_epoch
 
@@ -140,7 +140,7 @@ class Tracking(TimeSeries):
 
     def __post_init__(self) -> None:
         observable = as_observable(self.kind, self.observable)
-        if observable.name in OBSERVABLES and not observable.uses_station:
+        if isinstance(observable, StateVector):
             raise InputError(f"`kind` is {observable.name!r}; give such values as an `Ephemeris`")
         if observable.uses_station and (self.station is None or self.context is not None):
             raise InputError(f"records of {observable.name} need a `station`, and no `context`")

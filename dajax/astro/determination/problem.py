@@ -111,7 +111,9 @@ class OrbitProblem:
             as_sigmas(sigma, records),
             float(as_scalar(offset, "center_of_mass")),
             as_forces(forces),
-            as_switch(aberration_applied, "aberration_applied"),
+            None
+            if aberration_applied is None
+            else as_switch(aberration_applied, "aberration_applied"),
         )
         _check_sources(records, settings, args=args or {}, prior_std=self._prior_std)
         arc = Arc(records, settings)

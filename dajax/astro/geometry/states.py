@@ -19,7 +19,7 @@ SAME_INSTANT = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class TimeSeries:
+class Rows:
     """A table with a row for each epoch. Indexing it selects rows.
 
     Attributes:
@@ -58,7 +58,7 @@ class TimeSeries:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class StateTable(TimeSeries):
+class StateTable(Rows):
     """The columns of an `Ephemeris`, whose docstring describes them."""
 
     positions: Float[np.ndarray, "rows 3"]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
-from dajax.astro.geometry.states import StateTable, TimeSeries
+from dajax.astro.geometry.states import Rows, StateTable
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.interpolation import interpolate
 from dajax.astro.measurements.observables import OBSERVABLES, StateVector, as_observable
@@ -84,7 +84,7 @@ class Ephemeris(StateTable):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Tracking(TimeSeries):
+class Tracking(Rows):
     """One kind of measurement of one object from one station. NaN marks a value that is absent.
 
     A two-way range is half the round trip, and a two-way range rate the rate of that. Azimuth runs

@@ -5,14 +5,14 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dajax.astro.geometry.states import TimeSeries
+from dajax.astro.geometry.states import Rows
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.observables import POSITION, as_observable
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Residuals(TimeSeries):
+class Residuals(Rows):
     """Observed minus computed, for one kind of measurement from one station.
 
     Positions and velocities have no station, and are resolved along the radial, transverse and

@@ -1,5 +1,7 @@
 """The default tolerances follow each state's own scale, whatever its units."""
 
+import functools
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -84,3 +86,18 @@ def test_derivatives_and_covariances_that_grow_like_high_powers_take_few_steps()
     value, slope = jax.jvp(variance, (jnp.ones(()),), (jnp.ones(()),))
     np.testing.assert_allclose(value, 0.05**7 / 252, rtol=1e-5)
     assert np.isfinite(slope)
+
+
+@pytest.mark.parametrize("unroll", [False, True])
+def test_an_iteration_in_the_field_does_not_loosen_the_tolerance(unroll):
+    """With E - sin(E) / 2 = x, the field x' = 1 - cos(E) / 2 gives E' = 1."""
+
+    def field(t, x, args):
+        def improve(_, e):
+            return e - (e - jnp.sin(e) / 2 - x) / (1 - jnp.cos(e) / 2)
+
+        e = functools.reduce(lambda e, i: improve(i, e), range(15), x) if unroll else x
+        return 1 - jnp.cos(e if unroll else jax.lax.fori_loop(0, 30, improve, e)) / 2
+
+    end = end_of(field, [1 - np.sin(1) / 2], 15.0)
+    np.testing.assert_allclose(end, 16 - np.sin(16) / 2, rtol=1e-8)

@@ -5,9 +5,15 @@ is at an equilibrium. No step size can integrate that noise to a relative tolera
 control has to know its size. Each operation passes on the errors of its operands, times the
 absolute values of its slopes, and adds its own rounding. The bound therefore follows any change of
 units. See Higham, "Accuracy and Stability of Numerical Algorithms", section 3.3.
+
+The bound adds the errors along every path through the program, although they may cancel. In an
+iteration that corrects its own errors it grows without limit, and would void the tolerance. So in
+a program with many paths it is capped by a sample: errors of random sign, passed on with their
+signs.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +24,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, PyTree
 
 from dajax._jaxpr.autodiff.tangents import is_float, jvp_of_some
-from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
+from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind, callee, walk
 from dajax._jaxpr.tracing import trace
 
 # These only move or add their operands, so they act on the bounds as they do on the values.
@@ -29,17 +35,25 @@ MOVES_AND_SUMS = frozenset(
 )
 # What JAX raises for an operation that it cannot differentiate, such as a callback.
 _NO_DERIVATIVE = (NotImplementedError, TypeError, ValueError)
+# With no more paths than this, the bound cannot be so large as to matter.
+_MOST_PATHS = 500
+# A sample may be small by chance, so the cap is this many times its size.
+_SAMPLE_MARGIN = 100.0
 
 
 def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTree = None) -> PyTree:
     """Bound the error of each result, if the arguments are rounded and have `errors`."""
     jaxpr, consts, structure = trace(function, *args)
-    analysis = _Analysis()
     operands = [_Bounded(x, _own_rounding(x)) for x in jax.tree.leaves(args)]
     if errors is not None:
         pairs = zip(operands, jax.tree.leaves(errors), strict=True)
         operands = [_Bounded(x.value, x.error + more) for x, more in pairs]
-    bounds = [analysis.promote(x).error for x in analysis.run(jaxpr, consts, operands)]
+    bounds = _Analysis().errors(jaxpr, consts, operands)
+    if max(_count_paths(jaxpr, [1.0] * len(operands))) > _MOST_PATHS:
+        signed = [_Bounded(x.value, _as_change(x.value, x.error)) for x in operands]
+        samples = _Sample().errors(jaxpr, consts, signed)
+        pairs = zip(bounds, samples, strict=True)
+        bounds = [jnp.fmin(bound, _SAMPLE_MARGIN * jnp.abs(sample)) for bound, sample in pairs]
     # An infinite slope gives no bound. Zero is then the choice that loosens no tolerance.
     return structure.unflatten([jnp.where(jnp.isfinite(x), x, 0.0) for x in bounds])
 
@@ -65,22 +79,8 @@ class _Analysis(Interpreter):
             return value
         return _Bounded(jnp.asarray(value), jnp.zeros(jnp.shape(value)))
 
-    def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
-        """Pass errors through the derivative of the whole loop.
-
-        An iteration corrects the errors of its earlier passes. A bound that was carried from pass
-        to pass would instead multiply them, and so loosen the solver's tolerance.
-        """
-        operands = [x.value if isinstance(x, _Bounded) else x for x in args]
-        changes = [_as_change(x.value, x.error) if isinstance(x, _Bounded) else None for x in args]
-        try:
-            results, moved = jvp_of_some(lambda *x: bind(eqn, *x), operands, changes)
-        except _NO_DERIVATIVE:
-            return super().while_loop(eqn, args)
-        return [
-            _Bounded(x, _own_rounding(x) + jnp.abs(change)) if is_float(x) else x
-            for x, change in zip(results, moved, strict=True)
-        ]
+    def errors(self, jaxpr: Any, consts: Sequence[Any], operands: Values) -> list[Array]:
+        return [self.promote(x).error for x in self.run(jaxpr, consts, operands)]
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
         operands = [x.value if isinstance(x, _Bounded) else x for x in args]
@@ -97,6 +97,53 @@ class _Analysis(Interpreter):
             _Bounded(x, sum((part[i] for part in passed), _own_rounding(x))) if is_float(x) else x
             for i, x in enumerate(results)
         ]
+
+
+class _Sample(_Analysis):
+    """Evaluates a jaxpr with one random error beside each value, in place of a bound."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._random = np.random.default_rng(0)
+
+    def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        operands = [x.value if isinstance(x, _Bounded) else x for x in args]
+        changes = [x.error.astype(x.value.dtype) if isinstance(x, _Bounded) else None for x in args]
+        try:
+            results, moved = jvp_of_some(lambda *x: bind(eqn, *x), operands, changes)
+        except _NO_DERIVATIVE:
+            results = bind(eqn, *operands)
+            moved = [0.0] * len(results)
+
+        def rounded(x: Array, change: Array | float) -> _Bounded:
+            own = self._random.normal(size=x.shape) * _own_rounding(x)
+            return _Bounded(x, jnp.real(change) + own)
+
+        pairs = zip(results, moved, strict=True)
+        return [rounded(x, change) if is_float(x) else x for x, change in pairs]
+
+
+def _count_paths(jaxpr: Any, inputs: list[float]) -> list[float]:
+    """How many paths lead from the arguments to each result. Loops and branches may hold any."""
+
+    def follow(eqn: JaxprEqn, args: Values) -> Values:
+        name = eqn.primitive.name
+        counts = [float(x) if type(x) is _Paths else 0.0 for x in args]
+        if name in _Analysis.inlined:
+            return list(
+                map(_Paths, _count_paths(getattr(callee(eqn), "jaxpr", callee(eqn)), counts))
+            )
+        count = max(counts, default=0.0) if name in MOVES_AND_SUMS else sum(counts)
+        if count and name in ("scan", "while", "cond"):
+            count = math.inf
+        return [_Paths(count if is_float(var.aval) else 0.0) for var in eqn.outvars]
+
+    results = walk(jaxpr, [None] * len(jaxpr.constvars), list(map(_Paths, inputs)), follow)
+    return [x if type(x) is _Paths else 0.0 for x in results]
+
+
+class _Paths(float):
+    """A count of paths, as distinct from a literal of the program."""
 
 
 def _as_change(x: Array, error: Array) -> Array:

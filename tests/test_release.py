@@ -83,6 +83,8 @@ def is_accounted_for(fault):
         return (
             fault.obj.parent.name in ("FilterResult", "SmootherResult") and old.name in NOW_REQUIRED
         )
+    if fault.kind == griffe.BreakageKind.PARAMETER_ADDED_REQUIRED:
+        return (fault.obj.parent.name, new.name) == ("OrbitFit", "orbit")
     # griffe follows neither a base that has moved, nor one that is now a base's base.
     if fault.kind == griffe.BreakageKind.CLASS_REMOVED_BASE:
         bases = {base.__name__ for base in pkgutil.resolve_name(fault.obj.path).__mro__}

@@ -4,7 +4,7 @@ from dajax.plot.clouds import cloud, pieces
 from dajax.plot.encounter import collision_rate, encounter_plane
 from dajax.plot.filters import estimate, losses, prediction
 from dajax.plot.fits import costate, sample_size
-from dajax.plot.residuals import residuals
+from dajax.plot.residuals import orbit_residuals, residuals
 from dajax.plot.studies import budget, errors, nees, nis, rmse
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "losses",
     "nees",
     "nis",
+    "orbit_residuals",
     "pieces",
     "prediction",
     "residuals",

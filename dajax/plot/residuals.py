@@ -1,11 +1,14 @@
 """Residuals of an orbit against its tracking data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dajax._base.errors import InputError
-from dajax.astro import Epoch, Residuals
+from dajax.astro import Epoch, OrbitFit, OrbitTrack, Residuals
+from dajax.astro.determination.residual_tables import Stages, filled_stages
 from dajax.plot.style import axes
 
 _LABELS = {"right_ascension": "RA cos Dec", "transverse": "transverse, along-track"}
@@ -60,3 +63,44 @@ def residuals(
             text.set_parse_math(False)
         ax.margins(y=0.2)
     return ax
+
+
+def orbit_residuals(
+    result: OrbitFit | OrbitTrack | Stages, figure: Figure | None = None, *, title: str = ""
+) -> Figure:
+    """Draw all the residuals of an orbit: a row for each component, and a column for each stage.
+
+    Args:
+        result: From `fit_orbit` or `track_orbit`; or lists of residuals by the title of their
+            column, such as `{**fit.stages, "next day": fit.prediction_errors(records)}`.
+        figure: An empty figure to draw on, which is resized; by default a new one.
+        title: The start of the figure's title; by default the name of the object.
+
+    Returns:
+        The figure.
+    """
+    stages = result.stages if isinstance(result, OrbitFit | OrbitTrack) else result
+    stages = filled_stages(stages) if isinstance(stages, Mapping) else {}
+    if not stages:
+        raise InputError(
+            "`result` must be an OrbitFit, an OrbitTrack, or a dict of lists of residuals that "
+            "are not all empty"
+        )
+    every = [one for series in stages.values() for one in series]
+    components = list(dict.fromkeys(name for one in every for name in one.components))
+    epochs = Epoch.concatenate([one.epochs for one in every])
+    origin = epochs[epochs.argsort()[0]]
+
+    figure = figure or pyplot.figure()
+    figure.set_size_inches(3 + 4 * len(stages), 1 + 2.2 * len(components))
+    figure.set_layout_engine("constrained")
+    grid = figure.subplots(len(components), len(stages), squeeze=False, sharex="col")
+    for column, (stage, series) in zip(grid.T, stages.items(), strict=True):
+        for ax, component in zip(column, components, strict=True):
+            if any(component in one.components for one in series):
+                residuals(series, component, ax, origin=origin)
+            if ax is not column[-1]:
+                ax.set_xlabel("")
+        column[0].set_title(stage.replace("_", " "))
+    figure.suptitle(f"{title or every[0].object}: observed minus computed", parse_math=False)
+    return figure

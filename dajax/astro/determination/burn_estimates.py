@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from dajax._base.errors import Note
 from dajax.astro.constants import EARTH_GM
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.forces.manoeuvres import Manoeuvre
@@ -63,11 +64,14 @@ def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
 
 def insignificant_burn_notes(
     manoeuvres: tuple[Manoeuvre, ...], given: tuple[Manoeuvre, ...]
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Note each unknown burn whose estimate is within three sigmas of zero."""
     for found, asked in zip(manoeuvres, given, strict=True):
         if asked.delta_v is None and found.cov is not None:
             delta_v = np.asarray(found.delta_v)
             if delta_v @ np.linalg.lstsq(np.asarray(found.cov), delta_v)[0] < 14.2:  # three sigmas
                 when = asked.epoch.iso(digits=0)
-                yield f"the records show no burn at {when} UTC beyond their noise"
+                yield Note(
+                    f"the records show no burn at {when} UTC beyond their noise",
+                    "insignificant_burn",
+                )

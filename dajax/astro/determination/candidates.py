@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from jaxtyping import Float
 
-from dajax._base.errors import InputError, NumericalError
+from dajax._base.errors import InputError, Note, NumericalError
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.evaluation import linearise
 from dajax.astro.determination.linearisation import Rows
@@ -27,7 +27,7 @@ _Outcome = Solution | NumericalError
 
 def candidates(
     orbit: OrbitProblem, method: Method, usable: Rows, gate: float
-) -> tuple[list[Solution], list[str]]:
+) -> tuple[list[Solution], list[Note]]:
     """The fitted orbits, of which there is at least one, and any note on where they came from."""
     attempt = partial(_attempt, orbit, method, usable, gate)
     held = orbit.priors.given[0]
@@ -51,7 +51,7 @@ def candidates(
                 return [meant], []
             if 2 * min(map(_misfit, outcomes)) < _misfit(guessed):
                 note = "the `guess` led to no good fit, so the records alone were used"
-                return _solved(found, outcomes), [note]
+                return _solved(found, outcomes), [Note(note, "guess_ignored")]
     if isinstance(guessed, NumericalError):
         raise guessed
     return [guessed], []

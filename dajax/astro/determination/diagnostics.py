@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from dajax._base.errors import NumericalError, Status
+from dajax._base.errors import Note, NumericalError, Status
 from dajax.astro.constants import FAR
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.outliers import runs
@@ -14,6 +14,7 @@ from dajax.astro.geometry.twobody import circular_rate, elements, norm
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.observables import Position, Velocity
 from dajax.astro.measurements.residuals import Residuals
+from dajax.astro.measurements.screening import check_visibility
 
 # An orbit is not observable if a sigma exceeds the first fraction of its size, and is only weakly
 # observable above the second.
@@ -57,13 +58,14 @@ def observability_error(
 
 def weak_orbit_notes(
     state: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"], arc: Arc
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Note an orbit that is observable, but only weakly."""
     fraction = _uncertainty(state, factor, arc)
     if fraction > _WEAK:
-        yield (
+        yield Note(
             f"the orbit is only weakly determined: {_extent(arc)} leave the distance or the "
-            f"velocity uncertain by {fraction:.0%}, and a prediction soon loses all meaning"
+            f"velocity uncertain by {fraction:.0%}, and a prediction soon loses all meaning",
+            "weak_orbit",
         )
 
 
@@ -95,6 +97,7 @@ def ambiguity_error(states: Sequence[np.ndarray]) -> NumericalError:
         f"The arc does not determine an orbit, as at least {len(states)} fit it about equally "
         f"well: {orbits}. {_MORE_DATA}, or choose one with a `guess`.",
         Status.UNOBSERVABLE,
+        code="ambiguous_orbit",
     )
 
 
@@ -105,10 +108,11 @@ def impact_error(arc: Arc, time: float, body: str = "Earth") -> NumericalError:
         f"{(arc.epochs[0] + time).iso(digits=0)} UTC. Check that they are of one object, and their "
         "units, frame and stations.",
         Status.OUT_OF_RANGE,
+        code="orbit_underground",
     )
 
 
-def orbit_notes(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]:
+def orbit_notes(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[Note]:
     """Note an orbit that escapes or decays, or that the forces do not suit."""
     if norm(state[:3]) > FAR and forces.moon:
         # The Moon's attraction makes the osculating conic meaningless.
@@ -117,11 +121,26 @@ def orbit_notes(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[str]
     perigee = orbit.perigee_height
     returns = orbit.eccentricity < 1 or state[:3] @ state[3:6] < 0
     if orbit.eccentricity >= 1:
-        yield f"the orbit is a hyperbola, with an eccentricity of {orbit.eccentricity:.4g}"
+        yield Note(
+            f"the orbit is a hyperbola, with an eccentricity of {orbit.eccentricity:.4g}",
+            "hyperbola",
+        )
     if returns and perigee < 0:
-        yield f"the orbit's perigee is {-perigee / 1e3:.0f} km below the Earth's surface"
+        yield Note(
+            f"the orbit's perigee is {-perigee / 1e3:.0f} km below the Earth's surface",
+            "perigee_underground",
+        )
     if returns and perigee < _DRAG_MATTERS_BELOW and not forces.drag:
-        yield "drag is left out, though it acts on an orbit this low; set `drag` to model it"
+        yield Note(
+            "drag is left out, though it acts on an orbit this low; set `drag` to model it",
+            "no_drag",
+        )
+
+
+def visibility_notes(arc: Arc, states: Float[np.ndarray, "rows n"], used: Rows) -> Iterator[Note]:
+    """Note the records taken while the orbit was below the horizon, or raise if many were."""
+    for text in check_visibility(arc, states[:, :3], used):
+        yield Note(text, "below_horizon")
 
 
 def list_records(arc: Arc, chosen: Rows) -> str:
@@ -144,10 +163,11 @@ def list_records(arc: Arc, chosen: Rows) -> str:
     return "; ".join(parts)
 
 
-def impossible_record_notes(arc: Arc, rows: Rows) -> Iterator[str]:
+def impossible_record_notes(arc: Arc, rows: Rows) -> Iterator[Note]:
     """Note the records that `impossible_rows` found."""
     if rows.any():
-        yield (
+        yield Note(
             f"left out {rows.sum()} of {len(rows)} records as impossible, being zeros or inside "
-            f"the Earth: {list_records(arc, rows)}"
+            f"the Earth: {list_records(arc, rows)}",
+            "impossible_records",
         )

@@ -1,13 +1,14 @@
 """`track_orbit`: a sequential filter over tracking records, and checks of the result."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from dajax._base.errors import NumericalError, Status, has_failed, raise_on_failure
+from dajax._base.errors import Note, NumericalError, Status, has_failed, raise_on_failure
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import (
     insignificant_burn_notes,
@@ -18,13 +19,15 @@ from dajax.astro.determination.detection import CandidateBurn, Profile, candidat
 from dajax.astro.determination.evaluation import observations_of
 from dajax.astro.determination.linearisation import Rows
 from dajax.astro.determination.problem import OrbitProblem
+from dajax.astro.determination.results import OrbitEstimate
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.surface import height
 from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.residuals import Residuals, sort_residuals
-from dajax.astro.measurements.screening import check_sightings, check_visibility, impossible_rows
+from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
-from dajax.filters import Filter, FilterResult, SmootherResult, run_filter
+from dajax.filters import HNEKF, Filter, FilterResult, SmootherResult, run_filter
 from dajax.filters import smooth as run_smoother
 
 # This many rejections in a row at the end are not chance.
@@ -35,13 +38,15 @@ _MOST_PASSES = 6
 _RECOVERED = 4.0
 # A burn's time is not Gaussian if its profile likelihood is this much wider than the filter says.
 _CURVED = 1.3
+# The first innovations show the error of the first guess, and not that of the filter.
+_SETTLING_STEPS = 6
 # The first words of every error that the filter itself causes.
 FILTER = "The filter"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class OrbitTrack:
-    """A filter's run that has passed its checks.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OrbitTrack(OrbitEstimate):
+    """A filter's run that has passed its checks. Print it for a summary.
 
     Attributes:
         result: The estimate after each of the problem's `T` rows. Its status is `INCONSISTENT` if
@@ -53,7 +58,8 @@ class OrbitTrack:
             every record from there on, and so has lost the object.
         nis: The normalised innovation squared of each used measurement, on average; near 1 if the
             filter's sigmas are honest.
-        notes: What a reader should know before trusting it.
+        notes: What a reader should know before trusting the orbit, starting with the problem's
+            assumptions. Each is a string with a `code`.
         orbit: The problem that `result` belongs to: the one given, with any burns that were found.
         manoeuvres: Its manoeuvres, on radial, transverse and normal axes. Those that were estimated
             have a `cov`.
@@ -61,19 +67,74 @@ class OrbitTrack:
     """
 
     result: FilterResult
-    rejected: Bool[np.ndarray, " T"] = dataclasses.field(repr=False)
+    rejected: Bool[np.ndarray, " T"]
     residuals: list[Residuals]
     last: int
     nis: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     orbit: OrbitProblem
     manoeuvres: tuple[Manoeuvre, ...]
     smoothed: SmootherResult | None
 
+    @property
+    def epoch(self) -> Epoch:
+        """The instant at which `mean` and `cov` hold, which is that of the row `last`."""
+        return self.orbit.epochs[self.last]
+
+    @property
+    def mean(self) -> Float[np.ndarray, " n"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The state at `epoch`, as `names` labels it."""
+        return np.asarray(self.result.mean)[self.last]
+
+    @property
+    def cov(self) -> Float[np.ndarray, "n n"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The covariance of `mean`."""
+        factor = np.asarray(self.result.chol)[self.last]
+        return factor @ factor.T
+
+    @property
+    def lost(self) -> bool:
+        """Whether the filter lost the object, so that nothing can be predicted after `epoch`."""
+        return self.last < len(self.rejected) - 1
+
+    @functools.cached_property
+    def stages(self) -> dict[str, list[Residuals]]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """The residuals of each "prediction" and each "update", and any "smoothed" ones.
+
+        The first six predictions are left out, as they show the error of the first guess.
+        """
+        orbit = self.orbit
+        settled = orbit.epochs[min(_SETTLING_STEPS, len(orbit.epochs)) - 1]
+        return {
+            "prediction": [one[one.epochs - settled > 0] for one in orbit.innovations(self.result)],
+            "update": self.residuals,
+            "smoothed": orbit.residuals(self.smoothed.mean) if self.smoothed else [],
+        }
+
+    def ephemeris(self) -> Ephemeris:
+        """Return the estimate at each record up to `epoch`, from the smoother if it was run.
+
+        Returns:
+            The GCRF states, with their covariances.
+        """
+        best = self.smoothed or self.result
+        return self.orbit.ephemeris(best.mean, best.cov)[: self.last + 1]
+
+    def _facts(self) -> str:
+        return f"{len(self.rejected)} steps, {self.rejected.sum()} rejected, nis={self.nis:.3g}"
+
+    def _check_reach(self, epochs: Epoch) -> None:
+        if self.lost and (epochs - self.epoch > 0).any():
+            raise NumericalError(
+                f"There is no state after {self.epoch.iso(digits=0)} UTC, where the filter lost "
+                "the object. Look for a manoeuvre near then, or raise `process_noise`.",
+                code="object_lost",
+            )
+
 
 def track_orbit(
     orbit: OrbitProblem,
-    filter: Filter,
+    filter: Filter | None = None,
     *,
     gate: float | None = None,
     detect: bool = True,
@@ -83,7 +144,7 @@ def track_orbit(
 
     Args:
         orbit: The problem.
-        filter: Any filter, such as `HNEKF()`.
+        filter: Any filter. By default it is `HNEKF()`, which tolerates a rough first guess.
         gate: The probability that a good record is kept. By default all are kept but the
             impossible: zeros, and positions inside the Earth.
         detect: Whether to look for burns that the problem lacks. Each that is found joins the
@@ -91,13 +152,14 @@ def track_orbit(
         smooth: Whether to run the smoother too.
 
     Returns:
-        The filter's result and the notes on it. The problem's own `notes` apply too.
+        The filter's estimates, with their residuals and their notes.
 
     Raises:
         NumericalError: If the orbit is not observable, or the filter fails, accepts no record or
             ends underground.
         InputError: If the object is below the horizon of a station that measured it.
     """
+    filter = HNEKF() if filter is None else filter
     arc = orbit.arc
     check_sightings(arc)
     notes = _check_first_guess(orbit)
@@ -119,10 +181,13 @@ def track_orbit(
         raise NumericalError(
             f"{FILTER} lost the orbit at {arc.epochs[row].iso(digits=0)} UTC ({status.name}).",
             status,
+            code="filter_failed",
         )
     used = ~gated & ~impossible
     if not used.any():
-        raise NumericalError(f"{FILTER} rejected every record.", Status.NOT_CONVERGED)
+        raise NumericalError(
+            f"{FILTER} rejected every record.", Status.NOT_CONVERGED, code="filter_failed"
+        )
 
     last = int(np.flatnonzero(used)[-1])
     lost = gated[last:].sum() >= _LOST
@@ -135,21 +200,29 @@ def track_orbit(
     )
     if misfit and nis > diagnostics.OVERCONFIDENT:
         raise NumericalError(
-            f"{FILTER} has diverged: even its updates leave {misfit}.", Status.NOT_CONVERGED
+            f"{FILTER} has diverged: even its updates leave {misfit}.",
+            Status.NOT_CONVERGED,
+            code="filter_failed",
         )
-    notes += check_visibility(arc, means[:, :3], used)
+    notes += diagnostics.visibility_notes(arc, means, used)
     notes += diagnostics.impossible_record_notes(arc, impossible)
     notes += _record_notes(arc, gated, last if lost else None, float(nis))
     if (restarted := np.asarray(result.restarted)).any():
         notes.append(
-            "the records left the orbit but agreed with each other, so the filter widened its "
-            f"covariance and followed them: {diagnostics.list_records(arc, restarted)}. Look for a "
-            "manoeuvre just before"
+            Note(
+                "the records left the orbit but agreed with each other, so the filter widened its "
+                f"covariance and followed them: {diagnostics.list_records(arc, restarted)}. Look "
+                "for a manoeuvre just before",
+                "filter_restarted",
+            )
         )
     if not (result.ok or lost or nis > diagnostics.OVERCONFIDENT):
         notes.append(
-            f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
-            "filter expects, so its sigmas are too small; raise `process_noise` or `sigma`"
+            Note(
+                f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
+                "filter expects, so its sigmas are too small; raise `process_noise` or `sigma`",
+                "large_innovations",
+            )
         )
     notes += diagnostics.orbit_notes(means[last], orbit.forces)
     residuals = sort_residuals(orbit.object, arc, differences, means, ~impossible)
@@ -162,9 +235,12 @@ def track_orbit(
         burn = _widened(manoeuvres[k], candidate.profile, orbit.epoch)
         manoeuvres = (*manoeuvres[:k], burn, *manoeuvres[k + 1 :])
         notes.append(
-            "an unannounced manoeuvre of {:.3g} +- {:.2g} m/s".format(*size_of(burn))
-            + f" was found at {burn.epoch.iso(digits=0)} UTC +- {burn.time_std:,.1f} s, and the "
-            "filter was run again with it as an impulse"
+            Note(
+                "an unannounced manoeuvre of {:.3g} +- {:.2g} m/s".format(*size_of(burn))
+                + f" was found at {burn.epoch.iso(digits=0)} UTC +- {burn.time_std:,.1f} s, and "
+                "the filter was run again with it as an impulse",
+                "burn_found",
+            )
         )
     smoothed = None
     if smooth:
@@ -175,11 +251,19 @@ def track_orbit(
             raise_on_failure(smoothed.status, "The smoother")
     last = last if lost else len(used) - 1
     return OrbitTrack(
-        result, ~used, residuals, last, float(nis), tuple(notes), orbit, manoeuvres, smoothed
+        result,
+        ~used,
+        residuals,
+        last,
+        float(nis),
+        (*orbit.notes, *notes),
+        orbit,
+        manoeuvres,
+        smoothed,
     )
 
 
-def _check_first_guess(orbit: OrbitProblem) -> list[str]:
+def _check_first_guess(orbit: OrbitProblem) -> list[Note]:
     """Raise an error if the search left no single orbit to start from, or return notes on it."""
     found = orbit.start.found
     if found is None or orbit.priors.given[0]:
@@ -249,30 +333,34 @@ def _widened(burn: Manoeuvre, profile: Profile, epoch: Epoch) -> Manoeuvre:
     return dataclasses.replace(burn, cov=(cov + cov.T) / 2, time_std=time_std)
 
 
-def _record_notes(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> Iterator[str]:
+def _record_notes(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> Iterator[Note]:
     """Note the rejected records, a lost object, and innovations that are too large."""
     if gated.any():
-        yield (
+        yield Note(
             f"the gate left out {gated.sum()} of {len(gated)} steps; the residuals include them: "
-            f"{diagnostics.list_records(arc, gated)}"
+            f"{diagnostics.list_records(arc, gated)}",
+            "outliers",
         )
     if lost_after is not None:
         before, since = arc.epochs[lost_after : lost_after + 2].iso(digits=0)
-        yield (
+        yield Note(
             f"every record since {since} UTC was rejected, {gated[lost_after:].sum()} in all, so "
             f"the filter has lost the object and its orbit holds only until {before} UTC. Look for "
-            "a manoeuvre near then, or raise `process_noise`"
+            "a manoeuvre near then, or raise `process_noise`",
+            "object_lost",
         )
     for kind, station, rows, _ in arc.series if lost_after is None and len(arc.series) > 1 else ():
         tail = rows[len(rows) - np.argmin(np.r_[gated[rows][::-1], False]) :]
         if len(tail) >= _LOST:
-            yield (
+            yield Note(
                 f"every record of {kind.name}{f' from {station}' if station else ''} since "
                 f"{arc.epochs[tail[0]].iso(digits=0)} UTC was rejected, {len(tail)} in all. Look "
-                "for a manoeuvre near then, or for a bias"
+                "for a manoeuvre near then, or for a bias",
+                "series_rejected",
             )
     if nis > diagnostics.OVERCONFIDENT:
-        yield (
+        yield Note(
             f"the prediction errors are {np.sqrt(nis):.2g} times what the filter expects, so its "
-            "sigmas are too small; raise `process_noise` or `sigma`, or try another filter"
+            "sigmas are too small; raise `process_noise` or `sigma`, or try another filter",
+            "large_innovations",
         )

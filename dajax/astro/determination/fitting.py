@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
-from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.errors import InputError, Note, NumericalError, Status
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import insignificant_burn_notes, manoeuvres_at
 from dajax.astro.determination.candidates import candidates
@@ -21,11 +21,14 @@ from dajax.astro.determination.evaluation import impact_in_arc, normalised_resid
 from dajax.astro.determination.linearisation import Prior
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.profile import stretch
+from dajax.astro.determination.results import OrbitEstimate
 from dajax.astro.determination.solving import Solution
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.measurements.arc import Arc
+from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.residuals import Residuals
-from dajax.astro.measurements.screening import check_sightings, check_visibility, impossible_rows
+from dajax.astro.measurements.screening import check_sightings, impossible_rows
+from dajax.astro.time.epoch import Epoch
 from dajax.batch import GaussNewton, Method
 
 DEFAULT_GATE = 0.999999
@@ -34,33 +37,55 @@ DEFAULT_GATE = 0.999999
 _DISTINCT = 5.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class OrbitFit:
-    """An orbit that has passed its checks.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class OrbitFit(OrbitEstimate):
+    """A fitted orbit that has passed its checks. Print it for a summary.
 
     Attributes:
-        mean: The state at the problem's `epoch`, `[n]`, as its `names` label it.
+        mean: The state at `epoch`, `[n]`, as `names` labels it.
         cov: Its covariance, `[n, n]`. It is not rescaled by the residuals.
         rejected: `[T]`: the rows of the problem's observations that were left out.
-        residuals: Those of the records that were used, by kind and station.
-        outliers: Those of the records that were left out.
+        residuals: The residuals of the records that were used, by kind and station.
+        outliers: The residuals of the records that were left out.
         chi_square: The mean square of the used residuals over their variances; near 1 if the
             sigmas and the model are right.
         iterations: The steps tried, in all the fits that led to this orbit.
-        notes: What a reader should know before trusting it.
+        notes: What a reader should know before trusting the orbit, starting with the problem's
+            assumptions. Each is a string with a `code`.
         manoeuvres: The problem's, on radial, transverse and normal axes. Those that were estimated
             have a `cov`.
+        orbit: The problem that was fitted.
     """
 
     mean: Float[np.ndarray, " n"]
-    cov: Float[np.ndarray, "n n"] = dataclasses.field(repr=False)
-    rejected: Bool[np.ndarray, " T"] = dataclasses.field(repr=False)
+    cov: Float[np.ndarray, "n n"]
+    rejected: Bool[np.ndarray, " T"]
     residuals: list[Residuals]
     outliers: list[Residuals]
     chi_square: float
     iterations: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     manoeuvres: tuple[Manoeuvre, ...] = ()
+    orbit: OrbitProblem = dataclasses.field(kw_only=True)
+
+    @property
+    def epoch(self) -> Epoch:
+        """The instant at which `mean` and `cov` hold, which is that of the first record."""
+        return self.orbit.epoch
+
+    @property
+    def stages(self) -> dict[str, list[Residuals]]:
+        """The residuals of the records in the "fit", and of those that were "rejected"."""
+        return {"fit": self.residuals, "rejected": self.outliers}
+
+    def ephemeris(self) -> Ephemeris:
+        return self.predict(self.orbit.epochs)
+
+    def _facts(self) -> str:
+        return (
+            f"{len(self.rejected)} records, {self.rejected.sum()} rejected, "
+            f"{self.iterations} iterations, chi_square={self.chi_square:.3g}"
+        )
 
 
 def fit_orbit(
@@ -78,7 +103,7 @@ def fit_orbit(
             impossible: zeros, and positions inside the Earth.
 
     Returns:
-        The estimate, its residuals and the notes on it. The problem's own `notes` apply too.
+        The estimate, with its residuals and its notes.
 
     Raises:
         NumericalError: If no orbit fits the records, or many do, or the one that does passes
@@ -98,7 +123,7 @@ def fit_orbit(
     used = best.used
 
     notes += diagnostics.weak_orbit_notes(linear.mean, best.scatter * factor, arc)
-    notes += check_visibility(arc, linear.path.means[:, :3], used)
+    notes += diagnostics.visibility_notes(arc, linear.path.means, used)
     notes += diagnostics.impossible_record_notes(arc, impossible)
     notes += _record_notes(orbit, best)
     notes += _parameter_notes(orbit, best)
@@ -114,8 +139,9 @@ def fit_orbit(
         residuals_of(orbit, linear, rejected),
         best.chi_square,
         best.iterations,
-        tuple(notes),
+        (*orbit.notes, *notes),
         manoeuvres,
+        orbit=orbit,
     )
 
 
@@ -173,59 +199,72 @@ def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
             "made no other `manoeuvres`, and their units and stations; or give a `guess`."
             + "".join(f" Also, {note}." for note in _drift_notes(orbit.arc, solution)),
             Status.NOT_CONVERGED,
+            code="no_fit",
         )
 
 
-def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
     arc = orbit.arc
     rejected = solution.editing.rejected
     count = len(solution.used)
     if rejected.any():
-        yield (
+        yield Note(
             f"left out {rejected.sum()} of {count} records as outliers: "
-            f"{diagnostics.list_records(arc, rejected)}. Set `gate` to 1 to keep them"
+            f"{diagnostics.list_records(arc, rejected)}. Set `gate` to 1 to keep them",
+            "outliers",
         )
     for row, which, result in ((0, "first", "state there"), (-1, "last", "prediction")):
         if rejected[row]:
-            yield (
+            yield Note(
                 f"the {which} record is among those left out; if the object manoeuvred near then, "
-                f"the {result} is wrong"
+                f"the {result} is wrong",
+                "end_rejected",
             )
     yield from _drift_notes(arc, solution)
     measured = int(solution.linear.measured[solution.used].sum())
     if measured <= 6:
-        yield "there are no more measurements than unknowns, so an error in one would not show"
+        yield Note(
+            "there are no more measurements than unknowns, so an error in one would not show",
+            "no_redundancy",
+        )
     elif solution.chi_square > min(
         diagnostics.OVERCONFIDENT, max(chdtri(measured, 1e-6) / measured, 2)
     ):
-        yield (
+        yield Note(
             f"the residuals are {np.sqrt(solution.chi_square):.3g} times `sigma`, so the state's "
             "sigmas are too small; model more forces or biases, or raise `sigma` if the residuals "
-            "look like noise"
+            "look like noise",
+            "large_residuals",
         )
 
 
-def _drift_notes(arc: Arc, solution: Solution) -> Iterator[str]:
+def _drift_notes(arc: Arc, solution: Solution) -> Iterator[Note]:
     if (rows := np.flatnonzero(solution.editing.drifting)).size:
         first, last = arc.epochs[rows[[0, -1]]].iso(digits=0)
-        yield (
+        yield Note(
             f"the records from {first} to {last} UTC drift away from the orbit that fits the "
-            "others, as after a manoeuvre or under a force that is not modelled; they were kept"
+            "others, as after a manoeuvre or under a force that is not modelled; they were kept",
+            "drifting_records",
         )
 
 
-def _parameter_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[str]:
+def _parameter_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
     priors = solution.priors
     std = np.linalg.norm(solution.factor, axis=1)
     names = np.array(orbit.names)
     mean = solution.linear.mean
     if priors.given[0]:
-        yield "the first guess counts as a prior on position and velocity, as `prior_std` asks"
+        yield Note(
+            "the first guess counts as a prior on position and velocity, as `prior_std` asks",
+            "guess_is_prior",
+        )
     if priors.assumed.any():
-        yield (
+        yield Note(
             f"the data hardly determine {', '.join(names[priors.assumed])}, so a prior of the "
-            "typical size holds each; `prior_std` sets another"
+            "typical size holds each; `prior_std` sets another",
+            "parameters_held",
         )
     for parameter in orbit.parameters.estimated:
         place = orbit.parameters.places[parameter.name]
-        yield from parameter.check_estimate(mean[place], std[place])
+        for text in parameter.check_estimate(mean[place], std[place]):
+            yield Note(text, getattr(text, "code", "implausible_parameter"))

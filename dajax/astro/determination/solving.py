@@ -93,6 +93,7 @@ def solve(
     raise NumericalError(
         "The fit could not settle which records are outliers. Check `sigma`, or turn `gate` off.",
         Status.NOT_CONVERGED,
+        code="outliers_unsettled",
     )
 
 

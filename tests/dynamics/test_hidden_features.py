@@ -21,12 +21,14 @@ def integral(function, start, order, **settings):
 @pytest.mark.parametrize(
     "ramp",
     [
-        lambda u: jax.nn.softplus(1e11 * u) / 1e11,
-        pytest.param(lambda u: (u + jnp.sqrt(u**2 + 1e-22)) / 2, marks=slow),
+        lambda u, k: jax.nn.softplus(k * u) / k,
+        pytest.param(lambda u, k: (u + jnp.sqrt(u**2 + k**-2)) / 2, marks=slow),
     ],
 )
-def test_a_sharply_rounded_kink_has_its_second_derivative(ramp):
-    assert_allclose(integral(ramp, -0.3, 2).tensor(2)[1, 0, 0], 1, rtol=1e-4)
+def test_a_sharply_rounded_kink_has_its_second_derivative_or_fails(ramp):
+    assert_allclose(integral(lambda u: ramp(u, 1e11), -0.3, 2).tensor(2)[1, 0, 0], 1, rtol=1e-4)
+    with pytest.raises(dj.NumericalError, match="too steep"):
+        integral(lambda u: ramp(u, 1e30), -0.3, 2)
 
 
 @pytest.mark.parametrize(

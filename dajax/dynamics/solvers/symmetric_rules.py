@@ -35,7 +35,7 @@ def _rows(y: Series, start: int, stop: int | None) -> Series:
 
 
 @dataclasses.dataclass
-class _Rule:
+class _SymmetricRule:
     """A rule that crosses one step from `y`. Column k takes `substeps(k)` substeps."""
 
     field: Field
@@ -53,7 +53,7 @@ class _Rule:
 
 
 @dataclasses.dataclass
-class Gragg(_Rule):
+class Gragg(_SymmetricRule):
     """The explicit midpoint rule, smoothed so that it sees the field at both ends of the step."""
 
     def substeps(self, k: Count | int) -> Count | int:
@@ -83,7 +83,7 @@ class Gragg(_Rule):
 
 
 @dataclasses.dataclass
-class Stormer(_Rule):
+class Stormer(_SymmetricRule):
     """Velocity Verlet, for a state of `positions`, as many velocities, and then constants."""
 
     positions: int

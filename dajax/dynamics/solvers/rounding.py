@@ -148,7 +148,7 @@ class _Paths(float):
 
 def _as_change(x: Array, error: Array) -> Array:
     """An error as a tangent, with uneven weights so that entries do not cancel by symmetry."""
-    return (np.random.default_rng(0).uniform(1.0, 2.0, error.shape) * error).astype(x.dtype)
+    return (error * np.random.default_rng(0).uniform(1.0, 2.0, error.shape)).astype(x.dtype)
 
 
 def _is_number(x: Any) -> bool:

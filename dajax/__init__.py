@@ -1,6 +1,6 @@
 """Nonlinear estimation in JAX: Taylor maps of flows, high-order filters and variational fits."""
 
-from dajax._base.errors import DajaxError, InputError, NumericalError, PrecisionError, Status
+from dajax._base.errors import DajaxError, InputError, Note, NumericalError, PrecisionError, Status
 from dajax._base.settings import setup
 from dajax.batch import (
     FitResult,
@@ -91,6 +91,7 @@ __all__ = [
     "Measurement",
     "Model",
     "Moments",
+    "Note",
     "NumericalError",
     "Observations",
     "OutlierGate",

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.r
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *MANUAL], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(dj, "setup", functools.partial(dj.setup, cache=False))
     blocks, namespace = BLOCK.findall(page.read_text()), {"__name__": "example"}

@@ -11,9 +11,10 @@ import tarfile
 import griffe
 import pytest
 
-from dajax.cli.config.schema import read_table, validate
+from dajax.cli.config.schema import read_table
 from dajax.cli.kinds import run_job
 from dajax.cli.studies import study
+from dajax.io.schema import validate
 from tests.test_docs import BLOCK, ROOT
 
 pytestmark = pytest.mark.contract
@@ -130,7 +131,7 @@ def test_the_configs_run(release, kind, tmp_path):
             continue
         table["out"] = out = tmp_path / path.stem
         if kind == "study":
-            study.prepare(validate(study.Settings, table, path))
+            study.prepare(validate(study.StudySettings, table, path))
             table["estimators"] = table["estimators"][:1]
         run_job(table | {key: 2 for key in ("runs", "steps") if key in table}, path)
         assert (out / "summary.json").exists()

@@ -14,8 +14,9 @@ import numpy as np
 
 import dajax as dj
 from dajax._base.errors import has_failed
-from dajax.cli.config.schema import read_table, validate
+from dajax.cli.config.schema import read_table
 from dajax.cli.studies import study
+from dajax.io.schema import validate
 from validation import reference
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -58,9 +59,9 @@ def run_all(configs: Iterable[str], share: float, workers: int) -> dict[Job, Out
         return {job: outcome for result in results for job, outcome in result.items()}
 
 
-def _settings(config: str) -> study.Settings:
+def _settings(config: str) -> study.StudySettings:
     path = CONFIGS / f"{config}.toml"
-    return validate(study.Settings, read_table(path) | {"out": "unused"}, path)
+    return validate(study.StudySettings, read_table(path) | {"out": "unused"}, path)
 
 
 def _run_group(jobs: Sequence[Job], share: float) -> dict[Job, Outcome]:

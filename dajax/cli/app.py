@@ -13,7 +13,7 @@ import jax
 import typer
 from typer import Argument, Option
 
-from dajax._base.errors import DajaxError, NumericalError
+from dajax._base.errors import DajaxError, Note, NumericalError
 from dajax._base.programs.disk_cache import keep_compiled_programs
 from dajax.cli.config.schema import override, parse_assignments, read_table
 from dajax.cli.orbits.inspection import inspect_file
@@ -185,6 +185,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         app(arguments, prog_name="dajax")
     except DajaxError as error:
-        # Advice on `throw` is for callers in Python.
-        warn(str(error).partition(" Pass throw=False")[0], "error", "bold red")
+        for note in getattr(error, "__notes__", ()):
+            if isinstance(note, Note):
+                warn(note)
+        warn(error.cause, "error", "bold red")
         sys.exit(1 if isinstance(error, NumericalError) else 2)

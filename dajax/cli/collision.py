@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from dajax import astro, io, plot
-from dajax._base.errors import DajaxError, InputError, NumericalError
-from dajax.cli.config.schema import Config, ConfigPath, OneOrMore, Positive
+from dajax._base.errors import DajaxError, InputError, Note, NumericalError
+from dajax.cli.config.schema import Config
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table, warn
+from dajax.io.schema import ConfigPath, OneOrMore, Positive
+from dajax.io.source import notes_on
 
 Entry = dict[str, Any]
 
@@ -54,11 +56,11 @@ def run(settings: CollisionSettings, output: Output) -> dict[str, Any]:
             _assess(settings, path, entry, output, figure)
         except DajaxError as error:
             errors.append(error)
-            cause = str(error).partition(" Pass throw=False")[0]
+            cause = error.cause
             entry["error"] = cause if str(path) in cause else f"{path}: {cause}"
-        for note in entry["notes"]:
-            notes.append(f"{path.name}: {note}")
-            warn(notes[-1])
+        for note in notes_on(path, entry["notes"]):
+            notes.append(note)
+            warn(note)
         if "error" in entry:
             warn(entry["error"], "error", "bold red")
         entries.append(entry)
@@ -67,7 +69,7 @@ def run(settings: CollisionSettings, output: Output) -> dict[str, Any]:
         numerical = all(isinstance(error, NumericalError) for error in errors)
         text = f"{len(errors)} of {len(entries)} files failed, as said above"
         output.failure = NumericalError(text) if numerical else InputError(text)
-    return {"conjunctions": entries, "notes": notes}
+    return {"conjunctions": entries, "notes": notes, "note_codes": [x.code for x in notes]}
 
 
 def _assess(
@@ -111,7 +113,7 @@ def _assess(
             "probability_2d": float(burn.risk.probability_2d),
         }
         new = [note for note in burn.risk.notes if burn.magnitude and note not in conjunction.notes]
-        entry["notes"] += [f"after the burn, {note}" for note in new]
+        entry["notes"] += [Note(f"after the burn, {note}", "after_burn") for note in new]
 
 
 def _figure(conjunction: astro.Conjunction, risk: astro.CollisionRisk) -> Figure:

@@ -8,7 +8,7 @@ import pydantic
 
 import dajax
 from dajax._base.errors import InputError
-from dajax.cli.config.schema import choose, fold_key
+from dajax.io.schema import choose, fold_key
 from dajax.io.source import quoted
 
 FILTERS = {
@@ -24,7 +24,7 @@ FILTERS = {
 METHODS = {"variational": "Variational", "gauss-newton": "GaussNewton"}
 
 
-class Estimator(pydantic.BaseModel):
+class EstimatorChoice(pydantic.BaseModel):
     """Any filter or batch method. Its options are the plain arguments of its Python class."""
 
     classes: ClassVar[dict[str, str]] = FILTERS | METHODS
@@ -72,20 +72,16 @@ class Estimator(pydantic.BaseModel):
         return constructor(**self.options, **{k: v for k, v in context.items() if k in takes})
 
 
-class FilterChoice(Estimator):
+class FilterChoice(EstimatorChoice):
     """An estimator that must be a filter."""
 
     classes = FILTERS
 
 
-class MethodChoice(Estimator):
+class MethodChoice(EstimatorChoice):
     """An estimator that must be a batch method."""
 
     classes = METHODS
-
-
-Filter = FilterChoice
-Method = MethodChoice
 
 
 def _defaults(class_name: str) -> dict[str, Any]:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from dajax._base.errors import InputError
 from dajax.cli import collision
-from dajax.cli.config.schema import Config, choose, fold_key, override, validate
+from dajax.cli.config.schema import Config, override
 from dajax.cli.orbits import fit, track
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import say
 from dajax.cli.studies import propagation, sample_size, study, tuning
+from dajax.io.schema import choose, fold_key, validate
 
 
 class Job(NamedTuple):
@@ -40,12 +41,12 @@ _SAMPLE_SIZE = _fixed_files("statistics.csv", "sample-size.png", "costate.png")
 _ORBIT = _fixed_files("orbit.oem", "orbit.csv", "residuals.csv", "residuals.png")
 
 KINDS = {
-    "study": Job(study.Settings, study.run, _STUDY),
+    "study": Job(study.StudySettings, study.run, _STUDY),
     "propagation": Job(propagation.PropagationSettings, propagation.run, _PROPAGATION),
     "tuning": Job(tuning.TuningSettings, tuning.run, _TUNING),
     "sample-size": Job(sample_size.SampleSizeSettings, sample_size.run, _SAMPLE_SIZE),
-    "track": Job(track.Settings, track.run, _ORBIT),
-    "fit": Job(fit.Settings, fit.run, _ORBIT),
+    "track": Job(track.TrackSettings, track.run, _ORBIT),
+    "fit": Job(fit.FitSettings, fit.run, _ORBIT),
     "collision": Job(collision.CollisionSettings, collision.run, collision.figures),
 }
 

@@ -7,10 +7,11 @@ Those examples refract elevations by ITU-R P.834, and their published biases hol
 
 import math
 
-from dajax.astro import Tracking
+from dajax.astro.measurements.names import UNNAMED
+from dajax.astro.measurements.records import Tracking
 from dajax.io.ccsds.syntax import dated_words
 from dajax.io.collector import Collector
-from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch, Manoeuvre
+from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.measurements.jumps import on_jumps
+from dajax.astro.measurements.records import Ephemeris
+from dajax.astro.time.epoch import Epoch
 from dajax.astro.time.gregorian import day_number
 from dajax.astro.time.scales import time_scale
 from dajax.io.contents import Contents, Unmodelled

@@ -1,19 +1,18 @@
 """The result of reading a file of tracking data or ephemerides, and its summary."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dajax.astro import Ephemeris, Epoch, Manoeuvre, Tracking
-from dajax.astro.forces.manoeuvres import describe
-from dajax.astro.measurements.records import COMPONENTS
+from dajax._base.errors import Note
+from dajax.astro.forces.manoeuvres import Manoeuvre, describe
+from dajax.astro.measurements.records import Ephemeris, Tracking
 from dajax.astro.measurements.troposphere import refraction_notes
+from dajax.astro.time.epoch import Epoch
 from dajax.io.file_format import DataKind
-
-# The name of an object or a station that neither the file nor the user names.
-UNNAMED = "unnamed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +23,13 @@ class Unmodelled:
         object: The name of the satellite.
         epochs: The time of each record, `[records]`.
         what: What they are, or why they are left out.
+        are_manoeuvres: Whether they are burns, which an orbit through their times cannot ignore.
     """
 
     object: str
     epochs: Epoch
     what: str
+    are_manoeuvres: bool = False
 
     def __len__(self) -> int:
         return len(self.epochs)
@@ -60,13 +61,21 @@ class Contents:
     series: tuple[Ephemeris | Tracking, ...] = field(repr=False)
     unmodelled: tuple[Unmodelled, ...] = field(repr=False)
     aliases: dict[str, str] = field(repr=False)
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     manoeuvres: dict[str, tuple[Manoeuvre, ...]] = field(default_factory=dict, repr=False)
 
     @property
     def objects(self) -> list[str]:
         """The names of the objects in the file, sorted."""
         return sorted({part.object for part in (*self.series, *self.unmodelled)})
+
+
+def count_unmodelled(parts: Iterable[Unmodelled]) -> dict[str, int]:
+    """Count the records that dajax cannot use, by what they are."""
+    counts: Counter[str] = Counter()
+    for part in parts:
+        counts[part.what] += len(part)
+    return dict(counts)
 
 
 def _describe(contents: Contents) -> dict[str, Any]:
@@ -78,12 +87,8 @@ def _describe(contents: Contents) -> dict[str, Any]:
     latest_first = [*reversed(contents.series), *contents.unmodelled]
     last = max(latest_first, key=lambda part: part.epochs[-1] - origin)
     usable: Counter[str] = Counter()
-    unmodelled: Counter[str] = Counter()
-    for part in parts:
-        if isinstance(part, Unmodelled):
-            unmodelled[part.what] += len(part)
-        else:
-            usable[part.kind if isinstance(part, Tracking) else "position"] += len(part)
+    for part in contents.series:
+        usable[part.kind if isinstance(part, Tracking) else "position"] += len(part)
     return {
         "version": contents.version,
         "time_scale": contents.time_scale,
@@ -94,7 +99,7 @@ def _describe(contents: Contents) -> dict[str, Any]:
         "records": contents.records,
         "epochs": len(np.unique(Epoch.concatenate([part.epochs for part in parts]) - origin)),
         "usable": dict(usable),
-        "unmodelled": dict(unmodelled),
+        "unmodelled": count_unmodelled(contents.unmodelled),
         "manoeuvres": [describe(one) for burns in contents.manoeuvres.values() for one in burns],
         "first": _record(first, 0, contents.time_scale),
         "last": _record(last, -1, contents.time_scale),
@@ -114,7 +119,7 @@ def _record(part: Ephemeris | Tracking | Unmodelled, row: int, scale: str) -> di
         return record
     unit = {"range": "m", "range_rate": "m_s"}.get(part.kind, "deg")
     values = _as_written(np.degrees(part.values[row]) if unit == "deg" else part.values[row])
-    names = (f"{name}_{unit}" for name in COMPONENTS[part.kind])
+    names = (f"{name}_{unit}" for name in part.observable.components)
     return record | {"station": part.station, **dict(zip(names, values, strict=True))}
 
 

@@ -3,8 +3,9 @@
 import logging
 from os import PathLike
 
+from dajax.astro.first_guess.element_sets import ElementSet, usable_sets
 from dajax.io.file_format import Hints
-from dajax.io.mean_elements import ELEMENT_SETS, ElementSet, usable_sets
+from dajax.io.mean_elements import ELEMENT_SETS
 from dajax.io.reading import read_as
 
 

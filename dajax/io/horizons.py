@@ -9,8 +9,8 @@ import math
 import re
 from collections.abc import Iterator
 
-from dajax.astro import Ephemeris
 from dajax.astro.constants import ASTRONOMICAL_UNIT, DAY
+from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.time.gregorian import JD_OF_MJD_ZERO, MONTHS
 from dajax.io.collector import Collector, Stamp, to_day
 from dajax.io.contents import RECORDS, Contents

@@ -4,13 +4,12 @@ from os import PathLike
 from typing import Any
 
 from dajax._base.errors import InputError
-from dajax.astro import Conjunction, Epoch, GravityField, Station
-from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM
+from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM, GravityField
 from dajax.astro.measurements.records import Refraction
+from dajax.astro.measurements.stations import Station
 from dajax.astro.time import scales
 from dajax.astro.time.arguments import as_switch
-from dajax.astro.time.epoch import as_instant
-from dajax.io.ccsds import cdm
+from dajax.astro.time.epoch import Epoch, as_instant
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import DataKind, Hints
 from dajax.io.geodesy import icgem, sinex
@@ -52,20 +51,6 @@ def read(
     scale = scales.time_scale(time_scale) if time_scale else None
     hints = Hints(object, station, scale, frame, round_trip, refraction)
     return read_as(path, hints, RECORDS)
-
-
-def read_cdm(path: str | PathLike[str], *, radius: float | None = None) -> Conjunction:
-    """Read a Conjunction Data Message (CDM), in keyword-value notation or XML.
-
-    Args:
-        path: The file, which may be compressed. It holds one message.
-        radius: The hard-body radius of the two objects together, m. It overrides the file's.
-
-    Returns:
-        The conjunction, in the GCRF, with `notes` on what was assumed or repaired. A file that is
-        cut off or ambiguous, or gives no radius, raises an `InputError` that names the cause.
-    """
-    return read_as(path, Hints(), cdm.CONJUNCTION).to_conjunction(radius)
 
 
 def read_gravity(

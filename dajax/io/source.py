@@ -9,16 +9,17 @@ import math
 import re
 import unicodedata
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import charset_normalizer
 import ncompress
 from charset_normalizer.utils import any_specified_encoding
 
-from dajax._base.errors import InputError
+from dajax._base.errors import InputError, Note
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
@@ -27,7 +28,6 @@ MAX_LINE_LENGTH = 10_000
 HEAD_LENGTH = 100_000
 
 _MOST_NOTES = 50
-_MOST_LISTED = 150
 _ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252")
 # A terminal would obey these characters: control codes, and the marks that reorder text.
 _CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -93,14 +93,17 @@ class Source:
         self._notes[text] = count + records, min(first, line.number)
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        """The notes so far, each with its count of records."""
-        notes = [
-            f"{text} ({count} record{'s' * (count > 1)}, from line {first})" if count else text
-            for text, (count, first) in self._notes.items()
-        ]
+    def notes(self) -> tuple[Note, ...]:
+        """The notes so far. One about records gives their count and the line of the first."""
+        notes = []
+        for text, (count, first) in self._notes.items():
+            if count:
+                where = f"{count} record{'s' * (count > 1)}, from line {first}"
+                notes.append(Note(f"{text} ({where})", "file_records"))
+            else:
+                notes.append(text if isinstance(text, Note) else Note(text, "file"))
         if len(notes) > _MOST_NOTES:
-            notes[_MOST_NOTES:] = [f"and {len(notes) - _MOST_NOTES} more notes"]
+            notes[_MOST_NOTES:] = [Note(f"and {len(notes) - _MOST_NOTES} more notes", "file")]
         return tuple(notes)
 
     def lines(self, start: int = 1) -> Iterator[Line]:
@@ -160,6 +163,11 @@ def load(path: str | PathLike[str], limit: int = MAX_BYTES) -> Source:
     return source
 
 
+def notes_on(path: Path, notes: Iterable[str]) -> list[Note]:
+    """Put a file's name before each note on it. The notes keep their codes."""
+    return [Note(f"{path.name}: {note}", getattr(note, "code", "file")) for note in notes]
+
+
 def to_number(word: str) -> float:
     """Convert a word to a number, or to NaN. Fortran's D exponent is understood."""
     try:
@@ -189,11 +197,6 @@ def without_controls(text: str) -> str:
 def quoted(text: str) -> str:
     """Quote text from a file for a message, shortened and with control characters escaped."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listing(names: Sequence[str]) -> str:
-    """Join names with commas for a message, and cut a very long list short."""
-    return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
 
 
 def _decode(data: bytes, source: Source) -> str:

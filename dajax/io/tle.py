@@ -6,17 +6,11 @@ import re
 from sgp4.api import WGS72, Satrec
 from sgp4.io import compute_checksum
 
-from dajax.astro import Epoch
+from dajax.astro.first_guess.element_sets import ElementSet, UnusableSet
+from dajax.astro.time.epoch import Epoch
 from dajax.astro.time.gregorian import JD_OF_MJD_ZERO
 from dajax.io.file_format import FileFormat, Hints
-from dajax.io.mean_elements import (
-    ELEMENT_SETS,
-    ElementSet,
-    UnusableSet,
-    check_theory,
-    make_set,
-    utc_epoch,
-)
+from dajax.io.mean_elements import ELEMENT_SETS, check_theory, make_set, utc_epoch
 from dajax.io.source import Line, Source, quoted
 
 # An exponent of two digits takes the column of the sign.

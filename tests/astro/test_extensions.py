@@ -11,8 +11,6 @@ from scipy.integrate import solve_ivp
 import dajax as dj
 from dajax import astro, plot
 from dajax.astro.constants import EARTH_GM
-from dajax.cli.orbits import fit as fit_command
-from dajax.cli.orbits.report import report_state
 
 EPOCH = astro.Epoch.parse("2020-06-24T00:00:00")
 TIMES = 300.0 * np.arange(32)
@@ -108,8 +106,7 @@ def test_a_fit_finds_a_users_force_and_bias_and_reports_them():
     state, _ = orbit.predict(fit.mean, EPOCH + 12000.0, fit.cov)
     expected = integrate(times=np.array([12000.0]), leak=LEAK)
     np.testing.assert_allclose(state.positions, expected[:, :3], atol=5.0)
-    settings = fit_command.Settings.model_construct()
-    entry = report_state(settings, state, orbit, fit.mean, fit.cov)["parameters"]["leak"]
+    entry = fit.parameters["leak"]
     assert (entry["value"], entry["unit"]) == (fit.mean[6], "m/s2")
 
 
@@ -260,3 +257,28 @@ def test_propagate_passes_through_a_burn_and_adds_its_uncertainty():
     after = integrate(times=[600.0])[0] + [0, 0, 0, 1, 2, 3]
     np.testing.assert_allclose(found.states[1:], integrate(after, [3000.0], t0=600.0), atol=1e-3)
     np.testing.assert_allclose(found.covariances[0, 3:, 3:], 0.01 * np.eye(3), atol=1e-9)
+
+
+@contract
+def test_a_changed_force_changes_a_probability_of_collision():
+    """A push along the track for 600 s moves the primary about 0.5 a t^2 = 5 m off the other."""
+    leak = Leak(gain=0.0)
+    point_mass = astro.Forces(degree=0, sun=False, moon=False, radiation=False)
+    states = [[7000e3, 0, 0, 0, 7546.0, 0], [7000e3, 0, 0, 0, 0, 7546.0]]
+    starts = [
+        astro.propagate(
+            astro.Ephemeris("x", EPOCH + TIMES[:1], [x[:3]], [x[3:]]), EPOCH - 600.0, point_mass
+        )
+        for x in states
+    ]
+    pair = [dj.Gaussian(x.states[0], std=3 * [0.5] + 3 * [1e-5]) for x in starts]
+    forces = (dataclasses.replace(point_mass, extra=[leak]), point_mass)
+
+    def probability():
+        args = ({"leak": LEAK}, None)
+        both = astro.Conjunction(*pair, 1.0, tca=EPOCH, lead=600.0, forces=forces, args=args)
+        return float(astro.collision_probability(both).probability)
+
+    assert probability() > 0.3
+    leak.gain = 1.0
+    assert probability() < 1e-3

@@ -6,6 +6,7 @@ import pytest
 from dajax._base.errors import InputError
 from dajax.cli.config import schema as config
 from dajax.cli.orbits import track
+from dajax.io.schema import validate
 
 CONFIG = """\
 format_version = 1
@@ -47,7 +48,7 @@ SAVED = {
 def settings(path, content):
     path.write_bytes(content)
     table = config.override(config.read_table(path), {"kind": "track", "out": "out"})
-    return config.validate(track.Settings, table, path)
+    return validate(track.TrackSettings, table, path)
 
 
 def test_values_and_paths_beside_the_config(tmp_path):
@@ -125,12 +126,12 @@ def test_no_value_of_any_key_gives_a_traceback():
     values = [None, True, -1, 0, 1e400, 10**400, "", "x", "a=b", "a=1,2", "1,2,3", "~nobody/x"]
     values += [[], [[]], [1, [2]], ["x"], {}, {"cr": {"a": {}}}, {"name": 1}, {"file": 1}]
     table = {"kind": "track", "out": "out", "files": "pass.csv"}
-    keys = [*track.Settings.model_fields, "filter.order", "sigma.range", "guess.epoch"]
+    keys = [*track.TrackSettings.model_fields, "filter.order", "sigma.range", "guess.epoch"]
     refused = 0
     for key in keys:
         for value in values:
             refused += 1
             with contextlib.suppress(InputError):
-                config.validate(track.Settings, config.override(table, {key: value}))
+                validate(track.TrackSettings, config.override(table, {key: value}))
                 refused -= 1
     assert refused > len(keys) * len(values) / 2

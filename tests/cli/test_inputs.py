@@ -61,7 +61,7 @@ def job(tmp_path):
 
 def scenario(job, changes):
     table = schema.override(schema.read_table(job), {"out": "out", **changes})
-    return build_scenario(schema.validate(study.Settings, table, job), 0)
+    return build_scenario(schema.validate(study.StudySettings, table, job), 0)
 
 
 def test_the_model_follows_an_input_through_an_event(job):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dajax import io
+from dajax import astro, io
 from dajax.astro import Epoch
 from dajax.astro.geometry.states import concatenate
 from tests.astro import simulated
@@ -32,7 +32,8 @@ def test_a_filter_that_fails_names_the_date_and_the_flags_to_try(command):
     far = "guess=2024-03-01T00:00:00,5.3e6,1.1e6,5.6e6,-4300,-3300,4700"
     result = command("run", CONFIGS / "radar-track.toml", "--set", "filter=haekf", "--set", far)
     assert result.status == 1
-    assert "HAEKF-2 lost the orbit at 2024-03-01" in result.err and "--guess" in result.err
+    assert "lost the orbit at 2024-03-01" in result.err
+    assert "--guess" in result.err and "--filter than HAEKF-2" in result.err
 
 
 def test_fit_finds_the_simulated_orbit_and_writes_it(command, summary):
@@ -56,6 +57,52 @@ def test_fit_finds_the_simulated_orbit_and_writes_it(command, summary):
     failed = command("run", "job.toml", "--out", "out", "--set", "method.max_iterations=1")
     assert failed.status == 1
     assert json.loads(Path("out/summary.json").read_text()) == result
+
+
+@pytest.mark.parametrize("kind", ["fit", pytest.param("track", marks=pytest.mark.contract)])
+def test_a_few_python_calls_give_the_commands_numbers(summary, kind):
+    sites = ["North=64,-147,200", "East=36,138,900", "West=40,-4,700"]
+    flags = [
+        "--forces",
+        "j2",
+        "--hours",
+        "3",
+        "--sigma",
+        "range=10,azel=0.02",
+        "--predict-hours",
+        "2",
+    ]
+    written = summary(kind, CONFIGS / "radar.csv", *flags, *(f"--stations={x}" for x in sites))
+
+    keys = {"forces": "j2", "hours": 3, "sigma": {"range": 10, "azel": 0.02}, "predict_hours": 2}
+    keys["process_noise"] = "typical" if kind == "track" else 0
+    orbit = astro.OrbitProblem.from_files(CONFIGS / "radar.csv", stations=sites, **keys)
+    result = astro.track_orbit(orbit) if kind == "track" else astro.fit_orbit(orbit)
+    ranges, _ = result.prediction_errors(orbit.held_back)
+
+    state = written["state"]
+    np.testing.assert_allclose(result.mean, state["position_m"] + state["velocity_m_s"], rtol=1e-13)
+    np.testing.assert_allclose(result.cov, state["covariance"], rtol=1e-10)
+    assert result.rms_m == written["rms_m"]
+    ahead = "forecast_rms_m" if kind == "track" else "prediction_rms_m"
+    assert ranges.rms == pytest.approx(written[ahead], rel=1e-12)
+    assert list(result.notes) == written["notes"]
+    assert written["note_codes"] == [note.code for note in result.notes]
+    assert "standard_weather" in written["note_codes"] and "note" not in written["note_codes"]
+
+
+def test_the_notes_that_explain_an_error_are_printed(command):
+    result = command(
+        "fit",
+        CONFIGS.parent / "tests/io/samples/orbit.sp3",
+        "--object",
+        "G07",
+        "--start",
+        "2030-01-01",
+    )
+    assert result.status == 2 and "note: orbit.sp3: " in result.err
+    several = command("fit", CONFIGS.parent / "tests/io/samples/orbit.sp3")
+    assert "--object" in several.err and "Python" not in several.err
 
 
 @pytest.mark.slow

@@ -8,7 +8,8 @@ import pytest
 
 from dajax._base.errors import NumericalError
 from dajax.cli import kinds
-from dajax.cli.config.schema import Config, ConfigPath
+from dajax.cli.config.schema import Config
+from dajax.io.schema import ConfigPath
 
 
 class Settings(Config):
@@ -20,7 +21,9 @@ class Settings(Config):
 def job(settings, output):
     output.csv(settings.series, {"x": [1.0]})
     if settings.fail:
-        raise NumericalError("the filter failed. Pass throw=False to get a status instead.")
+        raise NumericalError(
+            "the filter failed.", advice="Pass throw=False to get a status instead."
+        )
     return {"values": np.array([1.5, np.nan])}
 
 

@@ -10,8 +10,9 @@ import pytest
 import dajax as dj
 from dajax.cli import kinds
 from dajax.cli.config.scenario import build_scenario
-from dajax.cli.config.schema import read_table, validate
+from dajax.cli.config.schema import read_table
 from dajax.cli.studies.study import Settings
+from dajax.io.schema import validate
 from tests import cases
 
 CONFIGS = Path(__file__).parents[2] / "configs"

@@ -12,7 +12,9 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import (
+    THROW_ADVICE,
     InputError,
+    Note,
     NumericalError,
     Status,
     first_failure,
@@ -146,9 +148,9 @@ def collision_probability(
             notes += (*_method_notes(host, conjunction), *_repeat_notes(host, pair))
         elif throw:
             raise NumericalError(
-                f"The probability of collision could not be computed: {_CAUSES[status]}. Pass "
-                "throw=False to get a status instead.",
+                f"The probability of collision could not be computed: {_CAUSES[status]}.",
                 status,
+                advice=THROW_ADVICE,
             )
     return CollisionRisk(**found.fields, notes=notes)
 
@@ -236,35 +238,38 @@ def _assess(pair: Pair, window: Array, farthest: Array) -> Assessment:
     return Assessment(fields, found, closest)
 
 
-def _method_notes(found: Assessment, conjunction: Conjunction) -> Iterator[str]:
+def _method_notes(found: Assessment, conjunction: Conjunction) -> Iterator[Note]:
     """Say where the assumptions of the 2-D method, or of the flux, do not hold."""
     value = float(found.fields["probability"])
     usual = float(found.fields["probability_2d"])
     if math.isnan(usual):
-        yield "the objects have no relative velocity, so there is no 2-D value"
+        yield Note("the objects have no relative velocity, so there is no 2-D value", "no_2d_value")
     elif max(value, usual) > max(_DIFFERENT * min(value, usual), _NO_RISK):
-        yield (
+        yield Note(
             f"the 2-D value, {usual:.3g}, is too {'low' if usual < value else 'high'} beside "
-            f"{value:.3g}: straight motion and Gaussian positions do not hold here"
+            f"{value:.3g}: straight motion and Gaussian positions do not hold here",
+            "2d_value_differs",
         )
     times = found.fields["times"]
     rates = found.fields["rates"]
     late = np.abs(times[rates > _SMALL_SHARE * rates.max()] - found.closest) > SHORT_ENCOUNTER
     if late.any() and any(body.ode is not None for body in bodies_of(conjunction)):
-        yield (
+        yield Note(
             "the encounter is long, and the flux takes the motion within it as two-body; sampling "
-            "applies the forces throughout"
+            "applies the forces throughout",
+            "long_encounter",
         )
 
 
-def _repeat_notes(found: Assessment, pair: Pair) -> Iterator[str]:
+def _repeat_notes(found: Assessment, pair: Pair) -> Iterator[Note]:
     """Say if the objects can meet more than once, in the window or within a period of it."""
     value = float(found.fields["probability"])
     window = np.asarray(found.fields["window"])
     if value > _NO_RISK and _count_meetings(found) > 1:
-        yield (
+        yield Note(
             "the objects can meet more than once within the window. Every entry is counted, so "
-            "the probability is an upper bound"
+            "the probability is an upper bound",
+            "repeated_encounter",
         )
     least = max(_SMALL_SHARE * value, _NO_RISK)
     period = float(period_of(pair))
@@ -274,9 +279,10 @@ def _repeat_notes(found: Assessment, pair: Pair) -> Iterator[str]:
         there = jax.device_get(assess(pair, beside, 12 - 2 * math.log(least)).flux)
         entries = float(there.total - there.inside)
         if entries > least:
-            yield (
+            yield Note(
                 f"the objects can meet more than once: the period {side} the window holds a "
-                f"further {min(entries, 1):.2g}, which is not counted"
+                f"further {min(entries, 1):.2g}, which is not counted",
+                "encounter_outside_window",
             )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
-from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.errors import InputError, Note, NumericalError, Status
 from dajax._base.inputs.checks import as_count, traced
 from dajax._base.types import Numbers
 from dajax.astro.conjunction.encounter import Conjunction, bodies_of, carried, pair_of
@@ -133,9 +133,8 @@ def sample_collisions(
     if hits:
         effective = total**2 / total_of_squares  # Kish's effective sample size
         if effective < _FEW_HITS:
-            notes += (
-                f"the hits count as only {effective:.0f}, so the interval is rough; draw more",
-            )
+            text = f"the hits count as only {effective:.0f}, so the interval is rough; draw more"
+            notes += (Note(text, "few_hits"),)
     else:  # the rule of three, on the draws from the prior
         high = min(3 / (float(proposal.shares[0]) * samples), 1.0)
     return SampledRisk(value, low, high, samples, hits, (first.pieces, second.pieces), notes)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from dajax._base.errors import InputError
+from dajax._base.errors import InputError, Note
 from dajax.astro.constants import DAY, EARTH_RADIUS, FAR
 from dajax.astro.forces.manoeuvres import Manoeuvre, covariance_of
 from dajax.astro.forces.model import Forces
@@ -26,7 +26,7 @@ def center_of_mass(object: str) -> float:
     return _LAGEOS_CENTER_OF_MASS if _LAGEOS.fullmatch(object) else 0.0
 
 
-def notes(arc: Arc, state: np.ndarray, cislunar: bool, assumed_offset: bool) -> tuple[str, ...]:
+def notes(arc: Arc, state: np.ndarray, cislunar: bool, assumed_offset: bool) -> tuple[Note, ...]:
     """State each assumption. `assumed_offset` is whether the user left `center_of_mass` out."""
     return (
         *_sigma_notes(arc),
@@ -37,7 +37,7 @@ def notes(arc: Arc, state: np.ndarray, cislunar: bool, assumed_offset: bool) -> 
     )
 
 
-def _sigma_notes(arc: Arc) -> Iterator[str]:
+def _sigma_notes(arc: Arc) -> Iterator[Note]:
     """Note each observable that takes a typical sigma, as neither the user nor a file gives one."""
     lacking = {
         observable_of(record).name
@@ -49,50 +49,60 @@ def _sigma_notes(arc: Arc) -> Iterator[str]:
             continue
         unit, size = kind.display_unit
         typical = np.nanmedian(arc.std[:, arc.columns.index(kind.components[-1])]) / size
-        yield (
+        yield Note(
             f"the sigma of {kind.description} is taken to be {typical:g} {unit}, and the state's "
-            "sigmas follow from it; set `sigma` if that is wrong"
+            "sigmas follow from it; set `sigma` if that is wrong",
+            "typical_sigma",
         )
 
 
-def _moon_notes(forces: Forces) -> Iterator[str]:
+def _moon_notes(forces: Forces) -> Iterator[Note]:
     """Note how the Moon is modelled for an orbit that reaches towards it."""
     reach = f"the orbit reaches beyond {FAR / 1e3:,.0f} km"
     if not forces.moon:
-        yield f"{reach}, where the Moon's pull is strong, but these forces leave it out"
+        yield Note(
+            f"{reach}, where the Moon's pull is strong, but these forces leave it out", "no_moon"
+        )
     else:
-        yield (
+        yield Note(
             f"{reach}, so the kernel {forces.kernel} places the Moon. It attracts as a point mass, "
-            "which is too rough for a low lunar orbit"
+            "which is too rough for a low lunar orbit",
+            "moon_kernel",
         )
 
 
-def _correction_notes(arc: Arc, assumed_offset: bool) -> Iterator[str]:
+def _correction_notes(arc: Arc, assumed_offset: bool) -> Iterator[Note]:
     """Note each correction of a station's records that rests on a convention or a typical value."""
     tracking = [r for r in arc.records if isinstance(r, Tracking) and r.observable.uses_station]
     if arc.settings.aberration_applied is None and any(
         r.observable.is_astrometric and not r.aberration_applied for r in tracking
     ):
-        yield (
+        yield Note(
             "right ascension and declination are taken as measured against catalogue stars, so "
             "annual aberration, up to 20 arcsec, is modelled; if they are already corrected for "
-            "it, set `aberration_applied` to true"
+            "it, set `aberration_applied` to true",
+            "aberration",
         )
     in_air = [r for r in tracking if not r.observable.is_astrometric and not r.refraction_applied]
     if stations := sorted({r.station for r in in_air if r.weather is None}):
-        yield (
+        yield Note(
             "the troposphere is modelled in standard weather, as none is given for "
-            f"{', '.join(stations)}; the records are taken as not yet corrected for it"
+            f"{', '.join(stations)}; the records are taken as not yet corrected for it",
+            "standard_weather",
         )
     yield from refraction_notes(tracking)
     ranging = [r for r in tracking if r.observable.is_ranging]
     if any(not is_optical(r.wavelength) for r in ranging):
-        yield "radio ranging is taken as free of the ionosphere and of any transponder's delay"
+        yield Note(
+            "radio ranging is taken as free of the ionosphere and of any transponder's delay",
+            "no_ionosphere",
+        )
     lasers = [r for r in ranging if is_optical(r.wavelength) and not r.center_of_mass_applied]
     if lasers and assumed_offset:
-        yield (
+        yield Note(
             f"the centre of mass is taken to be {arc.settings.center_of_mass:g} m behind the "
-            "reflectors; set `center_of_mass` if that is wrong"
+            "reflectors; set `center_of_mass` if that is wrong",
+            "center_of_mass",
         )
 
 
@@ -117,25 +127,27 @@ def _radius(state: np.ndarray) -> float:
     return max(float(np.linalg.norm(state[:3])), EARTH_RADIUS)
 
 
-def _orientation_notes(arc: Arc, state: np.ndarray) -> Iterator[str]:
+def _orientation_notes(arc: Arc, state: np.ndarray) -> Iterator[Note]:
     """Note records that are later than the last observed Earth orientation."""
     std = orientation_std(arc, state)
     radius = _radius(state)
     advice = "`pip install --upgrade astropy-iers-data` brings newer values"
     if std.any():
-        yield (
+        yield Note(
             f"the Earth's orientation is predicted after {iers.date_of(iers.last_observed_day())}, "
             f"which may turn the orbit by {radius * np.hypot(*std):.3g} m in inertial space. The "
-            f"covariances of its ephemerides include that; {advice}"
+            f"covariances of its ephemerides include that; {advice}",
+            "predicted_orientation",
         )
     if arc.epochs[-1].whole / DAY > iers.last_day():
-        yield (
+        yield Note(
             f"the Earth orientation table ends on {iers.date_of(iers.last_day())}, and the forces "
-            f"hold its last values; {advice}"
+            f"hold its last values; {advice}",
+            "orientation_table_ends",
         )
 
 
-def _jump_notes(arc: Arc) -> Iterator[str]:
+def _jump_notes(arc: Arc) -> Iterator[Note]:
     """Note where the positions jump within the arc."""
     for kind, _, rows, columns in arc.series:
         if isinstance(kind, Position) and len(rows):

@@ -6,19 +6,21 @@ fit takes, and turns the estimate back into an ephemeris and residuals.
 
 import copy
 import dataclasses
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dajax._base.errors import InputError
+from dajax._base.errors import DajaxError, InputError, Note
 from dajax._base.inputs.checks import as_floats, as_scalar, require_float64
 from dajax.astro.determination import assumptions
 from dajax.astro.determination.motion import goes_far, with_kernel
 from dajax.astro.determination.prediction import Predictor, as_forces, burn_edges, motion_of
 from dajax.astro.determination.priors import Priors
 from dajax.astro.first_guess.cislunar import is_far
+from dajax.astro.first_guess.element_sets import ElementSet, guess_from_sets
 from dajax.astro.first_guess.initial_state import initial_state
 from dajax.astro.forces.manoeuvres import Manoeuvre, in_order
 from dajax.astro.forces.model import Forces
@@ -29,7 +31,7 @@ from dajax.astro.measurements.residuals import Residuals, sort_residuals
 from dajax.astro.measurements.selection import Record, select
 from dajax.astro.measurements.stations import Station
 from dajax.astro.parameters import ParameterSet, ParameterValues, check_station_names
-from dajax.astro.time.arguments import as_switch
+from dajax.astro.time.arguments import Duration, as_switch
 from dajax.astro.time.epoch import Epoch, seconds_after
 from dajax.distributions import Gaussian
 from dajax.filters import FilterResult
@@ -42,7 +44,7 @@ class OrbitProblem:
     Time counts in seconds from `epoch`, that of the first record. The state is position and
     velocity in the Geocentric Celestial Reference Frame (GCRF), in m and m/s, then the estimated
     parameters; `names` labels its entries, and `columns` those of the observations. `notes`
-    state each assumption that could move the answer.
+    state each assumption that could move the answer. `from_files` makes a problem from files.
 
     Args:
         records: `Ephemeris` and `Tracking` records of one object, as from `select`.
@@ -56,7 +58,8 @@ class OrbitProblem:
             observable's bias, such as "range_bias"; "time_bias" or "station_offset". By default,
             those that the forces and the observables declare, and no bias.
         args: Fixed or starting values of parameters, for all stations or by station.
-        guess: A state or an ephemeris, at any date. By default it is found from the records.
+        guess: A state or an ephemeris, at any date; or element sets, of which the object's nearest
+            to the first record is taken. By default it is found from the records.
         prior_std: The `prior`'s standard deviations of "position", "velocity" and parameters, at
             the date of the guess.
         process_noise: The density of a white acceleration on each axis, m2/s3, for filters.
@@ -66,6 +69,9 @@ class OrbitProblem:
         rtol: The integrator's relative tolerance, 1e-12 by default.
 
     Attributes:
+        held_back: The records after the arc that `from_files` kept to test a prediction.
+        inputs: For each file that `from_files` read, its `file`, `format`, count of `records`,
+            `notes`, and counts of the object's `unmodelled` records.
         arc: The records as one table, on which `observations` is built.
         start: The first guess at its own date, and the other orbits that a search found.
         predictor: The equations of motion and the parameters, over any span of time.
@@ -89,7 +95,7 @@ class OrbitProblem:
         sigma: float | Mapping[str, float] | None = None,
         estimate: str | Iterable[str] | None = None,
         args: ParameterValues | None = None,
-        guess: Ephemeris | None = None,
+        guess: Ephemeris | ElementSet | Iterable[ElementSet] | None = None,
         prior_std: ParameterValues | None = None,
         process_noise: float = 0.0,
         center_of_mass: float | None = None,
@@ -100,7 +106,11 @@ class OrbitProblem:
         records = select(records)
         self.object = records[0].object
         self.manoeuvres = in_order(manoeuvres)
+        self.held_back: list[Record] = []
+        self.inputs: list[dict[str, Any]] = []
         self._prior_std = prior_std or {}
+        ids = (record.object_id for record in records if isinstance(record, Ephemeris))
+        identity = (self.object, next(filter(None, ids), None))
 
         # The measurements.
         offset = (
@@ -122,6 +132,7 @@ class OrbitProblem:
         parameters = ParameterSet(available, estimate, args, burn_parameters(self.manoeuvres))
 
         # The first guess shows whether the orbit nears the Moon, which then needs a kernel.
+        guess, guess_notes = _as_ephemeris(guess, arc.epochs[0], list(filter(None, identity)))
         self.start = initial_state(arc, guess, self.manoeuvres)
         far = is_far(arc) or goes_far(self.start.state)
         if far:
@@ -136,11 +147,67 @@ class OrbitProblem:
 
         # The model.
         motion = motion_of(self.forces, self.manoeuvres, self.epoch, rtol, process_noise, far)
-        ids = (record.object_id for record in records if isinstance(record, Ephemeris))
-        identity = (self.object, next(filter(None, ids), None))
         error = assumptions.orientation_std(arc, self.start.state)
         self._use(Predictor(motion, parameters, arc.sensor(), *identity, error, float(times[-1])))
-        self.notes = assumptions.notes(arc, self.start.state, far, center_of_mass is None)
+        assumed = assumptions.notes(arc, self.start.state, far, center_of_mass is None)
+        self.notes = (*guess_notes, *assumed)
+
+    @classmethod
+    def from_files(
+        cls,
+        *files: str | PathLike[str],
+        object: str | int | Sequence[str] | None = None,
+        hours: Duration | None = None,
+        step: Duration | None = None,
+        **keys: object,
+    ) -> Self:
+        """Make the problem from files, with the keys and the units of `dajax fit` and `track`.
+
+        Units are SI, but azimuth and elevation are in degrees, and right ascension and declination
+        in arcseconds. Times may be dates or `Epoch`s, and lengths of time may be durations.
+
+        Args:
+            *files: Tracking data and ephemerides, in any mix of formats. They are merged.
+            object: The object's name or number, if the files have several. If the files or the
+                guess name it differently, give a list of its names.
+            hours: The length of the arc; by default all the records are used.
+            step: The seconds between the records used, for each station and kind.
+            **keys: The other keys of the manual's page on the command line.
+
+                - The arc: `start`, and `predict_hours` (24), the span after the arc whose records
+                  are kept in `held_back`.
+                - The records: `sigma`, `center_of_mass` and `aberration_applied`; and `time_scale`,
+                  `frame`, `round_trip` and `refraction`, for files that do not state them.
+                - `stations`: SINEX files and `Station`s.
+                - `forces`: "j2", "full", "precise" or a `Forces`. It is changed by `degree`,
+                  `gravity`, `tide_system`, `radiation`, `drag`, `tides`, `relativity`, `kernel`,
+                  `empirical`, `empirical_frame` and `area_to_mass`.
+                - `manoeuvres`: OPM files, `Manoeuvre`s, and the dates of burns to estimate. Burns
+                  that `files` or `guess` announce are added.
+                - `guess`: a file of states or element sets, an `Ephemeris`, or `ElementSet`s.
+                - The parameters: `estimate`, `parameters` (their values) and `prior_std`.
+                - `process_noise`, for a filter: 0, or "typical" for the default of `dajax track`.
+
+        Returns:
+            The problem. Its `notes` begin with those of the files' readers.
+        """
+        # `io` is built on `astro`, so it cannot be imported until `astro` is complete.
+        from dajax.io.problem.assembly import assemble
+
+        table = {"files": files, "object": object, "hours": hours, "step": step, **keys}
+        notes: list[Note] = []
+        try:
+            assembly = assemble(table, notes)
+            problem = cls(**assembly.arguments)
+        except DajaxError as error:
+            # What the readers assumed or left out often explains the error.
+            for note in dict.fromkeys(notes):
+                error.add_note(note)
+            raise
+        problem.held_back = assembly.held_back
+        problem.inputs = assembly.inputs
+        problem.notes = tuple(dict.fromkeys([*notes, *problem.notes]))
+        return problem
 
     def __repr__(self) -> str:
         kinds = ", ".join(kind.name for kind in self.arc.kinds)
@@ -225,14 +292,16 @@ class OrbitProblem:
 
         Args:
             mean: One state `[n]`, or a filter's state at every row, `[T, n]`.
-            records: Other records than the problem's own, such as the next day's. The residuals
-                are then the errors of a prediction.
+            records: Other records than the problem's own, such as `held_back`. The residuals are
+                then the errors of a prediction. An empty list gives an empty list.
             t0: The time of the one state: seconds after `epoch`, a duration or a date.
 
         Returns:
             The residuals of each kind and station.
         """
         t0 = seconds_after(self.epoch, t0, "t0")
+        if isinstance(records, list) and not records:
+            return []
         arc = self.arc if records is None else Arc(select(records), self.arc.settings)
         times = arc.epochs - self.epoch
         if np.ndim(mean) == 2 and records is None:
@@ -308,6 +377,21 @@ class OrbitProblem:
         """Check the shapes of a state and of its covariance."""
         size = len(self.names)
         return _shaped(mean, "mean", size), None if cov is None else _shaped(cov, "cov", size, size)
+
+
+def _as_ephemeris(
+    guess: Any, epoch: Epoch, names: list[str]
+) -> tuple[Ephemeris | None, list[Note]]:
+    """Validate the argument `guess`. Element sets become a state at `epoch`, with notes on that."""
+    if guess is None or isinstance(guess, Ephemeris):
+        return guess, []
+    sets = list(guess) if isinstance(guess, Iterable) else [guess]
+    if not sets or not all(isinstance(one, ElementSet) for one in sets):
+        raise InputError(
+            f"`guess` must be an Ephemeris or element sets, not {type(guess).__name__}; "
+            "`OrbitProblem.from_files` also takes a file"
+        )
+    return guess_from_sets(sets, epoch, names)
 
 
 def _check_sources(records: list[Record], settings: ArcSettings, **given: ParameterValues) -> None:

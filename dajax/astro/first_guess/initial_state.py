@@ -60,8 +60,6 @@ def search_records(arc: Arc, manoeuvres: Sequence[Manoeuvre] = ()) -> FirstGuess
 
 def _nearest_state(guess: Ephemeris, epoch: Epoch, forces: Forces) -> InitialState:
     """Take the row of a guess that is nearest to `epoch`."""
-    if not isinstance(guess, Ephemeris):
-        raise InputError(f"`guess` must be an Ephemeris, not {type(guess).__name__}")
     (guess,) = select(guess)
     nearest = int(np.argmin(np.abs(guess.epochs - epoch)))
     row = convert(guess[nearest], subdaily=forces.subdaily, kernel=forces.kernel)

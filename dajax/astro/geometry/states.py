@@ -6,13 +6,17 @@ given. `Ephemeris` is defined above both, so that it can offer interpolation as 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
+from dajax._base.results.tables import Columns, import_pandas
 from dajax.astro.time.epoch import Epoch, Index, as_epoch
+
+if TYPE_CHECKING:
+    import pandas
 
 # Rows that are no more than this many seconds apart are at one instant.
 SAME_INSTANT = 1e-6
@@ -37,6 +41,11 @@ class Rows:
         rows = np.atleast_1d(np.arange(len(self))[rows])
         columns = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | Epoch)}
         return dataclasses.replace(self, **columns)
+
+    def _dataframe(self, named: Columns, scale: str) -> "pandas.DataFrame":
+        """Make a pandas table of these columns, indexed by the dates of the rows."""
+        pandas = import_pandas()
+        return pandas.DataFrame(dict(named), index=self.epochs.to_pandas(scale).rename("time"))
 
     def _shape_columns(self, **shapes: tuple[int, ...]) -> None:
         """Make each named column an array with a row for each epoch."""

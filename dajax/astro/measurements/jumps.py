@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from dajax._base.errors import Note
 from dajax.astro.geometry.twobody import dot, norm, unit
 from dajax.astro.time.epoch import Epoch
 
@@ -62,7 +63,7 @@ def _steps(
     return np.where(unexplained > np.maximum(_SIGNIFICANT * error, _SMALLEST), norm(step), 0.0)
 
 
-def on_jumps(what: str, epochs: Epoch, positions: Float[np.ndarray, "rows 3"]) -> Iterator[str]:
+def on_jumps(what: str, epochs: Epoch, positions: Float[np.ndarray, "rows 3"]) -> Iterator[Note]:
     """Note the jumps in the positions that `what` names, the largest first."""
     jumps = sorted(find_jumps(epochs - epochs[0], positions), key=lambda jump: -jump[1])
     listed = [
@@ -73,7 +74,8 @@ def on_jumps(what: str, epochs: Epoch, positions: Float[np.ndarray, "rows 3"]) -
     if more := jumps[_MOST_LISTED:]:
         listed.append(f"{len(more)} smaller ones")
     if listed:
-        yield (
+        yield Note(
             f"{what} jump, as where two solutions are joined: {'; '.join(listed)}. No orbit passes "
-            "through a jump, so choose an arc on one side with `start` and `hours`"
+            "through a jump, so choose an arc on one side with `start` and `hours`",
+            "position_jump",
         )

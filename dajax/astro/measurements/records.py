@@ -5,29 +5,30 @@ range or a pair of angles, from one source.
 """
 
 import dataclasses
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
+from dajax._base.results.tables import columns
 from dajax.astro.geometry.states import Rows, StateTable
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.interpolation import interpolate
 from dajax.astro.measurements.observables import OBSERVABLES, StateVector, as_observable
+from dajax.astro.parameters import STATE_NAMES
 from dajax.astro.time.arguments import as_duration, as_switch
 from dajax.astro.time.epoch import Date, Epoch, as_epoch
 
-# The kinds of station measurement that files can hold.
-Kind = Literal["range", "range_rate", "azel", "radec"]
+if TYPE_CHECKING:
+    import pandas
+
 LinkKind = Literal["two_way", "downlink", "uplink"]
 TimeTag = Literal["receive", "transmit", "bounce"]
 Refraction = Literal["standard", "itu"]
 
 # The longest Doppler count, in seconds. Within one, the sensor carries the orbit under J2 alone.
 LONGEST_COUNT = 1000.0
-
-COMPONENTS = {name: kind.components for name, kind in OBSERVABLES.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -81,6 +82,25 @@ class Ephemeris(StateTable):
                 f"`epochs` must be an instant or a vector, not of shape {epochs.shape}"
             )
         return interpolate(self, Epoch.concatenate([epochs]), tolerance)
+
+    def to_dataframe(self, scale: str = "UTC") -> "pandas.DataFrame":
+        """Make a pandas table, indexed by date.
+
+        Args:
+            scale: The time scale of the dates. Only UTC has a time zone.
+
+        Returns:
+            `x`, `y` and `z` in metres, and `vx`, `vy` and `vz` in m/s if there are velocities, in
+            `frame`. Each has a `NAME_std` if there are `covariances` or `std`.
+        """
+        names = STATE_NAMES[:3] if self.velocities is None else STATE_NAMES
+        spread = {}
+        if self.covariances is not None:
+            variances = np.diagonal(self.covariances, axis1=1, axis2=2)
+            spread["std"] = np.sqrt(np.maximum(variances, 0))
+        elif self.std is not None:
+            spread["std"] = np.pad(self.std, [(0, 0), (0, 3)], constant_values=np.nan)
+        return self._dataframe(columns(names, mean=self.states, **spread), scale)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,3 +189,17 @@ class Tracking(Rows):
             self._shape_columns(context=np.shape(self.context)[1:])
             if not np.isfinite(self.context).all():
                 raise InputError(f"the `context` of {self.kind} must hold finite numbers")
+
+    def to_dataframe(self, scale: str = "UTC") -> "pandas.DataFrame":
+        """Make a pandas table, indexed by date.
+
+        Args:
+            scale: The time scale of the dates. Only UTC has a time zone.
+
+        Returns:
+            A column for each component, in SI units and radians, with a `NAME_std` if there is
+            `std`; then `station`.
+        """
+        spread = {} if self.std is None else {"std": self.std}
+        named = columns(tuple(self.observable.components), mean=self.values, **spread)
+        return self._dataframe(named, scale).assign(station=self.station)

@@ -1,14 +1,19 @@
 """Measurement residuals, observed minus computed, sorted by kind and station."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from dajax._base.results.tables import columns
 from dajax.astro.geometry.states import Rows
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.observables import POSITION, as_observable
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +64,18 @@ class Residuals(Rows):
         used = counts > 0
         return float(np.sqrt(np.sum(squares[used] / counts[used]))) if used.any() else np.nan
 
+    def to_dataframe(self, scale: str = "UTC") -> "pandas.DataFrame":
+        """Make a pandas table, indexed by date.
+
+        Args:
+            scale: The time scale of the dates. Only UTC has a time zone.
+
+        Returns:
+            A column for each of `components`, in `unit`; then `station`, if there is one.
+        """
+        table = self._dataframe(columns(self.components, mean=self.values), scale)
+        return table.assign(station=self.station) if self.station else table
+
 
 def sort_residuals(
     object: str,
@@ -69,11 +86,11 @@ def sort_residuals(
 ) -> list[Residuals]:
     """Split the `chosen` rows of a table of differences into residuals by kind and station."""
     residuals = []
-    for kind, station, rows, columns in arc.series:
+    for kind, station, rows, place in arc.series:
         if chosen is not None:
             rows = rows[chosen[rows]]
             if not rows.size:
                 continue
-        values = kind.resolve(differences[rows, columns], arc.values[rows, columns], states[rows])
+        values = kind.resolve(differences[rows, place], arc.values[rows, place], states[rows])
         residuals.append(Residuals(object, arc.epochs[rows], kind.name, station, values, kind))
     return residuals

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dajax._base.errors import InputError
+from dajax.astro.measurements.names import ObjectNames, RecordFile
 from dajax.astro.measurements.records import Ephemeris, Tracking
 from dajax.astro.time.arguments import Duration, as_duration
 from dajax.astro.time.epoch import Date, Epoch, as_instant
@@ -18,7 +19,7 @@ _SAME_TIME = 1e-6
 
 
 def select(
-    records: _Record | Iterable[_Record],
+    records: _Record | Iterable[_Record] | RecordFile | Iterable[RecordFile],
     object: str | None = None,
     *,
     start: Epoch | Date | None = None,
@@ -28,7 +29,8 @@ def select(
     """Choose the records of one object, and a span and a spacing of them.
 
     Args:
-        records: `Ephemeris` and `Tracking` records.
+        records: `Ephemeris` and `Tracking` records. Or the results of `io.read` for one file or
+            several, in which the object is found by any of its names and numbers.
         object: The object's name, in any letter case. Needed only if there are several.
         start: Where the span begins; by default at the first record. A record at `start` itself
             is left out, so that an arc can follow another without overlap.
@@ -68,10 +70,14 @@ def _positive(value: Duration, name: str, unit: float) -> float:
     return seconds
 
 
-def _of_object(records: _Record | Iterable[_Record], name: str | None) -> list[_Record]:
+def _of_object(records: Any, name: str | None) -> list[Any]:
     """Choose the records of the named object, or of the only one."""
+    records = [records] if isinstance(records, Record | RecordFile) else list(records)
+    if records and all(isinstance(file, RecordFile) for file in records):
+        names = ObjectNames([] if name is None else [str(name)], records)
+        return _of_object([series for file in records for series in names.records_in(file)], None)
     groups: dict[str, list] = defaultdict(list)
-    for record in [records] if isinstance(records, Record) else records:
+    for record in records:
         if not isinstance(record, Record):
             raise InputError(
                 f"`records` holds a {type(record).__name__}; give Ephemeris and Tracking records"

@@ -17,6 +17,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dajax._base.errors import Note
 from dajax.astro.measurements.observables import AzimuthElevation
 from dajax.astro.measurements.records import Tracking
 from dajax.astro.measurements.signal import Air
@@ -43,7 +44,7 @@ def is_optical(wavelength: float | None) -> bool:
     return wavelength is not None and 0 < wavelength < _LONGEST_OPTICAL
 
 
-def refraction_notes(records: Iterable[object]) -> list[str]:
+def refraction_notes(records: Iterable[object]) -> list[Note]:
     """Note any elevations that are refracted by the ITU's curve alone.
 
     Args:
@@ -62,7 +63,7 @@ def refraction_notes(records: Iterable[object]) -> list[str]:
         f"{count} elevations are refracted by ITU-R P.834, which above 15 degrees bends about 0.01 "
         "degrees too little; set `refraction` to standard, unless the biases were found with it"
     )
-    return [note] if count else []
+    return [Note(note, "itu_refraction")] if count else []
 
 
 def air_over(station: Station, record: Tracking) -> Air:

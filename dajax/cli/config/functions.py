@@ -14,7 +14,7 @@ from pydantic import AfterValidator, ValidationInfo
 
 from dajax._base.errors import DajaxError, InputError
 from dajax.astro import normalised
-from dajax.cli.config.schema import choose
+from dajax.io.schema import choose
 from dajax.io.source import quoted
 from dajax.studies import models
 

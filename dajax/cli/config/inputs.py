@@ -8,9 +8,9 @@ from pydantic import Field
 
 import dajax
 from dajax._base.errors import InputError
-from dajax.cli.config.schema import ConfigPath, Positive, Section
 from dajax.cli.output.terminal import warn
 from dajax.io.csv.samples import read_samples
+from dajax.io.schema import ConfigPath, Positive, Section
 
 
 class InputTable(Section):

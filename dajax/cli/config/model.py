@@ -18,9 +18,9 @@ from dajax._base.inputs.calling import call_for_vector, call_user, keywords_of
 from dajax._base.results.labels import Names, as_names
 from dajax.cli.config import functions
 from dajax.cli.config.inputs import InputTable
-from dajax.cli.config.schema import NonNegative, OneOrMore, Positive, Section, choose
 from dajax.dynamics import Dynamics
 from dajax.dynamics.base import keyword_values, keywords_for_dynamics
+from dajax.io.schema import NonNegative, OneOrMore, Positive, Section, choose
 
 MAX_ROWS = 1_000_000
 
@@ -39,7 +39,7 @@ def inside(key: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"in '{key}': {error}") from None
+        raise InputError(f"in '{key}': {error.cause}") from None
 
 
 def _as_arrays(args: dict[str, Any]) -> dict[str, Any]:

@@ -23,7 +23,8 @@ from dajax.cli.config.model import (
     check_names,
     inside,
 )
-from dajax.cli.config.schema import OneOrMore, Positive, Section, fold_key, override
+from dajax.cli.config.schema import override
+from dajax.io.schema import OneOrMore, Positive, Section, fold_key
 from dajax.io.source import quoted
 
 

@@ -1,15 +1,12 @@
 """`dajax inspect`: what a file holds, as dajax reads it."""
 
 import json
-from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from dajax.cli.config.schema import FORMAT_VERSION
 from dajax.cli.output.folder import plain
 from dajax.cli.output.terminal import print_table
-from dajax.io.contents import Unmodelled
 from dajax.io.file_format import Hints
 from dajax.io.registry import identify
 from dajax.io.source import load
@@ -33,21 +30,6 @@ def inspect_file(path: Path, as_json: bool) -> None:
     else:
         rows = [(key.replace("_", " "), _brief(key, value)) for key, value in facts.items()]
         print_table(str(path), (), [row for row in rows if row[1]])
-
-
-def count_unmodelled(parts: Iterable[Unmodelled]) -> dict[str, int]:
-    """Count the records that dajax cannot use.
-
-    Args:
-        parts: The `unmodelled` of a file, or some of them.
-
-    Returns:
-        The number of records by what they are.
-    """
-    counts: Counter[str] = Counter()
-    for part in parts:
-        counts[part.what] += len(part)
-    return dict(counts)
 
 
 def _brief(key: str, value: Any) -> str:

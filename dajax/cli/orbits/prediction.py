@@ -1,16 +1,12 @@
-"""The ephemeris and the reported state that `track` and `fit` make from an estimate."""
+"""The states that `track` and `fit` write, at the instants that the settings ask for."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
 
-from dajax import astro
-from dajax._base.errors import InputError
-from dajax.astro import Ephemeris, Epoch, Residuals
+from dajax._base.errors import InputError, Note
+from dajax.astro import Ephemeris, Epoch, OrbitFit, OrbitTrack, Residuals
 from dajax.astro.measurements.selection import Record
-from dajax.cli.orbits.notes import Notes
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.io.ccsds.oem_writer import reader_error
 
@@ -21,65 +17,59 @@ _MOST_HALVINGS = 6
 
 
 class Prediction(NamedTuple):
-    """The reported `state`, the `ephemeris`, the later records' `residuals` and any `impact`."""
+    """The reported `state`, the `ephemeris`, the `errors` of later records, and any `impact`."""
 
     state: Ephemeris
     ephemeris: Ephemeris
-    residuals: list[Residuals]
+    errors: list[Residuals]
     impact: str | None
+    notes: list[Note]
 
 
-def grid(settings: OrbitSettings, start: Epoch, seconds: float) -> Epoch:
-    """List the instants `out_step` apart from `start`, ending with the one `seconds` later."""
+def grid(settings: OrbitSettings, start: Epoch, last: Epoch) -> Epoch:
+    """List the instants `out_step` apart, from `start` until `predict_hours` after `last`."""
+    seconds = float(last - start) + 3600 * settings.predict_hours
     if seconds / settings.out_step > MAX_STATES:
         raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
     return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
 
 
 def predict(
-    settings: OrbitSettings,
-    orbit: astro.OrbitProblem,
-    mean: ArrayLike,
-    cov: ArrayLike,
-    start: Epoch,
-    epochs: Epoch,
-    later: Sequence[Record],
-    notes: Notes,
+    settings: OrbitSettings, result: OrbitFit | OrbitTrack, epochs: Epoch, later: list[Record]
 ) -> Prediction:
-    """Propagate an estimate at `start` to `epochs`, as far as the orbit stays above ground."""
-    t0 = float(start - orbit.epoch)
-    shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else start
-    # One propagation serves both the ephemeris and the state that is reported.
-    states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
+    """Propagate a result to `epochs` while it stays above ground."""
+    orbit = result.orbit
+    shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else result.epoch
+    t0 = float(result.epoch - orbit.epoch)
+    notes = []
     # The default step is halved until other programs can interpolate the ephemeris.
-    halvings = 0
-    while (error := reader_error(states[1:])) > _READER_ERROR:
-        is_default = "out_step" not in settings.model_fields_set
-        if not is_default or halvings == _MOST_HALVINGS or 2 * len(epochs) > MAX_STATES:
-            notes.add(
-                f"a program that interpolates the orbit files may be {error:.3g} m off; "
-                "lower `out_step` to prevent that"
-            )
+    halvings = 0 if "out_step" in settings.model_fields_set else _MOST_HALVINGS
+    while True:
+        # One propagation serves both the state that is reported and the ephemeris.
+        wanted = Epoch.concatenate([shown, epochs])
+        states, impact = orbit.predict(result.mean, wanted, result.cov, t0)
+        error = reader_error(states[1:])
+        if not error > _READER_ERROR or not halvings or 2 * len(epochs) > MAX_STATES:
             break
-        halvings += 1
+        halvings -= 1
         epochs = Epoch.concatenate([epochs, epochs[:-1] + (epochs[1:] - epochs[:-1]) / 2])
         epochs = epochs[epochs.argsort()]
-        states, impact = orbit.predict(mean, Epoch.concatenate([shown, epochs]), cov, t0)
+    if error > _READER_ERROR:
+        text = f"a program that interpolates the orbit files may be {error:.3g} m off"
+        notes.append(Note(f"{text}; lower `out_step` to prevent that", "coarse_output"))
+
     when = None
     if impact is not None:
         when = impact.iso(digits=0)
-        body = orbit.predictor.body_at(np.asarray(mean), t0, float(impact - orbit.epoch))
+        body = orbit.predictor.body_at(result.mean, t0, float(impact - orbit.epoch))
+        event = f"the orbit reaches the {body}'s surface"
         if shown - impact > 0:
-            raise InputError(
-                f"`out_epoch` is after {when} UTC, when the orbit reaches the {body}'s surface"
-            )
-        notes.add(
-            f"the orbit reaches the {body}'s surface at {when} UTC; the prediction stops there"
-        )
-        if outlived := sum(int((series.epochs - impact > 0).sum()) for series in later):
-            notes.add(
-                f"yet {outlived} records are later than that, so the orbit or its forces are wrong"
-            )
-        later = [kept for series in later if len(kept := series[series.epochs - impact <= 0])]
-    residuals = orbit.residuals(mean, later, t0) if later else []
-    return Prediction(states[0], states[1:], residuals, when)
+            raise InputError(f"`out_epoch` is after {when} UTC, when {event}")
+        notes.append(Note(f"{event} at {when} UTC; the prediction stops there", "impact"))
+        outlived = sum(int((series.epochs - impact > 0).sum()) for series in later)
+        if outlived:
+            text = f"yet {outlived} records are later than that"
+            notes.append(Note(f"{text}, so the orbit or its forces are wrong", "seen_after_impact"))
+        later = [series[series.epochs - impact <= 0] for series in later]
+    errors = result.prediction_errors([series for series in later if len(series)])
+    return Prediction(states[0], states[1:], errors, when, notes)

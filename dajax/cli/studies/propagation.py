@@ -25,12 +25,13 @@ from dajax.cli.config.model import (
     inside,
     quantities,
 )
-from dajax.cli.config.schema import Config, OneOrMore
+from dajax.cli.config.schema import Config
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
 from dajax.cli.studies import splitting
 from dajax.cli.studies.report import share_legend
 from dajax.cli.studies.splitting import Splitting
+from dajax.io.schema import OneOrMore
 from dajax.studies.comparison import length, variance
 from dajax.studies.quadrature import expectation_points
 

@@ -12,11 +12,12 @@ from dajax import plot
 from dajax._base.errors import InputError, Status, has_failed, raise_on_failure
 from dajax.cli.config.model import Count, Quantity, inside, quantities
 from dajax.cli.config.scenario import ScenarioTables, build_scenario
-from dajax.cli.config.schema import Config, OneOrMore
+from dajax.cli.config.schema import Config
 from dajax.cli.estimators import MethodChoice
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
 from dajax.cli.studies.report import column
+from dajax.io.schema import OneOrMore
 from dajax.plot.fits import root_mean_square
 from dajax.plot.style import with_unit
 from dajax.studies.comparison import length

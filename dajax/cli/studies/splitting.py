@@ -11,9 +11,9 @@ import dajax
 from dajax import plot
 from dajax._base.results.labels import Names
 from dajax.cli.config.model import Count, Quantity, inside
-from dajax.cli.config.schema import Positive, Section
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table, warn
+from dajax.io.schema import Positive, Section
 
 
 class Splitting(Section):

@@ -12,21 +12,22 @@ from dajax._base.errors import InputError, NumericalError
 from dajax._base.settings import use_every_core
 from dajax.cli.config.model import Count, Quantity, inside, quantities
 from dajax.cli.config.scenario import ScenarioTables, build_scenario, count_quantities
-from dajax.cli.config.schema import Config, ConfigPath, OneOrMore
-from dajax.cli.estimators import Estimator
+from dajax.cli.config.schema import Config
+from dajax.cli.estimators import EstimatorChoice
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import warn
 from dajax.cli.studies import report
+from dajax.io.schema import ConfigPath, OneOrMore
 from dajax.studies.monte_carlo import compile_studies
 
 # How many single runs the figure of errors shows.
 _RUNS_DRAWN = 50
 
 
-class Settings(ScenarioTables, Config):
+class StudySettings(ScenarioTables, Config):
     """The keys of a study."""
 
-    estimators: Annotated[list[Estimator], OneOrMore, Field(min_length=1)]
+    estimators: Annotated[list[EstimatorChoice], OneOrMore, Field(min_length=1)]
     runs: Count = 100
     report: dict[str, Quantity] = Field(default_factory=dict)
     moments: bool = False
@@ -34,7 +35,7 @@ class Settings(ScenarioTables, Config):
     checkpoint: ConfigPath | None = None
 
 
-def run(settings: Settings, output: Output) -> dict[str, Any]:
+def run(settings: StudySettings, output: Output) -> dict[str, Any]:
     """Run the Monte Carlo study of each estimator, and report them side by side."""
     use_every_core()
     scenario, estimators, key = prepare(settings)
@@ -74,11 +75,11 @@ def _bound(scenario: dajax.Scenario) -> jax.Array | None:
     try:
         return dajax.cramer_rao(scenario)
     except dajax.DajaxError as error:
-        warn(f"no Cramér-Rao bound. {str(error).partition(' Pass throw')[0]}")
+        warn(f"no Cramér-Rao bound. {error.cause}")
         return None
 
 
-def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Array]:
+def prepare(settings: StudySettings) -> tuple[dajax.Scenario, dict[str, Any], jax.Array]:
     """The scenario, the estimators by name, and the key of the runs."""
     scenario = build_scenario(settings, settings.seed)
     key = jax.random.key(settings.seed)
@@ -89,7 +90,7 @@ def prepare(settings: Settings) -> tuple[dajax.Scenario, dict[str, Any], jax.Arr
         return scenario, dict(zip(labels(settings.estimators), built, strict=True)), key
 
 
-def labels(estimators: Sequence[Estimator]) -> list[str]:
+def labels(estimators: Sequence[EstimatorChoice]) -> list[str]:
     """A distinct label for each estimator. Those of one name add the options that differ."""
     names = []
     for estimator in estimators:

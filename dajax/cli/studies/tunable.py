@@ -10,8 +10,8 @@ import numpy as np
 import dajax
 from dajax._base.errors import InputError
 from dajax._base.trees import dotted
-from dajax.cli.config.schema import choose
 from dajax.dynamics import Dynamics
+from dajax.io.schema import choose
 
 
 class TunableSettings(eqx.Module):

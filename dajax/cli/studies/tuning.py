@@ -1,7 +1,6 @@
 """The job "tuning": a filter's settings from tracking files, a table of data, or simulation."""
 
 import math
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -25,14 +24,14 @@ from dajax.cli.config.scenario import (
     carried,
     count_quantities,
 )
-from dajax.cli.config.schema import Config, ConfigPath, OneOrMore, Positive
+from dajax.cli.config.schema import Config
 from dajax.cli.estimators import FilterChoice
-from dajax.cli.orbits.inputs import prepare
 from dajax.cli.orbits.settings import OrbitSettings
 from dajax.cli.output.folder import Output
 from dajax.cli.output.terminal import print_table
 from dajax.cli.studies.tunable import TunableSettings
-from dajax.io.source import load, to_number
+from dajax.io.csv.samples import read_rows
+from dajax.io.schema import ConfigPath, OneOrMore, Positive
 from dajax.studies.constraints import unwrap
 
 
@@ -147,7 +146,7 @@ def _problem(settings: TuningSettings) -> _Problem:
         assert settings.sensor is not None
         model, prior = build_assumed(settings)
         size = count_quantities(model, prior)
-        times, values = _read_rows(settings.data, size)
+        times, values = read_rows(settings.data, size)
         data = dajax.Observations(times, np.where(settings.sensor.measured(size), values, np.nan))
         t0 = times[0] if settings.start is None else settings.start
         note_held_ends(model.args, t0, times[-1])
@@ -159,8 +158,7 @@ def _problem(settings: TuningSettings) -> _Problem:
 def _orbit_problem(tracking: TrackingTable) -> _Problem:
     """Read the tracking of `hours` to tune on, and of `predict_hours` more to hold out."""
     hours = tracking.hours and tracking.hours + tracking.predict_hours
-    longer = tracking.model_copy(update={"hours": hours, "predict_hours": 0.0})
-    orbit = prepare(longer, tracking.process_noise).orbit
+    orbit = tracking.problem(hours=hours, predict_hours=0.0)
     rows = orbit.observations
     # Standard deviations that only repeat the sensor's would stop its noise from being tuned.
     std = np.where(np.isnan(rows.values), np.nan, np.asarray(rows.std))
@@ -168,26 +166,6 @@ def _orbit_problem(tracking: TrackingTable) -> _Problem:
         rows = dajax.Observations(rows.times, rows.values, None, rows.context)
     count = np.sum(np.asarray(rows.times) <= 3600 * (tracking.hours or math.inf) + 1e-3)
     return _Problem(orbit.model, orbit.prior, 0.0, rows[:count], rows)
-
-
-def _read_rows(path: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Read a time and `size` values from each line below any header. Empty cells are gaps."""
-    rows = []
-    for line in load(path).lines():
-        # Cells are separated by a comma, a semicolon, or spaces that are not next to either.
-        time, *cells = (
-            cell.strip() for cell in re.split(r"[,;]|(?<![,;\s])\s+(?![,;\s])", line.text)
-        )
-        if line.text.startswith("#") or (not rows and math.isnan(to_number(time))):
-            continue
-        if len(cells) != size:
-            raise line.error(f"it has {len(cells)} values after the time; the sensor gives {size}")
-        values = [math.nan if c.lower() in ("", "nan") else line.real(c, "value") for c in cells]
-        rows.append([line.real(time, "time"), *values])
-    if not rows:
-        raise InputError(f"{path} has no row of numbers")
-    table = np.array(sorted(rows, key=lambda row: row[0]))
-    return table[:, 0], table[:, 1:]
 
 
 def _mean_nis(built: Any, problem: _Problem) -> dict[str, float]:

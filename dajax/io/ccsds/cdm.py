@@ -12,9 +12,8 @@ from jaxtyping import Float
 
 from dajax._base.errors import InputError
 from dajax._base.inputs.checks import as_scalar
-from dajax.astro import Conjunction, Epoch
 from dajax.astro.geometry.frames import state_to_gcrf
-from dajax.distributions import Gaussian
+from dajax.astro.time.epoch import Epoch
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.covariance import local_axes
 from dajax.io.ccsds.segments import Segment
@@ -63,29 +62,26 @@ class ConjunctionMessage(NamedTuple):
     states: list[Float[np.ndarray, "6"]]
     factors: list[Float[np.ndarray, "6 6"]]
 
-    def to_conjunction(self, radius: float | None) -> Conjunction:
-        """Make the conjunction, with this hard-body radius or else the file's."""
-        radius = _radius(self.header, self.objects, radius, self.source)
-        primary = Gaussian(self.states[0], factor=self.factors[0])
-        secondary = Gaussian(self.states[1], factor=self.factors[1])
-        names = _name(self.objects[0]), _name(self.objects[1])
-        notes = self.source.notes
-        try:
-            return Conjunction(primary, secondary, radius, tca=self.tca, names=names, notes=notes)
-        except InputError as error:
-            raise InputError(f"{self.source.name}: {error}") from None
+    @property
+    def names(self) -> tuple[str, str]:
+        """The names of the two objects."""
+        return _name(self.objects[0]), _name(self.objects[1])
+
+    def radius(self, given: float | None) -> float:
+        """Choose the hard-body radius: the one that is given, or else the file's."""
+        return _radius(self.header, self.objects, given, self.source)
 
     def describe(self) -> dict[str, Any]:
         """Summarise the encounter. A missing radius is reported in a note."""
         radius = None
         try:
-            radius = _radius(self.header, self.objects, None, self.source)
+            radius = self.radius(None)
         except InputError as error:
             self.source.note(str(error))
         relative = self.states[1] - self.states[0]
         return {
             "version": self.header.start.text or None,
-            "objects": [_name(one) for one in self.objects],
+            "objects": self.names,
             "tca_utc": self.tca.iso(),
             "miss_distance_m": float(np.linalg.norm(relative[:3])),
             "relative_speed_m_s": float(np.linalg.norm(relative[3:])),

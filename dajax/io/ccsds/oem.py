@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dajax.astro import Ephemeris
 from dajax.astro.geometry.frames import FROZEN_AT
+from dajax.astro.measurements.records import Ephemeris
 from dajax.io.ccsds import covariance
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment, read_segments

@@ -7,9 +7,9 @@ must know, and asks for an international designator or UNKNOWN as the OBJECT_ID 
 import re
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris
 from dajax.astro.geometry.bodies import center_name
 from dajax.astro.geometry.frames import FROZEN_AT, OF_DATE, in_frame, known_frame
+from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.time.scales import time_scale
 
 _LISTED_SCALES = {"GAL": "GPS", "QZS": "GPS", "IRN": "GPS", "BDT": "GPS", "GLO": "UTC"}

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError
-from dajax.astro import Ephemeris
 from dajax.astro.measurements.interpolation import segments
+from dajax.astro.measurements.records import Ephemeris
 from dajax.io.atomic import write_files
 from dajax.io.ccsds.oem_labels import standard_labels
 

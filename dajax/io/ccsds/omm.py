@@ -10,20 +10,14 @@ import numpy as np
 from sgp4.api import WGS72, Satrec
 
 from dajax._base.errors import InputError
-from dajax.astro import Epoch
+from dajax.astro.first_guess.element_sets import ElementSet, UnusableSet
+from dajax.astro.time.epoch import Epoch
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.collector import to_epoch
 from dajax.io.csv.cells import to_iso
 from dajax.io.csv.table import CsvTable, Header, find_header
 from dajax.io.file_format import FileFormat, Hints
-from dajax.io.mean_elements import (
-    ELEMENT_SETS,
-    ElementSet,
-    UnusableSet,
-    check_theory,
-    make_set,
-    utc_epoch,
-)
+from dajax.io.mean_elements import ELEMENT_SETS, check_theory, make_set, utc_epoch
 from dajax.io.source import HEAD_LENGTH, Line, Source, fold, quoted
 
 _NAMES = ("OBJECT_NAME", "NORAD_CAT_ID", "OBJECT_ID")

@@ -3,14 +3,13 @@
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro import Manoeuvre
-from dajax.astro.forces.manoeuvres import local_frame, manoeuvre_frame
+from dajax.astro.forces.manoeuvres import Manoeuvre, local_frame, manoeuvre_frame
 from dajax.astro.geometry.bodies import center_name
 from dajax.io.ccsds import covariance, oem
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment
 from dajax.io.collector import Collector, to_epoch
-from dajax.io.contents import RECORDS, Contents
+from dajax.io.contents import RECORDS, Contents, Unmodelled
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 
@@ -111,7 +110,8 @@ def _add_manoeuvres(
         if standard is None or center_name(center) is None:
             what = f"manoeuvres in the frame {quoted(frame)}"
             what += "" if standard is None else f" about {quoted(center)}"
-            collector.skip(ignition, ignition.text, segment.scale, name, what)
+            fields = {"object": name, "what": what, "are_manoeuvres": True}
+            collector.rows(Unmodelled, segment.scale, **fields).add(ignition, ignition.text)
             continue
         epoch = to_epoch(ignition, segment.scale)
         delta_v = np.array([1e3 * burn.real(key, "km/s") for key in axes]) @ order

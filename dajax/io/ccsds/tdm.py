@@ -15,14 +15,14 @@ from typing import Any
 
 from scipy.constants import speed_of_light
 
-from dajax.astro import Tracking
 from dajax.astro.geometry.frames import ROTATING, known_frame
-from dajax.astro.measurements.records import LONGEST_COUNT
+from dajax.astro.measurements.names import UNNAMED
+from dajax.astro.measurements.records import LONGEST_COUNT, Tracking
 from dajax.io.ccsds import syntax as ccsds
 from dajax.io.ccsds.segments import Segment, read_segments
 from dajax.io.ccsds.tdm_ancillary import Ancillary, Observation, name_key
 from dajax.io.collector import Collector
-from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
 from dajax.io.source import Line, Source, quoted
 

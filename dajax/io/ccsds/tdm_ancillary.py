@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dajax.astro import Epoch, Tracking
+from dajax.astro.measurements.records import Tracking
+from dajax.astro.time.epoch import Epoch
 from dajax.io import weather
 from dajax.io.ccsds.segments import Segment
 from dajax.io.collector import Collector, SeriesBuilder, to_epochs

@@ -1,4 +1,4 @@
-"""Named columns of numbers from a CSV file: the samples of a known input."""
+"""Columns of numbers from a CSV file: the samples of a known input, or a sensor's values."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from dajax._base.errors import InputError
 from dajax.io.csv import cells
-from dajax.io.csv.table import CsvTable, Header, candidate_headers, find_header
+from dajax.io.csv.table import CsvTable, Header, candidate_headers, find_header, numeric_rows
 from dajax.io.source import Line, Source, fold, load, quoted
 
 
@@ -65,6 +65,28 @@ def read_samples(
     numbers = numbers[~skipped]
     _require_rising(numbers[:, 0], list(itertools.compress(lines, ~skipped)), jumps)
     return Samples(numbers[:, 0], numbers[:, 1:], source.notes)
+
+
+def read_rows(path: str | PathLike[str], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Read a table of a time and a sensor's values by position, so that it needs no header.
+
+    Args:
+        path: The file.
+        size: The number of values after each time. An empty cell or NaN is a gap.
+
+    Returns:
+        The times in order, `[rows]`, and the values, `[rows, size]`.
+    """
+    rows = []
+    for line, (time, *words) in numeric_rows(load(path)):
+        if len(words) < size or any(words[size:]):
+            raise line.error(f"it has {len(words)} values after the time; the sensor gives {size}")
+        values = [math.nan if fold(x) in ("", "nan") else line.real(x, "value") for x in words]
+        rows.append([line.real(time, "time"), *values[:size]])
+    if not rows:
+        raise InputError(f"{path} has no row of numbers")
+    table = np.array(sorted(rows, key=lambda row: row[0]))
+    return table[:, 0], table[:, 1:]
 
 
 def _find_header(source: Source, wanted: Sequence[str]) -> Header:

@@ -5,12 +5,13 @@ What the columns mean is left to its users: tracking data, sampled inputs and el
 
 import csv
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from dajax.io.csv.cells import MISSING
-from dajax.io.source import MAX_LINE_LENGTH, Line, Source, fold
+from dajax.io.source import MAX_LINE_LENGTH, Line, Source, fold, to_number
 
 # The header must be among this many lines at the top of the file.
 _TITLE_LINES = 100
@@ -51,6 +52,20 @@ def candidate_headers(source: Source) -> Iterator[Header]:
 def find_header(source: Source, accepts: Callable[[Header], bool]) -> Header | None:
     """Find the first candidate for the header that passes a test of its names."""
     return next(filter(accepts, candidate_headers(source)), None)
+
+
+def numeric_rows(source: Source) -> list[tuple[Line, list[str]]]:
+    """Split a table that may have no header, from the first row that starts with a number."""
+    starts = [
+        row
+        for row in candidate_headers(source)
+        if len(row.names) > 1 and not row.line.text.lstrip().startswith("#")
+        if not math.isnan(to_number(row.names[0]))
+    ]
+    if not starts:
+        return []
+    rows = _read_rows(source, min(starts, key=lambda row: row.line.number))
+    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
 
 
 class CsvTable:

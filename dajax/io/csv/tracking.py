@@ -7,16 +7,16 @@ them: its own cells, the names of the columns, a comment above it such as `# fra
 import math
 import re
 from collections.abc import Iterator, Sequence
-from typing import get_args
 
 import numpy as np
 
-from dajax.astro import Ephemeris, Tracking
 from dajax.astro.geometry.frames import ROTATING, known_frame
-from dajax.astro.measurements.records import COMPONENTS, LONGEST_COUNT, Kind
+from dajax.astro.measurements.names import UNNAMED
+from dajax.astro.measurements.observables import OBSERVABLES
+from dajax.astro.measurements.records import LONGEST_COUNT, Ephemeris, Tracking
 from dajax.io import weather
 from dajax.io.collector import Collector, Stamp, declared_scale
-from dajax.io.contents import RECORDS, UNNAMED, Contents
+from dajax.io.contents import RECORDS, Contents
 from dajax.io.csv.columns import DATES, INERTIAL, LABELS, SCALES, recognise
 from dajax.io.csv.sheet import Sheet
 from dajax.io.csv.table import CsvTable, Header, find_header
@@ -28,9 +28,10 @@ HEADER_ADVICE = (
     "A CSV file needs a header that names a time and measurements with units: time,x_km,y_km,z_km"
 )
 
-_MEASURED = {name for names in COMPONENTS.values() for name in names}
-_POSITION = COMPONENTS["position"]
-_VELOCITY = COMPONENTS["velocity"]
+_MEASURED = {name for kind in OBSERVABLES.values() for name in kind.components}
+_FROM_STATIONS = [kind for kind in OBSERVABLES.values() if kind.uses_station]
+_POSITION = OBSERVABLES["position"].components
+_VELOCITY = OBSERVABLES["velocity"].components
 _WEATHER = ("pressure", "temperature", "humidity")
 _LABEL_COMMENT = re.compile(r'(?:^|[,;|\t])[#"\s]*(\w[\w ]{0,40}?)\s*[:=][,;"\s]*([^,;|"\t]+)')
 # The title of a report of STK's names its frame.
@@ -69,7 +70,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     times = read_times(sheet, declared)
     if unused := [*sheet.unused, *times.unused]:
         source.note(f"columns that were not used: {', '.join(map(quoted, unused[:20]))}")
-    kinds = [kind for kind in get_args(Kind) if any(map(sheet.column, COMPONENTS[kind]))]
+    kinds = [kind.name for kind in _FROM_STATIONS if any(map(sheet.column, kind.components))]
     for index, labels in enumerate(labelled):
         row = _Row(collector, sheet, hints, index, times.stamps[index], labels)
         row.choose_scale(times.stated[index], times.implied[index])
@@ -167,7 +168,7 @@ class _Row:
 
     def add_tracking(self, kind: str) -> bool:
         """Add the row's measurement of this kind, and return whether it has one."""
-        values = self._vector(COMPONENTS[kind])
+        values = self._vector(OBSERVABLES[kind].components)
         if values is None:
             return False
         if not self.labels["station"]:
@@ -177,7 +178,7 @@ class _Row:
             self.source.tally(self.line, text)
         fields: dict[str, object] = {key: self.labels[key] for key in ("object", "station")}
         if kind == "radec":
-            fields["frame"] = self._frame(COMPONENTS[kind])
+            fields["frame"] = self._frame(OBSERVABLES[kind].components)
         if wavelength := self._vector(["wavelength"]):
             fields["wavelength"] = float(wavelength[0])
         if kind == "range_rate" and (count := self._vector(["integration_interval"])):
@@ -189,7 +190,7 @@ class _Row:
             )
         legs = 2 if self.hints.round_trip and len(values) == 1 else 1
         columns = {"values": np.divide(values, legs)}
-        if std := self._vector(COMPONENTS[kind], sigma=True):
+        if std := self._vector(OBSERVABLES[kind].components, sigma=True):
             columns["std"] = np.divide(std, legs)
         if air := self._vector(_WEATHER):
             plausible = [weather.is_plausible(*entry) for entry in enumerate(air)]

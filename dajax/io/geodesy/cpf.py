@@ -3,7 +3,7 @@
 It is a format of the International Laser Ranging Service. Times are UTC, and positions metres.
 """
 
-from dajax.astro import Ephemeris
+from dajax.astro.measurements.records import Ephemeris
 from dajax.io.collector import Collector
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints

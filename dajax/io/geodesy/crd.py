@@ -11,7 +11,7 @@ import numpy as np
 from scipy.constants import speed_of_light
 
 from dajax._base.errors import InputError
-from dajax.astro import Tracking
+from dajax.astro.measurements.records import Tracking
 from dajax.io import weather
 from dajax.io.collector import Collector, to_day
 from dajax.io.contents import RECORDS, Contents

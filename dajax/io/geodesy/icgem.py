@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dajax.astro import GravityField, GravityTerm
-from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM
+from dajax.astro.forces.geopotential import C20_BY_TIDE_SYSTEM, GravityField, GravityTerm
 from dajax.io.collector import to_day
 from dajax.io.file_format import DataKind, FileFormat, Hints
 from dajax.io.source import Line, Source, quoted

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dajax._base.errors import InputError
-from dajax.astro import Epoch, Station
+from dajax.astro.measurements.stations import Station
+from dajax.astro.time.epoch import Epoch
 from dajax.io.collector import to_day
 from dajax.io.file_format import DataKind, FileFormat, Hints
 from dajax.io.source import Line, Source, quoted

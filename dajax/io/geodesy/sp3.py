@@ -12,8 +12,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dajax.astro import Ephemeris
+from dajax._base.errors import Note
 from dajax.astro.geometry.frames import known_frame
+from dajax.astro.measurements.records import Ephemeris
 from dajax.io.collector import Collector, Stamp, declared_scale
 from dajax.io.contents import RECORDS, Contents
 from dajax.io.file_format import FileFormat, Hints
@@ -224,7 +225,7 @@ def _with_velocities_checked(contents: Contents) -> Contents:
         for e in ephemerides
     )
     note = f"the velocities match the positions only as {unit}, not dm/s, and were read so"
-    return dataclasses.replace(contents, series=series, notes=(*contents.notes, note))
+    return dataclasses.replace(contents, series=series, notes=(*contents.notes, Note(note, "file")))
 
 
 FORMAT = FileFormat("SP3", RECORDS, _SIGNATURE, parse)

@@ -1,0 +1,1 @@
+"""From files, and the keys of the command line, to the arguments of an `OrbitProblem`."""

@@ -75,7 +75,7 @@ def fit(
         outputs = run_fit(inputs)
         rejected = drifting = outputs.errors.rejected  # which is false for every row
     else:
-        outputs, outliers, settled = fit_and_edit(inputs, gate)
+        outputs, outliers, settled, _ = fit_and_edit(inputs, gate)
         rejected, drifting = jax.device_put(outliers)
         if not settled:
             cause = "Its outliers did not settle. Check the sensor's `noise`, or leave `gate` out."
@@ -95,8 +95,10 @@ def fit(
         _errors=outputs.errors,
         _labels=inputs.labels,
     )
-    if throw:
-        _raise_if_failed(result, inputs, outputs)
+    if throw and known(result.status) == Status.INCONSISTENT:
+        raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
+    elif throw:
+        raise_if_failed(inputs, outputs)
     return result
 
 
@@ -112,15 +114,12 @@ def _not_converged(outputs: FitOutputs) -> FitOutputs:
     )
 
 
-def _raise_if_failed(result: FitResult, inputs: FitInputs, outputs: FitOutputs) -> None:
+def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
     """Raise the error that explains a fit's status, unless that is OK or traced."""
-    status = known(result.status)
-    if status == Status.INCONSISTENT:
-        raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
-        return
+    status = known(outputs.status)
     if status == Status.UNOBSERVABLE:
         shares = np.asarray(outputs.shares)
-        direction = _describe(inputs.labels, np.asarray(result.unobservable), shares)
+        direction = _describe(inputs.labels, np.asarray(outputs.unobservable), shares)
         raise NumericalError(
             f"The fit failed: {direction} is not observable. Measure something that depends on "
             "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
@@ -128,7 +127,7 @@ def _raise_if_failed(result: FitResult, inputs: FitInputs, outputs: FitOutputs) 
         )
     if status == Status.NOT_CONVERGED:
         raise NumericalError(
-            f"The fit did not converge in {result.iterations} steps. Start closer, or raise "
+            f"The fit did not converge in {outputs.iterations} steps. Start closer, or raise "
             "`max_iterations`. If the integration's errors are as large as the noise, lower the "
             "ODE's `rtol`. Pass throw=False to get a status instead.",
             Status.NOT_CONVERGED,
@@ -136,8 +135,8 @@ def _raise_if_failed(result: FitResult, inputs: FitInputs, outputs: FitOutputs) 
     if status == Status.NOT_FINITE:
         cause = _guess_at_fault(inputs)
     else:
-        cause = event_at_fault(events_of(inputs.model), result.status)
-    raise_on_failure(result.status, "The fit", True, cause)
+        cause = event_at_fault(events_of(inputs.model), outputs.status)
+    raise_on_failure(outputs.status, "The fit", True, cause)
 
 
 def _guess_at_fault(inputs: FitInputs) -> str:

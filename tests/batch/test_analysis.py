@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import dajax as dj
 from dajax.batch.analysis import editing
+from dajax.batch.inputs import check_inputs
 
 METHOD = dj.GaussNewton()
 TIMES = np.arange(1.0, 61.0) / 10
@@ -61,6 +62,21 @@ def spin_fit(values, prior=None, gate=GATE, **options):
 
 
 PRIORS = pytest.mark.parametrize("prior", [None, PRIOR], ids=["no-prior", "prior"])
+
+
+@PRIORS
+@pytest.mark.parametrize("outlier", [0.0, 3.0])
+def test_an_edited_fit_returns_its_linearisation(prior, outlier):
+    values = spin_values()
+    values[20, 1] += outlier
+    inputs = check_inputs(METHOD, SPIN, prior or TRUTH, wrapped(values), None)
+    fit = editing.fit_and_edit(inputs, GATE)
+    used = ~fit.outliers.rejected
+    assert used.all() == (outlier == 0)
+    mean, cov = least_squares_in_numpy(values, used, prior)
+    solution = fit.linear.solve(used)
+    assert_allclose(fit.linear.state + solution.correction, mean, rtol=1e-8)
+    assert_allclose(solution.factor @ solution.factor.T, cov, rtol=1e-7)
 
 
 @PRIORS

@@ -1,87 +1,97 @@
 """The orbits among which a fit chooses: from the user's guess, or from the records alone."""
 
 import contextlib
-from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from dajax._base.errors import InputError, Note, NumericalError
 from dajax.astro.determination import diagnostics
-from dajax.astro.determination.evaluation import linearise
-from dajax.astro.determination.linearisation import Rows
-from dajax.astro.determination.problem import OrbitProblem
-from dajax.astro.determination.solving import Solution, solve
+from dajax.astro.determination.solving import OrbitSolution, OrbitSolver
 from dajax.astro.first_guess.initial_state import search_records
 from dajax.astro.first_guess.search import FirstGuess
 from dajax.astro.geometry.twobody import natural_units
-from dajax.batch import Method
 
-# As fractions of its size: how far the other forces may leave a first orbit from the fitted one,
-# and how far from one a guess may be and still single it out.
+# These are fractions of the orbit's size. A first orbit is the same as a fitted one if the forces
+# that the search leaves out could explain their distance.
 _SAME_ORBIT = 3e-4
-_MEANT = 0.1
+# A guess selects a first orbit that is this close to it.
+_NEAR_GUESS = 0.1
 
-_Outcome = Solution | NumericalError
+_Outcome = OrbitSolution | NumericalError
 
 
-def candidates(
-    orbit: OrbitProblem, method: Method, usable: Rows, gate: float
-) -> tuple[list[Solution], list[Note]]:
-    """The fitted orbits, of which there is at least one, and any note on where they came from."""
-    attempt = partial(_attempt, orbit, method, usable, gate)
-    held = orbit.priors.given[0]
-    if orbit.start.found is not None and not held:
-        return _solved(orbit.start.found, [*map(attempt, orbit.start.found.hypotheses)]), []
-    guess = np.asarray(orbit.guess)
-    guessed = attempt(guess)
-    if _misfit(guessed) > diagnostics.OVERCONFIDENT and not held:
+def fit_candidates(solver: OrbitSolver) -> tuple[list[OrbitSolution], list[Note]]:
+    """Fit each first orbit. Return at least one solution, and any note on where they came from."""
+    orbit = solver.orbit
+    guess_is_prior = orbit.priors.given[0]
+    found = orbit.start.found
+    if found is not None and not guess_is_prior:
+        outcomes = [_attempt(solver, state) for state in found.hypotheses]
+        return _solutions(found, outcomes), []
+
+    guessed = _attempt(solver, np.asarray(orbit.guess))
+    if _chi_square(guessed) > diagnostics.OVERCONFIDENT and not guess_is_prior:
+        # The search raises an InputError for records that give no first orbit by themselves.
         with contextlib.suppress(InputError):
-            found = search_records(orbit.arc, orbit.manoeuvres)
-            best = found.hypotheses[0]
-            if isinstance(guessed, Solution) and _apart(best, guessed.linear.mean) < _SAME_ORBIT:
-                return [guessed], []
-            outcomes = [*map(attempt, found.hypotheses)]
-            meant = outcomes[np.argmin(apart := _apart(found.hypotheses, guess))]
-            if (
-                isinstance(meant, Solution)
-                and apart.min() < _MEANT
-                and _misfit(meant) < diagnostics.OVERCONFIDENT
-            ):
-                return [meant], []
-            if 2 * min(map(_misfit, outcomes)) < _misfit(guessed):
-                note = "the `guess` led to no good fit, so the records alone were used"
-                return _solved(found, outcomes), [Note(note, "guess_ignored")]
+            better = _search_instead(solver, guessed)
+            if better is not None:
+                return better
     if isinstance(guessed, NumericalError):
         raise guessed
     return [guessed], []
 
 
-def _attempt(
-    orbit: OrbitProblem, method: Method, usable: Rows, gate: float, state: np.ndarray
-) -> _Outcome:
+def _search_instead(
+    solver: OrbitSolver, guessed: _Outcome
+) -> tuple[list[OrbitSolution], list[Note]] | None:
+    """Fit the first orbits of the records alone, or return None if the guess does as well."""
+    orbit = solver.orbit
+    found = search_records(orbit.arc, orbit.manoeuvres)
+    best = found.hypotheses[0]
+    if isinstance(guessed, OrbitSolution) and _separation(best, guessed.state) < _SAME_ORBIT:
+        return None
+    outcomes = [_attempt(solver, state) for state in found.hypotheses]
+
+    # A rough guess still chooses among the first orbits, if the one beside it fits well.
+    separations = _separation(found.hypotheses, np.asarray(orbit.guess))
+    nearest = outcomes[np.argmin(separations)]
+    fits_well = _chi_square(nearest) < diagnostics.OVERCONFIDENT
+    if isinstance(nearest, OrbitSolution) and separations.min() < _NEAR_GUESS and fits_well:
+        return [nearest], []
+    if 2 * min(map(_chi_square, outcomes)) < _chi_square(guessed):
+        text = "the `guess` led to no good fit, so the records alone were used"
+        return _solutions(found, outcomes), [Note(text, "guess_ignored")]
+    return None
+
+
+def _attempt(solver: OrbitSolver, state: np.ndarray) -> _Outcome:
+    """Fit from a position and a velocity. A failure is returned, and not raised."""
+    orbit = solver.orbit
     state = np.r_[state[:6], np.asarray(orbit.guess)[6:]]
     try:
-        return solve(orbit, method, state, usable, gate)
+        return solver.solve(state)
     except NumericalError as failure:
-        # The usual cause is an arc too short to have a minimum.
+        # The usual cause is an arc too short to have a minimum, which has a more helpful error.
         with contextlib.suppress(NumericalError):
-            _, factor = linearise(orbit, state).solve(usable, orbit.priors.about(state))
+            factor = solver.linearize(state).solve().factor
             return diagnostics.observability_error(state, factor, orbit.arc) or failure
         return failure
 
 
-def _solved(found: FirstGuess, outcomes: list[_Outcome]) -> list[Solution]:
-    """Raises if a promising first orbit could not be fitted, since it is not ruled out."""
+def _solutions(found: FirstGuess, outcomes: list[_Outcome]) -> list[OrbitSolution]:
+    """Keep the fits that succeeded. Raise the error of a promising one, as it is not ruled out."""
     for cost, outcome in zip(found.costs, outcomes, strict=True):
         if isinstance(outcome, NumericalError) and cost <= found.costs.min() + diagnostics.DECISIVE:
             raise outcome
-    return [outcome for outcome in outcomes if isinstance(outcome, Solution)]
+    return [outcome for outcome in outcomes if isinstance(outcome, OrbitSolution)]
 
 
-def _misfit(outcome: _Outcome) -> float:
-    return outcome.chi_square if isinstance(outcome, Solution) else np.inf
+def _chi_square(outcome: _Outcome) -> float:
+    """Return a fit's chi-square for each measurement, which is infinite if it failed."""
+    return outcome.chi_square if isinstance(outcome, OrbitSolution) else np.inf
 
 
-def _apart(states: Float[np.ndarray, "... 6"], other: np.ndarray) -> Float[np.ndarray, "..."]:
+def _separation(states: Float[np.ndarray, "... 6"], other: np.ndarray) -> Float[np.ndarray, "..."]:
+    """Compute the largest difference from another state, as a fraction of that orbit's size."""
     return np.max(np.abs(states - other[:6]) / natural_units(other), axis=-1)

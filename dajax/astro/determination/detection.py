@@ -17,18 +17,20 @@ So the burn must also be likelier than a white acceleration over the whole windo
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import chdtri
 
-from dajax.astro.determination.evaluation import sensor_at
-from dajax.astro.determination.linearisation import Rows
+from dajax._base.programs.compiling import compiled
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.propagation import OrbitPath
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.local import orbit_axes
+from dajax.batch.analysis.outliers import RowMask
 from dajax.filters import FilterResult
+from dajax.model import Model
 
 _FALSE_ALARM = 1e-6
 _POOLED = 6
@@ -53,7 +55,7 @@ _TIMES = 96
 _WIDER = 5.0
 
 
-class Profile(NamedTuple):
+class BurnProfile(NamedTuple):
     """The likeliest change of velocity at each of some times, and the chance of each."""
 
     times: Float[np.ndarray, " times"]
@@ -74,12 +76,12 @@ class CandidateBurn(NamedTuple):
     manoeuvre: Manoeuvre
     rows: Int[np.ndarray, " rows"]
     level: float
-    profile: Profile
+    profile: BurnProfile
     evidence: float
 
 
 def candidate_burns(
-    orbit: OrbitProblem, result: FilterResult, usable: Rows, first: int
+    orbit: OrbitProblem, result: FilterResult, usable: RowMask, first: int
 ) -> Iterator[CandidateBurn]:
     """Find burns that would explain a rise of the innovations, from the row `first` on."""
     counts = np.isfinite(orbit.arc.values).sum(axis=1)
@@ -105,7 +107,7 @@ def candidate_burns(
         resume = alarm + _POOLED * 2**tries
         tries = tries + 1
         found = [
-            _Window(orbit, result, rows[np.r_[before, after]]).search(len(before) - 1, level)
+            _SearchWindow(orbit, result, rows[np.r_[before, after]]).search(len(before) - 1, level)
             for before, after in _windows(int(alarm), max(earliest, 1), len(rows))
         ]
         if any(found):
@@ -123,7 +125,15 @@ def _windows(alarm: int, first: int, stop: int) -> Iterator[tuple[np.ndarray, np
             return
 
 
-class _Trial(NamedTuple):
+@compiled("the sensor's partial derivatives")
+def _sensor_partials(
+    model: Model, times: Float[np.ndarray, " T"], states: Float[np.ndarray, "T n"], context: PyTree
+) -> Float[Array, "T m n"]:
+    """Differentiate each row's predicted measurement with respect to that row's state."""
+    return jax.vmap(jax.jacfwd(model.observe, argnums=1))(times, states, context)
+
+
+class _ImpulseFits(NamedTuple):
     """The best burn at each of some times, in units of the residuals' own covariance.
 
     `worst` is the row that fits the best of them least, and has `worst_share` of what is left.
@@ -136,7 +146,7 @@ class _Trial(NamedTuple):
     worst_share: float
 
 
-class _Window:
+class _SearchWindow:
     """The records of `rows[1:]`, linearised about the unpowered orbit from `rows[0]`."""
 
     def __init__(self, orbit: OrbitProblem, result: FilterResult, rows: np.ndarray) -> None:
@@ -152,7 +162,11 @@ class _Window:
         self.path = self._coast(self.times, np.asarray(result.cov[anchor]))
         states[:] = states[anchor]
         states[rows] = self.path.means
-        residuals, partials = (x[rows] for x in sensor_at(orbit, states))
+        # Every row is evaluated, so that windows of any length share the compiled programs.
+        std = orbit.arc.std[rows]
+        residuals = orbit.differences(states)[rows] / std
+        partials = _sensor_partials(orbit.model, times, states, orbit.observations.context)
+        partials = np.asarray(partials)[rows] / std[..., None]
         self.measured = np.isfinite(orbit.arc.values[rows])
         # From here on the measured values form one vector, and `owner` gives the row of each.
         self.owner = np.nonzero(self.measured)[0]
@@ -208,13 +222,13 @@ class _Window:
         later = self.times[self.owner][None, :, None] >= at.times[:, None, None]
         return later * (self.partials @ np.dstack([back[..., :3] @ axes, back[..., 3:6] @ axes]))
 
-    def _whitener(self, kept: Rows) -> Float[np.ndarray, "kept values"]:
+    def _whitener(self, kept: RowMask) -> Float[np.ndarray, "kept values"]:
         """Compute the matrix that selects the `kept` rows' values and decorrelates them."""
         chosen = kept[self.owner]
         factor = cholesky(self.cov[np.ix_(chosen, chosen)], lower=True)
         return solve_triangular(factor, np.eye(len(chosen))[chosen], lower=True)
 
-    def _try(self, at: OrbitPath, kept: Rows) -> _Trial:
+    def _try(self, at: OrbitPath, kept: RowMask) -> _ImpulseFits:
         """Fit an impulse at each time of `at` by linear least squares."""
         whitener = self._whitener(kept)
         errors = whitener @ self.residuals
@@ -226,9 +240,9 @@ class _Window:
         gains = (rest[left.argmin()] @ whitener) ** 2 / np.maximum(np.sum(whitener**2, 0), 1e-300)
         gains = np.bincount(self.owner, gains)
         share = float(gains.max() / max(left.min(), 1e-300))
-        return _Trial(left, delta_v, float(errors @ errors), int(gains.argmax()), share)
+        return _ImpulseFits(left, delta_v, float(errors @ errors), int(gains.argmax()), share)
 
-    def _as_white_noise(self, kept: Rows, level: float) -> float:
+    def _as_white_noise(self, kept: RowMask, level: float) -> float:
         """Compute minus twice the log-likelihood under the likeliest white acceleration."""
         whitener = self._whitener(kept)
         times = np.linspace(self.t0, self.times[kept][-1], _TIMES, endpoint=False)
@@ -239,7 +253,7 @@ class _Window:
         spreads = 1 + np.geomspace(1e-2, 1e24, 105)[:, None] * variances
         return float(np.sum(squares / spreads + np.log(spreads), axis=1).min())
 
-    def _refined(self, at: OrbitPath, kept: Rows) -> tuple[OrbitPath, _Trial]:
+    def _refined(self, at: OrbitPath, kept: RowMask) -> tuple[OrbitPath, _ImpulseFits]:
         """Narrow the grid of times twice around the best burn."""
         trial = self._try(at, kept)
         for _ in range(2):
@@ -253,8 +267,8 @@ class _Window:
         self,
         coarse: OrbitPath,
         fine: OrbitPath,
-        trial: _Trial,
-        kept: Rows,
+        trial: _ImpulseFits,
+        kept: RowMask,
         level: float,
         scale: float,
     ) -> CandidateBurn | None:
@@ -279,8 +293,8 @@ class _Window:
         )
 
     def _profile(
-        self, coarse: OrbitPath, time: float, least: float, kept: Rows, scale: float
-    ) -> Profile:
+        self, coarse: OrbitPath, time: float, least: float, kept: RowMask, scale: float
+    ) -> BurnProfile:
         """Compute the profile likelihood of the burn's time, over the times that fit well."""
         step = coarse.times[1] - coarse.times[0]
         allowed = np.r_[time, coarse.times[self._try(coarse, kept).left < least + 16 * scale]]
@@ -288,4 +302,4 @@ class _Window:
         at = self._coast(np.linspace(first, allowed.max() + step, _TIMES))
         left, delta_v, *_ = self._try(at, kept)
         weights = np.exp((left.min() - left) / (2 * scale))
-        return Profile(at.times, delta_v, weights / weights.sum())
+        return BurnProfile(at.times, delta_v, weights / weights.sum())

@@ -7,14 +7,13 @@ from jaxtyping import Float
 
 from dajax._base.errors import Note, NumericalError, Status
 from dajax.astro.constants import FAR
-from dajax.astro.determination.linearisation import Rows
-from dajax.astro.determination.outliers import runs
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.twobody import circular_rate, elements, norm
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.observables import Position, Velocity
 from dajax.astro.measurements.residuals import Residuals
 from dajax.astro.measurements.screening import check_visibility
+from dajax.batch.analysis.outliers import RowMask, runs
 
 # An orbit is not observable if a sigma exceeds the first fraction of its size, and is only weakly
 # observable above the second.
@@ -48,6 +47,11 @@ def observability_error(
     """Return the error for a state that its covariance's `factor` shows to be unobservable."""
     if _uncertainty(state, factor, arc) < _LARGEST_UNCERTAINTY:
         return None
+    return unobservable_error(arc)
+
+
+def unobservable_error(arc: Arc) -> NumericalError:
+    """Return the error for an arc that is too short to determine an orbit."""
     return NumericalError(
         f"The arc does not determine an orbit: {_extent(arc)} leave the distance or the velocity "
         f"almost unknown. {_MORE_DATA}, or give a `guess` with a `prior_std` of its position and "
@@ -137,13 +141,15 @@ def orbit_notes(state: Float[np.ndarray, " n"], forces: Forces) -> Iterator[Note
         )
 
 
-def visibility_notes(arc: Arc, states: Float[np.ndarray, "rows n"], used: Rows) -> Iterator[Note]:
+def visibility_notes(
+    arc: Arc, states: Float[np.ndarray, "rows n"], used: RowMask
+) -> Iterator[Note]:
     """Note the records taken while the orbit was below the horizon, or raise if many were."""
     for text in check_visibility(arc, states[:, :3], used):
         yield Note(text, "below_horizon")
 
 
-def list_records(arc: Arc, chosen: Rows) -> str:
+def list_records(arc: Arc, chosen: RowMask) -> str:
     """Name records by their place, counted from 1, among those of their kind and station."""
     parts = []
     for kind, station, rows, _ in arc.series:
@@ -163,7 +169,7 @@ def list_records(arc: Arc, chosen: Rows) -> str:
     return "; ".join(parts)
 
 
-def impossible_record_notes(arc: Arc, rows: Rows) -> Iterator[Note]:
+def impossible_record_notes(arc: Arc, rows: RowMask) -> Iterator[Note]:
     """Note the records that `impossible_rows` found."""
     if rows.any():
         yield Note(

@@ -15,9 +15,7 @@ from dajax.astro.determination.burn_estimates import (
     manoeuvres_at,
     size_of,
 )
-from dajax.astro.determination.detection import CandidateBurn, Profile, candidate_burns
-from dajax.astro.determination.evaluation import observations_of
-from dajax.astro.determination.linearisation import Rows
+from dajax.astro.determination.detection import BurnProfile, CandidateBurn, candidate_burns
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.results import OrbitEstimate
 from dajax.astro.forces.manoeuvres import Manoeuvre
@@ -27,8 +25,10 @@ from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.residuals import Residuals, sort_residuals
 from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
+from dajax.batch.analysis.outliers import RowMask
 from dajax.filters import HNEKF, Filter, FilterResult, SmootherResult, run_filter
 from dajax.filters import smooth as run_smoother
+from dajax.model import Observations
 
 # This many rejections in a row at the end are not chance.
 _LOST = 3
@@ -40,8 +40,6 @@ _RECOVERED = 4.0
 _CURVED = 1.3
 # The first innovations show the error of the first guess, and not that of the filter.
 _SETTLING_STEPS = 6
-# The first words of every error that the filter itself causes.
-FILTER = "The filter"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +59,8 @@ class OrbitTrack(OrbitEstimate):
         notes: What a reader should know before trusting the orbit, starting with the problem's
             assumptions. Each is a string with a `code`.
         orbit: The problem that `result` belongs to: the one given, with any burns that were found.
-        manoeuvres: Its manoeuvres, on radial, transverse and normal axes. Those that were estimated
-            have a `cov`.
+        manoeuvres: That problem's burns, on radial, transverse and normal axes. Those that were
+            estimated have a `cov`.
         smoothed: The estimate at each row from all of them, if it was asked for.
     """
 
@@ -156,7 +154,7 @@ def track_orbit(
 
     Raises:
         NumericalError: If the orbit is not observable, or the filter fails, accepts no record or
-            ends underground.
+            ends underground. Its `code` is "filter_failed" if another filter might succeed.
         InputError: If the object is below the horizon of a station that measured it.
     """
     filter = HNEKF() if filter is None else filter
@@ -164,7 +162,8 @@ def track_orbit(
     check_sightings(arc)
     notes = _check_first_guess(orbit)
     impossible = impossible_rows(arc)
-    observations = observations_of(orbit, ~impossible)
+    values = np.where(impossible[:, None], np.nan, arc.values)
+    observations = Observations(orbit.observations.times, values, arc.std, arc.context)
 
     def run(orbit: OrbitProblem) -> FilterResult:
         return run_filter(filter, orbit.model, orbit.prior, observations, gate=gate, throw=False)
@@ -179,14 +178,14 @@ def track_orbit(
         status = Status(int(result.status))
         row = int(np.isnan(means[:, 0]).argmax())
         raise NumericalError(
-            f"{FILTER} lost the orbit at {arc.epochs[row].iso(digits=0)} UTC ({status.name}).",
+            f"The filter lost the orbit at {arc.epochs[row].iso(digits=0)} UTC ({status.name}).",
             status,
             code="filter_failed",
         )
     used = ~gated & ~impossible
     if not used.any():
         raise NumericalError(
-            f"{FILTER} rejected every record.", Status.NOT_CONVERGED, code="filter_failed"
+            "The filter rejected every record.", Status.NOT_CONVERGED, code="filter_failed"
         )
 
     last = int(np.flatnonzero(used)[-1])
@@ -200,7 +199,7 @@ def track_orbit(
     )
     if misfit and nis > diagnostics.OVERCONFIDENT:
         raise NumericalError(
-            f"{FILTER} has diverged: even its updates leave {misfit}.",
+            f"The filter has diverged: even its updates leave {misfit}.",
             Status.NOT_CONVERGED,
             code="filter_failed",
         )
@@ -278,7 +277,7 @@ def _check_first_guess(orbit: OrbitProblem) -> list[Note]:
 
 
 def _with_burns(
-    orbit: OrbitProblem, run: Callable[[OrbitProblem], FilterResult], usable: Rows
+    orbit: OrbitProblem, run: Callable[[OrbitProblem], FilterResult], usable: RowMask
 ) -> tuple[OrbitProblem, FilterResult, list[CandidateBurn]]:
     """Add each candidate burn that brings the filter's innovations back to their usual level."""
     result = run(orbit)
@@ -323,7 +322,7 @@ def _relinearised(
     return candidate._replace(manoeuvre=burn), trial, result  # pyright: ignore
 
 
-def _widened(burn: Manoeuvre, profile: Profile, epoch: Epoch) -> Manoeuvre:
+def _widened(burn: Manoeuvre, profile: BurnProfile, epoch: Epoch) -> Manoeuvre:
     """Widen a burn's covariance to span its profile likelihood, as is needed between passes."""
     time_std = float(profile.weights @ (profile.times - (burn.epoch - epoch)) ** 2) ** 0.5
     if time_std < _CURVED * burn.time_std:
@@ -333,7 +332,7 @@ def _widened(burn: Manoeuvre, profile: Profile, epoch: Epoch) -> Manoeuvre:
     return dataclasses.replace(burn, cov=(cov + cov.T) / 2, time_std=time_std)
 
 
-def _record_notes(arc: Arc, gated: Rows, lost_after: int | None, nis: float) -> Iterator[Note]:
+def _record_notes(arc: Arc, gated: RowMask, lost_after: int | None, nis: float) -> Iterator[Note]:
     """Note the rejected records, a lost object, and innovations that are too large."""
     if gated.any():
         yield Note(

@@ -6,7 +6,6 @@ if it explains the records, is well enough determined, stays above ground and ha
 
 import dataclasses
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -15,26 +14,27 @@ from scipy.special import chdtri
 from dajax._base.errors import InputError, Note, NumericalError, Status
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import insignificant_burn_notes, manoeuvres_at
-from dajax.astro.determination.candidates import candidates
-from dajax.astro.determination.curvature import bends
-from dajax.astro.determination.evaluation import impact_in_arc, normalised_residuals, residuals_of
-from dajax.astro.determination.linearisation import Prior
+from dajax.astro.determination.candidates import fit_candidates
 from dajax.astro.determination.problem import OrbitProblem
-from dajax.astro.determination.profile import stretch
 from dajax.astro.determination.results import OrbitEstimate
-from dajax.astro.determination.solving import Solution
+from dajax.astro.determination.solving import OrbitSolution, OrbitSolver
 from dajax.astro.forces.manoeuvres import Manoeuvre
+from dajax.astro.geometry.twobody import natural_units
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.records import Ephemeris
-from dajax.astro.measurements.residuals import Residuals
+from dajax.astro.measurements.residuals import Residuals, sort_residuals
 from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
-from dajax.batch import GaussNewton, Method
+from dajax.batch import GaussNewton, Method, widen_covariance
 
 DEFAULT_GATE = 0.999999
 
-# In standard deviations: the distance between two orbits that are not one.
+# Two solutions are different orbits if they are this many standard deviations apart.
 _DISTINCT = 5.0
+# The curvature is tested if the longest sigma exceeds the first fraction of the orbit's size, and
+# the profile likelihood if it exceeds the second.
+_CURVED = 3e-6
+_NOT_PARABOLIC = 3e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,8 +52,8 @@ class OrbitFit(OrbitEstimate):
         iterations: The steps tried, in all the fits that led to this orbit.
         notes: What a reader should know before trusting the orbit, starting with the problem's
             assumptions. Each is a string with a `code`.
-        manoeuvres: The problem's, on radial, transverse and normal axes. Those that were estimated
-            have a `cov`.
+        manoeuvres: The problem's burns, on radial, transverse and normal axes. Those that were
+            estimated have a `cov`.
         orbit: The problem that was fitted.
     """
 
@@ -94,7 +94,7 @@ def fit_orbit(
     """Fit an orbit by batch least squares, leave out the outliers, and validate the result.
 
     Unlike a bare `dj.fit`, it tries every first orbit that the records allow, holds weakly observed
-    parameters to their physical sizes, and offers no state that it has reason to doubt.
+    parameters to their physical sizes, and returns no state that has failed a check.
 
     Args:
         orbit: The problem, without process noise.
@@ -117,26 +117,28 @@ def fit_orbit(
         raise InputError(f"`gate` must be a probability, such as 0.999, or None; not {gate}")
     check_sightings(arc)
     impossible = impossible_rows(arc)
-    solutions, notes = candidates(orbit, method, ~impossible, gate)
+    solutions, notes = fit_candidates(OrbitSolver(orbit, method, ~impossible, gate))
     best, factor = _choose(orbit, solutions, gate)
-    linear = best.linear
-    used = best.used
+    path = best.linear.path
+    rejected = impossible | best.outliers.rejected
+    cov = factor @ factor.T
+    manoeuvres = manoeuvres_at(orbit, best.state, cov, 0.0)
 
-    notes += diagnostics.weak_orbit_notes(linear.mean, best.scatter * factor, arc)
-    notes += diagnostics.visibility_notes(arc, linear.path.means, used)
+    notes += diagnostics.weak_orbit_notes(best.state, best.linear.scatter * factor, arc)
+    notes += diagnostics.visibility_notes(arc, path, ~rejected)
     notes += diagnostics.impossible_record_notes(arc, impossible)
-    notes += _record_notes(orbit, best)
+    notes += _record_notes(arc, best)
     notes += _parameter_notes(orbit, best)
-    notes += diagnostics.orbit_notes(linear.mean, orbit.forces)
-    manoeuvres = manoeuvres_at(orbit, linear.mean, factor @ factor.T, 0.0)
+    notes += diagnostics.orbit_notes(best.state, orbit.forces)
     notes += insignificant_burn_notes(manoeuvres, orbit.manoeuvres)
-    rejected = impossible | best.editing.rejected
+    # The fit never saw the impossible records, so it has no residuals for them.
+    differences = orbit.differences(path) if impossible.any() else best.differences
     return OrbitFit(
-        linear.mean,
-        factor @ factor.T,
+        best.state,
+        cov,
         rejected,
-        residuals_of(orbit, linear, ~rejected),
-        residuals_of(orbit, linear, rejected),
+        sort_residuals(orbit.object, arc, best.differences, path, ~rejected),
+        sort_residuals(orbit.object, arc, differences, path, rejected),
         best.chi_square,
         best.iterations,
         (*orbit.notes, *notes),
@@ -146,56 +148,93 @@ def fit_orbit(
 
 
 def _choose(
-    orbit: OrbitProblem, solutions: list[Solution], gate: float
-) -> tuple[Solution, Float[np.ndarray, "n _"]]:
-    """The best solution that stays above ground, and a factor of its covariance.
+    orbit: OrbitProblem, solutions: list[OrbitSolution], gate: float
+) -> tuple[OrbitSolution, Float[np.ndarray, "n _"]]:
+    """Return the best solution that stays above ground, and a factor of its covariance.
 
-    Any other that is nearly as good must lie within that covariance.
+    Any other solution that is nearly as good must lie within that covariance.
     """
-    scatter = min(solution.scatter for solution in solutions)
+    scatter = min(solution.linear.scatter for solution in solutions)
     ranked = sorted(solutions, key=lambda solution: solution.cost(scatter, gate))
     limit = ranked[0].cost(scatter, gate) + diagnostics.DECISIVE
-    _check_explained(orbit, ranked[0])
-    distinct: list[tuple[Solution, Prior]] = []
+    _check_residuals(orbit, ranked[0])
+
+    distinct: list[tuple[OrbitSolution, np.ndarray]] = []
     for rival in (solution for solution in ranked if solution.cost(scatter, gate) < limit):
-        linear = rival.linear
-        if error := diagnostics.observability_error(linear.mean, scatter * rival.factor, orbit.arc):
-            raise error
-        distances = (np.linalg.norm(spread.coordinates(linear.mean)) for _, spread in distinct)
-        if (
-            min(distances, default=np.inf) > _DISTINCT * scatter
-            and impact_in_arc(orbit, linear) is None
-        ):
-            distinct.append((rival, Prior(linear.mean, _widened(orbit, rival))))
+        _check_observability(orbit, rival, scatter * rival.factor)
+        distances = (_mahalanobis(rival.state - one.state, factor) for one, factor in distinct)
+        is_new = min(distances, default=np.inf) > _DISTINCT * scatter
+        if is_new and _impact_in_arc(orbit, rival) is None:
+            distinct.append((rival, _widened_factor(orbit, rival)))
     if not distinct:
-        time = impact_in_arc(orbit, ranked[0].linear) or 0.0
-        body = orbit.predictor.body_at(ranked[0].linear.mean, 0.0, time)
+        time = _impact_in_arc(orbit, ranked[0]) or 0.0
+        body = orbit.predictor.body_at(ranked[0].state, 0.0, time)
         raise diagnostics.impact_error(orbit.arc, time, body)
     if len(distinct) > 1:
-        raise diagnostics.ambiguity_error([spread.mean for _, spread in distinct])
-    best, spread = distinct[0]
-    return best, spread.factor
+        raise diagnostics.ambiguity_error([solution.state for solution, _ in distinct])
+    return distinct[0]
 
 
-def _widened(orbit: OrbitProblem, solution: Solution) -> Float[np.ndarray, "n _"]:
-    """A factor of the covariance, with what the problem's nonlinearity adds to the formal one."""
+def _mahalanobis(error: Float[np.ndarray, " n"], factor: Float[np.ndarray, "n _"]) -> float:
+    """Compute the length of an error in standard deviations, from a factor of the covariance."""
+    # The rows are scaled to one, so that the units of the state do not decide the rank.
+    std = np.linalg.norm(factor, axis=1)
+    std = np.where(std > 0, std, 1.0)
+    return float(np.linalg.norm(np.linalg.lstsq(factor / std[:, None], error / std)[0]))
+
+
+def _impact_in_arc(orbit: OrbitProblem, solution: OrbitSolution) -> float | None:
+    """Find when the orbit first goes underground, if it does so within the arc."""
     linear = solution.linear
+    propagator = orbit.predictor.propagator(0.0, linear.times)
+    return propagator.impact(linear.state, 0.0, linear.times, linear.path)
+
+
+def _widened_factor(orbit: OrbitProblem, solution: OrbitSolution) -> Float[np.ndarray, "n _"]:
+    """Return a factor of the covariance, with what nonlinearity adds to the formal one.
+
+    The states that fit a short arc lie along a curve. Parallax also fades with distance, so such an
+    arc rules out far orbits less firmly than the formal covariance says.
+    """
     formal = solution.factor
-    axis, multiple = stretch(orbit, solution)
-    factor = np.column_stack([formal, axis * np.sqrt(min(multiple, 1e6) ** 2 - 1)])
-    if error := diagnostics.observability_error(linear.mean, solution.scatter * factor, orbit.arc):
+    scatter = solution.linear.scatter
+    units = natural_units(solution.state)
+    longest = np.linalg.norm(formal[:6] / units[:, None], 2)
+    if longest < _CURVED:
+        return formal
+    # Position and velocity alone decide which axes are the longest.
+    scale = np.r_[units, np.full(len(formal) - 6, np.inf)]
+    profiles = int(scatter * longest >= _NOT_PARABOLIC)
+    try:
+        widened = widen_covariance(solution.linear, scale, axes=3, profiles=profiles)
+    except NumericalError as error:
+        if error.status != Status.UNOBSERVABLE:
+            raise
+        raise diagnostics.unobservable_error(orbit.arc) from None
+    stretched = np.hstack([formal, widened.stretch])
+    _check_observability(orbit, solution, scatter * stretched)
+    return np.hstack([stretched, widened.curvature])
+
+
+def _check_observability(
+    orbit: OrbitProblem, solution: OrbitSolution, factor: Float[np.ndarray, "n _"]
+) -> None:
+    """Raise an error if a factor of the covariance shows that the orbit is not observable."""
+    error = diagnostics.observability_error(solution.state, factor, orbit.arc)
+    if error:
         raise error
-    extra = bends(linear, solution.used, formal, partial(normalised_residuals, orbit))
-    return np.hstack([factor, multiple**2 * extra])
 
 
-def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
-    residuals = residuals_of(orbit, solution.linear, solution.used)
-    misfit = diagnostics.gross_misfit(residuals, solution.linear.path.means)
+def _check_residuals(orbit: OrbitProblem, solution: OrbitSolution) -> None:
+    """Raise an error if the residuals are too large to be those of the right orbit."""
+    linear = solution.linear
+    used = linear.measured.any(axis=1)
+    residuals = sort_residuals(orbit.object, orbit.arc, linear.differences, linear.path, used)
+    misfit = diagnostics.gross_misfit(residuals, linear.path)
     if misfit and solution.chi_square > diagnostics.OVERCONFIDENT:
         raise NumericalError(
             f"No orbit was found that fits the records: the best leaves {misfit}, and "
-            f"{solution.scatter:.3g} times `sigma` overall. Check that they are of one object that "
+            f"{linear.scatter:.3g} times `sigma` overall. Check that they are of one object that "
             "made no other `manoeuvres`, and their units and stations; or give a `guess`."
             + "".join(f" Also, {note}." for note in _drift_notes(orbit.arc, solution)),
             Status.NOT_CONVERGED,
@@ -203,13 +242,12 @@ def _check_explained(orbit: OrbitProblem, solution: Solution) -> None:
         )
 
 
-def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
-    arc = orbit.arc
-    rejected = solution.editing.rejected
-    count = len(solution.used)
+def _record_notes(arc: Arc, solution: OrbitSolution) -> Iterator[Note]:
+    """Note the outliers, the records that drift, and residuals that exceed their sigmas."""
+    rejected = solution.outliers.rejected
     if rejected.any():
         yield Note(
-            f"left out {rejected.sum()} of {count} records as outliers: "
+            f"left out {rejected.sum()} of {len(rejected)} records as outliers: "
             f"{diagnostics.list_records(arc, rejected)}. Set `gate` to 1 to keep them",
             "outliers",
         )
@@ -221,15 +259,15 @@ def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
                 "end_rejected",
             )
     yield from _drift_notes(arc, solution)
-    measured = int(solution.linear.measured[solution.used].sum())
+    measured = int(solution.linear.measured.sum())
+    # This is the largest mean square that chance explains, kept between 2 and `OVERCONFIDENT`.
+    by_chance = np.clip(chdtri(measured, 1e-6) / measured, 2, diagnostics.OVERCONFIDENT)
     if measured <= 6:
         yield Note(
             "there are no more measurements than unknowns, so an error in one would not show",
             "no_redundancy",
         )
-    elif solution.chi_square > min(
-        diagnostics.OVERCONFIDENT, max(chdtri(measured, 1e-6) / measured, 2)
-    ):
+    elif solution.chi_square > by_chance:
         yield Note(
             f"the residuals are {np.sqrt(solution.chi_square):.3g} times `sigma`, so the state's "
             "sigmas are too small; model more forces or biases, or raise `sigma` if the residuals "
@@ -238,8 +276,10 @@ def _record_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
         )
 
 
-def _drift_notes(arc: Arc, solution: Solution) -> Iterator[Note]:
-    if (rows := np.flatnonzero(solution.editing.drifting)).size:
+def _drift_notes(arc: Arc, solution: OrbitSolution) -> Iterator[Note]:
+    """Note a run of records that fails the gate, but was kept because it drifts away."""
+    rows = np.flatnonzero(solution.outliers.drifting)
+    if rows.size:
         first, last = arc.epochs[rows[[0, -1]]].iso(digits=0)
         yield Note(
             f"the records from {first} to {last} UTC drift away from the orbit that fits the "
@@ -248,11 +288,12 @@ def _drift_notes(arc: Arc, solution: Solution) -> Iterator[Note]:
         )
 
 
-def _parameter_notes(orbit: OrbitProblem, solution: Solution) -> Iterator[Note]:
+def _parameter_notes(orbit: OrbitProblem, solution: OrbitSolution) -> Iterator[Note]:
+    """Note the priors that are in force, and estimates that are not physical."""
     priors = solution.priors
     std = np.linalg.norm(solution.factor, axis=1)
     names = np.array(orbit.names)
-    mean = solution.linear.mean
+    mean = solution.state
     if priors.given[0]:
         yield Note(
             "the first guess counts as a prior on position and velocity, as `prior_std` asks",

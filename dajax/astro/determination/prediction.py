@@ -196,10 +196,10 @@ class Predictor:
         whole = propagator(mean, t0, np.r_[times, around.needed], cov)
         path = whole.take(np.arange(len(times)))
 
-        launch = propagator.impact(mean, t0, path, -1)
+        launch = propagator.impact(mean, t0, times, path.means, -1)
         if launch is not None:
             raise self._impact_error(mean, t0, launch)
-        impact = propagator.impact(mean, t0, path)
+        impact = propagator.impact(mean, t0, times, path.means)
         rows = np.flatnonzero(times <= (np.inf if impact is None else impact))
         path = path.take(rows).checked()
         states = self.ephemeris(epochs[rows], path.means, None if cov is None else path.covs)

@@ -1,8 +1,9 @@
 """The a priori information of a batch fit: physical sizes for the parameters that need them.
 
-A parameter that the data hardly see would take any value, and carry the orbit with it. So each
-starts with the prior of its typical size, which is dropped if it is observable or if the data
-contradict that prior. The state itself has no prior unless the user gives one.
+A parameter that is hardly observable would take any value, and carry the orbit with it. So each
+starts with a prior of its typical size. That prior is dropped if the parameter is observable
+without it, or if the data contradict it. Position and velocity have a prior only if the user
+gives one.
 """
 
 from collections.abc import Collection
@@ -11,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dajax.astro.determination.linearisation import Linearisation, Prior, Rows
 from dajax.astro.parameters import ParameterSet
+from dajax.batch import Linearization
 from dajax.distributions import Gaussian
 
-# Standard deviations of position and velocity, and a multiple of a parameter's, that are vague.
+# A vague prior has these standard deviations of position and velocity, and this multiple of a
+# parameter's typical size.
 _UNKNOWN_STATE = np.repeat([1e11, 1e8], 3)
 _UNKNOWN_PARAMETER = 1e7
 # A parameter is observable if the data alone give this fraction of its prior sigma.
 _WELL_OBSERVED = 0.5
-# In sigmas: of a value that contradicts a prior, and of the prior for one that is absurd.
+# The data contradict a prior if they move the estimate by this many sigmas of that move.
 _CONTRADICTION = 4.0
+# Data that ask for a value this many prior sigmas away show a fault of the model instead.
 _ABSURD = 1e3
 
 Entries = Bool[np.ndarray, " n"]
@@ -31,12 +34,14 @@ class Priors(NamedTuple):
     """A problem's whole prior, of which some entries are in force.
 
     Attributes:
-        whole: The prior of every entry of the state.
+        mean: The prior mean of every entry of the state.
+        factor: A factor of the prior covariance of every entry.
         given: The entries whose prior the user asked for, which always hold.
         assumed: The parameters that are held by their typical size.
     """
 
-    whole: Prior
+    mean: Float[np.ndarray, " n"]
+    factor: Float[np.ndarray, "n n"]
     given: Entries
     assumed: Entries
 
@@ -53,39 +58,43 @@ class Priors(NamedTuple):
             place = parameters.places[one.name]
             given[place] = one.has_own_prior | (one.name in named)
             widening[place] = np.where(given[place], 1.0, one.fit_widening)
-        whole = Prior(np.asarray(prior.mean), widening[:, None] * np.asarray(prior.chol))
-        return cls(whole, given, ~given & (np.arange(len(given)) >= 6))
+        factor = widening[:, None] * np.asarray(prior.chol)
+        return cls(np.asarray(prior.mean), factor, given, ~given & (np.arange(len(given)) >= 6))
 
     @property
     def std(self) -> Float[np.ndarray, " n"]:
-        return np.linalg.norm(self.whole.factor, axis=1)
+        """The prior standard deviation of every entry."""
+        return np.linalg.norm(self.factor, axis=1)
 
-    def about(self, state: Float[np.ndarray, " n"]) -> Prior:
-        """Return the prior in force. Entries without one are centred on the fit's first `state`."""
+    def about(self, state: Float[np.ndarray, " n"]) -> Gaussian:
+        """Return the prior in force. The other entries get a vague one, centred on `state`."""
         held = self.given | self.assumed
-        wide = np.where(held, 0.0, np.r_[_UNKNOWN_STATE, _UNKNOWN_PARAMETER * self.std[6:]])
-        factor = np.linalg.qr(np.vstack([self.whole.factor.T, np.diag(wide)])).R.T
-        return Prior(np.where(held, self.whole.mean, state), factor)
+        vague = np.where(held, 0.0, np.r_[_UNKNOWN_STATE, _UNKNOWN_PARAMETER * self.std[6:]])
+        factor = np.linalg.qr(np.vstack([self.factor.T, np.diag(vague)])).R.T
+        return Gaussian(np.where(held, self.mean, state), factor=factor)
 
-    def needed(self, linear: Linearisation, used: Rows) -> "Priors":
+    def needed(self, linear: Linearization) -> "Priors":
         """Drop the assumed priors of the parameters that are observable without them."""
         if not self.assumed.any():
             return self
         free = self._replace(assumed=np.zeros_like(self.assumed))
-        alone = np.linalg.norm(linear.solve(used, free.about(linear.mean))[1], axis=1)
-        return self._replace(assumed=self.assumed & (alone > _WELL_OBSERVED * self.std))
+        factor = linear.with_prior(free.about(linear.state)).solve().factor
+        unobservable = np.linalg.norm(factor, axis=1) > _WELL_OBSERVED * self.std
+        return self._replace(assumed=self.assumed & unobservable)
 
-    def consistent(self, linear: Linearisation, used: Rows, scatter: float) -> "Priors":
-        """Drop the assumed priors that the data contradict, given their `scatter` in sigmas."""
+    def consistent(self, linear: Linearization) -> "Priors":
+        """Drop the assumed priors that the data contradict, one at a time and the worst first."""
         priors = self
         while priors.assumed.any():
-            correction, factor = linear.solve(used, priors.about(linear.mean))
+            solution = linear.with_prior(priors.about(linear.state)).solve()
             std = np.where(priors.assumed, self.std, np.inf)
-            moved = np.abs(linear.mean + correction - self.whole.mean) / std
-            # The share of the prior variance that the data remove is the variance of `moved`.
-            learnt = np.maximum(1 - np.sum(factor**2, axis=1) / std**2, 1e-12)
-            tension = np.where(moved / learnt < _ABSURD, moved / np.sqrt(learnt), 0)
-            if tension.max() < _CONTRADICTION * scatter:
+            # This is how far the data move each estimate from its prior, in the prior's sigmas.
+            moved = np.abs(linear.state + solution.correction - self.mean) / std
+            # If the prior is right, the variance of that move is the share of the prior variance
+            # that the data remove. The data alone would give the value `moved / removed`.
+            removed = np.maximum(1 - np.sum(solution.factor**2, axis=1) / std**2, 1e-12)
+            tension = np.where(moved / removed < _ABSURD, moved / np.sqrt(removed), 0)
+            if tension.max() < _CONTRADICTION * linear.scatter:
                 break
             priors = priors._replace(assumed=priors.assumed & (tension < tension.max()))
         return priors

@@ -101,12 +101,18 @@ class Propagator(NamedTuple):
         return OrbitPath(distinct, *columns).take(index)
 
     def impact(
-        self, mean: Float[np.ndarray, " n"], t0: float, path: OrbitPath, direction: int = 1
+        self,
+        mean: Float[np.ndarray, " n"],
+        t0: float,
+        times: Float[np.ndarray, " rows"],
+        states: Float[np.ndarray, "rows n"],
+        direction: int = 1,
     ) -> float | None:
-        """Find when `path`, from `mean` at `t0`, meets a surface: later, or with -1 earlier."""
-        times = path.times
-        states = path.means
-        elapsed = direction * (path.times - t0)
+        """Find when the path from `mean` at `t0` meets a surface: later, or with -1 earlier.
+
+        The search covers `times`, at which the path's `states` are known already.
+        """
+        elapsed = direction * (times - t0)
         # Between two burns an orbit may dip where neither of its neighbours does.
         breaks = [t for t in self.breaks if 0 < direction * (t - t0) < elapsed.max(initial=0)]
         if breaks:

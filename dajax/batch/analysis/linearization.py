@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
-from scipy.linalg import solve_triangular
 
 from dajax._base.errors import InputError, NumericalError, Status, has_failed
 from dajax._base.inputs.checks import as_vector
@@ -175,7 +174,9 @@ class Linearization:
         data = np.column_stack([jacobian, self.residuals[rows].ravel()])
         known = np.column_stack([np.eye(size), -prior.error])
         triangle = np.asarray(np.linalg.qr(np.vstack([data, known]), "r"))[:size]
-        root = solve_triangular(triangle[:, :size], np.eye(size))
+        # A triangle needs no pivots, so this is back substitution. SciPy's triangular solver would
+        # wake the threads of its BLAS, which cost far more than the solve.
+        root = np.linalg.inv(triangle[:, :size])
         # A direction is not observable if the data hardly narrow the wide prior.
         observable = self._prior is not None or np.linalg.norm(root, 2) < 0.1
         return LinearSolution(prior.factor @ root, triangle[:, size], bool(observable))

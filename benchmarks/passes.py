@@ -11,28 +11,18 @@ from benchmarks.harness import in_subprocess, print_table, timed
 
 # isort: split
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import dajax as dj
-from tests.cases import STD0, X0, kepler, orbit_model, orbit_times, pendulum
+from tests.cases import STD0, X0, kepler, orbit_model, orbit_times
 
 PRIOR = dj.Gaussian(X0, std=STD0)
 
 
-def orbit_data(rows):
-    scenario = dj.Scenario(orbit_model(), dj.Gaussian(X0, std=1e-6), orbit_times(count=rows))
-    return scenario.model, scenario.prior, dj.simulate(scenario, jax.random.key(0))[1]
-
-
 def one_filter():
-    data = orbit_data(2000)
-    return lambda: dj.run_filter(dj.EKF(), *data).log_likelihood
-
-
-def one_fit():
-    data = orbit_data(200)
-    return lambda: dj.fit(dj.GaussNewton(), *data).mean
+    scenario = dj.Scenario(orbit_model(), dj.Gaussian(X0, std=1e-6), orbit_times(count=2000))
+    _, observations = dj.simulate(scenario, jax.random.key(0))
+    return lambda: dj.run_filter(dj.EKF(), scenario.model, scenario.prior, observations).mean
 
 
 def study():
@@ -45,47 +35,19 @@ def maps(order, count):
     return lambda: dj.flow(dj.ODE(kepler), starts, 0.0, 2 * np.pi, order).coefficients
 
 
-def lorenz_96():
-    def field(t, x, args):
-        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
-
-    start = 8 + np.random.default_rng(0).normal(size=200)
-    return lambda: dj.flow(dj.ODE(field), start, 0.0, 1.0, 1).coefficients
-
-
-def gradient_by_samples():
-    times = np.linspace(0.0, 100.0, 5000)
-
-    def field(t, x, torque):
-        return pendulum(t, x, {"damping": 0.1}) + jnp.array([0.0, torque(t)])
-
-    def end(values):
-        torque = dj.Signal(times, values, "previous")
-        return dj.flow(dj.ODE(field), [1.0, 0.0], 0.0, 100.0, 0, torque).constant[0]
-
-    gradient = jax.jit(jax.grad(end))
-    return lambda: gradient(0.3 * np.sin(times))
-
-
 JOBS = {
     "an EKF over 2,000 rows": one_filter,
-    "a fit of 200 rows": one_fit,
     "a study of the EKF": study,
-    "256 maps of order 2": lambda: maps(2, 256),
-    "64 maps of order 4": lambda: maps(4, 64),
+    "16 maps of order 6": lambda: maps(6, 16),
     "one map of order 8": lambda: maps(8, 1),
-    "a map of Lorenz-96, 200 states": lorenz_96,
-    "a gradient by 5,000 samples": gradient_by_samples,
 }
 PASSES = {
-    "kernel": ["an EKF over 2,000 rows", "a fit of 200 rows"],
-    "lanes": ["a study of the EKF"],
-    "unrolling": ["a study of the EKF"],
-    "computed_once": ["64 maps of order 4"],
-    "wide_vectors": ["256 maps of order 2", "64 maps of order 4"],
-    "blocks": ["64 maps of order 4", "one map of order 8"],
-    "gather": ["a map of Lorenz-96, 200 states"],
-    "hoisting": ["a gradient by 5,000 samples"],
+    "kernel": "an EKF over 2,000 rows",
+    "lanes": "a study of the EKF",
+    "unrolling": "a study of the EKF",
+    "computed_once": "16 maps of order 6",
+    "wide_vectors": "16 maps of order 6",
+    "blocks": "one map of order 8",
 }
 
 
@@ -106,7 +68,7 @@ def main():
         gains = [without[key] / with_all[job][key] for key in ("best", "first")]
         return [name, job, 1e3 * with_all[job]["best"], *gains]
 
-    rows = (line(name, job) for name in sys.argv[1:] or PASSES for job in PASSES[name])
+    rows = (line(name, PASSES[name]) for name in sys.argv[1:] or PASSES)
     header = ["pass", "job", "with it, ms", "gain", "gain in the first call"]
     print_table("The passes that steer XLA", header, rows)
 

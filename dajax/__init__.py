@@ -2,6 +2,7 @@
 
 from dajax._base.errors import DajaxError, InputError, Note, NumericalError, PrecisionError, Status
 from dajax._base.settings import setup
+from dajax._base.version import __version__ as __version__
 from dajax.batch import (
     FitResult,
     GaussNewton,

@@ -30,11 +30,6 @@ def bind(eqn: JaxprEqn, *args: Any, **changes: Any) -> Values:
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def bind_list(eqn: JaxprEqn, operands: Values) -> Values:
-    """`bind`, in the form that `walk` and `evaluate` take."""
-    return bind(eqn, *operands)
-
-
 def callee(eqn: JaxprEqn) -> Any:
     """The jaxpr that a call-like equation runs."""
     return next(eqn.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in eqn.params)
@@ -47,40 +42,27 @@ def walk(
     apply: Callable[[JaxprEqn, Values], Values],
 ) -> Values:
     """Evaluate the equations that the outputs need, each by `apply`."""
-    given = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-    return evaluate(jaxpr.eqns, given, jaxpr.outvars, apply)
+    env = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
-
-def evaluate(
-    eqns: Sequence[JaxprEqn],
-    given: dict[Any, Any],
-    wanted: Sequence[Any],
-    apply: Callable[[JaxprEqn, Values], Values],
-) -> Values:
-    """Compute the `wanted` variables from the `given` ones, skipping unneeded equations."""
-
-    def unknown(variables: Sequence[Any]) -> set[Any]:
-        return {var for var in variables if not isinstance(var, Literal) and var not in given}
-
-    needed = unknown(wanted)
+    # Going backwards, find the equations that have an effect or lead to an output.
+    needed = {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     live = []
-    env = dict(given)
-    for eqn in reversed(eqns):
+    for eqn in reversed(jaxpr.eqns):
         if eqn.effects or needed.intersection(eqn.outvars):
             live.append(eqn)
-            needed |= unknown(eqn.invars)
+            needed.update(var for var in eqn.invars if not isinstance(var, Literal))
 
     def read(var: Any) -> Any:
         return var.val if isinstance(var, Literal) else env[var]
 
     for eqn in reversed(live):
         env.update(zip(eqn.outvars, apply(eqn, [read(var) for var in eqn.invars]), strict=True))
-    return [read(var) for var in wanted]
+    return [read(var) for var in jaxpr.outvars]
 
 
 def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
     """Evaluate a jaxpr on ordinary values."""
-    return walk(jaxpr, consts, args, bind_list)
+    return walk(jaxpr, consts, args, lambda eqn, operands: bind(eqn, *operands))
 
 
 def _has_extra_axis(outside: Sequence[Any], inside: Sequence[Any]) -> list[bool]:

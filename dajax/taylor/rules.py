@@ -22,7 +22,7 @@ from jaxtyping import Array
 from dajax._base.errors import InputError
 from dajax._jaxpr.cpu.hints import computed_once
 from dajax._jaxpr.cpu.trailing import bind_trailing
-from dajax._jaxpr.cpu.unrolling import as_gather, literal
+from dajax._jaxpr.cpu.unrolling import literal
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
 from dajax._jaxpr.tracing import source_line, trace
 from dajax.taylor import homogeneous
@@ -124,8 +124,7 @@ class _Expansion(Interpreter):
             x = args[0]
             once = computed_once(_value(x))
             args = [Series(once, x.terms) if isinstance(x, Series) else once]
-        gather = as_gather(eqn) if any(self.boxed(args)) else None
-        return super().apply(eqn, args) if gather is None else self.call(gather, args)
+        return super().apply(eqn, args)
 
     def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
         return with_converged_terms(self, eqn, args, super().while_loop(eqn, args))

@@ -7,9 +7,7 @@ The environment variable `DAJAX_DISABLE` turns passes off, as in `DAJAX_DISABLE=
 import os
 import typing
 
-Pass = typing.Literal[
-    "blocks", "computed_once", "gather", "hoisting", "kernel", "lanes", "unrolling", "wide_vectors"
-]
+Pass = typing.Literal["blocks", "computed_once", "kernel", "lanes", "unrolling", "wide_vectors"]
 PASSES: tuple[Pass, ...] = typing.get_args(Pass)
 
 _DISABLED = set(os.environ.get("DAJAX_DISABLE", "").replace(",", " ").split())

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
-from dajax._jaxpr.cpu.hints import computed_once, rows_of
+from dajax._jaxpr.cpu.hints import computed_once
 from dajax._jaxpr.cpu.passes import is_enabled
 
 
@@ -29,7 +29,6 @@ class Limits(NamedTuple):
 
 
 SHORT = Limits(length=6, work=256)
-_LONG = 32
 Rewrite = Callable[..., Array] | None
 _FOLDS = {
     "reduce_sum": operator.add,
@@ -64,35 +63,6 @@ def unrolled(eqn: JaxprEqn, args: Sequence[Any], limits: Limits, choices: bool) 
     if function is None:
         return None
     return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals[:-1]])
-
-
-def as_gather(eqn: JaxprEqn) -> Any | None:
-    """One gather in place of a call that only joins slices of a long array, as `jnp.roll` does.
-
-    XLA does not vectorise a kernel that holds several concatenations, such as a periodic stencil.
-    """
-    if not is_enabled("gather"):
-        return None
-    if eqn.primitive.name != "jit" or (len(eqn.invars), len(eqn.outvars)) != (1, 1):
-        return None
-    inner: Any = eqn.params["jaxpr"]
-    aval: Any = eqn.invars[0].aval
-    names = {part.primitive.name for part in inner.eqns}
-    if names != {"slice", "concatenate"} or aval.size < _LONG or inner.consts:
-        return None
-    # Run the call on the indices of its operand, which shows where each result comes from.
-    places: dict[Any, Any] = {inner.invars[0]: np.arange(aval.size).reshape(aval.shape)}
-    for part in inner.eqns:
-        parts = [places[var] for var in part.invars]
-        given = part.params
-        if part.primitive.name == "concatenate":
-            places[part.outvars[0]] = np.concatenate(parts, given["dimension"])
-        else:
-            strides = given["strides"] or [1] * parts[0].ndim
-            index = map(slice, given["start_indices"], given["limit_indices"], strides)
-            places[part.outvars[0]] = parts[0][tuple(index)]
-    gather = jax.make_jaxpr(lambda x: rows_of(x.ravel(), places[inner.outvars[0]]))
-    return gather(jax.ShapeDtypeStruct(aval.shape, aval.dtype))
 
 
 def literal(value: Any) -> float | None:

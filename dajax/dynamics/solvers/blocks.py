@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from dajax._jaxpr.cpu.hints import most_of_lanes, on_cpu, row, with_row
+from dajax._jaxpr.cpu.passes import is_enabled
 from dajax.dynamics.solvers.bulirsch_stoer import GraggBulirschStoer
 from dajax.dynamics.solvers.control import MOST_WATCHED, watched
 from dajax.dynamics.solvers.loop import Loop, Progress
@@ -28,7 +29,7 @@ _VECTORS = 16
 
 def block_width(y: Series, directions: int, lanes: int) -> int | None:
     """Choose how many directions to take at once, or None if blocks would gain little."""
-    if directions <= MOST_WATCHED or not on_cpu():
+    if directions <= MOST_WATCHED or not (on_cpu() and is_enabled("blocks")):
         return None
     least = _BLOCK_NUMBERS // (y.value.size * y.order * lanes)
     least = max(least, _FEWEST_DIRECTIONS, _SHORTEST_LOOP // lanes)

@@ -18,7 +18,6 @@ from dajax._base.types import Time
 from dajax._jaxpr.autodiff.linear import MOST_COLUMNS
 from dajax._jaxpr.autodiff.tangents import changing, no_change
 from dajax._jaxpr.cpu.hints import most_of_lanes
-from dajax._jaxpr.cpu.hoisting import without_look_ups
 from dajax._jaxpr.cpu.lanes import in_lanes, lanes_for
 from dajax._jaxpr.interpreter import Values, run_plain
 from dajax._jaxpr.tracing import trace
@@ -63,15 +62,16 @@ class Integrator(SolverSettings):
         """Integrate any series along a field that has been traced as a function of `(t, x)`."""
         t0 = jnp.asarray(t0, float)
         t1 = jnp.asarray(t1, float)
-        run, consts = without_look_ups(jaxpr, list(consts))
-        closed = jax.make_jaxpr(run)(consts, [t0, y0.value])
+        consts = list(consts)
 
         @jax.jit  # so that it is expanded once for each shape
         def field(consts: Sequence[Array], t: Array, y: Series) -> Series:
-            return push_jaxpr(closed.jaxpr, closed.consts, [*consts, t, y], held=True)[0]
+            return push_jaxpr(jaxpr, consts, [t, y], held=True)[0]
 
         start = y0.dense() if self.steps else with_probes(y0.dense())
-        settings = self._limited_by_pulses(lambda t: run(consts, [t, y0.value]), t0, t1)
+        settings = self._limited_by_pulses(
+            lambda t: run_plain(jaxpr, consts, [t, y0.value]), t0, t1
+        )
         settings = dataclasses.replace(settings, directions=0 if y0.by_monomial else y0.directions)
         end, report = _solve(field, InitialValueProblem.of(settings, consts, start, t0, t1))
         return without_probes(end, y0.directions), report

@@ -48,8 +48,9 @@ def test_the_permanent_tide_acts_once_whatever_the_system_of_bare_columns(writte
     def acceleration(system):
         field = io.read_gravity(written(f"2 0 {C20[system]:.15e} 0.0", *REST))
         assert field.tide_system == system and system in field.notes[-1]
-        forces = Forces(degree=2, gravity=field, tides=True).field(Epoch.parse("2020-01-01"), 0, 1)
-        return forces.gravity(np.array([7e6, 0.0, 0.0]))
+        forces = Forces(degree=2, gravity=field, tides=True)
+        rates = forces.field(Epoch.parse("2020-01-01"), 0, 1)
+        return rates(0.0, np.array([7e6, 0.0, 0.0, 0.0, 7.5e3, 0.0]), forces.args)[3:]
 
     # Counted twice, it would show as 1e-7 m/s2.
     np.testing.assert_allclose(acceleration(system), acceleration("tide_free"), rtol=0, atol=1e-9)

@@ -11,7 +11,7 @@ import dajax as dj
 from dajax.cli import kinds
 from dajax.cli.config.scenario import build_scenario
 from dajax.cli.config.schema import read_table
-from dajax.cli.studies.study import Settings
+from dajax.cli.studies.study import StudySettings
 from dajax.io.schema import validate
 from tests import cases
 
@@ -46,7 +46,7 @@ def settings(config, *changes):
 
 def scenario_of(config, **changes):
     return build_scenario(
-        validate(Settings, read_table(config) | changes | {"out": "."}, config), 0
+        validate(StudySettings, read_table(config) | changes | {"out": "."}, config), 0
     )
 
 

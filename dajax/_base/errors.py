@@ -123,6 +123,7 @@ class Status(enum.IntEnum):
     INCONSISTENT = 15
     OTHER_CLOCK = 16
     NOT_SMOOTH = 17
+    UNDECLARED_ANGLE = 18
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -209,6 +210,11 @@ _ADVICE = {
         "off, as in `jnp.sqrt(v @ v + 1e-6)`, write a jump with `jnp.sign`, or lower the order; "
         "if it is a sigmoid such as `tanh` that is too steep, widen it or use `jnp.sign`; and for "
         "`arctan(y / x)` use `jnp.arctan2`"
+    ),
+    Status.UNDECLARED_ANGLE: (
+        "a measurement is a whole period from its prediction, so a quantity wraps but is not "
+        "declared; give it in radians, and name it in the sensor's `angles=` and, if it is a "
+        "state, in the model's `space=Space(angles=...)`"
     ),
     Status.OTHER_CLOCK: (
         "a `Signal` is read only far outside its knots, so its `times` seem to be on another clock "

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dajax._base.errors import NumericalError, Status, raise_on_failure
+from dajax._base.errors import InputError, NumericalError, Status, raise_on_failure
 from dajax._base.inputs.checks import known, traced
 from dajax._base.inputs.samplers import on_draw
 from dajax._base.results.labels import Labels
@@ -131,6 +131,13 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
             "`max_iterations`. If the integration's errors are as large as the noise, lower the "
             "ODE's `rtol`. Pass throw=False to get a status instead.",
             Status.NOT_CONVERGED,
+        )
+    # Every other fault of the input has been raised before the program ran.
+    if status == Status.INVALID_INPUT and not isinstance(inputs.model.sensor.noise, Gaussian):
+        raise InputError(
+            "A row lacks a quantity that the density of the sensor's `noise` couples with a "
+            "measured one, and a fit cannot integrate it out. Mark the whole row NaN, or use a "
+            "Gaussian noise or `ParticleFilter`."
         )
     if status == Status.NOT_FINITE:
         cause = _guess_at_fault(inputs)

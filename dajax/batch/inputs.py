@@ -15,9 +15,9 @@ from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
 from dajax.model import Model, Observations
+from dajax.model.measured_point import measured_errors
 from dajax.model.model import check_data, require_model
 from dajax.model.names import result_labels
-from dajax.model.reading import measured_errors
 from dajax.spaces.names import innovation_names
 from dajax.spaces.space import check_points, dimension
 

@@ -22,9 +22,9 @@ from dajax._base.types import Time
 from dajax.distributions import Gaussian
 from dajax.distributions.base import typical_size
 from dajax.model import Model, Observations
+from dajax.model.measured_point import MeasuredPoint
 from dajax.model.model import measurement_of
 from dajax.model.padding import Count
-from dajax.model.reading import Reading
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat, plus, wrap
 
@@ -53,7 +53,7 @@ class DataRows(NamedTuple):
     mask: Bool[Array, "... m"]
     whitener: Float[Array, "... m m"]
     context: PyTree
-    point: Reading | None = None
+    point: MeasuredPoint | None = None
 
 
 class FitGuess(NamedTuple):

@@ -21,7 +21,7 @@ from dajax._base.programs.compiling import compiled
 from dajax._base.types import Time
 from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax.batch.base import Evaluation, Method
-from dajax.batch.diagnostics import residual_errors
+from dajax.batch.diagnostics import has_coupled_gap, residual_errors, wrap_status
 from dajax.batch.discrete import interval_by_interval
 from dajax.batch.implicit import Minimum, differentiable
 from dajax.batch.inputs import FitInputs
@@ -151,6 +151,8 @@ def _solve(
     best, iterations, status = minimize(method, problem, _input_status(problem), evaluate_only)
     quadratic = best.quadratic
     minimum = Minimum(best.z, quadratic.factor(), _by_row(problem, best.trajectory.residuals))
+    # A wrap also keeps a fit from converging, and is then the cause to name.
+    status = first_failure(wrap_status(problem, best.z, minimum.residuals), status)
     # The weakest axis comes last. An entry's share in it is weighed by its effect on the data.
     weakest = quadratic.axes[:, -1]
     shares = jnp.abs(weakest * quadratic.column_norms)
@@ -188,4 +190,6 @@ def _input_status(problem: FitProblem) -> Int[Array, ""]:
     for source in problem.model.dynamics.noise_levels():
         noisy |= jnp.any(source != 0)
     disorder = interval_starts(rows.times, problem.t0)[1].max()
-    return first_failure(disorder, status_if(exact | noisy, Status.INVALID_INPUT))
+    return first_failure(
+        disorder, status_if(exact | noisy | has_coupled_gap(problem), Status.INVALID_INPUT)
+    )

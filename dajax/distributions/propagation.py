@@ -19,7 +19,14 @@ from dajax.distributions.convergence import diverges
 from dajax.distributions.discrete import Discrete
 from dajax.distributions.gaussian import Gaussian
 from dajax.distributions.moments import Moments
-from dajax.distributions.variables import Needs, Source, Summary, Variables, plan, true_degree
+from dajax.distributions.variables import (
+    ChaosBasis,
+    RandomVector,
+    Sizes,
+    Summary,
+    plan,
+    true_degree,
+)
 from dajax.spaces.space import is_flat
 from dajax.taylor.basis import basis_of
 from dajax.taylor.map import TaylorMap
@@ -171,8 +178,8 @@ def _of_polynomial(m: TaylorMap, distribution: Distribution, moments: int) -> Su
     """The moments of one map, from those of its input."""
     size = len(m.center)
     order = max(m.order, 1)
-    needs = Needs(m.constant.size, order, moments)
-    sources = [Source(size, distribution)]
+    needs = Sizes(m.constant.size, order, moments)
+    sources = [RandomVector(size, distribution)]
     plan(sources, needs)
     basis = basis_of(size, order)
     rows = m.shift(distribution.mean - m.center).coefficients.reshape(needs.outputs, -1)
@@ -181,4 +188,4 @@ def _of_polynomial(m: TaylorMap, distribution: Distribution, moments: int) -> Su
     monomials = basis.monomials(distribution.chol @ basis.directions)
     terms = tuple(rows[:, d] @ monomials[d] for d in map(basis.degree, range(1, order + 1)))
     rows = basis.interpolate(Series(rows[:, 0], terms))
-    return Variables(sources, needs, true_degree(basis, rows)).summarize(basis, rows)
+    return ChaosBasis(sources, needs, true_degree(basis, rows)).summarize(basis, rows)

@@ -96,9 +96,9 @@ class LogDensity(Distribution):
 
     Args:
         function: Takes the error, `[n]`, in the sensor's units, and gives the log-density up to a
-            constant, or terms that sum to it. A fit passes zero for a quantity that was not
-            measured, which is exact if the components are independent. To change or differentiate
-            its own parameters, make it a `jax.tree_util.Partial` or an Equinox module.
+            constant, or terms that sum to it. A fit refuses a row that has only some of a group
+            of components that depend on each other. To change or differentiate the function's own
+            parameters, make it a `jax.tree_util.Partial` or an Equinox module.
         std: The standard deviation of each component. A fit needs only its rough size, unless the
             rows have their own `std`. A Kalman filter uses nothing else of the noise.
         sampler: `sampler(key, shape)` gives draws of `shape`, whose last entry is n. Only

@@ -60,7 +60,7 @@ class RandomVector(NamedTuple):
         return self.distribution is None or isinstance(self.distribution, Gaussian | LogDensity)
 
 
-class Needs(NamedTuple):
+class Sizes(NamedTuple):
     """The sizes of the polynomials and the moments that `ChaosBasis` has to handle.
 
     Attributes:
@@ -91,11 +91,11 @@ class ChaosBasis(eqx.Module):
     """
 
     layout: Layout = eqx.field(static=True)
-    needs: Needs = eqx.field(static=True)
+    needs: Sizes = eqx.field(static=True)
     table: Float[Array, " monomials"]
     factor: Float[Array, "k low"]
 
-    def __init__(self, sources: Sequence[RandomVector], needs: Needs, used: Int[Array, ""]) -> None:
+    def __init__(self, sources: Sequence[RandomVector], needs: Sizes, used: Int[Array, ""]) -> None:
         """`used` is the polynomials' degree at run time, which may be below `needs.degree`."""
         self.layout, table_order = plan(sources, needs)
         self.needs = needs
@@ -208,16 +208,12 @@ class ChaosBasis(eqx.Module):
         )
 
 
-Source = RandomVector
-Variables = ChaosBasis
-
-
 def true_degree(basis: Basis, coefficients: Float[Array, "k size"]) -> Int[Array, ""]:
     """The highest degree that has a nonzero coefficient, and at least one."""
     return jnp.where(coefficients.any(axis=0), basis.exponents.sum(axis=1), 1).max(initial=1)
 
 
-def _moment_table(distribution: Distribution, order: int, needs: Needs, used: Array) -> Array:
+def _moment_table(distribution: Distribution, order: int, needs: Sizes, used: Array) -> Array:
     """A distribution's standardised moments up to `order`: exact for points, or else by closure."""
     if isinstance(distribution, Discrete):
         return distribution.standardized(order)
@@ -233,7 +229,7 @@ def _hermite(space: Monomials, x: Float[Array, "size k"]) -> Float[Array, "size 
     return space.to_hermite(x, normal=True) * np.sqrt(space.norms(normal=True))
 
 
-def plan(sources: Sequence[RandomVector], needs: Needs) -> tuple[Layout, int]:
+def plan(sources: Sequence[RandomVector], needs: Sizes) -> tuple[Layout, int]:
     """Choose the variables' layout and the order of their table. Raise if they are too large."""
     kinds = [(s.normal, s.weight if s.normal else 1) for s in sources for _ in range(s.size)]
     layout = Layout(*zip(*kinds, strict=True))
@@ -243,14 +239,14 @@ def plan(sources: Sequence[RandomVector], needs: Needs) -> tuple[Layout, int]:
     return layout, table_order
 
 
-def _table_order(size: int, needs: Needs, held: list[int]) -> int:
+def _table_order(size: int, needs: Sizes, held: list[int]) -> int:
     """The order of the table: what is essential, cheap or `held` already, but no more than used."""
     full = needs.moments * needs.degree
     cheap = [k for k in range(full + 1) if math.comb(2 * size + k, k) <= _CHEAP_PAIRS]
     return min(max(2 * needs.degree, needs.moments * needs.essential, *cheap, *held), full)
 
 
-def _require_memory(layout: Layout, needs: Needs, table_order: int) -> None:
+def _require_memory(layout: Layout, needs: Sizes, table_order: int) -> None:
     """Raise if the largest array of the computation would not fit in memory."""
     half = (needs.moments + 1) // 2
     size = layout.normal.count(False)

@@ -28,8 +28,8 @@ from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
-from dajax.filters.error_state import ErrorBelief, for_model
-from dajax.filters.particles.belief import ParticleBelief
+from dajax.filters.error_state import ErrorState, for_model
+from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult
 from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
@@ -51,6 +51,7 @@ from dajax.filters.safeguards.gating import (
     select_belief,
     widened,
 )
+from dajax.filters.safeguards.wraps import state_wrapped
 from dajax.model import Model, Observations
 from dajax.model.model import (
     check_clocks,
@@ -231,13 +232,20 @@ def _step(
     update = filter.update_and_link if linked else filter.update
     measurement = measurement_of(model, row)
     prediction = filter.predict(model, belief, start, row.times)
+    earlier = belief
     updated, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
     belief, innovation, *links = updated
     finite = jnp.isfinite(jnp.sum(belief.mean) + jnp.sum(belief.chol) + innovation.nis)
     status = first_failure(belief.status, status_if(~finite, Status.NOT_FINITE))
+    wrapped = state_wrapped(model, earlier.mean, measurement, innovation)
+    if wrapped is not None:
+        status = first_failure(status, status_if(wrapped & ~rejected, Status.UNDECLARED_ANGLE))
+    used = measurement.mask.any()
+    if events_of(model):  # an update gives no residual for a row from the other side of a jump
+        used &= ~jnp.isnan(innovation.residual[0])
     innovation = innovation._replace(
         residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
-        nis=jnp.where(measurement.mask.any(), innovation.nis, jnp.nan),
+        nis=jnp.where(used, innovation.nis, jnp.nan),
     )
     predicted, cov = expectation(filter, model, prediction, row)
     sizes = _error_sizes(filter, model, prediction, row, innovation, cov)
@@ -322,11 +330,15 @@ def _forward(
         status = first_failure(status, order_status, outcome.status)
         expected = (None, None) if linked else (outcome.predicted, outcome.predicted_cov)
         chol = belief.chol
+        rejected = outcome.rejected
+        if events_of(model):
+            has_values = ~jnp.isnan(data.values).all()
+            rejected |= has_values & jnp.isnan(outcome.innovation.nis) & (status == 0)
         # The links refer to the belief's own factor, and particles already lie on both branches of
         # a jump, so neither case gets the other branch's error.
-        if not (linked or _has_particles(belief)):
-            chol = with_other_branches(model, data.times, belief.mean, chol)
-        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, outcome.rejected)
+        if not (linked or has_particles(filter)):
+            chol = with_other_branches(model, data.times, belief.mean, chol, rejected)
+        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, rejected)
         record = (*estimate, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
@@ -395,8 +407,8 @@ def _error_sizes(
     )
 
 
-def _has_particles(belief: Any) -> bool:
-    return isinstance(belief.errors if isinstance(belief, ErrorBelief) else belief, ParticleBelief)
+def has_particles(filter: Filter) -> bool:
+    return isinstance(filter.filter if isinstance(filter, ErrorState) else filter, ParticleFilter)
 
 
 def _extras(belief: Any) -> dict[str, Any]:

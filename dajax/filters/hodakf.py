@@ -14,9 +14,9 @@ from dajax._base.inputs.checks import as_count, known
 from dajax._base.linalg import covariance, solve_lower, triangularize
 from dajax._base.module import Module
 from dajax._base.types import Time
-from dajax.distributions import Distribution, Gaussian, Moments, StudentT
+from dajax.distributions import Distribution, Gaussian, LogDensity, Moments, StudentT
 from dajax.distributions.closure import normal_moments
-from dajax.distributions.variables import Needs, Source, Variables, true_degree
+from dajax.distributions.variables import ChaosBasis, RandomVector, Sizes, true_degree
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.hnekf import HNEKF
 from dajax.filters.kalman import GaussianBelief, innovate, separate, with_noise, without_rounding
@@ -59,9 +59,9 @@ class MomentPrediction(Module):
     polynomial: PolynomialBelief
     before: MomentBelief
     noise: Distribution | None
-    needs: Needs = eqx.field(static=True)
+    needs: Sizes = eqx.field(static=True)
 
-    def variables(self, used: Int[Array, ""], *more: Source) -> Variables:
+    def variables(self, used: Int[Array, ""], *more: RandomVector) -> ChaosBasis:
         """The distribution of the polynomial's variables, followed by `more`.
 
         They are the state before, the noise that the dynamics take, the normal part of the added
@@ -70,9 +70,13 @@ class MomentPrediction(Module):
         size, columns = self.polynomial.noise.shape
         inner = self.polynomial.inner
         drawn = 0 if self.noise is None or inner else len(self.noise.mean)
-        sources = [Source(inner, self.noise), Source(columns - drawn), Source(drawn, self.noise)]
-        own = [Source(size, self.before), *(source for source in sources if source.size)]
-        return Variables([*own, *more], self.needs, used)
+        sources = [
+            RandomVector(inner, self.noise),
+            RandomVector(columns - drawn),
+            RandomVector(drawn, self.noise),
+        ]
+        own = [RandomVector(size, self.before), *(source for source in sources if source.size)]
+        return ChaosBasis([*own, *more], self.needs, used)
 
     @eqx.filter_jit
     def closed(self) -> MomentBelief:
@@ -135,6 +139,11 @@ class HODAKF(Filter):
             (model.sensor.noise, noise_order),
         ]
         for distribution, order in uses:
+            if isinstance(distribution, LogDensity) and self.degree * self.moments > 2:
+                raise InputError(
+                    "This HODAKF needs higher moments, which a LogDensity does not know. Pass a "
+                    "sample of it as a `Discrete`, or its `Moments`, or use `ParticleFilter`."
+                )
             dof = known(distribution.dof) if isinstance(distribution, StudentT) else None
             if dof is not None and dof <= order:
                 raise InputError(
@@ -147,7 +156,7 @@ class HODAKF(Filter):
     def init(self, model: Model, prior: Distribution, t0: Time) -> MomentBelief:
         size = len(prior.mean)
         require_memory(size, self.order, size)
-        if Source(size, prior).normal or self.moments == 2:
+        if RandomVector(size, prior).normal or self.moments == 2:
             table = jnp.asarray(normal_moments(basis_of(size, self.moments)))
         else:
             table = prior.standardized(self.moments)
@@ -190,11 +199,11 @@ class HODAKF(Filter):
     ) -> tuple[Array, Array]:
         belief = self._as_prediction(belief)
         noise = measurement.noise
-        sensor_noise = [] if measurement.noisy is None else [Source(len(noise.mean), noise)]
+        sensor_noise = [] if measurement.noisy is None else [RandomVector(len(noise.mean), noise)]
         basis, _, series, measurement = belief.polynomial.with_sensor(measurement)
         expected = basis.interpolate(series)
         # A covariance needs the variables' moments only to twice the polynomial's degree.
-        reduced = dataclasses.replace(belief, needs=Needs(len(expected), self.order, 2))
+        reduced = dataclasses.replace(belief, needs=Sizes(len(expected), self.order, 2))
         variables = reduced.variables(true_degree(basis, expected), *sensor_noise)
         mean, chol, _ = variables.summarize(basis, expected)
         return with_noise(jnp.column_stack([mean, chol]), measurement)
@@ -210,10 +219,10 @@ class HODAKF(Filter):
         polynomial = PolynomialBelief.of(belief, self.order)
         return MomentPrediction(polynomial, belief, None, self._needs(belief))
 
-    def _needs(self, belief: MomentBelief) -> Needs:
+    def _needs(self, belief: MomentBelief) -> Sizes:
         """The degrees of the polynomials and the moments that an update works with."""
         degree = self.order * self.degree
-        return Needs(len(belief.mean), degree, self.moments, self.degree, low=self.order)
+        return Sizes(len(belief.mean), degree, self.moments, self.degree, low=self.order)
 
     def _condition(
         self, belief: MomentPrediction, measurement: Measurement, linked: bool
@@ -234,7 +243,7 @@ class HODAKF(Filter):
             state = jnp.concatenate([state, jnp.eye(size, basis.size, 1)])
         expected = without_rounding(state[:size], expected, measurement)
         used = self.degree * true_degree(basis, jnp.concatenate([state, expected]))
-        noise = Source(len(sensor_noise.mean), sensor_noise, 1 if takes_noise else self.order)
+        noise = RandomVector(len(sensor_noise.mean), sensor_noise, 1 if takes_noise else self.order)
         variables = belief.variables(used, noise)
         added = 0 if takes_noise else count
 

@@ -20,7 +20,7 @@ from dajax.filters.safeguards.consistency import Errors, error_ratio
 from dajax.filters.tables import filter_summary, filter_table
 from dajax.spaces import Space
 from dajax.spaces.chart import points_from
-from dajax.spaces.space import Held
+from dajax.spaces.space import CarriedSpace
 
 if TYPE_CHECKING:
     import pandas
@@ -39,7 +39,8 @@ class FilterResult(Module):
         chol: Factors of their covariances, `[T, n, n]`.
         innovation: Measured minus predicted, `[T, m]`; NaN where nothing was measured.
         nis: The normalised innovation squared, `[T]`; NaN for an empty row.
-        rejected: The rows that the `gate` left out. They keep their `innovation` and `nis`.
+        rejected: The rows that the `gate` left out, which keep their `innovation` and `nis`, and
+            those that came from the other side of an event's jump.
         restarted: The rows before which the filter widened its covariance, because the `gate` had
             locked out rows that agree with each other.
         log_likelihood: The log-density of all the measurements that were used.
@@ -155,7 +156,7 @@ class SmootherResult(FilterResult):
 
     iterations: Int[Array, ""] = eqx.field(kw_only=True)
     _chain: Chain = eqx.field(kw_only=True, repr=False)
-    _space: Held = eqx.field(kw_only=True, repr=False)
+    _space: CarriedSpace = eqx.field(kw_only=True, repr=False)
 
     __repr__ = FilterResult.__repr__
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.errors import InputError
 from dajax._base.module import Module
 from dajax.distributions import Distribution, Gaussian
-from dajax.model.reading import MeasuredPoint
+from dajax.model.measured_point import MeasuredPoint
 from dajax.spaces import Chart
 from dajax.spaces.space import wrap
 

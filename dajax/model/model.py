@@ -19,9 +19,9 @@ from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import ODE, Dynamics, Event, Transition
 from dajax.dynamics.clock import clock_status, function_on_clock, on_clock
+from dajax.model.measured_point import MeasuredPoint
 from dajax.model.measurement import Measurement
 from dajax.model.observations import Observations, epoch, with_epoch
-from dajax.model.reading import MeasuredPoint
 from dajax.model.sensor import Sensor
 from dajax.spaces import Space
 from dajax.spaces.space import as_space, check_points, dimension, is_flat, plus
@@ -177,6 +177,12 @@ def _noise_gain(std: Float[Array, " m"], sensor_std: Float[Array, " m"]) -> Floa
 def measurement_of(model: Model, row: Observations) -> Measurement:
     """The `Measurement` of one row, which a `scan` or a `vmap` has taken from the observations."""
     return model.measurement(row.times, row.values, row.std, row.context, cov=row.cov)
+
+
+def model_of(measurement: Measurement) -> Model | None:
+    """The model that a row came from. An update is not given it, but the row's sensor holds it."""
+    leaves = jax.tree.leaves(measurement.h, lambda node: isinstance(node, Model))
+    return next((leaf for leaf in leaves if isinstance(leaf, Model)), None)
 
 
 def complete_row(model: Model, row: Observations, x: Float[Array, " n"] | None) -> Measurement:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dajax.spaces.space import Held, Space, is_flat, magnitudes, minus, plus
+from dajax.spaces.space import CarriedSpace, Space, is_flat, magnitudes, minus, plus
 
 _MEAN_PASSES = 4
 
@@ -22,7 +22,7 @@ class Chart(eqx.Module):
         matrix: Maps a change of the coordinates to an error at the anchor. None is the identity.
     """
 
-    held: Held
+    held: CarriedSpace
     anchor: Float[Array, " n"]
     offset: Float[Array, " d"]
     matrix: Float[Array, "d d"] | None
@@ -30,7 +30,7 @@ class Chart(eqx.Module):
     def __init__(
         self, space: Space | None, anchor: Array, offset: Array, matrix: Array | None = None
     ) -> None:
-        self.held = Held(space)
+        self.held = CarriedSpace(space)
         self.anchor = anchor
         self.offset = offset
         self.matrix = matrix

@@ -155,7 +155,7 @@ class Augmented(Space):
         return jnp.append(minus(self.own, y[:k], x[:k]), y[k:] - x[k:])
 
 
-class Held(eqx.Module):
+class CarriedSpace(eqx.Module):
     """A wrapper that makes only a space's arrays leaves, so that a loop can carry the space."""
 
     arrays: Any

@@ -16,8 +16,8 @@ from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise
 from dajax.filters import Filter, run_filter
 from dajax.model import Model, Observations
+from dajax.model.measured_point import measured_errors
 from dajax.model.model import require_model
-from dajax.model.reading import measured_errors
 from dajax.studies.constraints import unwrap
 from dajax.studies.scenario import Scenario, measured_coordinates, scenario_with
 from dajax.studies.simulation import Draw, shared_path

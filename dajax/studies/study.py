@@ -161,7 +161,7 @@ class Study(Module):
         return _moment(k, square - bias**2, third, fourth)
 
     def predicted_central(self, k: int) -> Float[Array, "T n"]:
-        """The estimator's own `central(k)`, taken as Gaussian beyond the moments it carries.
+        """The estimator's own `central(k)`: a Gaussian's if it carries two, or NaN beyond three.
 
         Args:
             k: The order: 2, 3 or 4.

@@ -155,8 +155,8 @@ def _higher_moments(result: FilterResult) -> Float[Array, "T 2 n"]:
     third = jnp.einsum("tiii->ti", result.central(3))
     try:
         fourth = jnp.einsum("tiiii->ti", result.central(4))
-    except InputError:  # the filter carries only three moments, so the fourth is a Gaussian's
-        fourth = 3 * result.std**4
+    except InputError:  # the filter carries only three moments, and makes no claim on the fourth
+        fourth = jnp.full_like(third, jnp.nan)
     return jnp.stack([third, fourth], axis=1)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.distributions.variables import ChaosBasis, Needs, RandomVector
+from dajax.distributions.variables import ChaosBasis, Sizes, RandomVector
 from dajax.filters.hodakf import MomentBelief
 from dajax.taylor.basis import basis_of
 from tests.distributions.references import assert_moments, normal_rule, product_rule
@@ -19,7 +19,7 @@ def test_moments_of_quadratics_in_skewed_and_normal_variables(outputs, moments):
     @jax.jit
     def summary(coefficients):
         variables = ChaosBasis(
-            [RandomVector(1, skewed), RandomVector(2)], Needs(outputs, 2, moments), 2
+            [RandomVector(1, skewed), RandomVector(2)], Sizes(outputs, 2, moments), 2
         )
         return variables.summarize(basis, coefficients)
 
@@ -38,7 +38,7 @@ def quartics():
     draws, weights = product_rule((standard, np.ones(3)), *[normal_rule(9)] * 4)
 
     def moments(coefficients):
-        variables = ChaosBasis([RandomVector(1, skewed), RandomVector(4)], Needs(2, 4, 4), 4)
+        variables = ChaosBasis([RandomVector(1, skewed), RandomVector(4)], Sizes(2, 4, 4), 4)
         return variables.summarize(basis, coefficients)
 
     return basis, moments, jax.jit(moments), np.prod(draws[:, None] ** basis.exponents, 2), weights

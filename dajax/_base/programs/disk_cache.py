@@ -91,11 +91,14 @@ def _require_private(folder: Path) -> None:
         raise PermissionError("it is read-only.")
     if os.name != "posix":
         return
+    # In a container without privileges, the system's folders have an owner that is not root.
+    trusted = (0, os.getuid(), Path(folder.anchor).stat().st_uid)
     for place in (folder, *folder.parents):
         details = place.stat()
         # In a sticky folder such as /tmp, nobody can replace what belongs to another.
         is_sticky = place != folder and details.st_mode & stat.S_ISVTX
-        has_other_owner = place == folder and details.st_uid not in (0, os.getuid())
+        # The owner of any folder on the way could put another in the place of this one.
+        has_other_owner = details.st_uid not in trusted
         if has_other_owner or (details.st_mode & stat.S_IWOTH and not is_sticky):
             raise PermissionError(
                 f"other users can write to {place}, and so could run their code in your process. "

@@ -60,10 +60,10 @@ def with_implicit_derivative(
     def of_leaves(leaves: list[Array], solution: Result, u: Vector) -> tuple[Vector, Result]:
         return equations(eqx.combine(structure.unflatten(leaves), static), solution, u)
 
-    return _identity(_Rule(of_leaves, size, solve), leaves, solution)
+    return _identity(_ImplicitEquations(of_leaves, size, solve), leaves, solution)
 
 
-class _Rule(NamedTuple):
+class _ImplicitEquations(NamedTuple):
     """The arguments of `with_implicit_derivative` that are not arrays."""
 
     equations: Callable[..., Any]
@@ -72,12 +72,12 @@ class _Rule(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(rule: _Rule, leaves: list[Array], solution: Any) -> Any:
+def _identity(rule: _ImplicitEquations, leaves: list[Array], solution: Any) -> Any:
     return solution
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _protected_identity(rule: _Rule, leaves: list[Array], solution: Any) -> Any:
+def _protected_identity(rule: _ImplicitEquations, leaves: list[Array], solution: Any) -> Any:
     """`_identity` for use in a derivative, where JAX may discard the rule of this function.
 
     Reverse mode through a `scan` does so, which would make the next derivative wrong. It leaves the
@@ -90,7 +90,7 @@ def _protected_identity(rule: _Rule, leaves: list[Array], solution: Any) -> Any:
     return lax.while_loop(lambda state: state[0], one_pass, (True, solution))[1]
 
 
-def _implicit_jvp(rule: _Rule, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _implicit_jvp(rule: _ImplicitEquations, primals: Any, tangents: Any) -> tuple[Any, Any]:
     equations, size, solve = rule
     leaves = primals[0]
     # Applying the rule again gives the solution its own derivative, which higher orders need.

@@ -1,4 +1,4 @@
-"""The covariance of an estimate that cannot tell whether a jump has happened yet.
+"""The covariance and the update of an estimate that cannot tell whether a jump has happened yet.
 
 A filter follows one branch of the motion: the ball is about to bounce, or has just done so. If the
 estimate is k standard deviations from the event's surface, the truth is on the other branch with
@@ -8,44 +8,94 @@ the probability p = Phi(-k), and then differs by the whole jump d. So the mean s
 
 which is what a result reports. The belief that the filter carries keeps P. That is right for it,
 because the two branches join again once both have passed the surface.
+
+A sensor may see the jump itself. A row from the other branch then has the jump as its innovation,
+which an update would take for a huge error of the whole state. So such a row is left out, and p is
+one there.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
+from dajax._base.trees import frozen
 from dajax._base.types import Time
+from dajax.filters.particles.belief import ParticleBelief
+from dajax.filters.safeguards.screening import confirmed
 from dajax.filters.safeguards.surfaces import JumpSurface, surfaces_at
-from dajax.model import Model
+from dajax.model import Measurement, Model
 from dajax.spaces import Chart
 
 # Beyond this many standard deviations from a surface, the other branch is ignored.
 _FARTHEST = 8.0
+# A row is left out if twice the logarithm of the odds on the other branch exceeds this.
+_EVIDENCE = 4.0
+_UNDOING_STEPS = 3
+
+
+class _Branch(NamedTuple):
+    """Another branch: its distance k, infinite if it does not apply, and the jump d to it."""
+
+    distance: Float[Array, ""]
+    step: Float[Array, " d"]
 
 
 def with_other_branches(
-    model: Model, time: Time, mean: Float[Array, " n"], chol: Float[Array, "d d"]
+    model: Model, time: Time, mean: Array, chol: Float[Array, "d d"], rejected: Bool[Array, ""]
 ) -> Float[Array, "d d"]:
     """A factor of the covariance, with the error that a jump close to this time may cause."""
     if not surfaces_at(model, time, None):
         return chol
     chart = Chart.at(model.space, mean)
-    errors = [_branch_error(x, chart.offset, chol) for x in surfaces_at(model, time, chart)]
+    errors = []
+    for distance, step in _branches(surfaces_at(model, time, chart), chart.offset, chol):
+        near = distance < _FARTHEST
+        probability = jnp.where(rejected, 1.0, _normal_tail(jnp.where(near, distance, 0.0)))
+        errors.append(jnp.where(near, jnp.sqrt(probability) * step, 0.0))
     return triangularize(jnp.column_stack([chol, *errors]))
 
 
-def _branch_error(
-    surface: JumpSurface, e: Float[Array, " d"], chol: Float[Array, "d d"]
-) -> Float[Array, " d"]:
-    """The vector `sqrt(p) d` for one surface at the coordinates e, or zero if it has no jump."""
-    level = surface.condition(e)
-    std = safe_sqrt(jnp.sum((jax.jacfwd(surface.condition)(e) @ chol) ** 2))
+def is_of_other_branch(
+    surfaces: list[JumpSurface], belief: Any, measurement: Measurement
+) -> Bool[Array, ""] | None:
+    """Whether a row shows the truth to be on another branch, or None if there can be none."""
+    # Particles lie on both branches, and the row weighs them as it should.
+    if not surfaces or isinstance(belief, ParticleBelief):
+        return None
+    surfaces, mean, chol, row = frozen((surfaces, belief.mean, belief.chol, measurement))
+    distances, steps = map(jnp.stack, zip(*_branches(surfaces, mean, chol), strict=True))
 
-    def error() -> Array:
-        side = jnp.sign(level)
+    def nis(x: Array) -> Array:
+        # The sensor's slopes are differences, as it may have no derivative.
+        expected = row.predict(x)
+        slopes = jax.vmap(lambda column: row.wrap(row.predict(x + column) - expected))(chol.T)
+        factor = triangularize(jnp.hstack([slopes.T, row.linearized(x).noise_factor]))
+        return jnp.sum(solve_lower(factor, row.residual(expected)) ** 2)
+
+    def other_is_likelier(points: Array) -> Array:
+        costs = jax.vmap(nis)(points)
+        return jnp.any(costs[1:] + distances**2 + _EVIDENCE < costs[0])
+
+    points = jnp.vstack([mean, mean[None] + steps])
+    return confirmed(jnp.any(distances < _FARTHEST), other_is_likelier, points)
+
+
+def _branches(surfaces: list[JumpSurface], e: Array, chol: Array) -> list[_Branch]:
+    """The other branches of an estimate at the coordinates e: two for each surface."""
+    return [find(x, e, chol) for x in surfaces for find in (_beside_surface, _before_reset)]
+
+
+def _beside_surface(surface: JumpSurface, e: Float[Array, " d"], chol: Array) -> _Branch:
+    """The other branch of an estimate that is close to the surface."""
+    distance = _distance(surface, e, chol)
+
+    def branch() -> _Branch:
+        side = jnp.sign(surface.condition(e))
         rate, rate_after, _ = lax.stop_gradient(surface.passage(e))
         approaches = side * rate < 0
         # A path that leaves the surface has either come through it, or been turned back by it.
@@ -53,9 +103,31 @@ def _branch_error(
         jump = surface.jumped(e) - e
         step = jnp.where(approaches, jump, _undone(surface, e, jump))
         applies = jnp.where(approaches, surface.fires(side), has_jumped)
-        return jnp.where(applies, jnp.sqrt(_normal_tail(jnp.abs(level) / std)) * step, 0.0)
+        return _Branch(jnp.where(applies, distance, jnp.inf), jnp.where(applies, step, 0.0))
 
-    return lax.cond(jnp.abs(level) < _FARTHEST * std, error, lambda: jnp.zeros_like(e))
+    return lax.cond(distance < _FARTHEST, branch, lambda: _Branch(distance, jnp.zeros_like(e)))
+
+
+def _before_reset(surface: JumpSurface, e: Float[Array, " d"], chol: Array) -> _Branch:
+    """The other branch of an estimate that a jump has just moved away from the surface."""
+
+    def undo(earlier: Array, _: None) -> tuple[Array, None]:
+        point = surface.onto_surface(earlier)
+        return e - (surface.jumped(point) - point), None
+
+    # This iterates to the state that would be here, had the jump at its own crossing not happened.
+    earlier = lax.stop_gradient(lax.scan(undo, e, length=_UNDOING_STEPS)[0])
+    distance, own = _distance(surface, earlier, chol), _distance(surface, e, chol)
+    rate, _, _ = lax.stop_gradient(surface.passage(earlier))
+    # A jump that leaves the state on the surface is the other function's case.
+    applies = surface.fires(-jnp.sign(rate)) & (distance < _FARTHEST) & (2 * distance < own)
+    return _Branch(jnp.where(applies, distance, jnp.inf), jnp.where(applies, earlier - e, 0.0))
+
+
+def _distance(surface: JumpSurface, e: Float[Array, " d"], chol: Array) -> Float[Array, ""]:
+    """How many standard deviations e is from the surface, or infinity if it is known exactly."""
+    std = safe_sqrt(jnp.sum((jax.jacfwd(surface.condition)(e) @ chol) ** 2))
+    return jnp.where(std > 0, jnp.abs(surface.condition(e)) / jnp.where(std > 0, std, 1.0), jnp.inf)
 
 
 def _undone(

@@ -131,15 +131,13 @@ def gated(
     """
     if gate is None:
         return update(measurement), jnp.bool_(False)
-    degrees_of_freedom = jnp.maximum(measurement.mask.sum(), 1)
 
     # The first pass is a trial that finds the NIS, and the second is the update itself. As a loop,
     # the two share one copy of the program.
     def attempt(rejected: Array, _: None) -> tuple[Array, Any]:
         outcome = update(measurement.without(rejected))
-        nis = lax.stop_gradient(outcome[1].nis)
-        tail = jax.scipy.special.gammaincc(degrees_of_freedom / 2, nis / 2)  # of chi-square
-        return rejected | (tail < 1 - gate) | (dropped & measurement.mask.any()), outcome
+        fails = fails_gate(outcome[1].nis, measurement.mask.sum(), gate)
+        return rejected | fails | (dropped & measurement.mask.any()), outcome
 
     rejected, both = lax.scan(attempt, jnp.bool_(False), length=2)
     belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
@@ -147,6 +145,20 @@ def gated(
     trial = jax.tree.map(lambda x: x[0], both[1])
     innovation = innovation._replace(residual=trial.residual, nis=trial.nis)
     return (belief, innovation, *links), rejected
+
+
+def fails_gate(nis: Array, count: Array, gate: Array) -> Bool[Array, "..."]:
+    """Whether the NIS of `count` quantities is beyond the gate's quantile of chi-square."""
+    tail = jax.scipy.special.gammaincc(jnp.maximum(count, 1) / 2, lax.stop_gradient(nis) / 2)
+    return tail < 1 - gate
+
+
+def needs_widening(sizes: Float[Array, "T m"], restarted: Array, gate: Array) -> Bool[Array, ""]:
+    """Whether innovations found without the widening fail the gate in the rows that led to it."""
+    restarts = jnp.cumsum(restarted)
+    recent = restarts > jnp.pad(restarts, (_AGREEING_ROWS + 1, 0))[: len(restarts)]
+    counts = jnp.sum(~jnp.isnan(sizes), axis=1)
+    return jnp.any(recent & fails_gate(jnp.nansum(sizes**2, axis=1), counts, gate))
 
 
 def may_be_locked_out(rejected: Bool[Array, " T"], nis: Float[Array, " T"]) -> bool:

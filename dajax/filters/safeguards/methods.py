@@ -5,9 +5,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from dajax._base.errors import InputError
-from dajax.filters.beliefs import checked_for_finiteness, missing_attribute
+import jax.numpy as jnp
+
+from dajax._base.errors import InputError, Status
+from dajax.filters.beliefs import checked_for_finiteness, missing_attribute, with_failure
+from dajax.filters.safeguards.branches import is_of_other_branch
 from dajax.filters.safeguards.surfaces import confined, take_surfaces
+from dajax.filters.safeguards.wraps import sensor_wrapped
 from dajax.model import Measurement
 
 METHODS = ("init", "predict", "update", "update_and_link")
@@ -16,8 +20,9 @@ METHODS = ("init", "predict", "update", "update_and_link")
 def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
     """Wrap the filter's method of this name in the checks that hold for every filter.
 
-    The method must return a `Belief`. One that is not finite gets a status, and an update may not
-    move the estimate across the surface of an event.
+    The method must return a `Belief`. One that is not finite gets a status, and so does one whose
+    row is the wrap of an undeclared angle. An update may not move the estimate across the surface
+    of an event, nor use a row from the other side of its jump.
     """
     if name not in METHODS or getattr(method, "is_safeguarded", False):
         return method
@@ -33,10 +38,20 @@ def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
             return method(*args, **keywords)
         filter, before, measurement, *rest = call.args
         surfaces, measurement = take_surfaces(measurement)
+        skipped = is_of_other_branch(surfaces, before, measurement)
+        if skipped is not None:
+            measurement = measurement.without(skipped)
         outcome = method(filter, before, measurement, *rest, **call.kwargs)
         _require_belief(outcome[0], method)
-        belief, *others = confined(surfaces, before, tuple(outcome)) if surfaces else outcome
-        return checked_for_finiteness(belief), *others
+        outcome = confined(surfaces, before, tuple(outcome)) if surfaces else outcome
+        belief, innovation, *links = outcome
+        wrapped = sensor_wrapped(before, belief, measurement, innovation)
+        if wrapped is not None:
+            belief = with_failure(belief, wrapped, Status.UNDECLARED_ANGLE)
+        if skipped is not None:
+            residual = jnp.where(skipped, jnp.nan, innovation.residual)
+            innovation = innovation._replace(residual=residual)
+        return checked_for_finiteness(belief), innovation, *links
 
     wrapper: Any = functools.wraps(method)(update if name.startswith("update") else step)
     wrapper.is_safeguarded = True

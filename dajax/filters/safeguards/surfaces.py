@@ -31,7 +31,7 @@ from dajax.dynamics import ODE, Event
 from dajax.filters.beliefs import replaced
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Measurement, Model
-from dajax.model.model import events_of
+from dajax.model.model import events_of, model_of
 from dajax.spaces import Chart
 from dajax.spaces.space import minus
 
@@ -83,6 +83,15 @@ class JumpSurface(eqx.Module):
         change = self._condition(after) - self._condition(before)
         return self._rate(before), self._rate(after), change
 
+    def onto_surface(self, e: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The point of the surface that the motion at e leads to or comes from, to first order."""
+        assert isinstance(self.model.dynamics, ODE)
+        x = self._point(e)
+        motion = self.model.dynamics.rate(self.time, x, self.model.args)
+        tangent = jax.jvp(lambda y: minus(self.model.space, y, x), (x,), (motion,))[1]
+        rate = self._rate(x)
+        return e - tangent * self._condition(x) / jnp.where(rate == 0, 1.0, rate)
+
     def _point(self, e: Array) -> Array:
         return e if self.chart is None else self.chart.point(e)
 
@@ -121,9 +130,7 @@ def take_surfaces(measurement: Measurement) -> tuple[list[JumpSurface], Measurem
 
     Also returns the row, marked so that an update nested in this one finds none.
     """
-    # An update is not given the model, but the row's sensor function holds it.
-    leaves = jax.tree.leaves(measurement.h, lambda node: isinstance(node, Model))
-    model = next((leaf for leaf in leaves if isinstance(leaf, Model)), None)
+    model = model_of(measurement)
     # On a space this is left to the inner filter of the error coordinates, whose row has a chart.
     if (
         model is None

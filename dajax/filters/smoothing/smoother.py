@@ -14,6 +14,7 @@ from dajax._base.errors import (
     has_failed,
     nan_if_failed,
     raise_on_failure,
+    status_if,
 )
 from dajax._base.inputs.checks import as_count, known, traced
 from dajax._base.linalg import triangularize
@@ -29,25 +30,27 @@ from dajax.filters.driver import (
     check_run,
     expectation,
     forward,
+    has_particles,
     raise_at_row,
     with_room,
 )
 from dajax.filters.result import FilterResult, SmootherResult
+from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
     consistency_status,
     filter_errors,
     raise_if_inconsistent,
 )
+from dajax.filters.safeguards.gating import needs_widening
 from dajax.filters.safeguards.surfaces import Estimate, confined_mean, surfaces_at
 from dajax.filters.smoothing.backward import backward, smoothed
 from dajax.filters.smoothing.iterated import most_probable
 from dajax.filters.smoothing.path import PathProblem
 from dajax.model import Model, Observations
-from dajax.model.model import events_of
 from dajax.model.names import labelled
 from dajax.model.padding import Count, first_rows, scan_rows
 from dajax.spaces import Chart
-from dajax.spaces.space import Held, is_flat
+from dajax.spaces.space import CarriedSpace, is_flat
 
 
 def smooth(
@@ -103,11 +106,17 @@ def smooth(
     result = _smooth(padded, count, result, links, np.array(limit) if limit else None)
     if count is not None:
         result = first_rows(result, len(observations))
-    result = with_fields(result, _space=Held(model.space))
+    result = with_fields(result, _space=CarriedSpace(model.space))
     advice = (
         f"The path was still moving after {limit} `iterations`. Allow more, or start from a "
         "filter that comes closer."
     )
+    if np.any(known(result.restarted)):
+        advice = (
+            "The filter had to widen its covariance at the rows in `restarted`, as after a "
+            f"manoeuvre, and {limit} `iterations` found no path of the model that explains them. "
+            "Add process noise, or leave `iterations` out."
+        )
     cause = advice if known(result.status) == Status.NOT_CONVERGED else ""
     result = labelled(result, model, observations, size)
     if throw:
@@ -150,7 +159,7 @@ def _smooth(
     run: Run, count: Count, filtered: FilterResult, links: Link, limit: Count
 ) -> SmootherResult:
     """Run the backward pass and then, if there is a `limit`, the search for the likeliest path."""
-    filter, model, prior, observations, t0, _ = run
+    filter, model, prior, observations, t0, gate = run
     space = model.space
     status = filtered.status
     iterations = jnp.zeros((), int)
@@ -169,6 +178,10 @@ def _smooth(
         # The search may find the truth where the filter lost it, so its path is tested again, by
         # the innovations of the filter that is linearised along it.
         status = first_failure(jnp.where(has_failed(status), status, Status.OK), outcome)
+        if gate is not None:
+            # The path follows the model, which cannot explain what made the filter restart.
+            unexplained = needs_widening(sizes, filtered.restarted, gate)
+            status = first_failure(status, status_if(unexplained, Status.NOT_CONVERGED))
         nan_on_failure = nan_if_failed(status)
         assert errors is not None
         sizes = jnp.where(filtered.rejected[:, None], errors.sizes, sizes)
@@ -177,7 +190,7 @@ def _smooth(
         mean = mean * nan_on_failure
         chain = chain._replace(factor=chain.factor * nan_on_failure)
     chol = chain.factor @ chain.spread
-    if limit is None and any(event.jump is not None for event in events_of(model)):
+    if limit is None and surfaces_at(model, t0, None):
         mean = _behind_barriers(model, filtered, mean, chol)
     chol = chol if is_flat(space) else jax.vmap(triangularize)(chol)
 
@@ -187,6 +200,9 @@ def _smooth(
         return None, expectation(filter, model, belief, data)
 
     predicted, predicted_cov = scan_rows(expected, None, (mean, chol, observations), count)[1]
+    if surfaces_at(model, t0, None) and not has_particles(filter):
+        rows = (filtered.times, mean, chol, filtered.rejected)
+        chol = jax.lax.map(lambda row: with_other_branches(model, *row), rows)
     return SmootherResult(
         times=filtered.times,
         mean=mean,
@@ -203,5 +219,5 @@ def _smooth(
         restarted=filtered.restarted,
         _errors=errors,
         _chain=chain,
-        _space=Held(None),  # `smooth` sets it, as a program has only a stand-in for it
+        _space=CarriedSpace(None),  # `smooth` sets it, as a program has only a stand-in for it
     )

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax.spaces import Space
-from dajax.spaces.space import Held, is_flat, magnitudes, minus, plus
+from dajax.spaces.space import CarriedSpace, is_flat, magnitudes, minus, plus
 
 
 class MeasuredPoint(eqx.Module):
@@ -30,7 +30,7 @@ class MeasuredPoint(eqx.Module):
         matrix: Maps errors at `center` to errors at the measured point, where the noise is defined.
     """
 
-    held: Held
+    held: CarriedSpace
     measured: Float[Array, " m"]
     mask: Bool[Array, " p"]
     offset: Float[Array, " p"]
@@ -42,7 +42,7 @@ class MeasuredPoint(eqx.Module):
     def of(space: Space, measured: Float[Array, " m"]) -> "MeasuredPoint":
         mask = measured_errors(space, measured)
         offset = jnp.where(mask, jnp.nan_to_num(magnitudes(space, measured)), 0.0)
-        return MeasuredPoint(Held(space), measured, mask, offset)
+        return MeasuredPoint(CarriedSpace(space), measured, mask, offset)
 
     @property
     def space(self) -> Space | None:
@@ -66,9 +66,6 @@ class MeasuredPoint(eqx.Module):
     def _filled(self, y: Float[Array, " m"]) -> Float[Array, " m"]:
         """The measured point with its gaps filled from y, as a NaN would spoil the derivatives."""
         return jnp.where(jnp.isnan(self.measured), lax.stop_gradient(y), self.measured)
-
-
-Reading = MeasuredPoint
 
 
 def measured_errors(space: Space | None, values: Any) -> Bool[Array, "*rows p"]:

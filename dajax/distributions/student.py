@@ -100,7 +100,8 @@ class LogDensity(Distribution):
             of components that depend on each other. To change or differentiate the function's own
             parameters, make it a `jax.tree_util.Partial` or an Equinox module.
         std: The standard deviation of each component. A fit needs only its rough size, unless the
-            rows have their own `std`. A Kalman filter uses nothing else of the noise.
+            rows have their own `std`. A Kalman filter uses only these, and the correlations that
+            the density's curvature at zero gives.
         sampler: `sampler(key, shape)` gives draws of `shape`, whose last entry is n. Only
             simulation needs it.
     """
@@ -121,6 +122,10 @@ class LogDensity(Distribution):
         self.sampler = None if sampler is None else as_function(sampler, "sampler")
         self.mean = jnp.zeros_like(std)
         self.chol = jnp.diag(std)
+        if len(std) > 1:
+            self.chol = std[:, None] * _correlation_factor(
+                -jax.hessian(self.log_density)(self.mean)
+            )
 
     def central(self, k: int) -> Float[Array, "..."]:
         if as_count(k, "k", 0) > 2:
@@ -146,3 +151,11 @@ class LogDensity(Distribution):
             A scalar.
         """
         return jnp.sum(call_user(self.function, "The log-density", x - self.mean))
+
+
+def _correlation_factor(precision: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The factor of the correlations that a precision matrix implies, or else the identity."""
+    is_definite = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(precision))).all()
+    precision = jnp.where(is_definite, precision, jnp.eye(len(precision)))
+    factor = jnp.linalg.cholesky(jnp.linalg.inv(precision))
+    return factor / jnp.linalg.norm(factor, axis=1, keepdims=True)

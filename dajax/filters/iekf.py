@@ -16,9 +16,13 @@ from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
+from dajax.filters.safeguards.branches import has_other_branch
 from dajax.filters.safeguards.surfaces import Estimate, surfaces_at, within_reach
 from dajax.model import Measurement, Model
 from dajax.taylor.series import Series
+
+# A fit whose NIS is this much above that with the linear flow has stepped across a jump.
+_FALSE_MINIMUM = 4.0
 
 
 class IEKF(Filter):
@@ -30,8 +34,8 @@ class IEKF(Filter):
     (1993).
 
     The flow has a kink or a step where an event's jump falls at either end of the interval. If the
-    fit does not converge next to one, that row keeps the flow as linearised for the prediction, and
-    relinearises only the sensor.
+    fit does not converge next to one, or ends at a false minimum beyond it, that row keeps the flow
+    as linearised for the prediction, and relinearises only the sensor.
 
     Choose it when measurements are far sharper than the prior and determine the states in which the
     model is nonlinear. It needs only first derivatives, so it also suits large states.
@@ -75,7 +79,8 @@ class IEKF(Filter):
         near = _next_to_a_jump(interval)
         if near is not None:
             with_linear_flow = _with_linear_flow(interval).most_probable(measurement, *limits)[:2]
-            stuck = near & (joint.status == Status.NOT_CONVERGED)
+            is_worse = innovation.nis > with_linear_flow[1].nis + _FALSE_MINIMUM
+            stuck = near & ((joint.status == Status.NOT_CONVERGED) | is_worse)
             joint, innovation = tree_where(stuck, with_linear_flow, (joint, innovation))
         # The link needs the state and the earlier z, but not the process noise.
         kept = 2 * len(interval.mean)
@@ -99,7 +104,8 @@ def _next_to_a_jump(interval: IntervalBelief) -> Bool[Array, ""] | None:
         return None
     start = Estimate(interval.before.mean, interval.before.chol)
     end = Estimate(interval.mean, interval.chol)
-    return within_reach(model, t0, start) | within_reach(model, t1, end)
+    was_reset = has_other_branch(surfaces_at(model, t1, None), *end)
+    return within_reach(model, t0, start) | within_reach(model, t1, end) | was_reset
 
 
 def _with_linear_flow(interval: IntervalBelief) -> IntervalBelief:

@@ -63,6 +63,24 @@ def test_a_folder_that_anyone_can_write_to_is_refused(tmp_path, below):
         disk_cache.keep_compiled_programs(tmp_path / below)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="reads POSIX permissions")
+def test_a_parent_that_another_user_owns_is_refused(tmp_path, monkeypatch):
+    folder = tmp_path / "private"
+    folder.mkdir()
+    tmp_path.chmod(0o775)  # as under a umask of 002
+    disk_cache._require_private(folder)
+    real_stat = type(tmp_path).stat
+
+    def with_other_owner(path, **options):
+        details = list(real_stat(path, **options))
+        details[4] += 4321 * (path == tmp_path)
+        return os.stat_result(details)
+
+    monkeypatch.setattr(type(tmp_path), "stat", with_other_owner)
+    with pytest.raises(PermissionError, match="other users can write"):
+        disk_cache._require_private(folder)
+
+
 @pytest.mark.parametrize("options", [{"cache_gb": 0}, {"cache": 3}])
 def test_setup_names_a_bad_option(options):
     with pytest.raises(dj.InputError, match=f"`{next(iter(options))}`"):

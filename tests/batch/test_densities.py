@@ -82,3 +82,37 @@ def test_a_fit_maximises_the_density(method, noise, peer):
     np.testing.assert_allclose(
         np.array(hessian) / 4e-4, np.eye(2), atol=1e-3 if method.strict else 0.1
     )
+
+
+CORRELATED = np.array([[1.0, 0.95], [0.95, 1.0]])
+
+
+def correlated(error):
+    return -error @ np.linalg.inv(CORRELATED) @ error / 2
+
+
+def read_twice(noise):
+    return dj.Model(
+        dj.Transition(lambda t, x, args: x), dj.Sensor(lambda t, x, args: x.repeat(2), noise)
+    )
+
+
+@pytest.mark.contract
+def test_a_gap_among_dependent_components_is_refused():
+    model = read_twice(dj.LogDensity(correlated, [1.0, 1.0]))
+    with pytest.raises(dj.InputError, match="couples"):
+        dj.fit(dj.GaussNewton(), model, [0.0], dj.Observations([1, 2], [[1, np.nan], [0, 0]]))
+    whole_row = dj.Observations([1, 2], [[np.nan, np.nan], [1, 1]])
+    fit = dj.fit(dj.GaussNewton(), model, [0.0], whole_row)
+    np.testing.assert_allclose([fit.mean[0], fit.std[0]], [1, np.sqrt(1.95 / 2)], rtol=1e-3)
+
+
+def test_a_kalman_filter_gets_the_correlations_of_a_density():
+    np.testing.assert_allclose(dj.LogDensity(correlated, [1.0, 1.0]).cov, CORRELATED)
+    np.testing.assert_allclose(dj.LogDensity(gumbel, [0.1, 0.2]).std, [0.1, 0.2])
+
+
+def test_the_polynomial_filter_refuses_a_density():
+    model = read_twice(dj.LogDensity(correlated, [1.0, 1.0]))
+    with pytest.raises(dj.InputError, match="higher moments"):
+        dj.HODAKF().init(model, dj.Gaussian(0.0, std=1.0), 0.0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import dajax as dj
-from dajax.distributions.variables import ChaosBasis, Sizes, RandomVector
+from dajax.distributions.variables import ChaosBasis, RandomVector, Sizes
 from dajax.filters.hodakf import MomentBelief
 from dajax.taylor.basis import basis_of
 from tests.distributions.references import assert_moments, normal_rule, product_rule

@@ -146,3 +146,10 @@ def test_recovery_works_under_transformations():
 def test_a_gate_that_cannot_recover_is_inconsistent():
     result = run(STEADY + NOISE + np.where(TIMES > 120, 300 * NOISE[::-1], 0), throw=False)
     assert result.status == dj.Status.INCONSISTENT
+
+
+@pytest.mark.contract
+def test_the_iterated_smoother_refuses_a_manoeuvre_that_the_model_cannot_make():
+    with pytest.raises(dj.NumericalError, match="had to widen"):
+        run(BRAKING + NOISE, estimate=dj.smooth, iterations=5)
+    assert sigmas(run(STEADY + NOISE, estimate=dj.smooth, iterations=5), STEADY).max() < 4

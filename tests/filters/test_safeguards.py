@@ -150,11 +150,14 @@ def test_no_ball_of_many_falls_through_its_floor(estimate, filter, runs):
         assert np.abs(result.mean[:, 0] - states[:, 0]).max() < 5 * 0.05  # the sensor's noise
 
 
+@pytest.mark.parametrize(
+    "estimate", [dj.run_filter, pytest.param(dj.smooth, marks=pytest.mark.contract)]
+)
 @pytest.mark.parametrize(("speed", "jump"), [(-3.0, 1.9 * 3), (2.7, -1.9 * 3)])
-def test_the_covariance_beside_a_bounce_holds_the_other_branch(speed, jump):
+def test_the_covariance_beside_a_bounce_holds_the_other_branch(speed, jump, estimate):
     # The ball is one standard deviation above its floor, on its way down or up.
     prior = dj.Gaussian([0.01, speed], std=[0.01, 0.1])
-    result = dj.run_filter(dj.EKF(), ball(BOUNCE), prior, dj.Observations([0.0], [np.nan]))
+    result = estimate(dj.EKF(), ball(BOUNCE), prior, dj.Observations([0.0], [np.nan]))
     assert_allclose(result.std[0] ** 2, [0.01**2, 0.1**2 + 0.1587 * jump**2], rtol=0.06)
 
 
@@ -165,3 +168,25 @@ def test_the_errors_at_every_row_of_a_bouncing_ball_are_as_large_as_claimed():
     study = dj.monte_carlo(dj.EKF(), scenario, 2000, jax.random.key(0))
     # The mean NEES should be 2. Rare runs on the other branch make it vary more than chi-square.
     assert study.failed == 0 and 1.5 < study.nees.mean() < 3
+
+
+def sawtooth():
+    reset = dj.Event(lambda t, x, args: x[0] - 1, lambda t, x, args: x.at[0].set(0), direction=1)
+    ramp = dj.ODE(lambda t, x, args: jnp.array([x[1], 0]), events=[reset])
+    return dj.Model(ramp, dj.Sensor(height, dj.Gaussian(0, std=0.02)))
+
+
+@pytest.mark.contract
+@pytest.mark.parametrize("filter", [dj.EKF(), pytest.param(dj.IEKF(), marks=pytest.mark.slow)])
+def test_a_row_from_across_a_reset_does_not_corrupt_the_rate(filter):
+    model = sawtooth()
+    prior = dj.Gaussian([0.3, 1.0], std=0.05)
+    times = 0.07 * np.arange(1, 61)
+    rng = np.random.default_rng(0)
+    errors = []
+    for start, rate in rng.normal([0.3, 1.0], 0.05, (150, 2)):
+        truth = np.column_stack([(start + rate * times) % 1, np.full(60, rate)])
+        data = dj.Observations(times, rng.normal(truth[:, 0], 0.02))
+        result = dj.run_filter(filter, model, prior, data)
+        errors.append((result.mean - truth) / result.std)
+    assert np.abs(errors).max() < 5.5 and 0.7 < np.mean(np.square(errors)) < 1.3

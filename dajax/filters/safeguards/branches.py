@@ -85,6 +85,12 @@ def is_of_other_branch(
     return confirmed(jnp.any(distances < _FARTHEST), other_is_likelier, points)
 
 
+def has_other_branch(surfaces: list[JumpSurface], mean: Array, chol: Array) -> Bool[Array, ""]:
+    """Whether the truth may be on the other side of a jump from this estimate."""
+    branches = _branches(*frozen((surfaces, mean, chol)))
+    return jnp.array([branch.distance < _FARTHEST for branch in branches]).any()
+
+
 def _branches(surfaces: list[JumpSurface], e: Array, chol: Array) -> list[_Branch]:
     """The other branches of an estimate at the coordinates e: two for each surface."""
     return [find(x, e, chol) for x in surfaces for find in (_beside_surface, _before_reset)]

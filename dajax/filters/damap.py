@@ -26,6 +26,7 @@ from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
+from dajax.filters.iekf import fit_row
 from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief, add_noise
 from dajax.filters.iteration.log_density import (
     DensityMode,
@@ -153,8 +154,9 @@ class DAMAP(Filter):
         size = len(interval.mean)
         basis = basis_of(size, self.order)
         double = basis_of(size, 2 * self.order)
+        stuck = None
         if self.reexpand:
-            joint, innovation, u = interval.most_probable(measurement, TOLERANCE, MAX_ITERATIONS)
+            joint, innovation, u, stuck = fit_row(interval, measurement, TOLERANCE, MAX_ITERATIONS)
         else:
             joint, innovation = interval.first_update(measurement)
             u = interval.origin
@@ -180,6 +182,8 @@ class DAMAP(Filter):
         mode = find_mode(double, squares / 2 + prior.cost + likelihood)
         reduced = jnp.bool_(False)
         in_range = jnp.int32(0)
+        if stuck is not None:  # beside a jump the polynomial cannot be trusted
+            mode = mode._replace(found=mode.found & ~stuck)
         if self.reexpand:
             mode, reduced = _validated_mode(mode, prior.error)
             in_range = _range_status(basis, interval, u, expansion, row, sensor, deviation[:, 1:])

@@ -74,14 +74,9 @@ class IEKF(Filter):
         self, belief: Belief, measurement: Measurement
     ) -> tuple[GaussianBelief, Innovation, Link]:
         interval = IntervalBelief.of(belief)
-        limits = (self.tolerance, self.max_iterations)
-        joint, innovation, _ = interval.most_probable(measurement, *limits)
-        near = _next_to_a_jump(interval)
-        if near is not None:
-            with_linear_flow = _with_linear_flow(interval).most_probable(measurement, *limits)[:2]
-            is_worse = innovation.nis > with_linear_flow[1].nis + _FALSE_MINIMUM
-            stuck = near & ((joint.status == Status.NOT_CONVERGED) | is_worse)
-            joint, innovation = tree_where(stuck, with_linear_flow, (joint, innovation))
+        joint, innovation, _, _ = fit_row(
+            interval, measurement, self.tolerance, self.max_iterations
+        )
         # The link needs the state and the earlier z, but not the process noise.
         kept = 2 * len(interval.mean)
         after, link = separate(
@@ -92,6 +87,23 @@ class IEKF(Filter):
     @online
     def predict_measurement(self, belief: Belief, measurement: Measurement) -> tuple[Array, Array]:
         return IntervalBelief.of(belief).predict_measurement(measurement)
+
+
+def fit_row(
+    interval: IntervalBelief, measurement: Measurement, tolerance: ScalarLike, limit: int
+) -> tuple[GaussianBelief, Innovation, Array, Bool[Array, ""] | None]:
+    """Run `IntervalBelief.most_probable`, with a linear flow where a jump defeats it.
+
+    Returns its results, and whether the flow was kept linear, or None if there are no jumps.
+    """
+    joint, innovation, u = interval.most_probable(measurement, tolerance, limit)
+    near = _next_to_a_jump(interval)
+    if near is None:
+        return joint, innovation, u, None
+    linear = _with_linear_flow(interval).most_probable(measurement, tolerance, limit)[:2]
+    is_worse = innovation.nis > linear[1].nis + _FALSE_MINIMUM
+    stuck = near & ((joint.status == Status.NOT_CONVERGED) | is_worse)
+    return *tree_where(stuck, (*linear, interval.origin), (joint, innovation, u)), stuck
 
 
 def _next_to_a_jump(interval: IntervalBelief) -> Bool[Array, ""] | None:

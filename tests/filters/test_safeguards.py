@@ -177,7 +177,10 @@ def sawtooth():
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize("filter", [dj.EKF(), pytest.param(dj.IEKF(), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "filter",
+    [dj.EKF(), *(pytest.param(x, marks=pytest.mark.slow) for x in (dj.IEKF(), dj.DAMAP(2)))],
+)
 def test_a_row_from_across_a_reset_does_not_corrupt_the_rate(filter):
     model = sawtooth()
     prior = dj.Gaussian([0.3, 1.0], std=0.05)

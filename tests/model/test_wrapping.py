@@ -46,6 +46,11 @@ def test_the_period_is_in_the_units_of_the_output(function, period):
     assert periods_of(function, x, 1) is None
 
 
+def test_sigma_points_on_both_sides_of_the_cut_do_not_hide_it():
+    with pytest.raises(dj.NumericalError, match="angles="):
+        dj.run_filter(dj.UKF(), compass(), PRIOR, ACROSS)
+
+
 def test_a_cut_that_the_state_does_not_reach_is_ignored():
     assert periods_of(lambda x: x + jnp.array(30.0) % 24, jnp.ones(1), 0) is None
 

@@ -26,7 +26,7 @@ from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
 from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.filters.particles.belief import ParticleBelief
-from dajax.filters.safeguards.screening import confirmed
+from dajax.filters.safeguards.screening import confirmed, local_nis
 from dajax.filters.safeguards.surfaces import JumpSurface, surfaces_at
 from dajax.model import Measurement, Model
 from dajax.spaces import Chart
@@ -70,15 +70,8 @@ def is_of_other_branch(
     surfaces, mean, chol, row = frozen((surfaces, belief.mean, belief.chol, measurement))
     distances, steps = map(jnp.stack, zip(*_branches(surfaces, mean, chol), strict=True))
 
-    def nis(x: Array) -> Array:
-        # The sensor's slopes are differences, as it may have no derivative.
-        expected = row.predict(x)
-        slopes = jax.vmap(lambda column: row.wrap(row.predict(x + column) - expected))(chol.T)
-        factor = triangularize(jnp.hstack([slopes.T, row.linearized(x).noise_factor]))
-        return jnp.sum(solve_lower(factor, row.residual(expected)) ** 2)
-
     def other_is_likelier(points: Array) -> Array:
-        costs = jax.vmap(nis)(points)
+        costs = jax.vmap(lambda x: local_nis(row, None, x, chol))(points)
         return jnp.any(costs[1:] + distances**2 + _EVIDENCE < costs[0])
 
     points = jnp.vstack([mean, mean[None] + steps])
@@ -117,17 +110,28 @@ def _beside_surface(surface: JumpSurface, e: Float[Array, " d"], chol: Array) ->
 def _before_reset(surface: JumpSurface, e: Float[Array, " d"], chol: Array) -> _Branch:
     """The other branch of an estimate that a jump has just moved away from the surface."""
 
-    def undo(earlier: Array, _: None) -> tuple[Array, None]:
-        point = surface.onto_surface(earlier)
-        return e - (surface.jumped(point) - point), None
+    def undone(surface: JumpSurface, e: Array) -> Array:
+        """The state that would be here, had the jump at its own crossing not happened."""
 
-    # This iterates to the state that would be here, had the jump at its own crossing not happened.
-    earlier = lax.stop_gradient(lax.scan(undo, e, length=_UNDOING_STEPS)[0])
-    distance, own = _distance(surface, earlier, chol), _distance(surface, e, chol)
-    rate, _, _ = lax.stop_gradient(surface.passage(earlier))
-    # A jump that leaves the state on the surface is the other function's case.
-    applies = surface.fires(-jnp.sign(rate)) & (distance < _FARTHEST) & (2 * distance < own)
-    return _Branch(jnp.where(applies, distance, jnp.inf), jnp.where(applies, earlier - e, 0.0))
+        def improve(earlier: Array, _: None) -> tuple[Array, None]:
+            point = surface.onto_surface(earlier)
+            return e - (surface.jumped(point) - point), None
+
+        return lax.scan(improve, e, length=_UNDOING_STEPS)[0]
+
+    def branch() -> _Branch:
+        earlier = undone(surface, e)
+        return _Branch(_distance(surface, earlier, chol), earlier - e)
+
+    # Far from any jump the iteration may go anywhere, so it is first run without derivatives.
+    fixed, mean, factor = frozen((surface, e, chol))
+    earlier = undone(fixed, mean)
+    distance = _distance(fixed, earlier, factor)
+    rate, _, _ = fixed.passage(earlier)
+    # A jump that leaves the state on the surface is the case of `_beside_surface`.
+    has_left = 2 * distance < _distance(fixed, mean, factor)
+    applies = fixed.fires(-jnp.sign(rate)) & (distance < _FARTHEST) & has_left
+    return lax.cond(applies, branch, lambda: _Branch(jnp.array(jnp.inf, float), jnp.zeros_like(e)))
 
 
 def _distance(surface: JumpSurface, e: Float[Array, " d"], chol: Array) -> Float[Array, ""]:

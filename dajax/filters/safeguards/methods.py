@@ -45,7 +45,7 @@ def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
         _require_belief(outcome[0], method)
         outcome = confined(surfaces, before, tuple(outcome)) if surfaces else outcome
         belief, innovation, *links = outcome
-        wrapped = sensor_wrapped(before, belief, measurement, innovation)
+        wrapped = sensor_wrapped(before, belief, measurement)
         if wrapped is not None:
             belief = with_failure(belief, wrapped, Status.UNDECLARED_ANGLE)
         if skipped is not None:

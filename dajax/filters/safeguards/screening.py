@@ -2,9 +2,17 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
+
+from dajax._base.linalg import solve_lower, triangularize
+from dajax.model import Measurement
+from dajax.spaces.space import Space, plus
+
+# The step of a difference, in standard deviations.
+_STEP = 1e-3
 
 
 def confirmed(
@@ -21,3 +29,12 @@ def confirmed(
 
     # This is a loop that runs at most once, because `vmap` would evaluate both sides of a branch.
     return lax.while_loop(lambda state: state[0], once, (suspected, jnp.bool_(False)))[1]
+
+
+def local_nis(row: Measurement, space: Space | None, x: Array, chol: Array) -> Float[Array, ""]:
+    """A row's NIS, with the sensor linearised at x by differences, as it may have no derivative."""
+    expected = row.predict(x)
+    moved = jax.vmap(lambda column: row.predict(plus(space, x, _STEP * column)))(chol.T)
+    slopes = jax.vmap(row.wrap)(moved - expected[None]).T / _STEP
+    factor = triangularize(jnp.hstack([slopes, row.linearized(x).noise_factor]))
+    return jnp.sum(solve_lower(factor, row.residual(expected)) ** 2)

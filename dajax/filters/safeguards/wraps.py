@@ -9,23 +9,27 @@ from jaxtyping import Array, Bool
 
 from dajax._base.trees import frozen
 from dajax.dynamics import Transition
+from dajax.filters.safeguards.screening import confirmed, local_nis
 from dajax.model import Measurement, Model
 from dajax.model.model import model_of
 from dajax.model.wrapping import passed_on, periods_of, sensor_periods, unwrapped
 from dajax.spaces.space import is_flat
 
 
-def sensor_wrapped(
-    before: Any, after: Any, measurement: Measurement, innovation: Any
-) -> Bool[Array, ""] | None:
+def sensor_wrapped(before: Any, after: Any, measurement: Measurement) -> Bool[Array, ""] | None:
     """Whether the row is a period of the sensor from its prediction, or None if it has none."""
     model = model_of(measurement)
     # On a space, the row has been checked before it was given a chart.
     if model is None or measurement.chart is not None:
         return None
-    fixed, h = frozen((model, measurement.h))
-    periods = sensor_periods(fixed, h, after.mean)
-    return periods and _is_far_by(innovation, periods(lax.stop_gradient(before.mean)))
+    model, row = frozen((model, measurement))
+    periods = sensor_periods(model, row.h, after.mean)
+    if periods is None:
+        return None
+    # The filter's own innovation will not do, as sigma points on both sides of a cut inflate it.
+    x, chol = frozen((before.mean, before.chol))
+    suspected = _is_period(row.residual(row.predict(x)), periods(x))
+    return confirmed(suspected, lambda x: _is_far(local_nis(row, model.space, x, chol), row), x)
 
 
 def state_wrapped(
@@ -40,12 +44,17 @@ def state_wrapped(
     (dynamics, args), row, x = frozen(((model.dynamics, model.args), measurement, x))
     step = jax.tree_util.Partial(dynamics.next_state, row.time, args=args, dt=jnp.ones(()))
     periods = periods_of(step, x, len(model.space.angles) if model.space else 0)
-    return periods and _is_far_by(innovation, jax.vmap(row.wrap)(passed_on(row.h, x, periods(x))))
-
-
-def _is_far_by(innovation: Any, periods: Array) -> Bool[Array, ""]:
-    """Whether an innovation is one of these periods, and is also too large to be chance."""
+    if periods is None:
+        return None
     residual, nis = lax.stop_gradient((innovation.residual, innovation.nis))
-    # A chi-square exceeds this bound with a probability under 1e-9.
-    is_far = nis > 36 + 3 * len(residual)
-    return is_far & jnp.any(jnp.abs(unwrapped(residual, periods)) < jnp.abs(residual))
+    changes = jax.vmap(row.wrap)(passed_on(row.h, x, periods(x)))
+    return _is_period(residual, changes) & _is_far(nis, row)
+
+
+def _is_period(residual: Array, periods: Array) -> Bool[Array, ""]:
+    return jnp.any(jnp.abs(unwrapped(residual, periods)) < jnp.abs(residual))
+
+
+def _is_far(nis: Array, row: Measurement) -> Bool[Array, ""]:
+    """Whether a NIS is beyond a bound that chi-square exceeds with a probability under 1e-9."""
+    return nis > 36 + 3 * len(row.value)

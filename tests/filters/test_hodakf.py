@@ -186,3 +186,14 @@ def test_the_first_orbit_update_has_the_exact_kurtosis():
     fourth = belief.central(4)[:3, :3, :3, :3]
     kurtosis = np.einsum("ai,aj,ak,al,ijkl->a", *[whiten] * 4, fourth)
     np.testing.assert_allclose(kurtosis, [27.6, 27.1, 32.3], atol=0.05)
+
+
+@pytest.mark.contract
+def test_a_study_predicts_no_fourth_moment_from_three():
+    skewed = dj.Discrete([-1, 3, 9], [15, 2, 1])
+    decay = dj.Transition(lambda t, x, args: 0.6 * x, skewed)
+    model = dj.Model(decay, dj.Sensor(lambda t, x, args: x, skewed))
+    scenario = dj.Scenario(model, dj.Gaussian(0.0, std=1.0), np.arange(1.0, 4))
+    study = dj.monte_carlo(dj.HODAKF(1, 1, 3), scenario, 16, jax.random.key(0))
+    assert study.failed == 0 and np.isfinite(study.predicted_central(3)).all()
+    assert np.isnan(study.predicted_central(4)).all()

@@ -1,5 +1,7 @@
 """The real tracking cases, set up as a user would."""
 
+import functools
+
 import numpy as np
 
 from dajax import astro, io
@@ -24,16 +26,21 @@ PRECISE_ORBITS = {
 }
 
 
-def two_days(data, name):
-    """A day of positions, and the day after."""
+@functools.cache
+def _series(path):
+    return io.read(path).series
+
+
+def two_days(data, name, start=None):
+    """Select a day of positions, and the day after."""
     files, step = PRECISE_ORBITS[name]
-    records = [series for file in files for series in io.read(data(file)).series]
-    first = astro.select(records, name, hours=24, step=step)
+    records = [series for file in files for series in _series(data(file))]
+    first = astro.select(records, name, start=start, hours=24, step=step)
     return first, astro.select(records, name, start=first[-1].epochs[-1], hours=24, step=step)
 
 
 def laser_ranges(data, **options):
-    """With a prediction for the third day, in positions alone, as the guess."""
+    """Set up LAGEOS-2. The guess is a prediction for the third day, in positions alone."""
     (guess,) = io.read(data("slr/lageos2_cpf_160213_5441.sgf")).series
     stations = io.read_stations(
         data("slr/SLRF2014_POS+VEL_2030.0_200428.snx"),

@@ -166,7 +166,10 @@ def compare(name, records, folder):
     ]
     setting_up = harness.timed(lambda: astro.OrbitProblem(records, forces=forces)).best
     print(f"dajax's tables and first guess, which are not timed below, take {setting_up:.2g} s.")
-    peer = time_orekit(astro.OrbitProblem(records, forces=forces)) if folder else []
+    orbit = astro.OrbitProblem(records, forces=forces)
+    fit, first, best = harness.timed(lambda: astro.fit_orbit(orbit))
+    rows.append(("dajax, fit_orbit with its editing and checks", fit.rms_m, best, first))
+    peer = time_orekit(orbit) if folder else []
     rival = min(
         (best for _, rms, best in peer if abs(rms / peer[0][1] - 1) < SAME_ACCURACY), default=np.nan
     )

@@ -187,22 +187,24 @@ def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
 
 
 def forward(
-    run: Run, count: Count | Differentiable, linked: bool
-) -> tuple[FilterResult, list[Link]]:
+    run: Run, count: Count | Differentiable, linked: bool, keep_links: bool = False
+) -> tuple[FilterResult, list[Any]]:
     """Run the filter forwards, with the gate's recovery if that is needed.
 
     Returns the result and a list. If `linked`, the list's one entry holds the smoother's links for
     all the rows. The result's factors are then those that the links refer to, and it has no
-    predicted measurements.
+    predicted measurements. With `keep_links` instead, the result is the usual one, and the list
+    holds the links and then the factors that they refer to.
     """
+    mode = (count, linked, keep_links)
     if run.gate is None:
-        return _forward(*run, None, count, linked)
+        return _forward(*run, None, *mode)
     if not transformations():
         # Most runs reject few rows, and need neither the search nor its compilation.
-        result, links = _forward(*run, RecoveryPlan.unchanged(len(run.observations)), count, linked)
+        result, links = _forward(*run, RecoveryPlan.unchanged(len(run.observations)), *mode)
         if not may_be_locked_out(result.rejected, result.nis):
             return result, links
-    return _forward(*run, _plan_recovery(*run, count), count, linked)
+    return _forward(*run, _plan_recovery(*run, count), *mode)
 
 
 class _Step(NamedTuple):
@@ -310,7 +312,8 @@ def _forward(
     plan: RecoveryPlan | None,
     count: Count | Differentiable,
     linked: bool,
-) -> tuple[FilterResult, list[Link]]:
+    keep_links: bool,
+) -> tuple[FilterResult, list[Any]]:
     """The compiled loop over the rows, which follows the recovery's `plan` if there is one."""
     clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
 
@@ -322,11 +325,13 @@ def _forward(
         if planned is not None:
             belief = widened(filter, model, belief, start, planned.widening)
         dropped = planned is not None and planned.dropped
-        outcome = _step(filter, model, belief, start, data, gate, dropped, linked)
+        outcome = _step(filter, model, belief, start, data, gate, dropped, linked or keep_links)
         belief = outcome.belief
         links = outcome.links
         if planned is not None:
             links = [link_through_widening(link, planned.widening) for link in links]
+        if keep_links:
+            links = [*links, belief.chol]
         status = first_failure(status, order_status, outcome.status)
         expected = (None, None) if linked else (outcome.predicted, outcome.predicted_cov)
         chol = belief.chol

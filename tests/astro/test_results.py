@@ -1,6 +1,7 @@
 """What the results of `fit_orbit` and `track_orbit` offer, against a simulated truth."""
 
 import datetime
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 
 import dajax as dj
 from dajax import astro, plot
+from dajax.filters import driver
 from tests.astro.simulated import EVERY_FIVE_MINUTES, LIMIT, LOW, ROWS, positions, problem, shifted
 from validation.orbit_simulation import EPOCH, Truth, state_from_elements
 
@@ -63,6 +65,26 @@ def test_the_default_prediction_ends_at_an_impact(fit):
     assert 0 <= falling.impact() - falling.predict().epochs[-1] < 60
     with pytest.raises(dj.NumericalError, match="meets the Earth's surface"):
         falling.predict(5100)
+
+
+def test_the_smoother_shares_the_run_of_the_filter(monkeypatch):
+    orbit = problem(CLEAN)
+    given = dj.EKF(), orbit.model, orbit.prior, orbit.observations
+    filtered = dj.run_filter(*given)
+    smoothed = dj.smooth(*given)
+    forward = mock.Mock(wraps=driver._forward)
+    monkeypatch.setattr(driver, "_forward", forward)
+    track = astro.track_orbit(orbit, dj.EKF(), smooth=True)
+    assert forward.call_count == 1
+    for ours, theirs in ((track.result, filtered), (track.smoothed, smoothed)):
+        assert (np.abs(ours.mean - theirs.mean) < 1e-3 * theirs.std).all()
+        np.testing.assert_allclose(ours.std, theirs.std, rtol=1e-6)
+        np.testing.assert_allclose(ours.predicted, theirs.predicted, atol=1e-2)
+
+
+@pytest.mark.contract
+def test_the_default_filter_follows_the_truth():
+    assert squared_errors(astro.track_orbit(problem(CLEAN)).state).max() < LIMIT
 
 
 def test_nothing_is_predicted_after_the_object_was_lost():

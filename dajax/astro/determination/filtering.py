@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -27,7 +27,7 @@ from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
 from dajax.batch.analysis.outliers import RowMask
 from dajax.filters import HNEKF, Filter, FilterResult, SmootherResult, run_filter
-from dajax.filters import smooth as run_smoother
+from dajax.filters.smoothing.smoother import filter_for_smoothing
 from dajax.model import Observations
 
 # This many rejections in a row at the end are not chance.
@@ -130,6 +130,14 @@ class OrbitTrack(OrbitEstimate):
             )
 
 
+class _FilterRun(NamedTuple):
+    """A filter's result on one problem, and a function that smooths it if that was asked for."""
+
+    orbit: OrbitProblem
+    result: FilterResult
+    smoother: Callable[[], SmootherResult] | None
+
+
 def track_orbit(
     orbit: OrbitProblem,
     filter: Filter | None = None,
@@ -165,12 +173,14 @@ def track_orbit(
     values = np.where(impossible[:, None], np.nan, arc.values)
     observations = Observations(orbit.observations.times, values, arc.std, arc.context)
 
-    def run(orbit: OrbitProblem) -> FilterResult:
-        return run_filter(filter, orbit.model, orbit.prior, observations, gate=gate, throw=False)
+    def run(orbit: OrbitProblem) -> _FilterRun:
+        given = filter, orbit.model, orbit.prior, observations
+        if smooth:
+            return _FilterRun(orbit, *filter_for_smoothing(*given, gate))
+        return _FilterRun(orbit, run_filter(*given, gate=gate, throw=False), None)
 
-    orbit, result, burns = (
-        _with_burns(orbit, run, ~impossible) if detect else (orbit, run(orbit), [])
-    )
+    final, burns = _with_burns(orbit, run, ~impossible) if detect else (run(orbit), [])
+    orbit, result, smoother = final
     means = np.asarray(result.mean)
     gated = np.asarray(result.rejected)
     # An inconsistent run is checked below, since forces that fall short still give a useful orbit.
@@ -241,13 +251,9 @@ def track_orbit(
                 "burn_found",
             )
         )
-    smoothed = None
-    if smooth:
-        smoothed = run_smoother(
-            filter, orbit.model, orbit.prior, observations, gate=gate, throw=False
-        )
-        if has_failed(smoothed.status):
-            raise_on_failure(smoothed.status, "The smoother")
+    smoothed = smoother() if smoother else None
+    if smoothed is not None and has_failed(smoothed.status):
+        raise_on_failure(smoothed.status, "The smoother")
     last = last if lost else len(used) - 1
     return OrbitTrack(
         result,
@@ -277,49 +283,49 @@ def _check_first_guess(orbit: OrbitProblem) -> list[Note]:
 
 
 def _with_burns(
-    orbit: OrbitProblem, run: Callable[[OrbitProblem], FilterResult], usable: RowMask
-) -> tuple[OrbitProblem, FilterResult, list[CandidateBurn]]:
+    orbit: OrbitProblem, run: Callable[[OrbitProblem], _FilterRun], usable: RowMask
+) -> tuple[_FilterRun, list[CandidateBurn]]:
     """Add each candidate burn that brings the filter's innovations back to their usual level."""
-    result = run(orbit)
+    accepted = run(orbit)
     found = []
     counts = np.isfinite(orbit.arc.values).sum(axis=1)
     for _ in range(_MOST_BURNS):
         first = int(found[-1].rows[0]) if found else 0
-        candidate = next(candidate_burns(orbit, result, usable, first), None)
+        candidate = next(candidate_burns(accepted.orbit, accepted.result, usable, first), None)
         if candidate is None:
             break
-        candidate, trial, again = _relinearised(orbit, candidate, run)
+        candidate, trial = _relinearised(accepted.orbit, candidate, run)
         rows = candidate.rows
         # A gate that had to restart the filter there would hide that the burn did not help.
-        if again.restarted[rows[0] : rows[-1] + 1].any():
+        if trial.result.restarted[rows[0] : rows[-1] + 1].any():
             break
-        if not np.median(np.asarray(again.nis)[rows] / counts[rows]) < _RECOVERED * candidate.level:
+        level = np.median(np.asarray(trial.result.nis)[rows] / counts[rows])
+        if not level < _RECOVERED * candidate.level:
             break
-        orbit = trial
-        result = again
-        found = [*found, candidate]
-    return orbit, result, found
+        accepted = trial
+        found.append(candidate)
+    return accepted, found
 
 
 def _relinearised(
-    orbit: OrbitProblem, candidate: CandidateBurn, run: Callable[[OrbitProblem], FilterResult]
-) -> tuple[CandidateBurn, OrbitProblem, FilterResult]:
+    orbit: OrbitProblem, candidate: CandidateBurn, run: Callable[[OrbitProblem], _FilterRun]
+) -> tuple[CandidateBurn, _FilterRun]:
     """Move a burn to where the filter finds it, and repeat, as its time is linearised."""
     burn = candidate.manoeuvre
     row = candidate.rows[-1]
-    for passes in itertools.count(1):
-        trial = orbit.with_manoeuvre(burn)
-        result = run(trial)
-        mean = np.asarray(result.mean[row])
-        cov = np.asarray(result.cov[row])
-        if passes == _MOST_PASSES or not np.isfinite(mean).all():
+    trial = run(orbit.with_manoeuvre(burn))
+    for _ in range(_MOST_PASSES - 1):
+        mean = np.asarray(trial.result.mean[row])
+        cov = np.asarray(trial.result.cov[row])
+        if not np.isfinite(mean).all():
             break
-        seen = manoeuvres_at(trial, mean, cov, float(result.times[row]))
-        seen = seen[trial.manoeuvres.index(burn)]
+        estimates = manoeuvres_at(trial.orbit, mean, cov, float(trial.result.times[row]))
+        seen = estimates[trial.orbit.manoeuvres.index(burn)]
         if abs(seen.epoch - burn.epoch) < seen.time_std / 3:
             break
         burn = dataclasses.replace(burn, epoch=seen.epoch, delta_v=seen.delta_v)
-    return candidate._replace(manoeuvre=burn), trial, result  # pyright: ignore
+        trial = run(orbit.with_manoeuvre(burn))
+    return candidate._replace(manoeuvre=burn), trial
 
 
 def _widened(burn: Manoeuvre, profile: BurnProfile, epoch: Epoch) -> Manoeuvre:

@@ -1,5 +1,6 @@
 """`smooth`: the Rauch-Tung-Striebel (RTS) smoother after any filter, and its iterated form."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -98,6 +99,36 @@ def smooth(
         _require_gaussians(model, prior)
     padded, count = with_room(run)
     result, (links,) = forward(padded, count, True)
+    given = run._replace(model=model, observations=observations)
+    return _smooth_forward_pass(given, padded, count, result, links, limit, throw)
+
+
+def filter_for_smoothing(
+    filter: Filter,
+    model: Model,
+    prior: Distribution,
+    observations: Observations,
+    gate: ScalarLike | None,
+) -> tuple[FilterResult, Callable[[], SmootherResult]]:
+    """Run a filter once, for both its own result and the smoother's. Neither raises on failure.
+
+    Returns:
+        The result of `run_filter`, and a function that gives that of `smooth`.
+    """
+    run = check_run(filter, model, prior, observations, None, gate)
+    padded, count = with_room(run)
+    result, (links, factors) = forward(padded, count, False, keep_links=True)
+    linked = with_fields(result, chol=factors)
+    filtered = labelled(first_rows(result, len(observations)), model, observations, len(prior.mean))
+    given = run._replace(model=model, observations=observations)
+    return filtered, lambda: _smooth_forward_pass(given, padded, count, linked, links, 0, False)
+
+
+def _smooth_forward_pass(
+    run: Run, padded: Run, count: Count, result: FilterResult, links: Link, limit: int, throw: bool
+) -> SmootherResult:
+    """Smooth a filter's `result` on the `padded` rows. `run` has the user's names and dates."""
+    _, model, prior, observations, _, _ = run
     size = len(prior.mean)
     if known(result.status):
         raise_at_row(

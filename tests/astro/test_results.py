@@ -97,6 +97,14 @@ def test_nothing_is_predicted_after_the_object_was_lost():
         assert error.value.code == "object_lost"
 
 
+def test_records_that_were_held_back_test_the_prediction():
+    orbit = problem(CLEAN)
+    assert astro.fit_orbit(orbit).prediction_errors() == []
+    orbit.held_back = [shifted(positions(times=END + 1 + EVERY_FIVE_MINUTES)[0], slice(None), 1e3)]
+    (errors,) = astro.fit_orbit(orbit).prediction_errors()
+    assert errors.rms == pytest.approx(np.sqrt(3) * 1e3, rel=0.01)
+
+
 def test_the_tables_agree_with_the_records(fit):
     errors = np.delete(CLEAN.positions - fit.ephemeris().positions, 11, axis=0)
     rms = np.sqrt(np.mean(np.sum(errors**2, axis=1)))

@@ -228,7 +228,7 @@ def _check_observability(
 def _check_residuals(orbit: OrbitProblem, solution: OrbitSolution) -> None:
     """Raise an error if the residuals are too large to be those of the right orbit."""
     linear = solution.linear
-    used = linear.measured.any(axis=1)
+    used = linear.measured.sum(axis=1) > 0
     residuals = sort_residuals(orbit.object, orbit.arc, linear.differences, linear.path, used)
     misfit = diagnostics.gross_misfit(residuals, linear.path)
     if misfit and solution.chi_square > diagnostics.OVERCONFIDENT:

@@ -153,15 +153,21 @@ class OrbitEstimate(abc.ABC):
         """
         return self._predict_ahead(hours, 300.0)[1]
 
-    def prediction_errors(self, records: Record | Iterable[Record]) -> list[Residuals]:
+    def prediction_errors(
+        self, records: Record | Iterable[Record] | None = None
+    ) -> list[Residuals]:
         """Compare other records, such as the next day's, with the predicted orbit.
 
         Args:
-            records: Records of the same object, from the problem's stations.
+            records: Records of the same object, from the problem's stations. By default they are
+                the problem's `held_back`, which `from_files` keeps from after the arc.
 
         Returns:
             Observed minus predicted, by kind and station.
         """
+        if records is None and not self.orbit.held_back:
+            return []
+        records = self.orbit.held_back if records is None else records
         errors = self.orbit.residuals(self.mean, records, self._t0)
         for series in errors:
             self._check_reach(series.epochs)

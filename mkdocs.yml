@@ -25,36 +25,47 @@ plugins:
             merge_init_into_class: true
             show_source: false
             # What only dajax's own packages call.
-            filters: ["!^_[^_]", "!^(diffusion_at|integrator|on_series|with_added_noise)$"]
+            filters:
+              - "!^_[^_]"
+              - "!^(diffusion_at|diffusion_in_chart|averaged_diffusion|with_added_noise|without_noise)$"
+              - "!^(needs_own_path|sample_step|add_errors|map_functions|call_functions)$"
+              - "!^(integrator|on_series|rough_advance|is_smooth_ode|has_surfaces|infinite_slopes)$"
+              - "!^(is_integrated|ignores_interval)$"
             show_root_toc_entry: false
             docstring_options:
               warn_unknown_params: false
 nav:
   - index.md
-  - models.md
-  - inputs-and-events.md
-  - spaces.md
-  - distributions.md
-  - taylor-maps.md
-  - filters.md
-  - non-gaussian.md
-  - fits.md
-  - results.md
-  - studies.md
-  - tuning.md
-  - scaling.md
-  - orbits.md
-  - orbit-checks.md
-  - precise-orbits.md
-  - manoeuvres.md
-  - collisions.md
-  - formats.md
-  - command-line.md
-  - configs.md
-  - performance.md
-  - theory.md
-  - departures.md
-  - glossary.md
-  - references.md
-  - architecture.md
-  - api.md
+  - Models:
+      - models.md
+      - inputs-and-events.md
+      - spaces.md
+      - distributions.md
+      - taylor-maps.md
+  - Estimation:
+      - filters.md
+      - non-gaussian.md
+      - fits.md
+      - results.md
+  - Monte Carlo:
+      - studies.md
+      - tuning.md
+      - scaling.md
+  - Orbits:
+      - orbits.md
+      - orbit-checks.md
+      - precise-orbits.md
+      - manoeuvres.md
+      - collisions.md
+      - formats.md
+  - Command line:
+      - command-line.md
+      - configs.md
+  - Reference:
+      - performance.md
+      - theory.md
+      - departures.md
+      - glossary.md
+      - references.md
+      - architecture.md
+      - api.md

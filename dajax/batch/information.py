@@ -17,7 +17,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax.batch.decompositions import upper_triangle
 from dajax.batch.dense_output import Nodes
 from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
 from dajax.batch.trajectory import initial_node, integrate_block, place_nodes
@@ -251,7 +250,7 @@ def _accumulate(
 
     _, noise_hessian, sensor_hessian = information
     if problem.gaussian:
-        r = upper_triangle(stacked)
+        r = jnp.linalg.qr(stacked, mode="r")
     else:
         # The weights only approximate the second derivative of rho. The excess is kept in the
         # basis Q, which each block rotates.

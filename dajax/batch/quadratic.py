@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from dajax.batch.decompositions import definite_factor, inverse_root, svd
 from dajax.batch.information import SquareRootInformation
 from dajax.batch.problem import FitProblem
 
@@ -60,7 +59,7 @@ class Quadratic(NamedTuple):
 
     def factor(self) -> Float[Array, "n n"]:
         """A factor of the inverse Hessian in the unknowns. NaN unless the point is a minimum."""
-        return self.axes @ inverse_root(self.hessian)
+        return self.axes @ _inverse_root(self.hessian)
 
     def step(self, radius: Array, near: Array) -> tuple[Float[Array, " n"], Array, Array]:
         """The Levenberg-Marquardt step within `radius`, its length and its predicted reduction.
@@ -80,9 +79,9 @@ class Quadratic(NamedTuple):
         margins = jnp.stack(
             [self.hessian - jnp.where(near, 1e-3, 0.5) * eye, 2 * eye - self.hessian]
         )
-        above, below = jnp.isfinite(jax.vmap(definite_factor)(margins)[:, -1, -1])
+        above, below = jnp.isfinite(jnp.linalg.cholesky(margins)[:, -1, -1])
         hessian = jnp.where(above & (near | below), self.hessian, eye)
-        root = inverse_root(hessian + eye * penalties[chosen][None, :])
+        root = _inverse_root(hessian + eye * penalties[chosen][None, :])
         u = root @ (self.descent @ root)
         return self.axes @ u, lengths[chosen], self.descent @ u - u @ hessian @ u / 2
 
@@ -92,7 +91,7 @@ def from_information(problem: FitProblem, information: SquareRootInformation) ->
     r = jnp.where(jnp.isfinite(information.r).all(), information.r, 0.0)
     column_norms = jnp.linalg.norm(r[:, :-1], axis=0)
     column_norms = jnp.where(column_norms > 0, column_norms, 1.0)
-    left, values, right = svd(r[:, :-1] / column_norms[None, :])
+    left, values, right = jnp.linalg.svd(r[:, :-1] / column_norms[None, :])
     observable = values > jnp.where(problem.has_prior, _WEAKEST_WITH_PRIOR, _WEAKEST)
     left = jnp.where(observable[None, :], left, 0.0)
     return Quadratic(
@@ -102,6 +101,12 @@ def from_information(problem: FitProblem, information: SquareRootInformation) ->
         hessian=jnp.eye(problem.size) + left.T @ information.noise_hessian @ left,
         column_norms=column_norms,
     )
+
+
+def _inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A factor of the inverse, which is NaN unless the matrix is positive definite."""
+    factor = jnp.linalg.cholesky(matrix)
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True).T
 
 
 def blank_quadratic(size: int) -> Quadratic:

@@ -30,7 +30,7 @@ plugins:
               - "!^(diffusion_at|diffusion_in_chart|averaged_diffusion|with_added_noise|without_noise)$"
               - "!^(needs_own_path|sample_step|add_errors|map_functions|call_functions)$"
               - "!^(integrator|on_series|rough_advance|is_smooth_ode|has_surfaces|infinite_slopes)$"
-              - "!^(is_integrated|ignores_interval)$"
+              - "!^(ode|is_integrated|ignores_interval)$"
             show_root_toc_entry: false
             docstring_options:
               warn_unknown_params: false

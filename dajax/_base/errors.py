@@ -100,9 +100,10 @@ _LINES: dict[int, str] = {}
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Results hold it as an integer array: `Status(int(result.status))`.
+    """How a run ended. A result holds it as an integer array: `result.status == Status.GRAZING`.
 
-    Where one of an ODE's `events` is at fault, the code also holds which: see `event` and `kind`.
+    The `status` of an error also knows the event or the line of code at fault, and so does
+    `Status(int(result.status_detail))`. Such a status still equals the plain one of its kind.
     """
 
     OK = 0
@@ -134,9 +135,20 @@ class Status(enum.IntEnum):
         status._value_ = value
         return status
 
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, int):
+            return NotImplemented
+        return int(self) % KINDS == int(other) % KINDS
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other if isinstance(other, int) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(int(self) % KINDS)
+
     @property
     def kind(self) -> "Status":
-        """The status without its event, to compare with one such as `Status.GRAZING`."""
+        """The plain status, without its event or its line."""
         return Status(self % KINDS)
 
     @property
@@ -224,6 +236,14 @@ _ADVICE = {
         "a traced input is invalid, such as decreasing times; call once without `jit` for details"
     ),
 }
+
+
+def without_detail(code: Any) -> Any:
+    """The plain `Status` codes, without the event or the line that each may hold."""
+    # Most codes hold none, and are then kept as they are, with no operation to dispatch.
+    if isinstance(code, Tracer) or np.max(np.asarray(code), initial=0) >= KINDS:
+        return code % KINDS
+    return code
 
 
 def status_if(failed: Bool[ArrayLike, "..."], status: Status) -> Int[Array, "..."]:

@@ -6,6 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.core import Tracer
+from jaxtyping import Array
+
+from dajax._base.errors import without_detail
 
 
 class Module(eqx.Module):
@@ -43,3 +46,13 @@ def _restore(numbers: np.ndarray) -> jax.Array:
     """Rebuild a float64 array, whether or not this process has turned on float64."""
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         return jax.device_put(numbers)
+
+
+class WithStatus(Module):
+    """A result with a `status`. Its `status_detail` keeps which event or line was at fault."""
+
+    status_detail: Array = eqx.field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self: Any) -> None:
+        self.status_detail = self.status
+        self.status = without_detail(self.status)

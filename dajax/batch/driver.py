@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dajax._base.errors import InputError, NumericalError, Status, raise_on_failure
+from dajax._base.errors import THROW_ADVICE, InputError, NumericalError, Status, raise_on_failure
 from dajax._base.inputs.checks import known, traced
 from dajax._base.inputs.samplers import on_draw
 from dajax._base.results.labels import Labels
@@ -17,12 +17,10 @@ from dajax.batch.inputs import FitInputs, check_inputs
 from dajax.batch.program import FitOutputs, run_fit
 from dajax.batch.result import Costate, FitResult
 from dajax.distributions import Gaussian
-from dajax.dynamics import ODE
 from dajax.dynamics.event import event_at_fault
-from dajax.dynamics.solvers.roots import describe_slopes, infinite_slopes
+from dajax.dynamics.solvers.roots import describe_slopes
 from dajax.filters.safeguards.consistency import raise_if_inconsistent
 from dajax.model import Model, Observations
-from dajax.model.model import events_of
 from dajax.spaces.names import error_names
 from dajax.spaces.space import is_flat
 
@@ -129,8 +127,9 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
         raise NumericalError(
             f"The fit did not converge in {outputs.iterations} steps. Start closer, or raise "
             "`max_iterations`. If the integration's errors are as large as the noise, lower the "
-            "ODE's `rtol`. Pass throw=False to get a status instead.",
+            "ODE's `rtol`.",
             Status.NOT_CONVERGED,
+            advice=THROW_ADVICE,
         )
     # Every other fault of the input has been raised before the program ran.
     if status == Status.INVALID_INPUT and not isinstance(inputs.model.sensor.noise, Gaussian):
@@ -142,17 +141,17 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
     if status == Status.NOT_FINITE:
         cause = _guess_at_fault(inputs)
     else:
-        cause = event_at_fault(events_of(inputs.model), outputs.status)
+        cause = event_at_fault(inputs.model.dynamics.declared_events, outputs.status)
     raise_on_failure(outputs.status, "The fit", True, cause)
 
 
 def _guess_at_fault(inputs: FitInputs) -> str:
     """If the field's slope is infinite in an entry that is not held fixed, a sentence to say so."""
     _, model, guess, _, t0, labels = inputs
-    ode = model.dynamics
-    if not isinstance(ode, ODE) or not is_flat(model.space) or traced((model, guess, t0)):
+    if not is_flat(model.space) or traced((model, guess, t0)):
         return ""
-    infinite = infinite_slopes(ode, guess.origin, t0, model.args) & guess.basis.any(axis=1)
+    infinite = model.dynamics.infinite_slopes(t0, guess.origin, model.args)
+    infinite &= guess.basis.any(axis=1)
     return describe_slopes(infinite, error_names(labels, len(infinite)))
 
 

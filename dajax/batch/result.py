@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError
 from dajax._base.linalg import covariance, safe_sqrt
-from dajax._base.module import Module
+from dajax._base.module import WithStatus
 from dajax._base.results.labels import Labels
 from dajax._base.results.tables import each_run
 from dajax.batch.tables import estimate_table, fit_summary, residual_table
@@ -39,7 +39,7 @@ class Costate(eqx.Module):
         return self.values[..., 2::2, :] - self.values[..., 1::2, :]
 
 
-class FitResult(Module):
+class FitResult(WithStatus):
     """The estimate of the state at `t0`. If the fit failed, every estimate is NaN.
 
     A fit whose status is `INCONSISTENT` has not failed, and keeps all its numbers.
@@ -51,6 +51,7 @@ class FitResult(Module):
             measured.
         iterations: The number of steps tried.
         status: A `Status` code.
+        status_detail: That code, with the event or the line of code at fault; see `Status`.
         unobservable: A direction of the state that is not observable, or zero if there is none.
         costate: The history of the costate from `Variational`, and None from `GaussNewton`.
         times: The time of each row, `[T]`.

@@ -60,10 +60,8 @@ class BlockSolution(NamedTuple):
 
 def interpolates(problem: FitProblem) -> bool:
     """Whether dense output is used. Fixed `steps` tie the dynamics to the rows, so not then."""
-    dynamics = problem.model.dynamics
-    return (
-        isinstance(dynamics, ODE) and dynamics.steps is None and problem.count > 2 * SEGMENT_NODES
-    )
+    ode = problem.model.dynamics.ode
+    return ode is not None and ode.steps is None and problem.count > 2 * SEGMENT_NODES
 
 
 def place_nodes(
@@ -95,7 +93,7 @@ def integrate_block(
     segment_length: Float[Array, ""],
 ) -> BlockSolution:
     """Integrate a block. With derivatives, shorten the segments until dense output is accurate."""
-    ode = problem.model.dynamics
+    ode = problem.model.dynamics.ode
 
     def attempt(segment_length: Array) -> BlockSolution:
         nodes = place_nodes(problem, block, segment_length)
@@ -104,7 +102,6 @@ def integrate_block(
 
     if start.stm is None or not interpolates(problem):
         return attempt(segment_length)
-    assert isinstance(ode, ODE)
 
     def again(state: tuple[BlockSolution, Array]) -> tuple[BlockSolution, Array]:
         solution = attempt(state[1])
@@ -238,10 +235,11 @@ def advance_dynamic_states(
     def head(series: Series) -> Series:
         return jax.tree.map(lambda part: part[:size], series)
 
-    if not isinstance(dynamics, ODE):
+    ode: ODE | None = dynamics.ode
+    if ode is None:
         end, status = dynamics.advance(whole, t0, t1, args)
         return head(end), status
-    field, structure = dynamics.on_series(whole.value, args)
+    field, structure = ode.on_series(whole.value, args)
     if positions is not None:
         structure = structure._replace(positions=positions)
     elif 2 * structure.positions > size:
@@ -254,7 +252,7 @@ def advance_dynamic_states(
     end, status = lax.cond(
         t1 == t0,
         lambda: (head(probed), jnp.int32(0)),
-        lambda: dynamics.integrator(structure, irregular)(rate, head(probed), t0, t1),
+        lambda: ode.integrator(structure, irregular)(rate, head(probed), t0, t1),
     )
     return without_probes(end, whole.directions), status
 

@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.errors import Status, status_if
-from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.programs.user_code import holds_code, holds_users_function
 from dajax._base.types import Time
 from dajax._jaxpr.interpreter import Values, bind, callee, walk
@@ -23,14 +23,14 @@ Owner = TypeVar("Owner", bound=Dynamics | Event)
 _LOG_KNOTS = 100
 
 
-def on_clock(owner: Owner, epoch: Epoch | None) -> Owner:
+def on_clock(owner: Owner, epoch: ClockOrigin | None) -> Owner:
     """Copy the dynamics, or an event, so that their time is the seconds from `epoch`."""
     if epoch is None:
         return owner
     return cast(Owner, owner.map_functions(lambda function: function_on_clock(function, epoch)))
 
 
-def function_on_clock(function: Callable[..., Any], epoch: Epoch) -> Callable[..., Any]:
+def function_on_clock(function: Callable[..., Any], epoch: ClockOrigin) -> Callable[..., Any]:
     """Put a user's function on this clock, in place of any clock that it was on."""
     function = function.function if isinstance(function, OnClock) else function
     return OnClock(function, epoch) if holds_code(function) else function

@@ -154,15 +154,6 @@ class ErrorDynamics(Dynamics):
         return jax.vmap(add)(x, errors)
 
 
-def underlying(
-    dynamics: Dynamics, x: Float[Array, " d"]
-) -> tuple[Dynamics, Float[Array, " n"], Space | None]:
-    """The user's dynamics, a state of theirs to show its shape, and its space."""
-    if isinstance(dynamics, ErrorDynamics):
-        return dynamics.dynamics, dynamics.before.anchor, dynamics.before.space
-    return dynamics, x, None
-
-
 def diffusion_between(
     dynamics: Dynamics,
     space: Space | None,

@@ -158,6 +158,10 @@ class ODE(Dynamics):
         return Tolerance(rtol, atol, self._own_scale)
 
     @property
+    def ode(self) -> Self:
+        return self
+
+    @property
     def is_integrated(self) -> bool:
         return True
 
@@ -175,7 +179,7 @@ class ODE(Dynamics):
     def infinite_slopes(
         self, t: Time, x: Float[Array, " n"], args: PyTree, order: int = 1
     ) -> Bool[Array, " n"]:
-        return infinite_slopes(self, x, t, args, order)
+        return infinite_slopes(lambda x: self.rate(t, x, args), x, order)
 
     def map_functions(self, change: Callable[[Any], Any]) -> Self:
         diffusion = change(self.diffusion) if callable(self.diffusion) else self.diffusion

@@ -16,6 +16,11 @@ class DynamicsQueries(Module):
     """The base of `Dynamics`. Its answers suit any map from one row to the next."""
 
     @property
+    def ode(self) -> Any:
+        """The `ODE` whose field gives the rate of this very state, or None if there is none."""
+        return None
+
+    @property
     def is_integrated(self) -> bool:
         """Whether `advance` integrates an ODE, which costs far more than a polynomial's value."""
         return False

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.arrays import Epoch
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.calling import clock, in_user_code
 from dajax._base.inputs.checks import as_floats, epoch_of, known
 from dajax._base.module import Module
@@ -49,7 +49,7 @@ class Signal(Module):
     times: Float[Array, " K"]
     values: Float[Array, "K ..."]
     hold: str = eqx.field(static=True)
-    _epoch: Epoch | None = eqx.field(static=True)
+    _epoch: ClockOrigin | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
     return jnp.searchsorted(times, t, side="right")
 
 
-def _offset(own: Epoch) -> float:
+def _offset(own: ClockOrigin) -> float:
     """What turns the model's time into the seconds from `own`."""
     epoch = clock.value
     if epoch is None:
@@ -159,7 +159,7 @@ class OnClock(Wrapper):
     """A model's function, whose time is the seconds from `epoch`."""
 
     function: Callable[..., Any]
-    epoch: Epoch = eqx.field(static=True)
+    epoch: ClockOrigin = eqx.field(static=True)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         with clock(self.epoch):

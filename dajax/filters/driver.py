@@ -7,35 +7,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from dajax._base.errors import (
     InputError,
-    Status,
     first_failure,
     has_failed,
     raise_on_failure,
-    status_if,
 )
 from dajax._base.inputs.checks import as_scalar, known, traced
 from dajax._base.linalg import triangularize
 from dajax._base.programs.compiling import compiled, transformations
-from dajax._base.results.labels import labels_of, with_fields
+from dajax._base.results.labels import labels_of
 from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
-from dajax.distributions.base import HasScale
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Innovation, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Link
 from dajax.filters.error_state import ErrorState, for_model
 from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult
+from dajax.filters.row import filter_row
 from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
     consistency_status,
     filter_errors,
-    innovation_sizes,
     raise_if_inconsistent,
 )
 from dajax.filters.safeguards.gating import (
@@ -44,22 +41,17 @@ from dajax.filters.safeguards.gating import (
     RecoverySearch,
     RowCheck,
     advance_search,
-    gated,
     link_through_widening,
     may_be_locked_out,
     plan_of,
     select_belief,
     widened,
 )
-from dajax.filters.safeguards.wraps import state_wrapped
 from dajax.model import Model, Observations
 from dajax.model.model import (
     check_clocks,
     check_data,
-    complete_row,
-    events_of,
     interval_starts,
-    measurement_of,
 )
 from dajax.model.names import labelled
 from dajax.model.padding import (
@@ -69,7 +61,6 @@ from dajax.model.padding import (
     scan_rows,
     with_spare_rows,
 )
-from dajax.spaces import Chart
 from dajax.spaces.space import is_flat
 
 
@@ -131,7 +122,7 @@ def run_filter(
         ```
     """
     run = check_run(filter, model, prior, observations, t0, gate)
-    padded, count = with_room(run, under_grad=True)
+    padded, count = padded_run(run, under_grad=True)
     result, _ = forward(
         padded, Differentiable(count) if count and transformations() else count, False
     )
@@ -166,7 +157,7 @@ def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, g
     return Run(filter, model, on_space(prior, model.space), observations, t0, gate)
 
 
-def with_room(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
+def padded_run(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
     """Pad the data with empty rows, so that records of similar length share one program.
 
     Also returns the number of real rows, or None if nothing was padded.
@@ -182,8 +173,8 @@ def raise_at_row(result: FilterResult, run: Run, throw: bool) -> None:
     if throw and not traced((result.status, result.mean)) and has_failed(int(result.status)):
         row = int(np.argmax(np.isnan(result.mean[:, 0])))
         what = f"The filter, at row {row} ({labels_of(result).time(result.times, row)}),"
-        cause = event_at_fault(events_of(run.model), result.status)
-        raise_on_failure(result.status, what, cause=cause)
+        cause = event_at_fault(run.model.dynamics.declared_events, result.status_detail)
+        raise_on_failure(result.status_detail, what, cause=cause)
 
 
 def forward(
@@ -207,53 +198,6 @@ def forward(
     return _forward(*run, _plan_recovery(*run, count), *mode)
 
 
-class _Step(NamedTuple):
-    """The outcome of one row. `sizes` are the magnitudes of its normalised innovations."""
-
-    belief: AnyBelief
-    innovation: Innovation
-    links: list[Link]
-    rejected: Bool[Array, ""]
-    status: Int[Array, ""]
-    predicted: Float[Array, " m"]
-    predicted_cov: Float[Array, "m m"]
-    sizes: Float[Array, " m"]
-
-
-def _step(
-    filter: Filter,
-    model: Model,
-    belief: AnyBelief,
-    start: Time,
-    row: Observations,
-    gate: Gate,
-    dropped: Any,
-    linked: bool,
-) -> _Step:
-    """Predict from `start` to the row, and update unless the row is rejected or `dropped`."""
-    update = filter.update_and_link if linked else filter.update
-    measurement = measurement_of(model, row)
-    prediction = filter.predict(model, belief, start, row.times)
-    earlier = belief
-    updated, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
-    belief, innovation, *links = updated
-    finite = jnp.isfinite(jnp.sum(belief.mean) + jnp.sum(belief.chol) + innovation.nis)
-    status = first_failure(belief.status, status_if(~finite, Status.NOT_FINITE))
-    wrapped = state_wrapped(model, earlier.mean, measurement, innovation)
-    if wrapped is not None:
-        status = first_failure(status, status_if(wrapped & ~rejected, Status.UNDECLARED_ANGLE))
-    used = measurement.mask.any()
-    if events_of(model):  # an update gives no residual for a row from the other side of a jump
-        used &= ~jnp.isnan(innovation.residual[0])
-    innovation = innovation._replace(
-        residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
-        nis=jnp.where(used, innovation.nis, jnp.nan),
-    )
-    predicted, cov = expectation(filter, model, prediction, row)
-    sizes = _error_sizes(filter, model, prediction, row, innovation, cov)
-    return _Step(belief, innovation, links, rejected, status, predicted, cov, sizes)
-
-
 @compiled("the gate's recovery")
 def _plan_recovery(
     filter: Filter,
@@ -274,7 +218,7 @@ def _plan_recovery(
 
         @jax.jit  # so that it is traced once
         def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, RowCheck]:
-            outcome = _step(filter, model, belief, start, data, gate, dropped, False)
+            outcome = filter_row(filter, model, belief, start, data, gate, dropped, False)
             variances = jnp.diagonal(outcome.predicted_cov)
             check = RowCheck(outcome.rejected, outcome.status != 0, outcome.sizes, variances)
             return outcome.belief, check
@@ -325,7 +269,9 @@ def _forward(
         if planned is not None:
             belief = widened(filter, model, belief, start, planned.widening)
         dropped = planned is not None and planned.dropped
-        outcome = _step(filter, model, belief, start, data, gate, dropped, linked or keep_links)
+        outcome = filter_row(
+            filter, model, belief, start, data, gate, dropped, linked or keep_links
+        )
         belief = outcome.belief
         links = outcome.links
         if planned is not None:
@@ -336,7 +282,7 @@ def _forward(
         expected = (None, None) if linked else (outcome.predicted, outcome.predicted_cov)
         chol = belief.chol
         rejected = outcome.rejected
-        if events_of(model):
+        if model.dynamics.declared_events:
             has_values = ~jnp.isnan(data.values).all()
             rejected |= has_values & jnp.isnan(outcome.innovation.nis) & (status == 0)
         # The links refer to the belief's own factor, and particles already lie on both branches of
@@ -372,44 +318,6 @@ def _forward(
         _errors=errors,
     )
     return result, links
-
-
-def expectation(
-    filter: Filter, model: Model, belief: AnyBelief, row: Observations
-) -> tuple[Float[Array, " m"], Float[Array, "p p"]]:
-    """The mean and the covariance of all that the sensor could measure at a row."""
-    space = model.sensor.space
-    measurement = complete_row(model, row, belief.mean if space else None)
-    mean, cov = filter.predict_measurement(belief, measurement)
-    point = measurement.point
-    if point is None:
-        return mean, cov
-    # The moments are in a chart at the measured point, and are moved to one at their own mean.
-    chart = Chart(space, point.measured, point.offset).reset(mean)
-    return chart.anchor, chart.to_errors(chart.to_errors(cov).T)
-
-
-def _error_sizes(
-    filter: Filter,
-    model: Model,
-    prediction: AnyBelief,
-    row: Observations,
-    innovation: Innovation,
-    predicted_cov: Float[Array, "m m"],
-) -> Float[Array, " m"]:
-    """The size of each quantity's innovation, in the standard deviations that the filter claims."""
-    sizes = innovation_sizes(innovation.residual, jnp.diagonal(predicted_cov), innovation.nis)
-    noise = model.sensor.noise
-    if not isinstance(noise, HasScale):
-        return sizes
-    # A noise of infinite variance, such as Cauchy's, makes every NIS zero. Its scale parameter is
-    # then used in place of its standard deviation.
-    infinite = jnp.isinf(noise.chol).any()
-    sensor = with_fields(model.sensor, noise=with_fields(noise, chol=jnp.diag(noise.scale)))
-    _, cov = expectation(filter, with_fields(model, sensor=sensor), prediction, row)
-    return jnp.where(
-        infinite, innovation_sizes(innovation.residual, jnp.diagonal(cov), None), sizes
-    )
 
 
 def has_particles(filter: Filter) -> bool:

@@ -14,10 +14,7 @@ from dajax._base.linalg import covariance
 from dajax._base.module import Module
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution
-from dajax.dynamics import ODE
-from dajax.dynamics.error_state import underlying
-from dajax.dynamics.hybrid.systems import has_surfaces
-from dajax.dynamics.noise.sampling import added_noise, joined_with_noise, needs_own_path
+from dajax.dynamics.noise.expansion import added_noise, joined_with_noise
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief, condition, condition_and_link
 from dajax.filters.online import online
@@ -146,7 +143,7 @@ class HAEKF(Filter):
 
         coefficients, status = verified(reference_map)
         # A noise that depends on the state is found along the estimate, so runs cannot share it.
-        has_own_path = needs_own_path(dynamics, reference, model.args)
+        has_own_path = dynamics.needs_own_path(reference, model.args)
         noise = added_noise(
             dynamics,
             belief.mean if has_own_path else reference,
@@ -171,10 +168,8 @@ class HAEKF(Filter):
         plausible = _PLAUSIBLE * jnp.linalg.norm(lax.stop_gradient(chol), axis=1)
         certain_deviation = deviation - jnp.clip(deviation, -plausible, plausible)
         error = jax.jvp(deviation_after, (padded(deviation),), (padded(belief.error),))[1]
-        ode, x, _ = underlying(dynamics, reference)
-        # Higher terms cannot show a switch or an event, so the map is compared with the flow
-        # itself.
-        if isinstance(ode, ODE) and has_surfaces(ode, x, model.args):
+        # Higher terms cannot show a switch or an event, so the map is compared with the flow.
+        if dynamics.has_surfaces(reference, model.args):
             exact, _ = dynamics.move(
                 lax.stop_gradient(reference + certain_deviation), t0, t1, model.args
             )
@@ -239,12 +234,6 @@ def _expansion_scale(
     model: Model, reference: Float[Array, " n"], t0: Time, t1: Time
 ) -> Float[Array, " n"]:
     """The scale of each state for the expansion. Unlike the covariance, it needs no data."""
-    dynamics = model.dynamics
-
-    def pilot(x: Series) -> Series:
-        if not isinstance(dynamics, ODE):
-            return dynamics.advance(x, t0, t1, model.args)[0]
-        rate = dynamics.rate  # one Euler step is enough to find the scales
-        return push(lambda x: x + (t1 - t0) * rate(t0, x, model.args), x)
-
-    return natural_scale(pilot, reference, 2)
+    return natural_scale(
+        lambda x: model.dynamics.rough_advance(x, t0, t1, model.args), reference, 2
+    )

@@ -8,7 +8,7 @@ from dajax._base.errors import first_failure
 from dajax._base.inputs.checks import as_count
 from dajax._base.types import Time
 from dajax.distributions import Distribution
-from dajax.dynamics.noise.sampling import added_noise, joined_with_noise
+from dajax.dynamics.noise.expansion import added_noise, joined_with_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.online import online

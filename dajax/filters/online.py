@@ -5,20 +5,20 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from dajax._base.errors import InputError, NumericalError, Status
+from dajax._base.errors import InputError, NumericalError, Status, without_detail
 from dajax._base.inputs.checks import as_scalar, known
 from dajax._base.inputs.samplers import on_draw
-from dajax._base.programs.compiling import compiled
+from dajax._base.programs.compiling import compiled, is_within_call
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import HasStatus
-from dajax.filters.beliefs import missing_attribute
+from dajax.filters.beliefs import missing_attribute, replaced
 from dajax.filters.error_state import ErrorBelief, ErrorState
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.safeguards.methods import safeguarded
 from dajax.model import Measurement
-from dajax.model.model import events_of, require_model
+from dajax.model.model import require_model
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -58,9 +58,13 @@ def online(method: Method) -> Method:
             if status == Status.INVALID_INPUT and given.get("t1", 0) < given.get("t0", 0):
                 raise InputError(_BACKWARDS)
             what = f"{type(given['self']).__name__}.{method.__name__}"
-            events = events_of(given["model"]) if "model" in given else ()
+            events = given["model"].dynamics.declared_events if "model" in given else ()
             cause = event_at_fault(events, belief.status) or f"{status.advice}."
             raise NumericalError(f"{what} failed: {cause}", status)
+        if code is None and isinstance(belief, HasStatus) and not is_within_call():
+            # Under the user's own trace, the status must compare equal to a plain `Status`.
+            plain = replaced(belief, lambda x: x.status, without_detail(belief.status)) or belief
+            return (plain, *result[1:]) if isinstance(result, tuple) else plain
         return result
 
     return cast(Method, checked)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from dajax._base.errors import InputError
 from dajax._base.inputs.checks import as_count
 from dajax._base.linalg import covariance, safe_sqrt
-from dajax._base.module import Module
+from dajax._base.module import WithStatus
 from dajax._base.programs.compiling import compiled
 from dajax._base.results.labels import NO_LABELS, Labels
 from dajax._base.results.tables import each_run
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-class FilterResult(Module):
+class FilterResult(WithStatus):
     """The estimate after each row. From the row at which a run fails, everything is NaN.
 
     A run whose status is `INCONSISTENT` has not failed, and keeps all its numbers.
@@ -45,6 +45,7 @@ class FilterResult(Module):
             locked out rows that agree with each other.
         log_likelihood: The log-density of all the measurements that were used.
         status: A `Status` code.
+        status_detail: That code, with the event or the line of code at fault; see `Status`.
         extras: What else the filter reports for each row, by name.
         predicted: The measurement as predicted from the earlier rows, `[T, m]`, whether or not it
             was made. Add empty rows to forecast.

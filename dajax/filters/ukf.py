@@ -14,7 +14,7 @@ from dajax._base.inputs.checks import as_scalar, known, require_positive
 from dajax._base.linalg import cholesky, covariance, safe_sqrt, triangularize
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution
-from dajax.dynamics.noise.sampling import added_noise
+from dajax.dynamics.noise.expansion import added_noise
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.kalman import (
     FactoredPrediction,

@@ -17,7 +17,7 @@ from dajax._base.module import Module
 from dajax._base.results.labels import Names, as_names, labels_of, numbered, with_fields
 from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
-from dajax.dynamics import ODE, Dynamics, Event, Transition
+from dajax.dynamics import Dynamics
 from dajax.dynamics.clock import clock_status, function_on_clock, on_clock
 from dajax.model.measured_point import MeasuredPoint
 from dajax.model.measurement import Measurement
@@ -275,10 +275,6 @@ def check_clocks(
     return clock_status(model.dynamics, x, jnp.append(t0, times[-1]), model.args, sensor)
 
 
-def events_of(model: Model) -> tuple[Event, ...]:
-    return model.dynamics.events if isinstance(model.dynamics, ODE) else ()
-
-
 def require_model(model: Any, name: str = "model") -> Model:
     if not isinstance(model, Model):
         raise InputError(f"`{name}` must be `Model(dynamics, sensor)`, not {type(model).__name__}.")
@@ -381,9 +377,7 @@ def _check_row_noise(observations: Observations, size: int) -> Observations:
 def _default_start(model: Model, observations: Observations) -> float:
     """The default `t0`, zero. Raises if the rows are so late that zero is surely not meant."""
     times = known(observations.times)
-    dynamics = model.dynamics
-    ignores_time = isinstance(dynamics, Transition) and "dt" not in dynamics.keywords
-    if times is None or ignores_time:
+    if times is None or model.dynamics.ignores_interval:
         return 0.0
     first = times[0]
     span = times[-1] - times[0]

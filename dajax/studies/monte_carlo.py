@@ -24,7 +24,7 @@ from dajax.studies.checkpoint import Checkpoint, Tally
 from dajax.studies.devices import lower, spread
 from dajax.studies.progress import progress_bar
 from dajax.studies.scenario import Scenario, measured_coordinates, require_scenario
-from dajax.studies.simulation import Path, shared_path
+from dajax.studies.simulation import TruePath, shared_path
 from dajax.studies.study import Kept, Study, Sums, add_up, finished, keep_each, summarise
 from dajax.studies.trials import Estimator, chunk_size, draw_runs, try_runs
 
@@ -44,7 +44,7 @@ class _Job(NamedTuple):
     estimator: Any
     scenario: Scenario
     key: PRNGKeyArray
-    path: Path | None
+    path: TruePath | None
     runs: Any
 
 

@@ -12,9 +12,8 @@ from dajax._base.programs.compiling import compiled
 from dajax.distributions.base import as_key
 from dajax.dynamics.error_state import diffusion_between
 from dajax.dynamics.event import event_at_fault
-from dajax.dynamics.noise.sampling import needs_own_path, sample_step
 from dajax.model import Observations
-from dajax.model.model import check_clocks, events_of, interval_starts, sensor_output
+from dajax.model.model import check_clocks, interval_starts, sensor_output
 from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 
@@ -24,9 +23,6 @@ class TruePath(NamedTuple):
 
     states: Float[Array, "T n"]
     status: Int[Array, ""]
-
-
-Path = TruePath
 
 
 class Draw(NamedTuple):
@@ -60,7 +56,7 @@ def simulate(
         ```
     """
     states, observations, status = _simulate(require_scenario(scenario), as_key(key))
-    cause = event_at_fault(events_of(scenario.true_model), status)
+    cause = event_at_fault(scenario.true_model.dynamics.declared_events, status)
     raise_on_failure(status, "The simulation", throw, cause)
     return states, observations
 
@@ -107,7 +103,7 @@ def follow(
     space = scenario.true_model.space
     count = len(scenario.times)
     size = dimension(space, len(start))
-    if key is not None and needs_own_path(dynamics, start, args, space):
+    if key is not None and dynamics.needs_own_path(start, args, space):
         return _follow_sampled_steps(scenario, start, key)
     # Otherwise the noise is added at the end of each interval, and can all be drawn in advance.
     noise = None if dynamics.takes_noise else dynamics.noise
@@ -148,7 +144,7 @@ def _follow_sampled_steps(
     def step(carry: Any, row: Any) -> tuple[Any, Array]:
         x, status = carry
         t0, time_status, t1, key = row
-        moved, outcome = sample_step(model.dynamics, key, x, t0, t1, model.args, model.space)
+        moved, outcome = model.dynamics.sample_step(key, x, t0, t1, model.args, model.space)
         status = first_failure(status, time_status, outcome)
         moved = jnp.where(status == 0, moved, jnp.nan)
         return (moved, status), moved

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.errors import KINDS, InputError, Status, has_failed
+from dajax._base.errors import InputError, Status, has_failed, without_detail
 from dajax._base.inputs.checks import known
 from dajax._base.linalg import safe_sqrt
 from dajax._base.module import Module
@@ -77,7 +77,7 @@ def add_up(trials: Trials, counted: Bool[Array, " runs"], measured: Bool[Array, 
     if higher is None:  # a Gaussian estimate has no skewness, and a kurtosis of three
         variance = jnp.sum(chol**2, axis=-1)
         higher = jnp.stack([jnp.zeros_like(variance), 3 * variance**2], axis=2)
-    endings = trials.status[:, None] % KINDS == jnp.arange(max(Status) + 1)[None, :]
+    endings = without_detail(trials.status)[:, None] == jnp.arange(max(Status) + 1)[None, :]
     return Sums(
         endings=jnp.sum(counted[:, None] & endings, axis=0),
         error=error.sum(axis=0),
@@ -100,7 +100,7 @@ def finished(endings: Any) -> Any:
 def keep_each(trials: Trials) -> Kept:
     """The part of each run that a study keeps if asked to."""
     std = safe_sqrt(jnp.sum(trials.estimate.chol**2, axis=-1))
-    return Kept(trials.error, std, trials.nees, trials.status)
+    return Kept(trials.error, std, trials.nees, without_detail(trials.status))
 
 
 class Study(Module):

@@ -24,7 +24,7 @@ from dajax.filters.error_state import for_model
 from dajax.model import Observations
 from dajax.spaces.space import minus
 from dajax.studies.scenario import Scenario, is_key, placed
-from dajax.studies.simulation import Draw, Path, draw
+from dajax.studies.simulation import Draw, TruePath, draw
 
 _MOST_LANES = 64
 _ACCELERATOR_CHUNK = 8192
@@ -70,7 +70,7 @@ class Trials(NamedTuple):
 
 
 def draw_runs(
-    scenario: Scenario, key: PRNGKeyArray, indices: Int[Array, " runs"], path: Path | None
+    scenario: Scenario, key: PRNGKeyArray, indices: Int[Array, " runs"], path: TruePath | None
 ) -> Draw:
     """Simulate the runs with these indices. Each depends only on `key` and its own index."""
     return jax.vmap(lambda i: draw(scenario, jax.random.fold_in(key, i), path))(indices)

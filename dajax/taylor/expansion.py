@@ -52,7 +52,7 @@ def expand(
             f"`x0` must be a vector, not of shape {x0.shape}; use `jax.vmap` for many."
         )
     result = _expand(as_function(f, "f"), x0, order, as_scale(scale, x0.size))
-    raise_on_failure(result.status, "Expanding `f` at `x0`", throw)
+    raise_on_failure(result.status_detail, "Expanding `f` at `x0`", throw)
     return result
 
 

@@ -13,13 +13,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError, Status, first_failure, raise_on_failure
 from dajax._base.inputs.checks import as_count, as_floats, known
-from dajax._base.module import Module
+from dajax._base.module import WithStatus
 from dajax._base.results.display import brief
 from dajax.taylor import algebra, kernels
 from dajax.taylor.basis import Basis, basis_of
 
 
-class TaylorMap(Module):
+class TaylorMap(WithStatus):
     """The Taylor polynomial of a function about `center`. Made by `expand` and `flow`.
 
     Maps add, subtract, multiply and take whole powers, with each other and with arrays. A batch of
@@ -31,6 +31,7 @@ class TaylorMap(Module):
         coefficients: Along the last axis, one for each row of `exponents`.
         order: The highest degree.
         status: A `Status` code for each map. The coefficients of a failed map are NaN.
+        status_detail: That code, with the event or the line of code at fault; see `Status`.
         truncated: Whether the function may have terms above `order`. If so, `propagate` refuses a
             distribution over which the series does not converge.
     """

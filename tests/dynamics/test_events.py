@@ -114,6 +114,9 @@ def test_events_that_pile_up_end_in_a_status_that_names_the_event():
     with pytest.raises(dj.NumericalError, match=r"`floor`.*event 0") as error:
         dj.flow(BALL, [1.0, 0.3], 0.0, 9.0, 4, 0.8, scale=1.0)
     assert (error.value.status.kind, error.value.status.event) == (dj.Status.GRAZING, 0)
+    assert error.value.status == dj.Status.GRAZING and error.value.code == "grazing"
+    failed = dj.flow(BALL, [1.0, 0.3], 0.0, 9.0, 4, 0.8, scale=1.0, throw=False)
+    assert failed.status == dj.Status.GRAZING and dj.Status(int(failed.status_detail)).event == 0
     with pytest.raises(dj.NumericalError, match="cannot be undone"):
         dj.flow(dj.ODE(fall, events=[dj.Event(floor, rebound)]), [1.0, 0.3], 0.0, -2.0, 0, 0.8)
 
@@ -130,7 +133,8 @@ def test_grazing_chattering_and_too_many_events_are_told_apart():
     ]
     for ode, x0, name in cases:
         m = dj.flow(ode, x0, 0.0, 1.0, 1, 1.0, throw=False)
-        status = dj.Status(int(m.status))
+        assert m.status == dj.Status[name]
+        status = dj.Status(int(m.status_detail))
         assert (status.name, status.event) == (name, 1) and np.isnan(m.constant).all()
 
 

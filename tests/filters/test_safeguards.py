@@ -193,3 +193,18 @@ def test_a_row_from_across_a_reset_does_not_corrupt_the_rate(filter):
         result = dj.run_filter(filter, model, prior, data)
         errors.append((result.mean - truth) / result.std)
     assert np.abs(errors).max() < 5.5 and 0.7 < np.mean(np.square(errors)) < 1.3
+
+
+@pytest.mark.contract
+def test_a_status_equals_its_kind_whichever_event_is_at_fault():
+    # The ball comes to rest on its floor long before the row.
+    model = ball(BOUNCE)
+    prior = dj.Gaussian([0.1, 0.0], std=0.01)
+    result = dj.run_filter(dj.EKF(), model, prior, dj.Observations([9.0], [0.0]), 0.0, throw=False)
+    assert result.status == dj.Status.GRAZING and dj.Status(int(result.status_detail)).event == 0
+
+    @jax.jit
+    def status(t):
+        return dj.EKF().predict(model, dj.EKF().init(model, prior, 0.0), 0.0, t).status
+
+    assert status(9.0) == dj.Status.GRAZING

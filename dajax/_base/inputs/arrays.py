@@ -50,9 +50,6 @@ class ClockOrigin:
             raise InputError(f"`{name}` {has} the other dates have one. Give all of them a zone.")
 
 
-Epoch = ClockOrigin
-
-
 def read(value: Any, name: str) -> np.ndarray | Dates:
     """Convert `value` to dates, or to an array with NaN for gaps and durations in seconds."""
     array, zone = read_as_given(value, name)

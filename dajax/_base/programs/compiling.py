@@ -116,6 +116,11 @@ class Notice:
             self._timer.start()
 
 
+def is_within_call() -> bool:
+    """Whether the caller is inside one of dajax's compiled functions, and is not the user."""
+    return getattr(_calls, "outermost", None) is not None
+
+
 def transformations() -> list[str]:
     """The kinds of JAX's traces that the caller is under, such as "LinearizeTrace" for `grad`.
 

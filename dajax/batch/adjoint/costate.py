@@ -20,8 +20,6 @@ from dajax.batch.information import ReferenceTrajectory, row_gradient
 from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
 from dajax.batch.result import Costate
 from dajax.batch.trajectory import chained, initial_node, integrate_nodes
-from dajax.dynamics import ODE
-from dajax.dynamics.solvers.roots import infinite_slopes
 from dajax.spaces.space import is_flat, tangent_basis
 from dajax.taylor.series import Series
 
@@ -213,10 +211,10 @@ def history(
     ]
     first = jnp.concatenate([costates.leaving[0, 0], to_come[0]])
     values = jnp.concatenate([first[None], jnp.stack(sides, axis=1).reshape(2 * count, -1)])
-    ode = problem.model.dynamics
-    if isinstance(ode, ODE):
+    ode = problem.model.dynamics.ode
+    if ode is not None:
         # While an entry is held where the field's slope is infinite, it has no costate.
-        infinite = infinite_slopes(ode, problem.state(z), problem.t0, problem.model.args)
+        infinite = ode.infinite_slopes(problem.t0, problem.state(z), problem.model.args)
         moved = lax.collapse(trajectory.states, 0, 2)[:count] != problem.state(z)[None, :dynamic]
         moved = jnp.pad(jnp.repeat(moved, 2, axis=0), ((1, 0), (0, len(parameters))))
         values = jnp.where(infinite[None, :] & ~moved, jnp.nan, values)

@@ -41,8 +41,8 @@ class _WholeIntervalFirst(diffrax.PIDController):
 
 def adaptive_ode(model: Model) -> ODE | None:
     """The model's ODE, or None if its dynamics are a map: a `Transition`, or fixed steps."""
-    ode = model.dynamics
-    return ode if isinstance(ode, ODE) and ode.steps is None else None
+    ode = model.dynamics.ode
+    return ode if ode is not None and ode.steps is None else None
 
 
 def interval_map(model: Model, t0: Time, t1: Time) -> Callable[[Vector, Constants], Vector]:
@@ -57,8 +57,7 @@ def interval_map(model: Model, t0: Time, t1: Time) -> Callable[[Vector, Constant
 
 def dynamic_rate(model: Model, t: Time, x: Vector, parameters: Constants) -> Vector:
     """The time derivative of the dynamic states."""
-    assert isinstance(model.dynamics, ODE)
-    ode = model.dynamics
+    ode: ODE = model.dynamics.ode
     rate = with_held_zeros(lambda state: ode.rate(t, state, model.args), checked=False)
     return rate(jnp.concatenate([x, parameters]))[: len(x)]
 

@@ -86,10 +86,10 @@ def flow(
     ode = on_clock(ode, epoch)
     scale = as_scale(scale, size)
     result = verified(lambda exact: flow_maps(ode, x0, t0, t1, order, args, scale, exact))
-    cause = event_at_fault(ode.events, result.status)
+    cause = event_at_fault(ode.events, result.status_detail)
     if throw and not cause and not traced((ode, x0, t0, args)):
         cause = _start_at_fault(ode, x0, t0, order, args, result.status)
-    raise_on_failure(result.status, "The flow", throw, cause)
+    raise_on_failure(result.status_detail, "The flow", throw, cause)
     return result
 
 

@@ -75,8 +75,8 @@ def flow_to(
     result = verified(
         lambda exact: _flow_to(ode, event, x0, t0, t_max, order, args, lengths, exact)
     )
-    cause = event_at_fault((*ode.events, event), result.status)
-    raise_on_failure(result.status, "The flow to the event", throw, cause)
+    cause = event_at_fault((*ode.events, event), result.status_detail)
+    raise_on_failure(result.status_detail, "The flow to the event", throw, cause)
     return result
 
 

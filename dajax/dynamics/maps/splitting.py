@@ -137,8 +137,9 @@ def split_flow(
         raise NumericalError(
             f"`split_flow` reached its limit of {max_pieces} pieces with an error of "
             f"{error[worst]:.2g}, against a tolerance of {tolerance[worst]:.2g}.{cause} Raise "
-            "`max_pieces` or `order`, or pass throw=False to get these pieces.",
+            "`max_pieces` or `order`.",
             status,
+            advice="Pass throw=False to get these pieces instead.",
         )
     maps = jax.tree.map(lambda *parts: jnp.asarray(np.stack(parts)), *[box.map for box in leaves])
     widths = jnp.asarray(np.stack([box.half_widths for box in leaves]))

@@ -7,15 +7,14 @@ to start at zero, such as the level of an empty tank. `taylor.rules` does the sa
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
-from dajax._base.types import Time
 from dajax._jaxpr.autodiff.tangents import changing, jvp_of_some
 from dajax._jaxpr.interpreter import Values, bind, callee, walk
 from dajax._jaxpr.tracing import trace
@@ -23,20 +22,16 @@ from dajax.taylor.rules import is_root, push_jaxpr
 from dajax.taylor.series import Series
 
 
-class _HasRate(Protocol):
-    def rate(self, t: Time, state: Array, args: PyTree) -> Array: ...
-
-
 def infinite_slopes(
-    ode: _HasRate, x: Float[Array, " n"], t: Time, args: PyTree, order: int = 1
+    rate: Callable[[Array], Array], x: Float[Array, " n"], order: int
 ) -> Bool[Array, " n"]:
     """The entries of the state in which a root gives a finite field an infinite derivative."""
-    jaxpr, consts, _ = trace(lambda x: ode.rate(t, x, args), x)
+    jaxpr, consts, _ = trace(rate, x)
     if not has_roots(jaxpr):
         return jnp.zeros(len(x), bool)
     axes = Series(jnp.asarray(x), (jnp.eye(len(x)), *[None] * (order - 1))).dense()
-    (rate,) = push_jaxpr(jaxpr, consts, [axes], held=True)
-    return ~jnp.isfinite(jnp.stack(rate.terms)).all(axis=(0, 1)) & jnp.isfinite(rate.value).all()
+    (along,) = push_jaxpr(jaxpr, consts, [axes], held=True)
+    return ~jnp.isfinite(jnp.stack(along.terms)).all(axis=(0, 1)) & jnp.isfinite(along.value).all()
 
 
 def describe_slopes(infinite: Bool[Array, " n"], names: Sequence[str]) -> str:

@@ -20,7 +20,7 @@ from dajax._base.linalg import covariance, regular, solve_lower, triangularize
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
-from dajax.dynamics.noise.sampling import added_noise
+from dajax.dynamics.noise.expansion import added_noise
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.filters.base import Innovation, linearized_moments
 from dajax.filters.iteration.fixed_point import Iterate, fixed_point

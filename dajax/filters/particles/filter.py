@@ -28,7 +28,7 @@ from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.base import as_key
 from dajax.distributions.discrete import first_moments
-from dajax.dynamics.noise.sampling import added_noise
+from dajax.dynamics.noise.expansion import added_noise
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import innovate
 from dajax.filters.online import online

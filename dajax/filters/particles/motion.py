@@ -9,13 +9,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.errors import first_failure
 from dajax._base.linalg import covariance, solve_lower, triangularize
-from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions.discrete import first_moments
-from dajax.dynamics import ODE, Dynamics
+from dajax.dynamics import Dynamics
 from dajax.dynamics.base import irreversible
-from dajax.dynamics.error_state import ErrorDynamics, underlying
-from dajax.dynamics.noise.sampling import needs_own_path, sample_step, with_errors
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Model
 from dajax.taylor.basis import basis_of
@@ -55,16 +52,13 @@ def move(
     dynamics = model.dynamics
     count, size = belief.particles.shape
     white_key, noise_key = jax.random.split(key)
-    if needs_own_path(dynamics, belief.mean, model.args):
-        step = jax.vmap(lambda key, x: sample_step(dynamics, key, x, t0, t1, model.args))
+    if dynamics.needs_own_path(belief.mean, model.args):
+        step = jax.vmap(lambda key, x: dynamics.sample_step(key, x, t0, t1, model.args))
         return MovedParticles(
             *step(jax.random.split(key, count), belief.particles), jnp.bool_(True)
         )
-    if isinstance(dynamics, ErrorDynamics):  # the draws are added below
-        without_noise = with_fields(dynamics, dynamics=with_fields(dynamics.dynamics, noise=None))
-    else:
-        without_noise = dynamics
-    if isinstance(underlying(dynamics, belief.mean)[0], ODE):
+    without_noise = dynamics.without_noise()  # the draws are added below
+    if dynamics.is_integrated:
         motion = _move_by_map(
             white_key, without_noise, model.args, belief, t0, t1, order, tolerance
         )
@@ -75,7 +69,7 @@ def move(
     noise_draws = dynamics.noise.sample(noise_key, count) @ dynamics.place_noise(size, t0, t1).T
     status = first_failure(motion.status, irreversible(dynamics.noise, t0, t1))
     return motion._replace(
-        particles=with_errors(dynamics, motion.particles, noise_draws), status=status
+        particles=dynamics.add_errors(motion.particles, noise_draws), status=status
     )
 
 
@@ -111,8 +105,6 @@ def _move_by_map(
     count, size = belief.particles.shape
     z = belief.whiten(belief.particles)
     basis = basis_of(size, order)
-    ode = underlying(dynamics, belief.mean)[0]
-    assert isinstance(ode, ODE)
     series, outcome = dynamics.advance(basis.seed(belief.mean, belief.chol), t0, t1, args)
     coefficients = basis.interpolate(series)
     mapped = evaluate(basis, (), jnp.where(jnp.isfinite(coefficients), coefficients, 0.0), z)
@@ -140,7 +132,7 @@ def _move_by_map(
     def is_inaccurate(moved: Array, factors: Array) -> Array:
         """Whether the map's RMS error, in standard deviations, exceeds the tolerance."""
         # Errors near the integrator's own tolerance say nothing about the map.
-        accuracy = 100 * (ode.rtol * jnp.abs(moved[0]) + ode.atol)
+        accuracy = 100 * (dynamics.relative_error * jnp.abs(moved[0]) + dynamics.absolute_error)
         floor = accuracy / jnp.maximum(tolerance, 1e-100)
         parts = [first_moments(mapped, belief.weights)[1], factors[0], jnp.diag(floor)]
         whitening = solve_lower(triangularize(jnp.concatenate(parts, axis=1)), jnp.eye(size))
@@ -170,7 +162,8 @@ def _move_by_map(
 
         return lax.cond(probing | failed, work, lambda: (carry, (x, jnp.zeros(length, jnp.int32))))
 
-    sources = 0 if ode.diffusion is None else size - ode.parameters.size
+    # The only noise left in these dynamics is their diffusion, which moves no parameter.
+    sources = size - dynamics.parameters.size if dynamics.noise_levels() else 0
     white = jax.random.normal(key, (count, sources))
     chunks = jnp.concatenate([first[None], in_chunks(belief.particles)])
     whites = jnp.pad(in_chunks(white), ((1, 0), (0, 0), (0, 0)))

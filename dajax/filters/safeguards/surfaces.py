@@ -27,11 +27,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from dajax._base.errors import InputError
 from dajax._base.linalg import solve_lower, triangularize
 from dajax._base.programs.compiling import compiled
-from dajax.dynamics import ODE, Event
+from dajax.dynamics import Event
 from dajax.filters.beliefs import replaced
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Measurement, Model
-from dajax.model.model import events_of, model_of
+from dajax.model.model import model_of
 from dajax.spaces import Chart
 from dajax.spaces.space import minus
 
@@ -85,9 +85,8 @@ class JumpSurface(eqx.Module):
 
     def onto_surface(self, e: Float[Array, " d"]) -> Float[Array, " d"]:
         """The point of the surface that the motion at e leads to or comes from, to first order."""
-        assert isinstance(self.model.dynamics, ODE)
         x = self._point(e)
-        motion = self.model.dynamics.rate(self.time, x, self.model.args)
+        motion = self.model.dynamics.ode.rate(self.time, x, self.model.args)
         tangent = jax.jvp(lambda y: minus(self.model.space, y, x), (x,), (motion,))[1]
         rate = self._rate(x)
         return e - tangent * self._condition(x) / jnp.where(rate == 0, 1.0, rate)
@@ -108,14 +107,13 @@ class JumpSurface(eqx.Module):
 
     def _rate(self, x: Array) -> Array:
         """The time derivative of the condition along the motion."""
-        assert isinstance(self.model.dynamics, ODE)
-        motion = self.model.dynamics.rate(self.time, x, self.model.args)
+        motion = self.model.dynamics.ode.rate(self.time, x, self.model.args)
         return jax.jvp(self._condition, (x, self.time), (motion, jnp.ones_like(self.time)))[1]
 
 
 def surfaces_at(model: Model, time: Array, chart: Chart | None) -> list[JumpSurface]:
     """The surfaces of the model's events that have a jump. The others may be crossed freely."""
-    events = [event for event in events_of(model) if event.jump is not None]
+    events = [event for event in model.dynamics.declared_events if event.jump is not None]
     return [JumpSurface(model, event, jnp.asarray(time, float), chart) for event in events]
 
 

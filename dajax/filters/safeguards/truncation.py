@@ -26,8 +26,6 @@ from jaxtyping import Array, Bool, Float, Int
 from dajax._base.errors import Status, status_if
 from dajax._base.trees import frozen
 from dajax._base.types import Time
-from dajax.dynamics.error_state import underlying
-from dajax.dynamics.transition import Transition
 from dajax.filters.safeguards.screening import confirmed
 from dajax.model import Measurement, Model
 from dajax.taylor import algebra
@@ -70,9 +68,9 @@ def flow_status(
         end, status = model.dynamics.advance_with_noise(start, len(moved), t0, t1, model.args)
         return jnp.where(status == 0, end.value, jnp.nan)
 
-    dynamics, _, space = underlying(model.dynamics, center)
-    is_cheap = isinstance(dynamics, Transition)
-    return _range_status(basis, moved, function, noise, is_cheap, on_space=space is not None)
+    is_cheap = not model.dynamics.is_integrated
+    on_space = model.dynamics.error_space is not None
+    return _range_status(basis, moved, function, noise, is_cheap, on_space)
 
 
 def sensor_status(

@@ -8,7 +8,6 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from dajax._base.trees import frozen
-from dajax.dynamics import Transition
 from dajax.filters.safeguards.screening import confirmed, local_nis
 from dajax.model import Measurement, Model
 from dajax.model.model import model_of
@@ -39,10 +38,14 @@ def state_wrapped(
 
     `x` is the state that the prediction started from.
     """
-    if not (isinstance(model.dynamics, Transition) and is_flat(model.sensor.space)):
+    if model.dynamics.is_integrated or not is_flat(model.sensor.space):
         return None
     (dynamics, args), row, x = frozen(((model.dynamics, model.args), measurement, x))
-    step = jax.tree_util.Partial(dynamics.next_state, row.time, args=args, dt=jnp.ones(()))
+
+    def step(x: Array) -> Array:
+        # A subclass of `Dynamics` may show no function, and then has no period to find.
+        return next(iter(dynamics.call_functions(row.time, x, args)), x)
+
     periods = periods_of(step, x, len(model.space.angles) if model.space else 0)
     if periods is None:
         return None

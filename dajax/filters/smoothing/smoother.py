@@ -29,13 +29,13 @@ from dajax.filters.driver import (
     ADVICE,
     Run,
     check_run,
-    expectation,
     forward,
     has_particles,
+    padded_run,
     raise_at_row,
-    with_room,
 )
 from dajax.filters.result import FilterResult, SmootherResult
+from dajax.filters.row import predicted_measurement
 from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
     consistency_status,
@@ -97,7 +97,7 @@ def smooth(
     limit = as_count(iterations, "iterations", 0)
     if limit:
         _require_gaussians(model, prior)
-    padded, count = with_room(run)
+    padded, count = padded_run(run)
     result, (links,) = forward(padded, count, True)
     given = run._replace(model=model, observations=observations)
     return _smooth_forward_pass(given, padded, count, result, links, limit, throw)
@@ -152,7 +152,9 @@ def _smooth_forward_pass(
     result = labelled(result, model, observations, size)
     if throw:
         raise_if_inconsistent(result, "The smoother", "innovations", ADVICE)
-    raise_on_failure(result.status, "The iterated smoother", throw and not traced(result), cause)
+    raise_on_failure(
+        result.status_detail, "The iterated smoother", throw and not traced(result), cause
+    )
     return result
 
 
@@ -192,7 +194,7 @@ def _smooth(
     """Run the backward pass and then, if there is a `limit`, the search for the likeliest path."""
     filter, model, prior, observations, t0, gate = run
     space = model.space
-    status = filtered.status
+    status = filtered.status_detail
     iterations = jnp.zeros((), int)
     errors = filtered._errors
     spare = jnp.arange(len(observations)) >= (len(observations) if count is None else count)
@@ -228,7 +230,7 @@ def _smooth(
     def expected(_: None, row: Any) -> tuple[None, tuple[Array, Array]]:
         mean, chol, data = row
         belief = filter.init(model, from_factor(mean, chol, space), data.times)
-        return None, expectation(filter, model, belief, data)
+        return None, predicted_measurement(filter, model, belief, data)
 
     predicted, predicted_cov = scan_rows(expected, None, (mean, chol, observations), count)[1]
     if surfaces_at(model, t0, None) and not has_particles(filter):

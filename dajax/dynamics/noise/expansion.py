@@ -1,7 +1,5 @@
 """Process noise for estimators that go beyond first order: where it depends on the state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -33,15 +31,3 @@ def added_noise(
         return dynamics.process_noise(mean, t0, t1, args)
     diffused = diffused or dynamics.diffusion_factor(mean, t0, t1, args)
     return dynamics.with_added_noise(diffused, len(mean), t0, t1)
-
-
-def needs_own_path(dynamics: Dynamics, *given: Any) -> bool:
-    return dynamics.needs_own_path(*given)
-
-
-def sample_step(dynamics: Dynamics, *given: Any) -> tuple[Array, Array]:
-    return dynamics.sample_step(*given)
-
-
-def with_errors(dynamics: Dynamics, x: Array, errors: Array) -> Array:
-    return dynamics.add_errors(x, errors)

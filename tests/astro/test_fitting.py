@@ -167,9 +167,11 @@ def test_an_arc_that_is_too_short_fixes_no_orbit():
 
 
 @slow
-def test_a_parallax_that_is_only_just_seen_fixes_no_orbit():
-    # Noise that mimics a parallax: the formal sigma is a fifth of a distance that is far too small.
-    simulated = orbit_sweep.simulate("geostationary", "azel", np.random.default_rng([0, 63]))
+@pytest.mark.parametrize(("orbit", "number"), [("geostationary", 63), ("molniya", 11)])
+def test_a_parallax_that_is_only_just_seen_fixes_no_orbit(orbit, number):
+    # In the first, noise mimics a parallax, and the formal sigma is a fifth of a distance that is
+    # far too small. In the second, four sigmas reach past the station.
+    simulated = orbit_sweep.simulate(orbit, "azel", np.random.default_rng([0, number]))
     with pytest.raises(dj.NumericalError, match="does not determine an orbit"):
         astro.fit_orbit(problem(simulated.records, simulated.stations))
 

@@ -208,7 +208,8 @@ def _widened_factor(orbit: OrbitProblem, solution: OrbitSolution) -> Float[np.nd
     try:
         widened = widen_covariance(solution.linear, scale, axes=3, profiles=profiles)
     except NumericalError as error:
-        if error.status != Status.UNOBSERVABLE:
+        # A profile has no minimum where four sigmas reach past the station, or out to infinity.
+        if error.status not in (Status.UNOBSERVABLE, Status.NOT_CONVERGED):
             raise
         raise diagnostics.unobservable_error(orbit.arc) from None
     stretched = np.hstack([formal, widened.stretch])

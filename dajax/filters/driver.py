@@ -24,7 +24,7 @@ from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference
 from dajax.filters.error_state import ErrorState, for_model
 from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult

@@ -116,7 +116,7 @@ def filter_for_smoothing(
         The result of `run_filter`, and a function that gives that of `smooth`.
     """
     run = check_run(filter, model, prior, observations, None, gate)
-    padded, count = with_room(run)
+    padded, count = padded_run(run)
     result, (links, factors) = forward(padded, count, False, keep_links=True)
     linked = with_fields(result, chol=factors)
     filtered = labelled(first_rows(result, len(observations)), model, observations, len(prior.mean))

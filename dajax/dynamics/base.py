@@ -1,4 +1,9 @@
-"""`Dynamics`: what estimators ask of a model of motion."""
+"""`Dynamics`: what estimators ask of a model of motion.
+
+A row is one time of the observations, and an interval is the time between two rows. A draw is one
+random sample of the process noise. `augment` may append parameters to the state, and they get no
+noise.
+"""
 
 import abc
 from typing import Any, NamedTuple, Self
@@ -86,7 +91,8 @@ class Dynamics(DynamicsQueries):
             args: The model's constants.
 
         Returns:
-            Its mean `[n]`, a factor of its covariance `[n, k]` and a `Status` code; or None.
+            Its mean `[n]`, which must be zero since any drift belongs in `advance`, a factor of its
+            covariance `[n, k]` and a `Status` code; or None.
         """
         return None
 
@@ -120,6 +126,7 @@ class Dynamics(DynamicsQueries):
         return levels + self._diffusion_levels()
 
     def _diffusion_levels(self) -> list[ArrayLike]:
+        """List the diffusion's part of `noise_levels`, with 1.0 for a size that is not known."""
         # A subclass may give a diffusion by `diffusion_factor` alone. Its level is then unknown.
         return [] if type(self).diffusion_factor is Dynamics.diffusion_factor else [1.0]
 
@@ -158,6 +165,8 @@ class Dynamics(DynamicsQueries):
         noise = self.with_added_noise(self.diffusion_factor(x, t0, t1, args), len(x), t0, t1)
         if self.noise is None or not self.takes_noise:
             return noise
+        # The noise goes into the dynamics as w. The end's derivative along each column of its
+        # factor is a first-order Taylor term, and those terms are a factor of its covariance.
         columns = jnp.pad(self.noise.chol, ((len(x), 0), (0, 0)))
         start = Series(jnp.append(x, self.noise.mean), (columns,))
         moved, status = self.advance_with_noise(start, len(x), t0, t1, args)
@@ -178,12 +187,12 @@ class Dynamics(DynamicsQueries):
         Returns:
             The mean `[n]`, a factor `[n, k]` of the covariance, and a `Status` code.
         """
-        nothing = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
-        mean, factor, status = diffused or nothing
+        no_diffusion = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
+        mean, factor, status = diffused or no_diffusion
         if self.noise is not None and not self.takes_noise:
-            drawn = self.place_noise(size, t0, t1)
-            mean = drawn @ self.noise.mean
-            factor = jnp.concatenate([factor, drawn @ self.noise.chol], axis=1)
+            placement = self.place_noise(size, t0, t1)
+            mean = placement @ self.noise.mean  # a diffusion's own mean is zero
+            factor = jnp.concatenate([factor, placement @ self.noise.chol], axis=1)
             status = first_failure(status, irreversible(self.noise, t0, t1))
         return ProcessNoise(mean, factor, status)
 
@@ -246,6 +255,7 @@ class Dynamics(DynamicsQueries):
             The noise, or None if there is no diffusion.
         """
         spread = self.diffusion_factor(x, t0, t1, args)
+        # The factor is in error coordinates already. Only the mean, which is zero, changes length.
         return spread and spread._replace(mean=jnp.zeros_like(chart.offset))
 
     def averaged_diffusion(
@@ -349,7 +359,7 @@ class Dynamics(DynamicsQueries):
 
 
 def irreversible(noise: Distribution, t0: Time, t1: Time) -> Int[Array, ""]:
-    """Refuse to run backwards with a noise that is added at the interval's end."""
+    """Give `INVALID_INPUT` if time runs backwards, since an added noise cannot be undone."""
     return status_if((t1 < t0) & (noise.chol.any() | noise.mean.any()), Status.INVALID_INPUT)
 
 
@@ -372,7 +382,7 @@ def keyword_values(
 def call_dynamics(
     dynamics: Dynamics,
     function: Any,
-    what: tuple[str, str],
+    description: tuple[str, str],
     keywords: tuple[str, ...],
     point: tuple[Time, Array, PyTree],
     dt: Any,
@@ -381,22 +391,23 @@ def call_dynamics(
     """Call a field or a step at `(t, state, args)`, and check that it gives a value for each state.
 
     The parameters that `augment` added move from the state into `args`. For an error's message,
-    `what` holds the function's name and what it should have returned.
+    `description` holds the function's name and what it should have returned.
     """
     t, state, args = point
-    name, expected = what
+    name, expected = description
     x, args = dynamics.parameters.split(state, args)
     given = keyword_values(keywords, dynamics.noise, dt, w)
     return call_for_vector(function, name, len(x), expected, t, x, args, **given)
 
 
 def as_noise(noise: Any, name: str = "noise") -> Distribution:
-    """Validate a noise that the user gave."""
+    """Validate a noise that the user gave or, under another `name`, any distribution."""
     if not isinstance(noise, Distribution):
         raise InputError(
             f"`{name}` must be a distribution, not {type(noise).__name__}. For a covariance C, "
             "write `Gaussian(mean, C)`."
         )
+    # A prior is checked here too, and may have a space.
     if name == "noise" and space_of(noise) is not None:
         raise InputError(
             "A `noise` is a vector of errors, so it has no space. Pass that to the `Model` or the "

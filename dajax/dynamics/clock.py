@@ -1,4 +1,8 @@
-"""The clock of a model's functions: the date of its zero, and whether their signals share it."""
+"""The clock of a model's functions: the date of its zero, and whether their signals share it.
+
+A model's time is a number, and a `Signal` has samples at times called knots. If the two count from
+different zeros, the signal is read far outside its knots and silently gives its end value.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -43,8 +47,9 @@ def clock_status(
     args: PyTree,
     sensor: Callable[[Time, Array], Any] | None = None,
 ) -> Int[Array, ""]:
-    """`OTHER_CLOCK` if a run over these times reads some signal only far outside its knots."""
+    """Give `OTHER_CLOCK` if, at these times, some signal is read only far outside its knots."""
     traced = trace_functions(dynamics, times[0], x, args, sensor)
+    # The check evaluates the functions, so it is skipped if they have side effects.
     if traced is None or not _reads_signal(traced[0]) or traced[0].effects:
         return jnp.int32(Status.OK)
     jaxpr, consts = traced
@@ -52,6 +57,7 @@ def clock_status(
     readings: dict[int, tuple[Array, list[Array]]] = {}
 
     def apply(eqn: JaxprEqn, operands: Values) -> Values:
+        """Evaluate an equation, and record it if it is a signal's call of `knots_passed`."""
         if eqn.primitive.name != "jit":
             return bind(eqn, *operands)
         if eqn.params["name"] == "knots_passed":
@@ -75,8 +81,8 @@ def trace_functions(
 ) -> tuple[Any, Sequence[Any]] | None:
     """Trace all of a model's functions into one jaxpr of `(t, x)`, with its constants.
 
-    A program that starts with this learns all the traces of the user's code that it needs before
-    it has done any costly work. The result is None if the user wrote none of the functions.
+    A compiled function calls this first, so that all of the user's code is traced before any
+    costly work is done. The result is None if the user wrote none of the functions.
     """
     if not holds_users_function((dynamics, sensor)):
         return None
@@ -88,6 +94,7 @@ def trace_functions(
 
 
 def _reads_signal(jaxpr: Any) -> bool:
+    """Whether a jaxpr, or any that it calls, looks up a signal by `knots_passed`."""
     calls = [eqn for eqn in jaxpr.eqns if eqn.primitive.name == "jit"]
     return any(x.params["name"] == "knots_passed" or _reads_signal(callee(x)) for x in calls)
 

@@ -1,4 +1,9 @@
-"""`ErrorDynamics`: any dynamics on a space, as those of its error coordinates over one interval."""
+"""`ErrorDynamics`: any dynamics on a space, as those of its error coordinates over one interval.
+
+A space is a set such as the rotations, and a chart gives its points near an `anchor` as vectors of
+errors. `before` is the chart at the interval's start, and `after` that at its end. `Dynamics`
+documents the methods that are overridden here.
+"""
 
 from typing import Self
 
@@ -40,7 +45,7 @@ class ErrorDynamics(Dynamics):
     def through(
         dynamics: Dynamics, before: Chart, e: Float[Array, " d"], t0: Time, t1: Time, args: PyTree
     ) -> "ErrorDynamics":
-        """Build them with a second chart where `e` moves to if every noise takes its mean."""
+        """Build the dynamics, with `after` centred where `e` moves to under the noise's mean."""
         end, _ = dynamics.move(before.point(e), t0, t1, args)
         if dynamics.noise is not None and not dynamics.takes_noise:
             shift = dynamics.place_noise(len(e), t0, t1) @ dynamics.noise.mean
@@ -89,13 +94,15 @@ class ErrorDynamics(Dynamics):
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
 
     def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
+        # `x` holds `size` error coordinates and then any draw w of the noise. The errors become a
+        # point, the point is advanced, and the result becomes errors again.
         states = len(self.before.anchor)
-        inside = self.dynamics.takes_noise
+        inner_takes_noise = self.dynamics.takes_noise
         start = push(lambda e: jnp.append(self.before.point(e[:size]), e[size:]), x)
-        given = start if inside else jax.tree.map(lambda part: part[:states], start)
+        given = start if inner_takes_noise else jax.tree.map(lambda part: part[:states], start)
         end, status = self.dynamics.advance_with_noise(given, states, t0, t1, args)
         noise = self.noise
-        if inside or noise is None or not self.takes_noise:
+        if inner_takes_noise or noise is None or not self.takes_noise:
             return push(self.after.coordinates, end), status
 
         # On a curved space the draw moves the point itself, before its coordinates are taken.

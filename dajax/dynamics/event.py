@@ -63,6 +63,7 @@ class Event(eqx.Module):
 
 
 def _name_of(function: Any) -> str:
+    """The name of a function, for error messages. It is empty for a lambda."""
     while isinstance(function, jax.tree_util.Partial):
         function = function.func
     name = getattr(function, "__name__", type(function).__name__)
@@ -86,6 +87,7 @@ def event_at_fault(events: Sequence[Event], status: Int[Array, "..."]) -> str:
         return ""
     failure = Status(int(codes[codes != 0][0]))
     names = [event._name for event in events]
+    # A status carries the index of its event. The slice is empty if that is not one of these.
     if failure.event is None or not any(names[failure.event : failure.event + 1]):
         return ""
     return f"At the event `{names[failure.event]}`: {failure.advice}."

@@ -1,4 +1,9 @@
-"""`ODE`: dynamics in continuous time, as an ordinary differential equation."""
+"""`ODE`: dynamics in continuous time, as an ordinary differential equation.
+
+`Dynamics` documents the methods that are overridden here. An interval is the time between two
+observations, and a draw is one random sample of `noise`. A switch is an operation at which the
+field jumps or has a kink, and a surface is where a switch or an event happens.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
@@ -43,6 +48,9 @@ from dajax.spaces import Chart, Space
 from dajax.spaces.space import dimension
 from dajax.taylor.rules import push, push_jaxpr
 from dajax.taylor.series import Series
+
+# The solver could never meet a tolerance of less than a few rounding errors.
+_SMALLEST_RTOL = 1e-15
 
 
 @runtime_checkable
@@ -120,6 +128,8 @@ class ODE(Dynamics):
         self.atol = as_scalar(atol, "atol")
         require_positive(self.rtol, "rtol", or_zero=True)
         require_positive(self.atol, "atol", or_zero=True)
+        # Without an `atol`, each state is measured against its own size. An `atol` that JAX is
+        # tracing has no known value, and counts as given.
         self._own_scale = bool(known(self.atol) == 0)
         self.steps = None if steps is None else as_count(steps, "steps")
         self.solver = _as_solver(solver, adaptive=steps is None)
@@ -152,8 +162,7 @@ class ODE(Dynamics):
     @property
     def tolerance(self) -> Tolerance:
         """`rtol` and `atol`, as the step control uses them."""
-        # Below a few rounding errors the solver could never be satisfied.
-        rtol = jnp.maximum(self.rtol, 1e-15)
+        rtol = jnp.maximum(self.rtol, _SMALLEST_RTOL)
         atol = jnp.asarray(UNIT_ATOL) if self._own_scale else self.atol
         return Tolerance(rtol, atol, self._own_scale)
 
@@ -170,6 +179,7 @@ class ODE(Dynamics):
         return self.events
 
     def is_smooth_ode(self, x: Float[Array, " n"], args: PyTree) -> bool:
+        # A field that asks for `dt` or `w` is a different function in each interval.
         jaxpr = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)[0]
         return not self._keywords and is_smooth(self, jaxpr)
 
@@ -187,17 +197,19 @@ class ODE(Dynamics):
         return with_fields(self, field=change(self.field), diffusion=diffusion, events=events)
 
     def call_functions(self, t: Time, x: Float[Array, " n"], args: PyTree) -> list[Array]:
+        # The caller only traces these calls, to learn what they read, so any `dt` will do.
         functions = [("`diffusion`", self.diffusion)]
         for event in self.events:
             functions.append(("An event's `condition`", event.condition))
             functions.append(("An event's `jump`", event.jump))
         given = (t, *self.parameters.split(x, args))
         others = [call_user(f, what, *given) for what, f in functions if callable(f)]
-        return [self.rate(t, x, args, jnp.ones(())), *others]
+        return [self.rate(t, x, args, dt=jnp.ones(())), *others]
 
     def _diffusion_levels(self) -> list[ArrayLike]:
         if self.diffusion is None:
             return []
+        # The size of a function is not known, so it counts as not zero.
         return [1.0 if callable(self.diffusion) else self.diffusion]
 
     def rate(
@@ -220,14 +232,15 @@ class ODE(Dynamics):
         Returns:
             `[n]`.
         """
-        what = ("`field`", "a rate for each state")
-        rate = call_dynamics(self, self.field, what, self._keywords, (t, state, args), dt, w)
+        description = ("`field`", "a rate for each state")  # for the message if the shape is wrong
+        rate = call_dynamics(self, self.field, description, self._keywords, (t, state, args), dt, w)
         return jnp.concatenate([rate, jnp.zeros(len(state) - len(rate))])
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         return self.advance_with_noise(x, len(x.value), t0, t1, args)
 
     def advance_with_noise(self, x: Series, size: int, t0: Time, t1: Time, args: PyTree) -> Outcome:
+        # The first `size` entries of `x` are the state. Any others are the draw w of the noise.
         def rate(t: Time, y: Array) -> Array:
             if len(y) == size:
                 return self.rate(t, y, args, t1 - t0)
@@ -241,17 +254,19 @@ class ODE(Dynamics):
         return push(lambda x: x + (t1 - t0) * self.rate(t0, x, args), x)  # one Euler step
 
     def on_series(self, x: Float[Array, " n"], args: PyTree) -> tuple[Field, Structure]:
-        """The field as a function of the time and a series, and its form.
+        """Convert the field to a function of the time and a series, and analyse its structure.
 
         Args:
             x: A state, `[n]`, for its shape.
             args: The model's constants.
 
         Returns:
-            The function, and what its jaxpr shows of its form.
+            The function, and the field's structure, such as whether it is autonomous.
         """
         jaxpr, consts, _ = trace(lambda t, x: self.rate(t, x, args), jnp.zeros(()), x)
         form = form_of(jaxpr, consts, x)
+        # With `held`, a root of zero has zero terms, not NaN, along directions that leave it at
+        # zero.
         return lambda t, y: push_jaxpr(jaxpr, consts, [t, y], held=True)[0], form
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
@@ -284,6 +299,7 @@ class ODE(Dynamics):
     def needs_own_path(
         self, x: Float[Array, " n"], args: PyTree, space: Space | None = None
     ) -> bool:
+        # A reset acts on the noisy path, so noise that is added afterwards could not trigger it.
         resets = self.diffusion is not None and any(e.jump is not None for e in self.events)
         return self.takes_noise or resets or is_multiplicative(self, x, args, space)
 
@@ -344,7 +360,7 @@ class ODE(Dynamics):
         Returns:
             A function of a field, a series and two times.
         """
-        first_step: Any = 1.0
+        first_step: Any = 1.0  # as a share of the interval
         slow = isinstance(self.field, SlowlyVarying) and self.field.varies_slowly
         forced = not (structure.autonomous or slow)
         if forced:
@@ -361,6 +377,7 @@ class ODE(Dynamics):
 
 
 def _as_solver(solver: Any, adaptive: bool) -> diffrax.AbstractSolver | None:
+    """Validate the `solver` argument. With `adaptive` steps it must estimate its error."""
     if solver is None:
         return None
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -377,6 +394,7 @@ def _as_solver(solver: Any, adaptive: bool) -> diffrax.AbstractSolver | None:
 
 
 def _as_diffusion(diffusion: Any) -> Float[Array, "n k"] | Callable[..., Any]:
+    """Validate the `diffusion` argument, which is a function, a matrix or one number."""
     if callable(diffusion):
         return as_function(diffusion, "diffusion")
     matrix = as_floats(diffusion, "diffusion")
@@ -391,6 +409,7 @@ def _as_diffusion(diffusion: Any) -> Float[Array, "n k"] | Callable[..., Any]:
 
 
 def _as_jump_times(times: Any) -> Float[Array, " K"] | None:
+    """Validate and sort the `jump_times`. An empty list becomes None."""
     times = as_floats(times, "jump_times")
     if times.ndim > 1:
         raise InputError(f"`jump_times` must be a vector, but has shape {times.shape}.")

@@ -16,13 +16,14 @@ from dajax._base.trees import dotted
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Parameters:
-    """Where each leaf sits in `args`, and its shape, in the order that the state holds them."""
+    """The path in `args` and the shape of each estimated array, in the order of the state."""
 
     paths: tuple[tuple[Any, ...], ...] = ()
     shapes: tuple[tuple[int, ...], ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of entries that the parameters add to the state."""
         return sum(map(math.prod, self.shapes))
 
     @property
@@ -35,7 +36,7 @@ class Parameters:
         )
 
     def split(self, state: Float[Array, " n"], args: PyTree) -> tuple[Float[Array, " x"], PyTree]:
-        """The state and the `args` that the user's functions expect."""
+        """Take the parameters off the end of the state, and write them into a copy of `args`."""
         if not self.paths:
             return state, args
         start = own = state.shape[0] - self.size
@@ -48,6 +49,7 @@ class Parameters:
         for path, shape in zip(self.paths, self.shapes, strict=True):
             values[keystr(path)] = state[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        # Paths are compared as text, which is how the stand-in for a user's object keeps them.
+        # Paths are compared as text. Under compilation a user's object is replaced by a proxy,
+        # which keeps its paths only in that form.
         args = jax.tree.map_with_path(lambda path, x: values.get(keystr(path), x), args)
         return state[:own], args

@@ -1,4 +1,8 @@
-"""What dajax's estimators ask about the form of the dynamics, in place of testing their class."""
+"""What dajax's estimators ask about the form of the dynamics, in place of testing their class.
+
+A row is one time of the observations. A switch is an operation at which a field jumps or has a
+kink, and a surface is where a switch or an event happens.
+"""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -47,7 +51,7 @@ class DynamicsQueries(Module):
 
     @property
     def error_space(self) -> Space | None:
-        """The space whose error coordinates these dynamics move, if they stand for such."""
+        """The space, if these dynamics move its error coordinates, and otherwise None."""
         return None
 
     def is_smooth_ode(self, x: Float[Array, " n"], args: PyTree) -> bool:

@@ -19,6 +19,7 @@ from dajax._base.programs.user_code import Wrapper
 from dajax._base.types import Numbers, TimeLike
 
 _HOLDS = ("previous", "linear", "cubic")
+# The number of knots from which a cubic hold estimates each slope.
 _STENCIL = 5
 
 
@@ -101,12 +102,14 @@ class Signal(Module):
         return self._at(t)
 
     def _at(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Interpolate the samples at times that are on the signal's own clock."""
         count = len(self.times)
         passed = knots_passed(self.times, t.astype(float))
         left = jnp.maximum(passed - 1, 0)
         if self.hold == "previous" or count == 1:
             return self.values[left]
         right = jnp.minimum(passed, count - 1)
+        # `s` is the share of the way from the left knot to the right. Outside the knots it is zero.
         between = (passed > 0) & (passed < count)
         width = jnp.where(between, self.times[right] - self.times[left], 1.0)
         s = self._by_sample(jnp.where(between, (t - self.times[left]) / width, 0.0))
@@ -119,6 +122,7 @@ class Signal(Module):
         return line + s * (1 - s) * ((1 - s) * first - s * last)
 
     def _by_sample(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Append axes to a number for each time, so that it broadcasts against the samples."""
         return x.reshape(*x.shape, *[1] * (self.values.ndim - 1))
 
     def _slope(self, k: Int[Array, "..."]) -> Float[Array, "..."]:
@@ -143,7 +147,7 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
 
 
 def _offset(own: ClockOrigin) -> float:
-    """What turns the model's time into the seconds from `own`."""
+    """The seconds to add to the model's time, so that it counts from the date `own`."""
     epoch = clock.value
     if epoch is None:
         raise InputError(

@@ -7,6 +7,9 @@ with the time in place of g and the new field, brings them all back to the path'
 
 To first order this is the saltation matrix. The path moves by no more than its rounding, to the
 side of the surface on which the field has the form that is wanted.
+
+A guard is a function of z, the state followed by the time, that is positive until its event or
+switch happens. The mode says which side of each guard's surface the state is on.
 """
 
 import functools
@@ -102,6 +105,7 @@ def cross(
     size = len(z.value) - (lyapunov.size**2 if lyapunov else 0)
 
     def of_guards(values: Sequence[float], rest: float) -> Array:
+        """Extend values for the declared events to all the guards, with `rest` for the others."""
         return jnp.array([*values, *[rest] * (len(reached) - count)], float)
 
     # An event's cell is its side of zero, and its direction is in forward time.
@@ -117,6 +121,8 @@ def cross(
 
     # A guard may also jump across zero, which leaves no time of crossing to vary.
     sudden = sliding | (jnp.abs(value) > 4 * rounding + tolerance)
+    # A path is tangent if its guard's parabola turns within the tolerance of the surface. Only a
+    # transversal crossing has a time that varies smoothly with the neighbours.
     tangent = ~sudden & (rate**2 <= 2 * jnp.abs(curvature[j]) * tolerance)
     varies = ~sudden & ~tangent & (rate < 0)
     grazing = firing[j] & tangent & (resetting | final | (curvature[j] > 0))
@@ -129,10 +135,13 @@ def cross(
         return lax.stop_gradient(jnp.where(wanted & jnp.isfinite(time), time * motion, 0.0))
 
     def jump(z: Array) -> Array:
+        """Apply the reset of guard j, if it has one that is due."""
         maps = [lambda z: z, *(jump or (lambda z: z) for jump in declared.jumps)]
         return lax.switch(jnp.where(resetting, j + 1, 0), maps, z) if any(declared.jumps) else z
 
     # The path's own way through, which fixes the mode after it.
+    # `back` undoes any overshoot before the reset, and `over` then moves a state that is still
+    # heading into the surface to its far side.
     point = lax.stop_gradient(z.value[:size])
     back = to_side(point, mode, rounding / 2, ~sudden & (value <= 0))
     landed = jump(point + back)

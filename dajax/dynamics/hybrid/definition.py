@@ -1,4 +1,9 @@
-"""A hybrid system as data: its traced equations, its switches and its events."""
+"""A hybrid system as data: its traced equations, its switches and its events.
+
+A hybrid system is smooth except at its switches, where the field jumps or has a kink, and at its
+declared events. A guard is a function whose zero makes the solver stop at one of those. A break is
+a time at which the field is known in advance to change.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,12 +38,13 @@ class Hybrid(eqx.Module):
     """A system whose `Equations` have been traced.
 
     Attributes:
-        consts: The values that they close over.
+        switches: The traced equations, and the switches that were found in them.
+        consts: The values that the equations close over.
         directions: The direction of each declared event.
         jumps: For each declared event, a function of `(t, x)` or None.
         integrator: The settings for each piece.
         monitor: What to check on each step, if anything.
-        unit: If the state ends with a covariance, that is held in units of this squared.
+        unit: The covariance that follows the state is divided by its square. None if there is none.
         second_order: Whether the covariance gets the second-order term of Itô's formula.
         terminal: Whether the last event ends the integration.
         curved: What the covariance needs if the state is on a curved space.
@@ -57,5 +63,5 @@ class Hybrid(eqx.Module):
     curved: Curved | None = None
 
     def needs_guards(self, order: float) -> bool:
-        """Whether the solver must stop at surfaces, or only at the breaks in time."""
+        """Whether derivatives of this order need stops at surfaces, and not only at breaks."""
         return bool(self.directions) or self.switches.needs_guards(order)

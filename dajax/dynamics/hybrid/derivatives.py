@@ -54,6 +54,7 @@ def with_cheap_gradient(cheap: Flow, exact: Flow, inputs: Values) -> tuple[PyTre
 
 
 def _with_cheap_gradient_jvp(cheap: Flow, exact: Flow, primals: Any, tangents: Any) -> Any:
+    """Give forward mode the tangent of `exact`, and reverse mode the gradient of `cheap`."""
     changes = changing(tangents[0])
     moving = [None if x is None else True for x in changes]
 
@@ -64,6 +65,7 @@ def _with_cheap_gradient_jvp(cheap: Flow, exact: Flow, primals: Any, tangents: A
         _, pull = jax.vjp(lambda parts: flow(merged(parts, inputs))[0], beside(moving, inputs))
         return pull(cotangent)[0]
 
+    # If the gradient is itself differentiated, `exact` takes over.
     gradient = jax.custom_jvp(functools.partial(pull_back, cheap))
     gradient.defjvp(functools.partial(jax.jvp, functools.partial(pull_back, exact)))
     rules = Adjoint(

@@ -17,6 +17,7 @@ _STRIDE = 1.2
 _LONGEST_STRIDE = 1.6
 # A step towards the edge aims to cover this share of the way, so that it seldom overshoots.
 _APPROACH = 0.93
+# The shares of a step at which `check_step` evaluates the interpolant.
 _SAMPLES = np.linspace(0.0, 1.0, 17)[:, None]
 
 
@@ -35,6 +36,7 @@ def longest_step(
     """The step to try next, from the arguments of `smooth_step` and their two derivatives."""
 
     def time_to_cover(distance: Array | float, speed: Array, acceleration: Array) -> Array:
+        """Solve `distance = speed t + acceleration t**2 / 2`. The time is infinite if never."""
         denominator = speed + jnp.sqrt(speed**2 + 2 * acceleration * distance)
         return jnp.where(denominator > 0, 2 * distance / denominator, jnp.inf)
 

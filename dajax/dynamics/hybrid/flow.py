@@ -2,6 +2,10 @@
 
 One loop takes the pieces in turn. Each pass integrates to the next break or until a guard stops
 it, and then passes that guard. So a program's size does not depend on how many there are.
+
+A break is a time at which the field is known in advance to change. A guard is a function that is
+positive until an event or a switch of the state happens, and the mode says which side of each the
+state is on. Throughout, z is the state followed by the time.
 """
 
 import dataclasses
@@ -56,13 +60,15 @@ def advance(
     own_order = y.order + (system.unit is not None) + system.second_order
 
     def solve(inputs: Any, derivatives: float, loop: WhileLoop) -> tuple[Series, Array]:
+        """Integrate so that JAX may take this many derivatives of the result."""
         arrays, y, interval = inputs
-        run = _Run(
+        integration = _Integration(
             eqx.combine(arrays, static), interval, size, derivatives > 0, own_order + derivatives
         )
-        return run.solve(y, loop)
+        return integration.solve(y, loop)
 
     def run(inputs: Any, differentiated: bool, loop: WhileLoop) -> tuple[Series, Array]:
+        """Integrate with no more guards than the derivatives that JAX is taking need."""
         if not differentiated:
             return solve(inputs, 0, loop)
         if loop is lax.while_loop:  # forward mode, whose derivatives are all in progress
@@ -78,6 +84,7 @@ def advance(
         )
 
     times = TimeSpan(jnp.asarray(t0, float), jnp.asarray(t1, float))
+    # JAX cannot reverse a while loop. `by_jacobian` supplies the derivative, and a loop to use.
     return by_jacobian(run, (arrays, y.dense(), times))
 
 
@@ -106,7 +113,7 @@ class _LoopState(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Run:
+class _Integration:
     """One integration, which may need the field's derivatives up to `order`."""
 
     system: Hybrid
@@ -116,11 +123,11 @@ class _Run:
     order: float
 
     def solve(self, y: Series, loop: WhileLoop) -> tuple[Series, Int[Array, ""]]:
-        """Take passes until the interval ends, a terminal event happens, or the run fails."""
+        """Take passes until the interval ends, a terminal event happens, or a pass fails."""
         z = self._with_time(y, self.interval.t0)
         zero = jnp.int32(0)
         no = jnp.bool_(False)
-        piece = self._piece(z, None)
+        piece = self._piece(z, ties=None)
         mode = None
         ties = None
         sizes = jnp.zeros(self.size)
@@ -129,7 +136,9 @@ class _Run:
             mode = first_mode(self._guards(piece, sizes), self._declared, z.value[: self.size + 1])
         if piece.ties is not None:
             ties = piece.ties._replace(waiting=jnp.zeros_like(piece.ties.waiting))
-        start = _LoopState(z, sizes, mode, ties, zero, zero, no, no, zero)
+        start = _LoopState(
+            z, sizes, mode, ties, events=zero, passes=zero, done=no, final=no, status=zero
+        )
         if mode is None and not self.system.switches.timed:  # the interval is one piece
             end = self._pass(start)
         else:
@@ -149,7 +158,7 @@ class _Run:
         # Pieces and switches that make no headway are limited as a solver's steps are.
         brief = jnp.abs(piece.end - t) <= 4 * self.interval.resolution
         if state.mode is None:
-            z, report = self._integrate(piece, z, piece.end, None, None)
+            z, report = self._integrate(piece, z, piece.end, guards=None, watched=None)
             state = state._replace(z=z, ties=piece.ties, done=piece.last, status=report.status)
             state = state._replace(passes=jnp.where(brief, state.passes + 1, 0))
         else:
@@ -192,7 +201,7 @@ class _Run:
         scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
         reading = tree_where(due.any(), start, stop.reading)
         reading = reading._replace(rate=reading.rate / scale)
-        status = first_failure(report.status, *self._beyond_reach(stop))
+        status = first_failure(report.status, *self._singular_failures(stop))
         reached = (due | stop.reached) & (status == 0)
 
         def on_event() -> Crossing:
@@ -201,7 +210,7 @@ class _Run:
             return cross(guards, self._declared, lyapunov, z, mode, reading, curvature, reached)
 
         # Pass the guard that was reached, if there is one.
-        none = Crossing(z, mode, jnp.array(-1), jnp.bool_(False), jnp.int32(0))
+        none = Crossing(z, mode, event=jnp.array(-1), final=jnp.bool_(False), status=jnp.int32(0))
         after = lax.cond(reached.any(), on_event, lambda: none)
         events = state.events + (after.event >= 0)
         many = status_of_event(events > system.max_events, Status.TOO_MANY_EVENTS, after.event)
@@ -232,7 +241,7 @@ class _Run:
         return Declared(self.system.directions, jumps, self.system.terminal)
 
     @functools.cached_property
-    def _owners(self) -> Int[np.ndarray, " guards"]:
+    def _guard_owners(self) -> Int[np.ndarray, " guards"]:
         """The index of each guard's watched switch, or -1 for a declared event."""
         switches = self.system.switches
 
@@ -244,12 +253,12 @@ class _Run:
         counts = [len(self.system.directions), *(x.size for x in shapes)]
         return np.repeat(np.arange(len(counts)) - 1, counts)
 
-    def _beyond_reach(self, stop: Stop) -> list[Array]:
+    def _singular_failures(self, stop: Stop) -> list[Array]:
         """Fail at a singular switch if higher derivatives are needed than can cross it."""
         failures = []
         for i, (key, surface) in enumerate(self.system.switches.watched.items()):
             if surface.singular:
-                met = (stop.reached & (self._owners == i)).any()
+                met = (stop.reached & (self._guard_owners == i)).any()
                 failed = met & (stop.order > surface.highest_order(guarded=True))
                 failures.append(status_of_line(failed, line_of(key)))
         return failures
@@ -288,6 +297,7 @@ class _Run:
         }
         if settings.steps:
             steps = settings.steps * _share(jnp.abs(span), self.interval)
+            # The small margin keeps rounding from adding a step to a whole number of them.
             changes["fewer_steps"] = jnp.clip(jnp.ceil(steps - 1e-6), 1, settings.steps)
         if guards is not None:
             mode, start = watched
@@ -349,7 +359,8 @@ class _Run:
             tolerance,
             jnp.minimum(sizes, 1.0) if tolerance.own_scale else 1.0,
             len(self.system.directions),
-            np.array([*(x.jumps for x in switches.watched.values()), False])[self._owners],
+            # A declared event's owner is -1, which picks the last entry: it never slides.
+            np.array([*(x.jumps for x in switches.watched.values()), False])[self._guard_owners],
         )
 
     def _lyapunov(self, piece: Piece, z: Series) -> Lyapunov | None:
@@ -389,4 +400,5 @@ def _in_z(jump: Callable[[Array, Array], Array], z: Array) -> Array:
 
 
 def _share(span: Array, interval: TimeSpan) -> Array:
+    """The share of the interval that a span is. The floor avoids a division by zero."""
     return span / jnp.maximum(interval.length, 1e-300)

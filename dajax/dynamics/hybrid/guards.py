@@ -2,6 +2,10 @@
 
 A declared event has one guard, its condition with the sign that it has now. A watched switch has
 one for each edge of its cell. All are functions of z, the state followed by the time.
+
+A switch is an operation at which the field jumps or has a kink, and its operand is the quantity
+that it tests. A cell is a range of the operand over which it is smooth, such as one side of zero.
+The state slides along a surface if the fields on both sides push it back there.
 """
 
 import functools
@@ -21,10 +25,15 @@ from dajax.dynamics.switches.nonsmooth import CellKind, Operand
 Field = Callable[[Float[Array, " z"]], Float[Array, " z"]]
 
 _EPS = float(np.finfo(float).eps)
+# The most surfaces that a state may slide along at once.
 _MOST_SLIDING = 4
+# The sweeps of Gauss-Seidel that find the sliding field on several surfaces.
 _SWEEPS = 12
 _LOOSEST = 1e-9  # a looser `rtol` does not blur the surfaces any further
 BAND = 1e3  # a sliding state may stray this many tolerances from its surface
+# Allowances for the relative rounding of the state, and of the time within an interval.
+_STATE_ROUNDING = 32 * _EPS
+_CLOCK_ROUNDING = 512 * _EPS
 
 
 class HybridMode(NamedTuple):
@@ -86,6 +95,7 @@ class Guards(NamedTuple):
         cells = []
         for (kind, value, knots), rate in zip(self.operands(z), rates, strict=True):
             if knots is not None:
+                # A look-up in a table has two guards: the knots below and above the value.
                 index = jnp.searchsorted(knots, value, side="right")
                 at = jnp.maximum(index - 1, 0)
                 falling = (knots[at] == value) & (rate[: len(value)] < rate[len(value) :][at])
@@ -130,6 +140,7 @@ class Guards(NamedTuple):
         return jnp.where(present, values, 0.0), present
 
     def gradients(self, z: Float[Array, " z"], cells: Array) -> Float[Array, "guards z"]:
+        """The Jacobian of the `distances` in z, with zero for any entry that is not finite."""
         gradients = jax.jacfwd(self.distances)(z, cells)
         return jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
@@ -142,8 +153,8 @@ class Guards(NamedTuple):
         # The rounding of the state, and its allowed error, reach a guard through its gradient.
         size = jnp.abs(gradients) @ jnp.abs(z)
         # The solver's own clock runs over the interval, and has the rounding of its length.
-        clock = self.interval.resolution + 512 * _EPS * self.interval.length
-        rounding = 32 * _EPS * size + clock * jnp.abs(rate)
+        clock = self.interval.resolution + _CLOCK_ROUNDING * self.interval.length
+        rounding = _STATE_ROUNDING * size + clock * jnp.abs(rate)
         allowed = self.tolerance.atol * self.scale + self.tolerance.rtol * jnp.abs(z[:-1])
         allowed *= jnp.minimum(_LOOSEST / self.tolerance.rtol, 1.0)
         tolerance = jnp.abs(gradients[:, :-1]) @ allowed
@@ -156,10 +167,12 @@ class Guards(NamedTuple):
         value = jnp.where(settled, tolerance, value)
         rate = jnp.where(settled, 0.0, rate)
         reading = GuardValues(
-            jnp.where(present, jnp.where(sliding, mode.bands - jnp.abs(value), value), jnp.inf),
-            jnp.where(sliding, -jnp.sign(value) * rate, rate),
-            jnp.where(sliding, mode.bands / 2, rounding),
-            jnp.where(sliding, mode.bands, tolerance + rounding),
+            value=jnp.where(
+                present, jnp.where(sliding, mode.bands - jnp.abs(value), value), jnp.inf
+            ),
+            rate=jnp.where(sliding, -jnp.sign(value) * rate, rate),
+            rounding=jnp.where(sliding, mode.bands / 2, rounding),
+            tolerance=jnp.where(sliding, mode.bands, tolerance + rounding),
         )
         return lax.stop_gradient(reading)
 
@@ -190,6 +203,7 @@ class Guards(NamedTuple):
 
         A first step can be no longer, or a condition that oscillates could be aliased.
         """
+        # Try nine shares that rise by factors of eight to one, and keep the last before a failure.
         shares = 8.0 ** -jnp.arange(8.0, -1.0, -1.0)
         motion = span * self.field(z, mode)
         distances = functools.partial(self.distances, cells=mode.cells)
@@ -233,6 +247,8 @@ class Guards(NamedTuple):
 
             return lax.fori_loop(0, 4 * count, project, still) - still
 
+        # `inward` is each guard's rate on the inner side, and `effects[i, j]` is the change in the
+        # rate of guard i when the state crosses surface j.
         rates = jax.vmap(self.smooth)(z[None] + lax.stop_gradient(jax.vmap(beside)(targets)))
         jumps = rates[1:] - rates[:1]
         normals = self.interval.direction * normals
@@ -251,6 +267,7 @@ class Guards(NamedTuple):
 
 
 def too_many_surfaces(mode: HybridMode) -> Bool[Array, ""]:
+    """Whether the state slides along more surfaces than the sliding field can hold."""
     return jnp.sum(mode.bands > 0) > _MOST_SLIDING
 
 

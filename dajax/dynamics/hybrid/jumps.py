@@ -18,6 +18,7 @@ from dajax.taylor.series import Series
 
 # What happens within this share of an interval from its ends belongs to the stop that is there.
 MARGIN = 1e-9
+# This many halvings narrow a step to nearly its rounding.
 _BISECTIONS = 48
 # The relative jumps, in the field and in its derivatives, that an iteration's tolerance may leave.
 _JUMP = 1e-5
@@ -36,7 +37,10 @@ def jumps_in_loops(
     ends: Float[Array, "2 z"],
     accepted: Bool[Array, ""],
 ) -> Bool[Array, " loops"]:
-    """Find the loops whose fingerprint changes within this step at a jump of the field."""
+    """Find the loops whose fingerprint changes within this step at a jump of the field.
+
+    A loop's fingerprint is a hash of all the choices that its switches made.
+    """
     size = step.end - step.start
     chord = ends[1] - ends[0]
 

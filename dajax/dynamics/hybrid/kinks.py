@@ -2,6 +2,8 @@
 
 An error estimate can miss a kink, so a step that crosses one is rejected. The secant method then
 finds it, and a step ends just past it. That is far less to compile than a stop at a guard.
+
+The operand of a kink is the quantity that changes sign there, as u does in `abs(u)`.
 """
 
 from collections.abc import Sequence
@@ -15,6 +17,7 @@ from dajax.dynamics.switches.nonsmooth import CellKind
 
 # A step may end past a kink by this share of the step that first crossed it.
 _OVERSHOOT = 1e-10
+# The least overshoot, as a share of the interval, which rounding can still resolve.
 _SHORTEST_STEP = 4e-15
 # An operand that stays under this share of its peak has settled on its kink.
 _SETTLED = 1e-13

@@ -3,6 +3,9 @@
 Newton's method on each guard limits the next step to a little short of its zero. So no accepted
 step has evaluated the field beyond the surface, where it may have another form. A step is also
 rejected if some guard is too far from straight over it to rule out a pair of crossings.
+
+A guard is a function that is positive until an event or a switch happens, and a reading holds the
+values and the rates of all the guards at one point. Steps are fractions of the span to integrate.
 """
 
 from collections.abc import Callable
@@ -23,6 +26,11 @@ _SHORTEST_STEP = 1e-15
 # move the state. So a step is taken after this many rejections of steps shorter than this.
 _MOST_STALLS = 6
 _STALLED_STEP = 1e-9
+# Before any curvature is known, a step stops this share short of Newton's estimate of a zero.
+_FIRST_MARGIN = 0.1
+# A guard that starts on its surface has no distance to compare with, so it may be this much
+# rougher.
+_LEAVING_ALLOWANCE = 5.0
 
 
 class Watch(eqx.Module):
@@ -42,6 +50,7 @@ class Watch(eqx.Module):
     size: int = eqx.field(static=True)
 
     def control(self, adaptive: Controller, steps: int | Float[Array, ""] | None) -> "Locator":
+        """Wrap the error control in one that also stops at these guards."""
         return Locator(adaptive, self, steps)
 
 
@@ -91,17 +100,27 @@ class Locator(NamedTuple):
     steps: int | Float[Array, ""] | None
 
     def init(self) -> tuple[Fraction, Stop]:
+        """Choose a first step over which the guards are straight and stay positive."""
         start = self.watch.start
         never = jnp.zeros(len(start.value), bool)
         step = self.inner.first_step if self.steps is None else 1 / self.steps
         step = jnp.minimum(step, self.watch.straight)
-        step = jnp.minimum(step, _newton_step(start, 0.1, jnp.ones(())))
+        step = jnp.minimum(step, _newton_step(start, _FIRST_MARGIN, left=jnp.ones(())))
         zero = jnp.int32(0)
-        return step, Stop(jnp.zeros(()), start, 0.0 * never, never, zero, jnp.bool_(True), zero)
+        return step, Stop(
+            fraction=jnp.zeros(()),
+            reading=start,
+            curvature=0.0 * never,
+            reached=never,
+            stalls=zero,
+            finite=jnp.bool_(True),
+            order=zero,
+        )
 
     def decide(
         self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Stop
     ) -> StepDecision:
+        """Accept an accurate step that crossed no guard, and halt if it ends on a surface."""
         t0 = step.start
         t1 = step.end
         size = t1 - t0
@@ -122,7 +141,7 @@ class Locator(NamedTuple):
         both = jnp.isfinite(old.value + new.value)
         rise = jnp.where(both, new.value - old.value, 0.0)
         deviation = jnp.maximum(jnp.abs(rise - size * old.rate), jnp.abs(rise - size * new.rate))
-        leaving = jnp.where(old.value <= old.tolerance, 5.0, 1.0)
+        leaving = jnp.where(old.value <= old.tolerance, _LEAVING_ALLOWANCE, 1.0)
         allowed = leaving * jnp.maximum(old.value, jnp.abs(new.value)) + new.tolerance
         roughness = jnp.where(both & (deviation > 0), deviation / allowed, 0.0).max()
         crossed = both & (new.value < 0) & (approaching(new) | (new.value < -new.rounding))
@@ -141,12 +160,15 @@ class Locator(NamedTuple):
         reading = tree_where(keep, new, old)
         curvature = jnp.where(keep & both, (new.rate - old.rate) / size, state.curvature)
         if self.steps is not None:
+            # Aim for the next point of the fixed grid. The extra 0.01 skips one that is all but
+            # reached.
             longest = jnp.floor(start * self.steps + 1.01) / self.steps - start
         # The margin is twice what the guard's curvature may hide, and so shrinks quadratically.
         margin = 2 * jnp.abs(curvature) * reading.value / reading.rate**2
         secant = jnp.where(crossed & (rise < 0), old.value / -rise, 1.0).min()
         limits = [
             longest,
+            # Roughness grows as the square of the step, and 0.8 is a safety factor.
             0.8 * size / jnp.sqrt(jnp.clip(roughness, 1e-12, 25.0)),
             _newton_step(reading, jnp.clip(jnp.nan_to_num(margin), 1e-5, 0.5), 1 - start),
             jnp.where(crossed.any() & ~keep, size * jnp.clip(secant, 0.1, 0.9), jnp.inf),
@@ -159,6 +181,7 @@ class Locator(NamedTuple):
         return StepDecision(keep, start + size, stop, reached.any() | stuck)
 
     def report(self, state: Stop, unfinished: Bool[Array, ""]) -> Report:
+        """Report how the integration ended. A stop on a surface is no failure."""
         stopped = state.reached.any()
         return Report(self.inner.report(state.finite, unfinished & ~stopped).status, stopped, state)
 

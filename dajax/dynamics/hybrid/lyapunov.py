@@ -52,11 +52,13 @@ class Lyapunov(NamedTuple):
             return self.source(z) @ self.source(z).T
 
         def beside(v: Array) -> Array:
+            """The intensity `G G.T` at the point that is v away from z."""
             if self.curved is None:
                 return intensity(z + v)
             return intensity(jnp.append(self.curved.retract(z[:-1], v[:-1]), z[-1]))
 
         def second(axis: Array, column: Array) -> Array:
+            """The intensity's second derivative along one axis and its column of Q."""
             return jax.jvp(lambda v: jax.jvp(beside, (v,), (axis,))[1], (0 * z,), (column,))[1]
 
         added = intensity(z) / self.unit**2
@@ -87,6 +89,8 @@ class Curved(NamedTuple):
 
     @staticmethod
     def of(space: Space | None, parameters: int, x: Float[Array, " n"]) -> "Curved":
+        """Build the functions for a state like `x`, as pytrees of the values they close over."""
+
         def retract(x: Array, change: Array) -> Array:
             return plus(space, x, jax.jvp(lambda y: minus(space, y, x), (x,), (change,))[1])
 

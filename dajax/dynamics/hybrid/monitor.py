@@ -1,14 +1,14 @@
 """Checks on each step, for what a field does that the solver cannot locate as a surface.
 
 - A root of a sum of squares is not smooth where the sum is zero. If the path passes through that
-  point, the steps close in on it, and the run fails if it needs more derivatives than exist there.
-- A loop that cannot be followed may hide a switch. If its fingerprint changes over a step,
-  bisection finds the place, and the run fails if the field really jumps there, or a derivative of
+  point, the steps close in on it, and the flow fails if it needs more derivatives than exist there.
+- A loop that cannot be followed may hide a switch. If the hash of its choices changes over a step,
+  bisection finds the place, and the flow fails if the field really jumps there, or a derivative of
   the field that is needed. The number of passes of a converged iteration can thus change freely.
 - Some operations cannot be looked into, such as a callback. Error control shortens the steps at a
-  jump in one, so short steps are searched for a jump, which fails a run that needs derivatives.
+  jump in one, so short steps are searched for a jump, which fails a flow that needs derivatives.
 - The steps close in on steep `edges`, on `kinks` that have no guard, and on Gaussian bumps.
-- They close in on a steep sigmoid too, and the run fails at one that is too steep (`steepness`).
+- They close in on a steep sigmoid too, and the flow fails at one that is too steep (`steepness`).
 
 A point z is the state followed by the time. `ends` holds those at the start and the end of a step.
 """
@@ -57,6 +57,10 @@ _SHALLOW_DIP = 1e-4
 _SHORT_STEP = 1e-4
 # A Gaussian bump is invisible from where its exponent is below this.
 _INVISIBLE = -25.0
+# A step that is too long for an edge is tried again at this share of its length.
+_EDGE_RETRY = 0.7
+# A step that is cut short of a dip covers this share of the way to it.
+_DIP_APPROACH = 0.98
 
 
 class Monitor(FieldProbe):
@@ -72,7 +76,7 @@ class Monitor(FieldProbe):
     def of(switches: Switches, consts: Sequence[Any], state: Array) -> "Monitor | None":
         """Build the monitor of a field, or return None if no order has anything to check."""
         monitor = Monitor(switches, frozen(list(consts)), frozen(state), bool(switches.watched))
-        return monitor if monitor.serves(math.inf) else None
+        return monitor if monitor.has_checks(math.inf) else None
 
     def beside_guards(self) -> "Monitor":
         """The monitor for a solver that stops at the watched switches."""
@@ -82,7 +86,7 @@ class Monitor(FieldProbe):
         """The sigmoids that a step must not pass over, for derivatives of this order."""
         return [x for x in self.switches.sigmoids if order > x.degree or x.makes_bump]
 
-    def serves(self, order: float) -> bool:
+    def has_checks(self, order: float) -> bool:
         """Whether there is anything to check for derivatives of this order."""
         found = self.switches
         always = found.roots or found.loops or found.edges or found.bumps or self.kinks
@@ -91,7 +95,8 @@ class Monitor(FieldProbe):
     def control(
         self, inner: StepControl, settings: SolverSettings, t0: Time, t1: Time, order: int
     ) -> StepControl:
-        if not self.serves(order):
+        """Wrap a step control in the checks that derivatives of this order need."""
+        if not self.has_checks(order):
             return inner
         adaptive = not settings.steps
         guarded = settings.watch is not None
@@ -141,12 +146,19 @@ class Monitored(NamedTuple):
 
     @property
     def _sigmoids(self) -> list[Sigmoid]:
+        """The sigmoids to check. Fixed steps cannot close in on a bump, so they leave it out."""
         found = self.monitor.sigmoids(self.total_order)
         return [x for x in found if self.adaptive or self.total_order > x.degree]
 
     def init(self) -> tuple[Fraction, Checks]:
         end, inner = self.inner.init()
-        state = Checks(inner, jnp.int32(0), jnp.int32(0), jnp.zeros(()), jnp.zeros(()))
+        state = Checks(
+            inner,
+            status=jnp.int32(0),
+            suspect=jnp.int32(0),
+            suspect_until=jnp.zeros(()),
+            postponed=jnp.zeros(()),
+        )
         if self.monitor.kinks:
             points = jnp.zeros((3, len(self.monitor.state) + 1))
             count = jax.eval_shape(self._kinks, points)[0].shape[1]
@@ -159,11 +171,11 @@ class Monitored(NamedTuple):
     def decide(
         self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Checks
     ) -> StepDecision:
-        """Let the inner control decide, and then let each check overrule it or fail the run."""
+        """Let the inner control decide, and then let each check overrule it or fail the flow."""
         decision = self.inner.decide(step, y, tried, order, state.inner)
         ends = jnp.stack([self._point(y, step.start), self._point(tried.y, step.end)])
         if self.adaptive and self.monitor.switches.edges:
-            decision, state = self._pace(step, ends, decision, state)
+            decision, state = self._check_edges(step, ends, decision, state)
         if self.adaptive and self.monitor.switches.bumps:
             decision = self._check_bumps(step, ends, decision, state)
         failures = []
@@ -195,6 +207,7 @@ class Monitored(NamedTuple):
         return report._replace(status=first_failure(state.status, suspect, report.status))
 
     def _point(self, y: Series, fraction: Fraction) -> Float[Array, " z"]:
+        """The point z of a series that stands at this fraction of the interval."""
         t0, t1 = self.interval
         # At the very ends, a switch in time could show the form that it has outside the interval.
         margin = jnp.minimum(1e-13 + self.interval.resolution / self.interval.length, 0.5)
@@ -213,7 +226,7 @@ class Monitored(NamedTuple):
 
         return jax.jvp(arguments, (z,), (self._motion(z),))
 
-    def _pace(
+    def _check_edges(
         self, step: SolverStep, ends: Float[Array, "2 z"], decision: StepDecision, state: Checks
     ) -> tuple[StepDecision, Checks]:
         """Reject a step that is too long for an edge, and limit the next one."""
@@ -222,7 +235,7 @@ class Monitored(NamedTuple):
         too_long, curvatures = check_step(values, size * rates)
         # The end of an inaccurate step says nothing about the curvature.
         curvatures = jnp.where(decision.keep, curvatures / size**2, 0.0)
-        decision = _overruled(decision, state, too_long, step.start + 0.7 * size)
+        decision = _overruled(decision, state, too_long, step.start + _EDGE_RETRY * size)
         start = jnp.where(decision.keep, step.end, step.start)
         wanted = decision.end - start
         if not self.guarded:  # after the edge, return to the step that it cut short
@@ -247,6 +260,7 @@ class Monitored(NamedTuple):
         nearer_end = jnp.maximum(first, last)
         passed = (place > 0) & (place < 1) & (nearer_end < _INVISIBLE) & (peak > nearer_end / 2)
         length = jnp.where(passed, place, jnp.inf).min(initial=jnp.inf) * (step.end - step.start)
+        # A step that rounding could not tell from none is not tried.
         cut = jnp.isfinite(length) & (length > 1e-15 * step.start)
         return _overruled(decision, state, cut, step.start + length)
 
@@ -271,7 +285,7 @@ class Monitored(NamedTuple):
                 failures.append(status_of_line((inside & (depth <= _DIP)).any(), line_of(key)))
         if self.adaptive:
             early = jnp.isfinite(nearest) & (nearest > MARGIN)
-            decision = _overruled(decision, state, early, step.start + 0.98 * nearest)
+            decision = _overruled(decision, state, early, step.start + _DIP_APPROACH * nearest)
         return decision, failures
 
     def _kinks(self, points: Float[Array, "3 z"]) -> tuple[Float[Array, "3 kinks"], list[Array]]:
@@ -383,5 +397,5 @@ def _overruled(
     decision: StepDecision, state: Checks, rejected: Array, end: Fraction
 ) -> StepDecision:
     """Replace the acceptance of a step that is `rejected` by a new try as far as `end`."""
-    again = StepDecision(jnp.bool_(False), end, state.inner, jnp.bool_(False))
+    again = StepDecision(keep=jnp.bool_(False), end=end, state=state.inner, halt=jnp.bool_(False))
     return tree_where(rejected & decision.keep, again, decision)

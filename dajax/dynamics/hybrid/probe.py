@@ -35,9 +35,11 @@ class FieldProbe(eqx.Module):
         return lax.stop_gradient(jnp.concatenate([x, self.state[len(x) :], t[None]]))
 
     def field(self, z: Float[Array, " z"]) -> Float[Array, " n"]:
+        """The rate dx/dt at a point z."""
         return self.rate(z[-1], z[:-1])
 
     def rate(self, t: Time, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The rate dx/dt, by an observer that records no operand."""
         return self.switches.run(self.consts, observer((), {}), t, x)[0]
 
     def at_each(self, function: Callable[[Array], PyTree], points: Array) -> PyTree:
@@ -45,4 +47,5 @@ class FieldProbe(eqx.Module):
         return lax.map(function, points) if self.switches.calls_back else jax.vmap(function)(points)
 
     def operands(self, keys: Sequence[Key], z: Float[Array, " z"]) -> list[Array]:
+        """The values that these equations of the jaxpr test at z. A key names an equation."""
         return [x.value for x in self.switches.operands(self.consts, z[-1], z[:-1], keys)]

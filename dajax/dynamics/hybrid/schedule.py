@@ -2,6 +2,10 @@
 
 Those are the knots of a `Signal`, the `jump_times`, and whatever else tests the time alone. Each
 such break is a differentiable function of the numbers that set it.
+
+A switch is an operation at which the field jumps or has a kink. It is smooth while its operand, the
+quantity that it tests, stays in one cell, such as one side of zero. Its outcome is what is constant
+there, such as the result of a comparison.
 """
 
 import functools
@@ -89,7 +93,7 @@ def next_piece(
     if not switches.timed:
         held = switches.lock(consts, t, x, lambda _, outcome: outcome)
         run = functools.partial(switches.run, consts, held)
-        return Piece(interval.t1, jnp.bool_(True), run, held, None)
+        return Piece(interval.t1, last=jnp.bool_(True), function=run, held=held, ties=None)
     sign = interval.direction
     margin = interval.resolution
     # Look from just beyond t, so that the break which has just been passed is not found again.
@@ -102,9 +106,11 @@ def next_piece(
     beyond = sign * (end - interval.t1)
 
     outcomes: dict[int, Array] = {}
+    # Where each switch's entries begin in `times`.
     starts = dict(zip(switches.timed, np.cumsum([0, *map(len, parts)]).tolist(), strict=False))
 
     def revise(key: Key, outcome: Array) -> Array:
+        """Choose the outcome to hold. An entry whose break is waiting keeps its earlier one."""
         if key in passed:  # known already, which saves a second search
             outcome = passed[key].reshape(outcome.shape).astype(outcome.dtype)
         if ties is not None:
@@ -123,7 +129,7 @@ def next_piece(
 
     if not differentiated:
         last = beyond >= -margin
-        return Piece(jnp.where(last, interval.t1, end), last, function, held, None)
+        return Piece(jnp.where(last, interval.t1, end), last, function, held, ties=None)
 
     # A break at the very end changes nothing in this interval, but has a derivative.
     last = (beyond > margin) | (interval.length == 0)
@@ -185,4 +191,5 @@ def _breaks(
 
 
 def _below(x: Array) -> Array:
+    """The next floating-point number below x."""
     return jnp.nextafter(lax.stop_gradient(x), -jnp.inf)

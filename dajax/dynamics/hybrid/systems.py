@@ -1,4 +1,8 @@
-"""From an `ODE` to the system that is integrated: a smooth one if it can be, or else a hybrid."""
+"""From an `ODE` to the system that is integrated: a smooth one if it can be, or else a hybrid.
+
+A hybrid system has declared events or switches, which are operations at which the field jumps or
+has a kink.
+"""
 
 import dataclasses
 import functools
@@ -32,12 +36,13 @@ Rate = Callable[[Time, Array], Array]
 def form_of(
     jaxpr: Any, consts: Sequence[Any], x: Array, switches: Switches | None = None
 ) -> Structure:
-    """The structure of a field that was traced as a function of `(t, x)`, with its checks."""
+    """The structure of a field that was traced as a function of `(t, x)`, with its monitor."""
     monitor = Monitor.of(switches or Switches(jaxpr), consts, x)
     return structure_of(jaxpr, len(x))._replace(monitor=monitor)
 
 
 def _declares_jumps(ode: DifferentialEquation) -> bool:
+    """Whether the user gave the ODE any `events` or `jump_times`."""
     return bool(ode.events) or ode.jump_times is not None
 
 
@@ -74,6 +79,7 @@ def hybrid(
     events = ode.events if terminal is None else (*ode.events, terminal)
 
     def of_event(function: Any, what: str, count: int, why: str, t: Time, y: Array) -> Array:
+        """Call an event's function. `what` and `why` name it and its `count` results in errors."""
         return call_for_vector(function, what, count, why, t, *ode.parameters.split(y[:size], args))
 
     def equations(t: Time, y: Array) -> Equations:
@@ -102,13 +108,14 @@ def hybrid(
     jaxpr, consts, _ = trace(equations, jnp.zeros(()), y)
     has_jump_times = ode.jump_times is not None
     switches = Switches(jaxpr, has_jump_times)
-    while switches.hidden:  # one identity may make way for another
+    # Rewrite `v / abs(v)` and its like with plain switches. One identity may make way for another.
+    while switches.hidden:
         simpler = functools.partial(rewritten, jaxpr, list(consts), switches.graph)
         jaxpr, consts, _ = trace(simpler, jnp.zeros(()), y)
         switches = Switches(jaxpr, has_jump_times)
     autonomous = structure_of(trace(rate, jnp.zeros(()), y)[0], len(y)).autonomous
     autonomous &= unit is None or not callable(ode.diffusion)
-    integrator = ode.integrator(Structure(0, autonomous))
+    integrator = ode.integrator(Structure(positions=0, autonomous=autonomous))
     if unit is not None:
         tolerance = dataclasses.replace(integrator.tolerance, covariance=size - ode.parameters.size)
         integrator = dataclasses.replace(integrator, tolerance=tolerance)

@@ -1,4 +1,9 @@
-"""`flow`: the Taylor map of an ODE's solution in its initial state."""
+"""`flow`: the Taylor map of an ODE's solution in its initial state.
+
+A map is normally interpolated from series along many directions, which is fast but needs variables
+of comparable scale. A map whose rounding is in doubt is computed again with a coefficient for each
+monomial, which the flag `exact` asks for.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -31,6 +36,9 @@ from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.map import TaylorMap, checked_map
 from dajax.taylor.scaling import as_scale, is_drowned, natural_scale, unscale, verified
 from dajax.taylor.series import Series
+
+# The tolerance of the rough integration that chooses the variables' scales.
+_ROUGH_RTOL = 1e-3
 
 
 def flow(
@@ -85,7 +93,9 @@ def flow(
     args = as_args(args)
     ode = on_clock(ode, epoch)
     scale = as_scale(scale, size)
+    # `verified` calls this with `exact` false, and again with it true if any map is in doubt.
     result = verified(lambda exact: flow_maps(ode, x0, t0, t1, order, args, scale, exact))
+    # If the flow failed, look for a cause to name in the error.
     cause = event_at_fault(ode.events, result.status_detail)
     if throw and not cause and not traced((ode, x0, t0, args)):
         cause = _start_at_fault(ode, x0, t0, order, args, result.status)
@@ -160,6 +170,8 @@ class MapVariables(NamedTuple):
         result = checked_map(self.center, coefficients, self.basis.order, status)
         if not self.interpolated:
             return result, None
+        # A map is in doubt if rounding may have spoilt a coefficient, or step control missed an
+        # order.
         doubtful = is_drowned(self.basis, end) | ~result.ok
         if self.guessed and ode.steps is None:
             doubtful |= ode.tolerance.neglects_an_order(end)
@@ -183,7 +195,7 @@ def flow_maps(
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size, maps=x0.size // size * t1.size)
-    clocks = clock_status(ode, jnp.zeros(size), jnp.append(t0, t1), args)
+    clock_failure = clock_status(ode, jnp.zeros(size), jnp.append(t0, t1), args)
 
     def one(x0: Array) -> tuple[TaylorMap, Array | None]:
         variables = MapVariables.of(
@@ -192,7 +204,7 @@ def flow_maps(
         start = variables.seed()
 
         def as_map(series: Series, status: Array) -> tuple[TaylorMap, Array | None]:
-            return variables.map(ode, series, first_failure(clocks, status))
+            return variables.map(ode, series, first_failure(clock_failure, status))
 
         if t1.ndim == 0:
             return as_map(*ode.advance(start, t0, t1, args))
@@ -201,7 +213,8 @@ def flow_maps(
         sequence = jnp.lexsort((jnp.abs(t1 - t0), t1 < t0))
 
         def next_time(carry: Any, t: Array) -> tuple[Any, Any]:
-            afresh = (t < t0) & (carry[1] >= t0)
+            _, last_time, _ = carry
+            afresh = (t < t0) & (last_time >= t0)
             series, previous, status = jax.tree.map(
                 lambda new, old: jnp.where(afresh, new, old), origin, carry
             )
@@ -225,7 +238,7 @@ def _scale(
     end = jnp.ravel(t1)[jnp.argmax(jnp.abs(t1 - t0))]
     ode, t0, end, args = frozen((ode, t0, end, args))
     if order > 2:
-        rough = eqx.tree_at(lambda ode: ode.rtol, ode, jnp.maximum(ode.rtol, 1e-3))
+        rough = eqx.tree_at(lambda ode: ode.rtol, ode, jnp.maximum(ode.rtol, _ROUGH_RTOL))
         return natural_scale(lambda x: rough.advance(x, t0, end, args)[0], x0, 2)
 
     # Rounding grows as the scales' mismatch to the power order - 1. At order two that is mild, so

@@ -72,6 +72,8 @@ def flow_to(
     t_max = as_scalar(t_max, "t_max", epoch)
     order = as_count(order, "order", 0)
     lengths = as_scale(scale, x0.shape[-1])
+    # `verified` interpolates the maps from series along many directions. If rounding leaves one in
+    # doubt, it calls this again with `exact`, for a coefficient of each monomial.
     result = verified(
         lambda exact: _flow_to(ode, event, x0, t0, t_max, order, args, lengths, exact)
     )
@@ -98,10 +100,12 @@ def _flow_to(
         require_memory(size, order, size + 1, maps=x0.size // size)
 
     def to_section(x: Series) -> tuple[Series, Array]:
+        """Integrate a series to the event, and return that of the state and the time there."""
+
         def rate(t: Time, x: Array) -> Array:
             return ode.rate(t, x, args, t_max - t0)
 
-        return advance(hybrid(ode, rate, x.value, size, args, event), x, size, t0, t_max)
+        return advance(hybrid(ode, rate, x.value, size, args, terminal=event), x, size, t0, t_max)
 
     def one(x0: Array) -> tuple[TaylorMap, Array | None]:
         variables = MapVariables.of(

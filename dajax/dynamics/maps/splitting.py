@@ -101,9 +101,11 @@ def split_flow(
     tolerance = _per_state(tolerance, "tolerance", len(x0), or_zero=False)
     order = as_count(order, "order", 2)
     max_pieces = as_count(max_pieces, "max_pieces")
+    # The number of boxes that are expanded at once. An accelerator needs many to keep it busy.
     batch = 8 if on_cpu() else 256
 
     def excess(box: _Box) -> float:
+        """The largest error of a box, as a multiple of the tolerance."""
         return float(np.max(box.error / tolerance))
 
     boxes = [_Box(np.zeros(len(x0)), half_widths)]
@@ -125,6 +127,7 @@ def split_flow(
         worst_first = sorted(
             (box for box in generation if excess(box) > 1), key=excess, reverse=True
         )
+        # A binary tree of k nodes has (k + 1) / 2 leaves, and each halving adds one.
         room = max_pieces - (len(boxes) + 1) // 2
         generation = [half for box in worst_first[:room] for half in _halve(box, boxes)]
 
@@ -148,6 +151,7 @@ def split_flow(
 
 
 def _per_state(value: Any, name: str, size: int, or_zero: bool) -> np.ndarray:
+    """Validate an argument that is one positive number, or one for each state."""
     array = as_floats(value, name)
     if array.shape not in ((), (size,)):
         raise InputError(f"`{name}` must have shape ({size},), but has shape {array.shape}.")
@@ -179,13 +183,15 @@ def _expand_pieces(
         after_halving = jnp.where(
             widths > 0, jnp.max(errors[:-1] / tolerance[None, :], axis=1), jnp.inf
         )
+        # Where the errors give no guidance, the variable that has been halved least is chosen.
         least_split = jnp.argmax(widths / jnp.where(whole > 0, whole, 1.0))
         if ode.has_surfaces(center, args):
             # The map cannot tell that a corner meets other events, so the corners are integrated.
             corners = _corners(len(center)) * widths[None, :]
-            ends = flow(ode, center[None, :] + corners, t0, t1, 0, args).constant
+            ends = flow(ode, center[None, :] + corners, t0, t1, order=0, args=args).constant
             misses = jnp.abs(ends - m(corners)).max(axis=0)
             errors = errors.at[-1].max(misses)
+            # The map's own estimates choose the variable only if they come near the true misses.
             foreseen = (misses <= jnp.maximum(tolerance, 10 * errors[:-1].max(axis=0))).all()
             after_halving = jnp.where(
                 foreseen, after_halving, -1.0 * (jnp.arange(len(widths)) == least_split)
@@ -218,6 +224,7 @@ def _halve(box: _Box, boxes: list[_Box]) -> list[_Box]:
 
 
 def _tree(boxes: list[_Box]) -> Tree:
+    """Store the tree of halvings as arrays. A leaf is its own two children."""
     return Tree(
         variable=jnp.asarray(np.array([box.variable for box in boxes])),
         threshold=jnp.asarray(np.array([box.offset[box.variable] for box in boxes])),

@@ -1,7 +1,7 @@
 """What a diffusion `G dW` adds over an interval: its covariance for a filter, or a draw of it.
 
-The calculus is Itô's. `lyapunov` has the equations. On a space the noise is an error: a state
-moves by `B G dW`, with B the derivative of `plus`, and a covariance is given in a chart.
+The calculus is Itô's. `hybrid.lyapunov` has the equations. On a space the noise is an error: a
+state moves by `B G dW`, with B the derivative of `plus`, and a covariance is given in a chart.
 """
 
 from typing import Any
@@ -31,6 +31,7 @@ from dajax.taylor.basis import basis_of
 from dajax.taylor.rules import push, push_jaxpr
 from dajax.taylor.series import Series
 
+# The limits on the substeps of a random path, and the number that each time constant gets.
 _FEWEST_SUBSTEPS = 32
 _MOST_SUBSTEPS = 10_000
 _PER_TIME_CONSTANT = 8
@@ -44,6 +45,7 @@ def is_multiplicative(
         return False
     jaxpr, consts, _ = trace(lambda t, x: ode.diffusion_at(t, x, args, space), jnp.zeros(()), x)
 
+    # Mark each value that the state flows into. Of the inputs `(t, x)`, only x starts marked.
     def follow(eqn: Any, inputs: list[Any]) -> list[bool]:
         return [any(x is True for x in inputs)] * len(eqn.outvars)
 
@@ -62,12 +64,15 @@ def along_path(
     size = len(x)
     own = len(x) - ode.parameters.size
     space = chart and chart.space
-    unit = _unit(ode, x, t0, t1, args, space)
+    unit = _typical_sigma(ode, x, t0, t1, args, space)
     jaxpr, consts, _ = trace(lambda t, x: ode.rate(t, x, args, t1 - t0), jnp.zeros(()), x)
     source = trace(lambda t, x: ode.diffusion_at(t, x, args, space), jnp.zeros(()), x)[0]
+    # At a jump the covariance needs the saltation matrix, which the hybrid flow applies.
     if not (is_smooth(ode, jaxpr) and is_smooth(ode, source)):
-        cov, status = _carried(ode, Series(x), unit, False, t0, t1, args, chart)
-        return _noise(ode, cov.value, unit, status)
+        cov, status = _integrate_covariance(
+            ode, Series(x), unit, t0, t1, args, chart, second_order=False
+        )
+        return _as_process_noise(ode, cov.value, unit, status)
     direction = jnp.sign(t1 - t0)  # backwards too, noise adds to the covariance
 
     # As the first-order term of a series, Q is multiplied by F at no more cost than a map's.
@@ -80,8 +85,12 @@ def along_path(
 
     autonomous = structure_of(jaxpr, size).autonomous and not callable(ode.diffusion)
     start = with_probes(Series(x, (jnp.zeros((size, own)),)))
-    end, status = ode.integrator(Structure(0, autonomous))(lyapunov, start, t0, t1)
-    return _noise(ode, _in_chart(ode, end.terms[0][:own, :own], end.value, chart), unit, status)
+    end, status = ode.integrator(Structure(positions=0, autonomous=autonomous))(
+        lyapunov, start, t0, t1
+    )
+    return _as_process_noise(
+        ode, _in_chart(ode, end.terms[0][:own, :own], end.value, chart), unit, status
+    )
 
 
 def averaged(
@@ -106,25 +115,26 @@ def averaged(
     if before is not None:
         start = push(before.point, start)
         aside = before.point(aside)
-    unit = _unit(ode, aside, t0, t1, args, before and before.space)
-    series, status = _carried(ode, start, unit, True, t0, t1, args, after)
+    unit = _typical_sigma(ode, aside, t0, t1, args, before and before.space)
+    series, status = _integrate_covariance(ode, start, unit, t0, t1, args, after, second_order=True)
     # The mean of a polynomial in normal variables is its first Hermite coefficient.
     flat = Series(series.value.ravel(), tuple(x.reshape(-1, x.shape[-1]) for x in series.terms))
     cov = hermite_coefficients(basis, basis.interpolate(flat))[:, 0].reshape(series.value.shape)
     # Over a wide spread the polynomial of a bounded G can have a negative mean.
     sound = jnp.isfinite(cholesky(lax.stop_gradient(cov))).all()
-    return _noise(ode, jnp.where(sound, cov, series.value), unit, status)
+    return _as_process_noise(ode, jnp.where(sound, cov, series.value), unit, status)
 
 
-def _carried(
+def _integrate_covariance(
     ode: DifferentialEquation,
     x: Series,
     unit: Array,
-    second_order: bool,
     t0: Time,
     t1: Time,
     args: PyTree,
     chart: Chart | None,
+    *,
+    second_order: bool,
 ) -> tuple[Series, Int[Array, ""]]:
     """Integrate the covariance as more entries of the state, and return its series at `t1`."""
     size = len(x.value)
@@ -134,7 +144,16 @@ def _carried(
     def rate(t: Time, x: Array) -> Array:
         return ode.rate(t, x, args, t1 - t0)
 
-    system = hybrid(ode, rate, x.value, size, args, None, unit, second_order, chart and chart.space)
+    system = hybrid(
+        ode,
+        rate,
+        x.value,
+        size,
+        args,
+        unit=unit,
+        second_order=second_order,
+        space=chart and chart.space,
+    )
     end, status = advance(system, start, size, t0, t1)
     return push(lambda y: _in_chart(ode, y[size:].reshape(own, own), y[:size], chart), end), status
 
@@ -158,7 +177,7 @@ def _in_chart(
     return slopes @ cov @ slopes.T
 
 
-def _unit(
+def _typical_sigma(
     ode: DifferentialEquation, x: Array, t0: Time, t1: Time, args: PyTree, space: Space | None
 ) -> Float[Array, ""]:
     """A typical sigma of the noise. The covariance is integrated in units of its square."""
@@ -166,7 +185,9 @@ def _unit(
     return lax.stop_gradient(jnp.where(level > 0, level, 1.0))
 
 
-def _noise(ode: DifferentialEquation, cov: Array, unit: Array, status: Array) -> ProcessNoise:
+def _as_process_noise(
+    ode: DifferentialEquation, cov: Array, unit: Array, status: Array
+) -> ProcessNoise:
     """Factor a covariance that is in units of `unit` squared, and pad it for the parameters."""
     factor = jnp.pad(unit * cholesky(cov, lenient=True), ((0, ode.parameters.size), (0, 0)))
     return ProcessNoise(jnp.zeros(len(factor)), factor, status)
@@ -218,6 +239,7 @@ def sample_path(
     count = count.astype(int)
 
     def substep(k: Array, x: Array) -> tuple[Array, Array]:
+        """Integrate substep k, with its own constant sample of the white noise."""
         start, end = (t0 + (t1 - t0) * j / count for j in (k, k + 1))
         length = jnp.where(t1 == t0, 1.0, jnp.abs(t1 - t0) / count)
         white = jax.random.normal(jax.random.fold_in(key, k), (sources,)) / jnp.sqrt(length)
@@ -239,4 +261,6 @@ def sample_path(
         start = (jnp.zeros_like(count), x, jnp.int32(0))
         return loop(lambda state: state[0] < count, body, start)[1:]
 
+    # The number of substeps is not known when compiling, and JAX cannot reverse such a loop.
+    # `by_jacobian` supplies its derivative.
     return by_jacobian(run, (opened(substep, count, x), count, x))

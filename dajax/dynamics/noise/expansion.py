@@ -1,4 +1,8 @@
-"""Process noise for estimators that go beyond first order: where it depends on the state."""
+"""Process noise for estimators that go beyond first order: where it depends on the state.
+
+Some dynamics take a sample w of their noise as an argument. All other noise is added to the state
+at the interval's end.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +30,7 @@ def added_noise(
     args: PyTree,
 ) -> ProcessNoise:
     """The noise that is added to the state, to `order` in its spread. It leaves out any `w`."""
+    # The average is None unless the diffusion depends on the state. Any other is taken at the mean.
     diffused = dynamics.averaged_diffusion((mean, chol), order, t0, t1, args) if order > 1 else None
     if diffused is None and not dynamics.takes_noise:
         return dynamics.process_noise(mean, t0, t1, args)

@@ -39,7 +39,11 @@ def by_adjoint(
     problem: InitialValueProblem,
     tangents: tuple[Values, Values],
 ) -> tuple[Solved, Series]:
-    """The flow and its tangent, whose cost in either mode does not grow with what changes."""
+    """The flow and its tangent, whose cost in either mode does not grow with what changes.
+
+    `tangents` holds those of the field's constants, and then those of the initial series' value
+    and terms. A tangent that is known to be zero is None.
+    """
     # The operands are the leaves of the problem: its constants, its series, and then the rest.
     operands, structure = jax.tree.flatten(problem)
     count = len(problem.consts)
@@ -77,7 +81,7 @@ def by_adjoint(
 
         def advance(now: Progress) -> tuple[Progress, Taken]:
             after, (step, y, stages) = loop.advance(now)
-            return after, Taken(step, part(y, 0), _own(stages))
+            return after, Taken(step, part(y, 0), _without_probe(stages))
 
         def test(now: Progress) -> Array:
             return most_of_lanes(loop.unfinished(now))
@@ -100,6 +104,7 @@ def by_adjoint(
         """Reverse the steps, from the cotangent `last` of the series at the end."""
         problem: InitialValueProblem = structure.unflatten(operands)
         tape, failed = taped
+        # `beside` keeps only the constants that have a tangent, and `merged` puts the others back.
         changed = beside(moving[:count], problem.consts)
 
         def rate(changed: Values, s: Array, y: Series) -> Series:
@@ -107,13 +112,13 @@ def by_adjoint(
 
         pull_back = problem.settings.method().pull_back
         # A failed flow has a gradient of NaN, and none of its steps is reversed.
-        sound = jnp.where(failed, jnp.nan, 1.0)
-        start = jax.tree.map(lambda x: jnp.full_like(x, 0 * sound), changed)
+        one_or_nan = jnp.where(failed, jnp.nan, 1.0)
+        start = jax.tree.map(lambda x: jnp.full_like(x, 0 * one_or_nan), changed)
         total, first = unwind(
             *probed(operands, probe)[1:],
             tape._replace(passes=jnp.where(failed, 0, tape.passes)),
             functools.partial(pull_back, with_held_zeros(rate, checked=False), changed),
-            (start, jax.tree.map(lambda x: x * sound, last)),
+            (start, jax.tree.map(lambda x: x * one_or_nan, last)),
         )
         return beside(moving[: count + parts], total + jax.tree.leaves(first))
 
@@ -131,7 +136,7 @@ def by_adjoint(
     return jvp_with_adjoint(rules, operands, changes)
 
 
-def _own(stages: Any) -> Any:
+def _without_probe(stages: Any) -> Any:
     """A solver's record of a step, without the probe."""
     return part(stages, 0, axis=2) if isinstance(stages, Series) else stages
 
@@ -146,6 +151,7 @@ def _probe(values: Values) -> Values:
 
 
 def _largest(values: Values) -> Array:
+    """The largest magnitude in these arrays, or one if they are all zero."""
     sizes = (jnp.abs(x).max(initial=0) for x in jax.tree.leaves(values))
     size = functools.reduce(jnp.maximum, sizes)
     return jnp.where(size > 0, size, 1.0)

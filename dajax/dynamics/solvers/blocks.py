@@ -4,6 +4,9 @@ The directions affect one another only through the choice of steps. So the solve
 on the probes alone, and that step is then repeated on one block of directions after another. A
 block stays in the CPU's cache throughout, needs no extrapolation table, and is spared the steps
 that are rejected. The price is that every block works out the value again.
+
+The probes are a few random combinations of the directions. Lanes are the members of a batch that
+are integrated side by side in the vector registers.
 """
 
 import functools
@@ -24,6 +27,7 @@ _BLOCK_NUMBERS = 4096
 _FEWEST_DIRECTIONS = 4
 # LLVM unrolls a shorter loop than this, and does not vectorise it.
 _SHORTEST_LOOP = 64
+# A width that is a multiple of this fills whole vector registers.
 _VECTORS = 16
 
 
@@ -48,15 +52,18 @@ def run_in_blocks(loop: Loop, y0: Series, directions: int, width: int) -> Progre
     assert isinstance(solver, GraggBulirschStoer)
 
     def resized(term: Array, size: int) -> Array:
+        """Keep the wanted directions of a term, and pad them with zeros to `size`."""
         term = term[..., : min(directions, size)]
         return jnp.pad(term, [(0, 0)] * (term.ndim - 1) + [(0, size - term.shape[-1])])
 
     def split(term: Array) -> Array:
+        """Cut a term into blocks of directions, along a new first axis."""
         return jnp.moveaxis(
             resized(term, count * width).reshape(*term.shape[:-1], count, width), -2, 0
         )
 
     def advance(state: tuple[Progress, list[Array]]) -> tuple[Progress, list[Array]]:
+        """Attempt a step on the probes and, if it is accepted, repeat it on every block."""
         after, (step, before, weights) = loop.advance(state[0])
         moved = step.length != 0
         columns = most_of_lanes(jnp.where(moved, jnp.count_nonzero(weights), 0))

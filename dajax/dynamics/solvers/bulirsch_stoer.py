@@ -36,10 +36,15 @@ from dajax.dynamics.solvers.stepping import (
 from dajax.dynamics.solvers.symmetric_rules import Gragg, Pair, Rule, Stormer, add, column, stacked
 from dajax.taylor.series import Series
 
+# Without error control, a step takes this many columns, which give order ten.
 _FIXED_COLUMNS = 5
+# A column's error is taken to be at least this share of that of the column before.
 _BEST_REDUCTION = 1e-4
 _MARGIN = 5.0  # aiming this far inside the tolerance wastes the fewest evaluations on orbits
+# A table of up to this many numbers is summed by a reduction.
 _FEW_NUMBERS = 512
+# A step gets no more columns if even the last is forecast to miss the tolerance by this factor.
+_HOPELESS = 1e3
 
 
 class GraggBulirschStoer(NamedTuple):
@@ -63,12 +68,15 @@ class GraggBulirschStoer(NamedTuple):
 
     @property
     def error_order(self) -> int:
+        """The power of the step's length that the error estimate of the last column goes as."""
         return 2 * self.columns[1] - 1
 
     def rule(self, field: Field, step: SolverStep, y: Series) -> Rule:
+        """The second-order rule that crosses this step."""
         return Stormer(field, step, y, self.positions) if self.positions else Gragg(field, step, y)
 
     def init(self, field: Field, step: SolverStep, y: Series) -> None:
+        """Return no memory, since a step needs nothing from the one before."""
         return None
 
     def extrapolate(
@@ -93,7 +101,7 @@ class GraggBulirschStoer(NamedTuple):
         weights, error_weights = map(jnp.asarray, _weights(most))
         if tolerance is None:
             y1 = self.extrapolate(field, step, y, weights[-1], most)
-            return Attempt(y1, None, None, None, weights[-1])
+            return Attempt(y1, error=None, forecast=None, memory=None, stages=weights[-1])
         rule = self.rule(field, step, y)
         rate = rule.first_rate()
         constants = rule.constants()
@@ -106,6 +114,7 @@ class GraggBulirschStoer(NamedTuple):
             done, table, before = state
             k = jnp.maximum(done + 1, fewest - 1)
             table = lax.fori_loop(done, k, fill, table)
+            # The error is estimated on a few of the series' directions only.
             probes = [watched(part) for part in table]
             fixed = watched(constants)
             wrong = _weighted(row(error_weights, k - 1), probes)
@@ -123,18 +132,20 @@ class GraggBulirschStoer(NamedTuple):
             forecast = error
             for j in range(fewest, most):
                 forecast = jnp.where(j >= k, forecast * reduction, forecast)
-            active = (k < fewest) | ((k < most) & (error > 1) & (forecast < 1e3))
+            active = (k < fewest) | ((k < most) & (error > 1) & (forecast < _HOPELESS))
             after = _Refinement(active, row(weights, k - 1), error, forecast)
             keep = functools.partial(jnp.where, before.active)
             return k, table, jax.tree.map(keep, after, before)
 
         empty = jax.tree.map(lambda x: jnp.zeros((most, *x.shape)), rule.moving())
         state = (0, empty, _Refinement(jnp.bool_(True), weights[0], jnp.zeros(()), jnp.zeros(())))
+        # A batch runs in step, until none of its members needs another column.
         _, table, end = lax.while_loop(lambda state: most_of_lanes(state[2].active), refine, state)
         y1 = rule.absolute(stacked(*_weighted(end.weights, table), constants))
-        return Attempt(y1, end.error, _MARGIN * end.forecast, None, end.weights)
+        return Attempt(y1, end.error, _MARGIN * end.forecast, memory=None, stages=end.weights)
 
     def blank_stages(self, y: Series) -> Float[Array, " columns"]:
+        """The columns' weights for a step that was never taken."""
         return jnp.zeros(self.columns[1])
 
     def pull_back(
@@ -155,6 +166,7 @@ class GraggBulirschStoer(NamedTuple):
         rate, to_start = jax.vjp(lambda *point: rule(*point).first_rate(), consts, y)
 
         def reverse_column(k: Array, totals: Any) -> Any:
+            """Add column k's part to the cotangents of the constants, y and the first rate."""
             *d_point, d_rate = totals
             last = own.substeps(k)
             first, to_rate = jax.vjp(lambda y, rate: rule(consts, y).begin(rate, k), y, rate)
@@ -198,6 +210,8 @@ class _Refinement(NamedTuple):
 
 
 def _weighted(weights: Float[Array, " columns"], table: list[Series]) -> list[Series]:
+    """Sum the columns of the extrapolation table with these weights."""
+
     def of(rows: Array) -> Array:
         if rows.size <= _FEW_NUMBERS:  # a reduction is less to compile, but does not vectorise
             return jnp.sum(lax.expand_dims(weights, range(1, rows.ndim)) * rows, axis=0)
@@ -211,6 +225,7 @@ def _weights(columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Tabulate in row k - 1 the weights of the first k columns, and those of the error."""
 
     def to_zero_step(counts: range) -> list[Fraction]:
+        """The Lagrange weights that extrapolate these columns to zero, in the squared substep."""
         return [
             math.prod((Fraction(n**2, n**2 - m**2) for m in counts if m != n), start=Fraction(1))
             if n in counts

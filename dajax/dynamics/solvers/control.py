@@ -35,18 +35,29 @@ from dajax.taylor.series import Series
 GOLDEN_STEP = 0.6180339887498949
 # The absolute tolerance that suits a state of size one.
 UNIT_ATOL = 1e-12
+# The solver gives up at a step this small beside the fraction of the interval that is done.
 _SHORTEST_STEP = 4e-16
 # Only a point at which the solution is not smooth forces a step of under this share of an interval.
 _SINGULAR_STEP = 1e-13
+# The default floor is this many times the rounding error that a step accumulates.
 _ROUNDING_MARGIN = 4.0
+# The least floor, which keeps a state of exactly zero from giving 0 / 0.
 _UNDERFLOW = 1e-306
+# An entry of a covariance may be wrong by this share of the largest in its row.
 _COVARIANCE_FLOOR = 1e-7
 # A Taylor term is held to this share of `atol`, and of the relative error of the lower orders.
 _TERM_SHARE = 1e-3
 _LOWER_SHARE = 1e-2
+# An order is neglected if it is under this share of the size that `measure` holds it to.
 _LEAST_WATCHED = 1e-2
+# A series of more than `MOST_WATCHED` directions is watched through this many random combinations.
 _PROBES = 3
 MOST_WATCHED = 8
+# The controller's safety factor, and its limits on the ratio of a step to the one before.
+_SAFETY = 0.9
+_LEAST_RATIO = 0.1
+_MOST_RATIO = 5.0
+_MOST_RATIO_AFTER_REJECTION = 0.8
 
 
 def with_probes(y: Series) -> Series:
@@ -58,7 +69,8 @@ def with_probes(y: Series) -> Series:
     count = y.directions
     if count <= MOST_WATCHED or y.by_monomial:
         return y
-    extra = _PROBES + (-(count + _PROBES) % 16 if count > 40 else 0)  # whole vector registers
+    # Many directions are padded to a multiple of 16, which fills whole vector registers.
+    extra = _PROBES + (-(count + _PROBES) % 16 if count > 40 else 0)
     weights = np.random.default_rng(0).normal(size=(count, extra)) / math.sqrt(count)
     return Series(y.value, tuple(jnp.concatenate([x, x @ weights], axis=-1) for x in y.terms))
 
@@ -79,7 +91,7 @@ def watched(y: Series) -> Series:
 
 def total_order(y: Series) -> int:
     """The order of a series, plus one for each derivative that JAX is taking of it."""
-    return y.order + y.value.ndim - 1
+    return y.order + y.value.ndim - 1  # each derivative adds an axis of columns to the value
 
 
 def _largest(*terms: Array) -> Array:
@@ -171,6 +183,7 @@ class Tolerance(eqx.Module):
         duration = jnp.abs(step.length)
 
         def are_noisy(noises: list[Array]) -> list[Array]:
+            """Flag the terms above the first order whose rounding exceeds their tolerance."""
             pairs = enumerate(zip(noises, sizes, strict=True))
             return [(k > 1) & (duration * noise > self.rtol * size) for k, (noise, size) in pairs]
 
@@ -245,10 +258,11 @@ class Controller(NamedTuple):
     def decide(
         self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Any
     ) -> StepDecision:
+        """Accept a step that meets the tolerance, and scale the next one by its error."""
         assert tried.error is not None and tried.forecast is not None
         keep = tried.error <= 1
-        # The usual controller, with a safety factor and limits on growth and on shrinking.
-        factor = jnp.clip(0.9 * tried.forecast ** (-1 / order), 0.1, jnp.where(keep, 5.0, 0.8))
+        most_ratio = jnp.where(keep, _MOST_RATIO, _MOST_RATIO_AFTER_REJECTION)
+        factor = jnp.clip(_SAFETY * tried.forecast ** (-1 / order), _LEAST_RATIO, most_ratio)
         start = jnp.where(keep, step.end, step.start)
         length = (step.end - step.start) * factor
         if self.longest_step is not None:
@@ -263,11 +277,12 @@ class Controller(NamedTuple):
         return StepDecision(keep, start + length, finite, stuck)
 
     def report(self, state: Bool[Array, ""], unfinished: Bool[Array, ""]) -> Report:
+        """Blame an unfinished integration on the steps, or on an error that was not finite."""
         status = first_failure(
             status_if(unfinished & state, Status.INTEGRATION_FAILED),
             status_if(unfinished, Status.NOT_FINITE),
         )
-        return Report(status, jnp.bool_(False))
+        return Report(status, stopped=jnp.bool_(False))
 
 
 class EqualSteps(NamedTuple):
@@ -282,7 +297,7 @@ class EqualSteps(NamedTuple):
         self, step: SolverStep, y: Series, tried: Attempt, order: float, state: Any
     ) -> StepDecision:
         end = jnp.round(step.end * self.steps + 1) / self.steps
-        return StepDecision(jnp.bool_(True), end, state, jnp.bool_(False))
+        return StepDecision(keep=jnp.bool_(True), end=end, state=state, halt=jnp.bool_(False))
 
     def report(self, state: Bool[Array, ""], unfinished: Bool[Array, ""]) -> Report:
-        return Report(status_if(unfinished, Status.INTEGRATION_FAILED), jnp.bool_(False))
+        return Report(status_if(unfinished, Status.INTEGRATION_FAILED), stopped=jnp.bool_(False))

@@ -24,9 +24,11 @@ from dajax.dynamics.solvers.stepping import (
 )
 from dajax.taylor.series import Series
 
+# The norm that diffrax's own controller would give to a root finder.
 _RMS_NORM = diffrax.PIDController(rtol=1.0, atol=1.0).norm
 # What an implicit solver's root finder holds until it is given the step controller's tolerances.
 _UNSET = diffrax.Kvaerno3().root_finder.rtol
+# Euler's methods have no tableau in diffrax. This is the share of a step at which each evaluates.
 _EULER: dict[type, float] = {diffrax.Euler: 0.0, diffrax.ImplicitEuler: 1.0}
 
 
@@ -36,10 +38,12 @@ class _Clock(diffrax.ODETerm):
     span: Float[Array, ""]
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        """The true length of a step, which diffrax calls the control's increment."""
         return self.span * (t1 - t0)
 
 
 def _term(field: Field, span: Array) -> _Clock:
+    """Wrap a field as a diffrax term, for an interval whose true length is `span`."""
     return _Clock(lambda s, y, _: field(jnp.asarray(s), y), span)
 
 
@@ -58,6 +62,7 @@ class DiffraxSolver(NamedTuple):
     @staticmethod
     def of(solver: Any, tolerance: Tolerance, adaptive: bool) -> "DiffraxSolver":
         """Wrap a solver, and give its root finder any tolerance that the user has not set."""
+        # JAX never reverses the loop over the stages, so a plain one will do.
         if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
             solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda x: x is None)
         unset = []
@@ -82,6 +87,7 @@ class DiffraxSolver(NamedTuple):
     def attempt(
         self, field: Field, step: SolverStep, y: Series, memory: PyTree, floor: Floor
     ) -> Attempt:
+        """Take one step of the diffrax solver, and measure its error if steps are adaptive."""
         term = _term(field, step.span)
         solver = self.solver
         if self.rescaled:
@@ -89,8 +95,9 @@ class DiffraxSolver(NamedTuple):
             largest = jnp.abs(y.value).max()
             atol = UNIT_ATOL * jnp.where(largest > 0, jnp.clip(largest, 1e-290, 1.0), 1.0)
             solver = eqx.tree_at(lambda s: s.root_finder.atol, solver, atol)
+        made_jump = False  # the field is smooth from one step to the next
         y1, wrong, dense, memory, result = solver.step(
-            term, step.start, step.end, y, None, memory, False
+            term, step.start, step.end, y, None, memory, made_jump
         )
         error = self.tolerance and self.tolerance.measure(
             watched(y), watched(y1), watched(wrong), floor
@@ -98,7 +105,7 @@ class DiffraxSolver(NamedTuple):
         broke = jnp.asarray(result != diffrax.RESULTS.successful)
         change = jax.tree.map(lambda y1, y: (y1 - y)[None], y1, y)  # the one stage of an Euler step
         stages = dense["k"] if isinstance(self.solver, diffrax.AbstractRungeKutta) else change
-        return Attempt(y1, error, error, memory, stages, broke)
+        return Attempt(y1, error, forecast=error, memory=memory, stages=stages, broke=broke)
 
     def blank_stages(self, y: Series) -> Series:
         return jax.tree.map(lambda x: jnp.zeros((len(_tableau(self.solver)[1]), *x.shape)), y)
@@ -139,7 +146,7 @@ class DiffraxSolver(NamedTuple):
 
 
 def has_adjoint(solver: diffrax.AbstractSolver | None) -> bool:
-    """Whether a solver is the default one, or a Runge-Kutta method with one tableau."""
+    """Whether steps can be reversed: the default solver's, or Runge-Kutta's with one tableau."""
     tableau = getattr(solver, "tableau", None)
     return solver is None or type(solver) in _EULER or isinstance(tableau, diffrax.ButcherTableau)
 

@@ -39,6 +39,7 @@ from dajax.taylor.series import Series, total
 # The series at the end of an interval, and a `Status` code.
 Outcome = tuple[Series, Int[Array, ""]]
 
+# An interval that may hold a narrow pulse is crossed in at least this many steps.
 _STEPS_OVER_A_PULSE = 128
 
 
@@ -68,6 +69,7 @@ class Integrator(SolverSettings):
         def field(consts: Sequence[Array], t: Array, y: Series) -> Series:
             return push_jaxpr(jaxpr, consts, [t, y], held=True)[0]
 
+        # Adaptive steps are chosen on the probes, a few random combinations of the directions.
         start = y0.dense() if self.steps else with_probes(y0.dense())
         settings = self._limited_by_pulses(
             lambda t: run_plain(jaxpr, consts, [t, y0.value]), t0, t1
@@ -94,6 +96,7 @@ def _solve(field: OpenField, problem: InitialValueProblem) -> Solved:
 
     def solve(problem: InitialValueProblem, lanes: int = 1) -> Solved:
         loop = problem.loop(field)
+        # A series of many directions is integrated a block of them at a time, to stay in the cache.
         width = block_width(problem.y0, directions, lanes)
         if width:
             return problem.outcome(loop, run_in_blocks(loop, problem.y0, directions, width))
@@ -104,14 +107,17 @@ def _solve(field: OpenField, problem: InitialValueProblem) -> Solved:
         )
         return problem.outcome(loop, end)
 
+    # Under `vmap`, a batch is taken in chunks whose members, the lanes, fill the vector registers.
     lanes = lanes_for(sum(x.size for x in jax.tree.leaves(problem.y0)))
     return in_lanes(solve, lanes, tailored=solve if directions > MOST_WATCHED else None)(problem)
 
 
 def _solve_jvp(field: OpenField, primals: Any, tangents: Any) -> tuple[Solved, Any]:
+    """Differentiate the solution in the field's constants, the start, and the two times."""
     (problem,) = primals
     (change,) = tangents
     consts, y0, t0, t1 = problem[:4]
+    # `changing` puts None in place of each tangent that is known to be zero.
     d_consts = changing(change.consts)
     d_t0, d_t1 = changing([change.t0, change.t1])
     d_y0 = changing([change.y0.value, *change.y0.terms])

@@ -14,6 +14,7 @@ from dajax.dynamics.solvers.control import Tolerance
 from dajax.dynamics.solvers.stepping import Field, Fraction, Solver, SolverStep, StepControl, Taken
 from dajax.taylor.series import Series
 
+# A step that ends beyond this is within a hundred rounding errors of the interval's end.
 _NEARLY_ONE = 1 - 100 * 2.0**-53
 
 
@@ -49,15 +50,27 @@ class Loop(NamedTuple):
     most_attempts: int
 
     def begin(self, y: Series) -> Progress:
+        """The state of the loop before its first step from `y`."""
         end, control = self.control.init()
         start = jnp.zeros(())
         end = jnp.minimum(jnp.asarray(end, float), 1.0)
         memory = self.solver.init(self.field, SolverStep(start, end, self.span), y)
         peaks = [] if self.tolerance is None else self.tolerance.first_peaks(y)
         no = jnp.bool_(False)
-        return Progress(start, end, y, memory, control, jnp.int32(0), no, peaks, no)
+        return Progress(
+            start,
+            end,
+            y,
+            memory,
+            control,
+            attempts=jnp.int32(0),
+            halted=no,
+            peaks=peaks,
+            hindered=no,
+        )
 
     def unfinished(self, now: Progress) -> Bool[Array, ""]:
+        """Whether another step is to be attempted."""
         return (now.start < 1) & ~now.halted & (now.attempts < self.most_attempts)
 
     def advance(self, now: Progress) -> tuple[Progress, Taken]:

@@ -70,6 +70,7 @@ class SolverSettings(eqx.Module):
     monitor: StepMonitor | None = None
 
     def method(self) -> GraggBulirschStoer | DiffraxSolver:
+        """The one-step method: the user's diffrax solver, or else the default."""
         if self.solver is None:
             return GraggBulirschStoer(self.positions, None if self.steps else self.tolerance)
         return DiffraxSolver.of(self.solver, self.tolerance, adaptive=not self.steps)
@@ -111,6 +112,7 @@ class InitialValueProblem(NamedTuple):
         return eqx.combine(self.arrays, self.static.value)
 
     def time(self, fraction: Array) -> Time:
+        """The time at which this fraction of the interval is done."""
         return self.t0 + fraction * (self.t1 - self.t0)
 
     def loop(self, field: OpenField) -> Loop:
@@ -123,6 +125,7 @@ class InitialValueProblem(NamedTuple):
         control = adaptive if count is None else EqualSteps(count)
         if settings.watch is not None:
             control = settings.watch.control(adaptive, count)
+            # Closing in on a guard takes steps beyond any fixed number.
             most = (fixed or 0) + settings.max_steps
         if settings.monitor is not None:
             order = total_order(self.y0)
@@ -139,9 +142,9 @@ class InitialValueProblem(NamedTuple):
         report = loop.control.report(end.control, end.halted | (end.start < 1))
         not_finite = status_if(~jnp.isfinite(end.y.value).all(), Status.NOT_FINITE)
         status = first_failure(report.status, not_finite)
-        sound = computed_once(nan_if_failed(status))
+        one_or_nan = computed_once(nan_if_failed(status))
         # An interval of no length leaves the series as it is, whatever the field.
         instant = self.t1 == self.t0
-        y1 = jax.tree.map(lambda y0, y: jnp.where(instant, y0, y * sound), self.y0, end.y)
+        y1 = jax.tree.map(lambda y0, y: jnp.where(instant, y0, y * one_or_nan), self.y0, end.y)
         status = jnp.where(instant, jnp.int32(0), status)
         return y1, Report(status, report.stopped & ~instant, report.stop)

@@ -31,7 +31,9 @@ _SAMPLES = np.append(np.arange(15) * 0.6180339887498949 % 1, 1.0)
 # scale of its own, and the range must then be long on that scale too.
 _WIDE_RATIO = 4.0
 _LONG_RANGE = 8.0
+# A whole power above this is flat enough near zero to make a pulse.
 _HIGHEST_GENTLE_POWER = 4
+# These have no scale of their own, so the ratio alone decides whether their argument is wide.
 _POWERS = frozenset({"cbrt", "div", "integer_pow", "log", "pow", "rsqrt", "sqrt"})
 # These make no narrow feature out of a wide one, or else make a switch, which is found elsewhere.
 _GENTLE = MOVES_AND_SUMS | frozenset(
@@ -46,7 +48,7 @@ def may_hold_pulse(rate: Callable[[Time], PyTree], t0: Time, t1: Time) -> Bool[A
     consts = frozen(list(consts))
 
     def sample(t: Time) -> Bool[Array, ""] | None:
-        return _any_wide(_Scan().run(jaxpr, consts, [_Timed(t, None)]))
+        return _any_wide(_Scan().run(jaxpr, consts, [_Timed(t, wide=None)]))
 
     times = lax.stop_gradient(t0 + _SAMPLES * (t1 - t0))
     found = jax.vmap(sample, axis_name=_Scan)(times)
@@ -61,6 +63,7 @@ class _Timed(NamedTuple):
 
 
 def _any_wide(values: Values) -> Bool[Array, ""] | None:
+    """Whether a wide argument went into any of these values. None if none could."""
     flags = [x.wide.any() for x in values if isinstance(x, _Timed) and x.wide is not None]
     return jnp.stack(flags).any() if flags else None
 
@@ -77,10 +80,12 @@ class _Scan(Interpreter):
         self._powers: dict[Any, int] = {}
 
     def promote(self, value: Any) -> _Timed:
+        """Give any value a flag for each entry, as the results of branches and loops need."""
         value, wide = value if isinstance(value, _Timed) else (jnp.asarray(value), None)
         return _Timed(value, jnp.zeros(value.shape, bool) if wide is None else wide)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation, and flag its results if an operand is wide or is flagged."""
         results = bind(eqn, *[x.value if isinstance(x, _Timed) else x for x in args])
         if not any(map(is_float, results)):
             return results

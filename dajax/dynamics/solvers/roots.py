@@ -50,6 +50,7 @@ def has_roots(jaxpr: Any) -> bool:
 
 
 def _holds_root(eqn: JaxprEqn) -> bool:
+    """Whether an equation is a root, or has one in a jaxpr inside it."""
     return is_root(eqn) or any(map(has_roots, jaxprs_in_params(eqn.params)))
 
 
@@ -94,10 +95,12 @@ def _apply(checked: bool, eqn: JaxprEqn, args: Values) -> Values:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _root(power: Callable[..., Array], checked: bool, *operands: Array) -> Array:
+    """Evaluate a power, whose derivative at a base of zero `_root_jvp` supplies."""
     return power(*operands)
 
 
 def _root_jvp(power: Any, checked: bool, operands: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiate a power. At a root of zero the change is zero, or NaN if `checked` fails."""
     base, *exponent = operands
     tangents = changing(tangents)
     steep = base == 0

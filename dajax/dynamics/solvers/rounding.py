@@ -59,6 +59,8 @@ def rounding_error(function: Callable[..., PyTree], *args: PyTree, errors: PyTre
 
 
 class _Bounded(NamedTuple):
+    """A value and the bound on its error or, in `_Sample`, a signed error."""
+
     value: Array
     error: Array
 
@@ -75,14 +77,17 @@ class _Analysis(Interpreter):
     inlined = CALLS | {"custom_jvp_call", "custom_vjp_call"}
 
     def promote(self, value: Any) -> _Bounded:
+        """Give a value that does not depend on the arguments an error of zero."""
         if isinstance(value, _Bounded):
             return value
         return _Bounded(jnp.asarray(value), jnp.zeros(jnp.shape(value)))
 
     def errors(self, jaxpr: Any, consts: Sequence[Any], operands: Values) -> list[Array]:
+        """Evaluate a jaxpr, and return the error of each result."""
         return [self.promote(x).error for x in self.run(jaxpr, consts, operands)]
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation, and bound its error by its operands' and its own rounding."""
         operands = [x.value if isinstance(x, _Bounded) else x for x in args]
         results = bind(eqn, *operands)
         if not any(map(is_float, results)):
@@ -107,6 +112,7 @@ class _Sample(_Analysis):
         self._random = np.random.default_rng(0)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation, pass the errors through its derivative, and add a new one."""
         operands = [x.value if isinstance(x, _Bounded) else x for x in args]
         changes = [x.error.astype(x.value.dtype) if isinstance(x, _Bounded) else None for x in args]
         try:
@@ -152,6 +158,7 @@ def _as_change(x: Array, error: Array) -> Array:
 
 
 def _is_number(x: Any) -> bool:
+    """Whether an operand is a floating-point value, and not an index or a flag."""
     return isinstance(x, _Bounded) or is_float(x)
 
 

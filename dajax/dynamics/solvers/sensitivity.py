@@ -22,6 +22,7 @@ from dajax.taylor.series import Series, total
 # A field with what it closed over made explicit: (constants, t, y) -> dy/dt.
 OpenField = Callable[[Sequence[Array], Array, Series], Series]
 
+# A finite number whose square overflows.
 _LARGE = 1e300
 
 
@@ -72,6 +73,7 @@ def by_columns(
     """
     consts, t0, y0 = point
     d_consts, d_y0 = tangents
+    # There is a column for each state, if any of them changes, and then for each changing constant.
     states = y0.value.size * any(d is not None for d in d_y0)
     ends = np.cumsum([states, *(0 if d is None else d.size for d in d_consts)])
     count = int(ends[-1])

@@ -28,9 +28,11 @@ class SolverStep(NamedTuple):
 
     @property
     def length(self) -> Float[Array, ""]:
+        """The step's length in true time, which is negative if time runs backwards."""
         return self.span * (self.end - self.start)
 
     def at(self, share: Array | float) -> Fraction:
+        """The fraction of the interval at this share of the step."""
         return self.start + share * (self.end - self.start)
 
 

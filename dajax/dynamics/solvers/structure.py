@@ -41,9 +41,11 @@ class _Entry:
     exact: bool = False
 
 
+# The index of the time among the inputs. The states have their own indices.
 _TIME = -1
 _ZERO = _Entry(exact=True)
 _CONSTANT = _Entry()
+# An array with more entries than this is not followed entry by entry.
 _LARGEST = 4096
 
 
@@ -62,7 +64,7 @@ def structure_of(jaxpr: Any, size: int) -> Structure:
             and all(rate == _ZERO for rate in rates[2 * m :])
         ):
             return Structure(m, autonomous)
-    return Structure(0, autonomous)
+    return Structure(positions=0, autonomous=autonomous)
 
 
 def _tagged(value: Any) -> Any:
@@ -73,6 +75,7 @@ def _tagged(value: Any) -> Any:
 
 
 def _entries(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """An array of this shape that holds the `_Entry` of each of a value's entries."""
     return np.broadcast_to(np.asarray(_tagged(value)), shape)
 
 
@@ -105,6 +108,7 @@ def _broadcast(params: Any, x: np.ndarray) -> Values:
     return [np.broadcast_to(np.expand_dims(x, new), params["shape"])]
 
 
+# The primitives that only rearrange entries, each with the same operation on NumPy arrays.
 MOVES: dict[str, Callable[..., Values]] = {
     "slice": _slice,
     "broadcast_in_dim": _broadcast,

@@ -21,6 +21,7 @@ Tree = TypeVar("Tree")
 
 
 def add(y: Tree, h: Array, rate: Tree) -> Tree:
+    """Return `y + h * rate`, for any pytrees of one structure."""
     return jax.tree.map(lambda y, rate: y + h * rate, y, rate)
 
 
@@ -31,12 +32,19 @@ def stacked(*parts: Series) -> Series:
 
 
 def _rows(y: Series, start: int, stop: int | None) -> Series:
+    """Slice a series along the state's axis."""
     return jax.tree.map(lambda x: x[start:stop], y)
 
 
 @dataclasses.dataclass
 class _SymmetricRule:
-    """A rule that crosses one step from `y`. Column k takes `substeps(k)` substeps."""
+    """A rule that crosses one step from `y`. Column k takes `substeps(k)` substeps.
+
+    A column is one crossing, as in the extrapolation table. `moving` gives the parts of the state
+    that the rule changes, and `constants` the rest. `first_rate` is the evaluation at the start,
+    which all columns share. `begin` makes the first pair from it, `substep` takes substep i of
+    column k, and `result` turns the last pair into the moving parts at the step's end.
+    """
 
     field: Field
     step: SolverStep
@@ -69,9 +77,11 @@ class Gragg(_SymmetricRule):
         return self.field(self.step.start, self.y)
 
     def begin(self, rate: Series, k: Count) -> Pair:
+        """Pair the start with the point that one Euler substep leads to."""
         return [self.start, add(self.start, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
+        """Leap over the present point. The last leap is half as long, for the smoothing."""
         before, now = pair
         count = 2.0 * k
         rate = self.field(self.step.at(i / count), self.absolute(now))
@@ -102,10 +112,12 @@ class Stormer(_SymmetricRule):
         return _rows(self.field(self.step.start, self.y), self.positions, 2 * self.positions)
 
     def begin(self, rate: Series, k: Count) -> Pair:
+        """Pair the positions with the velocities half a substep later."""
         r, v = self.moving()
         return [r, add(v, self.step.length / (2.0 * k), rate)]
 
     def substep(self, k: Count, i: Count, pair: Pair) -> Pair:
+        """Move the positions, and then the velocities, which the last substep moves by half."""
         r, v = pair
         m = self.positions
         count = 1.0 * k

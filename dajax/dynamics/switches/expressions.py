@@ -25,7 +25,9 @@ from dajax.dynamics.switches.nonsmooth import (
     traverse,
 )
 
+# The entries of a larger array than this are not numbered.
 _LARGEST = 4096
+# The primitives that are powers with a fixed exponent.
 _EXPONENTS = {"sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3, "square": 2.0}
 _NEVER_NEGATIVE = frozenset({"abs", "exp", "logistic", "cosh", "hypot"})
 # The result of each of these is not negative if none of its inputs is.
@@ -97,6 +99,7 @@ class Graph:
         self.outputs = [self._as_node(x) for x in outputs]
 
     def _new(self, name: str, inputs: Sequence[Node], aval: Any) -> Node:
+        """Add a node of this abstract value's shape, with new numbers for its entries."""
         shape = tuple(getattr(aval, "shape", ()))
         size = math.prod(shape)
         entries = self._entries + np.arange(size).reshape(shape) if size <= _LARGEST else None
@@ -105,6 +108,7 @@ class Graph:
         return self.nodes[-1]
 
     def _as_node(self, x: Any) -> Node:
+        """Return a node as it is, or make one for a literal."""
         if isinstance(x, Node):
             return x
         node = self._new("input", (), x)
@@ -113,6 +117,7 @@ class Graph:
         return node
 
     def _visit(self, key: Key, eqn: JaxprEqn, args: Values) -> Values:
+        """Record the nodes of an equation's inputs and results."""
         inputs = self.inputs[key] = [self._as_node(x) for x in args]
         if bodies_of(eqn, inputs):
             results = self._nested(key, eqn, inputs)
@@ -154,6 +159,8 @@ class Graph:
         real = all(has_dtype(var, np.floating) for var in (*eqn.invars, *eqn.outvars))
         small = math.prod(shape) <= _LARGEST and all(x.entries is not None for x in inputs)
         moved = name in MOVES and small and (real or all(x.value is not None for x in inputs))
+        # Equations are equal if their signatures are. One with an unhashable parameter equals no
+        # other.
         params = tuple(x for x in eqn.params.items() if x[1].__hash__ is not None)
         signature = (name, params, index, shape, *(x.identity for x in inputs))
         if signature in self._known and len(params) == len(eqn.params):
@@ -191,6 +198,7 @@ def is_positive(node: Node) -> bool:
 
 
 def _is_nonnegative(node: Node) -> bool:
+    """Whether a node is never negative, from its operation and what is known of its inputs."""
     signs = [x.nonnegative for x in node.inputs]
     if node.exponent is not None:
         return signs[0] or (node.exponent % 2 != 1 and node.name != "cbrt")

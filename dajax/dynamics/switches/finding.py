@@ -9,8 +9,12 @@ or the state.
   them as `guards`, or only ends its steps there if they are `kinks` that add no term.
 
 The solver cannot locate the point where the norm of a vector is zero, nor the switches of a loop of
-unknown length, nor those of a long iteration that feeds on its own decisions. `monitor` fails a run
-that these would spoil.
+unknown length, nor those of a long iteration that feeds on its own decisions. `monitor` fails a
+flow that these would spoil.
+
+A switch's operand is the quantity that it tests, and a cell is a range of that over which it is
+smooth, such as one side of zero. A key names an equation by the calls, branches and loops that lead
+to it, and ends with the equation itself.
 """
 
 import enum
@@ -86,10 +90,12 @@ class Root(NamedTuple):
     of_squares: bool
 
 
+# A function that is affine in the time stays so under these primitives.
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy neg reshape slice squeeze
     stack sub transpose""".split()  # noqa: SIM905
 )
+# These are not smooth where their argument touches zero. `abs` is here for complex numbers.
 _ROOTS = frozenset({"sqrt", "rsqrt", "pow", "hypot", "abs", "log"})
 # Each pass of an iteration can multiply the number of its surfaces, as in a bisection.
 _MOST_ITERATIONS = 8
@@ -178,12 +184,14 @@ class Switches:
         constants: dict[Key, Values] = {}
 
         def record(key: Key, eqn: JaxprEqn, args: Values) -> Values:
+            """Evaluate an equation at `t`, and store its outcome or its constant results."""
             if key in self.timed:
                 outcomes[key] = revise(key, nonsmooth.outcome(eqn, args))
             results = replay(key, eqn, args)
             return results if self._needs[key] else constants.setdefault(key, results)
 
         def replay(key: Key, eqn: JaxprEqn, args: Values) -> Values:
+            """Evaluate an equation with the stored outcomes and constants."""
             if key in constants:
                 return constants[key]
             if key in outcomes:
@@ -203,6 +211,7 @@ class Switches:
         return traverse(self._jaxpr, consts, [t, x], (), held)
 
     def _needs_state(self, key: Key) -> bool:
+        """Whether an equation's result depends on the state."""
         return self._needs.get(key, _Needs.NOTHING) >= _Needs.STATE
 
     def _classify(self, key: Key, eqn: JaxprEqn, args: Values, looped: bool = False) -> Values:
@@ -217,6 +226,7 @@ class Switches:
             self.opaque.append(key)
         if nonsmooth.bodies_of(eqn, needs):
             return self._classify_inside(key, eqn, needs, looped)
+        # `is_own` below exempts dajax's own models, whose pieces join smoothly.
         switch = nonsmooth.is_switch(eqn)
         if most >= _Needs.STATE and may_be_sigmoid(key):
             self._saturating[key] = None
@@ -299,7 +309,7 @@ class Switches:
             return
         kink = nonsmooth.is_kink(eqn)
         vanishing = _vanishing(self.graph, name_of(eqn), inputs)
-        field = behaviour_of_field(self.graph, vanishing, node if kink else None, 1.0)
+        field = behaviour_of_field(self.graph, vanishing, node if kink else None, degree=1.0)
         if kink and math.isinf(field.degree):
             return
         degree = max(field.degree, 0.0)
@@ -311,7 +321,7 @@ class Switches:
     def _examine_root(self, key: Key, node: Node) -> None:
         """Record a root whose argument may touch zero and rise again, as a sum of squares can."""
         if nonsmooth.spectrum_of(key[-1]):  # sorted values have a kink where two of them meet
-            self.roots[key] = Root(1.0, of_squares=True)
+            self.roots[key] = Root(highest_order=1.0, of_squares=True)
             return
         argument = node.inputs[0]
         modulus = node.name == "abs" and nonsmooth.has_dtype(key[-1].invars[0], jnp.complexfloating)
@@ -326,12 +336,13 @@ class Switches:
         if not (terms or curved) or (fractional and is_positive(argument)):
             return
         own = 2 * node.exponent if node.exponent else 1.0
-        degree = behaviour_of_field(self.graph, terms or [], node, own, own).degree
+        degree = behaviour_of_field(self.graph, terms or [], node, degree=own, zero=own).degree
         if _POLE < degree < math.inf:
             self.roots[key] = Root(max(degree, 0.0), of_squares=bool(terms))
 
 
 def _needs_of(x: Any) -> _Needs:
+    """What a value depends on. A literal of the jaxpr depends on nothing."""
     return x if isinstance(x, _Needs) else _Needs.NOTHING
 
 

@@ -33,6 +33,7 @@ def _wrapped(angle: Array, period: float) -> Array:
     return angle - period * jnp.round(angle / period)
 
 
+# For each pair (outer, inner), the sawtooth or triangle wave that equals `outer(inner(x))`.
 _INVERSES: dict[tuple[str, str], Callable[[Array], Array]] = {
     ("atan", "tan"): lambda x: _wrapped(x, np.pi),
     ("acos", "cos"): lambda x: jnp.abs(_wrapped(x, 2 * np.pi)),
@@ -136,18 +137,22 @@ def _cancelled(monomial: _Monomial) -> tuple[_Monomial, Node] | None:
 
 
 def _value(node: Node, values: dict[Node, Any]) -> Array:
+    """The value of a node, as a scalar if it has one entry, so that it broadcasts."""
     value = jnp.asarray(values[node])
     return value.reshape(()) if value.size == 1 else value
 
 
 def _product(monomial: _Monomial, signed: Node, values: dict[Node, Any]) -> Array:
+    """Evaluate a product of powers, times the sign of `signed`."""
     factors = [_value(node, values) ** power for node, power in monomial.items() if power]
     return functools.reduce(operator.mul, factors, jnp.sign(_value(signed, values)))
 
 
 def _root(base: Node, exponent: float, values: dict[Node, Any]) -> Array:
+    """Evaluate `abs(base) ** exponent`, which replaces a root of the square of `base`."""
     return jnp.abs(_value(base, values)) ** (int(exponent) if exponent % 1 == 0 else exponent)
 
 
 def _applied(function: Callable[[Array], Array], node: Node, values: dict[Node, Any]) -> Array:
+    """Evaluate a function of a node's value."""
     return function(_value(node, values))

@@ -54,6 +54,7 @@ REMAINDERS = frozenset({"rem", "remainder", "fmod"})
 QUOTIENTS = REMAINDERS | {"floor_divide"}
 CALLBACKS = frozenset({"ffi_call", "io_callback", "pure_callback"})
 SIGNS = frozenset({"sign", "signbit"})
+# Each rounding jumps where its argument plus this offset is an integer.
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "trunc": 0.0, "round": 0.5, "convert_element_type": 0.0}
 _EXTREMES = frozenset({"reduce_max", "reduce_min", "argmax", "argmin"})
 # These choose among all their entries, so a change of choice is a change in the order of those.
@@ -61,6 +62,7 @@ _SELECTIONS = frozenset(
     {"cummax", "cummin", "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"}
 )
 _SORTS = frozenset({"sort", "top_k", "approx_top_k"})
+# Of a complex number, these jump across a branch cut on the real axis.
 _COMPLEX_CUTS = frozenset({"log", "sqrt", "rsqrt", "pow"})
 
 # The switches whose result is continuous, so that only its slope jumps.
@@ -80,6 +82,7 @@ _SMOOTH = frozenset(
 _OPAQUE = CALLBACKS | frozenset(
     {"eig", "eigh", "log_softmax", "logsumexp", "softmax", "stop_gradient", "svd", "while"}
 )
+# The functions of these files of JAX count as smooth, apart from the norms.
 _SMOOTH_MODULES = ("linalg.py", "special.py")
 _JAX = f"{Path(jax.__file__).parent}{os.sep}"
 _DAJAX = f"{Path(__file__).parents[2]}{os.sep}"
@@ -110,6 +113,7 @@ def name_of(eqn: JaxprEqn) -> str:
     source = _library_source(eqn)
     if not source:
         return eqn.primitive.name
+    # JAX describes a function as "name at file:line".
     name, _, place = source.partition(" at ")
     name = eqn.params.get("name", name)
     if name in _WHOLE and len(eqn.invars) <= 2:
@@ -134,11 +138,13 @@ def origin(key: Key) -> JaxprEqn:
 
 
 def line_of(key: Key) -> str:
+    """The file and the line of the user's code that an equation comes from."""
     return source_line(origin(key))
 
 
 def is_own(key: Key) -> bool:
     """Whether an equation is of dajax's own models, whose pieces join smoothly."""
+    # These two are dajax's too, but exist to show the solver a switch.
     marker = name_of(key[-1]) in ("knots_passed", "smooth_step")
     return not marker and line_of(key).startswith(_DAJAX)
 
@@ -177,6 +183,7 @@ def carry_of(eqn: JaxprEqn) -> slice:
 
 
 def has_dtype(var: Any, kind: Any) -> bool:
+    """Whether a variable of a jaxpr is an array of this kind of number."""
     return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, kind)
 
 

@@ -3,6 +3,10 @@
 Those in a branch are evaluated whether or not the branch is taken. Those in a scan are stacked, one
 for each pass. A loop that cannot be followed gives one number in their place, its *fingerprint*,
 which is a hash of the cells of all its switches in all its passes.
+
+A switch is an equation at which the field jumps or has a kink. Its operand is the quantity that it
+tests, and a cell is a range of that over which it is smooth. A key names an equation by the calls,
+branches and loops that lead to it.
 """
 
 from collections.abc import Callable, Collection
@@ -29,7 +33,9 @@ from dajax.dynamics.switches.nonsmooth import (
 )
 
 Found = dict[Key, Operand]
+# A prime, for the hashes.
 _MULTIPLIER = 1_000_003
+# A gap between eigenvalues counts as at least this share of the largest.
 _LEAST_GAP = 1e-12
 
 
@@ -41,6 +47,7 @@ class Input(NamedTuple):
 
 def observer(keys: Collection[Key], found: Found, apply: Visit | None = None) -> Visit:
     """Wrap `apply`, which evaluates equations, to put the operands of `keys` in `found`."""
+    # The keys of the equations that enclose a wanted one.
     around = {key[:length] for key in keys for length in range(1, len(key))}
 
     def visit(key: Key, eqn: JaxprEqn, args: Values) -> Values:
@@ -115,7 +122,7 @@ def _scan(key: Key, eqn: JaxprEqn, args: Values, keys: Collection[Key], found: F
 def _with_fingerprint(key: Key, eqn: JaxprEqn, args: Values) -> tuple[Values, Int[Array, ""]]:
     """The results of a loop, and its fingerprint."""
     (body, inputs), *test = bodies_of(eqn, args)
-    if not test:
+    if not test:  # a scan, which has no condition
         results, hashes = _run_scan(eqn, args, lambda inputs: _hashed(body, inputs, key))
         return results, _hash(hashes)
     carry = carry_of(eqn)
@@ -161,5 +168,6 @@ def _cells(operand: Operand) -> Array:
 
 
 def _hash(numbers: Array) -> Int[Array, ""]:
+    """Hash integers by a sum with odd weights, which wraps around in 32 bits."""
     weights = (2 * jnp.arange(numbers.size, dtype=jnp.int32) + _MULTIPLIER) ** 3
     return jnp.sum(weights * numbers.ravel().astype(jnp.int32), dtype=jnp.int32)

@@ -3,6 +3,9 @@
 A sigmoid, such as `tanh(k * x)`, is a rounded jump, and `softplus(k * x)` is a rounded kink. A jump
 that no switch shows is the limit of an infinitely steep sigmoid. Such are `arctan(y / x)` where x
 changes sign, a test for NaN, and the angle of a real number. A bump is flat on both sides.
+
+A key names an equation of the field's jaxpr, and ends with the equation itself. A node's `power` is
+0 if it is constant, 1 if it is piecewise linear in the time and the state, and otherwise 2.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,11 +20,14 @@ from dajax.dynamics.switches.nonsmooth import Key, function_of, has_dtype, is_ow
 from dajax.dynamics.switches.observation import Input
 from dajax.dynamics.switches.singularities import behaviour_of_field, degree_by_entry
 
+# The size of the argument on either side of an infinitely steep sigmoid.
 HUGE = 1e100
 _SIGMOIDS = frozenset({"tanh", "logistic", "erf", "erfc", "atan", "cosh"})
 _SOFT_MAXIMA = frozenset({"logaddexp", "logaddexp2"})
+# These may complete a rounded sign, such as `v / sqrt(v**2 + c)`.
 _ROUNDED = frozenset({"div", "rsqrt", "sqrt"})
 _TESTS = frozenset({"ne", "eq", "is_finite"})
+# A square that passes through these still makes a bump of an exponential.
 _POLYNOMIAL = frozenset(
     {"add", "convert_element_type", "div", "dot_general", "move", "mul", "neg", "reduce_sum", "sub"}
 )
@@ -87,15 +93,18 @@ def _sigmoid_at(graph: Graph, key: Key, needs_state: Callable[[Key], bool]) -> S
     inputs = graph.inputs[key]
     first = (*key, Input(0))
     if node.name in _TESTS:
+        # `x != x` tests for NaN, which only a nonlinear expression is taken to produce.
         for_nan = len({x.identity for x in inputs}) == 1 and inputs[0].power > 1
-        return Sigmoid((first,), _side_of_nan, 0.0, line_of(key)) if for_nan else None
+        return Sigmoid((first,), _side_of_nan, degree=0.0, line=line_of(key)) if for_nan else None
     if node.name == "atan2":
         real = inputs[0].name == "imag" or not inputs[0].power
         return (
-            Sigmoid((first, (*key, Input(1))), _side_of_axis, 0.0, line_of(key)) if real else None
+            Sigmoid((first, (*key, Input(1))), _side_of_axis, degree=0.0, line=line_of(key))
+            if real
+            else None
         )
     if function_of(key[-1]) in _SOFT_MAXIMA:  # the slope of `softplus` is a sigmoid
-        degree = max(behaviour_of_field(graph, [], node, 1.0).degree, 0.0)
+        degree = max(behaviour_of_field(graph, [], node, degree=1.0).degree, 0.0)
         abrupt = any(_may_have_pole(graph, x) for x in inputs)
         return Sigmoid((first, (*key, Input(1))), jnp.subtract, degree, line_of(key), abrupt)
     if node.name in _ROUNDED:
@@ -108,7 +117,7 @@ def _sigmoid_at(graph: Graph, key: Key, needs_state: Callable[[Key], bool]) -> S
     vanishing = [inputs[0]]
     while (factor := _without_constant(vanishing[-1])) is not None:
         vanishing.append(factor)
-    degree = max(behaviour_of_field(graph, vanishing, node, 0.0).degree, 0.0)
+    degree = max(behaviour_of_field(graph, vanishing, node, degree=0.0).degree, 0.0)
     if degree and np.prod(node.shape) > 1:
         degree = min(degree, max(degree_by_entry(graph, vanishing, node) - 1, 0.0))
     return Sigmoid((first,), jnp.asarray, degree, line_of(key), _may_have_pole(graph, inputs[0]))
@@ -150,6 +159,7 @@ def _rounded_sign(graph: Graph, key: Key, needs_state: Callable[[Key], bool]) ->
     """The sigmoid that `sqrt(v**2 + c)` or `abs(v) + c` makes, if the field is bounded."""
 
     def key_of(node: Node) -> Key | None:
+        """The key of the equation that gives a node, or None if there is none to use."""
         # The two inputs are compared entry by entry, so neither may be in a branch or a loop.
         nesting = [x for x in key if isinstance(x, int)]
         keys = (x for x, results in graph.results.items() if results[0:1] == [node])
@@ -172,7 +182,9 @@ def _rounded_sign(graph: Graph, key: Key, needs_state: Callable[[Key], bool]) ->
         of_constant = key_of(constant)
         if of_magnitude is None or (of_constant is not None and needs_state(of_constant)):
             continue
-        field = behaviour_of_field(graph, magnitude.inputs[:1], total, exponent, exponent)
+        field = behaviour_of_field(
+            graph, magnitude.inputs[:1], total, degree=exponent, zero=exponent
+        )
         if field.degree >= 0 and has_dtype(of_magnitude[-1].invars[0], jnp.floating):
             inputs = ((*of_magnitude, Input(0)), (*of_total, Input(1 - i)))
             argument = _over_root if exponent == 2 else _over
@@ -186,12 +198,15 @@ def _over(value: Array, width: Array) -> Array:
 
 
 def _over_root(value: Array, square: Array) -> Array:
+    """Divide by a width whose square is given."""
     return _over(value, jnp.sqrt(jnp.abs(square)))
 
 
 def _side_of_nan(value: Array) -> Array:
+    """The argument of a test for NaN, as a sigmoid: negative for NaN, and otherwise positive."""
     return jnp.where(jnp.isnan(value), -HUGE, HUGE)
 
 
 def _side_of_axis(y: Array, x: Array) -> Array:
+    """The argument of `atan2` on the real axis, where the angle jumps as x changes sign."""
     return jnp.where(y == 0, HUGE * jnp.sign(x), 0.0)

@@ -21,6 +21,7 @@ _VANISHING = frozenset(
     """abs add add_any asin asinh atan atanh clamp erf expm1 hypot log1p max min move neg reduce_max
     reduce_min reduce_sum sin sinh sub tan tanh""".split()  # noqa: SIM905
 )
+# Each entry of these results depends only on the same entry of the inputs.
 _ENTRYWISE = frozenset(
     {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "pow", "square", "sub"}
 )
@@ -112,6 +113,7 @@ def _combine(node: Node, inputs: list[Behaviour]) -> Behaviour:
     if name in ("eq", "ne", "is_finite"):
         return _equality(node, inputs)
     if name == "select_n" and inputs[0].truth is not None:
+        # The inputs are the test, the value if it is false, and the value if it is true.
         return inputs[1 + inputs[0].truth]
     if name in ("select_n", "max", "min", "clamp"):
         # An unbounded input is not the one that is chosen, or the solver could not get there.
@@ -133,12 +135,14 @@ def _least(terms: Sequence[Behaviour]) -> Behaviour:
 
 
 def _product(x: Behaviour, y: Behaviour) -> Behaviour:
+    """The behaviour of a product: each factor's rough part is multiplied by the other factor."""
     degree = min(x.degree + y.zero, y.degree + x.zero)
     divides = min(x.zero, y.zero) < 0 and math.isfinite(degree)
     return Behaviour(x.zero + y.zero, degree, x.singular or y.singular or divides)
 
 
 def _power(x: Behaviour, exponent: float) -> Behaviour:
+    """The behaviour of a power. A fractional power of a vanishing base is itself not smooth."""
     zero = x.zero * exponent
     degree = x.degree + (exponent - 1) * x.zero
     if x.zero > 0 and exponent % 1:
@@ -148,7 +152,11 @@ def _power(x: Behaviour, exponent: float) -> Behaviour:
 
 
 def _equality(node: Node, inputs: list[Behaviour]) -> Behaviour:
-    """A kink's result can equal its input on a whole side, as in the derivative of `maximum`."""
+    """The behaviour of a test for equality, which is a jump if an input has a kink.
+
+    A kink's result can equal its input on a whole side, as in the derivative of `maximum`. Tests
+    for NaN and for infinity are exempt.
+    """
     for_nan = len({x.identity for x in node.inputs}) == 1
     for_infinity = any(math.isinf(x.value or 0) for x in node.inputs)
     if for_nan or for_infinity or math.isinf(_least(inputs).degree):
@@ -161,5 +169,6 @@ def _truth(node: Node, inputs: list[Behaviour]) -> bool | None:
     for small, other in ((0, 1), (1, 0)):
         threshold = inputs[other].zero == 0 and node.inputs[other].value != 0
         if threshold and inputs[small].zero > 0 and node.inputs[small].nonnegative:
+            # "lt" and "le" are true if the small input comes first, and "gt" and "ge" if second.
             return node.name.startswith("l") == (small == 0)
     return None

@@ -2,7 +2,7 @@
 
 The derivatives of a flow gain the change in the time of crossing only within the sigmoid's narrow
 middle. So a step that leaps over it is rejected. If the argument comes from a size of W, the terms
-of order p peak there at W**(p - 1) times their final size, and then cancel. The run fails if that
+of order p peak there at W**(p - 1) times their final size, and then cancel. The flow fails if that
 leaves too few digits.
 """
 
@@ -19,6 +19,7 @@ _EPS = float(np.finfo(float).eps)
 # The most that an argument may change in a step across zero, and the size at which it is past.
 _LONGEST_STRIDE = 30.0
 _PAST = 10.0
+# The flow fails if a crossing needs a step this small beside the fraction that is done.
 _SHORTEST_STEP = 1e-15
 # A bump that is narrower than this share of the interval is not looked for.
 _NARROWEST_BUMP = 1e-12
@@ -83,6 +84,7 @@ def follow_step(
         widths = jnp.where(leaps & harmless, 0.0, widths)
         leaps &= ~harmless
     errors = jnp.where(crossed, _ERROR_SHARE * rtol + rounding, passage.errors)
+    # A loose tolerance allows the crossing a larger error, in proportion.
     allowed = jnp.maximum(_LARGEST_ERROR, 1e3 * rtol)
     lost = (widths > _GENTLE) & (errors * widths ** (order - 1) > allowed)
     if harmless is not None:  # a shorter step may yet prove harmless

@@ -81,3 +81,23 @@ def test_a_step_of_no_length_adds_no_noise(step):
     value, slope = jax.jvp(variances, (3.0,), (1.0,))
     assert_allclose(value, 0.01 + 9 * np.array([0, 1, 1, 2]))
     assert_allclose(slope, 6 * np.array([0, 1, 1, 2]), atol=1e-12)
+
+
+@pytest.mark.contract
+def test_a_flow_to_an_event_refuses_a_signal_on_another_clock():
+    def to_level(first_knot, rate, level):
+        signal = dj.Signal(first_knot + np.arange(200.0), np.full(200, 2.0))
+        ode = dj.ODE(lambda t, x, args: x * 0 + rate(t, args))
+        event = dj.Event(lambda t, x, args: x[0] - level(t, args))
+        return dj.flow_to(ode, event, [0.0], 0.0, 5.0, order=0, args=signal)
+
+    def read(t, signal):
+        return signal(t)
+
+    def one(t, signal):
+        return 1.0
+
+    assert_allclose(to_level(0.0, read, one).constant, [1.0, 0.5])
+    for rate, level in [(read, one), (one, read)]:
+        with pytest.raises(dj.InputError, match="another clock"):
+            to_level(1e6, rate, level)

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dajax._base.errors import InputError, raise_on_failure
+from dajax._base.errors import InputError, first_failure, raise_on_failure
 from dajax._base.inputs.checks import as_args, as_count, as_floats, as_scalar, epoch_of
 from dajax._base.programs.compiling import compiled
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Args, Numbers, Time, TimeLike
-from dajax.dynamics.clock import on_clock
+from dajax.dynamics.clock import clock_status, on_clock
 from dajax.dynamics.event import Event, event_at_fault
 from dajax.dynamics.hybrid.flow import advance
 from dajax.dynamics.hybrid.systems import hybrid
@@ -98,6 +99,9 @@ def _flow_to(
     size = x0.shape[-1]
     if order:
         require_memory(size, order, size + 1, maps=x0.size // size)
+    # The event may read a signal too, so it is checked along with the ODE's own functions.
+    with_event = with_fields(ode, events=(*ode.events, event))
+    clock_failure = clock_status(with_event, jnp.zeros(size), jnp.append(t0, t_max), args)
 
     def to_section(x: Series) -> tuple[Series, Array]:
         """Integrate a series to the event, and return that of the state and the time there."""
@@ -111,7 +115,8 @@ def _flow_to(
         variables = MapVariables.of(
             x0, order, scale, exact, lambda: natural_scale(lambda x: to_section(x)[0], x0, 2)
         )
-        return variables.map(ode, *to_section(variables.seed()))
+        end, status = to_section(variables.seed())
+        return variables.map(ode, end, first_failure(clock_failure, status))
 
     for _ in x0.shape[:-1]:
         one = jax.vmap(one)

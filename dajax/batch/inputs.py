@@ -1,4 +1,8 @@
-"""The arguments of a fit, and the checks on them."""
+"""The arguments of a fit, and the checks on them.
+
+Under `jit`, `vmap` or `grad` the numbers are not available, and `known` gives None. A check that
+needs them is then skipped here, and the compiled fit reports the fault in its status.
+"""
 
 from typing import Any, NamedTuple
 
@@ -45,7 +49,8 @@ def check_inputs(method: Any, model: Any, guess: Any, observations: Any, t0: Any
     start = as_guess(guess, require_model(model))
     model, rows, t0 = check_data(model, observations, t0, start.origin)
     labels = result_labels(model, labels_of(observations), len(start.origin))
-    _check_noise(model, rows, labels)
+    _check_noise(model, rows)
+    _reject_exact_values(model, rows, labels)
     return FitInputs(method, model, start, rows, t0, labels)
 
 
@@ -58,8 +63,8 @@ def require_gaussian_noise(model: Model, what: str) -> None:
         )
 
 
-def _check_noise(model: Model, observations: Observations, labels: Labels) -> None:
-    """Raise unless the dynamics have no noise, and every measured value has a density."""
+def _check_noise(model: Model, observations: Observations) -> None:
+    """Raise unless the dynamics have no noise, and the sensor's is additive and has a density."""
     levels = map(known, model.dynamics.noise_levels())
     if any(level is not None and np.any(level) for level in levels):
         raise InputError(
@@ -78,28 +83,47 @@ def _check_noise(model: Model, observations: Observations, labels: Labels) -> No
             "none. Use a Gaussian, a StudentT or a LogDensity."
         )
     chol = known(noise.chol)
-    values = known(observations.values)
-    std = None if observations.std is None else known(observations.std)
-    if chol is not None and std is not None and np.isinf(chol).any():
+    rescaled = observations.std is not None and known(observations.std) is not None
+    # A row's `std` is divided by the noise's, which is infinite for a StudentT of `dof` up to 2.
+    if rescaled and chol is not None and np.isinf(chol).any():
         raise InputError(
             "`std` cannot rescale a noise of infinite variance; give it `dof` above 2."
         )
+
+
+def _reject_exact_values(model: Model, observations: Observations, labels: Labels) -> None:
+    """Raise if a value was measured with zero noise, because its weight would be infinite."""
+    chol = known(model.sensor.noise.chol)
+    values = known(observations.values)
+    std = None if observations.std is None else known(observations.std)
+    # The rows' `cov` replaces the sensor's noise. The compiled fit checks that it is regular.
     if chol is None or values is None or observations.cov is not None:
         return
-    exact = ~chol.any(axis=1) if std is None else ~chol.any(axis=1) | (std == 0)
-    exact = exact & np.asarray(measured_errors(model.sensor.space, values))
+    # The rows' `std` only rescales the sensor's noise, so a zero in either one gives zero.
+    noiseless = ~np.asarray(chol.any(axis=1))
+    exact = noiseless if std is None else noiseless | (std == 0)
+    was_measured = np.asarray(measured_errors(model.sensor.space, values))
+    exact = exact & was_measured
     if exact.any():
         row, column = np.argwhere(exact)[0]
         named = labels.quantities or labels.inferred_quantities
         name = f" ({innovation_names(labels, len(chol))[column]})" if named else ""
+        if noiseless[column]:
+            advice = "Give the sensor's `noise` a positive variance in that column"
+        else:
+            advice = "Give it a positive `std`"
         raise InputError(
             f"Column {column}{name} of row {row} is measured with no noise, which a fit cannot "
-            "weigh. Give it a positive `std`, or mark it NaN."
+            f"weigh. {advice}, or mark the value NaN."
         )
 
 
 def as_guess(guess: Any, model: Model) -> FitGuess:
-    """Check a user's state or prior, and give it the form that the program takes."""
+    """Check a user's starting state or Gaussian prior, and convert it to a `FitGuess`.
+
+    The fit solves for z, where `basis @ z` is the change from the starting state. The basis is the
+    Cholesky factor of a prior's covariance, or the identity if there is no prior.
+    """
     if isinstance(guess, Distribution) and not isinstance(guess, Gaussian):
         raise InputError(
             f"`guess` must be an array or a Gaussian, not a {type(guess).__name__}. To match its "
@@ -107,15 +131,16 @@ def as_guess(guess: Any, model: Model) -> FitGuess:
         )
     if isinstance(guess, Gaussian):
         state = guess.mean
+        # This raises unless the prior suits the model's space, such as one with a quaternion.
         basis = on_space(guess, model.space, "guess").chol
     else:
         state = as_vector(guess, "guess")
         check_points(model.space, state, "guess")
         basis = np.eye(dimension(model.space, len(state)))
-    added = model.dynamics.parameters.size
+    added = model.dynamics.parameters.size  # the constants that are estimated with the state
     if len(state) <= added:
         raise InputError(
             f"`guess` has {len(state)} entries, but must hold the model's own and then the {added} "
             "that `augment` added."
         )
-    return FitGuess(state, basis, np.array(isinstance(guess, Gaussian)))
+    return FitGuess(state, basis, has_prior=np.array(isinstance(guess, Gaussian)))

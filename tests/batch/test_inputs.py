@@ -67,3 +67,11 @@ def test_row_sigmas_need_a_finite_variance():
     data = dj.Observations([1.0], [0.0], std=1.0)
     with pytest.raises(dj.InputError, match="infinite variance"):
         dj.fit(dj.GaussNewton(), model(noise=dj.StudentT(0, 1, dof=1)), [1.0], data)
+
+
+def test_the_advice_for_a_value_with_no_noise_names_the_zero():
+    silent = model(noise=dj.Gaussian([0.0], std=0.0))
+    with pytest.raises(dj.InputError, match="sensor's `noise` a positive variance"):
+        dj.fit(dj.GaussNewton(), silent, [1.0], DATA)
+    with pytest.raises(dj.InputError, match="a positive `std`"):
+        dj.fit(dj.GaussNewton(), model(), [1.0], dj.Observations([1.0], [0.0], std=0.0))

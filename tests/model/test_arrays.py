@@ -161,3 +161,9 @@ def test_a_covariance_computed_in_float32_is_one(rank):
 def test_a_bare_number_among_durations_is_refused():
     with pytest.raises(dj.InputError, match="mixes durations"):
         dj.Observations([np.timedelta64(1, "m"), 90], [0.0, 0.0])
+
+
+def test_a_zero_keeps_its_sign():
+    zeros = [0.0, -0.0, 0.0]
+    model = dj.Model(dj.Transition(driven), SENSOR, zeros)
+    assert_array_equal(np.signbit(model.args), np.signbit(zeros))

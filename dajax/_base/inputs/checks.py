@@ -1,4 +1,11 @@
-"""Turning what users pass into arrays, or into an error that names the argument."""
+"""Turning what users pass into arrays, or into an error that names the argument.
+
+A value is traced if `jit`, `vmap` or `grad` has replaced it by a placeholder, and concrete if its
+numbers can be read. Only concrete values can be checked here.
+
+The checks on numbers are also waived while `on_concrete_draw()` is true. NumPyro is then trying a
+model on random values of its parameters, and a bad one must give NaN and not stop the sampler.
+"""
 
 import functools
 import math
@@ -18,6 +25,7 @@ from dajax._base.inputs.samplers import on_concrete_draw
 
 
 def require_float64() -> None:
+    """Raise unless JAX has been configured for double precision."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise PrecisionError(
             "dajax needs float64. Add this line before creating any array:\n"
@@ -38,10 +46,11 @@ def known(value: Any) -> np.ndarray | None:
 def as_floats(
     value: Any, name: str, *, allow_nan: bool = False, epoch: ClockOrigin | None = None
 ) -> Float[Array, "..."]:
-    """Convert `value` to a float64 array of finite numbers. Concrete input stays so under `jit`.
+    """Convert `value` to a float64 array of finite numbers, or raise an error that quotes `name`.
 
-    What is masked or missing counts as NaN, a duration as seconds, and a date as the seconds from
-    `epoch`.
+    A masked or missing entry counts as NaN, which only `allow_nan` permits. A duration becomes
+    seconds, and a date the seconds from `epoch`. A concrete value gives a concrete array even
+    inside `jit`, so that later checks can read it.
     """
     require_float64()
     if type(value) in (int, float) and math.isfinite(value):
@@ -50,27 +59,35 @@ def as_floats(
         if traced(value):
             return jnp.asarray(value, dtype=float)
         numbers = read_numbers(value, name, epoch)
-        if value is None or numbers.dtype.kind in "cSU":
+        if value is None or numbers.dtype.kind in "cSU":  # complex numbers, bytes or text
             raise TypeError(f"got {value!r}")
         numbers = numbers.astype(float, copy=False)
-    except InputError:
+    except InputError:  # this is a ValueError too, but already names the cause
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be an array of real numbers: {error}") from None
     bad = np.isinf(numbers) if allow_nan else ~np.isfinite(numbers)
     if bad.any() and not on_concrete_draw():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if numbers.ndim else ""
-        missing = " A masked or missing entry counts as NaN." if needs_reading(value) else ""
+        may_have_gaps = needs_reading(value)  # as a masked array or a pandas object may
+        missing = " A masked or missing entry counts as NaN." if may_have_gaps else ""
         raise InputError(f"`{name}` must be finite, but holds {numbers[bad][0]}{place}.{missing}")
+    # A JAX array cannot change, so it needs no copy. A weakly typed one is converted all the same,
+    # because `jit` would compile separately for it.
     if isinstance(value, jax.Array) and value.dtype == np.float64 and not value.weak_type:
         return value
     with jax.ensure_compile_time_eval():
         return jax.device_put(numbers.copy())  # or JAX may share memory that the user can change
 
 
-@functools.lru_cache(maxsize=256)
 def _device_scalar(value: float) -> Float[Array, ""]:
     """A float as a JAX array. It is cached, as the copy takes longer than a small compiled call."""
+    return _cached_scalar(value, math.copysign(1.0, value))
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_scalar(value: float, _sign: float) -> Float[Array, ""]:
+    """Copy a float to the device. The sign is in the cache's key because `0.0 == -0.0`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.float64(value))
 
@@ -114,7 +131,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> None:
-    """Raise if a concrete `value` has an entry that is not positive."""
+    """Raise if a concrete `value` has a negative entry, or a zero unless `or_zero`. NaN passes."""
     numbers = known(value)
     if numbers is None:
         return
@@ -125,7 +142,11 @@ def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = F
 
 
 def as_spread(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -> Array:
-    """Validate a standard deviation or a scale. Under a trace, a negative one becomes NaN."""
+    """Validate a standard deviation or a scale, as `require_positive` does.
+
+    Where that cannot raise, a negative entry becomes NaN. Otherwise squaring it to a variance would
+    hide the mistake.
+    """
     require_positive(value, name, or_zero=or_zero)
     if traced(value) or on_concrete_draw():
         return jnp.where(value < 0, jnp.nan, value)
@@ -136,37 +157,48 @@ def as_function(function: Any, name: str) -> Callable[..., Any]:
     """Wrap a function as a pytree, so that its owner can pass through a plain `jax.jit`."""
     if not callable(function):
         raise InputError(f"`{name}` must be a function, not {type(function).__name__}.")
+    # A plain function is one leaf, which `jit` would refuse. A callable module is a pytree already.
     structure = jax.tree.structure(function)
     is_leaf = jax.tree_util.treedef_is_leaf(structure)
     return jax.tree_util.Partial(function) if is_leaf and structure.num_leaves else function
 
 
 def as_args(args: PyTree, name: str = "args") -> PyTree:
-    """Convert the floats and columns in `args` to arrays, so that new values do not recompile."""
+    """Convert the numbers among a model's constants to arrays, so that new ones do not recompile.
+
+    Integers, strings and other objects are left as they are, since the user's code may branch on
+    them or use them as shapes.
+    """
 
     def convert(path: Any, leaf: Any) -> Any:
+        """Convert one leaf. Its `path` in the pytree serves to name it in an error."""
         if isinstance(leaf, float | np.floating):
             return _device_scalar(float(leaf))
-        return as_array(leaf, name + jax.tree_util.keystr(path)) if needs_reading(leaf) else leaf
+        if needs_reading(leaf):  # a pandas object, a masked array, a date or a duration
+            return as_array(leaf, name + jax.tree_util.keystr(path))
+        return leaf
 
     require_float64()
     return jax.tree.map_with_path(convert, args)
 
 
 def as_array(value: Any, name: str, epoch: ClockOrigin | None = None) -> Array:
-    """Convert `value` to an array, keeping integers and booleans, and allowing NaN and infinity."""
+    """Convert `value` to an array, keeping integers and booleans, and allowing NaN and infinity.
+
+    Gaps, durations and dates are converted as in `as_floats`.
+    """
     try:
         numbers = value if traced(value) else read_numbers(value, name, epoch)
         with jax.ensure_compile_time_eval():
-            return jnp.asarray(numbers)
+            return jnp.asarray(numbers)  # which, unlike `device_put`, copies the user's array
     except InputError:
         raise
     except (TypeError, ValueError):
-        raise InputError(f"`{name}` must hold numbers; number the things it names.") from None
+        raise InputError(f"`{name}` must hold numbers; replace any names by indices.") from None
 
 
 def epoch_of(times: Any, name: str) -> ClockOrigin | None:
-    """The origin at the first of `times`, or None if they are not dates."""
+    """The first of `times`, as the date at which time is zero, or None if they are not dates."""
     if isinstance(times, jax.Array | float | int) or traced(times):
         return None
     try:

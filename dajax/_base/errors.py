@@ -128,6 +128,7 @@ class Status(enum.IntEnum):
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
+        """Accept a code with a detail, which is added to its kind as a multiple of `KINDS`."""
         if not isinstance(value, int) or value < KINDS or not 0 < value % KINDS < len(cls):
             return None
         status = int.__new__(cls, value)

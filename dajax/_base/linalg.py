@@ -20,8 +20,10 @@ _EPS = float(np.finfo(float).eps)
 _RANK_TOLERANCE = (16 * _EPS) ** 2
 # The largest ratio of two standard deviations at which a factor still resolves the smaller one.
 WIDEST_RATIO = 1e13
-# From this many rows, LAPACK is faster than a loop that is vectorised over the runs of a study.
+# From this many rows, LAPACK is faster than a loop that is vectorised over a batch from `vmap`.
 _LARGE = 32
+# Up to this many rows, a triangular system is solved without a library call.
+_LARGEST_UNROLLED = 8
 
 
 def cholesky(cov: Float[Array, "n n"], *, lenient: bool = False) -> Float[Array, "n n"]:
@@ -54,6 +56,7 @@ def triangularize(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
 
 def _is_large(rows: Array) -> bool:
+    """Whether `triangularize` should use LAPACK, and not the Gram-Schmidt loop."""
     # With fewer columns than rows, some rows are sure to be dependent.
     return _LARGE <= rows.shape[0] <= rows.shape[1]
 
@@ -143,13 +146,13 @@ def solve_lower(factor: Float[Array, "n n"], rhs: Float[Array, "n *k"]) -> Float
     """Solve `factor @ x = rhs`, with x zero, and its equation ignored, at each zero column."""
     size = factor.shape[0]
     kept = regular(factor)
-    if size > 8:
+    if size > _LARGEST_UNROLLED:
         patched = jnp.where(jnp.outer(kept, kept), factor, jnp.eye(size))
         masked = jnp.where(kept.reshape(size, *[1] * (rhs.ndim - 1)), rhs, 0.0)
         return jax.scipy.linalg.solve_triangular(patched, masked, lower=True)
     solution: list[Array] = []
     # Forward substitution, unrolled.
-    for i in range(size):  # a library call for each run of a study would cost more than this
+    for i in range(size):  # a library call for each case of a batch would cost more than this
         rest = rhs[i] - sum(factor[i, j] * solution[j] for j in range(i))
         solution.append(jnp.where(kept[i], rest / jnp.where(kept[i], factor[i, i], 1.0), 0.0))
     return jnp.stack(solution)
@@ -161,6 +164,7 @@ def log_determinant(factor: Float[Array, "n n"]) -> Float[Array, ""]:
 
 
 def covariance(factor: Float[Array, "*batch n k"]) -> Float[Array, "*batch n n"]:
+    """The covariance `factor @ factor.T`, for one factor or a batch."""
     return factor @ jnp.swapaxes(factor, -1, -2)
 
 

@@ -159,14 +159,17 @@ def _comes_from_user(jaxpr: Jaxpr) -> bool:
 
 
 def _file_of(jaxpr: Jaxpr) -> str:
+    """The source file of the function that was traced, or an empty string if it is unknown."""
     return jaxpr.debug_info.func_filename or ""
 
 
 def _of_array(value: Any) -> Any:
+    """Describe an array by its type, its shape and a hash of its bytes."""
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(value) if is_key else value)
     return [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()]
 
 
 def _digest(plain: Any) -> str:
+    """Hash nested lists of plain values, through their text."""
     return hashlib.sha256(repr(plain).encode()).hexdigest()

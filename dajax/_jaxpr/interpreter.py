@@ -89,16 +89,18 @@ class Interpreter(abc.ABC):
 
     def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
         """A jaxpr to run in place of `eqn`, if there is a faster one."""
-        return unrolled(eqn, args, SHORT, choices=False)
+        return unrolled(eqn, args, SHORT, selections=False)
 
     def plain(self, eqn: JaxprEqn, args: Values) -> Values:
         """Apply an equation of which no operand is boxed."""
         return bind(eqn, *args)
 
     def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
+        """Evaluate a jaxpr on operands of which any may be boxed."""
         return walk(jaxpr, consts, args, self.apply)
 
     def call(self, jaxpr: Any, args: Sequence[Any]) -> Values:
+        """Evaluate a closed jaxpr with its own constants, or an open one that has none."""
         return self.run(getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ()), args)
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
@@ -115,6 +117,7 @@ class Interpreter(abc.ABC):
         return control.get(name, self.primitive)(eqn, args)
 
     def boxed(self, values: Sequence[Any]) -> list[bool]:
+        """Whether each of the values is a box."""
         return [isinstance(value, self.box) for value in values]
 
     def promoted(self, values: Sequence[Any], flags: Sequence[bool]) -> Values:
@@ -145,6 +148,7 @@ class Interpreter(abc.ABC):
             flags = grown
 
     def scan(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate a `scan`, whose operands are constants, the carry and the sliced arrays."""
         jaxpr = eqn.params["jaxpr"]
         # The sliced and the carried operands are counted from their ranks, since the parameters
         # that hold those counts differ between versions of JAX.
@@ -167,6 +171,7 @@ class Interpreter(abc.ABC):
         return carry + ys
 
     def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate a `while`, whose operands are the test's constants, the body's and the carry."""
         first = eqn.params["cond_nconsts"]
         second = first + eqn.params["body_nconsts"]
         test = self.body(eqn.params["cond_jaxpr"])
@@ -185,6 +190,7 @@ class Interpreter(abc.ABC):
         return lax.while_loop(test, step, carry)
 
     def cond(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate a `cond`, whose operands are the branch's index and then its arguments."""
         index, *operands = args
         if isinstance(index, self.box):
             return self.primitive(eqn, args)

@@ -55,6 +55,7 @@ def has_coupled_gap(problem: FitProblem) -> Bool[Array, ""]:
         return jnp.bool_(False)
 
     def coupling(error: Array) -> Array:
+        """Entry [i, j] says whether setting error i to zero changes entry j of the gradient."""
         gradient = jax.grad(problem.cost)
         moved = jax.vmap(gradient)(error[None] * (1 - np.eye(size)))
         return ~jnp.isclose(moved, gradient(error)[None], rtol=1e-8, atol=1e-10)
@@ -67,6 +68,9 @@ def has_coupled_gap(problem: FitProblem) -> Bool[Array, ""]:
 
 def wrap_status(problem: FitProblem, z: Array, residuals: Float[Array, "T m"]) -> Int[Array, ""]:
     """`UNDECLARED_ANGLE` if wrapping some residuals would give a far lower cost than the fit's.
+
+    A sensor such as `arctan2` jumps by a period at its branch cut. Unless it is declared an angle,
+    a reading from across the cut looks like a huge residual. To wrap is to subtract that period.
 
     A wrap can drag the solution far from the cut, so the path of the guess is tried as well.
     """
@@ -99,6 +103,7 @@ def wrap_status(problem: FitProblem, z: Array, residuals: Float[Array, "T m"]) -
     cost = problem.prior_cost(z) + jax.vmap(row_cost)(rows, residuals).sum()
     # A fit whose cost is what chance would give, half of the values' count, needs no such search.
     excess = cost - jax.vmap(row_cost)(rows, 0 * residuals).sum() - rows.mask.sum() / 2
+    # Otherwise the search runs, from the guess (z = 0) and from the solution.
     wraps = confirmed(excess > _WRAP_GAIN / 2, wrapping_is_better, jnp.stack([0 * z, z]))
     return status_if(wraps, Status.UNDECLARED_ANGLE)
 

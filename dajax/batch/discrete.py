@@ -17,7 +17,10 @@ from dajax.taylor.series import Series
 
 
 class _Flow(Dynamics):
-    """An ODE that offers only its flow from one time to another."""
+    """An ODE that offers only its flow from one time to another.
+
+    Each method defers to `source`. But `ode` is None here, so a fit treats the flow as a map.
+    """
 
     source: ODE
     noise: Distribution | None

@@ -68,11 +68,12 @@ def fit(
         ```
     """
     inputs = check_inputs(method, model, guess, observations, t0)
-    throw = throw and not on_draw()
+    throw = throw and not on_draw()  # inside a NumPyro model, a failure must not stop the sampler
     if gate is None:
         outputs = run_fit(inputs)
         rejected = drifting = outputs.errors.rejected  # which is false for every row
     else:
+        # Fit and reject outliers in turn. `settled` says that the set of outliers stopped changing.
         outputs, outliers, settled, _ = fit_and_edit(inputs, gate)
         rejected, drifting = jax.device_put(outliers)
         if not settled:
@@ -142,7 +143,7 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
         cause = _guess_at_fault(inputs)
     else:
         cause = event_at_fault(inputs.model.dynamics.declared_events, outputs.status)
-    raise_on_failure(outputs.status, "The fit", True, cause)
+    raise_on_failure(outputs.status, "The fit", throw=True, cause=cause)
 
 
 def _guess_at_fault(inputs: FitInputs) -> str:

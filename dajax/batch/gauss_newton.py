@@ -32,7 +32,7 @@ class GaussNewton(Method):
 
     def evaluate(self, problem: FitProblem, request: Request, last: Evaluation) -> Evaluation:
         trajectory, misfit, information, status = pass_over_data(
-            problem, request.z, request.subproblem, last.trajectory, 1
+            problem, request.z, request.subproblem, last.trajectory, order=1
         )
         assert information is not None
         quadratic = from_information(problem, information)

@@ -21,7 +21,9 @@ from dajax.batch.dense_output import Nodes
 from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
 from dajax.batch.trajectory import initial_node, integrate_block, place_nodes
 
+# Up to this many unknowns, the sensor's gradient is found in forward mode.
 _MOST_FORWARD_COLUMNS = 16
+# The state transition matrices are kept only if they hold at most about this many floats.
 _MOST_KEPT = 2**21
 
 
@@ -143,7 +145,7 @@ def pass_over_data(
         solution = integrate_block(
             problem, point, parameters, block, trajectory.segment_length[index]
         )
-        rows = block[0]
+        rows, _, _ = block
         states = solution.nodes.to_rows(solution.points.x)
         if solution.points.tangent is None:
             weighted = None
@@ -173,6 +175,7 @@ def pass_over_data(
         r = jnp.column_stack([problem.has_prior * jnp.eye(size), prior])
         information = SquareRootInformation(r, jnp.zeros((size, size)), jnp.zeros((size, size)))
     misfit = Misfit(problem.prior_cost(z), prior @ prior, jnp.zeros(()), jnp.zeros(()))
+    # The loop carries the block's index, the state at its start, and the `DataPass` so far.
     result = lax.while_loop(
         lambda carry: (carry[0] < problem.blocks_in(subproblem)) & (carry[2].status == 0),
         through_block,
@@ -182,6 +185,7 @@ def pass_over_data(
             DataPass(trajectory, misfit, information, jnp.int32(0)),
         ),
     )[2]
+    # This sum is finite only if all its terms are.
     total = result.misfit.cost + (jnp.sum(result.information.r) if result.information else 0.0)
     status = first_failure(result.status, status_if(~jnp.isfinite(total), Status.NOT_FINITE))
     return result._replace(status=status)
@@ -229,7 +233,7 @@ def _accumulate(
         The block's residuals, its weighted Jacobian and residuals, and the new matrix.
     """
     size = problem.size
-    shifts = sensitivity[problem.dynamic :]
+    shifts = sensitivity[problem.dynamic :]  # the parameters' derivatives in the unknowns
 
     def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Array, Array]:
         def along(dx: Array, dp: Array) -> tuple[Array, Array]:

@@ -28,9 +28,12 @@ from dajax.model.padding import Count
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat, plus, wrap
 
+# The most rows in a block, for a short record and for a long one; see `FitProblem.layout`.
 _SMALL_BLOCK = 256
 _LARGE_BLOCK = 1024
+# `small_product` writes out a sum of up to this many terms.
 _LONGEST_SUM = 8
+# The IRLS weight is 0 / 0 at zero, so an error smaller than this is replaced by it.
 _NEAR_ZERO = 1e-4
 
 
@@ -218,6 +221,7 @@ class FitProblem(eqx.Module):
         error = jnp.where(jnp.abs(error) < _NEAR_ZERO, _NEAR_ZERO, error)
         psi = jax.grad(self.cost)
         secant = (psi(error) - psi(jnp.zeros_like(error))) / error
+        # A weight must be positive. Where this one is not, that of a Cauchy density is used.
         return lax.stop_gradient(jnp.where(secant > 0, secant, 1 / (1 + error**2)))
 
 

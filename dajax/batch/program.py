@@ -78,6 +78,8 @@ class FitOutputs(NamedTuple):
 def run_fit(inputs: FitInputs, evaluate_only: bool | None = None) -> FitOutputs:
     """Run the plain program or, if `evaluate_only` is given, the one that keeps the Jacobian."""
     method, model, guess, observations, t0, _ = inputs
+    # The rows may be padded, so that records of similar length share a program. `count` is then the
+    # number of real rows, and is otherwise None.
     rows, count = with_spare_rows(observations, (method, model, guess, t0))
     flag = None if evaluate_only is None else np.array(evaluate_only)
     outputs = _fit(method, model, guess, rows, t0, count, flag)
@@ -115,15 +117,17 @@ def _fit(
     count: Count,
     evaluate_only: Bool[ArrayLike, ""] | None,
 ) -> FitOutputs:
+    """Minimise the cost, give the solution its derivatives, and test it against the data."""
     clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
     problem = FitProblem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
     arrays, static = eqx.partition((method, problem, evaluate_only), eqx.is_array)
-    # Runs take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
-    solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), 1)
+    # Fits take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
+    solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), lanes=1)
     minimum, costate, iterations, status, direction, shares, terms = solve(
         lax.stop_gradient(arrays)
     )
     status = first_failure(clocks, status)
+    # The minimiser is not differentiated. The implicit function theorem gives its derivative.
     z, factor, residuals = differentiable(problem, minimum, strict=method.strict)
 
     def unless_failed(x: Array) -> Array:
@@ -147,7 +151,12 @@ def _fit(
 def _solve(
     method: Method, problem: FitProblem, evaluate_only: Bool[Array, ""] | None
 ) -> tuple[Any, ...]:
-    """Minimise the cost. This is the part of a fit that is never differentiated."""
+    """Minimise the cost. This is the part of a fit that is never differentiated.
+
+    Returns:
+        The `Minimum`, and then the `costate`, `iterations`, `status`, `unobservable`, `shares` and
+        `terms` of `FitOutputs`.
+    """
     best, iterations, status = minimize(method, problem, _input_status(problem), evaluate_only)
     quadratic = best.quadratic
     minimum = Minimum(best.z, quadratic.factor(), _by_row(problem, best.trajectory.residuals))
@@ -163,6 +172,7 @@ def _solve(
 
 
 def _row_terms(problem: FitProblem, point: Evaluation) -> RowTerms:
+    """Collect what each row contributes to the cost at `point`."""
     trajectory = point.trajectory
     assert trajectory.weighted is not None
     residuals = _by_row(problem, trajectory.residuals)
@@ -185,11 +195,12 @@ def _input_status(problem: FitProblem) -> Int[Array, ""]:
     """The status for those faults of the input that could not be raised under a trace."""
     rows = problem.rows
     weights = jnp.diagonal(rows.whitener, axis1=1, axis2=2)
+    # A measured value with no weight has a variance of zero, alone or given the others of its row.
     exact = (rows.mask & ~(jnp.abs(weights) > 0)).any()
     noisy = jnp.bool_(False)
     for source in problem.model.dynamics.noise_levels():
         noisy |= jnp.any(source != 0)
-    disorder = interval_starts(rows.times, problem.t0)[1].max()
+    disorder = interval_starts(rows.times, problem.t0)[1].max()  # fails if a time goes back
     return first_failure(
         disorder, status_if(exact | noisy | has_coupled_gap(problem), Status.INVALID_INPUT)
     )

@@ -14,9 +14,11 @@ from jaxtyping import Array, Bool, Float
 from dajax.batch.information import SquareRootInformation
 from dajax.batch.problem import FitProblem
 
-# Integration leaves errors of about this size in the derivatives. A prior's rows have none.
+# An axis is observable if its singular value is above this. Integration leaves errors of about that
+# size in the derivatives, but a prior's rows have none.
 _WEAKEST = 1e-11
 _WEAKEST_WITH_PRIOR = 1e-15
+# The values that the Levenberg-Marquardt parameter may take: zero, and eight in each decade.
 _DAMPINGS = np.r_[0.0, np.logspace(-30, 8, 305)]
 
 
@@ -75,7 +77,8 @@ class Quadratic(NamedTuple):
         )
         chosen = jnp.minimum(jnp.sum(lengths > radius), len(lengths) - 1)
         eye = jnp.eye(len(self.hessian))
-        # A Cholesky factor exists only if the Hessian's eigenvalues are within the margin.
+        # The correction is modest if the Hessian's eigenvalues are between 1/2 and 2; near the
+        # minimum they need only be clearly positive. A finite Cholesky factor shows each bound.
         margins = jnp.stack(
             [self.hessian - jnp.where(near, 1e-3, 0.5) * eye, 2 * eye - self.hessian]
         )

@@ -42,23 +42,27 @@ class Costate(eqx.Module):
 class FitResult(WithStatus):
     """The estimate of the state at `t0`. If the fit failed, every estimate is NaN.
 
-    A fit whose status is `INCONSISTENT` has not failed, and keeps all its numbers.
+    A row is one time of the observations. There are T rows of m measured quantities, and the state
+    has n entries. The status `INCONSISTENT` means that the residuals are far larger than the
+    sensor's noise explains. Such a fit has not failed, and keeps all its numbers.
 
     Attributes:
         mean: The estimate, `[n]`.
-        chol: A factor of its covariance, `[n, n]`.
+        chol: The lower Cholesky factor of its covariance, `[n, n]`.
         residuals: Measured minus predicted at the estimate, `[T, m]`; NaN where nothing was
             measured.
         iterations: The number of steps tried.
         status: A `Status` code.
-        status_detail: That code, with the event or the line of code at fault; see `Status`.
+        status_detail: The same code, which also identifies what caused a failure: an `Event` of the
+            dynamics, or a line of the user's code. See `Status`.
         unobservable: A direction of the state that is not observable, or zero if there is none.
         costate: The history of the costate from `Variational`, and None from `GaussNewton`.
         times: The time of each row, `[T]`.
-        rejected: Whether the `gate` left each row out as an outlier, `[T]`. Such a row still has
-            its residuals.
-        drifting: Whether each row is in a run that fails the `gate`, but was kept because it drifts
-            away as a fault of the model would, `[T]`.
+        rejected: True for each row that was left out as an outlier, `[T]`. Such a row still has its
+            residuals. The test for outliers is applied only if `fit` is given a `gate`.
+        drifting: True for each row that failed the test for outliers but was used anyway, `[T]`.
+            These are consecutive rows whose residuals drift away together, which points to an
+            error in the model and not in the data.
     """
 
     mean: Float[Array, " n"]
@@ -71,8 +75,8 @@ class FitResult(WithStatus):
     times: Float[Array, " T"]
     rejected: Bool[Array, " T"]
     drifting: Bool[Array, " T"]
-    _errors: Errors = eqx.field(repr=False)
-    _labels: Labels = eqx.field(repr=False)
+    _errors: Errors = eqx.field(repr=False)  # the residuals' sizes, in units of the noise
+    _labels: Labels = eqx.field(repr=False)  # the names and the dates that tables show
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -91,10 +95,12 @@ class FitResult(WithStatus):
 
     @property
     def error_ratio(self) -> Float[ArrayLike, ""]:
-        """How many times larger the residuals typically are than the noise claims; near 1.
+        """The typical size of the residuals over that of the noise; near 1 for a good model.
 
-        The ratio is that of the worst measured quantity and, if the status is `INCONSISTENT`, of
-        the worst stretch of rows. Outliers hardly change it.
+        Normally a ratio is found for each measured quantity from all the rows, and the largest is
+        returned. If the status is `INCONSISTENT`, the result is instead the largest ratio among the
+        stretches of rows that failed the test of consistency. The typical size is based on the
+        median, so outliers hardly change it.
         """
         return error_ratio(self._errors)
 
@@ -111,14 +117,14 @@ class FitResult(WithStatus):
         """
         if by not in ("time", "state"):
             raise InputError(f'`by` must be "time" or "state", not {by!r}.')
-        return each_run(
-            self, self.mean.shape[:-1], residual_table if by == "time" else estimate_table
-        )
+        table = residual_table if by == "time" else estimate_table
+        return each_run(self, shape=self.mean.shape[:-1], table=table)
 
     def __repr__(self) -> str:
         summary = fit_summary(self)
         return summary.text() if summary else super().__repr__()
 
     def _repr_html_(self) -> str | None:
+        """The summary as HTML, which a notebook shows in place of the text."""
         summary = fit_summary(self)
         return summary.html() if summary else None

@@ -1,4 +1,8 @@
-"""A fit's result as tables, and as the summary that it prints."""
+"""A `FitResult` as pandas tables, and as the summary that it prints.
+
+On a curved space, such as that of quaternions, an error has fewer coordinates than a point has
+entries. So the standard deviations and the residuals have names of their own.
+"""
 
 from typing import Any
 
@@ -7,20 +11,28 @@ import numpy as np
 
 from dajax._base.errors import Status
 from dajax._base.inputs.checks import traced
-from dajax._base.results.display import Summary, brief, endings, lines_of, ratio_fact
+from dajax._base.results.display import (
+    MEAN_DIGITS,
+    STD_DIGITS,
+    Summary,
+    brief,
+    endings,
+    lines_of,
+    ratio_fact,
+)
 from dajax._base.results.labels import labels_of
 from dajax._base.results.tables import by_time, columns, import_pandas
 from dajax.spaces.names import error_names, innovation_names
 
 
 def residual_table(fit: Any) -> Any:
-    """The residuals of one run, as a pandas table with a row for each time."""
+    """The residuals of a single fit, as a pandas table with a column for each measured quantity."""
     names = innovation_names(labels_of(fit), fit.residuals.shape[1])
     return by_time(fit, columns(names, residual=fit.residuals))
 
 
 def estimate_table(fit: Any) -> Any:
-    """The mean and the standard deviations of one run, with a row for each entry."""
+    """The mean and the standard deviations of a single fit, with a row for each state entry."""
     pandas = import_pandas()
     labels = labels_of(fit)
     mean = fit.mean
@@ -33,22 +45,28 @@ def estimate_table(fit: Any) -> Any:
 
 
 def fit_summary(fit: Any) -> Summary | None:
-    """The summary to print, or None if the result is traced or holds other things than arrays."""
+    """The summary to print, or None if the result holds no numbers to show.
+
+    That is so under `jit`, and after `jax.tree.map` has replaced or reduced the result's arrays.
+    """
     if not eqx.is_array(fit.mean) or traced(fit) or np.ndim(fit.chol) < 2:
         return None
     kind = type(fit).__name__
     labels = labels_of(fit)
-    runs = fit.mean.shape[:-1]
-    if runs:
-        return Summary(kind, f"runs={runs}, {endings(fit.status)}")
+    batch_shape = fit.mean.shape[:-1]
+    if batch_shape:  # of many fits from `vmap`, only the counts of the bad statuses are shown
+        return Summary(kind, f"runs={batch_shape}, {endings(fit.status)}")
     mean = fit.mean
     std = np.linalg.norm(fit.chol, axis=-1)
     facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
-    facts += ratio_fact(fit.error_ratio)
-    lines = lines_of(
-        "at t0",
-        mean=(labels.state_names(len(mean)), mean, 7),
-        std=(error_names(labels, len(std)), std, 3),
+    facts += ratio_fact(fit.error_ratio)  # adds ", error_ratio=..." unless that is NaN
+    table = lines_of(
+        corner="at t0",
+        mean=(labels.state_names(len(mean)), mean, MEAN_DIGITS),
+        std=(error_names(labels, len(std)), std, STD_DIGITS),
     )
-    arrays = f",\n  mean={brief(mean)},\n  std={brief(std, 3)}"
-    return Summary(kind, facts, lines, "" if labels.named or len(std) != len(mean) else arrays)
+    if labels.named or len(std) != len(mean):
+        return Summary(kind, facts, table)
+    # With no names to show, and the entries in step, two plain arrays are shorter than a table.
+    arrays = f",\n  mean={brief(mean)},\n  std={brief(std, STD_DIGITS)}"
+    return Summary(kind, facts, table, arrays)

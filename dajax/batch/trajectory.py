@@ -2,6 +2,9 @@
 
 The variational equations are integrated beside the state from node to node, and the STMs of the
 intervals are chained to give the sensitivity of each node's state to the unknowns.
+
+A node is a time at which the integrator stops. It is a row's time, unless the rows are so close
+that dense output is cheaper. Their states are then interpolated within segments of several nodes.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +32,7 @@ from dajax.dynamics.solvers.integration import Outcome
 from dajax.model import Model
 from dajax.taylor.series import Series
 
+# The STM is never interpolated to a tighter relative tolerance than this.
 _DERIVATIVE_RTOL = 1e-9
 
 
@@ -104,6 +108,7 @@ def integrate_block(
         return attempt(segment_length)
 
     def again(state: tuple[BlockSolution, Array]) -> tuple[BlockSolution, Array]:
+        """Try a segment length, and return the next one to try, or infinity to stop."""
         solution = attempt(state[1])
         segment_length = solution.nodes.shorter_segment(
             lambda pick: _error(ode, jax.tree.map(pick, solution.points))
@@ -152,6 +157,7 @@ def integrate_nodes(
     dynamic = problem.dynamic
 
     def step(state: Any) -> Any:
+        """Integrate to node k from the node `before` it, and store the result in `points`."""
         k, before, points, retrying, _ = state
         # An entry is held fixed if it does not depend on any unknown.
         held = None
@@ -239,6 +245,7 @@ def advance_dynamic_states(
     if ode is None:
         end, status = dynamics.advance(whole, t0, t1, args)
         return head(end), status
+    # `positions` is the number of positions in a second-order system, and is zero for any other.
     field, structure = ode.on_series(whole.value, args)
     if positions is not None:
         structure = structure._replace(positions=positions)

@@ -4,11 +4,12 @@ Each step is a Levenberg-Marquardt step. The trust-region ratio, the actual redu
 over the predicted one, decides whether it is accepted and how the radius changes: see Nocedal and
 Wright, "Numerical Optimization" (2006), chapters 4 and 10.
 
-The whole arc is tried first. If the ratio falls below 0.9, the problem is too nonlinear from this
-guess, and continuation takes over. The fit returns to the guess with a quarter of the rows, until
-an arc is nearly linear and its fit explains it, and then lengthens the arc threefold at a time.
-If that fails, damped steps are tried on the whole arc. A heavy-tailed noise has a continuation of
-its own (graduated non-convexity): it starts as wide as the residuals, and narrows.
+An arc is the first so many rows of the data. The whole arc is tried first. If the ratio falls
+below 0.9, the problem is too nonlinear from this guess, and continuation takes over. The fit
+returns to the guess with a quarter of the rows, until an arc is nearly linear and its fit explains
+it, and then lengthens the arc threefold at a time. If that fails, damped steps are tried on the
+whole arc. A heavy-tailed noise has a continuation of its own (graduated non-convexity): it starts
+as wide as the residuals, and narrows.
 
 All this is one loop that evaluates one point a pass, so that the model is compiled once.
 """
@@ -31,15 +32,24 @@ from dajax.batch.quadratic import blank_quadratic
 Tree = TypeVar("Tree")
 
 _EPS = float(np.finfo(float).eps)
+# The continuation shortens and lengthens the arc by these factors, and moves on from a subproblem
+# after this many steps at most.
 _SHRINK = 4
 _GROW = 3
 _STEPS_PER_SUBPROBLEM = 12
+# Distances to the minimum, in multiples of `_NoiseFloors.noise`. Within the first a point counts as
+# near, and within the second a fit that has stalled may end.
 _SIGNIFICANT = 3.0
+_CLOSE_ENOUGH = 0.1
+# Near the minimum, progress has stalled after this many idle steps, or this many rejected in a row.
 _MOST_IDLE = 3
 _FUTILE_REJECTIONS = 5
+# Anywhere else, the fit gives up after this many steps rejected in a row.
 _MOST_REJECTIONS = 30
-_CLOSE_ENOUGH = 0.1
+# The trust-region ratios above which a step is accepted, and at which the problem counts as linear.
+_ACCEPTED_RATIO = 1e-4
 _LINEAR_RATIO = 0.9
+# Weighted residuals with a root mean square above this show that a point does not explain the data.
 _UNEXPLAINED = 30.0
 
 
@@ -52,12 +62,15 @@ class _Minimizer(NamedTuple):
         predicted_reduction: The reduction of the cost that the quadratic model gave for the step.
         length: The step's length.
         radius: The trust region's radius.
+        iterations: The steps tried in all.
         steps: The steps tried on this subproblem.
         rejections: The steps rejected in a row.
         idle: The steps near the minimum that came no nearer.
         may_shorten: Whether a low trust-region ratio still shortens the arc.
         shortened: Whether the arc was shortened, so that the whole arc is still to be tried.
         narrowed: Whether the noise has begun to narrow, after which it must not widen again.
+        done: Whether the loop is to end.
+        status: A `Status` code.
     """
 
     best: Evaluation
@@ -125,13 +138,15 @@ def minimize(
     size = problem.size
     no = jnp.bool_(False)
     blank = Evaluation(
-        jnp.zeros(size),
-        blank_trajectory(problem, method.strict, keep_jacobian=evaluate_only is not None),
-        Misfit(zero, zero, zero, zero),
-        blank_quadratic(size),
-        no,
-        status,
-        method.blank_extra(problem),
+        z=jnp.zeros(size),
+        trajectory=blank_trajectory(
+            problem, keep_stm=method.strict, keep_jacobian=evaluate_only is not None
+        ),
+        misfit=Misfit(zero, zero, zero, zero),
+        quadratic=blank_quadratic(size),
+        fresh_hessian=no,
+        status=status,
+        extra=method.blank_extra(problem),
     )
     request = _start(blank.z, problem.full)
     if evaluate_only is not None:
@@ -165,7 +180,7 @@ def minimize(
 
 def _start(z: Array, subproblem: Subproblem) -> Request:
     """The request for the first point of a subproblem, which is accepted whatever it costs."""
-    return Request(z, subproblem, jnp.full((), jnp.inf), jnp.bool_(True))
+    return Request(z, subproblem, max_cost=jnp.full((), jnp.inf), new_hessian=jnp.bool_(True))
 
 
 def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
@@ -176,9 +191,12 @@ def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
 
 def _noise_floors(problem: FitProblem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
     """Estimate the floors at a point. `data_norm` is the norm of the whitened values."""
+    # The scatter is what a full step would leave of the squares, over the degrees of freedom.
     spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
     left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
     scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
+    # A relative error in the predictions moves the minimum by up to that share of `data_norm`. Each
+    # floor allows a hundred times that, but is kept well below one standard deviation.
     most = _CLOSE_ENOUGH * jnp.maximum(scatter, 1.0)
     rtol = jnp.maximum(problem.model.dynamics.relative_error, 1e-13)
     rounding = jnp.clip(100 * _EPS * data_norm, 1e-12, most / 10)
@@ -204,7 +222,7 @@ def _accept_or_reject(
     near = before <= _SIGNIFICANT * floors.noise
     by_gradient = (before**2 - after**2) / (2 * state.predicted_reduction)
     ratio = jnp.where(usable & near, jnp.maximum(ratio, by_gradient), ratio)
-    taken = starting | (ratio > 1e-4) | ~method.safeguard
+    taken = starting | (ratio > _ACCEPTED_RATIO) | ~method.safeguard
     # Where the residuals are huge, any step is short beside their scatter, and yet far from right.
     informative = ~near | (
         (floors.scatter > _UNEXPLAINED) & (before > _CLOSE_ENOUGH * floors.noise)
@@ -212,6 +230,7 @@ def _accept_or_reject(
     nonlinear = jnp.where(
         starting, new.status != 0, method.safeguard & informative & (ratio < _LINEAR_RATIO)
     )
+    # A step is slow unless it cuts the distance to a third. The next one then needs a new Hessian.
     slow = ~starting & (~taken | (after > before / 3))
 
     # The radius grows after a step that the model predicted well, and shrinks after a poor one.
@@ -264,6 +283,7 @@ def _next_request(
     descent = jnp.where(significant | (subproblem.rows == problem.used), quadratic.descent, 0.0)
     near = quadratic.decrement <= _SIGNIFICANT * floors.noise
     step, length, predicted_reduction = quadratic._replace(descent=descent).step(state.radius, near)
+    # Near the minimum the cost may rise by its own error, and the gradient then decides.
     max_cost = best.misfit.cost + near * (
         floors.noise**2 + floors.integration * best.misfit.squares**0.5
     )
@@ -283,6 +303,7 @@ def _next_request(
     result = _pick(outdated, restart(best.z, subproblem), result)
 
     # Once a subproblem has settled, the arc grows; or, if it is whole, the noise narrows.
+    # `typical` is a robust size of the whitened residuals. It is zero for a Gaussian noise.
     typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
     settled = ~is_full & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
     narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)

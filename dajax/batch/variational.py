@@ -66,6 +66,7 @@ class Variational(Method):
 
     @property
     def strict(self) -> bool:
+        """True, because the Hessian holds the second derivatives of the model."""
         return True
 
     def blank_extra(self, problem: FitProblem) -> Sweep:
@@ -76,8 +77,9 @@ class Variational(Method):
         subproblem = request.subproblem
 
         def with_new_hessian() -> Evaluation:
+            """Find the cost, and all of the Hessian but the term from the dynamics' curvature."""
             trajectory, misfit, information, status = pass_over_data(
-                problem, z, subproblem, last.trajectory, 2
+                problem, z, subproblem, last.trajectory, order=2
             )
             assert information is not None
             quadratic = from_information(problem, information)
@@ -86,14 +88,16 @@ class Variational(Method):
             return Evaluation(z, trajectory, misfit, quadratic, jnp.bool_(True), status, last.extra)
 
         def with_old_hessian() -> Evaluation:
+            """Find only the cost, and keep the quadratic model of the last point."""
             trajectory, misfit, _, status = pass_over_data(
-                problem, z, subproblem, last.trajectory, 0
+                problem, z, subproblem, last.trajectory, order=0
             )
             return Evaluation(
                 z, trajectory, misfit, last.quadratic, jnp.bool_(False), status, last.extra
             )
 
         def with_costate(point: Evaluation) -> Evaluation:
+            """Sweep the costate back, for the gradient and the dynamics' term of the Hessian."""
             has_matrices = self.newton == "strict" and point.trajectory.stm is not None
             by_stm = has_matrices and self.adjoint is None
             gradient, costates = sweep(
@@ -130,4 +134,5 @@ class Variational(Method):
 
 
 def _with_hessian_term(quadratic: Quadratic, term: Array) -> Quadratic:
+    """Add the symmetric part of `term` to the Hessian of a quadratic model."""
     return quadratic._replace(hessian=quadratic.hessian + (term + term.T) / 2)

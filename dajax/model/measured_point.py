@@ -40,12 +40,14 @@ class MeasuredPoint(eqx.Module):
 
     @staticmethod
     def of(space: Space, measured: Float[Array, " m"]) -> "MeasuredPoint":
+        """Describe one row's `measured` point on `space`, whose gaps are NaN."""
         mask = measured_errors(space, measured)
         offset = jnp.where(mask, jnp.nan_to_num(magnitudes(space, measured)), 0.0)
         return MeasuredPoint(CarriedSpace(space), measured, mask, offset)
 
     @property
     def space(self) -> Space | None:
+        """The space that the point is on."""
         return self.held.space
 
     def coordinates(self, y: Float[Array, " m"]) -> Float[Array, " p"]:

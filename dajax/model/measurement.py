@@ -138,6 +138,7 @@ class Measurement(Module):
         return eqx.tree_at(lambda row: (row.value, row.mask, row.gain), self, zeroed)
 
     def _coordinates(self, y: Array) -> Float[Array, " m"]:
+        """The coordinates of a predicted measurement, which on a flat space are its entries."""
         return y if self.point is None else self.point.coordinates(y)
 
 
@@ -156,6 +157,7 @@ def of_coordinates(measurement: Measurement, chart: Chart) -> Measurement:
 
 
 def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Array) -> Array:
+    """Call a function of the state at the point whose coordinates in `chart` are e."""
     return function(chart.point(e), *rest)
 
 

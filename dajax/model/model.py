@@ -96,7 +96,7 @@ class Model(Module):
         Returns:
             `[m]`.
         """
-        return _observe(self, t, context, None, state)
+        return _observe(self, t, context, v=None, state=state)
 
     def measurement(
         self,
@@ -246,6 +246,7 @@ def _observe_with_error(
 
 
 def _require_gaussian(noise: Distribution) -> Gaussian:
+    """Return the sensor's noise, or raise if it is not Gaussian, as a row's `cov` needs."""
     if not isinstance(noise, Gaussian):
         raise InputError(
             f"`cov` replaces the covariance of a Gaussian noise, but the sensor's is a "
@@ -276,6 +277,7 @@ def check_clocks(
 
 
 def require_model(model: Any, name: str = "model") -> Model:
+    """Return `model`, or raise an error that quotes `name` if it is not a `Model`."""
     if not isinstance(model, Model):
         raise InputError(f"`{name}` must be `Model(dynamics, sensor)`, not {type(model).__name__}.")
     return model
@@ -298,6 +300,7 @@ def check_data(
         )
     if observations.values.ndim != 2:
         raise InputError("`observations` holds a batch of runs; map over them with `jax.vmap`.")
+    # A noise that goes into `h` may have any size, unless the rows rescale it column by column.
     any_size = sensor.takes_noise and observations.std is None and observations.cov is None
     columns = observations.values.shape[1]
     size = columns if is_flat(sensor.space) else dimension(sensor.space, columns)
@@ -332,6 +335,7 @@ def state_names(model: Model, size: int) -> Names:
         return (*numbered("x", size - len(added)), *added)
     if len(names) == size:
         return names
+    # The names may cover only the model's own entries, but must not end with the added ones too.
     if len(names) + len(added) == size and names[-len(added) :] != added:
         return as_names(names + added) or ()
     raise InputError(

@@ -153,4 +153,5 @@ def _identity(arrays: list[Any]) -> list[Any]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _cut(arrays: list[Any], count: int) -> list[Any]:
+    """The first `count` rows of each array."""
     return [x[:count] for x in arrays]

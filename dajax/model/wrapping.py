@@ -67,7 +67,7 @@ def periods_of(function: Function, x: Float[Array, " n"], declared: int) -> Peri
     def shifted(shifter: _Shifter, x: Array) -> Array:
         return _unboxed(shifter.run(jaxpr, consts, [_Varying(x)]))[0]
 
-    counter = _Shifter(-1)
+    counter = _Shifter(chosen=-1)  # which shifts no cut, and only counts them
     jax.eval_shape(lambda x: shifted(counter, x), x)
     if counter.entries <= declared:
         return None
@@ -107,18 +107,23 @@ class _Shifter(Interpreter):
         self.entries = 0
 
     def promote(self, value: Any) -> _Varying:
+        """Mark a value as depending on the state."""
         return value if isinstance(value, _Varying) else _Varying(value)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Apply a primitive as usual. Its results depend on the state, as an operand does."""
         return [_Varying(x) for x in bind(eqn, *_unboxed(args))]
 
     def cond(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate a `cond`, with its index unboxed so that the branches are searched for cuts."""
         return super().cond(eqn, _unboxed(args[:1]) + args[1:])
 
     def iterate(self, test: Callable[[Values], Any], step: Any, carry: Values) -> Values:
+        """Run a `while` loop, whose test may depend on the state."""
         return super().iterate(lambda carry: _unboxed([test(carry)])[0], step, carry)
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation. Record any cut that it has, and shift the chosen one."""
         name = _cut_name(eqn)
         if name is None or not any(self.boxed(args)):
             return super().apply(eqn, args)
@@ -132,6 +137,7 @@ class _Shifter(Interpreter):
 
 
 def _unboxed(values: Values) -> Values:
+    """The values without their `_Varying` marks."""
     return [x.value if isinstance(x, _Varying) else x for x in values]
 
 
@@ -145,6 +151,7 @@ def _cut_name(eqn: JaxprEqn) -> str | None:
 
 
 def _has_cut(jaxpr: Any) -> bool:
+    """Whether a jaxpr, or any that it calls, has an equation with a branch cut."""
     return any(
         _cut_name(eqn) or any(map(_has_cut, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns
     )

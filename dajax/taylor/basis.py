@@ -23,6 +23,8 @@ from dajax._base.errors import InputError
 from dajax._jaxpr.cpu.hints import IN_BOUNDS
 from dajax.taylor.series import Series, total
 
+# A sparse matrix is applied by indexing if no row has more entries than this. Otherwise it is made
+# dense, up to this many entries in all.
 _MOST_GATHERS = 3
 _LARGEST_DENSE = 1 << 21
 
@@ -57,7 +59,7 @@ def require_memory(variables: int, order: int, outputs: int, maps: int = 1) -> N
         math.comb(variables, s) * math.comb(order, s) * math.comb(s + order - 1, order)
         for s in range(1, min(variables, order) + 1)
     )
-    if 8 * (series + tables) > _memory():
+    if 8 * (series + tables) > _memory():  # a float takes eight bytes
         raise InputError(
             f"An order-{order} map in {variables} variables has {count:,} coefficients for each "
             f"of {outputs * maps:,} outputs, which does not fit in {_memory() / 2**30:.0f} GiB. "
@@ -66,6 +68,7 @@ def require_memory(variables: int, order: int, outputs: int, maps: int = 1) -> N
 
 
 def _memory() -> int:
+    """The machine's memory in bytes, or 16 GiB if the operating system does not say."""
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -74,6 +77,7 @@ def _memory() -> int:
 
 @functools.cache
 def basis_of(variables: int, order: int) -> "Basis":
+    """The `Basis` of this size. It is shared, so that its tables are built only once."""
     return Basis(variables, order)
 
 
@@ -95,6 +99,7 @@ class Basis:
 
     @functools.cached_property
     def exponents(self) -> Int[np.ndarray, "size variables"]:
+        """The power of each variable in each monomial."""
         blocks = []
         for k in range(self.order + 1):
             factors = list(itertools.combinations_with_replacement(range(self.variables), k))
@@ -116,6 +121,7 @@ class Basis:
 
     @functools.cached_property
     def _ranks(self) -> Int[np.ndarray, "variables order+1"]:
+        """The binomial coefficients that `index` adds up, by variable and by degree."""
         degrees = range(self.order + 1)
         return np.array([[math.comb(i + d, i + 1) for d in degrees] for i in range(self.variables)])
 
@@ -149,6 +155,7 @@ class Basis:
 
     @functools.cached_property
     def directions(self) -> Float[np.ndarray, "variables directions"]:
+        """The directions of the series: the exponents of the top degree, scaled to sum to one."""
         return self.exponents[self.degree(self.order)].T / self.order
 
     def seed(self, center: Float[Array, " n"], factor: Float[Array, "n variables"]) -> Series:
@@ -212,6 +219,7 @@ class Basis:
 
     @functools.cached_property
     def _interpolation(self) -> list[scipy.sparse.coo_array]:
+        """For each degree, the matrix from the terms along the directions to the coefficients."""
         matrices = []
         for k in range(1, self.order + 1):
             rows, columns, data = map(np.concatenate, zip(*self._faces(k), strict=True))

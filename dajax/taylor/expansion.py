@@ -60,17 +60,19 @@ def expand(
 def _expand(
     f: Callable[[Any], Any], x0: Float[Array, "*n"], order: int, scale: Float[Array, " n"] | None
 ) -> TaylorMap:
+    """Push a Taylor series through `f`, in variables that are scaled by `scale`."""
+
     def function(x: Array) -> Array:
         return call_user(f, "`f`", x.reshape(x0.shape))
 
     center = x0.ravel()
-    fine = jnp.int32(0)
+    status_ok = jnp.int32(0)
     if order == 0:
-        return checked_map(center, function(center)[..., None], order, fine)
+        return checked_map(center, function(center)[..., None], order, status_ok)
     require_memory(center.size, order, jax.eval_shape(function, center).size)
     scale = jnp.ones_like(center) if scale is None else jax.lax.stop_gradient(scale)
     basis = basis_of(center.size, order)
     series = push(function, basis.seed_by_monomial(center, jnp.diag(scale)))
     # Below order three the terms cannot show that a series diverges, so nothing reads the flag.
     truncated = order >= 3 and not is_polynomial(function, center, order)
-    return checked_map(center, unscale(basis, series, scale), order, fine, truncated)
+    return checked_map(center, unscale(basis, series, scale), order, status_ok, truncated)

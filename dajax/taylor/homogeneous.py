@@ -23,6 +23,7 @@ from dajax.taylor.basis import basis_of
 
 
 def monomial_count(variables: int, degree: int) -> int:
+    """The number of monomials of exactly this degree."""
     return math.comb(variables + degree - 1, degree)
 
 

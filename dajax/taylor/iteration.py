@@ -22,6 +22,7 @@ from dajax.taylor.series import Series
 
 # A value is at a fixed point if further passes change it by less than this share.
 _FIXED = 1e-6
+# The terms have converged if a pass changes them by less than this share.
 _CONVERGED = 1e-11
 _MOST_PASSES = 200
 
@@ -30,9 +31,10 @@ def with_converged_terms(
     expansion: Interpreter, eqn: JaxprEqn, args: Values, results: Values
 ) -> Values:
     """The `results` of a while loop, with converged terms if it stopped at a fixed point."""
+    # The operands are the test's constants, the body's constants, and then the initial carry.
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
-    boxed = expansion.boxed(results)
+    boxed = expansion.boxed(results)  # which of the results are series
     floats = [is_float(_value(x)) for x in results]
     # Only a test that reads a series can be one of convergence.
     condition = eqn.params["cond_jaxpr"].jaxpr
@@ -79,14 +81,17 @@ def with_converged_terms(
 
 
 def _value(x: Series | Array) -> Array:
+    """The constant term of a series, or a plain array itself."""
     return x.value if isinstance(x, Series) else x
 
 
 def _largest(arrays: PyTree) -> Array:
+    """The largest magnitude in any of the arrays, with no derivative."""
     return jnp.stack([jnp.abs(x).max(initial=0) for x in jax.tree.leaves(frozen(arrays))]).max()
 
 
 def _stays(old: Series | Array, new: Series | Array) -> Bool[Array, ""]:
+    """Whether a pass has left a value unchanged, to within `_FIXED` of its size."""
     return _largest(_value(new) - _value(old)) <= _FIXED * _largest(_value(new))
 
 

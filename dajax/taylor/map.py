@@ -61,14 +61,17 @@ class TaylorMap(WithStatus):
 
     @property
     def _basis(self) -> Basis:
+        """The monomials that the coefficients belong to."""
         return basis_of(self.center.shape[-1], self.order)
 
     @property
     def _batch(self) -> tuple[int, ...]:
+        """The shape of the batch of maps, which is empty for one map."""
         return self.center.shape[:-1]
 
     @property
     def _out(self) -> tuple[int, ...]:
+        """The shape of one map's output."""
         return self.coefficients.shape[len(self._batch) : -1]
 
     def __call__(self, dx: ArrayLike | Sequence[float]) -> Float[Array, "..."]:
@@ -277,19 +280,23 @@ class TaylorMap(WithStatus):
         return f"TaylorMap({text})"
 
     def _with(self, coefficients: Array, order: int) -> "TaylorMap":
+        """The map with other coefficients and another order, about the same centre."""
         return TaylorMap(self.center, coefficients, order, self.status, self.truncated)
 
     def _within_order(self, value: int, name: str) -> int:
+        """Validate the argument `name` as a degree from zero to the map's order."""
         if as_count(value, name, 0) > self.order:
             raise InputError(f"`{name}` is {value}, above the map's order of {self.order}.")
         return int(value)
 
     def _deviation(self, dx: Any) -> Float[Array, "... n"]:
+        """Convert `dx` to an array, and raise unless it broadcasts against the batch."""
         dx = as_deviation(dx, self._basis.variables)
         self._common_batch(dx.shape[:-1])
         return dx
 
     def _common_batch(self, batch: tuple[int, ...]) -> tuple[int, ...]:
+        """Broadcast the batch's shape against `batch`, or raise an error that says how to."""
         try:
             return np.broadcast_shapes(self._batch, batch)
         except ValueError:
@@ -299,6 +306,7 @@ class TaylorMap(WithStatus):
             ) from None
 
     def _broadcast(self, batch: tuple[int, ...]) -> "TaylorMap":
+        """Repeat the maps so that their batch covers the shape `batch` too."""
         batch = self._common_batch(batch)
         own = len(self._batch)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (*batch, *x.shape[own:])), self)
@@ -325,12 +333,13 @@ class TaylorMap(WithStatus):
             rows = jnp.zeros((*shape, self._basis.size))
             right = self._with(rows.at[..., 0].set(jnp.broadcast_to(value, shape)), self.order)
         out = np.broadcast_shapes(left._out, right._out)
-        x, y = (m._spread(out) for m in (left, right))
+        x, y = (m._broadcast_outputs(out) for m in (left, right))
         status = first_failure(left.status, right.status)
         truncated = left.truncated or right.truncated
         return TaylorMap(left.center, operation(left._basis, x, y), left.order, status, truncated)
 
-    def _spread(self, out: tuple[int, ...]) -> Array:
+    def _broadcast_outputs(self, out: tuple[int, ...]) -> Array:
+        """The coefficients, with the output's axes broadcast to the shape `out`."""
         padded = (*self._batch, *[1] * (len(out) - len(self._out)), *self._out, -1)
         return jnp.broadcast_to(
             self.coefficients.reshape(padded), (*self._batch, *out, self._basis.size)
@@ -338,6 +347,7 @@ class TaylorMap(WithStatus):
 
 
 def as_deviation(dx: Any, size: int) -> Float[Array, "... n"]:
+    """Convert `dx` to floats with `size` entries along the last axis. A number is one entry."""
     dx = dx if isinstance(dx, jax.Array) else as_floats(dx, "dx", allow_nan=True)
     dx = dx.astype(float).reshape(dx.shape or (1,))
     if dx.shape[-1] != size:

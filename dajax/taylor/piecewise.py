@@ -25,6 +25,8 @@ class Tree(eqx.Module):
     depth: int = eqx.field(static=True)
 
     def find(self, dx: Float[Array, " n"]) -> Int[Array, ""]:
+        """The index of the piece that holds the deviation `dx`, by descending from the root."""
+
         def descend(_: Array, node: Array) -> Array:
             return self.children[node, (dx[self.variable[node]] > self.threshold[node]).astype(int)]
 
@@ -90,6 +92,7 @@ class PiecewiseMap(Module):
 
 @jax.jit
 def _evaluate(self: PiecewiseMap, dx: Float[Array, "... n"]) -> Float[Array, "... out"]:
+    """Evaluate each point by the map of its own piece, in chunks that fit the cache."""
     basis = basis_of(len(self.center), self.order)
 
     def one(dx: Array) -> Array:
@@ -98,7 +101,7 @@ def _evaluate(self: PiecewiseMap, dx: Float[Array, "... n"]) -> Float[Array, "..
         return self.maps.coefficients[piece] @ basis.monomials(local)
 
     points = dx.reshape(-1, basis.variables)
-    size = chunk_length(len(points), self.maps.coefficients[0].size, 1 << 17, fewest=32)
+    size = chunk_length(len(points), self.maps.coefficients[0].size, cached=1 << 17, fewest=32)
     padded = jnp.pad(points, ((0, -len(points) % size), (0, 0))).reshape(-1, size, basis.variables)
     values = lax.map(jax.vmap(one), padded).reshape(-1, len(self.error))[: len(points)]
     return values.reshape(*dx.shape[:-1], len(self.error))

@@ -20,7 +20,9 @@ from dajax.taylor.basis import Basis
 Degrees = tuple[int, int]
 Indices = Int[np.ndarray, " terms"]
 
+# The number of floats that one chunk of a product may work on.
 _CACHED_NUMBERS = 1 << 19
+# The most terms in a group, and the fewest terms of a product for which groups are used.
 _WIDEST = 8
 _FEWEST_GROUPED = 2000
 
@@ -54,12 +56,14 @@ def truncated_terms(basis: Basis, left: Degrees, right: Degrees) -> Terms:
 
 
 def group(left: Indices, right: Indices, target: Indices) -> Terms:
+    """Sort the terms by target, and pack those of each target into groups of one width."""
     order = np.argsort(target, kind="stable")
     counts = np.bincount(target)
     width = 1  # for a few terms, groups would cost more to compile than they save
     if len(target) >= _FEWEST_GROUPED:
         width = min(-(-len(target) // (2 * np.count_nonzero(counts))) + 1, _WIDEST)
     groups = -(-counts // width)
+    # A term's slot is its place in the sorted order, plus the padding of all the earlier targets.
     starts = width * (groups.cumsum() - groups) - (counts.cumsum() - counts)
     slots = np.arange(len(target)) + np.repeat(starts, counts)
     table = np.zeros((2, width * groups.sum()), dtype=np.int32)
@@ -72,7 +76,7 @@ def sum_terms(
     terms: Terms, x: Float[Array, "left k"], y: Float[Array, "right k"], size: int
 ) -> Float[Array, "size k"]:
     """The products of the polynomials `x` and `y`, column by column, in device-sized chunks."""
-    y = jnp.pad(y, ((1, 0), (0, 0)))
+    y = jnp.pad(y, ((1, 0), (0, 0)))  # a first row of zeros, for the terms that only pad a group
 
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def of_groups(part: Terms) -> Array:

@@ -73,6 +73,7 @@ def is_root(eqn: JaxprEqn) -> bool:
 
 
 def _value(x: Any) -> Any:
+    """The constant term of a series, or a plain value itself."""
     return x.value if isinstance(x, Series) else x
 
 
@@ -115,9 +116,11 @@ class _Expansion(Interpreter):
         return x if any(term is not None for term in x.terms) else x.value
 
     def terms(self, x: Any) -> tuple[Any, ...]:
+        """The terms of a series. Those of a plain value are all None, which stands for zero."""
         return x.terms if isinstance(x, Series) else (None,) * self.order
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation, making sure that the operand of a maximum is computed only once."""
         if eqn.primitive.name in ("reduce_max", "reduce_min") and _is_inexact(eqn.invars[0]):
             # The derivative looks for the entry that equals the result. If XLA computed that
             # entry again, with another rounding, there would be none, and the slope would be NaN.
@@ -127,6 +130,7 @@ class _Expansion(Interpreter):
         return super().apply(eqn, args)
 
     def while_loop(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Run a loop, and continue it until its terms have converged as well as its value."""
         return with_converged_terms(self, eqn, args, super().while_loop(eqn, args))
 
     def plain(self, eqn: JaxprEqn, args: Values) -> Values:

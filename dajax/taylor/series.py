@@ -75,6 +75,7 @@ def times(*factors: Any) -> Any:
 
 
 def minus(left: Any, right: Any) -> Any:
+    """Subtract two terms, of which either may be None, which stands for zero."""
     if right is None:
         return left
     return -right if left is None else left - right

@@ -92,7 +92,10 @@ def read_numbers(value: Any, name: str, epoch: ClockOrigin | None = None) -> np.
 
 
 def needs_reading(value: Any) -> bool:
-    """Whether `value` is a pandas object, a masked array, a date or a duration."""
+    """Whether `value` is a pandas object, a masked array, a date or a duration.
+
+    JAX cannot take these, or would drop their masks, so they must go through `read` first.
+    """
     if isinstance(value, np.ndarray | np.generic):
         return isinstance(value, np.ma.MaskedArray) or value.dtype.kind in "mMO"
     pandas = sys.modules.get("pandas")
@@ -111,7 +114,7 @@ def _to_numpy(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None
     """Remove pandas' and NumPy's wrappers. The array may still hold Python objects."""
     pandas = sys.modules.get("pandas")  # if it is not imported, nothing can be of its types
     if isinstance(value, np.ma.MaskedArray):
-        if not np.ma.is_masked(value) or value.dtype.kind in "SUV":
+        if not np.ma.is_masked(value) or value.dtype.kind in "SUV":  # text or records have no NaN
             return np.asarray(value), None
         return np.where(value.mask, _missing_value(value.dtype), value.data), None
     if pandas and isinstance(value, pandas.DataFrame) and value.shape[1]:
@@ -168,6 +171,7 @@ def _from_objects(array: np.ndarray, name: str) -> tuple[np.ndarray, datetime.tz
 
 
 def _missing_value(dtype: np.dtype) -> np.ndarray | float:
+    """The marker of a gap: NaT for dates (kind M) and durations (kind m), and otherwise NaN."""
     return np.array("NaT", dtype) if dtype.kind in "mM" else np.nan
 
 

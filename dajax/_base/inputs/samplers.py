@@ -1,8 +1,9 @@
 """Detecting calls whose numbers were drawn by a NumPyro sampler, and not chosen by the user.
 
-NumPyro runs a model once on a concrete draw, only to learn its shapes. A draw that fails there
-must give NaN, as it does under a trace, and not end the run. Every later call traces the draws, so
-a fault in the data or in a constant is still raised.
+A draw is a set of random values for the parameters of a NumPyro model. NumPyro runs the model once
+on a concrete draw, only to learn its shapes. A draw that fails there must give NaN, as it does
+under a trace, and not stop the sampler. Every later call traces the draws, so a fault in the data
+or in a constant is still raised.
 """
 
 import sys

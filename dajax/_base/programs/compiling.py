@@ -46,6 +46,7 @@ def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         def attempt(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+            """Run the compiled program for these arguments, compiling it first if need be."""
             arrays, signature = split((function, args))
             is_wide = wide and not transformations()
             results, form = _program(name, what, is_wide, signature)(arrays)
@@ -54,7 +55,7 @@ def compiled(what: str, wide: bool = False) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            with Notice():
+            with Notice():  # which logs a message if compiling takes long
                 return with_current_code(function, args, attempt)
 
         name = function.__name__

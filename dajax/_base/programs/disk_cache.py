@@ -45,10 +45,12 @@ class _Folder:
                 self.trim()
 
     def on_exit(self) -> None:
+        """Trim the folder as Python exits, if anything was written since the last time."""
         if self.writes:
             self.trim()
 
     def trim(self) -> None:
+        """Bring the folder's size within its limit."""
         self.writes = 0
         # Another process may be trimming the same folder, and then finishes the job.
         with contextlib.suppress(OSError):

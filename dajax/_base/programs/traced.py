@@ -42,6 +42,7 @@ class Signature(NamedTuple):
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes and the types of the pytree's arrays, in order."""
         return [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves if isinstance(leaf, Shape)]
 
     def join(self, arrays: Any) -> PyTree:

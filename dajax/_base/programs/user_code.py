@@ -226,10 +226,12 @@ def _is_stand_in(node: Any) -> bool:
 
 
 def _holds_stand_in(tree: PyTree) -> bool:
+    """Whether a pytree has a `StandIn` anywhere in it."""
     return any(map(_is_stand_in, jax.tree.leaves(tree, is_leaf=_is_stand_in)))
 
 
 def _map_stand_ins(change: Callable[[StandIn], StandIn], tree: PyTree) -> PyTree:
+    """Apply `change` to each `StandIn` of a pytree, and keep the other leaves."""
     return jax.tree.map(lambda x: change(x) if _is_stand_in(x) else x, tree, is_leaf=_is_stand_in)
 
 
@@ -256,4 +258,5 @@ def _extends_library(kind: type) -> bool:
 
 
 def _in_library(definition: Any) -> bool:
+    """Whether a function or a class is defined in one of `_LIBRARIES`, and not by the user."""
     return (definition.__module__ or "").partition(".")[0] in _LIBRARIES

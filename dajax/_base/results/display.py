@@ -10,20 +10,23 @@ from jaxtyping import ArrayLike
 from dajax._base.errors import Status, has_failed
 
 _MOST_LINES = 12
+# The significant digits that a summary shows of an estimate and of its standard deviation.
+MEAN_DIGITS = 7
+STD_DIGITS = 3
 
 Lines = list[tuple[str, ...]]
 
 
-def brief(x: ArrayLike, digits: int = 7) -> str:
+def brief(x: ArrayLike, digits: int = MEAN_DIGITS) -> str:
     """Format an array with `digits` significant digits in each entry. Long arrays are elided."""
     number = f"{{:.{digits}g}}".format
     return np.array2string(
-        np.asarray(x), 200, threshold=8, separator=", ", formatter={"all": number}
+        np.asarray(x), max_line_width=200, threshold=8, separator=", ", formatter={"all": number}
     )
 
 
 def endings(status: ArrayLike) -> str:
-    """Format how many runs of a batch failed, and how many are inconsistent if any are."""
+    """Format how many results of a batch failed, and how many are inconsistent if any are."""
     status = np.asarray(status)
     inconsistent = np.count_nonzero(status == Status.INCONSISTENT)
     failed = f"failed={np.count_nonzero(has_failed(status))}"
@@ -51,12 +54,14 @@ class Summary(NamedTuple):
     arrays: str = ""
 
     def text(self) -> str:
+        """The summary as plain text, for `repr`."""
         if self.arrays or not self.lines:
             return f"{self.kind}({self.facts}{self.arrays})"
         table = text_table(_shortened(self.lines), gap=2)
         return "\n  ".join([f"{self.kind}({self.facts})", *map(str.rstrip, table)])
 
     def html(self) -> str:
+        """The summary as HTML, for a notebook."""
         table = html_table(_shortened(self.lines)) if self.lines else ""
         return f"<div><b>{self.kind}</b>: {html.escape(self.facts)}{table}</div>"
 
@@ -98,7 +103,7 @@ def html_table(lines: Sequence[tuple[str, ...]]) -> str:
 
 def _shortened(lines: Sequence[tuple[str, ...]]) -> Lines:
     """Drop the middle of a long table. Both ends are kept, because parameters come last."""
-    if len(lines) <= _MOST_LINES + 2:
+    if len(lines) <= _MOST_LINES + 2:  # the header, and the line that would mark the gap
         return list(lines)
     half = _MOST_LINES // 2
     gap = (f"({len(lines) - 1 - _MOST_LINES} more)", *[""] * (len(lines[0]) - 1))

@@ -29,8 +29,8 @@ class Labels:
 
     states: Names | None = None
     quantities: Names | None = None
-    calendar: Calendar | None = None
-    stamps: Any = None
+    calendar: Calendar | None = None  # the form in which the dates were given
+    stamps: Any = None  # the exact date of each row, in seconds and nanoseconds
     spaces: tuple[Any, Any] = (None, None)  # the state's and the sensor's
     inferred_states: Names | None = None
     inferred_quantities: Names | None = None
@@ -52,12 +52,15 @@ class Labels:
 
     @property
     def named(self) -> bool:
+        """Whether the state's entries have names, given or inferred."""
         return bool(self.states or self.inferred_states)
 
     def state_names(self, size: int) -> Names:
+        """The names of a state of `size` entries, which are `x[0]` and so on by default."""
         return _or_numbered(self.states or self.inferred_states, "x", size)
 
     def quantity_names(self, size: int) -> Names:
+        """The names of `size` measured quantities, which are `y[0]` and so on by default."""
         return _or_numbered(self.quantities or self.inferred_quantities, "y", size)
 
     def dated(self, times: Float[ArrayLike, " T"]) -> Calendar | None:
@@ -117,4 +120,5 @@ def numbered(symbol: str, size: int) -> Names:
 
 
 def _or_numbered(names: Names | None, symbol: str, size: int) -> Names:
+    """`names` if there are `size` of them, and otherwise the default names."""
     return names if names and len(names) == size else numbered(symbol, size)

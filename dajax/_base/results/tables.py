@@ -20,6 +20,7 @@ class MissingExtraError(DajaxError, ImportError):
 
 
 def import_pandas() -> Any:
+    """Import pandas, which is optional, or raise an error that says how to install it."""
     try:
         return importlib.import_module("pandas")
     except ImportError:

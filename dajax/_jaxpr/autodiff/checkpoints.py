@@ -181,9 +181,11 @@ class _Loop(NamedTuple):
     state_start: int
 
     def test(self, operands: Values, state: Values) -> Bool[Array, ""]:
+        """Whether the loop goes on from `state`."""
         return run_plain(self.test_jaxpr, operands[: self.body_start], state)[0]
 
     def body(self, *operands: Any) -> Values:
+        """Make one pass of the loop, from the state that ends `operands`."""
         return run_plain(
             self.body_jaxpr,
             operands[self.body_start : self.state_start],
@@ -201,6 +203,8 @@ class _Loop(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run(loop: _Loop, operands: Values) -> Values:
+    """Run the loop to its end. Its derivative rule is `_run_jvp`."""
+
     def run(operands: Values) -> Values:
         test, body, start = loop.parts(operands)
         return lax.while_loop(test, lambda state: body(state)[0], start)
@@ -209,6 +213,7 @@ def _run(loop: _Loop, operands: Values) -> Values:
 
 
 def _floats(values: Values) -> Values:
+    """The values that are floats, with None in place of the others."""
     return [x if is_float(x) else None for x in values]
 
 

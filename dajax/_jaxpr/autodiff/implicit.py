@@ -73,6 +73,7 @@ class _ImplicitEquations(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _identity(rule: _ImplicitEquations, leaves: list[Array], solution: Any) -> Any:
+    """Return `solution`. The other arguments serve only the derivative rule, `_implicit_jvp`."""
     return solution
 
 
@@ -91,6 +92,7 @@ def _protected_identity(rule: _ImplicitEquations, leaves: list[Array], solution:
 
 
 def _implicit_jvp(rule: _ImplicitEquations, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Solve for du as in the module's formula, and return the change of the results with it."""
     equations, size, solve = rule
     leaves = primals[0]
     # Applying the rule again gives the solution its own derivative, which higher orders need.

@@ -50,6 +50,7 @@ def _apply(value: Flat, smooth: Flat, inputs: Values) -> Values:
 
 
 def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[Values, Values]:
+    """The derivative rule of `_apply`: the product of the whole Jacobian and the tangents."""
     (inputs,) = primals
     changes = changing(tangents[0])
     active = [i for i, change in enumerate(changes) if change is not None]
@@ -74,7 +75,7 @@ def _apply_jvp(value: Flat, smooth: Flat, primals: Any, tangents: Any) -> tuple[
 
     # The Jacobian goes through this same rule, which gives the higher derivatives.
     both = _apply(with_jacobian, with_jacobian, inputs)
-    count = sum(map(is_float, both)) // 2
+    count = sum(map(is_float, both)) // 2  # each float result comes with one Jacobian
     jacobians = iter(both[:count])
     results = both[count:]
     change = jnp.concatenate([jnp.zeros(0), *(changes[i].ravel() for i in active)])

@@ -97,6 +97,7 @@ def _equations(jaxpr: Any) -> list[JaxprEqn]:
 
 
 def _has_supported_type(aval: Any) -> bool:
+    """Whether a value's dtype is one that the emitter handles."""
     return getattr(aval, "dtype", None) in _TYPES
 
 
@@ -130,6 +131,7 @@ def _is_supported(eqn: JaxprEqn) -> bool:
 
 
 def _run(closed: Any, *args: Any) -> Values:
+    """Evaluate a closed or an open jaxpr, with `_rewrite` applied to each equation."""
     return walk(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), args, _rewrite)
 
 

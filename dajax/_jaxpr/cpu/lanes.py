@@ -30,6 +30,7 @@ from dajax._jaxpr.tracing import trace
 
 Result = TypeVar("Result")
 
+# These limits apply to values that differ between the lanes; see `_LaneInterpreter.rewritten`.
 _WORTH_UNROLLING = Limits(length=40, work=600)
 # The usual number of lanes, and the number below which they are not vectorised.
 _LANES = 64
@@ -92,6 +93,7 @@ def _evaluate(*args: Any, jaxpr: Any, **_: Any) -> Values:
 
 
 def _evaluate_on_cpu(*args: Any, jaxpr: Any, **_: Any) -> Values:
+    """The lowering rule for a CPU, which compiles the function as one kernel if it can."""
     return as_one_kernel(jaxpr, args) if on_cpu() else _evaluate(*args, jaxpr=jaxpr)
 
 
@@ -185,9 +187,11 @@ class _LaneInterpreter(Interpreter):
         self.lanes = lanes
 
     def promote(self, value: Any) -> _Lanes:
+        """Repeat a value that the lanes share, so that each has its own copy."""
         return value if isinstance(value, _Lanes) else _Lanes(widen(value, self.lanes))
 
     def apply(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Evaluate an equation, with special rules for the hints and for a nested `in_lanes`."""
         # The functions of `hints` apply to the whole array, and not to each lane.
         if args and isinstance(args[0], _Lanes):
             if is_call_of(most_of_lanes, eqn):
@@ -200,12 +204,14 @@ class _LaneInterpreter(Interpreter):
         return super().apply(eqn, args)
 
     def rewritten(self, eqn: JaxprEqn, args: Values) -> Any | None:
+        """The unrolled form of a sum, a product or a power, if that is faster."""
         if not any(self.boxed(args)):
             return super().rewritten(eqn, args)
         # With a long last axis to vectorise over, longer sums are worth unrolling.
-        return unrolled(eqn, args, _WORTH_UNROLLING, choices=True)
+        return unrolled(eqn, args, _WORTH_UNROLLING, selections=True)
 
     def primitive(self, eqn: JaxprEqn, args: Values) -> Values:
+        """Apply a primitive to all the lanes at once, along the last axis."""
         arrays = [x.array if isinstance(x, _Lanes) else x for x in args]
         results, has_lanes = bind_trailing(eqn, arrays, self.boxed(args), self.lanes)
         return [_Lanes(x) if flag else x for x, flag in zip(results, has_lanes, strict=True)]

@@ -82,11 +82,13 @@ def variational_step(
     uncut = ode.integrator(structure, irregular).first_step == 1
     form = _SecondOrder if 0 < 2 * positions <= dynamic else _FirstOrder
     system = form(model, dynamic, size, positions)
+    # The canonical system takes the place of the ODE's field, so that the same solver is used.
     loose = eqx.tree_at(
         lambda ode: (ode.field, ode.rtol, ode.parameters),
         ode,
         (lambda *at: system.rate(*at), jnp.maximum(ode.rtol, _VARIATION_RTOL), Parameters()),
     )
+    # The costate's equation is linear, so it can be scaled to suit the absolute tolerance.
     scale = largest_entry(start)
     costate = Series(jnp.pad(start / scale, (0, size - dynamic)), (jnp.zeros_like(variations),))
     y = jax.tree.map(system.pack, state, costate)
@@ -135,7 +137,7 @@ class _FirstOrder:
     """The canonical system as one ODE: the dynamic states, the whole costate, then the parameters.
 
     `pack` joins the whole state and costate. `unpack` separates the entries that move, and takes
-    the rest of the state from `before`.
+    the rest of the state from `before`. The first `moving` entries change with time, at `rate`.
     """
 
     def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
@@ -163,7 +165,7 @@ class _SecondOrder:
 
     Here c are constants. With q the costate of the velocity, that of the position is -q', and that
     of c is -nu', where q'' and nu'' are the gradients of `q @ a` in r and c. The entries are in
-    the order r, q, nu, their rates, and c.
+    the order r, q, nu, their rates, and c. The methods do what those of `_FirstOrder` do.
     """
 
     def __init__(self, model: Model, dynamic: int, size: int, positions: int) -> None:
@@ -174,6 +176,7 @@ class _SecondOrder:
         self.positions = size
 
     def _split(self, x: Array) -> list[Array]:
+        """Split a state or a costate into its parts for the position, the velocity and c."""
         return jnp.split(x, [self.axes, 2 * self.axes])
 
     def pack(self, state: Array, costate: Array) -> Array:

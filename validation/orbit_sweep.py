@@ -91,7 +91,9 @@ def attempt(problem: Problem, guess: astro.Ephemeris | None) -> tuple[str, str]:
         options = {"forces": astro.Forces.j2(), "sigma": SIGMA, "guess": guess}
         fit = astro.fit_orbit(astro.OrbitProblem(problem.records, problem.stations, **options))
     except dj.DajaxError as error:
-        return ("no orbit fixed" if "does not determine" in str(error) else "failed"), str(error)
+        return (
+            "no orbit fixed" if error.code in ("unobservable", "ambiguous_orbit") else "failed"
+        ), str(error)
     error = fit.mean - np.r_[problem.truth.positions[0], problem.truth.velocities[0]]
     std = np.sqrt(np.diag(fit.cov))
     sigmas = error / std

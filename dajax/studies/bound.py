@@ -29,6 +29,8 @@ from dajax.spaces import Chart
 from dajax.spaces.space import is_flat
 from dajax.studies.scenario import Scenario, as_table, measured_coordinates, require_scenario
 from dajax.studies.simulation import TruePath, follow
+from dajax.taylor.rules import push
+from dajax.taylor.series import Series
 
 
 class Budget(Module):
@@ -232,10 +234,13 @@ def _linearise(scenario: Scenario, path: TruePath) -> tuple[_LinearModel, Int[Ar
             before = first.offset
             after = second.offset
             measurement = of_coordinates(measurement, second)
-        transition, status = jax.jacfwd(dynamics.move, has_aux=True)(before, *interval)
+        # First-order series give the Jacobians, for every model that a filter takes.
+        axes = jnp.eye(len(before))
+        moved, status = dynamics.advance(Series(before, (axes,)), *interval)
+        (transition,) = moved.dense().terms
         process = dynamics.process_noise(before, *interval)
         measurement = measurement.linearized(after)
-        sensor = jax.jacfwd(measurement.predict)(after)
+        (sensor,) = push(measurement.predict, Series(after, (axes,))).terms
         finite = jnp.isfinite(sensor).all() & jnp.isfinite(transition).all()
         status = first_failure(status, process.status, status_if(~finite, Status.NOT_FINITE))
         return _LinearModel(transition, process.factor, sensor, measurement.noise_factor), status

@@ -168,6 +168,10 @@ def test_random_routes_reach_every_use(use):
         check(random.choice(list(ROUTES)), use, values)
 
 
+def test_a_bound_takes_a_function_that_has_only_a_reverse_rule():
+    check("custom_vjp", in_a_bound, [0.5, 1.5])
+
+
 def test_a_change_in_the_rule_of_a_rule_is_seen():
     """The second derivative of f is that of `slope`, which only its own rule states."""
     k = {}

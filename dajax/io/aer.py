@@ -47,6 +47,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         kind, count, unit = _TYPES[label.upper()]
         if len(numbers) != count:
             raise line.error(f"{label} has {count} values, not {len(numbers)}; is it cut off?")
+        # Ranges and their rates, which have one value, are halved if they are of the round trip.
         unit /= 2 if count == 1 and hints.round_trip else 1
         fields = {"frame": hints.frame or "EME2000"} if kind == "radec" else {}
         if kind == "azel":

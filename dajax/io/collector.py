@@ -67,7 +67,7 @@ class SeriesBuilder:
         order = epochs.argsort()
         if self.series is not Unmodelled:
             for row in order[1:][epochs[order[1:]] - epochs[order[:-1]] == 0]:
-                source.tally(self.lines[row], "a time is repeated, and both records are used")
+                source.note_record(self.lines[row], "a time is repeated, and both records are used")
         # A column that only some rows have is filled with NaN in the others.
         examples = {name: value for row in self.columns for name, value in row.items()}
         arrays = {}

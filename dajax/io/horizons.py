@@ -19,11 +19,13 @@ from dajax.io.source import Line, Source, fold, quoted, to_number, without_contr
 
 _SIGNATURE = r"""(?:target\s+body\s+name\s*:|\$\$SOE|.{0,200}"result"\s*:\s*".*\$\$SOE)"""
 
+# The units of length and of time, in metres and seconds.
 _UNITS = {"km-s": (1e3, 1.0), "km-d": (1e3, DAY), "au-d": (ASTRONOMICAL_UNIT, DAY)}
 _SCALES = {"JDTDB": "TDB", "JDCT": "TDB", "JDTT": "TT", "JDUT": "UTC"}
 _CENTERS = {"399": "EARTH", "301": "MOON", "10": "SUN", "3": "EARTH BARYCENTER"}
 _CENTERS |= {"0": "SOLAR SYSTEM BARYCENTER"}
 _STATE = ("X", "Y", "Z", "VX", "VY", "VZ")
+# A row begins with a Julian date: its whole days, and its fraction.
 _ROW = re.compile(r"(\d{6,8})(\.\d*)?\s*[=,]")
 _DATE = re.compile(r"A\.D\.\s*(\d{4})-([a-z]{3})-(\d\d)\s+(\d\d):(\d\d):(\d\d(?:\.\d*)?)", re.I)
 
@@ -110,6 +112,8 @@ def _read_table(header: list[Line], body: list[Line], collector: Collector) -> N
 def _columns(header: list[Line], start: Line) -> tuple[str, list[str]]:
     """Find the time scale, and the names of a row's fields after its Julian date."""
     names: list[str] = []
+    # The names may take several lines just above the table. They are read upwards until the
+    # first, which is that of the Julian date and gives its time scale.
     for line in reversed(header[-12:]):
         # Older tables leave the name of the calendar date's column blank.
         words = line.text.upper().strip("*, ").split("," if "," in line.text else None)
@@ -173,6 +177,7 @@ def _stamp(line: Line) -> Stamp:
         written = 3600 * int(date[4]) + 60 * int(date[5]) + float(date[6])
         apart = abs((midnight - day) * DAY + written - seconds)
         rounding = DAY * 10.0 ** -max(len(julian[2] or "") - 1, 0)
+        # The two dates should differ by no more than the last digit of the Julian date.
         if apart > max(rounding, 1.0):
             raise line.error("this row's Julian date and its calendar date disagree")
         if apart <= rounding + 1e-4:

@@ -87,7 +87,7 @@ class Source:
         """Add a note about the whole file. A repeated note is kept once."""
         self._notes.setdefault(text, (0, 0))
 
-    def tally(self, line: Line, text: str, records: int = 1) -> None:
+    def note_record(self, line: Line, text: str, records: int = 1) -> None:
         """Add a note about the record on `line`. A repeated note counts its records."""
         count, first = self._notes.get(text, (0, line.number))
         self._notes[text] = count + records, min(first, line.number)

@@ -37,7 +37,9 @@ def parse(source: Source, start: Line, hints: Hints) -> list[ElementSet | Unusab
             first = line
         elif first is not None and kind == "2":
             read = functools.partial(_from_lines, first, line)
-            sets.append(make_set(title, first.text[2:7].strip(), first.text[9:17].strip(), read))
+            number = first.text[2:7].strip()
+            designator = first.text[9:17].strip()
+            sets.append(make_set(title, number, designator, read))
             title = ""
             first = None
         else:
@@ -58,6 +60,7 @@ def _checked(line: Line) -> str:
             "again, whole and with all its spaces"
         )
     total = compute_checksum(text)
+    # The checksum is in the last column, and some sources leave it out.
     if text[68:] not in ("", str(total)):
         raise line.error(f"the checksum is {text[68]} and should be {total}; a digit has changed")
     return text

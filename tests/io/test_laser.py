@@ -163,3 +163,34 @@ def test_post_seismic_deformation_moves_a_station(sample, written, date, years):
     np.testing.assert_allclose(moved.position - still.position, expected, atol=1e-5)
     with pytest.raises(InputError, match="line 5: this amplitude has no relaxation time"):
         io.read_stations(written(*header, *lines[:3], "%ENDSNX"), epoch=epoch)
+
+
+@pytest.mark.parametrize("unknown", ["na", "-1", "0000000"])
+def test_an_unknown_identifier_is_not_a_name_of_the_target(sample, unknown):
+    assert io.read(sample("laser.npt", {"99999": "00099"})).aliases.keys() == {"2199901", "99"}
+    assert io.read(sample("laser.npt", {"99999": unknown})).aliases == {"2199901": "probe"}
+    assert io.read(sample("laser.npt", {"2199901": unknown})).aliases == {"99999": "probe"}
+    assert io.read(sample("prediction.cpf", {"2199901": unknown})).aliases == {"99999": "probe"}
+
+
+def test_a_wavelength_holds_only_for_its_own_station(sample):
+    def with_second_pass(station):
+        header = f"H2 Hill {station} 1 1 4\nH4 1 2021 3 5 1 0 0 {UNKNOWN_END} 0 0 0 0 1 0 2 0"
+        return sample("laser.npt", {"H9": f"{header}\n11 3700.0 0.04 std 2 120\nH8\nH9"})
+
+    assert [len(series) for series in io.read(with_second_pass(1234)).series] == [3]
+    with pytest.raises(InputError, match="line 15: no C0 record of station 5678"):
+        io.read(with_second_pass(5678))
+
+
+@pytest.mark.parametrize(
+    ("name", "edits", "line"),
+    [
+        ("laser.npt", {"CRD 2": "CRD 3"}, 1),
+        ("laser.npt", {"H9": "H1 CRD 3 2021 3 5 1\nH9"}, 13),
+        ("prediction.cpf", {"CPF 2": "CPF 3"}, 1),
+    ],
+)
+def test_an_unknown_version_is_refused(sample, name, edits, line):
+    with pytest.raises(InputError, match=f"line {line}: .*version 3"):
+        io.read(sample(name, edits))

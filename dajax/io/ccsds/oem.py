@@ -22,6 +22,7 @@ _KEYWORDS = r"""
     OBJECT_(NAME|ID) | CENTER_NAME | REF_FRAME(_EPOCH)? | TIME_SYSTEM
     | (USEABLE_)?(START|STOP)_TIME | INTERPOLATION(_DEGREE)?
 """
+# The sign of a time inside the span, when it is counted from each end.
 _ENDS = {"START": 1, "STOP": -1}
 _PADDING = "states outside the useable span"
 # Metadata often give a time with fewer digits than the states do, so this many seconds are allowed.
@@ -42,16 +43,18 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     for segment, rows, mask in zip(segments, tables, useable, strict=True):
         segment.note_unknown(source, _KEYWORDS)
         for row in np.flatnonzero(~_within(segment, rows, "")):
-            source.tally(rows.lines[row], "states outside START_TIME and STOP_TIME are used")
+            source.note_record(rows.lines[row], "states outside START_TIME and STOP_TIME are used")
         _attach_covariances(segment, rows, collector)
         for row in np.flatnonzero(~mask):
             line = rows.lines[row]
             stamp = rows.stamps[row]
             if trim:
                 collector.skip(line, stamp, rows.scale, rows.fields["object"], _PADDING)
-                source.tally(line, f"{_PADDING} are there for interpolation, and are left out")
+                source.note_record(
+                    line, f"{_PADDING} are there for interpolation, and are left out"
+                )
             else:
-                source.tally(line, f"the file has only {_PADDING}; they may be fictitious")
+                source.note_record(line, f"the file has only {_PADDING}; they may be fictitious")
         if trim:
             rows.keep(mask)
     return collector.finish("OEM", version, note_jumps=True)
@@ -86,7 +89,7 @@ def read_states(segment: Segment, collector: Collector, index: int = 0) -> Serie
         state = [1e3 * line.real(word, "each part of a state") for word in words]
         rows.add(line, stamp, positions=state[:3], velocities=state[3:6])
         if "REF_FRAME_EPOCH" in segment.metadata and FROZEN_AT not in orbit["frame"]:
-            collector.source.tally(
+            collector.source.note_record(
                 line, "REF_FRAME_EPOCH is not used: the frame is not one of date"
             )
         collector.records += 1
@@ -147,12 +150,13 @@ def _check_whole(source: Source, segment: Segment, rows: SeriesBuilder) -> None:
     numbers = [word for line in rows.lines[-6:] for word in line.text.split()[-3:]]
     if stop := segment.metadata.get("STOP_TIME"):
         times = np.sort(rows.epochs() - to_epoch(stop, rows.scale))
+        # The states end early if STOP_TIME is over half of the shortest step after the last one.
         if -times[-1] > max(np.diff(times).min(initial=-times[-1]) / 2, _ROUNDING):
             early = f"its states end {-times[-1]:g} s before STOP_TIME"
             *whole, last = (len(number.partition(".")[2]) for number in numbers)
             if not source.text[-1].isspace() and last < min(whole):
                 raise source.cut_off(f"{early}. If it is whole, end the line with a line break")
-            source.tally(rows.lines[0], f"{early}, so the file may be cut off", len(times))
+            source.note_record(rows.lines[0], f"{early}, so the file may be cut off", len(times))
     if len(rows.lines) > 2:
         source.check_last_number(numbers)
 

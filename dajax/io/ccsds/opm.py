@@ -44,7 +44,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
         segment.note_unknown(source, _KEYWORDS)
         if given := [key for key in _SPACECRAFT if key in segment.metadata]:
             text = f"{', '.join(given)}: not used; the forces take `area_to_mass`, `cr` and `cd`"
-            source.tally(segment.metadata[given[0]], text)
+            source.note_record(segment.metadata[given[0]], text)
         _add_manoeuvres(burns, segment, name, collector)
         if segment.metadata.keys() & ccsds.COVARIANCE:
             lower = _numbers(segment, ccsds.COVARIANCE)

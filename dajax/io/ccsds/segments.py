@@ -87,7 +87,7 @@ class Segment:
         for key, line in self.metadata.items():
             if not re.fullmatch(keywords, key, re.VERBOSE):
                 text = f"{quoted(key)} is not a keyword of the standard, and is not used"
-                source.tally(line, text, max(len(self.data), 1))
+                source.note_record(line, text, max(len(self.data), 1))
 
 
 def read_segments(source: Source, first: Line, message: str) -> tuple[str | None, list[Segment]]:

@@ -100,7 +100,7 @@ def _xml_entries(source: Source, message: str) -> Iterator[Entry]:
             yield f"CCSDS_{message}_VERS", line._replace(text=version)
             yield from (_segments if message in _SEGMENTED else _leaves)(source, element)
         elif name in _MESSAGES:
-            source.tally(line, f"only the {message} is read, and not the {name}")
+            source.note_record(line, f"only the {message} is read, and not the {name}")
         else:
             pending += reversed(element)
 

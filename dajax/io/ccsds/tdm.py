@@ -61,7 +61,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
                 raise line.error(f"expected KEYWORD = time value, not {quoted(line.text)}")
             collector.records += 1
             if quality not in ("RAW", "VALIDATED"):
-                source.tally(
+                source.note_record(
                     line, f"DATA_QUALITY is {quality[:20]}; no record is left out for that"
                 )
             observation = Observation(line, key, words[0], line.real(words[1], key))
@@ -82,7 +82,7 @@ class _SegmentReader:
         self.segment = segment
         self.collector = collector
         self.hints = hints
-        self.tally = collector.source.tally
+        self.note_record = collector.source.note_record
         self.scale = segment.scale
         self.tag = segment.word("TIMETAG_REF", "RECEIVE", ("RECEIVE", "TRANSMIT")).lower()
         self.differenced = segment.word("MODE") == "SINGLE_DIFF" or "PATH_1" in segment.metadata
@@ -143,7 +143,9 @@ class _SegmentReader:
         legs = list(itertools.pairwise(self.stops))
         if delay := sum(self._delay("transmit", a) + self._delay("receive", b) for a, b in legs):
             value -= speed_of_light * delay / len(legs)
-            self.tally(observation.line, "TRANSMIT_DELAY and RECEIVE_DELAY are taken out of RANGE")
+            self.note_record(
+                observation.line, "TRANSMIT_DELAY and RECEIVE_DELAY are taken out of RANGE"
+            )
         self._store(observation, "range", [value])
 
     def _doppler(self, observation: Observation) -> str | None:
@@ -158,9 +160,9 @@ class _SegmentReader:
                 return f"{key} without an INTEGRATION_INTERVAL of up to {LONGEST_COUNT:g} s"
             shift = count * _TO_MIDDLE[self.segment.word("INTEGRATION_REF", "MIDDLE", _TO_MIDDLE)]
             if "INTEGRATION_REF" not in self.segment.metadata:
-                self.tally(line, "no INTEGRATION_REF is declared, so it is MIDDLE")
+                self.note_record(line, "no INTEGRATION_REF is declared, so it is MIDDLE")
             if count > _LONG_COUNT:
-                self.tally(
+                self.note_record(
                     line,
                     f"within a count of {count:g} s the orbit is carried under J2 alone, which in "
                     "a low orbit can leave millimetres a second",
@@ -180,7 +182,7 @@ class _SegmentReader:
         if self.tag == "transmit" and self.path is None and len(self.stops) > 2:
             return f"{key} that is dated at another station's transmission"
         if not self.stops:
-            self.tally(line, f"no PATH is declared, so the station is {quoted(self.station)}")
+            self.note_record(line, f"no PATH is declared, so the station is {quoted(self.station)}")
         index = int(key[-1]) - 1
         # The two angles come on separate lines. The first adds the row, and the second fills it in.
         pair = self.open_pairs.get(stamp)
@@ -194,7 +196,7 @@ class _SegmentReader:
             name = f"CORRECTION_ABERRATION_{part}"
             honoured = self._applied and (angle_type, part) == ("RADEC", "YEARLY")
             if self.segment.real(name) and not honoured:
-                self.tally(line, f"{name} is one number for two angles, and is not used")
+                self.note_record(line, f"{name} is one number for two angles, and is not used")
 
     def fold_angles(self) -> None:
         """Bring each ANGLE_2, which may run from -180 to 360 degrees (3.5.4.3), within 90."""
@@ -203,7 +205,7 @@ class _SegmentReader:
                 pair[1] -= math.tau
             if abs(pair[1]) > math.pi / 2:
                 pair[:] = (pair[0] + math.pi) % math.tau, math.copysign(math.pi, pair[1]) - pair[1]
-                self.tally(line, "an ANGLE_2 beyond 90 degrees is read as over the top")
+                self.note_record(line, "an ANGLE_2 beyond 90 degrees is read as over the top")
 
     def _round_trip_divisor(self, key: str, whole_by_default: bool) -> int:
         """Give 2 if a value spans the whole round trip, else 1. The standard allows both."""
@@ -228,7 +230,9 @@ class _SegmentReader:
         name = f"CORRECTION_{observable}"
         correction = 0.0 if self._applied else self.segment.real(name, unit)
         if correction and "CORRECTIONS_APPLIED" not in self.segment.metadata:
-            self.tally(observation.line, f"CORRECTIONS_APPLIED is missing, so {name} is added")
+            self.note_record(
+                observation.line, f"CORRECTIONS_APPLIED is missing, so {name} is added"
+            )
         return observation.value + correction
 
     def _delay(self, event: str, participant: str) -> float:
@@ -252,7 +256,7 @@ class _SegmentReader:
                 tag = "receive"
         elif path != "two_way":
             text = f"one-way {observation.key} is modelled with no error in either clock"
-            self.tally(observation.line, text)
+            self.note_record(observation.line, text)
         if "GREEN" in (self.segment.word(f"{end}_BAND") for end in ("TRANSMIT", "RECEIVE")):
             fields["wavelength"] = _GREEN
         # A time tag is read at the electronics, and the model's event is at the antenna.
@@ -271,7 +275,7 @@ class _SegmentReader:
                 "no REFERENCE_FRAME is declared, so it is GCRF; else set `frame`"
             )
         if known_frame(frame) in ROTATING:
-            self.tally(
+            self.note_record(
                 line, f"ANGLE_1 in {frame[:20]} is read as an east longitude, not an hour angle"
             )
         aberration = self._applied and "CORRECTION_ABERRATION_YEARLY" in self.segment.metadata

@@ -58,7 +58,7 @@ class Ancillary:
         if key in _WEATHER:
             value *= _WEATHER[key]
             if not weather.is_plausible(list(_WEATHER).index(key), value):
-                self.collector.source.tally(
+                self.collector.source.note_record(
                     observation.line, f"{key} cannot be true, and is not used"
                 )
                 return False
@@ -90,7 +90,9 @@ class Ancillary:
             for (line, key, stamp, _), scale, object, _ in readings:
                 if entry in self._applied:
                     target = "troposphere" if key in _WEATHER else "time tags"
-                    self.collector.source.tally(line, f"{key} is applied to its station's {target}")
+                    self.collector.source.note_record(
+                        line, f"{key} is applied to its station's {target}"
+                    )
                 else:
                     self.collector.skip(line, stamp, scale, object, key)
 
@@ -124,7 +126,7 @@ class Ancillary:
                 row["weather"] = values
             if np.isnan(values).any():
                 text = "a standard atmosphere stands in for weather that is missing or too old"
-                self.collector.source.tally(line, text)
+                self.collector.source.note_record(line, text)
 
     def _correct_clock(self, rows: SeriesBuilder, station: str, epochs: Epoch) -> None:
         """Add to each time tag the last bias before it, and the drift since that bias."""
@@ -145,7 +147,7 @@ class Ancillary:
             self._applied |= {(station, key) for key in _CLOCK}
         for row in np.flatnonzero(~near):
             text = "no CLOCK_BIAS is within a day, so a time tag is not corrected"
-            self.collector.source.tally(rows.lines[row], text)
+            self.collector.source.note_record(rows.lines[row], text)
 
 
 def name_key(name: str) -> str:

@@ -61,7 +61,7 @@ def read_samples(
     if skipped.all():
         raise header.error(f"the column {quoted(columns[0])} is empty")
     for line in itertools.compress(lines, skipped):
-        source.tally(line, f"rows without {quoted(columns[0])} are left out")
+        source.note_record(line, f"rows without {quoted(columns[0])} are left out")
     numbers = numbers[~skipped]
     _require_rising(numbers[:, 0], list(itertools.compress(lines, ~skipped)), jumps)
     return Samples(numbers[:, 0], numbers[:, 1:], source.notes)

@@ -191,12 +191,14 @@ def _start_of_week(sheet: Sheet, line: Line, week: Decimal, scale: str) -> Decim
     next_year = to_day(line, today.year, today.month, today.day) + 366
     # RINEX numbers these systems' weeks as GPS does. Read as their own, they are 20 years late.
     if scale in ("GAL", "IRN") and zero + 7 * week > next_year:
-        sheet.source.tally(line, f"a week of {scale} that lies years ahead is counted from 1980")
+        sheet.source.note_record(
+            line, f"a week of {scale} that lies years ahead is counted from 1980"
+        )
         zero = _GPS_ZERO
     if week < 1024 and scale not in ("GAL", "BDT"):  # whose counters have more than ten bits
         year = 1980 if zero == _GPS_ZERO else 1999
         text = f"a week under 1024 is counted from {year}; if it has rolled over, add 1024 or 2048"
-        sheet.source.tally(line, text)
+        sheet.source.note_record(line, text)
     return zero + 7 * week
 
 

@@ -146,9 +146,13 @@ class _Row:
         if not (stated or label or implied or self.hints.time_scale):
             self.source.note("no time scale is given, so it is UTC; else set `time_scale`")
         if implied and not (stated or label) and self.hints.time_scale not in (None, implied):
-            self.source.tally(self.line, f"a time in the form of {implied} overrules `time_scale`")
+            self.source.note_record(
+                self.line, f"a time in the form of {implied} overrules `time_scale`"
+            )
         if implied == "UTC" != self.scale:
-            self.source.tally(self.line, f"a time in the form of UTC is declared as {self.scale}")
+            self.source.note_record(
+                self.line, f"a time in the form of UTC is declared as {self.scale}"
+            )
 
     def add_position(self) -> bool:
         """Add the row's position, and return whether it has one."""
@@ -175,7 +179,7 @@ class _Row:
             raise self.line.error("no station is named; add a column `station`")
         if (center := self._center()) != "EARTH":
             text = f"the centre {quoted(center)} is not used: stations stand on the Earth"
-            self.source.tally(self.line, text)
+            self.source.note_record(self.line, text)
         fields: dict[str, object] = {key: self.labels[key] for key in ("object", "station")}
         if kind == "radec":
             fields["frame"] = self._frame(OBSERVABLES[kind].components)
@@ -185,7 +189,7 @@ class _Row:
             if not 0 <= count[0] <= LONGEST_COUNT:
                 raise self.line.error(f"a count time must be from 0 to {LONGEST_COUNT:g} s")
             fields["integration_interval"] = float(count[0])
-            self.source.tally(
+            self.source.note_record(
                 self.line, "a range rate is taken as dated at the middle of its count"
             )
         legs = 2 if self.hints.round_trip and len(values) == 1 else 1
@@ -196,7 +200,7 @@ class _Row:
             plausible = [weather.is_plausible(*entry) for entry in enumerate(air)]
             columns["weather"] = np.where(plausible, air, np.nan)
             if (np.isfinite(air) != plausible).any():
-                self.source.tally(self.line, "weather that cannot be true is not used")
+                self.source.note_record(self.line, "weather that cannot be true is not used")
         rows = self.collector.rows(Tracking, self.scale, kind=kind, **fields)
         rows.add(self.line, self.stamp, **columns)
         return True

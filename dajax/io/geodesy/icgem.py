@@ -90,7 +90,7 @@ def _icgem(source: Source, end: Line, limit: int) -> GravityField:
         entry = _coefficients(line, fields, degree, norm.startswith("un"))
         if not entry:
             if degree < limit:
-                source.tally(line, "coefficients above max_degree are not read")
+                source.note_record(line, "coefficients above max_degree are not read")
             continue
         n, m, cosine, sine = entry
         dates = {} if key == "gfc" else _dates(line, key, spans, references.get((n, m)))

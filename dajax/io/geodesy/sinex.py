@@ -25,6 +25,7 @@ from dajax.io.source import Line, Source, quoted
 _YEAR = 365.25 * 86400
 _POSITION = ("STAX", "STAY", "STAZ")
 _VELOCITY = ("VELX", "VELY", "VELZ")
+# A post-seismic parameter is an amplitude or a time, then its law, then its axis (H is also up).
 _POST_SEISMIC = re.compile(r"([AT])(LOG|EXP)_([ENUH])")
 _DATE = r"\d{2,4}:\d{3}:\d{5}"
 _ECCENTRICITY = re.compile(rf"(\S+) +(\S+) .*?({_DATE}) +({_DATE}) +(UNE|XYZ)(.*)")
@@ -47,6 +48,23 @@ class _Offset(NamedTuple):
     stop: float
     axes: str
     vector: list[float]
+
+
+class _TermLabel(NamedTuple):
+    """The fields that the two lines of a post-seismic term share. `date` is the earthquake's."""
+
+    law: str
+    axis: str
+    solution: _SolutionKey
+    date: str
+
+
+class _Amplitude(NamedTuple):
+    """The first line of a post-seismic term, which waits for the line of its relaxation time."""
+
+    line: Line
+    label: _TermLabel
+    metres: float
 
 
 class _Relaxation(NamedTuple):
@@ -74,7 +92,7 @@ class Network:
         self.relaxations: dict[tuple[str, str], list[_Relaxation]] = defaultdict(list)
         # The other parameters of the solutions, such as the Earth's orientation, by their type.
         self.unused: Counter[str] = Counter()
-        self._amplitude: tuple[Line, list[str]] | None = None
+        self._amplitude: _Amplitude | None = None
 
     def add(self, source: Source, first: Line) -> None:
         """Read the blocks of a file whose header is on the line `first`."""
@@ -82,8 +100,8 @@ class Network:
             if block == "SOLUTION/ESTIMATE":
                 self._estimate(line)
             elif block == "SOLUTION/EPOCHS":
-                words = line.fields(5, "a solution's span")
-                self.starts[_SolutionKey(*words[:3])] = _day(line, words[4], -math.inf)
+                code, point, number, _, start = line.fields(5, "a solution's span")[:5]
+                self.starts[_SolutionKey(code, point, number)] = _day(line, start, -math.inf)
             elif block == "SITE/ECCENTRICITY":
                 self._offset(line)
         self._check_paired()
@@ -102,42 +120,41 @@ class Network:
     def _estimate(self, line: Line) -> None:
         """Store one estimated parameter: a coordinate, a velocity or a post-seismic term."""
         # A negative value may touch the constraint code before it.
-        words = line._replace(text=re.sub(r"(?<= \d)-(?=[\d.])", " -", line.text)).fields(
-            9, "an estimate"
-        )
-        if words[1] in _POSITION + _VELOCITY:
-            if words[6] != ("M" if words[1] in _POSITION else "M/Y"):
-                raise line.error(f"{words[1]} is in {quoted(words[6])}; use m and m/y")
-            value = line.real(words[8], words[1])
-            self.estimates[_SolutionKey(*words[2:5])][words[1]] = line, value
-        elif _POST_SEISMIC.fullmatch(words[1]):
-            self._post_seismic(line, words)
+        spaced = line._replace(text=re.sub(r"(?<= \d)-(?=[\d.])", " -", line.text))
+        _, name, code, point, number, date, unit, _, value = spaced.fields(9, "an estimate")[:9]
+        solution = _SolutionKey(code, point, number)
+        if name in _POSITION + _VELOCITY:
+            if unit != ("M" if name in _POSITION else "M/Y"):
+                raise line.error(f"{name} is in {quoted(unit)}; use m and m/y")
+            self.estimates[solution][name] = line, line.real(value, name)
+        elif match := _POST_SEISMIC.fullmatch(name):
+            part, law, axis = match.groups()
+            label = _TermLabel(law, axis, solution, date)
+            if part == "A":
+                self._check_paired()
+                self._amplitude = _Amplitude(line, label, line.real(value, name))
+            else:
+                self._add_relaxation(line, name, label, years=line.real(value, name))
         else:
-            self.unused[words[1][:20]] += 1
+            self.unused[name[:20]] += 1
 
-    def _post_seismic(self, line: Line, words: list[str]) -> None:
-        """Store a post-seismic term, which is a line of amplitude and one of relaxation time."""
-        if words[1][0] == "A":
-            self._check_paired()
-            self._amplitude = line, words
-            return
-        first, amplitude = self._amplitude or (line, [""] * 9)
-        years = line.real(words[8], words[1])
-        if [amplitude[1][1:], *amplitude[2:6]] != [words[1][1:], *words[2:6]] or years < 1e-9:
-            raise line.error(f"{words[1]} must be positive, and follow its amplitude")
-        law = words[1][1:4]
-        axis = "ENU".index(words[1][-1].replace("H", "U"))
-        metres = first.real(amplitude[8], amplitude[1])
-        term = _Relaxation(law, axis, _day(line, words[5], math.inf), metres, years)
+    def _add_relaxation(self, line: Line, name: str, label: _TermLabel, years: float) -> None:
+        """Store a post-seismic term, from its relaxation time and the amplitude before it."""
+        if not self._amplitude or self._amplitude.label != label or years < 1e-9:
+            raise line.error(f"{name} must be positive, and follow its amplitude")
+        axis = "ENU".index(label.axis.replace("H", "U"))
+        start = _day(line, label.date, unbounded=math.inf)
+        term = _Relaxation(label.law, axis, start, self._amplitude.metres, years)
         # A file that is given twice must not move a station twice.
-        if term not in self.relaxations[words[2], words[3]]:
-            self.relaxations[words[2], words[3]].append(term)
+        terms = self.relaxations[label.solution.code, label.solution.point]
+        if term not in terms:
+            terms.append(term)
         self._amplitude = None
 
     def _check_paired(self) -> None:
         """Refuse an amplitude that still lacks its relaxation time."""
         if self._amplitude:
-            raise self._amplitude[0].error("this amplitude has no relaxation time after it")
+            raise self._amplitude.line.error("this amplitude has no relaxation time after it")
 
     def _offset(self, line: Line) -> None:
         """Store one eccentricity."""
@@ -148,6 +165,7 @@ class Network:
                 "an eccentricity needs a site, two dates, UNE or XYZ, and three numbers"
             )
         code, point, start, stop, axes, _ = fields.groups()
+        # The span includes its last second.
         span = _day(line, start, -math.inf), _day(line, stop, math.inf) + 1 / 86400
         vector = [line.real(number, "an eccentricity") for number in numbers[:3]]
         self.offsets[code, point].append(_Offset(*span, axes, vector))
@@ -158,6 +176,7 @@ class Network:
         mjd = float(day + seconds / 86400)
 
         def rank(solution: _SolutionKey) -> tuple[bool, float]:
+            """Rank the solutions that have begun above the others, and then the nearest highest."""
             start = self.starts.get(solution, -math.inf)
             return start <= mjd, -abs(mjd - start)
 
@@ -174,7 +193,8 @@ class Network:
                 station = dataclasses.replace(station, position=moved)
             offsets = self.offsets.get((code, solution.point), [])
             if valid := [offset for offset in offsets if offset.start <= mjd < offset.stop]:
-                _, _, axes, vector = max(valid)
+                _, _, axes, vector = max(valid)  # the one that began last
+                # A station's axes are east, north and up, which is the reverse of UNE.
                 shift = np.flip(vector) @ station.axes if axes == "UNE" else vector
                 stations[code] = dataclasses.replace(station, position=station.position + shift)
             elif not offsets:
@@ -189,6 +209,7 @@ class Network:
         if missing := [key for key in needed if key not in estimates]:
             raise line.error(f"station {solution.code} lacks {', '.join(missing)}")
         values = np.array([estimates[key][1] for key in needed])
+        # The sixth field of an estimate is the date at which the position holds.
         reference = _day(line, line.text.split()[5], math.nan)
         try:
             if len(values) == 3:
@@ -227,6 +248,7 @@ def _day(line: Line, word: str, unbounded: float) -> float:
     year, day, second = map(int, parts.groups())
     if not (year or day or second):
         return unbounded
+    # The standard reads a year of two digits as one from 1951 to 2050.
     year += 0 if year > 99 else 2000 if year <= 50 else 1900
     return to_day(line, year) + day - 1 + second / 86400
 

@@ -27,6 +27,7 @@ _SIGNATURE = r"#([a-d][pv ]\d{4} | [pv ]\d{4}( +\d\d?){5}\.\d+ +\d)"
 # The Earth-fixed frames of GLONASS, Galileo and BeiDou, which follow the ITRF to centimetres.
 _GNSS_FRAMES = r"(PZ-?90|GTRF|CGCS|BDCS)[\d.]*"
 _ORBIT_TYPES = {"EXT": "extrapolated or predicted (EXT)", "BCT": "a broadcast one (BCT)"}
+# A missing clock value is written as 999999.999999, and some writers do so for a position too.
 _ABSENT = 999999
 # Columns of a position record, from 0.
 _EXPONENTS = (slice(61, 63), slice(64, 66), slice(67, 69))
@@ -34,6 +35,10 @@ _MANOEUVRE = slice(78, 79)
 _PREDICTED = slice(79, 80)
 # The standard deviation that positions get by default, in millimetres.
 _TYPICAL_STD = 1000
+# Velocities in m/s are read 10 times too small, and those in km/s 10,000 times. These ratios of the
+# true to the stated speed separate the three cases.
+_RATIO_FOR_M_S = 3
+_RATIO_FOR_KM_S = 300
 
 
 def parse(source: Source, first: Line, hints: Hints) -> Contents:
@@ -42,6 +47,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     promised = first.integer(words[6], "the number of epochs")
     # The frame follows the optional "data used" field, and precedes the orbit type.
     named = re.search(r"(\S+)\s+(FIT|EXT|BCT|HLM)\b", first.text, re.IGNORECASE)
+    # Without a known orbit type, the frame is read from its standard columns.
     label = named[1] if named else first.text[46:51].strip()
     frame = _frame(source, label, hints)
     lines = list(source.lines(first.number + 1))
@@ -53,7 +59,9 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     body.check_whole(promised)
     origin = named and _ORBIT_TYPES.get(named[2].upper())
     if origin:
-        source.tally(first, f"the header says that the orbit is {origin}", body.collector.records)
+        source.note_record(
+            first, f"the header says that the orbit is {origin}", body.collector.records
+        )
     # The label of an Earth-fixed frame names its realisation. Any other label is an abbreviation.
     declared = label if frame == "ITRF" else frame
     contents = body.collector.finish("SP3", first.text[1].strip().lower() or None, declared or None)
@@ -76,6 +84,7 @@ def _frame(source: Source, label: str, hints: Hints) -> str:
 def _scale(source: Source, hints: Hints) -> str:
     """Find the time scale: the header's, or else the user's, or else GPS time."""
     line = source.find("%c")
+    # The scale is the fourth word of the first %c line, where "ccc" is the placeholder for none.
     name = "".join(line.text.split()[3:4]) if line else ""
     if line and name.lower() not in ("", "ccc"):
         return declared_scale(line, name)
@@ -97,9 +106,12 @@ class _RecordReader:
         self.listed: list[str] = []
         self.exponents: list[float] = []
         self.collector = Collector(source)
+        # The line and the time of the current epoch.
         self.epoch: tuple[Line, Stamp] | None = None
         self.records_at_epoch: list[int] = []
+        # Each satellite's row at the current epoch, to which a velocity record may add.
         self.latest: dict[str, dict[str, object]] = {}
+        # The last few z coordinates as written, whose digits show whether the file is cut off.
         self.last_z: list[str] = []
         self.ended = False
 
@@ -127,6 +139,7 @@ class _RecordReader:
 
     def _header(self, text: str) -> None:
         """Read the list of satellites and their accuracies from a line of the header."""
+        # A "+" line lists 17 satellites, and a "++" line their accuracies, in 3 columns each.
         slots = [text[start : start + 3] for start in range(9, 60, 3)]
         if text.startswith("++"):
             self.exponents += map(to_number, slots)
@@ -148,6 +161,7 @@ class _RecordReader:
         numbers = line._replace(text=re.sub(r"(?<=\d)-", " -", text[4:]))
         words = numbers.fields(3, "a position or velocity record")
         x, y, z = (line.real(word, "a coordinate") for word in words[:3])
+        # Three zeros also mark a vector as absent.
         present = bool(x or y or z) and not 0 <= max(abs(x), abs(y), abs(z)) - _ABSENT < 1
         self.records_at_epoch[-1] += 1
         self.last_z = [*self.last_z[-3:], words[2]]
@@ -167,21 +181,24 @@ class _RecordReader:
         else:
             self.latest[name] = {}
             self.collector.skip(*epoch, self.scale, name, "positions marked as absent")
+        # The clock has a decimal point, which tells it from the accuracy exponents that may follow.
         if len(words) > 3 and "." in words[3] and line.real(words[3], "the clock") < _ABSENT:
             self.collector.skip(*epoch, self.scale, name, "clock offsets")
         if text[_MANOEUVRE] == "M":
-            self.source.tally(line, f"a manoeuvre of {name} is flagged")
+            self.source.note_record(line, f"a manoeuvre of {name} is flagged")
 
     def _note_flags(self, line: Line, text: str, name: str) -> None:
         """Add notes for a position that is predicted, or whose stated accuracy is poor."""
         if text[_PREDICTED] == "P":
-            self.source.tally(line, "positions flagged as predicted, not observed, are used")
+            self.source.note_record(line, "positions flagged as predicted, not observed, are used")
         poor = self.accuracy.get(name, 0.0) > math.log2(_TYPICAL_STD)
         if self.base > 1 and text[_EXPONENTS[0].start :]:
             limit = math.log(_TYPICAL_STD, self.base)
             poor = poor or any(to_number(text[columns]) > limit for columns in _EXPONENTS)
         if poor:
-            self.source.tally(line, "positions whose stated accuracy is worse than 1 m are used")
+            self.source.note_record(
+                line, "positions whose stated accuracy is worse than 1 m are used"
+            )
 
     def check_whole(self, promised: int) -> None:
         """Refuse a cut-off file. A complete one may lack EOF or miscount epochs, not both."""
@@ -217,9 +234,9 @@ def _with_velocities_checked(contents: Contents) -> Contents:
             ratios.append(chords[arcs > 0] / arcs[arcs > 0])
     ratio = np.concatenate(ratios)
     # A chord is never longer than its arc, so coarse sampling cannot be mistaken for this.
-    if not ratio.size or np.median(ratio) < 3:
+    if not ratio.size or np.median(ratio) < _RATIO_FOR_M_S:
         return contents
-    factor, unit = (10, "m/s") if np.median(ratio) < 300 else (1e4, "km/s")
+    factor, unit = (10, "m/s") if np.median(ratio) < _RATIO_FOR_KM_S else (1e4, "km/s")
     series = tuple(
         e if e.velocities is None else dataclasses.replace(e, velocities=factor * e.velocities)
         for e in ephemerides

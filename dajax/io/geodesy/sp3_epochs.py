@@ -31,6 +31,7 @@ def read_epochs(source: Source, first: Line, lines: Sequence[Line]) -> list[Stam
         A stamp for each line. One that stays ambiguous raises an `InputError`.
     """
     second_line = source.find("##")
+    # That line gives the GPS week, the second of the week, and then the interval in seconds.
     interval = to_number("".join(second_line.text[2:].split()[2:3])) if second_line else 0.0
     readings = [_readings(line, line.text[1:]) for line in lines]
     stamps = [options[0] for options in readings]
@@ -38,13 +39,16 @@ def read_epochs(source: Source, first: Line, lines: Sequence[Line]) -> list[Stam
     for index, (line, options) in enumerate(zip(lines, readings, strict=True)):
         if len(options) == 1:
             continue
+        # The anchors are the nearest unambiguous epochs before and after this one.
         place = bisect.bisect(sure, index)
         anchors = {j: _seconds(stamps[j]) for j in sure[max(place - 1, 0) : place + 1]}
         if not anchors:  # no epoch is certain, so use the start that the header gives
             start = _readings(first, first.text[3:])
             anchors = {-1: _seconds(start[0]) - interval} if len(start) == 1 else {}
         stamps[index] = _choose(line, options, {j - index: t for j, t in anchors.items()}, interval)
-        source.tally(line, "a date out of range is corrected by its neighbours and the interval")
+        source.note_record(
+            line, "a date out of range is corrected by its neighbours and the interval"
+        )
     _fix_slipped_days(source, lines, stamps, interval)
     return stamps
 
@@ -71,6 +75,7 @@ def _readings(line: Line, text: str) -> list[Stamp]:
     if hour < 24 and minute < 60 and second < 60 and 0 < day <= last_day:
         return [(mjd, 3600 * hour + 60 * minute + second)]
     # A field that overflowed may have been carried into the next one already, or not yet.
+    # So the instant may be one such unit earlier than it reads. Day 0 may also stand for day 1.
     doubts = {-_DAY: hour == 24 or day > last_day, -3600: minute == 60, -60: second >= 60}
     shifts = [0, *(shift for shift, doubt in doubts.items() if doubt), *[_DAY] * (day == 0)]
     # The seconds are not carried, so that a leap second stays in its day.
@@ -89,6 +94,7 @@ def _choose(line: Line, options: list[Stamp], anchors: dict[int, float], interva
     def in_order(time: float) -> bool:
         return all((t - time) * k > 0 for k, t in anchors.items())
 
+    # A reading that is in order and on the even grid is preferred to one that is only in order.
     ordered = [option for option in options if in_order(_seconds(option))]
     for fitting in ([option for option in ordered if on_grid(_seconds(option))], ordered):
         if len(fitting) == 1:
@@ -110,6 +116,8 @@ def _fix_slipped_days(
         slipped = abs(abs(time - place) - _DAY) < _SAME_INSTANT
         if between and slipped and round(place, 3) not in taken:
             stamps[index] = stamps[index][0] + (1 if time < place else -1), stamps[index][1]
-            source.tally(lines[index], "a date is a day from its neighbours, and is corrected")
+            source.note_record(
+                lines[index], "a date is a day from its neighbours, and is corrected"
+            )
         elif time < before:
-            source.tally(lines[index], "an epoch is earlier than the one before it")
+            source.note_record(lines[index], "an epoch is earlier than the one before it")

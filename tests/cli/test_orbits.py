@@ -3,13 +3,15 @@
 import csv
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
-from dajax import astro, io
+from dajax import NumericalError, astro, io
 from dajax.astro import Epoch
 from dajax.astro.geometry.states import concatenate
+from dajax.cli.orbits import track
 from tests.astro import simulated
 from validation.orbit_simulation import state_from_elements
 
@@ -34,6 +36,14 @@ def test_a_filter_that_fails_names_the_date_and_the_flags_to_try(command):
     assert result.status == 1
     assert "lost the orbit at 2024-03-01" in result.err
     assert "--guess" in result.err and "--filter than HAEKF-2" in result.err
+
+
+def test_a_filter_that_fails_keeps_its_code_under_the_advice(monkeypatch):
+    failure = NumericalError("It diverged.", code="filter_failed")
+    monkeypatch.setattr(astro, "track_orbit", mock.Mock(side_effect=failure))
+    with pytest.raises(NumericalError, match="Give a closer --guess") as error:
+        track._run_filter(mock.Mock(seed=0), mock.Mock())
+    assert error.value.code == "filter_failed"
 
 
 def test_fit_finds_the_simulated_orbit_and_writes_it(command, summary):

@@ -8,14 +8,19 @@ from dajax import astro
 from dajax.astro.determination.fitting import DEFAULT_GATE
 from dajax.astro.determination.residual_tables import rms_m
 from dajax.cli.estimators import MethodChoice
-from dajax.cli.orbits.prediction import grid, predict
+from dajax.cli.orbits.prediction import output_epochs, predict
 from dajax.cli.orbits.report import report
 from dajax.cli.orbits.settings import Gate, OrbitSettings
 from dajax.cli.output.folder import Output
 
 
 class FitSettings(OrbitSettings):
-    """The keys of `dajax fit`."""
+    """The settings of `dajax fit`, which are the keys of its config file.
+
+    Attributes:
+        method: The least-squares method, with its options.
+        gate: The probability that a good record passes the test for outliers.
+    """
 
     method: MethodChoice = pydantic.Field("gauss-newton", validate_default=True)  # pyright: ignore
     gate: Gate = DEFAULT_GATE
@@ -24,12 +29,12 @@ class FitSettings(OrbitSettings):
 def run(settings: FitSettings, output: Output) -> dict[str, Any]:
     """Run `dajax fit`, write its files, and return its summary."""
     orbit = settings.problem()
-    epochs = grid(settings, orbit.epoch, orbit.epochs[-1])
+    epochs = output_epochs(settings, start=orbit.epoch, last_record=orbit.epochs[-1])
     fit = astro.fit_orbit(orbit, settings.method.build(), gate=settings.gate)
-    ahead = predict(settings, fit, epochs, orbit.held_back)
+    ahead = predict(settings, fit, epochs, held_back=orbit.held_back)
     title = f"{settings.method.label}, {fit.iterations} iterations"
     return {
-        **report(settings, output, title, fit, ahead, "prediction"),
+        **report(settings, output, title, fit, ahead, stage="prediction"),
         "prediction_rms_m": rms_m(ahead.errors),
         "chi_square_per_measurement": fit.chi_square,
         "iterations": fit.iterations,

@@ -11,13 +11,21 @@ from dajax.cli.orbits.settings import OrbitSettings
 from dajax.io.ccsds.oem_writer import reader_error
 
 MAX_STATES = 100_000
-# The error of a reader of the OEM, in metres, above which the default step is halved.
+# The default step is halved if a program that interpolates the OEM would err by more metres.
 _READER_ERROR = 100.0
 _MOST_HALVINGS = 6
 
 
 class Prediction(NamedTuple):
-    """The reported `state`, the `ephemeris`, the `errors` of later records, and any `impact`."""
+    """An estimate, propagated to the instants of the output.
+
+    Attributes:
+        state: The one state that is reported.
+        ephemeris: The states for the orbit files.
+        errors: The residuals of the records that were held back from the estimate.
+        impact: The UTC date at which the orbit reaches the ground, if it does.
+        notes: Warnings about the prediction.
+    """
 
     state: Ephemeris
     ephemeris: Ephemeris
@@ -26,18 +34,19 @@ class Prediction(NamedTuple):
     notes: list[Note]
 
 
-def grid(settings: OrbitSettings, start: Epoch, last: Epoch) -> Epoch:
-    """List the instants `out_step` apart, from `start` until `predict_hours` after `last`."""
-    seconds = float(last - start) + 3600 * settings.predict_hours
+def output_epochs(settings: OrbitSettings, start: Epoch, last_record: Epoch) -> Epoch:
+    """List instants `out_step` apart, from `start` until `predict_hours` after `last_record`."""
+    seconds = float(last_record - start) + 3600 * settings.predict_hours
     if seconds / settings.out_step > MAX_STATES:
         raise InputError(f"the orbit would have over {MAX_STATES:,} states; raise `out_step`")
+    # The end is always included, and replaces a step that falls within a millisecond of it.
     return start + np.append(np.arange(0, seconds - 1e-3, settings.out_step), seconds)
 
 
 def predict(
-    settings: OrbitSettings, result: OrbitFit | OrbitTrack, epochs: Epoch, later: list[Record]
+    settings: OrbitSettings, result: OrbitFit | OrbitTrack, epochs: Epoch, held_back: list[Record]
 ) -> Prediction:
-    """Propagate a result to `epochs` while it stays above ground."""
+    """Propagate a result to `epochs` while it stays above ground, and test it on `held_back`."""
     orbit = result.orbit
     shown = Epoch.parse(settings.out_epoch) if settings.out_epoch else result.epoch
     t0 = float(result.epoch - orbit.epoch)
@@ -66,10 +75,10 @@ def predict(
         if shown - impact > 0:
             raise InputError(f"`out_epoch` is after {when} UTC, when {event}")
         notes.append(Note(f"{event} at {when} UTC; the prediction stops there", "impact"))
-        outlived = sum(int((series.epochs - impact > 0).sum()) for series in later)
+        outlived = sum(int((series.epochs - impact > 0).sum()) for series in held_back)
         if outlived:
             text = f"yet {outlived} records are later than that"
             notes.append(Note(f"{text}, so the orbit or its forces are wrong", "seen_after_impact"))
-        later = [series[series.epochs - impact <= 0] for series in later]
-    errors = result.prediction_errors([series for series in later if len(series)])
+        held_back = [series[series.epochs - impact <= 0] for series in held_back]
+    errors = result.prediction_errors([series for series in held_back if len(series)])
     return Prediction(states[0], states[1:], errors, when, notes)

@@ -35,8 +35,9 @@ def report(
     title: str,
     result: OrbitFit | OrbitTrack,
     ahead: Prediction,
+    *,
     stage: str,
-    *before: Ephemeris,
+    before: Sequence[Ephemeris] = (),
 ) -> dict[str, Any]:
     """Print and write a result, and return the entries of the summary that both commands have.
 
@@ -47,7 +48,7 @@ def report(
         result: The estimate.
         ahead: The prediction from it.
         stage: The name under which the prediction's errors are listed.
-        *before: States that go before the prediction in the orbit files.
+        before: States that go before the prediction in the orbit files.
     """
     notes = list(dict.fromkeys([*result.notes, *ahead.notes]))
     for note in notes:
@@ -122,6 +123,7 @@ def _report_state(
     settings: OrbitSettings, state: Ephemeris, parameters: dict[str, dict[str, Any]]
 ) -> dict[str, Any]:
     """Print one state, its elements and the parameters, and return them for the summary."""
+    # Orbital elements need an inertial frame, so they stay in GCRF if `out_frame` is Earth-fixed.
     rotating = settings.out_frame in ("ITRF", "PEF")
     inertial = state if rotating else _in_out_frame(settings, state)
     state = _in_out_frame(settings, state)

@@ -10,6 +10,7 @@ from dajax.cli.output.terminal import warn
 from dajax.io.problem.keys import Frame, Instant, ProblemKeys
 from dajax.io.schema import Positive, fold_key
 
+# The probability that a good record passes the test for outliers, which is called the gate.
 Gate = Annotated[float, pydantic.Field(gt=0, le=1)]
 
 
@@ -34,6 +35,7 @@ class OrbitSettings(ProblemKeys, Config):
 
     def problem(self, **changes: Any) -> astro.OrbitProblem:
         """Read the files and make the problem, with these changes to its keys. Print its notes."""
+        # Only `dajax track` has the key `process_noise`.
         names = [*ProblemKeys.model_fields, "process_noise"]
         keys = {name: value for name, value in self if name in names} | changes
         orbit = astro.OrbitProblem.from_files(*keys.pop("files"), **keys)

@@ -1,4 +1,4 @@
-"""`dajax track`: a filter run over tracking data, and a forecast from its last state."""
+"""`dajax track`: filter tracking data, and forecast the orbit from the last estimate."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from dajax import astro
 from dajax._base.errors import NumericalError
 from dajax.astro.determination.residual_tables import rms_m
 from dajax.cli.estimators import FilterChoice
-from dajax.cli.orbits.prediction import grid, predict
+from dajax.cli.orbits.prediction import output_epochs, predict
 from dajax.cli.orbits.report import report
 from dajax.cli.orbits.settings import Gate, OrbitSettings
 from dajax.cli.output.folder import Output
@@ -17,7 +17,16 @@ from dajax.io.problem.keys import ProcessNoise
 
 
 class TrackSettings(OrbitSettings):
-    """The keys of `dajax track`."""
+    """The settings of `dajax track`, which are the keys of its config file.
+
+    Attributes:
+        filter: The filter, with its options.
+        process_noise: The level of the accelerations that the force model lacks.
+        gate: The probability that a good record passes the test for outliers. None and 1 both turn
+            the test off.
+        detect_manoeuvres: Whether to search for burns that were not announced.
+        smooth: Whether to run a smoother after the filter.
+    """
 
     filter: FilterChoice = pydantic.Field("hnekf", validate_default=True)  # pyright: ignore
     process_noise: ProcessNoise = pydantic.Field("typical", validate_default=True)  # pyright: ignore
@@ -29,17 +38,29 @@ class TrackSettings(OrbitSettings):
 def run(settings: TrackSettings, output: Output) -> dict[str, Any]:
     """Run `dajax track`, write its files, and return its summary."""
     orbit = settings.problem()
-    epochs = grid(settings, orbit.epochs[-1], orbit.epochs[-1])
-    track = _track(settings, orbit)
+    # The forecast's instants are listed first, so that too many are refused before the filter runs.
+    epochs = output_epochs(settings, start=orbit.epochs[-1], last_record=orbit.epochs[-1])
+    track = _run_filter(settings, orbit)
+
+    # The object is lost if the filter rejected every record after `track.epoch`.
     if not track.lost:
-        ahead = predict(settings, track, epochs, orbit.held_back)
+        ahead = predict(settings, track, epochs, held_back=orbit.held_back)
     elif settings.out_epoch and track.epoch < settings.out_epoch:
-        raise NumericalError("There is no state at `out_epoch`: the object was lost before it.")
+        raise NumericalError(
+            "There is no state at `out_epoch`: the object was lost before it.", code="object_lost"
+        )
     else:
-        ahead = predict(settings, track, astro.Epoch.concatenate([track.epoch]), [])
+        # There is no forecast, so the orbit files end at the last valid estimate. `predict` still
+        # reports the state at an earlier `out_epoch`.
+        ahead = predict(settings, track, astro.Epoch.concatenate([track.epoch]), held_back=[])
+
     title = f"{settings.filter.label}, {len(orbit.epochs)} steps"
+    summary = report(
+        settings, output, title, track, ahead, stage="forecast", before=[track.ephemeris()]
+    )
+    # A "prediction" is from one record to the next, and the "forecast" is beyond the last record.
     return {
-        **report(settings, output, title, track, ahead, "forecast", track.ephemeris()),
+        **summary,
         "smoothed_rms_m": rms_m(track.stages["smoothed"]),
         "prediction_rms_m": rms_m(track.stages["prediction"]),
         "forecast_rms_m": rms_m(ahead.errors),
@@ -49,9 +70,10 @@ def run(settings: TrackSettings, output: Output) -> dict[str, Any]:
     }
 
 
-def _track(settings: TrackSettings, orbit: astro.OrbitProblem) -> astro.OrbitTrack:
+def _run_filter(settings: TrackSettings, orbit: astro.OrbitProblem) -> astro.OrbitTrack:
     """Run the filter. If the filter itself fails, add advice on the command's flags."""
     filter = settings.filter.build(key=jax.random.key(settings.seed))
+    # `gate = "off"` is stored as a probability of 1. None also spares the filter the test itself.
     gate = None if settings.gate == 1 else settings.gate
     try:
         return astro.track_orbit(
@@ -64,4 +86,5 @@ def _track(settings: TrackSettings, orbit: astro.OrbitProblem) -> astro.OrbitTra
             f"{error.cause} Give a closer --guess, raise --process-noise or --sigma, or try "
             f"another --filter than {settings.filter.label}.",
             error.status,
+            code=error.code,
         ) from None

@@ -18,12 +18,13 @@ from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.observables import Position, Range
 from dajax.astro.measurements.sightings import sightings
 
+# The fitted positions span at most this angle of the orbit in radians, and this many seconds.
 _TURN = 0.5
 _LONGEST = 6 * 3600.0
 _MOST_ROWS = 16
 _FEWEST_ROWS = 3
 _LEAST_POSITION_STD = 1e3
-# The Sun's pull, less that on the Earth, at the Moon's distance.
+# The Sun's pull, less that on the Earth, at the Moon's distance, in m/s2.
 _LEFT_OUT = 3e-5
 
 
@@ -53,6 +54,7 @@ def shoot(arc: Arc, kernel: bodies.Kernel | None) -> FirstGuess | None:
     times = seen.times[rows]
     fixes = fixes[rows]
     span = times[-1] - times[0]
+    # A constant acceleration a leaves a path within a span**2 / 16 of the best straight line.
     sigma = np.hypot(np.median(seen.noise[rows] * seen.ranges[rows]), _LEFT_OUT * span**2 / 16)
 
     # The Moon follows a spline, which is far quicker to evaluate than the kernel.
@@ -61,6 +63,7 @@ def shoot(arc: Arc, kernel: bodies.Kernel | None) -> FirstGuess | None:
     moon = CubicHermiteSpline(knots, states[:, :3], states[:, 3:])
 
     def field(t: float, x: np.ndarray) -> np.ndarray:
+        # The pulls are the Earth's, the Moon's, and the opposite of the Moon's pull on the Earth.
         offsets = np.stack([-x[:3], moon(t) - x[:3], -moon(t)])
         return np.r_[x[3:], ([EARTH_GM, MOON_GM, MOON_GM] / norm(offsets) ** 3) @ offsets]
 
@@ -69,6 +72,7 @@ def shoot(arc: Arc, kernel: bodies.Kernel | None) -> FirstGuess | None:
         return solve_ivp(field, (times[0], to[-1]), state, "DOP853", **options).sol(to).T
 
     start = np.r_[first, (fixes[1] - first) / (times[1] - times[0])]
+    # The unknowns are scaled so that the solver's finite differences move the path by some metres.
     unit = np.repeat([1e9, 1e9 / span], 3)
 
     def errors(change: np.ndarray) -> np.ndarray:
@@ -77,9 +81,11 @@ def shoot(arc: Arc, kernel: bodies.Kernel | None) -> FirstGuess | None:
     # Plain least squares comes first, as the robust loss is slow from a poor start.
     found = least_squares(errors, np.zeros(6))
     found = least_squares(errors, found.x, loss="soft_l1", f_scale=3.0)
+    # The median size of a standard normal error is 0.67.
     scatter = max(float(np.median(np.abs(found.fun))) / 0.67, 1.0)
     factor = scatter * unit[:, None] * np.linalg.inv(np.linalg.qr(found.jac).R)
     state = path(start + unit * found.x, np.zeros(1))[0] if times[0] else start + unit * found.x
+    # A filter is given ten times the formal sigmas, to allow for the forces that are left out.
     position_std = max(10 * float(np.linalg.norm(factor[:3], 2)), _LEAST_POSITION_STD)
     velocity_std = max(10 * float(np.linalg.norm(factor[3:], 2)), position_std * rate)
     return FirstGuess(state, position_std, velocity_std, factor, state[None], np.zeros(1))

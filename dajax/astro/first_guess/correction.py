@@ -19,10 +19,14 @@ Costs = Float[np.ndarray, " trials"]
 COARSE = 1e-4
 FINE = 3e-6
 
+# A residual of this many times the typical one has half the weight of a small one.
 _CAUCHY_WIDTH = 3.0
+# The step of the finite differences, in natural units: the orbit's own scales of length and speed.
 _DIFFERENCE = 1e-7
+# An Earth orbit stays within this distance in metres, and this speed in m/s.
 _FARTHEST = 3e9
 _FASTEST = 3e4
+# Each iteration tries these multiples of the current damping.
 _TRIED_DAMPINGS = np.array([0.03, 1.0, 30.0])
 _CORRECTIONS = 3
 
@@ -59,7 +63,11 @@ def correct(states: Trials, data: SimpleArc, iterations: int, floor: float = COA
 def _step(
     states: Trials, damping: Costs, data: SimpleArc, floor: float
 ) -> tuple[Trials, Costs, Bool[np.ndarray, " trials"]]:
-    """Try three dampings, each with and without second-order corrections, and take the best."""
+    """Try three dampings, each with and without second-order corrections, and take the best.
+
+    Returns:
+        The new states, their new dampings, and whether each trial has finished.
+    """
     count = len(states)
     trials = np.arange(len(states))
     residuals, jacobian, weights, scale = _linearise(states, data, floor)
@@ -94,7 +102,9 @@ def _step(
     best = after.argmin(axis=1)
     reduction = before - after[trials, best]
     better = reduction > 0
+    # A trial that improved keeps the damping of its best step. Any other is damped far more.
     chosen = np.where(better, dampings[trials, best % len(_TRIED_DAMPINGS)], 1e3 * damping)
+    # A trial ends if even an undamped step promises little, or if heavy damping gains little.
     enough = 1e-3 + 1e-4 * before
     done = (np.sum(projected**2, axis=1) < enough) | ((reduction < enough) & (damping > 1e3))
     return np.where(better[:, None], moved[trials, best], states), chosen, done | (chosen > 1e9)
@@ -105,6 +115,7 @@ def information_factor(
 ) -> Float[np.ndarray, "trials 6 6"]:
     """Compute the matrices that turn a change of each state into standard deviations."""
     _, singular, right = _svd(_linearise(states, data, floor)[1])
+    # The bound on the singular values keeps the matrix invertible if a direction is unobservable.
     return np.maximum(singular, 1e-3)[..., None] * right / natural_units(states)[:, None]
 
 
@@ -124,6 +135,7 @@ def energy_gradient(states: np.ndarray) -> np.ndarray:
 
 def _linearise(states: Trials, data: SimpleArc, floor: float) -> tuple[np.ndarray, ...]:
     """Compute the residuals, their weighted Jacobian, the weights and each row's error scale."""
+    # Each state is evaluated seven times: shifted in each of its six entries, and then unshifted.
     steps = _DIFFERENCE * np.eye(7, 6) * natural_units(states)[:, None]
     errors = data.residuals(displace(states[:, None], steps).reshape(-1, 6), floor)
     errors = np.nan_to_num(errors, nan=1e9, posinf=1e9, neginf=-1e9)
@@ -137,6 +149,7 @@ def _linearise(states: Trials, data: SimpleArc, floor: float) -> tuple[np.ndarra
 
 
 def _svd(jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compute the thin singular value decomposition of each Jacobian."""
     return np.linalg.svd(jacobian, full_matrices=False)
 
 

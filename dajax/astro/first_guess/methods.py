@@ -14,12 +14,16 @@ from dajax.astro.first_guess.intermediary import propagate
 from dajax.astro.first_guess.simple_model import DIRECTION, SimpleArc, Trials, spread
 from dajax.astro.geometry.twobody import dot, energy, lambert, norm, perigee_radius
 
+# The period of an orbit at the Earth's surface, in seconds.
 _SHORTEST_PERIOD = 5060.0
 _MOST_REVOLUTIONS = 100
 _MOST_ARCS = 40_000
+# The bounds on the ranges that are tried, in metres.
 _NEAREST = 1.5e5
 _FARTHEST = 4e8
+# The greatest speed at infinity of a hyperbola that is tried, in m/s.
 _EXCESS_SPEED = 1e4
+# Neighbours on a line of variations arrive this many radians apart along the orbit.
 _PHASE_STEP = 0.03
 
 
@@ -55,6 +59,8 @@ def _gauss(times: np.ndarray, origins: np.ndarray, lines: np.ndarray) -> Trials:
     sag = chord * (total**2 - steps[::-1] ** 2) / 6 * np.array([1, 0, 1])
     a, b = (np.linalg.solve(lines.T, weights @ origins) for weights in (chord, sag))
     along = origins[1] @ lines[1]
+    # The middle range is a[1] + b[1] GM / radius**3. With the law of cosines, that gives an
+    # equation of degree 8 in the radius, which is solved in Earth radii for its conditioning.
     polynomial = np.zeros(9)
     polynomial[[0, 2, 5, 8]] = (
         1,
@@ -108,6 +114,7 @@ def _lambert_arcs(
     least_axis = np.maximum((norm(start) + norm(end) + norm(end - start)) / 4, EARTH_RADIUS)
     most = (t1 - t0) / (_SHORTEST_PERIOD * (least_axis / EARTH_RADIUS) ** 1.5)
     limit = int(np.clip(most.max(initial=0), 0, _MOST_REVOLUTIONS))
+    # A count of revolutions has two solutions, which `lambert` tells apart by the count's sign.
     choices = np.arange(-limit, limit + 1)
     pair, choice, long_way = np.nonzero(np.stack([np.abs(choices) < most[:, None]] * 2, axis=-1))
     if len(pair) > _MOST_ARCS:
@@ -117,6 +124,7 @@ def _lambert_arcs(
         long_way = long_way[kept]
     velocity = lambert(start[pair], end[pair], (t1 - t0)[pair], long_way, choices[choice])
     states = np.hstack([start[pair], velocity])
+    # An arc with a whole revolution passes its perigee, which must not be deep inside the Earth.
     outside = (choices[choice] == 0) | (perigee_radius(states) > 0.9 * EARTH_RADIUS)
     return _at_time_zero(states[outside], t0[pair][outside], pole)
 
@@ -167,6 +175,7 @@ def line_of_variations(
     slope = energy_gradient(state) @ factor
     energy_std = np.linalg.norm(slope)
     binding = np.abs(2 * energy(state))
+    # The mean motion is n = binding**1.5 / GM, so it changes by 3 sqrt(binding) / GM per energy.
     phase_std = 3 * np.sqrt(binding) / EARTH_GM * energy_std * elapsed
     half = int(np.clip(np.nan_to_num(5 * phase_std / _PHASE_STEP), 0, 1000))
     sigmas = np.arange(-half, half + 1) * 5 / max(half, 1)

@@ -4,6 +4,10 @@
 2. The span grows threefold, or across a gap. Before a gap each hypothesis splits into those
    that it cannot be told from, since each may arrive after another number of revolutions.
 3. If no hypothesis explains all the records, the search starts again from another span.
+
+A tracklet is a stretch of records without a gap. A fix is a whole position, which is either given
+or found from a direction and a range. Residuals are in sigmas that include a `floor`: the error of
+the simple model as a fraction of the distance, which is `COARSE` at first and `FINE` at the end.
 """
 
 from collections.abc import Iterator
@@ -26,6 +30,7 @@ from dajax.astro.measurements.observables import AnglePair, Position
 
 State = Float[np.ndarray, "6"]
 
+# The records are thinned to about this many for a fit.
 _ROWS = 48
 _MOST_STARTS = 4
 _MOST_HYPOTHESES = 6
@@ -93,6 +98,7 @@ def first_guess(arc: Arc) -> FirstGuess:
             )
         state, factor = (given[0], np.zeros((6, 6))) if lone else _for_filters(hypotheses[0], data)
         costs = cost(hypotheses, data.thinned(2 * _ROWS), FINE)
+    # The generous sigma is ten times the formal one, and at most a tenth of the radius.
     std = max(min(10 * _relative(factor, state), 0.1) * float(norm(state[:3])), _LEAST_POSITION_STD)
     rate = float(circular_rate(state[:3]))
     return FirstGuess(state, std, std * rate, factor, hypotheses, costs)
@@ -103,6 +109,7 @@ def _search(data: SimpleArc) -> Trials:
     found = np.empty((0, 6))
     for span in _starting_spans(data):
         seen = data.between(span.start, span.stop)
+        # The orbits are fitted at the middle one of the span's positions and directions.
         origin = seen.times[seen.kinds <= DIRECTION][np.sum(seen.kinds <= DIRECTION) // 2]
         states = _grow(data._replace(times=data.times - origin), span, origin)
         if not len(states):
@@ -113,6 +120,7 @@ def _search(data: SimpleArc) -> Trials:
         # With ranges, errors far above the noise are more likely a bias than a wrong orbit.
         floor = 10 * COARSE if span.has_fixes else COARSE
         errors = norm(sample.residuals(found[:1], floor))
+        # The records are explained if no station's tracklet has a median error of four sigmas.
         if len(found) and sample.group_medians(errors).max() < 4:
             break
     return found
@@ -131,6 +139,7 @@ def _starting_spans(data: SimpleArc) -> list[_Span]:
         good = [piece for fullness, piece in pieces if fullness >= fullest / 2 and fullness > 0]
         good = [good[i] for i in spread(len(good), _MOST_STARTS - 1)]
         times = np.unique(usable.times)
+        # If the records are too sparse to form tracklets, the first six instants serve instead.
         across_gaps = _Span(times[0], times[min(len(times), 6) - 1], has_fixes)
         chosen += [*good[:1], *good[:0:-1], across_gaps]
     return list(dict.fromkeys(chosen))[:_MOST_STARTS]
@@ -146,6 +155,7 @@ def _pieces(data: SimpleArc, has_fixes: bool) -> Iterator[tuple[float, _Span]]:
         else:
             turned = norm(np.diff(data.values[rows], axis=0)) / np.diff(times)
             rate = np.median(turned) if len(turned) else 0.0
+        # A span lasts until the object has turned through `_SPAN_ANGLE`, or for six instants.
         span = _SPAN_ANGLE / max(rate, _SPAN_ANGLE / _LONGEST_SPAN)
         start = 0
         while start < len(times):
@@ -164,10 +174,13 @@ def _grow(data: SimpleArc, span: _Span, origin: float) -> Trials:
     stop = span.stop - origin
     seen = data.between(start, stop).thinned(_ROWS // 2)
     if span.has_fixes:
-        states = _winnow(methods.through_positions(seen), seen, 4)
+        states = _winnow(methods.through_positions(seen), seen, count=4)
     else:
         states = np.vstack(
-            [_winnow(methods.gauss(seen), seen, 3), _winnow(methods.two_ranges(seen), seen, 12)]
+            [
+                _winnow(methods.gauss(seen), seen, count=3),
+                _winnow(methods.two_ranges(seen), seen, count=12),
+            ]
         )
     states = _best(states, seen, 2 * _MOST_HYPOTHESES)
     errors = norm(seen.residuals(states, _LARGEST_MISFIT))
@@ -177,16 +190,17 @@ def _grow(data: SimpleArc, span: _Span, origin: float) -> Trials:
         outside = data.times[(data.times < start) | (data.times > stop)]
         if not outside.size:
             break
+        # The span triples, or grows further if that is needed to take in a new record.
         reach = max(3 * max(-start, stop), 1.25 * np.abs(outside).min())
         start = -reach
         stop = reach
         wider = data.between(start, stop).thinned(_ROWS)
         trials = _split(states, seen, wider)
         # The parents stay, in case a manoeuvre or a bad tracklet leaves the rest unexplained.
-        states = np.vstack([_winnow(trials, wider, 24), states])
+        states = np.vstack([_winnow(trials, wider, count=24), states])
         states = _best(states, wider, 2 * _MOST_HYPOTHESES)
         seen = wider
-    return correct(states, data.thinned(2 * _ROWS), 30, FINE)
+    return correct(states, data.thinned(2 * _ROWS), iterations=30, floor=FINE)
 
 
 def _split(states: Trials, seen: SimpleArc, wider: SimpleArc) -> Trials:
@@ -207,11 +221,12 @@ def _split(states: Trials, seen: SimpleArc, wider: SimpleArc) -> Trials:
     observer = seen.observers[nearest]
     distance = norm(states[0, :3] - observer[:3])
     if observer.any() and np.linalg.norm(factors[0, :3]) > _WELL_DETERMINED * distance:
+        # A longer gap needs more samples for one of them to arrive at the right phase.
         count = int(np.clip(elapsed / 4, 1000, 60_000))
         region = methods.admissible_region(states[0], observer, count)
         new = wider.take((wider.times < seen.times[0]) | (wider.times > seen.times[-1]))
         if len(new.times):
-            trials.append(_diverse(region, new.take(spread(len(new.times), 4)), 100))
+            trials.append(_diverse(region, new.take(spread(len(new.times), 4)), count=100))
     return np.vstack(trials)
 
 
@@ -220,8 +235,8 @@ def _winnow(trials: Trials, data: SimpleArc, count: int) -> Trials:
     few = data.thinned(12)
     if len(trials) > count:
         trials = _diverse(trials, few, 5 * count)
-        trials = _diverse(correct(trials, few, 4), few, count)
-    return correct(trials, data, 25)
+        trials = _diverse(correct(trials, few, iterations=4), few, count)
+    return correct(trials, data, iterations=25)
 
 
 def _diverse(trials: Trials, data: SimpleArc, count: int) -> Trials:
@@ -233,6 +248,7 @@ def _diverse(trials: Trials, data: SimpleArc, count: int) -> Trials:
 
 def _leaders_first(ranked: Trials, data: SimpleArc, leaders: int) -> Trials:
     """Move the best orbit of each period to the front, so that no period is crowded out."""
+    # Two periods count as one if they give the same number of half revolutions over the records.
     motion = np.maximum(-2 * energy(ranked), 0) ** 1.5 / EARTH_GM
     half_turns = np.floor(motion * np.abs(data.times).max() / np.pi)
     first = np.zeros(len(ranked), bool)
@@ -249,8 +265,10 @@ def _best(states: Trials, data: SimpleArc, count: int, floor: float = COARSE) ->
     if len(states) < 2:
         return states
     orbit = elements(states)
+    # A small penalty breaks ties against eccentric orbits, and those that pass through the Earth.
     unusual = np.minimum(orbit.eccentricity, 2) + 2 * (orbit.perigee_height < 0)
     states = states[np.argsort(coarse + cost(states, data, floor) + unusual)]
+    # A state is distinct if it is over three sigmas from every better one that was kept.
     kept: list[int] = []
     factors = information_factor(states, data)
     for i, state in enumerate(states):
@@ -264,8 +282,9 @@ def _for_filters(state: State, data: SimpleArc) -> tuple[State, np.ndarray]:
     first = _starting_spans(data)[0]
     early = data.between(0.0, first.stop).thinned(_ROWS // 2)
     if first.has_fixes and len(np.unique(early.tracklets)) == 1:
-        local = correct(state[None], early, 10, FINE)[0]
+        local = correct(state[None], early, iterations=10, floor=FINE)[0]
         agrees = np.median(norm(early.residuals(state[None], _LARGEST_MISFIT))) < 1
+        # The refit is taken only if the first records agree with `state` and determine an orbit.
         if agrees and _relative(factor := _formal_factor(local, early), local) < COARSE:
             return _integrated(local, early), factor
     return state, _formal_factor(state, data.thinned(2 * _ROWS))
@@ -273,6 +292,7 @@ def _for_filters(state: State, data: SimpleArc) -> tuple[State, np.ndarray]:
 
 def _formal_factor(state: State, data: SimpleArc) -> Float[np.ndarray, "6 6"]:
     """Compute a factor of the covariance, scaled up if the residuals exceed their sigmas."""
+    # The median length of three standard normal errors is about 1.5.
     scatter = max(float(np.median(norm(data.residuals(state[None], FINE)))) / 1.5, 1.0)
     return scatter * np.linalg.inv(information_factor(state[None], data, FINE)[0])
 
@@ -283,7 +303,7 @@ def _relative(factor: Float[np.ndarray, "6 6"], state: State) -> float:
 
 
 def _integrated(state: State, data: SimpleArc) -> State:
-    """Remove the intermediary's own error, by matching it to a numerical integration."""
+    """Remove the error of the closed-form propagation, by matching it to a numerical one."""
 
     def field(_: float, x: State) -> State:
         return np.r_[x[3:], oblate_gravity(x[:3])]
@@ -292,6 +312,8 @@ def _integrated(state: State, data: SimpleArc) -> State:
     span = (0, times[-1])
     step = min(times[-1], 300)
     path = solve_ivp(field, span, state, "DOP853", times, first_step=step, rtol=1e-10, atol=1e-6)
+    # One Gauss-Newton step moves the start, until its integrated path is the closed form's path.
+    # The Jacobian is by finite differences: six shifted states, and then the state itself.
     offsets = 1e-7 * np.eye(7, 6) * natural_units(state)
     closed = propagate(state + offsets, times, data.pole)[..., :3].reshape(7, -1)
     change = np.linalg.lstsq((closed[:6] - closed[6]).T, closed[6] - path.y[:3].T.ravel())[0]

@@ -21,7 +21,9 @@ from dajax.astro.measurements.sightings import sightings
 Trials = Float[np.ndarray, "trials 6"]
 
 POSITION, DIRECTION, RANGE, RANGE_RATE = range(4)
+# The speed, in m/s, by which a relative error of the orbit is scaled to one of a range rate.
 _TYPICAL_SPEED = 1e4
+# A pause of fewer seconds never ends a tracklet.
 _SHORTEST_GAP = 120.0
 _MOST_GROUPS = 16
 
@@ -98,6 +100,7 @@ class SimpleArc(NamedTuple):
         table = seen.times, kinds, values, std, size, observers, lag, fixes, arc.velocities
         pole = to_gcrf("CIRS", arc.epochs[0])[:, 2]
         usable = np.isfinite(values).all(axis=1) & ~impossible_rows(arc)
+        # The series' numbers stand in for `tracklets` and `groups` until the rows are selected.
         data = cls._make([*table, series, series, pole]).take(usable)
         tracklets = _tracklets(data.times)
         return data._replace(tracklets=tracklets, groups=tracklets * len(arc.series) + data.groups)

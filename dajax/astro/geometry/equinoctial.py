@@ -92,7 +92,7 @@ class Equinoctial(Space):
             raise InputError(
                 f"`y` and `x` must have one shape, not {np.shape(y)} and {np.shape(x)}."
             )
-        return wrap(self.elements(y) - self.elements(x), [5])
+        return wrap(self.elements(y) - self.elements(x), [5])  # the mean longitude is an angle
 
 
 def sense_of(state: Six) -> Float[Array, ""]:
@@ -167,6 +167,7 @@ def _eccentric_longitude(af: Array, ag: Array, longitude: Array) -> Array:
         error = anomaly - e_sin - longitude
         return anomaly - error / (slope - error * e_sin / (2 * slope))
 
+    # The iteration begins at Danby's starting value, M + 0.85 e sign(sin M).
     side = jnp.sign(af * jnp.sin(longitude) - ag * jnp.cos(longitude))
     start = longitude + lax.stop_gradient(0.85 * side * jnp.hypot(af, ag))
     return lax.fori_loop(0, _KEPLER_STEPS, improve, start)
@@ -184,6 +185,7 @@ def _kepler_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
 
 
 def _six_or_more(value: Numbers, name: str) -> Float[Array, " n"]:
+    """Convert an argument to a vector, and check that it has at least six entries."""
     vector = as_floats(value, name, allow_nan=True)
     if vector.ndim != 1 or len(vector) < 6:
         raise InputError(f"`{name}` must be a vector of six or more, not of shape {vector.shape}.")

@@ -16,6 +16,8 @@ _Height = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # An osculating perigee this high is safe: J2 moves it less, and drag leaves no lower orbit.
 _MARGIN = 100e3
+# A scan takes this many samples at once. In seconds, the next two are the least spacing that it
+# needs to find a crossing, and the accuracy to which it then locates that.
 _SAMPLES = 32
 _FINEST_SCAN = 5.0
 _TOLERANCE = 0.05
@@ -70,12 +72,14 @@ def _scan(
 ) -> float | None:
     """Sample an interval too finely to miss the surface, and then narrow in on a crossing."""
     while start != stop:
+        # The surface cannot be reached in less time than this.
         clear = lowest(np.asarray(start), state) / (_top_speed(state) + extra_speed)
         reach = max(float(clear), _SAMPLES * _FINEST_SCAN)
         end = stop if abs(stop - start) <= reach else start + np.sign(stop - start) * reach
         times = np.linspace(start, end, _SAMPLES + 1)
         states = np.vstack([state, advance(state, start, times[1:])])
         heights = lowest(times, states)
+        # This is the last sample before the first that is not above ground, or -1 if all are.
         last = int(np.argmin(heights > 0)) - 1
         if last >= 0:
             if np.isnan(heights[last + 1]):

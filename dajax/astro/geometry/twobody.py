@@ -14,6 +14,7 @@ Scalars = Float[np.ndarray, "..."]
 Vectors = Float[np.ndarray, "... 3"]
 States = Float[np.ndarray, "... 6"]
 
+# Below this eccentricity, or sine of the inclination, the perigee or the node is undefined.
 _NEGLIGIBLE = 1e-11
 
 
@@ -62,7 +63,8 @@ def elements(states: States) -> Elements:
     eccentricity = norm(apse)
     tilt = np.hypot(normal[..., 0], normal[..., 1])
     x_axis = np.array([1.0, 0.0, 0.0])
-    node = np.where(tilt[..., None] > _NEGLIGIBLE, cross(x_axis[::-1], normal), x_axis)
+    z_axis = np.array([0.0, 0.0, 1.0])
+    node = np.where(tilt[..., None] > _NEGLIGIBLE, cross(z_axis, normal), x_axis)
     apse = np.where(eccentricity[..., None] > _NEGLIGIBLE, apse, node)
 
     def angle(start: Vectors, end: Vectors) -> Scalars:
@@ -127,7 +129,16 @@ def kepler(
 
 
 def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars, ...]:
-    """Solve `E - e sin E = M` by Halley's method. Lengths are in semi-major axes."""
+    """Solve `E - e sin E = M` by Halley's method, from Danby's starting value.
+
+    Args:
+        radius: The radius at time 0, in semi-major axes.
+        e_sin: The value of `e sin E` at time 0.
+        elapsed: The change of the mean anomaly M.
+
+    Returns:
+        The radius and `e sin E` after that change, and the true anomaly swept.
+    """
     e = np.hypot(1 - radius, e_sin)
     first = np.arctan2(e_sin, 1 - radius)
     mean = first - e_sin + elapsed
@@ -149,7 +160,7 @@ def _ellipse(radius: Scalars, e_sin: Scalars, elapsed: Scalars) -> tuple[Scalars
 
 
 def _hyperbola(radius: Scalars, e_sinh: Scalars, elapsed: Scalars) -> tuple[Scalars, ...]:
-    """Solve `e sinh H - H = M` by Halley's method. Lengths are in semi-major axes."""
+    """Solve `e sinh H - H = M` by Halley's method. The terms are those of `_ellipse`, with sinh."""
     e = np.sqrt((1 + radius) ** 2 - e_sinh**2)
     first = np.arcsinh(e_sinh / e)
     mean = e_sinh - first + elapsed

@@ -215,6 +215,7 @@ class Arc:
         return jax.tree.map(lambda *columns: np.concatenate(columns)[source], *trees)
 
     def _columns(self, kind: Observable) -> slice:
+        """Find the columns of the table that hold one observable."""
         start = self.columns.index(kind.components[0])
         return slice(start, start + len(kind.components))
 
@@ -287,4 +288,5 @@ def _distinct(kinds: Iterable[Observable]) -> tuple[Observable, ...]:
 
 @compiled("the measurement model")
 def _observe(sensor: OrbitSensor, *rows: Any) -> Float[Array, "rows columns"]:
+    """Predict the measurements of every row."""
     return jax.vmap(sensor)(*rows)

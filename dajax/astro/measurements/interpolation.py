@@ -76,6 +76,7 @@ def segments(ephemeris: AnyEphemeris) -> list[AnyEphemeris]:
         for edge, position in zip(extra.epochs, extra.positions, strict=True):
             same = np.abs(epochs - edge) <= SAME_INSTANT
             kept &= ~(same & np.isfinite(position).all())
+            # The row is moved just past the edge, so that it sorts after the burn.
             epochs = epochs + same * (edge - epochs + SAME_INSTANT / 1e4)
         order = Epoch.concatenate([extra.epochs, epochs[kept]]).argsort()
         rows = concatenate([extra, rows[kept]], like=rows)[order]
@@ -102,6 +103,7 @@ def interpolate(ephemeris: AnyEphemeris, epochs: Epoch, tolerance: float) -> Any
         wanted = epochs[owner == index]
         for start in range(0, len(wanted), _BATCH):
             found.append(_within(parts[index], wanted[start : start + _BATCH], tolerance))
+    # The results are grouped by segment, and the inverse permutation restores the order given.
     result = concatenate(found)[np.argsort(np.argsort(owner, stable=True))]
     return dataclasses.replace(result, around_burns=ephemeris.around_burns)
 
@@ -172,6 +174,7 @@ def _states(
     nodes = padded[rows] - wanted[:, None]
     crowded = np.abs(padded[rows] - padded[inward]) < _CROWDED * step[:, None]
     nodes[crowded] = np.nan
+    # The two rows that bracket the time always come first, however uneven the steps are.
     distance = np.abs(nodes) - 1e12 * np.isin(offsets, (0, 1))
     order = np.argsort(distance, axis=1)[:, :_LAGRANGE_ROWS]
     nodes = np.take_along_axis(nodes, order, axis=1) / step[:, None]

@@ -13,6 +13,7 @@ from dajax._base.errors import Note
 from dajax.astro.geometry.twobody import dot, norm, unit
 from dajax.astro.time.epoch import Epoch
 
+# The number of rows on each side of a gap that are fitted, and the degree of the polynomial.
 _SIDE = 7
 _DEGREE = 7
 # A jump must exceed the first in metres, and the second in standard errors.
@@ -44,6 +45,7 @@ def _steps(
     times: Float[np.ndarray, "gaps rows"], positions: Float[np.ndarray, "gaps rows 3"]
 ) -> Float[np.ndarray, " gaps"]:
     """Measure the jump in the middle of each window, or return zero if it is not significant."""
+    # The time `s` is zero in the middle of the gap, and is scaled to lie between -1 and 1.
     s = times - times[:, _SIDE - 1 : _SIDE + 1].mean(axis=1, keepdims=True)
     s /= np.maximum(np.abs(s).max(axis=1, keepdims=True), 1e-9)
     after = np.broadcast_to(np.arange(2 * _SIDE) >= _SIDE, s.shape)
@@ -59,6 +61,7 @@ def _steps(
     reach = 1.05 * norm(kink) * s[:, _SIDE]
     along = np.nan_to_num(unit(kink))
     unexplained = norm(step - along * np.clip(dot(step, along), -reach, reach)[:, None])
+    # This is the standard error of the step, with a scatter of at least a millimetre.
     error = np.maximum(scatter, 1e-3) / np.abs(r[:, -1, -1])
     return np.where(unexplained > np.maximum(_SIGNIFICANT * error, _SMALLEST), norm(step), 0.0)
 

@@ -1,4 +1,4 @@
-"""Measurement residuals, observed minus computed, sorted by kind and station."""
+"""Measurement residuals, observed minus computed, grouped by kind and station."""
 
 import dataclasses
 from typing import TYPE_CHECKING
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dajax._base.results.tables import columns
 from dajax.astro.geometry.states import Rows
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.base import Observable
@@ -39,6 +38,8 @@ class Residuals(Rows):
     observable: Observable = POSITION
 
     def __post_init__(self) -> None:
+        # A built-in kind is looked up by its name, and a user's own kind must be the `observable`
+        # that was given. The class is frozen, so the field cannot be assigned in the usual way.
         object.__setattr__(self, "observable", as_observable(self.kind, self.observable))
 
     def __repr__(self) -> str:
@@ -57,7 +58,11 @@ class Residuals(Rows):
 
     @property
     def rms(self) -> float:
-        """The root mean square of the rows' lengths: 3-D for positions, and NaN for no rows."""
+        """The root of the sum of the components' mean squares, or NaN if there are no values.
+
+        For complete rows this is the RMS of their lengths, such as the 3-D RMS of positions. Each
+        mean is over the values that were measured, so a missing value does not count as zero.
+        """
         present = np.isfinite(self.values)
         counts = present.sum(axis=0)
         squares = np.sum(self.values**2, axis=0, where=present)
@@ -73,7 +78,8 @@ class Residuals(Rows):
         Returns:
             A column for each of `components`, in `unit`; then `station`, if there is one.
         """
-        table = self._dataframe(columns(self.components, mean=self.values), scale)
+        columns = list(zip(self.components, np.transpose(self.values), strict=True))
+        table = self._dataframe(columns, scale)
         return table.assign(station=self.station) if self.station else table
 
 
@@ -84,13 +90,24 @@ def sort_residuals(
     states: Float[np.ndarray, "rows n"],
     chosen: Bool[np.ndarray, " rows"] | None = None,
 ) -> list[Residuals]:
-    """Split the `chosen` rows of a table of differences into residuals by kind and station."""
+    """Group a table of differences into residuals, by kind of measurement and by station.
+
+    Args:
+        object: The satellite's name.
+        arc: The measurements, as a table with a row for each instant.
+        differences: Observed minus computed, in the rows and columns of `arc.values`.
+        states: The state at each row, which gives the radial, transverse and normal directions.
+        chosen: The rows to include. By default all are included.
+
+    Returns:
+        The residuals of each series that has a chosen row.
+    """
     residuals = []
-    for kind, station, rows, place in arc.series:
+    for kind, station, rows, columns in arc.series:
         if chosen is not None:
             rows = rows[chosen[rows]]
             if not rows.size:
                 continue
-        values = kind.resolve(differences[rows, place], arc.values[rows, place], states[rows])
+        values = kind.resolve(differences[rows, columns], arc.values[rows, columns], states[rows])
         residuals.append(Residuals(object, arc.epochs[rows], kind.name, station, values, kind))
     return residuals

@@ -11,6 +11,7 @@ from dajax.astro.measurements.sightings import sightings
 
 # Refraction, and the dip of the horizon from a mountain, let a station see this far down.
 _LOWEST_ELEVATION = np.radians(-3.0)
+# It is an error if the orbit is below the horizon at a larger share of a station's records.
 _MOST_HIDDEN = 0.1
 
 
@@ -26,8 +27,9 @@ def check_sightings(arc: Arc) -> None:
     """Raise an error if a station's measured directions point below its horizon."""
     if any(isinstance(kind, AnglePair) for kind in arc.kinds):
         seen = sightings(arc)
+        # A position is seen from the Earth's centre, which has no horizon.
         lines = np.where(norm(seen.origins)[:, None] > 0, seen.directions, np.nan)
-        _check_horizon(arc, lines, ~impossible_rows(arc), 0.5)
+        _check_horizon(arc, lines, ~impossible_rows(arc), most=0.5)
 
 
 def check_visibility(

@@ -10,6 +10,7 @@ from scipy.interpolate import make_interp_spline
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.observables import AnglePair, Position, Range
 
+# A range is not interpolated between two that are more seconds apart than this.
 _LONGEST_RANGE_GAP = 900.0
 
 
@@ -37,6 +38,7 @@ def sightings(arc: Arc) -> Sightings:
         values = arc.values[rows, columns]
         std = arc.std[rows, columns][:, -1]
         if isinstance(kind, Position):
+            # The bound of a metre keeps a placeholder of zeros from causing a division by zero.
             ranges[rows] = np.maximum(np.linalg.norm(values, axis=1), 1.0)
             directions[rows] = values / ranges[rows, None]
             noise[rows] = std / ranges[rows]
@@ -58,6 +60,7 @@ def _ranges_at(arc: Arc, station: str | None, times: np.ndarray, rows: np.ndarra
         return np.full(len(rows), np.nan)
     known, first = np.unique(times[series.rows], return_index=True)
     squares = arc.values[series.rows[first], series.columns.start] ** 2
+    # A range within a millisecond of a row counts as both before and after it.
     before = np.searchsorted(known, times[rows] + 1e-3) - 1
     after = np.searchsorted(known, times[rows] - 1e-3)
     # An index beyond either end finds the NaN, and so fails the comparison.

@@ -27,7 +27,9 @@ from dajax.astro.accelerations import oblate_gravity, third_body
 from dajax.astro.constants import EARTH_GM, MOON_GM, SPEED_OF_LIGHT
 
 _Values = Array | np.ndarray
+# The uplink leaves before the signal is at the satellite, and the downlink arrives after it.
 _SIDES = np.array([-1.0, 1.0])
+# The number of Runge-Kutta steps that carry the orbit over the bias of a time tag.
 _STEPS_OF_A_DELAY = 4
 _SCHWARZSCHILD_RADIUS = 2 * EARTH_GM / SPEED_OF_LIGHT**2
 
@@ -187,6 +189,7 @@ def trace_signal(x: Array, nominal: Site, offset: Array | None) -> SignalPath:
     leg = jnp.where(site.legs[1] > 0, np.array([0.0, 1.0]), np.array([1.0, 0.0]))
     line = leg @ directions
     distance = jnp.asarray(site.legs @ lengths)
+    # The station's axes are those at the tag, so the Earth's turn since then is taken out.
     topocentric = jnp.asarray(site.axes @ (line - (leg @ events) * jnp.cross(site.spin, line)))
     delay = site.air.delay(topocentric[2]) + _shapiro_delay(x[:3], site.position)
     measured = distance + (delay - site.center_of_mass)
@@ -216,8 +219,10 @@ def _range_rate(x: Array, site: Site, signal: SignalPath) -> Array:
     velocity = x[3:] + signal.bounce * _with_moon(oblate_gravity(x[:3]), x, site)
     of_station = jnp.sum(signal.directions * _station_velocity(site, signal.events), axis=1)
     relative = signal.directions @ velocity - of_station
+    # The range is differentiated in t_b first. The second division changes that to the time tag.
     by_bounce = site.legs @ (relative / (1 + _SIDES * of_station / SPEED_OF_LIGHT))
     geometric = by_bounce / (1 - site.lag * by_bounce / SPEED_OF_LIGHT)
+    # The tropospheric delay changes too, as the line of sight rises or sets.
     across = velocity - site.velocity
     across -= (across @ signal.line) * signal.line
     line_rate = across / signal.distance - jnp.cross(site.spin, signal.line)

@@ -6,7 +6,8 @@ and Shida numbers h_2 and l_2, the main part is up to 0.4 m (eq. 7.5):
     GM_j R^4 / (GM d^3) [h_2 (3 (u.up)^2 - 1) / 2 up + 3 l_2 (u.up) (u - (u.up) up)]
 
 The rest of sections 7.1.1 and 7.1.4 comes to a few centimetres. Loading by the oceans, of that size
-on a coast, needs a table for each station and is left out.
+on a coast, needs a table for each station and is left out. Numbers of equations and sections are
+those of the IERS Conventions (2010).
 """
 
 import numpy as np
@@ -30,7 +31,11 @@ _BANDS = {1: (-0.0025, -0.0007, 0.0012), 2: (-0.0022, -0.0007, 0.0024)}
 
 
 def second_degree(position: Vectors, sun_and_moon: Bodies, flattened: bool = False) -> Vectors:
-    """Compute the degree-2 tide on any axes, or if `flattened` on Earth-fixed ones by latitude."""
+    """Compute the tide of degree 2.
+
+    If `flattened`, the Love and Shida numbers vary with latitude, and the vectors must be
+    Earth-fixed. Otherwise they may be on any axes.
+    """
     up, size, cosine, across = _geometry(position, sun_and_moon)
     zonal = flattened * (1.5 * up[:, 2:] ** 2 - 0.5)
     love = _LOVE_H2 - 0.0006 * zonal
@@ -47,7 +52,9 @@ def solid(position: Vectors, sun_and_moon: Bodies, epochs: Epoch) -> Vectors:
     latitude, longitude = _angles(position)
     local = _anelastic(latitude, longitude, size[..., 0], sun_and_moon)
     local += _by_frequency(latitude, longitude, epochs)
-    return second_degree(position, sun_and_moon, True) + third + _from_local(position, local)
+    return (
+        second_degree(position, sun_and_moon, flattened=True) + third + _from_local(position, local)
+    )
 
 
 def pole(position: Vectors, epochs: Epoch) -> Vectors:
@@ -90,11 +97,13 @@ def _anelastic(
     cos = np.cos(latitude)
     twice = np.sin(2 * latitude)
     cos_twice = np.cos(2 * latitude)
+    # The diurnal band varies with the hour angle of each body.
     wave = np.sum(size * np.sin(2 * declination) * turn, axis=0)
     love, shida, extra = _BANDS[1]
     east = 1.5 * sin * (extra * cos_twice * wave.imag - shida * wave.real)
     north = -1.5 * (shida * cos_twice * wave.imag + extra * sin**2 * wave.real)
     up = -0.75 * love * twice * wave.imag
+    # The semidiurnal band varies with twice the hour angle.
     wave = np.sum(size * (np.cos(declination) * turn) ** 2, axis=0)
     love, shida, extra = _BANDS[2]
     east -= 1.5 * cos * (shida * wave.real + extra * sin**2 * wave.imag)

@@ -78,6 +78,7 @@ def air_over(station: Station, record: Tracking) -> Air:
         An `Air` whose arrays have a leading axis of rows.
     """
     latitude, _, height = station.coordinates
+    # The standard atmosphere's constant lapse rate holds up to the tropopause, at 11 km.
     height = float(np.clip(height, -500, 11e3))
     weather = np.full((len(record), 3), np.nan) if record.weather is None else record.weather
     kelvin = 288.15 - 0.0065 * height
@@ -97,6 +98,7 @@ def air_over(station: Station, record: Tracking) -> Air:
         refractivity = 1e-6 * (77.6 * pressure + 3.73e5 * vapour / kelvin) / kelvin
         fade = 0.0 if record.refraction == "itu" else 1 / _ITU_BELOW_DEGREES
         itu_weight[np.isnan(weather).all(axis=1)] = 1.0, fade
+    # This factor allows for the change of gravity with latitude and height.
     zenith = zenith / (1 - 0.00266 * np.cos(2 * latitude) - 2.8e-7 * height)
     site = np.stack(np.broadcast_arrays(1.0, celsius, np.cos(latitude), height), axis=-1)
     # Values that are already corrected get no delay and no bending.
@@ -110,4 +112,5 @@ def _dispersion(k2: float) -> tuple[float, float]:
     dry = 199.90975 * (238.0185 + k2) / (238.0185 - k2) ** 2
     dry += 5.7955174 * (57.362 + k2) / (57.362 - k2) ** 2
     wet = 0.003101 * (295.235 + 3 * 2.6422 * k2 - 5 * 0.03238 * k2**2 + 7 * 0.004028 * k2**3)
+    # The last factor corrects from 450 to 375 parts per million of carbon dioxide.
     return dry * (1 + 0.534e-6 * (375 - 450)), wet

@@ -5,7 +5,8 @@ For bodies j at distance r_j, latitude phi_j and longitude lambda_j, the solid t
     k_nm / (2n + 1) sum_j (GM_j / GM) (R / r_j)^(n + 1) P_nm(sin phi_j) exp(-i m lambda_j)
 
 with a correction for each wave at which the Love number k_2m differs. The oceans add their own
-waves (eq. 6.15), and the pole's wobble a tide in both (sections 6.4 and 6.5).
+waves (eq. 6.15), and the pole's wobble a tide in both (sections 6.4 and 6.5). These numbers refer
+to the IERS Conventions (2010).
 """
 
 import numpy as np
@@ -54,6 +55,8 @@ def of_waves(name: str, epochs: Epoch) -> Changes:
     """Sum the waves of the table "solid" or "ocean"."""
     multipliers, columns = waves.table(name)
     distinct, wave = np.unique(multipliers, axis=0, return_inverse=True)
+    # A row has a degree and an order, then the cosine and sine amplitudes of dC and of dS, in
+    # units of 1e-12. A wave that has several rows is evaluated once.
     degree, order = columns[:, :2].T.astype(int)
     amplitudes = np.zeros((len(distinct), DEGREE + 1, DEGREE + 1, 2), complex)
     amplitudes[wave, degree, order] = 1e-12 * (columns[:, 2:4] - 1j * columns[:, 4:6])
@@ -64,6 +67,7 @@ def of_waves(name: str, epochs: Epoch) -> Changes:
 def _pole_tides(epochs: Epoch) -> Complex[np.ndarray, "..."]:
     """Compute the pole tides in degree 2 and order 1, which hold nine tenths of the ocean's."""
     m1, m2 = waves.wobble(epochs)
+    # In each sum the first term is the solid Earth's, and the second is the ocean's.
     c = -1.333e-9 * (m1 + 0.0115 * m2) - 2.1778e-10 * (m1 - 0.01724 * m2)
     s = -1.333e-9 * (m2 - 0.0115 * m1) - 1.7232e-10 * (m2 - 0.03365 * m1)
     return c - 1j * s

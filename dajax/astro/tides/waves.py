@@ -1,4 +1,7 @@
-"""The astronomical argument of each tidal wave, and the wobble that drives the pole tide."""
+"""The astronomical argument of each tidal wave, and the wobble that drives the pole tide.
+
+Numbers of equations and sections are those of the IERS Conventions (2010).
+"""
 
 import functools
 from importlib import resources
@@ -32,6 +35,7 @@ def phases(
     tt = epochs.julian("TT")
     centuries = ((tt[0] - _J2000) + tt[1]) / _CENTURY
     ut1 = (epochs + _orientation(epochs).ut1_minus_tai).julian("TAI")
+    # Doodson's six variables follow from the Delaunay arguments and the sidereal time.
     node = erfa.faom03(centuries)
     moon = erfa.faf03(centuries) + node
     sun = moon - erfa.fad03(centuries)
@@ -70,4 +74,5 @@ def rotation(epochs: Epoch) -> Float[np.ndarray, "3 ..."]:
 
 
 def _orientation(epochs: Epoch) -> iers.Orientation:
+    """Look up the Earth orientation parameters, held at their last values beyond the table."""
     return iers.orientation((epochs.whole + epochs.fraction) / DAY, hold=True)

@@ -20,7 +20,12 @@ from dajax.astro.time.gregorian import MJD_ZERO
 
 ARCSECOND = np.pi / 648000
 # The columns of Bulletin A that hold the day, the pole, UT1 - UTC and the celestial pole offsets.
-_RAPID_COLUMNS = ((7, 15), (18, 27), (37, 46), (58, 68), (97, 106), (116, 125))
+_MJD = slice(7, 15)
+_POLE = (slice(18, 27), slice(37, 46))
+_UT1 = slice(58, 68)
+_NUTATION = (slice(97, 106), slice(116, 125))
+# This column has an I if UT1 - UTC was observed, and a P if it is predicted.
+_UT1_FLAG = slice(57, 58)
 
 
 class Orientation(NamedTuple):
@@ -90,6 +95,7 @@ def orientation(mjd_tai: ArrayLike, *, hold: bool = False) -> Orientation:
             f"{date_of(first)} to {date_of(last)}; check the date, or for a recent one run "
             "`pip install --upgrade astropy-iers-data`"
         )
+    # The table has a row for each midnight of UTC. The four rows around each date are used.
     days = mjd - tai_minus_utc(mjd) / DAY - first
     start = np.asarray(np.clip(np.floor(days).astype(int) - 1, 0, len(table) - 4))
     values = cubic(table[start[..., None] + np.arange(4)], days - start)
@@ -117,7 +123,7 @@ def prediction_std(mjd_tai: ArrayLike) -> Float[np.ndarray, "... 2"]:
 def last_observed_day() -> int:
     """The modified Julian day after which the table holds predictions."""
     lines = Path(astropy_iers_data.IERS_A_FILE).read_text().splitlines()
-    return int(float(next(line for line in reversed(lines) if line[57:58] == "I")[7:15]))
+    return int(float(next(line for line in reversed(lines) if line[_UT1_FLAG] == "I")[_MJD]))
 
 
 def last_day() -> int:
@@ -147,13 +153,15 @@ def cubic(
 def _daily_table() -> tuple[int, np.ndarray]:
     """The final C04 series since 1972, continued by the rapid series and its predictions."""
     first = int(leap_seconds()[0][0])
+    # Both series are read as the day, x_p, y_p, UT1 - UTC, dX and dY.
     final = np.loadtxt(astropy_iers_data.IERS_B_FILE, usecols=range(4, 10))
     final = final[final[:, 0] >= first]
     rapid = [
-        [float(line[a:b].strip() or 0) for a, b in _RAPID_COLUMNS]
+        [float(line[columns].strip() or 0) for columns in (_MJD, *_POLE, _UT1, *_NUTATION)]
         for line in Path(astropy_iers_data.IERS_A_FILE).read_text().splitlines()
-        if line[58:68].strip() and float(line[7:15]) > final[-1, 0]
+        if line[_UT1].strip() and float(line[_MJD]) > final[-1, 0]
     ]
+    # Bulletin A gives dX and dY in milliarcseconds, where C04 has arcseconds.
     milliarcseconds = np.array([1, 1, 1, 1, 1e-3, 1e-3])
     rows = np.concatenate([final, np.reshape(rapid, (-1, 6)) * milliarcseconds])
     table = rows[:, 1:] * np.array([ARCSECOND, ARCSECOND, 1, ARCSECOND, ARCSECOND])

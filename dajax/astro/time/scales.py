@@ -44,6 +44,7 @@ def relativistic_minus_tai(scale: str, day: np.ndarray, fraction: np.ndarray) ->
     if scale == "TCG":
         end = erfa.tttcg(day, fraction)
     else:
+        # The zeros place the clock at the Earth's centre.
         end = erfa.tttdb(day, fraction, erfa.dtdb(day, fraction, 0.0, 0.0, 0.0, 0.0))
         end = erfa.tdbtcb(*end) if scale == "TCB" else end
     return MINUS_TAI["TT"] + ((end[0] - day) + (end[1] - fraction)) * 86400

@@ -43,6 +43,7 @@ _LONG_COUNT = 120.0
 _TO_MIDDLE = {"START": 0.5, "MIDDLE": 0.0, "END": -0.5}
 _ANGLES = {"AZEL": "azel", "RADEC": "radec"}
 _MODELLED = ("ANGLE_1", "ANGLE_2", "RANGE", "DOPPLER_INSTANTANEOUS", "DOPPLER_INTEGRATED")
+# The band GREEN is that of a ranging laser, with this wavelength in metres.
 _GREEN = 532e-9
 
 
@@ -86,12 +87,14 @@ class _SegmentReader:
         self.scale = segment.scale
         self.tag = segment.word("TIMETAG_REF", "RECEIVE", ("RECEIVE", "TRANSMIT")).lower()
         self.differenced = segment.word("MODE") == "SINGLE_DIFF" or "PATH_1" in segment.metadata
+        # The indices of the participants, in the order in which the signal visits them.
         self.stops = segment.word("PATH").replace(",", " ").split()
         for stop in self.stops:
             segment.require(f"PARTICIPANT_{stop[:9]}")
         self.path, self.ground, self.space = self._signal_path()
         self.station = self._participant(self.ground, hints.station)
         self.object = self._participant(self.space, hints.object)
+        # The latest pair of angles at each time, and all the pairs with their first lines.
         self.open_pairs: dict[str, list[float]] = {}
         self.pairs: list[tuple[Line, list[float]]] = []
 
@@ -107,6 +110,8 @@ class _SegmentReader:
             return bool(hint) and name_key(self._participant(index)) == name_key(hint or "")
 
         stops = self.stops
+        # The last leg runs to the station, unless the user's names show that it is an uplink.
+        # Without a PATH, it is taken to run from participant 2 to participant 1.
         sender, receiver = stops[-2:] if len(stops) > 1 else ("2", "1")
         if len(stops) > 2:
             two_way = len(stops) == 3 and stops[0] == receiver
@@ -194,6 +199,7 @@ class _SegmentReader:
         pair[index] = math.radians(self._corrected(observation, key, "deg"))
         for part in ("YEARLY", "DIURNAL"):
             name = f"CORRECTION_ABERRATION_{part}"
+            # A yearly correction that the producer applied is kept as `aberration_applied`.
             honoured = self._applied and (angle_type, part) == ("RADEC", "YEARLY")
             if self.segment.real(name) and not honoured:
                 self.note_record(line, f"{name} is one number for two angles, and is not used")
@@ -251,6 +257,7 @@ class _SegmentReader:
         path = self.path
         tag = self.tag
         if kind in _ANGLES.values():
+            # Angles are measured on a signal that arrives, whatever the segment's path is.
             if path not in ("two_way", "downlink"):
                 path = "downlink"
                 tag = "receive"

@@ -48,6 +48,7 @@ class Ancillary:
 
     def __init__(self, collector: Collector) -> None:
         self.collector = collector
+        # The readings by station and keyword, and those pairs that some measurement has used.
         self._readings: dict[tuple[str, str], list[_AncillaryValue]] = defaultdict(list)
         self._applied: set[tuple[str, str]] = set()
 
@@ -84,6 +85,7 @@ class Ancillary:
                 station = name_key(rows.fields["station"])
                 epochs = rows.epochs()
                 self._correct_clock(rows, station, epochs)
+                # Right ascension and declination are not modelled with refraction.
                 if rows.fields["kind"] != "radec":
                     self._attach_weather(rows, station, epochs)
         for entry, readings in self._readings.items():
@@ -136,6 +138,7 @@ class Ancillary:
         times = epochs - epochs[0]
 
         def latest(history: np.ndarray) -> np.ndarray:
+            """Select the last reading before each time, or the first if there is none before."""
             return history[:, np.maximum(np.searchsorted(history[0], times, "right") - 1, 0)]
 
         since, shifts = latest(biases)

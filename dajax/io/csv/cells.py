@@ -10,6 +10,7 @@ from dajax.io.source import Line, fold, quoted, tidy
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _PLAIN = re.compile(r"-?\d{1,30}\.?\d*", re.ASCII)
+# In a number such as 1,234 the mark may be a decimal mark or may group the thousands.
 _EITHER_WAY = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _YEAR_LAST = re.compile(r"(\d\d?)([-./ ])(\d\d?|[a-z]{3,9})\2(\d{4})(?![\d.])(.*)", re.IGNORECASE)
 _SEXAGESIMAL = re.compile(
@@ -37,6 +38,7 @@ def decimal_mark(cells: Sequence[Line], delimiter: str) -> str:
             f"{quoted(other.text)} and {quoted(one.text)} on line {one.number} have different "
             "decimal marks; use one throughout"
         )
+    # Semicolons between the cells are the convention where the comma is the decimal mark.
     if doubtful and not evidence and delimiter != ";":
         raise doubtful.error(
             f"{quoted(doubtful.text)} may have a decimal comma or a thousands comma; "

@@ -126,6 +126,7 @@ def _without_alternatives(known: dict[int, Column]) -> dict[int, Column]:
     dropped = set()
     for group, leaders in ((STATE, STATE[:3]), (SKY, SKY), *(([t], [t]) for t in TIMES)):
         leading = [c for c in known.values() if c.quantity in leaders and not c.is_sigma]
+        # A column's `system` is its frame or its time scale. One that names none is always kept.
         plain = {c.quantity for c in leading if not c.system}
         first = next((c.system for c in leading if c.quantity not in plain), "")
         dropped |= {

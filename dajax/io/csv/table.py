@@ -19,6 +19,7 @@ _TITLE_LINES = 100
 _ALIGNED = "  "
 # A spreadsheet writes this for a formula that failed. A row that starts so is data, not a comment.
 _FAILED_FORMULA = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+# A cell of a horizontal rule is dashes or equals signs, or is empty.
 _RULE = re.compile(r"(-{2,}|={2,})?")
 # This matches a number or a date, but not a unit such as 1/min.
 _NUMERIC = re.compile(r"\d{4}|^\W*(\d(?!/)|inf)")

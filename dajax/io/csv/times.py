@@ -86,6 +86,7 @@ def read_times(sheet: Sheet, declared: list[str]) -> RowTimes:
     if set(layout) <= {"date", "time"}:
         parts = zip(*(sheet.cells[found[name]] for name in layout), strict=True)
         texts = [row[0]._replace(text=" ".join(cell.text for cell in row)) for row in parts]
+        # Dates without a time of day must not be used while a column that may hold it is ignored.
         clocks = [n for n in (*unused, *sheet.unused) if {"time", "hour"} & {*words_of(n)[:1]}]
         if clocks and not any(":" in cell.text for cell in texts):
             raise sheet.header.error(
@@ -126,6 +127,7 @@ def _fits(sheet: Sheet, layout: tuple[str, ...]) -> bool:
     # A day with a fraction has its time of day already.
     if layout[0] == "mjd" and len(layout) > 1:
         return all(re.fullmatch(r"\d+([.,]0*)?", cell.text) for cell in sheet.cells[found[0]])
+    # Seconds alone give a date only in GPS time, whose count has a known start.
     return layout != ("seconds",) or found[0].system == "GPS"
 
 
@@ -149,6 +151,7 @@ def _decimal(cell: Line, mark: str) -> Decimal:
     is_number = re.fullmatch(r"\d{1,14}(\.\d{0,30})?(e[-+]?\d\d?)?", text, re.ASCII | re.IGNORECASE)
     if not is_number or Decimal(text) > 10**14:
         raise cell.error(f"{quoted(cell.text)} is not a count of days, weeks or seconds")
+    # A spreadsheet rounds a long count to a form such as 1.4E+09, which has a positive exponent.
     if int(Decimal(text).as_tuple().exponent) > 0:
         raise cell.error(f"{quoted(cell.text)} has lost its last digits; write the time in full")
     return Decimal(text)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from dajax._base.inputs.samplers import on_draw
+from dajax._base.inputs.samplers import in_numpyro_model
 
 
 class DajaxError(Exception):
@@ -300,7 +300,7 @@ def raise_on_failure(
     if not throw or isinstance(status, Tracer):
         return
     codes = np.asarray(status)
-    if codes.any() and not on_draw():
+    if codes.any() and not in_numpyro_model():
         first = Status(int(codes[codes != 0][0]))
         if first == Status.OTHER_CLOCK:
             raise InputError(f"{what} cannot run: {first.advice}.")

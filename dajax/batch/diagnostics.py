@@ -61,8 +61,8 @@ def has_coupled_gap(problem: FitProblem) -> Bool[Array, ""]:
         return ~jnp.isclose(moved, gradient(error)[None], rtol=1e-8, atol=1e-10)
 
     # The probes are irregular, so that no symmetry of the density can hide a coupling.
-    probes = jnp.outer(np.array([-2.5, 0.3, 1.0]), np.cos(np.arange(1, size + 1) ** 2))
-    coupled = jax.vmap(coupling)(probes).any(axis=0)
+    probes = np.outer([-2.5, 0.3, 1.0], np.cos(np.arange(1, size + 1) ** 2))
+    coupled = jax.vmap(coupling)(jnp.asarray(probes)).any(axis=0)
     return jnp.any(~mask[:, :, None] & coupled[None] & mask[:, None, :])
 
 

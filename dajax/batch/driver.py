@@ -6,7 +6,7 @@ import numpy as np
 
 from dajax._base.errors import THROW_ADVICE, InputError, NumericalError, Status, raise_on_failure
 from dajax._base.inputs.checks import known, traced
-from dajax._base.inputs.samplers import on_draw
+from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.results.labels import Labels
 from dajax._base.types import Numbers, ScalarLike, TimeLike
 from dajax.batch.analysis.editing import fit_and_edit
@@ -68,7 +68,8 @@ def fit(
         ```
     """
     inputs = check_inputs(method, model, guess, observations, t0)
-    throw = throw and not on_draw()  # inside a NumPyro model, a failure must not stop the sampler
+    # Inside a NumPyro model, a failure must not stop the sampler.
+    throw = throw and not in_numpyro_model()
     if gate is None:
         outputs = run_fit(inputs)
         rejected = drifting = outputs.errors.rejected  # which is false for every row

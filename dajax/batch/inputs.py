@@ -19,7 +19,7 @@ from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
 from dajax.model import Model, Observations
-from dajax.model.measured_point import measured_errors
+from dajax.model.measured_point import measured_mask
 from dajax.model.model import check_data, require_model
 from dajax.model.names import result_labels
 from dajax.spaces.names import innovation_names
@@ -102,7 +102,7 @@ def _reject_exact_values(model: Model, observations: Observations, labels: Label
     # The rows' `std` only rescales the sensor's noise, so a zero in either one gives zero.
     noiseless = ~np.asarray(chol.any(axis=1))
     exact = noiseless if std is None else noiseless | (std == 0)
-    was_measured = np.asarray(measured_errors(model.sensor.space, values))
+    was_measured = np.asarray(measured_mask(model.sensor.space, values))
     exact = exact & was_measured
     if exact.any():
         row, column = np.argwhere(exact)[0]

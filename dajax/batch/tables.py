@@ -16,9 +16,9 @@ from dajax._base.results.display import (
     STD_DIGITS,
     Summary,
     brief,
-    endings,
-    lines_of,
-    ratio_fact,
+    format_error_ratio,
+    format_status_counts,
+    summary_lines,
 )
 from dajax._base.results.labels import labels_of
 from dajax._base.results.tables import by_time, columns, import_pandas
@@ -55,12 +55,12 @@ def fit_summary(fit: Any) -> Summary | None:
     labels = labels_of(fit)
     batch_shape = fit.mean.shape[:-1]
     if batch_shape:  # of many fits from `vmap`, only the counts of the bad statuses are shown
-        return Summary(kind, f"runs={batch_shape}, {endings(fit.status)}")
+        return Summary(kind, f"runs={batch_shape}, {format_status_counts(fit.status)}")
     mean = fit.mean
     std = np.linalg.norm(fit.chol, axis=-1)
     facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
-    facts += ratio_fact(fit.error_ratio)  # adds ", error_ratio=..." unless that is NaN
-    table = lines_of(
+    facts += format_error_ratio(fit.error_ratio)  # adds ", error_ratio=..." unless that is NaN
+    table = summary_lines(
         corner="at t0",
         mean=(labels.state_names(len(mean)), mean, MEAN_DIGITS),
         std=(error_names(labels, len(std)), std, STD_DIGITS),

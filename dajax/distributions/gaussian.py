@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.errors import InputError
 from dajax._base.inputs.checks import as_count, as_floats, as_spread, as_vector, known, on_host
-from dajax._base.inputs.samplers import on_concrete_draw
+from dajax._base.inputs.samplers import in_untraced_numpyro_model
 from dajax._base.linalg import cholesky, log_determinant, regular, solve_lower, triangularize
 from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers
@@ -135,7 +135,7 @@ def _from_std(std: Array, size: int) -> Array:
 
 def _from_cov(cov: Array, size: int) -> Array:
     """The factor of a covariance. Under a trace an indefinite one gives NaN, and not an error."""
-    numbers = None if on_concrete_draw() else known(cov)
+    numbers = None if in_untraced_numpyro_model() else known(cov)
     if cov.size == 1 and size == 1:
         cov = cov.reshape(1, 1)
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:

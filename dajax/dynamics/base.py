@@ -91,8 +91,8 @@ class Dynamics(DynamicsQueries):
             args: The model's constants.
 
         Returns:
-            Its mean `[n]`, which must be zero since any drift belongs in `advance`, a factor of its
-            covariance `[n, k]` and a `Status` code; or None.
+            Its mean `[n]`, a factor of its covariance `[n, k]` and a `Status` code; or None. The
+            iterated smoother refuses a mean that is not zero.
         """
         return None
 
@@ -191,7 +191,7 @@ class Dynamics(DynamicsQueries):
         mean, factor, status = diffused or no_diffusion
         if self.noise is not None and not self.takes_noise:
             placement = self.place_noise(size, t0, t1)
-            mean = placement @ self.noise.mean  # a diffusion's own mean is zero
+            mean = mean + placement @ self.noise.mean
             factor = jnp.concatenate([factor, placement @ self.noise.chol], axis=1)
             status = first_failure(status, irreversible(self.noise, t0, t1))
         return ProcessNoise(mean, factor, status)
@@ -255,8 +255,12 @@ class Dynamics(DynamicsQueries):
             The noise, or None if there is no diffusion.
         """
         spread = self.diffusion_factor(x, t0, t1, args)
-        # The factor is in error coordinates already. Only the mean, which is zero, changes length.
-        return spread and spread._replace(mean=jnp.zeros_like(chart.offset))
+        if spread is None or spread.mean.shape == chart.offset.shape:
+            return spread
+        # The factor is in error coordinates already. A mean of the state's length has no meaning
+        # there, unless it is zero.
+        status = first_failure(spread.status, status_if(spread.mean.any(), Status.INVALID_INPUT))
+        return ProcessNoise(jnp.zeros_like(chart.offset), spread.factor, status)
 
     def averaged_diffusion(
         self,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 from dajax._base.errors import InputError, NumericalError, Status, without_detail
 from dajax._base.inputs.checks import as_scalar, known
-from dajax._base.inputs.samplers import on_draw
+from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.programs.compiling import compiled, is_within_call
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
@@ -53,7 +53,7 @@ def online(method: Method) -> Method:
         belief = result[0] if isinstance(result, tuple) else result
         code = known(belief.status) if isinstance(belief, HasStatus) else None
         # A sampler's draw may fail, and is then rejected by its status.
-        if code is not None and code and not on_draw():
+        if code is not None and code and not in_numpyro_model():
             status = Status(int(code))
             if status == Status.INVALID_INPUT and given.get("t1", 0) < given.get("t0", 0):
                 raise InputError(_BACKWARDS)

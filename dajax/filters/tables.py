@@ -7,7 +7,15 @@ import numpy as np
 
 from dajax._base.errors import Status
 from dajax._base.inputs.checks import traced
-from dajax._base.results.display import Summary, brief, endings, lines_of, ratio_fact
+from dajax._base.results.display import (
+    MEAN_DIGITS,
+    STD_DIGITS,
+    Summary,
+    brief,
+    format_error_ratio,
+    format_status_counts,
+    summary_lines,
+)
 from dajax._base.results.labels import labels_of
 from dajax._base.results.tables import by_time, columns
 from dajax.spaces.names import error_names, innovation_names
@@ -40,18 +48,18 @@ def filter_summary(result: Any) -> Summary | None:
     if traced(result):
         return Summary(kind, facts)
     if runs:
-        return Summary(kind, f"{facts}, {endings(result.status)}")
+        return Summary(kind, f"{facts}, {format_status_counts(result.status)}")
     facts += f", status={Status(int(result.status)).name}"
     facts += f", rejected={result.rejected.sum()}" if result.rejected.any() else ""
     facts += f", restarted={result.restarted.sum()}" if np.any(result.restarted) else ""
-    facts += ratio_fact(result.error_ratio)
+    facts += format_error_ratio(result.error_ratio)
     facts += f", log_likelihood={result.log_likelihood:.6g}"
     mean = np.asarray(result.mean)[-1]
     std = np.linalg.norm(np.asarray(result.chol)[-1], axis=-1)
-    lines = lines_of(
+    lines = summary_lines(
         f"at {labels.time(result.times, -1)}",
-        mean=(labels.state_names(size), mean, 7),
-        std=(error_names(labels, len(std)), std, 3),
+        mean=(labels.state_names(size), mean, MEAN_DIGITS),
+        std=(error_names(labels, len(std)), std, STD_DIGITS),
     )
-    arrays = f",\n  mean[-1]={brief(mean)},\n  std[-1]={brief(std, 3)}"
+    arrays = f",\n  mean[-1]={brief(mean)},\n  std[-1]={brief(std, STD_DIGITS)}"
     return Summary(kind, facts, lines, "" if labels.named or len(std) != size else arrays)

@@ -41,7 +41,7 @@ class MeasuredPoint(eqx.Module):
     @staticmethod
     def of(space: Space, measured: Float[Array, " m"]) -> "MeasuredPoint":
         """Describe one row's `measured` point on `space`, whose gaps are NaN."""
-        mask = measured_errors(space, measured)
+        mask = measured_mask(space, measured)
         offset = jnp.where(mask, jnp.nan_to_num(magnitudes(space, measured)), 0.0)
         return MeasuredPoint(CarriedSpace(space), measured, mask, offset)
 
@@ -70,7 +70,7 @@ class MeasuredPoint(eqx.Module):
         return jnp.where(jnp.isnan(self.measured), lax.stop_gradient(y), self.measured)
 
 
-def measured_errors(space: Space | None, values: Any) -> Bool[Array, "*rows p"]:
+def measured_mask(space: Space | None, values: Any) -> Bool[Array, "*rows p"]:
     """Which error coordinates were measured. A quaternion with a gap counts as absent."""
     if is_flat(space):
         return values == values  # `jnp.isnan` would compile for each shape of a NumPy array

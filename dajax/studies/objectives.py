@@ -16,7 +16,7 @@ from dajax.distributions.base import as_key
 from dajax.dynamics.base import as_noise
 from dajax.filters import Filter, run_filter
 from dajax.model import Model, Observations
-from dajax.model.measured_point import measured_errors
+from dajax.model.measured_point import measured_mask
 from dajax.model.model import require_model
 from dajax.studies.constraints import unwrap
 from dajax.studies.scenario import Scenario, measured_coordinates, scenario_with
@@ -59,7 +59,7 @@ class Objective(eqx.Module):
         if isinstance(self.data, Scenario):
             return self._over_runs(filter, require_model(model), as_noise(prior, "prior"))
         result = run_filter(filter, model, prior, self.data, self.t0, throw=False)
-        measured = 1.0 * measured_errors(model.sensor.space, self.data.values).sum()
+        measured = 1.0 * measured_mask(model.sensor.space, self.data.values).sum()
         return Score(
             -result.log_likelihood, jnp.nansum(result.nis), measured, _failure(result.status)
         )

@@ -20,7 +20,7 @@ from dajax.distributions.base import as_key
 from dajax.distributions.propagation import Propagated
 from dajax.dynamics.base import as_noise
 from dajax.model import Model, Observations
-from dajax.model.measured_point import measured_errors
+from dajax.model.measured_point import measured_mask
 from dajax.model.model import check_data, model_on_clock, observe_first, require_model
 from dajax.model.observations import as_times, epoch, with_epoch
 from dajax.spaces.space import check_points, is_flat, minus, plus
@@ -161,7 +161,7 @@ def measured_coordinates(scenario: Scenario) -> Bool[Array, "T p"]:
     if is_flat(space):
         return scenario.measured
     reading = observe_first(scenario.model, scenario.context, jnp.zeros(()), scenario.prior.mean)
-    return measured_errors(space, jnp.where(scenario.measured, reading[None], jnp.nan))
+    return measured_mask(space, jnp.where(scenario.measured, reading[None], jnp.nan))
 
 
 def scenario_with(scenario: Scenario, model: Model, prior: Distribution) -> Scenario:

@@ -125,7 +125,7 @@ def follow(
         if white is not None:
             diffusion = diffusion_between(dynamics, space, x, moved, t0, t1, args)
             if diffusion:
-                error += diffusion.factor @ white[: diffusion.factor.shape[1]]
+                error += diffusion.mean + diffusion.factor @ white[: diffusion.factor.shape[1]]
                 status = first_failure(status, diffusion.status)
         moved = jnp.where(status == 0, plus(space, moved, error), jnp.nan)
         return (moved, status), moved

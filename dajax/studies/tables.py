@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dajax._base.inputs.checks import known
-from dajax._base.results.display import Summary, brief, lines_of
+from dajax._base.results.display import STD_DIGITS, Summary, brief, summary_lines
 from dajax._base.results.labels import labels_of
 from dajax._base.results.tables import by_time, columns
 from dajax.spaces.names import error_names
@@ -30,8 +30,9 @@ def study_summary(study: Any) -> Summary:
     facts += f", inconsistent={study.inconsistent}" if study.inconsistent else ""
     facts += f", rows={len(nees)}, final nees={nees[-1]:.3g}"
     names = error_names(labels, len(last["rmse"]))
-    lines = lines_of(
-        f"at {labels.time(study.times, -1)}", **{key: (names, x, 3) for key, x in last.items()}
+    lines = summary_lines(
+        f"at {labels.time(study.times, -1)}",
+        **{key: (names, x, STD_DIGITS) for key, x in last.items()},
     )
-    arrays = f", final rmse={brief(last['rmse'], 3)}"
+    arrays = f", final rmse={brief(last['rmse'], STD_DIGITS)}"
     return Summary("Study", facts, lines, "" if labels.named else arrays)

@@ -9,6 +9,7 @@ import dajax as dj
 from dajax.cli.config import schema
 from dajax.cli.config.scenario import build_scenario
 from dajax.cli.studies import study, tuning
+from dajax.io.schema import validate
 
 FUNCTIONS = """\
 import jax.numpy as jnp
@@ -61,7 +62,7 @@ def job(tmp_path):
 
 def scenario(job, changes):
     table = schema.override(schema.read_table(job), {"out": "out", **changes})
-    return build_scenario(schema.validate(study.StudySettings, table, job), 0)
+    return build_scenario(validate(study.StudySettings, table, job), 0)
 
 
 def test_the_model_follows_an_input_through_an_event(job):
@@ -106,7 +107,7 @@ def test_a_tuning_reads_a_column_for_each_quantity_of_a_sensor_with_v(job):
     (job.parent / "rows.csv").write_text("0,1,2\n1,3,4\n")
     table = schema.read_table(job) | NOISY | {"out": "out", "data": "rows.csv"}
     del table["times"], table["estimators"]
-    problem = tuning._problem(schema.validate(tuning.TuningSettings, table, job))
+    problem = tuning._problem(validate(tuning.TuningSettings, table, job))
     np.testing.assert_array_equal(problem.data.values, [[np.nan, 2], [np.nan, 4]])
 
 

@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dajax as dj
+from dajax.dynamics.base import ProcessNoise
+from dajax.dynamics.parameters import Parameters
 from tests.filters.suite import FILTERS
 
 slow = pytest.mark.slow
@@ -245,3 +247,29 @@ def test_a_fit_finds_the_time_and_the_size_of_a_dose(method, declared):
 def test_what_has_no_meaning_is_refused_by_name(call, message):
     with pytest.raises(dj.InputError, match=message):
         call()
+
+
+class Drifting(dj.dynamics.Dynamics):
+    """A state at rest, whose diffusion has a mean of 3 and whose `noise` has one of 0.5."""
+
+    noise: dj.Gaussian
+    parameters: Parameters
+
+    def advance(self, x, t0, t1, args):
+        return x, jnp.int32(0)
+
+    def adds_noise(self, t0, t1):
+        return t1 > t0
+
+    def diffusion_factor(self, x, t0, t1, args):
+        return ProcessNoise(jnp.full(1, 3.0), jnp.full((1, 1), 1e-3), jnp.int32(0))
+
+
+@pytest.mark.contract
+def test_the_mean_of_a_users_own_diffusion_is_never_dropped():
+    dynamics = Drifting(dj.Gaussian(0.5, std=1e-3), Parameters())
+    model = dj.Model(dynamics, dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=1.0)))
+    prior = dj.Gaussian(0.0, std=1e-3)
+    states, data = dj.simulate(dj.Scenario(model, prior, [1.0]), jax.random.key(0))
+    means = [dj.run_filter(x, model, prior, data).mean for x in (dj.EKF(), dj.ParticleFilter(200))]
+    np.testing.assert_allclose([states, *means], 3.5, atol=0.01)

@@ -3,8 +3,8 @@
 A value is traced if `jit`, `vmap` or `grad` has replaced it by a placeholder, and concrete if its
 numbers can be read. Only concrete values can be checked here.
 
-The checks on numbers are also waived while `on_concrete_draw()` is true. NumPyro is then trying a
-model on random values of its parameters, and a bad one must give NaN and not stop the sampler.
+The checks on numbers are also waived while `in_untraced_numpyro_model()` is true. NumPyro is then
+trying a model on random values of its parameters, and a bad one must not stop the sampler.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxtyping import Array, Float, PyTree
 
 from dajax._base.errors import InputError, PrecisionError
 from dajax._base.inputs.arrays import ClockOrigin, Dates, needs_reading, read, read_numbers
-from dajax._base.inputs.samplers import on_concrete_draw
+from dajax._base.inputs.samplers import in_untraced_numpyro_model
 
 
 def require_float64() -> None:
@@ -67,7 +67,7 @@ def as_floats(
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be an array of real numbers: {error}") from None
     bad = np.isinf(numbers) if allow_nan else ~np.isfinite(numbers)
-    if bad.any() and not on_concrete_draw():
+    if bad.any() and not in_untraced_numpyro_model():
         place = f" at index {np.argwhere(bad)[0].tolist()}" if numbers.ndim else ""
         may_have_gaps = needs_reading(value)  # as a masked array or a pandas object may
         missing = " A masked or missing entry counts as NaN." if may_have_gaps else ""
@@ -136,7 +136,7 @@ def require_positive(value: Float[Array, "..."], name: str, *, or_zero: bool = F
     if numbers is None:
         return
     bad = numbers < 0 if or_zero else numbers <= 0
-    if bad.any() and not on_concrete_draw():
+    if bad.any() and not in_untraced_numpyro_model():
         kind = "zero or positive" if or_zero else "positive"
         raise InputError(f"`{name}` must be {kind}, but holds {numbers[bad][0]}.")
 
@@ -148,7 +148,7 @@ def as_spread(value: Float[Array, "..."], name: str, *, or_zero: bool = False) -
     hide the mistake.
     """
     require_positive(value, name, or_zero=or_zero)
-    if traced(value) or on_concrete_draw():
+    if traced(value) or in_untraced_numpyro_model():
         return jnp.where(value < 0, jnp.nan, value)
     return value
 

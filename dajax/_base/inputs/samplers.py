@@ -13,12 +13,12 @@ import jax
 from jax.core import Tracer
 
 
-def on_draw() -> bool:
+def in_numpyro_model() -> bool:
     """Whether NumPyro is running a model. A failure must then reject the draw, and not raise."""
     return bool(_draws())
 
 
-def on_concrete_draw() -> bool:
+def in_untraced_numpyro_model() -> bool:
     """Whether NumPyro is running a model, and has drawn values for it that are not traced."""
     draws = _draws()
     return bool(draws) and not any(isinstance(x, Tracer) for x in draws)

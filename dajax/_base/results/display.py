@@ -25,7 +25,7 @@ def brief(x: ArrayLike, digits: int = MEAN_DIGITS) -> str:
     )
 
 
-def endings(status: ArrayLike) -> str:
+def format_status_counts(status: ArrayLike) -> str:
     """Format how many results of a batch failed, and how many are inconsistent if any are."""
     status = np.asarray(status)
     inconsistent = np.count_nonzero(status == Status.INCONSISTENT)
@@ -33,7 +33,7 @@ def endings(status: ArrayLike) -> str:
     return f"{failed}, inconsistent={inconsistent}" if inconsistent else failed
 
 
-def ratio_fact(ratio: Any) -> str:
+def format_error_ratio(ratio: Any) -> str:
     """Format a result's error ratio for its summary. A NaN gives no text."""
     return "" if np.isnan(ratio) else f", error_ratio={ratio:.3g}"
 
@@ -66,7 +66,7 @@ class Summary(NamedTuple):
         return f"<div><b>{self.kind}</b>: {html.escape(self.facts)}{table}</div>"
 
 
-def lines_of(corner: str, **columns: tuple[Sequence[str], ArrayLike, int]) -> Lines:
+def summary_lines(corner: str, **columns: tuple[Sequence[str], ArrayLike, int]) -> Lines:
     """Build a table with a header and a line for each name.
 
     Args:

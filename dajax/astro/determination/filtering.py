@@ -22,7 +22,7 @@ from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.surface import height
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.records import Ephemeris
-from dajax.astro.measurements.residuals import Residuals, sort_residuals
+from dajax.astro.measurements.residuals import Residuals, group_residuals
 from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
 from dajax.batch.analysis.outliers import RowMask
@@ -205,7 +205,7 @@ def track_orbit(
     nis = np.nansum(np.asarray(result.nis)[used]) / np.isfinite(arc.values[used]).sum()
     differences = orbit.differences(means)
     misfit = diagnostics.gross_misfit(
-        sort_residuals(orbit.object, arc, differences, means, used), means
+        group_residuals(orbit.object, arc, differences, means, used), means
     )
     if misfit and nis > diagnostics.OVERCONFIDENT:
         raise NumericalError(
@@ -234,7 +234,7 @@ def track_orbit(
             )
         )
     notes += diagnostics.orbit_notes(means[last], orbit.forces)
-    residuals = sort_residuals(orbit.object, arc, differences, means, ~impossible)
+    residuals = group_residuals(orbit.object, arc, differences, means, ~impossible)
     manoeuvres = manoeuvres_at(
         orbit, means[last], np.asarray(result.cov[last]), float(result.times[last])
     )

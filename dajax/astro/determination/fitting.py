@@ -22,7 +22,7 @@ from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.twobody import natural_units
 from dajax.astro.measurements.arc import Arc
 from dajax.astro.measurements.records import Ephemeris
-from dajax.astro.measurements.residuals import Residuals, sort_residuals
+from dajax.astro.measurements.residuals import Residuals, group_residuals
 from dajax.astro.measurements.screening import check_sightings, impossible_rows
 from dajax.astro.time.epoch import Epoch
 from dajax.batch import GaussNewton, Method, widen_covariance
@@ -137,8 +137,8 @@ def fit_orbit(
         best.state,
         cov,
         rejected,
-        sort_residuals(orbit.object, arc, best.differences, path, ~rejected),
-        sort_residuals(orbit.object, arc, differences, path, rejected),
+        group_residuals(orbit.object, arc, best.differences, path, ~rejected),
+        group_residuals(orbit.object, arc, differences, path, rejected),
         best.chi_square,
         best.iterations,
         (*orbit.notes, *notes),
@@ -230,7 +230,7 @@ def _check_residuals(orbit: OrbitProblem, solution: OrbitSolution) -> None:
     """Raise an error if the residuals are too large to be those of the right orbit."""
     linear = solution.linear
     used = linear.measured.sum(axis=1) > 0
-    residuals = sort_residuals(orbit.object, orbit.arc, linear.differences, linear.path, used)
+    residuals = group_residuals(orbit.object, orbit.arc, linear.differences, linear.path, used)
     misfit = diagnostics.gross_misfit(residuals, linear.path)
     if misfit and solution.chi_square > diagnostics.OVERCONFIDENT:
         raise NumericalError(

@@ -27,7 +27,7 @@ from dajax.astro.forces.model import Forces
 from dajax.astro.forces.thrust import burn_parameters
 from dajax.astro.measurements.arc import Arc, ArcSettings, as_sigmas
 from dajax.astro.measurements.records import Ephemeris, Tracking
-from dajax.astro.measurements.residuals import Residuals, sort_residuals
+from dajax.astro.measurements.residuals import Residuals, group_residuals
 from dajax.astro.measurements.selection import Record, select
 from dajax.astro.measurements.stations import Station
 from dajax.astro.parameters import ParameterSet, ParameterValues, check_station_names
@@ -309,7 +309,7 @@ class OrbitProblem:
         else:
             mean = _shaped(mean, "mean", len(self.names))
             states = self.predictor.path(mean, t0, times).checked().means
-        return sort_residuals(self.object, arc, self.differences(states, arc), states)
+        return group_residuals(self.object, arc, self.differences(states, arc), states)
 
     def innovations(self, result: FilterResult) -> list[Residuals]:
         """Sort a filter's innovations: its errors in predicting each row from those before it.
@@ -321,7 +321,7 @@ class OrbitProblem:
             The innovations of each kind and station.
         """
         states = _shaped(result.mean, "result.mean", len(self.epochs), len(self.names))
-        return sort_residuals(self.object, self.arc, np.asarray(result.innovation), states)
+        return group_residuals(self.object, self.arc, np.asarray(result.innovation), states)
 
     def with_manoeuvre(self, manoeuvre: Manoeuvre) -> "OrbitProblem":
         """Add a burn, without searching for a first orbit again.

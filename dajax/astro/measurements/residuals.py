@@ -83,7 +83,7 @@ class Residuals(Rows):
         return table.assign(station=self.station) if self.station else table
 
 
-def sort_residuals(
+def group_residuals(
     object: str,
     arc: Arc,
     differences: Float[np.ndarray, "rows columns"],

@@ -81,7 +81,7 @@ def _move_each(
     spread = jax.vmap(lambda x: dynamics.diffusion_factor(x, t0, t1, args))(x)
     if spread is not None:
         white = jax.random.normal(key, spread.factor.shape[::2])
-        moved += jnp.einsum("pik,pk->pi", spread.factor, white)
+        moved += spread.mean + jnp.einsum("pik,pk->pi", spread.factor, white)
         status = first_failure(status, spread.status)
     return MovedParticles(moved, status, jnp.bool_(True))
 

@@ -29,7 +29,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import NumericalError, Status, status_if
 from dajax._base.inputs.checks import known, traced
-from dajax._base.inputs.samplers import on_draw
+from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.results.labels import labels_of
 from dajax.filters.safeguards.streaks import Streaks, Where, extended, persists, worst_streak
 from dajax.model.padding import scan_rows
@@ -184,7 +184,7 @@ def raise_if_inconsistent(result: Any, what: str, errors: str, advice: str) -> N
         errors: The name of its errors, such as "innovations".
         advice: A sentence on what the user can try.
     """
-    if traced(result) or known(result.status) != Status.INCONSISTENT or on_draw():
+    if traced(result) or known(result.status) != Status.INCONSISTENT or in_numpyro_model():
         return
     sizes = np.asarray(result._errors.sizes)
     worst = _worst_window(result._errors, sizes, np.asarray(result._errors.rejected), np)

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.errors import first_failure
+from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import regular, solve_lower, triangularize
 from dajax._base.types import Time
 from dajax.distributions import Distribution
@@ -181,7 +181,9 @@ class PathProblem(eqx.Module):
         spread = diffusion_between(model.dynamics, model.space, before, after, t0, t1, model.args)
         if spread is None:
             return jnp.zeros((len(self.prior.chol), 0)), jnp.int32(0)
-        return spread.factor, spread.status
+        # The path has no term for a diffusion's mean, which only a user's subclass can give.
+        has_mean = status_if(spread.mean.any(), Status.INVALID_INPUT)
+        return spread.factor, first_failure(spread.status, has_mean)
 
     def _move(
         self, when: _RowInterval, diffusion: Array, x: Array, w: Array

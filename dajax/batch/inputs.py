@@ -22,6 +22,7 @@ from dajax.model import Model, Observations
 from dajax.model.measured_point import measured_mask
 from dajax.model.model import check_data, require_model
 from dajax.model.names import result_labels
+from dajax.model.wrapping import require_radians
 from dajax.spaces.names import innovation_names
 from dajax.spaces.space import check_points, dimension
 
@@ -48,6 +49,7 @@ def check_inputs(method: Any, model: Any, guess: Any, observations: Any, t0: Any
         raise InputError(f"`method` must be `Variational()` or `GaussNewton()`, not {method!r}.")
     start = as_guess(guess, require_model(model))
     model, rows, t0 = check_data(model, observations, t0, start.origin)
+    require_radians(model, rows, start.origin)
     labels = result_labels(model, labels_of(observations), len(start.origin))
     _check_noise(model, rows)
     _reject_exact_values(model, rows, labels)

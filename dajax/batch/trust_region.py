@@ -44,6 +44,10 @@ _CLOSE_ENOUGH = 0.1
 # Near the minimum, progress has stalled after this many idle steps, or this many rejected in a row.
 _MOST_IDLE = 3
 _FUTILE_REJECTIONS = 5
+# Large residuals make Gauss-Newton steps slow, which is no stall. So unless the distance that is
+# left is a negligible share of a standard deviation, this many idle steps are allowed.
+_NEGLIGIBLE = 1e-3
+_PATIENCE = 12
 # Anywhere else, the fit gives up after this many steps rejected in a row.
 _MOST_REJECTIONS = 30
 # The trust-region ratios above which a step is accepted, and at which the problem counts as linear.
@@ -242,7 +246,8 @@ def _accept_or_reject(
     # that gain nothing, or that fail even when cut a thousandfold.
     stalled = (
         (slow & old.fresh_hessian & (before <= floors.integration))
-        | ((idle >= _MOST_IDLE) & (before <= _CLOSE_ENOUGH * floors.noise))
+        | ((idle >= _MOST_IDLE) & (before <= jnp.maximum(floors.integration, _NEGLIGIBLE)))
+        | ((idle >= _PATIENCE) & (before <= _CLOSE_ENOUGH * floors.noise))
         | ((rejections >= _FUTILE_REJECTIONS) & (before <= floors.noise))
     )
     state = state._replace(

@@ -61,6 +61,7 @@ from dajax.model.padding import (
     scan_rows,
     with_spare_rows,
 )
+from dajax.model.wrapping import require_radians
 from dajax.spaces.space import is_flat
 
 
@@ -78,7 +79,7 @@ class Run(NamedTuple):
 ADVICE = (
     "If the filter has diverged, start it closer, or try `IEKF`, `HNEKF` or `ParticleFilter`. If "
     "the model leaves something out, add process noise or widen the sensor's noise; `tune` finds "
-    "their levels. For gross outliers, set a `gate`."
+    "their levels. For gross outliers, set a `gate` if there is none."
 )
 
 
@@ -144,6 +145,7 @@ def require_filter(filter: Any) -> Filter:
 def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, gate: Any) -> Run:
     """Validate the arguments of a run, and adapt the filter and the prior to the model's space."""
     model, observations, t0 = check_data(model, observations, t0, as_noise(prior, "prior").mean)
+    require_radians(model, observations, prior.mean)
     if gate is not None:
         gate = as_scalar(gate, "gate")
         number = known(gate)

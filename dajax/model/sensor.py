@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 from dajax._base.errors import InputError
 from dajax._base.inputs.calling import keywords_of
@@ -79,6 +80,8 @@ def _merge_angles(
 ) -> Space | None:
     """Combine a sensor's `space` and `angles` into one space. Its noise has `size` components."""
     try:
+        if np.asarray(angles).dtype == bool:
+            raise TypeError("A mask of booleans would pass for the indices 0 and 1.")
         indices = [operator.index(i) for i in ([angles] if isinstance(angles, int) else angles)]
     except TypeError:
         raise InputError(

@@ -7,20 +7,25 @@ So each cut's result is shifted by its period, and the function is evaluated aga
 period of each output, in the output's own units. A residual of about one period is then a wrap.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Float
 
+from dajax._base.errors import InputError
+from dajax._base.inputs.checks import known
 from dajax._base.programs.user_code import holds_users_function
 from dajax._jaxpr.interpreter import CALLS, Interpreter, Values, bind
 from dajax._jaxpr.tracing import trace
-from dajax.model.model import Model
+from dajax.model.model import Model, observe_first
+from dajax.model.observations import Observations
 from dajax.spaces.space import is_flat
 
 Function = Callable[[Array], Array]
@@ -51,6 +56,29 @@ def sensor_periods(model: Model, h: Function, x: Float[Array, " n"]) -> Periods 
     # The state's own angles wrap, and the sensor may pass one on as it is.
     turns = _TURN * jnp.eye(len(x))[jnp.array(model.space.angles)]
     return lambda x: passed_on(h, x, turns)
+
+
+def require_radians(model: Model, observations: Observations, x: Float[Array, " n"]) -> None:
+    """Refuse a declared angle whose period is not a whole number of turns, as one in degrees is.
+
+    Wrapping it at 2 pi would hide its errors. Values within a turn of zero need no check.
+    """
+    angles = list(model.sensor.angles)
+    values = known(observations.values) if angles else None
+    if values is None or not (np.abs(values[:, angles]) > _TURN).any():
+        return
+    h = functools.partial(observe_first, model, observations.context, observations.times[0])
+    periods = periods_of(h, x, declared=0)
+    found = known(periods(x)) if periods else None
+    if found is None:
+        return
+    turns = found[:, angles] / _TURN
+    if (wrong := np.argwhere(np.abs(turns - np.round(turns)) > 1e-6)).size:
+        cut, column = wrong[0]
+        raise InputError(
+            f"The sensor's quantity {angles[column]} is in `angles`, which are in radians, but it "
+            f"wraps at {_TURN * turns[cut, column]:.6g}. Convert `h`, its noise and the values."
+        )
 
 
 def passed_on(h: Function, x: Array, periods: Float[Array, "cuts n"]) -> Float[Array, "cuts m"]:

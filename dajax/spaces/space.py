@@ -28,7 +28,9 @@ _LENGTH_TOLERANCE = 0.1
 def _as_indices(indices: Sequence[int] | int) -> tuple[int, ...]:
     """Convert one index, or several, to a sorted tuple."""
     try:
-        found = sorted(map(operator.index, np.atleast_1d(indices).tolist()))
+        # A mask of booleans would pass for the indices 0 and 1.
+        given = np.atleast_1d(indices)
+        found = [-1] if given.dtype == bool else sorted(map(operator.index, given.tolist()))
     except (TypeError, ValueError):
         found = [-1]
     if min(found, default=0) < 0:

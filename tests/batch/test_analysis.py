@@ -361,3 +361,23 @@ HELD = dj.Gaussian(TRUTH, std=[1.0, 0.0])
 def test_bad_input_is_named(call, message):
     with pytest.raises(dj.InputError, match=message):
         call(wrapped(MAPS @ TRUTH))
+
+
+@pytest.mark.contract
+def test_large_residuals_neither_stop_a_fit_short_nor_pass_for_its_minimum():
+    times = np.linspace(0.25, 5, 20)
+    values = np.exp(-0.7 * times) + 0.1 * np.random.default_rng(1).normal(size=20)
+    values[[3, 12]] += [3, -2]
+    sensor = dj.Sensor(lambda t, x, args: x[0] * jnp.exp(-x[1] * t), dj.Gaussian(0.0, std=0.1))
+    model = dj.Model(dj.Transition(lambda t, x, args: x), sensor)
+    problem = (dj.GaussNewton(), model, [1.0, 1.0], dj.Observations(times, values))
+
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    best = least_squares(lambda x: values - x[0] * np.exp(-x[1] * times), [1, 1], **tight).x
+    fit = dj.fit(*problem, gate=1.0)
+    assert (np.abs(fit.mean - best) < 1e-3 * fit.std).all()
+
+    # The edited fit's state is no minimum once its outliers are back.
+    edited = dj.fit(*problem, gate=0.9999)
+    with pytest.raises(dj.InputError, match="from the minimum"):
+        dj.profile_likelihood(dj.linearize(*problem, at=edited.mean), 1, [0.1])

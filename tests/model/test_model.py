@@ -75,3 +75,24 @@ def test_a_sensors_angles_are_its_space(given):
     assert sensor.angles == (1,)
     difference = sensor.space.minus(np.array([3.0, 3.0]), np.array([-3.0, -3.0]))
     np.testing.assert_allclose(difference, [6.0, 6.0 - 2 * np.pi])
+
+
+def test_slips_that_would_wrap_the_wrong_thing_or_turn_a_gate_off_are_refused():
+    def bearing(turn):
+        return lambda t, x, args: turn / (2 * np.pi) * jnp.arctan2(x[1], x[0]) % turn
+
+    def run(turn, **keywords):
+        sensor = dj.Sensor(bearing(turn), dj.Gaussian(0.0, std=turn / 100), angles=[0])
+        model = dj.Model(dj.Transition(lambda t, x, args: x), sensor)
+        data = dj.Observations([1.0], [20.5 * turn])
+        return dj.run_filter(dj.EKF(), model, dj.Gaussian([-9.0, 0.0], std=0.1), data, **keywords)
+
+    assert run(2 * np.pi).ok  # radians may hold any number of turns
+    with pytest.raises(dj.InputError, match="wraps at 360"):
+        run(360.0)
+    with pytest.raises(dj.InputError, match="`gate` must be a number"):
+        run(2 * np.pi, gate=True)
+    with pytest.raises(dj.InputError, match="indices"):
+        dj.Sensor(bearing(360.0), dj.Gaussian([0.0, 0.0], std=1.0), angles=[True, False])
+    with pytest.raises(dj.InputError, match="indices"):
+        dj.Space(angles=[True, False])

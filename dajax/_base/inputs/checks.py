@@ -105,6 +105,8 @@ def on_host(function: Callable[[Any, Any], Any], x: Array) -> Array:
 
 def as_scalar(value: Any, name: str, epoch: ClockOrigin | None = None) -> Float[Array, ""]:
     """Convert `value` as `as_floats` does, and require a single number."""
+    if isinstance(value, bool | np.bool_):
+        raise InputError(f"`{name}` must be a number, not {value}.")
     array = as_floats(value, name, epoch=epoch)
     if array.ndim:
         raise InputError(f"`{name}` must be one number, but has shape {array.shape}.")

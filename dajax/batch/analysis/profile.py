@@ -93,7 +93,8 @@ def solve_at_minimum(linear: Linearization) -> LinearSolution:
             "Some direction of the state is not observable. `fit` names it.", Status.UNOBSERVABLE
         )
     distance = np.linalg.norm(solution.whitened)
-    if distance > _NO_MINIMUM * linear.scatter:
+    # A fit with large residuals may itself stop a tenth of their scatter from the minimum.
+    if distance > _NO_MINIMUM * max(linear.scatter / 10, 1.0):
         raise InputError(
             f"`linear` is about a state {distance:.3g} standard deviations from the minimum. Pass "
             "a fit's result to `linearize` as `at`, with that fit's prior and observations."

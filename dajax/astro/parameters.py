@@ -4,7 +4,9 @@ Forces, observables and manoeuvres each declare their own as `Parameter` objects
 collects those of one problem, and applies the user's `estimate`, `args` and `prior_std` to them.
 """
 
+import contextlib
 import dataclasses
+import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -12,8 +14,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from dajax._base.errors import InputError
-from dajax._base.types import Numbers
+from dajax._base.errors import DajaxError, InputError
+from dajax._base.types import Args, Numbers
 from dajax.astro.time.arguments import as_seconds
 
 Override: TypeAlias = Numbers | Mapping[str, Numbers]
@@ -221,6 +223,31 @@ def declared_by(owner: Any) -> tuple[Parameter, ...]:
     return tuple(declared)
 
 
+@contextlib.contextmanager
+def explaining(what: str, args: Args, inputs: str) -> Iterator[None]:
+    """Turn a failed lookup or operation in the function `what` into an `InputError`.
+
+    The message lists the parameters in `args`, and `inputs` describes what else it can read.
+    """
+    try:
+        yield
+    except DajaxError as error:
+        # A Signal's own advice is to give the model dates, which an orbit problem does not take.
+        if "A Signal in dates" not in str(error):
+            raise
+        raise InputError(
+            f"{what} calls a Signal in dates, but `t` is in seconds. Use "
+            "`dj.Signal(astro.Epoch.parse(dates) - epoch, values)`, and set the force's `epoch` to "
+            "that date; for an observable it is the date of the first record."
+        ) from None
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        names = ", ".join(name for name in args or () if name != "sky") or "none"
+        raise InputError(
+            f"{what} raised {type(error).__name__}: {error}\nThe parameters in its `args` are: "
+            f"{names}. Declare any other in its `parameters`. {inputs}"
+        ) from error
+
+
 def by_name(parameters: Iterable[Parameter]) -> dict[str, Parameter]:
     """Index parameters by name, and refuse a clash."""
     found: dict[str, Parameter] = {}
@@ -278,6 +305,12 @@ class ParameterSet:
     def labels(self) -> tuple[str, ...]:
         """The name of each entry of the whole state."""
         return (*STATE_NAMES, *(label for one in self.estimated for label in one.labels))
+
+    @property
+    def units(self) -> list[str]:
+        """The SI unit of each entry of the whole state."""
+        own = (np.broadcast_to(one.unit or "", one.value.size) for one in self.estimated)
+        return [*3 * ["m"], *3 * ["m/s"], *map(str, itertools.chain(*own))]
 
     @property
     def initial_values(self) -> Float[np.ndarray, " estimated"]:

@@ -56,7 +56,7 @@ def residuals(
         times = (one.epochs - origin) / seconds
         (marks[one.station],) = ax.plot(times, values, ".", color=colour, markersize=4)
     ax.set_xlabel(f"{time_unit} from {origin.iso('UTC', 0).replace('T', ' ')} UTC")
-    ax.set_ylabel(f"{_LABELS.get(component, component.replace('_', ' '))} ({unit})")
+    ax.set_ylabel(f"{_label(component)} ({unit})")
     if named := [station for station in stations if station in marks]:
         legend = ax.legend([marks[s] for s in named], named, fontsize="small", ncols=5)
         for text in legend.get_texts():
@@ -96,11 +96,19 @@ def orbit_residuals(
     figure.set_layout_engine("constrained")
     grid = figure.subplots(len(components), len(stages), squeeze=False, sharex="col")
     for column, (stage, series) in zip(grid.T, stages.items(), strict=True):
+        time_label = ""
         for ax, component in zip(column, components, strict=True):
             if any(component in one.components for one in series):
-                residuals(series, component, ax, origin=origin)
-            if ax is not column[-1]:
-                ax.set_xlabel("")
+                time_label = residuals(series, component, ax, origin=origin).get_xlabel()
+            else:
+                ax.set(ylabel=_label(component), yticks=[])
+                ax.text(0.5, 0.5, "none", ha="center", va="center", transform=ax.transAxes)
+            ax.set_xlabel(time_label if ax is column[-1] else "")
         column[0].set_title(stage.replace("_", " "))
     figure.suptitle(f"{title or every[0].object}: observed minus computed", parse_math=False)
     return figure
+
+
+def _label(component: str) -> str:
+    """Name a component for an axis."""
+    return _LABELS.get(component, component.replace("_", " "))

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import dajax as dj
 from dajax import astro, plot
 from dajax.astro.constants import EARTH_GM
+from dajax.astro.determination.snapshot import snapshot
 
 EPOCH = astro.Epoch.parse("2020-06-24T00:00:00")
 TIMES = 300.0 * np.arange(32)
@@ -137,6 +138,92 @@ def test_attributes_that_change_after_a_problem_is_made_are_used():
     np.testing.assert_allclose(after, before - 5.0, atol=1e-5)
 
 
+@pytest.mark.parametrize(
+    "estimate", [astro.fit_orbit, pytest.param(astro.track_orbit, marks=pytest.mark.slow)]
+)
+@contract
+def test_a_result_keeps_the_force_and_the_observable_as_they_were(estimate):
+    leak = Leak()
+    link = Crosslink()
+    orbit = tracked(link, forces=two_body(leak))
+    result = estimate(orbit)
+    leak.gain = 2.0
+    link.delay = 5.0
+    expected = integrate(times=np.array([12000.0]), leak=LEAK)
+    np.testing.assert_allclose(result.predict(EPOCH + 12000.0).states, expected, atol=5.0)
+    assert result.orbit.residuals(np.r_[STATE, LEAK, BIAS])[1].rms < 0.15
+    again = estimate(orbit)
+    assert again.mean[6:] == pytest.approx([result.mean[6] / 2, result.mean[7] - 5.0], rel=0.02)
+    assert list(result.to_dataframe("state").unit[5:]) == ["m/s", "m/s2", "m"]
+    assert tracked(guess=result).start.state == pytest.approx(result.mean[:6])
+    for arguments in ({"epochs": []}, {"epochs": EPOCH, "hours": 3}):
+        with pytest.raises(dj.InputError, match="`epochs`"):
+            result.predict(**arguments)
+
+
+def test_a_snapshot_keeps_its_own_attributes():
+    leak = Leak()
+    link = Crosslink()
+    kept = snapshot(tracked(link, forces=two_body(leak), guess=START))
+    leak.gain = 2.0
+    link.delay = 5.0
+    assert kept.residuals(np.r_[STATE, LEAK, BIAS])[1].rms < 0.15
+    leak.library = jnp
+    with pytest.raises(dj.InputError, match="copy of Leak"):
+        snapshot(tracked(forces=two_body(leak), guess=START))
+
+
+class LateLeak(astro.Force):
+    def acceleration(self, t, position, velocity, args):
+        return jnp.where(t > 3000.0, LEAK, 0.0) * velocity / jnp.linalg.norm(velocity)
+
+
+def test_the_clock_of_a_force_does_not_depend_on_the_call():
+    force = LateLeak()
+    forces = two_body(force)
+    expected = integrate(integrate(times=[3000.0])[0], [7000.0], LEAK, 3000.0)
+    orbit = astro.OrbitProblem(START, forces=forces, guess=START)
+    for states in (orbit.propagate(STATE, EPOCH + TIMES), astro.propagate(START, TIMES, forces)):
+        found = astro.propagate(astro.convert(states, "ITRF")[5], EPOCH + 7000.0, forces)
+        np.testing.assert_allclose(found.states, expected, rtol=0, atol=1e-2)
+    force.epoch = "2020-06-24"
+    plain = dataclasses.replace(states[5], time_origin=None)
+    found = astro.propagate(plain, np.timedelta64(5500, "s"), forces)
+    np.testing.assert_allclose(found.states, expected, rtol=0, atol=1e-2)
+
+
+DATES = np.array(["2020-06-24", "2020-06-25"], "datetime64[s]")
+
+
+@pytest.mark.parametrize(
+    ("read", "message"),
+    [
+        (lambda t, args: args["q"], "'q'\n.*are: leak. Declare"),
+        (lambda t, args: args["sky"]["sun"], r'args\["sky"\].sun'),
+        (lambda t, args: dj.Signal(DATES, [0.0, 1.0])(t), "set the force's `epoch`"),
+    ],
+)
+def test_a_force_that_reads_what_it_lacks_is_told_the_fix(read, message):
+    force = Leak()
+    force.acceleration = lambda t, position, velocity, args: read(t, args) * velocity
+    with pytest.raises(dj.InputError, match=message):
+        astro.propagate(START, 60.0, two_body(force))
+
+
+@pytest.mark.parametrize(
+    ("predict", "message"),
+    [
+        (lambda t, r, v, args, context: args["q"], "'q'\n.*Declare"),
+        (lambda t, r, v, args, context: args["sky"].sun, 'only forces get "sky"'),
+        (lambda t, r, v, args, context: r - context, "`context` is None"),
+    ],
+)
+def test_an_observable_that_reads_what_it_lacks_is_told_the_fix(predict, message):
+    orbit = astro.OrbitProblem(links(link_with(predict=predict)), forces=two_body(), guess=START)
+    with pytest.raises(dj.InputError, match=message):
+        orbit.residuals(STATE[None])
+
+
 def test_values_and_priors_reach_a_users_parameters_by_name():
     orbit = tracked(
         guess=START,
@@ -221,6 +308,11 @@ def links(*kinds):
         (lambda: astro.propagate(START, EPOCH, Leak()), "extra="),
         (lambda: astro.propagate(START[[0, 0]], EPOCH), "one row"),
         (lambda: astro.propagate(START, EPOCH, manoeuvres=astro.Manoeuvre(EPOCH)), "delta_v"),
+        (lambda: astro.propagate(START, []), "one or more"),
+        (lambda: astro.OrbitProblem(START, guess=STATE), "give a state its date"),
+        (lambda: astro.fit_orbit(tracked(guess=START), gate=True), "`gate`"),
+        (lambda: astro.track_orbit(tracked(guess=START), gate=True), "`gate`"),
+        (lambda: astro.Tracking("p", START.epochs, "a", Crosslink(), 1, context=STATE), "np.tile"),
         (lambda: links(link_with(name="range")), "named 'range'"),
         (lambda: links(link_with(angles=(1,))), "`angles`"),
         (lambda: astro.OrbitProblem(links(Crosslink(), Crosslink())), "named 'crosslink'"),
@@ -230,6 +322,13 @@ def links(*kinds):
 def test_a_clash_or_a_wrong_shape_is_refused_by_name(call, message):
     with pytest.raises(dj.InputError, match=message):
         call()
+
+
+def test_a_panel_without_residuals_is_labelled():
+    both = tracked(guess=START).residuals(np.tile(np.r_[STATE, 0, 0], (2 * len(TIMES), 1)))
+    last = plot.orbit_residuals({"fit": both, "rejected": both[:1]}, Figure()).axes[-1]
+    assert last.get_ylabel() == "crosslink" and last.texts[0].get_text() == "none"
+    assert last.get_xlabel().startswith("hours from")
 
 
 def test_a_prediction_of_the_wrong_shape_is_refused_by_name():

@@ -52,6 +52,25 @@ def test_times_may_be_dates_and_durations(start):
     assert len(radar(step=pd.Timedelta("1h")).epochs) == len(radar(step=3600).epochs) < 20
 
 
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"forces": astro.Forces.j2(), "degree": 4}, "leave the order of these `forces` at 0"),
+        ({"gate": 0.99}, r"fit_orbit\(orbit, gate=\)"),
+        ({"args": {"cr": 1.0}}, "`parameters=`"),
+        ({"guess": TRUTH.states[0]}, "an array has no date"),
+    ],
+)
+def test_a_misplaced_key_is_refused_with_the_fix(keys, message):
+    with pytest.raises(dj.InputError, match=message):
+        radar(**keys)
+
+
+def test_files_may_be_a_list():
+    orbit = astro.OrbitProblem.from_files([RADAR], stations=STATIONS, forces="j2", guess=TRUTH)
+    assert orbit.inputs == radar().inputs
+
+
 def test_with_nothing_held_back_there_are_no_errors_of_prediction():
     orbit = radar()
     assert orbit.held_back == orbit.residuals(orbit.guess, orbit.held_back) == []

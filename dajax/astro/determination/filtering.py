@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dajax._base.errors import Note, NumericalError, Status, has_failed, raise_on_failure
+from dajax._base.inputs.checks import as_scalar
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import (
     insignificant_burn_notes,
@@ -18,6 +19,7 @@ from dajax.astro.determination.burn_estimates import (
 from dajax.astro.determination.detection import BurnProfile, CandidateBurn, candidate_burns
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.results import OrbitEstimate
+from dajax.astro.determination.snapshot import snapshot
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.surface import height
 from dajax.astro.measurements.arc import Arc
@@ -58,7 +60,8 @@ class OrbitTrack(OrbitEstimate):
             filter's sigmas are honest.
         notes: What a reader should know before trusting the orbit, starting with the problem's
             assumptions. Each is a string with a `code`.
-        orbit: The problem that `result` belongs to: the one given, with any burns that were found.
+        orbit: The problem that `result` belongs to: the one given, with any burns that were found,
+            and with copies of your own forces and observables.
         manoeuvres: That problem's burns, on radial, transverse and normal axes. Those that were
             estimated have a `cov`.
         smoothed: The estimate at each row from all of them, if it was asked for.
@@ -166,6 +169,8 @@ def track_orbit(
         InputError: If the object is below the horizon of a station that measured it.
     """
     filter = HNEKF() if filter is None else filter
+    gate = None if gate is None else float(as_scalar(gate, "gate"))
+    orbit = snapshot(orbit)
     arc = orbit.arc
     check_sightings(arc)
     notes = _check_first_guess(orbit)

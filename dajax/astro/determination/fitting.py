@@ -12,11 +12,13 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtri
 
 from dajax._base.errors import InputError, Note, NumericalError, Status
+from dajax._base.inputs.checks import as_scalar
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import insignificant_burn_notes, manoeuvres_at
 from dajax.astro.determination.candidates import fit_candidates
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.results import OrbitEstimate
+from dajax.astro.determination.snapshot import snapshot
 from dajax.astro.determination.solving import OrbitSolution, OrbitSolver
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.twobody import natural_units
@@ -54,7 +56,7 @@ class OrbitFit(OrbitEstimate):
             assumptions. Each is a string with a `code`.
         manoeuvres: The problem's burns, on radial, transverse and normal axes. Those that were
             estimated have a `cov`.
-        orbit: The problem that was fitted.
+        orbit: The problem that was fitted, with copies of your own forces and observables.
     """
 
     mean: Float[np.ndarray, " n"]
@@ -110,7 +112,8 @@ def fit_orbit(
             through the Earth.
         InputError: If the object is below the horizon of a station that measured it.
     """
-    gate = 1.0 if gate is None else gate
+    gate = 1.0 if gate is None else float(as_scalar(gate, "gate"))
+    orbit = snapshot(orbit)
     method = method or GaussNewton()
     arc = orbit.arc
     if not 0 < gate <= 1:

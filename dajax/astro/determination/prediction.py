@@ -23,7 +23,8 @@ from dajax.astro.measurements.observables import POSITION
 from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.sensor import OrbitSensor
 from dajax.astro.parameters import ParameterSet, ParameterValues
-from dajax.astro.time.epoch import Date, Epoch, as_epoch
+from dajax.astro.time.arguments import Duration, as_seconds
+from dajax.astro.time.epoch import Date, Epoch, as_epoch, as_instant
 from dajax.distributions import Gaussian
 from dajax.dynamics import ODE
 from dajax.model import Model, Sensor, augment
@@ -37,7 +38,7 @@ _JUST_BEFORE = 10 * EARLY
 
 def propagate(
     state: Ephemeris,
-    epochs: Epoch | Date,
+    epochs: Epoch | Date | Duration,
     forces: Forces | None = None,
     args: ParameterValues | None = None,
     *,
@@ -52,7 +53,7 @@ def propagate(
 
     Args:
         state: An ephemeris of one row, with a velocity, in any frame and about any centre.
-        epochs: The instants wanted, in any order.
+        epochs: The instants wanted, in any order: dates, or durations or seconds after the state.
         forces: `Forces()` unless given. A distant orbit gets a `kernel` automatically.
         args: Values of the forces' parameters, in place of their nominal ones.
         manoeuvres: Burns, each with a `delta_v`. Their `std`, `cov` and `time_std` add to the
@@ -79,7 +80,10 @@ def propagate(
     state = convert(state, subdaily=forces.subdaily, kernel=forces.kernel)
     far = _may_go_far(state.states[0], manoeuvres)
     forces = with_kernel(forces) if far else forces
-    motion = motion_of(forces, manoeuvres, state.epochs[0], rtol, process_noise, far)
+    start = state.epochs[0]
+    epochs = instants_after(start, epochs)
+    origin = start if state.time_origin is None else as_instant(state.time_origin, "time_origin")
+    motion = motion_of(forces, manoeuvres, origin, rtol, process_noise, far)
     parameters = ParameterSet(forces.parameters, (), args, burn_parameters(manoeuvres))
 
     cov = None
@@ -95,7 +99,21 @@ def propagate(
     predictor = Predictor(
         motion, parameters, sensor, state.object, state.object_id, orientation_std
     )
-    return predictor.propagate(np.r_[state.states[0], parameters.initial_values], 0.0, epochs, cov)
+    mean = np.r_[state.states[0], parameters.initial_values]
+    return predictor.propagate(mean, float(start - origin), epochs, cov)
+
+
+def instants_after(start: Epoch, value: Epoch | Date | Duration) -> Epoch:
+    """Convert the argument `epochs`, of dates or of times after `start`, to a vector."""
+    try:
+        epochs = start + as_seconds(value, "epochs")
+    except InputError:
+        epochs = as_epoch(value, "epochs")
+    if len(epochs.shape) > 1 or 0 in epochs.shape:
+        raise InputError(
+            f"`epochs` must be one instant or a vector of one or more, not shape {epochs.shape}"
+        )
+    return Epoch.concatenate([epochs])
 
 
 def _may_go_far(state: np.ndarray, manoeuvres: Sequence[Manoeuvre]) -> bool:
@@ -213,6 +231,8 @@ class Predictor:
 
     def ephemeris(self, epochs: Epoch, states: np.ndarray, covs: np.ndarray | None) -> Ephemeris:
         """Label states as an ephemeris, without their parameters."""
+        forces = self.motion.forces
+        may_read_time = forces.extra or "linear" in forces.empirical
         ephemeris = Ephemeris(
             self.object,
             epochs,
@@ -220,6 +240,7 @@ class Predictor:
             states[:, 3:6],
             covariances=None if covs is None else covs[:, :6, :6],
             object_id=self.object_id,
+            time_origin=self.motion.epoch if may_read_time else None,
         )
         if covs is None or not self.orientation_std.any():
             return ephemeris

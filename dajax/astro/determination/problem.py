@@ -58,8 +58,8 @@ class OrbitProblem:
             observable's bias, such as "range_bias"; "time_bias" or "station_offset". By default,
             those that the forces and the observables declare, and no bias.
         args: Fixed or starting values of parameters, for all stations or by station.
-        guess: A state or an ephemeris, at any date; or element sets, of which the object's nearest
-            to the first record is taken. By default it is found from the records.
+        guess: A state or an ephemeris, at any date, such as a fit's `state`; or element sets, of
+            which the nearest in time is taken. By default it is found from the records.
         prior_std: The `prior`'s standard deviations of "position", "velocity" and parameters, at
             the date of the guess.
         process_noise: The density of a white acceleration on each axis, m2/s3, for filters.
@@ -155,7 +155,7 @@ class OrbitProblem:
     @classmethod
     def from_files(
         cls,
-        *files: str | PathLike[str],
+        *files: str | PathLike[str] | Sequence[str | PathLike[str]],
         object: str | int | Sequence[str] | None = None,
         hours: Duration | None = None,
         step: Duration | None = None,
@@ -167,7 +167,7 @@ class OrbitProblem:
         in arcseconds. Times may be dates or `Epoch`s, and lengths of time may be durations.
 
         Args:
-            *files: Tracking data and ephemerides, in any mix of formats. They are merged.
+            *files: Tracking data and ephemerides, in any mix of formats, or lists of them.
             object: The object's name or number, if the files have several. If the files or the
                 guess name it differently, give a list of its names.
             hours: The length of the arc; by default all the records are used.
@@ -194,7 +194,8 @@ class OrbitProblem:
         # `io` is built on `astro`, so it cannot be imported until `astro` is complete.
         from dajax.io.problem.assembly import assemble
 
-        table = {"files": files, "object": object, "hours": hours, "step": step, **keys}
+        paths = [x for one in files for x in (one if isinstance(one, list | tuple) else [one])]
+        table = {"files": paths, "object": object, "hours": hours, "step": step, **keys}
         notes: list[Note] = []
         try:
             assembly = assemble(table, notes)
@@ -383,12 +384,14 @@ def _as_ephemeris(
     guess: Any, epoch: Epoch, names: list[str]
 ) -> tuple[Ephemeris | None, list[Note]]:
     """Validate the argument `guess`. Element sets become a state at `epoch`, with notes on that."""
+    guess = getattr(guess, "state", guess)  # a fit or a track stands for its state
     if guess is None or isinstance(guess, Ephemeris):
         return guess, []
     sets = list(guess) if isinstance(guess, Iterable) else [guess]
     if not sets or not all(isinstance(one, ElementSet) for one in sets):
         raise InputError(
-            f"`guess` must be an Ephemeris or element sets, not {type(guess).__name__}; "
+            f"`guess` must be an Ephemeris or element sets, not {type(guess).__name__}; give a "
+            "state its date with `astro.Ephemeris(name, [date], [position], [velocity])`. "
             "`OrbitProblem.from_files` also takes a file"
         )
     return guess_from_sets(sets, epoch, names)

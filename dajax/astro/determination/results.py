@@ -13,6 +13,7 @@ from dajax._base.results.display import Lines, html_table, text_table
 from dajax._base.results.tables import import_pandas
 from dajax.astro.determination import residual_tables
 from dajax.astro.determination.burn_estimates import size_of
+from dajax.astro.determination.prediction import instants_after
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.forces.thrust import BurnParameter
@@ -21,13 +22,12 @@ from dajax.astro.geometry.twobody import Elements, elements
 from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.residuals import Residuals
 from dajax.astro.measurements.selection import Record
-from dajax.astro.time.arguments import Duration, as_duration, as_seconds
-from dajax.astro.time.epoch import Date, Epoch, as_epoch
+from dajax.astro.time.arguments import Duration, as_duration
+from dajax.astro.time.epoch import Date, Epoch
 
 if TYPE_CHECKING:
     import pandas
 
-_STATE_UNITS = 3 * ("m",) + 3 * ("m/s",)
 _MOMENTS = ("count", "mean", "std", "rms")
 _MOST_STATES = 1_000_000
 
@@ -117,8 +117,8 @@ class OrbitEstimate(abc.ABC):
         self,
         epochs: Epoch | Date | Duration | None = None,
         *,
-        hours: Duration = 24.0,
-        step: Duration = 60.0,
+        hours: Duration | None = None,
+        step: Duration | None = None,
     ) -> Ephemeris:
         """Propagate the estimate and its covariance, through the problem's manoeuvres.
 
@@ -126,8 +126,8 @@ class OrbitEstimate(abc.ABC):
             epochs: One instant or many, in any order: an `Epoch`, dates in UTC, or durations or
                 seconds after `epoch`. By default they run from `epoch` until `hours` after the
                 last record, or until the orbit meets the surface; `impact` gives that instant.
-            hours: How far the default instants reach: a number of hours, or a duration.
-            step: Their spacing: a number of seconds, or a duration.
+            hours: How far the default instants reach: a number of hours (24), or a duration.
+            step: Their spacing: a number of seconds (60), or a duration.
 
         Returns:
             The GCRF states, with their covariances.
@@ -137,8 +137,11 @@ class OrbitEstimate(abc.ABC):
                 `epochs`, or if a filter had lost the object by then.
         """
         if epochs is None:
-            return self._predict_ahead(hours, step)[0]
-        epochs = self._as_epochs(epochs)
+            ahead = 24.0 if hours is None else hours
+            return self._predict_ahead(ahead, 60.0 if step is None else step)[0]
+        if hours is not None or step is not None:
+            raise InputError("give either `epochs`, or `hours` and `step`, but not both")
+        epochs = instants_after(self.epoch, epochs)
         self._check_reach(epochs)
         return self.orbit.propagate(self.mean, epochs, self.cov, self._t0)
 
@@ -184,14 +187,15 @@ class OrbitEstimate(abc.ABC):
 
         Returns:
             By time, `stage`, `station`, `component`, `residual` and `unit`, indexed by the date in
-            UTC. By state, `mean` and `std` in SI units. By component, the `statistics`.
+            UTC. By state, `mean`, `std` and their SI `unit`. By component, the `statistics`.
         """
         if by not in ("time", "state", "component"):
             raise InputError(f'`by` must be "time", "state" or "component", not {by!r}.')
         pandas = import_pandas()
         if by == "state":
             index = pandas.Index(self.names, name="state")
-            return pandas.DataFrame({"mean": self.mean, "std": self.std}, index)
+            units = self.orbit.parameters.units
+            return pandas.DataFrame({"mean": self.mean, "std": self.std, "unit": units}, index)
         if by == "component":
             table = pandas.DataFrame(self._statistics_rows())
             table.columns = ["stage", "component", *_MOMENTS, "unit"]
@@ -222,16 +226,6 @@ class OrbitEstimate(abc.ABC):
     def _check_reach(self, epochs: Epoch) -> None:  # noqa: B027
         """Raise an error if the estimate says nothing of some instants. By default it holds."""
 
-    def _as_epochs(self, value: Any) -> Epoch:
-        """Convert dates, or times after `epoch`, to a vector of instants."""
-        try:
-            epochs = self.epoch + as_seconds(value, "epochs")
-        except InputError:
-            epochs = as_epoch(value, "epochs")
-        if len(epochs.shape) > 1:
-            raise InputError(f"`epochs` must be one instant or a vector, not shape {epochs.shape}")
-        return Epoch.concatenate([epochs])
-
     def _predict_ahead(self, hours: Duration, step: Duration) -> tuple[Ephemeris, Epoch | None]:
         """Predict at even steps until `hours` after the last record, or until an impact."""
         ahead = as_duration(hours, "hours", 3600.0)
@@ -258,9 +252,8 @@ class OrbitEstimate(abc.ABC):
     def _tables(self) -> list[Lines]:
         """Format the state, the elements, each manoeuvre and the residuals' statistics."""
         state: Lines = [(f"GCRF, {self.epoch.iso(digits=3)} UTC", "value", "sigma", "unit")]
-        for name, value, std, unit in zip(
-            self.names, self.mean, self.std, _STATE_UNITS, strict=False
-        ):
+        units = self.orbit.parameters.units[:6]
+        for name, value, std, unit in zip(self.names, self.mean, self.std, units, strict=False):
             state.append((name, f"{value:.{3 if unit == 'm' else 6}f}", f"{std:.3g}", unit))
         for name, entry in self.parameters.items():
             state.append((name, f"{entry['value']:.7g}", f"{entry['std']:.3g}", entry["unit"]))

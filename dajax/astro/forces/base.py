@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,21 +12,25 @@ from dajax._base.errors import InputError
 from dajax._base.inputs.calling import call_for_vector
 from dajax._base.inputs.checks import as_function
 from dajax._base.types import Args, Time
-from dajax.astro.parameters import Parameter
-from dajax.astro.time.epoch import Epoch
+from dajax.astro.parameters import Parameter, explaining
+from dajax.astro.time.epoch import Date, Epoch, as_instant
 
 Vector = Float[Array, "3"]
+
+_SKY = 'It can also read `args["sky"].sun`, `args["sky"].moon` and `args["sky"].to_itrf`.'
 
 
 class Force:
     """The base class of forces. Subclass it, and pass an instance in `Forces(extra=[...])`.
 
     A subclass is a plain class, and may have its own `__init__` and attributes. `acceleration` uses
-    them as they are at each fit, filter run or propagation.
+    them as they are at each fit, filter run or propagation. A result keeps a copy of the instance.
 
     Attributes:
         parameters: What `acceleration` reads from `args`. A problem reads this once, when it is
             made, and estimates them unless its `estimate` leaves them out.
+        epoch: The date from which its `t` counts. Set it if the force depends on `t`. Otherwise
+            `t` counts from a problem's first record, or from the `time_origin` of a state.
 
     Example:
         ```python
@@ -38,16 +43,17 @@ class Force:
     """
 
     parameters: Sequence[Parameter] = ()
+    epoch: Epoch | Date | None = None
 
     def acceleration(self, t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
         """Compute the acceleration with `jax.numpy`.
 
         Args:
-            t: Seconds after the problem's `epoch`, or after the state that `propagate` is given.
+            t: Seconds after the force's `epoch`.
             position: The satellite's position in the GCRF, `[3]` in m.
             velocity: Its velocity, `[3]` in m/s.
-            args: The value of each parameter, by name. In addition, `args["sky"]` has the GCRF
-                positions `sun` and `moon` in m, and the rotation matrix `to_itrf`.
+            args: The value of each parameter, by name. In addition, `args["sky"].sun` and `.moon`
+                are GCRF positions in m, and `.to_itrf` is the rotation matrix to the ITRF.
 
         Returns:
             The acceleration in the GCRF, `[3]` in m/s2.
@@ -76,17 +82,27 @@ class UserForce(CompiledForce):
     """A user's force, held as a function so that `compiled` traces it again at each call."""
 
     function: Callable[..., Vector]
-    name: str = eqx.field(static=True)
 
     varies_slowly: ClassVar[bool] = False
 
-    def __init__(self, force: Force) -> None:
-        self.name = f"`{type(force).__name__}.acceleration`"
-        self.function = as_function(force.acceleration, self.name)
+    def __init__(self, force: Force, epoch: Epoch) -> None:
+        """Wrap `force` for equations of motion whose time counts from `epoch`."""
+        name = f"`{type(force).__name__}.acceleration`"
+        why = "an acceleration in the GCRF"
+
+        def function(t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
+            if force.epoch is not None:
+                # The offset is an array, since a new number would need a new compiled program.
+                offset = np.array([epoch - as_instant(force.epoch, "epoch")])
+                t = jnp.squeeze(t + offset)
+            with explaining(name, args, _SKY):
+                given = t, position, velocity, args
+                return call_for_vector(force.acceleration, name, 3, why, *given)
+
+        self.function = as_function(function, name)
 
     def acceleration(self, t: Time, position: Vector, velocity: Vector, args: Args) -> Vector:
-        why = "an acceleration in the GCRF"
-        return call_for_vector(self.function, self.name, 3, why, t, position, velocity, args)
+        return self.function(t, position, velocity, args)
 
 
 class SurfaceCoefficient(Parameter):

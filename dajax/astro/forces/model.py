@@ -174,7 +174,7 @@ class Forces:
         start = seconds_after(epoch, start, "start")
         stop = seconds_after(epoch, stop, "stop")
         span = (epoch, min(start, stop), max(start, stop))
-        forces = [x if isinstance(x, CompiledForce) else UserForce(x) for x in self.terms]
+        forces = [x if isinstance(x, CompiledForce) else UserForce(x, epoch) for x in self.terms]
         return OrbitField(
             Sky(*span, self.kernel, self.subdaily, self.planets),
             tuple(_on_device(force.tabulated(*span)) for force in forces),

@@ -39,7 +39,8 @@ class Rows:
 
     def __getitem__(self, rows: Index) -> Self:
         rows = np.atleast_1d(np.arange(len(self))[rows])
-        columns = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray | Epoch)}
+        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray | Epoch)}
+        columns = {name: array[rows] for name, array in arrays.items() if array.shape}
         return dataclasses.replace(self, **columns)
 
     def _dataframe(self, named: Columns, scale: str) -> "pandas.DataFrame":
@@ -82,6 +83,7 @@ class StateTable(Rows):
     orientation_std: Float[np.ndarray, "rows 2"] | None = dataclasses.field(
         default=None, repr=False
     )
+    time_origin: Epoch | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self._shape_columns(**_COLUMNS)

@@ -25,7 +25,8 @@ class Observable:
     """A kind of measurement. Subclass it, and pass an instance as the `kind` of a `Tracking`.
 
     A subclass is a plain class, and may have its own `__init__` and attributes. `predict` uses them
-    as they are at each fit or filter run. A problem reads the attributes below when it is made.
+    as they are at each fit or filter run, and a result keeps a copy of the instance. A problem
+    reads the attributes below when it is made.
 
     Attributes:
         name: Its key in `sigma`, and the `kind` of its records and residuals.

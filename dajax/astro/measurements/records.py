@@ -52,6 +52,8 @@ class Ephemeris(StateTable):
         orientation_std: The part of `covariances` that is due to a predicted Earth orientation,
             `[rows, 2]`: the standard deviations of the pole and of the rotation angle, in radians.
             They are negative in an Earth-fixed frame. `convert` and `OrbitProblem` fill it in.
+        time_origin: The instant from which `t` counted in the forces that gave these states, if
+            they could depend on it. `propagate` counts from there, or else from the state itself.
     """
 
     def at(self, epochs: Epoch | Date, *, tolerance: float = 1.0) -> "Ephemeris":
@@ -186,6 +188,11 @@ class Tracking(Rows):
         width = (len(observable.components),)
         self._shape_columns(values=width, std=width, weather=(3,))
         if self.context is not None:
+            if np.shape(self.context)[:1] not in ((), (len(self),)):
+                raise InputError(
+                    f"`context` has shape {np.shape(self.context)}, but needs a row for each of "
+                    f"the {len(self)} epochs; repeat a constant with `np.tile(x, ({len(self)}, 1))`"
+                )
             self._shape_columns(context=np.shape(self.context)[1:])
             if not np.isfinite(self.context).all():
                 raise InputError(f"the `context` of {self.kind} must hold finite numbers")

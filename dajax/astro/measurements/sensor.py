@@ -12,7 +12,7 @@ from dajax._base.inputs.checks import as_function
 from dajax._base.types import Args, Time
 from dajax.astro.measurements.base import Observable
 from dajax.astro.measurements.signal import Site, trace_signal, with_time_bias
-from dajax.astro.parameters import Parameter, StationParameter
+from dajax.astro.parameters import Parameter, StationParameter, explaining
 
 
 class RowContext(NamedTuple):
@@ -49,7 +49,19 @@ class _Channel(eqx.Module):
     def __call__(self, t: Time, x: Array, args: Args, context: Any) -> Array:
         what = f"`predict` of {self.name}"
         why = "a value for each of its `components`"
-        return call_for_vector(self.predict, what, self.size, why, t, x[:3], x[3:], args, context)
+        with explaining(what, args, self._describe(context)):
+            given = t, x[:3], x[3:], args, context
+            return call_for_vector(self.predict, what, self.size, why, *given)
+
+    def _describe(self, context: Any) -> str:
+        """Say what `predict` gets as its context, for error messages."""
+        if self.uses_station:
+            return 'Only forces get "sky". Its `context` is the path of the signal.'
+        held = "is None" if context is None else f"has shape {jnp.shape(context)}"
+        return (
+            f"Its `context` {held}: give what it needs at each epoch as a row of "
+            '`Tracking(..., context=)`. That includes the Sun, since only forces get "sky".'
+        )
 
 
 class OrbitSensor(eqx.Module):

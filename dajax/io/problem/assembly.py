@@ -24,6 +24,11 @@ from dajax.io.source import fold, notes_on, quoted, tidy
 
 # A record within this many seconds of an end of the span counts as inside it.
 _ROUNDING = 1e-3
+# These keywords of related functions are not keys, and this is what to write for each.
+_MISPLACED = {
+    "gate": "give it to `fit_orbit(orbit, gate=)` or `track_orbit(orbit, gate=)`",
+    "args": "give the values of parameters as `parameters=`",
+}
 
 
 class Assembly(NamedTuple):
@@ -41,6 +46,9 @@ def assemble(table: Mapping[str, Any], notes: list[Note]) -> Assembly:
         table: The keys, with `files`. A key that is None takes its default.
         notes: A list to which each note is added as it arises, so that an error does not lose it.
     """
+    for key, advice in _MISPLACED.items():
+        if table.get(key) is not None:
+            raise InputError(f"`from_files` has no key `{key}`; {advice}")
     keys = validate(PythonKeys, {key: value for key, value in table.items() if value is not None})
     guesses = None if keys.guess is None else GuessSource(keys.guess, notes)
     files = _read_files(keys)

@@ -35,6 +35,11 @@ def build_forces(keys: ProblemKeys) -> Forces:
         raise InputError("`degree` belongs to forces = full or precise; with j2 it is always 2")
     presets = {"j2": Forces.j2, "full": Forces, "precise": Forces.precise}
     forces = presets[keys.forces]() if isinstance(keys.forces, str) else keys.forces
+    if forces.order is not None and keys.degree not in (None, forces.degree):
+        raise InputError(
+            f"`degree` would leave the order of these `forces` at {forces.order}; set both with "
+            "`astro.Forces(degree=, order=)`"
+        )
     changes = {key: getattr(keys, key) for key in _KEYWORDS & keys.model_fields_set}
     if keys.tides and forces.tides:
         changes["tides"] = forces.tides  # the model of the tides stays as it is

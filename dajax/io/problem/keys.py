@@ -108,6 +108,11 @@ def _station_list(value: Any) -> Any:
 
 def _guess(value: Any, check: pydantic.ValidatorFunctionWrapHandler) -> Any:
     """Accept an ephemeris as it is and element sets as a list, and validate any other guess."""
+    value = getattr(value, "state", value)  # a fit or a track stands for its state
+    if hasattr(value, "shape"):
+        raise InputError(
+            "an array has no date; give `astro.Ephemeris(name, [date], [position], [velocity])`"
+        )
     sets = list(value) if isinstance(value, list | tuple) else [value]
     if sets and all(isinstance(one, ElementSet) for one in sets):
         return sets

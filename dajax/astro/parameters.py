@@ -233,7 +233,7 @@ def explaining(what: str, args: Args, inputs: str) -> Iterator[None]:
         yield
     except DajaxError as error:
         # A Signal's own advice is to give the model dates, which an orbit problem does not take.
-        if "A Signal in dates" not in str(error):
+        if error.code != "signal_in_dates":
             raise
         raise InputError(
             f"{what} calls a Signal in dates, but `t` is in seconds. Use "

@@ -152,8 +152,9 @@ def _offset(own: ClockOrigin) -> float:
     if epoch is None:
         raise InputError(
             "A Signal in dates needs the model's time to be in dates too: give the observations' "
-            "`times`, or a flow's `t0`, as dates. To "
-            "step a filter by hand, subtract the date of time zero from the Signal's `times`."
+            "`times`, or a flow's `t0`, as dates. To step a filter by hand, subtract the date of "
+            "time zero from the Signal's `times`.",
+            code="signal_in_dates",
         )
     epoch.require_like(own.zone, "Signal.times")
     return (epoch.seconds - own.seconds) + (epoch.fraction - own.fraction)

@@ -165,7 +165,14 @@ def test_random_routes_reach_every_use(use):
     random = np.random.default_rng(USES.index(use))
     for _ in range(int(os.environ.get("DAJAX_TEST_CASES", 1))):
         values = random.permutation([0.5, 1.5, 2.5])[[0, 1, 0]].tolist()
-        check(random.choice(list(ROUTES)), use, values)
+        # A space needs forward derivatives, and is refused without them.
+        routes = [route for route in ROUTES if (route, use) != ("custom_vjp", in_a_space)]
+        check(random.choice(routes), use, values)
+
+
+def test_a_space_that_has_only_a_reverse_rule_is_refused():
+    with pytest.raises(dj.InputError, match="custom_jvp"):
+        check("custom_vjp", in_a_space, [0.5])
 
 
 def test_a_bound_takes_a_function_that_has_only_a_reverse_rule():

@@ -88,6 +88,8 @@ def _diagnose(error: Exception, arguments: int) -> str | None:
             "turns its input into a Python number, as `float` and the `math` module do. Use "
             "`jax.numpy` throughout."
         )
+    if "custom_vjp" in str(error):
+        return "has only a reverse-mode rule, and needs a forward one. Use `jax.custom_jvp`."
     if "string indexing" in str(error):
         return (
             "looks up a name in an array. A DataFrame is taken as the array of its values: to "

@@ -6,7 +6,7 @@ fastest of its batch sizes and compilation modes. Usage: python -m benchmarks.fl
 
 import sys
 
-from benchmarks.harness import clock, print_table, timed
+from benchmarks.harness import against_release, clock, print_table, timed
 
 # isort: split
 import heyoka
@@ -104,17 +104,11 @@ def compare(field, acceleration, x0, order):
     first = timed(lambda: dj.flow(dj.ODE(field), x0, 0.0, ORBIT, order), 1).first
     tight = maps(dj.ODE(field, 1e-14, 1e-14), x0)
     reference, exponents = np.asarray(tight.coefficients), tight.exponents
-    families = [(dj.ODE(field, tolerance, tolerance) for tolerance in TOLERANCES)]
-    if order == 2:  # where step control is a good part of the cost
-        families.append(dj.ODE(field, steps=steps) for steps in range(20, 99))
-    odes = [
-        loosest(family, lambda ode: maps(ode, x0).coefficients, reference, exponents)
-        for family in families
-    ]
+    odes = (dj.ODE(field, tolerance, tolerance) for tolerance in TOLERANCES)
+    ode = loosest(odes, lambda ode: maps(ode, x0).coefficients, reference, exponents)
     count = 256 if reference.size < 600 else 8 if reference.size < 10_000 else 2
     states = jnp.asarray(x0 + 1e-4 * np.random.default_rng(0).normal(size=(count, len(x0))))
-    times = [timed(lambda ode=ode: maps(ode, states), 20).best / count for ode in odes]
-    batched, ode = min(times), odes[np.argmin(times)]
+    batched = timed(lambda: maps(ode, states), 20).best / count
     single = timed(lambda: maps(ode, x0), 20).best
     mapped = jax.jit(jax.vmap(lambda x: maps(ode, x)))
     vmapped = timed(lambda: mapped(states), 20).best / count
@@ -126,6 +120,18 @@ def compare(field, acceleration, x0, order):
     return [len(x0), order, first, *ours, peer, 1e3 * theirs, theirs / batched]
 
 
+def batch_alone(order, count):
+    starts = jnp.asarray(X0 + 1e-4 * np.random.default_rng(0).normal(size=(count, 6)))
+    timing = timed(lambda: dj.flow(dj.ODE(kepler, 1e-10, 1e-10), starts, 0.0, ORBIT, order), 20)
+    return {"map": 1e3 * timing.best / count, "first": timing.first}
+
+
+def beside_release(order, count):
+    pair = against_release(batch_alone, order, count, rounds=1)
+    both = (f"{pair.release[x]:.3g} / {pair.checkout[x]:.3g}" for x in ("first", "map"))
+    return [order, count, *both, pair.speed_up("map")]
+
+
 def main():
     heyoka.set_nthreads(1)
     orders = [int(word) for word in sys.argv[1:]] or [2, 3, 4, 6, 8]
@@ -134,6 +140,9 @@ def main():
     header = ["variables", "order", "first call, s", "one map, ms", "batched, ms", "vmap, ms"]
     header += ["peer", "peer, ms", "speed-up"]
     print_table("Flow maps over one orbit", header, (compare(*case) for case in cases))
+    header = ["order", "maps", "first call, s", "a map, ms", "speed-up"]
+    rows = (beside_release(order, count) for order, count in [(2, 256), (4, 64)])
+    print_table("The release / this checkout", header, rows)
 
 
 if __name__ == "__main__":

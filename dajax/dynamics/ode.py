@@ -204,7 +204,7 @@ class ODE(Dynamics):
             functions.append(("An event's `jump`", event.jump))
         given = (t, *self.parameters.split(x, args))
         others = [call_user(f, what, *given) for what, f in functions if callable(f)]
-        return [self.rate(t, x, args, dt=jnp.ones(())), *others]
+        return [self.rate(t, x, args, jnp.ones(())), *others]
 
     def _diffusion_levels(self) -> list[ArrayLike]:
         if self.diffusion is None:

@@ -101,7 +101,7 @@ class Transition(Dynamics):
 
     def call_functions(self, t: Time, x: Float[Array, " n"], args: PyTree) -> list[Array]:
         # The caller only traces this call, to learn what `step` reads, so any `dt` will do.
-        return [self.next_state(t, x, args, dt=jnp.ones(()))]
+        return [self.next_state(t, x, args, jnp.ones(()))]
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         # The series holds the state alone, so a step that asks for `w` gets the noise's mean.

@@ -154,7 +154,8 @@ def test_gradients_estimate_those_of_the_exact_filter():
         return jnp.stack([result.log_likelihood, result.mean[-1, 0], result.std[-1, 0]])
 
     p, jacobian = jnp.array([0.6, 0.4, 0.9, 0.0]), jax.jit(jax.jacrev(outputs))
-    found = [jacobian(p, filter) for filter in filters(4000)]
+    # A dozen runs would estimate the scatter only to a fifth of itself.
+    found = [jacobian(p, filter) for filter in filters(4000, runs=100)]
     assert_unbiased(found, jax.jacfwd(outputs)(p, dj.EKF()), 0.3)
 
 

@@ -39,6 +39,8 @@ class Measurement(Module):
         confined: Whether the update in progress already keeps the estimate from crossing the
             surfaces of events, and holds the consider parameters, so that an update nested in it
             need not.
+        likelihood: For a sensor with a `log_likelihood`, that as a function of the state, the
+            value, the prediction and the mask. `noise` then has no moments.
     """
 
     time: Float[Array, ""]
@@ -52,6 +54,7 @@ class Measurement(Module):
     point: MeasuredPoint | None = None
     chart: Chart | None = None
     confined: bool = eqx.field(static=True, default=False)
+    likelihood: Callable[[Array, Array, Array, Array], Array] | None = None
 
     def predict(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         """The measurement expected of a state: the sensor's function plus the noise's mean.
@@ -63,7 +66,8 @@ class Measurement(Module):
             `[m]`, zero where nothing was measured.
         """
         y = self._coordinates(self.h(x))
-        return jnp.where(self.mask, y if self.noisy else y + self.noise.mean, 0.0)
+        is_added = self.noisy is None and self.likelihood is None
+        return jnp.where(self.mask, y + self.noise.mean if is_added else y, 0.0)
 
     def reading(self, x: Float[Array, " n"], error: Float[Array, " k"]) -> Float[Array, " m"]:
         """What the sensor reads of a state, for one draw of its noise.
@@ -154,7 +158,9 @@ def of_coordinates(measurement: Measurement, chart: Chart) -> Measurement:
     """Rewrite the row so that its sensor takes the state's coordinates in `chart`."""
     h = jax.tree_util.Partial(_at_point, measurement.h, chart)
     noisy = measurement.noisy and jax.tree_util.Partial(_at_point, measurement.noisy, chart)
-    return dataclasses.replace(measurement, h=h, noisy=noisy, chart=chart)
+    terms = measurement.likelihood
+    terms = terms and jax.tree_util.Partial(_at_point, terms, chart)
+    return dataclasses.replace(measurement, h=h, noisy=noisy, chart=chart, likelihood=terms)
 
 
 def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Array) -> Array:

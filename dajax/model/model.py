@@ -19,6 +19,8 @@ from dajax._base.types import Numbers, ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.dynamics import Dynamics
 from dajax.dynamics.clock import clock_status, function_on_clock, on_clock
+from dajax.model.bounds import Bounds, as_bounds, joined, require_plain
+from dajax.model.likelihood import Likelihood
 from dajax.model.measured_point import MeasuredPoint
 from dajax.model.measurement import Measurement
 from dajax.model.observations import Observations, epoch, with_epoch
@@ -46,6 +48,9 @@ class Model(Module):
             vector. Spreads, added noise, diffusion and every covariance are then those of its
             error.
         names: A name for each entry of the state, for tables, figures and errors.
+        bounds: `(lower, upper)`: the least and the greatest value of the state's entries. Each is
+            a number or `[n]`, and infinite where there is no bound. `augment` takes the bounds of
+            the entries that it adds.
 
     Example:
         ```python
@@ -60,6 +65,8 @@ class Model(Module):
     args: PyTree
     space: Space | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    bounds: Bounds | None
+    _added_bounds: Bounds | None = eqx.field(repr=False)  # on the first entries from `augment`
 
     def __init__(
         self,
@@ -69,6 +76,7 @@ class Model(Module):
         *,
         space: Space | None = None,
         names: Sequence[str] | None = None,
+        bounds: tuple[Numbers, Numbers] | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise InputError(
@@ -82,6 +90,19 @@ class Model(Module):
         self.args = as_args(args)
         self.space = as_space(space)
         self.names = as_names(names)
+        self.bounds = None if bounds is None else as_bounds(bounds, "bounds")
+        self._added_bounds = None
+
+    def bounds_of(self, size: int) -> Bounds | None:
+        """The bounds on every entry of the state, with any that `augment` added.
+
+        Args:
+            size: The number of entries.
+
+        Returns:
+            `lower` and `upper`, each `[size]`; or None if the model has no bounds.
+        """
+        return joined(self.bounds, self._added_bounds, size, self.dynamics.parameters.size)
 
     def observe(
         self, t: ScalarLike, state: Float[Array, " n"], context: PyTree = None
@@ -132,6 +153,12 @@ class Model(Module):
             point = MeasuredPoint.of(sensor.space, value)
             value = point.offset
             mask = point.mask
+        if isinstance(noise, Likelihood):
+            _require_no_row_noise(std, cov)
+            value = jnp.where(mask, value, 0.0)
+            h = jax.tree_util.Partial(_observe_all, self, time, context, value)
+            terms = jax.tree_util.Partial(_likelihood_terms, self, context)
+            return Measurement(time, value, mask, noise, 1.0 * mask, h, (), likelihood=terms)
         # If the noise goes into `h`, its size need not be the number of quantities.
         size = len(value) if sensor.takes_noise and std is None and cov is None else sensor.size
         if value.shape != (size,):
@@ -216,6 +243,8 @@ def _observe(model: Model, t: Any, context: PyTree, v: Array | None, state: Arra
     if sensor.takes_noise:
         v = sensor.noise.mean if v is None else v
         return jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given, v=v))
+    if sensor.has_likelihood:
+        return jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given))
     if not is_flat(sensor.space):
         y = jnp.ravel(call_user(sensor.h, "The sensor's `h`", *given))
         size = dimension(sensor.space, len(y))
@@ -243,6 +272,34 @@ def _observe_with_error(
             f"but a row has {len(row)}."
         )
     return reading
+
+
+def _observe_all(model: Model, t: Array, context: PyTree, row: Array, x: Array) -> Array:
+    """Call a sensor that has a likelihood, and check that it predicts each entry of `row`."""
+    predicted = _observe(model, t, context, None, x)
+    if len(predicted) != len(row):
+        raise InputError(
+            f"The sensor's `h` returns {len(predicted)} values, but a row has {len(row)}."
+        )
+    return predicted
+
+
+def _likelihood_terms(
+    model: Model, context: PyTree, x: Array, value: Array, predicted: Array, mask: Array
+) -> Array:
+    """Call the sensor's `log_likelihood`, with the `args` that the state x has."""
+    noise: Any = model.sensor.noise
+    _, args = model.dynamics.parameters.split(x, model.args)
+    return noise.terms(value, predicted, mask, args, context)
+
+
+def _require_no_row_noise(std: Any, cov: Any) -> None:
+    """Raise if the rows have a `std` or a `cov`, as a sensor with a likelihood cannot use them."""
+    if std is not None or cov is not None:
+        raise InputError(
+            "The rows' `std` or `cov` replaces that of the sensor's `noise`, but this sensor has a "
+            "`log_likelihood`. Put them in the rows' `context`, which that can take as `row`."
+        )
 
 
 def _require_gaussian(noise: Distribution) -> Gaussian:
@@ -302,9 +359,12 @@ def check_data(
         raise InputError("`observations` holds a batch of runs; map over them with `jax.vmap`.")
     # A noise that goes into `h` may have any size, unless the rows rescale it column by column.
     any_size = sensor.takes_noise and observations.std is None and observations.cov is None
+    if sensor.has_likelihood:
+        _require_no_row_noise(observations.std, observations.cov)
+        any_size = True
     columns = observations.values.shape[1]
     size = columns if is_flat(sensor.space) else dimension(sensor.space, columns)
-    if size != sensor.size and not any_size:
+    if not any_size and size != sensor.size:
         errors = "" if size == columns else f", which have {size} error coordinates"
         raise InputError(
             f"`values` has {columns} columns{errors}, but the sensor's `noise` has {sensor.size} "
@@ -322,6 +382,8 @@ def check_data(
                 "noise."
             )
     _check_names(model, observations, len(x))
+    if bounds := model.bounds_of(len(x)):
+        require_plain(bounds, model.space, state_names(model, len(x)))
     t0 = _check_start(observations, _default_start(model, observations) if t0 is None else t0)
     model = model_on_clock(model, epoch(observations))
     return model, with_epoch(observations, None), t0

@@ -14,6 +14,7 @@ from dajax._base.module import Module
 from dajax._base.results.labels import as_names
 from dajax.distributions import Distribution
 from dajax.dynamics.base import as_noise
+from dajax.model.likelihood import Likelihood
 from dajax.spaces import Space
 from dajax.spaces.space import as_space, is_flat
 
@@ -31,6 +32,10 @@ class Sensor(Module):
         space: The `Space` that the quantities are in, such as a star tracker's quaternion. The
             noise is then an error, and a measurement is `space.plus(h, noise)`.
         names: A name for each quantity, for tables and figures.
+        log_likelihood: Takes the place of `noise`, for counts, censored values and the like. It is
+            called as `log_likelihood(value, predicted, args)` with a row's values and the result
+            of `h`, and gives one term for each quantity. The terms of NaN values are left out.
+            With a keyword-only `row` it is also given that row of the context.
 
     Example:
         ```python
@@ -51,23 +56,41 @@ class Sensor(Module):
     def __init__(
         self,
         h: Callable[..., Any],
-        noise: Distribution,
+        noise: Distribution | None = None,
         angles: Sequence[int] | int = (),
         *,
         space: Space | None = None,
         names: Sequence[str] | None = None,
+        log_likelihood: Callable[..., Any] | None = None,
     ) -> None:
         self.h = as_function(h, "h")
-        self.noise = as_noise(noise)
         self._takes_noise = bool(keywords_of(h, "h", "v"))
         self.names = as_names(names)
-        self.space = _merge_angles(as_space(space), angles, self.size, self._takes_noise)
+        if (noise is None) == (log_likelihood is None):
+            raise InputError("A sensor needs either a `noise` or a `log_likelihood`, not both.")
+        if log_likelihood is None:
+            self.noise = as_noise(noise)
+            self.space = _merge_angles(as_space(space), angles, self.size, self._takes_noise)
+        elif self._takes_noise or space is not None or np.size(angles):
+            raise InputError(
+                "A sensor with a `log_likelihood` has no noise to pass as `v`, and no residual to "
+                "take in a `space` or to wrap. Leave those out, and write the likelihood of an "
+                "angle so that it is periodic, as von Mises' is."
+            )
+        else:
+            self.noise = Likelihood(log_likelihood)
+            self.space = None
         self.angles = self.space.angles if self.space and is_flat(self.space) else ()
 
     @property
     def takes_noise(self) -> bool:
         """Whether the draw of `noise` goes into `h` as `v`, and is not added."""
         return self._takes_noise
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the sensor was given a `log_likelihood` in place of a noise."""
+        return isinstance(self.noise, Likelihood)
 
     @property
     def size(self) -> int:

@@ -135,6 +135,7 @@ class Status(enum.IntEnum):
     NOT_SMOOTH = 17
     UNDECLARED_ANGLE = 18
     TERMS_CANCELLED = 19
+    OUT_OF_BOUNDS = 20
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -226,6 +227,10 @@ _ADVICE = {
     Status.INCONSISTENT: (
         "the data contradict the estimate, since its errors are persistently several times what it "
         "claims; check the model and the noise levels, or start closer"
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "the model allows no state within its `bounds`, or a simulated path has left them; check "
+        "that the prior and the dynamics, with their noise, agree with the bounds"
     ),
     Status.NOT_SMOOTH: (
         "the path crosses a point where the field is not smooth, at {line}, and the result cannot "

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
@@ -117,7 +117,15 @@ class Filter(Module):
 
     Two things hold for every subclass, with no code of its own. A belief that is not finite has
     the status `NOT_FINITE`. An update does not leave the estimate beyond the surface of an event.
+
+    Attributes:
+        takes_bounds: Whether the filter keeps to a model's `bounds`. A subclass that does must set
+            this, or such a model is refused.
+        takes_likelihood: Likewise, whether it can use a sensor's `log_likelihood`.
     """
+
+    takes_bounds: ClassVar[bool] = False
+    takes_likelihood: ClassVar[bool] = False
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -47,6 +47,7 @@ from dajax.filters.safeguards.gating import (
     select_belief,
     widened,
 )
+from dajax.filters.safeguards.support import require_support
 from dajax.model import Model, Observations
 from dajax.model.model import (
     check_clocks,
@@ -162,7 +163,8 @@ def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, g
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
                 "valid rows that the gate should accept."
             )
-    require_filter(filter).check(model, prior)
+    require_support(require_filter(filter), model)
+    filter.check(model, prior)
     filter = for_model(filter, model)
     return Run(filter, model, on_space(prior, model.space), observations, t0, gate)
 

@@ -10,7 +10,7 @@ prediction moves it exactly. Particles are put into a chart at their intrinsic m
 """
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -101,6 +101,10 @@ class ErrorState(Filter):
     """Runs `filter` on the error coordinates of a model that has a `space`."""
 
     filter: Filter
+
+    # The inner filter is the one that is tested for these.
+    takes_bounds: ClassVar[bool] = True
+    takes_likelihood: ClassVar[bool] = True
 
     def init(self, model: Model, prior: Distribution, t0: Time) -> ErrorBelief:
         filter = self.filter

@@ -17,6 +17,7 @@ from dajax.filters.beliefs import missing_attribute, replaced
 from dajax.filters.error_state import ErrorBelief, ErrorState
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.safeguards.methods import safeguarded
+from dajax.filters.safeguards.support import require_online_support
 from dajax.model import Measurement
 from dajax.model.model import require_model
 
@@ -46,6 +47,7 @@ def online(method: Method) -> Method:
     def checked(*args: Any, **kwargs: Any) -> Any:
         given = signature.bind(*args, **kwargs).arguments
         given = {name: _CHECKS[name](x, name) for name, x in given.items()}
+        require_online_support(*given.values())
         if "prior" in given:
             given["self"].check(given["model"], given["prior"])
             given["prior"] = on_space(given["prior"], given["model"].space)

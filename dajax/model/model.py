@@ -93,6 +93,11 @@ class Model(Module):
         self.bounds = None if bounds is None else as_bounds(bounds, "bounds")
         self._added_bounds = None
 
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the model or `augment` was given any `bounds`."""
+        return self.bounds is not None or self._added_bounds is not None
+
     def bounds_of(self, size: int) -> Bounds | None:
         """The bounds on every entry of the state, with any that `augment` added.
 

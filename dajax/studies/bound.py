@@ -219,6 +219,12 @@ def _linearise(scenario: Scenario, path: TruePath) -> tuple[_LinearModel, Int[Ar
     start = scenario.true_mean
     if len(start) != len(scenario.prior.mean):
         raise InputError("The bound needs a prior on every entry of the true state.")
+    if model.has_bounds:
+        raise InputError(
+            "The Cramér-Rao bound and the error budget are those of a Kalman filter, which knows "
+            "nothing of the model's `bounds`, and an estimator that keeps to them may do better. "
+            "Leave them out of the true model, or run `monte_carlo`."
+        )
 
     def linearise_row(
         before: Array, t0: Array, after: Array, row: Observations

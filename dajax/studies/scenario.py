@@ -26,9 +26,15 @@ from dajax.model.observations import as_times, epoch, with_epoch
 from dajax.spaces.space import check_points, is_flat, minus, plus
 from dajax.taylor import PiecewiseMap
 
+# The number of draws from which a true start within the bounds is taken.
+_CANDIDATES = 256
+
 
 class Scenario(Module):
     """A model, a prior and a schedule of observations, from which runs are drawn.
+
+    If the true model has `bounds`, the true start is drawn within them, and a run whose true path
+    leaves them fails with `Status.OUT_OF_BOUNDS`.
 
     Args:
         model: The estimator's model.
@@ -92,9 +98,13 @@ class Scenario(Module):
             self.truth = on_space(self.truth, space, "truth")
         elif self.truth is not None:
             check_points(space, self.truth, "truth")
+        if self.true_model.sensor.has_likelihood:
+            raise InputError(
+                "A scenario must draw the sensor's readings, which its `log_likelihood` does not "
+                "allow. Give a `truth_model` whose sensor has a `noise`, or takes `v`."
+            )
         if truth_model is not None:
-            sensor = truth_model.sensor
-            size = sensor.size
+            size = truth_model.sensor.size
             if size != shape[1] and _noise_gives_size(truth_model):
                 raise InputError(
                     f"`truth_model` measures {size} quantities, but `model` measures {shape[1]}."
@@ -143,7 +153,8 @@ class Scenario(Module):
 
 def _noise_gives_size(model: Model) -> bool:
     """Whether the sensor measures one quantity for each component of its noise."""
-    return not model.sensor.takes_noise and is_flat(model.sensor.space)
+    sensor = model.sensor
+    return not (sensor.takes_noise or sensor.has_likelihood) and is_flat(sensor.space)
 
 
 def _count_quantities(model: Model, prior: Distribution, rows: Observations) -> int:
@@ -181,11 +192,21 @@ def draw_starts(
     truth = scenario.truth
     key = jax.random.fold_in(key, 0)
     if truth is None or isinstance(truth, Distribution):
-        return (prior if truth is None else truth).sample(key), prior.mean
+        return _draw_within(scenario.true_model, prior if truth is None else truth, key), prior.mean
     # The sign makes the truth a draw from the estimator's prior, also where that is skewed.
     space = scenario.model.space
     error = minus(space, prior.sample(key), prior.mean)
     return truth, plus(space, truth[: len(prior.mean)], -error)
+
+
+def _draw_within(model: Model, distribution: Distribution, key: PRNGKeyArray) -> Array:
+    """A draw that is within the model's bounds, unless all the candidates are outside them."""
+    bounds = model.bounds_of(len(distribution.mean))
+    if bounds is None:
+        return distribution.sample(key)
+    draws = distribution.sample(key, _CANDIDATES)
+    inside = (draws >= bounds.lower[None]) & (draws <= bounds.upper[None])
+    return draws[jnp.argmax(inside.all(axis=1))]
 
 
 def placed(distribution: Distribution, mean: Float[Array, " n"]) -> Distribution:

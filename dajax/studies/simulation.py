@@ -12,7 +12,7 @@ from dajax._base.programs.compiling import compiled
 from dajax.distributions.base import as_key
 from dajax.dynamics.error_state import diffusion_between
 from dajax.dynamics.event import event_at_fault
-from dajax.model import Observations
+from dajax.model import Model, Observations
 from dajax.model.model import check_clocks, interval_starts, sensor_output
 from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
@@ -83,7 +83,18 @@ def draw(scenario: Scenario, key: PRNGKeyArray, path: TruePath | None = None) ->
     values = jax.vmap(read)(blank, states, errors)
     # A NaN would otherwise pass for a quantity that was not measured.
     unreadable = status_if(~jnp.isfinite(values).all(), Status.NOT_FINITE)
-    return Draw(states, values, start, first_failure(clocks, status, unreadable))
+    outside = _bounds_status(model, jnp.concatenate([truth[None], states]))
+    return Draw(states, values, start, first_failure(clocks, status, outside, unreadable))
+
+
+def _bounds_status(model: Model, states: Float[Array, "rows n"]) -> Int[Array, ""]:
+    """A failure if a true state is beyond a bound by more than the integration's error."""
+    bounds = model.bounds_of(states.shape[1])
+    if bounds is None:
+        return jnp.int32(Status.OK)
+    slack = 10 * jnp.maximum(model.dynamics.relative_error, 1e-14) * jnp.abs(states).max(axis=0)
+    excess = jnp.maximum(bounds.lower - states.min(axis=0), states.max(axis=0) - bounds.upper)
+    return status_if((excess > slack).any(), Status.OUT_OF_BOUNDS)
 
 
 def shared_path(scenario: Scenario) -> TruePath | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 import dajax
 from dajax._base.errors import InputError
+from dajax._base.results.labels import with_fields
 from dajax._base.trees import dotted
 from dajax.dynamics import Dynamics
 from dajax.io.schema import choose
@@ -35,7 +36,9 @@ class TunableSettings(eqx.Module):
         dynamics = self.model.dynamics
         diffusion = _diffusion(dynamics)
         noise = dynamics.noise
-        factors = {"sensor_noise": self.model.sensor.size, "prior": len(self.prior.mean)}
+        sensor = self.model.sensor
+        factors = {} if sensor.has_likelihood else {"sensor_noise": sensor.size}
+        factors["prior"] = len(self.prior.mean)
         if diffusion is not None or noise is not None:
             sources = 0 if diffusion is None else diffusion.shape[1]
             sources += 0 if noise is None else len(noise.mean)
@@ -71,14 +74,11 @@ class TunableSettings(eqx.Module):
                 dynamics = eqx.tree_at(lambda dynamics: dynamics.noise, dynamics, noise)
         if "sensor_noise" in params:
             noise = _stretched(sensor.noise, params["sensor_noise"])
-            sensor = dajax.Sensor(sensor.h, noise, space=sensor.space)
+            sensor = with_fields(sensor, noise=noise)
         if "prior" in params:
             prior = _stretched(prior, params["prior"])
-        return (
-            tuned["filter"],
-            dajax.Model(dynamics, sensor, tuned["args"], names=self.model.names),
-            prior,
-        )
+        model = with_fields(self.model, dynamics=dynamics, sensor=sensor, args=tuned["args"])
+        return tuned["filter"], model, prior
 
     def describe(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """Convert the settings to the values that a config would state, such as deviations."""
@@ -130,4 +130,6 @@ def _stretched(distribution: dajax.Distribution, factors: Any) -> dajax.Distribu
     if isinstance(distribution, dajax.Discrete):
         points = mean[None, :] + factors[None, :] * (distribution.points - mean[None, :])
         return dajax.Discrete(points, distribution.weights)
+    if isinstance(distribution, dajax.StudentT):  # whose density is that of its `scale`
+        return dajax.StudentT(mean, factors * distribution.scale, distribution.dof)
     return eqx.tree_at(lambda d: d.chol, distribution, factors[:, None] * distribution.chol)

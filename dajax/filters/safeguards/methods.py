@@ -12,6 +12,7 @@ from dajax._base.errors import InputError, Status
 from dajax.filters.beliefs import checked_for_finiteness, missing_attribute, with_failure
 from dajax.filters.safeguards.branches import is_of_other_branch
 from dajax.filters.safeguards.consider import as_schmidt
+from dajax.filters.safeguards.support import require_online_support
 from dajax.filters.safeguards.surfaces import confined, surfaces_at
 from dajax.filters.safeguards.wraps import sensor_wrapped
 from dajax.model import Measurement, Model
@@ -32,6 +33,7 @@ def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
     signature = inspect.signature(method)
 
     def step(*args: Any, **keywords: Any) -> Any:
+        require_online_support(*args, *keywords.values())
         return checked_for_finiteness(_require_belief(method(*args, **keywords), method))
 
     def update(*args: Any, **keywords: Any) -> Any:
@@ -40,6 +42,7 @@ def safeguarded(method: Callable[..., Any], name: str) -> Callable[..., Any]:
         if len(call.args) < 3 or not isinstance(call.args[2], Measurement):
             return method(*args, **keywords)
         filter, before, measurement, *rest = call.args
+        require_online_support(filter, measurement)
         model = _model_to_enforce(measurement)
         surfaces = surfaces_at(model, measurement.time, measurement.chart) if model else []
         considers = model is not None and bool(model.dynamics.parameters.held)

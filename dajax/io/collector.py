@@ -61,11 +61,11 @@ class SeriesBuilder:
             raise self.lines[0].error(f"a delay of {largest:g} s applies to this record; check it")
         return to_epochs(self.lines, self.stamps, self.scale) + self.shifts
 
-    def build(self, source: Source) -> Any:
-        """Make the series, with its rows in order of time."""
+    def build(self, source: Source | None = None) -> Any:
+        """Make the series, with its rows in order of time. A `source` gets notes on them."""
         epochs = self.epochs()
         order = epochs.argsort()
-        if self.series is not Unmodelled:
+        if source and self.series is not Unmodelled:
             for row in order[1:][epochs[order[1:]] - epochs[order[:-1]] == 0]:
                 source.note_record(self.lines[row], "a time is repeated, and both records are used")
         # A column that only some rows have is filled with NaN in the others.

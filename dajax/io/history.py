@@ -10,6 +10,7 @@ import pydantic
 from dajax._base.errors import InputError
 from dajax.astro.determination.covariance.history import MOST_VALUES, History, LinearMeasurements
 from dajax.distributions import Gaussian
+from dajax.io.schema import NonNegative
 
 # No history that dajax writes is near this many bytes.
 _MOST_BYTES = 8 * MOST_VALUES * 1000
@@ -29,6 +30,7 @@ class _Stored(pydantic.BaseModel):
     prior: list[list[float]]
     channels: list[tuple[str, str, str]]
     table: str
+    process_noise: NonNegative
 
 
 def _encoded(history: History) -> dict[str, Any]:
@@ -42,6 +44,7 @@ def _encoded(history: History) -> dict[str, Any]:
         prior=history.prior.tolist(),
         channels=channels.tolist(),
         table=base64.b64encode(zlib.compress(table.astype("<f8").tobytes())).decode(),
+        process_noise=history.process_noise,
     ).model_dump(mode="json")
 
 
@@ -60,11 +63,11 @@ def _decoded(value: Any) -> History:
         prior = np.asarray(Gaussian(np.zeros(len(stored.names)), stored.prior).cov)
     except (ValueError, IndexError, InputError, zlib.error):
         raise damaged from None
-    is_ordered = (np.diff(table[0], prepend=stored.start, append=0.0) >= 0).all()
+    is_ordered = (np.diff(table[0], append=0.0) >= 0).all() and stored.start <= 0
     if not (stream.eof and table.size and np.isfinite(table).all() and is_ordered):
         raise damaged
     measured = LinearMeasurements(table[0], table[1], table[3:].T, *labels.T)
-    return History(stored.names, stored.start, prior, measured)
+    return History(stored.names, stored.start, prior, measured, stored.process_noise)
 
 
 StoredHistory = Annotated[

@@ -1,5 +1,7 @@
 """The realistic covariance: formal where the model is right, and true where it is not."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -123,6 +125,35 @@ def test_exact_forces_seldom_get_wider_sigmas(command, data):
 
 
 @slow
+def test_a_station_that_is_noisier_than_the_others_gets_its_own_level():
+    truth = Truth(LOW, 14400.0)
+    rng = np.random.default_rng(0)
+    tracklets = [
+        Tracklet(truth.station_near(f"S{i}", t + 150, np.array([-5.0, 4.0])), t + np.r_[0:300:10.0])
+        for i, t in enumerate([300.0, 6000.0, 13500.0])
+    ]
+    *records, last = observe(truth, tracklets, ("azel",), rng)
+    noise = rng.normal(0, 35**0.5 * SIGMA["azel"], last.values.shape)
+    records.append(dataclasses.replace(last, values=last.values + noise))
+    track = estimate("track", records, [one.station for one in tracklets])
+    assert list(track.error_levels) == ["noise of azel from S2"]
+    # The scatter of 60 values is known to 9%.
+    assert track.error_levels["noise of azel from S2"]["std"] == pytest.approx(6, rel=0.27)
+    assert "process_noise_raised" not in [note.code for note in track.notes]
+
+
+@slow
+@pytest.mark.parametrize("command", ["fit", "track"])
+def test_a_burn_gets_the_realistic_covariance(command):
+    record, _ = simulated.positions(burn_time=7200.0, burn=0.5)
+    burn = astro.Manoeuvre(EPOCH + 7200.0)
+    run = astro.fit_orbit if command == "fit" else lambda x: astro.track_orbit(x, dj.EKF())
+    right, understated = (run(problem(record, sigma=x, manoeuvres=burn)) for x in (5.0, 1.0))
+    ratios = np.diag(understated.manoeuvres[0].cov) / np.diag(right.manoeuvres[0].cov)
+    np.testing.assert_allclose(np.sqrt(ratios), 1, rtol=0.18)
+
+
+@slow
 @pytest.mark.parametrize("command", ["fit", "track"])
 def test_forces_that_the_model_lacks_stay_inside_the_sigmas(command):
     ratios = []
@@ -186,3 +217,24 @@ def test_a_continued_track_has_the_covariance_of_an_unbroken_one(first_rows, tmp
     path.write_text(path.read_text().replace('"table": "', '"table": "AAAA'))
     with pytest.raises(dj.InputError, match=r"history.*damaged"):
         io.read_summary(path)
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        ("fit", "fit"),
+        *(pytest.param(x, marks=slow) for x in [("fit", "track"), ("track", "fit")]),
+    ],
+)
+def test_a_few_more_records_keep_the_errors_that_the_earlier_run_found(commands, tmp_path):
+    """One record shows no error by itself, and the formal sigmas are then far too small."""
+    record, _ = dragged()
+    truth = Truth(LOW, LATER[-1], burn_time=7200.0, burn=-0.01)
+    later = astro.Ephemeris("probe", EPOCH + LATER, truth(LATER)[:, :3])
+    first = estimate(commands[0], record[:-1])
+    io.write_summary(tmp_path / "summary.json", first)
+    orbit = problem(record, guess=io.read_summary(tmp_path / "summary.json"))
+    second = astro.fit_orbit(orbit) if commands[1] == "fit" else astro.track_orbit(orbit, dj.EKF())
+    before, after = (x.prediction_errors(later)[0] for x in (first, second))
+    assert after.error_over_sigma.max() < 3
+    assert (after.std[-1] > before.std[-1] / 2).all() and (after.std < 2 * before.std).all()

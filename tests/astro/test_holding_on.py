@@ -133,12 +133,31 @@ def test_records_that_are_only_noisier_than_their_sigma_get_no_process_noise():
     assert "large_innovations" in codes(track) and "process_noise_raised" not in codes(track)
 
 
-@pytest.mark.slow
-def test_a_filter_that_diverges_from_a_rough_guess_starts_from_a_fit():
+def test_innovations_that_the_realistic_covariance_covers_are_no_divergence():
+    record, truth = positions(burn_time=7100.0, burn=0.02)
+    track = astro.track_orbit(problem(record, process_noise=1e-12), dj.EKF(), detect=False)
+    assert "large_innovations" in codes(track) and "process_noise_raised" not in codes(track)
+    assert track.nis > 50 and chi_square(track, truth(np.array([14100.0]))[0]) < LIMIT
+
+
+def test_ten_records_after_a_burn_are_enough_to_recover():
+    record, truth = positions(burn_time=11000.0, burn=0.3)
+    track = astro.track_orbit(problem(record, process_noise=1e-12), dj.EKF(), detect=False)
+    assert "process_noise_raised" in codes(track)
+    assert chi_square(track, truth(np.array([14100.0]))[0]) < LIMIT
+
+
+# From 5 m/s the innovations are only seven times their sigmas, and a burn would explain them too.
+@pytest.mark.parametrize(
+    ("error", "detect"),
+    [(5.0, False), *(pytest.param(x, True, marks=pytest.mark.slow) for x in (5.0, 100.0))],
+)
+def test_a_filter_that_diverges_from_a_rough_guess_starts_from_a_fit(error, detect):
     times = 2400.0 * np.arange(48)
     record, truth = positions(times=times)
-    rough = as_guess(LOW + np.r_[0, 0, 0, 100, -100, 100])
-    track = astro.track_orbit(problem(record, guess=rough), dj.EKF())
+    rough = as_guess(LOW + error * np.r_[0, 0, 0, 1, -1, 1])
+    track = astro.track_orbit(problem(record, guess=rough), dj.EKF(), detect=detect)
+    assert not track.manoeuvres
     assert "started_from_fit" in codes(track) and chi_square(track, truth(times[-1:])[0]) < LIMIT
 
 

@@ -6,7 +6,7 @@ import scipy
 
 from dajax.batch.errors.levels import Contrasts, estimate_levels, source_factor
 from dajax.batch.errors.record import Record, Sources, coarsened, condensed
-from dajax.batch.errors.sensitivity import Estimator, coasted, error_budget
+from dajax.batch.errors.sensitivity import Estimator, coasted, error_budget, innovation_covariances
 
 RNG = np.random.default_rng(0)
 NODES = 9
@@ -71,6 +71,19 @@ def test_the_budget_is_the_covariance_of_the_estimators_errors(assumed, smooths)
         np.testing.assert_allclose(budget.own[node] @ budget.own[node].T, own, atol=1e-9)
         crossed = (error @ draws)[:, SIZE + 3 * node :][:, 1:3]
         np.testing.assert_allclose(budget.crossed[node, :, 1:], crossed, atol=1e-9)
+
+    # The innovations of the two values at the last node, from the estimate before it.
+    if not smooths:
+        now = AT == NODES - 1
+        design = measured(believed)
+        earlier = design[~now]
+        gain = design[now] @ earlier.T @ np.linalg.inv(earlier @ earlier.T + np.eye(len(earlier)))
+        weights = np.hstack([-gain, np.eye(2)])
+        expected = weights @ (readings @ draws @ readings.T + np.diag(NOISE**2)) @ weights.T
+        rows = Record(AT[-1:], *(part[None, now] for part in RECORD[1:]))
+        sources = Sources(TIMES, responses, MEMORY)
+        (found,) = innovation_covariances(budget, sources, rows, NOISE[None, now])
+        np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_sources_act_on_a_coast_and_on_the_residuals_as_their_covariance_says():

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -123,6 +124,32 @@ def test_every_object_of_a_file_is_screened(summary):
     assert results["screenings"][1]["nearest"]["miss_m"] == pytest.approx(9e3)
     assert "no_close_approach" in results["note_codes"]
     assert summary("collision", "b.oem", "--radius", 5)["screenings"][0]["objects"] == ["B", "C"]
+
+
+def test_objects_of_one_name_are_not_taken_for_one(command, summary):
+    write_pair()
+    io.write_oem("c.oem", ephemeris("B", crossing(above=3e5), 1830.0, 60.0 * np.arange(1, 61)))
+    more = Path("c.oem").read_text()
+    both = Path("b.oem").read_text() + more[more.index("META_START") :]
+    Path("b.oem").write_text(both)
+    result = command("collision", "a.oem", "b.oem", "--radius", 5)
+    assert result.status == 2 and "a name of its own" in result.err
+    pieces = iter("BC")
+    Path("b.oem").write_text(re.sub("_ID = .*", lambda _: f"_ID = 1999-025{next(pieces)}", both))
+    (entry,) = summary("collision", "a.oem", "b.oem", "--radius", 5)["conjunctions"]
+    assert entry["objects"] == ["A", "B (1999-025B)"]
+    assert entry["probability"] == pytest.approx(expected(20), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    "end", ["START_TIME = 2024-03-01T12:30:10", "STOP_TIME = 2024-03-01T12:30:50"]
+)
+def test_the_useable_span_is_searched_to_its_ends(summary, end):
+    write_pair()
+    text = Path("a.oem").read_text()
+    Path("a.oem").write_text(text.replace("META_STOP", f"USEABLE_{end}\nMETA_STOP"))
+    (entry,) = summary("collision", "a.oem", "b.oem", "--radius", 5)["conjunctions"]
+    assert entry["probability"] == pytest.approx(expected(20), rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -167,8 +167,13 @@ def screen(
         text = f"both ephemerides are named {names[0]}, and their errors are taken as independent"
         notes.append(Note(text, "same_name"))
     if not approaches:
-        text = f"nothing comes within {distance:g} m. The nearest miss is {nearest.miss:.0f} m"
-        notes.append(Note(f"{text}, at {nearest.tca.iso(digits=3)} UTC", "no_close_approach"))
+        notes.append(
+            Note(
+                f"nothing comes within {distance:g} m {first.during(*_common_span(both))}. The "
+                f"nearest miss is {nearest.miss:.0f} m, at {nearest.tca.iso(digits=3)} UTC",
+                "no_close_approach",
+            )
+        )
     spans = tuple((origin + path.times[0], origin + path.times[-1]) for path in paths)
     return Screening(names, tuple(approaches), nearest, total, distance, spans, tuple(notes))
 

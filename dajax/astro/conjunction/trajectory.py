@@ -1,5 +1,6 @@
 """`Trajectory`: one object of a screening, with its uncertainty along the way."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.time.epoch import Epoch
 
 _ASK = "give `sigma` (--sigma R,T,N), its radial, transverse and normal sigmas in metres"
+# Two solutions of one orbit differ by less than this many metres.
+_OTHER_OBJECT = 100e3
 
 
 class Estimate(NamedTuple):
@@ -50,9 +53,23 @@ class Trajectory:
         self.origin = parts[0].epochs[0] if origin is None else origin
         self.segments = prepare(parts, self.origin)
         self.span = (self.segments[0].start, max(segment.stop for segment in self.segments))
+        self._check_overlaps()
         self._index = ROLES.index(role)
         self._std = None if sigma is None else _as_std(sigma)
         self._known = [segment.rows.with_covariance() for segment in self.segments]
+
+    def _check_overlaps(self) -> None:
+        """Raise an error if segments of one name overlap, but are of different objects."""
+        for earlier, later in itertools.pairwise(x for x in self.segments if not x.bridges_gap):
+            if later.start < earlier.stop:
+                (state,), (error,) = earlier.states(np.array([later.start]))
+                apart = float(norm(state[:3] - later.rows.positions[0]))
+                if apart > _OTHER_OBJECT + error:
+                    when = self.during(later.start, min(earlier.stop, later.stop))
+                    raise InputError(
+                        f"two segments of {self.name} overlap {when}, but are {apart / 1e3:.0f} km "
+                        "apart. Give each object a name of its own"
+                    )
 
     def during(self, start: float, stop: float) -> str:
         """Write an interval as two dates."""

@@ -46,7 +46,7 @@ class Continuation:
         time_origin: The instant from which the forces count their time, if any of them reads it.
         misfit: The mean square of the run's innovations or residuals, over their variances.
         notes: What the estimate lacks.
-        history: A track's last records, linearised, from which the next finds its covariance.
+        history: The run's last records, linearised, from which the next finds its covariance.
     """
 
     object: str

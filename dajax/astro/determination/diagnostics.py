@@ -22,6 +22,8 @@ _LARGEST_UNCERTAINTY = 1 / 3
 _WEAK = 0.01
 # A mean square of residuals over their variances above this gets a note.
 OVERCONFIDENT = 10.0
+# A covariance does not hold if errors are typically more than this many times its sigmas.
+OUTSIDE_SIGMAS = 3.0
 # Of two orbits that differ in chi-square by this much, the worse is wrong at four sigmas.
 DECISIVE = 16.0
 # As a fraction of the distance: residuals that no force left out of an Earth orbit explains.

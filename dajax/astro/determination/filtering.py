@@ -13,14 +13,14 @@ from dajax._base.progress import step
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import insignificant_burn_notes
 from dajax.astro.determination.covariance.analysis import Realistic
-from dajax.astro.determination.covariance.filters import FilterErrors, filter_errors
+from dajax.astro.determination.covariance.filters import FilterErrors
 from dajax.astro.determination.covariance.history import History
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.results import OrbitEstimate
 from dajax.astro.determination.snapshot import snapshot
 from dajax.astro.determination.tracking.burns import final_burns, with_burns
-from dajax.astro.determination.tracking.recovery import SETTLING_STEPS, checked_start, recovered
-from dajax.astro.determination.tracking.runs import FilterRun
+from dajax.astro.determination.tracking.recovery import checked_start, recovered
+from dajax.astro.determination.tracking.runs import LOST, SETTLING_STEPS, FilterRun
 from dajax.astro.forces.manoeuvres import Manoeuvre
 from dajax.astro.geometry.surface import height
 from dajax.astro.measurements.arc import Arc
@@ -33,9 +33,6 @@ from dajax.batch.analysis.outliers import RowMask
 from dajax.filters import HNEKF, Filter, FilterResult, SmootherResult, run_filter
 from dajax.filters.smoothing.smoother import filter_for_smoothing
 from dajax.model import Observations
-
-# This many rejections in a row at the end are not chance.
-_LOST = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +56,8 @@ class OrbitTrack(OrbitEstimate):
             forces and observables.
         manoeuvres: That problem's burns, on radial, transverse and normal axes. Those that were
             estimated have a `cov`.
-        smoothed: The estimate at each row from all of them, if it was asked for.
-        realistic_covariance: Whether `cov`, `ephemeris` and the predictions allow for the errors
-            that the records show. Those of `result` and `smoothed` are always the filter's own.
+        smoothed: The estimate at each row from all of them, if it was asked for. Its covariances
+            and those of `result` are formal, whereas `cov` and `ephemeris` give realistic ones.
     """
 
     result: FilterResult
@@ -73,7 +69,7 @@ class OrbitTrack(OrbitEstimate):
     orbit: OrbitProblem
     manoeuvres: tuple[Manoeuvre, ...]
     smoothed: SmootherResult | None
-    realistic_covariance: bool = True
+    _errors: FilterErrors | None = None
 
     @property
     def epoch(self) -> Epoch:
@@ -120,15 +116,8 @@ class OrbitTrack(OrbitEstimate):
             The GCRF states, with their covariances.
         """
         best = self.smoothed or self.result
-        covs = self._errors.covs if self._errors else best.cov
+        covs = self._errors.covs(self.smoothed) if self._errors else best.cov
         return self.orbit.ephemeris(best.mean, covs)[: self.last + 1]
-
-    @functools.cached_property
-    def _errors(self) -> FilterErrors | None:
-        """The true errors at each row, or None if they were not asked for."""
-        if not self.realistic_covariance:
-            return None
-        return filter_errors(self.orbit, self.result, self.smoothed, ~self.rejected, self.last)
 
     @property
     def _realistic(self) -> Realistic | None:
@@ -214,15 +203,14 @@ def track_orbit(
     result = final.result
     used = final.used
     last = final.last
-    nis = final.nis
     means = np.asarray(result.mean)
     gated = np.asarray(result.rejected)
-    lost = gated[last:].sum() >= _LOST
     if height(means[last]) < 0:
         raise diagnostics.impact_error(arc, float(result.times[last]))
     notes += diagnostics.visibility_notes(arc, means, used)
     notes += diagnostics.impossible_record_notes(arc, impossible)
-    notes += _record_notes(arc, gated, last if lost else None, nis)
+    notes += _record_notes(arc, gated, last if final.lost else None)
+    notes += _innovation_notes(final)
     if (restarted := np.asarray(result.restarted)).any():
         notes.append(
             Note(
@@ -232,42 +220,33 @@ def track_orbit(
                 "filter_restarted",
             )
         )
-    if not (result.ok or lost or nis > diagnostics.OVERCONFIDENT):
-        notes.append(
-            Note(
-                f"some prediction errors are persistently {result.error_ratio:.2g} times what the "
-                "filter expects, so its sigmas are too small; raise `process_noise` or `sigma`",
-                "large_innovations",
-            )
-        )
     std = np.asarray(result.std)[last]
     notes += diagnostics.implausible_parameter_notes(orbit.parameters, means[last], std)
     notes += diagnostics.orbit_notes(means[last], orbit.forces)
     residuals = group_residuals(orbit.object, arc, orbit.differences(means), means, ~impossible)
-    manoeuvres, found = final_burns(final)
+    manoeuvres, found = final_burns(final, realistic)
     notes += insignificant_burn_notes(manoeuvres, orbit.manoeuvres)
     notes += found
     with step("Smoothing"):
         smoothed = final.smoother() if final.smoother else None
     if smoothed is not None and has_failed(smoothed.status):
         raise_on_failure(smoothed.status, "The smoother")
-    last = last if lost else len(used) - 1
     return OrbitTrack(
         result,
         ~used,
         residuals,
-        last,
-        nis,
+        final.errors.last,
+        final.nis,
         (*orbit.notes, *notes),
         orbit,
         manoeuvres,
         smoothed,
-        realistic,
+        final.errors if realistic else None,
     )
 
 
-def _record_notes(arc: Arc, gated: RowMask, lost_after: int | None, nis: float) -> Iterator[Note]:
-    """Note the rejected records, a lost object, and innovations that are too large."""
+def _record_notes(arc: Arc, gated: RowMask, lost_after: int | None) -> Iterator[Note]:
+    """Note the rejected records, and a lost object."""
     if gated.any():
         yield Note(
             f"the gate left out {gated.sum()} of {len(gated)} steps; the residuals include them: "
@@ -284,16 +263,23 @@ def _record_notes(arc: Arc, gated: RowMask, lost_after: int | None, nis: float) 
         )
     for kind, station, rows, _ in arc.series if lost_after is None and len(arc.series) > 1 else ():
         tail = rows[len(rows) - np.argmin(np.r_[gated[rows][::-1], False]) :]
-        if len(tail) >= _LOST:
+        if len(tail) >= LOST:
             yield Note(
                 f"every record of {kind.name}{f' from {station}' if station else ''} since "
                 f"{arc.epochs[tail[0]].iso(digits=0)} UTC was rejected, {len(tail)} in all. Look "
                 "for a manoeuvre near then, or for a bias",
                 "series_rejected",
             )
-    if nis > diagnostics.OVERCONFIDENT:
+
+
+def _innovation_notes(run: FilterRun) -> Iterator[Note]:
+    """Note innovations that are too large for the filter's own covariance."""
+    ratio = max(np.sqrt(run.nis), run.error_ratio(realistic=False))
+    if not (run.result.ok or run.lost):
+        ratio = max(ratio, float(np.asarray(run.result.error_ratio)))
+    if ratio > diagnostics.OUTSIDE_SIGMAS:
         yield Note(
-            f"the prediction errors are {np.sqrt(nis):.2g} times what the filter expects, so its "
-            "sigmas are too small; raise `process_noise` or `sigma`, or try another filter",
+            f"the prediction errors are {ratio:.3g} times what the filter expects, so its formal "
+            "sigmas are too small; a higher `process_noise` or `sigma` may give a better orbit",
             "large_innovations",
         )

@@ -19,7 +19,9 @@ from dajax.astro.constants import DEFAULT_GATE
 from dajax.astro.determination import diagnostics
 from dajax.astro.determination.burn_estimates import insignificant_burn_notes, manoeuvres_at
 from dajax.astro.determination.candidates import fit_candidates
-from dajax.astro.determination.covariance.analysis import ArcAnalysis, Estimation, Realistic
+from dajax.astro.determination.covariance.analysis import ArcAnalysis, Realistic
+from dajax.astro.determination.covariance.estimation import Estimation
+from dajax.astro.determination.covariance.history import History
 from dajax.astro.determination.covariance.levels import is_suspect
 from dajax.astro.determination.noise_levels import noise_notes, rescaled_std
 from dajax.astro.determination.problem import OrbitProblem
@@ -99,9 +101,25 @@ class OrbitFit(OrbitEstimate):
         return end, path.means[0], path.covs[0], self.chi_square
 
     @functools.cached_property
-    def _realistic(self) -> Realistic | None:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def _analysis(self) -> ArcAnalysis | None:
+        """The analysis of the records, if they show errors that the fit's own model lacks."""
         analysis = self._suspect and ArcAnalysis(self._suspect)
-        return analysis.of_fit(self.formal_cov) if analysis and analysis.found else None
+        return analysis if analysis and analysis.found else None
+
+    @functools.cached_property
+    def _realistic(self) -> Realistic | None:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return self._analysis and self._analysis.of_fit(self.formal_cov)
+
+    @property
+    def _history(self) -> History | None:
+        if self._analysis is None:
+            return None
+        last, _, cov, _ = self._at_end()
+        end = float(last - self.epoch)
+        measured = self._analysis.measured
+        cut = self._analysis.estimation.earliest_handed_on(measured.times)
+        kept = measured.take((measured.times >= cut) & (measured.times < end))
+        return History(self.names, end, cov, kept).shifted(-end) if len(kept.times) else None
 
     def _facts(self) -> str:
         return (
@@ -175,7 +193,8 @@ def fit_orbit(
     # The fit never saw the impossible records, so it has no residuals for them.
     differences = orbit.differences(path) if impossible.any() else best.differences
     prior = np.asarray(best.priors.about(best.state).chol)
-    estimation = Estimation(orbit, best.state, 0.0, ~rejected, prior)
+    estimation = Estimation(orbit, best.state, 0.0, ~rejected, prior).with_history()
+    is_analysed = realistic and (estimation.history is not None or is_suspect(best.linear))
     fit = OrbitFit(
         best.state,
         cov,
@@ -187,7 +206,7 @@ def fit_orbit(
         (*orbit.notes, *notes),
         manoeuvres,
         orbit=orbit,
-        _suspect=estimation if realistic and is_suspect(best.linear) else None,
+        _suspect=estimation if is_analysed else None,
     )
     if any(burn.estimated for burn in manoeuvres) and fit.cov is not cov:
         # The fit is frozen, but nobody else has seen it yet.

@@ -1,7 +1,7 @@
 """`OrbitProblem`: statistical orbit determination, set up from tracking records.
 
 It joins the force model, the measurement models and an initial orbit into what any filter or batch
-fit takes, and turns the estimate back into an ephemeris and residuals.
+fit takes.
 """
 
 import copy
@@ -11,14 +11,15 @@ from os import PathLike
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from dajax._base.errors import DajaxError, InputError, Note
-from dajax._base.inputs.checks import as_floats, as_scalar, require_float64
+from dajax._base.inputs.checks import as_scalar, require_float64
 from dajax.astro.determination import assumptions, continuation
 from dajax.astro.determination.continuation import Continuation
 from dajax.astro.determination.motion import goes_far, with_kernel
-from dajax.astro.determination.prediction import Predictor, as_forces, burn_edges, motion_of
+from dajax.astro.determination.orbit_model import OrbitModel, with_shape
+from dajax.astro.determination.prediction import Predictor, as_forces, motion_of
 from dajax.astro.determination.priors import Priors
 from dajax.astro.first_guess.cislunar import is_far
 from dajax.astro.first_guess.element_errors import ElementPrior
@@ -30,18 +31,16 @@ from dajax.astro.forces.thrust import burn_parameters
 from dajax.astro.measurements.arc import Arc, ArcSettings, as_sigmas
 from dajax.astro.measurements.passes import CARRIER_OFFSET
 from dajax.astro.measurements.records import Ephemeris, Tracking
-from dajax.astro.measurements.residuals import Residuals, group_residuals
 from dajax.astro.measurements.selection import Record, select
 from dajax.astro.measurements.stations import Station
 from dajax.astro.parameters import ParameterSet, ParameterValues, check_station_names
 from dajax.astro.time.arguments import Duration, as_switch
-from dajax.astro.time.epoch import Epoch, seconds_after
+from dajax.astro.time.epoch import Epoch
 from dajax.distributions import Gaussian
-from dajax.filters import FilterResult
 from dajax.model import Model, Observations
 
 
-class OrbitProblem:
+class OrbitProblem(OrbitModel):
     """The `model`, `observations`, `guess` and `prior` of one satellite's tracking records.
 
     Time counts in seconds from `epoch`, that of the first record. The state is position and
@@ -87,11 +86,9 @@ class OrbitProblem:
         priors: The `prior`, with which of its entries a batch fit must keep.
     """
 
-    names: tuple[str, ...]
     model: Model
     prior: Gaussian
     guess: Float[Array, " n"]
-    predictor: Predictor
     priors: Priors
     filter_start: tuple[float, Gaussian]
 
@@ -247,117 +244,6 @@ class OrbitProblem:
             f"{self.epoch.iso(digits=0)} UTC, {len(self.names)} unknowns)"
         )
 
-    @property
-    def parameters(self) -> ParameterSet:
-        """The parameters: `estimated` lists those in the state, and `places` their indices."""
-        return self.predictor.parameters
-
-    def propagate(
-        self, mean: ArrayLike, epochs: Epoch, cov: ArrayLike | None = None, t0: float = 0.0
-    ) -> Ephemeris:
-        """Propagate an estimate to other instants, before or after it.
-
-        Args:
-            mean: The state `[n]`.
-            epochs: The instants wanted, in any order.
-            cov: The state's covariance `[n, n]`. It is mapped by the state transition matrix, and
-                grows by the process noise. If the records rest on a predicted Earth orientation,
-                the error of that is added.
-            t0: The time of the state: seconds after `epoch`, a duration or a date.
-
-        Returns:
-            The GCRF states, with covariances if `cov` is given.
-
-        Raises:
-            NumericalError: If the orbit meets the Earth or the Moon on the way; see `predict`.
-        """
-        mean, cov = self._as_estimate(mean, cov)
-        return self.predictor.propagate(mean, seconds_after(self.epoch, t0, "t0"), epochs, cov)
-
-    def predict(
-        self, mean: ArrayLike, epochs: Epoch, cov: ArrayLike | None = None, t0: float = 0.0
-    ) -> tuple[Ephemeris, Epoch | None]:
-        """Propagate an estimate until the last of `epochs`, or until it falls to the ground.
-
-        Args:
-            mean: The state `[n]`.
-            epochs: The instants wanted, in any order.
-            cov: The state's covariance `[n, n]`.
-            t0: The time of the state: seconds after `epoch`, a duration or a date.
-
-        Returns:
-            The GCRF states at those of `epochs` that come before any impact, and the instant at
-            which the orbit reaches the ellipsoid or the Moon's surface, or None.
-        """
-        mean, cov = self._as_estimate(mean, cov)
-        return self.predictor.predict(mean, seconds_after(self.epoch, t0, "t0"), epochs, cov)
-
-    def ephemeris(self, means: ArrayLike, covs: ArrayLike | None = None) -> Ephemeris:
-        """Label a filter's or a smoother's estimates with the records' instants.
-
-        Args:
-            means: The state at each row, `[T, n]`.
-            covs: Its covariance, `[T, n, n]`.
-
-        Returns:
-            The GCRF states, with covariances if `covs` is given.
-        """
-        rows = len(self.epochs)
-        size = len(self.names)
-        covariances = None if covs is None else _shaped(covs, "covs", rows, size, size)
-        states = _shaped(means, "means", rows, size)
-        estimates = self.predictor.ephemeris(self.epochs, states, covariances)
-        if not self.manoeuvres:
-            return estimates
-        # There is no estimate at a burn, but empty rows there stop interpolation across it.
-        edges = self.epoch + np.repeat(burn_edges(self.manoeuvres, self.epoch), 2)
-        empty = np.full((len(edges), 6), np.nan)
-        return dataclasses.replace(
-            estimates, around_burns=self.predictor.ephemeris(edges, empty, None)
-        )
-
-    def residuals(
-        self, mean: ArrayLike, records: Record | Iterable[Record] | None = None, t0: float = 0.0
-    ) -> list[Residuals]:
-        """Compute the residuals, observed minus computed.
-
-        Args:
-            mean: One state `[n]`, or the state at every row, `[T, n]`, as a filter gives it.
-            records: Other records than the problem's own, such as `held_back`. The residuals are
-                then the errors of a prediction. An empty list gives an empty list.
-            t0: The time of the one state: seconds after `epoch`, a duration or a date.
-
-        Returns:
-            The residuals of each kind and station.
-        """
-        t0 = seconds_after(self.epoch, t0, "t0")
-        if isinstance(records, list) and not records:
-            return []
-        arc = self.arc if records is None else Arc(select(records), self.arc.settings)
-        times = arc.epochs - self.epoch
-        if np.ndim(mean) == 2:
-            states = _shaped(mean, "mean", len(times), len(self.names))
-        else:
-            mean = _shaped(mean, "mean", len(self.names))
-            states = self.predictor.path(mean, t0, times).checked().means
-        differences = self.differences(states, arc)
-        # No orbit predicts the carrier of another pass, so each takes the offset that fits it.
-        for one in arc.passes if records is not None else ():
-            differences[one.rows] -= differences[one.rows].mean(axis=0)
-        return group_residuals(self.object, arc, differences, states)
-
-    def innovations(self, result: FilterResult) -> list[Residuals]:
-        """Sort a filter's innovations: its errors in predicting each row from those before it.
-
-        Args:
-            result: From `run_filter` on this problem.
-
-        Returns:
-            The innovations of each kind and station.
-        """
-        states = _shaped(result.mean, "result.mean", len(self.epochs), len(self.names))
-        return group_residuals(self.object, self.arc, np.asarray(result.innovation), states)
-
     def with_manoeuvre(self, manoeuvre: Manoeuvre) -> "OrbitProblem":
         """Add a burn, without searching for a first orbit again.
 
@@ -416,24 +302,9 @@ class OrbitProblem:
         """
         other = copy.copy(self)
         arc = other.arc = copy.copy(self.arc)
-        arc.std = _shaped(std, "std", *arc.std.shape)
+        arc.std = with_shape(std, "std", *arc.std.shape)
         other.observations = Observations(self.observations.times, arc.values, arc.std, arc.context)
         return other
-
-    def differences(
-        self, states: Float[np.ndarray, "T n"], arc: Arc | None = None
-    ) -> Float[np.ndarray, "T columns"]:
-        """Compute observed minus computed as one table, on the axes of the observations.
-
-        Args:
-            states: The state at each row, `[T, n]`.
-            arc: The table of other records; by default the problem's own.
-
-        Returns:
-            `[T, columns]`, with NaN for what a row does not measure.
-        """
-        arc = arc or self.arc
-        return arc.differences(self.epoch, states, self.parameters.args_at(states, arc.parameters))
 
     def _use(self, predictor: Predictor) -> None:
         """Set all that depends on which parameters are in the state."""
@@ -459,13 +330,6 @@ class OrbitProblem:
         self.priors = Priors.of(self.prior, predictor.parameters, self._prior_std, guessed, carried)
         if self.start.elements and not {"position", "velocity"} & self._prior_std.keys():
             self.priors = self.priors.with_elements(self.start.elements)
-
-    def _as_estimate(
-        self, mean: ArrayLike, cov: ArrayLike | None
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Check the shapes of a state and of its covariance."""
-        size = len(self.names)
-        return _shaped(mean, "mean", size), None if cov is None else _shaped(cov, "cov", size, size)
 
 
 def _as_guess(
@@ -495,10 +359,3 @@ def _check_sources(records: list[Record], settings: ArcSettings, **given: Parame
     known += [record.station for record in records if isinstance(record, Tracking)]
     for argument, values in given.items():
         check_station_names(values, known, argument)
-
-
-def _shaped(value: Any, name: str, *shape: int) -> np.ndarray:
-    array = np.asarray(as_floats(value, name))
-    if array.shape != shape:
-        raise InputError(f"`{name}` has shape {array.shape}, but this problem needs {shape}")
-    return array

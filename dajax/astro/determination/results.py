@@ -81,25 +81,33 @@ class OrbitEstimate(abc.ABC):
         epoch, mean, cov, misfit = self._at_end()
         entries, firing = lasting_entries(self.names, orbit.manoeuvres, epoch)
         kept = list(entries)
+        names = list(entries.values())
+        cov = cov[np.ix_(kept, kept)]
+        history = self._history
         return Continuation(
             object=orbit.object,
             epoch=epoch,
             until=epoch,
-            names=list(entries.values()),
+            names=names,
             units=[orbit.parameters.units[i] for i in kept],
             mean=mean[kept],
-            cov=cov[np.ix_(kept, kept)],
+            cov=cov,
             forces=settings_of(orbit.forces, self.names),
             manoeuvres=firing,
             time_origin=orbit.predictor.motion.origin_of_forces,
             misfit=misfit,
-            history=self._history,
+            history=history and history.for_state(names, cov),
         )
 
     @property
     @abc.abstractmethod
     def _realistic(self) -> Realistic | None:
         """The true errors, or None if the formal covariance holds. They are found at first use."""
+
+    @property
+    @abc.abstractmethod
+    def _history(self) -> History | None:
+        """The records from which a later run finds the same errors, if there are any."""
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
@@ -238,7 +246,7 @@ class OrbitEstimate(abc.ABC):
         self._check_reach(arc.epochs)
         times = arc.epochs - orbit.epoch
         path = orbit.predictor.path(self.mean, self._t0, times, self._spread).checked()
-        noise = self._realistic.noise_variance if self._realistic else lambda _: 1.0
+        noise = self._realistic.noise_variance if self._realistic else lambda *_: 1.0
         return with_std(orbit.residuals(path.means, arc.records), orbit, arc, path, noise)
 
     def to_dataframe(
@@ -287,11 +295,6 @@ class OrbitEstimate(abc.ABC):
     def _t0(self) -> float:
         """The time of the estimate, in seconds after the problem's epoch."""
         return float(self.epoch - self.orbit.epoch)
-
-    @property
-    def _history(self) -> History | None:
-        """The records from which a later track finds the same errors. A fit hands on none."""
-        return None
 
     @property
     def _spread(self) -> Spread:

@@ -78,6 +78,28 @@ def error_budget(
     return ErrorBudget(own, own @ covs @ own.mT, own @ crossed)
 
 
+def innovation_covariances(
+    budget: ErrorBudget, sources: Sources, rows: Record, noise: Float[np.ndarray, "T m"]
+) -> Float[np.ndarray, "T m m"]:
+    """Compute the true covariance of a filter's innovations.
+
+    Args:
+        budget: The filter's errors.
+        sources: The sources, as `error_budget` took them.
+        rows: Measurements after the first node, with an axis for the `m` values of each row.
+        noise: The true standard deviation of each one's white noise, over the stated one.
+
+    Returns:
+        The covariance of each row's values, before any measurement at its node is taken.
+    """
+    before = rows.nodes - 1
+    responses = sources.responses[before]
+    cov = disturbed(budget.cov[before], budget.crossed[before], responses)
+    crossed = (budget.crossed[before] + responses) * sources.correlations[before, None]
+    seen = disturbed(rows.jacobian @ cov @ rows.jacobian.mT, rows.jacobian @ crossed, rows.loadings)
+    return seen + noise[..., None] ** 2 * np.eye(noise.shape[1])
+
+
 def coasted(
     cov: Float[np.ndarray, "n n"], crossed: Float[np.ndarray, "n k"], sources: Sources
 ) -> tuple[Float[np.ndarray, "nodes n n"], Float[np.ndarray, "nodes n k"]]:

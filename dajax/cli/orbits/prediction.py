@@ -6,6 +6,7 @@ import numpy as np
 
 from dajax._base.errors import InputError, Note
 from dajax.astro import Ephemeris, Epoch, OrbitFit, OrbitTrack, Residuals
+from dajax.astro.determination.diagnostics import OUTSIDE_SIGMAS
 from dajax.astro.determination.residual_tables import error_over_sigma
 from dajax.astro.measurements.selection import Record
 from dajax.cli.orbits.settings import OrbitSettings
@@ -15,8 +16,6 @@ MAX_STATES = 100_000
 # The default step is halved if a program that interpolates the OEM would err by more metres.
 _READER_ERROR = 100.0
 _MOST_HALVINGS = 6
-# A prediction whose errors are this many times their sigmas gets a note.
-_OVERCONFIDENT = 3.0
 
 
 class Prediction(NamedTuple):
@@ -85,7 +84,7 @@ def predict(
         held_back = [series[series.epochs - impact <= 0] for series in held_back]
     errors = result.prediction_errors([series for series in held_back if len(series)])
     name, ratio = max(error_over_sigma(errors).items(), key=lambda x: x[1], default=("", 0.0))
-    if ratio > _OVERCONFIDENT:
+    if ratio > OUTSIDE_SIGMAS:
         text = f"the {name} errors of the prediction are {ratio:.2g} times their sigmas"
         advice = "look for a manoeuvre or a change of the forces after the arc, or use a longer arc"
         notes.append(Note(f"{text}; {advice}", "prediction_outside_sigmas"))

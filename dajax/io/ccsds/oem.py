@@ -3,10 +3,13 @@
 Keyword = value notation (KVN) and XML are both read. `oem_writer` writes the first.
 """
 
+import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
+from dajax._base.errors import InputError
 from dajax.astro.geometry.frames import FROZEN_AT
 from dajax.astro.measurements.records import Ephemeris
 from dajax.io.ccsds import covariance
@@ -34,6 +37,7 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
     """Read an OEM in either encoding."""
     version, segments = read_segments(source, first, "OEM")
     collector = Collector(source)
+    _tell_apart(segments)
     tables = [read_states(segment, collector, index) for index, segment in enumerate(segments)]
     if segments and not segments[-1].covariances and not ccsds.is_xml(first):
         _check_whole(source, segments[-1], tables[-1])
@@ -55,9 +59,43 @@ def parse(source: Source, first: Line, hints: Hints) -> Contents:
                 )
             else:
                 source.note_record(line, f"the file has only {_PADDING}; they may be fictitious")
-        if trim:
-            rows.keep(mask)
+        if trim and not mask.all():
+            _trim(segment, rows, mask)
     return collector.finish("OEM", version, note_jumps=True)
+
+
+def _tell_apart(segments: list[Segment]) -> None:
+    """Add the identifier to a name that several objects share, as the pieces of a break-up do."""
+    orbits = [segment.orbit for segment in segments]
+    identifiers: dict[str, set[str]] = {}
+    for orbit in (one for one in orbits if one["object_id"]):
+        identifiers.setdefault(orbit["object"].casefold(), set()).add(orbit["object_id"].casefold())
+    for segment, orbit in zip(segments, orbits, strict=True):
+        if orbit["object_id"] and len(identifiers[orbit["object"].casefold()]) > 1:
+            line = segment.metadata["OBJECT_NAME"]
+            text = f"{orbit['object']} ({orbit['object_id']})"
+            segment.metadata["OBJECT_NAME"] = line._replace(text=text)
+
+
+def _trim(segment: Segment, rows: SeriesBuilder, useable: np.ndarray) -> None:
+    """Keep the useable states, and interpolate one at each end of their span that has none."""
+    whole = rows.build()
+    rows.keep(useable)
+    for end in _ENDS if useable.any() else ():
+        line = segment.metadata.get(f"USEABLE_{end}_TIME")
+        if line is None:
+            continue
+        epoch = to_epoch(line, rows.scale)
+        if np.abs(whole.epochs - epoch).min() <= _ROUNDING:
+            continue
+        # If the covariances cannot be interpolated, the states alone may be.
+        for table in (whole, dataclasses.replace(whole, covariances=None)):
+            with contextlib.suppress(InputError):
+                state = table.at(epoch)
+                names = ("positions", "velocities", "covariances")
+                found = {name: getattr(state, name) for name in names}
+                rows.add(line, line.text, **{k: v[0] for k, v in found.items() if v is not None})
+                break
 
 
 def _within(segment: Segment, rows: SeriesBuilder, span: str) -> np.ndarray:

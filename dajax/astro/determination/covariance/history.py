@@ -1,6 +1,6 @@
-"""The linearised records that one track hands to the next, so that both find the same errors.
+"""The linearised records that one run hands to the next, so that both find the same errors.
 
-A filter's own covariance sums up its past, but the levels of the errors and their effect on the
+An estimator's own covariance sums up its past, but the levels of the errors and their effect on the
 estimate do not follow from any matrix of that size.
 """
 
@@ -49,19 +49,22 @@ class LinearMeasurements(NamedTuple):
 
 
 class History(NamedTuple):
-    """A filter's measurements, and the prior from which it took them.
+    """The measurements of earlier runs, and a prior from which a filter took them.
 
     Attributes:
         names: The name of each entry of the state.
         start: The time of the prior, on the clock of the measurements.
         prior: Its covariance.
-        measured: The measurements since then.
+        measured: The measurements. Any before `start` are in the prior already, and serve only to
+            show the levels. All those of a fit are.
+        process_noise: The density of the white acceleration that the filter assumed.
     """
 
     names: Sequence[str]
     start: float
     prior: Float[np.ndarray, "n n"]
     measured: LinearMeasurements
+    process_noise: float = 0.0
 
     def shifted(self, seconds: float) -> "History":
         """Add some seconds to every time."""
@@ -80,4 +83,4 @@ class History(NamedTuple):
         is_new = ~selection.any(axis=0)
         prior = selection.T @ self.prior @ selection + prior * np.outer(is_new, is_new)
         measured = self.measured._replace(partials=self.measured.partials @ selection)
-        return History(names, self.start, prior, measured)
+        return self._replace(names=names, prior=prior, measured=measured)

@@ -1,15 +1,16 @@
 """Which errors an orbit's records show, and how large they are.
 
 Two models of the residuals are fitted by their restricted likelihood. One is the estimator's own,
-with the size of each kind of white noise free. The other adds the random accelerations, and errors
+with the sizes of the white noises free. The other adds the random accelerations, and errors
 of the measurements that last. The second is believed only if it is decisively the more likely,
 since the most that a record could hide is far more than a model with exact forces lacks.
 """
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import chdtrc, fdtrc
 
 from dajax.astro.determination.covariance.forces import ForceErrors
@@ -30,6 +31,8 @@ _DRIFT_DEGREE = 3
 _NOISELESS = 1e-3
 # Fewer degrees of freedom than this show no level.
 _LEAST_REDUNDANCY = 5
+# A station with this many values of an observable has its own level of noise.
+_OWN_NOISE = 20
 # Detail below this fraction of the residuals counts as white noise. No source has its shape, so it
 # would set the level of one whose slow part then rules the prediction.
 _DETAIL = 0.15
@@ -77,10 +80,22 @@ class ErrorModel(NamedTuple):
 
 
 class FoundLevels(NamedTuple):
-    """The variance of each component, and that of each kind of white noise over the stated one."""
+    """The levels of the errors.
+
+    Attributes:
+        components: The variance of each component.
+        noise: That of the white noise over the stated one, by observable and station. The station
+            is empty for a level that several share.
+    """
 
     components: Float[np.ndarray, " J"]
-    noise: dict[str, float]
+    noise: dict[tuple[str, str], float]
+
+    def noise_of(self, kind: str, station: str) -> float:
+        """Return a station's level of white noise, or else its observable's highest."""
+        others = [level for (name, _), level in self.noise.items() if name == kind]
+        shared = self.noise.get((kind, ""), max(others, default=1.0))
+        return self.noise.get((kind, station), shared)
 
 
 def error_model(
@@ -166,9 +181,8 @@ def find_levels(
     record, sources = coarsened(record, model.sources, forces.step)
 
     # The white noises come first, and then the components that the residuals can show.
-    labels = measured.kinds[recent][rows]
-    kinds = list(dict.fromkeys(labels.tolist()))
-    matrices = [contrasts.covariance(np.eye(len(rows))[:, labels == kind]) for kind in kinds]
+    groups = _noise_groups(measured.take(recent[rows]))
+    matrices = [contrasts.covariance(np.eye(len(rows))[:, own]) for own in groups.values()]
     shown = []
     for index in range(len(model.components)):
         factor = source_factor(record, sources, np.flatnonzero(model.owners == index))
@@ -176,11 +190,11 @@ def find_levels(
         if np.trace(matrix) > _ABSORBED * np.sum(factor**2):
             matrices.append(matrix)
             shown.append(index)
-    count = len(kinds)
+    count = len(groups)
     matrices = np.array(matrices)
     typical = np.r_[np.full(count, np.nan), [model.components[i].typical for i in shown]]
     left = contrasts.basis.T @ values
-    detail = [_DETAIL**2 * np.mean(left[labels == kind] ** 2) for kind in kinds]
+    detail = [_DETAIL**2 * np.mean(left[own] ** 2) for own in groups.values()]
     least = np.r_[np.clip(detail, _NOISELESS**2, 1.0), np.finfo(float).eps * typical[count:]]
     bounds = np.array([least, np.full(len(least), _HIGHEST)])
     full = estimate_levels(values, matrices, typical, bounds)
@@ -198,10 +212,17 @@ def find_levels(
     else:
         levels[:3] = process_noise
     noise = {}
-    for kind, level, freedom in zip(kinds, *(full if is_decisive else own)[:2], strict=False):
-        if freedom < _LEAST_REDUNDANCY:
-            continue
-        is_larger = chdtrc(freedom, freedom * level) < _BY_CHANCE
-        if is_larger or (is_decisive and (kind not in stated or level > 1)):
-            noise[kind] = float(level)
-    return FoundLevels(levels, noise) if is_decisive or noise else None
+    for key, level, freedom in zip(groups, *(full if is_decisive else own)[:2], strict=False):
+        if freedom >= _LEAST_REDUNDANCY:
+            is_larger = chdtrc(freedom, freedom * level) < _BY_CHANCE
+            is_used = is_larger or (is_decisive and (key[0] not in stated or level > 1))
+            noise[key] = float(level) if is_used else 1.0
+    return FoundLevels(levels, noise) if is_decisive or set(noise.values()) - {1.0} else None
+
+
+def _noise_groups(measured: LinearMeasurements) -> dict[tuple[str, str], Bool[np.ndarray, " N"]]:
+    """Group the measurements that share a level of white noise, by observable and station."""
+    keys = list(zip(measured.kinds.tolist(), measured.stations.tolist(), strict=True))
+    counts = collections.Counter(keys)
+    keys = [key if counts[key] >= _OWN_NOISE else (key[0], "") for key in keys]
+    return {group: np.array([key == group for key in keys]) for group in dict.fromkeys(keys)}

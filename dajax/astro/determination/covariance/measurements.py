@@ -46,7 +46,7 @@ def with_std(
     orbit: OrbitProblem,
     arc: Arc,
     path: OrbitPath,
-    noise: Callable[[str], float],
+    noise: Callable[[str, str], float],
 ) -> list[Residuals]:
     """Give the errors of a prediction their standard deviations.
 
@@ -55,17 +55,17 @@ def with_std(
         orbit: The problem.
         arc: The records that were predicted.
         path: The prediction at each of their rows.
-        noise: The variance of an observable's own errors over the stated one, from its name.
+        noise: The variance of an observable's own errors over the stated one, by name and station.
     """
     slopes = partials(orbit, arc, path.means)
     # The residuals of a pass of frequencies are taken about their own mean.
     for one in arc.passes:
         slopes[one.rows] -= _pass_mean(slopes[one.rows], path.transitions[one.rows])
     found = []
-    for series, (kind, _, rows, columns) in zip(errors, arc.series, strict=True):
+    for series, (kind, station, rows, columns) in zip(errors, arc.series, strict=True):
         own = np.nan_to_num(slopes[rows, columns])
         identity = np.eye(own.shape[1])
-        variances = noise(kind.name) * np.nan_to_num(arc.std[rows, columns]) ** 2
+        variances = noise(kind.name, station or "") * np.nan_to_num(arc.std[rows, columns]) ** 2
         cov = own @ path.covs[rows] @ own.mT + variances[..., None] * identity
         # Residuals are shown on axes of their own, to which a linear map leads.
         units = (np.broadcast_to(unit, variances.shape) for unit in identity)

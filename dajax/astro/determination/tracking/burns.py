@@ -94,12 +94,14 @@ def _is_confirmed(trial: FilterRun) -> bool:
     return bool(np.median(trial.levels[rows]) < _RECOVERED * candidate.level)
 
 
-def final_burns(run: FilterRun) -> tuple[tuple[Manoeuvre, ...], list[Note]]:
+def final_burns(run: FilterRun, realistic: bool) -> tuple[tuple[Manoeuvre, ...], list[Note]]:
     """Return the run's last estimate of each of its burns, and a note on each that was found."""
     orbit = run.orbit
-    last = run.last
+    last = run.errors.last
     mean = np.asarray(run.result.mean[last])
     cov = np.asarray(run.result.cov[last])
+    if realistic and any(x.estimated for x in orbit.manoeuvres) and run.errors.final:
+        cov = run.errors.final.cov
     burns = list(manoeuvres_at(orbit, mean, cov, float(run.result.times[last])))
     notes = []
     for candidate in run.burns:

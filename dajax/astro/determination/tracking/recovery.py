@@ -3,7 +3,9 @@
 A filter that diverges trusts an estimate that its records contradict. There are two usual causes,
 and each has its cure. A start that is too rough for the filter's linearisation is replaced by a
 batch fit. A model that lacks a force gets more process noise, at the level of greatest likelihood.
-See Jazwinski, "Stochastic Processes and Filtering Theory", on divergence and its compensation.
+A filter whose sigmas are somewhat too small is kept only if the realistic covariance, which is the
+one that is handed on, covers its innovations. See Jazwinski, "Stochastic Processes and Filtering
+Theory", on divergence and its compensation.
 """
 
 import contextlib
@@ -18,12 +20,10 @@ from dajax.astro.determination import diagnostics
 from dajax.astro.determination.continuation import lasting_entries
 from dajax.astro.determination.fitting import fit_orbit
 from dajax.astro.determination.problem import OrbitProblem
-from dajax.astro.determination.tracking.runs import FilterRun, Runner
+from dajax.astro.determination.tracking.runs import SETTLING_STEPS, FilterRun, Runner
 from dajax.astro.forces.base import SurfaceCoefficient
 from dajax.astro.measurements.residuals import group_residuals
 
-# The first innovations show the error of the first guess, and not that of the filter.
-SETTLING_STEPS = 6
 # A level of the innovations is the median over this many rows.
 _ROWS = 8
 # Missing forces may keep the normalised innovation squared up to this factor above 1. A filter has
@@ -58,19 +58,24 @@ def recovered(orbit: OrbitProblem, search: Runner, run: Runner) -> tuple[FilterR
     """
     first = search(orbit)
     error = _failure(first)
+    notes = []
+    never_held = error and (
+        _has_no_estimate(first) or _usual_level(first) > diagnostics.OVERCONFIDENT
+    )
+    # The error of a filter's first linearisation can pass for a burn.
+    has_early_burn = bool(first.burns) and first.burns[0].rows[0] < SETTLING_STEPS
+    if (never_held or has_early_burn) and not orbit.priors.given[0]:
+        with contextlib.suppress(NumericalError):
+            restarted, its_notes = _from_fit(orbit)
+            second = search(restarted)
+            holds = _failure(second) is None
+            if error or (holds and len(second.burns) < len(first.burns)):
+                first = second
+                notes = its_notes
+                error = None if holds else error
     if error is None:
         _check_end(first)
-        return first, []
-
-    notes = []
-    never_held = _has_no_estimate(first) or _usual_level(first) >= _FAR_ABOVE
-    if never_held and not orbit.priors.given[0]:
-        with contextlib.suppress(NumericalError):
-            restarted, notes = _from_fit(orbit)
-            first = search(restarted)
-            if _failure(first) is None:
-                _check_end(first)
-                return first, notes
+        return first, notes
     if _has_no_estimate(first):
         raise error
 
@@ -100,7 +105,7 @@ def _failure(run: FilterRun) -> NumericalError | None:
         return NumericalError(f"The filter {text}.", status, code="filter_failed")
     if not run.used.any():
         text = "rejected every record"
-    elif sign := _gross_misfit(run) or _absurd_coefficient(run) or _large_innovations(run):
+    elif sign := _disqualifying_sign(run) or _large_innovations(run):
         text = f"has diverged: {sign}"
     else:
         return None
@@ -109,6 +114,11 @@ def _failure(run: FilterRun) -> NumericalError | None:
 
 def _has_no_estimate(run: FilterRun) -> bool:
     return bool(has_failed(run.result.status)) or not run.used.any()
+
+
+def _disqualifying_sign(run: FilterRun) -> str | None:
+    """Describe any sign that neither the estimate nor its realistic covariance can be trusted."""
+    return _gross_misfit(run) or _absurd_coefficient(run) or _uncovered_innovations(run)
 
 
 def _gross_misfit(run: FilterRun) -> str | None:
@@ -136,6 +146,18 @@ def _absurd_coefficient(run: FilterRun) -> str | None:
     return None
 
 
+def _uncovered_innovations(run: FilterRun) -> str | None:
+    """Describe innovations that are too large even for the realistic covariance, if any are."""
+    # The analysis of the errors is spared where the filter's own sigmas hold.
+    ratio = run.error_ratio(realistic=False)
+    if ratio > diagnostics.OUTSIDE_SIGMAS:
+        with contextlib.suppress(NumericalError):
+            ratio = run.error_ratio(realistic=True)
+    if not ratio > diagnostics.OUTSIDE_SIGMAS:
+        return None
+    return f"its prediction errors are {ratio:.3g} times what its covariance allows"
+
+
 def _large_innovations(run: FilterRun) -> str | None:
     """Describe the last innovations, if they are far above both their sigmas and their past."""
     level = np.median(run.levels[run.used][-_ROWS:])
@@ -157,10 +179,12 @@ def _check_end(run: FilterRun) -> None:
     """Raise an error if the last few records alone leave the orbit, as no cause can be told."""
     levels = run.levels[run.used]
     earlier = run.orbit.earlier
-    others = np.r_[levels[: -_ROWS // 2], [] if earlier is None else earlier.misfit]
-    limit = _FAR_ABOVE * max(np.quantile(others, 0.9), 1.0) if others.size else np.inf
-    if levels[-1] > limit and not (levels[-_ROWS:] > limit).sum() > _ROWS // 2:
-        row = np.flatnonzero(run.used)[-_ROWS:][np.argmax(levels[-_ROWS:] > limit)]
+    last = np.clip(len(levels) // 2, _ROWS // 2, _ROWS)
+    others = np.r_[levels[:-last], [] if earlier is None else earlier.misfit]
+    usual = max(np.quantile(others, 0.9), 1.0) if others.size else np.inf
+    is_off = levels[-_ROWS:] > diagnostics.OVERCONFIDENT * usual
+    if levels[-1] > _FAR_ABOVE * usual and is_off.sum() <= _ROWS // 2:
+        row = np.flatnonzero(run.used)[-_ROWS:][is_off.argmax()]
         raise NumericalError(
             f"The records from {run.orbit.epochs[row].iso(digits=0)} UTC on are up to "
             f"{np.sqrt(levels[-_ROWS:].max()):.3g} sigmas from the orbit, and too few to tell a "
@@ -210,7 +234,7 @@ def _log_likelihood(run: FilterRun) -> float:
 
 def _is_only_noisier(first: FilterRun, other: FilterRun) -> bool:
     """Check whether sigmas that are all too small explain a run better than `other` does."""
-    if _gross_misfit(first) or _absurd_coefficient(first):
+    if _disqualifying_sign(first):
         return False
     # This is the log-likelihood with every variance multiplied by its likeliest factor.
     gain = first.counts[first.used].sum() / 2 * (first.nis - 1 - np.log(first.nis))

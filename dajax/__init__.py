@@ -38,7 +38,16 @@ if TYPE_CHECKING:
         StudentT,
         propagate,
     )
-    from dajax.dynamics import ODE, Event, Signal, Transition, flow, flow_to, split_flow
+    from dajax.dynamics import (
+        ODE,
+        Event,
+        Signal,
+        Transition,
+        flow,
+        flow_to,
+        split_flow,
+        steady_state,
+    )
     from dajax.filters import (
         DAMAP,
         EKF,
@@ -147,6 +156,7 @@ __all__ = [
     "simulate",
     "smooth",
     "split_flow",
+    "steady_state",
     "tune",
     "widen_covariance",
 ]

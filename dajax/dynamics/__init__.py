@@ -7,6 +7,17 @@ from dajax.dynamics.maps.section import flow_to
 from dajax.dynamics.maps.splitting import split_flow
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.signal import Signal
+from dajax.dynamics.steady import steady_state
 from dajax.dynamics.transition import Transition
 
-__all__ = ["ODE", "Dynamics", "Event", "Signal", "Transition", "flow", "flow_to", "split_flow"]
+__all__ = [
+    "ODE",
+    "Dynamics",
+    "Event",
+    "Signal",
+    "Transition",
+    "flow",
+    "flow_to",
+    "split_flow",
+    "steady_state",
+]

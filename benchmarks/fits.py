@@ -20,7 +20,9 @@ import dajax as dj
 from dajax.astro.cases import navigation_state
 from dajax.batch.adjoint.costate import sweep
 from dajax.batch.information import blank_trajectory, pass_over_data
-from dajax.batch.problem import FitGuess, FitProblem
+from dajax.batch.program import Record
+from dajax.batch.program import problem_of as prepare
+from dajax.batch.unknowns import FitGuess
 
 GM, J2_AREA = 3.986013e14, 1.0851e-3 * 6371e3**2
 SIGMA, RTOL, ATOL = 30.0, 1e-11, 1e-8
@@ -129,9 +131,8 @@ def compare(rows, size):
 def derivative_costs(rows, size):
     """The seconds for one gradient by the adjoint, and for one factorised Jacobian."""
     model, prior, data = problem_of(rows, size)
-    problem = FitProblem(
-        model, FitGuess(prior.mean, prior.chol, jnp.bool_(True)), data, jnp.zeros(())
-    )
+    guess = FitGuess(prior.mean, prior.chol, jnp.bool_(True))
+    problem = prepare(Record(model, data, jnp.zeros(())), guess, None)
     z = jnp.zeros(size)
 
     @jax.jit

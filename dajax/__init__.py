@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     )
     from dajax._base.settings import setup
     from dajax.batch import (
+        Experiment,
         FitResult,
         GaussNewton,
         Linearization,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
         WidenedCovariance,
         fit,
         linearize,
+        log_likelihood,
         profile_likelihood,
         widen_covariance,
     )
@@ -102,6 +104,7 @@ __all__ = [
     "Discrete",
     "Distribution",
     "Event",
+    "Experiment",
     "Filter",
     "FilterResult",
     "FitResult",
@@ -149,6 +152,7 @@ __all__ = [
     "flow",
     "flow_to",
     "linearize",
+    "log_likelihood",
     "monte_carlo",
     "profile_likelihood",
     "propagate",

@@ -58,7 +58,7 @@ class NumericalError(DajaxError):
     Args:
         message: What failed, and what to try.
         status: How it failed. It is kept as the attribute `status`.
-        result: For `Status.INCONSISTENT`, the result that the data contradict, with all its
+        result: For `Status.INCONSISTENT`, or a fit that is `UNOBSERVABLE`, the result with all its
             estimates. It is kept as the attribute `result`, which is None for other failures.
         code: A short name for the kind of failure. By default it is the name of the status in lower
             case, such as "not_converged".

@@ -3,24 +3,45 @@
 import abc
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.module import Module
 from dajax._base.types import ScalarLike
-from dajax.batch.information import Misfit, ReferenceTrajectory
+from dajax.batch.information import DataPass, Misfit, blank_trajectory, pass_over_data
+from dajax.batch.minimizer.quadratic import Quadratic
 from dajax.batch.problem import FitProblem, Subproblem
-from dajax.batch.quadratic import Quadratic
-from dajax.batch.result import Costate
+
+
+class Costate(eqx.Module):
+    """The history of the costate, or adjoint variable, along the fitted path.
+
+    At each time it is the gradient, in the state, of the negative log-likelihood of all later rows,
+    so its units are one over the state's. It is zero after the last row and, without a prior, at
+    `t0` too. A stretch where it is large is one where the data pull against the dynamics.
+
+    Attributes:
+        times: `[2T + 1]`: `t0`, then the time of each row twice.
+        values: `[2T + 1, n]`: the costate at `t0`, then just before and just after each row.
+    """
+
+    times: Float[Array, " 2*T+1"]
+    values: Float[Array, "2*T+1 n"]
+
+    @property
+    def jumps(self) -> Float[Array, "T n"]:
+        """`[T, n]`: the jump at each row, which is the gradient of that row's log-likelihood."""
+        return self.values[..., 2::2, :] - self.values[..., 1::2, :]
 
 
 class Evaluation(NamedTuple):
     """The cost and its derivatives at one point.
 
     Attributes:
-        z: The unknowns, as in `FitProblem`.
-        trajectory: The reference trajectory from there.
+        z: The unknowns, as in `Unknowns`.
+        trajectory: The `ReferenceTrajectory` from there, or the paths of several experiments.
         misfit: The cost and the sums of the residuals.
         quadratic: The quadratic model of the cost.
         fresh_hessian: Whether the Hessian was found at this point, and not kept from an earlier
@@ -30,7 +51,7 @@ class Evaluation(NamedTuple):
     """
 
     z: Float[Array, " n"]
-    trajectory: ReferenceTrajectory
+    trajectory: Any
     misfit: Misfit
     quadratic: Quadratic
     fresh_hessian: Bool[Array, ""]
@@ -94,6 +115,21 @@ class Method(Module):
         Returns:
             What is known at the point, of the same structure as `last`.
         """
+
+    def linearize(
+        self, problem: FitProblem, z: Float[Array, " n"]
+    ) -> tuple[DataPass, Float[Array, " entries"] | None]:
+        """The information of one experiment, in a form that can be added to that of others.
+
+        Args:
+            problem: The model, the data and the prior.
+            z: The unknowns.
+
+        Returns:
+            A pass over the data, whose information has every term of this method's Hessian; and
+            the costate at `t0`, if the method has one.
+        """
+        return pass_over_data(problem, z, problem.full, blank_trajectory(problem), order=1), None
 
     def blank_extra(self, problem: FitProblem) -> PyTree:
         """A placeholder for `Evaluation.extra`, to start the loop with.

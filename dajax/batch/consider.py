@@ -20,7 +20,7 @@ def run_considering(inputs: FitInputs) -> FitOutputs:
     columns = inputs.considered
     if columns is None:
         return run_fit(inputs)
-    space = inputs.model.space
+    space = inputs.space
 
     def estimate(draw: Float[Array, " k"]) -> tuple[Float[Array, " n"], FitOutputs]:
         """Fit with the parameters some sigmas from their mean."""

@@ -1,5 +1,7 @@
 """`fit`: the state at one time that best explains all the data."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +13,14 @@ from dajax._base.results.labels import Labels
 from dajax._base.types import Numbers, ScalarLike, TimeLike
 from dajax.batch.analysis.editing import fit_and_edit
 from dajax.batch.analysis.outliers import OutlierGate
-from dajax.batch.base import Method
+from dajax.batch.base import Costate, Method
 from dajax.batch.consider import run_considering
-from dajax.batch.diagnostics import ADVICE
+from dajax.batch.diagnostics import ADVICE, invalid_input
+from dajax.batch.experiments.experiment import Experiment
 from dajax.batch.inputs import FitInputs, check_inputs
+from dajax.batch.problem import row_cost
 from dajax.batch.program import FitOutputs
-from dajax.batch.result import Costate, FitResult
+from dajax.batch.result import FitResult, Runs
 from dajax.distributions import Gaussian
 from dajax.dynamics.event import event_at_fault
 from dajax.dynamics.solvers.roots import describe_slopes
@@ -34,9 +38,11 @@ def fit(
     method: Method,
     model: Model,
     guess: Numbers | Gaussian,
-    observations: Observations,
+    observations: Observations | Sequence[Experiment],
     t0: TimeLike | None = None,
     *,
+    fixed: Sequence[int | str] = (),
+    starts: int | Numbers | None = None,
     gate: ScalarLike | OutlierGate | None = None,
     throw: bool = True,
 ) -> FitResult:
@@ -47,18 +53,23 @@ def fit(
         model: The dynamics, which must have no process noise, and the sensor.
         guess: A state to start from, `[n]`, for maximum likelihood; or a `Gaussian`, which is then
             the prior too. What that gives no variance is held fixed.
-        observations: The data.
+        observations: The data. Or a list of `Experiment`s: the guess and the result then have only
+            the parameters that `augment` added, which the experiments share.
         t0: The time of the state, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
+        fixed: The entries that stay at the guess, by index or by name.
+        starts: How many more guesses to try, drawn within the model's bounds or from the prior. Or
+            those guesses, `[K, n]`. The result is the best, and its `minima` lists the others.
         gate: The probability that a good row is kept, such as 0.9999, or an `OutlierGate`. Gross
             outliers are then left out, and marked in the result's `rejected`. It needs a Gaussian
             noise, and cannot be used under `jit`, `vmap` or `grad`.
         throw: Whether to raise if the fit fails, or to return NaN and a status. A fit whose
             residuals are persistently about four times the noise, or more, is
-            `Status.INCONSISTENT`. That raises too, but keeps its estimates.
+            `Status.INCONSISTENT`. That raises too, but keeps its estimates. So does a fit that is
+            `Status.UNOBSERVABLE`, with an infinite `std` for what the data do not determine.
 
     Returns:
-        The state at `t0`, its covariance and the residuals.
+        The state at `t0`, its covariance, the residuals and the log-likelihood.
 
     Example:
         ```python
@@ -68,7 +79,12 @@ def fit(
         assert abs(dj.fit(dj.GaussNewton(), model, [1.0], data).mean[0] - 2) < 0.01
         ```
     """
-    inputs = check_inputs(method, model, guess, observations, t0)
+    inputs = check_inputs(method, model, guess, observations, t0, fixed, starts)
+    if gate is not None and starts is not None:
+        raise InputError(
+            "A fit cannot take both `gate` and `starts`, as each guess would keep other rows. Find "
+            "the best minimum with a `StudentT` noise, and then fit from it with the `gate`."
+        )
     # Inside a NumPyro model, a failure must not stop the sampler.
     throw = throw and not in_numpyro_model()
     if gate is None:
@@ -95,14 +111,30 @@ def fit(
         times=inputs.observations.times,
         rejected=rejected,
         drifting=drifting,
+        log_likelihood=outputs.log_likelihood,
+        chi_square=outputs.chi_square,
+        dof=outputs.dof,
+        at_bound=outputs.at_bound,
+        runs=_runs(inputs, outputs),
+        _gaussian=row_cost(inputs.model).gaussian,
+        _ends=outputs.ends,
         _errors=outputs.errors,
         _labels=inputs.labels,
     )
     if throw and known(result.status) == Status.INCONSISTENT:
         raise_if_inconsistent(result, "The fit", "residuals", ADVICE)
     elif throw:
-        raise_if_failed(inputs, outputs)
+        raise_if_failed(inputs, outputs, result)
     return result
+
+
+def _runs(inputs: FitInputs, outputs: FitOutputs) -> Runs | None:
+    """What a fit of several experiments says of each."""
+    if inputs.experiments is None or outputs.starts is None:
+        return None
+    groups, places, _ = inputs.experiments
+    lengths = np.concatenate([group.runs.used for group in groups])[places]
+    return Runs(*outputs.starts, np.repeat(np.arange(len(lengths)), lengths))
 
 
 def _not_converged(outputs: FitOutputs) -> FitOutputs:
@@ -112,12 +144,16 @@ def _not_converged(outputs: FitOutputs) -> FitOutputs:
         mean=jnp.nan * outputs.mean,
         chol=jnp.nan * outputs.chol,
         residuals=jnp.nan * outputs.residuals,
+        log_likelihood=jnp.nan * outputs.log_likelihood,
+        chi_square=jnp.nan * outputs.chi_square,
         costate=costate and Costate(costate.times, jnp.nan * costate.values),
         status=jnp.int32(Status.NOT_CONVERGED),
     )
 
 
-def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
+def raise_if_failed(
+    inputs: FitInputs, outputs: FitOutputs, result: FitResult | None = None
+) -> None:
     """Raise the error that explains a fit's status, unless that is OK or traced."""
     status = known(outputs.status)
     if status == Status.UNOBSERVABLE:
@@ -127,6 +163,8 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
             f"The fit failed: {direction} is not observable. Measure something that depends on "
             "it, estimate fewer parameters, or pass a Gaussian prior as the guess.",
             Status.UNOBSERVABLE,
+            result,
+            advice="Pass throw=False to get the minimum and what is determined." if result else "",
         )
     if status == Status.NOT_CONVERGED:
         raise NumericalError(
@@ -137,12 +175,8 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
             advice=THROW_ADVICE,
         )
     # Every other fault of the input has been raised before the program ran.
-    if status == Status.INVALID_INPUT and not isinstance(inputs.model.sensor.noise, Gaussian):
-        raise InputError(
-            "A row lacks a quantity that the density of the sensor's `noise` couples with a "
-            "measured one, and a fit cannot integrate it out. Mark the whole row NaN, or use a "
-            "Gaussian noise or `ParticleFilter`."
-        )
+    if status == Status.INVALID_INPUT:
+        raise invalid_input(inputs.model)
     if status == Status.NOT_FINITE:
         cause = _guess_at_fault(inputs)
     else:
@@ -152,8 +186,8 @@ def raise_if_failed(inputs: FitInputs, outputs: FitOutputs) -> None:
 
 def _guess_at_fault(inputs: FitInputs) -> str:
     """If the field's slope is infinite in an entry that is not held fixed, a sentence to say so."""
-    _, model, guess, _, t0, labels, _ = inputs
-    if not is_flat(model.space) or traced((model, guess, t0)):
+    _, model, guess, _, t0, labels, *_ = inputs
+    if inputs.experiments or not is_flat(model.space) or traced((model, guess, t0)):
         return ""
     infinite = model.dynamics.infinite_slopes(t0, guess.origin, model.args)
     infinite &= guess.basis.any(axis=1)

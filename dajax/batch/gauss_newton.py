@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from dajax.batch.base import Evaluation, Method, Request
 from dajax.batch.information import pass_over_data
+from dajax.batch.minimizer.quadratic import from_information
 from dajax.batch.problem import FitProblem
-from dajax.batch.quadratic import from_information
 
 
 class GaussNewton(Method):
@@ -35,5 +35,5 @@ class GaussNewton(Method):
             problem, request.z, request.subproblem, last.trajectory, order=1
         )
         assert information is not None
-        quadratic = from_information(problem, information)
+        quadratic = from_information(information, problem.unknowns.has_prior)
         return Evaluation(request.z, trajectory, misfit, quadratic, jnp.bool_(True), status)

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
+from dajax.batch.costs.base import DataRows, small_product
 from dajax.batch.dense_output import Nodes
-from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
+from dajax.batch.problem import FitProblem, Subproblem
 from dajax.batch.trajectory import initial_node, integrate_block, place_nodes
 
 # Up to this many unknowns, the sensor's gradient is found in forward mode.
@@ -36,7 +38,7 @@ class ReferenceTrajectory(NamedTuple):
         departures: The dynamic states at the node before each node.
         arrivals: The dynamic states at each node.
         states: The dynamic states at each row.
-        residuals: Measured minus predicted at each row.
+        features: The features of each row, as in `RowCost`.
         stm: The state transition matrix from the node before to each node, if it is kept.
         weighted: The weighted Jacobian of each row, with the weighted residuals as a last column,
             if it is kept.
@@ -47,7 +49,7 @@ class ReferenceTrajectory(NamedTuple):
     departures: Float[Array, "blocks rows s"]
     arrivals: Float[Array, "blocks rows s"]
     states: Float[Array, "blocks rows s"]
-    residuals: Float[Array, "blocks rows m"]
+    features: Float[Array, "blocks rows k"]
     stm: Float[Array, "blocks rows s n"] | None
     weighted: Float[Array, "blocks rows m d+1"] | None = None
 
@@ -73,12 +75,20 @@ class Misfit(NamedTuple):
         squares: The sum of the squared weighted residuals.
         logs: The sum of log(1 + residual**2), a robust measure of their typical size.
         measured: The number of measured values.
+        signal: The sum of the squares of those values, in units of the noise.
     """
 
     cost: Float[Array, ""]
     squares: Float[Array, ""]
     logs: Float[Array, ""]
     measured: Float[Array, ""]
+    signal: Float[Array, ""]
+
+    @staticmethod
+    def of_prior(cost: Float[Array, ""]) -> "Misfit":
+        """The sums before any row, when the prior has this cost."""
+        zero = jnp.zeros(())
+        return Misfit(cost, 2 * cost, zero, zero, zero)
 
 
 class SquareRootInformation(NamedTuple):
@@ -88,13 +98,29 @@ class SquareRootInformation(NamedTuple):
 
     Attributes:
         r: The square-root information matrix, with the transformed residuals as a last column.
-        noise_hessian: The Hessian's term from a non-Gaussian noise's curvature, in the basis Q.
-        sensor_hessian: Its term from the sensor's second derivatives, in the unknowns.
+        noise_hessian: The Hessian's term from the likelihood's curvature. It is in the basis Q, and
+            then in any parameters on which the likelihood depends directly.
+        sensor_hessian: Its term from the model's second derivatives, in the unknowns.
+        shifts: The derivatives of those parameters in the unknowns.
     """
 
     r: Float[Array, "n n+1"]
-    noise_hessian: Float[Array, "n n"]
+    noise_hessian: Float[Array, "n+p n+p"]
     sensor_hessian: Float[Array, "n n"]
+    shifts: Float[Array, "p n"]
+
+    @staticmethod
+    def of_rows(r: Float[Array, "n n+1"], shifts: Array | None = None) -> "SquareRootInformation":
+        """The information of plain least squares, whose Hessian has no further term."""
+        size = len(r)
+        shifts = jnp.zeros((0, size)) if shifts is None else shifts
+        noise_hessian = jnp.zeros((size + len(shifts),) * 2)
+        return SquareRootInformation(r, noise_hessian, jnp.zeros((size, size)), shifts)
+
+    def noise_term(self, axes: Float[Array, "n k"], images: Array) -> Float[Array, "k k"]:
+        """The `noise_hessian` along `axes` of the unknowns, whose `images` are `R @ axes`."""
+        directions = jnp.concatenate([images, self.shifts @ axes])
+        return directions.T @ self.noise_hessian @ directions
 
 
 class DataPass(NamedTuple):
@@ -111,7 +137,8 @@ def blank_trajectory(
 ) -> ReferenceTrajectory:
     """A trajectory of zeros, whose structure decides what each pass keeps."""
     states = jnp.zeros((*problem.layout, problem.dynamic))
-    residuals = jnp.zeros((*problem.layout, problem.model.sensor.size))
+    quantities = problem.rows.mask.shape[1]
+    features = jnp.zeros((*problem.layout, problem.terms.width(quantities)))
     segment_length = jnp.full(len(states), jnp.finfo(float).max)
     nodes = jax.eval_shape(
         jax.vmap(lambda r: place_nodes(problem, problem.block(0, problem.full), r)), segment_length
@@ -119,9 +146,9 @@ def blank_trajectory(
     nodes = jax.tree.map(jnp.zeros_like, nodes)
     kept = keep_stm and states.size * problem.size <= _MOST_KEPT
     stm = jnp.zeros((*states.shape, problem.entries)) if kept else None
-    weighted = jnp.zeros((*residuals.shape, problem.size + 1)) if keep_jacobian else None
+    weighted = jnp.zeros((*features.shape, problem.size + 1)) if keep_jacobian else None
     return ReferenceTrajectory(
-        segment_length, nodes, states, states, states, residuals, stm, weighted
+        segment_length, nodes, states, states, states, features, stm, weighted
     )
 
 
@@ -133,11 +160,10 @@ def pass_over_data(
     order: int,
 ) -> DataPass:
     """Go through the subproblem's rows with `order` derivatives of the sensor: 0, 1 or 2."""
-    size = problem.size
-    state = problem.state(z)
-    sensitivity = problem.sensitivity(z)
+    unknowns = problem.unknowns
+    state = unknowns.state(z)
+    sensitivity = unknowns.sensitivity(z)
     parameters = state[problem.dynamic :]
-    prior = problem.prior_gradient(z)
 
     def through_block(carry: Any) -> Any:
         index, point, (trajectory, misfit, information, _) = carry
@@ -149,10 +175,10 @@ def pass_over_data(
         states = solution.nodes.to_rows(solution.points.x)
         if solution.points.tangent is None:
             weighted = None
-            residuals = jax.vmap(problem.residual, (0, 0, None))(rows, states, parameters)
+            features = jax.vmap(problem.terms.features, (0, 0, None))(rows, states, parameters)
         else:
             tangents = solution.nodes.to_rows(solution.points.tangent)
-            residuals, weighted, information = _accumulate(
+            features, weighted, information = _accumulate(
                 problem, information, rows, states, parameters, tangents, sensitivity, order
             )
         departures = jnp.concatenate([point.x[None], solution.points.x[:-1]])
@@ -162,19 +188,19 @@ def pass_over_data(
             departures,
             solution.points.x,
             states,
-            residuals,
+            features,
             solution.points.stm,
             weighted,
         )
         trajectory = trajectory.with_block(index, record)
-        misfit = jax.tree.map(jnp.add, misfit, _misfit(problem, rows, residuals))
+        misfit = jax.tree.map(jnp.add, misfit, _misfit(problem, rows, features))
         return index + 1, solution.end, DataPass(trajectory, misfit, information, solution.status)
 
     information = None
     if order:
-        r = jnp.column_stack([problem.has_prior * jnp.eye(size), prior])
-        information = SquareRootInformation(r, jnp.zeros((size, size)), jnp.zeros((size, size)))
-    misfit = Misfit(problem.prior_cost(z), prior @ prior, jnp.zeros(()), jnp.zeros(()))
+        shifts = sensitivity[problem.entries - problem.terms.own_parameters :]
+        information = SquareRootInformation.of_rows(unknowns.prior_rows(z), shifts)
+    misfit = Misfit.of_prior(unknowns.prior_cost(z))
     # The loop carries the block's index, the state at its start, and the `DataPass` so far.
     result = lax.while_loop(
         lambda carry: (carry[0] < problem.blocks_in(subproblem)) & (carry[2].status == 0),
@@ -192,29 +218,37 @@ def pass_over_data(
 
 
 def row_gradient(
-    problem: FitProblem, row: DataRows, x: Array, parameters: Array, influence: Float[Array, " m"]
+    problem: FitProblem, row: DataRows, x: Array, parameters: Array, features: Float[Array, " k"]
 ) -> tuple[Float[Array, " s"], Float[Array, " p"]]:
-    """The gradient of `influence @ whiten(row, residual)` in the states and the parameters.
+    """The gradient of a row's cost in the states and the parameters.
 
-    Forward mode is used while it is cheap: it passes through `while_loop`, and over whatever NaN
-    the sensor gives for a quantity that was not measured.
+    The cost's slope in the features is taken at `features`, and so is a constant to any derivative
+    of this function. Forward mode is used while it is cheap: it passes through `while_loop`, and
+    over whatever NaN the sensor gives for a quantity that was not measured.
     """
-    weights = small_product(row.whitener.T, influence)[None, :]
+    terms = problem.terms
     mode = jax.jacfwd if problem.size <= _MOST_FORWARD_COLUMNS else jax.grad
-    return mode(lambda *at: small_product(weights, problem.residual(row, *at))[0], (0, 1))(
+    weights = mode(terms.cost, 1)(row, features)[None, :]
+    return mode(lambda *at: small_product(weights, terms.features(row, *at))[0], (0, 1))(
         x, parameters
     )
 
 
-def _misfit(problem: FitProblem, rows: DataRows, residuals: Array) -> Misfit:
+def _misfit(problem: FitProblem, rows: DataRows, features: Array) -> Misfit:
     """The sums over one block of rows."""
-    cost = problem.data_cost(rows, residuals)
-    count = jnp.sum(rows.mask).astype(float)
-    if problem.gaussian:
-        return Misfit(cost, 2 * cost, jnp.zeros(()), count)
-    errors = jax.vmap(whiten)(rows, residuals)
-    squares = jax.vmap(problem.influence)(rows, errors) ** 2 / jax.vmap(problem.weight)(errors)
-    return Misfit(cost, jnp.sum(squares), jnp.sum(jnp.log1p(errors**2)), count)
+    terms = problem.terms
+
+    def of_row(row: DataRows, features: Array) -> Misfit:
+        return Misfit(
+            cost=terms.cost(row, features),
+            squares=jnp.sum(terms.scores(row, features) ** 2),
+            logs=terms.spread(row, features),
+            measured=jnp.sum(1.0 * row.mask),
+            signal=jnp.sum(terms.whitened_values(row, features) ** 2),
+        )
+
+    # One reduction compiles faster than five.
+    return Misfit(*jnp.stack(jax.vmap(of_row)(rows, features)).sum(axis=1))
 
 
 def _accumulate(
@@ -230,50 +264,42 @@ def _accumulate(
     """Add a block of rows to the square-root information matrix.
 
     Returns:
-        The block's residuals, its weighted Jacobian and residuals, and the new matrix.
+        The block's features, its rows of least squares, and the new matrix.
     """
     size = problem.size
+    terms = problem.terms
     shifts = sensitivity[problem.dynamic :]  # the parameters' derivatives in the unknowns
 
-    def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Array, Array]:
+    def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Array, Array, Array | None]:
         def along(dx: Array, dp: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda *at: problem.residual(row, *at), (x, parameters), (dx, dp))
+            return jax.jvp(lambda *at: terms.features(row, *at), (x, parameters), (dx, dp))
 
-        residual, jacobian = jax.vmap(along, 1, (None, 1))(tangent, shifts)
-        return residual, whiten(row, jacobian)
+        features, jacobian = jax.vmap(along, 1, (None, 1))(tangent, shifts)
+        weighted = terms.weighted(row, features, jacobian)
+        return features, weighted, terms.excess(row, features, strict=order == 2)
 
-    residuals, jacobians = jax.vmap(linearize)(rows, states, tangents)
-    errors = jax.vmap(whiten)(rows, residuals)
-    influences = jax.vmap(problem.influence)(rows, errors)
-    # Each row is scaled by the root of its IRLS weight, which is one for a Gaussian noise.
-    roots = jax.vmap(problem.weight)(errors) ** 0.5
-    weighted = jnp.concatenate(
-        [roots[..., None] * jacobians, (influences / roots)[..., None]], axis=-1
-    )
+    features, weighted, excess = jax.vmap(linearize)(rows, states, tangents)
     stacked = jnp.concatenate([information.r, weighted.reshape(-1, size + 1)])
 
-    _, noise_hessian, sensor_hessian = information
-    if problem.gaussian:
+    _, noise_hessian, sensor_hessian, _ = information
+    if excess is None:
         r = jnp.linalg.qr(stacked, mode="r")
     else:
-        # The weights only approximate the second derivative of rho. The excess is kept in the
-        # basis Q, which each block rotates.
+        # The excess is kept in the basis Q, which each block rotates. The parameters keep theirs.
         q, r = jnp.linalg.qr(stacked)
-        old = q[:size, :size]
-        new = q[size:, :size].reshape(*errors.shape, size)
-        excess = jax.vmap(jax.hessian(problem.cost))(errors) / jax.vmap(jnp.outer)(roots, roots)
-        excess -= jnp.eye(errors.shape[1])[None]
-        noise_hessian = old.T @ noise_hessian @ old + jnp.einsum(
-            "rai,rab,rbj->ij", new, excess, new
-        )
+        own = jnp.eye(terms.own_parameters)
+        old = block_diag(q[:size, :size], own)
+        new = jax.vmap(block_diag, (0, None))(q[size:, :size].reshape(len(excess), -1, size), own)
+        added = jnp.einsum("rai,rab,rbj->ij", new, excess, new)
+        noise_hessian = old.T @ noise_hessian @ old + added
     if order == 2:
         # The sensor's second derivatives, weighted by the residuals, along each unknown.
 
         def gradients(states: Array, parameters: Array) -> tuple[Array, Array]:
             each = jax.vmap(
-                lambda row, x, influence: row_gradient(problem, row, x, parameters, influence)
+                lambda row, x, features: row_gradient(problem, row, x, parameters, features)
             )
-            by_state, by_parameters = each(rows, states, influences)
+            by_state, by_parameters = each(rows, states, features)
             return by_state, jnp.sum(by_parameters, axis=0)
 
         def second_derivative(dx: Array, dp: Array) -> tuple[Array, Array]:
@@ -281,4 +307,5 @@ def _accumulate(
 
         by_state, by_parameters = jax.vmap(second_derivative, -1, -1)(tangents, shifts)
         sensor_hessian += jnp.einsum("rai,raj->ij", tangents, by_state) + shifts.T @ by_parameters
-    return residuals, weighted, SquareRootInformation(r[:size], noise_hessian, sensor_hessian)
+    information = SquareRootInformation(r[:size], noise_hessian, sensor_hessian, information.shifts)
+    return features, weighted, information

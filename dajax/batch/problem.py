@@ -1,40 +1,33 @@
 """The cost that a batch fit minimises: the negative log-posterior of the initial state.
 
-    J(z) = z @ z / 2 + sum over the rows of rho(W (y - h(x(t))))
+    J(z) = the prior's cost + the sum of each row's cost at x(t)
 
-The state at `t0` is `plus(origin, basis @ z)`, W whitens a row's residual, and rho is the negative
-log-density of the noise: half the sum of squares if it is Gaussian. Without a prior the first term
-is absent. Any other rho makes this an M-estimator, solved by iteratively reweighted least squares
-(IRLS).
+`Unknowns` gives the state at `t0` and the prior's cost, and a `RowCost` that of a row.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from dajax._base.linalg import solve_lower, triangularize
+from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.trees import frozen
 from dajax._base.types import Time
-from dajax.distributions import Gaussian
-from dajax.distributions.base import typical_size
+from dajax.batch.costs.added import AddedNoise
+from dajax.batch.costs.base import DataRows, RowCost
+from dajax.batch.costs.custom import CustomLikelihood
+from dajax.batch.costs.transformed import TransformedNoise
+from dajax.batch.dense_output import running_sum
+from dajax.batch.unknowns import Unknowns
 from dajax.model import Model, Observations
-from dajax.model.measured_point import MeasuredPoint
-from dajax.model.model import measurement_of
-from dajax.model.padding import Count
-from dajax.spaces import Chart
-from dajax.spaces.space import is_flat, plus, wrap
+from dajax.model.model import interval_starts
 
 # The most rows in a block, for a short record and for a long one; see `FitProblem.layout`.
 _SMALL_BLOCK = 256
 _LARGE_BLOCK = 1024
-# `small_product` writes out a sum of up to this many terms.
-_LONGEST_SUM = 8
-# The IRLS weight is 0 / 0 at zero, so an error smaller than this is replaced by it.
-_NEAR_ZERO = 1e-4
 
 
 class Subproblem(NamedTuple):
@@ -44,81 +37,70 @@ class Subproblem(NamedTuple):
     inflation: Float[Array, ""]
 
 
-class DataRows(NamedTuple):
-    """One row of data, or many.
+class RowFits(NamedTuple):
+    """How well each row is fitted. All of these are zero where nothing was measured.
 
-    `whitener` takes a residual to units of its noise, and a missing value to zero. `point` is the
-    measured point of a sensor that has a space.
+    Attributes:
+        measured: Which values were measured.
+        values: Those values.
+        residuals: Measured minus predicted.
+        sizes: The sizes of the residuals, in units of the noise.
+        deviances: Each row's share of the chi-square.
+        log_likelihoods: Each row's share of the log-likelihood.
     """
 
-    times: Float[Array, "..."]
-    values: Float[Array, "... m"]
-    mask: Bool[Array, "... m"]
-    whitener: Float[Array, "... m m"]
-    context: PyTree
-    point: MeasuredPoint | None = None
+    measured: Bool[Array, "T m"]
+    values: Float[Array, "T m"]
+    residuals: Float[Array, "T m"]
+    sizes: Float[Array, "T m"]
+    deviances: Float[Array, " T"]
+    log_likelihoods: Float[Array, " T"]
 
 
-class FitGuess(NamedTuple):
-    """Where a fit starts, and its prior; see `FitProblem`.
+def row_cost(model: Model) -> RowCost:
+    """The kind of cost that the model's sensor has."""
+    if model.sensor.has_likelihood:
+        return CustomLikelihood(model)
+    return TransformedNoise(model) if model.sensor.takes_noise else AddedNoise(model)
 
-    A plain guess and a prior have the same structure, so they share a compiled program.
-    """
 
-    origin: Float[Array, " n"]
-    basis: Any
-    has_prior: Any
+def data_rows(model: Model, observations: Observations) -> DataRows:
+    """Prepare every row for the cost of the model's sensor."""
+    return jax.vmap(row_cost(model).prepare)(observations)
 
 
 class FitProblem(eqx.Module):
-    """The model, the data and the prior of a fit, in terms of the unknowns z.
+    """The model, the data and the prior of one run. Only the first `used` rows are data.
 
-    The state at `t0` is `plus(origin, basis @ z)` in the model's space. Under a prior, `basis` is
-    its factor and z is standard normal. So what the prior fixes cannot move, and no covariance is
-    ever inverted. `used` is the number of rows that are data; the rest are padding.
+    `clocks` is the status of the check that the model's signals are on the clock of the rows.
     """
 
     model: Model
+    unknowns: Unknowns
     rows: DataRows
     t0: Time
-    origin: Float[Array, " n"]
-    basis: Float[Array, "d d"]
-    has_prior: Bool[Array, ""]
     used: Int[Array, ""]
+    clocks: Int[Array, ""] | int = 0
 
-    def __init__(
-        self,
-        model: Model,
-        guess: FitGuess,
-        observations: Observations,
-        t0: Time,
-        count: Count = None,
-    ) -> None:
-        self.used = jnp.asarray(len(observations) if count is None else count, int)
-        self.model = model
-        self.t0 = t0
-        self.rows = jax.vmap(lambda row: _prepare(model, row))(observations)
-        self.origin, self.basis, self.has_prior = guess
+    @property
+    def terms(self) -> RowCost:
+        """The cost of a row."""
+        return row_cost(self.model)
 
     @property
     def size(self) -> int:
-        """The number of unknowns, which on a space may be fewer than the state's entries."""
-        return len(self.basis)
+        """The number of unknowns."""
+        return self.unknowns.size
 
     @property
     def entries(self) -> int:
         """The number of entries of the state."""
-        return len(self.origin)
+        return len(self.unknowns.origin)
 
     @property
     def dynamic(self) -> int:
         """How many states are dynamic. The rest are the constants that `augment` added."""
         return self.entries - self.model.dynamics.parameters.size
-
-    @property
-    def gaussian(self) -> bool:
-        """Whether the noise is Gaussian, so that the fit is one of least squares."""
-        return isinstance(self.model.sensor.noise, Gaussian)
 
     @property
     def count(self) -> int:
@@ -137,34 +119,16 @@ class FitProblem(eqx.Module):
         """The problem itself, as the last step of the continuation."""
         return Subproblem(self.used, jnp.ones(()))
 
-    def state(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The state at `t0` that the unknowns stand for."""
-        return plus(self.model.space, self.origin, self.basis @ z)
+    @property
+    def fewest(self) -> Int[Array, ""]:
+        """The rows of the shortest arc worth fitting, which has two values for each state."""
+        measured = running_sum(jnp.sum(self.rows.mask, axis=1))
+        return jnp.minimum(jnp.sum(measured < 2 * self.dynamic) + 1, self.used)
 
-    def sensitivity(self, z: Float[Array, " d"]) -> Float[Array, "n d"]:
-        """The derivative of `state`."""
-        return self.basis if is_flat(self.model.space) else jax.jacfwd(self.state)(z)
-
-    def errors(self, z: Float[Array, " d"], change: Float[Array, "d *k"]) -> Float[Array, "d *k"]:
-        """A change of the unknowns, or a factor of their covariance, as errors at the state."""
-        chart = Chart(self.model.space, self.origin, jnp.zeros(self.size))
-        return chart.reset(self.basis @ z).to_errors(self.basis @ change)
-
-    def prior_gradient(self, z: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The gradient of the prior's term of the cost."""
-        return jnp.where(self.has_prior, z, 0.0)
-
-    def prior_cost(self, z: Float[Array, " n"]) -> Float[Array, ""]:
-        """The prior's term of the cost."""
-        gradient = self.prior_gradient(z)
-        return gradient @ gradient / 2
-
-    def data_cost(self, rows: DataRows, residuals: Float[Array, "rows m"]) -> Float[Array, ""]:
-        """The terms of the cost that come from some rows, given their residuals."""
-        errors = jax.vmap(whiten)(rows, residuals)
-        if self.gaussian:
-            return errors.ravel() @ errors.ravel() / 2
-        return jnp.sum(jax.vmap(self.cost)(errors))
+    @property
+    def bounds(self) -> Any:
+        """The bounds on the unknowns, or None."""
+        return self.unknowns.bounds
 
     def blocks_in(self, subproblem: Subproblem) -> Int[Array, ""]:
         """The number of blocks that hold rows of the subproblem."""
@@ -179,72 +143,80 @@ class FitProblem(eqx.Module):
         first = index * length
         places = first + jnp.arange(length)
         rows = jax.tree.map(lambda x: x[jnp.minimum(places, subproblem.rows - 1)], self.rows)
-        inside = places < subproblem.rows
-        rows = rows._replace(
-            mask=rows.mask & inside[:, None],
-            whitener=jnp.where(inside[:, None, None], rows.whitener / subproblem.inflation, 0.0),
-        )
+        rows = restricted(rows, places < subproblem.rows, subproblem.inflation)
         before = jnp.where(index == 0, self.t0, self.rows.times[jnp.maximum(first - 1, 0)])
         return rows, jnp.minimum(subproblem.rows - first, length), before
 
-    def residual(
-        self, row: DataRows, x: Float[Array, " s"], parameters: Float[Array, " p"]
-    ) -> Float[Array, " m"]:
-        """A row's residual: measured minus predicted, and zero where nothing was measured."""
-        sensor = self.model.sensor
-        predicted = self.model.observe(row.times, jnp.concatenate([x, parameters]), row.context)
-        if row.point is not None:
-            predicted = row.point.coordinates(predicted)
-        difference = jnp.where(row.mask, row.values - predicted - sensor.noise.mean, 0.0)
-        return wrap(difference, sensor.angles)
+    def by_row(self, blocks: Float[Array, "blocks rows ..."]) -> Float[Array, "T ..."]:
+        """Join the blocks of an array, so that it has one entry for each row."""
+        return lax.collapse(blocks, 0, 2)[: self.count]
 
-    def cost(self, error: Float[Array, " m"]) -> Float[Array, ""]:
-        """rho: the negative log-likelihood of a row's whitened residual, up to a constant."""
-        noise: Any = self.model.sensor.noise
-        if self.gaussian:
-            return jnp.sum(error**2) / 2
-        return -noise.log_density(noise.mean + typical_size(noise) * error)
+    def states(self, state: Float[Array, " n"]) -> tuple[Float[Array, "T s"], Int[Array, ""]]:
+        """The dynamic states at each row, by integrating from row to row; and a status."""
 
-    def influence(self, row: DataRows, error: Float[Array, " m"]) -> Float[Array, " m"]:
-        """psi, the influence function: the gradient of rho."""
-        if self.gaussian:
-            return error
-        return jnp.where(row.mask, jax.grad(self.cost)(error), 0.0)
+        def step(carry: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
+            state, before, status = carry
+            time, is_data = row
+            moved, outcome = self.model.dynamics.move(state, before, time, self.model.args)
+            state = jnp.where(is_data, moved, state)
+            status = first_failure(status, is_data * outcome)
+            return (state, time, status), state[: self.dynamic]
 
-    def weight(self, error: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The IRLS weight, psi(e) / e.
+        rows = (self.rows.times, jnp.arange(self.count) < self.used)
+        (*_, status), states = lax.scan(step, (state, self.t0, jnp.int32(Status.OK)), rows)
+        return states, status
 
-        For heavy tails it stays positive where the second derivative of rho does not.
-        """
-        if self.gaussian:
-            return jnp.ones_like(error)
-        error = jnp.where(jnp.abs(error) < _NEAR_ZERO, _NEAR_ZERO, error)
-        psi = jax.grad(self.cost)
-        secant = (psi(error) - psi(jnp.zeros_like(error))) / error
-        # A weight must be positive. Where this one is not, that of a Cauchy density is used.
-        return lax.stop_gradient(jnp.where(secant > 0, secant, 1 / (1 + error**2)))
+    def follow(self, z: Float[Array, " d"]) -> tuple[Float[Array, "T k"], Int[Array, ""]]:
+        """The features of every row at the unknowns z, and a status. They have derivatives."""
+        state = self.unknowns.state(z)
+        parameters = state[self.dynamic :]
+        states, status = self.states(state)
+        features = jax.vmap(self.terms.features, (0, 0, None))(self.rows, states, parameters)
+        return features, first_failure(status, self.density_status(states, parameters))
+
+    def prior_cost(self, z: Float[Array, " d"]) -> Float[Array, ""]:
+        """The prior's term of the cost."""
+        return self.unknowns.prior_cost(z)
+
+    def data_cost(self, features: Float[Array, "T k"], change: Any = None) -> Float[Array, ""]:
+        """The cost of all the rows; or, after a `change` of the features, their `model_cost`."""
+        if change is None:
+            return jax.vmap(self.terms.cost)(self.rows, features).sum()
+        return jax.vmap(self.terms.model_cost)(self.rows, features, change).sum()
+
+    def row_fits(self, features: Float[Array, "T k"]) -> RowFits:
+        """Describe how well each row is fitted."""
+        rows = self.rows
+        terms = self.terms
+        return RowFits(
+            measured=rows.mask,
+            values=rows.values,
+            residuals=features[:, : rows.mask.shape[1]],
+            sizes=lax.stop_gradient(jax.vmap(terms.sizes)(rows, features)),
+            deviances=jax.vmap(terms.deviance)(rows, features),
+            log_likelihoods=jax.vmap(terms.log_likelihood)(rows, features),
+        )
+
+    def input_status(self) -> Int[Array, ""]:
+        """The status for those faults of the input that could not be raised under a trace."""
+        invalid = ~self.terms.is_valid(self.rows)
+        for source in self.model.dynamics.noise_levels():
+            invalid |= jnp.any(source != 0)
+        disorder = interval_starts(self.rows.times, self.t0)[1].max()  # fails if a time goes back
+        invalid_rows = status_if(invalid, Status.INVALID_INPUT)
+        return first_failure(self.clocks, disorder, self.unknowns.status, invalid_rows)
+
+    def density_status(self, states: Float[Array, "T s"], parameters: Array) -> Int[Array, ""]:
+        """`INVALID_INPUT` unless the cost of every row is its true one along a path."""
+        exact = jax.vmap(self.terms.is_exact, (0, 0, None))(
+            *frozen((self.rows, states, parameters))
+        )
+        return status_if(~exact.all(), Status.INVALID_INPUT)
 
 
-def whiten(row: DataRows, residual: Float[Array, "m *k"]) -> Float[Array, "m *k"]:
-    """Scale a row's residual, or its Jacobian, so that its noise has unit covariance."""
-    return small_product(row.whitener, residual)
-
-
-def small_product(matrix: Float[Array, "i j"], x: Float[Array, "j *k"]) -> Float[Array, "i *k"]:
-    """The product `matrix @ x`. A short one is written out, so that XLA can fuse it."""
-    if len(x) > _LONGEST_SUM:
-        return matrix @ x
-    columns = matrix.reshape(*matrix.shape, *[1] * (x.ndim - 1))
-    return functools.reduce(jnp.add, (columns[:, j] * x[j : j + 1] for j in range(len(x))))
-
-
-def _prepare(model: Model, row: Observations) -> DataRows:
-    """Find the matrix that whitens one row, from its noise and the values that it has."""
-    measured = measurement_of(model, row)
-    noise = measured.noise
-    if isinstance(noise, Gaussian):
-        factor = triangularize(measured.noise_factor)
-    else:
-        factor = jnp.diag(jnp.where(measured.mask, measured.gain * typical_size(noise), 0.0))
-    whitener = solve_lower(factor, jnp.eye(len(factor)))
-    return DataRows(row.times, measured.value, measured.mask, whitener, row.context, measured.point)
+def restricted(rows: DataRows, kept: Bool[Array, " T"], inflation: Float[Array, ""]) -> DataRows:
+    """The rows with nothing measured but in those that are `kept`, and with a wider noise."""
+    rows = rows._replace(mask=rows.mask & kept[:, None])
+    if rows.whitener is None:
+        return rows
+    return rows._replace(whitener=jnp.where(kept[:, None, None], rows.whitener / inflation, 0.0))

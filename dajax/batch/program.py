@@ -1,6 +1,6 @@
 """The compiled program of a fit.
 
-It has two forms. The plain form only minimises. The other also keeps the Jacobian and the path,
+It has two forms. The plain form searches for the best minimum. The other also keeps the Jacobian and the path,
 and is told at run time whether to minimise or only to evaluate the guess. Editing outliers and
 profiling need many fits and linearisations, and all of those share that one program.
 """
@@ -14,24 +14,43 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, status_if
+from dajax._base.errors import InputError, Status, first_failure
 from dajax._base.inputs.checks import traced
 from dajax._base.linalg import triangularize
 from dajax._base.programs.compiling import compiled
 from dajax._base.types import Time
 from dajax._jaxpr.cpu.lanes import in_lanes
-from dajax.batch.base import Evaluation, Method
-from dajax.batch.diagnostics import has_coupled_gap, residual_errors, wrap_status
+from dajax.batch.base import Costate, Evaluation, Method
+from dajax.batch.diagnostics import residual_errors
 from dajax.batch.discrete import interval_by_interval
-from dajax.batch.implicit import Minimum, differentiable
+from dajax.batch.experiments.experiment import Experiments
+from dajax.batch.experiments.objective import ManyRuns
+from dajax.batch.experiments.problem import JointProblem
+from dajax.batch.implicit import differentiable
 from dajax.batch.inputs import FitInputs
-from dajax.batch.problem import FitGuess, FitProblem, whiten
-from dajax.batch.result import Costate
-from dajax.batch.trust_region import minimize
+from dajax.batch.minimizer.objective import Objective, OneRun, Solution
+from dajax.batch.minimizer.search import Ends, Starts, has_minimum, search
+from dajax.batch.minimizer.trust_region import minimize
+from dajax.batch.problem import FitProblem, data_rows
+from dajax.batch.starts import from_each
+from dajax.batch.unknowns import FitGuess, Unknowns
 from dajax.filters.safeguards.consistency import Errors, consistency_status
 from dajax.model import Model, Observations
-from dajax.model.model import check_clocks, interval_starts
+from dajax.model.bounds import Bounds
+from dajax.model.model import check_clocks
 from dajax.model.padding import Count, first_rows, with_spare_rows
+
+
+class Record(NamedTuple):
+    """One run's data. If the rows are padded, `count` is the number of real ones."""
+
+    model: Model
+    observations: Observations
+    t0: Time
+    count: Count = None
+
+
+FitData = Record | Experiments
 
 
 class RowTerms(NamedTuple):
@@ -60,6 +79,9 @@ class FitOutputs(NamedTuple):
     Attributes:
         shares: How much each entry of the state takes part in the least observable direction.
         errors: The normalised residuals, for the test of consistency.
+        cost: The cost at which the minimiser ended, whether or not it had converged.
+        ends: Where each minimisation ended, or None from the program that keeps the Jacobian.
+        starts: The mean and the covariance of the start of each experiment, if there are any.
         terms: The terms of each row, or None from the plain program.
     """
 
@@ -72,28 +94,71 @@ class FitOutputs(NamedTuple):
     shares: Float[Array, " d"]
     costate: Costate | None
     errors: Errors
+    log_likelihood: Float[Array, ""]
+    chi_square: Float[Array, ""]
+    dof: Int[Array, ""]
+    at_bound: Bool[Array, " n"]
+    cost: Float[Array, ""]
+    ends: Ends | None
+    starts: tuple[Float[Array, "E s"], Float[Array, "E e e"]] | None
     terms: RowTerms | None
+
+
+class _Found(NamedTuple):
+    """What the minimiser found. `undetermined` marks the errors that are not observable."""
+
+    solution: Solution
+    undetermined: Bool[Array, " d"]
+    status: Int[Array, ""]
+    outputs: dict[str, Any]  # the fields of `FitOutputs` that have no derivative
 
 
 def run_fit(inputs: FitInputs, evaluate_only: bool | None = None) -> FitOutputs:
     """Run the plain program or, if `evaluate_only` is given, the one that keeps the Jacobian."""
-    method, model, guess, observations, t0, *_ = inputs
-    # The rows may be padded, so that records of similar length share a program. `count` is then the
-    # number of real rows, and is otherwise None.
-    rows, count = with_spare_rows(observations, (method, model, guess, t0))
-    flag = None if evaluate_only is None else np.array(evaluate_only)
-    outputs = _fit(method, model, guess, rows, t0, count, flag)
-    if flag is not None:
-        require_untraced(outputs)
-    if count is None:
+    if evaluate_only is None:
+        return from_each(
+            lambda starts: run_from(inputs, starts), inputs.guess.origin, inputs.starts
+        )
+    outputs = run_from(inputs, np.array(evaluate_only))
+    require_untraced(outputs)
+    return outputs
+
+
+def run_from(inputs: FitInputs, task: Starts | Bool[ArrayLike, ""]) -> FitOutputs:
+    """Call the program once: with the guesses to minimise from, or with `evaluate_only`."""
+    data = data_of(inputs)
+    if isinstance(data, Record):
+        # The rows may be padded, so that records of similar length share a program.
+        others = (inputs.method, inputs.model, inputs.guess, inputs.t0)
+        rows, count = with_spare_rows(inputs.observations, others)
+        data = data._replace(observations=rows, count=count)
+    outputs = _fit(inputs.method, data, inputs.guess, inputs.limits, task)
+    if not isinstance(data, Record) or data.count is None:
         return outputs
-    length = len(observations)
+    length = len(inputs.observations)
     return outputs._replace(
         residuals=first_rows(outputs.residuals, length),
         costate=first_rows(outputs.costate, 2 * length + 1),
         errors=first_rows(outputs.errors, length),
         terms=outputs.terms and first_rows(outputs.terms, length),
     )
+
+
+def data_of(inputs: FitInputs) -> FitData:
+    """The model and the rows, as a program takes them."""
+    return inputs.experiments or Record(inputs.model, inputs.observations, inputs.t0)
+
+
+def problem_of(data: FitData, guess: FitGuess, limits: Bounds | None) -> FitProblem | JointProblem:
+    """Prepare the rows and the unknowns, within a program."""
+    if isinstance(data, Experiments):
+        return JointProblem(data, Unknowns(guess, None, limits))
+    model, rows, t0, count = data
+    clocks = check_clocks(model, guess.origin, t0, rows.times, rows.context)
+    model = interval_by_interval(model, guess.origin)
+    unknowns = Unknowns(guess, model.space, limits)
+    used = jnp.asarray(len(rows) if count is None else count, int)
+    return FitProblem(model, unknowns, data_rows(model, rows), t0, used, clocks)
 
 
 def require_untraced(tree: Any) -> None:
@@ -110,97 +175,100 @@ def require_untraced(tree: Any) -> None:
 @compiled("the fit")
 def _fit(
     method: Method,
-    model: Model,
+    data: FitData,
     guess: FitGuess,
-    observations: Observations,
-    t0: Time,
-    count: Count,
-    evaluate_only: Bool[ArrayLike, ""] | None,
+    limits: Bounds | None,
+    task: Starts | Bool[ArrayLike, ""],
 ) -> FitOutputs:
     """Minimise the cost, give the solution its derivatives, and test it against the data."""
-    clocks = check_clocks(model, guess.origin, t0, observations.times, observations.context)
-    problem = FitProblem(interval_by_interval(model, guess.origin), guess, observations, t0, count)
-    arrays, static = eqx.partition((method, problem, evaluate_only), eqx.is_array)
+    problem = problem_of(data, guess, limits)
+    if isinstance(problem, JointProblem):
+        objective = ManyRuns(method, problem)
+    else:
+        objective = OneRun(method, problem, keeps_jacobian=not isinstance(task, Starts))
+    arrays, static = eqx.partition((objective, task), eqx.is_array)
     # Fits take different numbers of steps, so under `vmap` a CPU does best to take them in turn.
     solve = in_lanes(lambda arrays: _solve(*eqx.combine(arrays, static)), lanes=1)
-    minimum, costate, iterations, status, direction, shares, terms = solve(
+    (minimum, held, observable, starts), undetermined, status, outputs = solve(
         lax.stop_gradient(arrays)
     )
-    status = first_failure(clocks, status)
     # The minimiser is not differentiated. The implicit function theorem gives its derivative.
-    z, factor, residuals = differentiable(problem, minimum, strict=method.strict)
+    z, factor, features = differentiable(problem, minimum, held, observable, strict=method.strict)
 
-    def unless_failed(x: Array) -> Array:
-        return x * nan_if_failed(status)
+    def unless_failed(tree: Any) -> Any:
+        """Multiply by NaN if there is no minimum, so that the derivatives are NaN too."""
+        return jax.tree.map(lambda x: x * jnp.where(has_minimum(status), 1.0, jnp.nan), tree)
 
-    errors = residual_errors(problem, unless_failed(residuals))
+    unknowns = problem.unknowns
+    size = unknowns.size
+    mean = unknowns.state(z[:size])
+    chol = triangularize(unknowns.errors(z[:size], factor[:size] * observable[None]))
+    chol = jnp.where(undetermined[:, None], np.diag(np.full(size, np.inf)), chol)
+    fits = problem.row_fits(features)
+    # With every entry held fixed, nothing is estimated, and the fit only evaluates the residuals.
+    tested = has_minimum(status) & (jnp.any(unknowns.basis != 0) | (len(z) > size))
+    errors = residual_errors(fits, tested, problem.terms.gaussian)
+    costate = outputs.pop("costate")
     return FitOutputs(
-        mean=unless_failed(problem.state(z)),
-        chol=unless_failed(triangularize(problem.errors(z, factor))),
-        residuals=unless_failed(jnp.where(problem.rows.mask, residuals, jnp.nan)),
-        iterations=iterations,
+        mean=unless_failed(mean),
+        chol=unless_failed(chol),
+        residuals=unless_failed(jnp.where(fits.measured, fits.residuals, jnp.nan)),
         status=first_failure(status, consistency_status(errors)),
-        unobservable=jnp.where(status == Status.UNOBSERVABLE, direction, 0.0),
-        shares=shares,
         costate=costate and Costate(costate.times, unless_failed(costate.values)),
         errors=errors,
-        terms=terms and terms._replace(status=first_failure(clocks, terms.status)),
+        log_likelihood=unless_failed(fits.log_likelihoods.sum()),
+        chi_square=unless_failed(fits.deviances.sum() + 2 * problem.prior_cost(z)),
+        dof=(fits.measured.sum() - unknowns.estimated + jnp.sum(~observable)).astype(int),
+        at_bound=unknowns.on_bounds(mean) & has_minimum(status),
+        starts=unless_failed(starts),
+        **outputs,
     )
 
 
-def _solve(
-    method: Method, problem: FitProblem, evaluate_only: Bool[Array, ""] | None
-) -> tuple[Any, ...]:
-    """Minimise the cost. This is the part of a fit that is never differentiated.
-
-    Returns:
-        The `Minimum`, and then the `costate`, `iterations`, `status`, `unobservable`, `shares` and
-        `terms` of `FitOutputs`.
-    """
-    best, iterations, status = minimize(method, problem, _input_status(problem), evaluate_only)
-    quadratic = best.quadratic
-    minimum = Minimum(best.z, quadratic.factor(), _by_row(problem, best.trajectory.residuals))
+def _solve(objective: Objective, task: Starts | Bool[Array, ""]) -> _Found:
+    """Minimise the cost. This is the part of a fit that is never differentiated."""
+    problem = objective.problem
+    unknowns = objective.unknowns
+    status = problem.input_status()
+    if isinstance(task, Starts):
+        (best, iterations, status), ends = search(objective, task, status)
+        terms = None
+    else:
+        guess = unknowns.within(jnp.zeros(unknowns.size))
+        best, iterations, status = minimize(objective, guess, status, evaluate_only=task)
+        ends = None
+        terms = _row_terms(problem, best)
     # A wrap also keeps a fit from converging, and is then the cause to name.
-    status = first_failure(wrap_status(problem, best.z, minimum.residuals), status)
+    status = first_failure(jnp.where(best.status == 0, objective.check(best), 0), status)
     # The weakest axis comes last. An entry's share in it is weighed by its effect on the data.
+    quadratic = best.quadratic
     weakest = quadratic.axes[:, -1]
     shares = jnp.abs(weakest * quadratic.column_norms)
-    direction = problem.errors(best.z, weakest)
+    rows = unknowns.errors(best.z, jnp.eye(unknowns.size))
+    direction = rows @ weakest
     direction /= direction[jnp.argmax(shares)]
-    terms = None if evaluate_only is None else _row_terms(problem, best)
-    return minimum, method.costate(problem, best), iterations, status, direction, shares, terms
+    is_run = isinstance(problem, FitProblem)
+    outputs = {
+        "iterations": iterations,
+        "unobservable": jnp.where(status == Status.UNOBSERVABLE, direction, 0.0),
+        "shares": shares,
+        "costate": objective.method.costate(problem, best) if is_run else None,
+        "cost": best.misfit.cost,
+        "ends": ends,
+        "terms": terms,
+    }
+    return _Found(objective.solution(best), quadratic.undetermined(rows), status, outputs)
 
 
 def _row_terms(problem: FitProblem, point: Evaluation) -> RowTerms:
     """Collect what each row contributes to the cost at `point`."""
     trajectory = point.trajectory
-    assert trajectory.weighted is not None
-    residuals = _by_row(problem, trajectory.residuals)
+    residuals = problem.by_row(trajectory.features)
     return RowTerms(
-        states=_by_row(problem, trajectory.states),
+        states=problem.by_row(trajectory.states),
         residuals=residuals,
-        weighted=_by_row(problem, trajectory.weighted),
-        costs=jax.vmap(problem.cost)(jax.vmap(whiten)(problem.rows, residuals)),
+        weighted=problem.by_row(trajectory.weighted),
+        costs=jax.vmap(problem.terms.cost)(problem.rows, residuals),
         measured=problem.rows.mask,
         status=point.status,
-    )
-
-
-def _by_row(problem: FitProblem, blocks: Float[Array, "blocks rows ..."]) -> Float[Array, "T ..."]:
-    """Join the blocks of an array, so that it has one entry for each row."""
-    return lax.collapse(blocks, 0, 2)[: problem.count]
-
-
-def _input_status(problem: FitProblem) -> Int[Array, ""]:
-    """The status for those faults of the input that could not be raised under a trace."""
-    rows = problem.rows
-    weights = jnp.diagonal(rows.whitener, axis1=1, axis2=2)
-    # A measured value with no weight has a variance of zero, alone or given the others of its row.
-    exact = (rows.mask & ~(jnp.abs(weights) > 0)).any()
-    noisy = jnp.bool_(False)
-    for source in problem.model.dynamics.noise_levels():
-        noisy |= jnp.any(source != 0)
-    disorder = interval_starts(rows.times, problem.t0)[1].max()  # fails if a time goes back
-    return first_failure(
-        disorder, status_if(exact | noisy | has_coupled_gap(problem), Status.INVALID_INPUT)
     )

@@ -3,40 +3,43 @@
 from typing import TYPE_CHECKING, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import InputError
+from dajax._base.inputs.checks import traced
 from dajax._base.linalg import covariance, safe_sqrt
 from dajax._base.module import WithStatus
 from dajax._base.results.labels import Labels
 from dajax._base.results.tables import each_run
-from dajax.batch.tables import estimate_table, fit_summary, residual_table
+from dajax.batch.base import Costate
+from dajax.batch.minimizer.search import Ends
+from dajax.batch.starts import Minima, distinct_minima
+from dajax.batch.tables import estimate_table, fit_summary, minima_table, residual_table
 from dajax.filters.safeguards.consistency import Errors, error_ratio
 
 if TYPE_CHECKING:
     import pandas
 
 
-class Costate(eqx.Module):
-    """The history of the costate, or adjoint variable, along the fitted path.
-
-    At each time it is the gradient, in the state, of the negative log-likelihood of all later rows,
-    so its units are one over the state's. It is zero after the last row and, without a prior, at
-    `t0` too. A stretch where it is large is one where the data pull against the dynamics.
+class Runs(eqx.Module):
+    """What a fit of several experiments found for each. These numbers have no derivatives.
 
     Attributes:
-        times: `[2T + 1]`: `t0`, then the time of each row twice.
-        values: `[2T + 1, n]`: the costate at `t0`, then just before and just after each row.
+        mean: The state from which each experiment started, `[E, s]`.
+        cov: Its covariance, with the share of the parameters, `[E, s, s]`.
+        of_row: The index of the experiment that each of the result's rows belongs to, `[T]`.
     """
 
-    times: Float[Array, " 2*T+1"]
-    values: Float[Array, "2*T+1 n"]
+    mean: Float[Array, "E s"]
+    cov: Float[Array, "E s s"]
+    of_row: Int[ArrayLike, " T"]
 
     @property
-    def jumps(self) -> Float[Array, "T n"]:
-        """`[T, n]`: the jump at each row, which is the gradient of that row's log-likelihood."""
-        return self.values[..., 2::2, :] - self.values[..., 1::2, :]
+    def std(self) -> Float[Array, "E s"]:
+        """The standard deviations of the starts, `[E, s]`."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
 
 class FitResult(WithStatus):
@@ -44,25 +47,39 @@ class FitResult(WithStatus):
 
     A row is one time of the observations. There are T rows of m measured quantities, and the state
     has n entries. The status `INCONSISTENT` means that the residuals are far larger than the
-    sensor's noise explains. Such a fit has not failed, and keeps all its numbers.
+    sensor's noise explains. Such a fit has not failed, and keeps all its numbers. One that is
+    `UNOBSERVABLE` keeps them too, with an infinite `std` for each entry that is not determined.
+
+    In a fit of several experiments the state is their shared parameters, and the rows are those of
+    all the experiments in turn.
 
     Attributes:
         mean: The estimate, `[n]`.
         chol: The lower Cholesky factor of its covariance, `[n, n]`.
         residuals: Measured minus predicted at the estimate, `[T, m]`; NaN where nothing was
             measured.
-        iterations: The number of steps tried.
+        iterations: The number of steps tried, from the guess that led to this estimate.
         status: A `Status` code.
         status_detail: The same code, which also identifies what caused a failure: an `Event` of the
             dynamics, or a line of the user's code. See `Status`.
         unobservable: A direction of the state that is not observable, or zero if there is none.
-        costate: The history of the costate from `Variational`, and None from `GaussNewton`.
+        costate: The history of the costate from `Variational`, and None from `GaussNewton` and
+            for experiments.
         times: The time of each row, `[T]`.
         rejected: True for each row that was left out as an outlier, `[T]`. Such a row still has its
             residuals. The test for outliers is applied only if `fit` is given a `gate`.
         drifting: True for each row that failed the test for outliers but was used anyway, `[T]`.
             These are consecutive rows whose residuals drift away together, which points to an
             error in the model and not in the data.
+        log_likelihood: The log-likelihood of the data at the estimate, with its constants and
+            without any prior.
+        chi_square: The sum of the squared whitened residuals, with any prior's term. For a noise
+            that is not Gaussian it is the deviance.
+        dof: Its degrees of freedom: the number of values, less that of the entries that they alone
+            determine.
+        at_bound: True for each entry that is on one of the model's bounds, `[n]`. Its `std` ignores
+            that bound.
+        runs: The start of each experiment, or None for a single record.
     """
 
     mean: Float[Array, " n"]
@@ -77,6 +94,13 @@ class FitResult(WithStatus):
     drifting: Bool[Array, " T"]
     _errors: Errors = eqx.field(repr=False)  # the residuals' sizes, in units of the noise
     _labels: Labels = eqx.field(repr=False)  # the names and the dates that tables show
+    log_likelihood: Float[Array, ""] = eqx.field(kw_only=True)
+    chi_square: Float[Array, ""] = eqx.field(kw_only=True)
+    dof: Int[Array, ""] = eqx.field(kw_only=True)
+    at_bound: Bool[Array, " n"] = eqx.field(kw_only=True)
+    runs: Runs | None = eqx.field(kw_only=True)
+    _gaussian: bool = eqx.field(kw_only=True, static=True, repr=False)  # of the sensor's noise
+    _ends: Ends | None = eqx.field(kw_only=True, repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -104,20 +128,41 @@ class FitResult(WithStatus):
         """
         return error_ratio(self._errors)
 
-    def to_dataframe(self, by: Literal["time", "state"] = "time") -> "pandas.DataFrame":
-        """A pandas table of the residuals, or of the estimate.
+    @property
+    def p_value(self) -> Float[Array, ""]:
+        """The chance of so large a `chi_square` if the model and its Gaussian noise are right.
+
+        It is NaN for any other noise, and says nothing if the noise's size was estimated.
+        """
+        chance = jax.scipy.special.gammaincc(self.dof / 2, self.chi_square / 2)
+        return jnp.where(self._gaussian & (self.dof > 0), chance, jnp.nan)
+
+    @property
+    def minima(self) -> Minima:
+        """The distinct minima that the fit found, from its guess, its search and any `starts`."""
+        if self._ends is None or traced(self) or self.mean.ndim > 1:
+            raise InputError(
+                "`minima` needs the numbers of one fit that has no `gate`. Return the result from "
+                "`jit`, and pick one run of a `vmap` with `jax.tree.map`."
+            )
+        return distinct_minima(self._ends)
+
+    def to_dataframe(self, by: Literal["time", "state", "minimum"] = "time") -> "pandas.DataFrame":
+        """A pandas table of the residuals, of the estimate, or of the minima.
 
         Args:
             by: `"time"`, for a row at each time as it was given: a date, a duration or a number. Or
-                `"state"`, for a row for each entry of the state, by name.
+                `"state"`, for a row for each entry of the state, by name. Or `"minimum"`.
 
         Returns:
-            By time, `NAME_residual` for each measured quantity. By state, `mean` and `std`. A batch
-            from `vmap` has `run` as the first level of its index.
+            By time, `NAME_residual` for each measured quantity, and any `experiment`. By state,
+            `mean` and `std`. By minimum, `log_likelihood`, `count` and each entry. A batch from
+            `vmap` has `run` as the first level of its index.
         """
-        if by not in ("time", "state"):
-            raise InputError(f'`by` must be "time" or "state", not {by!r}.')
-        table = residual_table if by == "time" else estimate_table
+        tables = {"time": residual_table, "state": estimate_table, "minimum": minima_table}
+        if by not in tables:
+            raise InputError(f'`by` must be "time", "state" or "minimum", not {by!r}.')
+        table = tables[by]
         return each_run(self, shape=self.mean.shape[:-1], table=table)
 
     def __repr__(self) -> str:

@@ -28,7 +28,17 @@ from dajax.spaces.names import error_names, innovation_names
 def residual_table(fit: Any) -> Any:
     """The residuals of a single fit, as a pandas table with a column for each measured quantity."""
     names = innovation_names(labels_of(fit), fit.residuals.shape[1])
-    return by_time(fit, columns(names, residual=fit.residuals))
+    others = {} if fit.runs is None else {"experiment": fit.runs.of_row}
+    return by_time(fit, columns(names, residual=fit.residuals), **others)
+
+
+def minima_table(fit: Any) -> Any:
+    """The distinct minima of a single fit, as a pandas table with the best first."""
+    mean, log_likelihood, count = fit.minima
+    table = import_pandas().DataFrame(mean, columns=labels_of(fit).state_names(mean.shape[1]))
+    table.insert(0, "log_likelihood", log_likelihood, allow_duplicates=True)
+    table.insert(1, "count", count, allow_duplicates=True)
+    return table.rename_axis("minimum")
 
 
 def estimate_table(fit: Any) -> Any:
@@ -60,6 +70,8 @@ def fit_summary(fit: Any) -> Summary | None:
     std = np.linalg.norm(fit.chol, axis=-1)
     facts = f"status={Status(int(fit.status)).name}, iterations={fit.iterations}"
     facts += format_error_ratio(fit.error_ratio)  # adds ", error_ratio=..." unless that is NaN
+    if np.any(fit.at_bound):
+        facts += f", at_bound={np.array(labels.state_names(len(mean)))[fit.at_bound].tolist()}"
     table = summary_lines(
         corner="at t0",
         mean=(labels.state_names(len(mean)), mean, MEAN_DIGITS),

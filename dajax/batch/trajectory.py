@@ -18,6 +18,7 @@ from dajax._base.errors import Status
 from dajax._base.programs.compiling import compiled
 from dajax._base.trees import tree_where
 from dajax._base.types import Time
+from dajax.batch.costs.base import DataRows, small_product
 from dajax.batch.dense_output import (
     SEGMENT_NODES,
     Nodes,
@@ -25,7 +26,7 @@ from dajax.batch.dense_output import (
     every_row,
     interpolation_error,
 )
-from dajax.batch.problem import DataRows, FitProblem, small_product
+from dajax.batch.problem import FitProblem
 from dajax.dynamics import ODE, Dynamics
 from dajax.dynamics.solvers.control import with_probes, without_probes
 from dajax.dynamics.solvers.integration import Outcome

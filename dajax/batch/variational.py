@@ -8,11 +8,10 @@ from jaxtyping import Array
 
 from dajax._base.errors import InputError, Status, status_if
 from dajax.batch.adjoint.costate import Sweep, blank_sweep, dynamics_hessian, history, sweep
-from dajax.batch.base import Evaluation, Method, Request
-from dajax.batch.information import pass_over_data
+from dajax.batch.base import Costate, Evaluation, Method, Request
+from dajax.batch.information import DataPass, blank_trajectory, pass_over_data
+from dajax.batch.minimizer.quadratic import from_information
 from dajax.batch.problem import FitProblem
-from dajax.batch.quadratic import Quadratic, from_information
-from dajax.batch.result import Costate
 
 _ADJOINTS = (diffrax.BacksolveAdjoint, diffrax.RecursiveCheckpointAdjoint, diffrax.DirectAdjoint)
 # In standard deviations: how closely the costate's gradient must agree with the Jacobian's.
@@ -82,9 +81,9 @@ class Variational(Method):
                 problem, z, subproblem, last.trajectory, order=2
             )
             assert information is not None
-            quadratic = from_information(problem, information)
+            quadratic = from_information(information, problem.unknowns.has_prior)
             axes = quadratic.observable_axes
-            quadratic = _with_hessian_term(quadratic, axes.T @ information.sensor_hessian @ axes)
+            quadratic = quadratic.with_term(axes.T @ information.sensor_hessian @ axes)
             return Evaluation(z, trajectory, misfit, quadratic, jnp.bool_(True), status, last.extra)
 
         def with_old_hessian() -> Evaluation:
@@ -116,7 +115,7 @@ class Variational(Method):
                 lambda: dynamics_hessian(problem, z, subproblem, point.trajectory, costates, axes),
                 lambda: jnp.zeros_like(axes),
             )
-            quadratic = _with_hessian_term(quadratic._replace(descent=descent), term)
+            quadratic = quadratic._replace(descent=descent).with_term(term)
             status = status_if(~jnp.isfinite(term).all(), Status.NOT_FINITE)
             return point._replace(quadratic=quadratic, status=status, extra=costates)
 
@@ -132,7 +131,23 @@ class Variational(Method):
     def costate(self, problem: FitProblem, solution: Evaluation) -> Costate:
         return history(problem, solution.z, solution.trajectory, solution.extra)
 
-
-def _with_hessian_term(quadratic: Quadratic, term: Array) -> Quadratic:
-    """Add the symmetric part of `term` to the Hessian of a quadratic model."""
-    return quadratic._replace(hessian=quadratic.hessian + (term + term.T) / 2)
+    def linearize(self, problem: FitProblem, z: Array) -> tuple[DataPass, Array | None]:
+        subproblem = problem.full
+        blank = blank_trajectory(problem, keep_stm=True)
+        found = pass_over_data(problem, z, subproblem, blank, order=2)
+        information = found.information
+        assert information is not None
+        by_stm = blank.stm is not None and self.adjoint is None
+        _, costates = sweep(problem, self.adjoint, z, subproblem, found.trajectory, by_stm)
+        # Each unknown is varied by its own standard deviation, so that the units do not matter.
+        norms = jnp.linalg.norm(information.r[:, :-1], axis=0)
+        norms = jnp.where(norms > 0, norms, 1.0)
+        term = lax.cond(
+            found.status == 0,
+            lambda axes: dynamics_hessian(problem, z, subproblem, found.trajectory, costates, axes),
+            jnp.zeros_like,
+            jnp.diag(1 / norms),
+        )
+        hessian = information.sensor_hessian + term * jnp.outer(norms, norms)
+        found = found._replace(information=information._replace(sensor_hessian=hessian))
+        return found, costates.start

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float
 
 from dajax.batch.adjoint.hessian import variational_step
 from dajax.batch.adjoint.interval import adaptive_ode, costate_step
+from dajax.batch.base import Costate
+from dajax.batch.costs.base import DataRows, small_product
 from dajax.batch.dense_output import Nodes, running_sum
 from dajax.batch.information import ReferenceTrajectory, row_gradient
-from dajax.batch.problem import DataRows, FitProblem, Subproblem, small_product, whiten
-from dajax.batch.result import Costate
+from dajax.batch.problem import FitProblem, Subproblem
 from dajax.batch.trajectory import chained, initial_node, integrate_nodes
 from dajax.spaces.space import is_flat, tangent_basis
 from dajax.taylor.series import Series
@@ -60,7 +61,7 @@ def sweep(
     Returns:
         The gradient of the cost in the unknowns, and the costate at every node.
     """
-    parameters = problem.state(z)[problem.dynamic :]
+    parameters = problem.unknowns.state(z)[problem.dynamic :]
     blocks = problem.blocks_in(subproblem)
 
     def through_block(done: Array, carry: Any) -> Any:
@@ -95,7 +96,7 @@ def sweep(
     end = (jnp.zeros(problem.dynamic), jnp.zeros_like(parameters), blank_sweep(problem))
     *parts, record = lax.fori_loop(0, blocks, through_block, end)
     costate = jnp.concatenate(parts)
-    gradient = costate @ problem.sensitivity(z) + problem.prior_gradient(z)
+    gradient = costate @ problem.unknowns.sensitivity(z) + jax.grad(problem.unknowns.prior_cost)(z)
     return gradient, record._replace(start=costate)
 
 
@@ -146,8 +147,8 @@ def dynamics_hessian(
     It is NaN if the second derivatives do not exist.
     """
     dynamic = problem.dynamic
-    parameters = problem.state(z)[dynamic:]
-    variations = problem.sensitivity(z) @ axes
+    parameters = problem.unknowns.state(z)[dynamic:]
+    variations = problem.unknowns.sensitivity(z) @ axes
 
     def through_block(index: Array, carry: Any) -> Any:
         nodes = trajectory.of_block(index).nodes
@@ -170,7 +171,9 @@ def dynamics_hessian(
     start = (variations[:dynamic], jnp.zeros((axes.shape[1],) * 2), jnp.bool_(False))
     _, hessian, _ = lax.fori_loop(0, problem.blocks_in(subproblem), through_block, start)
     if not is_flat(problem.model.space):  # the state at `t0` is not linear in the unknowns
-        hessian += axes.T @ jax.hessian(lambda z: costates.start @ problem.state(z))(z) @ axes
+        hessian += (
+            axes.T @ jax.hessian(lambda z: costates.start @ problem.unknowns.state(z))(z) @ axes
+        )
     return hessian
 
 
@@ -184,7 +187,7 @@ def history(
     """
     dynamic = problem.dynamic
     count = problem.count
-    parameters = problem.state(z)[dynamic:]
+    parameters = problem.unknowns.state(z)[dynamic:]
 
     def of_block(index: Array) -> tuple[Array, ...]:
         block = trajectory.of_block(index)
@@ -195,7 +198,7 @@ def history(
         stm = block.stm
         if stm is None:  # too large to have been kept
             state = jnp.concatenate([block.departures[0], parameters])
-            start = initial_node(problem, state, problem.sensitivity(z))
+            start = initial_node(problem, state, problem.unknowns.sensitivity(z))
             stm = integrate_nodes(problem, start, parameters, nodes)[0].stm
         assert stm is not None
         if nodes.weights is None:
@@ -219,15 +222,18 @@ def history(
     ode = problem.model.dynamics.ode
     if ode is not None:
         # While an entry is held where the field's slope is infinite, it has no costate.
-        infinite = ode.infinite_slopes(problem.t0, problem.state(z), problem.model.args)
-        moved = lax.collapse(trajectory.states, 0, 2)[:count] != problem.state(z)[None, :dynamic]
+        infinite = ode.infinite_slopes(problem.t0, problem.unknowns.state(z), problem.model.args)
+        moved = (
+            lax.collapse(trajectory.states, 0, 2)[:count]
+            != problem.unknowns.state(z)[None, :dynamic]
+        )
         moved = jnp.pad(jnp.repeat(moved, 2, axis=0), ((1, 0), (0, len(parameters))))
         values = jnp.where(infinite[None, :] & ~moved, jnp.nan, values)
     space = problem.model.space
     if not is_flat(space):
         # The costate is reported in the error coordinates at each state.
         states = jnp.repeat(lax.collapse(trajectory.states, 0, 2)[:count], 2, axis=0)
-        states = jnp.concatenate([problem.state(z)[None, :dynamic], states])
+        states = jnp.concatenate([problem.unknowns.state(z)[None, :dynamic], states])
         values = jax.vmap(lambda v, x: v @ tangent_basis(space, jnp.append(x, parameters)))(
             values, states
         )
@@ -263,9 +269,7 @@ def _row_gradients(
 ) -> tuple[Float[Array, "rows s"], Float[Array, "rows p"]]:
     """The gradient of each row's cost in the dynamic states, and in the parameters."""
 
-    def one(row: DataRows, x: Array, residual: Array) -> tuple[Array, Array]:
-        return row_gradient(
-            problem, row, x, parameters, problem.influence(row, whiten(row, residual))
-        )
+    def one(row: DataRows, x: Array, features: Array) -> tuple[Array, Array]:
+        return row_gradient(problem, row, x, parameters, features)
 
-    return jax.vmap(one)(rows, block.states, block.residuals)
+    return jax.vmap(one)(rows, block.states, block.features)

@@ -11,7 +11,7 @@ from dajax._base.types import ScalarLike
 from dajax.batch.analysis.linearization import Linearization
 from dajax.batch.analysis.outliers import OutlierGate, Outliers, find_outliers
 from dajax.batch.gauss_newton import GaussNewton
-from dajax.batch.inputs import FitInputs, as_guess, require_gaussian_noise
+from dajax.batch.inputs import FitInputs, as_guess, require_gaussian_noise, require_one_added_noise
 from dajax.batch.program import FitOutputs, RowTerms, require_untraced, run_fit
 from dajax.distributions import Gaussian
 from dajax.spaces.space import is_flat
@@ -53,6 +53,7 @@ def fit_and_edit(
             starts at its prior's mean, so each round then starts where the last one ended.
     """
     require_untraced(inputs)
+    require_one_added_noise(inputs, "`gate`")
     require_gaussian_noise(inputs.model, "`gate`")
     gate = gate if isinstance(gate, OutlierGate) else OutlierGate(gate)
     outliers = outliers or _outliers_at_guess(inputs, gate)
@@ -90,6 +91,8 @@ def _terms_of_fit(inputs: FitInputs, outputs: FitOutputs) -> RowTerms | None:
     """
     # `Variational` may keep an old Jacobian, and on a curved space the errors change their chart.
     if not (isinstance(inputs.method, GaussNewton) and is_flat(inputs.model.space)):
+        return None
+    if inputs.limits is not None:  # the unknowns then have another basis
         return None
     basis = np.asarray(inputs.guess.basis)
     std = np.linalg.norm(basis, axis=1)

@@ -15,10 +15,10 @@ from dajax._base.errors import InputError, NumericalError, Status, has_failed
 from dajax._base.inputs.checks import as_vector
 from dajax._base.types import Numbers, TimeLike
 from dajax.batch.base import Method
-from dajax.batch.inputs import FitInputs, as_guess, check_inputs
-from dajax.batch.problem import FitGuess
+from dajax.batch.inputs import FitInputs, as_guess, check_inputs, require_one_added_noise
 from dajax.batch.program import RowTerms, require_untraced, run_fit
 from dajax.batch.result import FitResult
+from dajax.batch.unknowns import FitGuess
 from dajax.distributions import Gaussian
 from dajax.model import Model, Observations
 from dajax.spaces import Chart, Space
@@ -245,6 +245,7 @@ def linearize(
     """
     inputs = check_inputs(method, model, guess, observations, t0)
     require_untraced((inputs, at))
+    require_one_added_noise(inputs, "`linearize`")
     if isinstance(at, FitResult):
         if at.rejected.shape != inputs.observations.times.shape or has_failed(at.status):
             raise InputError(
@@ -277,7 +278,9 @@ class _WhitenedPrior(NamedTuple):
 def _evaluate(inputs: FitInputs, state: np.ndarray) -> RowTerms:
     """Run the fit's program at a state, with the state's own errors as the unknowns."""
     guess = FitGuess(jnp.asarray(state), np.diag(1.0 * _free_entries(inputs)), np.array(False))
-    terms = jax.device_get(run_fit(inputs._replace(guess=guess), evaluate_only=True).terms)
+    terms = jax.device_get(
+        run_fit(inputs._replace(guess=guess, limits=None), evaluate_only=True).terms
+    )
     if terms.status != Status.OK:
         status = Status(int(terms.status))
         raise NumericalError(f"The model cannot be linearised here: {status.advice}.", status)

@@ -87,6 +87,10 @@ def solve_at_minimum(linear: Linearization) -> LinearSolution:
     """Solve a linearised problem, and raise unless its state is an observable minimum."""
     if not isinstance(linear, Linearization):
         raise InputError(f"`linear` must come from `linearize`, not be a {type(linear).__name__}.")
+    if linear.model.bounds_of(len(linear.state)) is not None:
+        raise InputError(
+            "A linearisation does not respect the model's `bounds`. Use `confidence_intervals`."
+        )
     solution = linear.solve()
     if not solution.observable:
         raise NumericalError(

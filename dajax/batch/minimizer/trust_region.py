@@ -11,9 +11,13 @@ it, and then lengthens the arc threefold at a time. If that fails, damped steps 
 whole arc. A heavy-tailed noise has a continuation of its own (graduated non-convexity): it starts
 as wide as the residuals, and narrows.
 
+A gradual continuation starts from the first row, and lengthens the arc by half at a time. It follows
+the path of an iterated filter, but relinearises all the earlier rows as it goes.
+
 All this is one loop that evaluates one point a pass, so that the model is compiled once.
 """
 
+import enum
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -23,11 +27,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax.batch.base import Evaluation, Method, Request
-from dajax.batch.dense_output import running_sum
-from dajax.batch.information import Misfit, blank_trajectory
-from dajax.batch.problem import FitProblem, Subproblem, whiten
-from dajax.batch.quadratic import blank_quadratic
+from dajax.batch.base import Evaluation, Request
+from dajax.batch.minimizer.objective import Objective
+from dajax.batch.problem import Subproblem
 
 Tree = TypeVar("Tree")
 
@@ -36,6 +38,7 @@ _EPS = float(np.finfo(float).eps)
 # after this many steps at most.
 _SHRINK = 4
 _GROW = 3
+_GROW_GRADUALLY = 1.5
 _STEPS_PER_SUBPROBLEM = 12
 # Distances to the minimum, in multiples of `_NoiseFloors.noise`. Within the first a point counts as
 # near, and within the second a fit that has stalled may end.
@@ -57,6 +60,25 @@ _LINEAR_RATIO = 0.9
 _UNEXPLAINED = 30.0
 
 
+class Continuation(enum.IntEnum):
+    """When the minimiser shortens the arc."""
+
+    NEVER = 0
+    IF_NONLINEAR = 1
+    GRADUAL = 2
+
+
+class Outcome(NamedTuple):
+    """The last accepted point, the number of steps tried, and a status.
+
+    The point's cost is infinite unless it is that of the whole problem.
+    """
+
+    point: Evaluation
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+
 class _Minimizer(NamedTuple):
     """The state of the iteration.
 
@@ -75,6 +97,9 @@ class _Minimizer(NamedTuple):
         narrowed: Whether the noise has begun to narrow, after which it must not widen again.
         done: Whether the loop is to end.
         status: A `Status` code.
+        guess: The unknowns from which the iteration started.
+        gradual: Whether the continuation is gradual.
+        fewest: The rows of the shortest arc to try.
     """
 
     best: Evaluation
@@ -91,6 +116,9 @@ class _Minimizer(NamedTuple):
     narrowed: Bool[Array, ""]
     done: Bool[Array, ""]
     status: Int[Array, ""]
+    guess: Float[Array, " n"]
+    gradual: Bool[Array, ""]
+    fewest: Int[Array, ""]
 
 
 class _NoiseFloors(NamedTuple):
@@ -113,52 +141,35 @@ class _NoiseFloors(NamedTuple):
 
 
 def minimize(
-    method: Method,
-    problem: FitProblem,
+    objective: Objective,
+    guess: Float[Array, " n"],
     status: Int[Array, ""],
-    evaluate_only: Bool[Array, ""] | None = None,
-) -> tuple[Evaluation, Int[Array, ""], Int[Array, ""]]:
-    """Minimise the cost, unless `status` says that the input is at fault.
+    continuation: Any = Continuation.IF_NONLINEAR,
+    evaluate_only: Any = False,
+) -> Outcome:
+    """Minimise the cost from the unknowns `guess`, unless `status` says that the input is at fault.
 
-    If `evaluate_only` is given, the trajectory keeps the Jacobian. If it is true, the loop ends
-    after its first point.
-
-    Returns:
-        The last accepted point, the number of steps tried, and a status.
+    If `evaluate_only` is true, the loop ends after its first point.
     """
-    # The shortest arc that the continuation tries has two values for each dynamic state.
-    measured = running_sum(jnp.sum(problem.rows.mask, axis=1))
-    fewest = jnp.minimum(jnp.sum(measured < 2 * problem.dynamic) + 1, problem.used)
-    data_norm = jnp.linalg.norm(jax.vmap(whiten)(problem.rows, problem.rows.values))
+    method = objective.method
+    bounds = objective.unknowns.bounds
 
     def iterate(state: _Minimizer) -> _Minimizer:
-        new = method.evaluate(problem, state.request, state.best)
-        state, nonlinear, stalled = _accept_or_reject(method, problem, state, new, data_norm)
-        floors = _noise_floors(problem, state.best, data_norm)
-        state = _next_request(method, problem, state, floors, fewest, nonlinear, stalled)
-        return state if evaluate_only is None else state._replace(done=state.done | evaluate_only)
+        new = objective.evaluate(state.request, state.best)
+        new = new._replace(quadratic=new.quadratic.at_bounds(new.z, bounds))
+        state, nonlinear, stalled = _accept_or_reject(objective, state, new)
+        state = _next_request(objective, state, nonlinear, stalled)
+        return state._replace(done=state.done | evaluate_only)
 
+    gradual = jnp.asarray(continuation == Continuation.GRADUAL)
+    full = objective.problem.full
+    request = _start(guess, full._replace(rows=jnp.where(gradual, 1, full.rows)))
+    # No cost is below minus infinity, so `Variational` does not sweep back for its costate.
+    request = request._replace(max_cost=jnp.where(evaluate_only, -jnp.inf, request.max_cost))
     zero = jnp.zeros(())
-    size = problem.size
-    no = jnp.bool_(False)
-    blank = Evaluation(
-        z=jnp.zeros(size),
-        trajectory=blank_trajectory(
-            problem, keep_stm=method.strict, keep_jacobian=evaluate_only is not None
-        ),
-        misfit=Misfit(zero, zero, zero, zero),
-        quadratic=blank_quadratic(size),
-        fresh_hessian=no,
-        status=status,
-        extra=method.blank_extra(problem),
-    )
-    request = _start(blank.z, problem.full)
-    if evaluate_only is not None:
-        # No cost is below this limit, so `Variational` does not sweep back for its costate.
-        request = request._replace(max_cost=jnp.where(evaluate_only, -jnp.inf, request.max_cost))
     count = jnp.zeros((), int)
     first = _Minimizer(
-        best=blank,
+        best=objective.blank()._replace(status=status),
         request=request,
         predicted_reduction=zero,
         length=zero,
@@ -167,19 +178,27 @@ def minimize(
         steps=count,
         rejections=count,
         idle=count,
-        may_shorten=method.safeguard,
-        shortened=no,
-        narrowed=no,
+        may_shorten=method.safeguard & (continuation == Continuation.IF_NONLINEAR),
+        shortened=gradual,
+        narrowed=jnp.bool_(False),
         done=status != 0,
         status=status,
+        guess=guess,
+        gradual=gradual,
+        fewest=objective.problem.fewest,
     )
     last = lax.while_loop(lambda state: ~state.done, iterate, first)
-    saddle = ~jnp.isfinite(last.best.quadratic.factor()).all()
-    return (
-        last.best,
-        last.iterations,
-        first_failure(last.status, status_if(saddle, Status.NOT_CONVERGED)),
-    )
+    best = last.best
+    saddle = ~jnp.isfinite(best.quadratic.root(bounds is not None)).all()
+    has_cost = (best.status == 0) & _is_full(objective, last.request.subproblem)
+    misfit = best.misfit._replace(cost=jnp.where(has_cost, best.misfit.cost, jnp.inf))
+    status = first_failure(last.status, status_if(saddle, Status.NOT_CONVERGED))
+    return Outcome(best._replace(misfit=misfit), last.iterations, status)
+
+
+def _is_full(objective: Objective, subproblem: Subproblem) -> Bool[Array, ""]:
+    """Whether a subproblem is the whole problem."""
+    return (subproblem.rows == objective.problem.used) & (subproblem.inflation == 1)
 
 
 def _start(z: Array, subproblem: Subproblem) -> Request:
@@ -193,12 +212,14 @@ def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _noise_floors(problem: FitProblem, point: Evaluation, data_norm: Array) -> _NoiseFloors:
-    """Estimate the floors at a point. `data_norm` is the norm of the whitened values."""
+def _noise_floors(objective: Objective, point: Evaluation) -> _NoiseFloors:
+    """Estimate the floors at a point."""
+    problem = objective.problem
     # The scatter is what a full step would leave of the squares, over the degrees of freedom.
-    spare = point.misfit.measured - jnp.where(problem.has_prior, 0, problem.size)
+    spare = point.misfit.measured - objective.unknowns.estimated
     left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
-    scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
+    scatter = jnp.maximum(jnp.sqrt(left / jnp.maximum(spare, 1.0)), problem.terms.least_scatter)
+    data_norm = jnp.sqrt(point.misfit.signal)
     # A relative error in the predictions moves the minimum by up to that share of `data_norm`. Each
     # floor allows a hundred times that, but is kept well below one standard deviation.
     most = _CLOSE_ENOUGH * jnp.maximum(scatter, 1.0)
@@ -209,15 +230,16 @@ def _noise_floors(problem: FitProblem, point: Evaluation, data_norm: Array) -> _
 
 
 def _accept_or_reject(
-    method: Method, problem: FitProblem, state: _Minimizer, new: Evaluation, data_norm: Array
+    objective: Objective, state: _Minimizer, new: Evaluation
 ) -> tuple[_Minimizer, Array, Array]:
     """Apply the ratio test to a new point, and update the radius.
 
     Also says whether the step showed the problem to be nonlinear, and whether progress has stalled.
     """
+    method = objective.method
     old = state.best
     starting = jnp.isinf(state.request.max_cost)
-    floors = _noise_floors(problem, old, data_norm)
+    floors = _noise_floors(objective, old)
     before = old.quadratic.decrement
     after = new.quadratic.decrement
     usable = (new.status == 0) & (new.misfit.cost <= state.request.max_cost)
@@ -262,39 +284,40 @@ def _accept_or_reject(
 
 
 def _next_request(
-    method: Method,
-    problem: FitProblem,
-    state: _Minimizer,
-    floors: _NoiseFloors,
-    fewest: Array,
-    nonlinear: Array,
-    stalled: Array,
+    objective: Objective, state: _Minimizer, nonlinear: Array, stalled: Array
 ) -> _Minimizer:
     """Decide what comes next: a step, a restart on another subproblem, or the end.
 
     The options are worked out in turn, and the last one that applies wins.
     """
+    method = objective.method
+    problem = objective.problem
     best = state.best
     subproblem = state.request.subproblem
     quadratic = best.quadratic
-    origin = jnp.zeros_like(best.z)
-    is_full = (subproblem.rows == problem.used) & (subproblem.inflation == 1)
+    floors = _noise_floors(objective, best)
+    is_full = _is_full(objective, subproblem)
 
     def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _Minimizer:
         return state._replace(request=_start(z, subproblem), steps=0 * state.steps, **changes)
 
     # The default is a step. A short arc moves only what it clearly determines.
-    significant = jnp.abs(quadratic.descent) > _SIGNIFICANT * floors.noise
-    descent = jnp.where(significant | (subproblem.rows == problem.used), quadratic.descent, 0.0)
+    # The first arcs of a gradual continuation are too short to show any scatter.
+    noise = jnp.maximum(floors.noise, 1.0 * state.gradual)
+    significant = jnp.abs(quadratic.descent - quadratic.blocked) > _SIGNIFICANT * noise
+    moves = significant | (subproblem.rows == problem.used)
+    moving = quadratic._replace(descent=jnp.where(moves, quadratic.descent, quadratic.blocked))
     near = quadratic.decrement <= _SIGNIFICANT * floors.noise
-    step, length, predicted_reduction = quadratic._replace(descent=descent).step(state.radius, near)
+    end, length, predicted_reduction = moving.step(
+        best.z, objective.unknowns.bounds, state.radius, near
+    )
     # Near the minimum the cost may rise by its own error, and the gradient then decides.
     max_cost = best.misfit.cost + near * (
         floors.noise**2 + floors.integration * best.misfit.squares**0.5
     )
     max_cost = jnp.where(method.safeguard, max_cost, jnp.finfo(float).max)
     result = state._replace(
-        request=Request(best.z + step, subproblem, max_cost, state.request.new_hessian),
+        request=Request(end, subproblem, max_cost, state.request.new_hessian),
         predicted_reduction=predicted_reduction,
         length=length,
         iterations=state.iterations + 1,
@@ -312,14 +335,16 @@ def _next_request(
     typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
     settled = ~is_full & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
     narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)
-    longer = Subproblem(jnp.minimum(subproblem.rows * _GROW, problem.used), subproblem.inflation)
+    rows = jnp.ceil(subproblem.rows * jnp.where(state.gradual, _GROW_GRADUALLY, _GROW)).astype(int)
+    longer = Subproblem(jnp.minimum(rows, problem.used), subproblem.inflation)
     following = _pick(subproblem.rows < problem.used, longer, Subproblem(subproblem.rows, narrower))
     narrowed = subproblem.rows == problem.used
     onward = restart(best.z, following, may_shorten=jnp.bool_(False), narrowed=narrowed)
     result = _pick(settled, onward, result)
 
     # A heavy-tailed noise that is far narrower than the residuals at the guess is widened first.
-    too_narrow = method.safeguard & (state.steps == 0) & (typical > 10) & (best.z == 0).all()
+    too_narrow = method.safeguard & (state.steps == 0) & (typical > 10)
+    too_narrow &= (best.z == state.guess).all()
     # A guess that is right but for the noise's width would otherwise widen and narrow for ever.
     too_narrow &= ~state.narrowed
     wider = Subproblem(subproblem.rows, subproblem.inflation * typical)
@@ -340,14 +365,13 @@ def _next_request(
 
     # If the continuation has failed, damped steps are tried on the whole arc.
     no = jnp.bool_(False)
-    whole = restart(origin, problem.full, may_shorten=no, shortened=no, narrowed=no)
+    whole = restart(state.guess, problem.full, may_shorten=no, shortened=no, narrowed=no)
     result = _pick((status != 0) & state.shortened, whole, result)
 
     # If the problem is too nonlinear, the fit returns to the guess with a shorter arc.
-    shorter = Subproblem(jnp.maximum(subproblem.rows // _SHRINK, fewest), jnp.ones(()))
+    shorter = Subproblem(jnp.maximum(subproblem.rows // _SHRINK, state.fewest), jnp.ones(()))
     # A long step can pass the ratio test by luck, and land in a local minimum.
     false_minimum = settled & state.shortened & (floors.scatter > _UNEXPLAINED)
-    shorten = (
-        (nonlinear | false_minimum) & state.may_shorten & (subproblem.rows > fewest) & ~exhausted
-    )
-    return _pick(shorten, restart(origin, shorter, shortened=~no), result)
+    shorten = (nonlinear | false_minimum) & state.may_shorten & ~exhausted
+    shorten &= subproblem.rows > state.fewest
+    return _pick(shorten, restart(state.guess, shorter, shortened=~no), result)

@@ -1,0 +1,1 @@
+"""Fits of several experiments that share parameters."""

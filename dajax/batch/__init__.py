@@ -6,6 +6,7 @@ from dajax._base.lazy import export_lazily
 
 if TYPE_CHECKING:
     from dajax.batch.analysis.curvature import WidenedCovariance, widen_covariance
+    from dajax.batch.analysis.intervals import Intervals, confidence_intervals
     from dajax.batch.analysis.linearization import Linearization, linearize
     from dajax.batch.analysis.outliers import OutlierGate, find_outliers
     from dajax.batch.analysis.profile import ProfileLikelihood, profile_likelihood
@@ -23,6 +24,7 @@ __all__ = [
     "Experiment",
     "FitResult",
     "GaussNewton",
+    "Intervals",
     "Linearization",
     "Method",
     "Minima",
@@ -31,6 +33,7 @@ __all__ = [
     "Runs",
     "Variational",
     "WidenedCovariance",
+    "confidence_intervals",
     "find_outliers",
     "fit",
     "linearize",

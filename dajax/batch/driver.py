@@ -133,7 +133,7 @@ def _runs(inputs: FitInputs, outputs: FitOutputs) -> Runs | None:
     if inputs.experiments is None or outputs.starts is None:
         return None
     groups, places, _ = inputs.experiments
-    lengths = np.concatenate([group.runs.used for group in groups])[places]
+    lengths = np.concatenate([group.runs.used for group in groups])[np.asarray(places)]
     return Runs(*outputs.starts, np.repeat(np.arange(len(lengths)), lengths))
 
 

@@ -195,7 +195,14 @@ def _check_experiments(
     limits = limits and Bounds(*(x[-len(names) :] for x in limits))
     stacked = stack(members, clocks)
     return FitInputs(
-        method, model, start, everything, t0, labels, limits=limits, experiments=stacked
+        method,
+        model,
+        start,
+        everything,
+        members[0].run.t0,
+        labels,
+        limits=limits,
+        experiments=stacked,
     )
 
 
@@ -285,7 +292,7 @@ def _holding(guess: FitGuess, model: Model) -> tuple[FitGuess, Float[Array, "d k
 
 
 def _given(guess: FitGuess, held: np.ndarray) -> tuple[FitGuess, Float[Array, "d k"] | None]:
-    """The prior given that some errors are zero, and the columns of its factor that they explain."""
+    """The prior given that some errors are zero, and the columns that those explain."""
     if not held.size:
         return guess, None
     size = len(guess.basis)
@@ -310,7 +317,7 @@ def _fixed_errors(entries: list[int], space: Space | None, names: Sequence[str])
     if not np.isin(curved, entries).all():
         raise InputError(
             "`fixed` must hold all or none of the entries that the model's `space` curves: "
-            f"{', '.join(names[k] for k in curved)}."
+            f"{', '.join(names[k] for k in curved.tolist())}."
         )
     return np.r_[held, np.setdiff1d(np.arange(dimension(space, len(names))), errors)]
 
@@ -323,7 +330,7 @@ def _check_against_bounds(
         return
     origin, basis, has_prior = map(np.asarray, guess)
     entries, errors = plain_entries(space, len(origin))
-    is_free = basis.any(axis=1)
+    is_free = np.asarray(basis.any(axis=1))
     outside = (origin < limits.lower) | (origin > limits.upper)
     for k in entries[outside[entries] & ~(has_prior & is_free[errors])]:
         raise InputError(

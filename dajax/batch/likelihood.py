@@ -34,7 +34,7 @@ def log_likelihood(
     *,
     throw: bool = True,
 ) -> Float[Array, ""]:
-    """The log-likelihood that `fit` maximises, at a given state. It suits a sampler or an optimiser.
+    """The log-likelihood that `fit` maximises, at a given state, as a sampler needs it.
 
     Args:
         model: The dynamics, which must have no process noise, and the sensor. Its bounds are not

@@ -1,7 +1,7 @@
 """The compiled program of a fit.
 
-It has two forms. The plain form searches for the best minimum. The other also keeps the Jacobian and the path,
-and is told at run time whether to minimise or only to evaluate the guess. Editing outliers and
+It has two forms. The plain form searches for the best minimum. The other minimises once and keeps
+the Jacobian and the path, or is told at run time only to evaluate the guess. Editing outliers and
 profiling need many fits and linearisations, and all of those share that one program.
 """
 
@@ -42,12 +42,12 @@ from dajax.model.padding import Count, first_rows, with_spare_rows
 
 
 class Record(NamedTuple):
-    """One run's data. If the rows are padded, `count` is the number of real ones."""
+    """One run's data. If the rows are padded, `used` is the number of real ones."""
 
     model: Model
     observations: Observations
     t0: Time
-    count: Count = None
+    used: Count = None
 
 
 FitData = Record | Experiments
@@ -131,9 +131,9 @@ def run_from(inputs: FitInputs, task: Starts | Bool[ArrayLike, ""]) -> FitOutput
         # The rows may be padded, so that records of similar length share a program.
         others = (inputs.method, inputs.model, inputs.guess, inputs.t0)
         rows, count = with_spare_rows(inputs.observations, others)
-        data = data._replace(observations=rows, count=count)
+        data = data._replace(observations=rows, used=count)
     outputs = _fit(inputs.method, data, inputs.guess, inputs.limits, task)
-    if not isinstance(data, Record) or data.count is None:
+    if not isinstance(data, Record) or data.used is None:
         return outputs
     length = len(inputs.observations)
     return outputs._replace(

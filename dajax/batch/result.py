@@ -94,13 +94,15 @@ class FitResult(WithStatus):
     drifting: Bool[Array, " T"]
     _errors: Errors = eqx.field(repr=False)  # the residuals' sizes, in units of the noise
     _labels: Labels = eqx.field(repr=False)  # the names and the dates that tables show
-    log_likelihood: Float[Array, ""] = eqx.field(kw_only=True)
-    chi_square: Float[Array, ""] = eqx.field(kw_only=True)
-    dof: Int[Array, ""] = eqx.field(kw_only=True)
-    at_bound: Bool[Array, " n"] = eqx.field(kw_only=True)
-    runs: Runs | None = eqx.field(kw_only=True)
-    _gaussian: bool = eqx.field(kw_only=True, static=True, repr=False)  # of the sensor's noise
-    _ends: Ends | None = eqx.field(kw_only=True, repr=False)
+    log_likelihood: Float[Array, ""] = eqx.field(default=None, kw_only=True)
+    chi_square: Float[Array, ""] = eqx.field(default=None, kw_only=True)
+    dof: Int[Array, ""] = eqx.field(default=None, kw_only=True)
+    at_bound: Bool[Array, " n"] = eqx.field(default=None, kw_only=True)
+    runs: Runs | None = eqx.field(default=None, kw_only=True)
+    _gaussian: bool = eqx.field(
+        default=True, kw_only=True, static=True, repr=False
+    )  # of the sensor's noise
+    _ends: Ends | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @property
     def cov(self) -> Float[Array, "n n"]:

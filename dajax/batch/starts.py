@@ -72,7 +72,7 @@ def from_each(run: Callable[[Starts], Any], guess: ArrayLike, states: Any) -> An
         return run(first)
     if transformations():
         states = jnp.concatenate([jnp.asarray(guess)[None], states])
-        return run(first._replace(states=states, count=np.array(len(states))))
+        return run(first._replace(states=states, used=np.array(len(states))))
 
     def in_thread(states: np.ndarray) -> Any:
         with jax.enable_x64(True):  # a thread does not inherit that context
@@ -114,7 +114,7 @@ def _chunk(states: Any, continuation: Continuation) -> Starts:
 
 
 def _drawn(count: int, guess: FitGuess, space: Space | None, limits: Bounds) -> Any:
-    """Draw guesses by a Latin hypercube: between two bounds, from the prior, or beyond one bound."""
+    """Draw a Latin hypercube: between two bounds, from the prior, or beyond one bound."""
     xp = jnp if traced((guess, limits)) else np
     origin, basis, has_prior = map(xp.asarray, guess)
     size = len(basis)
@@ -122,7 +122,9 @@ def _drawn(count: int, guess: FitGuess, space: Space | None, limits: Bounds) -> 
     strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
     shares = (strata + rng.random((count, size))) / count
     errors = has_prior * ndtri(shares) @ basis.T
-    states = origin + errors if space is None else xp.asarray(points_from(space, origin, errors))
+    states = xp.asarray(
+        origin + errors if space is None else points_from(space, guess.origin, errors)
+    )
 
     entries, columns = plain_entries(space, len(origin))
     lower, upper, here = limits.lower[entries], limits.upper[entries], origin[entries]

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from dajax.plot.clouds import cloud, pieces
     from dajax.plot.encounter import collision_rate, encounter_plane
     from dajax.plot.filters import estimate, losses, prediction
-    from dajax.plot.fits import costate, sample_size
+    from dajax.plot.fits import costate, profiles, sample_size
     from dajax.plot.residuals import orbit_residuals, residuals
     from dajax.plot.studies import budget, errors, nees, nis, rmse
 
@@ -26,6 +26,7 @@ __all__ = [
     "orbit_residuals",
     "pieces",
     "prediction",
+    "profiles",
     "residuals",
     "rmse",
     "sample_size",

@@ -1,12 +1,16 @@
-"""Figures of batch fits: the costate, and the error against the number of rows."""
+"""Figures of batch fits: the costate, the profiles, and the error against the number of rows."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from matplotlib import pyplot
 from matplotlib.axes import Axes
+from scipy.special import chdtri
 
 from dajax._base.errors import InputError
 from dajax._base.results.labels import labels_of
-from dajax.batch import FitResult
+from dajax.batch import FitResult, Intervals
 from dajax.plot.style import axes, finish, log_scale, with_unit
 from dajax.plot.times import time_axis
 from dajax.spaces.names import error_names
@@ -34,6 +38,39 @@ def costate(fit: FitResult, components: Components = slice(None), ax: Axes | Non
         ax.plot(times, values[:, index], linewidth=0.9, label=f"of {names[index]}")
     ax.axhline(0, color="0.3", linewidth=0.6)
     return finish(ax, clock, "costate")
+
+
+def profiles(intervals: Intervals, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """Draw the profile likelihood of each entry, with its confidence interval shaded.
+
+    Args:
+        intervals: The result of `confidence_intervals`.
+        ax: One axes for each entry. A new figure's, when left out.
+
+    Returns:
+        The axes.
+    """
+    count = len(intervals.names)
+    if ax is None:
+        columns = min(count, 3)
+        rows = -(-count // columns)
+        figure = pyplot.figure(figsize=(3 * columns, 2.5 * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    panels = list(np.ravel(np.array(ax, object)))
+    if len(panels) != count:
+        raise InputError(f"`ax` must have {count} axes, one for each entry, not {len(panels)}.")
+    limit = chdtri(1, 1 - intervals.level)
+    for k, panel in enumerate(panels):
+        values = intervals.values[k]
+        ends = np.clip([intervals.lower[k], intervals.upper[k]], values[0], values[-1])
+        panel.axvspan(*ends, color="C0", alpha=0.12, label=f"{100 * intervals.level:g}% interval")
+        panel.axhline(limit, color="0.3", linewidth=0.6)
+        panel.plot(values, intervals.deviance[k], color="C0")
+        panel.plot(intervals.estimate[k], 0, "o", color="C3", markersize=4, label="estimate")
+        if values[0] > 0 and values[-1] > 30 * values[0]:
+            panel.set_xscale("log")
+        finish(panel, intervals.names[k], "deviance", legend=k == 0)
+    return panels
 
 
 def sample_size(

@@ -49,7 +49,9 @@ def fit_first_rows(
         inputs = (method, blanked, key, use_prior)
         rounds = [result for _, result in spread(_run, inputs, 0, runs, 1, jax.local_devices())]
         fits, error = jax.tree.map(lambda *parts: np.concatenate(parts)[:runs], *rounds)
-        records.append((error, fits.std, fits.iterations, fits.status))
+        records.append(
+            (error, np.where(np.isnan(error), np.nan, fits.std), fits.iterations, fits.status)
+        )
         first = jax.tree.map(lambda x: x[0], fits)
     assert first is not None
     error, std, iterations, status = map(np.array, zip(*records, strict=True))

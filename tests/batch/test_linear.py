@@ -87,7 +87,13 @@ def test_an_unobservable_direction_is_named(method):
     with pytest.raises(dj.NumericalError, match=r"x\[0\] by -?[12], x\[1\] by -?(0.5|1) is not"):
         case.fit(method, np.zeros(SIZE))
     fit = case.fit(method, np.zeros(SIZE), throw=False)
-    assert fit.status == dj.Status.UNOBSERVABLE and np.isnan(fit.mean).all()
+    assert fit.status == dj.Status.UNOBSERVABLE and np.isinf(fit.std[:2]).all()
+    # What is determined is what a fit finds with one entry of that direction fixed.
+    reduced = case.fit(method, np.zeros(SIZE), fixed=[1])
+    determined = [fit.mean @ np.array([1, 2, 0]), fit.mean[2], fit.std[2], fit.log_likelihood]
+    np.testing.assert_allclose(
+        determined, [*reduced.mean[::2], reduced.std[2], reduced.log_likelihood]
+    )
     np.testing.assert_allclose(fit.unobservable / fit.unobservable[0], [1, -0.5, 0], atol=1e-12)
     assert case.fit(method, dj.Gaussian(np.zeros(SIZE), std=1e6)).ok
 

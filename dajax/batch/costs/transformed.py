@@ -8,8 +8,8 @@ shortest u that gives the measured values. With `B @ B.T = L @ L.T`, the cost is
 That is the exact density if the reading is monotonic in the draw, and depends on it through as many
 fixed combinations as there are measured quantities. Every fit checks both.
 
-Each `log(L[i, i])` adds a row `[its gradient | 1]` to the least squares. Those rows make the mean of
-`A.T @ A` the Fisher information, so a step is one of Fisher's scoring. See Davidian and Carroll,
+Each `log(L[i, i])` adds a row `[its gradient | 1]` to the least squares. Those rows make the mean
+of `A.T @ A` the Fisher information, so a step is one of Fisher's scoring. See Davidian and Carroll,
 "Variance Function Estimation" (1987).
 """
 

@@ -172,9 +172,9 @@ def member_of(experiment: Any, model: Model, parameters: Float[Array, " p"]) -> 
     model = with_fields(model, args=_merged_args(model, experiment.args))
     space = model.space.own if isinstance(model.space, Augmented) else model.space
     start = experiment.start
-    function = start if callable(start) else None
+    function: Any = experiment.start if callable(experiment.start) else None
     if function is not None:
-        _, args = model.dynamics.parameters.split(np.ones(1 + len(parameters)), model.args)
+        _, args = model.dynamics.parameters.split(jnp.ones(1 + len(parameters)), model.args)
         mean = np.zeros(_start_size(function, args))
     else:
         mean = start.mean if isinstance(start, Gaussian) else start
@@ -302,7 +302,7 @@ def _repeating_last(tree: Any, length: int) -> Any:
 
 
 def _outline(args: PyTree) -> Hashable:
-    """All that a program depends on in `args`. An object that is not plain data counts as itself."""
+    """All that a program depends on in `args`. An object with no hash counts as itself."""
     structure, leaves = split(args)[1]
     return structure, *(x if isinstance(x[1], Hashable) else id(x[1]) for x in leaves)
 

@@ -5,9 +5,9 @@ is first fitted with the parameters held. That is variable projection: see Golub
 "Separable Nonlinear Least Squares: the Variable Projection Method and its Applications" (2003).
 
 An experiment's square-root information matrix has the columns of its start first. Its last rows
-then hold what it knows of the parameters whatever the start is, and one QR factorisation joins those
-of all the experiments. See Bierman, "Factorization Methods for Discrete Sequential Estimation"
-(1977). The Hessian's further terms are reduced to the parameters by a Schur complement.
+then hold what it knows of the parameters whatever the start is, and one QR factorisation joins
+those of all the experiments. See Bierman, "Factorization Methods for Discrete Sequential
+Estimation" (1977). The Hessian's further terms are reduced to the parameters by a Schur complement.
 """
 
 import functools
@@ -73,7 +73,7 @@ class _Linearized(NamedTuple):
 
 
 class ManyRuns(Objective):
-    """The cost of several experiments. An evaluation's `trajectory` has a `_Fitted` for each group."""
+    """The cost of several experiments. Its `trajectory` has a `_Fitted` for each group."""
 
     problem: JointProblem
 
@@ -208,7 +208,9 @@ class ManyRuns(Objective):
         r = information.r
         if own.bounds is not None:
             stiff = (
-                _STIFF * jnp.eye(*r.shape) * (held * jnp.linalg.norm(r[:, :-1], axis=0))[:, None]
+                _STIFF
+                * jnp.eye(len(r), len(r) + 1)
+                * (held * jnp.linalg.norm(r[:, :-1], axis=0))[:, None]
             )
             r = jnp.linalg.qr(jnp.concatenate([stiff, r]), mode="r")[: len(r)]
         states = problem.by_row(trajectory.states)

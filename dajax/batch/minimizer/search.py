@@ -44,14 +44,14 @@ class Starts(NamedTuple):
     """The states from which to minimise.
 
     Attributes:
-        states: The guesses, of which the first `count` are used.
-        count: How many.
+        states: The guesses, of which the first ones are used.
+        used: How many.
         continuation: The `Continuation` to use from each.
         searches: Whether to search on from the first, if its minimum is suspect.
     """
 
     states: Float[ArrayLike, "K n"]
-    count: Int[ArrayLike, ""]
+    used: Int[ArrayLike, ""]
     continuation: Int[ArrayLike, ""]
     searches: Bool[ArrayLike, ""]
 
@@ -89,7 +89,7 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
     """Minimise from every start, and from further guesses if need be."""
     unknowns = objective.unknowns
     states = jnp.asarray(starts.states)
-    searches = starts.searches & objective.method.safeguard
+    searches = objective.method.safeguard & starts.searches
 
     def goes_on(state: _Search) -> Array:
         is_open = (state.finds < state.wanted) & (state.tried < len(_SPREADS))
@@ -127,7 +127,7 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
     means = jnp.zeros((room, states.shape[1]))
     ends = Ends(means, jnp.zeros((room, unknowns.size)), nowhere, -nowhere)
     first = _Search(Outcome(objective.blank(), zero, status), ends, zero, zero, zero, zero)
-    last = lax.while_loop(lambda s: (s.given < starts.count) | goes_on(s), attempt, first)
+    last = lax.while_loop(lambda s: (s.given < starts.used) | goes_on(s), attempt, first)
     return last.best, last.ends
 
 

@@ -11,8 +11,8 @@ it, and then lengthens the arc threefold at a time. If that fails, damped steps 
 whole arc. A heavy-tailed noise has a continuation of its own (graduated non-convexity): it starts
 as wide as the residuals, and narrows.
 
-A gradual continuation starts from the first row, and lengthens the arc by half at a time. It follows
-the path of an iterated filter, but relinearises all the earlier rows as it goes.
+A gradual continuation starts from the first row, and lengthens the arc by half at a time. It
+follows the path of an iterated filter, but relinearises all the earlier rows as it goes.
 
 All this is one loop that evaluates one point a pass, so that the model is compiled once.
 """

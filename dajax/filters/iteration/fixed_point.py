@@ -3,7 +3,7 @@
 The iterated Kalman update (Gauss-Newton) and the search for a mode (Newton) both run in it. The
 derivative comes from the implicit function theorem, in both modes and to any depth.
 
-`batch.minimizer.trust_region` is the other minimiser. This one runs at every row of a filter, where that one
+`batch.minimizer` is the other minimiser. This one runs at every row of a filter, where that one
 costs too much: on one row of the orbit case, `fit` takes 1.6 times as long to run as `IEKF` and
 1.3 times as long to compile. Nor can a fit take process noise or an exact measurement.
 """

@@ -10,7 +10,7 @@ import pytest
 import dajax as dj
 from dajax import astro, io
 from dajax.astro import Manoeuvre
-from tests.astro.simulated import LOW, as_guess, positions, problem
+from tests.astro.simulated import LIMIT, LOW, as_guess, chi_square, positions, problem
 from validation.orbit_simulation import EPOCH
 
 RECORD, _ = positions()
@@ -117,6 +117,28 @@ def test_forces_that_change_the_meaning_of_a_parameter_are_refused():
     in_other_air = earlier_with(forces={"atmosphere": "NRLMSISE-00", "parameters": ["cd"]})
     with pytest.raises(dj.InputError, match="from NRLMSISE-00 to Harris-Priester"):
         problem(RECORD, guess=in_other_air, forces=heavier)
+
+
+def test_the_estimate_of_another_object_is_refused(tmp_path):
+    earlier = earlier_with(object="twin", forces={"parameters": []})
+    with pytest.raises(dj.InputError, match="estimate of twin, but the records are of probe"):
+        problem(RECORD, guess=earlier)
+    path = tmp_path / "probe.oem"
+    io.write_oem(path, dataclasses.replace(RECORD, velocities=np.ones((48, 3))))
+    with pytest.raises(dj.InputError, match="give both names"):
+        astro.OrbitProblem.from_files(path, guess=earlier, forces="j2")
+    both = astro.OrbitProblem.from_files(path, guess=earlier, forces="j2", object=["probe", "twin"])
+    assert both.earlier.object == "probe"
+
+
+def test_a_fit_does_not_hide_a_burn_between_two_runs():
+    record, truth = positions(burn_time=7100.0, burn=0.1)
+    first = astro.fit_orbit(problem(record[:20]))
+    second = astro.fit_orbit(problem(record[27:], guess=first))
+    assert first.error_levels == {} and chi_square(second, truth(np.array([8100.0]))[0]) < LIMIT
+    without_history = dataclasses.replace(first.continuation, history=None)
+    with pytest.raises(dj.NumericalError, match="contradict the estimate"):
+        astro.fit_orbit(problem(record[27:], guess=without_history))
 
 
 def released(folder, kind="track", **settings):

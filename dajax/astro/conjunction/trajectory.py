@@ -153,8 +153,11 @@ class Trajectory:
             known = self._known[owner]
             lapses = np.abs(known.epochs - epochs[0])
             row = known[lapses.argmin()] if np.any(lapses <= NEAR) else None
-        if row is not None:
-            if not np.asarray(row.covariances).any():
+        is_zero = row is not None and not np.asarray(row.covariances).any()
+        if is_zero and self._std is not None:
+            cause = f"the covariance of {self.name} is zero"
+        elif row is not None:
+            if is_zero:
                 text = f"the covariance of {self.name} is zero, so its state is taken as exact"
                 notes.append(Note(text, "zero_covariance"))
             return Estimate(row, notes)

@@ -14,6 +14,9 @@ from dajax.astro.forces.thrust import EARLY, burns_of
 from dajax.astro.geometry.local import orbit_axes
 from dajax.astro.parameters import DELAY, DELTA_V, OVERRUN
 
+# The chi-square of three values that is as rare as three sigmas of one.
+_THREE_SIGMAS = 14.2
+
 
 def manoeuvres_at(
     orbit: OrbitProblem, mean: Float[np.ndarray, " n"], cov: Float[np.ndarray, "n n"], t0: float
@@ -67,16 +70,19 @@ def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
     return size, float(np.sqrt(delta_v @ cov @ delta_v / size**2 if size else np.trace(cov)))
 
 
+def is_significant(manoeuvre: Manoeuvre) -> bool:
+    """Check whether an estimated change of velocity is more than three sigmas from zero."""
+    delta_v = np.asarray(manoeuvre.delta_v)
+    return delta_v @ np.linalg.lstsq(np.asarray(manoeuvre.cov), delta_v)[0] >= _THREE_SIGMAS
+
+
 def insignificant_burn_notes(
     manoeuvres: tuple[Manoeuvre, ...], given: tuple[Manoeuvre, ...]
 ) -> Iterator[Note]:
-    """Note each unknown burn whose estimate is within three sigmas of zero."""
+    """Note each unknown burn whose estimate is not significant."""
     for found, asked in zip(manoeuvres, given, strict=True):
-        if asked.delta_v is None and found.cov is not None:
-            delta_v = np.asarray(found.delta_v)
-            if delta_v @ np.linalg.lstsq(np.asarray(found.cov), delta_v)[0] < 14.2:  # three sigmas
-                when = asked.epoch.iso(digits=0)
-                yield Note(
-                    f"the records show no burn at {when} UTC beyond their noise",
-                    "insignificant_burn",
-                )
+        if asked.delta_v is None and found.cov is not None and not is_significant(found):
+            yield Note(
+                f"the records show no burn at {asked.epoch.iso(digits=0)} UTC beyond their noise",
+                "insignificant_burn",
+            )

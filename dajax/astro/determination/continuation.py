@@ -17,6 +17,7 @@ from dajax._base.errors import InputError, Note
 from dajax.astro.determination.covariance.history import History
 from dajax.astro.forces.manoeuvres import SAME_BURN, Manoeuvre, describe, in_order
 from dajax.astro.forces.model import Forces
+from dajax.astro.measurements.names import UNNAMED, spelling
 from dajax.astro.measurements.passes import CARRIER_OFFSET
 from dajax.astro.measurements.records import Ephemeris
 from dajax.astro.measurements.selection import Record, select
@@ -83,6 +84,16 @@ class _Carried(Parameter):
     @property
     def labels(self) -> list[str]:
         return list(self.components)
+
+
+def check_object(earlier: Continuation, name: str) -> None:
+    """Raise an error if the earlier estimate is of another object than the records."""
+    if UNNAMED not in (name, earlier.object) and spelling(name) != spelling(earlier.object):
+        raise InputError(
+            f"`guess` is an estimate of {earlier.object}, but the records are of {name}. If "
+            "that is one object, give both names to --object, with a comma between",
+            advice="(In Python, give both in the `object` of `from_files`.)",
+        )
 
 
 def unused_records(earlier: Continuation, records: list[Record]) -> list[Record]:

@@ -79,7 +79,8 @@ class OrbitFit(OrbitEstimate):
     notes: tuple[Note, ...]
     manoeuvres: tuple[Manoeuvre, ...] = ()
     orbit: OrbitProblem = dataclasses.field(kw_only=True)
-    _suspect: Estimation | None = dataclasses.field(default=None, kw_only=True)
+    _estimation: Estimation | None = dataclasses.field(default=None, kw_only=True)
+    _is_suspect: bool = dataclasses.field(default=False, kw_only=True)
 
     @property
     def epoch(self) -> Epoch:
@@ -101,25 +102,21 @@ class OrbitFit(OrbitEstimate):
         return end, path.means[0], path.covs[0], self.chi_square
 
     @functools.cached_property
-    def _analysis(self) -> ArcAnalysis | None:
-        """The analysis of the records, if they show errors that the fit's own model lacks."""
-        analysis = self._suspect and ArcAnalysis(self._suspect)
-        return analysis if analysis and analysis.found else None
-
-    @functools.cached_property
     def _realistic(self) -> Realistic | None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return self._analysis and self._analysis.of_fit(self.formal_cov)
+        analysis = ArcAnalysis(self._estimation) if self._estimation and self._is_suspect else None
+        return analysis.of_fit(self.formal_cov) if analysis and analysis.found else None
 
     @property
     def _history(self) -> History | None:
-        if self._analysis is None:
+        if self._estimation is None:
             return None
-        last, _, cov, _ = self._at_end()
-        end = float(last - self.epoch)
-        measured = self._analysis.measured
-        cut = self._analysis.estimation.earliest_handed_on(measured.times)
-        kept = measured.take((measured.times >= cut) & (measured.times < end))
-        return History(self.names, end, cov, kept).shifted(-end) if len(kept.times) else None
+        times = self.orbit.epochs - self.epoch
+        path = self.orbit.predictor.path(self.mean, 0.0, times, self._spread).checked()
+        measured = self._estimation.measurements(path.means)
+        cut = self._estimation.earliest_handed_on(measured.times)
+        kept = measured.take((measured.times >= cut) & (measured.times < times[-1]))
+        history = History(self.names, times[-1], path.covs[-1], kept).shifted(-times[-1])
+        return history if len(kept.times) else None
 
     def _facts(self) -> str:
         return (
@@ -194,7 +191,8 @@ def fit_orbit(
     differences = orbit.differences(path) if impossible.any() else best.differences
     prior = np.asarray(best.priors.about(best.state).chol)
     estimation = Estimation(orbit, best.state, 0.0, ~rejected, prior).with_history()
-    is_analysed = realistic and (estimation.history is not None or is_suspect(best.linear))
+    if orbit.earlier is not None and estimation.history is None:
+        _check_earlier(orbit, best)
     fit = OrbitFit(
         best.state,
         cov,
@@ -206,7 +204,8 @@ def fit_orbit(
         (*orbit.notes, *notes),
         manoeuvres,
         orbit=orbit,
-        _suspect=estimation if is_analysed else None,
+        _estimation=estimation if realistic else None,
+        _is_suspect=realistic and (estimation.history is not None or is_suspect(best.linear)),
     )
     if any(burn.estimated for burn in manoeuvres) and fit.cov is not cov:
         # The fit is frozen, but nobody else has seen it yet.
@@ -314,6 +313,28 @@ def _check_residuals(orbit: OrbitProblem, solution: OrbitSolution) -> None:
             + "".join(f" Also, {note}." for note in _drift_notes(orbit.arc, solution)),
             Status.NOT_CONVERGED,
             code="no_fit",
+        )
+
+
+def _check_earlier(orbit: OrbitProblem, solution: OrbitSolution) -> None:
+    """Raise an error if the records fit far better without the estimate that they carry on from.
+
+    Without the earlier run's history, the realistic covariance cannot allow for such a conflict.
+    """
+    if solution.chi_square <= diagnostics.OVERCONFIDENT:
+        return
+    linear = solution.linear
+    free = solution.priors._replace(given=np.zeros(len(linear.state), bool))
+    correction = linear.with_prior(free.about(linear.state)).solve().correction
+    left = (linear.residuals - linear.jacobian @ correction)[linear.measured]
+    if solution.chi_square > diagnostics.OVERCONFIDENT * np.mean(left**2):
+        raise NumericalError(
+            "The records contradict the estimate that they carry on from, which leaves them "
+            f"{np.sqrt(solution.chi_square):.3g} times their sigmas. Give any manoeuvre since "
+            f"{(orbit.epoch + orbit.filter_start[0]).iso(digits=0)} UTC, or let `track` find it; "
+            "or start again with the earlier orbit.oem as the guess.",
+            Status.INCONSISTENT,
+            code="earlier_estimate_contradicted",
         )
 
 

@@ -116,6 +116,7 @@ class OrbitProblem(OrbitModel):
         guess = getattr(guess, "continuation", guess)
         self.earlier = earlier = guess if isinstance(guess, Continuation) else None
         if earlier is not None:
+            continuation.check_object(earlier, self.object)
             records = continuation.unused_records(earlier, records)
             self.manoeuvres = continuation.burns_after(earlier, asked)
         self.held_back: list[Record] = []

@@ -1,17 +1,8 @@
 """The errors of an element set, as a prior on position and velocity.
 
-A set states no covariance, so its errors are taken from published comparisons:
-
-- At its epoch, 2 km radially and across the track, and 4 km along it. These are the figures of the
-  worst class of orbit in Flohrer, Krag and Klinkrad, "Assessment and Categorization of TLE Orbit
-  Errors for the US SSN Catalogue" (2008).
-- Along the track, 20 km after a day and 45 km after two where drag is strong. These are the middles
-  of the ranges in Riesing and Cahoy, "Orbit Determination from Two Line Element Sets of
-  ISS-Deployed CubeSats" (2015).
-- For higher orbits, 1.5 km a day, from Levit and Marshall, "Improved Orbit Predictions Using
-  Two-Line Elements" (2011).
-
-The growth on the other axes and the error of the semi-major axis are margins of dajax's own.
+A set states no covariance, so generous errors are assumed. They are a few kilometres at its epoch.
+Along the track they grow to 20 km after a day and 45 km after two where drag is strong, and by
+1.5 km a day for higher orbits.
 """
 
 import dataclasses
@@ -51,7 +42,7 @@ class ElementPrior:
         elements: The element set.
         epoch: The instant at which the prior holds.
         lead: The seconds by which the prior has been slid ahead of the set.
-        widening: The factor by which the published errors are multiplied.
+        widening: The factor by which the usual errors are multiplied.
     """
 
     elements: ElementSet
@@ -113,7 +104,7 @@ class ElementPrior:
         return prior
 
     def contradiction(self, state: Float[np.ndarray, " n"]) -> Note | None:
-        """Note a fitted state that is over four published sigmas from the set, on any axis."""
+        """Note a fitted state that is over four usual sigmas from the set, on any axis."""
         slid = dataclasses.replace(self.slid_to(state), widening=1.0)
         mean, factor = slid.gaussian()
         error = orbit_axes(mean) @ (state[:3] - mean[:3])

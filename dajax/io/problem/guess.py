@@ -88,7 +88,8 @@ class GuessSource:
     def near(self, epoch: Epoch, wanted: ObjectNames) -> Ephemeris | ElementPrior | Continuation:
         """Choose the orbit nearest to `epoch` of the wanted object, or of the only object."""
         if self.earlier is not None:
-            return self.earlier
+            name = wanted.names[0] if self.earlier.object in wanted else self.earlier.object
+            return dataclasses.replace(self.earlier, object=name)
         if self._sets:
             return self._from_element_sets(epoch, wanted)
         return dataclasses.replace(self._from_segments(epoch, wanted), object=wanted.names[0])

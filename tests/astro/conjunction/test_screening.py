@@ -292,3 +292,10 @@ def test_passes_of_the_space_station_are_found_through_its_reboost(data):
         found = astro.screen(station, other, 5.0, sigma=10.0)
         assert abs(found.nearest.tca - tca) < 1e-4
         assert found.probability == pytest.approx(HIT, rel=0.02)
+
+
+def test_sigmas_replace_covariances_of_zero():
+    first, second = pair()
+    filled = dataclasses.replace(second, covariances=np.zeros_like(second.covariances))
+    found = astro.screen(first, filled, 5.0, sigma=10.0)
+    assert found.probability == pytest.approx(HIT, rel=2e-3)

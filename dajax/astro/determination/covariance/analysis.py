@@ -19,7 +19,6 @@ from dajax.astro.determination.covariance.levels import (
     error_model,
     find_levels,
 )
-from dajax.astro.determination.covariance.measurements import linearised
 from dajax.astro.determination.propagation import OrbitPath, Propagator
 from dajax.batch.errors.record import Record, Sources
 from dajax.batch.errors.sensitivity import (
@@ -116,7 +115,7 @@ class ArcAnalysis:
 
     @step("Finding the errors that the records show")
     def __init__(self, estimation: Estimation) -> None:
-        orbit, mean, t0, used, _, start, since, history = self.estimation = estimation
+        orbit, mean, t0, _, _, start, since, history = self.estimation = estimation
         self._forces = forces = ForceErrors(orbit, mean)
         times = orbit.epochs - orbit.epoch
         # Nodes of the grid are needed only in the gaps between the records.
@@ -127,8 +126,7 @@ class ArcAnalysis:
         path = orbit.predictor.path(mean, t0, nodes).checked()
         rows = np.searchsorted(nodes, times)
 
-        measured = linearised(orbit, path.means[rows], used)
-        self.measured = measured = history.measured.then(measured) if history else measured
+        self.measured = measured = estimation.measurements(path.means[rows])
         at = np.searchsorted(nodes, measured.times)
         residuals = measured.values - np.sum(measured.partials * path.means[at], axis=1)
         jacobian = np.einsum("ri,rij->rj", measured.partials, path.transitions[at])

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dajax.astro.constants import DAY
-from dajax.astro.determination.covariance.history import MOST_VALUES, History
+from dajax.astro.determination.covariance.history import MOST_VALUES, History, LinearMeasurements
+from dajax.astro.determination.covariance.measurements import linearised
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.distributions import Gaussian
 
@@ -50,6 +51,11 @@ class Estimation(NamedTuple):
         factor = np.asarray(Gaussian(self.mean, history.prior).chol)
         joined = self._replace(prior=factor, start=history.start, history=history)
         return joined._replace(since=min(joined.recent, 0.0))
+
+    def measurements(self, states: Float[np.ndarray, "T n"]) -> LinearMeasurements:
+        """Linearise the records about a state at each row, and put those of any history first."""
+        measured = linearised(self.orbit, states, self.used)
+        return self.history.measured.then(measured) if self.history else measured
 
     @property
     def recent(self) -> float:

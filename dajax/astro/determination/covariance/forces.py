@@ -11,15 +11,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from dajax.astro.constants import DAY, EARTH_RADIUS
+from dajax.astro.constants import DAY, EARTH_GM, EARTH_RADIUS
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.propagation import OrbitPath
+from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.local import orbit_axes
 from dajax.astro.geometry.twobody import circular_rate, perigee_radius
 from dajax.batch.errors.record import Sources
 
 # A typical error of the forces is this many m/s2, plus this fraction of the gravity at perigee.
 _TYPICAL = 1e-8, 2e-8
+# This share of a force that the model leaves out typically acts as a lasting error.
+_LASTING = 0.1
+# Kaula's rule: a normalised coefficient of gravity is about this over the square of its degree.
+_KAULA = 1e-5
+# The tidal acceleration of the Sun and the Moon, for each metre from the Earth's centre.
+_TIDAL = 2e-13
 # The density of the air typically varies by this fraction about its model.
 _TYPICAL_DENSITY = 0.3
 # The nodes divide a turn, at the angular rate of perigee, into at least this many steps.
@@ -81,7 +88,7 @@ class ForceErrors:
             ForceError("once a revolution, varying", (0, 1, 2), 1, self.period),
             ForceError("twice a revolution", (0, 1, 2), 2, DAY),
         ]
-        variance = (_TYPICAL[0] + _TYPICAL[1] * rate**2 * perigee) ** 2
+        variance = _typical_acceleration(orbit.forces, perigee) ** 2
         self.typical = [variance if kind.memory else variance / rate for kind in self.kinds]
         self._drag = orbit.parameters.places.get("cd")
         if self._drag is not None:
@@ -130,3 +137,14 @@ class ForceErrors:
             weights = lengths if kind.memory else np.sqrt(np.abs(lengths))
             columns.append(weights * (rates[starts] + rates[ends]) / 2)
         return np.concatenate(columns, axis=-1)
+
+
+def _typical_acceleration(forces: Forces, radius: float) -> float:
+    """Estimate the lasting error of a force model, in m/s2, from the terms that it leaves out."""
+    gravity = EARTH_GM / radius**2
+    # This is the lowest degree of which some harmonics are missing.
+    degree = max(min(forces.degree, forces.degree if forces.order is None else forces.order) + 1, 2)
+    missing = gravity * (EARTH_RADIUS / radius) ** degree * _KAULA * (degree + 1) / degree**2
+    if not (forces.sun and forces.moon):
+        missing += _TIDAL * radius
+    return _TYPICAL[0] + _TYPICAL[1] * gravity + _LASTING * missing

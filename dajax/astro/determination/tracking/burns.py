@@ -5,9 +5,9 @@ import itertools
 
 import numpy as np
 
-from dajax._base.errors import Note
+from dajax._base.errors import Note, has_failed
 from dajax._base.progress import step
-from dajax.astro.determination.burn_estimates import manoeuvres_at, size_of
+from dajax.astro.determination.burn_estimates import is_significant, manoeuvres_at, size_of
 from dajax.astro.determination.problem import OrbitProblem
 from dajax.astro.determination.tracking.detection import candidate_burns
 from dajax.astro.determination.tracking.runs import FilterRun, Runner
@@ -85,24 +85,35 @@ def _moved(burn: Manoeuvre, seen: Manoeuvre) -> Manoeuvre:
 
 
 def _is_confirmed(trial: FilterRun) -> bool:
-    """Check whether the innovations after the run's latest burn are at their usual level."""
+    """Check whether the latest burn is significant, and leaves the innovations at their level."""
     candidate = trial.burns[-1]
     rows = candidate.rows
     # A gate that had to restart the filter there would hide that the burn did not help.
     if trial.result.restarted[rows[0] : rows[-1] + 1].any():
         return False
-    return bool(np.median(trial.levels[rows]) < _RECOVERED * candidate.level)
+    if not np.median(trial.levels[rows]) < _RECOVERED * candidate.level:
+        return False
+    # Between passes, the forces that the model lacks can add up to what looks like a burn.
+    if has_failed(trial.result.status) or trial.errors.final is None:
+        return True
+    burns = _estimates(trial, realistic=True)
+    return is_significant(burns[trial.orbit.manoeuvres.index(candidate.manoeuvre)])
+
+
+def _estimates(run: FilterRun, realistic: bool) -> tuple[Manoeuvre, ...]:
+    """Return the run's last estimate of each of its burns."""
+    last = run.errors.last
+    cov = np.asarray(run.result.cov[last])
+    if realistic and any(x.estimated for x in run.orbit.manoeuvres) and run.errors.final:
+        cov = run.errors.final.cov
+    mean = np.asarray(run.result.mean[last])
+    return manoeuvres_at(run.orbit, mean, cov, float(run.result.times[last]))
 
 
 def final_burns(run: FilterRun, realistic: bool) -> tuple[tuple[Manoeuvre, ...], list[Note]]:
     """Return the run's last estimate of each of its burns, and a note on each that was found."""
     orbit = run.orbit
-    last = run.errors.last
-    mean = np.asarray(run.result.mean[last])
-    cov = np.asarray(run.result.cov[last])
-    if realistic and any(x.estimated for x in orbit.manoeuvres) and run.errors.final:
-        cov = run.errors.final.cov
-    burns = list(manoeuvres_at(orbit, mean, cov, float(run.result.times[last])))
+    burns = list(_estimates(run, realistic))
     notes = []
     for candidate in run.burns:
         k = orbit.manoeuvres.index(candidate.manoeuvre)

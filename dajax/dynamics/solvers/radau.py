@@ -215,7 +215,8 @@ class Radau(NamedTuple):
             """Find the Jacobian at one end of the step. At its start, also take the step."""
             changes, newton, dampings, stiffnesses = state
             x = self.packing.pack(y)[:, 0] + changes[-1, :, 0]
-            slopes, damping, stiffness = self.linearisation.jacobian(step, at_end, x, True)
+            needed = (at_end == 0) | (newton.iterations > 0)
+            slopes, damping, stiffness = self.linearisation.jacobian(step, at_end, x, needed)
             wanted = (at_end == 0) & (stiffness > least)
             inverses = resolvents(slopes, _tableau().eigenvalues, wanted)
             equations = _Equations(self.packing, field, step, y, inverses)
@@ -249,7 +250,7 @@ class Radau(NamedTuple):
             jax.tree.map(jnp.add, y, self.packing.unpack(changes[-1], y)),
             error=jnp.where(solved, newton.error, jnp.maximum(newton.error, 2.0)),
             growth=jnp.where(solved, growth, _RETRY),
-            stiffness=stiffnesses[1],
+            stiffness=jnp.where(newton.iterations > 0, stiffnesses[1], stiffnesses[0]),
             iterations=newton.iterations,
         )
 

@@ -8,6 +8,10 @@ trace in the solution, and makes the next one wait longer. The explicit method r
 implicit steps are too short to repay their cost. Compare Petzold, "Automatic Selection of Methods
 for Solving Stiff and Nonstiff Systems of Ordinary Differential Equations".
 
+Each interval starts afresh, so a stiff run of many rows would pay for that evidence at every row.
+So the first short step also evaluates the Jacobian, and if that is stiff the implicit method is
+tried at once. After a row that leaves no fast transient, it crosses the interval in a few steps.
+
 The implicit method takes longer to compile than all the rest, so it is a rare path. A program that
 is compiled without it stops where it would make the first trial, and is then compiled again.
 """
@@ -44,6 +48,10 @@ _WANDER_SHARE = 1e-6
 # The first trial waits for this many steady steps, and for this many more to be in prospect.
 _FIRST_WAIT = 16.0
 _FEWEST_LEFT = 100.0
+# A step is short if its share of the interval, times the cost of an implicit step, is under this.
+_SHORT = 0.6
+# The wait for a trial, if the Jacobian has shown that stability will demand very many steps.
+_SHORT_WAIT = 2.0
 # A step whose error is under this share of the tolerance is limited by something else.
 _SLACK_ERROR = 1e-7
 # Stability may limit an explicit step whose length times the spectral radius is above this.
@@ -150,6 +158,7 @@ class Regime(NamedTuple):
         wait: The number of steady steps that the next trial needs.
         length: The share of the interval that the last step took.
         peaks: Those of the derivatives, if there are any.
+        unexamined: Whether no short step has yet been accepted.
     """
 
     evidence: Evidence
@@ -157,6 +166,7 @@ class Regime(NamedTuple):
     wait: Float[Array, ""]
     length: Float[Array, ""]
     peaks: Peaks | None
+    unexamined: Bool[Array, ""]
 
 
 class Stages(NamedTuple):
@@ -178,7 +188,8 @@ class Switching(NamedTuple):
 
     def init(self, field: Field, step: SolverStep, y: Series) -> Regime:
         wait = jnp.full((), _FIRST_WAIT)
-        return Regime(Evidence.none(y), jnp.bool_(False), wait, jnp.zeros(()), Peaks.begin(y))
+        no = jnp.bool_(False)
+        return Regime(Evidence.none(y), no, wait, jnp.zeros(()), Peaks.begin(y), unexamined=~no)
 
     def attempt(
         self, field: Field, step: SolverStep, y: Series, memory: Regime, floor: Floor
@@ -187,10 +198,14 @@ class Switching(NamedTuple):
         length = step.end - step.start
         # A member of a batch that has finished goes on with steps of no length.
         due = (memory.stiff | memory.evidence.suspect) & (length > 0)
-        least = jnp.where(due, _LEAST_STIFFNESS, jnp.inf)
-        retried = length < _RETRIED * memory.length
+        cost = self.implicit.cost(y)
+        early = memory.unexamined & (length > 0) & (length * cost < _SHORT)
+        least = jnp.where(early, _STABILITY_LIMIT * cost, jnp.inf)
+        least = jnp.where(due, _LEAST_STIFFNESS, least)
+        # A retried step forgives a fast mode, which must not be one that is still oscillating.
+        retried = due & (length < _RETRIED * memory.length)
         trial = if_any(
-            due,
+            due | early,
             lambda _: self.implicit.attempt(field, step, y, floor, least, retried),
             ImplicitStep(y, *[jnp.zeros(())] * 3, iterations=jnp.int32(0)),
         )
@@ -205,17 +220,19 @@ class Switching(NamedTuple):
             jnp.where(served, 0.0, tried.stages), jnp.where(served, trial.iterations, 0)
         )
 
-        cost = self.implicit.cost(y)
         repaid = served & (trial.stiffness > _STABILITY_LIMIT * cost)
         # The first implicit step is also held back by the error that the explicit ones have left.
         stiff = repaid | (served & ((trial.growth > _FAST_GROWTH) | ~memory.stiff))
         # Each trial that comes to nothing makes the next wait longer, so they take little time.
         wait = jnp.where(due & ~stiff, 1.5 * memory.wait + cost, memory.wait)
+        very_stiff = trial.stiffness > _STABILITY_LIMIT * _FEWEST_LEFT * length
+        wait = jnp.where(early & very_stiff, _SHORT_WAIT, wait)
         wait = jnp.where(repaid, cost, wait)
         evidence = memory.evidence.after(step, y, tried, floor, self.implicit.tolerance, wait)
         evidence = tree_where(due, Evidence.none(y), evidence)
         peaks = memory.peaks and memory.peaks.after(step, y1, served)
-        return Attempt(y1, error, forecast, Regime(evidence, stiff, wait, length, peaks), stages)
+        regime = Regime(evidence, stiff, wait, length, peaks, memory.unexamined & ~early)
+        return Attempt(y1, error, forecast, regime, stages)
 
     def repeat(self, field: Field, taken: Taken) -> Series:
         """Repeat an accepted step on other directions of the series."""

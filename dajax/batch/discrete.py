@@ -4,6 +4,8 @@ Dense output and the adjoint equation need one smooth field. The flow over each 
 derivatives in both modes, with the times of crossing in them, so a fit uses those in their place.
 """
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -28,6 +30,9 @@ class _Flow(Dynamics):
 
     def advance(self, x: Series, t0: Time, t1: Time, args: PyTree) -> Outcome:
         return self.source.advance(x, t0, t1, args)
+
+    def with_known_parameters(self, state: Float[Array, " n"], args: PyTree) -> Any:
+        return self.source.with_known_parameters(state, args)
 
     def adds_noise(self, t0: Time, t1: Time) -> Bool[Array, ""]:
         return self.source.adds_noise(t0, t1)

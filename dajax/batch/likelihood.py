@@ -21,9 +21,11 @@ from dajax.batch.diagnostics import invalid_input
 from dajax.batch.experiments.experiment import Experiment
 from dajax.batch.gauss_newton import GaussNewton
 from dajax.batch.inputs import check_problem
-from dajax.batch.program import FitData, data_of, problem_of
+from dajax.batch.program import FitData, Record, data_of, problem_of
 from dajax.batch.unknowns import FitGuess
 from dajax.model import Model, Observations
+
+_MOST_FORWARD = 64
 
 
 def log_likelihood(
@@ -60,7 +62,23 @@ def log_likelihood(
     return value
 
 
-@compiled("the log-likelihood")
+def _most_forward(data: FitData, guess: FitGuess) -> int:
+    """The most settings for which forward mode gives the gradient sooner than reverse mode.
+
+    Reverse mode gives each interval its own columns or its own probe. Those start off the slow
+    manifold of a stiff system, so the solver has to follow a fast transient after every row.
+    """
+    if isinstance(data, Record):
+        model, state = data.model, guess.origin
+    else:
+        group = data.groups[0]
+        model, state = group.model, jnp.append(group.runs.mean[0], guess.origin)
+    dynamics = model.dynamics
+    is_flow = dynamics.is_integrated and not dynamics.has_surfaces(state, model.args)
+    return _MOST_FORWARD if is_flow else 0
+
+
+@compiled("the log-likelihood", forward=_most_forward)
 def _log_likelihood(data: FitData, guess: FitGuess) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Follow the path from the guess, and sum the terms of the rows."""
     problem: Any = problem_of(data, guess, limits=None)

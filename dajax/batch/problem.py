@@ -153,11 +153,12 @@ class FitProblem(eqx.Module):
 
     def states(self, state: Float[Array, " n"]) -> tuple[Float[Array, "T s"], Int[Array, ""]]:
         """The dynamic states at each row, by integrating from row to row; and a status."""
+        dynamics, state, args = self.model.dynamics.with_known_parameters(state, self.model.args)
 
         def step(carry: Any, row: tuple[Array, Array]) -> tuple[Any, Array]:
             state, before, status = carry
             time, is_data = row
-            moved, outcome = self.model.dynamics.move(state, before, time, self.model.args)
+            moved, outcome = dynamics.move(state, before, time, args)
             state = jnp.where(is_data, moved, state)
             status = first_failure(status, is_data * outcome)
             return (state, time, status), state[: self.dynamic]

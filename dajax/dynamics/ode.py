@@ -26,7 +26,7 @@ from dajax._base.inputs.checks import (
 from dajax._base.lazy import Deferred
 from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers, ScalarLike, StateFunction, Time
-from dajax._jaxpr.tracing import trace
+from dajax._jaxpr.tracing import hoisted, trace
 from dajax.distributions import Distribution
 from dajax.dynamics.base import (
     Charts,
@@ -197,6 +197,17 @@ class ODE(Dynamics):
         self, t: Time, x: Float[Array, " n"], args: PyTree, order: int = 1
     ) -> Bool[Array, " n"]:
         return infinite_slopes(lambda x: self.rate(t, x, args), x, order)
+
+    def with_known_parameters(
+        self, state: Float[Array, " n"], args: PyTree
+    ) -> tuple[Self, Float[Array, " x"], PyTree]:
+        if type(self) is not ODE or self._keywords:
+            return self, state, args
+        # The work of a stiff step grows as the cube of the state's length.
+        x, args = self.parameters.split(state, args)
+        plain = with_fields(self, parameters=Parameters())
+        rate = hoisted(lambda t, x: plain.rate(t, x, args), jnp.zeros(()), x)
+        return with_fields(plain, field=lambda t, x, _: rate(t, x)), x, args
 
     def map_functions(self, change: Callable[[Any], Any]) -> Self:
         diffusion = change(self.diffusion) if callable(self.diffusion) else self.diffusion

@@ -94,6 +94,21 @@ class DynamicsQueries(Module):
         """
         return jnp.zeros(len(x), bool)
 
+    def with_known_parameters(
+        self, state: Float[Array, " n"], args: PyTree
+    ) -> tuple[Self, Float[Array, " x"], PyTree]:
+        """Prepare to move one state many times, with the parameters that it holds now.
+
+        Args:
+            state: The whole state, `[n]`.
+            args: The model's constants.
+
+        Returns:
+            Dynamics, a state and constants that give the same path. That state may leave out the
+            parameters that `augment` added, and the dynamics may serve only these constants.
+        """
+        return self, state, args
+
     def map_functions(self, change: Callable[[Any], Any]) -> Self:
         """Replace each of the user's functions.
 

@@ -36,6 +36,7 @@ from dajax._base.types import Args, Numbers, ScalarLike, Time
 from dajax._jaxpr.autodiff.jacobian import WhileLoop, by_jacobian
 from dajax._jaxpr.contexts import forward_only
 from dajax._jaxpr.cpu.hints import most_of_lanes
+from dajax._jaxpr.tracing import opened
 from dajax.dynamics.maps.flow import require_ode
 from dajax.dynamics.ode import ODE
 from dajax.dynamics.solvers.linearisation import product
@@ -144,11 +145,12 @@ def _search(
     def held(function: Callable[..., Any]) -> Callable[..., Any]:
         return lambda _, *others, **keywords: function(t, *others, **keywords)
 
+    whole = x0
     autonomous = with_fields(ode.map_functions(held), jump_times=None)
-    fixed, fixed_t, fixed_args = frozen((ode, t, args))
-
-    def rate(x: Vector) -> Vector:
-        return fixed.rate(fixed_t, x, fixed_args)
+    autonomous, x0, args = autonomous.with_known_parameters(whole, args)
+    # The tests of convergence are not differentiated.
+    fixed = frozen(ode)
+    rate = frozen(opened(lambda x: autonomous.rate(t, x, args), x0))
 
     def unfinished(now: _Search) -> Bool[Array, ""]:
         return ~now.settled & (now.status == 0) & (now.intervals < _MOST_INTERVALS)
@@ -168,7 +170,7 @@ def _search(
         _Search(x0, length, jnp.abs(x), jnp.int32(0), jnp.bool_(False), jnp.int32(0)),
     )
     status = first_failure(end.status, status_if(~end.settled, Status.NOT_CONVERGED))
-    return end.x * nan_if_failed(status), status
+    return jnp.append(end.x, whole[len(x0) :]) * nan_if_failed(status), status
 
 
 def _linearised(rate: Callable[[Vector], Vector], x: Vector) -> tuple[Matrix, Float[Array, ""]]:

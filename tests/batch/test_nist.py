@@ -65,7 +65,9 @@ def read(path):
 )
 def test_both_starts_reach_the_certified_values(data, name, method):
     starts, values, sigmas, sigma, y, x = read(data(f"nist/{name}.dat"))
-    rows = dj.Observations(np.arange(1.0, len(y) + 1), np.log(y) if name == "Nelson" else y, None, x)
+    rows = dj.Observations(
+        np.arange(1.0, len(y) + 1), np.log(y) if name == "Nelson" else y, None, x
+    )
     for start in starts:
         sensor = dj.Sensor(lambda t, b, args, x: MODELS[name](b, x), dj.Gaussian(0.0, std=sigma))
         fit = dj.fit(method(), dj.Model(STILL, sensor), start, rows)

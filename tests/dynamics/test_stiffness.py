@@ -354,3 +354,17 @@ def test_terms_that_peak_and_then_truly_decay_are_not_refused():
     ode = dj.ODE(lambda t, x, args: x**2 - x**3)
     found = dj.flow(ode, [1e-5], 0.0, 2e5, 2)
     assert_allclose(found.coefficients[0], [1, 0, 0], atol=1e-9)
+
+
+@contract
+def test_an_interval_without_a_transient_is_implicit_at_once_but_keeps_a_fast_oscillation():
+    @jax.jit
+    def end(matrix, start):
+        ode = dj.ODE(lambda t, x, args: matrix @ x, 1e-8, max_steps=15)
+        return dj.flow(ode, start, 0.0, 1.0, order=0).constant
+
+    # The second state follows the first. Noticing that from explicit steps would take some sixty.
+    slow = np.array([1.0, 1e6 / (1e6 - 1)])
+    np.testing.assert_allclose(end(np.array([[-1, 0], [1e6, -1e6]]), slow), slow / np.e, rtol=1e-7)
+    # A long implicit step would damp this one, which needs far more steps than it is allowed.
+    assert np.isnan(end(np.array([[-1, 1e12], [-1e12, -1.0]]), np.ones(2))).all()

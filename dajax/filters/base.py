@@ -236,4 +236,6 @@ def linearized_moments(
     """The mean and covariance of a measurement, with the sensor linearised at `mean`."""
     measurement = measurement.linearized(mean)
     expected = push(measurement.predict, Series(mean, (factor,)))
+    if measurement.likelihood is not None:  # which has no covariance to add
+        return expected.value, covariance(expected.terms[0])
     return expected.value, covariance(jnp.hstack([expected.terms[0], measurement.noise_factor]))

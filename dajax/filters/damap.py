@@ -43,6 +43,7 @@ from dajax.filters.iteration.log_density import (
 from dajax.filters.online import online
 from dajax.filters.safeguards.truncation import sensor_status
 from dajax.model import Measurement, Model
+from dajax.model.density import density_of
 from dajax.taylor import algebra
 from dajax.taylor.basis import Basis, basis_of, require_memory
 from dajax.taylor.rules import push
@@ -108,6 +109,11 @@ class DAMAP(Filter):
             raise InputError(f"`reexpand` must be True or False, not {reexpand!r}.")
         self.order = as_count(order, "order")
         self.reexpand = bool(reexpand)
+
+    @property
+    def takes_likelihood(self) -> bool:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Whether the filter can use a `log_likelihood`, as the published one cannot."""
+        return self.reexpand
 
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> DensityBelief:
@@ -177,6 +183,10 @@ class DAMAP(Filter):
         # The negative log-posterior is `v @ v / 2`, plus the remainders of prior and likelihood.
         squares = (double.exponents == 2).any(axis=1) & (double.exponents.sum(axis=1) == 2)
         row = measurement.linearized(expansion.state)
+        if self.reexpand and (density := density_of(row, interval.mean)):
+            # The series of a heavy-tailed density does not hold beyond its peak, so only the
+            # sensor's own curvature adds terms.
+            row = density.whitened_row(row.predict(expansion.state))
         sensor = basis.interpolate(push(row.predict, basis.seed(expansion.state, expansion.chol)))
         likelihood = _likelihood_terms(basis, row, sensor, expansion.axes.T @ deviation)
         mode = find_mode(double, squares / 2 + prior.cost + likelihood)

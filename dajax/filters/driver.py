@@ -25,7 +25,9 @@ from dajax.distributions.anchored import on_space
 from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference
+from dajax.filters.damap import DAMAP
 from dajax.filters.error_state import ErrorState, for_model
+from dajax.filters.iekf import IEKF
 from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult
 from dajax.filters.row import filter_row
@@ -43,16 +45,20 @@ from dajax.filters.safeguards.gating import (
     advance_search,
     link_through_widening,
     may_be_locked_out,
+    may_be_outvoted,
     plan_of,
     select_belief,
     widened,
 )
 from dajax.filters.safeguards.support import require_support
 from dajax.model import Model, Observations
+from dajax.model.density import has_density
+from dajax.model.measured_point import measured_mask
 from dajax.model.model import (
     check_clocks,
     check_data,
     interval_starts,
+    without_bounds,
 )
 from dajax.model.names import labelled
 from dajax.model.padding import (
@@ -111,10 +117,10 @@ def run_filter(
         observations: The data.
         t0: The time of the prior, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
-        gate: A probability, such as 0.999. A row whose normalised innovation squared (NIS) is
-            beyond that quantile of the chi-square distribution is left out, and marked in the
-            result's `rejected`. If many rejected rows agree with each other, the estimate must be
-            wrong, so the filter widens its covariance and uses them.
+        gate: A probability, such as 0.999. If a row's normalised innovation squared (NIS) is
+            beyond that quantile of the chi-square distribution, the quantities at fault are left
+            out, and marked in the result's `rejected_values`. If many rejected rows agree with each
+            other, the estimate must be wrong, so the filter widens its covariance and uses them.
         throw: Whether to raise if the run fails, or to return NaN from there on and a status. A
             run whose innovations are persistently about four times what it claims, or more, is
             `Status.INCONSISTENT`. That raises too, but keeps its estimates.
@@ -151,8 +157,19 @@ def require_filter(filter: Any) -> Filter:
     return filter
 
 
-def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, gate: Any) -> Run:
-    """Validate the arguments of a run, and adapt the filter and the prior to the model's space."""
+def check_run(
+    filter: Any,
+    model: Any,
+    prior: Any,
+    observations: Any,
+    t0: Any,
+    gate: Any,
+    is_start: bool = False,
+) -> Run:
+    """Validate the arguments of a run, and adapt the filter and the prior to the model's space.
+
+    A run that `is_start` only gives a search its first path, so it need not keep to any bounds.
+    """
     model, observations, t0 = check_data(model, observations, t0, as_noise(prior, "prior").mean)
     require_radians(model, observations, prior.mean)
     if gate is not None:
@@ -163,7 +180,7 @@ def check_run(filter: Any, model: Any, prior: Any, observations: Any, t0: Any, g
                 f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
                 "valid rows that the gate should accept."
             )
-    require_support(require_filter(filter), model)
+    require_support(require_filter(filter), without_bounds(model) if is_start else model)
     filter.check(model, prior)
     filter = for_model(filter, model)
     return Run(filter, model, on_space(prior, model.space), observations, t0, gate)
@@ -200,14 +217,23 @@ def forward(
     holds the links and then the factors that they refer to.
     """
     mode = (count, linked, keep_links)
-    if run.gate is None:
-        return _forward(*run, None, *mode)
+    if run.gate is None and not _follows_a_mode(run.filter, run.model):
+        return _forward(*run, None, *mode)[:2]
     if not transformations():
         # Most runs reject few rows, and need neither the search nor its compilation.
-        result, links = _forward(*run, RecoveryPlan.unchanged(len(run.observations)), *mode)
-        if not may_be_locked_out(result.rejected, result.nis):
+        unchanged = RecoveryPlan.unchanged(len(run.observations))
+        result, links, doubted = _forward(*run, unchanged, *mode)
+        may_be_lost = may_be_outvoted if run.gate is None else may_be_locked_out
+        if not may_be_lost(result.rejected if doubted is None else doubted, result.nis):
             return result, links
-    return _forward(*run, _plan_recovery(*run, count), *mode)
+    return _forward(*run, _plan_recovery(*run, count), *mode)[:2]
+
+
+def _follows_a_mode(filter: Filter, model: Model) -> bool:
+    """Whether the filter takes the sensor's density, and keeps one mode of the posterior."""
+    inner = filter.filter if isinstance(filter, ErrorState) else filter
+    is_iterated = isinstance(inner, IEKF) or (isinstance(inner, DAMAP) and inner.reexpand)
+    return is_iterated and has_density(model.sensor)
 
 
 @compiled("the gate's recovery")
@@ -231,9 +257,7 @@ def _plan_recovery(
         @jax.jit  # so that it is traced once
         def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, RowCheck]:
             outcome = filter_row(filter, model, belief, start, data, gate, dropped, False)
-            variances = jnp.diagonal(outcome.predicted_cov)
-            check = RowCheck(outcome.rejected, outcome.status != 0, outcome.sizes, variances)
-            return outcome.belief, check
+            return outcome.belief, outcome.check
 
         main, main_check = advance(main, jnp.bool_(False))
         # An idle backup is skipped, unless it must keep up with a shared reference trajectory.
@@ -243,7 +267,7 @@ def _plan_recovery(
             needed, advance, lambda *_: (main, main_check), backup, ~search.running
         )
         search, takes_over, widens = advance_search(
-            search, main_check, backup_check, index, len(prior.chol)
+            search, main_check, backup_check, index, len(prior.chol), gate is None
         )
         main = select_belief(takes_over, backup, main)
         # The next backup is a copy of the main filter, widened if it is to start here.
@@ -254,7 +278,8 @@ def _plan_recovery(
     first = filter.init(model, prior, t0)
     starts, _ = interval_starts(observations.times, t0)
     rows = (jnp.arange(len(observations)), starts, observations)
-    return plan_of(*scan_rows(step, (first, first, RecoverySearch.first()), rows, count)[1])
+    search = RecoverySearch.first(holds_prior=gate is not None)
+    return plan_of(*scan_rows(step, (first, first, search), rows, count)[1])
 
 
 def most_forward_settings(filter: Filter, model: Model, prior: Distribution, *_: Any) -> int:
@@ -283,8 +308,11 @@ def _forward(
     count: Count | Differentiable,
     linked: bool,
     keep_links: bool,
-) -> tuple[FilterResult, list[Any]]:
-    """The compiled loop over the rows, which follows the recovery's `plan` if there is one."""
+) -> tuple[FilterResult, list[Any], Array | None]:
+    """The compiled loop over the rows, which follows the recovery's `plan` if there is one.
+
+    With a plan but no gate, it also returns the rows that the filter took for outliers.
+    """
     clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
 
     # A failure puts NaN in the records only. Putting it in the belief would batch, under `vmap`,
@@ -312,12 +340,13 @@ def _forward(
         if model.dynamics.declared_events:
             has_values = ~jnp.isnan(data.values).all()
             other_branch = has_values & jnp.isnan(outcome.innovation.nis) & (status == 0)
-            rejected |= other_branch
+            rejected |= other_branch & measured_mask(model.sensor.space, data.values)
         # The links refer to the belief's own factor, and particles already lie on both branches of
         # a jump, so neither case gets the other branch's error.
         if not (linked or has_particles(filter)):
             chol = with_other_branches(model, data.times, belief.mean, chol, other_branch)
-        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, rejected)
+        doubted = outcome.check.rejected if gate is None and planned is not None else None
+        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, rejected, doubted)
         record = (*estimate, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
@@ -326,7 +355,9 @@ def _forward(
     start = (filter.init(model, prior, t0), clocks)
     rows = (*interval_starts(observations.times, t0), observations, plan)
     (_, status), records = scan_rows(step, start, rows, count)
-    mean, chol, innovation, sizes, rejected, extras, links, predicted, predicted_cov = records
+    mean, chol, innovation, sizes, left_out, doubted, extras, links, *expected = records
+    predicted, predicted_cov = expected
+    rejected = left_out.any(axis=1)
     # The records of spare rows are zero, which would pass for perfect predictions.
     measured = ~jnp.isnan(observations.values).all(axis=1, keepdims=True)
     errors = filter_errors(jnp.where(measured, sizes, jnp.nan), rejected)
@@ -339,6 +370,7 @@ def _forward(
         innovation=innovation.residual,
         nis=innovation.nis,
         rejected=rejected,
+        rejected_values=left_out,
         log_likelihood=jnp.sum(innovation.log_likelihood),
         status=first_failure(status, consistency_status(errors)),
         extras=extras,
@@ -347,7 +379,7 @@ def _forward(
         restarted=jnp.zeros_like(rejected) if plan is None else plan.widening > 1,
         _errors=errors,
     )
-    return result, links
+    return result, links, doubted
 
 
 def _is_costly(primitive: Any, *_: Any, **__: Any) -> bool:

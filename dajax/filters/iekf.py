@@ -1,5 +1,7 @@
 """The iterated extended Kalman filter."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.filters.base import Belief, Filter, Innovation, Link
 from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief
+from dajax.filters.iteration.modes import most_probable
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
 from dajax.filters.safeguards.branches import has_other_branch
@@ -33,6 +36,10 @@ class IEKF(Filter):
     residual. See Bell and Cathey, "The iterated Kalman filter update as a Gauss-Newton method"
     (1993).
 
+    If the sensor's noise has another density, or the sensor has a `log_likelihood`, the fit is of
+    that: the estimate is the posterior's mode, and the covariance the mean square error about it.
+    The fit keeps to the model's `bounds`, which leave the covariance as it is.
+
     The flow has a kink or a step where an event's jump falls at either end of the interval. If the
     fit does not converge next to one, or ends at a false minimum beyond it, that row keeps the flow
     as linearised for the prediction, and relinearises only the sensor.
@@ -47,6 +54,9 @@ class IEKF(Filter):
 
     tolerance: Float[Array, ""]
     max_iterations: int = eqx.field(static=True)
+
+    takes_bounds: ClassVar[bool] = True
+    takes_likelihood: ClassVar[bool] = True
 
     def __init__(
         self, tolerance: ScalarLike = TOLERANCE, max_iterations: int = MAX_ITERATIONS
@@ -92,15 +102,15 @@ class IEKF(Filter):
 def fit_row(
     interval: IntervalBelief, measurement: Measurement, tolerance: ScalarLike, limit: int
 ) -> tuple[GaussianBelief, Innovation, Array, Bool[Array, ""] | None]:
-    """Run `IntervalBelief.most_probable`, with a linear flow where a jump defeats it.
+    """Run `most_probable`, with a linear flow where a jump defeats it.
 
     Returns its results, and whether the flow was kept linear, or None if there are no jumps.
     """
-    joint, innovation, u = interval.most_probable(measurement, tolerance, limit)
+    joint, innovation, u = most_probable(interval, measurement, tolerance, limit)
     near = _next_to_a_jump(interval)
     if near is None:
         return joint, innovation, u, None
-    linear = _with_linear_flow(interval).most_probable(measurement, tolerance, limit)[:2]
+    linear = most_probable(_with_linear_flow(interval), measurement, tolerance, limit)[:2]
     is_worse = innovation.nis > linear[1].nis + _FALSE_MINIMUM
     stuck = near & ((joint.status == Status.NOT_CONVERGED) | is_worse)
     return *tree_where(stuck, (*linear, interval.origin), (joint, innovation, u)), stuck

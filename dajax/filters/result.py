@@ -37,10 +37,11 @@ class FilterResult(WithStatus):
         chol: Factors of their covariances, `[T, n, n]`.
         innovation: Measured minus predicted, `[T, m]`; NaN where nothing was measured.
         nis: The normalised innovation squared, `[T]`; NaN for an empty row.
-        rejected: The rows that the `gate` left out, which keep their `innovation` and `nis`, and
+        rejected: The rows that failed the `gate`, which keep their `innovation` and `nis`, and
             those that came from the other side of an event's jump.
-        restarted: The rows before which the filter widened its covariance, because the `gate` had
-            locked out rows that agree with each other.
+        rejected_values: The quantities of those rows that were left out, `[T, m]`.
+        restarted: The rows before which the filter widened its covariance, because the `gate` or
+            a heavy-tailed noise had locked out rows that agree with each other.
         log_likelihood: The log-density of all the measurements that were used.
         status: A `Status` code.
         status_detail: That code, with the event or the line of code at fault; see `Status`.
@@ -61,6 +62,7 @@ class FilterResult(WithStatus):
     extras: dict[str, Any]
     predicted: Float[Array, "T m"] = eqx.field(kw_only=True)
     predicted_cov: Float[Array, "T m m"] = eqx.field(kw_only=True)
+    rejected_values: Bool[Array, "T m"] = eqx.field(kw_only=True)
     restarted: Bool[Array, " T"] = eqx.field(kw_only=True)
     _errors: Errors | None = eqx.field(default=None, repr=False, kw_only=True)
     _labels: Labels = eqx.field(default=NO_LABELS, repr=False, kw_only=True)
@@ -138,9 +140,14 @@ class SmootherResult(FilterResult):
 
     Attributes:
         iterations: How many steps the search for the most probable path took.
+        cost: The negative log-density of that path and of the data, less its constants: half the
+            sum of the squares of the whitened errors of the prior, the process and the sensor. For
+            a noise that is not Gaussian, the sensor's part is the fall of its log-density from
+            the peak. It is NaN without `iterations`.
     """
 
     iterations: Int[Array, ""] = eqx.field(kw_only=True)
+    cost: Float[Array, ""] = eqx.field(kw_only=True)
     _chain: Chain = eqx.field(kw_only=True, repr=False)
     _space: CarriedSpace = eqx.field(kw_only=True, repr=False)
 
@@ -159,6 +166,8 @@ class SmootherResult(FilterResult):
 
     def sample(self, key: PRNGKeyArray, count: int) -> Float[Array, "count T n"]:
         """Whole paths from the smoother's joint Gaussian, by sampling backwards from the last row.
+
+        That Gaussian has tails beyond any `bounds` of the model.
 
         Args:
             key: A random key.

@@ -11,36 +11,44 @@ from dajax._base.errors import (
     status_if,
 )
 from dajax._base.results.labels import with_fields
+from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.distributions.base import HasScale
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
+from dajax.filters.safeguards.blame import at_fault, gated
 from dajax.filters.safeguards.consistency import (
     innovation_sizes,
 )
-from dajax.filters.safeguards.gating import (
-    Gate,
-    gated,
-)
+from dajax.filters.safeguards.gating import Gate, RowCheck
 from dajax.filters.safeguards.wraps import state_wrapped
 from dajax.model import Model, Observations
+from dajax.model.density import as_reading
 from dajax.model.model import (
     complete_row,
     measurement_of,
 )
 from dajax.spaces import Chart
 
+# Without a gate, a quantity whose normalised innovation is above this may have been locked out.
+_DOUBTFUL = 2.5
+
 
 class RowOutcome(NamedTuple):
-    """The outcome of one row. `sizes` are the magnitudes of its normalised innovations."""
+    """The outcome of one row.
+
+    `rejected` marks the quantities that were left out, `sizes` are the magnitudes of the normalised
+    innovations, and `check` is what the recovery from a lock-out needs.
+    """
 
     belief: AnyBelief
     innovation: Innovation
     links: list[Link]
-    rejected: Bool[Array, ""]
+    rejected: Bool[Array, " m"]
     status: Int[Array, ""]
     predicted: Float[Array, " m"]
     predicted_cov: Float[Array, "m m"]
     sizes: Float[Array, " m"]
+    check: RowCheck
 
 
 def filter_row(
@@ -53,12 +61,24 @@ def filter_row(
     dropped: Any,
     linked: bool,
 ) -> RowOutcome:
-    """Predict from `start` to the row, and update unless the row is rejected or `dropped`."""
+    """Predict from `start` to the row, and update with all that is not rejected or `dropped`."""
     update = filter.update_and_link if linked else filter.update
     measurement = measurement_of(model, row)
     prediction = filter.predict(model, belief, start, row.times)
     earlier = belief
-    updated, rejected = gated(lambda given: update(prediction, given), measurement, gate, dropped)
+    predicted, predicted_cov = predicted_measurement(filter, model, prediction, row)
+    residual, cov = _comparison(filter, model, prediction, row, predicted_cov)
+
+    def blame(innovation: Innovation, fails: Array) -> Array:
+        if gate is None or len(cov) == 1 or model.sensor.is_indivisible:
+            return fails
+        errors = innovation.residual if residual is None else residual
+        return at_fault(errors, cov, measurement.mask, gate, fails)
+
+    updated, left_out = gated(
+        lambda given: update(prediction, given), measurement, gate, dropped, blame
+    )
+    rejected = left_out.any()
     belief, innovation, *links = updated
     finite = jnp.isfinite(jnp.sum(belief.mean) + jnp.sum(belief.chol) + innovation.nis)
     status = first_failure(belief.status, status_if(~finite, Status.NOT_FINITE))
@@ -73,9 +93,19 @@ def filter_row(
         residual=jnp.where(measurement.mask, innovation.residual, jnp.nan),
         nis=jnp.where(used, innovation.nis, jnp.nan),
     )
-    predicted, cov = predicted_measurement(filter, model, prediction, row)
-    sizes = _error_sizes(filter, model, prediction, row, innovation, cov)
-    return RowOutcome(belief, innovation, links, rejected, status, predicted, cov, sizes)
+    errors = innovation.residual
+    if residual is not None:
+        errors = jnp.where(jnp.isnan(errors), jnp.nan, residual)
+    variances = jnp.diagonal(cov)
+    sizes = innovation_sizes(errors, variances, innovation.nis)
+    doubted = jnp.any(sizes > _DOUBTFUL) if gate is None else rejected
+    check = RowCheck(doubted, status != 0, sizes, variances)
+    if isinstance(noise := model.sensor.noise, HasScale):
+        # Under a noise of infinite variance the NIS is zero, or grows too slowly to test anything.
+        plain = innovation_sizes(errors, variances, None)
+        sizes = jnp.where(jnp.isinf(noise.chol).any(), plain, sizes)
+    expected = (predicted, predicted_cov)
+    return RowOutcome(belief, innovation, links, left_out, status, *expected, sizes, check)
 
 
 def predicted_measurement(
@@ -93,24 +123,22 @@ def predicted_measurement(
     return chart.anchor, chart.to_errors(chart.to_errors(cov).T)
 
 
-def _error_sizes(
+def _comparison(
     filter: Filter,
     model: Model,
     prediction: AnyBelief,
     row: Observations,
-    innovation: Innovation,
     predicted_cov: Float[Array, "m m"],
-) -> Float[Array, " m"]:
-    """The size of each quantity's innovation, in the standard deviations that the filter claims."""
-    sizes = innovation_sizes(innovation.residual, jnp.diagonal(predicted_cov), innovation.nis)
+) -> tuple[Float[Array, " m"] | None, Float[Array, "m m"]]:
+    """A residual and a finite covariance to compare it with. None stands for the innovation."""
     noise = model.sensor.noise
+    if model.sensor.has_likelihood:
+        measurement, x = frozen((measurement_of(model, row), prediction.mean))
+        reading = as_reading(measurement, x)
+        return reading.residual(reading.predict(x)), predicted_cov + reading.noise.cov
     if not isinstance(noise, HasScale):
-        return sizes
-    # A noise of infinite variance, such as Cauchy's, makes every NIS zero. Its scale parameter is
-    # then used in place of its standard deviation.
-    infinite = jnp.isinf(noise.chol).any()
+        return None, predicted_cov
+    # The scale parameter of a noise such as Cauchy's takes the place of its standard deviation.
     sensor = with_fields(model.sensor, noise=with_fields(noise, chol=jnp.diag(noise.scale)))
     _, cov = predicted_measurement(filter, with_fields(model, sensor=sensor), prediction, row)
-    return jnp.where(
-        infinite, innovation_sizes(innovation.residual, jnp.diagonal(cov), None), sizes
-    )
+    return None, jnp.where(jnp.isinf(noise.chol).any(), cov, predicted_cov)

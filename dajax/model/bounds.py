@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
@@ -100,6 +101,12 @@ def error_bounds(bounds: Bounds, space: Space | None, x: Float[Array, " n"]) -> 
     lower = (-free).at[errors].set((bounds.lower - x)[entries])
     upper = free.at[errors].set((bounds.upper - x)[entries])
     return Bounds(lower, upper)
+
+
+def clipped(x: Float[Array, " n"], bounds: Bounds) -> Float[Array, " n"]:
+    """Remove what rounding has left beyond the bounds, and keep the derivative."""
+    fixed, bounds = lax.stop_gradient((x, bounds))
+    return jnp.clip(fixed, *bounds) + (x - fixed)
 
 
 def require_plain(bounds: Bounds, space: Space | None, names: tuple[str, ...]) -> None:

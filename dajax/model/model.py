@@ -317,6 +317,11 @@ def _require_gaussian(noise: Distribution) -> Gaussian:
     return noise
 
 
+def without_bounds(model: Model) -> Model:
+    """The same model, with a state that may take any value."""
+    return with_fields(model, bounds=None, _added_bounds=None)
+
+
 def model_on_clock(model: Model, epoch: ClockOrigin | None) -> Model:
     """The model whose time is the seconds from `epoch`."""
     if epoch is None:

@@ -52,6 +52,7 @@ class Sensor(Module):
     space: Space | None
     names: tuple[str, ...] | None = eqx.field(static=True)
     _takes_noise: bool = eqx.field(static=True)
+    _is_record: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -65,6 +66,7 @@ class Sensor(Module):
     ) -> None:
         self.h = as_function(h, "h")
         self._takes_noise = bool(keywords_of(h, "h", "v"))
+        self._is_record = False
         self.names = as_names(names)
         if (noise is None) == (log_likelihood is None):
             raise InputError("A sensor needs either a `noise` or a `log_likelihood`, not both.")
@@ -86,6 +88,11 @@ class Sensor(Module):
     def takes_noise(self) -> bool:
         """Whether the draw of `noise` goes into `h` as `v`, and is not added."""
         return self._takes_noise
+
+    @property
+    def is_indivisible(self) -> bool:
+        """Whether a row is one reading, such as a quaternion, which a gate rejects as a whole."""
+        return self._is_record or not is_flat(self.space)
 
     @property
     def has_likelihood(self) -> bool:

@@ -314,7 +314,7 @@ def test_the_path_has_the_derivatives_of_the_solution():
     np.testing.assert_allclose(jax.vmap(outcome)(batch), list(map(outcome, batch)), atol=1e-9)
 
 
-def test_a_heavy_tail_is_refused_by_name():
-    model = dj.Model(WALK, dj.Sensor(twice, dj.StudentT(4.0, 1.0)))
-    with pytest.raises(dj.InputError, match="the sensor's `noise` is a StudentT"):
+def test_a_noise_without_a_density_is_refused_by_name():
+    model = dj.Model(WALK, dj.Sensor(twice, dj.Discrete([-1.0, 1.0])))
+    with pytest.raises(dj.InputError, match="the sensor's `noise` is a Discrete"):
         dj.smooth(dj.EKF(), model, UNIT, dj.Observations([1.0], [1.0]), iterations=5)

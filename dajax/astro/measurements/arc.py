@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
 from dajax._base.programs.compiling import compiled
+from dajax._base.results.labels import with_fields
 from dajax.astro.forces.model import Forces
 from dajax.astro.geometry.frames import convert
 from dajax.astro.measurements.base import Observable, Values, bias_of
@@ -132,7 +133,8 @@ class Arc:
     def sensor(self) -> Sensor:
         """Make the sensor. Its noise is only a typical one, as each row brings its own."""
         noise = Gaussian(np.zeros(len(self.columns)), std=np.nanmedian(self.std, axis=0))
-        return Sensor(OrbitSensor(self.kinds), noise, self.angles)
+        # A gate rejects a whole record, as the fits' editing does.
+        return with_fields(Sensor(OrbitSensor(self.kinds), noise, self.angles), _is_record=True)
 
     def differences(
         self, epoch: Epoch, states: Float[np.ndarray, "rows n"], args: Mapping[str, np.ndarray]

@@ -67,9 +67,19 @@ def fixed_point(
     with forward_only(False):  # the implicit derivative linearises it
         step = opened(step, start)
     step_alone, start, tolerance = lax.stop_gradient((step, start, jnp.asarray(tolerance)))
-    found = _iterate(lambda x: step_alone(x)._replace(shortcut=None), start, tolerance, limit)
-    _, best = with_implicit_derivative(_remaining_step, step, found, len(start), _solve)
-    return best, best.distance <= jnp.maximum(tolerance, _GOOD_ENOUGH)
+    found = iterate(lambda x: step_alone(x)._replace(shortcut=None), start, tolerance, limit)
+    best = with_derivative(step, found)
+    return best, has_converged(best, tolerance)
+
+
+def with_derivative(step: Pass, found: tuple[Array, Iterate]) -> Iterate:
+    """Give the pass that `iterate` found the derivative of a fixed point of `step`, a pytree."""
+    return with_implicit_derivative(_remaining_step, step, found, len(found[0]), _solve)[1]
+
+
+def has_converged(best: Iterate, tolerance: Any) -> Bool[Array, ""]:
+    """Whether a pass is close enough to a fixed point."""
+    return best.distance <= jnp.maximum(tolerance, _GOOD_ENOUGH)
 
 
 def _remaining_step(
@@ -125,7 +135,7 @@ class _Iteration(NamedTuple):
     best: tuple[Array, Iterate]
 
 
-def _iterate(step: Pass, start: Array, tolerance: Array, limit: int) -> tuple[Array, Iterate]:
+def iterate(step: Pass, start: Array, tolerance: Array, limit: Any) -> tuple[Array, Iterate]:
     """Run the iteration, and return its best point with the pass made there."""
 
     def advance(state: _Iteration) -> _Iteration:

@@ -169,7 +169,17 @@ class IntervalBelief(eqx.Module):
         expected = push(measurement.predict, self.linear)
         precision = precision_status(_columns(self.linear), _columns(expected), measurement)
         status = first_failure(self.status, precision)
-        return condition(*_about_origin(self.linear, expected, self.origin, measurement), status)
+        return condition(*about_origin(self.linear, expected, self.origin, measurement), status)
+
+    def linearized(
+        self, u: Float[Array, " u"], measurement: Measurement
+    ) -> tuple[Series, Measurement, Series]:
+        """The state at u, the row with added noise, and its prediction. Both series are in u."""
+        advance, noise = self.at(u)
+        moved, _ = advance(Series(self.earlier(u), (self.before.chol,)))
+        state = add_noise(moved.value, moved.terms[0], noise, u[len(self.mean) :])
+        row = measurement.linearized(state.value)
+        return state, row, push(row.predict, state)
 
     def most_probable(
         self, measurement: Measurement, tolerance: Any, limit: int
@@ -183,25 +193,14 @@ class IntervalBelief(eqx.Module):
         added = None if measurement.noisy else triangularize(measurement.noise_factor)
 
         def step(u: Array) -> Iterate:
-            advance, noise = self.at(u)
-            moved, _ = advance(Series(self.earlier(u), (self.before.chol,)))
-            state = add_noise(moved.value, moved.terms[0], noise, u[size:])
-            row = measurement.linearized(state.value)
+            state, row, expected = self.linearized(u, measurement)
             chol_noise = triangularize(row.noise_factor) if added is None else added
             exact = jnp.any(row.mask & ~regular(chol_noise))  # which has no finite cost
-            expected = push(row.predict, state)
-            inputs = _about_origin(state, expected, u, row)
+            inputs = about_origin(state, expected, u, row)
             joint, innovation = condition(*inputs, jnp.int32(0))
             change = joint.mean[size:] - u
-            # The step is measured in standard deviations of the posterior. A step that is lost in
-            # the rounding of the state counts as zero.
-            whitened = jnp.concatenate(
-                [change, solve_lower(chol_noise, expected.terms[0] @ change)]
-            )
-            is_rounding = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
-            distance = jnp.where(
-                is_rounding.all(), 0.0, jnp.linalg.norm(jax.lax.stop_gradient(whitened))
-            )
+            seen = solve_lower(chol_noise, expected.terms[0] @ change)
+            distance = step_length(state, change, seen)
             misfit = solve_lower(chol_noise, measurement.residual(expected.value))
             cost = jnp.where(exact, 0.0, u @ u + misfit @ misfit)
             shortcut = _mean_of_u(*inputs[1:])
@@ -224,6 +223,17 @@ class IntervalBelief(eqx.Module):
         return GaussianBelief(mean, joint.chol, status), innovation, u
 
 
+def step_length(state: Series, change: Float[Array, " u"], seen: Array) -> Float[Array, ""]:
+    """The length of a change of u, in standard deviations of the posterior.
+
+    `seen` is the whitened change of the prediction. A step that is lost in the rounding of the
+    state counts as zero.
+    """
+    whitened = jax.lax.stop_gradient(jnp.concatenate([change, seen]))
+    is_rounding = jnp.abs(state.terms[0] @ change) <= _ROUNDING * jnp.abs(state.value)
+    return jnp.where(is_rounding.all(), 0.0, jnp.linalg.norm(whitened))
+
+
 def add_noise(
     value: Float[Array, " n"], slope: Float[Array, "n n"], noise: ProcessNoise, w: Array
 ) -> Series:
@@ -236,7 +246,7 @@ def _columns(x: Series) -> Float[Array, "n 1+u"]:
     return jnp.hstack([x.value[:, None], x.terms[0]])
 
 
-def _about_origin(
+def about_origin(
     state: Series, expected: Series, u: Float[Array, " u"], measurement: Measurement
 ) -> tuple[Array, Array, Measurement]:
     """What `condition` takes to update the state and u, for a model that is linearised at `u`."""

@@ -12,13 +12,16 @@ rejects, it has found the truth and takes over. This is a sequential likelihood 
 The search only makes a `RecoveryPlan`, which says where the successful backups started. The filter
 is then run again by that plan. It thus uses the rows that those backups used, and no derivative
 passes through a backup that failed.
+
+A filter that follows one mode of a heavy-tailed posterior can lock the data out without any gate,
+as when its first reading is an outlier. The same search is made for it, on the rows that it takes
+for outliers. Its model allows for a run of those, so a backup takes over only by a majority: it
+must have predicted more such rows than the main filter has accepted.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -32,7 +35,8 @@ from dajax.filters.base import AnyBelief, Filter, HasReference, Link
 from dajax.filters.beliefs import replaced
 from dajax.filters.error_state import ErrorBelief
 from dajax.filters.particles.belief import ParticleBelief
-from dajax.model import Measurement, Model
+from dajax.filters.safeguards.blame import fails_gate
+from dajax.model import Model
 
 Gate = Float[Array, ""] | None
 
@@ -66,7 +70,7 @@ class RowCheck(NamedTuple):
     """The comparison of one row with a filter's prediction.
 
     Attributes:
-        rejected: Whether it failed the gate.
+        rejected: Whether it failed the gate or, if there is none, was taken for an outlier.
         failed: Whether the belief has failed.
         sizes: The size of each normalised innovation, or NaN where nothing was measured.
         variances: The predicted variance of each quantity.
@@ -106,7 +110,7 @@ class RecoverySearch(NamedTuple):
     holds_prior: Bool[Array, ""]
 
     @staticmethod
-    def first() -> "RecoverySearch":
+    def first(holds_prior: bool) -> "RecoverySearch":
         zero = jnp.zeros((), int)
         return RecoverySearch(
             running=jnp.bool_(False),
@@ -118,39 +122,8 @@ class RecoverySearch(NamedTuple):
             rejections=zero,
             accepted_streak=zero,
             accepted=zero,
-            holds_prior=jnp.bool_(True),
+            holds_prior=jnp.bool_(holds_prior),
         )
-
-
-def gated(
-    update: Callable[[Measurement], Any], measurement: Measurement, gate: Gate, dropped: Any
-) -> tuple[Any, Bool[Array, ""]]:
-    """Apply `update`, to an empty row in place of one that fails the gate or is `dropped`.
-
-    Returns the update's results, and whether the row was rejected.
-    """
-    if gate is None:
-        return update(measurement), jnp.bool_(False)
-
-    # The first pass is a trial that finds the NIS, and the second is the update itself. As a loop,
-    # the two share one copy of the program.
-    def attempt(rejected: Array, _: None) -> tuple[Array, Any]:
-        outcome = update(measurement.without(rejected))
-        fails = fails_gate(outcome[1].nis, measurement.mask.sum(), gate)
-        return rejected | fails | (dropped & measurement.mask.any()), outcome
-
-    rejected, both = lax.scan(attempt, jnp.bool_(False), length=2)
-    belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
-    # A rejected row keeps the residual and the NIS of its trial.
-    trial = jax.tree.map(lambda x: x[0], both[1])
-    innovation = innovation._replace(residual=trial.residual, nis=trial.nis)
-    return (belief, innovation, *links), rejected
-
-
-def fails_gate(nis: Array, count: Array, gate: Array) -> Bool[Array, "..."]:
-    """Whether the NIS of `count` quantities is beyond the gate's quantile of chi-square."""
-    tail = jax.scipy.special.gammaincc(jnp.maximum(count, 1) / 2, lax.stop_gradient(nis) / 2)
-    return tail < 1 - gate
 
 
 def needs_widening(sizes: Float[Array, "T m"], restarted: Array, gate: Array) -> Bool[Array, ""]:
@@ -161,6 +134,12 @@ def needs_widening(sizes: Float[Array, "T m"], restarted: Array, gate: Array) ->
     return jnp.any(recent & fails_gate(jnp.nansum(sizes**2, axis=1), counts, gate))
 
 
+def may_be_outvoted(doubted: Bool[Array, " T"], nis: Float[Array, " T"]) -> bool:
+    """Whether a run without a gate has at some time doubted most of its rows, and enough."""
+    counts = np.cumsum(np.asarray(doubted)[~np.isnan(nis)])
+    return bool(np.any((counts >= _AGREEING_ROWS) & (2 * counts > np.arange(1, len(counts) + 1))))
+
+
 def may_be_locked_out(rejected: Bool[Array, " T"], nis: Float[Array, " T"]) -> bool:
     """Whether a run has rejected enough rows, close together, for a backup to take over."""
     rows = np.flatnonzero(np.asarray(rejected)[~np.isnan(nis)])
@@ -169,7 +148,12 @@ def may_be_locked_out(rejected: Bool[Array, " T"], nis: Float[Array, " T"]) -> b
 
 
 def advance_search(
-    search: RecoverySearch, main: RowCheck, backup: RowCheck, row: Int[Array, ""], size: int
+    search: RecoverySearch,
+    main: RowCheck,
+    backup: RowCheck,
+    row: Int[Array, ""],
+    size: int,
+    by_majority: bool,
 ) -> tuple[RecoverySearch, Bool[Array, ""], Bool[Array, ""]]:
     """Update the search with one row, for a state of `size` entries.
 
@@ -193,6 +177,9 @@ def advance_search(
     # A backup that is still very wide predicts anything, which is no evidence against it.
     evidence = jnp.maximum(search.evidence + evidence, 0.0)
     takes_over = supported & (agreeing >= _AGREEING_ROWS) & (evidence >= _LEAST_LOG_RATIO)
+    if by_majority:
+        takes_over &= agreeing > accepted
+        accepted = jnp.where(takes_over, agreeing, accepted)
 
     is_settled = takes_over | (accepted_streak >= _ON_TRACK_ROWS)
     rejections = jnp.where(is_settled, 0, search.rejections + main.rejected)
@@ -206,7 +193,9 @@ def advance_search(
 
     # The widening is at least twice the normalised error. It is rounded to a power of two, which
     # does not change when a parameter changes a little, so that derivatives are exact.
-    power = jnp.ceil(jnp.log2(jnp.sqrt(jnp.nansum(main.sizes**2)))) + 1 + 2 * (attempts % _ATTEMPTS)
+    power = jnp.ceil(jnp.log2(jnp.sqrt(jnp.nansum(main.sizes**2)))) + 1
+    # Under a heavy tail that error says little of the true one, so the widths grow faster.
+    power += (4 if by_majority else 2) * (attempts % _ATTEMPTS)
     widening = jnp.where(widens, 2.0 ** jnp.clip(power, 1, 40), 1.0)
     after = RecoverySearch(
         running=(running & ~takes_over) | starts,

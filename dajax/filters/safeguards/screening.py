@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.linalg import solve_lower, triangularize
 from dajax._jaxpr.rare_paths import Rarity, alarm, rare_paths_left_out
 from dajax.model import Measurement
+from dajax.model.density import as_reading
 from dajax.spaces.space import Space, plus
 
 # The step of a difference, in standard deviations.
@@ -37,6 +38,7 @@ def confirmed(
 
 def local_nis(row: Measurement, space: Space | None, x: Array, chol: Array) -> Float[Array, ""]:
     """A row's NIS, with the sensor linearised at x by differences, as it may have no derivative."""
+    row = as_reading(row, x)
     expected = row.predict(x)
     moved = jax.vmap(lambda column: row.predict(plus(space, x, _STEP * column)))(chol.T)
     slopes = jax.vmap(row.wrap)(moved - expected[None]).T / _STEP

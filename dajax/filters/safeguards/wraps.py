@@ -18,8 +18,8 @@ from dajax.spaces.space import is_flat
 def sensor_wrapped(before: Any, after: Any, measurement: Measurement) -> Bool[Array, ""] | None:
     """Whether the row is a period of the sensor from its prediction, or None if it has none."""
     model = model_of(measurement)
-    # On a space, the row has been checked before it was given a chart.
-    if model is None or measurement.chart is not None:
+    # On a space, the row has been checked before it was given a chart. A likelihood has no wraps.
+    if model is None or measurement.chart is not None or model.sensor.has_likelihood:
         return None
     model, row = frozen((model, measurement))
     periods = sensor_periods(model, row.h, after.mean)
@@ -38,7 +38,8 @@ def state_wrapped(
 
     `x` is the state that the prediction started from.
     """
-    if model.dynamics.is_integrated or not is_flat(model.sensor.space):
+    sensor = model.sensor
+    if model.dynamics.is_integrated or not is_flat(sensor.space) or sensor.has_likelihood:
         return None
     (dynamics, args), row, x = frozen(((model.dynamics, model.args), measurement, x))
 

@@ -7,7 +7,8 @@ the search starts again with damped steps, whose lengths a line search on the co
 
 No step leaves a plane about which the cost is symmetric, though the cost may be greatest there, as
 for a measurement of x**2 with a prior mean of zero. So if some uncertain state ends at the prior's
-mean in every row, the search is made once more from beside that path.
+mean in every row, the search is made once more from beside that path. A bound may hold a
+false minimum too, so a path that touches one is sought once more from inside.
 
 The derivative is that of the fixed point, by the implicit function theorem. Its linear system is
 solved by the generalised minimal residual method (GMRES), each of whose products is one more pass
@@ -34,6 +35,7 @@ from dajax._jaxpr.autodiff.implicit import with_implicit_derivative
 from dajax._jaxpr.rare_paths import Rarity, alarm, rare_paths_left_out
 from dajax.filters.smoothing.backward import Chain
 from dajax.filters.smoothing.path import PathProblem, PathStep, StatePath
+from dajax.filters.smoothing.reweighted import ReweightedProblem
 
 # The search stops at a step within the integration's own error, but between these two lengths. They
 # are in standard deviations, as are the length below which rounding may keep a step from shrinking,
@@ -49,6 +51,8 @@ _FASTEST = 0.01
 _SHARES = np.array([1.0, 2.0, 0.7, 0.5, 0.3, 0.1, 0.03, 0.003])
 # How far from a plane of symmetry the search starts again, in standard deviations.
 _NUDGE = 0.03
+# A search from inside the bounds has found another minimum if its cost is lower by this much.
+_LOWER = 1e-3
 # The settings of GMRES: the size of its subspace, its restarts, and its tolerance.
 _KRYLOV = 30
 _RESTARTS = 10
@@ -62,6 +66,12 @@ class SmoothedPath(NamedTuple):
     chain: Chain
     sizes: Float[Array, "T m"]
     scale: Float[Array, "T d"]
+    cost: Float[Array, ""]
+    held: Any
+
+    @staticmethod
+    def of(path: StatePath, step: PathStep) -> "SmoothedPath":
+        return SmoothedPath(path, step.chain, step.sizes, step.scale, step.cost, step.held)
 
 
 class Found(NamedTuple):
@@ -97,7 +107,7 @@ def most_probable(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Fo
     arrays, static = eqx.partition((problem, path), eqx.is_array)
     fixed, path = eqx.combine(lax.stop_gradient(arrays), static)
     found = _search(fixed, path, limit)
-    step = for_derivative_rule(PathProblem.step, problem, path)
+    step = for_derivative_rule(_step_at_solution, problem, path, found.last.held)
     size = path.start.size * (1 + len(path.states)) + path.draws.size
     last = with_implicit_derivative(_remaining_step, (problem, step), found.last, size, _solve)
     return found._replace(last=last)
@@ -105,9 +115,9 @@ def most_probable(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Fo
 
 def _search(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Found:
     """Take Gauss-Newton steps until the next would be negligible."""
-    linearize = compiled("the smoother")(PathProblem.step)  # so that it is traced once
+    linearize = compiled("the smoother")(type(problem).step)  # so that it is traced once
     # Most searches need no damped steps, which take long to compile and much memory to run.
-    steerable = not rare_paths_left_out(Rarity.CHECK)
+    steerable = problem.model.has_bounds or not rare_paths_left_out(Rarity.CHECK)
 
     def iterate(is_damped: Array, state: _Search) -> _Search:
         step = linearize(problem, state.path, steerable)
@@ -118,7 +128,7 @@ def _search(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Found:
         ratio = distance / state.distance
         too_slow = ~is_damped & (ratio > _SLOWEST) & (distance > _ROUNDING)
         status = first_failure(step.status, status_if(too_slow, Status.NOT_CONVERGED))
-        last = SmoothedPath(state.path, step.chain, step.sizes, step.scale)
+        last = SmoothedPath.of(state.path, step)
         # The result includes this step, so its error is the next. Two full steps predict that.
         is_steady = ~is_damped & jnp.isfinite(state.distance)
         remaining = distance * jnp.where(is_steady, jnp.clip(ratio, _FASTEST, 1.0), 1.0)
@@ -138,7 +148,7 @@ def _search(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Found:
 
     shapes = eqx.filter_eval_shape(linearize, problem, path, steerable)
     zero = jnp.zeros((), int)
-    blank = SmoothedPath(path, shapes.chain, shapes.sizes, shapes.scale)
+    blank = SmoothedPath.of(path, shapes)
     nothing = Found(jax.tree.map(jnp.zeros_like, blank), zero - 1, jnp.int32(0))
 
     def attempt(path: StatePath, is_damped: Array) -> Found:
@@ -155,17 +165,29 @@ def _search(problem: PathProblem, path: StatePath, limit: ArrayLike) -> Found:
         return found._replace(status=jnp.where(needed, Status.NOT_CONVERGED, found.status))
 
     # As a loop, the attempts share one copy of the program. Attempt 0 takes full steps, attempt 1
-    # takes damped steps, and attempt 2 takes them from beside a plane of symmetry.
+    # takes damped steps, and attempt 2 takes them from beside a plane of symmetry. Attempt 3 takes
+    # them from inside the active bounds.
     def make(state: tuple[Array, Found]) -> tuple[Array, Found]:
         number, before = state
         is_nudged = number == 2
-        found = attempt(tree_where(is_nudged, _nudged(problem, before), path), number > 0)
+        start = tree_where(is_nudged, _nudged(problem, before), path)
+        found = attempt(tree_where(number == 3, _inside(problem, before)[0], start), number > 0)
         found = tree_where(is_nudged & ~_has_left(problem, before, found), before, found)
-        is_symmetric = ~is_nudged & _unmoved(problem, found).any()
+        is_lower = (before.status != 0) | (found.last.cost < before.last.cost - _LOWER)
+        found = tree_where((number == 3) & ~(is_lower & (found.status == 0)), before, found)
+        is_symmetric = (number < 2) & _unmoved(problem, found).any()
+        last = jnp.where((number < 3) & _inside(problem, found)[1], 3, 4)
         needs_damping = (number == 0) & (found.status != 0)
-        return jnp.where(needs_damping, 1, jnp.where(is_symmetric, 2, 3)), found
+        return jnp.where(needs_damping, 1, jnp.where(is_symmetric, 2, last)), found
 
-    return lax.while_loop(lambda state: state[0] < 3, make, (zero, nothing))[1]
+    return lax.while_loop(lambda state: state[0] < 4, make, (zero, nothing))[1]
+
+
+def _inside(problem: PathProblem, found: Found) -> tuple[StatePath, Bool[Array, ""]]:
+    """The path moved off its active bounds, and whether it has any."""
+    if isinstance(problem, ReweightedProblem) and problem.model.has_bounds:
+        return problem.from_inside(found.last.path, found.last)
+    return found.last.path, jnp.bool_(False)
 
 
 def _unmoved(problem: PathProblem, found: Found) -> Bool[Array, " d"]:
@@ -222,6 +244,10 @@ def _line_search(
     return lax.while_loop(lambda loop: loop[0], once, (needed, otherwise))[1]
 
 
+def _step_at_solution(problem: PathProblem, path: StatePath, held: Any) -> PathStep:
+    return problem.step(path, False, held)
+
+
 def _remaining_step(
     parameters: tuple[PathProblem, Callable[..., PathStep]], found: SmoothedPath, u: Array
 ) -> tuple[Array, SmoothedPath]:
@@ -235,10 +261,10 @@ def _remaining_step(
     _, unravel = ravel_pytree(StatePath(path.start, scale, path.draws))
     start, errors, draws = unravel(u)
     moved = problem.moved(path, StatePath(path.start + start, scale * errors, path.draws + draws))
-    step = linearize(problem, moved)
+    step = linearize(problem, moved, found.held)
     start, errors, draws = step.target
     remaining = StatePath(start - moved.start, errors / scale, draws - moved.draws)
-    return ravel_pytree(remaining)[0], SmoothedPath(moved, step.chain, step.sizes, scale)
+    return ravel_pytree(remaining)[0], SmoothedPath.of(moved, step)._replace(scale=scale)
 
 
 def _solve(product: Callable[[Array], Array], rhs: Array) -> Array:

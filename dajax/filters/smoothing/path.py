@@ -58,6 +58,7 @@ class Steering(NamedTuple):
         exact: Whether the row measures something without noise.
         earlier: The filter's factor of the covariance of the state before.
         link: The regression of the z before and of w on the row's z.
+        penalty: The cost of a unit of each coordinate beyond its bounds, if the model has any.
     """
 
     defect: Float[Array, " d"]
@@ -67,6 +68,7 @@ class Steering(NamedTuple):
     exact: Bool[Array, ""]
     earlier: Float[Array, "d d"]
     link: Link
+    penalty: Any = None
 
 
 class PathStep(NamedTuple):
@@ -80,6 +82,8 @@ class PathStep(NamedTuple):
         scale: The standard deviation of each state, widened by the integration's error.
         chain: The run of the filter that is linearised along the path.
         sizes: The size of each whitened innovation, or NaN where nothing was measured.
+        cost: Half the cost at the target.
+        held: The bounds that are active there, if the problem may have any.
     """
 
     target: StatePath
@@ -90,27 +94,29 @@ class PathStep(NamedTuple):
     sizes: Float[Array, "T m"]
     steering: Steering | None
     status: Int[Array, ""]
+    cost: Float[Array, ""]
+    held: Any = None
 
 
-class _RowInterval(NamedTuple):
+class RowInterval(NamedTuple):
     """A row, with the start of the interval that leads to it."""
 
     start: Time
     row: Observations
-    rejected: Bool[Array, ""]
+    rejected: Bool[Array, " m"]
 
 
 class PathProblem(eqx.Module):
     """The model, the prior and the data that a path must explain.
 
-    A `rejected` row counts as empty. The rows after the first `count` are padding.
+    A `rejected` quantity counts as not measured. The rows after the first `count` are padding.
     """
 
     model: Model
     prior: Distribution
     observations: Observations
     t0: Time
-    rejected: Bool[Array, " T"]
+    rejected: Bool[Array, "T m"]
     count: Count
 
     def path_through(self, start: Float[Array, " d"], states: Float[Array, "T n"]) -> StatePath:
@@ -124,39 +130,35 @@ class PathProblem(eqx.Module):
         width += 0 if dynamics.noise is None else len(dynamics.noise.mean)
         return StatePath(start, states, jnp.zeros((len(states), width)))
 
-    def step(self, path: StatePath, steerable: bool = False) -> PathStep:
+    def step(self, path: StatePath, steerable: bool = False, held: Any = None) -> PathStep:
         """Linearise along a path, and run the linear smoother to find the minimum.
 
         Only a `steerable` step keeps what `follow` needs, which is several matrices for each row.
+        `held` is that of the solution, if the step is to be differentiated there.
         """
         space = self.model.space
         size = len(path.start)
 
         def forward(belief: tuple[Array, Array], given: Any) -> tuple[Any, Any]:
-            belief, steering, sizes, status = self._filter_row(*belief, *given)
+            belief, steering, whitened, status = self._filter_row(*belief, *given)
             # The link's first part gives the backward pass, and its second the smoothed noise.
             offset, gain, chol = steering.link
             row = (*belief, Link(offset[:size], gain[:size], chol[:size, :size]))
             noise = (offset[size:], gain[size:])
-            return belief, (row, noise, sizes, steering if steerable else None, status)
+            return belief, (row, noise, whitened, steering if steerable else None, status)
 
-        first = self._first(path.start)
-        before = jnp.concatenate([first[None], path.states[:-1]])
-        chol = jax.jacfwd(lambda z: minus(space, self._first(z), first))(path.start)
+        before, chol = self._states_before(path)
         rows = (self._rows(), before, path.states, path.draws)
         records = scan_rows(forward, (-chol @ path.start, chol), rows, self.count)[1]
-        filtered, noises, sizes, steering, statuses = records
+        filtered, noises, (whitened, counts), steering, statuses = records
         chain = Chain(path.states, *filtered)
-        largest = self._largest(path)
-        relative_error = self.model.dynamics.relative_error
-        # This is a spread for each coordinate, against which the integration's error is short.
-        resolution = jnp.diag(1e3 * jnp.maximum(relative_error, 1e-14) * largest)
+        resolution, blur = self._resolution(path)
 
         def visit(row: Chain, z: Whitened, noise: tuple[Array, Array]) -> tuple[Array, ...]:
             error = row.shift + row.chol @ z.center
             draw = noise[0] + noise[1] @ z.center
             factor = jnp.hstack([smoothed(space, row, z.center)[1] @ z.spread, resolution])
-            both = jnp.column_stack([error, relative_error * largest])
+            both = jnp.column_stack([error, blur])
             factor, both = lax.stop_gradient((factor, both))
             lengths = jnp.linalg.norm(solve_lower(triangularize(factor), both), axis=0)
             return error, draw, lengths, jnp.linalg.norm(factor, axis=1)
@@ -165,8 +167,9 @@ class PathProblem(eqx.Module):
         distance, blur = lengths.max(axis=0)
         target = StatePath(initial.center, errors, draws)
         distance = jnp.maximum(distance, self._unseen_move(path, target))
-        sizes = jnp.where(self._are_real()[:, None], sizes, jnp.nan)
-        return PathStep(target, distance, blur, scale, chain, sizes, steering, statuses.max())
+        sizes = jnp.where(counts, jnp.abs(lax.stop_gradient(whitened)), jnp.nan)
+        cost = jnp.sum(whitened**2) / 2
+        return PathStep(target, distance, blur, scale, chain, sizes, steering, statuses.max(), cost)
 
     def moved(self, path: StatePath, target: StatePath) -> StatePath:
         """The path that a full step to this target gives."""
@@ -195,31 +198,48 @@ class PathProblem(eqx.Module):
 
         def onward(carry: tuple[Array, Array], row: Any) -> tuple[Any, tuple[Array, ...]]:
             x, aim = carry
-            when, diffusion, noise, state, error, draw, feedback = row
+            when, fixed, state, error, draw, feedback = row
             w = draw + feedback @ minus(space, x, aim)
             start = self._with_draw(Series(x), w)
             interval = (when.start, when.row.times, self.model.args)
             end, status = self.model.dynamics.advance_with_noise(start, len(x), *interval)
-            x = self._with_added_noise(when, diffusion, end.value, w)
-            measurement = self._measurement(when)
-            misfit = solve_lower(noise, measurement.residual(measurement.predict(x)))
-            cost = jnp.where(status == 0, w @ w + misfit @ misfit, jnp.inf)
+            x = self._with_added_noise(when, fixed.diffusion, end.value, w)
+            cost = jnp.where(status == 0, w @ w + self._misfit(when, x, fixed), jnp.inf)
             return (x, plus(space, state, error)), (x, w, cost)
 
         def at(share: Array) -> tuple[StatePath, Array]:
             start = path.start + share * (step.target.start - path.start)
             draws = following + share * (step.target.draws - following)
-            fixed = (self._rows(), steering.diffusion, steering.noise, path.states)
-            rows = (*fixed, share * step.target.states, draws, feedbacks)
+            errors = share * step.target.states
+            rows = (self._rows(), steering, path.states, errors, draws, feedbacks)
             states, draws, costs = scan_rows(onward, (self._first(start),) * 2, rows, self.count)[1]
             cost = start @ start + costs.sum()
             return StatePath(start, states, draws), jnp.where(jnp.isnan(cost), jnp.inf, cost)
 
         return jax.vmap(at)(shares)
 
-    def _rows(self) -> _RowInterval:
+    def _misfit(self, when: RowInterval, x: Array, steering: Steering) -> Float[Array, ""]:
+        """A row's term of the cost, at the state x."""
+        measurement = self._measurement(when)
+        misfit = solve_lower(steering.noise, measurement.residual(measurement.predict(x)))
+        return misfit @ misfit
+
+    def _states_before(self, path: StatePath) -> tuple[Float[Array, "T n"], Float[Array, "d d"]]:
+        """The state before each row, and the derivative by z of the error of the first."""
+        first = self._first(path.start)
+        chol = jax.jacfwd(lambda z: minus(self.model.space, self._first(z), first))(path.start)
+        return jnp.concatenate([first[None], path.states[:-1]]), chol
+
+    def _resolution(self, path: StatePath) -> tuple[Float[Array, "d d"], Float[Array, " d"]]:
+        """A spread against which the error of one step of integration is short, and that error."""
+        largest = self._largest(path)
+        relative_error = self.model.dynamics.relative_error
+        spread = jnp.diag(1e3 * jnp.maximum(relative_error, 1e-14) * largest)
+        return spread, largest * relative_error
+
+    def _rows(self) -> RowInterval:
         starts, _ = interval_starts(self.observations.times, self.t0)
-        return _RowInterval(starts, self.observations, self.rejected)
+        return RowInterval(starts, self.observations, self.rejected)
 
     def _are_real(self) -> Bool[Array, " T"]:
         """Which rows are not padding."""
@@ -246,7 +266,7 @@ class PathProblem(eqx.Module):
         """The state at `t0` that has the whitened error z from the prior's mean."""
         return plus(self.model.space, self.prior.mean, self.prior.chol @ z)
 
-    def _measurement(self, when: _RowInterval) -> Measurement:
+    def _measurement(self, when: RowInterval) -> Measurement:
         return measurement_of(self.model, when.row).without(when.rejected)
 
     def _with_draw(self, x: Series, w: Array) -> Series:
@@ -262,7 +282,7 @@ class PathProblem(eqx.Module):
         return Series(jnp.append(x.value, draw), terms)
 
     def _advance(
-        self, when: _RowInterval, x: Series, after: Array, w: Array
+        self, when: RowInterval, x: Series, after: Array, w: Array
     ) -> tuple[Series, Float[Array, "d j"], Array]:
         """Carry a series to the row. Also return the diffusion's factor and a status."""
         model = self.model
@@ -276,7 +296,7 @@ class PathProblem(eqx.Module):
         has_mean = status_if(spread.mean.any(), Status.INVALID_INPUT)
         return end, spread.factor, first_failure(status, spread.status, has_mean)
 
-    def _with_added_noise(self, when: _RowInterval, diffusion: Array, x: Array, w: Array) -> Array:
+    def _with_added_noise(self, when: RowInterval, diffusion: Array, x: Array, w: Array) -> Array:
         """Add to the end of an interval the diffusion, and any noise that was not taken in it."""
         dynamics = self.model.dynamics
         noise = dynamics.noise
@@ -287,27 +307,39 @@ class PathProblem(eqx.Module):
             error += placement @ (noise.mean + noise.chol @ own)
         return plus(self.model.space, x, error)
 
+    def _motion(
+        self, when: RowInterval, before: Array, after: Array, w: Array, directions: Array
+    ) -> tuple[Array, Float[Array, "d k"], Float[Array, " d"], Float[Array, "d j"], Array]:
+        """Linearise the dynamics between two states of a path, in the errors from the second.
+
+        Returns where they take the `directions`, their derivative by w, their defect, the
+        diffusion's factor, and a status.
+        """
+        count = directions.shape[1]
+        end, diffusion, status = self._advance(when, Series(before, (directions,)), after, w)
+
+        def error(x: Array, w: Array) -> tuple[Array, Array]:
+            error = minus(self.model.space, self._with_added_noise(when, diffusion, x, w), after)
+            return error, error
+
+        (to_errors, process), defect = jax.jacfwd(error, (0, 1), has_aux=True)(end.value, w)
+        moved, taken = jnp.split(to_errors @ end.dense(count).terms[0], [count], axis=1)
+        process += jnp.pad(taken, ((0, 0), (len(w) - taken.shape[1], 0)))
+        return moved, process, defect, diffusion, status
+
     def _filter_row(
-        self, shift: Array, chol: Array, when: _RowInterval, before: Array, after: Array, w: Array
-    ) -> tuple[tuple[Array, Array], Steering, Array, Array]:
+        self, shift: Array, chol: Array, when: RowInterval, before: Array, after: Array, w: Array
+    ) -> tuple[tuple[Array, Array], Steering, tuple[Array, Array], Array]:
         """One row of a square-root Kalman filter that is linearised along the path.
 
         The belief is a `shift` from the path's state and a factor `chol`. Returns the new belief,
-        the steering, the sizes of the whitened innovations, and a status.
+        the steering, the whitened innovations as `linear_update` gives them, and a status.
         """
         space = self.model.space
         size = len(shift)
         # The transition matrix is needed only as its product with the belief.
         directions = tangent_basis(space, before) @ jnp.column_stack([shift, chol])
-        end, diffusion, status = self._advance(when, Series(before, (directions,)), after, w)
-
-        def error(x: Array, w: Array) -> tuple[Array, Array]:
-            error = minus(space, self._with_added_noise(when, diffusion, x, w), after)
-            return error, error
-
-        (to_errors, process), defect = jax.jacfwd(error, (0, 1), has_aux=True)(end.value, w)
-        moved, taken = jnp.split(to_errors @ end.dense(size + 1).terms[0], [size + 1], axis=1)
-        process += jnp.pad(taken, ((0, 0), (len(w) - taken.shape[1], 0)))
+        moved, process, defect, diffusion, status = self._motion(when, before, after, w, directions)
         mean = defect + moved[:, 0] - process @ w
         measurement = self._measurement(when).linearized(after)
 
@@ -319,21 +351,22 @@ class PathProblem(eqx.Module):
         noise = triangularize(measurement.noise_factor)
         exact = jnp.any(measurement.mask & ~regular(noise))
         state = jnp.hstack([moved[:, 1:], process])
-        belief, link, sizes = _update(mean, state, residual - sensor @ mean, sensor, noise)
+        belief, link, whitened = linear_update(mean, state, residual - sensor @ mean, sensor, noise)
         steering = Steering(defect, process, diffusion, noise, exact, chol, link)
-        return belief, steering, sizes, status
+        return belief, steering, whitened, status
 
 
-def _update(
+def linear_update(
     mean: Float[Array, " d"],
     state: Float[Array, "d d+k"],
     innovation: Float[Array, " m"],
     sensor: Float[Array, "m d"],
     noise: Float[Array, "m m"],
-) -> tuple[tuple[Array, Array], Link, Float[Array, " m"]]:
+) -> tuple[tuple[Array, Array], Link, tuple[Float[Array, " m"], Bool[Array, " m"]]]:
     """The Kalman update of the error `mean + state @ u`, where u is the z before and then w.
 
-    Returns the belief, the link from its z back to u, and the sizes of the whitened innovations.
+    Returns the belief, the link from its z back to u, and the whitened innovations with a flag for
+    each of whether it has any variance.
     """
     size = len(mean)
     count = len(innovation)
@@ -343,11 +376,11 @@ def _update(
     noise = jnp.pad(noise, ((0, len(columns) - count), (0, 0)))
     joint = triangularize(jnp.hstack([columns, noise]))
     whitened = solve_lower(joint[:count, :count], innovation)
-    sizes = jnp.where(regular(joint[:count, :count]), jnp.abs(lax.stop_gradient(whitened)), jnp.nan)
+    counts = regular(joint[:count, :count])
     shift = joint[count:, :count] @ whitened
     joint = joint[count:, count:]
     link = Link(shift[size:], joint[size:, :size], joint[size:, size:])
-    return (mean + shift[:size], joint[:size, :size]), link, sizes
+    return (mean + shift[:size], joint[:size, :size]), link, (whitened, counts)
 
 
 def _feedback(earlier: Array, link: Link, spread: Array) -> Float[Array, "k d"]:

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from dajax._base.errors import (
@@ -16,10 +18,10 @@ from dajax._base.errors import (
     raise_on_failure,
     status_if,
 )
-from dajax._base.inputs.checks import as_count, known, traced
+from dajax._base.inputs.checks import as_count, as_floats, known, traced
 from dajax._base.programs.compiling import compiled
 from dajax._base.results.labels import with_fields
-from dajax._base.types import ScalarLike, Time, TimeLike
+from dajax._base.types import Numbers, ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.gaussian import from_factor
 from dajax.filters.base import Filter, Link
@@ -32,6 +34,7 @@ from dajax.filters.driver import (
     padded_run,
     raise_at_row,
 )
+from dajax.filters.iteration.projection import bounds_in, most_probable_within
 from dajax.filters.result import FilterResult, SmootherResult
 from dajax.filters.row import predicted_measurement
 from dajax.filters.safeguards.branches import with_other_branches
@@ -45,11 +48,20 @@ from dajax.filters.safeguards.surfaces import Estimate, confined_mean, surfaces_
 from dajax.filters.smoothing.backward import Chain, Whitened, backward, marginal, smoothed
 from dajax.filters.smoothing.iterated import most_probable
 from dajax.filters.smoothing.path import PathProblem
+from dajax.filters.smoothing.reweighted import ReweightedProblem
 from dajax.model import Model, Observations
+from dajax.model.bounds import Bounds, clipped
+from dajax.model.density import has_density
+from dajax.model.model import without_bounds
 from dajax.model.names import labelled
 from dajax.model.padding import Count, first_rows
 from dajax.spaces import Chart, Space
-from dajax.spaces.space import CarriedSpace
+from dajax.spaces.space import CarriedSpace, check_points
+
+# The relative error of a mean that counts as rounding.
+_ROUNDING = 1e-12
+# A first path that is beyond a bound is put inside it, by this share of that distance.
+_REFLECTED = 1e-3
 
 
 def smooth(
@@ -61,6 +73,7 @@ def smooth(
     *,
     gate: ScalarLike | None = None,
     iterations: int = 0,
+    path: Numbers | None = None,
     throw: bool = True,
 ) -> SmootherResult:
     """Estimate the state at each row from all the rows: the Rauch-Tung-Striebel smoother.
@@ -75,7 +88,10 @@ def smooth(
         gate: As in `run_filter`.
         iterations: Go on to the most probable path, in at most this many Gauss-Newton steps, each
             linearised along the whole path. The run fails with `NOT_CONVERGED` if the next step
-            would still move a state by 0.01 standard deviations.
+            would still move a state by 0.01 standard deviations. The search takes the sensor's real
+            density or its `log_likelihood`, and keeps to the model's `bounds` after any filter.
+        path: The state at each row, `[T, n]`, from which that search starts. By default it starts
+            from the filter's smoothed path.
         throw: Whether to raise if the run fails, or to return NaN and a status. A run that is
             `Status.INCONSISTENT` raises too, but keeps its estimates.
 
@@ -91,19 +107,37 @@ def smooth(
         assert abs(result.cov[0, 0, 0] - 0.5) < 1e-12
         ```
     """
-    run = check_run(filter, model, prior, observations, t0, gate)
     limit = as_count(iterations, "iterations", 0)
+    run = check_run(filter, model, prior, observations, t0, gate, is_start=limit > 0)
     if limit:
         _require_gaussians(model, prior)
+    path = None if path is None else _as_path(path, run, limit)
     padded, count = padded_run(run)
     given = run._replace(model=model, observations=observations)
-    filtered, chain = _linked_run(given, padded, count, throw)
+    first = padded if filter.takes_bounds else padded._replace(model=without_bounds(padded.model))
+    filtered, chain = _linked_run(given, first, count, throw and path is None)
     if not limit:
         return _checked(given, count, _smoothed(padded, count, filtered, chain), 0, throw)
-    guess = _smoothed_means(model.space, chain, count)
+    if path is None:
+        guess = _smoothed_means(model.space, chain, count)
+    else:
+        rows = np.minimum(np.arange(len(padded.observations)), len(path) - 1)
+        guess = (None, jnp.asarray(path)[rows] if traced(path) else np.asarray(path)[rows])
     del chain  # the search makes its own, and that of a long record is large
     result = _smoothed(padded, count, *_iterate(padded, count, filtered, guess, np.array(limit)))
     return _checked(given, count, result, limit, throw)
+
+
+def _as_path(path: Any, run: Run, limit: int) -> Array:
+    """Validate the path that a search is to start from."""
+    if not limit:
+        raise InputError("`path` is where the search starts, so it needs some `iterations`.")
+    path = as_floats(path, "path")
+    shape = (len(run.observations), len(run.prior.mean))
+    if path.shape != shape:
+        raise InputError(f"`path` must have shape {shape}, but has shape {path.shape}.")
+    check_points(run.model.space, path, "path")
+    return path
 
 
 def filter_for_smoothing(
@@ -148,7 +182,12 @@ def _separated(result: FilterResult, links: Link) -> tuple[FilterResult, Chain]:
 
 
 def _smoothed(
-    run: Run, count: Count, filtered: FilterResult, chain: Chain, iterations: Array | None = None
+    run: Run,
+    count: Count,
+    filtered: FilterResult,
+    chain: Chain,
+    iterations: Array | None = None,
+    cost: Array | None = None,
 ) -> SmootherResult:
     """The result of a backward pass over the filter's chain, or over that of some `iterations`."""
     confined = np.bool_(iterations is None)
@@ -161,12 +200,14 @@ def _smoothed(
         innovation=filtered.innovation,
         nis=filtered.nis,
         rejected=filtered.rejected,
+        rejected_values=filtered.rejected_values,
         log_likelihood=filtered.log_likelihood,
         status=filtered.status_detail,
         extras={name: x for name, x in filtered.extras.items() if name != "moments"},
         predicted=predicted,
         predicted_cov=predicted_cov,
         iterations=jnp.zeros((), int) if iterations is None else iterations,
+        cost=jnp.full((), jnp.nan) if cost is None else cost,
         restarted=filtered.restarted,
         _errors=filtered._errors,
         _chain=chain,
@@ -206,6 +247,8 @@ def _why_unconverged(model: Model, result: SmootherResult, limit: int) -> str:
         f"The path was still moving after {limit} `iterations`. Allow more, or start from a "
         "filter that comes closer."
     )
+    if model.has_bounds:
+        advice += " Check too that the dynamics allow some path that stays within the `bounds`."
     if model.dynamics.declared_events:
         advice += (
             " If an event happens very close to a row's time, the cost may have a corner at its "
@@ -222,12 +265,20 @@ def _behind_barriers(model: Model, time: Time, filtered: Array, mean: Array, cho
     return chart.point(confined_mean(surfaces, start, Estimate(chart.offset, chol), True))
 
 
+def _within(bounds: Bounds, space: Space | None, mean: Array, chol: Array) -> Array:
+    """The most probable state within the bounds, by one row's smoothed estimate."""
+    chart = Chart.at(space, mean)
+    rounding = _ROUNDING * jnp.abs(lax.stop_gradient(chart.offset))
+    step, _ = most_probable_within(chart.offset, chol, bounds_in(bounds, chart), rounding)
+    return chart.point(chart.offset + chol @ step)
+
+
 def _require_gaussians(model: Model, prior: Distribution) -> None:
-    """Raise unless the prior and both noises are Gaussian, as the iterated smoother assumes."""
+    """Raise unless the prior and the noises are Gaussian, but for a sensor that has a density."""
     parts = {
         "`prior`": prior,
         "the dynamics' `noise`": model.dynamics.noise,
-        "the sensor's `noise`": model.sensor.noise,
+        "the sensor's `noise`": None if has_density(model.sensor) else model.sensor.noise,
     }
     for name, part in parts.items():
         if not isinstance(part, Gaussian | None):
@@ -247,29 +298,46 @@ def _smoothed_means(space: Space | None, chain: Chain, count: Count) -> tuple[Ar
 
 @compiled("the smoother")
 def _iterate(
-    run: Run, count: Count, filtered: FilterResult, guess: tuple[Array, Array], limit: ArrayLike
-) -> tuple[FilterResult, Chain, Array]:
+    run: Run, count: Count, filtered: FilterResult, guess: tuple[Any, Any], limit: ArrayLike
+) -> tuple[FilterResult, Chain, Array, Array]:
     """Search for the most probable path, from the `guess` that `_smoothed_means` gave.
 
-    Returns the filter's result with the path's status, the path's chain, and the number of steps.
+    A user's guess has None for the prior's error. Returns the filter's result with the path's
+    status, the path's chain, the number of steps, and the path's cost.
     """
     _, model, prior, observations, t0, gate = run
-    problem = PathProblem(model, prior, observations, t0, filtered.rejected, count)
-    last, iterations, outcome = most_probable(problem, problem.path_through(*guess), limit)
+    start, states = guess
+    if bounds := model.bounds_of(len(prior.mean)):
+        states = jax.vmap(lambda x: _just_inside(x, bounds))(states)
+    kind = ReweightedProblem if model.has_bounds or has_density(model.sensor) else PathProblem
+    problem = kind(model, prior, observations, t0, filtered.rejected_values, count)
+    path = problem.path_through(jnp.zeros(len(prior.chol)) if start is None else start, states)
+    last, iterations, outcome = most_probable(problem, path, limit)
     # The search may find the truth where the filter lost it, so its path is tested again, by the
     # innovations of the filter that is linearised along it.
     status = filtered.status_detail
-    status = first_failure(jnp.where(has_failed(status), status, Status.OK), outcome)
+    is_fatal = has_failed(status)
+    if start is None:  # the user's path needs no filter, but the inputs must be sound
+        is_fatal = (status == Status.INVALID_INPUT) | (status == Status.OTHER_CLOCK)
+    status = first_failure(jnp.where(is_fatal, status, Status.OK), outcome)
     if gate is not None:
         # The path follows the model, which cannot explain what made the filter restart.
         unexplained = needs_widening(last.sizes, filtered.restarted, gate)
         status = first_failure(status, status_if(unexplained, Status.NOT_CONVERGED))
     nan_on_failure = nan_if_failed(status)
     assert filtered._errors is not None
-    sizes = jnp.where(filtered.rejected[:, None], filtered._errors.sizes, last.sizes)
+    sizes = jnp.where(filtered.rejected_values, filtered._errors.sizes, last.sizes)
     errors = filter_errors(sizes * nan_on_failure, filtered.rejected)
     status = first_failure(status, consistency_status(errors))
-    return with_fields(filtered, status_detail=status, _errors=errors), last.chain, iterations
+    filtered = with_fields(filtered, status_detail=status, _errors=errors)
+    return filtered, last.chain, iterations, last.cost * nan_on_failure
+
+
+def _just_inside(x: Array, bounds: Bounds) -> Array:
+    """Bring a state within the bounds, but not onto them, where a model may be singular."""
+    nearest = jnp.clip(x, *bounds)
+    room = (bounds.upper - bounds.lower) / 2
+    return nearest + jnp.clip(_REFLECTED * (nearest - x), -room, room)
 
 
 @compiled("the smoother")
@@ -278,7 +346,8 @@ def _marginals(
 ) -> tuple[Array, Array, Array, Array]:
     """A backward pass, which gives the mean and the factor at each row, and their prediction.
 
-    If `confined`, the means keep to the side of each barrier that the chain's points are on.
+    If `confined`, the means keep to the side of each barrier that the chain's points are on, and
+    are moved within the bounds.
     """
     filter, model, _, observations, t0, _ = run
     has_surfaces = bool(surfaces_at(model, t0, None))
@@ -289,6 +358,9 @@ def _marginals(
         if has_surfaces:
             behind = _behind_barriers(model, data.times, row.point, mean, chol)
             mean = jnp.where(confined, behind, mean)
+        if bounds := model.bounds_of(len(mean)):
+            within = _within(bounds, model.space, mean, chol)
+            mean = clipped(jnp.where(confined, within, mean), bounds)
         belief = filter.init(model, from_factor(mean, chol, model.space), data.times)
         expected = predicted_measurement(filter, model, belief, data)
         if has_surfaces and not has_particles(filter):

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax.batch.costs.base import DataRows, small_product
@@ -102,12 +102,14 @@ class SquareRootInformation(NamedTuple):
             then in any parameters on which the likelihood depends directly.
         sensor_hessian: Its term from the model's second derivatives, in the unknowns.
         shifts: The derivatives of those parameters in the unknowns.
+        predicts: Whether each unknown moves any prediction. One that does not is the noise's alone.
     """
 
     r: Float[Array, "n n+1"]
     noise_hessian: Float[Array, "n+p n+p"]
     sensor_hessian: Float[Array, "n n"]
     shifts: Float[Array, "p n"]
+    predicts: Bool[Array, " n"]
 
     @staticmethod
     def of_rows(r: Float[Array, "n n+1"], shifts: Array | None = None) -> "SquareRootInformation":
@@ -115,7 +117,8 @@ class SquareRootInformation(NamedTuple):
         size = len(r)
         shifts = jnp.zeros((0, size)) if shifts is None else shifts
         noise_hessian = jnp.zeros((size + len(shifts),) * 2)
-        return SquareRootInformation(r, noise_hessian, jnp.zeros((size, size)), shifts)
+        none = jnp.zeros(size, bool)
+        return SquareRootInformation(r, noise_hessian, jnp.zeros((size, size)), shifts, none)
 
     def noise_term(self, axes: Float[Array, "n k"], images: Array) -> Float[Array, "k k"]:
         """The `noise_hessian` along `axes` of the unknowns, whose `images` are `R @ axes`."""
@@ -270,18 +273,19 @@ def _accumulate(
     terms = problem.terms
     shifts = sensitivity[problem.dynamic :]  # the parameters' derivatives in the unknowns
 
-    def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Array, Array, Array | None]:
+    def linearize(row: DataRows, x: Array, tangent: Array) -> tuple[Any, ...]:
         def along(dx: Array, dp: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda *at: terms.features(row, *at), (x, parameters), (dx, dp))
 
         features, jacobian = jax.vmap(along, 1, (None, 1))(tangent, shifts)
         weighted = terms.weighted(row, features, jacobian)
-        return features, weighted, terms.excess(row, features, strict=order == 2)
+        excess = terms.excess(row, features, strict=order == 2)
+        return features, weighted, excess, jacobian[: len(row.mask)] != 0
 
-    features, weighted, excess = jax.vmap(linearize)(rows, states, tangents)
+    features, weighted, excess, moves = jax.vmap(linearize)(rows, states, tangents)
     stacked = jnp.concatenate([information.r, weighted.reshape(-1, size + 1)])
 
-    _, noise_hessian, sensor_hessian, _ = information
+    _, noise_hessian, sensor_hessian, own_shifts, predicts = information
     if excess is None:
         r = jnp.linalg.qr(stacked, mode="r")
     else:
@@ -307,5 +311,8 @@ def _accumulate(
 
         by_state, by_parameters = jax.vmap(second_derivative, -1, -1)(tangents, shifts)
         sensor_hessian += jnp.einsum("rai,raj->ij", tangents, by_state) + shifts.T @ by_parameters
-    information = SquareRootInformation(r[:size], noise_hessian, sensor_hessian, information.shifts)
+    predicts |= moves.any(axis=(0, 1))
+    information = SquareRootInformation(
+        r[:size], noise_hessian, sensor_hessian, own_shifts, predicts
+    )
     return features, weighted, information

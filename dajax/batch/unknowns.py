@@ -20,7 +20,7 @@ from dajax._base.errors import Status, status_if
 from dajax._base.linalg import regular, safe_sqrt, solve_lower
 from dajax.model.bounds import Bounds, error_bounds, plain_entries
 from dajax.spaces import Chart, Space
-from dajax.spaces.space import is_flat, minus, plus
+from dajax.spaces.space import is_flat, magnitudes, minus, plus
 
 # An entry is on a bound if it misses it by no more than this share of the numbers that led there.
 _ROUNDING = 4 * float(np.finfo(float).eps)
@@ -119,6 +119,11 @@ class Unknowns(eqx.Module):
     def within(self, z: Float[Array, " d"]) -> Float[Array, " d"]:
         """The nearest unknowns that are within the bounds."""
         return z if self.bounds is None else jnp.clip(z, *self.bounds)
+
+    def magnitudes(self, z: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The state's entries in the units of the unknowns, and zero for those that are fixed."""
+        std = jnp.linalg.norm(self.basis, axis=1)
+        return magnitudes(self.space, self.state(z)) / jnp.where(std > 0, std, jnp.inf)
 
     def on_bounds(self, state: Float[Array, " n"]) -> Bool[Array, " n"]:
         """Which entries of a state are on a bound."""

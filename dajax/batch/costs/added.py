@@ -33,7 +33,7 @@ _WIDTHS = 2.0 ** np.arange(0.0, 12.0, 0.25)
 class AddedNoise(RowCost):
     """A noise that is added. The features are the residuals alone."""
 
-    least_scatter = 0.0
+    may_estimate_noise = False
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

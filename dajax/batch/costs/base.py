@@ -53,13 +53,12 @@ class RowCost(abc.ABC):
 
     Attributes:
         gaussian: Whether the normalised errors are standard normal if the model is right.
-        least_scatter: The least size to assume for those errors. A sensor whose noise may be
-            estimated has errors of size one at the minimum, however small they are now.
+        may_estimate_noise: Whether the size of the noise may depend on the unknowns.
         own_parameters: How many parameters the cost depends on directly. They end the features.
     """
 
     gaussian = False
-    least_scatter = 1.0
+    may_estimate_noise = True
     own_parameters = 0
 
     def __init__(self, model: Model) -> None:

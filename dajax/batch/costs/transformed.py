@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-7
 class TransformedNoise(AddedNoise):
     """A noise that goes into `h`. The features are the residuals, e, and the logs of `diag(L)`."""
 
-    least_scatter = 1.0
+    may_estimate_noise = True
 
     def prepare(self, row: Observations) -> DataRows:
         prepared = RowCost.prepare(self, row)

@@ -89,9 +89,9 @@ class ManyRuns(Objective):
 
         shared = [x.r[:, -size:, -size - 1 :].reshape(-1, size + 1) for x in groups]
         r = jnp.linalg.qr(jnp.concatenate([self.unknowns.prior_rows(z), *shared]), mode="r")
-        quadratic = from_information(
-            SquareRootInformation.of_rows(r[:size]), self.unknowns.has_prior
-        )
+        predicts = jnp.concatenate([x.information.predicts[:, -size:] for x in groups]).any(axis=0)
+        information = SquareRootInformation.of_rows(r[:size])._replace(predicts=predicts)
+        quadratic = from_information(information, self.unknowns.has_prior)
         misfit = Misfit.of_prior(self.unknowns.prior_cost(z))
         fitted = []
         for group in groups:

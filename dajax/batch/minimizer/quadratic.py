@@ -7,11 +7,12 @@ Bounds leave the model as it is. An unknown on a bound that the gradient presses
 and the step holds any other that it would take past its bound.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.box import bounded_step, held_directions
@@ -29,7 +30,11 @@ _LEAST_CURVATURE = 1e-3
 # A step covers at most this share of the way to a bound that is over a standard deviation away,
 # and this share of the range between two bounds.
 _TOWARDS_BOUND = 0.9
-_ACROSS_RANGE = 0.25
+_ACROSS_RANGE = 0.2
+# While the damping is sought, which takes at most this many steps, an unknown that is held has this
+# many times its own weight.
+_MOST_DAMPINGS = 30
+_STIFF = 1e4
 # An unknown is undetermined if it has at least this share in an axis that is not observable.
 _UNDETERMINED = 1e-6
 
@@ -48,6 +53,7 @@ class Quadratic(NamedTuple):
         descent: The negative gradient.
         hessian: The identity, which is its Gauss-Newton part, plus any second-derivative terms.
         column_norms: The norms of the Jacobian's columns.
+        predicts: Whether each unknown moves any prediction.
         held: Which unknowns are held on a bound.
         blocked: The part of `descent` that would move those.
     """
@@ -57,6 +63,7 @@ class Quadratic(NamedTuple):
     descent: Float[Array, " n"]
     hessian: Float[Array, "n n"]
     column_norms: Float[Array, " n"]
+    predicts: Bool[Array, " n"]
     held: Bool[Array, " n"]
     blocked: Float[Array, " n"]
 
@@ -112,12 +119,21 @@ class Quadratic(NamedTuple):
         return jnp.where(is_flat, eye, root)
 
     def step(
-        self, z: Float[Array, " n"], bounds: Bounds | None, radius: Array, near: Array
+        self,
+        z: Float[Array, " n"],
+        bounds: Bounds | None,
+        radius: Array,
+        reach: Float[Array, " n"],
+        near: Array,
     ) -> tuple[Float[Array, " n"], Array, Array]:
         """Where the Levenberg-Marquardt step from z ends, its length and its predicted reduction.
 
         Second derivatives mislead far from the minimum, so unless it is `near` they count only
         while they are a modest correction to the Gauss-Newton Hessian.
+
+        The radius is in units of each unknown's effect on the data, so one that has hardly any
+        would leap far away and stay there. So the step also keeps to a second trust region, an
+        ellipsoid whose axes are the `reach` of each unknown.
         """
         descent = self.descent - self.blocked
         # The step's length is found for each damping at once, and the least that fits is chosen.
@@ -133,33 +149,48 @@ class Quadratic(NamedTuple):
         )
         above, below = jnp.isfinite(jnp.linalg.cholesky(margins)[:, -1, -1])
         hessian = jnp.where(above & (near | below), self.hessian, eye)
-        damped = hessian + eye * penalties[chosen][None, :]
-        if bounds is None:
-            root = inverse_root(damped)
-            u = root @ (descent @ root)
-            end = z + self.axes @ u
-        else:
-            u, end = self._step_within(z, bounds, damped)
-        length = jnp.linalg.norm(u / singular_values) if bounds else lengths[chosen]
+        if bounds is not None:
+            reach = jnp.minimum(reach, _ACROSS_RANGE * (bounds.upper - bounds.lower))
+        root = self._damped_root(hessian + eye * penalties[chosen][None, :], reach)
+        u, end = self._within(z, bounds, root, descent @ root)
+        length = jnp.linalg.norm(u / singular_values)
         return end, length, descent @ u - u @ hessian @ u / 2
 
-    def _step_within(self, z: Array, bounds: Bounds, hessian: Array) -> tuple[Array, Array]:
-        """Minimise a damped model within the bounds. Give the step along the axes, and its end.
+    def _damped_root(self, hessian: Array, reach: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """A factor of the inverse Hessian, with the damping added that keeps a step within reach.
 
-        An unknown that the data hardly feel would leap to a bound, and stay there. So the range
-        between two bounds damps the step, by an amount that vanishes with the decrement. See Fan
-        and Yuan, "On the Quadratic Convergence of the Levenberg-Marquardt Method without
-        Nonsingularity Assumption" (2005).
+        Newton's method finds that damping, as in Moré, "The Levenberg-Marquardt Algorithm:
+        Implementation and Theory" (1978). The rows differ too much in size to be squared.
         """
-        ranges = jnp.where(self.held, jnp.inf, bounds.upper - bounds.lower)
-        damping = self.decrement / (2 * _ACROSS_RANGE * ranges[:, None]) * self.axes
-        triangle = jnp.linalg.qr(jnp.concatenate([jnp.linalg.cholesky(hessian).T, damping]), "r")
-        root = jax.scipy.linalg.solve_triangular(triangle, jnp.eye(len(z)))
+        upper = jnp.linalg.cholesky(hessian).T
+        scaled = jnp.where(self.held[:, None], 0.0, self.axes / reach[:, None])
+        stiff = (_STIFF * self.held * self.column_norms)[:, None] * self.axes
+
+        def improve(state: Any) -> Any:
+            count, damping, _, _ = state
+            rows = jnp.concatenate([stiff + jnp.sqrt(damping) * scaled, upper])
+            root = solve_triangular(jnp.linalg.qr(rows, "r"), jnp.eye(len(reach)))
+            step = scaled @ root @ ((self.descent - self.blocked) @ root)
+            length = jnp.linalg.norm(step)
+            damping += (length - 1) / jnp.sum((step / length @ scaled @ root) ** 2)
+            return count + 1, damping, root, length
+
+        def is_too_long(state: Any) -> Array:
+            return (state[3] > 1.2) & (state[0] < _MOST_DAMPINGS)
+
+        return lax.while_loop(is_too_long, improve, (0, 0.0, upper, jnp.inf))[2]
+
+    def _within(
+        self, z: Array, bounds: Bounds | None, root: Array, target: Array
+    ) -> tuple[Array, Array]:
+        """Cut the step `root @ target` to the bounds. Give it along the axes, and give its end."""
+        if bounds is None:
+            return root @ target, z + self.axes @ (root @ target)
         rooms = [jnp.where(self.held, 0.0, bound - z) for bound in bounds]
         allowed = [
             jnp.where(jnp.abs(x) * self.column_norms > 1, _TOWARDS_BOUND * x, x) for x in rooms
         ]
-        u, change = bounded_step(self.axes @ root, (self.descent - self.blocked) @ root, *allowed)
+        u, change = bounded_step(self.axes @ root, target, *allowed)
         end = z + change
         for bound in bounds:  # the sum may miss a bound by a rounding error
             end = jnp.where(change == bound - z, bound, end)
@@ -179,6 +210,7 @@ def from_information(information: SquareRootInformation, has_prior: Bool[Array, 
         singular_values=jnp.where(observable, values, 0.0),
         descent=-r[:, -1] @ left,
         column_norms=column_norms,
+        predicts=information.predicts,
     )
     return quadratic.with_term(information.noise_term(quadratic.observable_axes, left))
 
@@ -186,11 +218,11 @@ def from_information(information: SquareRootInformation, has_prior: Bool[Array, 
 def inverse_root(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A factor of the inverse, which is NaN unless the matrix is positive definite."""
     factor = jnp.linalg.cholesky(matrix)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(matrix)), lower=True).T
+    return solve_triangular(factor, jnp.eye(len(matrix)), lower=True).T
 
 
 def blank_quadratic(size: int) -> Quadratic:
     """A placeholder, to start a loop with."""
     eye = jnp.eye(size)
     zeros = jnp.zeros(size)
-    return Quadratic(eye, zeros + 1, zeros, eye, zeros + 1, zeros != 0, zeros)
+    return Quadratic(eye, zeros + 1, zeros, eye, zeros + 1, zeros == 0, zeros != 0, zeros)

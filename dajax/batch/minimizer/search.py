@@ -1,9 +1,10 @@
 """The search for the right minimum: several minimisations, of which the best is kept.
 
 A minimum is suspect if the fit failed there, or if its residuals are too large or are correlated
-from row to row. The search then goes on by itself. It first repeats the fit with a gradual
-continuation, and then does so from guesses ever further from the user's. It ends once the best
-minimum is not suspect, or has been found several times. Any further `starts` are tried last.
+from row to row. The search then goes on by itself. It repeats the fit with cautious steps, by a
+gradual continuation and on the whole arc in turn: first from the user's guess, and then from guesses
+ever further from it. It ends once the best minimum is not suspect, or has been found several times.
+Any further `starts` are tried last.
 
 The minimiser is called from one place, so the search does not compile the model again.
 """
@@ -21,19 +22,22 @@ from dajax._base.trees import tree_where
 from dajax.batch.minimizer.objective import Objective
 from dajax.batch.minimizer.trust_region import Continuation, Outcome, minimize
 from dajax.batch.problem import RowFits
-from dajax.spaces.space import magnitudes
 
-# The spread of the logarithm of each further guess about the user's. The first is the user's own.
-_SPREADS = np.array([0.0, 0.2, 0.5, 1.0, 0.3, 0.7, 1.0, 1.5, 0.5, 1.0, 1.5, 2.0])
+# The spread of the logarithm of each further guess about the user's. The first two are that guess.
+_SPREADS = np.array([0.0, 0.0, 0.3, 0.3, 0.7, 0.7, 1.0, 1.0, 0.5, 1.0, 1.5, 1.5, 2.0])
+# The stated noise may be far too large, so the gradual continuations assume these shares of it.
+_LEAST_NOISES = np.array([0.3, 0.03, 1.0])
 # A minimum is accepted once it has been found this often, or more often if the fit would fail.
 _FINDS = 3
-_FINDS_IF_FAILING = 6
+_FINDS_IF_FAILING = 7
 # Residuals that are this many times the noise would make the fit fail.
 _FAILING_RATIO = 3.0
 # Smaller ones are suspect if a test shows at this many standard deviations that they are too large
 # or correlated, and if they are at least this share of the variation of the data.
 _SIGNIFICANCE = 3.0
 _LEAST_SHARE = 0.02
+# Above this share they count as failing, since a noise that is estimated hides their size.
+_FAILING_SHARE = 0.3
 # In variances of the residuals: costs this close are equal, and the search must gain this much
 # to replace a minimum. A smaller gain may be an alias of the user's own minimum.
 _SAME_COST = 1e-3
@@ -99,8 +103,12 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
         is_own = goes_on(state)
         guess = unknowns.of_state(states[jnp.where(is_own, 0, state.given)])
         guess = jnp.where(is_own, _perturbed(objective, guess, state), guess)
-        continuation = jnp.where(is_own, Continuation.GRADUAL, starts.continuation)
-        new = minimize(objective, guess, status, continuation)
+        own = jnp.where(state.tried % 2, Continuation.NEVER, Continuation.GRADUAL)
+        continuation = jnp.where(is_own, own, starts.continuation)
+        least_noise = jnp.asarray(_LEAST_NOISES)[state.tried // 2 % len(_LEAST_NOISES)]
+        new = minimize(
+            objective, guess, status, continuation, cautious=is_own, least_noise=least_noise
+        )
         fits = objective.problem.row_fits(objective.features(new.point))
         end = _end(objective, new, fits)
         place = state.given + state.tried
@@ -176,12 +184,13 @@ def _finds_wanted(outcome: Outcome, fits: RowFits) -> Int[Array, ""]:
     correlated = products * jnp.sqrt(counts) > _SIGNIFICANCE * squares
     means = fits.values.sum(axis=0) / counts
     variation = jnp.sum(jnp.where(fits.measured, fits.values - means[None], 0.0) ** 2, axis=0)
-    matters = jnp.sum(fits.residuals**2, axis=0) > _LEAST_SHARE**2 * variation
+    shares = jnp.sqrt(jnp.sum(fits.residuals**2, axis=0) / variation)
 
-    fails = ~has_minimum(outcome.status) | (squares > _FAILING_RATIO**2 * counts).any()
     # A fit that ends where the data do not depend on the unknowns may have lost its way.
-    is_flat = outcome.status == Status.UNOBSERVABLE
-    suspect = (matters & (too_large | correlated | is_flat)).any()
+    is_odd = too_large | correlated | (outcome.status == Status.UNOBSERVABLE)
+    suspect = (is_odd & (shares > _LEAST_SHARE)).any()
+    fails = (squares > _FAILING_RATIO**2 * counts) | (is_odd & (shares > _FAILING_SHARE))
+    fails = fails.any() | ~has_minimum(outcome.status)
     wanted = jnp.where(fails, _FINDS_IF_FAILING, jnp.where(suspect, _FINDS, 1))
     # A model that cannot be evaluated at the guess is for the user to fix.
     return jnp.where(jnp.isinf(outcome.point.misfit.cost), 1, wanted)
@@ -190,13 +199,11 @@ def _finds_wanted(outcome: Outcome, fits: RowFits) -> Int[Array, ""]:
 def _perturbed(objective: Objective, guess: Float[Array, " d"], state: _Search) -> Array:
     """The search's next guess: the user's, with each entry multiplied by a random factor."""
     unknowns = objective.unknowns
-    sizes = magnitudes(unknowns.space, unknowns.state(guess))
-    reached = jnp.abs(magnitudes(unknowns.space, unknowns.state(state.best.point.z)))
+    sizes = unknowns.magnitudes(guess)
+    reached = unknowns.magnitudes(state.best.point.z)
     draws = _SPREADS[:, None] * np.random.default_rng(0).normal(size=(len(_SPREADS), len(guess)))
     draw = jnp.asarray(draws)[state.tried]
     # An entry that is guessed as zero moves by a share of the value that the best fit gave it.
     change = jnp.where(sizes == 0, reached * draw, sizes * jnp.expm1(draw))
-    std = jnp.linalg.norm(unknowns.basis, axis=1)
-    change = jnp.where(std > 0, change / jnp.where(std > 0, std, 1.0), 0.0)
     limit = jnp.where(unknowns.has_prior, 2 * jnp.abs(draw), jnp.inf)
     return unknowns.within(guess + jnp.clip(change, -limit, limit))

@@ -11,6 +11,10 @@ it, and then lengthens the arc threefold at a time. If that fails, damped steps 
 whole arc. A heavy-tailed noise has a continuation of its own (graduated non-convexity): it starts
 as wide as the residuals, and narrows.
 
+A step along a narrow, curved valley climbs its wall, which keeps the radius small. So a poor step is
+followed by a correction from where it ended, and the two are tested together. That is the
+second-order correction of Nocedal and Wright, section 15.6.
+
 A gradual continuation starts from the first row, and lengthens the arc by half at a time. It
 follows the path of an iterated filter, but relinearises all the earlier rows as it goes.
 
@@ -29,17 +33,20 @@ from jaxtyping import Array, Bool, Float, Int
 from dajax._base.errors import Status, first_failure, status_if
 from dajax.batch.base import Evaluation, Request
 from dajax.batch.minimizer.objective import Objective
+from dajax.batch.minimizer.quadratic import Quadratic
 from dajax.batch.problem import Subproblem
+from dajax.model.bounds import Bounds
 
 Tree = TypeVar("Tree")
 
 _EPS = float(np.finfo(float).eps)
 # The continuation shortens and lengthens the arc by these factors, and moves on from a subproblem
-# after this many steps at most.
+# after this many steps at most. It is given up after this many in all.
 _SHRINK = 4
 _GROW = 3
 _GROW_GRADUALLY = 1.5
 _STEPS_PER_SUBPROBLEM = 12
+_CONTINUATION_STEPS = 200
 # Distances to the minimum, in multiples of `_NoiseFloors.noise`. Within the first a point counts as
 # near, and within the second a fit that has stalled may end.
 _SIGNIFICANT = 3.0
@@ -47,8 +54,8 @@ _CLOSE_ENOUGH = 0.1
 # Near the minimum, progress has stalled after this many idle steps, or this many rejected in a row.
 _MOST_IDLE = 3
 _FUTILE_REJECTIONS = 5
-# Large residuals make Gauss-Newton steps slow, which is no stall. So unless the distance that is
-# left is a negligible share of a standard deviation, this many idle steps are allowed.
+# Unless the distance that is left is a negligible share of a standard deviation, this many idle
+# steps are allowed.
 _NEGLIGIBLE = 1e-3
 _PATIENCE = 12
 # Anywhere else, the fit gives up after this many steps rejected in a row.
@@ -56,6 +63,13 @@ _MOST_REJECTIONS = 30
 # The trust-region ratios above which a step is accepted, and at which the problem counts as linear.
 _ACCEPTED_RATIO = 1e-4
 _LINEAR_RATIO = 0.9
+# Those below which the radius shrinks, and above which it grows.
+_POOR_RATIO = 0.25
+_GOOD_RATIO = 0.75
+# A correction is at most this share of the length of its step.
+_CORRECTION = 0.5
+# A cautious step changes an entry by at most this share of its size, or of its guess.
+_CAUTION = 0.5
 # Weighted residuals with a root mean square above this show that a point does not explain the data.
 _UNEXPLAINED = 30.0
 
@@ -91,7 +105,7 @@ class _Minimizer(NamedTuple):
         iterations: The steps tried in all.
         steps: The steps tried on this subproblem.
         rejections: The steps rejected in a row.
-        idle: The steps near the minimum that came no nearer.
+        idle: The steps near the minimum that came no nearer, since the cost last fell as predicted.
         may_shorten: Whether a low trust-region ratio still shortens the arc.
         shortened: Whether the arc was shortened, so that the whole arc is still to be tried.
         narrowed: Whether the noise has begun to narrow, after which it must not widen again.
@@ -99,6 +113,9 @@ class _Minimizer(NamedTuple):
         status: A `Status` code.
         guess: The unknowns from which the iteration started.
         gradual: Whether the continuation is gradual.
+        cautious: Whether the steps are limited by the sizes of the entries.
+        least_noise: The share of the stated noise that a gradual continuation assumes at least.
+        corrected: Whether the request is the correction of a step.
         fewest: The rows of the shortest arc to try.
     """
 
@@ -118,7 +135,18 @@ class _Minimizer(NamedTuple):
     status: Int[Array, ""]
     guess: Float[Array, " n"]
     gradual: Bool[Array, ""]
+    cautious: Bool[Array, ""]
+    least_noise: Float[Array, ""]
+    corrected: Bool[Array, ""]
     fewest: Int[Array, ""]
+
+
+class _Verdict(NamedTuple):
+    """Whether a step showed the problem to be nonlinear, has stalled, or is to be corrected."""
+
+    nonlinear: Bool[Array, ""]
+    stalled: Bool[Array, ""]
+    corrects: Bool[Array, ""]
 
 
 class _NoiseFloors(NamedTuple):
@@ -145,20 +173,24 @@ def minimize(
     guess: Float[Array, " n"],
     status: Int[Array, ""],
     continuation: Any = Continuation.IF_NONLINEAR,
+    *,
+    cautious: Any = False,
+    least_noise: Any = 1.0,
     evaluate_only: Any = False,
 ) -> Outcome:
     """Minimise the cost from the unknowns `guess`, unless `status` says that the input is at fault.
 
-    If `evaluate_only` is true, the loop ends after its first point.
+    A `cautious` step changes no entry by more than a share of its size. If `evaluate_only` is true,
+    the loop ends after its first point.
     """
     method = objective.method
-    bounds = objective.unknowns.bounds
 
     def iterate(state: _Minimizer) -> _Minimizer:
         new = objective.evaluate(state.request, state.best)
+        bounds = _bounds(objective, new.z, new.quadratic, state.request.subproblem)
         new = new._replace(quadratic=new.quadratic.at_bounds(new.z, bounds))
-        state, nonlinear, stalled = _accept_or_reject(objective, state, new)
-        state = _next_request(objective, state, nonlinear, stalled)
+        state, verdict = _accept_or_reject(objective, state, new)
+        state = _next_request(objective, state, new, verdict)
         return state._replace(done=state.done | evaluate_only)
 
     gradual = jnp.asarray(continuation == Continuation.GRADUAL)
@@ -185,15 +217,33 @@ def minimize(
         status=status,
         guess=guess,
         gradual=gradual,
+        cautious=jnp.asarray(cautious),
+        least_noise=zero + least_noise,
+        corrected=jnp.bool_(False),
         fewest=objective.problem.fewest,
     )
     last = lax.while_loop(lambda state: ~state.done, iterate, first)
     best = last.best
-    saddle = ~jnp.isfinite(best.quadratic.root(bounds is not None)).all()
+    saddle = ~jnp.isfinite(best.quadratic.root(objective.unknowns.bounds is not None)).all()
     has_cost = (best.status == 0) & _is_full(objective, last.request.subproblem)
     misfit = best.misfit._replace(cost=jnp.where(has_cost, best.misfit.cost, jnp.inf))
     status = first_failure(last.status, status_if(saddle, Status.NOT_CONVERGED))
     return Outcome(best._replace(misfit=misfit), last.iterations, status)
+
+
+def _bounds(
+    objective: Objective, z: Array, model: Quadratic, subproblem: Subproblem
+) -> Bounds | None:
+    """The bounds on a step from z.
+
+    A short arc may be fitted exactly, and an estimate of the noise would then fall to zero. So what
+    belongs to the noise alone is held until the arc is whole.
+    """
+    bounds = objective.unknowns.bounds
+    if not objective.problem.terms.may_estimate_noise:
+        return bounds
+    held = ~model.predicts & (subproblem.rows < objective.problem.used)
+    return Bounds(*(jnp.where(held, z, x) for x in bounds or (-jnp.inf, jnp.inf)))
 
 
 def _is_full(objective: Objective, subproblem: Subproblem) -> Bool[Array, ""]:
@@ -212,13 +262,16 @@ def _pick(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
-def _noise_floors(objective: Objective, point: Evaluation) -> _NoiseFloors:
-    """Estimate the floors at a point."""
+def _noise_floors(objective: Objective, state: _Minimizer) -> _NoiseFloors:
+    """Estimate the floors at the last accepted point."""
+    point = state.best
     problem = objective.problem
     # The scatter is what a full step would leave of the squares, over the degrees of freedom.
     spare = point.misfit.measured - objective.unknowns.estimated
     left = jnp.maximum(point.misfit.squares - point.quadratic.decrement**2, 0.0)
-    scatter = jnp.maximum(jnp.sqrt(left / jnp.maximum(spare, 1.0)), problem.terms.least_scatter)
+    scatter = jnp.sqrt(left / jnp.maximum(spare, 1.0))
+    if problem.terms.may_estimate_noise:  # it will then be one at the minimum
+        scatter = jnp.maximum(scatter, state.request.subproblem.rows == problem.used)
     data_norm = jnp.sqrt(point.misfit.signal)
     # A relative error in the predictions moves the minimum by up to that share of `data_norm`. Each
     # floor allows a hundred times that, but is kept well below one standard deviation.
@@ -231,19 +284,18 @@ def _noise_floors(objective: Objective, point: Evaluation) -> _NoiseFloors:
 
 def _accept_or_reject(
     objective: Objective, state: _Minimizer, new: Evaluation
-) -> tuple[_Minimizer, Array, Array]:
-    """Apply the ratio test to a new point, and update the radius.
-
-    Also says whether the step showed the problem to be nonlinear, and whether progress has stalled.
-    """
+) -> tuple[_Minimizer, _Verdict]:
+    """Apply the ratio test to a new point, and update the radius."""
     method = objective.method
     old = state.best
     starting = jnp.isinf(state.request.max_cost)
-    floors = _noise_floors(objective, old)
+    floors = _noise_floors(objective, state)
     before = old.quadratic.decrement
     after = new.quadratic.decrement
     usable = (new.status == 0) & (new.misfit.cost <= state.request.max_cost)
     ratio = jnp.where(usable, (old.misfit.cost - new.misfit.cost) / state.predicted_reduction, -1.0)
+    # A cost that falls as predicted shows real progress, even if the minimum comes no nearer.
+    progressed = (ratio > _POOR_RATIO) & (ratio < 2)
     # Close to the minimum the cost changes by less than its own error; the gradient still tells.
     near = before <= _SIGNIFICANT * floors.noise
     by_gradient = (before**2 - after**2) / (2 * state.predicted_reduction)
@@ -256,14 +308,26 @@ def _accept_or_reject(
     nonlinear = jnp.where(
         starting, new.status != 0, method.safeguard & informative & (ratio < _LINEAR_RATIO)
     )
+    nonlinear &= starting | old.fresh_hessian  # a step with an old Hessian says nothing of that
+    # The correction is worth trying if the new point's own model promises a good step in all.
+    promised = old.misfit.cost - new.misfit.cost + after**2 / 2
+    corrects = method.safeguard & ~starting & ~state.corrected & (ratio < _GOOD_RATIO)
+    corrects &= (new.status == 0) & new.fresh_hessian & (before > floors.integration)
+    corrects &= (promised > _GOOD_RATIO * state.predicted_reduction) & ~(
+        nonlinear & state.may_shorten
+    )
     # A step is slow unless it cuts the distance to a third. The next one then needs a new Hessian.
     slow = ~starting & (~taken | (after > before / 3))
 
     # The radius grows after a step that the model predicted well, and shrinks after a poor one.
-    radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 3 * state.length), state.radius)
-    radius = jnp.where((ratio < 0.25) & old.fresh_hessian, state.length / 4, radius)
+    radius = jnp.where(
+        ratio > _GOOD_RATIO, jnp.maximum(state.radius, 3 * state.length), state.radius
+    )
+    radius = jnp.where((ratio < _POOR_RATIO) & old.fresh_hessian, state.length / 4, radius)
     rejections = jnp.where(taken, 0, state.rejections + 1)
-    idle = jnp.where(starting, 0, state.idle + (near & (~taken | (after > 0.9 * before))))
+    idle = jnp.where(
+        starting | progressed, 0, state.idle + (near & (~taken | (after > 0.9 * before)))
+    )
     # A field that is not smooth can leave far more than `floors.integration`. That shows as steps
     # that gain nothing, or that fail even when cut a thousandfold.
     stalled = (
@@ -272,19 +336,22 @@ def _accept_or_reject(
         | ((idle >= _PATIENCE) & (before <= _CLOSE_ENOUGH * floors.noise))
         | ((rejections >= _FUTILE_REJECTIONS) & (before <= floors.noise))
     )
+    # Until its correction is known, a step is neither taken nor held against the radius.
     state = state._replace(
-        best=_pick(taken, new, old),
+        best=_pick(taken & ~corrects, new, old),
         request=state.request._replace(new_hessian=slow),
-        radius=jnp.where(starting | ~method.safeguard, jnp.inf, radius),
-        rejections=rejections,
-        idle=idle,
+        radius=jnp.where(
+            starting | ~method.safeguard, jnp.inf, jnp.where(corrects, state.radius, radius)
+        ),
+        rejections=jnp.where(corrects, state.rejections, rejections),
+        idle=jnp.where(corrects, state.idle, idle),
+        corrected=corrects,
     )
-    # A step with an old Hessian says nothing of how linear the problem is.
-    return state, nonlinear & (starting | old.fresh_hessian), stalled
+    return state, _Verdict(nonlinear, stalled & ~corrects, corrects)
 
 
 def _next_request(
-    objective: Objective, state: _Minimizer, nonlinear: Array, stalled: Array
+    objective: Objective, state: _Minimizer, new: Evaluation, verdict: _Verdict
 ) -> _Minimizer:
     """Decide what comes next: a step, a restart on another subproblem, or the end.
 
@@ -295,7 +362,7 @@ def _next_request(
     best = state.best
     subproblem = state.request.subproblem
     quadratic = best.quadratic
-    floors = _noise_floors(objective, best)
+    floors = _noise_floors(objective, state)
     is_full = _is_full(objective, subproblem)
 
     def restart(z: Array, subproblem: Subproblem, **changes: Any) -> _Minimizer:
@@ -303,13 +370,20 @@ def _next_request(
 
     # The default is a step. A short arc moves only what it clearly determines.
     # The first arcs of a gradual continuation are too short to show any scatter.
-    noise = jnp.maximum(floors.noise, 1.0 * state.gradual)
-    significant = jnp.abs(quadratic.descent - quadratic.blocked) > _SIGNIFICANT * noise
+    noise = jnp.maximum(floors.noise, state.gradual * state.least_noise)
+    nonlinear, stalled, corrects = verdict
+    z, model = _pick(corrects, (new.z, new.quadratic), (best.z, quadratic))
+    significant = jnp.abs(model.descent - model.blocked) > _SIGNIFICANT * noise
     moves = significant | (subproblem.rows == problem.used)
-    moving = quadratic._replace(descent=jnp.where(moves, quadratic.descent, quadratic.blocked))
+    model = model._replace(descent=jnp.where(moves, model.descent, model.blocked))
     near = quadratic.decrement <= _SIGNIFICANT * floors.noise
-    end, length, predicted_reduction = moving.step(
-        best.z, objective.unknowns.bounds, state.radius, near
+    unknowns = objective.unknowns
+    sizes = jnp.maximum(*(jnp.abs(unknowns.magnitudes(x)) for x in (z, state.guess)))
+    reach = jnp.where(state.cautious & (sizes > 0), _CAUTION * sizes, jnp.inf)
+    radius = jnp.where(corrects, _CORRECTION * state.length, state.radius)
+    end, *measures = model.step(z, _bounds(objective, z, model, subproblem), radius, reach, near)
+    length, predicted_reduction = _pick(
+        corrects, [state.length, state.predicted_reduction], measures
     )
     # Near the minimum the cost may rise by its own error, and the gradient then decides.
     max_cost = best.misfit.cost + near * (
@@ -324,16 +398,22 @@ def _next_request(
         steps=state.steps + 1,
     )
 
-    # An old Hessian is renewed before the fit may end, and after a rejected step.
-    close = quadratic.decrement <= jnp.maximum(method.tolerance * floors.scatter, floors.rounding)
+    # After a slow step, the minimum is several times as far away as the decrement says.
+    tolerance = jnp.where(state.request.new_hessian, 0.1, 1.0) * method.tolerance
+    close = quadratic.decrement <= jnp.maximum(tolerance * floors.scatter, floors.rounding)
+    # Large residuals make Gauss-Newton steps slow, so the last step may end a little further away.
+    close |= (state.iterations >= method.max_iterations) & (
+        quadratic.decrement <= _NEGLIGIBLE * jnp.minimum(floors.scatter, 1.0)
+    )
     converged = is_full & (close | stalled)
+    # An old Hessian is renewed before the fit may end, and after a rejected step.
     outdated = ~best.fresh_hessian & (converged | (state.rejections > 0))
     result = _pick(outdated, restart(best.z, subproblem), result)
 
     # Once a subproblem has settled, the arc grows; or, if it is whole, the noise narrows.
     # `typical` is a robust size of the whitened residuals. It is zero for a Gaussian noise.
     typical = jnp.sqrt(jnp.expm1(best.misfit.logs / jnp.maximum(best.misfit.measured, 1.0)))
-    settled = ~is_full & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
+    settled = ~is_full & ~corrects & (~significant.any() | (state.steps >= _STEPS_PER_SUBPROBLEM))
     narrower = jnp.maximum(subproblem.inflation * jnp.minimum(typical, 1 / _GROW), 1.0)
     rows = jnp.ceil(subproblem.rows * jnp.where(state.gradual, _GROW_GRADUALLY, _GROW)).astype(int)
     longer = Subproblem(jnp.minimum(rows, problem.used), subproblem.inflation)
@@ -351,7 +431,8 @@ def _next_request(
     result = _pick(too_narrow, restart(best.z, wider), result)
 
     # The fit ends when it converges or fails. A shortened arc leaves steps for a last attempt.
-    budget = jnp.where(state.shortened, 3 * method.max_iterations // 4, method.max_iterations)
+    budget = jnp.minimum(3 * method.max_iterations // 4, _CONTINUATION_STEPS)
+    budget = jnp.where(state.shortened, budget, method.max_iterations)
     converged &= best.fresh_hessian
     exhausted = (state.iterations >= budget) | (state.rejections >= _MOST_REJECTIONS)
     stepping = result.iterations > state.iterations

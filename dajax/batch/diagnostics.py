@@ -92,6 +92,6 @@ def wrap_status(problem: FitProblem, z: Array, features: Float[Array, "T k"]) ->
     deviance = jax.vmap(terms.deviance)(rows, features).sum()
     excess = problem.prior_cost(z) + (deviance - rows.mask.sum()) / 2
     suspected = (excess > _WRAP_GAIN / 2) | model.sensor.takes_noise
-    # The search runs from the guess (z = 0) and from the solution.
-    wraps = confirmed(suspected, wrapping_is_better, jnp.stack([0 * z, z]))
+    # The search runs from the guess and from the solution.
+    wraps = confirmed(suspected, wrapping_is_better, jnp.stack([problem.unknowns.guess, z]))
     return status_if(wraps, Status.UNDECLARED_ANGLE)

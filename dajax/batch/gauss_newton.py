@@ -26,7 +26,7 @@ class GaussNewton(Method):
     """
 
     def __init__(
-        self, tolerance: float = 1e-6, max_iterations: int = 1000, safeguard: bool = True
+        self, tolerance: float = 1e-6, max_iterations: int = 500, safeguard: bool = True
     ) -> None:
         super().__init__(tolerance, max_iterations, safeguard)
 

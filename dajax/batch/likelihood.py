@@ -82,7 +82,7 @@ def _most_forward(data: FitData, guess: FitGuess) -> int:
 def _log_likelihood(data: FitData, guess: FitGuess) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Follow the path from the guess, and sum the terms of the rows."""
     problem: Any = problem_of(data, guess, limits=None)
-    features, status = problem.follow(jnp.zeros(problem.unknowns.size))
+    features, status = problem.follow(problem.unknowns.guess)
     value = problem.row_fits(features).log_likelihoods.sum()
     undefined = status_if(jnp.isnan(value), Status.NOT_FINITE)
     status = first_failure(problem.input_status(), status, undefined)

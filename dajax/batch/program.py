@@ -234,7 +234,7 @@ def _solve(objective: Objective, task: Starts | Bool[Array, ""]) -> _Found:
         (best, iterations, status), ends = search(objective, task, status)
         terms = None
     else:
-        guess = unknowns.within(jnp.zeros(unknowns.size))
+        guess = unknowns.within(unknowns.guess)
         best, iterations, status = minimize(objective, guess, status, evaluate_only=task)
         ends = None
         terms = _row_terms(problem, best)

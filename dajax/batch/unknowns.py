@@ -46,12 +46,14 @@ class Unknowns(eqx.Module):
     """The map from the unknowns to the state, as at the top of this module.
 
     Attributes:
+        guess: The unknowns of the guess.
         limits: The bounds on the state's entries, which are infinite for those that are fixed.
         bounds: The same bounds, on the unknowns.
     """
 
     space: Space | None
     origin: Float[Array, " n"]
+    guess: Float[Array, " d"]
     basis: Float[Array, "d d"]
     root: Float[Array, "d d"]
     has_prior: Bool[Array, ""]
@@ -60,7 +62,13 @@ class Unknowns(eqx.Module):
 
     def __init__(self, guess: FitGuess, space: Space | None, limits: Bounds | None = None) -> None:
         self.space = space
-        self.origin, basis, self.has_prior = guess
+        state, basis, self.has_prior = guess
+        self.origin = state
+        self.guess = jnp.zeros(len(basis))
+        if space is None:
+            # Measured from the guess, an entry that ends far smaller would lose its digits.
+            self.origin = jnp.where(self.has_prior | ~jnp.any(basis, axis=0), state, 0.0)
+            self.guess = state - self.origin
         if limits is None:
             # An unknown that moves nothing gets a prior, which keeps the information regular.
             self.basis = basis

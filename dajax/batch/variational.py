@@ -51,7 +51,7 @@ class Variational(Method):
         adjoint: diffrax.AbstractAdjoint | None = None,
         newton: str = "strict",
         tolerance: float = 1e-6,
-        max_iterations: int = 1000,
+        max_iterations: int = 500,
         safeguard: bool = True,
     ) -> None:
         if adjoint is not None and not isinstance(adjoint, _ADJOINTS):

@@ -31,7 +31,7 @@ _LEAST_CURVATURE = 1e-3
 # and this share of the range between two bounds.
 _TOWARDS_BOUND = 0.9
 _ACROSS_RANGE = 0.2
-# While the damping is sought, which takes at most this many steps, an unknown that is held has this
+# While the damping is sought, which takes at most this many steps, a direction that is held has this
 # many times its own weight.
 _MOST_DAMPINGS = 30
 _STIFF = 1e4
@@ -124,6 +124,7 @@ class Quadratic(NamedTuple):
         bounds: Bounds | None,
         radius: Array,
         reach: Float[Array, " n"],
+        across: Float[Array, " n"],
         near: Array,
     ) -> tuple[Float[Array, " n"], Array, Array]:
         """Where the Levenberg-Marquardt step from z ends, its length and its predicted reduction.
@@ -133,7 +134,8 @@ class Quadratic(NamedTuple):
 
         The radius is in units of each unknown's effect on the data, so one that has hardly any
         would leap far away and stay there. So the step also keeps to a second trust region, an
-        ellipsoid whose axes are the `reach` of each unknown.
+        ellipsoid whose axes are the `reach` of each unknown. It is at right angles to the change
+        `across`, if that is not zero.
         """
         descent = self.descent - self.blocked
         # The step's length is found for each damping at once, and the least that fits is chosen.
@@ -151,24 +153,28 @@ class Quadratic(NamedTuple):
         hessian = jnp.where(above & (near | below), self.hessian, eye)
         if bounds is not None:
             reach = jnp.minimum(reach, _ACROSS_RANGE * (bounds.upper - bounds.lower))
-        root = self._damped_root(hessian + eye * penalties[chosen][None, :], reach)
+        root = self._damped_root(hessian + eye * penalties[chosen][None, :], reach, across)
         u, end = self._within(z, bounds, root, descent @ root)
         length = jnp.linalg.norm(u / singular_values)
         return end, length, descent @ u - u @ hessian @ u / 2
 
-    def _damped_root(self, hessian: Array, reach: Float[Array, " n"]) -> Float[Array, "n n"]:
+    def _damped_root(self, hessian: Array, reach: Array, across: Array) -> Float[Array, "n n"]:
         """A factor of the inverse Hessian, with the damping added that keeps a step within reach.
 
         Newton's method finds that damping, as in Moré, "The Levenberg-Marquardt Algorithm:
         Implementation and Theory" (1978). The rows differ too much in size to be squared.
         """
         upper = jnp.linalg.cholesky(hessian).T
+        normal = across * self.column_norms
+        normal = normal / jnp.maximum(jnp.linalg.norm(normal), 1e-150) * _STIFF * self.column_norms
         scaled = jnp.where(self.held[:, None], 0.0, self.axes / reach[:, None])
         stiff = (_STIFF * self.held * self.column_norms)[:, None] * self.axes
 
         def improve(state: Any) -> Any:
             count, damping, _, _ = state
-            rows = jnp.concatenate([stiff + jnp.sqrt(damping) * scaled, upper])
+            rows = jnp.concatenate(
+                [stiff + jnp.sqrt(damping) * scaled, upper, (normal @ self.axes)[None]]
+            )
             root = solve_triangular(jnp.linalg.qr(rows, "r"), jnp.eye(len(reach)))
             step = scaled @ root @ ((self.descent - self.blocked) @ root)
             length = jnp.linalg.norm(step)

@@ -30,6 +30,8 @@ _LEAST_NOISES = np.array([0.3, 0.03, 1.0])
 # A minimum is accepted once it has been found this often, or more often if the fit would fail.
 _FINDS = 3
 _FINDS_IF_FAILING = 7
+# The search begins no further attempt after this many times `max_iterations` steps.
+_PATIENCE = 6
 # Residuals that are this many times the noise would make the fit fail.
 _FAILING_RATIO = 3.0
 # Smaller ones are suspect if a test shows at this many standard deviations that they are too large
@@ -38,6 +40,8 @@ _SIGNIFICANCE = 3.0
 _LEAST_SHARE = 0.02
 # Above this share they count as failing, since a noise that is estimated hides their size.
 _FAILING_SHARE = 0.3
+# Above this share, the residuals of such a noise are suspect even if they look random.
+_HIDDEN_SHARE = 0.5
 # In variances of the residuals: costs this close are equal, and the search must gain this much
 # to replace a minimum. A smaller gain may be an alias of the user's own minimum.
 _SAME_COST = 1e-3
@@ -77,6 +81,7 @@ class _Search(NamedTuple):
         ends: Where each minimisation ended.
         given: How many of the `Starts` have been tried.
         tried: How many guesses of the search's own have been tried.
+        steps: How many steps they have all taken.
         finds: How often the best minimum has been found.
         wanted: How often it must be found for the search to end.
     """
@@ -85,6 +90,7 @@ class _Search(NamedTuple):
     ends: Ends
     given: Int[Array, ""]
     tried: Int[Array, ""]
+    steps: Int[Array, ""]
     finds: Int[Array, ""]
     wanted: Int[Array, ""]
 
@@ -97,6 +103,7 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
 
     def goes_on(state: _Search) -> Array:
         is_open = (state.finds < state.wanted) & (state.tried < len(_SPREADS))
+        is_open &= state.steps < _PATIENCE * objective.method.max_iterations
         return searches & (state.given == 1) & is_open
 
     def attempt(state: _Search) -> _Search:
@@ -125,8 +132,9 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
             ends=ends,
             given=state.given + ~is_own,
             tried=state.tried + is_own,
+            steps=state.steps + new.iterations,
             finds=jnp.where(is_better, 1, state.finds + is_same),
-            wanted=jnp.where(is_better, _finds_wanted(new, fits), state.wanted),
+            wanted=jnp.where(is_better, _finds_wanted(objective, new, fits), state.wanted),
         )
 
     zero = jnp.zeros((), int)
@@ -134,7 +142,7 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
     nowhere = jnp.full(room, jnp.inf)
     means = jnp.zeros((room, states.shape[1]))
     ends = Ends(means, jnp.zeros((room, unknowns.size)), nowhere, -nowhere)
-    first = _Search(Outcome(objective.blank(), zero, status), ends, zero, zero, zero, zero)
+    first = _Search(Outcome(objective.blank(), zero, status), ends, *[zero] * 5)
     last = lax.while_loop(lambda s: (s.given < starts.used) | goes_on(s), attempt, first)
     return last.best, last.ends
 
@@ -171,7 +179,7 @@ def _end(objective: Objective, outcome: Outcome, fits: RowFits) -> Ends:
     )
 
 
-def _finds_wanted(outcome: Outcome, fits: RowFits) -> Int[Array, ""]:
+def _finds_wanted(objective: Objective, outcome: Outcome, fits: RowFits) -> Int[Array, ""]:
     """How often an outcome must be found before it is believed."""
     counts = jnp.maximum(fits.measured.sum(axis=0), 1)
     # Gross outliers are no sign of a false minimum, so each error counts only up to a limit.
@@ -188,6 +196,8 @@ def _finds_wanted(outcome: Outcome, fits: RowFits) -> Int[Array, ""]:
 
     # A fit that ends where the data do not depend on the unknowns may have lost its way.
     is_odd = too_large | correlated | (outcome.status == Status.UNOBSERVABLE)
+    if objective.problem.terms.may_estimate_noise:  # which may then explain any misfit
+        is_odd |= shares > _HIDDEN_SHARE
     suspect = (is_odd & (shares > _LEAST_SHARE)).any()
     fails = (squares > _FAILING_RATIO**2 * counts) | (is_odd & (shares > _FAILING_SHARE))
     fails = fails.any() | ~has_minimum(outcome.status)

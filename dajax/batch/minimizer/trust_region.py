@@ -12,7 +12,7 @@ whole arc. A heavy-tailed noise has a continuation of its own (graduated non-con
 as wide as the residuals, and narrows.
 
 A step along a narrow, curved valley climbs its wall, which keeps the radius small. So a poor step is
-followed by a correction from where it ended, and the two are tested together. That is the
+followed by a correction at right angles to it, and the two are tested together. That is the
 second-order correction of Nocedal and Wright, section 15.6.
 
 A gradual continuation starts from the first row, and lengthens the arc by half at a time. It
@@ -68,8 +68,10 @@ _POOR_RATIO = 0.25
 _GOOD_RATIO = 0.75
 # A correction is at most this share of the length of its step.
 _CORRECTION = 0.5
-# A cautious step changes an entry by at most this share of its size, or of its guess.
+# A cautious step changes an entry by at most this share of its size. So that it can pass through
+# zero, that size counts as at least this share of its guess.
 _CAUTION = 0.5
+_LEAST_SIZE = 0.02
 # Weighted residuals with a root mean square above this show that a point does not explain the data.
 _UNEXPLAINED = 30.0
 
@@ -378,10 +380,13 @@ def _next_request(
     model = model._replace(descent=jnp.where(moves, model.descent, model.blocked))
     near = quadratic.decrement <= _SIGNIFICANT * floors.noise
     unknowns = objective.unknowns
-    sizes = jnp.maximum(*(jnp.abs(unknowns.magnitudes(x)) for x in (z, state.guess)))
+    least = _LEAST_SIZE * jnp.abs(unknowns.magnitudes(state.guess))
+    sizes = jnp.maximum(jnp.abs(unknowns.magnitudes(z)), least)
     reach = jnp.where(state.cautious & (sizes > 0), _CAUTION * sizes, jnp.inf)
     radius = jnp.where(corrects, _CORRECTION * state.length, state.radius)
-    end, *measures = model.step(z, _bounds(objective, z, model, subproblem), radius, reach, near)
+    end, *measures = model.step(
+        z, _bounds(objective, z, model, subproblem), radius, reach, z - best.z, near
+    )
     length, predicted_reduction = _pick(
         corrects, [state.length, state.predicted_reduction], measures
     )

@@ -46,6 +46,7 @@ nav:
       - filters.md
       - non-gaussian.md
       - fits.md
+      - parameters.md
       - results.md
   - Monte Carlo:
       - studies.md

@@ -31,8 +31,8 @@ _LEAST_CURVATURE = 1e-3
 # and this share of the range between two bounds.
 _TOWARDS_BOUND = 0.9
 _ACROSS_RANGE = 0.2
-# While the damping is sought, which takes at most this many steps, a direction that is held has this
-# many times its own weight.
+# The damping is sought in at most this many steps. Meanwhile a direction that is held has this many
+# times its own weight.
 _MOST_DAMPINGS = 30
 _STIFF = 1e4
 # An unknown is undetermined if it has at least this share in an axis that is not observable.

@@ -2,9 +2,9 @@
 
 A minimum is suspect if the fit failed there, or if its residuals are too large or are correlated
 from row to row. The search then goes on by itself. It repeats the fit with cautious steps, by a
-gradual continuation and on the whole arc in turn: first from the user's guess, and then from guesses
-ever further from it. It ends once the best minimum is not suspect, or has been found several times.
-Any further `starts` are tried last.
+gradual continuation and on the whole arc in turn: first from the user's guess, and then from
+guesses ever further from it. It ends once the best minimum is not suspect, or has been found
+several times. Any further `starts` are tried last.
 
 The minimiser is called from one place, so the search does not compile the model again.
 """

@@ -11,8 +11,8 @@ it, and then lengthens the arc threefold at a time. If that fails, damped steps 
 whole arc. A heavy-tailed noise has a continuation of its own (graduated non-convexity): it starts
 as wide as the residuals, and narrows.
 
-A step along a narrow, curved valley climbs its wall, which keeps the radius small. So a poor step is
-followed by a correction at right angles to it, and the two are tested together. That is the
+A step along a narrow, curved valley climbs its wall, which keeps the radius small. So a poor step
+is followed by a correction at right angles to it, and the two are tested together. That is the
 second-order correction of Nocedal and Wright, section 15.6.
 
 A gradual continuation starts from the first row, and lengthens the arc by half at a time. It

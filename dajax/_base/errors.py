@@ -136,6 +136,7 @@ class Status(enum.IntEnum):
     UNDECLARED_ANGLE = 18
     TERMS_CANCELLED = 19
     OUT_OF_BOUNDS = 20
+    TOO_FEW_COMPONENTS = 21
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -195,8 +196,8 @@ _ADVICE = {
     Status.UNOBSERVABLE: "some direction of the state is not observable; see `unobservable`",
     Status.OUT_OF_RANGE: (
         "the state, or the spread of its estimate, left the region where the Taylor series hold; "
-        "expand closer to it or narrow the prior, or in a filter use `IEKF`, `UKF` or "
-        "`ParticleFilter`"
+        "expand closer to it or narrow the prior, or in a filter use `MixtureFilter`, `IEKF`, "
+        "`UKF` or `ParticleFilter`"
     ),
     Status.PRECISION_LOST: (
         "a measurement's prediction is over 1e13 times as wide as its noise, or as the process "
@@ -208,6 +209,10 @@ _ADVICE = {
         "the data led so far into the tail of the particles that too few of them support "
         "the estimate; use more `particles`, a wider prior or process noise, or for outliers a "
         "`gate` or a noise with heavier tails"
+    ),
+    Status.TOO_FEW_COMPONENTS: (
+        "the posterior has more modes, or is more curved, than the mixture's components can "
+        "follow; raise the filter's `capacity`, narrow the prior, or use `ParticleFilter`"
     ),
     Status.GRAZING: (
         "the path only grazes the surface of {event}, or comes to rest on it, so the time of "

@@ -126,7 +126,9 @@ def _add_orbit_command(kind: str, help: str, **own_flags: Any) -> None:
 _add_orbit_command(
     "track",
     "Filter tracking data, record by record.",
-    filter=_flag("NAME", "hnekf (default), ekf, iekf, ukf, haekf, hodakf, damap or particle."),
+    filter=_flag(
+        "NAME", "hnekf (default), ekf, iekf, ukf, haekf, hodakf, damap, mixture or particle."
+    ),
     process_noise=_flag("Q", "White acceleration in m^2/s^3."),
     gate=_flag("P", "Leave out records beyond this probability, such as 0.999."),
     smooth=Annotated[bool | None, Option("--smooth", help="Write the smoothed orbit.")],

@@ -19,6 +19,7 @@ FILTERS = {
     "haekf": "HAEKF",
     "hodakf": "HODAKF",
     "damap": "DAMAP",
+    "mixture": "MixtureFilter",
     "particle": "ParticleFilter",
 }
 METHODS = {"variational": "Variational", "gauss-newton": "GaussNewton"}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,11 @@ from dajax._base.programs.compiling import compiled
 from dajax.distributions.anchored import space_of
 from dajax.distributions.base import Distribution, as_shape
 from dajax.distributions.convergence import diverges
-from dajax.distributions.discrete import Discrete
-from dajax.distributions.gaussian import Gaussian
+from dajax.distributions.discrete import Discrete, first_moments
+from dajax.distributions.gaussian import Gaussian, from_factor
+from dajax.distributions.mixture import Mixture, from_components
 from dajax.distributions.moments import Moments
+from dajax.distributions.splitting import split_for
 from dajax.distributions.variables import (
     ChaosBasis,
     RandomVector,
@@ -35,17 +37,34 @@ from dajax.taylor.series import Series
 
 _MOST_MOMENTS = 10_000_000
 _QUASI_RANDOM_POINTS = 1 << 18
+_COMPONENT_POINTS = 1 << 12
 
 Map = TaylorMap | PiecewiseMap
 
 
-def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
+@overload
+def propagate(
+    m: Map, distribution: Mixture, moments: int = 4, *, components: int | None = None
+) -> Mixture: ...
+@overload
+def propagate(
+    m: Map, distribution: Distribution, moments: int = 4, *, components: int
+) -> Mixture: ...
+@overload
+def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments: ...
+def propagate(
+    m: Map, distribution: Distribution, moments: int = 4, *, components: int | None = None
+) -> Moments | Mixture:
     """The mean, the covariance and the higher central moments of a map of a random vector.
 
     They are exact for a `Gaussian` or a `Discrete`, and for `Moments` that reach `moments` times
     the map's order. Otherwise the input's higher cumulants are neglected, as in `HODAKF`. A map
     from `split_flow` is averaged over the points of a `Discrete`, or 2**18 Sobol points of a
     `Gaussian`.
+
+    A `Mixture` gives a `Mixture`, in which each component has the mean and the covariance of its
+    own image. So does a `Gaussian` if `components` is given. The components are first split along
+    the directions in which the map curves, so that the result has the shape of the image.
 
     A series whose last terms are its largest over the distribution has not converged. That raises
     `NumericalError`, or under a trace gives NaN. The test needs a map of order 3 or more: the
@@ -55,10 +74,11 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
         m: A map, or a batch of them, whose axes then lead those of the result. Outputs that are
             not a vector are flattened.
         distribution: The distribution of the map's input, not of its deviation from `m.center`.
-        moments: The highest order of the central moments.
+        moments: The highest order of the central moments. A `Mixture` has all of them.
+        components: The most components that a `Mixture` may be split into.
 
     Returns:
-        The moments of the output. They can be sampled, and serve as a prior.
+        The moments of the output, or a mixture. Both can be sampled, and serve as a prior.
 
     Example:
         ```python
@@ -86,8 +106,17 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
             f"The map has {m.center.shape[-1]} variables, but the mean of `distribution` has shape "
             f"{distribution.mean.shape}."
         )
+    if components is not None or isinstance(distribution, Mixture):
+        mixture, diverged = _propagate_mixture(m, *_checked_mixture(m, distribution, components))
+        _raise_if_diverged(diverged)
+        return mixture
     summed = _as_points(distribution) if isinstance(m, PiecewiseMap) else distribution
     summary, diverged = _propagate(m, summed, as_count(moments, "moments", 2))
+    _raise_if_diverged(diverged)
+    return Propagated(m, distribution, *summary)
+
+
+def _raise_if_diverged(diverged: Array) -> None:
     failures = known(diverged)
     if failures is not None and failures.any():
         raise NumericalError(
@@ -96,7 +125,38 @@ def propagate(m: Map, distribution: Distribution, moments: int = 4) -> Moments:
             "expand at its mean, or use `split_flow`.",
             Status.OUT_OF_RANGE,
         )
-    return Propagated(m, distribution, *summary)
+
+
+def _checked_mixture(
+    m: Map, distribution: Distribution, components: int | None
+) -> tuple[Mixture, int]:
+    """Validate the arguments for a mixture, and return that with the most components it may get."""
+    if m.center.ndim > 1:
+        raise InputError("A mixture takes one map. For a batch, map `propagate` with `jax.vmap`.")
+    if isinstance(distribution, Gaussian):
+        distribution = from_components(
+            jnp.ones(1), distribution.mean[None], distribution.chol[None]
+        )
+    if not isinstance(distribution, Mixture):
+        raise InputError("With `components`, `distribution` must be a `Gaussian` or a `Mixture`.")
+    count = len(distribution.weights)
+    return distribution, count if components is None else as_count(components, "components", count)
+
+
+@compiled("the mixture")
+def _propagate_mixture(m: Map, mixture: Mixture, most: int) -> tuple[Mixture, Bool[Array, ""]]:
+    """The image of each component, and whether the series diverges, in which case they are NaN."""
+    weights, *parts = split_for(lambda x: m(x - m.center).ravel(), mixture, most)
+
+    def image(part: tuple[Array, Array]) -> tuple[Array, Array]:
+        if isinstance(m, TaylorMap):
+            return _of_polynomial(m, from_factor(*part), 2)[:2]
+        points = part[0][None] + _normal_points(len(m.center), _COMPONENT_POINTS) @ part[1].T
+        return first_moments(m(points - m.center[None]), jnp.full(len(points), 1 / len(points)))
+
+    diverged = diverges(m, mixture) if isinstance(m, TaylorMap) else jnp.bool_(False)
+    factor = nan_if_failed(status_if(diverged, Status.OUT_OF_RANGE))
+    return from_components(weights, *(x * factor for x in lax.map(image, tuple(parts)))), diverged
 
 
 def _as_points(distribution: Distribution) -> Discrete:
@@ -105,14 +165,18 @@ def _as_points(distribution: Distribution) -> Discrete:
         return distribution
     if not isinstance(distribution, Gaussian):
         raise InputError("With a map from `split_flow`, pass a `Gaussian` or a `Discrete` sample.")
+    points = _normal_points(len(distribution.mean), _QUASI_RANDOM_POINTS)
+    return Discrete(distribution.mean[None, :] + points @ distribution.chol.T)
+
+
+def _normal_points(size: int, count: int) -> Float[np.ndarray, "count size"]:
+    """Sobol points of a standard normal distribution."""
     from scipy.stats import qmc  # slow to import, and needed only here
 
-    normal = qmc.MultivariateNormalQMC(np.zeros(len(distribution.mean)), rng=0)
-    half = normal.random(_QUASI_RANDOM_POINTS // 2)
+    half = qmc.MultivariateNormalQMC(np.zeros(size), rng=0).random(count // 2)
     points = np.concatenate([half, -half])
     # With the first two moments made exact, only the map's curvature is sampled.
-    points = np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
-    return Discrete(distribution.mean[None, :] + points @ distribution.chol.T)
+    return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T
 
 
 class Propagated(Moments):

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dajax.filters.hnekf import EKF, HNEKF
     from dajax.filters.hodakf import HODAKF
     from dajax.filters.iekf import IEKF
+    from dajax.filters.mixture.filter import MixtureFilter
     from dajax.filters.particles.filter import ParticleFilter
     from dajax.filters.result import FilterResult, SmootherResult
     from dajax.filters.smoothing.smoother import smooth
@@ -30,6 +31,7 @@ __all__ = [
     "FilterResult",
     "Innovation",
     "Link",
+    "MixtureFilter",
     "ParticleFilter",
     "SmootherResult",
     "run_filter",

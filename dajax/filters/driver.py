@@ -27,7 +27,10 @@ from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference
 from dajax.filters.damap import DAMAP
 from dajax.filters.error_state import ErrorState, for_model
+from dajax.filters.hnekf import EKF
 from dajax.filters.iekf import IEKF
+from dajax.filters.mixture.filter import MixtureFilter
+from dajax.filters.mixture.linearity import stays_gaussian
 from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.result import FilterResult
 from dajax.filters.row import filter_row
@@ -91,10 +94,9 @@ _MOST_FORWARD_FOR_FLOWS = 6
 _MOST_FORWARD_FOR_INPUTS = 4
 _MOST_FORWARD_FOR_MAPS = 4
 
-ADVICE = (
-    "If the filter has diverged, start it closer, or try `IEKF`, `HNEKF` or `ParticleFilter`. If "
-    "the model leaves something out, add process noise or widen the sensor's noise; `tune` finds "
-    "their levels. For gross outliers, set a `gate` if there is none."
+_MODEL_ADVICE = (
+    "If the model leaves something out, add process noise or widen the sensor's noise; `tune` "
+    "finds their levels. For gross outliers, set a `gate` if there is none."
 )
 
 
@@ -147,8 +149,19 @@ def run_filter(
     result = labelled(result, model, observations, len(prior.mean))
     raise_at_row(result, run, throw)
     if throw:
-        raise_if_inconsistent(result, "The filter", "innovations", ADVICE)
+        raise_if_inconsistent(result, "The filter", "innovations", advice_for(filter))
     return result
+
+
+def advice_for(filter: Filter) -> str:
+    """What to do about an inconsistent run of this filter, starting with the filter to try next."""
+    filter = filter.filter if isinstance(filter, ErrorState) else filter
+    if isinstance(filter, MixtureFilter):
+        return f"{_MODEL_ADVICE} If the model is right, try `ParticleFilter`."
+    following = "`MixtureFilter`, which follows a curved posterior or several modes"
+    if isinstance(filter, EKF):
+        following = f"`IEKF` if the measurements are far sharper than the prior, or {following}"
+    return f"If the filter has diverged, start it closer, or try {following}. {_MODEL_ADVICE}"
 
 
 def require_filter(filter: Any) -> Filter:
@@ -313,6 +326,9 @@ def _forward(
 
     With a plan but no gate, it also returns the rows that the filter took for outliers.
     """
+    first_row = jax.tree.map(lambda x: x[0], observations)
+    if isinstance(filter, MixtureFilter) and stays_gaussian(model, prior, first_row):
+        filter = EKF()  # one component is then enough, and its second-order terms are zero
     clocks = check_clocks(model, prior.mean, t0, observations.times, observations.context)
 
     # A failure puts NaN in the records only. Putting it in the belief would batch, under `vmap`,
@@ -344,7 +360,10 @@ def _forward(
         # The links refer to the belief's own factor, and particles already lie on both branches of
         # a jump, so neither case gets the other branch's error.
         if not (linked or has_particles(filter)):
-            chol = with_other_branches(model, data.times, belief.mean, chol, other_branch)
+            wider = with_other_branches(model, data.times, belief.mean, chol, other_branch)
+            # A mixture's components lie on both branches too, unless a row showed that they do not.
+            is_mixture = "mixture" in _extras(belief)
+            chol = jnp.where(other_branch, wider, chol) if is_mixture else wider
         doubted = outcome.check.rejected if gate is None and planned is not None else None
         estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, rejected, doubted)
         record = (*estimate, _extras(belief), links, *expected)

@@ -35,6 +35,7 @@ from dajax.filters.base import (
     Link,
 )
 from dajax.filters.beliefs import checked_for_finiteness
+from dajax.filters.mixture.belief import Components
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.filters.prediction import Expanding, predicted
 from dajax.model import Measurement, Model
@@ -85,7 +86,17 @@ class ErrorBelief(Module):
         if "moments" in extras:
             mean = self.mean if is_flat(self.chart.space) else jnp.zeros_like(self.chart.offset)
             extras["moments"] = with_fields(extras["moments"], mean=mean, chol=self.chol)
+        if "mixture" in extras:
+            extras["mixture"] = self._about_mean(extras["mixture"])
         return extras
+
+    def _about_mean(self, parts: Components) -> Components:
+        """Move components to the mean's turn or, on a curved space, to the errors at the mean."""
+        weights, means, factors = parts
+        if is_flat(self.chart.space):
+            return Components(weights, means + (self.mean - self.errors.mean)[None], factors)
+        to_errors = jax.vmap(self.at_mean.to_errors)
+        return Components(weights, to_errors(means - self.errors.mean[None]), to_errors(factors))
 
     def next_chart(self, noisy: Bool[ArrayLike, ""]) -> Chart:
         """The chart that the next step starts from, given whether that step adds noise."""

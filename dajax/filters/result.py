@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.errors import InputError, has_failed, nan_if_failed
-from dajax._base.inputs.checks import as_count
-from dajax._base.linalg import covariance, safe_sqrt
+from dajax._base.inputs.checks import as_count, known, traced
+from dajax._base.linalg import covariance, safe_sqrt, triangularize
 from dajax._base.module import WithStatus
 from dajax._base.results.labels import NO_LABELS, Labels
 from dajax._base.results.tables import each_run
 from dajax.distributions.base import as_key
+from dajax.distributions.mixture import Mixture, from_components
 from dajax.filters.safeguards.consistency import Errors, error_ratio
 from dajax.filters.smoothing.backward import Chain, cross_covariances, sample_paths
 from dajax.filters.tables import filter_summary, filter_table
@@ -113,6 +115,32 @@ class FilterResult(WithStatus):
         )
         return each(self.extras["moments"])
 
+    def mixture(self, row: int) -> Mixture:
+        """The posterior at one row as a `Mixture`, whose `mean` and `cov` are that row's.
+
+        It has the components of a `MixtureFilter`, the heaviest first. A smoother, or any other
+        filter, gives one component. On a curved space they are those of the error from `mean`.
+
+        Args:
+            row: The index of the row. A negative one counts from the end.
+
+        Returns:
+            The mixture. Under a trace it has all the filter's places, and those that are not in
+            use have no weight.
+        """
+        if self.mean.ndim != 2:
+            raise InputError(
+                "This result is a batch of runs. Map `mixture` over it with `jax.vmap`."
+            )
+        rows = len(self.mean)
+        if not traced(row) and not (isinstance(row, int | np.integer) and -rows <= row < rows):
+            raise InputError(f"`row` must be an index from {-rows} to {rows - 1}, not {row!r}.")
+        if "mixture" in self.extras:
+            return _as_mixture(*(x[row] for x in self.extras["mixture"]))
+        chol = self.chol[row]
+        mean = self.mean[row] if self.mean.shape[1] == len(chol) else jnp.zeros(len(chol))
+        return _as_mixture(jnp.ones(1), mean[None], chol[None])
+
     def to_dataframe(self) -> "pandas.DataFrame":
         """A pandas table, indexed by the times as they were given: dates, durations or numbers.
 
@@ -183,3 +211,18 @@ class SmootherResult(FilterResult):
         return sample_paths(
             self._space.space, self.mean, self._chain, as_key(key), as_count(count, "count")
         )
+
+
+def _as_mixture(weights: Array, means: Array, factors: Array) -> Mixture:
+    """Sort a row's components by their weight and, unless they are traced, drop the empty ones."""
+    numbers = known(weights)
+    if numbers is None:
+        order = jnp.argsort(-weights)
+    else:
+        order = np.argsort(-numbers, kind="stable")[: np.count_nonzero(numbers)]
+    return _ordered(order, weights, means, factors)
+
+
+@jax.jit
+def _ordered(order: Array, weights: Array, means: Array, factors: Array) -> Mixture:
+    return from_components(weights[order], means[order], jax.vmap(triangularize)(factors[order]))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from dajax._base.lazy import export_lazily
 
 if TYPE_CHECKING:
-    from dajax.plot.clouds import cloud, pieces
+    from dajax.plot.clouds import cloud, mixture, pieces
     from dajax.plot.encounter import collision_rate, encounter_plane
     from dajax.plot.filters import estimate, losses, prediction
     from dajax.plot.fits import costate, profiles, sample_size
@@ -21,6 +21,7 @@ __all__ = [
     "errors",
     "estimate",
     "losses",
+    "mixture",
     "nees",
     "nis",
     "orbit_residuals",

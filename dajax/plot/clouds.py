@@ -1,4 +1,4 @@
-"""Figures of propagated uncertainty: samples, ellipses and the pieces of a split domain."""
+"""Figures of propagated uncertainty: samples, ellipses, mixtures and split domains."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba_array
 
 from dajax._base.errors import InputError
 from dajax._base.results.labels import Names, as_names, numbered
 from dajax._base.types import Numbers
-from dajax.distributions import Distribution
+from dajax.distributions import Distribution, Mixture
 from dajax.plot.style import axes, finish, line_style, with_unit
 from dajax.studies.comparison import pick
 from dajax.taylor import PiecewiseMap
@@ -67,6 +68,64 @@ def cloud(
         ax.plot(*mean, label=name, color=style["color"], marker=style["marker"], markersize=4.5)
     names = _names(names, samples.shape[-1])
     return finish(ax, *(with_unit(names[index], unit) for index in plane))
+
+
+def mixture(
+    distribution: Mixture,
+    components: Sequence[int] | None = None,
+    ax: Axes | None = None,
+    *,
+    scale: float = 1.0,
+    unit: str = "",
+    names: Sequence[str] | None = None,
+) -> Axes:
+    """Draw a Gaussian mixture: its density for one entry, or its ellipses in the plane of two.
+
+    Args:
+        distribution: The mixture, such as `result.mixture(row)`.
+        components: The indices of one or two states. By default, the first two.
+        ax: The axes to draw on. A new figure's, when left out.
+        scale: A factor for the values, to bring them to `unit`.
+        unit: The unit to name on the axis.
+        names: A name for each entry of the state, such as `model.names`.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(distribution, Mixture):
+        raise InputError(f"`distribution` must be a `Mixture`, not {type(distribution).__name__}.")
+    size = len(distribution.mean)
+    plane = list(range(min(size, 2)) if components is None else components)
+    if len(plane) not in (1, 2):
+        raise InputError(f"`components` must be one or two indices, not {components!r}.")
+    ax = axes(ax)
+    weights = np.asarray(distribution.weights)
+    means = scale * pick(distribution.means, plane)
+    factors = scale * np.asarray(distribution.chols)[:, plane]
+    labels = [with_unit(_names(names, size)[index], unit) for index in plane]
+    color = line_style(0, 1, 1)["color"]
+    if len(plane) == 1:
+        stds = np.linalg.norm(factors, axis=2)
+        x = np.sort((means + stds * np.linspace(-4, 4, 81)).ravel())
+        with np.errstate(divide="ignore", invalid="ignore"):  # a point has no density to draw
+            terms = weights[:, None] * np.exp(-(((x - means) / stds) ** 2) / 2) / stds
+        terms = np.nan_to_num(terms / np.sqrt(2 * np.pi))
+        ax.plot(x, terms.T, color="0.7", linewidth=0.7)[0].set_label("components")
+        ax.plot(x, terms.sum(axis=0), color=color, label="their sum")
+        return finish(ax, labels[0], "probability density")
+    turn = np.linspace(0, 2 * np.pi, 100)
+    directions, lengths, _ = np.linalg.svd(factors)
+    ellipses = means[:, :, None] + 2 * (directions * lengths[:, None]) @ [
+        np.cos(turn),
+        np.sin(turn),
+    ]
+    # The darker an ellipse, the more weight it has.
+    fills = to_rgba_array([color] * len(weights), alpha=0.7 * np.sqrt(weights / weights.max()))
+    shapes = PolyCollection(list(ellipses.mT), facecolor=fills, edgecolor="0.4", linewidth=0.4)
+    shapes.set_label("components, 2 sigma")
+    ax.add_collection(shapes)
+    ax.plot(*(weights @ means), "k+", markersize=11, label="their mean")
+    return finish(ax, *labels)
 
 
 def pieces(

@@ -64,3 +64,32 @@ def test_draws_have_its_distribution():
 def test_bad_input_is_named(given, message):
     with pytest.raises(dj.InputError, match=message):
         dj.Mixture(*given)
+
+
+def bend(x):
+    return jnp.array([x[0], x[1] + x[0] ** 2])
+
+
+def test_each_component_is_propagated_exactly():
+    image = dj.propagate(dj.expand(bend, [0.0, 0.0], order=2), dj.Mixture(WEIGHTS, MEANS, COVS))
+    points, shares = quadrature()
+    values = np.column_stack([points[:, 0], points[:, 1] + points[:, 0] ** 2])
+    np.testing.assert_allclose(image.weights, WEIGHTS)
+    np.testing.assert_allclose(image.mean, shares @ values)
+    np.testing.assert_allclose(image.cov, np.cov(values.T, aweights=shares, bias=True))
+
+
+@pytest.mark.slow
+def test_a_split_gaussian_takes_the_shape_of_its_image():
+    """The map keeps areas, so the density of the image is that of the point that it came from."""
+    m = dj.expand(bend, [0.0, 0.0], order=2)
+    before = np.random.default_rng(0).normal(size=(2000, 2)) * [1.0, 0.2]
+    exact = norm.logpdf(before, scale=[1.0, 0.2]).sum(axis=1)
+
+    def divergence(count):
+        image = dj.propagate(m, dj.Gaussian(0.0, std=[1.0, 0.2]), components=count)
+        assert len(image.weights) <= count
+        return np.mean(exact - jax.vmap(lambda x: image.log_density(bend(x)))(before))
+
+    assert divergence(1) > 1.5
+    assert divergence(40) < 0.1

@@ -79,6 +79,16 @@ def test_an_ellipse_lies_at_three_sigma(ax):
     np.testing.assert_allclose(np.einsum("ki,ij,kj->k", offsets, np.linalg.inv(COV), offsets), 9)
 
 
+def test_a_mixture_is_drawn_as_its_density_or_at_two_sigma(ax):
+    mixture = dj.Mixture([1.0, 3.0], [MEAN, np.zeros(2)], [COV, np.eye(2)])
+    plot.mixture(mixture, [1], ax)
+    x, density = ax.lines[-1].get_xydata().T
+    assert np.trapezoid(x * density, x) == pytest.approx(float(mixture.mean[1]), rel=1e-2)
+    plot.mixture(mixture, ax=ax)
+    offsets = ax.collections[-1].get_paths()[0].vertices - MEAN
+    np.testing.assert_allclose(np.einsum("ki,ij,kj->k", offsets, np.linalg.inv(COV), offsets), 4)
+
+
 def test_failed_steps_are_marked(ax):
     plot.losses(dj.Tuned(None, jnp.array(1.0), jnp.array([5.0, jnp.inf, 1.0])), ax)
     np.testing.assert_array_equal(heights(ax, "loss"), [4, np.nan, 0])

@@ -28,6 +28,7 @@ from dajax._base.linalg import solve_lower, triangularize
 from dajax._base.programs.compiling import compiled
 from dajax.dynamics import Event
 from dajax.filters.beliefs import replaced
+from dajax.filters.mixture.belief import MixtureBelief
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.model import Model
 from dajax.spaces import Chart
@@ -126,6 +127,8 @@ def confined(
 ) -> tuple[Any, ...]:
     """Correct the results of an update of `before`, so that the estimate crosses no surface."""
     belief, innovation, *links = outcome
+    if isinstance(belief, MixtureBelief):  # its components have each been corrected already
+        return outcome
     if isinstance(belief, ParticleBelief):
         return _confined_particles(surfaces, before, belief), innovation, *links
     after = Estimate(belief.mean, belief.chol)

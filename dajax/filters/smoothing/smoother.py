@@ -26,8 +26,8 @@ from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.gaussian import from_factor
 from dajax.filters.base import Filter, Link
 from dajax.filters.driver import (
-    ADVICE,
     Run,
+    advice_for,
     check_run,
     forward,
     has_particles,
@@ -203,7 +203,9 @@ def _smoothed(
         rejected_values=filtered.rejected_values,
         log_likelihood=filtered.log_likelihood,
         status=filtered.status_detail,
-        extras={name: x for name, x in filtered.extras.items() if name != "moments"},
+        extras={
+            name: x for name, x in filtered.extras.items() if name not in ("moments", "mixture")
+        },
         predicted=predicted,
         predicted_cov=predicted_cov,
         iterations=jnp.zeros((), int) if iterations is None else iterations,
@@ -228,7 +230,7 @@ def _checked(
     cause = _why_unconverged(model, result, limit) if stalled else ""
     result = labelled(result, model, observations, size)
     if throw:
-        raise_if_inconsistent(result, "The smoother", "innovations", ADVICE)
+        raise_if_inconsistent(result, "The smoother", "innovations", advice_for(run.filter))
     raise_on_failure(
         result.status_detail, "The iterated smoother", throw and not traced(result), cause
     )

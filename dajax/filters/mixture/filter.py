@@ -1,5 +1,6 @@
 """`MixtureFilter`: a Gaussian sum filter that splits its components where the model curves."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
@@ -174,12 +175,15 @@ class MixtureFilter(Filter):
             if space is not None and is_flat(space):
                 # Components that are whole turns apart are at the same place.
                 origin = means[jnp.argmax(weights)][None]
-                means = origin + jax.vmap(lambda x: wrap(x, space.angles))(means - origin)
+                means = origin + jax.vmap(functools.partial(wrap, angles=space.angles))(
+                    means - origin
+                )
             belief = MixtureBelief.of(Components(weights, means, factors[:, :size, :size]), status)
             if not linked:
                 return self._reduced(belief), innovation
-            joint = whole_moments(weights, jnp.hstack([means, both[:, size:]]), factors)
-            return self._reduced(belief), innovation, separate(GaussianBelief(*joint, status))[1]
+            mean, chol = whole_moments(weights, jnp.hstack([means, both[:, size:]]), factors)
+            _, link = separate(GaussianBelief(mean, chol, status))
+            return self._reduced(belief), innovation, link
 
         return _one_run_at_a_time(update)
 

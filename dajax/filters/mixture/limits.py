@@ -126,7 +126,7 @@ def truncated(mean: Float[Array, " r"], factor: Float[Array, "r k"], bounds: Bou
     return Truncated(mean, triangularize(factor), log_masses.sum(), cuts)
 
 
-def _standard(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+def _standard(lower: Array, upper: Array) -> tuple[Array, ...]:
     """The log-probability, the mean and the variance of a standard normal between two limits.
 
     The closed forms lose all their digits far out in a tail, so Gauss-Legendre quadrature is used.

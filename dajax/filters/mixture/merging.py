@@ -14,6 +14,7 @@ Each component remembers its cheapest merger, and works that out again only when
 cheapest of all. So a pass costs one row of the table of pairs, and not the whole.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -110,7 +111,7 @@ def _search(whitened: Components, capacity: int) -> _Table:
     weights = whitened.weights
     count, size = whitened.means.shape
     columns = jnp.transpose(whitened.factors, (2, 1, 0))
-    covs = sum(column[:, None] * column[None, :] for column in columns)
+    covs = functools.reduce(jnp.add, (column[:, None] * column[None, :] for column in columns))
     variances = jnp.stack([covs[i, i] for i in range(size)])
     covs = covs + _LEAST_VARIANCE * np.eye(size)[:, :, None] * (1 + variances[None])
     excess = jnp.sum(weights > 0) - capacity
@@ -173,4 +174,5 @@ def _log_determinants(covs: Float[Array, "n n count"]) -> Float[Array, " count"]
         pivots.append(pivot)
         covs = covs[1:, 1:] - computed_once(covs[1:, :1] / pivot[None, None]) * covs[:1, 1:]
     # A logarithm costs more than all the rest, and a product of sixteen pivots cannot underflow.
-    return sum(jnp.log(math.prod(pivots[k : k + 16])) for k in range(0, len(pivots), 16))
+    products = (math.prod(pivots[k : k + 16]) for k in range(0, len(pivots), 16))
+    return functools.reduce(jnp.add, map(jnp.log, products))

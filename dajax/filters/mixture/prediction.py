@@ -87,9 +87,9 @@ def time_update(
     refined = refine(assess, components.weights, term_weights(dynamics.noise), variables, spare)
     quadratics, (means, chols, masses) = refined.results
     mass = refined.weights @ masses
-    moments = whole_moments(refined.weights * masses / mass, means, chols)
+    mean, chol = whole_moments(refined.weights * masses / mass, means, chols)
     status = first_failure(belief.status, refined.status)
-    return MixturePrediction(*moments, refined.weights, quadratics, jnp.log(mass), status)
+    return MixturePrediction(mean, chol, refined.weights, quadratics, jnp.log(mass), status)
 
 
 def term_weights(noise: Distribution | None) -> Float[Array, " terms"]:
@@ -131,7 +131,7 @@ def _expand_flow(
     values = jax.vmap(end_of)(starts)
     space = dynamics.error_space
     angles = space.angles if space is not None and is_flat(space) else ()
-    error = dynamics.relative_error * jnp.abs(moved.value) + dynamics.absolute_error
+    error = jnp.abs(moved.value) * dynamics.relative_error + dynamics.absolute_error
     taylor = basis.interpolate(Series(moved.value + noise.mean, moved.terms))
     flow = expansion_of(taylor, values, lambda x: wrap(x, angles), _SOLVER_ERROR * error[None])
     return (

@@ -170,7 +170,8 @@ def refine(
     found = jax.tree.map(lambda x: jnp.zeros((places, *x.shape), x.dtype), shapes)
     found = found._replace(log_weight=jnp.full(places, -jnp.inf))
     zero = jnp.int32(0)
-    start = _Pool(pieces, found, pieces.share > 0, jnp.zeros(average.shape), 0.0, zero, zero)
+    sums = (jnp.zeros(average.shape), jnp.zeros(()))
+    start = _Pool(pieces, found, pieces.share > 0, *sums, zero, zero)
 
     def has_work(pool: _Pool) -> Array:
         return pool.pending.any()

@@ -258,6 +258,8 @@ def as_reading(row: Measurement, x: Array) -> Measurement:
     # Close to the peak the deviance is lost in rounding, and its curvature gives the variance.
     near = 1 / jnp.where(weight > 0, weight, 1.0)
     variances = jnp.where(deviances > 1e-6, (center - predicted) ** 2 / deviances, near)
+    # A flat term, as of a uniform noise, has no width, and agrees with the prediction.
+    center = jnp.where((weight == 0) & (deviances <= 1e-6), predicted, center)
     noise = Gaussian(jnp.zeros_like(center), factor=jnp.diag(jnp.sqrt(variances)))
     return dataclasses.replace(row, value=center, noise=noise, likelihood=None)
 

@@ -1,11 +1,13 @@
 """The particle filter's belief, which is a weighted sample of the state, and ways to sample."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from dajax._base.linalg import covariance, solve_lower
 from dajax._base.module import Module
@@ -13,6 +15,9 @@ from dajax.distributions.base import describe
 from dajax.distributions.discrete import first_moments
 
 _KEPT_ROWS = 16
+# Rejection sampling stops when it has filled this share of the places, or after this many rounds.
+_FILLED_SHARE = 0.9
+_MOST_ROUNDS = 500
 
 
 class Drift(NamedTuple):
@@ -87,6 +92,10 @@ class ParticleBelief(Module):
         belief = ParticleBelief(particles, self.weights, self.key, self.status, self.extras)
         return eqx.tree_at(lambda belief: belief.drift, belief, self.drift)
 
+    def with_weights(self, weights: Float[Array, " count"]) -> "ParticleBelief":
+        """The same particles with other weights, and no record of drift."""
+        return ParticleBelief(self.particles, weights, self.key, self.status, self.extras)
+
     def whiten(self, x: Float[Array, "k n"]) -> Float[Array, "k n"]:
         """Convert states x to whitened coordinates z, where `x = mean + chol @ z`."""
         return solve_lower(self.chol, (x - self.mean[None, :]).T).T
@@ -101,6 +110,11 @@ def effective_size(weights: Float[Array, "count *sets"]) -> Float[Array, "*sets"
     return jnp.sum(weights, axis=0) ** 2 / jnp.maximum(jnp.sum(weights**2, axis=0), 1e-300)
 
 
+def fewest_particles(size: int) -> int:
+    """The fewest effective particles that give `size` states a covariance of any use."""
+    return 4 * (size + 1)
+
+
 def resample(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Int[Array, " count"]:
     """Systematic resampling: choose the particles at equally spaced, randomly shifted points."""
     count = len(weights)
@@ -109,6 +123,42 @@ def resample(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Int[Array, "
     # gives the particle that is chosen there, without a search.
     ends = jnp.floor(edges / edges[-1] * count + jax.random.uniform(key)).astype(int)
     return jnp.cumsum(jnp.zeros(count, int).at[ends].add(1, mode="drop"))
+
+
+class Acceptance(NamedTuple):
+    """How many draws rejection sampling `found`, and its estimate of a draw's chance."""
+
+    found: Int[Array, ""]
+    log_probability: Float[Array, ""]
+
+
+def rejection_sample(
+    key: PRNGKeyArray,
+    draw: Callable[[PRNGKeyArray, Bool[Array, ""]], tuple[PyTree, Bool[Array, " count"]]],
+    like: PyTree,
+) -> tuple[PyTree, Acceptance]:
+    """Draw a sample, and draw again in the places that were rejected.
+
+    `draw` takes a key and whether the round is the first. It gives a sample with the shapes of
+    `like`, and flags the draws to accept. Copies of those fill any places that are left at the end.
+    """
+    count = len(jax.tree.leaves(like)[0])
+    fill_key, key = jax.random.split(key)
+
+    def attempt(state: Any) -> Any:
+        sample, filled, trials, rounds = state
+        new, accepted = draw(jax.random.fold_in(key, rounds), rounds == 0)
+        sample = jax.tree.map(lambda x, y: jax.vmap(lax.select)(filled, x, y), sample, new)
+        return sample, filled | accepted, trials + jnp.sum(~filled), rounds + 1
+
+    def unfinished(state: Any) -> Array:
+        return (state[1].mean() < _FILLED_SHARE) & (state[3] < _MOST_ROUNDS)
+
+    start = (like, jnp.zeros(count, bool), jnp.zeros((), int), jnp.zeros((), int))
+    sample, filled, trials, _ = lax.while_loop(unfinished, attempt, start)
+    chosen = resample(fill_key, 1.0 * filled)
+    sample = jax.tree.map(lambda x: x[chosen], sample)
+    return sample, Acceptance(filled.sum(), jnp.log(filled.sum() / trials))
 
 
 def stratified_normal(key: PRNGKeyArray, count: int, size: int) -> Float[Array, "count size"]:

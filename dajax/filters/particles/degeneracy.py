@@ -5,8 +5,6 @@ the tail, but what it samples there is the tail of a few kernels, and not that o
 One row can lead there at once, and many rows can by small steps.
 """
 
-from typing import TypeVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import solve_lower, triangularize
+from dajax._base.trees import frozen
 from dajax.distributions.discrete import first_moments
 from dajax.filters.particles.belief import Drift, ParticleBelief
-
-AnyParticles = TypeVar("AnyParticles", bound=ParticleBelief)
 
 _FEWEST_KERNELS = 20.0
 _MOST_ERROR = 0.7  # in standard deviations of the posterior
@@ -41,10 +38,12 @@ def rests_on_few_kernels(
     """Whether the posterior's mean has a large standard error, from `kernels` effective kernels.
 
     The prior acts on the mean through its score, the gradient of its log-density, which each kernel
-    estimates. Where a sharp measurement leaves the prior no say, one kernel is enough.
+    estimates. Where a sharp measurement leaves the prior no say, one kernel is enough. The
+    scatter of the scores grows as the kernels narrow, but no kernel counts for less than a point.
     """
     effects = scores @ first_moments(x, weights)[1]
-    variance = jnp.linalg.eigvalsh(effects.T @ (weights[:, None] * effects))[-1] / kernels
+    pull, scatter = first_moments(effects, weights)
+    variance = (pull @ pull + jnp.minimum(jnp.linalg.norm(scatter, 2) ** 2, 1.0)) / kernels
     return (kernels < _FEWEST_KERNELS) & (variance > _MOST_ERROR**2)
 
 
@@ -65,37 +64,48 @@ def with_row_recorded(belief: ParticleBelief) -> ParticleBelief:
     return eqx.tree_at(lambda belief: belief.drift, belief, drift)
 
 
-def drift_through_prediction(
-    old: ParticleBelief, new: AnyParticles, before: Float[Array, "count n"]
-) -> AnyParticles:
-    """Give `new` the drift of `old`, as a regression on the predicted particles.
+def regressed(drift: Drift, before: Float[Array, "count n"], belief: ParticleBelief) -> Drift:
+    """Express a drift in the whitened coordinates of `belief`, by a regression on its particles.
 
-    `before` holds the old particles in whitened coordinates.
+    `before` holds each particle's position in the coordinates that the drift now has.
     """
-    deviations = new.particles - new.mean[None, :]
-    regression = solve_lower(new.chol, deviations.T @ (new.weights[:, None] * before)).T
-    drift = old.drift._replace(gain=old.drift.gain @ lax.stop_gradient(regression))
-    return eqx.tree_at(lambda belief: belief.drift, new, drift)
+    before, belief = frozen((before, belief))
+    weighted = belief.weights[:, None] * before
+    deviations = belief.particles - belief.mean[None, :]
+    regression = solve_lower(belief.chol, deviations.T @ weighted).T
+    offset = drift.offset + drift.gain @ weighted.sum(axis=0)
+    return drift._replace(offset=offset, gain=drift.gain @ regression)
 
 
-def drift_through_update(old: ParticleBelief, new: ParticleBelief) -> ParticleBelief:
-    """Add an update's shift to the drift, and set `Status.COLLAPSED` if it is too large."""
-    # Express the new mean and factor in the whitened coordinates of the prediction, and then in
-    # those of each earlier row.
-    change = solve_lower(old.chol, jnp.column_stack([new.mean - old.mean, new.chol]))
-    change = lax.stop_gradient(change)
-    earlier = old.drift.gain @ change
-    drift = old.drift._replace(offset=old.drift.offset + earlier[..., 0], gain=earlier[..., 1:])
+def drift_through_update(
+    old: ParticleBelief, before: Float[Array, "count n"], source_weights: Array, new: ParticleBelief
+) -> ParticleBelief:
+    """Add an update's shift to the drift, and set `Status.COLLAPSED` if it is too large.
+
+    The new particles come from the old ones with `source_weights`. The regression on the earlier
+    rows uses those weights, so it follows a nonlinear prediction to where the row has led.
+    """
+    source = old.with_weights(lax.stop_gradient(source_weights))
+    drift = regressed(old.drift, before, source)
+    earlier = drift.gain @ _whitened_moments(source, new)
+    drift = drift._replace(offset=drift.offset + earlier[..., 0], gain=earlier[..., 1:])
     count, size = new.particles.shape
     limit = scipy.special.chdtri(size, _FALSE_ALARM * min(_PARTICLES / count, 1.0))
     distances = jax.vmap(_influential_distance)(drift.offset, drift.gain)
     beyond = jnp.any(distances > jnp.maximum(drift.extent, limit))
     # Far outside the prediction, even the directions that this row did not move are unknown.
+    change = _whitened_moments(old, new)
     shift = jnp.sum(change[:, 0] ** 2)
     outside = shift > (jnp.maximum(_extent(old), limit) ** 0.5 + _EXTRAPOLATION) ** 2
     beyond |= outside & (shift * jnp.sum(change[:, 1:] ** 2) > 1)
     status = first_failure(new.status, status_if(beyond, Status.COLLAPSED))
     return with_row_recorded(eqx.tree_at(lambda c: (c.drift, c.status), new, (drift, status)))
+
+
+def _whitened_moments(old: ParticleBelief, new: ParticleBelief) -> Float[Array, "n n+1"]:
+    """The mean and the factor of `new`, side by side, in the whitened coordinates of `old`."""
+    moments = jnp.column_stack([new.mean - old.mean, new.chol])
+    return solve_lower(*lax.stop_gradient((old.chol, moments)))
 
 
 def _extent(belief: ParticleBelief) -> Float[Array, ""]:

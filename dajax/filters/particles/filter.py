@@ -1,28 +1,21 @@
 """`ParticleFilter`: a bootstrap filter, regularised and tempered where reweighting degenerates.
 
 Particles are moved by the dynamics and weighted by the likelihood. Where the effective sample size
-would fall below half, they are drawn afresh from a kernel density estimate of the prediction, by a
-tempered sequential Monte Carlo sampler.
+would fall below half, they are drawn afresh from a kernel density estimate, as `posterior.py`
+describes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.inputs.checks import as_count, as_scalar, require_positive
-from dajax._base.linalg import (
-    cholesky,
-    covariance,
-    log_determinant,
-    regular,
-    solve_lower,
-    triangularize,
-)
+from dajax._base.linalg import cholesky, covariance, solve_lower, triangularize
 from dajax._base.trees import frozen
 from dajax._base.types import ScalarLike, Time
 from dajax.distributions import Distribution, Gaussian
@@ -32,19 +25,27 @@ from dajax.dynamics.noise.expansion import added_noise
 from dajax.filters.base import Filter, Innovation, Link
 from dajax.filters.kalman import innovate
 from dajax.filters.online import online
-from dajax.filters.particles.belief import ParticleBelief, effective_size, stratified_normal
-from dajax.filters.particles.degeneracy import (
-    drift_through_prediction,
-    drift_through_update,
-    rests_on_few_kernels,
-    with_row_recorded,
+from dajax.filters.particles.belief import (
+    Drift,
+    ParticleBelief,
+    effective_size,
+    fewest_particles,
+    rejection_sample,
+    stratified_normal,
 )
-from dajax.filters.particles.kernels import fit_kernels
-from dajax.filters.particles.likelihood import implicit_density, least_width, residual_density
+from dajax.filters.particles.bounds import (
+    bounds_after_step,
+    bounds_at_row,
+    clipped,
+    have_left,
+    without_derivative,
+)
+from dajax.filters.particles.degeneracy import drift_through_update, regressed, with_row_recorded
+from dajax.filters.particles.likelihood import least_width, log_likelihoods_of, nan_derivative_if
 from dajax.filters.particles.motion import move
-from dajax.filters.particles.straightening import fit_curvature
-from dajax.filters.particles.tempering import temper
+from dajax.filters.particles.posterior import redraw, reweight
 from dajax.model import Measurement, Model
+from dajax.model.density import as_reading
 from dajax.model.measurement import with_added_noise
 from dajax.spaces import Space
 from dajax.spaces.chart import errors_from, intrinsic_mean
@@ -58,7 +59,8 @@ class ParticlePrediction(ParticleBelief):
     """The particles after a prediction, with what the update and the smoother need of it.
 
     Attributes:
-        before: Each particle's position before the prediction, in whitened coordinates.
+        before: Each particle's position before the prediction, in whitened coordinates. The
+            `drift` is still in those coordinates.
         noise_share: The least ratio of a state's process noise to its spread, both as standard
             deviations, among the states that have any.
     """
@@ -66,8 +68,9 @@ class ParticlePrediction(ParticleBelief):
     before: Float[Array, "count n"]
     noise_share: Float[Array, ""]
 
-    def __init__(self, before: Array, noise_factor: Array, *fields: Any) -> None:
+    def __init__(self, before: Array, drift: Drift, noise_factor: Array, *fields: Any) -> None:
         super().__init__(*fields)
+        self.drift = drift
         self.before = before
         noise, spread = (jnp.linalg.norm(x, axis=1) for x in frozen((noise_factor, self.chol)))
         self.noise_share = jnp.where(noise > 0, noise / spread, 1.0).min()
@@ -78,7 +81,8 @@ class ParticleFilter(Filter):
 
     Choose it when the posterior may have several peaks, or the noise has a density that no Kalman
     filter can use. A measurement too sharp for reweighting is brought in by likelihood tempering,
-    which also renews the particles when there is no process noise.
+    and kernels renew the particles, so no process noise is needed. It takes a sensor's
+    `log_likelihood`, and keeps to a model's `bounds`.
 
     For each row, the result's `extras` hold `effective_size`, the effective number of predicted
     particles behind the estimate; `stages`, the number of temperatures, zero where reweighting was
@@ -97,6 +101,9 @@ class ParticleFilter(Filter):
     order: int = eqx.field(static=True)
     tolerance: Float[Array, ""]
     key: PRNGKeyArray
+
+    takes_bounds: ClassVar[bool] = True
+    takes_likelihood: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -129,12 +136,9 @@ class ParticleFilter(Filter):
             "stages": jnp.int32(0),
             "integrated": jnp.bool_(False),
         }
+        particles, status = _draw_prior(draw_key, model, prior, count)
         weights = jnp.ones(count) / count
-        if isinstance(prior, Gaussian):
-            particles = prior.mean[None] + stratified_normal(draw_key, count, size) @ prior.chol.T
-        else:
-            particles = prior.sample(draw_key, count)
-        return with_row_recorded(ParticleBelief(particles, weights, key, jnp.int32(0), extras))
+        return with_row_recorded(ParticleBelief(particles, weights, key, status, extras))
 
     @online
     def predict(
@@ -143,61 +147,64 @@ class ParticleFilter(Filter):
         move_key, key = jax.random.split(belief.key)
         motion = move(move_key, model, belief, t0, t1, self.order, self.tolerance)
         # A few particles may stray to where the dynamics fail, and are dropped.
-        lost = motion.status != 0
-        weights = jnp.where(lost, 0.0, belief.weights)
-        particles = jnp.where(
-            lost[:, None], motion.particles[jnp.argmax(weights)][None], motion.particles
-        )
+        particles, weights = _without(motion.particles, belief.weights, motion.status != 0)
         failure = jnp.where(weights.sum() < 1 - _MOST_LOST_WEIGHT, motion.status.max(), 0)
         status = first_failure(belief.status, failure)
+        if bounds := bounds_after_step(model, len(belief.mean)):
+            std = jnp.linalg.norm(first_moments(particles, weights)[1], axis=1)
+            outside = have_left(bounds, particles, std, model.dynamics.absolute_error)
+            particles, weights = _without(clipped(bounds, particles), weights, outside)
+            particles = without_derivative(particles)
+            too_few = effective_size(weights) < fewest_particles(len(std))
+            status = first_failure(status, status_if(too_few, Status.OUT_OF_BOUNDS))
         extras = belief.extras | {"integrated": motion.integrated}
         before = belief.whiten(belief.particles)
         # The size of the process noise only sets the width of an exact measurement's likelihood.
         fixed, mean, chol, start, end = frozen((model, belief.mean, belief.chol, t0, t1))
         noise = added_noise(fixed.dynamics, mean, chol, 1, start, end, fixed.args).factor
-        predicted = ParticlePrediction(
-            before, noise, particles, weights / weights.sum(), key, status, extras
+        drift = belief.drift
+        if isinstance(belief, ParticlePrediction):
+            drift = regressed(drift, belief.before, belief)
+        return ParticlePrediction(
+            before, drift, noise, particles, weights / weights.sum(), key, status, extras
         )
-        return drift_through_prediction(belief, predicted, before)
 
     @online
     def update(
         self, belief: ParticleBelief, measurement: Measurement
     ) -> tuple[ParticleBelief, Innovation]:
-        # The innovation's statistics come from the mean and the covariance of the residuals, over
-        # the particles for which the sensor is defined.
-        residuals = _residuals(measurement, belief.particles)
-        defined = jnp.isfinite(residuals).all(axis=1)
-        usable = jnp.where(defined[:, None], residuals, 0.0)
-        known = belief.weights * defined
-        residual, spread = first_moments(usable, known / known.sum())
-        row = _with_mean_noise(measurement, belief)
-        noise = jnp.nan_to_num(row.noise_factor, posinf=1e100)  # Cauchy noise has no variance
-        chol = triangularize(jnp.concatenate([spread, noise], axis=1))
-        _, innovation, mismatch = innovate(chol, residual, row)
-        share = belief.noise_share if isinstance(belief, ParticlePrediction) else jnp.ones(())
-        width, precision = least_width(row, lax.stop_gradient(spread), share)
+        innovation, width, failure = _compare(belief, measurement)
 
         # Reweight the particles, or draw new ones if fewer than half would remain effective. The
         # comparison is negated so that NaN, where no particle is possible, also draws new ones.
+        # Bounds take weight from the prediction, so then even an empty row may need new ones.
+        bounded = bounds_at_row(measurement, len(belief.mean)) is not None
         redraw_key, key = jax.random.split(belief.key)
-        log_likelihoods = _log_likelihoods(measurement, width, belief.particles, residuals)
-        reweighted = _reweight(
-            belief.particles, belief.weights, log_likelihoods, jnp.arange(self.particles)
-        )
+        log_likelihoods = log_likelihoods_of(measurement, width, belief.particles)
+        reweighted = reweight(belief.particles, belief.weights, log_likelihoods)
         posterior = lax.cond(
-            measurement.mask.any() & ~(reweighted.effective_size >= self.particles / 2),
-            lambda: _redraw(redraw_key, belief, measurement, width),
+            (bounded | measurement.mask.any()) & ~(reweighted.effective_size >= self.particles / 2),
+            lambda: redraw(redraw_key, belief, log_likelihoods, measurement, width),
             lambda: reweighted,
         )
-        status = first_failure(belief.status, mismatch, precision, posterior.status)
+        weights, log_evidence = posterior.weights, posterior.log_evidence
+        if bounded:
+            weights, log_evidence = without_derivative((weights, log_evidence))
+        if not isinstance(measurement.noise, Gaussian):
+            # The particles do not show how much probability crosses the edge of a likelihood.
+            is_cut = jnp.isneginf(log_likelihoods).any()
+            weights = nan_derivative_if(is_cut, weights)
+            log_evidence = nan_derivative_if(is_cut, log_evidence)
+        status = first_failure(belief.status, failure, posterior.status)
         extras = belief.extras | {
             "effective_size": posterior.effective_size,
             "stages": posterior.stages,
         }
-        updated = ParticleBelief(posterior.particles, posterior.weights, key, status, extras)
-        updated = drift_through_update(belief, updated)
-        return updated, innovation._replace(log_likelihood=posterior.log_evidence)
+        updated = ParticleBelief(posterior.particles, weights, key, status, extras)
+        is_prediction = isinstance(belief, ParticlePrediction)
+        before = belief.before if is_prediction else belief.whiten(belief.particles)
+        updated = drift_through_update(belief, before, posterior.source_weights, updated)
+        return updated, innovation._replace(log_likelihood=log_evidence)
 
     @online
     def update_and_link(
@@ -228,26 +235,81 @@ class ParticleFilter(Filter):
             values = center[None] + errors_from(space, center, values)
         mean = weights @ values
         deviations = values - mean[None]
-        row = _with_mean_noise(measurement, belief)
-        return mean, deviations.T @ (weights[:, None] * deviations) + covariance(row.noise_factor)
+        cov = deviations.T @ (weights[:, None] * deviations)
+        if measurement.likelihood is not None:
+            return mean, cov
+        return mean, cov + covariance(_with_mean_noise(measurement, belief).noise_factor)
 
     def workspace(self, size: int) -> int:
         return self.particles * (size**2 + 64)
 
 
-class _Posterior(NamedTuple):
-    """The weighted particles after an update. `log_evidence` is the row's log-likelihood."""
+def _draw_prior(
+    key: PRNGKeyArray, model: Model, prior: Distribution, count: int
+) -> tuple[Float[Array, "count n"], Array]:
+    """Draw particles from the part of the prior that is within the bounds, and give a status."""
+    size = len(prior.mean)
 
-    particles: Float[Array, "count n"]
-    weights: Float[Array, " count"]
-    log_evidence: Float[Array, ""]
-    effective_size: Float[Array, ""]
-    stages: Int[Array, ""]
-    status: Int[Array, ""]
+    def draw(key: PRNGKeyArray) -> Array:
+        if isinstance(prior, Gaussian):
+            return prior.mean[None] + stratified_normal(key, count, size) @ prior.chol.T
+        return prior.sample(key, count)
+
+    bounds = bounds_after_step(model, size)
+    if bounds is None:
+        return draw(key), jnp.int32(0)
+
+    def attempt(key: PRNGKeyArray, _: Array) -> tuple[Array, Array]:
+        x = draw(key)
+        return x, jnp.all(x == clipped(bounds, x), axis=1)
+
+    particles, acceptance = rejection_sample(key, attempt, jnp.zeros((count, size)))
+    status = status_if(acceptance.found < fewest_particles(size), Status.OUT_OF_BOUNDS)
+    return without_derivative(particles), status
 
 
-def _residuals(measurement: Measurement, x: Float[Array, "count n"]) -> Float[Array, "count m"]:
-    return jax.vmap(lambda x: measurement.residual(measurement.predict(x)))(x)
+def _without(particles: Array, weights: Array, dropped: Array) -> tuple[Array, Array]:
+    """Take the weight from some particles, and put them where the heaviest of the rest is."""
+    weights = jnp.where(dropped, 0.0, weights)
+    return jnp.where(dropped[:, None], particles[jnp.argmax(weights)][None], particles), weights
+
+
+def _compare(belief: ParticleBelief, measurement: Measurement) -> tuple[Innovation, Array, Array]:
+    """A row's innovation, the width to give its exact quantities, and a status.
+
+    The innovation's statistics come from the mean and the covariance of the residuals, over the
+    particles for which the sensor is defined.
+    """
+    residuals = jax.vmap(lambda x: measurement.residual(measurement.predict(x)))(belief.particles)
+    defined = jnp.isfinite(residuals).all(axis=1)
+    usable = jnp.where(defined[:, None], residuals, 0.0)
+    known = belief.weights * defined
+    residual, spread = first_moments(usable, known / known.sum())
+    if measurement.likelihood is not None:
+        nis = _nis_of_likelihood(*frozen((belief, measurement, residual, spread)))
+        return Innovation(residual, nis, jnp.zeros(())), jnp.zeros_like(residual), jnp.int32(0)
+    row = _with_mean_noise(measurement, belief)
+    noise = jnp.nan_to_num(row.noise_factor, posinf=1e100)  # Cauchy noise has no variance
+    chol = triangularize(jnp.concatenate([spread, noise], axis=1))
+    _, innovation, mismatch = innovate(chol, residual, row)
+    share = belief.noise_share if isinstance(belief, ParticlePrediction) else jnp.ones(())
+    width, precision = least_width(row, lax.stop_gradient(spread), share)
+    return innovation, width, first_failure(mismatch, precision)
+
+
+def _nis_of_likelihood(
+    belief: ParticleBelief, measurement: Measurement, residual: Array, spread: Array
+) -> Float[Array, ""]:
+    """The NIS of the Gaussian reading that has the same deviance at the particles' mean."""
+    reading = as_reading(measurement, belief.mean)
+    std = jnp.diagonal(reading.noise.chol)
+    # There is no such reading of a quantity that rules out the mean. It is left out if some
+    # particle explains the row, and otherwise counts as exact.
+    is_explained = log_likelihoods_of(measurement, std, belief.particles).max() > -jnp.inf
+    used = measurement.mask & ((std > 0) | ~is_explained)
+    residual += reading.value - measurement.value
+    factor = jnp.where(used[:, None], jnp.hstack([spread, jnp.diag(jnp.nan_to_num(std))]), 0.0)
+    return jnp.sum(solve_lower(triangularize(factor), jnp.where(used, residual, 0.0)) ** 2)
 
 
 def _with_mean_noise(measurement: Measurement, belief: ParticleBelief) -> Measurement:
@@ -260,83 +322,3 @@ def _with_mean_noise(measurement: Measurement, belief: ParticleBelief) -> Measur
     factors = jax.vmap(lambda x: measurement.linearized(x).noise_factor)(belief.particles)
     cov = jnp.tensordot(belief.weights, jnp.nan_to_num(covariance(factors)), 1)
     return with_added_noise(measurement, cholesky(cov, lenient=True))
-
-
-def _log_likelihoods(
-    measurement: Measurement, width: Array, x: Array, residuals: Array | None = None
-) -> Float[Array, " count"]:
-    """The log-likelihood of each state. It is minus infinity where the sensor is undefined."""
-    if measurement.noisy is not None:
-        log_likelihoods = jax.vmap(implicit_density(measurement, width))(x)
-    else:
-        residuals = _residuals(measurement, x) if residuals is None else residuals
-        log_likelihoods = jax.vmap(residual_density(measurement, width))(residuals)
-    return jnp.where(jnp.isnan(log_likelihoods), -jnp.inf, log_likelihoods)
-
-
-def _reweight(
-    particles: Array, weights: Array, log_likelihoods: Array, origin: Array
-) -> _Posterior:
-    """Multiply the weights by the likelihoods, and normalise them.
-
-    `origin` is the predicted particle that each one descends from. Descendants of one particle
-    count as one in the effective sample size.
-    """
-    # The largest log-likelihood is taken out, so that the exponentials cannot all underflow.
-    peak = lax.stop_gradient(jnp.where(weights > 0, log_likelihoods, -jnp.inf).max())
-    weights = weights * jnp.exp(jnp.where(weights > 0, log_likelihoods - peak, 0.0))
-    total = weights.sum()
-    size = effective_size(jax.ops.segment_sum(weights / total, origin, len(weights)))
-    status = status_if(~jnp.isfinite(total), Status.NOT_FINITE)
-    return _Posterior(particles, weights / total, peak + jnp.log(total), size, jnp.int32(0), status)
-
-
-def _redraw(
-    key: PRNGKeyArray, belief: ParticleBelief, measurement: Measurement, width: Array
-) -> _Posterior:
-    """Draw new particles from the likelihood times a kernel estimate of the prediction."""
-    filler_key, key = jax.random.split(key)
-    uncertain = regular(belief.chol)[None, :]
-    # Coordinates that the others determine have no effect, and are filled to keep the full rank.
-    filler = jax.random.normal(filler_key, belief.particles.shape)
-    z = jnp.where(uncertain, belief.whiten(belief.particles), filler)
-    # The kernels are fitted, and the sampler runs, in variables u that have no curvature.
-    curvature = fit_curvature(*lax.stop_gradient((z, belief.weights)))
-    kernels = fit_kernels(curvature.from_whitened(z), belief.weights)
-
-    constant, row = frozen((belief, measurement))
-
-    def log_likelihood(u: Array) -> Array:
-        return _log_likelihoods(row, width, constant.unwhiten(curvature.to_whitened(u)))
-
-    outcome = temper(key, frozen(kernels), constant.weights, log_likelihood)
-    u, origin, _, log_likelihoods = outcome.walkers
-
-    # The sampler is not differentiated. Its particles stay where they are, and their weights take
-    # on the derivative of the density that they were drawn from.
-    z = curvature.to_whitened(u)
-    z += _derivative_only(belief.whiten(constant.unwhiten(z)))
-    u += _derivative_only(curvature.from_whitened(z))
-    x = belief.unwhiten(z)
-    density = jnp.log(belief.weights[origin]) + kernels.log_density(u, origin)
-    density += _log_likelihoods(measurement, width, x) - log_determinant(belief.chol)
-    density = jnp.where(jnp.isfinite(density), density, 0.0)
-    log_weights = outcome.remaining_power * log_likelihoods + _derivative_only(density)
-    posterior = _reweight(x, jnp.ones(len(x)) / len(x), log_weights, origin)
-    gradients = kernels.score(u, origin)
-    sample = (u * uncertain, gradients, posterior.weights, posterior.effective_size)
-    collapsed = rests_on_few_kernels(*lax.stop_gradient(sample))
-    return posterior._replace(
-        log_evidence=outcome.log_evidence + posterior.log_evidence,
-        stages=outcome.stages,
-        status=first_failure(
-            posterior.status,
-            status_if(~outcome.done, Status.NOT_CONVERGED),
-            status_if(collapsed, Status.COLLAPSED),
-        ),
-    )
-
-
-def _derivative_only(x: Array) -> Array:
-    """Return zero, with the derivative of `x`."""
-    return x - lax.stop_gradient(x)

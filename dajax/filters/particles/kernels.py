@@ -11,14 +11,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dajax.filters.particles.belief import effective_size, stratified_normal
+from dajax._base.linalg import solve_lower
+from dajax.distributions.discrete import first_moments
+from dajax.filters.particles.belief import effective_size, fewest_particles, stratified_normal
 
-# The largest number of clusters, and the number of times that a split reassigns its particles.
+# The largest number of clusters, the number of cuts that a split tries, and the number of times
+# that it then reassigns its particles.
 _GROUPS = 8
-_REFINEMENTS = 5
+_CUTS = 4
+_REFINEMENTS = 4
+# The probability that a normal sample fails the test of `is_normal`.
+_SIGNIFICANCE = 1e-3
 
 
 class Normals(NamedTuple):
@@ -72,10 +79,22 @@ def fit_kernels(x: Float[Array, "count n"], weights: Float[Array, " count"]) -> 
     width = _bandwidth(*lax.stop_gradient((normals.whiten(deviations, group), members)))
     # Kernels of relative width h add h**2 of the covariance, so the centres keep 1 - h**2 of it.
     centers = normals.mean[group] + jnp.sqrt(1 - width**2)[group, None] * deviations
-    width = width[:, None, None]
+    # A sample's covariance is too small by one over its size, and its mean errs by as much again.
+    # Left out, these would add up over a long run, and leave the filter overconfident.
+    sampling_error = 2 / jnp.maximum(effective_size(lax.stop_gradient(members)), 1.0)
+    width = jnp.sqrt(width**2 + sampling_error)[:, None, None]
     return Kernels(
         centers, group, Normals(normals.mean, normals.chol * width, normals.inverse / width)
     )
+
+
+def is_normal(x: Float[Array, "count n"], weights: Float[Array, " count"]) -> Bool[Array, ""]:
+    """Whether the particles' skewness and kurtosis are those of a normal sample."""
+    size = x.shape[1]
+    mean, chol = first_moments(x, weights)
+    z = solve_lower(chol, (x - mean[None, :]).T).T
+    limit = scipy.special.chdtri(size * (size + 3) / 2, _SIGNIFICANCE)
+    return _non_normality(z, weights[:, None])[0] < limit
 
 
 def _by_group(matrices: Float[Array, "groups n n"], x: Array, group: Array) -> Array:
@@ -96,7 +115,7 @@ def _average(members: Array, x: Float[Array, "count k"]) -> Float[Array, "groups
 
 def _average_outer(members: Array, x: Array, y: Array) -> Float[Array, "groups n n"]:
     products = (x[:, :, None] * y[:, None, :]).reshape(len(x), -1)
-    return _average(members, products).reshape(_GROUPS, x.shape[1], -1)
+    return _average(members, products).reshape(members.shape[1], x.shape[1], -1)
 
 
 def _fit_normals(x: Array, members: Array, group: Array) -> Normals:
@@ -119,6 +138,19 @@ def _skewness_and_kurtosis(z: Array, members: Array) -> tuple[Float[Array, "grou
     return _average(members, weighted), kurtosis
 
 
+def _non_normality(z: Array, members: Array) -> Float[Array, " groups"]:
+    """A statistic of the skewness and the kurtosis of each group of n whitened variables.
+
+    In a normal group it is chi-square, with about `n * (n + 3) / 2` degrees of freedom.
+    """
+    size = z.shape[1]
+    skewness, kurtosis = _skewness_and_kurtosis(z, members)
+    return jnp.maximum(effective_size(members), 1.0) * (
+        jnp.sum(skewness**2, axis=1) / (2 * size + 4)
+        + jnp.sum(kurtosis**2, axis=(1, 2)) / (4 * size + 20)
+    )
+
+
 def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
     """The width of each group's kernels, relative to the group's spread.
 
@@ -126,15 +158,9 @@ def _bandwidth(z: Array, members: Array) -> Float[Array, " groups"]:
     sampling error, so it is larger in a group that is close to normal.
     """
     size = z.shape[1]
-    count = jnp.maximum(effective_size(members), 1.0)
-    skewness, kurtosis = _skewness_and_kurtosis(z, members)
-    # This statistic has about `size * (size + 3) / 2` degrees of freedom in a normal group.
-    chi_square = count * (
-        jnp.sum(skewness**2, axis=1) / (2 * size + 4)
-        + jnp.sum(kurtosis**2, axis=(1, 2)) / (4 * size + 20)
-    )
-    least = count ** (-1 / (size + 3))
-    return jnp.clip(jnp.sqrt(size * (size + 3) / chi_square), least, jnp.minimum(7 * least, 1.0))
+    least = jnp.maximum(effective_size(members), 1.0) ** (-1 / (size + 3))
+    width = jnp.sqrt(size * (size + 3) / _non_normality(z, members))
+    return jnp.clip(width, least, jnp.minimum(7 * least, 1.0))
 
 
 def _partition(x: Array, weights: Array) -> Int[Array, " count"]:
@@ -157,35 +183,44 @@ def _split(x: Array, weights: Array, group: Array, groups: Array) -> Bool[Array,
         normals = _fit_normals(x, members, group)
         return members, normals, jnp.log(jnp.maximum(members.sum(axis=0), 1e-300))
 
-    def refine(side: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        """Fit a normal to each side of the split, and move each particle to the likelier side."""
+    size = x.shape[1]
+    other = (jnp.arange(_GROUPS) + groups) % _GROUPS
+
+    def refine(side: Array, _: None = None) -> tuple[Array, tuple[Array, Array]]:
+        """Fit a normal to each side of the split, and move each particle to the likelier side.
+
+        Also returns the split that was given, and the mean log-likelihood of each group under it.
+        """
         members, normals, log_mass = describe(group + groups * side)
         stay, leave = (
             log_mass[g] + normals.log_density(x - normals.mean[g], g)
             for g in (group, group + groups)
         )
         fit = members.sum(axis=0) * (log_mass - normals.log_volume)
-        return leave > stay, (side, fit, effective_size(members))
+        fit = jnp.where(effective_size(members) > fewest_particles(size), fit, -jnp.inf)
+        return leave > stay, (side, fit + fit[other])
 
     members, normals, log_mass = describe(group)
-    side = _first_cut(normals.whiten(x - normals.mean[group], group), members, group)
-    side, fit, count = (part[-1] for part in lax.scan(refine, side, length=_REFINEMENTS)[1])
-    size = x.shape[1]
-    other = (jnp.arange(_GROUPS) + groups) % _GROUPS
-    improvement = fit + fit[other] - members.sum(axis=0) * (log_mass - normals.log_volume)
+    cuts = _first_cuts(normals.whiten(x - normals.mean[group], group), members, group)
+    sides, (_, fits) = lax.map(refine, cuts)
+    side = sides[jnp.argmax(fits, axis=0)[group], jnp.arange(len(x))]
+    side, fit = (part[-1] for part in lax.scan(refine, side, length=_REFINEMENTS)[1])
+    improvement = fit - members.sum(axis=0) * (log_mass - normals.log_volume)
     # The Bayesian information criterion: a new group adds a weight, a mean and a covariance.
     penalty = math.comb(size + 2, 2) * math.log(len(x)) / 2
-    worthwhile = improvement * effective_size(weights) > penalty
-    return side & (worthwhile & (jnp.minimum(count, count[other]) > 4 * (size + 1)))[group]
+    return side & (improvement * effective_size(weights) > penalty)[group]
 
 
-def _first_cut(z: Array, members: Array, group: Array) -> Bool[Array, " count"]:
-    """A first split of each group, across the direction in which it is least normal.
+def _first_cuts(z: Array, members: Array, group: Array) -> Bool[Array, "cuts count"]:
+    """Trial splits of each group, across the directions in which it is least normal.
 
-    The cut is at half the skewness, which is where the midpoint of two narrow peaks would lie.
+    The kurtosis less the squared skewness is least across two separate peaks, whatever their
+    weights (Pearson's inequality), and greatest along a heavy tail. Each cut is at half the
+    skewness, which is where the midpoint of two narrow peaks would lie.
     """
+    size = z.shape[1]
     skewness, kurtosis = _skewness_and_kurtosis(z, members)
-    non_normality = kurtosis @ kurtosis + skewness[:, :, None] * skewness[:, None, :]
-    direction = jnp.linalg.eigh(non_normality)[1][:, :, -1]
-    along = jnp.sum(z * direction[group], axis=1, keepdims=True)
-    return along[:, 0] > _average(members, along**3)[group, 0] / 2
+    directions = jnp.linalg.eigh(kurtosis - skewness[:, :, None] * skewness[:, None, :])[1]
+    tried = jnp.array([*range(min(size, _CUTS) - 1), size - 1])
+    along = _by_group(directions.mT[:, tried], z, group)
+    return (along > _average(members, along**3)[group] / 2).T

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import InputError, Status, status_if
 from dajax._base.linalg import WIDEST_RATIO, regular, solve_lower, triangularize
-from dajax.distributions import Discrete, Gaussian
+from dajax.distributions import Discrete, Gaussian, Mixture
 from dajax.distributions.base import HasDensity, typical_size
+from dajax.distributions.mixture import log_of_weights
 from dajax.model import Measurement
 from dajax.model.measurement import with_added_noise
 
@@ -48,6 +49,32 @@ def least_width(
     return lax.stop_gradient(jnp.maximum(width, _ROUNDING * jnp.abs(measurement.value))), status
 
 
+def log_likelihoods_of(
+    measurement: Measurement, width: Float[Array, " m"], x: Float[Array, "count n"]
+) -> Float[Array, " count"]:
+    """The log-likelihood of each state. It is minus infinity where the sensor is undefined."""
+
+    def density(x: Array) -> Array:
+        if measurement.noisy is not None:
+            return implicit_density(measurement, width)(x)
+        predicted = measurement.predict(x)
+        if measurement.likelihood is not None:
+            return measurement.likelihood(x, measurement.value, predicted, measurement.mask).sum()
+        return residual_density(measurement, width)(measurement.residual(predicted))
+
+    log_likelihoods = jax.vmap(density)(x)
+    return jnp.where(jnp.isnan(log_likelihoods), -jnp.inf, log_likelihoods)
+
+
+@jax.custom_jvp
+def nan_derivative_if(condition: Bool[Array, ""], x: Array) -> Array:
+    """Return `x`, with a derivative of NaN if the condition holds."""
+    return x
+
+
+nan_derivative_if.defjvps(None, lambda change, _, bad, x: change * jnp.where(bad, jnp.nan, 1.0))
+
+
 def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Density:
     """Make the function that gives the log-density of a residual.
 
@@ -64,6 +91,18 @@ def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Den
         atoms = measurement.gain[None, :] * (noise.points - noise.mean[None, :])
         return lambda residual: jax.nn.logsumexp(
             jax.vmap(kernel.log_density)(residual[None, :] - atoms), b=noise.weights
+        )
+    if isinstance(noise, Mixture):
+        # Each component is a Gaussian noise, with its own marginals and exact quantities.
+        offsets = measurement.gain[None, :] * (noise.means - noise.mean[None, :])
+
+        def component(residual: Array, chol: Array) -> Array:
+            row = with_added_noise(measurement, measurement.gain[:, None] * chol)
+            return residual_density(row, least)(residual)
+
+        return lambda residual: jax.nn.logsumexp(
+            jax.vmap(component)(residual[None, :] - offsets, noise.chols)
+            + log_of_weights(noise.weights)
         )
     if not isinstance(noise, HasDensity):
         raise InputError(

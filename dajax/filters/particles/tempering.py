@@ -1,6 +1,6 @@
 """A sequential Monte Carlo sampler with adaptive likelihood tempering.
 
-The targets are `prior * likelihood**power`, with the power rising from zero to one. Each rise is
+The targets are `prior * likelihood**power`, with the power rising from zero. Each rise is
 the largest that keeps half the effective sample size. After each, the particles are resampled and
 moved by Metropolis-Hastings steps, which leave that target invariant. A particle is a point and
 the kernel of the prior that it belongs to, and both move.
@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dajax._base.linalg import solve_lower
 from dajax.distributions.discrete import first_moments
-from dajax.filters.particles.belief import effective_size, resample
+from dajax.filters.particles.belief import Acceptance, effective_size, rejection_sample, resample
 from dajax.filters.particles.kernels import Kernels
 
 LogLikelihood = Callable[[Float[Array, "count n"]], Float[Array, " count"]]
@@ -49,55 +49,80 @@ class Tempered(NamedTuple):
     @property
     def done(self) -> Bool[Array, ""]:
         """Whether reweighting can apply the remaining power."""
-        return ~_is_degenerate(self.remaining_power * self.walkers.log_likelihood)
+        log_weights = self.remaining_power * self.walkers.log_likelihood
+        return ~_is_degenerate(log_weights, len(log_weights) / 2)
 
 
 def temper(
-    key: PRNGKeyArray, kernels: Kernels, weights: Array, log_likelihood: LogLikelihood
-) -> Tempered:
-    """Sample the mixture of `kernels` with `weights`, and move that towards the posterior."""
+    key: PRNGKeyArray,
+    kernels: Kernels,
+    weights: Array,
+    log_likelihood: LogLikelihood,
+    final_power: Float[Array, ""],
+) -> tuple[Tempered, Acceptance]:
+    """Sample the mixture of `kernels` with `weights`, and raise the power to `final_power`.
+
+    The sampler starts from the part of the mixture where the likelihood is not zero. The evidence
+    is conditional on that part, whose probability the second result gives.
+    """
     pick_key, draw_key, key = jax.random.split(key, 3)
+    count = len(weights)
     # A uniform choice from this pool picks each kernel in proportion to its weight.
     pool = resample(pick_key, weights)
 
     def walkers_at(x: Array, kernel: Array) -> Walkers:
         return Walkers(x, kernel, kernels.log_density(x, kernel), log_likelihood(x))
 
+    def draw(key: Array, is_first: Array) -> tuple[Walkers, Array]:
+        pick_key, draw_key = jax.random.split(key)
+        kernel = jnp.where(is_first, pool, jax.random.choice(pick_key, pool, (count,)))
+        walkers = walkers_at(kernels.sample(draw_key, kernel), kernel)
+        return walkers, walkers.log_likelihood > -jnp.inf
+
     def stage(carry: tuple[Tempered, Array]) -> tuple[Tempered, Array]:
         """Raise the power, resample, and move the walkers."""
         (walkers, remaining_power, log_evidence, stages), power = carry
         pick_key, move_key = jax.random.split(jax.random.fold_in(key, stages))
-        step = _largest_step(walkers.log_likelihood, remaining_power)
+        step = largest_power(jnp.zeros(count), walkers.log_likelihood, remaining_power, count / 2)
         log_weights = step * walkers.log_likelihood
         chosen = resample(pick_key, jax.nn.softmax(log_weights))
         walkers = jax.tree.map(lambda x: x[chosen], walkers)
         walkers = _move(move_key, walkers, power + step, walkers_at, kernels, pool)
-        log_evidence += jax.nn.logsumexp(log_weights) - math.log(len(log_weights))
+        log_evidence += jax.nn.logsumexp(log_weights) - math.log(count)
         return Tempered(walkers, remaining_power - step, log_evidence, stages + 1), power + step
 
     def unfinished(carry: tuple[Tempered, Array]) -> Array:
         return ~carry[0].done & (carry[0].stages < _MOST_STAGES)
 
     zero = jnp.zeros(())
-    start = Tempered(walkers_at(kernels.sample(draw_key, pool), pool), zero + 1, zero, jnp.int32(1))
-    return lax.while_loop(unfinished, stage, (start, zero))[0]
+    like = Walkers(kernels.centers, pool, weights, weights)
+    walkers, acceptance = rejection_sample(draw_key, draw, like)
+    start = Tempered(walkers, final_power, zero, jnp.int32(1))
+    return lax.while_loop(unfinished, stage, (start, zero))[0], acceptance
 
 
-def _is_degenerate(log_weights: Array) -> Bool[Array, ""]:
-    """Whether these weights would leave fewer than half the particles effective."""
-    return effective_size(jnp.exp(log_weights - log_weights.max())) < len(log_weights) / 2
+def largest_power(
+    log_weights: Array, log_likelihood: Array, most: Array, fewest: float
+) -> Float[Array, ""]:
+    """The largest power, up to `most`, that leaves `fewest` particles effective.
 
+    It is found by bisection on its logarithm.
+    """
 
-def _largest_step(log_likelihood: Array, remaining_power: Array) -> Array:
-    """The largest rise in the power that is not degenerate, by bisection on its logarithm."""
+    def is_too_large(log_share: Array) -> Array:
+        return _is_degenerate(log_weights + most * jnp.exp(log_share) * log_likelihood, fewest)
 
     def narrow(below: Array, width: Array) -> tuple[Array, None]:
-        sharp = _is_degenerate(remaining_power * jnp.exp(below + width) * log_likelihood)
-        return jnp.where(sharp, below, below + width), None
+        return jnp.where(is_too_large(below + width), below, below + width), None
 
-    return remaining_power * jnp.exp(
-        lax.scan(narrow, jnp.array(-128.0), 64 / 2.0 ** jnp.arange(12))[0]
-    )
+    # The last width is repeated, so that the search can reach `most` itself.
+    widths = 64 / 2.0 ** jnp.minimum(jnp.arange(13), 11)
+    return most * jnp.exp(lax.scan(narrow, jnp.array(-128.0), widths)[0])
+
+
+def _is_degenerate(log_weights: Array, fewest: float) -> Bool[Array, ""]:
+    """Whether these weights would leave fewer particles effective than `fewest`."""
+    return effective_size(jnp.exp(log_weights - log_weights.max())) < fewest
 
 
 def _move(

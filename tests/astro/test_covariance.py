@@ -238,3 +238,29 @@ def test_a_few_more_records_keep_the_errors_that_the_earlier_run_found(commands,
     before, after = (x.prediction_errors(later)[0] for x in (first, second))
     assert after.error_over_sigma.max() < 3
     assert (after.std[-1] > before.std[-1] / 2).all() and (after.std < 2 * before.std).all()
+
+
+class FullField(Truth):
+    """An orbit in the Earth's field to degree 20, over two days."""
+
+    def __init__(self):
+        forces = astro.Forces(sun=False, moon=False, radiation=False)
+        self.rows = astro.propagate(as_guess(LOW), 120.0 * np.arange(1441), forces)
+
+    def __call__(self, times):
+        return self.rows.at(EPOCH + times).states
+
+
+@slow
+def test_gravity_that_one_radar_cannot_see_is_inside_the_sigmas():
+    truth = FullField()
+    times = np.arange(600.0, 86400.0, 20.0)
+    ratios = []
+    for rng in map(np.random.default_rng, range(10)):
+        station = astro.Station.geodetic("S", rng.uniform(30, 60), rng.uniform(0, 360), 0.0)
+        visible = times[truth.elevations(station, times) > 10]
+        chosen = visible[np.linspace(0, len(visible) - 1, 48).astype(int)]
+        records = observe(truth, [Tracklet(station, chosen)], ("range", "azel"), rng)
+        fit = estimate("fit", records, [station])
+        ratios.append(fit.prediction_errors(truth.rows[720::15])[0].error_over_sigma)
+    assert (np.quantile(ratios, 0.8, axis=0) < 3).all()

@@ -131,6 +131,7 @@ def test_the_estimate_of_another_object_is_refused(tmp_path):
     assert both.earlier.object == "probe"
 
 
+@pytest.mark.contract
 def test_a_fit_does_not_hide_a_burn_between_two_runs():
     record, truth = positions(burn_time=7100.0, burn=0.1)
     first = astro.fit_orbit(problem(record[:20]))

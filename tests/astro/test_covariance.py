@@ -222,7 +222,7 @@ def test_a_continued_track_has_the_covariance_of_an_unbroken_one(first_rows, tmp
 @pytest.mark.parametrize(
     "commands",
     [
-        ("fit", "fit"),
+        pytest.param(("fit", "fit"), marks=contract),
         *(pytest.param(x, marks=slow) for x in [("fit", "track"), ("track", "fit")]),
     ],
 )

@@ -93,7 +93,7 @@ def test_the_covariance_has_its_gradient(estimator):
         return dj.run_filter(dj.EKF(), model(), prior, ROWS).cov[-1, 1, 1]
 
     difference = (variance(1.001) - variance(0.999)) / 0.002
-    assert jax.jit(jax.grad(variance))(1.0) == pytest.approx(difference, rel=1e-5)
+    assert jax.jit(jax.grad(variance))(1.0) == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_what_cannot_consider_says_so():

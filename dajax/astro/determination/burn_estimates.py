@@ -73,7 +73,7 @@ def size_of(manoeuvre: Manoeuvre) -> tuple[float, float]:
 def is_significant(manoeuvre: Manoeuvre) -> bool:
     """Check whether an estimated change of velocity is more than three sigmas from zero."""
     delta_v = np.asarray(manoeuvre.delta_v)
-    return delta_v @ np.linalg.lstsq(np.asarray(manoeuvre.cov), delta_v)[0] >= _THREE_SIGMAS
+    return bool(delta_v @ np.linalg.lstsq(np.asarray(manoeuvre.cov), delta_v)[0] >= _THREE_SIGMAS)
 
 
 def insignificant_burn_notes(

@@ -69,6 +69,8 @@ def profiles(intervals: Intervals, ax: Sequence[Axes] | None = None) -> list[Axe
         panel.plot(intervals.estimate[k], 0, "o", color="C3", markersize=4, label="estimate")
         if values[0] > 0 and values[-1] > 30 * values[0]:
             panel.set_xscale("log")
+        else:
+            panel.locator_params("x", nbins=3)
         finish(panel, intervals.names[k], "deviance", legend=k == 0)
     return panels
 

@@ -24,11 +24,11 @@ ADVICE = (
 _WRAP_GAIN = 18.0
 
 
-def residual_errors(fits: RowFits, tested: Bool[Array, ""], gaussian: bool) -> Errors:
+def residual_errors(fits: RowFits, tested: Bool[Array, ""], is_robust: bool) -> Errors:
     """The normalised residuals, and the stretches of rows in which to test them."""
     sizes = jnp.where(fits.measured & tested, fits.sizes, jnp.nan)
     rejected = jnp.zeros(len(sizes), bool)
-    if gaussian:
+    if not is_robust:
         return Errors(sizes, rejected, QUARTERS, pooled=True, streaks="anywhere")
     # A robust fit is meant to pass over a burst of outliers, so only its whole record counts.
     return Errors(sizes, rejected, WHOLE, pooled=True, streaks="nowhere")

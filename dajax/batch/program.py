@@ -207,7 +207,7 @@ def _fit(
     fits = problem.row_fits(features)
     # With every entry held fixed, nothing is estimated, and the fit only evaluates the residuals.
     tested = has_minimum(status) & (jnp.any(unknowns.basis != 0) | (len(z) > size))
-    errors = residual_errors(fits, tested, problem.terms.gaussian)
+    errors = residual_errors(fits, tested, problem.terms.is_robust)
     costate = outputs.pop("costate")
     return FitOutputs(
         mean=unless_failed(mean),

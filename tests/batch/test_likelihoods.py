@@ -202,3 +202,19 @@ def test_derivatives_of_a_fit_that_estimates_its_noise(method):
 
     differences = (results(0.1001) - results(0.0999)) / 0.0002
     np.testing.assert_allclose(jax.jacrev(results)(0.1), differences, rtol=1e-3)
+
+
+@pytest.mark.contract
+def test_a_rate_of_zero_is_an_answer():
+    def own(y, rate, args):
+        return jstats.poisson.logpmf(y, rate)
+
+    sensor = dj.Sensor(lambda t, x, args: x[0] + x[1] * t, log_likelihood=own)
+    model = dj.Model(dj.Transition(lambda t, x, args: x), sensor, bounds=(0, np.inf))
+    doses = np.arange(12.0)
+    problem = (GN, model, [1.0, 1.0])
+    fit = dj.fit(*problem, dj.Observations(doses, [0, 0, 0, 1, 2, 1, 3, 4, 2, 5, 6, 5]))
+    np.testing.assert_allclose(fit.mean, [0, 29 / doses.sum()], rtol=1e-6)
+    # With no counts at all, the deviance is twice the expected number.
+    limits = dj.confidence_intervals(*problem, dj.Observations(doses, 0 * doses))
+    np.testing.assert_allclose(limits.upper, stats.chi2.ppf(0.95, 1) / 2 / np.array([12, 66]), 1e-4)

@@ -103,3 +103,15 @@ def test_what_cannot_consider_says_so():
         dj.smooth(dj.EKF(), model(), PRIOR, ROWS)
     with pytest.raises(dj.InputError, match="A particle filter has no gain"):
         dj.run_filter(dj.ParticleFilter(key=jax.random.key(0)), model(), PRIOR, ROWS)
+
+
+@pytest.mark.slow
+def test_a_fit_expects_the_residuals_that_its_consider_parameters_cause():
+    sensor = dj.Sensor(lambda t, x, args: x + args["drift"] * t, dj.Gaussian(0.0, std=0.01))
+    model = dj.Model(dj.Transition(lambda t, x, args: x), sensor, {"drift": 0.0})
+    model = dj.augment(model, "drift", consider=True)
+    times = np.arange(1.0, 41)
+    prior = dj.Gaussian([0.0, 0.0], std=[100.0, 1.0])
+    for sigmas, status in ((1.0, dj.Status.OK), (30.0, dj.Status.INCONSISTENT)):
+        rows = dj.Observations(times, sigmas * times)
+        assert dj.fit(dj.GaussNewton(), model, prior, rows, throw=False).status == status

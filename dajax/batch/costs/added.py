@@ -39,6 +39,7 @@ class AddedNoise(RowCost):
         super().__init__(model)
         self.noise: Any = model.sensor.noise
         self.gaussian = isinstance(self.noise, Gaussian)
+        self.is_robust = not self.gaussian
 
     def prepare(self, row: Observations) -> DataRows:
         measured = measurement_of(self.model, row)

@@ -53,11 +53,13 @@ class RowCost(abc.ABC):
 
     Attributes:
         gaussian: Whether the normalised errors are standard normal if the model is right.
+        is_robust: Whether the sensor has a density that is meant to pass over outliers.
         may_estimate_noise: Whether the size of the noise may depend on the unknowns.
         own_parameters: How many parameters the cost depends on directly. They end the features.
     """
 
     gaussian = False
+    is_robust = False
     may_estimate_noise = True
     own_parameters = 0
 

@@ -15,15 +15,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from dajax._base.trees import frozen
 from dajax.batch.costs.base import DataRows, Features, Quantities, RowCost
 from dajax.model import Model
 from dajax.model.likelihood import scoring_weight
 
 # The steps that are tried in the search for the prediction that suits each value best.
 _SATURATING_STEPS = 24
+_EPS = float(np.finfo(float).eps)
+# The nudge of a prediction of zero. Its third power must not underflow.
+_TINY = 1e-100
 
 
 class _Rows(NamedTuple):
@@ -51,6 +56,7 @@ class CustomLikelihood(RowCost):
         # A prediction that is not used keeps its value, so that the likelihood stays in its domain.
         predicted = jnp.where(row.mask, predicted, lax.stop_gradient(jnp.nan_to_num(predicted)))
         residual = jnp.where(row.mask, row.values - predicted, 0.0)
+        predicted += lax.stop_gradient(self._nudge(*frozen((row, predicted, parameters))))
         return jnp.concatenate([residual, predicted, parameters])
 
     def cost(self, row: DataRows, features: Features) -> Float[Array, ""]:
@@ -96,6 +102,23 @@ class CustomLikelihood(RowCost):
         # The likelihood reads only the parameters from the state.
         state = jnp.concatenate([jnp.zeros(1), parameters])
         return -likelihood(state, row.values, predicted, row.mask)
+
+    def _nudge(self, row: DataRows, predicted: Array, parameters: Array) -> Quantities:
+        """A rounding error that moves a prediction off the edge of its likelihood's domain.
+
+        A count of zero at a rate of zero has a finite term, but JAX finds its slope as 0 / 0.
+        """
+        step = jnp.maximum(2 * _EPS * jnp.abs(predicted), _TINY)
+
+        def at(sign: Array) -> tuple[Array, Array]:
+            moved = predicted + sign * step
+            return jax.jvp(
+                lambda p: self._terms(row, p, parameters), (moved,), (jnp.ones_like(step),)
+            )
+
+        terms, slopes = jax.vmap(at)(jnp.arange(2.0))
+        is_edge = jnp.isfinite(terms[0]) & ~jnp.isfinite(slopes[0])
+        return is_edge * jnp.where(jnp.isfinite(terms[1] + slopes[1]), step, -step)
 
     def _rows(self, row: DataRows, predicted: Array, parameters: Array) -> _Rows:
         """Find the coefficients of the rows at a prediction."""

@@ -179,7 +179,7 @@ def _check_experiments(
                 raise InputError("It has other columns than the first. Mark what it lacks as NaN.")
         except InputError as error:
             raise InputError(f"Experiment {index} is at fault. {error}") from error
-        clocks.append(clock_of(member))
+        clocks.append(clock_of(member.run.rows))
         members.append(member._replace(model=own, run=member.run._replace(rows=rows, t0=t0)))
     records = [member.run.rows for member in members]
     times = _joined([rows.times for rows in records])

@@ -124,3 +124,11 @@ def test_an_interval_that_the_data_leave_open_ends_at_the_bound(upper):
     problem, squares = saturating(doses, 30 * doses / (20 + doses), upper)
     assert squares(1e9) < chi2.ppf(0.95, 1)
     assert dj.confidence_intervals(*problem, entries=["K"]).upper[0] == upper
+
+
+def test_a_fit_that_runs_off_to_infinity_still_has_its_lower_limit():
+    doses = np.linspace(0.2, 4, 20)
+    problem, squares = saturating(doses, 2 * doses + 0.1 * doses**2)
+    right = brentq(lambda half: squares(half) - squares(1e15) - chi2.ppf(0.95, 1), 1e-3, 1e6)
+    intervals = dj.confidence_intervals(*problem, entries=["K"])
+    np.testing.assert_allclose([*intervals.lower, *intervals.upper], [right, np.inf], rtol=1e-4)

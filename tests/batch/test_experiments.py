@@ -140,3 +140,12 @@ def test_faults_are_named(guess, start, args, words):
     rows = dj.Observations([1.0], [1.0])
     with pytest.raises(dj.InputError, match=words):
         dj.fit(GN, MODEL, guess, [dj.Experiment(rows, [0.0]), dj.Experiment(rows, start, args)])
+
+
+@SLOW
+def test_a_start_reads_a_signal_on_the_clock_of_its_rows():
+    dates = np.datetime64("2024-01-01") + np.arange(4) * np.timedelta64(1, "s")
+    level = dj.Signal(dates, [5.0, 3.0, 7.0, 9.0])
+    model = dj.augment(dj.Model(dj.ODE(lambda t, x, a: 0 * x), SENSOR, {"b": 1.0}), "b")
+    run = dj.Experiment(dj.Observations(dates[1:], [6.0] * 3), lambda a: a["b"] * level(0.0))
+    np.testing.assert_allclose(dj.fit(GN, model, [1.0], [run]).mean, 2)

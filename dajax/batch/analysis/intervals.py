@@ -40,10 +40,12 @@ if TYPE_CHECKING:
 
 # The root of D should rise by about this much from one point to the next, and by at most twice it.
 _RISE = 0.4
-# In standard deviations: the shortest step, and the distance at which a flat profile has no end.
+# The shortest step, as a share of the standard deviation, the value, and the way to its bound.
 _SHORTEST = 1e-6
+# In standard deviations: how near to a bound, and how far out, a profile is followed.
+_NEAREST = 1e-30
 _ENDLESS = 1e6
-_MOST_POINTS = 200
+_MOST_POINTS = 500
 # A deviance below minus this shows that the estimate is not the best minimum.
 _BETTER = 0.05
 
@@ -190,17 +192,19 @@ class _Profile:
         bound = float(self._inputs.limits[side > 0][self._entry])
         here = self._estimate
         step = _RISE * self._std
+        share = 1.0  # of the way to the bound that a step may go
         for _ in range(_MOST_POINTS):
-            if abs(bound - here) <= 10 * _SHORTEST * self._std:
+            room = abs(bound - here)
+            is_at_bound = room <= max(_NEAREST * self._std, 1e-14 * abs(here))
+            if is_at_bound or abs(here) > _ENDLESS * max(self._std, abs(self._estimate)):
                 return bound
-            if abs(here - self._estimate) > _ENDLESS * max(self._std, abs(self._estimate)):
-                return bound
-            step = min(step, abs(bound - here))
-            value = bound if step == abs(bound - here) else here + side * step
+            step = min(step, share * room)
+            value = bound if step == room else here + side * step
             rise = self._root(value) - self.roots[here]
             # A long step may fail, or may end in another valley.
-            if not rise <= 2 * _RISE and step > _SHORTEST * self._std:
+            if not rise <= 2 * _RISE and step > _SHORTEST * min(self._std, room, abs(here) or room):
                 del self.roots[value], self._states[value]
+                share = 0.9 if value == bound else share
                 step /= 3
                 continue
             if np.isnan(rise):

@@ -17,6 +17,7 @@ from jax.tree_util import keystr
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dajax._base.errors import InputError
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.calling import call_user
 from dajax._base.inputs.checks import as_args, as_floats, as_function, as_vector, traced
 from dajax._base.module import Module
@@ -26,6 +27,7 @@ from dajax._base.trees import dotted
 from dajax._base.types import Numbers, TimeLike
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.anchored import on_space
+from dajax.dynamics.clock import function_on_clock
 from dajax.dynamics.signal import Signal
 from dajax.model import Model, Observations
 from dajax.model.observations import epoch
@@ -175,6 +177,8 @@ def member_of(experiment: Any, model: Model, parameters: Float[Array, " p"]) -> 
     function: Any = experiment.start if callable(experiment.start) else None
     if function is not None:
         _, args = model.dynamics.parameters.split(jnp.ones(1 + len(parameters)), model.args)
+        clock = clock_of(experiment.observations)
+        function = function if clock is None else function_on_clock(function, clock)
         mean = np.zeros(_start_size(function, args))
     else:
         mean = start.mean if isinstance(start, Gaussian) else start
@@ -205,9 +209,8 @@ def stack(members: Sequence[Member], clocks: Sequence[Hashable]) -> Experiments:
     return Experiments(groups, places, np.concatenate(rows))
 
 
-def clock_of(member: Member) -> Hashable:
+def clock_of(rows: Any) -> ClockOrigin | None:
     """The date at which an experiment's time is zero, if its rows are given as dates."""
-    rows = member.run.rows
     return epoch(rows) if isinstance(rows, Observations) else None
 
 

@@ -45,6 +45,7 @@ nav:
   - Estimation:
       - filters.md
       - non-gaussian.md
+      - mixtures.md
       - fits.md
       - parameters.md
       - results.md

@@ -100,3 +100,18 @@ def test_a_fit_does_not_stop_while_it_gains_along_a_curved_valley():
     guess = [0.5, 0.7, 3.6, 4.2, 4.0, 6.3]
     fit = dj.fit(GN, dj.Model(STILL, sensor), guess, dj.Observations(times, values))
     np.testing.assert_allclose(fit.mean, truth, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_plateau_is_tried_again_nearer_the_middle_of_the_bounds():
+    def decay(t, x, args):
+        return x[0] * jnp.exp(-(10.0 ** x[1]) * t)
+
+    times = np.arange(6.0)
+    data = dj.Observations(times, 2 * np.exp(-0.5 * times))
+    sensor = dj.Sensor(decay, dj.Gaussian(0.0, std=0.01))
+    model = dj.Model(dj.Transition(lambda t, x, args: x), sensor, bounds=([0, -5], [10, 5]))
+    # At these rates nothing is left by the second row, so the gradient in the rate is exactly zero.
+    fit = dj.fit(dj.GaussNewton(), model, [2.0, 0.0], data, starts=[[1.0, 4.0], [3.0, 4.5]])
+    np.testing.assert_allclose(fit.minima.mean, [[2.0, np.log10(0.5)]], atol=1e-6)
+    assert fit.minima.count.tolist() == [3]

@@ -101,6 +101,19 @@ class Quadratic(NamedTuple):
         normals, _ = held_directions(self.axes, held)
         return self._replace(held=held, blocked=normals @ self.descent @ normals)
 
+    def towards_middle(self, z: Float[Array, " n"], bounds: Bounds) -> Float[Array, " n"]:
+        """Where a minimum at z would move under a prior with the mean and variance of the bounds.
+
+        Only the directions that the data hardly determine move far.
+        """
+        ranges = bounds.upper - bounds.lower
+        is_between = jnp.isfinite(ranges)
+        weights = jnp.where(is_between, 12**0.5 / ranges, _WEAKEST * self.column_norms)
+        pull = jnp.where(is_between, (bounds.lower + bounds.upper) / 2 - z, 0.0)
+        data = jnp.outer(self.singular_values, self.column_norms) ** 2 * self.axes.T
+        q, r = jnp.linalg.qr(jnp.concatenate([data, jnp.diag(weights)]))
+        return jnp.clip(z + solve_triangular(r, (weights * pull) @ q[len(z) :]), *bounds)
+
     def root(self, bounded: bool) -> Float[Array, "n n"]:
         """A factor of the inverse Hessian along the axes. NaN unless the point is a minimum.
 

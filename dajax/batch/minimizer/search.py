@@ -9,6 +9,7 @@ several times. Any further `starts` are tried last.
 The minimiser is called from one place, so the search does not compile the model again.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +47,8 @@ _HIDDEN_SHARE = 0.5
 # to replace a minimum. A smaller gain may be an alias of the user's own minimum.
 _SAME_COST = 1e-3
 _CLEAR_GAIN = 4.5
+# A valley is worth another try if it leads this share of a range towards the middle of the bounds.
+_FAR = 0.06
 
 
 class Starts(NamedTuple):
@@ -113,8 +116,13 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
         own = jnp.where(state.tried % 2, Continuation.NEVER, Continuation.GRADUAL)
         continuation = jnp.where(is_own, own, starts.continuation)
         least_noise = jnp.asarray(_LEAST_NOISES)[state.tried // 2 % len(_LEAST_NOISES)]
-        new = minimize(
-            objective, guess, status, continuation, cautious=is_own, least_noise=least_noise
+        options = {"continuation": continuation, "cautious": is_own, "least_noise": least_noise}
+        is_further = ~is_own & ~(searches & (state.given == 0))
+        new = _past_plateau(
+            objective,
+            lambda guess: minimize(objective, guess, status, **options),
+            guess,
+            is_further & objective.method.safeguard & (continuation != Continuation.NEVER),
         )
         fits = objective.problem.row_fits(objective.features(new.point))
         end = _end(objective, new, fits)
@@ -145,6 +153,34 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
     first = _Search(Outcome(objective.blank(), zero, status), ends, *[zero] * 5)
     last = lax.while_loop(lambda s: (s.given < starts.used) | goes_on(s), attempt, first)
     return last.best, last.ends
+
+
+def _past_plateau(
+    objective: Objective, run: Callable[[Array], Outcome], guess: Array, wanted: Bool[Array, ""]
+) -> Outcome:
+    """Minimise from a guess; and, if `wanted`, once more if that ends far out in a flat valley.
+
+    A guess drawn between wide bounds often saturates the model, as a rate does that is far faster
+    than the rows. The cost is level there, and falls only nearer the middle of the bounds.
+    """
+    bounds = objective.unknowns.bounds
+    if bounds is None:
+        return run(guess)
+
+    def attempt(state: tuple[Array, Array, Array, Outcome]) -> tuple[Array, Array, Array, Outcome]:
+        _, is_first, guess, best = state
+        new = run(guess)
+        is_better = is_first | (_rank(new) < _rank(best) - _SAME_COST)
+        best = tree_where(is_better, new, best)._replace(
+            iterations=best.iterations + new.iterations
+        )
+        guess = new.point.quadratic.towards_middle(new.point.z, bounds)
+        is_far = (jnp.abs(guess - new.point.z) > _FAR * (bounds.upper - bounds.lower)).any()
+        return wanted & is_first & is_far & (new.point.status == 0), jnp.bool_(False), guess, best
+
+    blank = Outcome(objective.blank(), jnp.zeros((), int), jnp.int32(0))
+    start = (jnp.bool_(True), jnp.bool_(True), guess, blank)
+    return lax.while_loop(lambda state: state[0], attempt, start)[3]
 
 
 def has_minimum(status: Any) -> Any:

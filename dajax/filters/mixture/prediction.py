@@ -16,12 +16,13 @@ from jaxtyping import Array, Float
 from dajax._base.errors import first_failure
 from dajax._base.linalg import solve_lower, triangularize
 from dajax._base.results.labels import with_fields
-from dajax._base.trees import frozen
+from dajax._base.trees import frozen, tree_where
 from dajax._base.types import Time
 from dajax._jaxpr.cpu.hints import row
 from dajax.distributions import Distribution
 from dajax.distributions.gaussian import from_factor
 from dajax.distributions.mixture import Mixture, whole_moments
+from dajax.distributions.monomials import hermite_coefficients
 from dajax.distributions.splitting import THINNEST, leading_direction
 from dajax.dynamics.base import Dynamics, ProcessNoise
 from dajax.dynamics.error_state import ErrorDynamics
@@ -66,7 +67,14 @@ def time_update(
         # A path that started beyond the surface of an event would miss its jump.
         states = jax.vmap(lambda x: before.confined(whole, x, whole.chol))(starts[:, :size])
         starts = jnp.hstack([states, starts[:, size:]])
-        flow, linear, noise = _expand_flow(own, starts, factor, size, (t0, t1, model.args))
+        probed, taylor, noise = _expand_flow(own, starts, factor, size, (t0, t1, model.args))
+        normal = normal_of_nearest(*frozen((after.surfaces, taylor[:, : 1 + variables])))
+        flow = probed
+        if after.surfaces:
+            # A piece that lies across a jump is split, but what is left of it keeps to one branch.
+            # The branches join again, where a Gaussian that spanned both would scatter.
+            columns = hermite_coefficients(basis_of(variables, 2), taylor)
+            flow = tree_where(normal.any(), Expansion(taylor, columns, 0 * flow.remainder), flow)
         polynomial, regression, blurred = _in_own_variables(flow, noise.factor)
 
         _, offset, gain = row(belief.whitened, piece.source)
@@ -79,8 +87,7 @@ def time_update(
             moments = (inside.mean, inside.chol, jnp.exp(inside.log_mass))
         is_void = before.excludes(center[:size]) & (noise.status != 0)
         log_weight = jnp.where(is_void, -jnp.inf, piece.log_weight)
-        normal = normal_of_nearest(*frozen((after.surfaces, linear)))
-        verdict = _verdict(*frozen((flow, blurred, chol, noise.factor, axes, normal)))
+        verdict = _verdict(*frozen((probed, blurred, noise.factor, axes, normal)))
         result = (Quadratic(polynomial, earlier), moments)
         return Assessment(log_weight, noise.status, verdict, result), None, jnp.zeros(())
 
@@ -112,8 +119,8 @@ def _expand_flow(
 ) -> tuple[Expansion, Array, ProcessNoise]:
     """Expand the flow of `center + factor @ v`, which is the state and any noise that it takes.
 
-    `starts` holds the centre and then the other probes. Returns the expansion, the Taylor terms up
-    to first order, and the noise that is added, with the status of the whole. The noise's mean is
+    `starts` holds the centre and then the other probes. Returns the expansion, the Taylor
+    polynomial, and the noise that is added, with the status of the whole. The noise's mean is
     included in the other two.
     """
     center = starts[0]
@@ -134,11 +141,7 @@ def _expand_flow(
     error = jnp.abs(moved.value) * dynamics.relative_error + dynamics.absolute_error
     taylor = basis.interpolate(Series(moved.value + noise.mean, moved.terms))
     flow = expansion_of(taylor, values, lambda x: wrap(x, angles), _SOLVER_ERROR * error[None])
-    return (
-        flow,
-        taylor[:, : 1 + len(center)],
-        noise._replace(status=first_failure(status, noise.status)),
-    )
+    return flow, taylor, noise._replace(status=first_failure(status, noise.status))
 
 
 def _in_own_variables(flow: Expansion, noise: Float[Array, "n j"]) -> tuple[Array, Array, Array]:
@@ -173,16 +176,9 @@ def _in_own_variables(flow: Expansion, noise: Float[Array, "n j"]) -> tuple[Arra
     return jnp.column_stack([constant, slopes, squares]), regression, blurred
 
 
-def _verdict(
-    flow: Expansion,
-    blurred: Array,
-    chol: Float[Array, "n n"],
-    noise: Array,
-    axes: Array,
-    normal: Array,
-) -> Verdict:
-    """Judge a piece by what its quadratic leaves out. `chol` is the factor of its covariance."""
-    variances = jnp.sum(chol**2, axis=1)
+def _verdict(flow: Expansion, blurred: Array, noise: Array, axes: Array, normal: Array) -> Verdict:
+    """Judge a piece by what its quadratic leaves out, beside what it keeps and the `noise`."""
+    variances = jnp.sum(jnp.hstack([flow.slopes, flow.nonlinear, noise]) ** 2, axis=1)
     thinnest = THINNEST * jnp.diag(jnp.sqrt(variances))
     metric = triangularize(jnp.hstack([flow.columns[:, 1:], noise, thinnest]))
     white = solve_lower(metric, jnp.hstack([blurred, flow.nonlinear]))

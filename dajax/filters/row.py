@@ -1,5 +1,6 @@
 """One row of a filter's run: the prediction, the gated update, and the size of the innovation."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -98,7 +99,9 @@ def filter_row(
         errors = jnp.where(jnp.isnan(errors), jnp.nan, residual)
     variances = jnp.diagonal(cov)
     sizes = innovation_sizes(errors, variances, innovation.nis)
-    doubted = jnp.any(sizes > _DOUBTFUL) if gate is None else rejected
+    # The more quantities a row has, the larger is the largest of its innovations by chance.
+    is_doubtful = jnp.any(sizes**2 > _DOUBTFUL**2 + 2 * math.log(len(sizes)))
+    doubted = is_doubtful if gate is None else rejected
     check = RowCheck(doubted, status != 0, sizes, variances)
     if isinstance(noise := model.sensor.noise, HasScale):
         # Under a noise of infinite variance the NIS is zero, or grows too slowly to test anything.

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import partial_eval as pe
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dajax._base.errors import InputError
 from dajax._base.linalg import log_determinant, regular, safe_sqrt, solve_lower, triangularize
@@ -53,6 +53,23 @@ class Peak(NamedTuple):
     center: Vector
     weight: Vector
     cost: Vector
+
+
+class _PeakSearch(NamedTuple):
+    """The search for a `Peak`.
+
+    Attributes:
+        step: The scoring step from the best point, of which `share` is tried next.
+        fall: Twice the fall of each term that the whole step promises.
+        steepest: The greatest squared slope of each term so far.
+    """
+
+    passes: Int[Array, ""]
+    best: Peak
+    step: Vector
+    fall: Vector
+    share: Vector
+    steepest: Vector
 
 
 def has_density(sensor: Sensor) -> bool:
@@ -298,7 +315,7 @@ def _of_joint_density(row: Measurement, peak: Peak | None) -> TermDensity:
         points = jnp.where(jnp.eye(size, dtype=bool), y[None], around[None])
         return -jax.vmap(lambda point: noise.log_density(noise.mean + to_errors @ point))(points)
 
-    peak = peak or _peak(terms, jnp.zeros(size), jnp.ones(size))
+    peak = peak or _peak(terms, (jnp.zeros(size), jnp.ones(size)), is_joint=True)
     return TermDensity(row, solve_lower(factor, jnp.eye(size)), terms, peak, is_joint=True)
 
 
@@ -325,7 +342,7 @@ def _of_likelihood(
             "state, which an iterated update cannot estimate. Leave it out of `augment` and find "
             "it with `tune`, or use `fit` or `ParticleFilter`."
         )
-    peak = peak or _peak(terms, row.value, row.predict(x))
+    peak = peak or _peak(terms, (row.value, row.predict(x)), is_joint=False)
     return TermDensity(row, jnp.eye(len(row.value)), terms, peak)
 
 
@@ -340,41 +357,51 @@ def _derivatives(terms: Callable[[Vector, Vector], Vector], y: Vector) -> tuple[
     return value, slope, curvature
 
 
-def _peak(terms: Callable[[Vector, Vector], Vector], first: Vector, second: Vector) -> Peak:
+def _peak(
+    terms: Callable[[Vector, Vector], Vector], starts: tuple[Vector, Vector], is_joint: bool
+) -> Peak:
     """Find the least value of each term, by damped scoring steps from the better of two starts.
 
     A term that falls for ever, as that of a censored value does, is followed until it is flat.
     """
+    first, second = lax.stop_gradient(starts)
     fixed = frozen(opened(terms, first, first))
-    first, second = lax.stop_gradient((first, second))
 
-    def visit(y: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-        """The point, the terms there, their slopes, and the steps that those propose."""
+    def improve(state: _PeakSearch) -> _PeakSearch:
+        best = state.best
+        y = jnp.where(state.passes > 1, best.center + state.share * state.step, first)
+        y = jnp.where(state.passes == 1, second, y)
         value, slope, curvature = _derivatives(fixed, y)
+        is_lower = jnp.isfinite(value + slope + curvature) & (value < best.cost)
+        # A peak without curvature, at a kink or at the domain's edge, has the width of its slope.
+        steepest = jnp.where(
+            jnp.isfinite(slope), jnp.maximum(slope**2, state.steepest), state.steepest
+        )
+        found = Peak(y, curvature, value)
         weight = scoring_weight(slope, curvature, first - y)
-        value = jnp.where(jnp.isfinite(value + slope + curvature), value, jnp.inf)
-        return y, value, slope, -slope / jnp.where(weight > 0, weight, jnp.inf)
+        step = -slope / jnp.where(weight > 0, weight, jnp.inf)
+        # The coordinates of a joint density move together, since each term is the whole cost.
+        is_lower = is_lower.all() if is_joint else is_lower
+        best, step, fall = tree_where(
+            is_lower, (found, step, -step * slope), (best, state.step, state.fall)
+        )
+        share = jnp.where(
+            is_lower | (state.passes < 2), jnp.minimum(2 * state.share, 1.0), state.share / 4
+        )
+        return _PeakSearch(state.passes + 1, best, step, fall, share, steepest)
 
-    def improve(state: Any) -> Any:
-        count, share, (y, *_, step) = state
-        trial = visit(y + share * step)
-        # A joint density is compared with the other coordinates held where they were.
-        lower = jnp.isfinite(trial[1]) & (fixed(trial[0], y) < fixed(y, y))
-        share = jnp.where(lower, jnp.minimum(2 * share, 1.0), share / 4)
-        return count + 1, share, tree_where(lower, trial, state[2])
+    def unfinished(state: _PeakSearch) -> Array:
+        is_moving = jnp.any(state.share * state.fall > _PEAK_TOLERANCE)
+        return (state.passes < 2) | (is_moving & (state.passes < _PEAK_STEPS))
 
-    def unfinished(state: Any) -> Array:
-        count, share, (*_, slope, step) = state
-        return (count < _PEAK_STEPS) & jnp.any(-share * step * slope > _PEAK_TOLERANCE)
-
-    starts = visit(first), visit(second)
-    best = tree_where(starts[0][1] <= starts[1][1], *starts)
-    center = lax.while_loop(unfinished, improve, (0, jnp.ones_like(first), best))[2][0]
-    value, slope, curvature = _derivatives(terms, center)
-    # A peak without curvature, at a kink or at the edge of the domain, has the width of its slope.
-    weight = jnp.where(
-        curvature > 0, curvature, jnp.maximum(slope**2, jnp.nan_to_num(starts[1][2]) ** 2)
+    zero = jnp.zeros_like(first)
+    start = _PeakSearch(
+        jnp.int32(0), Peak(second, zero, zero + jnp.inf), zero, zero, zero + 1, zero
     )
-    # This Newton step is zero, and gives the centre its derivative.
-    center -= (slope - lax.stop_gradient(slope)) / jnp.where(curvature > 0, curvature, jnp.inf)
-    return Peak(center, weight, value)
+    end = lax.while_loop(unfinished, improve, start)
+    center, curvature, cost = end.best
+    # These terms are zero, and give the peak its derivatives.
+    moves = jax.tree.map(lambda x: x - lax.stop_gradient(x), _derivatives(terms, center))
+    is_curved = curvature > 0
+    center -= moves[1] / jnp.where(is_curved, curvature, jnp.inf)
+    return Peak(center, jnp.where(is_curved, curvature + moves[2], end.steepest), cost + moves[0])

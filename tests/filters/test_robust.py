@@ -196,7 +196,7 @@ def test_the_covariance_is_that_of_the_errors(step):
         walk(dj.StudentT(0.0, 1.0, dof=5), step), dj.Gaussian(0.0, std=1.0), TIMES
     )
     study = dj.monte_carlo(dj.IEKF(), scenario, 400, jax.random.key(0))
-    print("NEES", study.nees.mean(), study)
+    print("NEES", study.nees.mean())
     # The mean of 24,000 correlated values, whose kurtosis is at most 9.
     assert abs(study.nees.mean() - 1) < 0.1
 

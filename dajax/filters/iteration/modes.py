@@ -24,7 +24,6 @@ from jaxtyping import Array, Bool, Float, Int
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import (
     WIDEST_RATIO,
-    log_determinant,
     regular,
     solve_lower,
     triangularize,
@@ -68,7 +67,7 @@ class _Found(NamedTuple):
     Attributes:
         state: The state at the pass's u, with its derivatives.
         linear: The sensor there.
-        factor: A factor of the covariance of u, if the pass needed one.
+        factor: A factor of the covariance of u.
         deviance: Twice the cost, which for Gaussian noise is the NIS.
         log_mass: The logarithm of the probability of this mode and of the row.
         moved: The squared distance by which the bounds moved the proposal.
@@ -77,7 +76,7 @@ class _Found(NamedTuple):
 
     state: Series
     linear: LinearRow
-    factor: Float[Array, "u u"] | None
+    factor: Float[Array, "u u"]
     deviance: Float[Array, ""]
     log_mass: Float[Array, ""]
     moved: Float[Array, ""]
@@ -106,7 +105,6 @@ def most_probable(
         factor, log_likelihood = error_and_likelihood(density, found.linear)
         log_likelihood -= found.moved / 2
         sound = status_if(~density.is_regular, Status.SINGULAR)
-    assert factor is not None
     (slopes,) = found.state.terms
     state = found.state.value + slopes @ (best.proposal - u)
     if bounds is not None:
@@ -204,13 +202,10 @@ class _RowProblem(NamedTuple):
         convex = Quadratic(shares[:, None] * root, shares * offset)
         root, offset = tree_where(peak < 0, density.quadratic(linear.y), convex)
         slopes = root @ linear.slopes
-        # Only the innovation's covariance is factored, unless the bounds need that of u.
-        chol = triangularize(jnp.hstack([slopes, jnp.eye(len(root))]))
-        mean = solve_lower(chol, slopes @ u - offset) @ solve_lower(chol, slopes)
-        factor = None if self.bounds is None else posterior(linear, Quadratic(root, offset)).factor
+        mean, factor, log_volume, _ = posterior(linear, Quadratic(root, offset))
         deviance = u @ u + density.deviances(linear.y).sum()
         twice_cost = u @ u + 2 * density.cost(linear.y)
-        log_mass = -twice_cost / 2 - log_determinant(chol)
+        log_mass = log_volume - twice_cost / 2
         status = status_if(jnp.abs(slopes).max() > WIDEST_RATIO, Status.PRECISION_LOST)
         found = _Found(state, linear, factor, deviance, log_mass, jnp.zeros(()), 0 * u, status)
         return mean, root, jnp.where(peak < 0, twice_cost, u @ u + 2 * lengths.sum()), found
@@ -219,7 +214,7 @@ class _RowProblem(NamedTuple):
         """Move the next u within the bounds. Also return a penalty if the pass's u is outside."""
         bounds = self.bounds
         spread = found.factor
-        assert bounds is not None and spread is not None
+        assert bounds is not None
         u = found.linear.u
         before = self.interval.before
         size = len(before.mean)

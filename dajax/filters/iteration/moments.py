@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dajax._base.linalg import log_determinant, regular, safe_sqrt, solve_lower, triangularize
+from dajax._jaxpr.cpu.hints import computed_once
 from dajax.model.density import LEAST_SHARE, MixtureDensity, Quadratic, RowDensity, TermDensity
 
 # The Gauss-Legendre rule on each of the four pieces of an integral.
@@ -40,32 +41,61 @@ class Posterior(NamedTuple):
     """The normal distribution of u that a `Quadratic` gives.
 
     Attributes:
+        log_volume: The logarithm of the determinant of `factor`.
         log_mass: The logarithm of the prior's mean of `exp(-quadratic)`.
-        pulls: The derivative of the quadratic by each of its whitened residuals, at the mean.
-        kept: For each of those, its share of the variance that the others leave it.
     """
 
     mean: Float[Array, " u"]
     factor: Float[Array, "u u"]
+    log_volume: Float[Array, ""]
     log_mass: Float[Array, ""]
-    pulls: Float[Array, " m"]
-    kept: Float[Array, " m"]
 
 
 def posterior(linear: LinearRow, quadratic: Quadratic) -> Posterior:
-    """The Kalman update of u, in the square-root form of `kalman.condition`."""
-    slopes = quadratic.root @ linear.slopes
-    count, size = slopes.shape
-    joint = triangularize(jnp.block([[slopes, jnp.eye(count)], [jnp.eye(size, size + count)]]))
-    inverse = solve_lower(joint[:count, :count], jnp.eye(count))
-    whitened = solve_lower(joint[:count, :count], quadratic.offset - slopes @ linear.u)
-    return Posterior(
-        mean=-joint[count:, :count] @ whitened,
-        factor=joint[count:, count:],
-        log_mass=-whitened @ whitened / 2 - log_determinant(joint[:count, :count]),
-        pulls=whitened @ inverse,
-        kept=jnp.sum(inverse**2, axis=0),
-    )
+    """The Kalman update of u, by Potter's square-root update for one residual after another.
+
+    It calls no library at any size, so the search for a mode compiles as one kernel.
+    """
+
+    def update(before: Posterior, row: tuple[Array, Array]) -> tuple[Posterior, None]:
+        slopes, offset = row
+        seen = computed_once(slopes @ before.factor)
+        crossed = computed_once(before.factor @ seen)
+        variance = 1 + seen @ seen
+        residual = offset + slopes @ (before.mean - linear.u)
+        shrinkage = jnp.log(variance) / 2
+        after = Posterior(
+            mean=before.mean - crossed * residual / variance,
+            factor=before.factor - jnp.outer(crossed / (variance + jnp.sqrt(variance)), seen),
+            log_volume=before.log_volume - shrinkage,
+            log_mass=before.log_mass - shrinkage - residual**2 / (2 * variance),
+        )
+        return after, None
+
+    size = len(linear.u)
+    prior = Posterior(jnp.zeros(size), jnp.eye(size), jnp.zeros(()), jnp.zeros(()))
+    return lax.scan(update, prior, (quadratic.root @ linear.slopes, quadratic.offset))[0]
+
+
+class _Cavity(NamedTuple):
+    """What each coordinate's posterior would be without its own quadratic.
+
+    Attributes:
+        kept: The share of the posterior's precision that is left.
+        pulls: The quadratic's whitened residual at the posterior's mean.
+    """
+
+    kept: Float[Array, " m"]
+    pulls: Float[Array, " m"]
+
+    @staticmethod
+    def of(linear: LinearRow, quadratic: Quadratic) -> "_Cavity":
+        """Find both from the inverse of the innovation's covariance, where nothing cancels."""
+        slopes = quadratic.root @ linear.slopes
+        identity = jnp.eye(len(slopes))
+        inverse = solve_lower(triangularize(jnp.hstack([slopes, identity])), identity)
+        whitened = inverse @ (quadratic.offset - slopes @ linear.u)
+        return _Cavity(jnp.sum(inverse**2, axis=0), whitened @ inverse)
 
 
 def error_and_likelihood(
@@ -93,12 +123,13 @@ def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array]:
     quadratic = density.quadratic(linear.y)
     root = jnp.diagonal(quadratic.root)
     base = posterior(linear, quadratic)
+    cavity = _Cavity.of(linear, quadratic)
     std = safe_sqrt(jnp.sum((linear.slopes @ base.factor) ** 2, axis=1))
     # Bounds may hold y away from the mean, which may even lie outside the likelihood's domain.
     shift = linear.slopes @ (base.mean - linear.u)
     is_defined = jnp.isfinite(density.terms(linear.y + shift, linear.y))
     origin = jnp.where(is_defined, shift, 0.0)
-    gains, squares = _integrals(density, linear.y, origin, shift, std, quadratic, base)
+    gains, squares = _integrals(density, linear.y, origin, shift, std, quadratic, cavity)
     log_likelihood = base.log_mass + quadratic.offset @ quadratic.offset / 2 + gains.sum()
     log_likelihood -= density.cost(linear.y) + _log_normaliser(density)
 
@@ -108,8 +139,8 @@ def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array]:
     is_seen = std > 0
     variances = jnp.where(is_seen, std**2, 1.0)
     least = LEAST_SHARE * jnp.minimum(root**2, density.peak.weight) * variances
-    weights = jnp.maximum(1 / squares - base.kept, least)
-    remainder = jnp.maximum(squares - 1 / (base.kept + weights), 0.0)
+    weights = jnp.maximum(1 / squares - cavity.kept, least)
+    remainder = jnp.maximum(squares - 1 / (cavity.kept + weights), 0.0)
     roots = jnp.diag(jnp.where(is_seen, safe_sqrt(weights / variances), 0.0))
     factor = posterior(linear, Quadratic(roots, quadratic.offset)).factor
     directions = base.factor @ (linear.slopes @ base.factor).T
@@ -125,7 +156,7 @@ def _integrals(
     shift: Array,
     std: Array,
     quadratic: Quadratic,
-    base: Posterior,
+    cavity: _Cavity,
 ) -> tuple[Array, Array]:
     """Integrate over each quantity, with its real term in place of its quadratic.
 
@@ -137,13 +168,13 @@ def _integrals(
     unit = jnp.where(std > 0, std, 1.0)
     start = (origin - shift) / unit
     # Without its quadratic, t has the precision `kept`, and this slope of its log-density at zero.
-    tilt = root * std * base.pulls
+    tilt = root * std * cavity.pulls
     peak = (density.peak.center - y - shift) / unit
     peak_width = lax.rsqrt(density.peak.weight) / unit
-    nodes, weights = _rule(*lax.stop_gradient((start, tilt, base.kept, peak, peak_width)))
+    nodes, weights = _rule(*lax.stop_gradient((start, tilt, cavity.kept, peak, peak_width)))
     rises = _rises(density, y, (y + shift)[None] + std[None] * nodes)
-    replaced = (base.pulls**2 - quadratic.offset**2) / 2
-    logs = (tilt[None] - base.kept[None] * nodes / 2) * nodes + replaced[None] - rises
+    replaced = (cavity.pulls**2 - quadratic.offset**2) / 2
+    logs = (tilt[None] - cavity.kept[None] * nodes / 2) * nodes + replaced[None] - rises
     # Both results are taken relative to the same rule's for the normal density, so that its errors
     # cancel where a measurement is weak.
     squares = (nodes - start[None]) ** 2

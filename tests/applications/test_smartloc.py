@@ -1,0 +1,24 @@
+"""The smartLoc drive through Potsdamer Platz, by the code of its notebook."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+NOTEBOOK = Path(__file__).parents[2] / "notebooks" / "15-city-drive.ipynb"
+
+
+@pytest.mark.slow
+def test_a_noise_learnt_from_the_measurements_beats_the_published_mixtures(data, monkeypatch):
+    folder = data("smartloc/Berlin_Potsdamer_Platz_Input.txt").parent
+    monkeypatch.setenv("SMARTLOC", str(folder))
+    found = {}
+    for cell in json.loads(NOTEBOOK.read_text())["cells"]:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "code" and "plt.show" not in source:
+            exec(source, found)
+    # The tests of libRSF give 68 m for Gaussian noise, and 19 m for its best mixture.
+    assert abs(found["rms"]["EKF, Gaussian"] - 68) < 10
+    for name in ("IEKF, mixture", "smoother, mixture"):
+        assert found["results"][name].ok
+        assert found["rms"][name] < 19

@@ -365,8 +365,9 @@ def _forward(
             is_mixture = "mixture" in _extras(belief)
             chol = jnp.where(other_branch, wider, chol) if is_mixture else wider
         doubted = outcome.check.rejected if gate is None and planned is not None else None
-        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes, rejected, doubted)
-        record = (*estimate, _extras(belief), links, *expected)
+        estimate = (belief.mean, chol, outcome.innovation, outcome.sizes)
+        flags = (rejected.any(), rejected, doubted)
+        record = (*estimate, *flags, _extras(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
     if len(observations) > _MOST_ROWS_STORED:
@@ -374,9 +375,8 @@ def _forward(
     start = (filter.init(model, prior, t0), clocks)
     rows = (*interval_starts(observations.times, t0), observations, plan)
     (_, status), records = scan_rows(step, start, rows, count)
-    mean, chol, innovation, sizes, left_out, doubted, extras, links, *expected = records
+    mean, chol, innovation, sizes, rejected, left_out, doubted, extras, links, *expected = records
     predicted, predicted_cov = expected
-    rejected = left_out.any(axis=1)
     # The records of spare rows are zero, which would pass for perfect predictions.
     measured = ~jnp.isnan(observations.values).all(axis=1, keepdims=True)
     errors = filter_errors(jnp.where(measured, sizes, jnp.nan), rejected)

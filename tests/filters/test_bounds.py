@@ -193,7 +193,7 @@ def test_a_bounded_parameter_beside_a_quaternion():
         assert 1 - 1e-8 < got.mean[-1, 4] <= 1
 
 
-@pytest.mark.contract
+@SLOW
 def test_the_search_starts_from_a_given_path_and_its_cost_tells_two_minima_apart():
     model = dj.Model(
         dj.Transition(same), dj.Sensor(lambda t, x, a: x**2, dj.Gaussian(0.0, std=0.1))

@@ -274,7 +274,11 @@ def _solve(product: Callable[[Array], Array], rhs: Array) -> Array:
 
 def _gmres(product: Any, rhs: Array) -> Array:
     """The solution of `product(x) = rhs`, or NaN if GMRES does not converge."""
+    # JAX's GMRES takes a vector that is shorter than the machine's epsilon for zero.
+    length = jnp.where(rhs.any(), jnp.abs(rhs).max(), 1.0)
+    rhs = rhs / length
     x, _ = jax.scipy.sparse.linalg.gmres(
         product, rhs, tol=_SOLVED, restart=_KRYLOV, maxiter=_RESTARTS, solve_method="incremental"
     )
-    return jnp.where(jnp.linalg.norm(product(x) - rhs) <= 1e-6 * jnp.linalg.norm(rhs), x, jnp.nan)
+    is_solved = jnp.linalg.norm(product(x) - rhs) <= 1e-6 * jnp.linalg.norm(rhs)
+    return jnp.where(is_solved, length * x, jnp.nan)

@@ -50,6 +50,8 @@ _MOST_PASSES = 200
 _LEAST_BARRIER = 1e-10
 _INSIDE = 0.3
 _BOUNDARY = 0.99
+# In a derivative, a bound weighs at most this many times the rest, or rounding would swamp it.
+_STIFFEST = 1e7
 # A state whose standard deviation is below this share of its size is known, and cannot be moved.
 _KNOWN = 1e-12
 
@@ -139,8 +141,9 @@ class ReweightedProblem(PathProblem):
         else:
             # An active bound stays where it is when the path moves, and moves with the model's.
             shifts = jnp.where(live, slacks, 0.0)
-            shifts = held.weights * (shifts - lax.stop_gradient(shifts))
-            moved = held._replace(force=held.force - shifts[0] + shifts[1])
+            weights = jnp.minimum(held.weights, _STIFFEST / stds[None] ** 2)
+            shifts = weights * (shifts - lax.stop_gradient(shifts))
+            moved = Barrier(weights, held.force - shifts[0] + shifts[1])
             solution = self._pass(linear, jnp.zeros_like(stds), moved)
 
         def lengths(factor: Array, error: Array) -> Array:

@@ -46,6 +46,25 @@ def test_the_published_log_likelihoods(data, name):
     assert at_nominal(problem) == pytest.approx(PUBLISHED[name], abs=2e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Boehm_JProteomeRes2014", "Bruno_JExpBot2016", "Weber_BMC2015"])
+def test_the_published_simulations(data, name):
+    model, experiments, nominal, tables = load(data(f"petab/{name}/{name}.yaml"))
+    table = pd.read_csv(data(f"petab/{name}/simulatedData_{name}.tsv"), sep="\t")
+    found = np.full(len(table), np.nan)
+    for run, experiment in zip(tables.runs, experiments, strict=True):
+        args = model.args | experiment.args
+        start = np.append(experiment.start(args), nominal)
+        states = dj.flow(model.dynamics, start, 0.0, run.times, 0, args).constant
+
+        def predict(t, x, row, args=args):
+            return model.sensor.h(t, x[: -len(nominal)], args, row, v=model.sensor.noise.mean)
+
+        values = np.asarray(jax.vmap(predict)(run.times, states, experiment.observations.context))
+        found[run.lines[run.lines >= 0]] = values[run.lines >= 0]
+    np.testing.assert_allclose(found, table["simulation"], rtol=1e-4, atol=1e-8)
+
+
 def create(parent, kind, math=None, **attributes):
     element = getattr(parent, f"create{kind}")()
     for name, value in attributes.items():

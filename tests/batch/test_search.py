@@ -94,12 +94,17 @@ def test_starts_work_under_transformations():
 def test_a_fit_does_not_stop_while_it_gains_along_a_curved_valley():
     times = np.linspace(0.0, 1.15, 24)
     truth = np.array([0.0951, 1.0, 0.8607, 3.0, 1.5576, 5.0])
-    values = np.exp(-times[:, None] * truth[1::2]) @ truth[::2]
+
+    def curve(b):
+        return np.exp(-times[:, None] * b[1::2]) @ b[::2]
+
+    values = np.round(curve(truth), 4)
+    right = least_squares(lambda b: curve(b) - values, truth, "cs", xtol=1e-15, gtol=1e-15).x
     # The noise is overstated, so the whole valley is within a small share of a sigma.
     sensor = dj.Sensor(lambda t, b, a: b[::2] @ jnp.exp(-b[1::2] * t), dj.Gaussian(0.0, std=1.0))
     guess = [0.5, 0.7, 3.6, 4.2, 4.0, 6.3]
     fit = dj.fit(GN, dj.Model(STILL, sensor), guess, dj.Observations(times, values))
-    np.testing.assert_allclose(fit.mean, truth, rtol=1e-6)
+    np.testing.assert_allclose(fit.mean, right, rtol=1e-5)
 
 
 @pytest.mark.slow

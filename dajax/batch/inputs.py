@@ -5,7 +5,7 @@ needs them is then skipped here, and the compiled fit reports the fault in its s
 """
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -105,7 +105,8 @@ def check_problem(method: Any, model: Any, guess: Any, observations: Any, t0: An
 def entries_named(given: Any, names: Sequence[str], argument: str) -> list[int]:
     """The indices of the entries that a user gave by index or name. A name may cover an array."""
     found: list[int] = []
-    for item in [given] if isinstance(given, str | int) else given:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    for item in given if is_list else [given]:
         if isinstance(item, str):
             matches = [
                 k

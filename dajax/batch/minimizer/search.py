@@ -102,7 +102,7 @@ def search(objective: Objective, starts: Starts, status: Int[Array, ""]) -> tupl
     """Minimise from every start, and from further guesses if need be."""
     unknowns = objective.unknowns
     states = jnp.asarray(starts.states)
-    searches = objective.method.safeguard & starts.searches
+    searches = objective.method.safeguard & starts.searches & jnp.any(unknowns.basis != 0)
 
     def goes_on(state: _Search) -> Array:
         is_open = (state.finds < state.wanted) & (state.tried < len(_SPREADS))

@@ -318,7 +318,7 @@ def _fixed_errors(entries: list[int], space: Space | None, names: Sequence[str])
     if not np.isin(curved, entries).all():
         raise InputError(
             "`fixed` must hold all or none of the entries that the model's `space` curves: "
-            f"{', '.join(names[k] for k in curved.tolist())}."
+            f"{', '.join(np.array(names)[curved])}."
         )
     return np.r_[held, np.setdiff1d(np.arange(dimension(space, len(names))), errors)]
 

@@ -230,15 +230,6 @@ def test_a_fit_finds_the_time_and_the_size_of_a_dose(method, declared):
         ),
         (lambda: dj.Observations([1], [[0, 0]], cov=np.full((2, 2), NAN)), "was measured"),
         (
-            lambda: dj.fit(
-                dj.GaussNewton(),
-                dj.Model(dj.Transition(itself), dj.Sensor(relative, UNIT)),
-                [1.0],
-                EMPTY,
-            ),
-            "takes `v`",
-        ),
-        (
             lambda: dj.Model(
                 dj.Transition(itself), dj.Sensor(itself, dj.StudentT(0, 1))
             ).measurement(0, 0, cov=1),

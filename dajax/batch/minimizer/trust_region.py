@@ -216,12 +216,12 @@ def _next_request(
     )
 
     # After a slow step, the minimum is several times as far away as the decrement says.
-    tolerance = jnp.where(state.request.new_hessian, 0.1, 1.0) * method.tolerance
+    was_slow = state.request.new_hessian & (state.steps > 0)
+    tolerance = jnp.where(was_slow, 0.1, 1.0) * method.tolerance
     close = quadratic.decrement <= jnp.maximum(tolerance * floors.scatter, floors.rounding)
-    # Large residuals make Gauss-Newton steps slow, so the last step may end a little further away.
-    close |= (state.iterations >= method.max_iterations) & (
-        quadratic.decrement <= NEGLIGIBLE * jnp.minimum(floors.scatter, 1.0)
-    )
+    # Large residuals make every Gauss-Newton step slow, so the last may end a little further away.
+    is_last = was_slow & (state.iterations >= method.max_iterations)
+    close |= is_last & (quadratic.decrement <= NEGLIGIBLE * jnp.minimum(floors.scatter, 1.0))
     converged = is_full & (close | stalled)
     # An old Hessian is renewed before the fit may end, and after a rejected step.
     outdated = ~best.fresh_hessian & (converged | (state.rejections > 0))

@@ -61,6 +61,7 @@ def codes(result):
     ],
     ids=["sparse", "large", "dense while it lasts"],
 )
+@pytest.mark.contract
 def test_a_long_burn_is_suspected_as_one(times, delta_v):
     orbit = coasting(thrusting(times, delta_v)[0])
     result = dj.run_filter(dj.EKF(), orbit.model, orbit.prior, orbit.observations, throw=False)
@@ -106,6 +107,7 @@ def test_a_burn_between_two_runs_is_found():
     assert chi_square(second, truth(np.array([14100.0]))[0]) < LIMIT
 
 
+@pytest.mark.contract
 def test_a_filter_that_a_burn_throws_off_is_given_more_noise():
     record, end = thrusting(SPARSE, [0, 1.6, 0])
     track = astro.track_orbit(coasting(record, process_noise=1e-12), dj.EKF(), detect=False)
@@ -133,6 +135,7 @@ def test_records_that_are_only_noisier_than_their_sigma_get_no_process_noise():
     assert "large_innovations" in codes(track) and "process_noise_raised" not in codes(track)
 
 
+@pytest.mark.contract
 def test_innovations_that_the_realistic_covariance_covers_are_no_divergence():
     record, truth = positions(burn_time=7100.0, burn=0.02)
     track = astro.track_orbit(problem(record, process_noise=1e-12), dj.EKF(), detect=False)
@@ -140,6 +143,7 @@ def test_innovations_that_the_realistic_covariance_covers_are_no_divergence():
     assert track.nis > 50 and chi_square(track, truth(np.array([14100.0]))[0]) < LIMIT
 
 
+@pytest.mark.contract
 def test_ten_records_after_a_burn_are_enough_to_recover():
     record, truth = positions(burn_time=11000.0, burn=0.3)
     track = astro.track_orbit(problem(record, process_noise=1e-12), dj.EKF(), detect=False)

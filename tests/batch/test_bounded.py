@@ -53,6 +53,7 @@ def test_random_bounded_least_squares_equals_scipys(method):
     assert held > 30
 
 
+@pytest.mark.contract
 def test_fixed_entries_stay_and_condition_the_prior():
     model, data, factor, units = linear_case(0)
     wide = dj.Model(STILL, LINEAR, bounds=(np.full(5, -np.inf), np.inf), names=list("abcde"))

@@ -97,6 +97,7 @@ def test_sources_act_on_a_coast_and_on_the_residuals_as_their_covariance_says():
     np.testing.assert_allclose(factor @ factor.T, readings @ source_covariance() @ readings.T)
 
 
+@pytest.mark.contract
 def test_the_levels_maximise_the_restricted_likelihood():
     times = np.arange(120.0)
     design = np.c_[np.ones(120), times]

@@ -172,6 +172,7 @@ def test_the_summary_has_the_elements_the_rejected_and_every_note(command):
     )
 
 
+@pytest.mark.contract
 def test_a_falling_object_has_no_state_underground(summary, command):
     falling = state_from_elements(6208e3, 0.03, 50, 10, 20, 215)
     arguments = write_positions(simulated.positions(falling, 10.0 * np.arange(48))[0])

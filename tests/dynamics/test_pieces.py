@@ -99,6 +99,7 @@ def test_the_noise_of_one_gyro_turns_with_the_body():
     assert_allclose(cov[2], [0, 0, 0.04], atol=1e-11)
 
 
+@pytest.mark.contract
 def test_the_gradient_by_many_samples_and_by_a_forcing_that_the_state_does_not_show():
     # There are more pieces than checkpoints, and the last is long.
     times = np.arange(400) / 400
@@ -149,6 +150,7 @@ SLOW = pytest.mark.slow
     ],
     ids=["forward", "grad", "start", "reverse", "start of pieces", "second", "no adjoint"],
 )
+@pytest.mark.contract
 def test_the_derivative_of_a_variance_that_has_grown_for_a_while(derivative, u, solver):
     found = derivative(predicted_variance(u, solver))(1.0, 0.1)
     assert_allclose(found, derivative(relaxed)(1.0, 0.1), rtol=1e-7)

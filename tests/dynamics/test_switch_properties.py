@@ -174,6 +174,7 @@ def draw_case(rng, ways):
         for (names, order), marks in zip(PROGRAMS, TIERS, strict=True)
     ],
 )
+@pytest.mark.contract
 def test_flows_through_jumps_and_kinks_match_differences_of_scipy(names, order):
     ways = [WAYS[name] for name in names]
 

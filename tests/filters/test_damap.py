@@ -77,6 +77,7 @@ def growing(order, std, value):
 @pytest.mark.parametrize(
     ("order", "accuracy"), [(2, 1e-4), pytest.param(4, 1e-7, marks=pytest.mark.slow)]
 )
+@pytest.mark.contract
 def test_a_map_that_changes_volume_moves_the_mode(order, accuracy):
     """Without the Jacobian's determinant the mode would be off by 3e-3."""
 
@@ -107,6 +108,7 @@ def test_order_one_as_published_is_the_ekf():
 
 
 @pytest.mark.parametrize(("variables", "order"), [(3, 2), (2, 3)])
+@pytest.mark.contract
 def test_moving_a_log_density_equals_expanding_it(variables, order):
     rng, basis = np.random.default_rng(0), basis_of(variables, order)
     double = log_density.doubled(basis)

@@ -131,6 +131,7 @@ def test_particles_that_many_weak_rows_lead_away_are_collapsed(truth):
 
 
 @pytest.mark.parametrize("truth", [4.0, 5.0, 6.0, 8.0])
+@pytest.mark.contract
 def test_particles_that_drift_are_right_or_collapsed(truth):
     status, errors = particle_runs(0.0, 5.0, 1.0, np.full(40, truth))
     assert set(status) <= ({0} if truth < 7 else {0, dj.Status.COLLAPSED})
@@ -138,6 +139,7 @@ def test_particles_that_drift_are_right_or_collapsed(truth):
     assert (errors[status == 0] < 0.5).all()
 
 
+@pytest.mark.contract
 def test_particles_survive_a_noise_that_is_understated_twofold():
     rng = np.random.default_rng(0)
     values = np.cumsum(rng.normal(size=100)) + 2 * rng.normal(size=100)

@@ -103,6 +103,7 @@ def counter(noise=0.3):
     return dj.Model(dj.Transition(stay, dj.Gaussian(0.0, std=noise)), sensor, bounds=(0, 3))
 
 
+@pytest.mark.contract
 def test_counts_of_a_bounded_level_match_a_grid():
     values, inside = [0.0, 1.0, np.nan, 0.0, 0.0, 3.0, 0.0], (GRID > 0) & (GRID < 3)
     density, log_likelihood = inside * scipy.stats.norm.pdf(GRID, -0.5), 0.0

@@ -202,6 +202,7 @@ def test_an_angle_across_the_cut_and_a_contradiction():
         dj.run_filter(filter, model(0.0), dj.Gaussian([1.0], std=0.0), observations)
 
 
+@pytest.mark.contract
 def test_the_map_moves_a_narrow_sample_and_integration_a_wide_one():
     sensor = dj.Sensor(stay, dj.Gaussian(np.zeros(3), std=1.0))
     model = dj.augment(dj.Model(dj.ODE(pendulum), sensor, {"damping": 0.1}), "damping")

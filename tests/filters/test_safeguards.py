@@ -154,6 +154,7 @@ def test_no_ball_of_many_falls_through_its_floor(estimate, filter, runs):
     "estimate", [dj.run_filter, pytest.param(dj.smooth, marks=pytest.mark.contract)]
 )
 @pytest.mark.parametrize(("speed", "jump"), [(-3.0, 1.9 * 3), (2.7, -1.9 * 3)])
+@pytest.mark.contract
 def test_the_covariance_beside_a_bounce_holds_the_other_branch(speed, jump, estimate):
     # The ball is one standard deviation above its floor, on its way down or up.
     prior = dj.Gaussian([0.01, speed], std=[0.01, 0.1])

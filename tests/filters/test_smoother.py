@@ -233,6 +233,7 @@ def test_noise_that_is_not_added_is_part_of_the_path():
     np.testing.assert_allclose(result.cov, cov, atol=1e-6)
 
 
+@pytest.mark.contract
 def test_a_path_is_not_settled_while_its_noises_move():
     """With the states linear and the noises at zero, the first step gives the EKF's path again."""
     step = lambda x, w: 0.5 * x + jnp.exp(w)  # noqa: E731

@@ -72,6 +72,7 @@ def test_a_brute_force_search_finds_no_burn_two_percent_smaller(data, name):
         assert assess(pair, window).fields["probability"] > below
 
 
+@pytest.mark.contract
 def test_a_pair_that_is_safe_needs_no_burn():
     burn = astro.least_burn(isotropic(), 0.5, 3600.0, window=[-10, 10])
     assert burn.magnitude == 0

@@ -106,18 +106,14 @@ def entries_named(given: Any, names: Sequence[str], argument: str) -> list[int]:
     """The indices of the entries that a user gave by index or name. A name may cover an array."""
     found: list[int] = []
     is_list = isinstance(given, Iterable) and not isinstance(given, str)
-    for item in given if is_list else [given]:
+    items: Any = given if is_list else [given]
+    for item in items:
+        matches = []
         if isinstance(item, str):
-            matches = [
-                k
-                for k, x in enumerate(names)
-                if x == item or x.startswith((f"{item}.", f"{item}["))
-            ]
-        else:
-            is_index = isinstance(item, int | np.integer) and not isinstance(item, bool)
-            matches = (
-                [int(item) % len(names)] if is_index and -len(names) <= item < len(names) else []
-            )
+            parts = (f"{item}.", f"{item}[")
+            matches = [k for k, name in enumerate(names) if name == item or name.startswith(parts)]
+        elif isinstance(item, int | np.integer) and not isinstance(item, bool):
+            matches = [int(item) % len(names)] if -len(names) <= item < len(names) else []
         if not matches:
             near = difflib.get_close_matches(str(item), names, n=1)
             hint = f"Did you mean {near[0]!r}?" if near else f"The names are {', '.join(names)}."

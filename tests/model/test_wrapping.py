@@ -65,8 +65,11 @@ def test_a_cut_that_the_state_does_not_reach_is_ignored():
     ids=["filter", "smoother", "fit"],
 )
 def test_a_wrap_fails_unless_it_is_declared(estimate, method):
-    with pytest.raises(dj.NumericalError, match="angles="):
-        estimate(method, compass(), PRIOR, ACROSS)
+    if estimate is dj.fit:  # whose search finds the true minimum, on the other side of the cut
+        assert_allclose(estimate(method, compass(), PRIOR, ACROSS).mean % TURN, RIGHT % TURN)
+    else:
+        with pytest.raises(dj.NumericalError, match="angles="):
+            estimate(method, compass(), PRIOR, ACROSS)
     assert_allclose(estimate(method, compass(angles=[0]), PRIOR, ACROSS).mean.ravel(), RIGHT)
     # An outlier that is no wrap is taken as it always was.
     outlier = dj.Observations([1.0], [1.1])

@@ -21,6 +21,7 @@ pytestmark = pytest.mark.contract
 
 RELEASE = "3d455ba"
 NEW_DEFAULTS = {("t0", "0.0", "None"), ("atol", "1e-12", "0.0"), ("steps", "200", "None")}
+NEW_DEFAULTS |= {("max_iterations", "200", "500")}
 # These defaults are written differently, but mean the same for every call that the release took.
 NEW_DEFAULTS |= {("names", "_ROLES", "ROLES"), ("path", "'two_way'", "None")}
 # Every result has these fields, so its constructor no longer has defaults for them.

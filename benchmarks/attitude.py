@@ -1,7 +1,7 @@
 """Attitude: every filter on a simulated star tracker, and the EKF on real data beside VQF.
 
 VQF is the filter of Laidig and Seel, compiled from C++. The model for the real data is that of
-`notebooks/9-attitude.ipynb`. Run as `python -m benchmarks.attitude [simulated] [real]`.
+`notebooks/09-attitude.ipynb`. Run as `python -m benchmarks.attitude [simulated] [real]`.
 """
 
 from benchmarks import harness  # isort: skip
@@ -86,7 +86,7 @@ def simulated(runs=200):
 def notebook():
     os.environ.setdefault("DAJAX_TEST_DATA", str(harness.ROOT.parent / "shared" / "data"))
     names = {"__name__": "__main__"}
-    file = harness.ROOT / "notebooks" / "9-attitude.ipynb"
+    file = harness.ROOT / "notebooks" / "09-attitude.ipynb"
     for cell in json.loads(file.read_text(encoding="utf-8"))["cells"]:
         if "model" in cell["metadata"].get("tags", ()):
             exec("".join(cell["source"]), names)

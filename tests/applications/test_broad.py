@@ -5,7 +5,7 @@ import pytest
 
 pytestmark = pytest.mark.slow
 
-NOTEBOOK = "9-attitude.ipynb"
+NOTEBOOK = "09-attitude.ipynb"
 VQF = 3.07  # degrees, the mean over the same three trials
 
 

@@ -5,7 +5,7 @@ import pytest
 
 pytestmark = pytest.mark.slow
 
-NOTEBOOK = "8-cascaded-tanks.ipynb"
+NOTEBOOK = "08-cascaded-tanks.ipynb"
 NEURAL_MODEL = 0.33  # V RMS, as Forgione and Piga publish it
 
 

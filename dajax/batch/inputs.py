@@ -26,8 +26,9 @@ from dajax.distributions.anchored import on_space
 from dajax.distributions.base import HasDensity
 from dajax.model import Model, Observations
 from dajax.model.bounds import Bounds, plain_entries
+from dajax.model.checks import check_data
 from dajax.model.measured_point import measured_mask
-from dajax.model.model import check_data, require_model
+from dajax.model.model import require_model
 from dajax.model.names import result_labels
 from dajax.model.wrapping import require_radians
 from dajax.spaces import Space

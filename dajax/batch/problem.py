@@ -23,7 +23,7 @@ from dajax.batch.costs.transformed import TransformedNoise
 from dajax.batch.dense_output import running_sum
 from dajax.batch.unknowns import Unknowns
 from dajax.model import Model, Observations
-from dajax.model.model import interval_starts
+from dajax.model.checks import interval_starts
 
 # The most rows in a block, for a short record and for a long one; see `FitProblem.layout`.
 _SMALL_BLOCK = 256

@@ -37,7 +37,7 @@ from dajax.batch.unknowns import FitGuess, Unknowns
 from dajax.filters.safeguards.consistency import Errors, consistency_status
 from dajax.model import Model, Observations
 from dajax.model.bounds import Bounds
-from dajax.model.model import check_clocks
+from dajax.model.checks import check_clocks
 from dajax.model.padding import Count, first_rows, with_spare_rows
 
 

@@ -55,14 +55,10 @@ from dajax.filters.safeguards.gating import (
 )
 from dajax.filters.safeguards.support import require_support
 from dajax.model import Model, Observations
+from dajax.model.checks import check_clocks, check_data, interval_starts
 from dajax.model.density import has_density
 from dajax.model.measured_point import measured_mask
-from dajax.model.model import (
-    check_clocks,
-    check_data,
-    interval_starts,
-    without_bounds,
-)
+from dajax.model.model import without_bounds
 from dajax.model.names import labelled
 from dajax.model.padding import (
     Count,

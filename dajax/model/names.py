@@ -2,8 +2,17 @@
 
 from typing import Any, TypeVar
 
-from dajax._base.results.labels import NO_LABELS, Labels, labels_of, with_fields
-from dajax.model.model import Model, state_names
+from dajax._base.errors import InputError
+from dajax._base.results.labels import (
+    NO_LABELS,
+    Labels,
+    Names,
+    as_names,
+    labels_of,
+    numbered,
+    with_fields,
+)
+from dajax.model.model import Model
 from dajax.spaces.space import is_flat
 
 Result = TypeVar("Result")
@@ -30,4 +39,21 @@ def result_labels(model: Model, rows: Labels, size: int) -> Labels:
         spaces=spaces,
         inferred_states=names,
         inferred_quantities=rows.inferred_quantities,
+    )
+
+
+def state_names(model: Model, size: int) -> Names:
+    """The names of a state of `size` entries, including the parameters that `augment` added."""
+    added = model.dynamics.parameters.names
+    names = model.names
+    if names is None:
+        return (*numbered("x", size - len(added)), *added)
+    if len(names) == size:
+        return names
+    # The names may cover only the model's own entries, but must not end with the added ones too.
+    if len(names) + len(added) == size and names[-len(added) :] != added:
+        return as_names(names + added) or ()
+    raise InputError(
+        f"The model has {len(names)} `names` ({', '.join(names)}), but the state has {size} "
+        "entries. Give a name for each."
     )

@@ -22,8 +22,9 @@ from dajax._base.results.labels import NO_LABELS, Labels, labels_of
 from dajax._base.types import Numbers
 from dajax.dynamics.error_state import ErrorDynamics
 from dajax.model import Observations
+from dajax.model.checks import interval_starts
 from dajax.model.measurement import of_coordinates
-from dajax.model.model import interval_starts, measurement_of
+from dajax.model.model import measurement_of
 from dajax.model.names import result_labels
 from dajax.spaces import Chart
 from dajax.spaces.space import is_flat

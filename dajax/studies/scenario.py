@@ -20,8 +20,9 @@ from dajax.distributions.base import as_key
 from dajax.distributions.propagation import Propagated
 from dajax.dynamics.base import as_noise
 from dajax.model import Model, Observations
+from dajax.model.checks import check_data
 from dajax.model.measured_point import measured_mask
-from dajax.model.model import check_data, model_on_clock, observe_first, require_model
+from dajax.model.model import model_on_clock, observe_first, require_model
 from dajax.model.observations import as_times, epoch, with_epoch
 from dajax.spaces.space import check_points, is_flat, minus, plus
 from dajax.taylor import PiecewiseMap

@@ -13,7 +13,8 @@ from dajax.distributions.base import as_key
 from dajax.dynamics.error_state import diffusion_between
 from dajax.dynamics.event import event_at_fault
 from dajax.model import Model, Observations
-from dajax.model.model import check_clocks, interval_starts, sensor_output
+from dajax.model.checks import check_clocks, interval_starts
+from dajax.model.model import sensor_output
 from dajax.spaces.space import dimension, plus
 from dajax.studies.scenario import Scenario, draw_starts, require_scenario
 

@@ -25,7 +25,7 @@ from dajax.batch.problem import FitProblem, RowFits, Subproblem, data_rows, row_
 from dajax.batch.unknowns import FitGuess, Unknowns
 from dajax.model import Model
 from dajax.model.bounds import Bounds
-from dajax.model.model import check_clocks
+from dajax.model.checks import check_clocks
 
 
 class JointProblem(eqx.Module):

@@ -32,7 +32,8 @@ from dajax.dynamics.error_state import diffusion_between
 from dajax.filters.base import Link
 from dajax.filters.smoothing.backward import Chain, Whitened, backward, smoothed
 from dajax.model import Measurement, Model, Observations
-from dajax.model.model import interval_starts, measurement_of
+from dajax.model.checks import interval_starts
+from dajax.model.model import measurement_of
 from dajax.model.padding import Count, scan_rows
 from dajax.spaces import Chart
 from dajax.spaces.space import magnitudes, minus, plus, tangent_basis

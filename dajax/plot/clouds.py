@@ -12,7 +12,7 @@ from dajax._base.errors import InputError
 from dajax._base.results.labels import Names, as_names, numbered
 from dajax._base.types import Numbers
 from dajax.distributions import Distribution, Mixture
-from dajax.plot.style import axes, finish, line_style, with_unit
+from dajax.plot.style import ELLIPSE_POINTS, axes, ellipse, finish, line_style, with_unit
 from dajax.studies.comparison import pick
 from dajax.taylor import PiecewiseMap
 
@@ -55,16 +55,14 @@ def cloud(
 
     ax.plot(*points(samples), ".", color="0.7", markersize=3.5, label="samples")
     ax.plot(*scale * pick(samples, plane).mean(axis=0), "k+", ms=11, zorder=3, label="their mean")
-    turn = np.linspace(0, 2 * np.pi, 200)
     for index, (name, prediction) in enumerate(predictions.items()):
-        style = line_style(index, len(predictions), len(turn))
+        style = line_style(index, len(predictions), ELLIPSE_POINTS)
         if not isinstance(prediction, Distribution):
             ax.plot(*points(prediction), ".", color=style["color"], markersize=1.2, label=name)
             continue
         mean = scale * pick(prediction.mean, plane)
-        directions, lengths, _ = np.linalg.svd(scale * np.asarray(prediction.chol)[plane])
-        ellipse = mean[:, None] + 3 * (directions * lengths) @ [np.cos(turn), np.sin(turn)]
-        ax.plot(*ellipse, color=style["color"], linewidth=1.2, linestyle=_DASHES[index % 4])
+        outline = ellipse(mean, 3 * scale * np.asarray(prediction.chol)[plane])
+        ax.plot(*outline, color=style["color"], linewidth=1.2, linestyle=_DASHES[index % 4])
         ax.plot(*mean, label=name, color=style["color"], marker=style["marker"], markersize=4.5)
     names = _names(names, samples.shape[-1])
     return finish(ax, *(with_unit(names[index], unit) for index in plane))
@@ -113,12 +111,7 @@ def mixture(
         ax.plot(x, terms.T, color="0.7", linewidth=0.7)[0].set_label("components")
         ax.plot(x, terms.sum(axis=0), color=color, label="their sum")
         return finish(ax, labels[0], "probability density")
-    turn = np.linspace(0, 2 * np.pi, 100)
-    directions, lengths, _ = np.linalg.svd(factors)
-    ellipses = means[:, :, None] + 2 * (directions * lengths[:, None]) @ [
-        np.cos(turn),
-        np.sin(turn),
-    ]
+    ellipses = ellipse(means, 2 * factors)
     # The darker an ellipse, the more weight it has.
     fills = to_rgba_array([color] * len(weights), alpha=0.7 * np.sqrt(weights / weights.max()))
     shapes = PolyCollection(list(ellipses.mT), facecolor=fills, edgecolor="0.4", linewidth=0.4)

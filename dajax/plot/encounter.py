@@ -4,9 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dajax.astro import CollisionRisk
-from dajax.plot.style import axes, finish
+from dajax.plot.style import axes, ellipse, finish
 
-_TURN = np.linspace(0, 2 * np.pi, 181)
 _METHODS = (("2-D method", "C1", "--"), ("curved motion, near contact", "C0", "-"))
 
 
@@ -24,17 +23,16 @@ def encounter_plane(risk: CollisionRisk, ax: Axes | None = None) -> Axes:
         The axes.
     """
     ax = axes(ax)
-    circle = np.stack([np.cos(_TURN), np.sin(_TURN)])
     misses = zip(np.asarray(risk.miss), np.asarray(risk.miss_cov), _METHODS, strict=True)
     for mean, cov, (label, colour, style) in misses:
         if np.isfinite(cov).all():
             variances, directions = np.linalg.eigh(cov)
-            ellipse = directions * np.sqrt(np.abs(variances)) @ circle
+            factor = directions * np.sqrt(np.abs(variances))
             for sigma in (1, 2, 3):
                 line = {"color": colour, "linestyle": style, "linewidth": 1.5 / sigma}
-                ax.plot(*mean[:, None] + sigma * ellipse, label=label if sigma == 1 else "", **line)
+                ax.plot(*ellipse(mean, sigma * factor), label=label if sigma == 1 else "", **line)
     radius = float(risk.radius)
-    ax.fill(*radius * circle, color="C3", alpha=0.5)
+    ax.fill(*ellipse(np.zeros(2), radius * np.eye(2)), color="C3", alpha=0.5)
     ax.plot(0, 0, "+", color="C3", label=f"hard body, {radius:g} m")
     return finish(ax, "miss along the major axis (m)", "miss along the minor axis (m)")
 

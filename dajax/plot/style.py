@@ -10,6 +10,7 @@ from matplotlib.ticker import LogFormatter
 
 Item = TypeVar("Item")
 
+ELLIPSE_POINTS = 200
 _MARKERS = "osD^vPX<>*"
 _MARKS_ON_A_LINE = 8
 
@@ -75,3 +76,10 @@ def finish(ax: Axes, x: str, y: str, *, legend: bool = True) -> Axes:
     if legend:
         ax.legend(fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[0]) // 6)
     return ax
+
+
+def ellipse(mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The 1-sigma ellipse, `[..., 2, points]`, of a mean and a covariance factor `[..., 2, k]`."""
+    turn = np.linspace(0, 2 * np.pi, ELLIPSE_POINTS)
+    directions, lengths, _ = np.linalg.svd(factor)
+    return mean[..., None] + (directions * lengths[..., None, :]) @ [np.cos(turn), np.sin(turn)]

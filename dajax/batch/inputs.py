@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.checks import as_vector, known, traced
+from dajax._base.inputs.checks import array_library, as_vector, known, traced
 from dajax._base.linalg import triangularize
 from dajax._base.results.labels import NO_LABELS, Labels, labels_of, with_fields
 from dajax._base.types import Time
@@ -206,7 +206,7 @@ def _check_experiments(
 
 def _joined(arrays: Sequence[Any]) -> Any:
     """Concatenate arrays, by NumPy unless they are traced."""
-    return (jnp if traced(arrays) else np).concatenate(arrays)
+    return array_library(arrays).concatenate(arrays)
 
 
 def require_gaussian_noise(model: Model, what: str) -> None:

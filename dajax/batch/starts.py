@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float, Int
 from scipy.special import ndtri
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.checks import as_count, as_floats, known, traced
+from dajax._base.inputs.checks import array_library, as_count, as_floats, known
 from dajax._base.programs.compiling import transformations
 from dajax.batch.minimizer.search import Ends, Starts, rank
 from dajax.batch.minimizer.trust_region import Continuation
@@ -61,7 +61,7 @@ def as_starts(
 
 def only(state: Float[ArrayLike, " n"], continuation: Continuation, searches: bool) -> Starts:
     """A single guess, in the form that shares its program with a chunk of many."""
-    xp = jnp if traced(state) else np
+    xp = array_library(state)
     return _chunk(xp.asarray(state)[None], continuation)._replace(searches=np.array(searches))
 
 
@@ -115,7 +115,7 @@ def _chunk(states: Any, continuation: Continuation) -> Starts:
 
 def _drawn(count: int, guess: FitGuess, space: Space | None, limits: Bounds) -> Any:
     """Draw a Latin hypercube: between two bounds, from the prior, or beyond one bound."""
-    xp = jnp if traced((guess, limits)) else np
+    xp = array_library(guess, limits)
     origin, basis, has_prior = map(xp.asarray, guess)
     size = len(basis)
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.checks import as_array, known, traced
+from dajax._base.inputs.checks import array_library, as_array, known
 from dajax.spaces.space import Augmented, Space, dimension, is_custom
 
 
@@ -25,7 +25,7 @@ def as_bounds(bounds: Any, name: str) -> Bounds:
         raise InputError(f"`{name}` must be a pair, as in `(0, np.inf)`, not {bounds!r}.")
     lower = as_array(-np.inf if bounds[0] is None else bounds[0], name)
     upper = as_array(np.inf if bounds[1] is None else bounds[1], name)
-    xp = _library(lower, upper)
+    xp = array_library(lower, upper)
     try:
         lower, upper = xp.broadcast_arrays(xp.asarray(lower, float), xp.asarray(upper, float))
     except ValueError:
@@ -67,7 +67,7 @@ def padded(bounds: Bounds, start: int, size: int, repeats: int = 1) -> Bounds:
 
     Bounds that are single numbers apply to `repeats` entries.
     """
-    xp = _library(bounds)
+    xp = array_library(bounds)
     lower, upper = (xp.repeat(xp.asarray(x), 1 if x.ndim else repeats) for x in bounds)
     widths = (start, size - start - len(lower))
     lower = xp.pad(lower, widths, constant_values=-np.inf)
@@ -77,7 +77,7 @@ def padded(bounds: Bounds, start: int, size: int, repeats: int = 1) -> Bounds:
 
 def intersection(first: Bounds, second: Bounds) -> Bounds:
     """The bounds that are met where both of these are."""
-    xp = _library(first, second)
+    xp = array_library(first, second)
     return Bounds(xp.maximum(first.lower, second.lower), xp.minimum(first.upper, second.upper))
 
 
@@ -121,8 +121,3 @@ def require_plain(bounds: Bounds, space: Space | None, names: tuple[str, ...]) -
             f"`bounds` limits {names[curved[0]]}, but the model's `space` makes that an angle or "
             "part of a curved set. Give it infinite bounds, or leave it out of the space."
         )
-
-
-def _library(*trees: Any) -> Any:
-    """NumPy, so that the checks can read the result; or `jax.numpy` if an argument is traced."""
-    return jnp if traced(trees) else np

@@ -13,13 +13,13 @@ from dajax._base.errors import InputError
 from dajax._base.inputs.arrays import ClockOrigin, column_names, needs_reading
 from dajax._base.inputs.calendar import calendar_of
 from dajax._base.inputs.checks import (
+    array_library,
     as_array,
     as_floats,
     epoch_of,
     known,
     on_host,
     require_positive,
-    traced,
 )
 from dajax._base.module import Module
 from dajax._base.results.labels import NO_LABELS, Labels, with_fields
@@ -94,7 +94,7 @@ class Observations(Module):
         rows = np.asarray(rows) if isinstance(rows, list) or needs_reading(rows) else rows
         fields = (self.times, self.values, self.std, self.context, self.cov, self._labels.stamps)
         *picked, cov, stamps = jax.tree.map(
-            lambda x: jnp.asarray(x)[rows] if traced((rows, x)) else np.asarray(x)[rows], fields
+            lambda x: array_library(rows, x).asarray(x)[rows], fields
         )
         labels = dataclasses.replace(self._labels, stamps=stamps)
         return with_epoch(Observations(*picked, cov=cov), self._epoch, labels)

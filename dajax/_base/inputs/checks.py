@@ -38,6 +38,11 @@ def traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def array_library(*trees: PyTree) -> Any:
+    """NumPy, which compiles nothing and whose results can be read; or `jax.numpy` for tracers."""
+    return jnp if traced(trees) else np
+
+
 def known(value: Any) -> np.ndarray | None:
     """The numbers in `value`, or None under a trace, where they cannot be checked."""
     return None if traced(value) else np.asarray(value)

@@ -19,7 +19,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from dajax._base.errors import InputError
 from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.calling import call_user
-from dajax._base.inputs.checks import as_args, as_floats, as_function, as_vector, traced
+from dajax._base.inputs.checks import (
+    array_library,
+    as_args,
+    as_floats,
+    as_function,
+    as_vector,
+)
 from dajax._base.module import Module
 from dajax._base.programs.traced import split
 from dajax._base.results.labels import with_fields
@@ -232,7 +238,7 @@ def _group(members: Sequence[Member]) -> Group:
             function=numbers.get(_identity(member.start), 0),
         )
         runs.append(run)
-    stacked = jax.tree.map(lambda *parts: _library(parts).stack(parts), *runs)
+    stacked = jax.tree.map(lambda *parts: array_library(parts).stack(parts), *runs)
     estimates_starts = any(member.is_estimated for member in members)
     return Group(model, tuple(functions.values()), stacked, estimates_starts)
 
@@ -295,12 +301,12 @@ def _padded(rows: Observations, length: int) -> Observations:
     """The rows, and then empty ones at their last time."""
     padded = _repeating_last(rows, length)
     is_real = np.arange(length)[:, None] < len(rows)
-    return with_fields(padded, values=_library(rows).where(is_real, padded.values, np.nan))
+    return with_fields(padded, values=array_library(rows).where(is_real, padded.values, np.nan))
 
 
 def _repeating_last(tree: Any, length: int) -> Any:
     """Lengthen each array of a pytree by repeating its last row."""
-    xp = _library(tree)
+    xp = array_library(tree)
     return jax.tree.map(lambda x: xp.asarray(x)[np.minimum(np.arange(length), len(x) - 1)], tree)
 
 
@@ -324,8 +330,3 @@ def _start_size(function: Callable[[PyTree], Any], args: PyTree) -> int:
     """The number of entries that a function of `args` gives."""
     arrays, signature = split(args)
     return len(jax.eval_shape(lambda arrays: _call_start(function, signature.join(arrays)), arrays))
-
-
-def _library(tree: Any) -> Any:
-    """NumPy, which compiles nothing for a new shape; or `jax.numpy` if the tree is traced."""
-    return jnp if traced(tree) else np

@@ -18,7 +18,7 @@ from dajax._base.errors import (
     raise_on_failure,
     status_if,
 )
-from dajax._base.inputs.checks import as_count, as_floats, known, traced
+from dajax._base.inputs.checks import array_library, as_count, as_floats, known, traced
 from dajax._base.programs.compiling import compiled
 from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers, ScalarLike, Time, TimeLike
@@ -122,7 +122,7 @@ def smooth(
         guess = _smoothed_means(model.space, chain, count)
     else:
         rows = np.minimum(np.arange(len(padded.observations)), len(path) - 1)
-        guess = (None, jnp.asarray(path)[rows] if traced(path) else np.asarray(path)[rows])
+        guess = (None, array_library(path).asarray(path)[rows])
     del chain  # the search makes its own, and that of a long record is large
     result = _smoothed(padded, count, *_iterate(padded, count, filtered, guess, np.array(limit)))
     return _checked(given, count, result, limit, throw)

@@ -1,20 +1,37 @@
 site_name: dajax
+site_description: Nonlinear estimation in JAX
+use_directory_urls: false  # so that the site can be read straight from the disk
 strict: true
 validation:
   omitted_files: warn
   anchors: warn
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false  # the reader's own fonts, so that no page loads anything from another host
+  palette:
+    primary: blue grey
+    accent: deep orange
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
+    - navigation.tabs
+    - search.highlight
+extra_css:
+  - style.css
 exclude_docs: hooks/
 hooks:
   - docs/hooks/mathml.py
+  - docs/hooks/notebooks.py
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.superfences
   - pymdownx.highlight:
-      noclasses: true
+      pygments_lang_class: true
+  - toc:
+      permalink: true
+      toc_depth: 3
 plugins:
   - search
   - mkdocstrings:
@@ -35,24 +52,28 @@ plugins:
             docstring_options:
               warn_unknown_params: false
 nav:
-  - index.md
-  - Models:
-      - models.md
-      - inputs-and-events.md
-      - spaces.md
-      - distributions.md
-      - taylor-maps.md
-  - Estimation:
-      - filters.md
-      - non-gaussian.md
-      - mixtures.md
-      - fits.md
-      - parameters.md
-      - results.md
-  - Monte Carlo:
-      - studies.md
-      - tuning.md
-      - scaling.md
+  - Getting started:
+      - index.md
+  - Guides:
+      - Describe a system:
+          - models.md
+          - inputs-and-events.md
+          - spaces.md
+          - distributions.md
+      - Propagate an uncertainty:
+          - taylor-maps.md
+      - Filter and smooth:
+          - filters.md
+          - non-gaussian.md
+          - mixtures.md
+      - Fit a model:
+          - fits.md
+          - parameters.md
+      - Check and improve an estimator:
+          - results.md
+          - studies.md
+          - tuning.md
+          - scaling.md
   - Orbits:
       - orbits.md
       - orbit-checks.md
@@ -61,15 +82,16 @@ nav:
       - manoeuvres.md
       - continuing.md
       - collisions.md
-      - formats.md
-  - Command line:
-      - command-line.md
-      - configs.md
-  - Reference:
-      - performance.md
+  - Notebooks: []  # docs/hooks/notebooks.py lists them
+  - Theory:
       - theory.md
       - departures.md
-      - glossary.md
       - references.md
-      - architecture.md
+  - Reference:
       - api.md
+      - command-line.md
+      - configs.md
+      - formats.md
+      - performance.md
+      - glossary.md
+      - architecture.md

@@ -26,7 +26,7 @@ from PIL import Image
 import dajax as dj
 
 ROOT = Path(__file__).parents[1]
-SAMPLES = ["configs"]  # the folders of a clone that examples read
+SAMPLES = ["configs", "samples"]  # the folders of a clone that examples read
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 EXAMPLE = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"

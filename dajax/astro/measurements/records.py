@@ -63,6 +63,13 @@ class Ephemeris(StateTable):
             they could depend on it. `propagate` counts from there, or else from the state itself.
     """
 
+    def __repr__(self) -> str:
+        rows = "positions" if self.velocities is None else "states"
+        spread = "" if self.covariances is None else " with covariances"
+        center = "" if self.center == "EARTH" else f" about {self.center}"
+        contents = f"{len(self)} {rows}{spread} in {self.frame}{center}"
+        return f"Ephemeris({self.object}: {contents}{_span(self.epochs)})"
+
     def at(self, epochs: Epoch | Date, *, tolerance: float = 1.0) -> "Ephemeris":
         """Interpolate the states and their covariances, and check the error.
 
@@ -215,6 +222,10 @@ class Tracking(Rows):
             if not np.isfinite(self.context).all():
                 raise InputError(f"the `context` of {self.kind} must hold finite numbers")
 
+    def __repr__(self) -> str:
+        source = f" from {self.station}" if self.station else ""
+        return f"Tracking({self.object}: {len(self)} of {self.kind}{source}{_span(self.epochs)})"
+
     def to_dataframe(self, scale: str = "UTC") -> "pandas.DataFrame":
         """Make a pandas table, indexed by date.
 
@@ -228,3 +239,15 @@ class Tracking(Rows):
         spread = {} if self.std is None else {"std": self.std}
         named = columns(tuple(self.observable.components), mean=self.values, **spread)
         return self._dataframe(named, scale).assign(station=self.station)
+
+
+def _span(epochs: Epoch) -> str:
+    """Format the first and the last of a table's epochs, for its `repr`."""
+    if not len(epochs):
+        return ""
+    # TAI is used where UTC is not defined, since a `repr` must not raise.
+    ends = epochs[np.unique([0, len(epochs) - 1])]
+    try:
+        return f", {' to '.join(ends.iso('UTC', 0))} UTC"
+    except InputError:
+        return f", {' to '.join(ends.iso('TAI', 0))} TAI"

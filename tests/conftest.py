@@ -19,6 +19,10 @@ if jaxlib.__version__.startswith("0.10."):
     QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
+# The threads of OpenBLAS spin while they wait for a core that another worker has, which makes some
+# tests twenty times as costly. Workers and subprocesses inherit this before they load the library.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # Tracing makes many small objects, and by default a tenth of the time goes on sweeping them.
 gc.set_threshold(200_000, 50, 100)
 

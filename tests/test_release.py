@@ -12,7 +12,7 @@ import griffe
 import pytest
 
 from dajax.cli.config.schema import read_table
-from dajax.cli.kinds import run_job
+from dajax.cli.kinds import KINDS, run_job
 from dajax.cli.studies import study
 from dajax.io.schema import validate
 from tests.test_docs import BLOCK, ROOT
@@ -28,7 +28,11 @@ NEW_DEFAULTS |= {("names", "_ROLES", "ROLES"), ("path", "'two_way'", "None")}
 NOW_REQUIRED = {"predicted", "predicted_cov", "restarted"}
 # The members that the release's API reference hides.
 HIDDEN = {"diffusion_at", "integrator", "on_series", "with_added_noise"}
-KINDS = ["study", "propagation", "sample-size", "tuning", "fit", "track"]
+ONE_OF_EACH_KIND = ["orbit", "propagation", "variational-1", "tuning", "radar-fit", "radar-track"]
+OTHER_CONFIGS = [
+    *("flyby", "halo", "halo-angles", "scalar", "splitting", "variational-2", "variational-3"),
+    *(f"orbit-{x}" for x in ("4", "12", "angles-only", "particle", "range-angles", "skewed")),
+]
 
 
 @pytest.fixture(scope="module")
@@ -126,17 +130,27 @@ def test_the_manuals_examples_run(release, tmp_path, monkeypatch):
             exec(compile("\n".join(old), page.name, "exec"), {"__name__": "example"})
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_the_configs_run(release, kind, tmp_path):
-    """Cut short, and a study with its first estimator only, once all of them are built."""
-    tables = {path: read_table(path) for path in sorted(release.glob("configs/*.toml"))}
-    assert {table["kind"] for table in tables.values()} == set(KINDS)
-    for path, table in tables.items():
-        if table["kind"] != kind:
-            continue
-        table["out"] = out = tmp_path / path.stem
-        if kind == "study":
-            study.prepare(validate(study.StudySettings, table, path))
-            table["estimators"] = table["estimators"][:1]
-        run_job(table | {key: 2 for key in ("runs", "steps") if key in table}, path)
-        assert (out / "summary.json").exists()
+def test_every_config_is_accepted(release):
+    paths = sorted(release.glob("configs/*.toml"))
+    assert {path.stem for path in paths} == {*ONE_OF_EACH_KIND, *OTHER_CONFIGS}
+    for path in paths:
+        table = read_table(path) | {"out": "unused"}
+        schema = pkgutil.resolve_name(f"dajax.cli.{KINDS[table['kind']].settings}")
+        settings = validate(schema, table, path)
+        if table["kind"] == "study":
+            study.prepare(settings)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [*ONE_OF_EACH_KIND, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHER_CONFIGS)],
+)
+def test_the_configs_run(release, name, tmp_path):
+    """Cut short, and a study with its first estimator only."""
+    path = release / "configs" / f"{name}.toml"
+    table = read_table(path) | {"out": tmp_path}
+    if table["kind"] == "study":
+        table["estimators"] = table["estimators"][:1]
+    short = {"runs": 2, "steps": 2, "quadrature_points": 3**6}
+    run_job(table | {key: value for key, value in short.items() if key in table}, path)
+    assert (tmp_path / "summary.json").exists()

@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 import sys
+import venv
 import zipfile
 from pathlib import Path
 
@@ -41,12 +42,26 @@ def test_a_wheel_holds_the_package_and_runs_the_main_job(tmp_path):
         files = {p for p in (ROOT / "dajax").rglob("*") if p.is_file() and p.suffix != ".pyc"}
         assert {path.relative_to(ROOT).as_posix() for path in files} <= set(wheel.namelist())
         wheel.extractall(tmp_path)
-    shutil.copy(ROOT / "configs" / "orbit.toml", tmp_path)
-    command = [sys.executable, "-m", "dajax", "run", "orbit.toml", "--runs", "8", "--out", "out"]
-    subprocess.run(command, cwd=tmp_path, check=True)
+    run_the_main_job(tmp_path, [sys.executable, "-m", "dajax"])
     where = [sys.executable, "-c", "import dajax; print(dajax.__file__)"]
     assert subprocess.check_output(where, cwd=tmp_path, text=True).startswith(str(tmp_path))
-    assert (tmp_path / "out" / "summary.json").exists()
+
+
+@pytest.mark.slow
+def test_an_install_by_git_url_runs_the_main_job(tmp_path, monkeypatch):
+    """The last commit goes into a new environment, which has only the declared dependencies."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    venv.create(tmp_path / "venv", with_pip=True)
+    programs = tmp_path / "venv" / "bin"
+    subprocess.run([programs / "pip", "install", "--quiet", f"git+{ROOT.as_uri()}"], check=True)
+    run_the_main_job(tmp_path, [programs / "dajax"])
+
+
+def run_the_main_job(folder, program):
+    shutil.copy(ROOT / "configs" / "orbit.toml", folder)
+    command = [*program, "run", "orbit.toml", "--runs", "8", "--out", "out"]
+    subprocess.run(command, cwd=folder, check=True)
+    assert (folder / "out" / "summary.json").exists()
 
 
 FIRST_USE_UNDER_JIT = """

@@ -38,6 +38,8 @@ IMAGE = re.compile(r"\]\(([^)]*)\)")
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 MANUAL = [page for page in sorted(ROOT.glob("docs/*.md")) if BLOCK.search(page.read_text())]
 
+QUICK = ["README.md", "fits.md", "studies.md", "taylor-maps.md"]  # the rest are in the contract
+
 
 @contextlib.contextmanager
 def clone():
@@ -79,7 +81,13 @@ def agree(shown, printed):
     return words_a == words_b and all(map(is_close, a[1::2], b[1::2]))
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *MANUAL], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.contract] * (page.name not in QUICK))
+        for page in [ROOT / "README.md", *MANUAL]
+    ],
+)
 def test_examples_run(page):
     text, namespace = page.read_text(), {"__name__": "example"}
     examples = list(EXAMPLE.finditer(text))

@@ -68,7 +68,9 @@ def plain(settings):
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize(("filter", "unit"), [(dj.EKF(), 1e-12), (dj.UKF(), 1e9)])
+@pytest.mark.parametrize(
+    ("filter", "unit"), [(dj.EKF(), 1e-12), pytest.param(dj.UKF(), 1e9, marks=pytest.mark.slow)]
+)
 def test_the_gradient_is_that_of_the_exact_filter_in_any_units(filter, unit):
     gradient = jax.jit(jax.grad(lambda x: ours(x, filter, unit))).trace(POINT)
     assert "reverse=True" not in str(gradient.jaxpr)

@@ -60,7 +60,14 @@ ESTIMATORS = {
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gauss-newton",
+        "iekf",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("variational", "smoother")),
+    ],
+)
 def test_the_second_derivatives_of_an_estimate_and_its_variance(name):
     """The square of a constant is measured as y. The cost has a minimum near the root of y."""
     model = dj.Model(dj.Transition(constant), dj.Sensor(square, dj.Gaussian(0.0, std=1.0)))

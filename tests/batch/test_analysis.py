@@ -221,8 +221,8 @@ def level(t, x, args):
     ("method", "noise"),
     [
         (METHOD, dj.Gaussian(0.0, std=0.2)),
-        pytest.param(METHOD, dj.StudentT(0.0, 0.2, dof=4), marks=pytest.mark.contract),
-        pytest.param(dj.Variational(), dj.Gaussian(0.0, std=0.2), marks=pytest.mark.contract),
+        pytest.param(METHOD, dj.StudentT(0.0, 0.2, dof=4), marks=pytest.mark.slow),
+        pytest.param(dj.Variational(), dj.Gaussian(0.0, std=0.2), marks=pytest.mark.slow),
     ],
 )
 def test_the_profile_of_a_decay_rate_is_scipys(method, noise):

@@ -124,7 +124,7 @@ def test_rough_guesses_converge_over_one_orbit_only_with_the_safeguards():
     assert not all(dj.fit(bare, MODEL, guess, data, throw=False).ok for guess in GUESSES[::9])
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_too_few_iterations_give_no_estimate():
     data, method = observe(ORBIT), dj.Variational(max_iterations=2)
     with pytest.raises(dj.NumericalError, match="did not converge"):

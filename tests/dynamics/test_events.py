@@ -66,7 +66,7 @@ def sped_up(x, t=1.0):
     "ode",
     [
         dj.ODE(speeds_up),
-        dj.ODE(speeds_up, events=[dj.Event(lambda t, x, args: x[0] - 1)]),
+        pytest.param(dj.ODE(speeds_up, events=[dj.Event(lambda t, x, args: x[0] - 1)]), marks=slow),
         pytest.param(dj.ODE(speeds_up, steps=8), marks=slow),
         pytest.param(dj.ODE(speeds_up, solver=diffrax.Tsit5()), marks=slow),
         pytest.param(

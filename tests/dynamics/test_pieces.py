@@ -141,8 +141,8 @@ SLOW = pytest.mark.slow
     ("derivative", "u", "solver"),
     [
         (jax.jacfwd, HELD, None),
-        pytest.param(jax.grad, HELD, None, marks=pytest.mark.contract),
-        pytest.param(lambda f: jax.jacfwd(f, 1), jnp.sin, None, marks=pytest.mark.contract),
+        (jax.grad, HELD, None),
+        pytest.param(lambda f: jax.jacfwd(f, 1), jnp.sin, None, marks=SLOW),
         pytest.param(lambda f: jax.grad(jax.jit(f)), HELD, None, marks=SLOW),
         pytest.param(lambda f: jax.grad(f, 1), HELD, None, marks=SLOW),
         pytest.param(jax.hessian, HELD, None, marks=SLOW),

@@ -102,7 +102,7 @@ WAYS = {
 DRAWN = np.random.default_rng(21).permutation(list(WAYS)).reshape(6, -1).tolist()
 KINKS = [name for name in RAMPS if name not in ("interp", "ramp in a branch")]
 PROGRAMS = [*((names, 3) for names in DRAWN), (KINKS[::2], 1), (KINKS[1::2], 1)]
-TIERS = [*[pytest.mark.slow] * 3, pytest.mark.contract, (), pytest.mark.slow, (), ()]
+TIERS = [*[pytest.mark.slow] * 4, (), pytest.mark.slow, (), ()]
 
 
 def draw_model(rng, count):

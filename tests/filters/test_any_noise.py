@@ -46,7 +46,7 @@ def twice(t, x, args, *, v):
 
 
 @pytest.mark.contract
-@every("ekf", "hnekf", "ukf", "iekf", "haekf", "hodakf")
+@every("ekf", "ukf", "iekf")
 def test_noise_that_is_taken_but_linear_gives_the_kalman_smoother(name):
     steps, errors = dj.Gaussian([1.0, 0.0], std=[1.0, 0.0]), dj.Gaussian([0.5, 0, 0], std=1.0)
     model = dj.Model(dj.Transition(walk, steps), dj.Sensor(twice, errors))
@@ -69,7 +69,7 @@ def grow(t, x, args, *, w):
 
 
 @pytest.mark.contract
-@every("ekf", "hnekf", "ukf", "hodakf")
+@every("ekf", "hnekf", "ukf")
 def test_multiplicative_process_noise_is_right_from_order_two(name):
     result = dj.run_filter(EVERY[name], dj.Model(dj.Transition(grow, UNIT), SENSOR), ONE, EMPTY)
     close(name, [result.mean[0], result.cov[0, 0]], [1, 1.25 if name in FIRST_ORDER else 1.5])

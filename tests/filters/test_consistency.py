@@ -158,7 +158,7 @@ def test_under_a_trace_the_likelihood_and_its_gradient_are_kept():
     assert_allclose(ratio, up.error_ratio, rtol=1e-4)
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_a_fit_is_judged_by_the_width_of_its_density():
     cauchy = RNG.standard_cauchy((ROWS, 6))
     assert fitted(cauchy, dj.StudentT(np.zeros(6), 1.0, 1.0)).ok

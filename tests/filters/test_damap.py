@@ -99,6 +99,7 @@ def test_a_polynomial_that_truncation_spoils_is_dropped():
     assert result.ok and result.extras["reduced"].any()
 
 
+@pytest.mark.slow
 def test_order_one_as_published_is_the_ekf():
     problem = (*swinging(spread=0.5), swings())
     result, expected = (dj.run_filter(f, *problem) for f in (dj.DAMAP(1, False), dj.EKF()))
@@ -107,7 +108,9 @@ def test_order_one_as_published_is_the_ekf():
     assert_allclose(result.log_likelihood, expected.log_likelihood)
 
 
-@pytest.mark.parametrize(("variables", "order"), [(3, 2), (2, 3)])
+@pytest.mark.parametrize(
+    ("variables", "order"), [(3, 2), pytest.param(2, 3, marks=pytest.mark.slow)]
+)
 @pytest.mark.contract
 def test_moving_a_log_density_equals_expanding_it(variables, order):
     rng, basis = np.random.default_rng(0), basis_of(variables, order)

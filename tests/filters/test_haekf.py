@@ -47,7 +47,7 @@ def test_leaving_the_range_of_the_maps_is_reported():
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize("gate", [None, 0.999])
+@pytest.mark.parametrize("gate", [pytest.param(None, marks=pytest.mark.slow), 0.999])
 def test_runs_share_the_maps(gate):
     (model, prior), data, batched = swinging(), swings(), []
 

@@ -90,7 +90,7 @@ def two_readings(t, x, args):
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize("update", [1, 2, 3])
+@pytest.mark.parametrize("update", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_one_step_is_the_best_polynomial_of_its_degree(update):
     """A curved step and skewed noises, against least squares over every outcome."""
     pairs = np.array([[1.0, 0.5], [-3.0, 1.0], [0.5, -2.0], [2.0, 2.0], [0.0, 0.3]])

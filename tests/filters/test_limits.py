@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import dajax as dj
 from tests.cases import linear_map
-from tests.filters.suite import every_filter
+from tests.filters.suite import VARIANTS, every_filter
 from tests.filters.test_linear import EVEN, model_of
 
 F, H = [[1, 1], [0, 1]], [[1, 0], [0, 0]]
@@ -46,7 +46,7 @@ def assert_right_or_refused(estimate, tolerance):
 
 
 @pytest.mark.contract
-@every_filter()
+@every_filter(slow=("hnekf", "haekf", "hodakf", "damap", *VARIANTS))
 def test_a_very_wide_prior(filter):
     def estimate(prior):
         result = dj.smooth(filter, line(), prior, dj.Observations(EVEN, VALUES))
@@ -122,7 +122,7 @@ def test_particles_after_a_jump_are_right_or_collapsed(noise, sigmas):
     assert (errors < 1).all()
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [3.0, 15.0])
 def test_particles_that_many_weak_rows_lead_away_are_collapsed(truth):
     status, errors = particle_runs(0.0, 5.0, 1.0, np.full(100, truth))

@@ -212,7 +212,7 @@ def test_the_smoother_equals_the_batch_solution(filter, case):
     assert_allclose(result.log_likelihood, log_likelihood, rtol=case.accuracy)
 
 
-@every_filter()
+@every_filter(slow=("hnekf", "haekf", "hodakf", *VARIANTS))
 @pytest.mark.parametrize("value", [1.7, 0.0])
 @pytest.mark.parametrize("slope", [0.3, -1.9])
 def test_repeating_an_exact_measurement_tells_nothing_new(filter, slope, value):
@@ -258,7 +258,7 @@ def gradient(filter, numbers, values):
     return jax.grad(log_likelihood)(jnp.zeros(5))
 
 
-@every_filter(slow=set(FILTERS) - {"ekf", "hnekf", "ukf"}, without=VARIANTS)
+@every_filter(slow=set(FILTERS) - {"ekf", "ukf"}, without=VARIANTS)
 @cases(sharp=SHARP)
 def test_the_gradient_is_right(filter, case):
     numbers, values = numbers_of(case), case.values(EVEN)

@@ -143,7 +143,7 @@ def log_likelihood(settings, filter, observations):
     return dj.run_filter(filter, *swinging(*settings), observations).log_likelihood
 
 
-@every_filter(slow=set(FILTERS) - {"ekf", "hnekf"})
+@every_filter(slow=set(FILTERS) - {"ekf"})
 def test_the_gradient_matches_finite_differences(filter):
     observations = swings()
     expected = central_differences(
@@ -172,7 +172,7 @@ def test_forward_derivatives_of_a_smoothed_flow(filter):
 
 
 @pytest.mark.contract
-@every_filter(slow=("damap", "hodakf"), without=VARIANTS)
+@every_filter(slow=set(FILTERS) - {"ekf", "ukf"}, without=VARIANTS)
 def test_stepping_by_hand_equals_the_driver(filter):
     (model, prior), observations = swinging(), swings()
     values = np.array(observations.values)
@@ -193,7 +193,9 @@ def test_stepping_by_hand_equals_the_driver(filter):
     assert_allclose(np.diag(again.cov), np.diag(np.linalg.inv(information)), rtol=0.03)
 
 
-@pytest.mark.parametrize("name", ["ukf", "iekf", "haekf", "damap"])
+@pytest.mark.parametrize(
+    "name", ["ukf", "iekf", "haekf", pytest.param("damap", marks=pytest.mark.slow)]
+)
 def test_new_numbers_do_not_recompile(name, caplog):
     filter, observations = FILTERS[name], swings()
     dj.run_filter(filter, *swinging(), observations)

@@ -277,7 +277,7 @@ def test_bad_input_is_refused():
         dj.ParticleFilter(tolerance=-1.0)
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_the_far_end_of_a_thin_curved_density():
     """Given the first state, the second is its square plus a little noise."""
 

@@ -36,7 +36,7 @@ def assert_same(result, k, mean, cov, tolerance=1e-10):
     [
         (dj.HNEKF(2), 2, 1),
         (dj.HODAKF(2, 2, moments=2), 2, 2),
-        pytest.param(dj.HNEKF(3), 3, 1, marks=pytest.mark.contract),
+        pytest.param(dj.HNEKF(3), 3, 1, marks=pytest.mark.slow),
         pytest.param(dj.HODAKF(2, 3, moments=2), 2, 3, marks=pytest.mark.slow),
     ],
 )
@@ -84,7 +84,7 @@ def unsqueeze(x):
 
 
 @pytest.mark.contract
-@pytest.mark.parametrize("reexpand", [True, False])
+@pytest.mark.parametrize("reexpand", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_damap(reexpand):
     model = dj.Model(dj.Transition(squeeze), dj.Sensor(bob, dj.Gaussian([0, 0], std=NOISE)))
     prior, data = dj.Gaussian([0.8, 0.1], std=0.05), swings(2)
@@ -98,7 +98,7 @@ def test_damap(reexpand):
     assert not result.extras["reduced"].any()
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("filter", "reference"),
     [

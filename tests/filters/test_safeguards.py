@@ -95,7 +95,7 @@ def test_an_update_stops_at_a_floor_with_the_likeliest_speed_there(filter):
     assert_allclose(belief.mean[1], -3.02, atol=1e-6)
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_so_does_that_of_a_users_filter_and_one_on_a_space():
     assert 0 <= updated(ball(BOUNCE), -0.1, Nudging()).mean[0] < 1e-6
     assert 0 <= updated(ball(BOUNCE, space=dj.Space(angles=[0])), -0.1).mean[0] < 1e-6
@@ -151,7 +151,7 @@ def test_no_ball_of_many_falls_through_its_floor(estimate, filter, runs):
 
 
 @pytest.mark.parametrize(
-    "estimate", [dj.run_filter, pytest.param(dj.smooth, marks=pytest.mark.contract)]
+    "estimate", [dj.run_filter, pytest.param(dj.smooth, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize(("speed", "jump"), [(-3.0, 1.9 * 3), (2.7, -1.9 * 3)])
 @pytest.mark.contract

@@ -114,7 +114,7 @@ def runge_kutta(weights, x, steps=100):
     return lax.scan(step, x, length=steps)[0]
 
 
-@pytest.mark.contract
+@pytest.mark.slow
 def test_flow_equals_nested_jacfwd():
     @jax.jit
     def both(weights, centre, units):

@@ -5,7 +5,10 @@ BIN := $(VENV)/bin
 SHARE ?= 1
 BENCHMARKS ?= first_calls attitude flow_maps gradients large_states filters splitting particles lorenz fits experiments petab petab_starts inputs inertial kitti stiff tuning orbit_fit laser_filters collisions scaling passes
 
-.PHONY: run test test-contract test-slow lint validate notebooks docs bench
+.PHONY: run test test-contract test-ci test-slow lint validate notebooks docs bench
+
+# These fill every core with processes, beside which the threads of OpenBLAS only spin.
+validate notebooks: export OPENBLAS_NUM_THREADS ?= 1
 
 run: $(VENV)/.core
 	$(BIN)/dajax run configs/orbit.toml
@@ -16,8 +19,12 @@ test: $(VENV)/.test
 test-contract: $(VENV)/.test
 	$(BIN)/pytest -n auto --dist worksteal -m "contract and not slow" $(TESTS)
 
+# In one session the two tiers share their fixtures and compiled programs.
+test-ci: $(VENV)/.test
+	$(BIN)/pytest -n auto --dist worksteal -m "not slow" $(TESTS)
+
 test-slow: $(VENV)/.test
-	$(BIN)/pytest -n auto --dist loadfile -m slow $(TESTS)
+	$(BIN)/pytest -n auto --dist worksteal -m slow $(TESTS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -26,7 +33,7 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports
 
 validate: $(VENV)/.core
-	$(BIN)/python -m validation --share $(SHARE)
+	$(BIN)/python -m validation --share $(SHARE) $(CONFIGS)
 
 notebooks: $(VENV)/.docs
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(SAVE)

@@ -4,6 +4,14 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 3 * * 0"  # every Sunday
+  workflow_dispatch:
+
+# The tracking files are not in the repository. Where this names no folder of them on the runner,
+# each job unsets CI, so that their tests skip instead of failing.
+env:
+  DAJAX_TEST_DATA: ${{ vars.DAJAX_TEST_DATA }}
 
 jobs:
   ci:
@@ -18,10 +26,28 @@ jobs:
           python-version: |
             3.13
             3.11
-      # The tracking files are not in the repository. Where the variable DAJAX_TEST_DATA names no
-      # folder of them on the runner, CI is unset so that their tests skip instead of failing.
       - run: |
           [ -d "$DAJAX_TEST_DATA" ] || unset CI
           bash .ci/run
-        env:
-          DAJAX_TEST_DATA: ${{ vars.DAJAX_TEST_DATA }}
+
+  weekly:
+    if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+    runs-on: ubuntu-latest
+    timeout-minutes: 350
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { python: "3.11", target: test-slow }
+          - { python: "3.11", target: validate }
+          - { python: "3.13", target: test-ci }  # the quick tests and the contract on the newest JAX
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: |
+          [ -d "$DAJAX_TEST_DATA" ] || unset CI
+          make ${{ matrix.target }}

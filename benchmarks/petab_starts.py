@@ -24,6 +24,8 @@ from validation.petab.problem import load, on_own_scale
 
 # The columns of the published starts that hold parameters which are not estimated.
 FIXED_COLUMNS = {"Bruno": [], "Boehm": [6, 10]}
+# How many starts dajax and SciPy take by default. All of Boehm's would take over twenty minutes.
+COUNTS = {"Bruno": (1000, 20), "Boehm": (100, 10)}
 RTOL, ATOL = 1e-6, 1e-8
 MARGIN = 2.0
 # A log sigma enters the least squares as the root of twice itself plus this, as in Data2Dynamics.
@@ -87,10 +89,10 @@ def compare(name, count, count_for_scipy):
 
 
 if __name__ == "__main__":
-    counts = [int(x) for x in sys.argv[1:3]] or [1000, 50]
+    counts = [int(x) for x in sys.argv[1:3]]
     header = ["problem", "published", "dajax", "s a start", "first call, s", "SciPy", "s a start"]
     if DATA.exists():
-        rows = (compare(name, *counts) for name in sys.argv[3:] or FIXED_COLUMNS)
+        rows = (compare(name, *(counts or COUNTS[name])) for name in sys.argv[3:] or FIXED_COLUMNS)
         print_table("Starts that reach the optimum", header, rows)
     else:
         print(f"{DATA} is absent; point DAJAX_TEST_DATA at the test data")

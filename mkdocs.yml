@@ -54,15 +54,18 @@ plugins:
 nav:
   - Getting started:
       - index.md
+      - getting-started.md
+      - coming-from.md
   - Guides:
       - Describe a system:
           - models.md
           - inputs-and-events.md
           - spaces.md
-          - distributions.md
       - Propagate an uncertainty:
           - taylor-maps.md
+          - distributions.md
       - Filter and smooth:
+          - choosing-a-filter.md
           - filters.md
           - non-gaussian.md
           - mixtures.md
@@ -89,9 +92,13 @@ nav:
       - references.md
   - Reference:
       - api.md
+      - conventions.md
+      - filter-details.md
+      - integration.md
       - command-line.md
       - configs.md
       - formats.md
+      - accuracy.md
       - performance.md
       - glossary.md
       - architecture.md

@@ -10,13 +10,16 @@ import contextlib
 import functools
 import io
 import re
+import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from decimal import Decimal
 from pathlib import Path
 from unittest import mock
 
+import jax
 import matplotlib
 import numpy as np
 import pytest
@@ -24,6 +27,7 @@ from matplotlib import pyplot
 from PIL import Image
 
 import dajax as dj
+from dajax.cli import main
 
 ROOT = Path(__file__).parents[1]
 SAMPLES = ["configs", "samples"]  # the folders of a clone that examples read
@@ -100,6 +104,25 @@ def test_examples_run(page):
                 images = IMAGE.findall(example["images"])
                 assert len(figures) == len(images), example[0]
                 assert all((page.parent / image).exists() for image in images)
+
+
+@pytest.mark.contract
+def test_the_readmes_commands_run(monkeypatch):
+    """CI runs the targets of `make` as its own stages, so here they only have to exist."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir or "")
+    blocks = re.findall(r"^```sh\n(.*?)^```", (ROOT / "README.md").read_text(), re.S | re.M)
+    commands = [shlex.split(line, comments=True) for line in "".join(blocks).splitlines()]
+    assert {program for program, *_ in commands} == {"make", "source", "dajax"}
+    with clone():
+        for program, *arguments in commands:
+            if program == "make":
+                subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+            elif program == "source":
+                assert arguments == [".venv/bin/activate"]
+            else:
+                with pytest.raises(SystemExit) as stop:
+                    main(arguments)
+                assert stop.value.code == 0, arguments
 
 
 @pytest.mark.parametrize(

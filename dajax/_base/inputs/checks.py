@@ -28,8 +28,8 @@ def require_float64() -> None:
     """Raise unless JAX has been configured for double precision."""
     if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise PrecisionError(
-            "dajax needs float64. Add this line before creating any array:\n"
-            '    jax.config.update("jax_enable_x64", True)'
+            "dajax needs float64. Call `dajax.setup()` before creating any array. It turns on "
+            "JAX's setting `jax_enable_x64`."
         )
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dajax.filters.iekf import IEKF
     from dajax.filters.mixture.filter import MixtureFilter
     from dajax.filters.particles.filter import ParticleFilter
+    from dajax.filters.realtime.estimate import Estimate
+    from dajax.filters.realtime.tracker import Tracker
     from dajax.filters.result import FilterResult, SmootherResult
     from dajax.filters.smoothing.smoother import smooth
     from dajax.filters.ukf import UKF
@@ -27,6 +29,7 @@ __all__ = [
     "IEKF",
     "UKF",
     "Belief",
+    "Estimate",
     "Filter",
     "FilterResult",
     "Innovation",
@@ -34,6 +37,7 @@ __all__ = [
     "MixtureFilter",
     "ParticleFilter",
     "SmootherResult",
+    "Tracker",
     "run_filter",
     "smooth",
 ]

@@ -1,4 +1,4 @@
-"""Changes to a belief of any filter, made without knowing its type."""
+"""What can be done with a belief of any filter, without knowing its type."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from dajax._base.errors import Status, first_failure, status_if
+from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.inputs.checks import known
+from dajax._base.linalg import triangularize
+from dajax.distributions import Distribution
+from dajax.distributions.gaussian import from_factor
+from dajax.dynamics.base import as_noise
 
 
 def missing_attribute(belief: Any) -> str | None:
@@ -18,6 +23,23 @@ def missing_attribute(belief: Any) -> str | None:
         if not (hasattr(type(belief), name) or hasattr(belief, name)):
             return name
     return None
+
+
+def as_prior(prior: Any, name: str = "prior", lossy: bool = False) -> Distribution:
+    """Validate a prior. A belief becomes a Gaussian, but one with modes only if `lossy`."""
+    belief = getattr(prior, "belief", prior)  # that of a tracker's estimate
+    if isinstance(prior, Distribution) or missing_attribute(belief) or belief.mean.ndim != 1:
+        return as_noise(prior, name)
+    if known(belief.status):
+        raise InputError(f"`{name}` is a belief that has failed, and holds no estimate.")
+    errors = getattr(belief, "errors", belief)  # those in the chart of a space
+    has_modes = hasattr(errors, "particles") or "mixture" in getattr(errors, "extras", ())
+    if has_modes and not lossy:
+        raise InputError(
+            f"`{name}` holds particles or a mixture, whose modes a Gaussian would lose. Continue "
+            "it in a `Tracker` with the same filter, or pass `Gaussian(mean, cov)` if that will do."
+        )
+    return from_factor(jnp.asarray(belief.mean), triangularize(belief.chol))
 
 
 def replaced(belief: PyTree, where: Callable[[Any], Any], value: Array) -> PyTree | None:

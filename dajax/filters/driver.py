@@ -2,11 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from dajax._base.errors import (
@@ -22,19 +20,16 @@ from dajax._base.results.labels import labels_of
 from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
-from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import AnyBelief, Filter, HasExtras, HasReference
-from dajax.filters.damap import DAMAP
-from dajax.filters.error_state import ErrorState, for_model
+from dajax.filters.base import Belief, Filter
+from dajax.filters.beliefs import as_prior
+from dajax.filters.error_state import for_model, own_filter
 from dajax.filters.hnekf import EKF
-from dajax.filters.iekf import IEKF
 from dajax.filters.mixture.filter import MixtureFilter
 from dajax.filters.mixture.linearity import stays_gaussian
-from dajax.filters.particles.filter import ParticleFilter
+from dajax.filters.recovery import needs_backup, plan_recovery
 from dajax.filters.result import FilterResult
-from dajax.filters.row import filter_row
-from dajax.filters.safeguards.branches import with_other_branches
+from dajax.filters.row import extras_of, filter_row, has_particles, reported
 from dajax.filters.safeguards.consistency import (
     consistency_status,
     filter_errors,
@@ -43,21 +38,14 @@ from dajax.filters.safeguards.consistency import (
 from dajax.filters.safeguards.gating import (
     Gate,
     RecoveryPlan,
-    RecoverySearch,
-    RowCheck,
-    advance_search,
     link_through_widening,
     may_be_locked_out,
     may_be_outvoted,
-    plan_of,
-    select_belief,
     widened,
 )
 from dajax.filters.safeguards.support import require_support
 from dajax.model import Model, Observations
 from dajax.model.checks import check_clocks, check_data, interval_starts
-from dajax.model.density import has_density
-from dajax.model.measured_point import measured_mask
 from dajax.model.model import without_bounds
 from dajax.model.names import labelled
 from dajax.model.padding import (
@@ -99,7 +87,7 @@ _MODEL_ADVICE = (
 def run_filter(
     filter: Filter,
     model: Model,
-    prior: Distribution,
+    prior: Distribution | Belief,
     observations: Observations,
     t0: TimeLike | None = None,
     *,
@@ -111,7 +99,7 @@ def run_filter(
     Args:
         filter: Such as `EKF()` or `HNEKF(order=2)`.
         model: The dynamics and the sensor.
-        prior: The distribution of the state at `t0`.
+        prior: The distribution of the state at `t0`, or a belief.
         observations: The data.
         t0: The time of the prior, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
@@ -142,7 +130,7 @@ def run_filter(
     )
     if count is not None:
         result = first_rows(result, len(observations))
-    result = labelled(result, model, observations, len(prior.mean))
+    result = labelled(result, model, observations, len(run.prior.mean))
     raise_at_row(result, run, throw)
     if throw:
         raise_if_inconsistent(result, "The filter", "innovations", advice_for(filter))
@@ -151,7 +139,7 @@ def run_filter(
 
 def advice_for(filter: Filter) -> str:
     """What to do about an inconsistent run of this filter, starting with the filter to try next."""
-    filter = filter.filter if isinstance(filter, ErrorState) else filter
+    filter = own_filter(filter)
     if isinstance(filter, MixtureFilter):
         return f"{_MODEL_ADVICE} If the model is right, try `ParticleFilter`."
     following = "`MixtureFilter`, which follows a curved posterior or several modes"
@@ -179,20 +167,26 @@ def check_run(
 
     A run that `is_start` only gives a search its first path, so it need not keep to any bounds.
     """
-    model, observations, t0 = check_data(model, observations, t0, as_noise(prior, "prior").mean)
+    prior = as_prior(prior)
+    model, observations, t0 = check_data(model, observations, t0, prior.mean)
     require_radians(model, observations, prior.mean)
-    if gate is not None:
-        gate = as_scalar(gate, "gate")
-        number = known(gate)
-        if number is not None and not 0 < number <= 1:
-            raise InputError(
-                f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
-                "valid rows that the gate should accept."
-            )
     require_support(require_filter(filter), without_bounds(model) if is_start else model)
     filter.check(model, prior)
     filter = for_model(filter, model)
-    return Run(filter, model, on_space(prior, model.space), observations, t0, gate)
+    return Run(filter, model, on_space(prior, model.space), observations, t0, _as_gate(gate))
+
+
+def _as_gate(gate: Any) -> Gate:
+    if gate is None:
+        return None
+    gate = as_scalar(gate, "gate")
+    number = known(gate)
+    if number is not None and not 0 < number <= 1:
+        raise InputError(
+            f"`gate` must be a probability, such as 0.999, not {number}. It is the share of "
+            "valid rows that the gate should accept."
+        )
+    return gate
 
 
 def padded_run(run: Run, under_grad: bool = False) -> tuple[Run, Count]:
@@ -226,7 +220,7 @@ def forward(
     holds the links and then the factors that they refer to.
     """
     mode = (count, linked, keep_links)
-    if run.gate is None and not _follows_a_mode(run.filter, run.model):
+    if not needs_backup(run.filter, run.model, run.gate):
         return _forward(*run, None, *mode)[:2]
     if not transformations():
         # Most runs reject few rows, and need neither the search nor its compilation.
@@ -235,60 +229,7 @@ def forward(
         may_be_lost = may_be_outvoted if run.gate is None else may_be_locked_out
         if not may_be_lost(result.rejected if doubted is None else doubted, result.nis):
             return result, links
-    return _forward(*run, _plan_recovery(*run, count), *mode)[:2]
-
-
-def _follows_a_mode(filter: Filter, model: Model) -> bool:
-    """Whether the filter takes the sensor's density, and keeps one mode of the posterior."""
-    inner = filter.filter if isinstance(filter, ErrorState) else filter
-    is_iterated = isinstance(inner, IEKF) or (isinstance(inner, DAMAP) and inner.reexpand)
-    return is_iterated and has_density(model.sensor)
-
-
-@compiled("the gate's recovery")
-def _plan_recovery(
-    filter: Filter,
-    model: Model,
-    prior: Distribution,
-    observations: Observations,
-    t0: Time,
-    gate: Gate,
-    count: Count | Differentiable,
-) -> RecoveryPlan:
-    """Run the filter beside a backup, as `gating` describes, to find where it must restart."""
-    arrays, static = eqx.partition((filter, model, prior, observations, t0, gate), eqx.is_array)
-    filter, model, prior, observations, t0, gate = eqx.combine(lax.stop_gradient(arrays), static)
-
-    def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        main, backup, search = carry
-        index, start, data = row
-
-        @jax.jit  # so that it is traced once
-        def advance(belief: AnyBelief, dropped: Array) -> tuple[AnyBelief, RowCheck]:
-            outcome = filter_row(filter, model, belief, start, data, gate, dropped, False)
-            return outcome.belief, outcome.check
-
-        main, main_check = advance(main, jnp.bool_(False))
-        # An idle backup is skipped, unless it must keep up with a shared reference trajectory.
-        # While it holds the prior it is only propagated, with its rows dropped.
-        needed = True if isinstance(main, HasReference) else search.running | search.holds_prior
-        backup, backup_check = lax.cond(
-            needed, advance, lambda *_: (main, main_check), backup, ~search.running
-        )
-        search, takes_over, widens = advance_search(
-            search, main_check, backup_check, index, len(prior.chol), gate is None
-        )
-        main = select_belief(takes_over, backup, main)
-        # The next backup is a copy of the main filter, widened if it is to start here.
-        wider = widened(filter, model, main, data.times, jnp.where(widens, search.widening, 1.0))
-        backup = select_belief(widens | ~(search.running | search.holds_prior), wider, backup)
-        return (main, backup, search), (takes_over, search.first_row, search.widening)
-
-    first = filter.init(model, prior, t0)
-    starts, _ = interval_starts(observations.times, t0)
-    rows = (jnp.arange(len(observations)), starts, observations)
-    search = RecoverySearch.first(holds_prior=gate is not None)
-    return plan_of(*scan_rows(step, (first, first, search), rows, count)[1])
+    return _forward(*run, plan_recovery(*run, count), *mode)[:2]
 
 
 def most_forward_settings(filter: Filter, model: Model, prior: Distribution, *_: Any) -> int:
@@ -346,24 +287,11 @@ def _forward(
             links = [*links, belief.chol]
         status = first_failure(status, order_status, outcome.status)
         expected = (None, None) if linked else (outcome.predicted, outcome.predicted_cov)
-        chol = belief.chol
-        rejected = outcome.rejected
-        other_branch = jnp.bool_(False)
-        if model.dynamics.declared_events:
-            has_values = ~jnp.isnan(data.values).all()
-            other_branch = has_values & jnp.isnan(outcome.innovation.nis) & (status == 0)
-            rejected |= other_branch & measured_mask(model.sensor.space, data.values)
-        # The links refer to the belief's own factor, and particles already lie on both branches of
-        # a jump, so neither case gets the other branch's error.
-        if not (linked or has_particles(filter)):
-            wider = with_other_branches(model, data.times, belief.mean, chol, other_branch)
-            # A mixture's components lie on both branches too, unless a row showed that they do not.
-            is_mixture = "mixture" in _extras(belief)
-            chol = jnp.where(other_branch, wider, chol) if is_mixture else wider
+        chol, rejected = reported(filter, model, outcome, data, linked)
         doubted = outcome.check.rejected if gate is None and planned is not None else None
         estimate = (belief.mean, chol, outcome.innovation, outcome.sizes)
         flags = (rejected.any(), rejected, doubted)
-        record = (*estimate, *flags, _extras(belief), links, *expected)
+        record = (*estimate, *flags, extras_of(belief), links, *expected)
         return (belief, status), jax.tree.map(lambda x: _unless_failed(x, status), record)
 
     if len(observations) > _MOST_ROWS_STORED:
@@ -400,14 +328,6 @@ def _forward(
 def _is_costly(primitive: Any, *_: Any, **__: Any) -> bool:
     """Whether reverse mode should store an operation's results: an integration's, or a loop's."""
     return primitive.name in ("in_lanes", "while")
-
-
-def has_particles(filter: Filter) -> bool:
-    return isinstance(filter.filter if isinstance(filter, ErrorState) else filter, ParticleFilter)
-
-
-def _extras(belief: Any) -> dict[str, Any]:
-    return belief.extras if isinstance(belief, HasExtras) else {}
 
 
 def _unless_failed(x: Array, status: Array) -> Array:

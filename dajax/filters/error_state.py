@@ -182,6 +182,11 @@ def for_model(filter: Filter, model: Model) -> Filter:
     return filter if model.space is None else ErrorState(filter)
 
 
+def own_filter(filter: Filter) -> Filter:
+    """The filter that the user chose. This undoes `for_model`."""
+    return filter.filter if isinstance(filter, ErrorState) else filter
+
+
 def _chart_for_update(belief: ErrorBelief) -> Chart:
     return belief.chart if belief.predicted else belief.next_chart(False)
 

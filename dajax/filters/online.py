@@ -10,10 +10,9 @@ from dajax._base.inputs.checks import as_scalar, known
 from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.programs.compiling import compiled, is_within_call
 from dajax.distributions.anchored import on_space
-from dajax.dynamics.base import as_noise
 from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import HasStatus
-from dajax.filters.beliefs import missing_attribute, replaced
+from dajax.filters.beliefs import as_prior, missing_attribute, replaced
 from dajax.filters.error_state import ErrorBelief, ErrorState
 from dajax.filters.kalman import GaussianBelief
 from dajax.filters.safeguards.methods import safeguarded
@@ -25,8 +24,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _BACKWARDS = (
     "`t1` is before `t0`, but a `Transition`, or a `noise` that each interval adds, cannot be run "
-    "backwards. To use a late measurement, keep the belief from before its time, and take the "
-    "rows from there again in order."
+    "backwards. A `Tracker` with a `window` takes a late measurement."
 )
 
 
@@ -105,7 +103,7 @@ def _require_measurement(measurement: Any, name: str) -> Measurement:
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "self": lambda filter, _: filter,
     "model": require_model,
-    "prior": as_noise,
+    "prior": as_prior,
     "belief": _require_belief,
     "t0": as_scalar,
     "t1": as_scalar,

@@ -15,8 +15,11 @@ from dajax._base.results.labels import with_fields
 from dajax._base.trees import frozen
 from dajax._base.types import Time
 from dajax.distributions.base import HasScale
-from dajax.filters.base import AnyBelief, Filter, Innovation, Link
+from dajax.filters.base import AnyBelief, Filter, HasExtras, Innovation, Link
+from dajax.filters.error_state import own_filter
+from dajax.filters.particles.filter import ParticleFilter
 from dajax.filters.safeguards.blame import at_fault, gated
+from dajax.filters.safeguards.branches import with_other_branches
 from dajax.filters.safeguards.consistency import (
     innovation_sizes,
 )
@@ -24,6 +27,7 @@ from dajax.filters.safeguards.gating import Gate, RowCheck
 from dajax.filters.safeguards.wraps import state_wrapped
 from dajax.model import Model, Observations
 from dajax.model.density import as_reading
+from dajax.model.measured_point import measured_mask
 from dajax.model.model import (
     complete_row,
     measurement_of,
@@ -109,6 +113,34 @@ def filter_row(
         sizes = jnp.where(jnp.isinf(noise.chol).any(), plain, sizes)
     expected = (predicted, predicted_cov)
     return RowOutcome(belief, innovation, links, left_out, status, *expected, sizes, check)
+
+
+def reported(
+    filter: Filter, model: Model, outcome: RowOutcome, row: Observations, linked: bool = False
+) -> tuple[Float[Array, "d d"], Bool[Array, " m"]]:
+    """The factor and the rejected quantities to report for a row, allowing for a jump nearby."""
+    belief = outcome.belief
+    if not model.dynamics.declared_events:
+        return belief.chol, outcome.rejected
+    has_values = ~jnp.isnan(row.values).all()
+    other_branch = has_values & jnp.isnan(outcome.innovation.nis) & (outcome.status == 0)
+    rejected = outcome.rejected | (other_branch & measured_mask(model.sensor.space, row.values))
+    # The links refer to the belief's own factor, and particles already lie on both branches of a
+    # jump, so neither case gets the other branch's error.
+    if linked or has_particles(filter):
+        return belief.chol, rejected
+    wider = with_other_branches(model, row.times, belief.mean, belief.chol, other_branch)
+    # A mixture's components lie on both branches too, unless a row showed that they do not.
+    is_mixture = "mixture" in extras_of(belief)
+    return jnp.where(other_branch, wider, belief.chol) if is_mixture else wider, rejected
+
+
+def has_particles(filter: Filter) -> bool:
+    return isinstance(own_filter(filter), ParticleFilter)
+
+
+def extras_of(belief: AnyBelief) -> dict[str, Any]:
+    return belief.extras if isinstance(belief, HasExtras) else {}
 
 
 def predicted_measurement(

@@ -4,11 +4,11 @@ import json
 from os import PathLike
 from pathlib import Path
 
+from dajax._base.atomic import write_files
 from dajax._base.version import __version__
 from dajax.astro.determination.continuation import Continuation
 from dajax.astro.determination.filtering import OrbitTrack
 from dajax.astro.determination.fitting import OrbitFit
-from dajax.io.atomic import write_files
 from dajax.io.file_format import Hints
 from dajax.io.reading import read_as
 from dajax.io.summary import ESTIMATE, to_table

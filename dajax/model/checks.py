@@ -25,7 +25,7 @@ from dajax.model.observations import Observations, epoch, with_epoch
 from dajax.spaces.space import check_points, dimension, is_flat
 
 # A first time above this is taken to count seconds from a calendar's epoch, such as 1970.
-_EPOCH_SECONDS = 3e8
+EPOCH_SECONDS = 3e8
 # The rows may start at most this many times their span after a default `t0`. The second limit
 # applies to a record of fewer than `_LONG_RECORD` rows.
 _FAR = 10
@@ -144,7 +144,7 @@ def _default_start(model: Model, observations: Observations) -> float:
     span = times[-1] - times[0]
     # A long record shows its own scale of time. A few rows need stronger evidence.
     ratio = _FAR if len(times) >= _LONG_RECORD else _VERY_FAR
-    if first > ratio * span > 0 or first > max(_EPOCH_SECONDS, _FAR * span):
+    if first > ratio * span > 0 or first > max(EPOCH_SECONDS, _FAR * span):
         raise InputError(
             f"The rows start at t = {first:.10g} and span only {span:.6g}, so `t0` must be given: "
             f"the time at which the prior or the guess holds. Pass `t0={first:.10g}` if that is "

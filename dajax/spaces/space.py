@@ -22,7 +22,7 @@ from dajax._base.programs.user_code import Proxy, StandIn
 from dajax.spaces import quaternion
 
 # How far from one a quaternion's length may be before it is taken for a wrong index.
-_LENGTH_TOLERANCE = 0.1
+LENGTH_TOLERANCE = 0.1
 
 
 def _as_indices(indices: Sequence[int] | int) -> tuple[int, ...]:
@@ -272,7 +272,7 @@ def check_points(space: Space | None, points: Float[Array, "*rows n"], name: str
     dimension(space, numbers.shape[-1])  # raises if the points are too short
     for start in space.quaternions:
         lengths = np.linalg.norm(numbers[..., start : start + 4], axis=-1)
-        wrong = np.abs(lengths - 1) > _LENGTH_TOLERANCE
+        wrong = np.abs(lengths - 1) > LENGTH_TOLERANCE
         if wrong.any():
             row = f" in row {np.argmax(wrong)}" if wrong.ndim else ""
             raise InputError(

@@ -23,7 +23,8 @@ from dajax._base.progress import step
 from dajax._base.types import TimeLike
 from dajax._jaxpr.contexts import forward_only
 from dajax.dynamics.base import as_noise
-from dajax.filters.driver import has_particles, most_forward_settings
+from dajax.filters.driver import most_forward_settings
+from dajax.filters.row import has_particles
 from dajax.model import Observations
 from dajax.model.model import require_model
 from dajax.studies.constraints import is_constrained, unwrap

@@ -8,7 +8,7 @@ import pytest
 
 from dajax import io
 from dajax._base.errors import InputError
-from dajax.io.atomic import write_files
+from dajax._base.atomic import write_files
 
 
 def european(text):

@@ -84,6 +84,29 @@ def compiled(
     return decorate
 
 
+def traced_once(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
+    """Trace a call with the user's code as it is now, and with all its rare paths.
+
+    Returns:
+        A closed jaxpr, and its operands. These include each array of `args`, as the same object.
+        Calls that differ only in their numbers get the same jaxpr.
+    """
+    found = []
+
+    def attempt(called: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        arrays, signature = split((called, args))
+        found.append((_jaxpr(signature), arrays))
+
+    with Notice():
+        with_current_code(function, args, attempt)
+    return found[-1]
+
+
+@functools.lru_cache(maxsize=_MOST_PROGRAMS)
+def _jaxpr(signature: Signature) -> Any:
+    return jax.make_jaxpr(functools.partial(_on_arrays, signature))(signature.shapes)
+
+
 def _with_columns(call: tuple[Any, ...], seeds: list[Any]) -> Any:
     """Make a call, and differentiate it along the `seeds` of its arrays."""
     arrays, signature = split(call)

@@ -14,11 +14,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from dajax._base.atomic import write_files
 from dajax._base.errors import DajaxError, InputError
 from dajax._base.progress import step
 from dajax._base.version import __version__
 from dajax.cli.config.schema import FORMAT_VERSION, Config
-from dajax.io.atomic import write_files
 from dajax.io.csv.writing import format_csv
 
 if TYPE_CHECKING:

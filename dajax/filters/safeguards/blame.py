@@ -10,8 +10,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+from scipy.special import gammaln
 
 from dajax._base.linalg import cholesky, solve_lower
 from dajax.filters.base import Innovation
@@ -43,7 +45,7 @@ def gated(
     # the two share one copy of the program.
     def attempt(rejected: Flags, is_trial: Array) -> tuple[Flags, Any]:
         outcome = update(measurement.without(rejected))
-        fails = is_trial & fails_gate(outcome[1].nis, measurement.mask.sum(), gate)
+        fails = is_trial & fails_gate(outcome[1].nis, measurement.mask, gate)
         return (rejected | blame(outcome[1], fails) | dropped) & measurement.mask, outcome
 
     rejected, both = lax.scan(attempt, nothing, jnp.array([True, False]))
@@ -54,10 +56,21 @@ def gated(
     return (belief, innovation, *links), rejected
 
 
-def fails_gate(nis: Array, count: Any, gate: Array) -> Bool[Array, "..."]:
-    """Whether the NIS of `count` quantities is beyond the gate's quantile of chi-square."""
-    tail = jax.scipy.special.gammaincc(jnp.maximum(count, 1) / 2, lax.stop_gradient(nis) / 2)
-    return tail < 1 - gate
+def fails_gate(
+    nis: Float[Array, "..."], measured: Bool[Array, "... m"], gate: Array
+) -> Bool[Array, "..."]:
+    """Whether the NIS of the `measured` quantities is beyond the gate's quantile of chi-square.
+
+    With x half the NIS, each two degrees of freedom add a term `exp(-x) x**a / gamma(a + 1)` to the
+    tail, where a is half the number that came before. This needs no loop.
+    """
+    count = jnp.maximum(measured.sum(axis=-1), 1)
+    x = jnp.clip(lax.stop_gradient(nis) / 2, 1e-300, 1e300)
+    tail = jnp.where(count % 2 == 1, 1 - lax.erf(jnp.sqrt(x)), 0.0)
+    before = np.arange(max(measured.shape[-1] - 1, 0)).reshape(-1, *[1] * x.ndim)
+    terms = jnp.exp(before / 2 * jnp.log(x)[None] - x[None] - gammaln(before / 2 + 1))
+    is_term = (before < count[None]) & (before % 2 == count[None] % 2)
+    return tail + jnp.where(is_term, terms, 0.0).sum(axis=0) < 1 - gate
 
 
 def at_fault(
@@ -78,10 +91,9 @@ def at_fault(
         precisions = jnp.sum(inverse**2, axis=0)
         squares = (whitened @ inverse) ** 2 / jnp.where(precisions > 0, precisions, 1.0)
         worst = squares.max()
-        tests = fails_gate(
-            jnp.stack([worst, whitened @ whitened]), jnp.stack([1, kept.sum()]), gate
-        )
-        is_blamed = tests.any() & (squares >= worst - _AMBIGUOUS)
+        alone = fails_gate(worst, jnp.ones(1, bool), gate)
+        together = fails_gate(whitened @ whitened, kept, gate)
+        is_blamed = (alone | together) & (squares >= worst - _AMBIGUOUS)
         return kept & ~is_blamed, (kept & is_blamed).any()
 
     kept = lax.while_loop(lambda state: state[1], snoop, (mask, fails))[0]

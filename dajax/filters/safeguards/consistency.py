@@ -46,6 +46,10 @@ _OUTLIER = 7.0
 # A filter is on track after this many errors in a row that are not large, or fewer in a short
 # record.
 _ON_TRACK_ERRORS = 10
+# The number of errors in the longest window that counts back from the last.
+LONGEST_WINDOW = 256
+# The length of the shortest streak. The sign test needs a higher sum in `suspicion_after`.
+SUSPECT = 5.0
 
 
 class Window(NamedTuple):
@@ -72,7 +76,7 @@ QUARTERS = (*WHOLE, *(Window(k / 4, (k + 1) / 4) for k in range(4)))
 _FILTER_WINDOWS = (
     *WHOLE,
     *(Window(k / 4, (k + 2) / 4) for k in range(3)),
-    Window(last=256),
+    Window(last=LONGEST_WINDOW),
     Window(last=64),
     Window(last=32, tolerance=1.5),
     Window(last=16, tolerance=3.0),
@@ -159,6 +163,18 @@ def consistency_status(errors: Errors) -> Int[Array, ""]:
     if errors.streaks != "nowhere":
         found |= persists(*_running_streaks(errors), errors.streaks, jnp).any()
     return status_if(found, Status.INCONSISTENT)
+
+
+def suspicion_after(
+    before: Float[Array, " m"], sizes: Float[Array, " m"], rejected: Bool[Array, ""]
+) -> Float[Array, " m"]:
+    """A cumulative sum that shows cheaply whether the latest errors can be inconsistent.
+
+    It gains 1 for a large error, and loses 1/3 for any other that is sure to count. So it is at
+    least `SUSPECT` if a window or a streak that ends here contradicts the result.
+    """
+    change = jnp.where(sizes > _LARGE, 1.0, jnp.where(rejected | jnp.isnan(sizes), 0.0, -1 / 3))
+    return jnp.clip(before + change, 0.0, LONGEST_WINDOW / 3)
 
 
 def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:

@@ -130,8 +130,7 @@ def needs_widening(sizes: Float[Array, "T m"], restarted: Array, gate: Array) ->
     """Whether innovations found without the widening fail the gate in the rows that led to it."""
     restarts = jnp.cumsum(restarted)
     recent = restarts > jnp.pad(restarts, (_AGREEING_ROWS + 1, 0))[: len(restarts)]
-    counts = jnp.sum(~jnp.isnan(sizes), axis=1)
-    return jnp.any(recent & fails_gate(jnp.nansum(sizes**2, axis=1), counts, gate))
+    return jnp.any(recent & fails_gate(jnp.nansum(sizes**2, axis=1), ~jnp.isnan(sizes), gate))
 
 
 def may_be_outvoted(doubted: Bool[Array, " T"], nis: Float[Array, " T"]) -> bool:

@@ -24,7 +24,8 @@ from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers, ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution, Gaussian
 from dajax.distributions.gaussian import from_factor
-from dajax.filters.base import Filter, Link
+from dajax.filters.base import Belief, Filter, Link
+from dajax.filters.beliefs import as_prior
 from dajax.filters.driver import (
     Run,
     advice_for,
@@ -67,7 +68,7 @@ _REFLECTED = 1e-3
 def smooth(
     filter: Filter,
     model: Model,
-    prior: Distribution,
+    prior: Distribution | Belief,
     observations: Observations,
     t0: TimeLike | None = None,
     *,
@@ -81,7 +82,7 @@ def smooth(
     Args:
         filter: Such as `EKF()` or `HNEKF(order=2)`.
         model: The dynamics and the sensor.
-        prior: The distribution of the state at `t0`.
+        prior: The distribution of the state at `t0`, or a belief.
         observations: The data.
         t0: The time of the prior, at or before the first row. It is zero when left out, and
             must be given if the rows start far from zero.
@@ -108,6 +109,7 @@ def smooth(
         ```
     """
     limit = as_count(iterations, "iterations", 0)
+    prior = as_prior(prior)
     run = check_run(filter, model, prior, observations, t0, gate, is_start=limit > 0)
     if limit:
         _require_gaussians(model, prior)

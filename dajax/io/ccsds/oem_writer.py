@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from dajax._base.atomic import write_files
 from dajax._base.errors import InputError
 from dajax.astro.measurements.interpolation import segments
 from dajax.astro.measurements.records import Ephemeris
-from dajax.io.atomic import write_files
 from dajax.io.ccsds.oem_labels import standard_labels
 
 DEGREE = 7

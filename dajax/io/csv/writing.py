@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dajax._base.atomic import write_files
 from dajax._base.errors import InputError
-from dajax.io.atomic import write_files
 from dajax.io.source import without_controls
 
 

@@ -1,0 +1,1 @@
+"""A filter that takes one row at a time: `Tracker`, and its export to C."""

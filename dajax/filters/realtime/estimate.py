@@ -1,0 +1,88 @@
+"""`Estimate`: what a step of a `Tracker` returns."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from dajax._base.errors import Status
+from dajax.filters.base import AnyBelief
+from dajax.filters.realtime.program import Program
+from dajax.filters.realtime.step import Report
+
+
+class Estimate:
+    """The estimate of a `Tracker` at its latest time, and how one row compared with its prediction.
+
+    Its arrays are NumPy's. It serves as a prior, and can be pickled for that.
+
+    Attributes:
+        status: A `Status`. After a failure the other attributes are those of the last good step.
+        time: The time of the estimate. With dates it is the seconds from the tracker's `t0`.
+        mean: The estimate, `[n]`.
+        chol: A factor of its covariance, which need not be triangular.
+        innovation: Measured minus predicted, `[m]`, and NaN for what was not measured.
+        nis: The normalised innovation squared.
+        log_likelihood: The log-density of this row, given those before it.
+        rejected_values: The quantities that the gate left out, `[m]`.
+        restarted: Whether a backup filter has just taken over, after the gate locked good rows out.
+        predicted: The measurement as predicted from the earlier rows, `[m]`.
+        predicted_cov: Its covariance, with the sensor's noise, `[m, m]`.
+        belief: The filter's own belief, for its `predict` and `update`.
+    """
+
+    time: float
+    mean: Float[np.ndarray, " n"]
+    chol: Float[np.ndarray, "n n"]
+    innovation: Float[np.ndarray, " m"]
+    nis: float
+    log_likelihood: float
+    rejected_values: Bool[np.ndarray, " m"]
+    restarted: bool
+    predicted: Float[np.ndarray, " m"]
+    predicted_cov: Float[np.ndarray, "m m"]
+    belief: AnyBelief
+
+    def __init__(self, program: Program, vector: np.ndarray, status: Status) -> None:
+        self._program = program
+        self._vector = vector
+        self.status = status
+
+    def __getattr__(self, name: str) -> Any:
+        # A field is read from the step's vector only if it is asked for, which keeps a step short.
+        if name == "belief":
+            return self._program.state(self._vector).belief
+        if name not in _FIELDS:
+            raise AttributeError(f"An `Estimate` has no attribute `{name}`.")
+        part = self._program.layout.part(self._vector, _FIELDS[name])
+        return part if part.ndim else part.item()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*_FIELDS, "belief")}
+
+    @property
+    def cov(self) -> Float[np.ndarray, "n n"]:
+        """The covariance, `[n, n]`."""
+        chol = self.chol
+        return chol @ chol.T
+
+    @property
+    def std(self) -> Float[np.ndarray, " n"]:
+        """The standard deviations, `[n]`."""
+        return np.sqrt(np.square(self.chol).sum(axis=1))
+
+    @property
+    def ok(self) -> bool:
+        """Whether `status` is OK."""
+        return not self.status
+
+    @property
+    def rejected(self) -> bool:
+        """Whether the row failed the gate."""
+        return bool(self.rejected_values.any())
+
+    def __repr__(self) -> str:
+        return f"Estimate(time={self.time}, mean={self.mean}, std={self.std}, {self.status.name})"
+
+
+_FIELDS = {name: index for index, name in enumerate(Report._fields)}

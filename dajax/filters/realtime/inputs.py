@@ -1,0 +1,155 @@
+"""What a tracker is given at each step, converted to the form that its program was compiled for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from dajax._base.errors import InputError
+from dajax._base.inputs.checks import as_array, as_floats
+from dajax._base.trees import dotted
+from dajax.distributions import Distribution
+from dajax.distributions.gaussian import checked_covariance
+from dajax.model import Model, Observations
+from dajax.model.model import model_on_clock, require_model
+from dajax.model.observations import epoch
+from dajax.spaces.space import dimension
+
+# An array of more entries than this is copied to the device once, and not at every step.
+_LARGE = 1024
+
+
+def blank_row(
+    model: Model, prior: Distribution, t0: Any, context: PyTree, cov: Any
+) -> Observations:
+    """An empty row at `t0`, which has all that the tracker's rows may have."""
+    sensor = require_model(model).sensor
+    columns = jax.tree.map(lambda x: [x], context, is_leaf=_is_list_of_numbers)
+    row = Observations([t0], [np.nan], context=columns)
+    first = jax.tree.map(lambda x: x[0], row.context)
+    observe = model_on_clock(model, epoch(row)).observe
+    count = len(jax.eval_shape(lambda: observe(row.times[0], prior.mean, first)))
+    size = dimension(sensor.space, count)
+    takes_std = cov is None and not sensor.has_likelihood and sensor.size == size
+    std = np.full((1, size), np.nan) if takes_std else None
+    return Observations([t0], np.full((1, count), np.nan), std, columns, cov=cov)
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)
+
+
+class RowReader:
+    """Packs rows that have the form of `blank`."""
+
+    def __init__(self, model: Model, blank: Observations) -> None:
+        self._blank = blank
+        self._columns = blank.values.shape[1]
+        self._context = jax.tree.map(lambda x: np.asarray(x)[0], blank.context)
+        noise = [] if blank.cov is None else np.ravel(model.sensor.noise.cov)
+        noise = noise if blank.std is None else np.ravel(blank.std)
+        self._empty = np.concatenate([np.full(1 + self._columns, np.nan), noise])
+
+    def vector(self, time: float, values: Any, std: Any, cov: Any) -> np.ndarray:
+        """The time, the values, and then the `std` or the `cov`."""
+        vector = self._empty.copy()
+        end = 1 + self._columns
+        vector[0] = time
+        if values is not None:
+            vector[1:end] = _of_size(values, "values", (self._columns,))
+        if std is not None:
+            if self._blank.std is None:
+                raise InputError(
+                    "This tracker's rows cannot have a `std`, because they have a `cov`, or the "
+                    "sensor has no `noise` with one component for each quantity."
+                )
+            std = _numbers(std, "std")
+            vector[end:] = _of_size(std, "std", vector[end:].shape) if std.ndim else std
+        if cov is not None:
+            if self._blank.cov is None:
+                raise InputError("For rows with a `cov`, give one to `Tracker` too, as an example.")
+            cov = _of_size(cov, "cov", self._blank.cov.shape[1:])
+            checked_covariance(np.nan_to_num(cov))
+            vector[end:] = cov.ravel()
+        return vector
+
+    def context(self, context: PyTree, has_values: bool) -> list[Any]:
+        """The arrays of a row's context. An empty row needs none."""
+        if context is None and not has_values:
+            return jax.tree.leaves(self._context)
+        if (context is None) != (self._context is None):
+            raise InputError(
+                "A sensor that takes a `context` needs one with each row, and an example of it as "
+                "the `context` of `Tracker`."
+            )
+        return [] if context is None else jax.tree.leaves(like(self._context, context, "context"))
+
+    def observations(self, vector: np.ndarray, context: list[Any]) -> Observations:
+        """A packed row as `Observations`, which validates it."""
+        times, values, noise = np.split(vector, [1, 1 + self._columns])
+        std = None if self._blank.std is None else noise[None]
+        cov = None if self._blank.cov is None else noise.reshape(self._blank.cov.shape)
+        columns = jax.tree.structure(self._context).unflatten([x[None] for x in context])
+        return Observations(times, values[None], std, columns, cov=cov)
+
+
+def _numbers(value: Any, name: str) -> np.ndarray:
+    """Convert to floats, as `as_floats` does, but at once if they are plain ones already."""
+    if isinstance(value, float | int | list | tuple | jax.Array) or type(value) is np.ndarray:
+        numbers = np.asarray(value)
+        if numbers.dtype.kind in "fi":
+            return numbers
+    return np.asarray(as_floats(value, name, allow_nan=True))
+
+
+def _of_size(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Convert to floats of this shape. A number may stand for an array of one entry."""
+    numbers = _numbers(value, name)
+    if numbers.shape == shape or (numbers.ndim == 0 and max(shape) == 1):
+        return numbers.reshape(shape)
+    raise InputError(f"`{name}` must have shape {shape}, but has shape {numbers.shape}.")
+
+
+def like(old: PyTree, new: PyTree, name: str) -> PyTree:
+    """Copy `new` into the form of `old`. In `args`, a dict keeps the entries that `new` lacks."""
+    if eqx.is_array(old):
+        return _array_like(old, new, name)
+    if isinstance(old, dict) and isinstance(new, Mapping):
+        unknown = [key for key in new if key not in old]
+        missing = [] if name.startswith("args") else [key for key in old if key not in new]
+        if unknown or missing:
+            raise InputError(f"`{name}` must have the keys {list(old)}, but has {list(new)}.")
+        return old | {key: like(old[key], x, f"{name}.{key}") for key, x in new.items()}
+    children, structure = jax.tree.flatten_with_path(old, is_leaf=lambda x: x is not old)
+    if not children or children[0][0]:
+        try:
+            pairs = zip(children, structure.flatten_up_to(new), strict=True)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"`{name}` must keep the form that it started with: {error}") from None
+        return structure.unflatten([like(x, y, f"{name}.{dotted(key)}") for (key, x), y in pairs])
+    if new is not old and not (np.isscalar(new) and new == old):
+        raise InputError(
+            f"`{name}` started as {old!r}, which is compiled into the tracker. For an entry that "
+            "changes, start with a float or an array."
+        )
+    return old
+
+
+def _array_like(old: Any, new: Any, name: str) -> Any:
+    """Copy one array, since the caller may write to it again before a late row needs it."""
+    is_plain = isinstance(new, float | int | np.generic) or type(new) is np.ndarray
+    given = np.asarray(new if is_plain else as_array(new, name))
+    if given.shape != old.shape:
+        raise InputError(
+            f"`{name}` must keep its shape {old.shape}, but has shape {given.shape}. Pad it, as by "
+            "repeating the last sample of a `Signal`."
+        )
+    if given.dtype.kind not in "fiub":
+        return _array_like(old, as_array(given, name), name)
+    copy = given.astype(old.dtype)
+    if old.dtype != given.dtype and old.dtype != float and not np.array_equal(copy, given):
+        raise InputError(f"`{name}` started as {old.dtype}, which cannot hold {given}.")
+    return jax.device_put(copy) if copy.size > _LARGE else copy

@@ -68,9 +68,19 @@ def run_plain(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> Values:
     return walk(jaxpr, consts, args, lambda eqn, operands: bind(eqn, *operands))
 
 
-def _has_extra_axis(outside: Sequence[Any], inside: Sequence[Any]) -> list[bool]:
-    """Whether each variable of a scan has one more axis outside its body than inside."""
-    return [var.aval.ndim > aval.ndim for var, aval in zip(outside, inside, strict=True)]
+def scan_counts(eqn: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried.
+
+    They are counted from their ranks, since the parameters that hold those counts differ between
+    versions of JAX. Only what is sliced or stacked has one more axis outside the body than inside.
+    """
+
+    def whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(var.aval.ndim == aval.ndim for var, aval in zip(outside, inside, strict=True))
+
+    body = eqn.params["jaxpr"]
+    carried = whole(eqn.outvars, body.out_avals)
+    return whole(eqn.invars, body.in_avals) - carried, carried
 
 
 class Interpreter(abc.ABC):
@@ -153,13 +163,10 @@ class Interpreter(abc.ABC):
     def scan(self, eqn: JaxprEqn, args: Values) -> Values:
         """Evaluate a `scan`, whose operands are constants, the carry and the sliced arrays."""
         jaxpr = eqn.params["jaxpr"]
-        # The sliced and the carried operands are counted from their ranks, since the parameters
-        # that hold those counts differ between versions of JAX.
-        sliced = sum(_has_extra_axis(eqn.invars, jaxpr.in_avals))
-        carried = _has_extra_axis(eqn.outvars, jaxpr.out_avals).count(False)
-        split = len(args) - sliced
-        consts = args[: split - carried]
-        carry = args[split - carried : split]
+        fixed, carried = scan_counts(eqn)
+        split = fixed + carried
+        consts = args[:fixed]
+        carry = args[fixed:split]
         xs = args[split:]
         body = self.body(jaxpr)
         one_slice = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), xs)

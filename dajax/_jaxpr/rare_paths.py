@@ -20,7 +20,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
 
 from dajax._jaxpr.contexts import rarest_included
-from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, walk
+from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, scan_counts, walk
 from dajax._jaxpr.tracing import trace
 
 # No derivative is taken of a finished program, so custom rules can be dropped.
@@ -144,16 +144,15 @@ class _Watch:
     def _scan(self, eqn: JaxprEqn, args: Values) -> Values:
         """A `scan` that gives a flag for each pass. Only its sliced operands gain an axis."""
         body = eqn.params["jaxpr"]
-        outside: list[Any] = [var.aval for var in eqn.outvars]
-        carried = sum(x.ndim == y.ndim for x, y in zip(outside, body.out_avals, strict=True))
-        whole = sum(jnp.ndim(x) == y.ndim for x, y in zip(args, body.in_avals, strict=True))
+        fixed, carried = scan_counts(eqn)
+        whole = fixed + carried
 
         def step(carry: Values, sliced: Values) -> tuple[Values, Values]:
-            results = self._call(body, *args[: whole - carried], *carry, *sliced)
+            results = self._call(body, *args[:fixed], *carry, *sliced)
             return results[:carried], results[carried:]
 
         options = {key: eqn.params[key] for key in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(step, args[whole - carried : whole], args[whole:], **options)
+        carry, stacked = lax.scan(step, args[fixed:whole], args[whole:], **options)
         return carry + stacked
 
     def _while(self, eqn: JaxprEqn, args: Values) -> Values:

@@ -30,7 +30,7 @@ from dajax._jaxpr.interpreter import CALLS, Values, bind, callee, run_plain, wal
 
 # These equations hold no jaxpr, but stand for one. The second is of the loops in diffrax's solvers.
 _TRACED_LATE = ("linear_map", "maybe_set")
-_INLINED = CALLS | {"custom_jvp_call", "custom_vjp_call", *_TRACED_LATE}
+INLINED = CALLS | {"custom_jvp_call", "custom_vjp_call", *_TRACED_LATE}
 _REDUCTIONS = {"argmax", "argmin", *(f"reduce_{x}" for x in ("and", "max", "min", "or", "sum"))}
 _ALSO_SUPPORTED = frozenset(
     """alarm broadcast_in_dim clamp concatenate cond cosh dynamic_slice dynamic_update_slice
@@ -85,7 +85,7 @@ def survey(equations: Sequence[JaxprEqn]) -> Survey:
         sizes = [getattr(var.aval, "size", 0) for var in eqn.outvars]
         loops = name in ("while", "scan")
         parts.append(Survey(_is_supported(eqn), rewritten, loops, 1, max(sizes, default=0)))
-        inner = [_callee(eqn).jaxpr] if name in _TRACED_LATE else jaxprs_in_params(eqn.params)
+        inner = [called_jaxpr(eqn).jaxpr] if name in _TRACED_LATE else jaxprs_in_params(eqn.params)
         parts += map(_survey_of_jaxpr, inner)
     supported, rewritten, loops, counts, sizes = zip(*parts, strict=True)
     return Survey(all(supported), any(rewritten), any(loops), sum(counts), max(sizes))
@@ -97,7 +97,7 @@ def _survey_of_jaxpr(jaxpr: Any) -> Survey:
     return _surveys[jaxpr]
 
 
-def _callee(eqn: JaxprEqn) -> Any:
+def called_jaxpr(eqn: JaxprEqn) -> Any:
     """The jaxpr that a call runs. Some are traced only when they are asked for."""
     if eqn.primitive.name == "maybe_set":
         function = functools.partial(eqn.primitive.impl, **eqn.params)
@@ -169,7 +169,7 @@ def _is_supported(eqn: JaxprEqn) -> bool:
                 plain and avals[2].size * _extents(contracted, *avals[:2])[0] < _LIBRARY_REDUCTION
             )
         return plain and small and min(_extents(contracted, *avals[:2])) <= _MOST_COLUMNS
-    return name in ELEMENTWISE or name in _INLINED or name in _ALSO_SUPPORTED
+    return name in ELEMENTWISE or name in INLINED or name in _ALSO_SUPPORTED
 
 
 def _run(closed: Any, args: Values) -> Values:
@@ -204,8 +204,8 @@ def _rewrite(eqn: JaxprEqn, args: Values) -> Values:
 
 def with_bodies(eqn: JaxprEqn, args: Values, run: Callable[[Any, Values], Values]) -> Values:
     """Apply an equation. If it is a call, a loop or a branch, `run` evaluates its jaxprs."""
-    if eqn.primitive.name in _INLINED:
-        return run(_callee(eqn), args)
+    if eqn.primitive.name in INLINED:
+        return run(called_jaxpr(eqn), args)
 
     def rewritten(body: Any) -> Any:
         if isinstance(body, tuple):

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from dajax._base.inputs.checks import array_library
 from dajax._base.programs.compiling import Notice, traced_once
@@ -73,6 +73,25 @@ class Places(NamedTuple):
     row: tuple[int, ...]
     context: tuple[int, ...]
     args: tuple[int, ...]
+
+
+class Step(NamedTuple):
+    """A row that a tracker has taken.
+
+    Attributes:
+        row: The time, the values, and any `std` or `cov`, in one vector.
+        context: The arrays of its context.
+        args: The model's `args` for it.
+        arrays: The arrays of those.
+        result: The vector that the program gave.
+    """
+
+    time: float
+    row: np.ndarray
+    context: list[Any]
+    args: PyTree
+    arrays: list[Any]
+    result: Any = None
 
 
 class Program:

@@ -3,7 +3,7 @@
 import bisect
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,9 +20,12 @@ from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Belief, Filter
 from dajax.filters.beliefs import as_prior
 from dajax.filters.driver import advice_for, check_run
+from dajax.filters.realtime.c_names import require_prefix
 from dajax.filters.realtime.estimate import Estimate
+from dajax.filters.realtime.export import as_c, write
 from dajax.filters.realtime.inputs import RowReader, blank_row, like
-from dajax.filters.realtime.program import Program, arrays_of
+from dajax.filters.realtime.program import Program, Step, arrays_of
+from dajax.filters.realtime.recording import Recorder
 from dajax.filters.realtime.step import Report, changing_arrays, first_belief, first_state
 from dajax.model import Model, Observations
 from dajax.model.checks import EPOCH_SECONDS, check_data
@@ -33,17 +36,6 @@ from dajax.spaces.names import innovation_names
 
 _STATUSES = {float(status): status for status in Status}
 _INCONSISTENT = Report._fields.index("inconsistent")
-
-
-class Step(NamedTuple):
-    """A row with the `args` that it was taken with, and the vector that the program gave for it."""
-
-    time: float
-    row: np.ndarray
-    context: list[Any]
-    args: PyTree
-    arrays: list[Any]
-    result: Any = None
 
 
 class Tracker:
@@ -107,8 +99,11 @@ class Tracker:
         self._reader = RowReader(run.model, run.observations)
         self._program = Program(run, *first_state(run, _continued(prior, first_belief(run))))
         args = like(model.args, model.args, "args")
-        first = self._program.first
-        self._steps = [Step(float(run.t0), first, [], args, jax.device_put(arrays_of(args)), first)]
+        arrays = jax.device_put(arrays_of(args))
+        row = self._reader.vector(float(run.t0), None, None, None)
+        context = self._reader.context(None, has_values=False)
+        self._steps = [Step(row[0], row, context, args, arrays, self._program.first)]
+        self._spacing = 1.0  # the latest interval, for the rows of an export's test
 
     @property
     def estimate(self) -> Estimate:
@@ -166,6 +161,7 @@ class Tracker:
             if status and has_failed(status):
                 return self._failed(step, status)
             taken.append(Step(*step[:-1], result))
+        self._spacing = time - steps[place - 1].time or self._spacing
         steps[place:] = taken
         # One step from before the window is kept, for a late row to start from.
         while len(steps) > 1 and steps[1].time <= steps[-1].time - self._window:
@@ -192,9 +188,15 @@ class Tracker:
         Returns:
             The paths of the header `NAME.h`, the source `NAME.c`, and the test `NAME_test.c`.
         """
-        from dajax.filters.realtime.export import export  # which few trackers need
-
-        return export(self, Path(folder), name, rows)
+        require_prefix(name)
+        last = self._steps[-1]
+        source = as_c(self._run, self._program, last, name)
+        recorder = Recorder(self._run, self._program, self._reader, last)
+        if rows is None:
+            recording = recorder.simulated(self._spacing)
+        else:
+            recording = recorder.of_rows(rows, self._epoch)
+        return write(source, recording, self._run, self._labels, Path(folder), name)
 
     def _seconds(self, t: Any) -> float:
         """The time of a row on the model's clock."""

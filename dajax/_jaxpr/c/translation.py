@@ -1,0 +1,296 @@
+"""Translating a jaxpr: its equations in order, with its loops and branches as those of C."""
+
+import collections
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+
+from dajax._jaxpr.c.code import TYPES, Scalar
+from dajax._jaxpr.c.expansions import EXPANSIONS
+from dajax._jaxpr.c.printing import Printed, printed
+from dajax._jaxpr.c.rules import RULES, Result, is_at_least, reread, row_of, stack
+from dajax._jaxpr.c.scalars import is_known, operate
+from dajax._jaxpr.c.tensors import (
+    ArrayCode,
+    Buffer,
+    Formula,
+    Known,
+    Patched,
+    Tensor,
+    Unrolling,
+    assign,
+    unrolled,
+)
+from dajax._jaxpr.cpu.kernel import INLINED, called_jaxpr, survey
+from dajax._jaxpr.interpreter import live_equations, run_plain, scan_counts
+
+Tensors = list[Tensor]
+
+# Code without loops is the fastest, until it is long. These are tried in turn, and the first that
+# gives at most `_MOST_OPERATIONS` is kept, or else the last.
+_UNROLLINGS = (Unrolling(16, 256), Unrolling(12, 64), Unrolling(8, 24), Unrolling(4, 9))
+_MOST_OPERATIONS = 16_000
+# An attempt is given up at this many expressions, of which most are never needed.
+_MOST_EXPRESSIONS = 8 * _MOST_OPERATIONS
+# An entry that takes more operations than this is stored, even if it is read only once.
+_MOST_FUSED = 40
+# A loop of fixed length is unrolled if it then has at most this many equations.
+_MOST_UNROLLED_EQUATIONS = 1500
+_IDENTITIES = frozenset(
+    "copy copy_p device_put name nonbatchable optimization_barrier reshard stop_gradient".split()  # noqa: SIM905
+)
+_CONTROL = frozenset({"cond", "custom_linear_solve", "platform_index", "scan", "while"})
+
+
+class UnsupportedError(Exception):
+    """An operation has no translation. The message says what it is."""
+
+
+class _TooLongError(Exception):
+    """The code has grown too long for its unrolling."""
+
+
+def lack_of(eqn: JaxprEqn) -> str | None:
+    """What keeps an equation from being translated, apart from any that it holds."""
+    name = eqn.primitive.name
+    if not any(name in known for known in (RULES, EXPANSIONS, INLINED, _IDENTITIES, _CONTROL)):
+        return f"the operation `{name}`"
+    avals: list[Any] = [var.aval for var in eqn.outvars]
+    others = [x.dtype for x in avals if x.dtype not in TYPES and x.dtype != jax.dtypes.float0]
+    return f"numbers of the type {others[0]}" if others else None
+
+
+def first_unsupported(jaxpr: Any) -> JaxprEqn | None:
+    """The first of the innermost equations that a jaxpr needs, and that cannot be translated."""
+    for eqn in live_equations(jaxpr):
+        inner = next(filter(None, map(first_unsupported, jaxprs_in_params(eqn.params))), None)
+        if inner or lack_of(eqn):
+            return inner or eqn
+    return None
+
+
+def translated(build: Callable[["Translator"], None], exhausted: str) -> Printed:
+    """The body of a function, which `build` writes with the translator that it is given.
+
+    The function must have a variable `passes`, for the passes that are left to all the loops of
+    unknown length together. The statement `exhausted` runs when none is left.
+    """
+    for unrolling in _UNROLLINGS:
+        translator = Translator(unrolling, exhausted)
+        try:
+            build(translator)
+        except _TooLongError:
+            continue
+        result = printed(translator.code)
+        if result.operations <= _MOST_OPERATIONS or unrolling == _UNROLLINGS[-1]:
+            return result
+    raise AssertionError("The last unrolling is never given up.")
+
+
+class Translator:
+    """Adds the statements of jaxprs to its `code`."""
+
+    def __init__(self, unrolling: Unrolling, exhausted: str) -> None:
+        self.code = ArrayCode(unrolling)
+        self._exhausted = exhausted
+
+    def known(self, values: Any, dtype: Any = None) -> Tensor:
+        return Known(self.code, np.asarray(values, dtype))
+
+    def given(self, name: str, shape: tuple[int, ...], dtype: Any) -> Buffer:
+        """A variable that the function is given. If it has any axes, it is a flat array."""
+        variable = self.code.variable(dtype, int(np.prod(shape)) if shape else None, name)
+        variable.changes = True
+        return Buffer(self.code, shape, dtype, variable)
+
+    def call(self, closed: Any, args: Sequence[Tensor]) -> Tensors:
+        """Translate a closed jaxpr, or an open one that has no constants."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        equations = live_equations(jaxpr)
+        atoms = [*jaxpr.outvars, *(var for eqn in equations for var in eqn.invars)]
+        uses = collections.Counter(map(id, atoms))
+        values: dict[Any, Tensor] = {}
+
+        def read(var: Any) -> Tensor:
+            return self.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+
+        def keep(variables: Sequence[Any], results: Sequence[Tensor]) -> None:
+            for var, x in zip(variables, results, strict=True):
+                values[var] = reread(x) if uses[id(var)] > 1 else x
+
+        consts = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
+        keep(jaxpr.constvars, [self.known(x, var.aval.dtype) for x, var in consts])
+        keep(jaxpr.invars, args)
+        for eqn in equations:
+            keep(eqn.outvars, self._apply(eqn, list(map(read, eqn.invars))))
+        return list(map(read, jaxpr.outvars))
+
+    def _apply(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        name = eqn.primitive.name
+        if self.code.count > _MOST_EXPRESSIONS and self.code.unrolling != _UNROLLINGS[-1]:
+            raise _TooLongError
+        if name in INLINED:
+            return self.call(called_jaxpr(eqn), args)
+        if lack := lack_of(eqn):
+            raise UnsupportedError(lack)
+        if name in _IDENTITIES:
+            return args
+        if name in _CONTROL:
+            return getattr(self, f"_{name}")(eqn, args)
+        if name in EXPANSIONS:
+            return self._expanded(functools.partial(EXPANSIONS[name], **eqn.params), args)
+        if name == "pad" and np.min(eqn.params["padding_config"], initial=0) < 0:
+            return self._expanded(functools.partial(_cropped, **eqn.params), args)
+        results = RULES[name](self._type_of(eqn.outvars[0]), *args, **eqn.params)
+        return list(map(self._settled, results if eqn.primitive.multiple_results else [results]))
+
+    def _type_of(self, var: Any) -> Result:
+        dtype = np.dtype(bool) if var.aval.dtype == jax.dtypes.float0 else var.aval.dtype
+        return Result(self.code, tuple(map(int, var.aval.shape)), dtype)
+
+    def _settled(self, x: Tensor) -> Tensor:
+        """Make the expressions of a small result, and store a large one that is costly."""
+        if not isinstance(x, Formula) or isinstance(x, Patched):
+            return x
+        if self.code.is_small(x.shape):
+            return unrolled(x)
+        return x.in_memory() if x.cost > _MOST_FUSED else x
+
+    def _expanded(self, function: Callable[..., Any], args: Tensors) -> Tensors:
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
+        return self.call(jax.make_jaxpr(function)(*shapes), args)
+
+    def _platform_index(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        """Choose the branch for a CPU."""
+        branches = enumerate(eqn.params["platforms"])
+        return [self.known(next(k for k, x in branches if x is None or "cpu" in x), np.int32)]
+
+    def _custom_linear_solve(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        """The operands are the constants of four functions, of which the third solves, and then b."""
+        counts = eqn.params["const_lengths"]
+        start = counts.matvec + counts.vecmat
+        own = args[start : start + counts.solve]
+        return self.call(eqn.params["jaxprs"].solve, own + args[sum(counts) :])
+
+    def _cond(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        which, *operands = args
+        index = which.at(())
+        branches = eqn.params["branches"]
+        if is_known(index):
+            return self.call(branches[int(np.clip(index, 0, len(branches) - 1))], operands)
+        code = self.code
+        results = [Buffer(*self._type_of(var)) for var in eqn.outvars]
+        tests = [is_at_least(code, index, k) for k in range(1, len(branches))]
+        with code.inside(code.block()):
+            for k, branch in reversed(list(enumerate(branches))):
+                opening = "if ({0})" if k == len(tests) else "else if ({0})" if k else "else"
+                block = code.block(opening, *tests[k - 1 : k])
+                with code.inside(block, block):
+                    for x, result in zip(self.call(branch, operands), results, strict=True):
+                        x.copy_to(result)
+        return list(results)
+
+    def _carried(self, first: Tensors) -> list[Buffer]:
+        """The variables that a loop carries, with their first values."""
+        buffers = [Buffer(self.code, x.shape, x.dtype) for x in first]
+        for x, buffer in zip(first, buffers, strict=True):
+            x.copy_to(buffer)
+            buffer.variable.changes = True
+        return buffers
+
+    def _while(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
+        first = eqn.params["cond_nconsts"]
+        second = first + eqn.params["body_nconsts"]
+        if test.out_avals[0].shape:
+            return self._expanded(
+                functools.partial(_batch_of_loops, test, body, first, second), args
+            )
+        code = self.code
+        consts = list(map(reread, args[:second]))
+        carry = self._carried(args[second:])
+        with code.inside(code.block()):
+            loop = code.block("while (--passes > 0)", is_loop=True)
+            with code.inside(loop, loop):
+                goes_on: Scalar = self.call(test, [*consts[:first], *carry])[0].at(())
+                code.control("if ({0}) break;", operate(code, "not", goes_on))
+                assign(carry, self.call(body, [*consts[first:], *carry]))
+            code.control(f"if (passes <= 0) {self._exhausted}")
+        return _finished(carry)
+
+    def _scan(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        code = self.code
+        body, length = eqn.params["jaxpr"], eqn.params["length"]
+        fixed, carried = scan_counts(eqn)
+        carry = args[fixed : fixed + carried]
+        consts = list(map(reread, args[:fixed]))
+        sliced = args[fixed + carried :]
+        types = list(map(self._type_of, eqn.outvars[carried:]))
+
+        def step(carry: Sequence[Tensor], k: Any) -> Tensors:
+            k = k * -1 + (length - 1) if eqn.params["reverse"] else k
+            return self.call(
+                body, [*consts, *carry, *(self._settled(row_of(x, k)) for x in sliced)]
+            )
+
+        found = survey(body.jaxpr.eqns)
+        is_short = (
+            length <= code.unrolling.axis and length * found.length <= _MOST_UNROLLED_EQUATIONS
+        )
+        if length <= 1 or (is_short and all(code.is_small(x.shape) for x in carry)):
+            rows = []
+            for k in range(length):
+                results = step(carry, k)
+                carry = results[:carried]
+                rows.append(results[carried:])
+            rows = rows[::-1] if eqn.params["reverse"] else rows
+            stacked = [stack(out, *(row[k] for row in rows)) for k, out in enumerate(types)]
+            return [*carry, *map(self._settled, stacked)]
+
+        buffers = self._carried(carry)
+        outputs = [Buffer(*out) for out in types]
+        loop, counter = code.counted_loop(length)
+        place = counter * -1 + (length - 1) if eqn.params["reverse"] else counter
+        with code.inside(loop, loop):
+            results = step(buffers, counter)
+            for x, output in zip(results[carried:], outputs, strict=True):
+                x.write(lambda index, value, to=output: to.put((place, *index), value))
+            assign(buffers, results[:carried])
+        return [*_finished(buffers), *outputs]
+
+
+def _finished(carry: list[Buffer]) -> Tensors:
+    for buffer in carry:
+        buffer.variable.changes = False
+    return list(carry)
+
+
+def _cropped(x: Any, fill: Any, *, padding_config: Any) -> Any:
+    """A `pad` by negative amounts, as one by positive amounts and a slice."""
+    wider = lax.pad(x, fill, np.maximum(padding_config, 0).tolist())
+    cuts = zip(np.minimum(padding_config, 0), wider.shape, strict=True)
+    return wider[tuple(slice(-low, n + high) for (low, high, _), n in cuts)]
+
+
+def _batch_of_loops(test: Any, body: Any, first: int, second: int, *args: Any) -> Any:
+    """A `while` under `vmap`, as one that runs until all have ended and keeps their results."""
+
+    def goes_on(carry: list[Any]) -> Any:
+        return run_plain(test.jaxpr, test.consts, [*args[:first], *carry])[0]
+
+    def step(carry: list[Any]) -> list[Any]:
+        active = goes_on(carry)
+        pairs = zip(
+            run_plain(body.jaxpr, body.consts, [*args[first:second], *carry]), carry, strict=True
+        )
+        return [
+            jnp.where(jnp.expand_dims(active, range(active.ndim, x.ndim)), x, y) for x, y in pairs
+        ]
+
+    return lax.while_loop(lambda carry: goes_on(carry).any(), step, list(args[second:]))

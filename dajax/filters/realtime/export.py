@@ -1,0 +1,287 @@
+"""Writing a tracker as C: its state as a struct, and its step translated from its trace."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from dajax._base.atomic import write_files
+from dajax._base.errors import KINDS, InputError, Status
+from dajax._base.results.labels import Labels
+from dajax._base.trees import dotted
+from dajax._base.version import __version__
+from dajax._jaxpr.c.code import TYPES
+from dajax._jaxpr.c.printing import Printed, literal, table_text
+from dajax._jaxpr.c.tensors import assign
+from dajax._jaxpr.c.translation import (
+    Translator,
+    UnsupportedError,
+    first_unsupported,
+    lack_of,
+    translated,
+)
+from dajax._jaxpr.tracing import source_line, trace
+from dajax.filters.driver import Run
+from dajax.filters.error_state import own_filter
+from dajax.filters.realtime import c_templates
+from dajax.filters.realtime.c_names import comment, identifiers
+from dajax.filters.realtime.program import Program, Step
+from dajax.filters.realtime.recording import Recording
+from dajax.filters.realtime.step import Report
+from dajax.model.model import complete_row
+from dajax.spaces.names import error_names
+from dajax.spaces.space import is_flat, plus
+
+# The fields of a `Report` that a caller may read from the struct.
+_REPORTED = {
+    "time": "the time of the estimate",
+    "innovation": "measured minus predicted, and NaN for what was not measured",
+    "nis": "the normalised innovation squared",
+    "log_likelihood": "the log-density of the row, given those before it",
+    "rejected_values": "the quantities that the gate left out",
+    "restarted": "whether a backup filter has just taken over",
+}
+# The members of the struct that are structs themselves, with "" for the other members.
+_GROUPS = {
+    "args": "The model's args. Set them before a step; they hold until they are set again.",
+    "row": "What a row has besides its values. These too hold until they are set again.",
+    "": "The results of the last step that did not fail. Only read them.",
+    "own": "The filter's own data.",
+}
+
+
+class Field(NamedTuple):
+    """A member of the struct, with its first value, and the jaxpr's operand and result in it."""
+
+    group: str
+    name: str
+    value: np.ndarray
+    note: str = ""
+    operand: int | None = None
+    result: int | None = None
+
+    @property
+    def path(self) -> str:
+        return f"{self.group}.{self.name}" if self.group else self.name
+
+    @property
+    def declaration(self) -> str:
+        shape = self.value.shape
+        length = f"[{' * '.join(map(str, shape))}]" if shape else ""
+        note = f" {comment(self.note)}" if self.note else ""
+        return f"{TYPES[self.value.dtype]} {self.name}{length};{note}"
+
+    @property
+    def initializer(self) -> str:
+        entries = ", ".join(map(literal, self.value.ravel()))
+        text = (
+            f".{self.path} = {{{entries}}}," if self.value.shape else f".{self.path} = {entries},"
+        )
+        return textwrap.fill(text, 100, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+
+class Source(NamedTuple):
+    """A tracker as the members of a struct, and the body of the function that takes a step."""
+
+    fields: list[Field]
+    step: Printed
+
+
+def as_c(run: Run, program: Program, last: Step, name: str) -> Source:
+    """Translate a tracker that has taken its `last` step, or raise an error that says why not."""
+    try:
+        fields = _fields(run, program, last)
+        return Source(fields, _step(program, fields, name.upper()))
+    except UnsupportedError as error:
+        raise InputError(_refusal(run, str(error)), code="not_exportable") from None
+
+
+def _fields(run: Run, program: Program, last: Step) -> list[Field]:
+    for aval in program.closed.in_avals:
+        if aval.dtype not in TYPES:
+            raise UnsupportedError(f"numbers of the type {aval.dtype}")
+    places = program.places
+    fields = _named("args", "", last.args, last.arrays, places.args)
+    for place in places.row[2:]:
+        noise = np.asarray(program.operands[place])
+        if noise.ndim == 1:
+            fields.append(Field("row", "std", noise, "NaN leaves the sensor's own", place))
+        else:
+            own = np.asarray(run.model.sensor.noise.cov)
+            fields.append(Field("row", "cov", own, "it starts as the sensor's own", place))
+    fields += _named("row", "context", run.observations.context, last.context, places.context)
+    results = list(map(np.asarray, program.layout.unpack(np.asarray(last.result))))
+    for k, (name, value) in enumerate(zip(Report._fields, results, strict=False)):
+        if name in (*_REPORTED, "mean", "chol"):
+            group = "" if name in _REPORTED else "own"
+            fields.append(Field(group, name, value, _REPORTED.get(name, ""), result=k))
+    for k, place in enumerate(places.state, len(Report._fields)):
+        fields.append(Field("own", f"part{place - places.state[0]}", results[k], "", place, k))
+    # C has no empty arrays.
+    return [field for field in fields if field.value.size]
+
+
+def _named(
+    group: str, stem: str, tree: Any, arrays: Sequence[Any], places: Sequence[int]
+) -> list[Field]:
+    """The fields for the arrays of one of the user's pytrees, named by their paths."""
+    paths = [path for path, leaf in jax.tree.leaves_with_path(tree) if eqx.is_array(leaf)]
+    texts = [".".join(filter(None, (stem, dotted(path)))) or "value" for path in paths]
+    parts = zip(identifiers(texts), arrays, texts, places, strict=True)
+    return [Field(group, name, np.asarray(x), text, place) for name, x, text, place in parts]
+
+
+def _step(program: Program, fields: list[Field], prefix: str) -> Printed:
+    """The body of the step, which writes to the struct only once it knows that it has not failed."""
+    written = sorted((x for x in fields if x.result is not None), key=lambda x: x.result or 0)
+    kept = {0, *(field.result for field in written)}
+    closed = program.closed
+    jaxpr, _ = dce_jaxpr(closed.jaxpr, [k in kept for k in range(len(closed.out_avals))], True)
+
+    def build(c: Translator) -> None:
+        members = {x.path: c.given(f"s->{x.path}", x.value.shape, x.value.dtype) for x in fields}
+        given = {field.operand: members[field.path] for field in fields}
+        for place, name in zip(program.places.row, ("t", "values"), strict=False):
+            given[place] = c.given(name, program.operands[place].shape, np.dtype(float))
+        operands = [given.get(k) or c.known(x) for k, x in enumerate(program.operands)]
+        status, *results = c.call(ClosedJaxpr(jaxpr, closed.consts), operands)
+        code = status.at(())
+        failed = f"{{0}} != {prefix}_OK && {{0}} != {prefix}_INCONSISTENT"
+        c.code.control(f"if ({failed}) return (int)({{0}} % {KINDS});", code)
+        assign([members[field.path] for field in written], results)
+        c.code.control("return (int){0};", code)
+
+    return translated(build, exhausted=f"return {prefix}_NOT_CONVERGED;")
+
+
+def _refusal(run: Run, lack: str) -> str:
+    """Say what cannot be exported: a line of the user's if there is one, or else the filter."""
+    model = run.model
+    row = jax.tree.map(lambda x: x[0], run.observations)
+
+    def call_all(x: Any) -> Any:
+        reading = model.observe(row.times, x, row.context)
+        measurement = complete_row(model, row, x)
+        terms = measurement.likelihood and measurement.likelihood(
+            x, reading, reading, measurement.mask
+        )
+        return model.dynamics.call_functions(row.times, x, model.args), reading, terms
+
+    eqn = first_unsupported(trace(call_all, run.prior.mean)[0])
+    if eqn is None:
+        name = type(own_filter(run.filter)).__name__
+        return (
+            f"{name} cannot be exported to C with this model, because it needs {lack}. `EKF`, "
+            "`IEKF`, `UKF` and `HNEKF` can be, on a model of plain arithmetic."
+        )
+    return (
+        f"The model cannot be exported to C, because it has {lack_of(eqn)}, at {source_line(eqn)}. "
+        "Write that line with other operations, or compute it ahead and pass it in `args`."
+    )
+
+
+def write(
+    source: Source, recording: Recording, run: Run, labels: Labels, folder: Path, name: str
+) -> list[Path]:
+    """Write the header, the source and the test, but never over a file that dajax did not write."""
+    shared = {"banner": c_templates.BANNER, "version": __version__, "name": name}
+    shared |= {
+        "NAME": name.upper(),
+        "filter": identifiers([type(own_filter(run.filter)).__name__])[0].rstrip("_"),
+    }
+    # A member that is left out is zero.
+    first = [x.initializer for x in source.fields if x.value.any() or x.path == "time"]
+    body = {"definitions": source.step.definitions, "body": source.step.body}
+    texts = {
+        f"{name}.h": c_templates.HEADER.substitute(shared | _header(source, run, labels, name)),
+        f"{name}.c": c_templates.SOURCE.substitute(shared | body, first="\n".join(first)),
+        f"{name}_test.c": c_templates.TEST.substitute(shared | _test(source, recording, run)),
+    }
+    contents = {folder / file: text.encode("ascii") for file, text in texts.items()}
+    for path in contents:
+        if path.is_file() and not path.read_bytes().startswith(c_templates.BANNER.encode()):
+            raise InputError(f"dajax did not write {path}, so choose another `name` or `folder`.")
+    write_files(contents)
+    return list(contents)
+
+
+def _header(source: Source, run: Run, labels: Labels, name: str) -> dict[str, Any]:
+    """The parts of the header that depend on the model."""
+    prefix = name.upper()
+
+    def constants(kind: str, names: Sequence[str]) -> str:
+        pairs = enumerate(zip(identifiers(names, f"{prefix}_{kind}_"), names, strict=True))
+        return "\n".join(f"    {x} = {k}, {comment(text)}" for k, (x, text) in pairs)
+
+    lines = []
+    for group, note in _GROUPS.items():
+        members = [field.declaration for field in source.fields if field.group == group]
+        if group and members:
+            members = ["struct {", *(f"    {x}" for x in members), f"}} {group};"]
+        lines += [f"/* {note} */", *members, ""] if members else []
+    sizes = {field.path: len(np.atleast_1d(field.value)) for field in source.fields}
+    values = run.observations.values.shape[1]
+    meanings = {status: status.advice.partition(";")[0] for status in Status}
+    return {
+        "states": sizes["own.mean"],
+        "errors": sizes["own.chol"],
+        "values": values,
+        "innovations": sizes["innovation"],
+        "state_names": constants("STATE", labels.state_names(sizes["own.mean"])),
+        "error_names": constants("ERROR", error_names(labels, sizes["own.chol"])),
+        "value_names": constants("VALUE", labels.quantity_names(values)),
+        "statuses": "\n".join(
+            f"    {prefix}_{x.name} = {x.value}, {comment(text.replace('`', ''))}"
+            for x, text in meanings.items()
+        ),
+        "fields": textwrap.indent("\n".join(lines[:-1]), "    "),
+    }
+
+
+def _test(source: Source, recording: Recording, run: Run) -> dict[str, Any]:
+    """The parts of the test program: the recorded rows and answers, and how each row is set."""
+    steps, estimates = zip(*recording, strict=True)
+    rows = np.array([step.row for step in steps])
+    times, values, noises = np.hsplit(rows, [1, 1 + run.observations.values.shape[1]])
+    stds = np.array([x.std for x in estimates])
+    means = np.array([x.mean for x in estimates])
+    tables = {
+        "times": times,
+        "values": values,
+        "statuses": np.array([x.status for x in estimates], np.int32),
+        "means": means,
+        "spreads": _spreads(run, means, stds),
+        "covs": np.array([x.cov for x in estimates]),
+    }
+    contexts = map(np.array, zip(*(step.context for step in steps), strict=True))
+    columns = [x for x in itertools.chain([noises], contexts) if x.size]
+    settings = []
+    of_row = [field for field in source.fields if field.group == "row"]
+    for k, (field, column) in enumerate(zip(of_row, columns, strict=True)):
+        tables[f"settings{k}"] = column
+        size = field.value.size
+        member = f"s.{field.path}{'[i]' if field.value.shape else ''}"
+        settings.append(
+            f"for (int i = 0; i < {size}; ++i) {{\n    {member} = settings{k}[{size} * row + i];\n}}\n"
+        )
+    return {
+        "count": len(rows),
+        "tables": "\n\n".join(itertools.starmap(table_text, tables.items())),
+        "settings": textwrap.indent("".join(settings), " " * 8),
+    }
+
+
+def _spreads(run: Run, means: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """How far each entry of each mean moves, at most, for errors of one standard deviation."""
+    space = run.model.space
+    if is_flat(space):
+        return stds
+    slopes = jax.vmap(jax.jacfwd(lambda e, x: plus(space, x, e)))(0 * stds, means)
+    return np.einsum("kij,kj->ki", np.abs(slopes), stds)

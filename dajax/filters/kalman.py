@@ -31,7 +31,7 @@ from dajax._base.linalg import (
 )
 from dajax._base.module import Module
 from dajax._base.trees import frozen
-from dajax._jaxpr.cpu.hints import most_of_lanes
+from dajax._jaxpr.cpu.hints import most_of_lanes, rarely
 from dajax.filters.base import Innovation, Link
 from dajax.model import Measurement
 
@@ -100,7 +100,7 @@ def without_rounding(
     # Few sensors have no noise, and the others are spared the test.
     operands = frozen((state, expected, measurement))
     known, agrees = lax.cond(
-        most_of_lanes(exact.any()), lambda: test(*operands), lambda: (exact, exact)
+        most_of_lanes(exact.any()), lambda: rarely(lambda: test(*operands)), lambda: (exact, exact)
     )
     # A value that agrees with such a prediction replaces it, so that the residual is exactly zero.
     center = jnp.where(agrees, measurement.value, expected[:, 0])

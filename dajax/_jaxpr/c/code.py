@@ -40,16 +40,18 @@ class Variable(Node):
     Attributes:
         writers: The statements that assign to it.
         changes: Whether it may be assigned to again after it has been read.
+        is_shared: Whether more than one operation may read it.
         table: The contents of an array of constants.
     """
 
-    __slots__ = ("changes", "size", "table", "writers")
+    __slots__ = ("changes", "is_shared", "size", "table", "writers")
 
     def __init__(self, name: str, dtype: np.dtype, size: int | None, home: "Block") -> None:
         super().__init__(name, (), dtype, home)
         self.size = size
         self.writers: list[Line] = []
         self.changes = False
+        self.is_shared = bool(name)
         self.table: np.ndarray | None = None
 
 
@@ -157,8 +159,9 @@ class Code:
         """An array of constants."""
         key = (values.dtype, values.tobytes())
         if key not in self._tables:
-            self._tables[key] = Variable("", values.dtype, values.size, self.root)
-            self._tables[key].table = values.ravel()
+            table = self._tables[key] = Variable("", values.dtype, values.size, self.root)
+            table.table = values.ravel()
+            table.is_shared = True
         return self._tables[key]
 
     def load(self, variable: Variable, index: Index, again: bool = False) -> Node:

@@ -17,6 +17,8 @@ Put = Callable[[Indices, Scalar], None]
 
 # A loop's body holds at most this many entries of an array.
 MOST_UNROLLED = 8
+# A longer copy is a loop, which a compiler takes for one operation.
+_MOST_COPIED = 12
 
 
 class Unrolling(NamedTuple):
@@ -131,7 +133,17 @@ class Buffer(Tensor):
 
     def copy_to(self, buffer: "Buffer") -> None:
         if buffer is not self:
-            super().copy_to(buffer)
+            buffer.fill(lambda k: self.code.load(self.variable, k))
+
+    def fill(self, entry: Callable[[Index], Scalar]) -> None:
+        """Set each entry to a function of its place in memory."""
+        if self.size <= _MOST_COPIED:
+            for k in range(self.size):
+                self.code.store(self.variable, k, entry(k))
+            return
+        loop, k = self.code.counted_loop(self.size)
+        with self.code.inside(loop):
+            self.code.store(self.variable, k, entry(k))
 
     def snapshot(self) -> Tensor:
         if not self.variable.changes:
@@ -154,6 +166,10 @@ class Known(Tensor):
 
     def in_memory(self) -> Buffer:
         return Buffer(self.code, self.shape, self.dtype, self.code.table(self.values))
+
+    def copy_to(self, buffer: Buffer) -> None:
+        row = Known(self.code, self.values.ravel())
+        buffer.fill(lambda k: row.at([k]))
 
     def snapshot(self) -> Tensor:
         return self

@@ -1,8 +1,9 @@
 """Translating a jaxpr: its equations in order, with its loops and branches as those of C."""
 
 import collections
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from dajax._jaxpr.c.tensors import (
     assign,
     unrolled,
 )
+from dajax._jaxpr.cpu.hints import is_call_of, rarely
 from dajax._jaxpr.cpu.kernel import INLINED, called_jaxpr, survey
 from dajax._jaxpr.interpreter import live_equations, run_plain, scan_counts
 
@@ -35,13 +37,15 @@ Tensors = list[Tensor]
 # Code without loops is the fastest, until it is long. These are tried in turn, and the first that
 # gives at most `_MOST_OPERATIONS` is kept, or else the last.
 _UNROLLINGS = (Unrolling(16, 256), Unrolling(12, 64), Unrolling(8, 24), Unrolling(4, 9))
-_MOST_OPERATIONS = 16_000
-# An attempt is given up at this many expressions, of which most are never needed.
-_MOST_EXPRESSIONS = 8 * _MOST_OPERATIONS
+_MOST_OPERATIONS = 10_000
+# An attempt is given up at this many expressions, although many of them may never be needed.
+_MOST_EXPRESSIONS = 3 * _MOST_OPERATIONS
 # An entry that takes more operations than this is stored, even if it is read only once.
 _MOST_FUSED = 40
 # A loop of fixed length is unrolled if it then has at most this many equations.
 _MOST_UNROLLED_EQUATIONS = 1500
+# A compiler keeps an array of up to this many entries in registers, so a copy of it is free.
+_MOST_SCALARS = 4
 _IDENTITIES = frozenset(
     "copy copy_p device_put name nonbatchable optimization_barrier reshard stop_gradient".split()  # noqa: SIM905
 )
@@ -112,9 +116,7 @@ class Translator:
     def call(self, closed: Any, args: Sequence[Tensor]) -> Tensors:
         """Translate a closed jaxpr, or an open one that has no constants."""
         jaxpr = getattr(closed, "jaxpr", closed)
-        equations = live_equations(jaxpr)
-        atoms = [*jaxpr.outvars, *(var for eqn in equations for var in eqn.invars)]
-        uses = collections.Counter(map(id, atoms))
+        uses = _uses(jaxpr)
         values: dict[Any, Tensor] = {}
 
         def read(var: Any) -> Tensor:
@@ -122,19 +124,21 @@ class Translator:
 
         def keep(variables: Sequence[Any], results: Sequence[Tensor]) -> None:
             for var, x in zip(variables, results, strict=True):
-                values[var] = reread(x) if uses[id(var)] > 1 else x
+                values[var] = _shared(x) if uses[id(var)] > 1 else x
 
         consts = zip(getattr(closed, "consts", ()), jaxpr.constvars, strict=True)
         keep(jaxpr.constvars, [self.known(x, var.aval.dtype) for x, var in consts])
         keep(jaxpr.invars, args)
-        for eqn in equations:
+        for eqn in live_equations(jaxpr):
             keep(eqn.outvars, self._apply(eqn, list(map(read, eqn.invars))))
         return list(map(read, jaxpr.outvars))
 
     def _apply(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
         name = eqn.primitive.name
-        if self.code.count > _MOST_EXPRESSIONS and self.code.unrolling != _UNROLLINGS[-1]:
+        if self.code.count > _MOST_EXPRESSIONS and self.code.unrolling in _UNROLLINGS[:-1]:
             raise _TooLongError
+        if is_call_of(rarely, eqn):
+            return self._with_loops(eqn, args)
         if name in INLINED:
             return self.call(called_jaxpr(eqn), args)
         if lack := lack_of(eqn):
@@ -166,6 +170,14 @@ class Translator:
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
         return self.call(jax.make_jaxpr(function)(*shapes), args)
 
+    def _with_loops(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        """Translate a call with a loop over every array, which gives the shortest code."""
+        before = self.code.unrolling
+        self.code.unrolling = Unrolling(2, 2)
+        results = self.call(called_jaxpr(eqn), args)
+        self.code.unrolling = before
+        return results
+
     def _platform_index(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
         """Choose the branch for a CPU."""
         branches = enumerate(eqn.params["platforms"])
@@ -196,13 +208,21 @@ class Translator:
                         x.copy_to(result)
         return list(results)
 
-    def _carried(self, first: Tensors) -> list[Buffer]:
-        """The variables that a loop carries, with their first values."""
-        buffers = [Buffer(self.code, x.shape, x.dtype) for x in first]
-        for x, buffer in zip(first, buffers, strict=True):
-            x.copy_to(buffer)
+    @contextlib.contextmanager
+    def _carried(self, first: Tensors) -> Iterator[list[Buffer]]:
+        """The variables that a loop carries. It takes over an array that nothing else reads."""
+        buffers = []
+        for x in first:
+            is_free = isinstance(x, Buffer) and not x.variable.is_shared and x.size > _MOST_SCALARS
+            buffers.append(x if is_free else Buffer(self.code, x.shape, x.dtype))
+            x.copy_to(buffers[-1])
+        before = [buffer.variable.changes for buffer in buffers]
+        for buffer in buffers:
             buffer.variable.changes = True
-        return buffers
+        yield buffers
+        for buffer, changes in zip(buffers, before, strict=True):
+            buffer.variable.changes = changes
+            buffer.variable.is_shared = False
 
     def _while(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
         test, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
@@ -213,23 +233,24 @@ class Translator:
                 functools.partial(_batch_of_loops, test, body, first, second), args
             )
         code = self.code
-        consts = list(map(reread, args[:second]))
-        carry = self._carried(args[second:])
-        with code.inside(code.block()):
+        consts = list(map(_shared, args[:second]))
+        with self._carried(args[second:]) as carry, code.inside(code.block()):
             loop = code.block("while (--passes > 0)", is_loop=True)
             with code.inside(loop, loop):
                 goes_on: Scalar = self.call(test, [*consts[:first], *carry])[0].at(())
+                for buffer, var in zip(carry, test.jaxpr.invars[first:], strict=True):
+                    buffer.variable.is_shared |= _uses(test.jaxpr)[id(var)] > 0
                 code.control("if ({0}) break;", operate(code, "not", goes_on))
                 assign(carry, self.call(body, [*consts[first:], *carry]))
             code.control(f"if (passes <= 0) {self._exhausted}")
-        return _finished(carry)
+        return list(carry)
 
     def _scan(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
         code = self.code
         body, length = eqn.params["jaxpr"], eqn.params["length"]
         fixed, carried = scan_counts(eqn)
         carry = args[fixed : fixed + carried]
-        consts = list(map(reread, args[:fixed]))
+        consts = list(map(_shared, args[:fixed]))
         sliced = args[fixed + carried :]
         types = list(map(self._type_of, eqn.outvars[carried:]))
 
@@ -239,11 +260,11 @@ class Translator:
                 body, [*consts, *carry, *(self._settled(row_of(x, k)) for x in sliced)]
             )
 
-        found = survey(body.jaxpr.eqns)
-        is_short = (
-            length <= code.unrolling.axis and length * found.length <= _MOST_UNROLLED_EQUATIONS
-        )
-        if length <= 1 or (is_short and all(code.is_small(x.shape) for x in carry)):
+        # A short loop is unrolled if it runs over constants, such as the indices of a matrix.
+        equations = length * survey(body.jaxpr.eqns).length
+        is_short = length <= code.unrolling.axis and equations <= _MOST_UNROLLED_EQUATIONS
+        folds = any(isinstance(x, Known) for x in sliced)
+        if length <= 1 or (is_short and folds and all(code.is_small(x.shape) for x in carry)):
             rows = []
             for k in range(length):
                 results = step(carry, k)
@@ -253,22 +274,30 @@ class Translator:
             stacked = [stack(out, *(row[k] for row in rows)) for k, out in enumerate(types)]
             return [*carry, *map(self._settled, stacked)]
 
-        buffers = self._carried(carry)
         outputs = [Buffer(*out) for out in types]
-        loop, counter = code.counted_loop(length)
-        place = counter * -1 + (length - 1) if eqn.params["reverse"] else counter
-        with code.inside(loop, loop):
-            results = step(buffers, counter)
-            for x, output in zip(results[carried:], outputs, strict=True):
-                x.write(lambda index, value, to=output: to.put((place, *index), value))
-            assign(buffers, results[:carried])
-        return [*_finished(buffers), *outputs]
+        with self._carried(carry) as buffers:
+            loop, counter = code.counted_loop(length)
+            place = counter * -1 + (length - 1) if eqn.params["reverse"] else counter
+            with code.inside(loop, loop):
+                results = step(buffers, counter)
+                for x, output in zip(results[carried:], outputs, strict=True):
+                    x.write(lambda index, value, to=output: to.put((place, *index), value))
+                assign(buffers, results[:carried])
+        return [*buffers, *outputs]
 
 
-def _finished(carry: list[Buffer]) -> Tensors:
-    for buffer in carry:
-        buffer.variable.changes = False
-    return list(carry)
+def _uses(jaxpr: Any) -> collections.Counter[int]:
+    """How often a jaxpr reads each variable, by its identity."""
+    operands = (var for eqn in live_equations(jaxpr) for var in eqn.invars)
+    return collections.Counter(map(id, [*jaxpr.outvars, *operands]))
+
+
+def _shared(x: Tensor) -> Tensor:
+    """Prepare an array for several readers."""
+    x = reread(x)
+    if isinstance(x, Buffer):
+        x.variable.is_shared = True
+    return x
 
 
 def _cropped(x: Any, fill: Any, *, padding_config: Any) -> Any:

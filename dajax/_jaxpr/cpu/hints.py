@@ -1,6 +1,7 @@
 """Functions that change only how something is compiled."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 import jax
@@ -79,8 +80,17 @@ def computed_once(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
+def rarely(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function that seldom runs, so that its exported C is made short rather than fast."""
+
+    def rarely(*args: Any) -> Any:
+        return function(*args)
+
+    return jax.jit(rarely)(*args)
+
+
 def is_call_of(hint: Any, eqn: JaxprEqn) -> bool:
     """Whether an equation calls one of this module's functions, and not a user's of that name."""
-    if eqn.primitive.name != "jit" or eqn.params["name"] != hint.__name__ or len(eqn.invars) != 1:
+    if eqn.primitive.name != "jit" or eqn.params["name"] != hint.__name__:
         return False
     return eqn.params["jaxpr"].jaxpr.debug_info.func_filename == __file__

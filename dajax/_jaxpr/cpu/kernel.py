@@ -38,7 +38,7 @@ _ALSO_SUPPORTED = frozenset(
     platform_index reshape rev scan sinh slice split squeeze stack transpose unstack while
     complex conj imag real
     nonbatchable select_if_vmap unvmap_all unvmap_any
-    log2 one_minus_square xor""".split()  # noqa: SIM905
+    ceil log2 one_minus_square xor""".split()  # noqa: SIM905
 )
 _SCATTERS = frozenset({"scatter", "scatter-add"})
 _REWRITTEN = {"dot_general", "empty2", "in_lanes", "reshard", *_SCATTERS, *_TRACED_LATE}

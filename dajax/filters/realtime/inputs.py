@@ -13,6 +13,7 @@ from dajax._base.inputs.checks import as_array, as_floats
 from dajax._base.trees import dotted
 from dajax.distributions import Distribution
 from dajax.distributions.gaussian import checked_covariance
+from dajax.filters.realtime.program import on_device
 from dajax.model import Model, Observations
 from dajax.model.model import model_on_clock, require_model
 from dajax.model.observations import epoch
@@ -152,4 +153,4 @@ def _array_like(old: Any, new: Any, name: str) -> Any:
     copy = given.astype(old.dtype)
     if old.dtype != given.dtype and old.dtype != float and not np.array_equal(copy, given):
         raise InputError(f"`{name}` started as {old.dtype}, which cannot hold {given}.")
-    return jax.device_put(copy) if copy.size > _LARGE else copy
+    return on_device(copy) if copy.size > _LARGE else copy

@@ -13,11 +13,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import SingleDeviceSharding
+from jaxlib import xla_client
 from jaxtyping import Array, PyTree
 
 from dajax._base.inputs.checks import array_library
 from dajax._base.programs.compiling import Notice, traced_once
 from dajax._base.results.labels import with_fields
+from dajax._jaxpr.cpu.hints import on_cpu
 from dajax._jaxpr.cpu.lanes import in_lanes
 from dajax._jaxpr.interpreter import run_plain
 from dajax.filters.driver import Run
@@ -75,6 +78,23 @@ class Places(NamedTuple):
     args: tuple[int, ...]
 
 
+@functools.cache
+def _device() -> Any:
+    """The device for every step.
+
+    JAX's own CPU hands each call to another thread, which takes several times as long as a small
+    step. A client of the tracker's own runs it in the caller's thread, and changes no setting.
+    """
+    if not on_cpu():
+        return jax.devices()[0]
+    return xla_client.make_cpu_client(asynchronous=False).devices()[0]
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """Copy arrays to where the steps run, so that no step has to."""
+    return jax.device_put(jax.tree.map(_copy, tree), _device())
+
+
 class Step(NamedTuple):
     """A row that a tracker has taken.
 
@@ -122,7 +142,7 @@ class Program:
         self.first = pack(results)
         given = set(itertools.chain(*self.places))
         constants = [x for k, x in enumerate(self.operands) if k not in given]
-        self._constants = jax.device_put(constants)
+        self._constants = on_device(constants)
         row_layout = Layout.of([self.operands[k] for k in self.places.row])
         self._compiled = _compiled(self.closed, self.places, self.layout, row_layout)
 
@@ -159,8 +179,9 @@ def _compiled(closed: Any, places: Places, layout: Layout, row_layout: Layout) -
         results = run_plain(closed.jaxpr, closed.consts, [by_place[k] for k in sorted(order)])
         return pack(results)
 
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in closed.in_avals]
-    vectors = [jax.ShapeDtypeStruct(x.starts[-1:], float) for x in (layout, row_layout)]
+    shaped = functools.partial(jax.ShapeDtypeStruct, sharding=SingleDeviceSharding(_device()))
+    shapes = [shaped(x.shape, x.dtype) for x in closed.in_avals]
+    vectors = [shaped(x.starts[-1:], float) for x in (layout, row_layout)]
     groups = (places.context, places.args, order[len(given) :])
     others = [[shapes[k] for k in group] for group in groups]
     with Notice() as notice:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.programs.compiling import compiled
 from dajax._base.types import Time
+from dajax._jaxpr.cpu.hints import rarely
 from dajax.filters.base import AnyBelief, Filter
 from dajax.filters.driver import Run
 from dajax.filters.recovery import Backup, needs_backup, row_with_backup
@@ -155,11 +156,14 @@ def _with_errors(
     measured = ~jnp.isnan(outcome.sizes)
     entries = jnp.where(rejected, -1 - outcome.sizes, outcome.sizes)
     # What was not measured gets an index that is out of bounds, and sets nothing.
-    places = (np.arange(len(count)), jnp.where(measured, count % LONGEST_WINDOW, LONGEST_WINDOW))
+    places = jnp.where(measured, count % LONGEST_WINDOW, LONGEST_WINDOW)
     count += measured
 
     def with_entries() -> Array:
-        return history.sizes.at[places].set(entries, mode="drop")
+        rings = history.sizes
+        for k in range(len(rings)):  # one scatter for them all would keep XLA from making a kernel
+            rings = rings.at[k, places[k]].set(entries[k], mode="drop")
+        return rings
 
     def is_inconsistent(quantity: tuple[Array, Array]) -> Array:
         """Apply the test of `run_filter` to a ring buffer, from its oldest entry on."""
@@ -169,9 +173,10 @@ def _with_errors(
         errors = filter_errors(jnp.where(held < 0, -1 - held, held)[:, None], held < 0)
         return consistency_status(errors) != Status.OK
 
-    # The test writes the entries to a copy of its own, so that the buffers can be updated in place.
+    def test() -> Array:
+        # It writes the entries to a copy of its own, so that the buffers can be updated in place.
+        return lax.map(is_inconsistent, (with_entries(), count))
+
     suspect = suspicion >= SUSPECT
-    inconsistent = lax.cond(
-        suspect.any(), lambda: lax.map(is_inconsistent, (with_entries(), count)), lambda: suspect
-    )
+    inconsistent = lax.cond(suspect.any(), lambda: rarely(test), lambda: suspect)
     return History(with_entries(), count, suspicion), inconsistent & suspect

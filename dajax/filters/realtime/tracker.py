@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -24,7 +23,7 @@ from dajax.filters.realtime.c_names import require_prefix
 from dajax.filters.realtime.estimate import Estimate
 from dajax.filters.realtime.export import as_c, write
 from dajax.filters.realtime.inputs import RowReader, blank_row, like
-from dajax.filters.realtime.program import Program, Step, arrays_of
+from dajax.filters.realtime.program import Program, Step, arrays_of, on_device
 from dajax.filters.realtime.recording import Recorder
 from dajax.filters.realtime.step import Report, changing_arrays, first_belief, first_state
 from dajax.model import Model, Observations
@@ -99,7 +98,7 @@ class Tracker:
         self._reader = RowReader(run.model, run.observations)
         self._program = Program(run, *first_state(run, _continued(prior, first_belief(run))))
         args = like(model.args, model.args, "args")
-        arrays = jax.device_put(arrays_of(args))
+        arrays = on_device(arrays_of(args))
         row = self._reader.vector(float(run.t0), None, None, None)
         context = self._reader.context(None, has_values=False)
         self._steps = [Step(row[0], row, context, args, arrays, self._program.first)]

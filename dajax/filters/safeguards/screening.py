@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dajax._base.linalg import solve_lower, triangularize
+from dajax._jaxpr.cpu.hints import rarely
 from dajax._jaxpr.rare_paths import Rarity, alarm, rare_paths_left_out
 from dajax.model import Measurement
 from dajax.model.density import as_reading
@@ -30,7 +31,7 @@ def confirmed(
 
     def once(state: tuple[Array, Array]) -> tuple[Array, Array]:
         # The operand is made to depend on the loop's state, or XLA would move the test out of it.
-        return jnp.bool_(False), test(jnp.where(state[0], operand, 0.0))
+        return jnp.bool_(False), rarely(test, jnp.where(state[0], operand, 0.0))
 
     # This is a loop that runs at most once, because `vmap` would evaluate both sides of a branch.
     return lax.while_loop(lambda state: state[0], once, (suspected, jnp.bool_(False)))[1]

@@ -17,9 +17,10 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Sequence[Any],
     return closed.jaxpr, closed.consts, jax.tree.structure(shapes)
 
 
-def source_line(eqn: JaxprEqn) -> str:
-    """Where in the user's code an equation comes from."""
-    return source_info_util.summarize(eqn.source_info) or "an unknown line"
+def source_line(*equations: JaxprEqn) -> str:
+    """Where in the user's code an equation comes from, or else the next of those that hold it."""
+    lines = (source_info_util.summarize(eqn.source_info) for eqn in equations)
+    return next(filter(None, lines), "an unknown line")
 
 
 def opened(function: Callable[..., Any], *args: Any) -> Any:

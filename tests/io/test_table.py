@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from dajax import io
-from dajax._base.errors import InputError
 from dajax._base.atomic import write_files
+from dajax._base.errors import InputError
 
 
 def european(text):

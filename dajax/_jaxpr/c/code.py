@@ -209,7 +209,7 @@ class Code:
 
     @contextlib.contextmanager
     def inside(self, place: Block, scope: Block | None = None) -> Iterator[None]:
-        """A context in which statements go to `place`, and the scope is `scope` if that is given."""
+        """A context in which statements go to `place`, with another `scope` if one is given."""
         before = (self.place, self.scope)
         self.place = place
         self.scope = scope or self.scope

@@ -368,9 +368,8 @@ def _identity(name: str, dtype: np.dtype) -> Any:
     return name == "min" if dtype.kind == "b" else -np.inf if name == "max" else np.inf
 
 
-def _merged(rank: int, *groups: tuple[Sequence[int], Indices]) -> Indices:
-    """An index from its entries on groups of axes. The last group's axes are those that are left."""
-    *given, (_, rest) = groups
+def _merged(rank: int, rest: Indices, *given: tuple[Sequence[int], Indices]) -> Indices:
+    """An index from its entries on some groups of axes, and from the `rest` on the others."""
     known = {axis: k for axes, index in given for axis, k in zip(axes, index, strict=True)}
     others = iter(rest)
     return [known[axis] if axis in known else next(others) for axis in range(rank)]
@@ -378,7 +377,7 @@ def _merged(rank: int, *groups: tuple[Sequence[int], Indices]) -> Indices:
 
 def _reduce(name: str, out: Result, x: Tensor, *, axes: Any, **_: Any) -> Tensor:
     def term(index: Indices, k: Indices) -> Scalar:
-        return x.at(_merged(len(x.shape), (axes, k), ((), index)))
+        return x.at(_merged(len(x.shape), index, (axes, k)))
 
     return _accumulated(out, name, [x.shape[axis] for axis in axes], term)
 
@@ -392,7 +391,7 @@ def _dot(out: Result, x: Tensor, y: Tensor, *, dimension_numbers: Any, **_: Any)
     starts = (len(batch[0]), len(x.shape) - len(extents))
 
     def factor(side: int, index: Indices, k: Indices) -> Scalar:
-        groups = ((summed[side], k), (batch[side], index[: starts[0]]), ((), index[starts[side] :]))
+        groups = (index[starts[side] :], (summed[side], k), (batch[side], index[: starts[0]]))
         z = operands[side]
         return converted(out.code, z.at(_merged(len(z.shape), *groups)), out.dtype)
 

@@ -38,7 +38,7 @@ _OF_FLOATS = {name: (f"{name}({{0}})", fold) for name, fold in _LIBM.items()} | 
     "rem": ("fmod({0}, {1})", np.fmod),
     "neg": ("-{0}", np.negative),
     "abs": ("fabs({0})", np.abs),
-    "round": ("round({0})", lambda x: np.trunc(x) + np.trunc(2 * np.fmod(x, 1))),
+    "round": ("round({0})", lambda x: np.trunc(x) + np.trunc(2 * np.modf(x)[0])),
     "max": ("return (a > b || a != a) ? a : b;", np.maximum),
     "min": ("return (a < b || a != a) ? a : b;", np.minimum),
 }
@@ -111,7 +111,8 @@ def is_known(x: Scalar) -> bool:
 
 
 def constant(value: Any, dtype: np.dtype) -> Scalar:
-    return np.asarray(value).astype(dtype)[()]
+    with np.errstate(over="ignore"):
+        return np.asarray(value).astype(dtype)[()]
 
 
 def operate(code: Code, name: str, *args: Scalar) -> Scalar:

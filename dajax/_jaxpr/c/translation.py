@@ -70,13 +70,13 @@ def lack_of(eqn: JaxprEqn) -> str | None:
     return f"numbers of the type {others[0]}" if others else None
 
 
-def first_unsupported(jaxpr: Any) -> JaxprEqn | None:
-    """The first of the innermost equations that a jaxpr needs, and that cannot be translated."""
+def first_unsupported(jaxpr: Any) -> list[JaxprEqn]:
+    """The first equation that cannot be translated, and then those that hold it. It may be none."""
     for eqn in live_equations(jaxpr):
-        inner = next(filter(None, map(first_unsupported, jaxprs_in_params(eqn.params))), None)
+        inner = next(filter(None, map(first_unsupported, jaxprs_in_params(eqn.params))), [])
         if inner or lack_of(eqn):
-            return inner or eqn
-    return None
+            return [*inner, eqn]
+    return []
 
 
 def translated(build: Callable[["Translator"], None], exhausted: str) -> Printed:
@@ -184,7 +184,7 @@ class Translator:
         return [self.known(next(k for k, x in branches if x is None or "cpu" in x), np.int32)]
 
     def _custom_linear_solve(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
-        """The operands are the constants of four functions, of which the third solves, and then b."""
+        """The operands are the constants of four functions, and then b. The third one solves."""
         counts = eqn.params["const_lengths"]
         start = counts.matvec + counts.vecmat
         own = args[start : start + counts.solve]
@@ -302,7 +302,7 @@ def _shared(x: Tensor) -> Tensor:
 
 def _cropped(x: Any, fill: Any, *, padding_config: Any) -> Any:
     """A `pad` by negative amounts, as one by positive amounts and a slice."""
-    wider = lax.pad(x, fill, np.maximum(padding_config, 0).tolist())
+    wider = lax.pad(x, fill, [tuple(max(k, 0) for k in axis) for axis in padding_config])
     cuts = zip(np.minimum(padding_config, 0), wider.shape, strict=True)
     return wider[tuple(slice(-low, n + high) for (low, high, _), n in cuts)]
 

@@ -139,7 +139,7 @@ def _named(
 
 
 def _step(program: Program, fields: list[Field], prefix: str) -> Printed:
-    """The body of the step, which writes to the struct only once it knows that it has not failed."""
+    """The body of the step, which writes to the struct only if it has not failed."""
     written = sorted((x for x in fields if x.result is not None), key=lambda x: x.result or 0)
     kept = {0, *(field.result for field in written)}
     closed = program.closed
@@ -174,15 +174,16 @@ def _refusal(run: Run, lack: str) -> str:
         )
         return model.dynamics.call_functions(row.times, x, model.args), reading, terms
 
-    eqn = first_unsupported(trace(call_all, run.prior.mean)[0])
-    if eqn is None:
+    equations = first_unsupported(trace(call_all, run.prior.mean)[0])
+    if not equations:
         name = type(own_filter(run.filter)).__name__
         return (
             f"{name} cannot be exported to C with this model, because it needs {lack}. `EKF`, "
             "`IEKF`, `UKF` and `HNEKF` can be, on a model of plain arithmetic."
         )
+    line = source_line(*equations)
     return (
-        f"The model cannot be exported to C, because it has {lack_of(eqn)}, at {source_line(eqn)}. "
+        f"The model cannot be exported to C, because it has {lack_of(equations[0])}, at {line}. "
         "Write that line with other operations, or compute it ahead and pass it in `args`."
     )
 
@@ -268,9 +269,8 @@ def _test(source: Source, recording: Recording, run: Run) -> dict[str, Any]:
         tables[f"settings{k}"] = column
         size = field.value.size
         member = f"s.{field.path}{'[i]' if field.value.shape else ''}"
-        settings.append(
-            f"for (int i = 0; i < {size}; ++i) {{\n    {member} = settings{k}[{size} * row + i];\n}}\n"
-        )
+        assignment = f"{member} = settings{k}[{size} * row + i];"
+        settings.append(f"for (int i = 0; i < {size}; ++i) {{\n    {assignment}\n}}\n")
     return {
         "count": len(rows),
         "tables": "\n\n".join(itertools.starmap(table_text, tables.items())),

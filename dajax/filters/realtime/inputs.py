@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.checks import as_array, as_floats
+from dajax._base.inputs.arrays import read_numbers
+from dajax._base.inputs.checks import as_floats
 from dajax._base.trees import dotted
 from dajax.distributions import Distribution
 from dajax.distributions.gaussian import checked_covariance
@@ -142,15 +143,18 @@ def like(old: PyTree, new: PyTree, name: str) -> PyTree:
 def _array_like(old: Any, new: Any, name: str) -> Any:
     """Copy one array, since the caller may write to it again before a late row needs it."""
     is_plain = isinstance(new, float | int | np.generic) or type(new) is np.ndarray
-    given = np.asarray(new if is_plain else as_array(new, name))
+    try:
+        given = np.asarray(new) if is_plain else read_numbers(new, name, None)
+        copy = given.astype(old.dtype, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`{name}` must hold numbers like its first, {old.dtype}: {error}"
+        ) from None
     if given.shape != old.shape:
         raise InputError(
             f"`{name}` must keep its shape {old.shape}, but has shape {given.shape}. Pad it, as by "
             "repeating the last sample of a `Signal`."
         )
-    if given.dtype.kind not in "fiub":
-        return _array_like(old, as_array(given, name), name)
-    copy = given.astype(old.dtype)
-    if old.dtype != given.dtype and old.dtype != float and not np.array_equal(copy, given):
+    if old.dtype.kind in "iu" and not np.array_equal(copy, given):
         raise InputError(f"`{name}` started as {old.dtype}, which cannot hold {given}.")
     return on_device(copy) if copy.size > _LARGE else copy

@@ -199,7 +199,9 @@ class Tracker:
 
     def _seconds(self, t: Any) -> float:
         """The time of a row on the model's clock."""
-        time = t if isinstance(t, float) else float(as_scalar(t, "t", self._epoch))
+        time = (
+            t if isinstance(t, float) or type(t) is int else float(as_scalar(t, "t", self._epoch))
+        )
         if not self._has_start and EPOCH_SECONDS < time < np.inf and self._steps[-1].time == 0:
             self._has_start = self._run.model.dynamics.ignores_interval
             if not self._has_start:

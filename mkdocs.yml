@@ -69,6 +69,7 @@ nav:
           - filters.md
           - non-gaussian.md
           - mixtures.md
+          - real-time.md
       - Fit a model:
           - fits.md
           - parameters.md

@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import pytest
 from jax.experimental.jet import jet
+from jaxlib import xla_client
 
 from dajax._base.programs.compiling import transformations
 from dajax._jaxpr.cpu.hints import computed_once
@@ -24,6 +25,13 @@ DECAY = diffrax.ODETerm(lambda t, y, args: -y)
 STEP = ["terms", "t0", "t1", "y0", "args", "solver_state", "made_jump"]
 INIT = ["terms", "t0", "t1", "y0", "dt0", "args", "func", "error_order"]
 ADAPT = ["t0", "t1", "y0", "y1_candidate", "args", "y_error", "error_order", "controller_state"]
+
+
+def test_a_cpu_client_of_ones_own_runs_a_jitted_function():
+    """`filters/realtime/program.py` makes one that runs each call in the caller's thread."""
+    device = xla_client.make_cpu_client(asynchronous=False).devices()[0]
+    result = jax.jit(jnp.sin)(jax.device_put(np.zeros(2), device))
+    assert result.devices() == {device} and device not in jax.devices("cpu")
 
 
 def test_unwrapping_diffeqsolve_removes_its_jit_and_keeps_its_arguments():

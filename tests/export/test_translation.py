@@ -87,13 +87,31 @@ def movements(a, c, k):
     return (
         [c.transpose(2, 0, 1).reshape(6, 10), a[::2, 3:0:-1], jnp.tile(a[0], (2, 3)), jnp.triu(a)],
         [jnp.concatenate([a, 2 * c[0].T, a[:0]]), jnp.stack([a, -a], 1), *jnp.split(c, [1], 2)],
-        [lax.pad(a, 7.0, [(1, 2, 1), (0, 0, 0)]), lax.pad(c, 0.0, [(-1, 1, 0), (2, -3, 1), (0, 0, 0)])],
-        [a[k], c[:, k[:2], k[2:4]], a.at[k].get(mode="fill"), jnp.take_along_axis(a, k[:5, None], 1)],
-        [a.at[k].add(1.0), a.at[k[:4], 1].set(c[0, 0]), a.at[k].max(0.1, mode="clip"), a.at[2].mul(3)],
+        [
+            lax.pad(a, 7.0, [(1, 2, 1), (0, 0, 0)]),
+            lax.pad(c, 0.0, [(-1, 1, 0), (2, -3, 1), (0, 0, 0)]),
+        ],
+        [
+            a[k],
+            c[:, k[:2], k[2:4]],
+            a.at[k].get(mode="fill"),
+            jnp.take_along_axis(a, k[:5, None], 1),
+        ],
+        [
+            a.at[k].add(1.0),
+            a.at[k[:4], 1].set(c[0, 0]),
+            a.at[k].max(0.1, mode="clip"),
+            a.at[2].mul(3),
+        ],
         [lax.dynamic_slice(c, k[1:4], (2, 2, 3)), lax.dynamic_update_slice(a, c[0, :2], k[:2])],
-        [jnp.searchsorted(jnp.sort(a.ravel()), c[0, 0]), jnp.argsort(k), jnp.median(c, 1), *jnp.unstack(c)],
+        [
+            jnp.searchsorted(jnp.sort(a.ravel()), c[0, 0]),
+            jnp.argsort(k),
+            jnp.median(c, 1),
+            *jnp.unstack(c),
+        ],
         [jnp.interp(c[1, 1], jnp.arange(5.0) - 2, a[0]), jnp.roll(a, k[0], 1), jnp.diag(a[1], 1)],
-    )  # fmt: skip
+    )
 
 
 def algebra(a, c, k):
@@ -105,9 +123,13 @@ def algebra(a, c, k):
         [jnp.linalg.cholesky(positive), jnp.linalg.qr(c[0], mode="raw")],
         [
             lax.linalg.triangular_solve(positive, a, left_side=left, lower=low, transpose_a=turned)
-            for left, low, turned in [(True, False, False), (False, True, False), (False, True, True)]
+            for left, low, turned in [
+                (True, False, False),
+                (False, True, False),
+                (False, True, True),
+            ]
         ],
-    )  # fmt: skip
+    )
 
 
 def control(a, c, k):

@@ -164,7 +164,7 @@ def test_it_turns_inconsistent_at_the_row_at_which_run_filter_does(start, gate):
     times, values = record(start + 30)
     values[start:, 1] += 10 * (-1) ** np.arange(30) * np.linspace(1, 2, 30)
     tracker = dj.Tracker(dj.EKF(), linear(), PRIOR, gate=gate)
-    with pytest.raises(dj.NumericalError, match="inconsistent.*innovations of") as caught:
+    with pytest.raises(dj.NumericalError, match=r"inconsistent.*innovations of") as caught:
         for t, y in zip(times, values, strict=True):
             tracker.step(t, y)
     count = int(caught.value.result.time)
@@ -211,6 +211,9 @@ def test_dates_a_context_and_each_rows_covariance_on_a_space():
     assert_same(estimates, dj.run_filter(dj.EKF(), model, prior, rows, dates[0]))
     with pytest.raises(dj.InputError, match="needs one with each row"):
         tracker.step(dates[-1], values[0])
+    tracker = dj.Tracker(dj.EKF(), model, estimates[2], context={"gain": 1.0}, cov=np.eye(2))
+    last = tracker.step(dates[-1], values[-1], context={"gain": gains[-1]}, cov=covs[-1])
+    np.testing.assert_array_equal(last.mean, estimates[-1].mean)
     # The estimate is also a prior for a whole record.
     rest = dj.run_filter(dj.EKF(), model, estimates[1], rows[2:], dates[2])
     assert_same(estimates[2:], rest)

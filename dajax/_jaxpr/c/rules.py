@@ -197,11 +197,11 @@ def stack(out: Result, *xs: Tensor, axis: int = 0) -> Tensor:
 
 def _pad(out: Result, x: Tensor, fill: Tensor, *, padding_config: Any) -> Tensor:
     steps = [(int(low), int(between) + 1) for low, _, between in padding_config]
-    is_padded = [any(amounts) for amounts in padding_config]
+    padded = [axis for axis, amounts in enumerate(padding_config) if any(amounts)]
 
     def entry(index: Indices) -> Scalar | None:
         source = list(index)
-        for axis in np.flatnonzero(is_padded):
+        for axis in padded:
             k = index[axis]
             if isinstance(k, Affine):
                 return None

@@ -120,7 +120,8 @@ class Translator:
         values: dict[Any, Tensor] = {}
 
         def read(var: Any) -> Tensor:
-            return self.known(var.val, var.aval.dtype) if isinstance(var, Literal) else values[var]
+            dtype = self._type_of(var).dtype
+            return self.known(var.val, dtype) if isinstance(var, Literal) else values[var]
 
         def keep(variables: Sequence[Any], results: Sequence[Tensor]) -> None:
             for var, x in zip(variables, results, strict=True):

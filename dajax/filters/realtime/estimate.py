@@ -6,9 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dajax._base.errors import Status
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax.filters.base import AnyBelief
 from dajax.filters.realtime.program import Program
 from dajax.filters.realtime.step import Report
+
+_FIELDS = {name: index for index, name in enumerate(Report._fields)}
 
 
 class Estimate:
@@ -18,7 +21,8 @@ class Estimate:
 
     Attributes:
         status: A `Status`. After a failure the other attributes are those of the last good step.
-        time: The time of the estimate. With dates it is the seconds from the tracker's `t0`.
+        time: The time of the estimate. With dates it is the seconds from `origin`.
+        origin: The date of the first tracker's `t0`, or None if that was a number.
         mean: The estimate, `[n]`.
         chol: A factor of its covariance, which need not be triangular.
         innovation: Measured minus predicted, `[m]`, and NaN for what was not measured.
@@ -31,7 +35,9 @@ class Estimate:
         belief: The filter's own belief, for its `predict` and `update`.
     """
 
+    status: Status
     time: float
+    origin: ClockOrigin | None
     mean: Float[np.ndarray, " n"]
     chol: Float[np.ndarray, "n n"]
     innovation: Float[np.ndarray, " m"]
@@ -42,11 +48,8 @@ class Estimate:
     predicted: Float[np.ndarray, " m"]
     predicted_cov: Float[np.ndarray, "m m"]
     belief: AnyBelief
-
-    def __init__(self, program: Program, vector: np.ndarray, status: Status) -> None:
-        self._program = program
-        self._vector = vector
-        self.status = status
+    _program: Program
+    _vector: np.ndarray
 
     def __getattr__(self, name: str) -> Any:
         # A field is read from the step's vector only if it is asked for, which keeps a step short.
@@ -58,7 +61,7 @@ class Estimate:
         return part if part.ndim else part.item()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_FIELDS, "belief")}
+        return {name: getattr(self, name) for name in (*_FIELDS, "belief", "origin")}
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
@@ -85,4 +88,9 @@ class Estimate:
         return f"Estimate(time={self.time}, mean={self.mean}, std={self.std}, {self.status.name})"
 
 
-_FIELDS = {name: index for index, name in enumerate(Report._fields)}
+def estimate_of(program: Program, vector: np.ndarray, status: Status | None = None) -> Estimate:
+    """The estimate that a step's vector holds, with its own status unless another is given."""
+    estimate = Estimate()
+    vars(estimate).update(_program=program, _vector=vector, origin=program.origin)
+    estimate.status = Status(int(vector[0])) if status is None else status
+    return estimate

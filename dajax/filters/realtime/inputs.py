@@ -5,19 +5,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from dajax._base.errors import InputError
-from dajax._base.inputs.arrays import read_numbers
-from dajax._base.inputs.checks import as_floats
+from dajax._base.inputs.arrays import ClockOrigin, read_numbers
+from dajax._base.inputs.checks import as_array, as_floats
 from dajax._base.trees import dotted
 from dajax.distributions import Distribution
 from dajax.distributions.gaussian import checked_covariance
 from dajax.filters.realtime.program import on_device
 from dajax.model import Model, Observations
 from dajax.model.model import model_on_clock, require_model
-from dajax.model.observations import epoch
+from dajax.model.observations import with_epoch
 from dajax.spaces.space import dimension
 
 # An array of more entries than this is copied to the device once, and not at every step.
@@ -25,19 +26,24 @@ _LARGE = 1024
 
 
 def blank_row(
-    model: Model, prior: Distribution, t0: Any, context: PyTree, cov: Any
+    model: Model,
+    prior: Distribution,
+    t0: float,
+    clock: ClockOrigin | None,
+    context: PyTree,
+    cov: Any,
 ) -> Observations:
     """An empty row at `t0`, which has all that the tracker's rows may have."""
     sensor = require_model(model).sensor
-    columns = jax.tree.map(lambda x: [x], context, is_leaf=_is_list_of_numbers)
-    row = Observations([t0], [np.nan], context=columns)
-    first = jax.tree.map(lambda x: x[0], row.context)
-    observe = model_on_clock(model, epoch(row)).observe
-    count = len(jax.eval_shape(lambda: observe(row.times[0], prior.mean, first)))
+    context = jax.tree.map(lambda x: as_array(x, "context"), context, is_leaf=_is_list_of_numbers)
+    observe = model_on_clock(model, clock).observe
+    count = len(jax.eval_shape(lambda: observe(jnp.asarray(t0), prior.mean, context)))
     size = dimension(sensor.space, count)
     takes_std = cov is None and not sensor.has_likelihood and sensor.size == size
     std = np.full((1, size), np.nan) if takes_std else None
-    return Observations([t0], np.full((1, count), np.nan), std, columns, cov=cov)
+    columns = jax.tree.map(lambda x: np.asarray(x)[None], context)
+    row = Observations([t0], np.full((1, count), np.nan), std, columns, cov=cov)
+    return with_epoch(row, clock)
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -147,9 +153,7 @@ def _array_like(old: Any, new: Any, name: str) -> Any:
         given = np.asarray(new) if is_plain else read_numbers(new, name, None)
         copy = given.astype(old.dtype, casting="same_kind")
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"`{name}` must hold numbers like its first, {old.dtype}: {error}"
-        ) from None
+        raise InputError(f"`{name}` must hold numbers of {old.dtype}: {error}") from None
     if given.shape != old.shape:
         raise InputError(
             f"`{name}` must keep its shape {old.shape}, but has shape {given.shape}. Pad it, as by "

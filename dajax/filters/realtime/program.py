@@ -17,6 +17,7 @@ from jax.sharding import SingleDeviceSharding
 from jaxlib import xla_client
 from jaxtyping import Array, PyTree
 
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.checks import array_library
 from dajax._base.programs.compiling import Notice, traced_once
 from dajax._base.results.labels import with_fields
@@ -123,9 +124,11 @@ class Program:
         places: The role of each.
         layout: The places of the results in a step's vector.
         first: That vector before any row.
+        origin: The date at which time is zero, if the tracker takes dates.
     """
 
-    def __init__(self, run: Run, state: State, report: Report) -> None:
+    def __init__(self, run: Run, state: State, report: Report, origin: ClockOrigin | None) -> None:
+        self.origin = origin
         row = jax.tree.map(lambda x: np.asarray(x)[0], run.observations)
         # The copies are told from each other, and from the constants, by their identity.
         args, state, row = jax.tree.map(_copy, (run.model.args, state, row))

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from dajax._base.errors import InputError, Status, has_failed
-from dajax._base.inputs.arrays import ClockOrigin
 from dajax.filters.driver import Run
-from dajax.filters.realtime.estimate import Estimate
+from dajax.filters.realtime.estimate import Estimate, estimate_of
 from dajax.filters.realtime.inputs import RowReader
 from dajax.filters.realtime.program import Program, Step
 from dajax.model import Observations
@@ -32,8 +31,9 @@ class Recorder(NamedTuple):
     reader: RowReader
     last: Step
 
-    def of_rows(self, rows: Observations, clock: ClockOrigin | None) -> Recording:
-        """Record the user's rows. `clock` is the date at which the tracker's time is zero."""
+    def of_rows(self, rows: Observations) -> Recording:
+        """Record the user's rows."""
+        clock = self.program.origin
         dated = epoch(rows) if isinstance(rows, Observations) else None
         shift = 0.0
         if dated is not None:
@@ -58,6 +58,7 @@ class Recorder(NamedTuple):
 
     def simulated(self, spacing: float) -> Recording:
         """Record rows near the filter's own predictions, `spacing` apart or closer if need be."""
+        recording: Recording = []
         for factor in 10.0 ** -np.arange(7):
             recording = self._simulation(factor * spacing)
             if not any(has_failed(estimate.status) for _, estimate in recording):
@@ -79,7 +80,8 @@ class Recorder(NamedTuple):
             errors = std * np.sin(k**2 + np.arange(len(std)))
             if k == _ROW_WITH_OUTLIER and self.run.gate is not None:
                 errors[-1] = 10 * std[-1]
-            values = np.array(plus(self.run.model.sensor.space, expected.predicted, errors))
+            moved: Any = (expected.predicted, errors)
+            values = np.array(plus(self.run.model.sensor.space, *moved))
             if k == _ROW_WITH_GAP:
                 values[0] = np.nan
             recording.append(
@@ -96,4 +98,4 @@ class Recorder(NamedTuple):
         status = Status(int(result[0])).kind
         result = np.asarray(last.result) if has_failed(status) else result
         step = last._replace(row=row, context=context, result=result)
-        return step, Estimate(self.program, result, status)
+        return step, estimate_of(self.program, result, status)

@@ -35,12 +35,12 @@ class History(NamedTuple):
 
     Attributes:
         sizes: A ring buffer for each quantity. A size z from a rejected row is held as `-1 - z`.
-        count: The number of entries that each has been given.
+        counts: The number of entries that each has been given.
         suspicion: The sum of `suspicion_after`.
     """
 
     sizes: Float[Array, "m window"]
-    count: Int[Array, " m"]
+    counts: Int[Array, " m"]
     suspicion: Float[Array, " m"]
 
 
@@ -79,15 +79,22 @@ def first_state(run: Run, belief: AnyBelief) -> tuple[State, Report]:
     """The state and the report before any row. `run.observations` shows the form of a row."""
     columns = run.observations.values.shape[1]
     size = dimension(run.model.sensor.space, columns)
-    history = History(np.zeros((size, LONGEST_WINDOW)), np.zeros(size, int), np.zeros(size))  # pyright: ignore
-    backup = None
-    if needs_backup(run.filter, run.model, run.gate):
-        backup = Backup.first(belief, run.gate)
-    nothing = np.full(size, np.nan)
-    no = np.zeros(size, bool)
-    predicted = (np.full(columns, np.nan), np.outer(nothing, nothing))
-    fields: Any = (0, run.t0, belief.mean, belief.chol, nothing, np.nan, 0.0, no, False)
-    return State(run.t0, belief, backup, history), Report(*fields, *predicted, no)  # pyright: ignore
+    empty: Any = (np.zeros((size, LONGEST_WINDOW)), np.zeros(size, int), np.zeros(size))
+    has_backup = needs_backup(run.filter, run.model, run.gate)
+    backup = Backup.first(belief, run.gate) if has_backup else None
+    fields: dict[str, Any] = {
+        "status": 0,
+        "innovation": np.full(size, np.nan),
+        "nis": np.nan,
+        "log_likelihood": 0.0,
+        "rejected_values": np.zeros(size, bool),
+        "restarted": False,
+        "predicted": np.full(columns, np.nan),
+        "predicted_cov": np.full((size, size), np.nan),
+        "inconsistent": np.zeros(size, bool),
+    }
+    report = Report(time=run.t0, mean=belief.mean, chol=belief.chol, **fields)
+    return State(run.t0, belief, backup, History(*empty)), report
 
 
 def changing_arrays(state: PyTree) -> tuple[list[Any], Any]:
@@ -127,9 +134,20 @@ def take_row(
         outcome.status,
         status_if(inconsistent.any(), Status.INCONSISTENT),
     )
-    estimate = (status, row.times, outcome.belief.mean, chol, *outcome.innovation)
-    predicted = (outcome.predicted, outcome.predicted_cov)
-    report = Report(*estimate, rejected, restarted, *predicted, inconsistent)
+    report = Report(
+        status=status,
+        time=row.times,
+        mean=outcome.belief.mean,
+        chol=chol,
+        innovation=outcome.innovation.residual,
+        nis=outcome.innovation.nis,
+        log_likelihood=outcome.innovation.log_likelihood,
+        rejected_values=rejected,
+        restarted=restarted,
+        predicted=outcome.predicted,
+        predicted_cov=outcome.predicted_cov,
+        inconsistent=inconsistent,
+    )
     return report, changing_arrays(State(row.times, outcome.belief, backup, history))[0]
 
 
@@ -150,7 +168,7 @@ def _with_errors(
 ) -> tuple[History, Bool[Array, " m"]]:
     """Add a row to the history, and flag the quantities whose errors contradict the filter."""
     # A backup that has taken over does not answer for the errors of the filter before it.
-    count = jnp.where(restarted, 0, history.count)
+    count = jnp.where(restarted, 0, history.counts)
     suspicion = jnp.where(restarted, 0.0, history.suspicion)
     suspicion = suspicion_after(suspicion, outcome.sizes, rejected)
     measured = ~jnp.isnan(outcome.sizes)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dajax._base.errors import InputError, NumericalError, Status, has_failed, raise_on_failure
-from dajax._base.inputs.checks import as_scalar, require_positive
+from dajax._base.inputs.checks import as_scalar, epoch_of, require_positive
 from dajax._base.programs.compiling import transformations
 from dajax._base.programs.traced import split
 from dajax._base.results.labels import labels_of, with_fields
@@ -20,7 +20,7 @@ from dajax.filters.base import AnyBelief, Belief, Filter
 from dajax.filters.beliefs import as_prior
 from dajax.filters.driver import advice_for, check_run
 from dajax.filters.realtime.c_names import require_prefix
-from dajax.filters.realtime.estimate import Estimate
+from dajax.filters.realtime.estimate import Estimate, estimate_of
 from dajax.filters.realtime.export import as_c, write
 from dajax.filters.realtime.inputs import RowReader, blank_row, like
 from dajax.filters.realtime.program import Program, Step, arrays_of, on_device
@@ -29,11 +29,9 @@ from dajax.filters.realtime.step import Report, changing_arrays, first_belief, f
 from dajax.model import Model, Observations
 from dajax.model.checks import EPOCH_SECONDS, check_data
 from dajax.model.names import result_labels
-from dajax.model.observations import epoch
 from dajax.model.wrapping import require_radians
 from dajax.spaces.names import innovation_names
 
-_STATUSES = {float(status): status for status in Status}
 _INCONSISTENT = Report._fields.index("inconsistent")
 
 
@@ -84,19 +82,22 @@ class Tracker:
         self._window = float(window)
         self._throw = throw
         self._has_start = t0 is not None or isinstance(prior, Estimate)
+        self._epoch = prior.origin if isinstance(prior, Estimate) else None
+        self._epoch = self._epoch or epoch_of(t0, "t0")
         if t0 is None:
             t0 = prior.time if isinstance(prior, Estimate) else 0.0
+        t0 = float(as_scalar(t0, "t0", self._epoch))
         moments = as_prior(prior, lossy=True)
-        blank = blank_row(model, moments, t0, context, cov)
+        blank = blank_row(model, moments, t0, self._epoch, context, cov)
         run = check_run(filter, model, moments, blank, t0, gate)
         # `run_filter` makes this check once it has seen values beyond a turn.
         beyond = with_fields(run.observations, values=np.full(blank.values.shape, 7.0))
         require_radians(run.model, beyond, moments.mean)
         self._run = run
-        self._epoch = epoch(blank)
         self._labels = result_labels(model, labels_of(blank), len(moments.mean))
         self._reader = RowReader(run.model, run.observations)
-        self._program = Program(run, *first_state(run, _continued(prior, first_belief(run))))
+        first = first_state(run, _continued(prior, first_belief(run)))
+        self._program = Program(run, *first, self._epoch)
         args = like(model.args, model.args, "args")
         arrays = on_device(arrays_of(args))
         row = self._reader.vector(float(run.t0), None, None, None)
@@ -107,8 +108,7 @@ class Tracker:
     @property
     def estimate(self) -> Estimate:
         """The estimate of the last step that did not fail."""
-        vector = np.asarray(self._steps[-1].result)
-        return Estimate(self._program, vector, _STATUSES[vector[0]])
+        return estimate_of(self._program, np.asarray(self._steps[-1].result))
 
     def step(
         self,
@@ -152,13 +152,13 @@ class Tracker:
         context = self._reader.context(context, values is not None)
 
         taken = []
+        results = []
         result = steps[place - 1].result
         for step in (Step(time, row, context, held.args, held.arrays), *steps[place:]):
             result = self._program(result, step.row, step.context, step.arrays)
-            vector = np.asarray(result)
-            status = _STATUSES.get(vector[0]) or Status(int(vector[0]))
-            if status and has_failed(status):
-                return self._failed(step, status)
+            results.append(vector := np.asarray(result))
+            if vector[0] and has_failed(int(vector[0])):
+                return self._failed(step, Status(int(vector[0])))
             taken.append(Step(*step[:-1], result))
         self._spacing = time - steps[place - 1].time or self._spacing
         steps[place:] = taken
@@ -166,10 +166,11 @@ class Tracker:
         while len(steps) > 1 and steps[1].time <= steps[-1].time - self._window:
             del steps[0]
 
-        if len(taken) > 1:
-            vector = self._program.with_row_of(vector, np.asarray(taken[0].result))
-        estimate = Estimate(self._program, vector, status)
-        if status and self._throw:
+        vector = results[-1]
+        if len(results) > 1:
+            vector = self._program.with_row_of(vector, results[0])
+        estimate = estimate_of(self._program, vector)
+        if estimate.status and self._throw:
             self._raise_inconsistent(estimate, vector)
         return estimate
 
@@ -191,17 +192,13 @@ class Tracker:
         last = self._steps[-1]
         source = as_c(self._run, self._program, last, name)
         recorder = Recorder(self._run, self._program, self._reader, last)
-        if rows is None:
-            recording = recorder.simulated(self._spacing)
-        else:
-            recording = recorder.of_rows(rows, self._epoch)
+        recording = recorder.simulated(self._spacing) if rows is None else recorder.of_rows(rows)
         return write(source, recording, self._run, self._labels, Path(folder), name)
 
     def _seconds(self, t: Any) -> float:
         """The time of a row on the model's clock."""
-        time = (
-            t if isinstance(t, float) or type(t) is int else float(as_scalar(t, "t", self._epoch))
-        )
+        is_plain = isinstance(t, float) or type(t) is int
+        time = float(t if is_plain else as_scalar(t, "t", self._epoch))
         if not self._has_start and EPOCH_SECONDS < time < np.inf and self._steps[-1].time == 0:
             self._has_start = self._run.model.dynamics.ignores_interval
             if not self._has_start:
@@ -209,13 +206,13 @@ class Tracker:
                     f"The first row is at t = {time:.10g}, so the tracker needs `t0`: the time at "
                     "which the prior holds."
                 )
-        return float(time)
+        return time
 
     def _failed(self, step: Step, status: Status) -> Estimate:
         """Raise the error of a step that has failed or, without `throw`, return its status."""
         last = self._steps[-1]
         if not self._throw:
-            return Estimate(self._program, np.asarray(last.result), status)
+            return estimate_of(self._program, np.asarray(last.result), status)
         model = self._run.model
         # The checks of `Observations` name what is wrong with a row.
         row = self._reader.observations(step.row, step.context)
@@ -226,9 +223,10 @@ class Tracker:
                 f"can go back only to t = {max(self._steps[0].time, last.time - self._window)}; "
                 "for later rows, give it a longer `window`."
             )
-        cause = event_at_fault(model.dynamics.declared_events, np.int32(status))
-        raise_on_failure(np.int32(status), f"The tracker, at t = {step.time:g},", cause=cause)
-        raise AssertionError(status)
+        code: Any = np.int32(status)
+        cause = event_at_fault(model.dynamics.declared_events, code)
+        raise_on_failure(code, f"The tracker, at t = {step.time:g},", cause=cause)
+        raise AssertionError("The status was a failure.")
 
     def _raise_inconsistent(self, estimate: Estimate, vector: np.ndarray) -> None:
         flags = self._program.layout.part(vector, _INCONSISTENT)

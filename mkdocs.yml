@@ -80,6 +80,10 @@ nav:
           - scaling.md
   - Orbits:
       - orbits.md
+      - tracking-data.md
+      - forces.md
+      - ephemerides.md
+      - orbit-extensions.md
       - orbit-checks.md
       - covariance.md
       - precise-orbits.md

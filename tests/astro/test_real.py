@@ -1,6 +1,6 @@
 """Real tracking files against published results, and against Orekit 13.1.9's on the same files.
 
-The figures are those of docs/orbits.md and docs/precise-orbits.md.
+The figures are those of docs/accuracy.md.
 """
 
 import dataclasses

@@ -9,6 +9,7 @@ from benchmarks import harness  # isort: skip
 import json
 import os
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +90,9 @@ def notebook():
     file = harness.ROOT / "notebooks" / "09-attitude.ipynb"
     for cell in json.loads(file.read_text(encoding="utf-8"))["cells"]:
         if "model" in cell["metadata"].get("tags", ()):
-            exec("".join(cell["source"]), names)
+            # The notebook's cache of compiled programs would hide the time of a first call.
+            with mock.patch.object(dj, "setup"):
+                exec("".join(cell["source"]), names)
     return names
 
 

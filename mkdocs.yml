@@ -82,14 +82,14 @@ nav:
       - orbits.md
       - tracking-data.md
       - forces.md
+      - continuing.md
+      - manoeuvres.md
       - ephemerides.md
+      - precise-orbits.md
       - orbit-extensions.md
+      - collisions.md
       - orbit-checks.md
       - covariance.md
-      - precise-orbits.md
-      - manoeuvres.md
-      - continuing.md
-      - collisions.md
   - Notebooks: []  # docs/hooks/notebooks.py lists them
   - Theory:
       - theory.md

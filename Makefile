@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SHARE ?= 1
-BENCHMARKS ?= first_calls attitude flow_maps gradients large_states filters splitting particles lorenz fits experiments petab petab_starts inputs inertial kitti stiff tuning orbit_fit laser_filters collisions scaling passes
+BENCHMARKS ?= first_calls attitude flow_maps gradients large_states filters splitting particles lorenz fits experiments petab petab_starts inputs inertial kitti stiff tuning orbit_fit laser_filters collisions real_time scaling passes
 
 .PHONY: run test test-contract test-ci test-slow lint validate notebooks docs bench
 

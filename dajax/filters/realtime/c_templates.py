@@ -109,7 +109,10 @@ $first
 
 void ${name}_init(${name}_state *s)
 {
-    *s = first;
+    /* GCC would compile an assignment of the struct into a store for each of its numbers. */
+    for (unsigned long i = 0; i < sizeof first; ++i) {
+        ((unsigned char *)s)[i] = ((const unsigned char *)&first)[i];
+    }
 }
 
 void ${name}_mean(const ${name}_state *s, double *mean)

@@ -1,6 +1,7 @@
 """Writing a tracker as C: its state as a struct, and its step translated from its trace."""
 
 import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -75,7 +76,7 @@ class Field(NamedTuple):
     def declaration(self) -> str:
         shape = self.value.shape
         length = f"[{' * '.join(map(str, shape))}]" if shape else ""
-        note = f" {comment(self.note)}" if self.note else ""
+        note = f" {comment(self.note)}" if self.note not in ("", self.name) else ""
         return f"{TYPES[self.value.dtype]} {self.name}{length};{note}"
 
     @property
@@ -229,7 +230,10 @@ def _header(source: Source, run: Run, labels: Labels, name: str) -> dict[str, An
         lines += [f"/* {note} */", *members, ""] if members else []
     sizes = {field.path: len(np.atleast_1d(field.value)) for field in source.fields}
     values = run.observations.values.shape[1]
-    meanings = {status: status.advice.partition(";")[0] for status in Status}
+    # Each status is described by the first clause of its advice.
+    meanings = {x: re.split(r";|, so |, since ", x.advice.replace("`", ""))[0] for x in Status}
+    meanings[Status.INVALID_INPUT] = "the time, a value or a std is invalid"
+    meanings[Status.NOT_CONVERGED] += ", or the loops used up their passes"
     return {
         "states": sizes["own.mean"],
         "errors": sizes["own.chol"],
@@ -239,8 +243,7 @@ def _header(source: Source, run: Run, labels: Labels, name: str) -> dict[str, An
         "error_names": constants("ERROR", error_names(labels, sizes["own.chol"])),
         "value_names": constants("VALUE", labels.quantity_names(values)),
         "statuses": "\n".join(
-            f"    {prefix}_{x.name} = {x.value}, {comment(text.replace('`', ''))}"
-            for x, text in meanings.items()
+            f"    {prefix}_{x.name} = {x.value}, {comment(text)}" for x, text in meanings.items()
         ),
         "fields": textwrap.indent("\n".join(lines[:-1]), "    "),
     }

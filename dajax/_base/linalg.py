@@ -199,5 +199,5 @@ def swamps(total: Float[Array, "m k"], noise: Float[Array, "m j"]) -> Bool[Array
 
     The posterior's factor is a difference of the two, and would then be wrong or zero.
     """
-    variances = jnp.sum(noise**2, axis=1)
-    return jnp.any((variances > 0) & (jnp.abs(total).max(axis=1) > WIDEST_RATIO * variances**0.5))
+    stds = jnp.sqrt(jnp.sum(noise**2, axis=1))
+    return jnp.any((stds > 0) & (jnp.abs(total).max(axis=1) > WIDEST_RATIO * stds))

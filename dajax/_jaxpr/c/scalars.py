@@ -39,8 +39,8 @@ _OF_FLOATS = {name: (f"{name}({{0}})", fold) for name, fold in _LIBM.items()} | 
     "neg": ("-{0}", np.negative),
     "abs": ("fabs({0})", np.abs),
     "round": ("round({0})", lambda x: np.trunc(x) + np.trunc(2 * np.modf(x)[0])),
-    "max": ("return (a > b || a != a) ? a : b;", np.maximum),
-    "min": ("return (a < b || a != a) ? a : b;", np.minimum),
+    "max": ("return a != a ? a : a > b ? a : b;", np.maximum),
+    "min": ("return a != a ? a : a < b ? a : b;", np.minimum),
 }
 # Text that starts with `return` is the body of a helper. T is the type, and U an unsigned one, in
 # which overflow is defined.

@@ -157,8 +157,7 @@ def _offset(own: ClockOrigin) -> float:
             "time zero from the Signal's `times`.",
             code="signal_in_dates",
         )
-    epoch.require_like(own.zone, "Signal.times")
-    return (epoch.seconds - own.seconds) + (epoch.fraction - own.fraction)
+    return -own.seconds_from(epoch, "Signal.times")
 
 
 class OnClock(Wrapper):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from dajax._base.errors import InputError
+from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.linalg import covariance
 from dajax._base.module import Module
 from dajax._base.types import Time
@@ -71,6 +72,14 @@ class HasReference(Protocol):
     """A `Belief`, or its filter, that expands about a trajectory which no measurement moves."""
 
     reference: Any
+
+
+@runtime_checkable
+class HasTime(Protocol):
+    """A `Belief` that knows its time, and the date at which that is zero, as an `Estimate` does."""
+
+    time: float
+    origin: ClockOrigin | None
 
 
 AnyBelief: TypeAlias = PyTree

@@ -21,7 +21,7 @@ from dajax._base.types import ScalarLike, Time, TimeLike
 from dajax.distributions import Distribution
 from dajax.distributions.anchored import on_space
 from dajax.dynamics.event import event_at_fault
-from dajax.filters.base import Belief, Filter
+from dajax.filters.base import Belief, Filter, HasTime
 from dajax.filters.beliefs import as_prior
 from dajax.filters.error_state import for_model, own_filter
 from dajax.filters.hnekf import EKF
@@ -48,6 +48,7 @@ from dajax.model import Model, Observations
 from dajax.model.checks import check_clocks, check_data, interval_starts
 from dajax.model.model import without_bounds
 from dajax.model.names import labelled
+from dajax.model.observations import seconds_from
 from dajax.model.padding import (
     Count,
     Differentiable,
@@ -101,8 +102,8 @@ def run_filter(
         model: The dynamics and the sensor.
         prior: The distribution of the state at `t0`, or a belief.
         observations: The data.
-        t0: The time of the prior, at or before the first row. It is zero when left out, and
-            must be given if the rows start far from zero.
+        t0: The time of the prior, at or before the first row. When left out it is that of an
+            `Estimate`, or else zero, and it must be given if the rows start far from zero.
         gate: A probability, such as 0.999. If a row's normalised innovation squared (NIS) is
             beyond that quantile of the chi-square distribution, the quantities at fault are left
             out, and marked in the result's `rejected_values`. If many rejected rows agree with each
@@ -167,6 +168,8 @@ def check_run(
 
     A run that `is_start` only gives a search its first path, so it need not keep to any bounds.
     """
+    if t0 is None and isinstance(prior, HasTime) and isinstance(observations, Observations):
+        t0 = prior.time - seconds_from(prior.origin, observations, "observations")
     prior = as_prior(prior)
     model, observations, t0 = check_data(model, observations, t0, prior.mean)
     require_radians(model, observations, prior.mean)

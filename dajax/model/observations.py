@@ -105,6 +105,16 @@ def epoch(observations: Observations) -> ClockOrigin | None:
     return observations._epoch
 
 
+def seconds_from(origin: ClockOrigin | None, observations: Observations, name: str) -> float:
+    """The rows' zero of time, on a tracker's clock that starts at `origin`."""
+    own = epoch(observations)
+    if own is not None and origin is not None:
+        return own.seconds_from(origin, name)
+    if own is not origin:
+        raise InputError(f"Only one of `{name}` and the tracker has dates. Give dates to both.")
+    return 0.0
+
+
 def with_epoch(
     observations: Observations, epoch: ClockOrigin | None, labels: Labels = NO_LABELS
 ) -> Observations:

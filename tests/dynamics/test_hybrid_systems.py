@@ -201,3 +201,12 @@ def test_two_tanks_that_often_overflow_follow_a_plain_integration(options, hold)
         m = dj.flow(ode, [5.0, 5.0], 0.0, times[1:], 1, u)
         assert expected.max(axis=0).tolist() == [10, 10]
         assert_allclose(m.constant, expected[399::400], atol=2e-3)
+
+
+@pytest.mark.parametrize("level", [np.nan, 0.5], ids=["from the start", "on the way"])
+def test_a_condition_that_is_nan_fails(level):
+    event = dj.Event(lambda t, x, args: 1 + jnp.sqrt(args - x[0]), lambda t, x, args: -x)
+    ode = dj.ODE(lambda t, x, args: jnp.ones(1), events=[event])
+    with pytest.raises(dj.NumericalError) as caught:
+        dj.flow(ode, [0.0], 0.0, 1.0, order=0, args=level)
+    assert caught.value.status == dj.Status.NOT_FINITE

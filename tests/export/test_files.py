@@ -22,7 +22,7 @@ def pendulum(t, x, args):
 
 
 def tracker_of(step, filter=None):
-    model = dj.Model(dj.Transition(step, dj.Gaussian(0.0, std=[0.1, 0.1])), SENSOR)
+    model = dj.Model(dj.Transition(step, dj.Gaussian(0.0, std=[0.1, 0.1])), SENSOR, np.ones(2))
     return dj.Tracker(filter or dj.EKF(), model, dj.Gaussian([1.0, 2.0], std=0.1))
 
 
@@ -111,8 +111,20 @@ def test_a_loop_that_never_ends_gives_a_status(tmp_path):
     assert statuses.tolist() == [0, dj.Status.NOT_CONVERGED]
 
 
+def test_knots_out_of_order_and_a_covariance_that_is_none_give_a_status(tmp_path):
+    dynamics = dj.Transition(lambda t, x, args: x + args["u"](t))
+    sensor = dj.Sensor(lambda t, x, args: x, dj.Gaussian(0.0, std=[1.0, 1.0]))
+    model = dj.Model(dynamics, sensor, {"u": dj.Signal([0.0, 1.0, 2.0], [0.1, 0.2, 0.3])})
+    tracker = dj.Tracker(dj.EKF(), model, sensor.noise, cov=np.eye(2))
+    knots = [[0, 1, 1], [0, 2, 1], [0, 1, np.nan], [0, 1, np.inf], *[[0, 1, 3]] * 3]
+    covs = [*[[2, 1, 1, 2]] * 4, [2, 0, 1, 2], [-2, 0, 0, 2], [1, 0, 0, 1]]
+    exported = Exported(tracker, tmp_path, ["args.u_times", "row.cov"])
+    statuses, _, _ = exported(np.arange(7), np.zeros((7, 2)), knots, covs)
+    assert statuses.tolist() == [0, *[dj.Status.INVALID_INPUT] * 5, 0]
+
+
 def by_eigenvalues(t, x, args):
-    return jnp.linalg.eigvalsh(jnp.diag(x))
+    return jnp.linalg.eigvalsh(jnp.diag(x * args.at[0].set(2.0)))
 
 
 def by_complex_numbers(t, x, args):

@@ -78,6 +78,7 @@ def scalars(x, n):
             jnp.clip(x, -1, y),
             jnp.signbit(x[:9]),
         ],
+        [lax.shift_right_logical(n, m), (n % 7) ** (m % 5)],
         [~n, -n, abs(n), jnp.sign(n), n // 2, n % 3, n.astype(float), (x > 0) ^ (n > 0)],
         [lax.lgamma(abs(x[:5])), jnp.sin(x[:5].astype(np.float32)) / 3],
     )

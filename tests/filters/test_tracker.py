@@ -1,5 +1,6 @@
 """`Tracker` against `run_filter` and the textbook Kalman filter."""
 
+import copy
 import pickle
 import tracemalloc
 
@@ -21,7 +22,7 @@ def coast(t, x, args, *, dt):
 
 
 def both(t, x, args):
-    return x + args["bias"]
+    return x + args["bias"].at[0].mul(1.0)  # which a NumPy array in `args` could not do
 
 
 def linear(**args):
@@ -135,7 +136,7 @@ def test_a_late_row_has_the_args_of_its_interval_and_reports_its_own_innovation(
         ((3.0, [1, 1, 1]), dj.InputError, r"`values` must have shape \(2,\)"),
         ((3.0, 1.0), dj.InputError, r"`values` must have shape \(2,\)"),
         ((3.0, ["a", "b"]), dj.InputError, "real numbers"),
-        ((3.0, [1, 1], {"puhs": 1.0}), dj.InputError, "must have the keys"),
+        ((3.0, [1, 1], {"puhs": 1.0}), dj.InputError, "has no entry 'puhs'"),
         ((3.0, [1, 1], {"bias": 1.0}), dj.InputError, "`args.bias` must keep its shape"),
         ((3.0, [1, 1], {"mode": "b"}), dj.InputError, "`args.mode` started as 'a'"),
         ((3.0, [1, 1], [1.0]), dj.InputError, "must keep the form"),
@@ -215,8 +216,35 @@ def test_dates_a_context_and_each_rows_covariance_on_a_space():
     last = tracker.step(dates[-1], values[-1], context={"gain": gains[-1]}, cov=covs[-1])
     np.testing.assert_array_equal(last.mean, estimates[-1].mean)
     # The estimate is also a prior for a whole record.
-    rest = dj.run_filter(dj.EKF(), model, estimates[1], rows[2:], dates[2])
+    rest = dj.run_filter(
+        dj.EKF(),
+        model,
+        estimates[1],
+        dj.Observations(dates[3:], values[2:], None, {"gain": gains[2:]}, cov=covs[2:]),
+    )
     assert_same(estimates[2:], rest)
+
+
+def test_a_copy_goes_on_by_itself():
+    tracker = dj.Tracker(dj.EKF(), linear(), PRIOR)
+    assert [twin(tracker).step(5.0).mean[0] for twin in (copy.copy, copy.deepcopy)] == [5, 5]
+    assert tracker.estimate.time == 0
+
+
+def test_an_estimate_brings_its_time_to_a_whole_record():
+    estimate = dj.Tracker(dj.EKF(), linear(), PRIOR).step(5.0)
+    result = dj.run_filter(dj.EKF(), linear(), estimate, dj.Observations([6.0], [[np.nan] * 2]))
+    assert result.mean[0, 0] == 6
+
+
+def test_a_parameter_that_is_estimated_cannot_be_set(tmp_path):
+    model = dj.augment(linear(), "push")
+    tracker = dj.Tracker(dj.EKF(), model, dj.Gaussian([0.0, 1.0, 0.5], std=1.0))
+    assert tracker.step(1.0, None, model.args).mean[1] == 1.5
+    with pytest.raises(dj.InputError, match=r"`args.push` cannot be set"):
+        tracker.step(2.0, None, {"push": 1.0})
+    header = tracker.export_c(tmp_path)[0].read_text()
+    assert "double bias[2];" in header and "double push" not in header
 
 
 def test_a_far_first_row_needs_t0():

@@ -43,6 +43,11 @@ class ClockOrigin:
         whole, fraction = _split_seconds(dates.instants)
         return np.asarray((whole - self.seconds) + (fraction - self.fraction))
 
+    def seconds_from(self, other: "ClockOrigin", name: str) -> float:
+        """The seconds from an `other` origin to this one, which is that of the dates `name`."""
+        other.require_like(self.zone, name)
+        return (self.seconds - other.seconds) + (self.fraction - other.fraction)
+
     def require_like(self, zone: datetime.tzinfo | None, name: str) -> None:
         """Raise if only one of this origin and the dates `name` has a time zone."""
         if (zone is None) != (self.zone is None):

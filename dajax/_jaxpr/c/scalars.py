@@ -62,6 +62,11 @@ _OF_INTEGERS = {
     "or": ("return (T)(a | b);", np.bitwise_or),
     "xor": ("return (T)(a ^ b);", np.bitwise_xor),
     "shift_left": ("return (U)b < 8 * sizeof a ? (T)((U)a << b) : (T)0;", np.left_shift),
+    "shift_right_logical": (
+        "return (U)b >= 8 * sizeof a ? (T)0 : "
+        "(T)(((U)a & (UINT64_MAX >> (64 - 8 * sizeof a))) >> b);",
+        lambda a, b: a.view(f"u{a.itemsize}") >> b.view(f"u{a.itemsize}"),
+    ),
     "shift_right_arithmetic": (
         "return (T)(a >> ((U)b < 8 * sizeof a ? (U)b : 8 * sizeof a - 1));",
         np.right_shift,

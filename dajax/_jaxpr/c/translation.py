@@ -149,9 +149,9 @@ class Translator:
         if name in _CONTROL:
             return getattr(self, f"_{name}")(eqn, args)
         if name in EXPANSIONS:
-            return self._expanded(functools.partial(EXPANSIONS[name], **eqn.params), args)
+            return self.expanded(functools.partial(EXPANSIONS[name], **eqn.params), args)
         if name == "pad" and np.min(eqn.params["padding_config"], initial=0) < 0:
-            return self._expanded(functools.partial(_cropped, **eqn.params), args)
+            return self.expanded(functools.partial(_cropped, **eqn.params), args)
         results = RULES[name](self._type_of(eqn.outvars[0]), *args, **eqn.params)
         return list(map(self._settled, results if eqn.primitive.multiple_results else [results]))
 
@@ -167,7 +167,8 @@ class Translator:
             return unrolled(x)
         return x.in_memory() if x.cost > _MOST_FUSED else x
 
-    def _expanded(self, function: Callable[..., Any], args: Tensors) -> Tensors:
+    def expanded(self, function: Callable[..., Any], args: Tensors) -> Tensors:
+        """Translate a JAX function."""
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
         return self.call(jax.make_jaxpr(function)(*shapes), args)
 
@@ -230,7 +231,7 @@ class Translator:
         first = eqn.params["cond_nconsts"]
         second = first + eqn.params["body_nconsts"]
         if test.out_avals[0].shape:
-            return self._expanded(
+            return self.expanded(
                 functools.partial(_batch_of_loops, test, body, first, second), args
             )
         code = self.code

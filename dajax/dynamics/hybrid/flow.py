@@ -214,7 +214,11 @@ class _Integration:
         scale = jnp.where(due.any(), 1.0, jnp.maximum(span, 1e-100))
         reading = tree_where(due.any(), start, stop.reading)
         reading = reading._replace(rate=reading.rate / scale)
-        status = first_failure(report.status, *self._singular_failures(stop))
+        # A condition that is NaN has no sign to change, so its event would never happen.
+        ends = lax.stop_gradient((point, z.value[: self.size + 1]))
+        conditions = [Equations(*piece.function(x[-1], x[:-1])).conditions for x in ends]
+        undefined = status_if(jnp.isnan(jnp.concatenate(conditions)).any(), Status.NOT_FINITE)
+        status = first_failure(report.status, *self._singular_failures(stop), undefined)
         reached = (due | stop.reached) & (status == 0)
 
         def on_event() -> Crossing:

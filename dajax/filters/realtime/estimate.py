@@ -91,6 +91,8 @@ class Estimate:
 def estimate_of(program: Program, vector: np.ndarray, status: Status | None = None) -> Estimate:
     """The estimate that a step's vector holds, with its own status unless another is given."""
     estimate = Estimate()
-    vars(estimate).update(_program=program, _vector=vector, origin=program.origin)
+    vars(estimate).update(_program=program, _vector=vector)
+    estimate.time = float(vector[_FIELDS["time"]])
+    estimate.origin = program.origin
     estimate.status = Status(int(vector[0])) if status is None else status
     return estimate

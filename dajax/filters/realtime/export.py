@@ -1,5 +1,6 @@
 """Writing a tracker as C: its state as a struct, and its step translated from its trace."""
 
+import functools
 import itertools
 import re
 import textwrap
@@ -9,12 +10,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import GetAttrKey
+from jaxtyping import Array
 
 from dajax._base.atomic import write_files
 from dajax._base.errors import KINDS, InputError, Status
+from dajax._base.programs.traced import traced_on
 from dajax._base.results.labels import Labels
 from dajax._base.trees import dotted
 from dajax._base.version import __version__
@@ -28,7 +33,8 @@ from dajax._jaxpr.c.translation import (
     lack_of,
     translated,
 )
-from dajax._jaxpr.tracing import source_line, trace
+from dajax._jaxpr.tracing import source_line
+from dajax.dynamics import Signal
 from dajax.filters.driver import Run
 from dajax.filters.error_state import own_filter
 from dajax.filters.realtime import c_templates
@@ -36,6 +42,7 @@ from dajax.filters.realtime.c_names import comment, identifiers
 from dajax.filters.realtime.program import Program, Step
 from dajax.filters.realtime.recording import Recording
 from dajax.filters.realtime.step import Report
+from dajax.model import Model, Observations
 from dajax.model.model import complete_row
 from dajax.spaces.names import error_names
 from dajax.spaces.space import is_flat, plus
@@ -99,7 +106,7 @@ def as_c(run: Run, program: Program, last: Step, name: str) -> Source:
     """Translate a tracker that has taken its `last` step, or raise an error that says why not."""
     try:
         fields = _fields(run, program, last)
-        return Source(fields, _step(program, fields, name.upper()))
+        return Source(fields, _step(program, fields, _knots(last.args), name.upper()))
     except UnsupportedError as error:
         raise InputError(_refusal(run, str(error)), code="not_exportable") from None
 
@@ -109,7 +116,10 @@ def _fields(run: Run, program: Program, last: Step) -> list[Field]:
         if aval.dtype not in TYPES:
             raise UnsupportedError(f"numbers of the type {aval.dtype}")
     places = program.places
+    # What `augment` has put in the state is no longer read from `args`.
+    estimated = list(map(dotted, run.model.dynamics.parameters.paths))
     fields = _named("args", "", last.args, last.arrays, places.args)
+    fields = [field for field in fields if field.note not in estimated]
     for place in places.row[2:]:
         noise = np.asarray(program.operands[place])
         if noise.ndim == 1:
@@ -139,7 +149,20 @@ def _named(
     return [Field(group, name, np.asarray(x), text, place) for name, x, text, place in parts]
 
 
-def _step(program: Program, fields: list[Field], prefix: str) -> Printed:
+def _knots(args: Any) -> dict[str, bool]:
+    """The path of each signal's knots in `args`, and whether they must be distinct."""
+    nodes = jax.tree.leaves_with_path(args, is_leaf=lambda x: isinstance(x, Signal))
+    times = GetAttrKey("times")
+    return {dotted((*path, times)): x.hold == "cubic" for path, x in nodes if isinstance(x, Signal)}
+
+
+def _are_disordered(knots: Array, distinct: bool) -> Array:
+    """Whether `Signal` would refuse these knots."""
+    rises = knots[1:] > knots[:-1] if distinct else knots[1:] >= knots[:-1]
+    return ~(rises.all() & jnp.isfinite(knots[0]) & jnp.isfinite(knots[-1]))
+
+
+def _step(program: Program, fields: list[Field], knots: dict[str, bool], prefix: str) -> Printed:
     """The body of the step, which writes to the struct only if it has not failed."""
     written = sorted((x for x in fields if x.result is not None), key=lambda x: x.result or 0)
     kept = {0, *(field.result for field in written)}
@@ -148,6 +171,11 @@ def _step(program: Program, fields: list[Field], prefix: str) -> Printed:
 
     def build(c: Translator) -> None:
         members = {x.path: c.given(f"s->{x.path}", x.value.shape, x.value.dtype) for x in fields}
+        for field in fields:
+            if field.group == "args" and field.note in knots:
+                test = functools.partial(_are_disordered, distinct=knots[field.note])
+                (wrong,) = c.expanded(test, [members[field.path]])
+                c.code.control(f"if ({{0}}) return {prefix}_INVALID_INPUT;", wrong.at(()))
         given = {field.operand: members[field.path] for field in fields}
         for place, name in zip(program.places.row, ("t", "values"), strict=False):
             given[place] = c.given(name, program.operands[place].shape, np.dtype(float))
@@ -164,10 +192,9 @@ def _step(program: Program, fields: list[Field], prefix: str) -> Printed:
 
 def _refusal(run: Run, lack: str) -> str:
     """Say what cannot be exported: a line of the user's if there is one, or else the filter."""
-    model = run.model
-    row = jax.tree.map(lambda x: x[0], run.observations)
 
-    def call_all(x: Any) -> Any:
+    def call_all(model: Model, rows: Observations, x: Array) -> Any:
+        row = jax.tree.map(lambda column: column[0], rows)
         reading = model.observe(row.times, x, row.context)
         measurement = complete_row(model, row, x)
         terms = measurement.likelihood and measurement.likelihood(
@@ -175,7 +202,8 @@ def _refusal(run: Run, lack: str) -> str:
         )
         return model.dynamics.call_functions(row.times, x, model.args), reading, terms
 
-    equations = first_unsupported(trace(call_all, run.prior.mean)[0])
+    traced = traced_on(call_all, run.model, run.observations, run.prior.mean)
+    equations = first_unsupported(traced.equations.jaxpr)
     if not equations:
         name = type(own_filter(run.filter)).__name__
         return (
@@ -232,7 +260,9 @@ def _header(source: Source, run: Run, labels: Labels, name: str) -> dict[str, An
     values = run.observations.values.shape[1]
     # Each status is described by the first clause of its advice.
     meanings = {x: re.split(r";|, so |, since ", x.advice.replace("`", ""))[0] for x in Status}
-    meanings[Status.INVALID_INPUT] = "the time, a value or a std is invalid"
+    meanings[Status.INVALID_INPUT] = (
+        "the time, a value, the row's noise or a signal's knots are invalid"
+    )
     meanings[Status.NOT_CONVERGED] += ", or the loops used up their passes"
     return {
         "states": sizes["own.mean"],

@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -36,8 +35,8 @@ def blank_row(
     """An empty row at `t0`, which has all that the tracker's rows may have."""
     sensor = require_model(model).sensor
     context = jax.tree.map(lambda x: as_array(x, "context"), context, is_leaf=_is_list_of_numbers)
-    observe = model_on_clock(model, clock).observe
-    count = len(jax.eval_shape(lambda: observe(jnp.asarray(t0), prior.mean, context)))
+    given = (model_on_clock(model, clock), np.float64(t0), prior.mean, context)
+    (count,) = eqx.filter_eval_shape(Model.observe, *given).shape
     size = dimension(sensor.space, count)
     takes_std = cov is None and not sensor.has_likelihood and sensor.size == size
     std = np.full((1, size), np.nan) if takes_std else None
@@ -55,6 +54,7 @@ class RowReader:
 
     def __init__(self, model: Model, blank: Observations) -> None:
         self._blank = blank
+        self._estimated = model.dynamics.parameters.paths
         self._columns = blank.values.shape[1]
         self._context = jax.tree.map(lambda x: np.asarray(x)[0], blank.context)
         noise = [] if blank.cov is None else np.ravel(model.sensor.noise.cov)
@@ -95,6 +95,20 @@ class RowReader:
             )
         return [] if context is None else jax.tree.leaves(like(self._context, context, "context"))
 
+    def args(self, held: PyTree, given: PyTree) -> PyTree:
+        """The `args` that were `held`, with those that are `given`."""
+        args = like(held, given, "args")
+        if self._estimated:
+            for (path, old), new in zip(
+                jax.tree.leaves_with_path(held), jax.tree.leaves(args), strict=True
+            ):
+                if path in self._estimated and not np.array_equal(old, new):
+                    raise InputError(
+                        f"`args.{dotted(path)}` cannot be set, because `augment` has put it in "
+                        "the state. Start a tracker from a prior that has the new value."
+                    )
+        return args
+
     def observations(self, vector: np.ndarray, context: list[Any]) -> Observations:
         """A packed row as `Observations`, which validates it."""
         times, values, noise = np.split(vector, [1, 1 + self._columns])
@@ -126,10 +140,10 @@ def like(old: PyTree, new: PyTree, name: str) -> PyTree:
     if eqx.is_array(old):
         return _array_like(old, new, name)
     if isinstance(old, dict) and isinstance(new, Mapping):
-        unknown = [key for key in new if key not in old]
-        missing = [] if name.startswith("args") else [key for key in old if key not in new]
-        if unknown or missing:
-            raise InputError(f"`{name}` must have the keys {list(old)}, but has {list(new)}.")
+        for key in new.keys() - old.keys():
+            raise InputError(f"`{name}` has no entry {key!r}. It has {list(old)}.")
+        if name.startswith("context") and len(new) < len(old):
+            raise InputError(f"`{name}` must have the entries {list(old)}, but has {list(new)}.")
         return old | {key: like(old[key], x, f"{name}.{key}") for key, x in new.items()}
     children, structure = jax.tree.flatten_with_path(old, is_leaf=lambda x: x is not old)
     if not children or children[0][0]:

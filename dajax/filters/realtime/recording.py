@@ -12,7 +12,7 @@ from dajax.filters.realtime.inputs import RowReader
 from dajax.filters.realtime.program import Program, Step
 from dajax.model import Observations
 from dajax.model.checks import check_data
-from dajax.model.observations import epoch
+from dajax.model.observations import epoch, seconds_from
 from dajax.spaces.space import plus
 
 _SIMULATED_ROWS = 12
@@ -33,16 +33,10 @@ class Recorder(NamedTuple):
 
     def of_rows(self, rows: Observations) -> Recording:
         """Record the user's rows."""
-        clock = self.program.origin
-        dated = epoch(rows) if isinstance(rows, Observations) else None
-        shift = 0.0
-        if dated is not None:
-            if clock is None:
-                raise InputError("`rows` has dates, but the tracker's `t0` is a number.")
-            clock.require_like(dated.zone, "rows")
-            shift = (dated.seconds - clock.seconds) + (dated.fraction - clock.fraction)
-        _, rows, _ = check_data(self.run.model, rows, -np.finfo(float).max, self.run.prior.mean)
-        times = np.asarray(rows.times) + shift
+        check_data(self.run.model, rows, -np.finfo(float).max, self.run.prior.mean)
+        times = np.asarray(rows.times)
+        if epoch(rows) is not None:
+            times = times + seconds_from(self.program.origin, rows, "rows")
         if times[0] < self.last.time:
             raise InputError(
                 f"`rows` start at t = {times[0]}, but the tracker is at t = {self.last.time}. The "

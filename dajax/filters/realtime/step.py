@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.programs.compiling import compiled
+from dajax._base.programs.traced import split
 from dajax._base.types import Time
 from dajax._jaxpr.cpu.hints import rarely
+from dajax.distributions.gaussian import SINGLE_PRECISION
 from dajax.filters.base import AnyBelief, Filter
 from dajax.filters.driver import Run
 from dajax.filters.recovery import Backup, needs_backup, row_with_backup
@@ -99,7 +101,7 @@ def first_state(run: Run, belief: AnyBelief) -> tuple[State, Report]:
 
 def changing_arrays(state: PyTree) -> tuple[list[Any], Any]:
     """The arrays of a state but for those of its space, and a function that replaces them."""
-    leaves, structure = jax.tree.flatten(state, is_leaf=lambda x: isinstance(x, Space))
+    leaves, structure = jax.tree.flatten(state, is_leaf=_is_space)
     places = [k for k, x in enumerate(leaves) if isinstance(x, jax.Array | np.ndarray | np.generic)]
 
     def replaced(arrays: list[Any]) -> PyTree:
@@ -107,6 +109,15 @@ def changing_arrays(state: PyTree) -> tuple[list[Any], Any]:
         return structure.unflatten([new.get(k, x) for k, x in enumerate(leaves)])
 
     return [leaves[k] for k in places], replaced
+
+
+def form_of(belief: AnyBelief) -> Any:
+    """What two beliefs must share for the `changing_arrays` of one to serve in the other."""
+    return jax.tree.structure(belief, is_leaf=_is_space), split(changing_arrays(belief)[0])[1]
+
+
+def _is_space(node: Any) -> bool:
+    return isinstance(node, Space)
 
 
 def take_row(
@@ -156,6 +167,10 @@ def _is_valid(model: Model, row: Observations, last: Time) -> Bool[Array, ""]:
     is_valid = jnp.isfinite(row.times) & (row.times >= last) & ~jnp.isinf(row.values).any()
     if row.std is not None:
         is_valid &= ~(jnp.isinf(row.std) | (row.std < 0)).any()
+    if row.cov is not None:
+        variances = jnp.diagonal(row.cov)
+        allowed = SINGLE_PRECISION * jnp.sqrt(jnp.outer(variances, variances))
+        is_valid &= ~((jnp.abs(row.cov - row.cov.T) > allowed).any() | (variances < 0).any())
     space = model.sensor.space
     for first in () if space is None else space.quaternions:
         length = jnp.linalg.norm(row.values[first : first + 4])

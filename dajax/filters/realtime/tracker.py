@@ -3,7 +3,7 @@
 import bisect
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from jaxtyping import PyTree
@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 from dajax._base.errors import InputError, NumericalError, Status, has_failed, raise_on_failure
 from dajax._base.inputs.checks import as_scalar, epoch_of, require_positive
 from dajax._base.programs.compiling import transformations
-from dajax._base.programs.traced import split
 from dajax._base.results.labels import labels_of, with_fields
 from dajax._base.types import Numbers, ScalarLike, TimeLike
 from dajax.distributions import Distribution
@@ -25,7 +24,7 @@ from dajax.filters.realtime.export import as_c, write
 from dajax.filters.realtime.inputs import RowReader, blank_row, like
 from dajax.filters.realtime.program import Program, Step, arrays_of, on_device
 from dajax.filters.realtime.recording import Recorder
-from dajax.filters.realtime.step import Report, changing_arrays, first_belief, first_state
+from dajax.filters.realtime.step import Report, changing_arrays, first_belief, first_state, form_of
 from dajax.model import Model, Observations
 from dajax.model.checks import EPOCH_SECONDS, check_data
 from dajax.model.names import result_labels
@@ -105,6 +104,18 @@ class Tracker:
         self._steps = [Step(row[0], row, context, args, arrays, self._program.first)]
         self._spacing = 1.0  # the latest interval, for the rows of an export's test
 
+    def __copy__(self) -> "Tracker":
+        """A tracker that goes on from here by itself, as for looking ahead."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _steps=list(self._steps))
+        return twin
+
+    def __deepcopy__(self, _: Any) -> "Tracker":
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError("A `Tracker` holds a compiled program. Pickle its `estimate` instead.")
+
     @property
     def estimate(self) -> Estimate:
         """The estimate of the last step that did not fail."""
@@ -146,7 +157,7 @@ class Tracker:
         # A late row falls in the interval of the row after it, and has that row's `args`.
         held = steps[min(place, len(steps) - 1)]
         if args is not None:
-            args = like(held.args, args, "args")
+            args = self._reader.args(held.args, args)
             held = held._replace(args=args, arrays=arrays_of(args))
         row = self._reader.vector(time, values, std, cov)
         context = self._reader.context(context, values is not None)
@@ -247,9 +258,7 @@ def _continued(prior: Any, fresh: AnyBelief) -> AnyBelief:
     if isinstance(prior, Distribution):
         return fresh
     belief = getattr(prior, "belief", prior)
-    arrays = changing_arrays(belief)[0]
-    own, replaced = changing_arrays(fresh)
-    if type(belief) is type(fresh) and split(arrays)[1] == split(own)[1]:
-        return replaced(arrays)
+    if form_of(belief) == form_of(fresh):
+        return changing_arrays(fresh)[1](changing_arrays(belief)[0])
     as_prior(prior)  # which refuses a belief that its moments do not describe
     return fresh

@@ -109,10 +109,9 @@ def smooth(
         ```
     """
     limit = as_count(iterations, "iterations", 0)
-    prior = as_prior(prior)
     run = check_run(filter, model, prior, observations, t0, gate, is_start=limit > 0)
     if limit:
-        _require_gaussians(model, prior)
+        _require_gaussians(model, as_prior(prior))
     path = None if path is None else _as_path(path, run, limit)
     padded, count = padded_run(run)
     given = run._replace(model=model, observations=observations)

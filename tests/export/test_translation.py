@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from dajax._jaxpr.c.code import TYPES
+from dajax._jaxpr.c.code import TYPES, Code, index_text
 from dajax._jaxpr.c.printing import printed
-from dajax._jaxpr.c.tensors import Unrolling, assign
+from dajax._jaxpr.c.tensors import Unrolling, assign, flat
 from dajax._jaxpr.c.translation import Translator
 from tests.export.toolchain import SANITIZED, build, run
 
@@ -176,6 +176,11 @@ def test_constants_fold_to_what_jax_computes(tmp_path):
     found = results_in_c(constants, (), UNROLLINGS[0], tmp_path)
     assert "inline" not in (tmp_path / "main.c").read_text()
     assert_equal(found, jax.jit(scalars)(ODD, WHOLE))
+
+
+def test_an_index_of_numpy_adds_to_a_counter():
+    _, counter = Code().counted_loop(5)
+    assert index_text(flat([np.int64(2), counter], (3, 5)))[0] == "{0} + 10"
 
 
 def random_program(rng, depth, length=7):

@@ -5,6 +5,7 @@ in. So one that nothing needs costs nothing, and equal ones are the same object.
 """
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -81,11 +82,14 @@ class Block:
         self.nodes: dict[Any, Node] = {}
 
 
-class Affine(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Affine:
     """An index that is not known: a sum of multiples of integer expressions, and a constant."""
 
     terms: tuple[tuple[Node, int], ...]
     constant: int = 0
+
+    __array_ufunc__ = None  # so that a NumPy integer leaves its sum with one to `__radd__`
 
     @staticmethod
     def of(node: Node) -> "Affine":

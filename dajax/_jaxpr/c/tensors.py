@@ -19,6 +19,8 @@ Put = Callable[[Indices, Scalar], None]
 MOST_UNROLLED = 8
 # A longer copy is a loop, which a compiler takes for one operation.
 _MOST_COPIED = 12
+# An array of more entries than this, such as a log, is computed again rather than stored.
+_HUGE = 4096
 
 
 class Unrolling(NamedTuple):
@@ -237,6 +239,26 @@ class Patched(Formula):
 
     def snapshot(self) -> Tensor:
         return self.in_memory()
+
+
+class Result(NamedTuple):
+    """The type of a primitive's result."""
+
+    code: ArrayCode
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def formula(self, entry: Callable[[Indices], Any], cost: int = 0, pieces: Any = None) -> Tensor:
+        return Formula(*self, entry, cost, pieces)
+
+    def view(self, x: Tensor, source: Callable[[Indices], Indices]) -> Tensor:
+        """The array whose entries are those of x at other indices."""
+        return self.formula(lambda index: x.at(source(index)), x.cost)
+
+
+def reread(x: Tensor) -> Tensor:
+    """Prepare an array whose entries will each be read several times."""
+    return x.in_memory() if x.cost and x.size <= _HUGE else x
 
 
 def unrolled(x: Tensor) -> Tensor:

@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
+from dajax._jaxpr.c.arithmetic import ARITHMETIC, is_at_least
 from dajax._jaxpr.c.code import TYPES, Scalar
 from dajax._jaxpr.c.expansions import EXPANSIONS
+from dajax._jaxpr.c.movement import MOVEMENTS, row_of, stack
 from dajax._jaxpr.c.printing import Printed, printed
-from dajax._jaxpr.c.rules import RULES, Result, is_at_least, reread, row_of, stack
 from dajax._jaxpr.c.scalars import is_known, operate
 from dajax._jaxpr.c.tensors import (
     ArrayCode,
@@ -23,14 +24,16 @@ from dajax._jaxpr.c.tensors import (
     Formula,
     Known,
     Patched,
+    Result,
     Tensor,
     Unrolling,
     assign,
+    reread,
     unrolled,
 )
 from dajax._jaxpr.cpu.hints import is_call_of, rarely
 from dajax._jaxpr.cpu.kernel import INLINED, called_jaxpr, survey
-from dajax._jaxpr.interpreter import live_equations, run_plain, scan_counts
+from dajax._jaxpr.interpreter import bind, live_equations, run_plain, scan_counts
 
 Tensors = list[Tensor]
 
@@ -46,10 +49,13 @@ _MOST_FUSED = 40
 _MOST_UNROLLED_EQUATIONS = 1500
 # A compiler keeps an array of up to this many entries in registers, so a copy of it is free.
 _MOST_SCALARS = 4
+_RULES = ARITHMETIC | MOVEMENTS
 _IDENTITIES = frozenset(
     "copy copy_p device_put name nonbatchable optimization_barrier reshard stop_gradient".split()  # noqa: SIM905
 )
-_CONTROL = frozenset({"cond", "custom_linear_solve", "platform_index", "scan", "while"})
+_CONTROL = frozenset(
+    {"call_hi_primitive", "cond", "custom_linear_solve", "platform_index", "scan", "while"}
+)
 
 
 class UnsupportedError(Exception):
@@ -62,12 +68,13 @@ class _TooLongError(Exception):
 
 def lack_of(eqn: JaxprEqn) -> str | None:
     """What keeps an equation from being translated, apart from any that it holds."""
+    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    for aval in avals:
+        if aval.dtype not in TYPES and aval.dtype != jax.dtypes.float0:
+            return f"numbers of the type {aval.dtype}"
     name = eqn.primitive.name
-    if not any(name in known for known in (RULES, EXPANSIONS, INLINED, _IDENTITIES, _CONTROL)):
-        return f"the operation `{name}`"
-    avals: list[Any] = [var.aval for var in eqn.outvars]
-    others = [x.dtype for x in avals if x.dtype not in TYPES and x.dtype != jax.dtypes.float0]
-    return f"numbers of the type {others[0]}" if others else None
+    has_rule = any(name in names for names in (_RULES, EXPANSIONS, INLINED, _IDENTITIES, _CONTROL))
+    return None if has_rule else f"the operation `{name}`"
 
 
 def first_unsupported(jaxpr: Any) -> list[JaxprEqn]:
@@ -152,7 +159,7 @@ class Translator:
             return self.expanded(functools.partial(EXPANSIONS[name], **eqn.params), args)
         if name == "pad" and np.min(eqn.params["padding_config"], initial=0) < 0:
             return self.expanded(functools.partial(_cropped, **eqn.params), args)
-        results = RULES[name](self._type_of(eqn.outvars[0]), *args, **eqn.params)
+        results = _RULES[name](self._type_of(eqn.outvars[0]), *args, **eqn.params)
         return list(map(self._settled, results if eqn.primitive.multiple_results else [results]))
 
     def _type_of(self, var: Any) -> Result:
@@ -179,6 +186,11 @@ class Translator:
         results = self.call(called_jaxpr(eqn), args)
         self.code.unrolling = before
         return results
+
+    def _call_hi_primitive(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
+        """Expand a high-level primitive of JAX 0.12, such as `searchsorted`."""
+        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
+        return self.call(jax.jit(functools.partial(bind, eqn)).trace(*shapes).lojax.jaxpr, args)
 
     def _platform_index(self, eqn: JaxprEqn, args: Tensors) -> Tensors:
         """Choose the branch for a CPU."""

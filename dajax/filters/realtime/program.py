@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 from jaxlib import xla_client
 from jaxtyping import Array, PyTree
 
@@ -182,7 +181,7 @@ def _compiled(closed: Any, places: Places, layout: Layout, row_layout: Layout) -
         results = run_plain(closed.jaxpr, closed.consts, [by_place[k] for k in sorted(order)])
         return pack(results)
 
-    shaped = functools.partial(jax.ShapeDtypeStruct, sharding=SingleDeviceSharding(_device()))
+    shaped = functools.partial(jax.ShapeDtypeStruct, sharding=on_device(np.zeros(0)).sharding)
     shapes = [shaped(x.shape, x.dtype) for x in closed.in_avals]
     vectors = [shaped(x.starts[-1:], float) for x in (layout, row_layout)]
     groups = (places.context, places.args, order[len(given) :])

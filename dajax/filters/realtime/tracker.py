@@ -18,9 +18,10 @@ from dajax.dynamics.event import event_at_fault
 from dajax.filters.base import AnyBelief, Belief, Filter
 from dajax.filters.beliefs import as_prior
 from dajax.filters.driver import advice_for, check_run
+from dajax.filters.realtime.c_files import write
 from dajax.filters.realtime.c_names import require_prefix
 from dajax.filters.realtime.estimate import Estimate, estimate_of
-from dajax.filters.realtime.export import as_c, write
+from dajax.filters.realtime.export import as_c
 from dajax.filters.realtime.inputs import RowReader, blank_row, like
 from dajax.filters.realtime.program import Program, Step, arrays_of, on_device
 from dajax.filters.realtime.recording import Recorder

@@ -28,7 +28,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dajax._base.errors import NumericalError, Status, status_if
-from dajax._base.inputs.checks import known, traced
+from dajax._base.inputs.checks import array_library, known, traced
 from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.results.labels import labels_of
 from dajax.filters.safeguards.streaks import Streaks, Where, extended, persists, worst_streak
@@ -182,7 +182,7 @@ def error_ratio(errors: Errors | None) -> Float[ArrayLike, "*runs"]:
     if errors is None:
         return np.nan
     # On the host NumPy does this at once, where JAX would compile it for each number of rows.
-    xp = jnp if traced(errors) else np
+    xp = array_library(errors)
 
     def of_run(sizes: Any, rejected: Any) -> Any:
         return _worst_window(errors, sizes, rejected, xp).ratio

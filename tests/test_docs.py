@@ -95,7 +95,7 @@ def agree(shown, printed):
 def test_examples_run(page):
     text, namespace = page.read_text(), {"__name__": "example"}
     examples = list(EXAMPLE.finditer(text))
-    assert len(examples) == text.count("```python") > 0
+    assert len(examples) == text.count("```py") > 0  # a block marked `py` would not be run
     with clone():
         for example in examples:
             printed, figures = run(example, page, namespace)

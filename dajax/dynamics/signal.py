@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from dajax._base.errors import InputError
 from dajax._base.inputs.arrays import ClockOrigin
 from dajax._base.inputs.calling import in_user_code
-from dajax._base.inputs.checks import as_floats, epoch_of, known
+from dajax._base.inputs.checks import as_floats, epoch_of, known, traced
 from dajax._base.module import Module
 from dajax._base.programs.user_code import Wrapper
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Numbers, TimeLike
 from dajax._jaxpr.contexts import clock
 
@@ -92,14 +93,7 @@ class Signal(Module):
         """
         t = t if isinstance(t, jax.Array) else as_floats(t, "t", epoch=self._epoch)
         if self._epoch is not None and in_user_code():
-            offset = _offset(self._epoch)
-            # Each clock has its own rounding, which must not put a knot's own date before it.
-            slack = (
-                4
-                * np.finfo(float).eps
-                * (1 + abs(offset) + lax.stop_gradient(jnp.abs(self.times[-1])))
-            )
-            t = t + (offset + slack if offset else 0.0)
+            t = t + _offset(self, clock.value)
         return self._at(t)
 
     def _at(self, t: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -147,9 +141,8 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
     return jnp.searchsorted(times, t, side="right")
 
 
-def _offset(own: ClockOrigin) -> float:
-    """The seconds to add to the model's time, so that it counts from the date `own`."""
-    epoch = clock.value
+def _offset(signal: Signal, epoch: ClockOrigin | None) -> Any:
+    """The seconds to add to a time that counts from `epoch`, to put it on a signal's own clock."""
     if epoch is None:
         raise InputError(
             "A Signal in dates needs the model's time to be in dates too: give the observations' "
@@ -157,7 +150,22 @@ def _offset(own: ClockOrigin) -> float:
             "time zero from the Signal's `times`.",
             code="signal_in_dates",
         )
-    return -own.seconds_from(epoch, "Signal.times")
+    assert signal._epoch is not None
+    offset = -signal._epoch.seconds_from(epoch, "Signal.times")
+    # Each clock has its own rounding, which must not put a knot's own date before it.
+    last = lax.stop_gradient(signal.times[-1]) if traced(signal) else np.asarray(signal.times)[-1]
+    return offset + 4 * np.finfo(float).eps * (1 + abs(offset) + abs(last)) if offset else 0.0
+
+
+def signals_on_clock(tree: PyTree, epoch: ClockOrigin) -> PyTree:
+    """Give each `Signal` of a pytree that is in dates the seconds from `epoch` as its knots."""
+
+    def convert(node: Any) -> Any:
+        if not isinstance(node, Signal) or node._epoch is None:
+            return node
+        return with_fields(node, times=np.asarray(node.times) - _offset(node, epoch), _epoch=None)
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Signal))
 
 
 class OnClock(Wrapper):

@@ -123,6 +123,13 @@ def test_knots_out_of_order_and_a_covariance_that_is_none_give_a_status(tmp_path
     assert statuses.tolist() == [0, *[dj.Status.INVALID_INPUT] * 5, 0]
 
 
+def test_it_holds_the_constants_that_the_tracker_was_made_with(tmp_path):
+    gains = np.ones(2)
+    tracker = tracker_of(lambda t, x, args: gains * x)
+    gains[:] = 100
+    assert Exported(tracker, tmp_path)([1.0], [np.nan])[1].tolist() == [[1, 2]]
+
+
 def by_eigenvalues(t, x, args):
     return jnp.linalg.eigvalsh(jnp.diag(x * args.at[0].set(2.0)))
 

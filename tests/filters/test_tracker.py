@@ -247,6 +247,18 @@ def test_a_parameter_that_is_estimated_cannot_be_set(tmp_path):
     assert "double bias[2];" in header and "double push" not in header
 
 
+def test_a_signal_and_a_context_in_dates_are_fed_row_by_row():
+    dates = pd.date_range("2026-01-01 00:00:00.1", periods=5, freq="300ms")
+    sensor = dj.Sensor(lambda t, x, u, sent: x + u(t) + (t - sent), dj.Gaussian(0.0, std=1.0))
+    model = dj.Model(dj.ODE(lambda t, x, u: u(t)[None]), sensor, dj.Signal(dates[1:3], [0.0, 0.0]))
+    tracker = dj.Tracker(dj.EKF(), model, dj.Gaussian(0.0, std=0.0), dates[0], context=dates[0])
+    for k in range(1, 5):
+        estimate = tracker.step(
+            dates[k], 0.0, dj.Signal(dates[k - 1 : k + 1], [k, 10.0]), context=dates[k - 1]
+        )
+        assert estimate.predicted[0] == pytest.approx(0.3 * k * (k + 1) / 2 + 10 + 0.3)
+
+
 def test_a_far_first_row_needs_t0():
     with pytest.raises(dj.InputError, match="needs `t0`"):
         dj.Tracker(dj.EKF(), linear(), PRIOR).step(1.7e9, [0.0, 1.0])

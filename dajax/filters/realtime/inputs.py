@@ -14,6 +14,7 @@ from dajax._base.inputs.checks import as_array, as_floats
 from dajax._base.trees import dotted
 from dajax.distributions import Distribution
 from dajax.distributions.gaussian import checked_covariance
+from dajax.dynamics.signal import signals_on_clock
 from dajax.filters.realtime.program import on_device
 from dajax.model import Model, Observations
 from dajax.model.model import model_on_clock, require_model
@@ -34,7 +35,9 @@ def blank_row(
 ) -> Observations:
     """An empty row at `t0`, which has all that the tracker's rows may have."""
     sensor = require_model(model).sensor
-    context = jax.tree.map(lambda x: as_array(x, "context"), context, is_leaf=_is_list_of_numbers)
+    context = jax.tree.map(
+        lambda x: as_array(x, "context", clock), context, is_leaf=_is_list_of_numbers
+    )
     given = (model_on_clock(model, clock), np.float64(t0), prior.mean, context)
     (count,) = eqx.filter_eval_shape(Model.observe, *given).shape
     size = dimension(sensor.space, count)
@@ -50,9 +53,10 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 class RowReader:
-    """Packs rows that have the form of `blank`."""
+    """Packs rows that have the form of `blank`. Any dates become the seconds from `clock`."""
 
-    def __init__(self, model: Model, blank: Observations) -> None:
+    def __init__(self, model: Model, blank: Observations, clock: ClockOrigin | None) -> None:
+        self._clock = clock
         self._blank = blank
         self._estimated = model.dynamics.parameters.paths
         self._columns = blank.values.shape[1]
@@ -93,10 +97,15 @@ class RowReader:
                 "A sensor that takes a `context` needs one with each row, and an example of it as "
                 "the `context` of `Tracker`."
             )
-        return [] if context is None else jax.tree.leaves(like(self._context, context, "context"))
+        return (
+            []
+            if context is None
+            else jax.tree.leaves(like(self._context, context, "context", self._clock))
+        )
 
     def args(self, held: PyTree, given: PyTree) -> PyTree:
         """The `args` that were `held`, with those that are `given`."""
+        given = given if self._clock is None else signals_on_clock(given, self._clock)
         args = like(held, given, "args")
         if self._estimated:
             for (path, old), new in zip(
@@ -135,23 +144,25 @@ def _of_size(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
     raise InputError(f"`{name}` must have shape {shape}, but has shape {numbers.shape}.")
 
 
-def like(old: PyTree, new: PyTree, name: str) -> PyTree:
+def like(old: PyTree, new: PyTree, name: str, clock: ClockOrigin | None = None) -> PyTree:
     """Copy `new` into the form of `old`. In `args`, a dict keeps the entries that `new` lacks."""
     if eqx.is_array(old):
-        return _array_like(old, new, name)
+        return _array_like(old, new, name, clock)
     if isinstance(old, dict) and isinstance(new, Mapping):
         for key in new.keys() - old.keys():
             raise InputError(f"`{name}` has no entry {key!r}. It has {list(old)}.")
         if name.startswith("context") and len(new) < len(old):
             raise InputError(f"`{name}` must have the entries {list(old)}, but has {list(new)}.")
-        return old | {key: like(old[key], x, f"{name}.{key}") for key, x in new.items()}
+        return old | {key: like(old[key], x, f"{name}.{key}", clock) for key, x in new.items()}
     children, structure = jax.tree.flatten_with_path(old, is_leaf=lambda x: x is not old)
     if not children or children[0][0]:
         try:
             pairs = zip(children, structure.flatten_up_to(new), strict=True)
         except (TypeError, ValueError) as error:
             raise InputError(f"`{name}` must keep the form that it started with: {error}") from None
-        return structure.unflatten([like(x, y, f"{name}.{dotted(key)}") for (key, x), y in pairs])
+        return structure.unflatten(
+            [like(x, y, f"{name}.{dotted(key)}", clock) for (key, x), y in pairs]
+        )
     if new is not old and not (np.isscalar(new) and new == old):
         raise InputError(
             f"`{name}` started as {old!r}, which is compiled into the tracker. For an entry that "
@@ -160,11 +171,11 @@ def like(old: PyTree, new: PyTree, name: str) -> PyTree:
     return old
 
 
-def _array_like(old: Any, new: Any, name: str) -> Any:
+def _array_like(old: Any, new: Any, name: str, clock: ClockOrigin | None) -> Any:
     """Copy one array, since the caller may write to it again before a late row needs it."""
-    is_plain = isinstance(new, float | int | np.generic) or type(new) is np.ndarray
+    is_plain = isinstance(new, float | int) or (type(new) is np.ndarray and new.dtype.kind == "f")
     try:
-        given = np.asarray(new) if is_plain else read_numbers(new, name, None)
+        given = np.asarray(new) if is_plain else read_numbers(new, name, clock)
         copy = given.astype(old.dtype, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must hold numbers of {old.dtype}: {error}") from None

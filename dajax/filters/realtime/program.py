@@ -139,6 +139,8 @@ class Program:
         groups = (arrays, (row.times, row.values, row.std, row.cov), row.context, args)
         place = {id(x): k for k, x in enumerate(self.operands)}
         self.places = Places(*(tuple(place[id(x)] for x in arrays_of(y)) for y in groups))
+        # The user may yet write to an array that a function closes over.
+        self.operands = list(map(_copy, self.operands))
         results = [*map(np.asarray, report), *arrays]
         self.layout = Layout.of(results)
         self.first = pack(results)

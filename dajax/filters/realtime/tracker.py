@@ -15,6 +15,7 @@ from dajax._base.results.labels import labels_of, with_fields
 from dajax._base.types import Numbers, ScalarLike, TimeLike
 from dajax.distributions import Distribution
 from dajax.dynamics.event import event_at_fault
+from dajax.dynamics.signal import signals_on_clock
 from dajax.filters.base import AnyBelief, Belief, Filter
 from dajax.filters.beliefs import as_prior
 from dajax.filters.driver import advice_for, check_run
@@ -28,6 +29,7 @@ from dajax.filters.realtime.recording import Recorder
 from dajax.filters.realtime.step import Report, changing_arrays, first_belief, first_state, form_of
 from dajax.model import Model, Observations
 from dajax.model.checks import EPOCH_SECONDS, check_data
+from dajax.model.model import require_model
 from dajax.model.names import result_labels
 from dajax.model.wrapping import require_radians
 from dajax.spaces.names import innovation_names
@@ -87,6 +89,9 @@ class Tracker:
         if t0 is None:
             t0 = prior.time if isinstance(prior, Estimate) else 0.0
         t0 = float(as_scalar(t0, "t0", self._epoch))
+        if self._epoch is not None:
+            args = signals_on_clock(require_model(model).args, self._epoch)
+            model = with_fields(model, args=args)
         moments = as_prior(prior, lossy=True)
         blank = blank_row(model, moments, t0, self._epoch, context, cov)
         run = check_run(filter, model, moments, blank, t0, gate)
@@ -95,7 +100,7 @@ class Tracker:
         require_radians(run.model, beyond, moments.mean)
         self._run = run
         self._labels = result_labels(model, labels_of(blank), len(moments.mean))
-        self._reader = RowReader(run.model, run.observations)
+        self._reader = RowReader(run.model, run.observations, self._epoch)
         first = first_state(run, _continued(prior, first_belief(run)))
         self._program = Program(run, *first, self._epoch)
         args = like(model.args, model.args, "args")

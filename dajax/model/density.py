@@ -16,24 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import partial_eval as pe
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dajax._base.errors import InputError
 from dajax._base.linalg import log_determinant, regular, safe_sqrt, solve_lower, triangularize
-from dajax._base.trees import frozen, tree_where
-from dajax._jaxpr.tracing import opened
 from dajax.distributions import Gaussian, Mixture, StudentT
 from dajax.distributions.base import HasDensity
 from dajax.distributions.mixture import log_of_weights
-from dajax.model.likelihood import scoring_weight
 from dajax.model.measurement import Measurement
+from dajax.model.peaks import Peak, Vector, find_peak, term_derivatives
 from dajax.model.sensor import Sensor
 
-Vector = Float[Array, " m"]
-
-# The search for a peak stops at this squared step, in the peak's widths, or after so many steps.
-_PEAK_TOLERANCE = 1e-10
-_PEAK_STEPS = 40
 # A secant from the peak spans at least this share of its width.
 _SHORTEST_SECANT = 1e-4
 # A covariance takes at least this share of a quantity's IRLS weight as its information.
@@ -45,31 +38,6 @@ class Quadratic(NamedTuple):
 
     root: Float[Array, "m m"]
     offset: Vector
-
-
-class Peak(NamedTuple):
-    """Where each term of a cost is least, its curvature there, and its value."""
-
-    center: Vector
-    weight: Vector
-    cost: Vector
-
-
-class _PeakSearch(NamedTuple):
-    """The search for a `Peak`.
-
-    Attributes:
-        step: The scoring step from the best point, of which `share` is tried next.
-        fall: Twice the fall of each term that the whole step promises.
-        steepest: The greatest squared slope of each term so far.
-    """
-
-    passes: Int[Array, ""]
-    best: Peak
-    step: Vector
-    fall: Vector
-    share: Vector
-    steepest: Vector
 
 
 def has_density(sensor: Sensor) -> bool:
@@ -203,7 +171,7 @@ class TermDensity(RowDensity):
 
     def _slopes(self, y: Vector) -> tuple[Vector, Vector, Vector]:
         """Each term's slope and curvature, and the secant of its slope from the peak."""
-        _, slope, curvature = _derivatives(self.terms, y)
+        _, slope, curvature = term_derivatives(self.terms, y)
         weight = self.peak.weight
         shortest = _SHORTEST_SECANT * lax.rsqrt(jnp.where(weight > 0, weight, 1.0))
         secant = jnp.abs(slope) / jnp.maximum(jnp.abs(y - self.peak.center), shortest)
@@ -315,7 +283,7 @@ def _of_joint_density(row: Measurement, peak: Peak | None) -> TermDensity:
         points = jnp.where(jnp.eye(size, dtype=bool), y[None], around[None])
         return -jax.vmap(lambda point: noise.log_density(noise.mean + to_errors @ point))(points)
 
-    peak = peak or _peak(terms, (jnp.zeros(size), jnp.ones(size)), is_joint=True)
+    peak = peak or find_peak(terms, (jnp.zeros(size), jnp.ones(size)), is_joint=True)
     return TermDensity(row, solve_lower(factor, jnp.eye(size)), terms, peak, is_joint=True)
 
 
@@ -342,66 +310,5 @@ def _of_likelihood(
             "state, which an iterated update cannot estimate. Leave it out of `augment` and find "
             "it with `tune`, or use `fit` or `ParticleFilter`."
         )
-    peak = peak or _peak(terms, (row.value, row.predict(x)), is_joint=False)
+    peak = peak or find_peak(terms, (row.value, row.predict(x)), is_joint=False)
     return TermDensity(row, jnp.eye(len(row.value)), terms, peak)
-
-
-def _derivatives(terms: Callable[[Vector, Vector], Vector], y: Vector) -> tuple[Vector, ...]:
-    """Each term, and its first two derivatives in its own coordinate."""
-    ones = jnp.ones_like(y)
-
-    def with_slope(point: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(lambda moved: terms(moved, y), (point,), (ones,))
-
-    (value, slope), (_, curvature) = jax.jvp(with_slope, (y,), (ones,))
-    return value, slope, curvature
-
-
-def _peak(
-    terms: Callable[[Vector, Vector], Vector], starts: tuple[Vector, Vector], is_joint: bool
-) -> Peak:
-    """Find the least value of each term, by damped scoring steps from the better of two starts.
-
-    A term that falls for ever, as that of a censored value does, is followed until it is flat.
-    """
-    first, second = lax.stop_gradient(starts)
-    fixed = frozen(opened(terms, first, first))
-
-    def improve(state: _PeakSearch) -> _PeakSearch:
-        best = state.best
-        y = jnp.where(state.passes > 1, best.center + state.share * state.step, first)
-        y = jnp.where(state.passes == 1, second, y)
-        value, slope, curvature = _derivatives(fixed, y)
-        is_lower = jnp.isfinite(value + slope + curvature) & (value < best.cost)
-        # A peak without curvature, at a kink or at the domain's edge, has the width of its slope.
-        steepest = jnp.where(
-            jnp.isfinite(slope), jnp.maximum(slope**2, state.steepest), state.steepest
-        )
-        found = Peak(y, curvature, value)
-        weight = scoring_weight(slope, curvature, first - y)
-        step = -slope / jnp.where(weight > 0, weight, jnp.inf)
-        # The coordinates of a joint density move together, since each term is the whole cost.
-        is_lower = is_lower.all() if is_joint else is_lower
-        best, step, fall = tree_where(
-            is_lower, (found, step, -step * slope), (best, state.step, state.fall)
-        )
-        share = jnp.where(
-            is_lower | (state.passes < 2), jnp.minimum(2 * state.share, 1.0), state.share / 4
-        )
-        return _PeakSearch(state.passes + 1, best, step, fall, share, steepest)
-
-    def unfinished(state: _PeakSearch) -> Array:
-        is_moving = jnp.any(state.share * state.fall > _PEAK_TOLERANCE)
-        return (state.passes < 2) | (is_moving & (state.passes < _PEAK_STEPS))
-
-    zero = jnp.zeros_like(first)
-    start = _PeakSearch(
-        jnp.int32(0), Peak(second, zero, zero + jnp.inf), zero, zero, zero + 1, zero
-    )
-    end = lax.while_loop(unfinished, improve, start)
-    center, curvature, cost = end.best
-    # These terms are zero, and give the peak its derivatives.
-    moves = jax.tree.map(lambda x: x - lax.stop_gradient(x), _derivatives(terms, center))
-    is_curved = curvature > 0
-    center -= moves[1] / jnp.where(is_curved, curvature, jnp.inf)
-    return Peak(center, jnp.where(is_curved, curvature + moves[2], end.steepest), cost + moves[0])

@@ -73,21 +73,3 @@ def _refuse() -> NoReturn:
         "`log_likelihood` in its place. Give it a `noise`, or use a method that takes any "
         "likelihood, such as `fit`, `IEKF` or `ParticleFilter`."
     )
-
-
-def scoring_weight(
-    slope: Float[Array, " m"], curvature: Float[Array, " m"], residual: Float[Array, " m"]
-) -> Float[Array, " m"]:
-    """The weight that makes a term of a negative log-likelihood one of least squares.
-
-    `slope` and `curvature` are the term's derivatives in the prediction. The curvature may be
-    negative, or vanish in a tail. So the weight is at least the secant from the measured value,
-    which is the weight of iteratively reweighted least squares for a noise that is added, and the
-    Fisher information for counts. Where the prediction is not in the value's units the secant has
-    no meaning, so it is limited to the squared slope, whose mean is that information too.
-
-    The weight is zero only where the term is flat.
-    """
-    secant = -slope / jnp.where(residual == 0, 1.0, residual)
-    least = jnp.minimum(slope**2, jnp.where(secant > 0, secant, jnp.inf))
-    return jnp.maximum(curvature, least)

@@ -22,10 +22,8 @@ from jaxtyping import Array, Float
 from dajax._base.trees import frozen
 from dajax.batch.costs.base import DataRows, Features, Quantities, RowCost
 from dajax.model import Model
-from dajax.model.likelihood import scoring_weight
+from dajax.model.peaks import find_peak, scoring_weight
 
-# The steps that are tried in the search for the prediction that suits each value best.
-_SATURATING_STEPS = 24
 _EPS = float(np.finfo(float).eps)
 # The nudge of a prediction of zero. Its third power must not underflow.
 _TINY = 1e-100
@@ -138,27 +136,14 @@ class CustomLikelihood(RowCost):
         return _Rows(root, inverse, r[:, 0], first, second)
 
     def _deviances(self, row: DataRows, features: Features) -> Quantities:
-        """Twice what each term would lose at its best prediction.
-
-        That is usually the value itself. Scoring steps then find it for a prediction in other
-        units, such as the log of a rate.
-        """
+        """Twice what each term would lose at its best prediction, which is usually the value."""
         predicted, parameters = _parts(row, features)
-        now = self._terms(row, predicted, parameters)
 
-        def improve(carry: Any, _: None) -> tuple[Any, None]:
-            best, least, share, trial = carry
-            terms = self._terms(row, trial, lax.stop_gradient(parameters))
-            better = jnp.isfinite(terms) & (terms < least)
-            best = jnp.where(better, trial, best)
-            share = jnp.where(better, 1.0, share / 4)
-            rows = self._rows(row, best, lax.stop_gradient(parameters))
-            trial = best - share * rows.scores * rows.inverse
-            return (best, jnp.where(better, terms, least), share, trial), None
+        def terms(y: Array, _: Array) -> Quantities:
+            return self._terms(row, y, parameters)
 
-        start = lax.stop_gradient((predicted, now, jnp.full_like(now, 4.0), row.values))
-        best = lax.stop_gradient(lax.scan(improve, start, length=_SATURATING_STEPS)[0][0])
-        return 2 * jnp.maximum(now - self._terms(row, best, parameters), 0.0)
+        peak = find_peak(terms, (row.values, predicted), is_joint=False)
+        return 2 * jnp.maximum(terms(predicted, predicted) - peak.cost, 0.0)
 
 
 def _parts(row: DataRows, features: Float[Array, "k *n"]) -> tuple[Array, Array]:

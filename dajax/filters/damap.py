@@ -27,7 +27,13 @@ from dajax._base.types import Time
 from dajax.distributions import Distribution, Gaussian
 from dajax.filters.base import AnyBelief, Filter, Innovation, Link
 from dajax.filters.iekf import fit_row
-from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief, add_noise
+from dajax.filters.iteration.interval import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    IntervalBelief,
+    add_noise,
+    first_skew,
+)
 from dajax.filters.iteration.log_density import (
     DensityMode,
     Polynomials,
@@ -63,6 +69,7 @@ class DensityBelief(Module):
         higher: The coefficients of a polynomial without terms below degree three.
         frame: The matrix that takes z to the variables of that polynomial.
         reduced: Whether the higher terms were dropped at this row, because truncation spoilt them.
+        skew: As in `GaussianBelief`.
     """
 
     mean: Float[Array, " n"]
@@ -71,6 +78,7 @@ class DensityBelief(Module):
     frame: Float[Array, "n n"]
     reduced: Bool[Array, ""]
     status: Int[Array, ""]
+    skew: Float[Array, " n"] | None = None
 
     @property
     def cov(self) -> Float[Array, "n n"]:
@@ -120,8 +128,9 @@ class DAMAP(Filter):
         size = len(prior.mean)
         require_memory(size, 2 * self.order, basis_of(size, self.order).size // 4)
         higher = jnp.zeros(basis_of(size, 2 * self.order).size)
+        skew = first_skew(model, prior) if self.reexpand else None
         return DensityBelief(
-            prior.mean, prior.chol, higher, jnp.eye(size), jnp.bool_(False), jnp.int32(0)
+            prior.mean, prior.chol, higher, jnp.eye(size), jnp.bool_(False), jnp.int32(0), skew
         )
 
     @online
@@ -207,7 +216,9 @@ class DAMAP(Filter):
         earlier = algebra.shift(basis, prior.earlier, mode.point)
         gain = earlier[:, basis.degree(1)] @ mode.chol
         rest = slice(size, 2 * size)
-        return belief, innovation, Link(earlier[:, 0], gain, joint.chol[rest, rest])
+        link = Link(earlier[:, 0], gain, joint.chol[rest, rest])
+        belief, link = interval.completed(belief, link, joint)
+        return belief, innovation, link
 
 
 class _FlowExpansion(NamedTuple):

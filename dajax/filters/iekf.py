@@ -1,5 +1,6 @@
 """The iterated extended Kalman filter."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.solvers.integration import Outcome
 from dajax.filters.base import Belief, Filter, Innovation, Link
-from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief
+from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief, first_skew
 from dajax.filters.iteration.modes import most_probable
 from dajax.filters.kalman import GaussianBelief, separate
 from dajax.filters.online import online
@@ -38,7 +39,8 @@ class IEKF(Filter):
 
     If the sensor's noise has another density, or the sensor has a `log_likelihood`, the fit is of
     that: the estimate is the posterior's mode, and the covariance the mean square error about it.
-    The fit keeps to the model's `bounds`, which leave the covariance as it is.
+    The next row starts from the posterior's mean. The fit keeps to the model's `bounds`, which
+    leave the covariance as it is.
 
     The flow has a kink or a step where an event's jump falls at either end of the interval. If the
     fit does not converge next to one, or ends at a false minimum beyond it, that row keeps the flow
@@ -67,13 +69,13 @@ class IEKF(Filter):
 
     @online
     def init(self, model: Model, prior: Distribution, t0: Time) -> GaussianBelief:
-        return GaussianBelief(prior.mean, prior.chol, jnp.int32(0))
+        return GaussianBelief(prior.mean, prior.chol, jnp.int32(0), first_skew(model, prior))
 
     @online
     def predict(self, model: Model, belief: Belief, t0: Time, t1: Time) -> IntervalBelief:
-        return IntervalBelief.over(
-            model, GaussianBelief(belief.mean, belief.chol, belief.status), t0, t1
-        )
+        skew = getattr(belief, "skew", None)
+        before = GaussianBelief(belief.mean, belief.chol, belief.status, skew)
+        return IntervalBelief.over(model, before, t0, t1)
 
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[GaussianBelief, Innovation]:
@@ -92,6 +94,7 @@ class IEKF(Filter):
         after, link = separate(
             GaussianBelief(joint.mean[:kept], joint.chol[:kept, :kept], joint.status)
         )
+        after, link = interval.completed(after, link, joint)
         return after, innovation, link
 
     @online
@@ -140,4 +143,4 @@ def _with_linear_flow(interval: IntervalBelief) -> IntervalBelief:
 
     whitened = GaussianBelief(jnp.zeros(size), jnp.eye(size), jnp.int32(0))
     noise = ProcessNoise(jnp.zeros(size), slopes[:, size:], jnp.int32(0))
-    return IntervalBelief(whitened, advance, noise, interval.linear, interval.status)
+    return dataclasses.replace(interval, before=whitened, advance=advance, noise=noise, inner=None)

@@ -42,11 +42,17 @@ _AGREEMENT = 1e-6
 
 
 class GaussianBelief(Module):
-    """A belief that holds only a mean and a factor of the covariance."""
+    """A belief that holds only a mean and a factor of the covariance.
+
+    Attributes:
+        skew: If `mean` is the mode of a density that is not Gaussian, the change that would take it
+            to that density's mean. `chol` is then a factor of the mean square error about the mode.
+    """
 
     mean: Float[Array, " n"]
     chol: Float[Array, "n n"]
     status: Int[Array, ""]
+    skew: Float[Array, " n"] | None = None
 
     @property
     def cov(self) -> Float[Array, "n n"]:

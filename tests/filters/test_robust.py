@@ -94,6 +94,43 @@ def test_one_quantity_gives_the_mode_its_error_and_the_likelihood(name):
         assert abs(innovation.log_likelihood - evidence) < 0.01
 
 
+@pytest.mark.parametrize(
+    ("name", "filter", "values"),
+    [
+        ("student", dj.IEKF(), [3.0, 0.0, 2.5, 2.0]),
+        pytest.param("mixture", dj.IEKF(), [3.0, 0.0, 2.5, 2.0], marks=SLOW),
+        pytest.param("censored", dj.IEKF(), [0.0] * 12, marks=SLOW),
+        pytest.param("censored", dj.DAMAP(), [0.0] * 12, marks=SLOW),
+    ],
+)
+def test_each_row_starts_from_the_moments_of_the_last_posterior(name, filter, values):
+    """Starting from the mode, each of the censored readings would seem as new as the first."""
+    sensor, log_likelihood, _ = CASES[name]
+    model = dj.Model(STILL, sensor)
+    mean, std = 0.0, 2.0
+    belief = filter.init(model, dj.Gaussian(mean, std=std), 0.0)
+    for value in values:
+        belief, innovation = filter.update(belief, model.measurement(0.0, value))
+        mode, error, evidence = on_a_grid(lambda x, y=value: log_likelihood(y, x), mean, std)
+        assert abs(belief.mean[0] - mode) < 0.01 * error
+        assert abs(innovation.log_likelihood - evidence) < 0.01
+        x = mean + std * np.linspace(-12, 12, 4001)
+        density = np.exp(log_likelihood(value, x)) * stats.norm.pdf(x, mean, std)
+        mean = np.average(x, weights=density)
+        std = np.sqrt(np.average((x - mean) ** 2, weights=density))
+
+
+@SLOW
+def test_the_smoother_keeps_a_constant_through_those_moments():
+    """The state is an angle, so the links also pass through its charts."""
+    model = dj.Model(STILL, CASES["censored"][0], space=dj.Space(angles=[0]))
+    problem = dj.IEKF(), model, dj.Gaussian(0.0, std=0.7), dj.Observations(TIMES[:4], np.zeros(4))
+    last = dj.run_filter(*problem)
+    smoothed = dj.smooth(*problem)
+    np.testing.assert_allclose(smoothed.mean, last.mean[-1, 0], atol=1e-10)
+    np.testing.assert_allclose(smoothed.std, last.std[-1, 0], atol=1e-10)
+
+
 def five_times(t, x, args):
     return jnp.repeat(x, 5)
 
@@ -317,6 +354,7 @@ def test_the_gate_keeps_the_rest_of_a_row():
     model = dj.Model(dynamics, dj.Sensor(four, dj.Gaussian(np.zeros(4), std=1.0)))
     faults = np.zeros((6, 4))
     faults[1, 0] = faults[2, 3] = faults[3, 1] = faults[3, 3] = 20
+    faults[5, 2] = 1e200  # a logger's value for "no reading", whose square overflows
     faults[4] = [20, 0, np.nan, 0]
     # The first two quantities of row 4 disagree, and nothing says which of them is wrong.
     expected = faults > 0

@@ -3,6 +3,10 @@
 A prediction is kept as a function of the state before and of the process noise, so that it can be
 linearised again anywhere. A Kalman update about the latest point is then a Gauss-Newton step
 towards the maximum a posteriori estimate.
+
+Where a sensor's density is not Gaussian, each interval starts from the mean and the covariance of
+the last posterior, as in assumed density filtering, and not from its mode. The mode of a one-sided
+likelihood lies at its edge, where the next such reading would seem as informative as the first.
 """
 
 import dataclasses
@@ -16,18 +20,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import Status, first_failure, status_if
-from dajax._base.linalg import covariance, regular, solve_lower, triangularize
+from dajax._base.linalg import cholesky, covariance, regular, solve_lower, triangularize
+from dajax._base.results.labels import with_fields
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.dynamics.base import ProcessNoise
 from dajax.dynamics.noise.expansion import added_noise
 from dajax.dynamics.solvers.integration import Outcome
-from dajax.filters.base import Innovation, linearized_moments
+from dajax.filters.base import Innovation, Link, linearized_moments
 from dajax.filters.iteration.fixed_point import Iterate, fixed_point
 from dajax.filters.kalman import GaussianBelief, condition, without_rounding
 from dajax.filters.safeguards.precision import precision_status
 from dajax.filters.safeguards.truncation import flow_status
 from dajax.model import Measurement, Model
+from dajax.model.density import has_density
 from dajax.taylor.basis import Basis
 from dajax.taylor.rules import push
 from dajax.taylor.series import Series
@@ -35,6 +41,9 @@ from dajax.taylor.series import Series
 TOLERANCE = 1e-6
 MAX_ITERATIONS = 500
 _ROUNDING = 16 * float(np.finfo(float).eps)
+# The most of a mean square error that the distance from the mode to the mean may account for. It is
+# this for a uniform density with its mode at one end, and only an approximation can give more.
+_MOST_SKEW = 0.75
 
 
 class IntervalBelief(eqx.Module):
@@ -50,6 +59,8 @@ class IntervalBelief(eqx.Module):
         noise: The process noise that is added after it.
         linear: The state at u = 0, with its derivatives in u as the first term.
         inner: The distribution of the noise that the dynamics take as an argument, if any.
+        centring: If `before` was moved from its mode to its mean, an offset and a matrix that take
+            z to the whitened state of the belief as it was given.
     """
 
     before: Any
@@ -58,10 +69,17 @@ class IntervalBelief(eqx.Module):
     linear: Series
     status: Int[Array, ""]
     inner: Distribution | None = None
+    centring: tuple[Array, Array] | None = None
 
     @staticmethod
     def over(model: Model, belief: Any, t0: Time, t1: Time, order: int = 1) -> "IntervalBelief":
         """Predict from t0 to t1. A diffusion's dependence on the state is expanded to `order`."""
+        belief, centring = _centred(belief)
+        interval = IntervalBelief._over(model, belief, t0, t1, order)
+        return dataclasses.replace(interval, centring=centring)
+
+    @staticmethod
+    def _over(model: Model, belief: Any, t0: Time, t1: Time, order: int) -> "IntervalBelief":
         dynamics = model.dynamics
         mean = belief.mean
         advance = jax.tree_util.Partial(_advance, model, t0, t1)
@@ -124,7 +142,9 @@ class IntervalBelief(eqx.Module):
             return belief
         size = len(belief.mean)
         noise = ProcessNoise(jnp.zeros(size), jnp.zeros((size, 0)), jnp.int32(0))
-        return IntervalBelief._from(belief, jax.tree_util.Partial(_identity), noise)
+        belief, centring = _centred(belief)
+        interval = IntervalBelief._from(belief, jax.tree_util.Partial(_identity), noise)
+        return dataclasses.replace(interval, centring=centring)
 
     @staticmethod
     def _from(
@@ -150,6 +170,18 @@ class IntervalBelief(eqx.Module):
     @property
     def cov(self) -> Float[Array, "n n"]:
         return covariance(self.chol)
+
+    @property
+    def skew(self) -> Float[Array, " n"] | None:
+        return None if self.centring is None else jnp.zeros_like(self.mean)
+
+    def completed(self, after: Any, link: Link, joint: GaussianBelief) -> tuple[Any, Link]:
+        """Give an updated belief the skew of `joint`, and extend its link through the centring."""
+        if self.centring is None:
+            return after, link
+        offset, matrix = self.centring
+        link = Link(offset + matrix @ link.offset, matrix @ link.gain, matrix @ link.chol)
+        return with_fields(after, skew=self.skew if joint.skew is None else joint.skew), link
 
     @property
     def origin(self) -> Float[Array, " u"]:
@@ -270,6 +302,22 @@ def _mean_of_u(expected: Float[Array, "m 1+u"], measurement: Measurement) -> Flo
     slopes = expected[:, 1:]
     chol = triangularize(jnp.hstack([slopes, measurement.noise_factor]))
     return solve_lower(chol, measurement.residual(expected[:, 0])) @ solve_lower(chol, slopes)
+
+
+def first_skew(model: Model, prior: Distribution) -> Float[Array, " n"] | None:
+    """The skew of a filter's first belief. A model whose sensor has no density never needs one."""
+    return jnp.zeros_like(prior.mean) if has_density(model.sensor) else None
+
+
+def _centred(belief: Any) -> tuple[Any, tuple[Array, Array] | None]:
+    """Move a belief that has a skew from its mode to its mean. Also return the `centring`."""
+    if getattr(belief, "skew", None) is None:
+        return belief, None
+    offset = solve_lower(belief.chol, belief.skew)
+    offset /= jnp.sqrt(jnp.maximum(offset @ offset / _MOST_SKEW, 1.0))
+    matrix = cholesky(jnp.eye(len(offset)) - jnp.outer(offset, offset))
+    mean = belief.mean + belief.chol @ offset
+    return with_fields(belief, mean=mean, chol=belief.chol @ matrix, skew=None), (offset, matrix)
 
 
 def _advance(model: Model, t0: Time, t1: Time, x: Series, w: Series | None = None) -> Outcome:

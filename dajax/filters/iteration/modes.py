@@ -98,17 +98,24 @@ def most_probable(
     u = found.linear.u
     factor = found.factor
     log_likelihood = found.log_mass
+    (slopes,) = found.state.terms
+    state = found.state.value + slopes @ (best.proposal - u)
+    skew = None
     if density is None:
         precision = interval.first_update(measurement)[0].status
         sound = status_if(precision == Status.PRECISION_LOST, Status.PRECISION_LOST)
     else:
-        factor, log_likelihood = error_and_likelihood(density, found.linear)
+        to_mean, factor, log_likelihood = error_and_likelihood(density, found.linear)
+        # The mean knows nothing of surfaces or consider parameters, so with those the mode is kept.
+        if interval.centring is not None and not measurement.confined:
+            skew = slopes @ to_mean
         log_likelihood -= found.moved / 2
         sound = status_if(~density.is_regular, Status.SINGULAR)
-    (slopes,) = found.state.terms
-    state = found.state.value + slopes @ (best.proposal - u)
     if bounds is not None:
-        state = clipped(state, Bounds(*(x[: len(state)] for x in bounds)))
+        lower, upper = (x[: len(state)] for x in bounds)
+        state = clipped(state, Bounds(lower, upper))
+        if skew is not None:  # nor does it know of bounds
+            skew *= (found.moved == 0) & jnp.all((lower <= state + skew) & (state + skew <= upper))
     status = first_failure(
         interval.status,
         sound,
@@ -121,7 +128,8 @@ def most_probable(
     residual = measurement.residual(measurement.predict(interval.mean))
     # A gate needs a NIS even for a row that no state explains.
     nis = jnp.where(jnp.isfinite(best.distance), found.deviance, jnp.inf)
-    return GaussianBelief(mean, chol, status), Innovation(residual, nis, log_likelihood), u
+    # The skew is that of the state alone.
+    return GaussianBelief(mean, chol, status, skew), Innovation(residual, nis, log_likelihood), u
 
 
 class _RowProblem(NamedTuple):

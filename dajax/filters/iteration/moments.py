@@ -100,25 +100,26 @@ class _Cavity(NamedTuple):
 
 def error_and_likelihood(
     density: RowDensity, linear: LinearRow
-) -> tuple[Float[Array, "u k"], Float[Array, ""]]:
-    """A factor of the mean square error of u about the mode, and the row's log-likelihood."""
+) -> tuple[Float[Array, " u"], Float[Array, "u k"], Float[Array, ""]]:
+    """The mean of u less the mode, a factor of its mean square, and the row's log-likelihood."""
     if isinstance(density, MixtureDensity):
         return _of_mixture(density, linear)
     assert isinstance(density, TermDensity)
     return _of_terms(density, linear)
 
 
-def _of_mixture(density: MixtureDensity, linear: LinearRow) -> tuple[Array, Array]:
+def _of_mixture(density: MixtureDensity, linear: LinearRow) -> tuple[Array, Array, Array]:
     """Update by each component, and sum the errors of all about the mode."""
     mode = posterior(linear, density.quadratic(linear.y)).mean
     parts = jax.vmap(lambda quadratic: posterior(linear, quadratic))(density.peaks(linear.y))
     masses = density.heights + parts.log_mass
     columns = jnp.concatenate([parts.factor, (parts.mean - mode[None])[:, :, None]], axis=2)
     columns *= jnp.exp(jax.nn.log_softmax(masses) / 2)[:, None, None]
-    return jnp.moveaxis(columns, 0, 1).reshape(len(mode), -1), jax.nn.logsumexp(masses)
+    factor = jnp.moveaxis(columns, 0, 1).reshape(len(mode), -1)
+    return jax.nn.softmax(masses) @ parts.mean - mode, factor, jax.nn.logsumexp(masses)
 
 
-def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array]:
+def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array, Array]:
     """Correct the posterior of the quadratics by an integral over each quantity."""
     quadratic = density.quadratic(linear.y)
     root = jnp.diagonal(quadratic.root)
@@ -129,7 +130,7 @@ def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array]:
     shift = linear.slopes @ (base.mean - linear.u)
     is_defined = jnp.isfinite(density.terms(linear.y + shift, linear.y))
     origin = jnp.where(is_defined, shift, 0.0)
-    gains, squares = _integrals(density, linear.y, origin, shift, std, quadratic, cavity)
+    gains, means, squares = _integrals(density, linear.y, origin, shift, std, quadratic, cavity)
     log_likelihood = base.log_mass + quadratic.offset @ quadratic.offset / 2 + gains.sum()
     log_likelihood -= density.cost(linear.y) + _log_normaliser(density)
 
@@ -146,7 +147,10 @@ def _of_terms(density: TermDensity, linear: LinearRow) -> tuple[Array, Array]:
     directions = base.factor @ (linear.slopes @ base.factor).T
     # Rounding leaves a tiny remainder, whose root would have a huge derivative.
     lengths = safe_sqrt(jnp.where(remainder > 1e-12, remainder, 0.0) / variances)
-    return jnp.hstack([factor, directions * lengths[None]]), log_likelihood
+    # Each quantity also gets the slope that, with that weight, would give it its mean.
+    pulls = jnp.where(is_seen, means * (cavity.kept + weights) * lax.rsqrt(variances), 0.0)
+    to_mean = factor @ (pulls @ linear.slopes @ factor)
+    return to_mean, jnp.hstack([factor, directions * lengths[None]]), log_likelihood
 
 
 def _integrals(
@@ -157,12 +161,12 @@ def _integrals(
     std: Array,
     quadratic: Quadratic,
     cavity: _Cavity,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Integrate over each quantity, with its real term in place of its quadratic.
 
     The variable is t, where the coordinate is `y + shift + std * t`, so that t is standard normal
-    under the quadratic. Returns the change of the log-likelihood, and the mean square of t about
-    the point at which the coordinate is `y + origin`.
+    under the quadratic. Returns the change of the log-likelihood, and the mean and the mean square
+    of t about the point at which the coordinate is `y + origin`.
     """
     root = jnp.diagonal(quadratic.root)
     unit = jnp.where(std > 0, std, 1.0)
@@ -175,15 +179,17 @@ def _integrals(
     rises = _rises(density, y, (y + shift)[None] + std[None] * nodes)
     replaced = (cavity.pulls**2 - quadratic.offset**2) / 2
     logs = (tilt[None] - cavity.kept[None] * nodes / 2) * nodes + replaced[None] - rises
-    # Both results are taken relative to the same rule's for the normal density, so that its errors
+    # The results are taken relative to the same rule's for the normal density, so that its errors
     # cancel where a measurement is weak.
-    squares = (nodes - start[None]) ** 2
+    errors = nodes - start[None]
+    squares = errors**2
     normal = weights * jnp.exp(-squares / 2)
     top = lax.stop_gradient(logs.max(axis=0))
     masses = weights * jnp.exp(logs - top[None])
     ratio = masses.sum(axis=0) / normal.sum(axis=0)
     mean_square = (masses * squares).sum(axis=0) / (normal * squares).sum(axis=0) / ratio
-    return top + jnp.log(ratio), mean_square
+    mean = jnp.sum((masses / ratio[None] - normal) * errors, axis=0) / normal.sum(axis=0)
+    return top + jnp.log(ratio), mean, mean_square
 
 
 def _rises(density: TermDensity, y: Array, points: Float[Array, "nodes m"]) -> Array:

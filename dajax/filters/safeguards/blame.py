@@ -23,6 +23,8 @@ Flags = Bool[Array, " m"]
 
 # A quantity whose squared error is within this of the worst may as well be the one at fault.
 _AMBIGUOUS = 4.0
+# A residual counts as at most this many standard deviations, so that its square does not overflow.
+_HUGE = 1e100
 
 
 def gated(
@@ -52,7 +54,7 @@ def gated(
     belief, innovation, *links = jax.tree.map(lambda x: x[1], both)
     # A rejected row keeps the residual and the NIS of its trial.
     trial = jax.tree.map(lambda x: x[0], both[1])
-    innovation = innovation._replace(residual=trial.residual, nis=trial.nis)
+    innovation = innovation._replace(residual=trial.residual, nis=jnp.minimum(trial.nis, _HUGE**2))
     return (belief, innovation, *links), rejected
 
 
@@ -81,6 +83,8 @@ def at_fault(
     They are all left out if none of them stands out, by this residual and its covariance.
     """
     residual, cov, gate = lax.stop_gradient((residual, cov, gate))
+    most = _HUGE * jnp.sqrt(jnp.diagonal(cov))
+    residual = jnp.clip(residual, -most, most)
 
     def snoop(state: tuple[Flags, Array]) -> tuple[Flags, Array]:
         kept = state[0]

@@ -137,6 +137,7 @@ class Status(enum.IntEnum):
     TERMS_CANCELLED = 19
     OUT_OF_BOUNDS = 20
     TOO_FEW_COMPONENTS = 21
+    NO_DERIVATIVE = 22
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -213,6 +214,10 @@ _ADVICE = {
     Status.TOO_FEW_COMPONENTS: (
         "the posterior has more modes, or is more curved, than the mixture's components can "
         "follow; raise the filter's `capacity`, narrow the prior, or use `ParticleFilter`"
+    ),
+    Status.NO_DERIVATIVE: (
+        "the likelihood steps to zero among the particles, which do not show how much probability "
+        "crosses that edge, so there is no derivative; round the step off, as with a sigmoid"
     ),
     Status.GRAZING: (
         "the path only grazes the surface of {event}, or comes to rest on it, so the time of "

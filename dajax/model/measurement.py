@@ -169,6 +169,6 @@ def _at_point(function: Callable[..., Array], chart: Chart, e: Array, *rest: Arr
 
 
 def with_added_noise(measurement: Measurement, factor: Float[Array, "m k"]) -> Measurement:
-    """Replace the row's noise `v` by additive Gaussian noise with this covariance factor."""
+    """Replace the row's noise by an added Gaussian one, whose factor `gain` will multiply."""
     noise = Gaussian(jnp.zeros(len(factor)), factor=factor)
     return dataclasses.replace(measurement, noise=noise, noisy=None)

@@ -7,6 +7,7 @@ import pytest
 import scipy.stats
 
 import dajax as dj
+from dajax.filters.particles.likelihood import residual_density
 from tests.filters.test_particles import GRID, assert_unbiased, filters, stay, step_by_hand, twice
 
 
@@ -175,7 +176,40 @@ def test_a_likelihood_that_is_zero_almost_everywhere():
     assert_unbiased(found, [0, 12**-0.5, scipy.stats.norm.logpdf(1)], [0.03, 0.03, 0.1])
     with pytest.raises(dj.NumericalError, match="too few"):
         run(1e-9, dj.ParticleFilter())
-    assert np.isnan(jax.jacfwd(run)(1.0, dj.ParticleFilter())).all()
+    with pytest.raises(dj.NumericalError, match="steps to zero"):
+        jax.jacfwd(run)(1.0, dj.ParticleFilter())
+    assert np.isnan(jax.jit(jax.jacfwd(run))(1.0, dj.ParticleFilter())).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_likelihood_that_falls_to_zero():
+    """A third of the particles have a negative rate, at which a count above zero is impossible."""
+
+    def terms(value, rate, gain):
+        return value * jnp.log(gain * rate) - gain * rate
+
+    def log_likelihood(settings, filter):
+        model = dj.Model(dj.Transition(stay), dj.Sensor(stay, log_likelihood=terms), settings[0])
+        prior = dj.Gaussian(settings[1], std=1.0)
+        return dj.run_filter(filter, model, prior, dj.Observations([1, 2], [2, 3])).log_likelihood
+
+    def exact(settings):
+        rates = settings[0] * GRID[GRID > 0]
+        prior = jax.scipy.stats.norm.pdf(GRID[GRID > 0], settings[1])
+        return jnp.log(prior @ (rates**5 * jnp.exp(-2 * rates)))
+
+    settings = jnp.array([2.0, 0.4])
+    found = [jax.grad(log_likelihood)(settings, f) for f in filters(2000)]
+    assert_unbiased(found, jax.grad(exact)(settings), 0.05)
+
+
+@pytest.mark.parametrize("gain", [0.3, 3.0])
+def test_a_rows_std_scales_a_mixture_once(gain):
+    noise = dj.Mixture([0.85, 0.15], [0.0, 3.0], [0.04, 9.0])
+    model = dj.Model(dj.Transition(stay), dj.Sensor(stay, noise))
+    density = residual_density(model.measurement(0.0, 0.5, std=gain * noise.std), jnp.zeros(1))
+    parts = scipy.stats.norm.pdf(0.45 + 0.1 / gain, [0, 3], [0.2, 3]) / gain
+    np.testing.assert_allclose(density(jnp.array([0.1])), np.log(parts @ [0.85, 0.15]), rtol=1e-12)
 
 
 @pytest.mark.slow

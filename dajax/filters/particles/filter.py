@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from dajax._base.errors import InputError, Status, first_failure, status_if
+from dajax._base.errors import InputError, Status, first_failure, nan_if_failed, status_if
 from dajax._base.inputs.checks import as_count, as_scalar, require_positive
 from dajax._base.linalg import cholesky, covariance, solve_lower, triangularize
 from dajax._base.trees import frozen
@@ -41,7 +41,8 @@ from dajax.filters.particles.bounds import (
     without_derivative,
 )
 from dajax.filters.particles.degeneracy import drift_through_update, regressed, with_row_recorded
-from dajax.filters.particles.likelihood import least_width, log_likelihoods_of, nan_derivative_if
+from dajax.filters.particles.edges import log_likelihoods_within_edges
+from dajax.filters.particles.likelihood import least_width, log_likelihoods_of
 from dajax.filters.particles.motion import move
 from dajax.filters.particles.posterior import redraw, reweight
 from dajax.model import Measurement, Model
@@ -180,7 +181,7 @@ class ParticleFilter(Filter):
         # Bounds take weight from the prediction, so then even an empty row may need new ones.
         bounded = bounds_at_row(measurement, len(belief.mean)) is not None
         redraw_key, key = jax.random.split(belief.key)
-        log_likelihoods = log_likelihoods_of(measurement, width, belief.particles)
+        log_likelihoods, edge = log_likelihoods_within_edges(measurement, width, belief)
         reweighted = reweight(belief.particles, belief.weights, log_likelihoods)
         posterior = lax.cond(
             (bounded | measurement.mask.any()) & ~(reweighted.effective_size >= self.particles / 2),
@@ -190,12 +191,8 @@ class ParticleFilter(Filter):
         weights, log_evidence = posterior.weights, posterior.log_evidence
         if bounded:
             weights, log_evidence = without_derivative((weights, log_evidence))
-        if not isinstance(measurement.noise, Gaussian):
-            # The particles do not show how much probability crosses the edge of a likelihood.
-            is_cut = jnp.isneginf(log_likelihoods).any()
-            weights = nan_derivative_if(is_cut, weights)
-            log_evidence = nan_derivative_if(is_cut, log_evidence)
-        status = first_failure(belief.status, failure, posterior.status)
+        weights, log_evidence = (x * nan_if_failed(edge) for x in (weights, log_evidence))
+        status = first_failure(belief.status, failure, posterior.status, edge)
         extras = belief.extras | {
             "effective_size": posterior.effective_size,
             "stages": posterior.stages,

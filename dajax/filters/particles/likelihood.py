@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dajax._base.errors import InputError, Status, status_if
 from dajax._base.linalg import WIDEST_RATIO, regular, solve_lower, triangularize
@@ -66,15 +66,6 @@ def log_likelihoods_of(
     return jnp.where(jnp.isnan(log_likelihoods), -jnp.inf, log_likelihoods)
 
 
-@jax.custom_jvp
-def nan_derivative_if(condition: Bool[Array, ""], x: Array) -> Array:
-    """Return `x`, with a derivative of NaN if the condition holds."""
-    return x
-
-
-nan_derivative_if.defjvps(None, lambda change, _, bad, x: change * jnp.where(bad, jnp.nan, 1.0))
-
-
 def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Density:
     """Make the function that gives the log-density of a residual.
 
@@ -97,7 +88,7 @@ def residual_density(measurement: Measurement, least: Float[Array, " m"]) -> Den
         offsets = measurement.gain[None, :] * (noise.means - noise.mean[None, :])
 
         def component(residual: Array, chol: Array) -> Array:
-            row = with_added_noise(measurement, measurement.gain[:, None] * chol)
+            row = with_added_noise(measurement, chol)
             return residual_density(row, least)(residual)
 
         return lambda residual: jax.nn.logsumexp(

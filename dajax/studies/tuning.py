@@ -335,7 +335,10 @@ def _not_converged(search: _Search, tuned: Tuned) -> NumericalError:
             "A setting that must stay positive should be `Positive`"
         )
     else:
-        cause = "the loss is too rough to follow; tighten the solver's tolerances"
+        cause = (
+            "the loss is too rough to follow; tighten the solver's tolerances or, if the sensor's "
+            "density has several modes or heavy tails, pass `optimizer=optax.adam(0.1)`"
+        )
     return NumericalError(
         f"Tuning has not converged after {len(search.losses)} steps, as {cause}. Set `steps` to "
         "accept the best settings that so many steps find.",

@@ -81,10 +81,8 @@ def dajax_rows(values, truth):
     model = dj.Model(dj.Transition(interval), sensor)
     prior = dj.Gaussian(START, std=np.sqrt(2))
     data = dj.Observations(STEP * STEPS * np.arange(1, ROWS + 1), values)
-    filters = {"MixtureFilter()": dj.MixtureFilter(), "MixtureFilter(8)": dj.MixtureFilter(8)}
-    for name, filter in filters.items():
-        run = harness.timed(lambda filter=filter: dj.run_filter(filter, model, prior, data))
-        yield [name, score(run.result.mean - truth), 1e3 * run.best / ROWS, run.first]
+    run = harness.timed(lambda: dj.run_filter(dj.MixtureFilter(), model, prior, data))
+    yield ["MixtureFilter()", score(run.result.mean - truth), 1e3 * run.best / ROWS, run.first]
 
 
 if __name__ == "__main__":

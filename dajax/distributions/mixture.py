@@ -121,6 +121,11 @@ class Mixture(Distribution):
         Returns:
             A scalar.
         """
+        if jnp.size(x) != len(self.mean):
+            raise InputError(
+                f"`x` must be one point, of shape {self.mean.shape}, but has shape {jnp.shape(x)}. "
+                "For several, map `log_density` with `jax.vmap`."
+            )
 
         def of_component(mean: Array, chol: Array) -> Array:
             error = x - mean

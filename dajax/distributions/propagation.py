@@ -74,7 +74,8 @@ def propagate(
         m: A map, or a batch of them, whose axes then lead those of the result. Outputs that are
             not a vector are flattened.
         distribution: The distribution of the map's input, not of its deviation from `m.center`.
-        moments: The highest order of the central moments. A `Mixture` has all of them.
+        moments: The highest order of the central moments. It does not apply to a `Mixture`, whose
+            higher moments come close to the image's only with enough `components`.
         components: The most components that a `Mixture` may be split into.
 
     Returns:

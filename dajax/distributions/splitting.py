@@ -23,8 +23,8 @@ from dajax._base.linalg import solve_lower, triangularize
 from dajax.distributions.mixture import Mixture
 
 # The distance between two means, in the components' standard deviations. The density then ripples
-# by 3%.
-_SPACING = 2.2
+# by 1.4%.
+_SPACING = 2.0
 # Where nonlinear terms are compared with a covariance, no direction counts as thinner than this
 # share of the standard deviations of the entries.
 THINNEST = 0.1
@@ -45,7 +45,7 @@ def rule_of(count: int) -> Rule:
     """The rule with an odd `count` of components. With three it is the Gauss-Hermite rule."""
     steps = np.arange(count) - count // 2
     # A rule with more nodes reaches further into the tails.
-    step = np.sqrt(2 * np.log(60 * count)) / (count // 2 + 0.5)
+    step = np.sqrt(2 * np.log(200 * count)) / (count // 2 + 0.5)
     weights = np.array([1.0, 4.0, 1.0]) if count == 3 else np.exp(-((step * steps) ** 2) / 2)
     weights /= weights.sum()
     std = 1 / np.sqrt(1 + _SPACING**2 * weights @ steps**2)

@@ -93,3 +93,8 @@ def test_a_split_gaussian_takes_the_shape_of_its_image():
 
     assert divergence(1) > 1.5
     assert divergence(40) < 0.1
+
+
+def test_the_density_is_of_one_point():
+    with pytest.raises(dj.InputError, match="must be one point"):
+        dj.Mixture([0.5, 0.5], [0.0, 3.0], [1.0, 1.0]).log_density(np.arange(3.0))

@@ -16,6 +16,7 @@ FILTERS = {
     "damap": dj.DAMAP(order=2),
     "damap-published": dj.DAMAP(order=2, reexpand=False),
     "hodakf-moments": dj.HODAKF(order=2, update=2, moments=4),
+    "mixture": dj.MixtureFilter(),
 }
 VARIANTS = ("damap-published", "hodakf-moments")
 
@@ -23,7 +24,7 @@ VARIANTS = ("damap-published", "hodakf-moments")
 def every_filter(slow=VARIANTS, without=()):
     """Runs a test for each filter. What it costs is the compiling, so some are left to `slow`."""
     params = [
-        pytest.param(filter, id=name, marks=[pytest.mark.slow] * (name in slow))
+        pytest.param(filter, id=name, marks=[pytest.mark.slow] * (name in {*slow, "mixture"}))
         for name, filter in FILTERS.items()
         if name not in without
     ]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import dajax as dj
 from dajax.filters.mixture.linearity import stays_gaussian
@@ -39,9 +39,7 @@ def assert_near_grid(result, exact):
 
 
 PROBLEMS = grid.ONE_STATE | grid.TWO_STATES
-SHORT = pytest.mark.xfail(reason="One record is off by up to 0.21 standard deviations.")
-MARKS = {name: [pytest.mark.slow, SHORT] for name in ("growth", "chaos", "mirror")}
-MARKS["phases"] = [pytest.mark.contract]
+MARKS = {"phases": [pytest.mark.contract]}
 
 
 @pytest.mark.parametrize(
@@ -68,6 +66,18 @@ def test_more_modes_than_components_is_a_failure():
     assert error.value.status == dj.Status.TOO_FEW_COMPONENTS
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "capacity"), [("chaos", 4), ("mirror", 16)])
+def test_a_small_capacity_is_right_or_says_so(name, capacity):
+    problem = PROBLEMS[name]
+    for seed in range(3):
+        values = grid.simulate(problem, seed)
+        given = (*model_and_prior(problem), rows_of(values))
+        result = dj.run_filter(dj.MixtureFilter(capacity), *given, throw=False)
+        if result.status != dj.Status.TOO_FEW_COMPONENTS:
+            assert_near_grid(result, grid.grid_filter(problem, values))
+
+
 WALK = grid.Problem(
     lambda xp, t, x: [0.9 * x[0]], [0.3], lambda xp, t, x: x[0], 0.3,
     [0.5], [2.0], [0.2], 20, [(-14, 14)], 2800,
@@ -80,6 +90,34 @@ def test_a_heavy_tail_keeps_both_the_outlier_and_the_prediction():
     model, prior = model_and_prior(WALK, noise=dj.StudentT(0.0, 0.3, 3.0))
     exact = grid.grid_filter(WALK, values, lambda y, x: stats.t.pdf(y, 3, x, 0.3))
     assert_near_grid(dj.run_filter(FILTER, model, prior, rows_of(values)), exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spread", "first", "level"), [(3.0, [4.0], 0.0), (3.0, [4.0, 4.1, 3.9], 0.0), (1.0, [], 6.0)]
+)
+def test_a_light_mode_of_a_heavy_tail_can_win_later(spread, first, level):
+    """The first readings are outliers, or else all the readings seem to be."""
+    values = level + 0.1 * np.random.default_rng(0).normal(size=12)
+    values[: len(first)] = first
+    problem = WALK._replace(step=grid.still, process=[0.0], mean=[0.0], std=[spread])
+    model, prior = model_and_prior(problem, noise=dj.StudentT(0.0, 0.1, 3.0))
+    result = dj.run_filter(FILTER, model, prior, rows_of(values), throw=False)
+    x = np.linspace(-8, 8, 16001)
+    logs = stats.norm.logpdf(x, 0, spread) + stats.t.logpdf(values[:, None], 3, x, 0.1).sum(axis=0)
+    weights = special.softmax(logs)
+    std = np.sqrt(weights @ (x - weights @ x) ** 2)
+    assert abs(result.mean[-1, 0] - weights @ x) < 0.2 * std
+    assert abs(result.std[-1, 0] / std - 1) < 0.2
+
+
+@pytest.mark.slow
+def test_a_mode_that_was_all_but_ruled_out_is_kept():
+    """After five rows the second mode has a weight of 2e-10."""
+    model, _ = model_and_prior(WALK._replace(step=grid.still, process=[0.0], noise=1.0))
+    prior = dj.Mixture([0.5, 0.5], [0.0, 3.0], [1e-4, 1e-4])
+    result = dj.run_filter(FILTER, model, prior, rows_of([0.0] * 5 + [3.0] * 11))
+    assert abs(result.mean[-1, 0] - (3e4 + 33) / (1e4 + 16)) < 1e-6
 
 
 @pytest.mark.slow
@@ -227,6 +265,19 @@ def test_a_ball_that_may_have_bounced_is_on_both_branches():
         assert_allclose((found.mean - states.mean(axis=1)) / states.std(axis=1), 0, atol=0.2)
         assert_allclose(found.std / states.std(axis=1), 1, atol=0.2)
         assert_allclose(result.std[row], found.std, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_row_that_only_the_lighter_branch_explains_is_used():
+    """Nine tenths of the prediction have been reset to 3, but the reading is 0."""
+    reset = dj.Event(lambda t, x, args: x[0], lambda t, x, args: x + 3, -1)
+    falling = dj.ODE(lambda t, x, args: -jnp.ones(1), events=[reset])
+    model = dj.Model(falling, dj.Sensor(lambda t, x, args: x[0], dj.Gaussian(0.0, std=0.1)))
+    result = dj.run_filter(FILTER, model, dj.Gaussian(0.87, std=0.1), rows_of([0.0]))
+    std = 0.1 / np.sqrt(2)
+    exact = stats.truncnorm(0.065 / std, np.inf, -0.065, std)
+    assert not result.rejected.any()
+    assert abs(result.mean[0, 0] - exact.mean()) < exact.std()
 
 
 def test_a_consider_parameter_is_refused():

@@ -4,6 +4,11 @@ Over a piece, the predicted measurement y and the state are jointly Gaussian, an
 depends on y alone. So the robust update of `IEKF` is made on y, and the state follows by its
 regression on y. That update gives the mode, the mean square error about it, and the evidence. The
 piece is split until its true posterior is close to the Gaussian that has those.
+
+Under a heavy tail the posterior has a second mode: the reading is an outlier and the prediction
+stands, or the other way round. It may be too light to show in that Gaussian, and yet be the one
+that later rows bear out. So each component is updated twice, as two terms of half its weight, and
+the second term gives that mode.
 """
 
 import dataclasses
@@ -11,20 +16,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 from numpy.polynomial import hermite_e
 
 from dajax._base.linalg import covariance, solve_lower, triangularize
+from dajax._jaxpr.cpu.hints import row
 from dajax.filters.base import Innovation
 from dajax.filters.iekf import fit_row
 from dajax.filters.iteration.interval import MAX_ITERATIONS, TOLERANCE, IntervalBelief
+from dajax.filters.iteration.moments import LinearRow, posterior
 from dajax.filters.kalman import GaussianBelief
 from dajax.model import Measurement
 from dajax.model.density import RowDensity
 
 # Two log-densities count as differing by at most this, as one of them may be minus infinity.
 _MOST_MISFIT = 4.0
+# A mode is apart from the first if it is this far from it, or this wide, in the first's widths.
+_APART = 4.0
+_WIDER = 10.0
 
 
 class Conditioned(NamedTuple):
@@ -44,26 +55,64 @@ class Conditioned(NamedTuple):
 
 
 def condition_on_density(
-    state: Float[Array, "n 1+k"], expected: Float[Array, "m 1+k"], density: RowDensity, x: Array
+    state: Float[Array, "n 1+k"],
+    expected: Float[Array, "m 1+k"],
+    density: RowDensity,
+    x: Array,
+    term: Array,
 ) -> Conditioned:
     """Update as `kalman.condition` does, by the row's density. `x` is a state in the piece."""
     count = len(expected)
     joint = triangularize(jnp.vstack([expected, state])[:, 1:])
     before = GaussianBelief(expected[:, 0], joint[:count, :count], jnp.int32(0))
-    row = _reading_itself(density.row, x)
-    after, innovation, _, _ = fit_row(IntervalBelief.of(before), row, TOLERANCE, MAX_ITERATIONS)
+    own = _reading_itself(density.row, x)
+    after, innovation, _, _ = fit_row(IntervalBelief.of(before), own, TOLERANCE, MAX_ITERATIONS)
     mode = after.mean[:count]
     chol = after.chol[:count, :count]
     changes = solve_lower(before.chol, jnp.column_stack([mode - before.mean, chol]))
-    changes = joint[count:, :count] @ changes
+    other, log_evidence = _other_mode(density, before, changes)
+    log_evidence = jnp.where(term == 0, innovation.log_likelihood, log_evidence) + jnp.log(2.0)
+    changes = joint[count:, :count] @ jnp.where(term == 0, changes, other)
     factor = triangularize(jnp.hstack([changes[:, 1:], joint[count:, count:]]))
     belief = GaussianBelief(state[:, 0] + changes[:, 0], factor, after.status)
 
     # A likelihood that is flat at its peak, as a censored value's is, counts as a very wide noise.
     widths = lax.rsqrt(jnp.maximum(density.peak.weight, 1e-100))
     noise = solve_lower(density.whitener, jnp.diag(widths))
-    innovation = innovation._replace(residual=density.row.residual(before.mean))
-    return Conditioned(belief, innovation, noise, _misfits(density, before, mode, chol))
+    innovation = Innovation(density.row.residual(before.mean), innovation.nis, log_evidence)
+    misfits = jnp.where(term == 0, _misfits(density, before, mode, chol), 0.0)
+    return Conditioned(belief, innovation, noise, misfits)
+
+
+def _other_mode(
+    density: RowDensity, before: GaussianBelief, first: Float[Array, "m 1+m"]
+) -> tuple[Float[Array, "m 1+m"], Float[Array, ""]]:
+    """The mode that the `first` leaves out, and the logarithm of its evidence.
+
+    Each is a mean and a factor of the whitened prediction u. The candidates are the prediction
+    itself, and its Kalman update by the density's peak. The evidence is the ratio of the posterior
+    to the candidate: at its mean or, if that is less, on average a standard deviation away. Either
+    may fall on the first mode.
+    """
+    count = len(first)
+    y = density.coordinates(before.mean)
+    linear = LinearRow(y, density.whitener @ before.chol, jnp.zeros(count))
+    peak = posterior(linear, row(density.peaks(y), 0))
+
+    def log_evidence(mode: Array, log_volume: Array) -> Array:
+        steps = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+        points = mode[:, :1].T + steps @ mode[:, 1:].T
+        ys = jax.vmap(density.coordinates)(before.mean[None] + points @ before.chol.T)
+        squares = np.sum(steps**2, axis=1) - jnp.sum(points**2, axis=1)
+        ratios = squares / 2 + log_volume - jax.vmap(density.cost)(ys)
+        least = jnp.minimum(ratios[0], ratios[1:].mean())
+        seen = solve_lower(first[:, 1:], mode - first * jnp.eye(1, count + 1))
+        is_apart = (seen[:, 0] @ seen[:, 0] > _APART**2) | (jnp.abs(seen[:, 1:]).max() > _WIDER)
+        return jnp.where(is_apart & jnp.isfinite(least), least, -jnp.inf)
+
+    modes = jnp.stack([jnp.eye(count, count + 1, 1), jnp.column_stack([peak.mean, peak.factor])])
+    evidences = jax.vmap(log_evidence)(modes, jnp.append(0.0, peak.log_volume))
+    return row((modes, evidences), jnp.argmax(evidences))
 
 
 def _reading_itself(row: Measurement, x: Array) -> Measurement:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dajax._base.errors import InputError, first_failure
+from dajax._base.errors import InputError, Status, first_failure, status_if
 from dajax._base.inputs.checks import as_count
 from dajax._base.linalg import triangularize
 from dajax._base.results.labels import with_fields
@@ -33,6 +33,13 @@ from dajax.taylor.basis import require_memory
 
 Result = TypeVar("Result")
 
+# A smaller capacity than this has as many places within a row.
+_USUAL = 48
+# At that capacity or more, the mergers of a row may lose this many nats. Fewer components have
+# errors that cancel less, so their allowance falls as the square of their number. That law is
+# fitted to the errors against exact filters.
+_MOST_LOSS = 0.1
+
 
 class MixtureFilter(Filter):
     """A Gaussian sum filter, for posteriors that are curved, cut off, or have several modes.
@@ -48,7 +55,7 @@ class MixtureFilter(Filter):
 
     Args:
         capacity: The most components that are kept from one row to the next. Within a row there
-            may be seven times as many. If those are too few for the posterior, the run fails with
+            may be over 600. If either are too few for the posterior, the run fails with
             `Status.TOO_FEW_COMPONENTS`.
 
     Example:
@@ -66,7 +73,7 @@ class MixtureFilter(Filter):
 
     capacity: int = eqx.field(static=True)
 
-    def __init__(self, capacity: int = 32) -> None:
+    def __init__(self, capacity: int = 48) -> None:
         self.capacity = as_count(capacity, "capacity")
 
     def check(self, model: Model, prior: Distribution) -> None:
@@ -89,7 +96,7 @@ class MixtureFilter(Filter):
         if isinstance(belief, MixturePrediction):
             belief = self._settled(model, t0, belief)
         mixture = self._as_mixture(belief)
-        return _one_run_at_a_time(lambda: time_update(model, mixture, t0, t1, self._spare))
+        return _one_run_at_a_time(lambda: time_update(model, mixture, t0, t1, 3 * self._room))
 
     @online
     def update(self, belief: Belief, measurement: Measurement) -> tuple[MixtureBelief, Innovation]:
@@ -108,12 +115,12 @@ class MixtureFilter(Filter):
 
     def workspace(self, size: int) -> int:
         # Each run splits as it needs to, so a study gains nothing by taking its runs in step.
-        return 2000 + 7 * self.capacity * (8 * size**2 + size**3 // 2)
+        return 2000 + self._room * (112 * size**2 + 4 * size**3)
 
     @property
-    def _spare(self) -> int:
-        """The number of places that each of the two steps adds."""
-        return 3 * self.capacity
+    def _room(self) -> int:
+        """The unit of the places within a row. The prediction adds three, and the update ten."""
+        return max(self.capacity, _USUAL)
 
     def _as_mixture(self, given: Any) -> MixtureBelief:
         """Convert a prior or a belief. One that is no mixture is taken as Gaussian."""
@@ -138,7 +145,9 @@ class MixtureFilter(Filter):
         return MixturePrediction.of(self._as_mixture(belief))
 
     def _reduced(self, belief: MixtureBelief) -> MixtureBelief:
-        whitened, status = reduced(belief.whitened, self.capacity)
+        whitened, loss = reduced(belief.whitened, belief.chol, self.capacity)
+        allowed = _MOST_LOSS * (self.capacity / self._room) ** 2
+        status = status_if(loss > allowed, Status.TOO_FEW_COMPONENTS)
         return with_fields(belief, whitened=whitened, status=first_failure(belief.status, status))
 
     def _settled(self, model: Model, time: Time, prediction: MixturePrediction) -> MixtureBelief:
@@ -168,7 +177,7 @@ class MixtureFilter(Filter):
 
         def update() -> Any:
             parts, innovation, status = measurement_update(
-                prediction, measurement, limits, self._spare, linked
+                prediction, measurement, limits, 10 * self._room, linked
             )
             weights, both, factors = parts
             means = both[:, :size]

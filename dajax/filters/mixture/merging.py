@@ -11,7 +11,8 @@ Gaussian: the true loss is then of its third order. So it is scaled down accordi
 go to components that differ.
 
 Each component remembers its cheapest merger, and works that out again only when it seems the
-cheapest of all. So a pass costs one row of the table of pairs, and not the whole.
+cheapest of all. So a pass costs one row of the table of pairs, and not the whole. The table holds
+twice the capacity, and any further components wait in a queue.
 """
 
 import functools
@@ -23,22 +24,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dajax._base.errors import Status, status_if
-from dajax._base.linalg import triangularize
+from dajax._base.linalg import log_determinant, triangularize
+from dajax._base.trees import frozen
 from dajax._jaxpr.autodiff.checkpoints import reversible_while_loop
 from dajax._jaxpr.cpu.hints import computed_once, row, rows_of, with_row
+from dajax.distributions.splitting import THINNEST
 from dajax.filters.mixture.belief import Components
 
 # A merger that loses less than this is made even if there is room.
-_TOLERANCE = 1e-4
-# The capacity is too small if one reduction loses more than this. Detail does not count there if
-# it is finer than this share of the whole mixture's variance.
-_MOST_LOSS = 0.4
-_FINE_DETAIL = 0.02
+_TOLERANCE = 1e-5
+# That does not hold if the lighter component diverges from the other by this many nats. However
+# light it is, it is then a mode of its own, which later rows may favour.
+_DISTINCT = 10.0
 # The bound is about right for two components that are this far apart, in half the square of their
 # standard deviations.
 _OVERLAP = 6.0
-_LEAST_WEIGHT = 1e-12
+_LEAST_WEIGHT = 1e-20
+_ROUNDING = 1e-14
 # A variance in the whitened state counts as at least this, so that singular components compare.
 _LEAST_VARIANCE = 1e-13
 
@@ -48,52 +50,72 @@ class _Table(NamedTuple):
 
     Attributes:
         weights, means, covs, volumes: The components, with the log-determinants of `covs`.
+        sources: The place of each in the mixture.
         cheapest: The loss of each one's cheapest merger, when that was last worked out.
         pairs: The mergers so far. In each, the first component takes in the second.
         merged: How many there are.
-        loss: What they have lost, without the fine detail.
     """
 
-    weights: Float[Array, " count"]
-    means: Float[Array, "n count"]
-    covs: Float[Array, "n n count"]
-    volumes: Float[Array, " count"]
-    cheapest: Float[Array, " count"]
+    weights: Float[Array, " width"]
+    means: Float[Array, "n width"]
+    covs: Float[Array, "n n width"]
+    volumes: Float[Array, " width"]
+    sources: Int[Array, " width"]
+    cheapest: Float[Array, " width"]
     pairs: Int[Array, "count 2"]
     merged: Int[Array, ""]
-    loss: Float[Array, ""]
 
 
-def reduced(whitened: Components, capacity: int) -> tuple[Components, Int[Array, ""]]:
-    """Reduce a mixture of unit covariance to `capacity` places, and give a `Status` code too."""
+def reduced(
+    whitened: Components, chol: Float[Array, "n n"], capacity: int
+) -> tuple[Components, Float[Array, ""]]:
+    """Reduce a mixture that `chol` has whitened to `capacity` places. Give the loss in nats too."""
     weights = jnp.where(whitened.weights > _LEAST_WEIGHT, whitened.weights, 0.0)
-    whitened = whitened._replace(weights=weights / weights.sum())
+    whitened = _in_front(whitened._replace(weights=weights / weights.sum()), len(weights))
+    table = _search(lax.stop_gradient(whitened), capacity)
 
-    def search(count: int) -> tuple[Array, Array, Array]:
-        table = _search(lax.stop_gradient(Components(*(x[:count] for x in whitened))), capacity)
-        return jnp.pad(table.pairs, ((0, len(weights) - count), (0, 0))), table.merged, table.loss
+    def merge(state: tuple[Array, Components, Array]) -> tuple[Array, Components, Array]:
+        step, parts, loss = state
+        kept, taken = row(table.pairs, step)
+        first, second = row(parts, kept), row(parts, taken)
+        merger = _merger(first, second)
+        parts = with_row(parts, kept, merger)
+        parts = parts._replace(weights=with_row(parts.weights, taken, 0.0))
+        return step + 1, parts, loss + _blurred_loss(*frozen((first, second, merger, chol)))
 
-    # The places fill from the front, and most rows need few of them.
-    few = min(2 * capacity, len(weights))
-    pairs, merged, loss = lax.cond(
-        weights[few:].any(), lambda: search(len(weights)), lambda: search(few)
+    start = (0, whitened, jnp.zeros(()))
+    _, parts, loss = reversible_while_loop(lambda x: x[0] < table.merged, merge, start)
+    return _in_front(parts, capacity), loss
+
+
+def _loss(bound: Array, first: Array, second: Array) -> Array:
+    """The loss of merging two components of these weights, from Runnalls's bound on it."""
+    bound = jnp.maximum(bound, 0.0)
+    return bound * (bound / (bound + _OVERLAP * first * second / (first + second) + 1e-300)) ** 2
+
+
+def _blurred_loss(first: Components, second: Components, merger: Components, chol: Array) -> Array:
+    """What a merger loses, apart from the detail that is too thin to call for a split."""
+    blur = THINNEST * jnp.diag(jnp.linalg.norm(chol @ merger.factors, axis=1))
+    a, b, both = (
+        part.weights * log_determinant(triangularize(jnp.hstack([chol @ part.factors, blur])))
+        for part in (first, second, merger)
     )
+    return _loss(both - a - b, first.weights, second.weights)
 
-    def merge(state: tuple[Array, Components]) -> tuple[Array, Components]:
-        step, parts = state
-        kept, taken = row(pairs, step)
-        parts = with_row(parts, kept, _merger(row(parts, kept), row(parts, taken)))
-        return step + 1, parts._replace(weights=with_row(parts.weights, taken, 0.0))
 
-    _, parts = reversible_while_loop(lambda x: x[0] < merged, merge, (0, whitened))
-    # The components that are left move to the front.
-    rank = np.tri(len(weights)) @ jnp.where(parts.weights > 0, 1.0, 0.0)
-    places = np.arange(capacity)
-    earlier = jnp.where(rank[None] <= places[:, None], 1.0, 0.0) @ np.ones(len(rank))
-    order = jnp.minimum(earlier.astype(int), len(rank) - 1)
-    weights, means, factors = (rows_of(x, order) for x in parts)
-    status = status_if(loss > _MOST_LOSS, Status.TOO_FEW_COMPONENTS)
-    return Components(jnp.where(places < rank[-1], weights, 0.0), means, factors), status
+def _in_front(parts: Components, places: int) -> Components:
+    """Move the components that are in use to the front of this many places."""
+
+    def enlist(state: tuple, place: tuple) -> tuple[tuple, None]:
+        (used, order), (index, is_used) = state, place
+        # The list's last entry takes the places that are not in use.
+        return (used + is_used, with_row(order, jnp.where(is_used, used, places), index)), None
+
+    given = (np.arange(len(parts.weights)), parts.weights > 0)
+    (used, order), _ = lax.scan(enlist, (0, jnp.zeros(places + 1, int)), given)
+    weights, means, factors = (rows_of(x, order[:-1]) for x in parts)
+    return Components(jnp.where(np.arange(places) < used, weights, 0.0), means, factors)
 
 
 def _merger(first: Components, second: Components) -> Components:
@@ -115,6 +137,10 @@ def _search(whitened: Components, capacity: int) -> _Table:
     variances = jnp.stack([covs[i, i] for i in range(size)])
     covs = covs + _LEAST_VARIANCE * np.eye(size)[:, :, None] * (1 + variances[None])
     excess = jnp.sum(weights > 0) - capacity
+    width = min(2 * capacity, count)
+    # A place of no weight ends the queue.
+    queue = (weights, whitened.means.T, covs, _log_determinants(covs))
+    queue = [jnp.concatenate([x, jnp.zeros_like(x[..., :1])], axis=-1) for x in queue]
 
     def unfinished(table: _Table) -> Array:
         return (table.merged < excess) | (table.cheapest.min() < _TOLERANCE)
@@ -130,37 +156,44 @@ def _search(whitened: Components, capacity: int) -> _Table:
         covs = cov[:, :, None] + shares[None, None] * (table.covs - cov[:, :, None]) + spread
         volumes = _log_determinants(covs)
         bounds = (totals * volumes - weight * volume - table.weights * table.volumes) / 2
-        bounds = jnp.maximum(bounds, 0.0)
-        losses = bounds * (bounds / (bounds + _OVERLAP * weight * shares + 1e-300)) ** 2
-        losses = jnp.where((table.weights > 0) & (jnp.arange(count) != index), losses, jnp.inf)
+        losses = _loss(bounds, weight, table.weights)
+        is_distinct = bounds > _DISTINCT * jnp.minimum(weight, table.weights) + _ROUNDING * totals
+        losses += jnp.where(is_distinct, _TOLERANCE, 0.0)
+        losses = jnp.where((table.weights > 0) & (np.arange(width) != index), losses, jnp.inf)
         other = jnp.argmin(losses)
         loss = row(losses, other)
         cheapest = with_row(table.cheapest, index, loss)
         merges = loss <= jnp.maximum(2 * cheapest.min(), _TOLERANCE / 2)
         merges &= (table.merged < excess) | (loss < _TOLERANCE)
 
-        def updated(old: Array, new: Array) -> Array:
-            column = jnp.where(merges, new[..., other], old[..., index])
-            return lax.dynamic_update_index_in_dim(old, column, index, old.ndim - 1)
-
+        # The next component that is waiting takes the place that a merger frees.
+        waiting = jnp.minimum(width + table.merged, count)
         means = mean[:, None] + shares[None] * apart
-        parts = list(map(updated, table[:4], (totals, means, covs, volumes)))
-        is_taken = merges & (jnp.arange(count) == other)
-        smeared = row(totals * shares * (1 - shares) * jnp.sum(apart**2, axis=0), other)
+        joined = (totals, means, covs, volumes)
+
+        def updated(old: Array, joined: Array, queue: Array) -> Array:
+            columns = (joined[..., other], queue[..., waiting])
+            places = np.arange(width).reshape(*[1] * (old.ndim - 1), -1)
+            for place, column in zip((index, other), columns, strict=True):
+                old = jnp.where(merges & (places == place), column[..., None], old)
+            return old
+
+        fresh = jnp.where(row(queue[0], waiting) > 0, -jnp.inf, jnp.inf)
+        is_taken = merges & (np.arange(width) == other)
+        pair = jnp.stack([row(table.sources, x) for x in (index, other)])
         return _Table(
-            jnp.where(is_taken, 0.0, parts[0]),
-            *parts[1:],
-            cheapest=jnp.where(is_taken, jnp.inf, cheapest),
-            pairs=with_row(table.pairs, table.merged, jnp.stack([index, other])),
+            *map(updated, table[:4], joined, queue),
+            sources=jnp.where(is_taken, waiting, table.sources),
+            cheapest=jnp.where(is_taken, fresh, cheapest),
+            pairs=with_row(table.pairs, table.merged, pair),
             merged=table.merged + merges,
-            loss=table.loss + jnp.where(merges, jnp.minimum(loss, smeared / (2 * _FINE_DETAIL)), 0),
         )
 
-    cheapest = jnp.where((weights > 0) & (excess + capacity > 1), -jnp.inf, jnp.inf)
-    parts = (weights, whitened.means.T, covs, _log_determinants(covs))
-    start = _Table(*parts, cheapest, jnp.zeros((count, 2), int), jnp.zeros((), int), jnp.zeros(()))
+    cheapest = jnp.where((weights[:width] > 0) & (excess + capacity > 1), -jnp.inf, jnp.inf)
+    record = (jnp.arange(width), cheapest, jnp.zeros((count, 2), int), jnp.zeros((), int))
+    start = _Table._make([*(x[..., :width] for x in queue), *record])
     # The bound on the passes is never reached, unless a number is not finite.
-    limit = count**2 + count
+    limit = (width + 1) * count
     return lax.while_loop(
         lambda x: unfinished(x[1]) & (x[0] < limit), lambda x: (x[0] + 1, advance(x[1])), (0, start)
     )[1]

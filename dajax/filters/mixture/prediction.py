@@ -91,7 +91,8 @@ def time_update(
         result = (Quadratic(polynomial, earlier), moments)
         return Assessment(log_weight, noise.status, verdict, result), None, jnp.zeros(())
 
-    refined = refine(assess, components.weights, term_weights(dynamics.noise), variables, spare)
+    terms = term_weights(dynamics.noise)
+    refined = refine(assess, components.weights, terms, variables, spare, is_prediction=True)
     quadratics, (means, chols, masses) = refined.results
     mass = refined.weights @ masses
     mean, chol = whole_moments(refined.weights * masses / mass, means, chols)

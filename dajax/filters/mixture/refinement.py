@@ -29,24 +29,31 @@ from dajax._base.errors import Status, first_failure, status_if
 from dajax._base.linalg import solve_lower, triangularize
 from dajax._base.trees import tree_where
 from dajax._jaxpr.autodiff.checkpoints import reversible_while_loop
-from dajax._jaxpr.cpu.hints import row, with_row
+from dajax._jaxpr.cpu.hints import computed_once, row, with_row
 from dajax.distributions.mixture import log_of_weights
 from dajax.distributions.splitting import rule_of, stretched
 
-# A piece is split if its weight times its error is above this.
+# A piece is split if its weight times its error is above the first of these. The ripples of nested
+# splits add up, so a split makes enough parts to bring each below the second.
 _TOLERANCE = 1e-3
-# The capacity is too small if the weighted mean of the pieces' doubts ends above this.
+_AIM = 1e-4
+# Before an update, any piece may be the one that the measurement picks. So the square root of its
+# weight counts there, times this.
+_FORESIGHT = 0.3
+# The places are too few if the weighted mean of the pieces' doubts ends above this.
 _MOST_DOUBT = 0.1
 # A piece of less weight than the first gives up its place when that is needed. One of less than the
 # second is dropped if it ends in doubt.
 _NEGLIGIBLE = 1e-6
 _SLIGHT = 1e-5
+# A piece of less weight than this is not expanded again.
+_FAINT = 1e-12
 # The pieces on which the model fails are left out, as long as they have no more weight than this.
 _MOST_LOST = 1e-3
-# The numbers of parts that a split may make. It takes at most this share of the room that is due to
-# its piece, since the parts may need splits of their own.
+# The numbers of parts that a split may make. It takes at most this multiple of the room that is due
+# to its piece, since other pieces need theirs.
 _COUNTS = (3, 5, 7, 9, 13, 17)
-_GREED = 0.5
+_GREED = 3.0
 _MOST_MOVES = 12
 # Places are used again, so this is what bounds the work.
 _PARTS_FOR_EACH_PLACE = 4
@@ -153,6 +160,7 @@ def refine(
     terms: Float[Array, " terms"],
     variables: int,
     spare: int,
+    is_prediction: bool,
 ) -> Refined:
     """Assess each pair of a component and a noise's term, and split those that need it.
 
@@ -162,6 +170,7 @@ def refine(
         terms: The weights of the noise's terms.
         variables: The length of u.
         spare: The number of places beyond those of the pairs.
+        is_prediction: Whether the weights are still to be changed by a measurement.
     """
     assess = jax.jit(assess)  # so that it is traced once
     pieces = _whole_components(weights, terms, variables, spare + 1)
@@ -177,21 +186,19 @@ def refine(
         return pool.pending.any()
 
     def one_round(pool: _Pool) -> _Pool:
-        return _split_worst(
-            reversible_while_loop(has_work, lambda x: _assess_next(assess, x), pool)
-        )
+        pool = reversible_while_loop(has_work, lambda x: _assess_next(assess, x), pool)
+        return _split_worst(pool, is_prediction)
 
     pool = reversible_while_loop(has_work, one_round, start)
     weights, log_total = _normalised(pool.found.log_weight)
+    verdicts = pool.found.verdict
     # A slight piece that is far from linear may be anywhere, and would only inflate the covariance.
-    weights = jnp.where(
-        (weights < _SLIGHT) & (pool.found.verdict.doubt > _MOST_DOUBT), 0.0, weights
-    )
+    weights = jnp.where((weights < _SLIGHT) & (verdicts.doubt > _MOST_DOUBT), 0.0, weights)
     weights = weights / weights.sum()
     status = first_failure(
         jnp.where((pool.lost > _MOST_LOST) | ~jnp.isfinite(log_total), pool.failure, 0),
         status_if(~jnp.isfinite(log_total), Status.NOT_FINITE),
-        status_if(weights @ pool.found.verdict.doubt > _MOST_DOUBT, Status.TOO_FEW_COMPONENTS),
+        status_if(weights @ verdicts.doubt > _MOST_DOUBT, Status.TOO_FEW_COMPONENTS),
     )
     results = jax.tree.map(lambda x: x[:-1], pool.found.result)
     return Refined(weights[:-1], log_total, results, pool.average, status)
@@ -220,6 +227,8 @@ def _assess_next(assess: Assess, pool: _Pool) -> _Pool:
     """Assess the first piece that is pending. It stays pending if its frame is to move."""
     index = jnp.argmax(pool.pending)
     piece = row(pool.pieces, index)
+    # Without this, XLA would copy the whole table before it writes the moved frame.
+    piece = piece._replace(factor=computed_once(piece.factor), spread=computed_once(piece.spread))
     found, move, averaged = assess(piece)
     finite = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves((found.result, found.verdict)))))
     status = first_failure(found.status, status_if(~finite, Status.NOT_FINITE))
@@ -227,7 +236,7 @@ def _assess_next(assess: Assess, pool: _Pool) -> _Pool:
     failed = (status != 0) & (found.log_weight != -jnp.inf)
     empty = jax.tree.map(jnp.zeros_like, found)._replace(log_weight=-jnp.inf)
     found = tree_where(status == 0, found, empty)
-    # The logarithm of one plus the error is about what a split would gain, in nats.
+    # The logarithm of one plus the error is about twice what a split would gain, in nats.
     verdict = found.verdict._replace(error=jnp.log1p(found.verdict.error))
     found = found._replace(verdict=verdict)
     counts = (piece.passes == 0) & (status == 0)
@@ -240,7 +249,9 @@ def _assess_next(assess: Assess, pool: _Pool) -> _Pool:
     if move is None:
         return pool._replace(pending=with_row(pool.pending, index, False))
     weight = jnp.exp(found.log_weight + verdict.hope - pool.found.log_weight.max())
-    again = move.wanted & (weight * verdict.error > _TOLERANCE) & (piece.passes < _MOST_MOVES)
+    # Even a slight piece can outweigh the variance of the others, if only they are made sharp.
+    matters = (weight * verdict.error > _TOLERANCE) | ((verdict.error > 1) & (weight > _FAINT))
+    again = move.wanted & matters & (piece.passes < _MOST_MOVES)
     place = jnp.where(again, index, len(pool.pending) - 1)
     return pool._replace(
         pieces=with_row(pool.pieces, place, _moved(piece, move)),
@@ -261,14 +272,16 @@ def _moved(piece: Piece, move: Move) -> Piece:
     )
 
 
-def _split_worst(pool: _Pool) -> _Pool:
+def _split_worst(pool: _Pool, is_prediction: bool) -> _Pool:
     """Split the piece that needs it most, if any does and there is room."""
     log_weight = lax.stop_gradient(pool.found.log_weight)
     verdicts = pool.found.verdict
     places = len(log_weight)
     weights, log_total = _normalised(log_weight)
     hopes = jnp.exp(jnp.minimum(log_weight + verdicts.hope - log_total, 100.0))
-    stakes = hopes * (1 + _leverage(weights, verdicts.mean, verdicts.variances)) / 2
+    stakes = hopes * _leverage(weights, verdicts)
+    if is_prediction:
+        stakes = _FORESIGHT * jnp.sqrt(stakes)
     needs = jnp.where(hopes < _NEGLIGIBLE, 0.0, stakes * verdicts.error)
     worst = jnp.argmax(needs)
     held = jnp.where(np.arange(places) < places - 1, hopes, jnp.inf)
@@ -277,8 +290,9 @@ def _split_worst(pool: _Pool) -> _Pool:
     # A part's weight goes as its width, and its error as the fourth power of that. A piece gets no
     # more than its share of the room.
     counts, stds, means, shares = _rules()
-    enough = row(stakes, worst) * jnp.expm1(row(verdicts.error, worst)) * stds**5 < _TOLERANCE
+    enough = row(stakes, worst) * jnp.expm1(row(verdicts.error, worst)) * stds**5 < _AIM
     allowed = counts - 1 <= jnp.maximum(_GREED * room * row(needs, worst) / needs.sum(), 2)
+    allowed &= counts - 1 <= room
     choice = jnp.sum(allowed[1:] & ~enough[:-1])
     count, std, means, shares = row(tuple(map(jnp.asarray, (counts, stds, means, shares))), choice)
     wanted = (row(needs, worst) > _TOLERANCE) & (room >= 2)
@@ -298,11 +312,11 @@ def _split_worst(pool: _Pool) -> _Pool:
     return pool._replace(pieces=pieces, pending=pending, parts=pool.parts + count.astype(jnp.int32))
 
 
-def _leverage(weights: Array, means: Array, variances: Array) -> Array:
-    """How much each piece adds to the variances of the whole, for its weight. The mean is one."""
-    squares = (means - (weights @ means)[None]) ** 2 + variances
+def _leverage(weights: Array, verdicts: Verdict) -> Array:
+    """How much each piece adds to the whole and its variances, for its weight. The mean is one."""
+    squares = (verdicts.mean - (weights @ verdicts.mean)[None]) ** 2 + verdicts.variances
     totals = weights @ squares
-    return squares @ jnp.where(totals > 0, 1 / totals, 0.0) / len(totals)
+    return (1 + squares @ jnp.where(totals > 0, 1 / totals, 0.0) / len(totals)) / 2
 
 
 @functools.cache

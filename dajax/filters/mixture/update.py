@@ -33,7 +33,7 @@ from dajax.filters.mixture.refinement import Assessment, Move, Piece, refine
 from dajax.filters.mixture.verdict import Posterior, judge
 from dajax.filters.safeguards.surfaces import Estimate
 from dajax.model import Measurement
-from dajax.model.density import density_of
+from dajax.model.density import TermDensity, density_of
 from dajax.model.measurement import about_prediction, with_added_noise
 from dajax.taylor.basis import basis_of
 from dajax.taylor.rules import push
@@ -84,7 +84,10 @@ def measurement_update(
         assessment = Assessment(log_weight, joint.status, verdict, (*result, innovation.nis))
         return assessment, Move(moves, mean[size:], chol[size:]), innovation.residual
 
-    refined = refine(assess, prediction.weights, term_weights(measurement.noise), variables, spare)
+    terms = term_weights(measurement.noise)
+    if isinstance(density_of(measurement, prediction.mean), TermDensity):
+        terms = jnp.full(2, 0.5)
+    refined = refine(assess, prediction.weights, terms, variables, spare, is_prediction=False)
     means, chols, nis = refined.results
     log_likelihood = jnp.where(measurement.mask.any(), refined.log_total - prediction.log_mass, 0.0)
     innovation = Innovation(refined.average, refined.weights @ nis, log_likelihood)
@@ -183,7 +186,7 @@ def _conditioned(
     measurement = dataclasses.replace(measurement, angles=())
     density = density_of(measurement, x)
     if density is not None:
-        return condition_on_density(jnp.vstack([state, own]), expected, density, x)
+        return condition_on_density(jnp.vstack([state, own]), expected, density, x, piece.term)
     noise = measurement.linearized(x).noise_factor
     if measurement.noisy is not None:  # that noise is among the variables already
         measurement = with_added_noise(measurement, jnp.zeros((count, 1)))

@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float
 from dajax._base.linalg import safe_sqrt, solve_lower, triangularize
 from dajax._base.trees import frozen
 from dajax._base.types import Time
+from dajax.filters.mixture.belief import MixturePrediction
 from dajax.filters.particles.belief import ParticleBelief
 from dajax.filters.safeguards.screening import confirmed, local_nis
 from dajax.filters.safeguards.surfaces import JumpSurface, surfaces_at
@@ -72,9 +73,14 @@ def is_of_other_branch(
 
     def other_is_likelier(points: Array) -> Array:
         costs = jax.vmap(lambda x: local_nis(row, None, x, chol))(points)
-        return jnp.any(costs[1:] + distances**2 + _EVIDENCE < costs[0])
+        own = costs[: -len(steps)].min()
+        return jnp.any(costs[-len(steps) :] + distances**2 + _EVIDENCE < own)
 
-    points = jnp.vstack([mean, mean[None] + steps])
+    centers = mean[None]
+    if isinstance(belief, MixturePrediction):  # one of its components may be on that branch
+        weights, polynomials = frozen((belief.weights, belief.quadratics.polynomial))
+        centers = jnp.where(weights[:, None] > 0, polynomials[:, :, 0], centers)
+    points = jnp.vstack([centers, mean[None] + steps])
     return confirmed(jnp.any(distances < _FARTHEST), other_is_likelier, points)
 
 

@@ -136,7 +136,7 @@ def tracker():
             start = harness.clock()
             means = [each.step(t, y).mean for t, y in pairs]
             best = min(best, (harness.clock() - start) / len(pairs))
-        apart = np.abs(means - dj.run_filter(filter, model, prior, rows).mean).max()
+        apart = np.abs(np.array(means) - dj.run_filter(filter, model, prior, rows).mean).max()
         peer, last = filterpy_step()
         if case is velocity:
             np.testing.assert_allclose(means[-1], last, rtol=1e-9)

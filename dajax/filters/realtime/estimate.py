@@ -1,5 +1,6 @@
 """`Estimate`: what a step of a `Tracker` returns."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,16 @@ from dajax.filters.base import AnyBelief
 from dajax.filters.realtime.program import Program
 from dajax.filters.realtime.step import Report
 
-_FIELDS = {name: index for index, name in enumerate(Report._fields)}
+
+def _field(name: str) -> Any:
+    """A field of the `Report`, which is read from a step's vector only if it is asked for."""
+    index = Report._fields.index(name)
+
+    def read(estimate: "Estimate") -> Any:
+        part = estimate._program.layout.part(estimate._vector, index)
+        return part if part.ndim else part.item()
+
+    return functools.cached_property(read)
 
 
 class Estimate:
@@ -32,36 +42,31 @@ class Estimate:
         restarted: Whether a backup filter has just taken over, after the gate locked good rows out.
         predicted: The measurement as predicted from the earlier rows, `[m]`.
         predicted_cov: Its covariance, with the sensor's noise, `[m, m]`.
-        belief: The filter's own belief, for its `predict` and `update`.
     """
 
     status: Status
-    time: float
+    time: float = _field("time")
     origin: ClockOrigin | None
-    mean: Float[np.ndarray, " n"]
-    chol: Float[np.ndarray, "n n"]
-    innovation: Float[np.ndarray, " m"]
-    nis: float
-    log_likelihood: float
-    rejected_values: Bool[np.ndarray, " m"]
-    restarted: bool
-    predicted: Float[np.ndarray, " m"]
-    predicted_cov: Float[np.ndarray, "m m"]
-    belief: AnyBelief
+    mean: Float[np.ndarray, " n"] = _field("mean")
+    chol: Float[np.ndarray, "n n"] = _field("chol")
+    innovation: Float[np.ndarray, " m"] = _field("innovation")
+    nis: float = _field("nis")
+    log_likelihood: float = _field("log_likelihood")
+    rejected_values: Bool[np.ndarray, " m"] = _field("rejected_values")
+    restarted: bool = _field("restarted")
+    predicted: Float[np.ndarray, " m"] = _field("predicted")
+    predicted_cov: Float[np.ndarray, "m m"] = _field("predicted_cov")
     _program: Program
     _vector: np.ndarray
 
-    def __getattr__(self, name: str) -> Any:
-        # A field is read from the step's vector only if it is asked for, which keeps a step short.
-        if name == "belief":
-            return self._program.state(self._vector).belief
-        if name not in _FIELDS:
-            raise AttributeError(f"An `Estimate` has no attribute `{name}`.")
-        part = self._program.layout.part(self._vector, _FIELDS[name])
-        return part if part.ndim else part.item()
-
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_FIELDS, "belief", "origin")}
+        names = (*Report._fields, "belief", "origin")
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    @functools.cached_property
+    def belief(self) -> AnyBelief:
+        """The filter's own belief, for its `predict` and `update`."""
+        return self._program.state(self._vector).belief
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
@@ -91,8 +96,8 @@ class Estimate:
 def estimate_of(program: Program, vector: np.ndarray, status: Status | None = None) -> Estimate:
     """The estimate that a step's vector holds, with its own status unless another is given."""
     estimate = Estimate()
-    vars(estimate).update(_program=program, _vector=vector)
-    estimate.time = float(vector[_FIELDS["time"]])
+    estimate._program = program
+    estimate._vector = vector
     estimate.origin = program.origin
-    estimate.status = Status(int(vector[0])) if status is None else status
+    estimate.status = status or (Status(int(vector[0])) if vector[0] else Status.OK)
     return estimate

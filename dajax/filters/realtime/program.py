@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxlib import xla_client
 from jaxtyping import Array, PyTree
 
@@ -21,8 +22,10 @@ from dajax._base.inputs.checks import array_library
 from dajax._base.programs.compiling import Notice, traced_once
 from dajax._base.results.labels import with_fields
 from dajax._jaxpr.cpu.hints import on_cpu
+from dajax._jaxpr.cpu.kernel import with_bodies
 from dajax._jaxpr.cpu.lanes import in_lanes
-from dajax._jaxpr.interpreter import run_plain
+from dajax._jaxpr.cpu.unrolling import Limits, unrolled
+from dajax._jaxpr.interpreter import Values, run_plain, walk
 from dajax.filters.driver import Run
 from dajax.filters.realtime.step import Report, State, changing_arrays, take_row
 
@@ -180,7 +183,7 @@ def _compiled(closed: Any, places: Places, layout: Layout, row_layout: Layout) -
         state = layout.unpack(last)[len(Report._fields) :]
         operands = itertools.chain(state, row_layout.unpack(row), *others)
         by_place = dict(zip(order, operands, strict=True))
-        results = run_plain(closed.jaxpr, closed.consts, [by_place[k] for k in sorted(order)])
+        results = _without_short_sums(closed, [by_place[k] for k in sorted(order)])
         return pack(results)
 
     shaped = functools.partial(jax.ShapeDtypeStruct, sharding=on_device(np.zeros(0)).sharding)
@@ -191,6 +194,22 @@ def _compiled(closed: Any, places: Places, layout: Layout, row_layout: Layout) -
     with Notice() as notice:
         notice.start("the tracker")
         return jax.jit(in_lanes(step, None)).lower(*vectors, *others).compile()
+
+
+def _without_short_sums(closed: Any, args: Values) -> Values:
+    """Evaluate a jaxpr with its short reductions unrolled.
+
+    XLA allocates three buffers for each reduction at every call, whether or not it runs.
+    """
+
+    def apply(eqn: JaxprEqn, operands: Values) -> Values:
+        if eqn.primitive.name.startswith("reduce_"):
+            plain = unrolled(eqn, operands, Limits(length=16, work=0), selections=True)
+            if plain is not None:
+                return run_plain(plain.jaxpr, plain.consts, operands)
+        return with_bodies(eqn, operands, _without_short_sums)
+
+    return walk(getattr(closed, "jaxpr", closed), getattr(closed, "consts", ()), args, apply)
 
 
 def _is_key(x: Any) -> bool:

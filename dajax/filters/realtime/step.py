@@ -201,7 +201,7 @@ def _with_errors(
     def is_inconsistent(quantity: tuple[Array, Array]) -> Array:
         """Apply the test of `run_filter` to a ring buffer, from its oldest entry on."""
         ring, count = quantity
-        order = count + np.arange(-LONGEST_WINDOW, 0)
+        order = count + jnp.arange(-LONGEST_WINDOW, 0)
         held = jnp.where(order < 0, jnp.nan, ring[order % LONGEST_WINDOW])
         errors = filter_errors(jnp.where(held < 0, -1 - held, held)[:, None], held < 0)
         return consistency_status(errors) != Status.OK

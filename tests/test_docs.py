@@ -99,11 +99,10 @@ def test_examples_run(page):
     with clone():
         for example in examples:
             printed, figures = run(example, page, namespace)
-            if "```output" in text:
-                assert agree(example["output"] or "", printed), f"{example[0]}printed\n{printed}"
-                images = IMAGE.findall(example["images"])
-                assert len(figures) == len(images), example[0]
-                assert all((page.parent / image).exists() for image in images)
+            assert agree(example["output"] or "", printed), f"{example[0]}printed\n{printed}"
+            images = IMAGE.findall(example["images"])
+            assert len(figures) == len(images), example[0]
+            assert all((page.parent / image).exists() for image in images)
 
 
 @pytest.mark.contract

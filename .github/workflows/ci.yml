@@ -48,6 +48,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
+      - run: sudo apt-get update && sudo apt-get install -y clang gcc-arm-none-eabi
       - run: |
           [ -d "$DAJAX_TEST_DATA" ] || unset CI
           make ${{ matrix.target }}

@@ -135,6 +135,7 @@ def test_a_late_row_has_the_args_of_its_interval_and_reports_its_own_innovation(
         ((1.5, [1, 1], {"push": np.inf}), dj.NumericalError, "at t = 1.5, failed"),
         ((3.0, [1, 1, 1]), dj.InputError, r"`values` must have shape \(2,\)"),
         ((3.0, 1.0), dj.InputError, r"`values` must have shape \(2,\)"),
+        ((3.0, [1, [2, 3]]), dj.InputError, "real numbers"),
         ((3.0, ["a", "b"]), dj.InputError, "real numbers"),
         ((3.0, [1, 1], {"puhs": 1.0}), dj.InputError, "has no entry 'puhs'"),
         ((3.0, [1, 1], {"bias": 1.0}), dj.InputError, "`args.bias` must keep its shape"),

@@ -243,9 +243,8 @@ class Translator:
         first = eqn.params["cond_nconsts"]
         second = first + eqn.params["body_nconsts"]
         if test.out_avals[0].shape:
-            return self.expanded(
-                functools.partial(_batch_of_loops, test, body, first, second), args
-            )
+            batch = functools.partial(_batch_of_loops, test, body, first, second)
+            return self.expanded(batch, args)
         code = self.code
         consts = list(map(_shared, args[:second]))
         with self._carried(args[second:]) as carry, code.inside(code.block()):
@@ -268,11 +267,12 @@ class Translator:
         sliced = args[fixed + carried :]
         types = list(map(self._type_of, eqn.outvars[carried:]))
 
+        def row_at(k: Any) -> Any:
+            return k * -1 + (length - 1) if eqn.params["reverse"] else k
+
         def step(carry: Sequence[Tensor], k: Any) -> Tensors:
-            k = k * -1 + (length - 1) if eqn.params["reverse"] else k
-            return self.call(
-                body, [*consts, *carry, *(self._settled(row_of(x, k)) for x in sliced)]
-            )
+            rows = [self._settled(row_of(x, row_at(k))) for x in sliced]
+            return self.call(body, [*consts, *carry, *rows])
 
         # A short loop is unrolled if it runs over constants, such as the indices of a matrix.
         equations = length * survey(body.jaxpr.eqns).length
@@ -291,7 +291,7 @@ class Translator:
         outputs = [Buffer(*out) for out in types]
         with self._carried(carry) as buffers:
             loop, counter = code.counted_loop(length)
-            place = counter * -1 + (length - 1) if eqn.params["reverse"] else counter
+            place = row_at(counter)
             with code.inside(loop, loop):
                 results = step(buffers, counter)
                 for x, output in zip(results[carried:], outputs, strict=True):
@@ -329,11 +329,11 @@ def _batch_of_loops(test: Any, body: Any, first: int, second: int, *args: Any) -
 
     def step(carry: list[Any]) -> list[Any]:
         active = goes_on(carry)
-        pairs = zip(
-            run_plain(body.jaxpr, body.consts, [*args[first:second], *carry]), carry, strict=True
-        )
-        return [
-            jnp.where(jnp.expand_dims(active, range(active.ndim, x.ndim)), x, y) for x, y in pairs
-        ]
+
+        def chosen(new: Any, old: Any) -> Any:
+            return jnp.where(jnp.expand_dims(active, range(active.ndim, new.ndim)), new, old)
+
+        after = run_plain(body.jaxpr, body.consts, [*args[first:second], *carry])
+        return list(map(chosen, after, carry))
 
     return lax.while_loop(lambda carry: goes_on(carry).any(), step, list(args[second:]))

@@ -1,5 +1,6 @@
 """What a tracker is given at each step, converted to the form that its program was compiled for."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -97,25 +98,21 @@ class RowReader:
                 "A sensor that takes a `context` needs one with each row, and an example of it as "
                 "the `context` of `Tracker`."
             )
-        return (
-            []
-            if context is None
-            else jax.tree.leaves(like(self._context, context, "context", self._clock))
-        )
+        if context is None:
+            return []
+        return jax.tree.leaves(like(self._context, context, "context", self._clock))
 
     def args(self, held: PyTree, given: PyTree) -> PyTree:
         """The `args` that were `held`, with those that are `given`."""
         given = given if self._clock is None else signals_on_clock(given, self._clock)
         args = like(held, given, "args")
-        if self._estimated:
-            for (path, old), new in zip(
-                jax.tree.leaves_with_path(held), jax.tree.leaves(args), strict=True
-            ):
-                if path in self._estimated and not np.array_equal(old, new):
-                    raise InputError(
-                        f"`args.{dotted(path)}` cannot be set, because `augment` has put it in "
-                        "the state. Start a tracker from a prior that has the new value."
-                    )
+        before = jax.tree.leaves_with_path(held) if self._estimated else ()
+        for (path, old), new in zip(before, jax.tree.leaves(args), strict=False):
+            if path in self._estimated and not np.array_equal(old, new):
+                raise InputError(
+                    f"`args.{dotted(path)}` cannot be set, because `augment` has put it in the "
+                    "state. Start a tracker from a prior that has the new value."
+                )
         return args
 
     def observations(self, vector: np.ndarray, context: list[Any]) -> Observations:
@@ -130,9 +127,9 @@ class RowReader:
 def _numbers(value: Any, name: str) -> np.ndarray:
     """Convert to floats, as `as_floats` does, but at once if they are plain ones already."""
     if isinstance(value, float | int | list | tuple | jax.Array) or type(value) is np.ndarray:
-        numbers = np.asarray(value)
-        if numbers.dtype.kind in "fi":
-            return numbers
+        with contextlib.suppress(ValueError):  # `as_floats` says what is wrong with a ragged list
+            if (numbers := np.asarray(value)).dtype.kind in "fi":
+                return numbers
     return np.asarray(as_floats(value, name, allow_nan=True))
 
 
@@ -154,6 +151,7 @@ def like(old: PyTree, new: PyTree, name: str, clock: ClockOrigin | None = None) 
         if name.startswith("context") and len(new) < len(old):
             raise InputError(f"`{name}` must have the entries {list(old)}, but has {list(new)}.")
         return old | {key: like(old[key], x, f"{name}.{key}", clock) for key, x in new.items()}
+    # Any other node is opened by one level. A leaf is then its own child, with an empty path.
     children, structure = jax.tree.flatten_with_path(old, is_leaf=lambda x: x is not old)
     if not children or children[0][0]:
         try:

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,7 +21,8 @@ def test_a_noise_learnt_from_the_measurements_beats_the_published_mixtures(data,
     for cell in json.loads(NOTEBOOK.read_text())["cells"]:
         source = "".join(cell["source"])
         if cell["cell_type"] == "code" and "plt.show" not in source:
-            exec(source, found)
+            with jax.numpy_rank_promotion("allow"):  # as it is for users
+                exec(source, found)
     # The tests of libRSF give 68 m for Gaussian noise, and 19 m for its best mixture.
     assert abs(found["rms"]["EKF, Gaussian"] - 68) < 10
     for name in ("IEKF, mixture", "smoother, mixture"):

@@ -180,6 +180,16 @@ def test_a_likelihood_that_is_zero_almost_everywhere():
         jax.jacfwd(run)(1.0, dj.ParticleFilter())
     assert np.isnan(jax.jit(jax.jacfwd(run))(1.0, dj.ParticleFilter())).all()
 
+    def by_the_prior(mean):
+        """The likelihood is flat in this setting, which only moves particles across its edge."""
+        model = dj.Model(dj.Transition(stay), dj.Sensor(stay, log_likelihood=uniform), 1.0)
+        filter = dj.ParticleFilter()
+        belief = filter.init(model, dj.Gaussian(mean, std=1.0), 0.0)
+        return filter.update(belief, model.measurement(0.0, 1.0))[1].log_likelihood
+
+    with pytest.raises(dj.NumericalError, match="steps to zero"):
+        jax.jacfwd(by_the_prior)(0.0)
+
 
 @pytest.mark.slow
 def test_the_gradient_of_a_likelihood_that_falls_to_zero():

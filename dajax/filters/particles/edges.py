@@ -8,11 +8,12 @@ continuously, or where hardly any weight lies beyond the edge. Otherwise it is r
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dajax._base.errors import Status, status_if
 from dajax._base.trees import frozen
@@ -52,18 +53,24 @@ def log_likelihoods_within_edges(
         evidence = jax.nn.logsumexp(values, b=fixed.weights)
         return ~(beyond < evidence + np.log(_NEGLIGIBLE / len(x)))
 
-    return _with_derivative(values, again, lax.cond(possible.all(), lambda: False, has_step))
+    # JAX calls the rule below only if an argument has a tangent, and a flat likelihood has none.
+    # So the rule is also given whatever can move the particles across the edge.
+    inputs = eqx.filter((x, measurement), eqx.is_inexact_array)
+    steps = lax.cond(possible.all(), lambda: False, has_step)
+    return _with_derivative(values, again, steps, jax.tree.leaves(inputs))
 
 
 @jax.custom_jvp
-def _with_derivative(values: Array, again: Array, has_step: Array) -> tuple[Array, Array]:
+def _with_derivative(
+    values: Array, again: Array, has_step: Array, inputs: PyTree
+) -> tuple[Array, Array]:
     """Return `values` and no failure. Only a derivative needs the other arguments computed."""
     return values, jnp.int32(0)
 
 
 @_with_derivative.defjvp
 def _derivative_or_failure(primals: Any, tangents: Any) -> Any:
-    _, again, has_step = primals
+    _, again, has_step, _ = primals
     return (again, status_if(has_step, Status.NO_DERIVATIVE)), (
         tangents[1],
         np.zeros((), jax.dtypes.float0),

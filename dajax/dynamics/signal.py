@@ -141,7 +141,7 @@ def knots_passed(times: Float[Array, " K"], t: Float[Array, "..."]) -> Int[Array
     return jnp.searchsorted(times, t, side="right")
 
 
-def _offset(signal: Signal, epoch: ClockOrigin | None) -> Any:
+def _offset(signal: Signal, epoch: ClockOrigin | None) -> float | Array:
     """The seconds to add to a time that counts from `epoch`, to put it on a signal's own clock."""
     if epoch is None:
         raise InputError(

@@ -30,8 +30,6 @@ HEAD_LENGTH = 100_000
 
 _MOST_NOTES = 50
 _ENCODINGS = ("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252")
-# The Windows-1252 character of each byte that the error handler "surrogateescape" sets aside.
-_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # A terminal would obey these characters: control codes, and the marks that reorder text.
 _CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
@@ -223,8 +221,6 @@ def _decode(data: bytes, source: Source) -> str:
         )
     if match.encoding == "cp1252" and declared != "cp1252":
         source.note("the file is not UTF-8, and was read as Windows-1252")
-        # Files that were joined can mix the two encodings, so what is valid UTF-8 is kept.
-        return data.decode("utf_8_sig", "surrogateescape").translate(_STRAY_BYTES)
     return str(match)
 
 

@@ -79,13 +79,6 @@ def test_a_code_page_is_not_guessed_in_silence(sample):
     assert contents.notes == ("the file is not UTF-8, and was read as Windows-1252",)
 
 
-def test_a_station_keeps_one_name_in_a_file_that_mixes_two_encodings(tmp_path):
-    row = "2021-03-04T00:0{}:00,Tromsø,1200\n"
-    first = ("time,station,range_km\n" + row.format(0)).encode("utf-8")
-    (tmp_path / "joined.csv").write_bytes(first + row.format(1).encode("cp1252"))
-    assert [series.station for series in io.read(tmp_path / "joined.csv").series] == ["Tromsø"]
-
-
 def test_xml_is_decoded_as_it_declares(sample):
     edits = {"UTF-8": "windows-1251", "Hilltop": "Холм"}
     contents = io.read(sample("pass.xml", edits, lambda text: text.encode("cp1251")))

@@ -5,14 +5,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from dajax._base.programs.compiling import compiled
-from dajax._base.trees import tree_where
+from dajax._base.trees import frozen, tree_where
 from dajax._base.types import Time
 from dajax.distributions import Distribution
 from dajax.filters.base import AnyBelief, Filter, HasReference
@@ -112,8 +111,8 @@ def plan_recovery(
     count: Count | Differentiable,
 ) -> RecoveryPlan:
     """Run the filter beside a backup over a whole record, to find where it must restart."""
-    arrays, static = eqx.partition((filter, model, prior, observations, t0, gate), eqx.is_array)
-    filter, model, prior, observations, t0, gate = eqx.combine(lax.stop_gradient(arrays), static)
+    given = (filter, model, prior, observations, t0, gate)
+    filter, model, prior, observations, t0, gate = frozen(given)
 
     def step(carry: tuple[AnyBelief, Backup], row: Any) -> tuple[Any, Any]:
         index, start, data = row

@@ -202,8 +202,9 @@ def as_context(context: PyTree, count: int, epoch: ClockOrigin | None) -> PyTree
             raise InputError(f"`{name}` must have {count} rows, but has shape {array.shape}.")
         return array
 
-    def is_column(node: Any) -> bool:
-        """Whether a list is one column, as opposed to a container of several arrays."""
-        return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)
+    return jax.tree.map_with_path(convert, context, is_leaf=is_list_of_numbers)
 
-    return jax.tree.map_with_path(convert, context, is_leaf=is_column)
+
+def is_list_of_numbers(node: Any) -> bool:
+    """Whether a node of a context is one array, as opposed to a list of several."""
+    return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)

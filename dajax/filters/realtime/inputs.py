@@ -19,7 +19,7 @@ from dajax.dynamics.signal import signals_on_clock
 from dajax.filters.realtime.program import on_device
 from dajax.model import Model, Observations
 from dajax.model.model import model_on_clock, require_model
-from dajax.model.observations import with_epoch
+from dajax.model.observations import is_list_of_numbers, with_epoch
 from dajax.spaces.space import dimension
 
 # An array of more entries than this is copied to the device once, and not at every step.
@@ -37,7 +37,7 @@ def blank_row(
     """An empty row at `t0`, which has all that the tracker's rows may have."""
     sensor = require_model(model).sensor
     context = jax.tree.map(
-        lambda x: as_array(x, "context", clock), context, is_leaf=_is_list_of_numbers
+        lambda x: as_array(x, "context", clock), context, is_leaf=is_list_of_numbers
     )
     given = (model_on_clock(model, clock), np.float64(t0), prior.mean, context)
     (count,) = eqx.filter_eval_shape(Model.observe, *given).shape
@@ -47,10 +47,6 @@ def blank_row(
     columns = jax.tree.map(lambda x: np.asarray(x)[None], context)
     row = Observations([t0], np.full((1, count), np.nan), std, columns, cov=cov)
     return with_epoch(row, clock)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    return isinstance(node, list) and not any(eqx.is_array(x) and x.shape for x in node)
 
 
 class RowReader:

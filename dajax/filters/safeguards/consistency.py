@@ -31,7 +31,14 @@ from dajax._base.errors import NumericalError, Status, status_if
 from dajax._base.inputs.checks import array_library, known, traced
 from dajax._base.inputs.samplers import in_numpyro_model
 from dajax._base.results.labels import labels_of
-from dajax.filters.safeguards.streaks import Streaks, Where, extended, persists, worst_streak
+from dajax.filters.safeguards.streaks import (
+    SHORTEST_STREAK,
+    Streaks,
+    Where,
+    extended,
+    persists,
+    worst_streak,
+)
 from dajax.model.padding import scan_rows
 from dajax.spaces.names import innovation_names
 
@@ -48,8 +55,8 @@ _OUTLIER = 7.0
 _ON_TRACK_ERRORS = 10
 # The number of errors in the longest window that counts back from the last.
 LONGEST_WINDOW = 256
-# The length of the shortest streak. The sign test needs a higher sum in `suspicion_after`.
-SUSPECT = 5.0
+# The sum in `suspicion_after` that a streak reaches. The sign test needs a higher one.
+SUSPECT = SHORTEST_STREAK
 
 
 class Window(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 Where = Literal["anywhere", "at the end", "nowhere"]
 
 _VERY_LARGE = 10.0
-_SHORTEST = 5
+SHORTEST_STREAK = 5
 _CHANCE = 1e-3
 # An outlier causes a decaying transient in a filter's innovations. A streak is taken for one if it
 # ends below this share of the largest recent error, which fades by `_FADING` at each measurement.
@@ -60,7 +60,7 @@ def persists(streaks: Streaks, count: Any, where: Where, xp: Any) -> Bool[Array,
     others = count - length
     # Laplace's rule of succession keeps the share above zero.
     share = (streaks.very_large - length + 1) / (others + 2)
-    found = (length >= _SHORTEST) & ((others + 1) * share**length < _CHANCE)
+    found = (length >= SHORTEST_STREAK) & ((others + 1) * share**length < _CHANCE)
     return (
         found if where == "anywhere" else found & (streaks.last >= _TRANSIENT_SHARE * streaks.peak)
     )
